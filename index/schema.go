@@ -1,0 +1,111 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"unicode/utf8"
+)
+
+// Limits on what an index holds and returns.
+const (
+	MaxDim        = 16384
+	MaxK          = 10000
+	MaxIDBytes    = 512
+	MaxFieldBytes = 64 << 10
+)
+
+// Metric is a way to measure distance. Smaller is always nearer.
+type Metric uint8
+
+// The metrics. Their numbers are stored in snapshots.
+const (
+	L2     Metric = iota // squared Euclidean distance
+	Cosine               // 1 − cosine similarity
+	Dot                  // minus the inner product
+	L1                   // sum of absolute differences
+)
+
+var metricNames = [...]string{"l2", "cosine", "dot", "l1"}
+
+// ParseMetric returns the metric called name: l2, cosine, dot or l1.
+func ParseMetric(name string) (Metric, error) {
+	for m, known := range metricNames {
+		if name == known {
+			return Metric(m), nil
+		}
+	}
+	return 0, fmt.Errorf("unknown metric %q: use l2, cosine, dot or l1", name)
+}
+
+func (m Metric) String() string {
+	if int(m) >= len(metricNames) {
+		return fmt.Sprintf("metric(%d)", uint8(m))
+	}
+	return metricNames[m]
+}
+
+// MarshalText returns the metric's name.
+func (m Metric) MarshalText() ([]byte, error) { return []byte(m.String()), nil }
+
+// UnmarshalText reads a metric's name.
+func (m *Metric) UnmarshalText(text []byte) (err error) {
+	*m, err = ParseMetric(string(text))
+	return err
+}
+
+// Schema is what all the vectors of an index have in common.
+type Schema struct {
+	Dim    int    `json:"dim"`
+	Metric Metric `json:"metric"`
+}
+
+// Check reports whether an index can have this schema.
+func (s Schema) Check() error {
+	if s.Dim < 1 || s.Dim > MaxDim {
+		return fmt.Errorf("%d dimensions: the limit is 1 to %d", s.Dim, MaxDim)
+	}
+	_, err := ParseMetric(s.Metric.String())
+	return err
+}
+
+// maxValue is the largest float32 whose square is a finite float32.
+const maxValue = 0x1.fffffep63
+
+// CheckVector says why v cannot be stored or searched for, if it cannot.
+func (s Schema) CheckVector(v []float32) error {
+	if len(v) != s.Dim {
+		return fmt.Errorf("vector has %d dimensions, want %d", len(v), s.Dim)
+	}
+	zero := true
+	for i, x := range v {
+		switch {
+		case x != x:
+			return fmt.Errorf("vector element %d is NaN", i)
+		case math.IsInf(float64(x), 0):
+			return fmt.Errorf("vector element %d is infinite", i)
+		case x > maxValue || x < -maxValue:
+			return fmt.Errorf("vector element %d is %g, whose square overflows float32", i, x)
+		}
+		zero = zero && x == 0
+	}
+	if zero && s.Metric == Cosine {
+		return errors.New("a zero vector has no cosine distance")
+	}
+	return nil
+}
+
+// CheckRow says why r cannot be stored, if it cannot.
+func (s Schema) CheckRow(r Row) error {
+	switch {
+	case r.ID == "":
+		return errors.New("id is empty")
+	case len(r.ID) > MaxIDBytes:
+		return fmt.Errorf("id is %d bytes: the limit is %d", len(r.ID), MaxIDBytes)
+	case !utf8.ValidString(r.ID):
+		return fmt.Errorf("id %q is not UTF-8", r.ID)
+	case r.Deleted:
+		return nil
+	}
+	return s.CheckVector(r.Vector)
+}
