@@ -1,0 +1,32 @@
+package index
+
+// Info describes a snapshot.
+type Info struct {
+	Schema
+	Rows int `json:"rows"`
+	// Deletes counts the deletions that are remembered, so that late older writes lose to them.
+	Deletes int   `json:"deletes"`
+	Bytes   int64 `json:"bytes"`
+	// WalkBytes is the part that the walk touches: codes, graph, lists and model.
+	WalkBytes int64 `json:"walk_bytes"`
+	// Encoding says, for people, what the walk reads and how originals are kept.
+	Encoding string `json:"encoding"`
+	// Calibration is empty for a snapshot that is always scanned.
+	Calibration []Calibration `json:"calibration,omitempty"`
+}
+
+// Calibration is the beam that a search uses for a k and a recall. Beam 0 means that it scans.
+type Calibration struct {
+	K      int     `json:"k"`
+	Recall float64 `json:"recall"`
+	Beam   int     `json:"beam"`
+}
+
+// Stats counts what an Index holds.
+type Stats struct {
+	Rows        int // live rows, in the snapshot and the tail
+	TailRows    int // live rows that are newer than the snapshot
+	TailDeletes int // ids deleted since the snapshot
+	Replaced    int // snapshot rows that were since replaced or deleted
+	Misfits     int // tail rows that the model fits badly, which every search scans
+}

@@ -1,0 +1,65 @@
+package index
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+)
+
+// Defaults for a Query's zero values.
+const (
+	DefaultK      = 10
+	DefaultRecall = 0.95
+)
+
+// Query says what a search returns and how hard it tries. The zero Query asks for the DefaultK
+// nearest rows at DefaultRecall. Exact overrides Beam, which overrides Recall.
+type Query struct {
+	K int
+	// Recall is the mean share of the true K nearest rows that is wanted.
+	Recall float64
+	// Beam sets the effort directly: how many candidates the walk keeps. It is raised to K.
+	Beam int
+	// Exact scans every row.
+	Exact  bool
+	Filter *Filter
+	// MaxDistance, if set, drops hits beyond it.
+	MaxDistance *float64
+	// Fields names the fields to return with each hit.
+	Fields []string
+
+	// Expand is how many of the best candidates each round of the walk expands. One is GNNS, and the
+	// whole beam is the paper's enhanced hill-climbing. Zero picks what is fastest.
+	Expand int
+	// RandomSeeds starts the walk from random rows, and not from the inverted lists.
+	RandomSeeds bool
+}
+
+// Check says what is wrong with q, if anything.
+func (q Query) Check() error {
+	switch {
+	case q.K < 0 || q.K > MaxK:
+		return fmt.Errorf("k is %d: the limit is 1 to %d", q.K, MaxK)
+	case !(q.Recall >= 0 && q.Recall <= 1):
+		return fmt.Errorf("recall is %g: it must be above 0 and at most 1", q.Recall)
+	case q.Beam < 0 || q.Expand < 0:
+		return errors.New("beam and expand cannot be negative")
+	case q.MaxDistance != nil && math.IsNaN(*q.MaxDistance):
+		return errors.New("max distance is NaN")
+	}
+	return nil
+}
+
+// Hit is a row that a search found. It shares no memory with the index.
+type Hit struct {
+	ID       string
+	Distance float64
+	Fields   map[string]any
+}
+
+// CompareHits orders hits by distance. Ties go to the shorter id, then the lower.
+func CompareHits(a, b Hit) int {
+	return cmp.Or(cmp.Compare(a.Distance, b.Distance), cmp.Compare(len(a.ID), len(b.ID)), strings.Compare(a.ID, b.ID))
+}
