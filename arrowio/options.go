@@ -1,0 +1,31 @@
+package arrowio
+
+// Options say how to read a file. The zero value detects everything. Where a file is ambiguous, the
+// error names the option that settles it as a command-line flag, shown here in brackets.
+type Options struct {
+	// Format [--format] is parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, json, jsonl, csv or tsv.
+	Format string
+	// IDColumn [--id-column] names the column of ids.
+	IDColumn string
+	// VectorColumn [--vector-column] names the column of vectors, or a run of columns as FIRST..LAST.
+	VectorColumn string
+	// FirstID [--first-id] is the id of the first row in a file without ids.
+	FirstID int64
+	// Encoding [--encoding] is the character set of a text file, such as windows-1252.
+	Encoding string
+	// Delimiter [--delimiter] separates CSV cells: one character, or "tab".
+	Delimiter string
+	// Decimal [--decimal] is the decimal mark in CSV: "." or ",".
+	Decimal string
+	// Header [--header] is "yes" or "no": whether a CSV file names its columns.
+	Header string
+	// TextColumns [--text-column] are CSV columns to keep as text even if they look like numbers.
+	TextColumns []string
+
+	// Dim is the expected dimension, if known. It helps to find the vector; rows are not held to it.
+	Dim int
+	// VectorsOnly ignores ids, fields and deletions, as a file of queries needs.
+	VectorsOnly bool
+	// Note, if set, is told once of each thing that the user should know, such as a column left out.
+	Note func(message string)
+}
