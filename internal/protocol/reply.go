@@ -1,0 +1,99 @@
+package protocol
+
+import (
+	"bytes"
+	"encoding/json"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Offsets maps a Kafka partition to a next offset: everything before it is covered.
+type Offsets map[int32]int64
+
+// Merge raises o, which must not be nil, so that it also covers other.
+func (o Offsets) Merge(other Offsets) {
+	for p, next := range other {
+		o[p] = max(o[p], next)
+	}
+}
+
+// Covers reports whether o is at or past want in every partition.
+func (o Offsets) Covers(want Offsets) bool {
+	for p, next := range want {
+		if o[p] < next {
+			return false
+		}
+	}
+	return true
+}
+
+// Position says what a reply reflects. Over several shards it is the least that all of them had.
+type Position struct {
+	// Snapshot is the version that was searched, or 0 before the first build.
+	Snapshot int64   `json:"snapshot"`
+	Offsets  Offsets `json:"offsets"`
+	// MissingShards lists the shards that are left out of a partial reply.
+	MissingShards []int `json:"missing_shards,omitempty"`
+}
+
+// SearchReply has one result for each query, in order.
+type SearchReply struct {
+	Results []Result `json:"results"`
+	Position
+}
+
+// Result is the hits of one query, nearest first, or the reason why it has none.
+type Result struct {
+	Hits  []Hit  `json:"hits"`
+	Error *Error `json:"error,omitempty"`
+}
+
+// Hit is a row that a search found. It converts to and from index.Hit.
+type Hit struct {
+	ID       string         `json:"id"`
+	Distance float64        `json:"distance"`
+	Fields   map[string]any `json:"fields,omitempty"`
+}
+
+// GetReply has the rows that exist and the ids that do not, each in the order asked.
+type GetReply struct {
+	Rows    []Record `json:"rows"`
+	Missing []string `json:"missing"`
+	Position
+}
+
+// Record is a stored row.
+type Record struct {
+	ID     string         `json:"id"`
+	Vector []float32      `json:"vector"`
+	Fields map[string]any `json:"fields,omitempty"`
+}
+
+// Settings is what a writer needs to know about a collection.
+type Settings struct {
+	index.Schema
+	Topic string `json:"topic"`
+	// Partitions is the count that ids are routed by. The topic may have gained more since.
+	Partitions int `json:"partitions"`
+}
+
+// Status describes a collection as the query workers serve it.
+type Status struct {
+	Name string `json:"name"`
+	Settings
+	Shards   int `json:"shards"`
+	Rows     int `json:"rows"`
+	TailRows int `json:"tail_rows"`
+	Position
+	// Calibration has the widest beam of any shard.
+	Calibration []index.Calibration `json:"calibration"`
+	// Problems says, for people, what is wrong. It is empty when all is well.
+	Problems []string `json:"problems"`
+}
+
+// Decode reads a reply. Numbers in fields become json.Number, which keeps all 64 bits of an integer.
+func Decode(data []byte, reply any) error {
+	d := json.NewDecoder(bytes.NewReader(data))
+	d.UseNumber()
+	return d.Decode(reply)
+}

@@ -1,0 +1,123 @@
+package protocol
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// State is how far a query worker is with a collection.
+type State string
+
+// The states.
+const (
+	Absent  State = "absent"  // the store has no such collection
+	Loading State = "loading" // not caught up, so it answers no request
+	Serving State = "serving"
+)
+
+// Worker is one query worker's answer on a collection's workers subject.
+type Worker struct {
+	ID     string `json:"id"`
+	State  State  `json:"state"`
+	Shards []int  `json:"shards"`
+	// Snapshot is the version that it searches, and Wanted the one that the catalog tells it to.
+	Snapshot int64 `json:"snapshot"`
+	Wanted   int64 `json:"wanted"`
+	// Refused says why it cannot serve Wanted, when trying again will not help.
+	Refused  string   `json:"refused,omitempty"`
+	Offsets  Offsets  `json:"offsets"`
+	Problems []string `json:"problems,omitempty"`
+}
+
+const (
+	// Nobody knows how many workers there are, so a roll call ends when it has been quiet this long.
+	rollCallQuiet = 100 * time.Millisecond
+	// A worker that is silent for this long is taken to be dead.
+	rollCallPatience = 3 * time.Second
+)
+
+// Workers asks every query worker about a collection, which also makes each read the catalog again.
+// The list is empty when none runs.
+func Workers(ctx context.Context, nc *nats.Conn, collection string) ([]Worker, error) {
+	sub, err := nc.SubscribeSync(nc.NewInbox())
+	if err != nil {
+		return nil, fmt.Errorf("asking the query workers: %w", err)
+	}
+	defer func() { _ = sub.Unsubscribe() }()
+	if err := nc.PublishRequest(Subject(collection, OpWorkers), sub.Subject, nil); err != nil {
+		return nil, fmt.Errorf("asking the query workers: %w", err)
+	}
+	var workers []Worker
+	for wait := rollCallPatience; ; wait = rollCallQuiet {
+		next, cancel := context.WithTimeout(ctx, wait)
+		msg, err := sub.NextMsgWithContext(next)
+		cancel()
+		switch {
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
+		case errors.Is(err, nats.ErrNoResponders), errors.Is(err, context.DeadlineExceeded):
+			slices.SortFunc(workers, func(a, b Worker) int { return strings.Compare(a.ID, b.ID) })
+			return workers, nil
+		case err != nil:
+			return nil, fmt.Errorf("asking the query workers: %w", err)
+		}
+		var w Worker
+		if json.Unmarshal(msg.Data, &w) == nil {
+			workers = append(workers, w)
+		}
+	}
+}
+
+// AwaitWorkers calls the roll until done is true of every query worker, or fails for one. It
+// returns how many workers there were, which is 0 when none runs.
+func AwaitWorkers(ctx context.Context, nc *nats.Conn, collection string, done func(Worker) (bool, error)) (int, error) {
+	awaited := map[string]time.Time{} // when each was last heard
+	for {
+		workers, err := Workers(ctx, nc, collection)
+		if err != nil {
+			return 0, err
+		}
+		for _, w := range workers {
+			ok, err := done(w)
+			if err != nil {
+				return 0, err
+			}
+			awaited[w.ID] = time.Now()
+			if ok {
+				delete(awaited, w.ID)
+			}
+		}
+		maps.DeleteFunc(awaited, func(_ string, heard time.Time) bool { return time.Since(heard) > rollCallPatience })
+		if len(awaited) == 0 || len(workers) == 0 {
+			return len(workers), nil
+		}
+	}
+}
+
+// AwaitServed returns once every running query worker serves version, or the one that replaced it,
+// and fails if one refuses to. Current returns the version that the catalog says to serve now.
+func AwaitServed(ctx context.Context, nc *nats.Conn, collection string, version int64,
+	current func(context.Context) (int64, error),
+) (workers int, err error) {
+	return AwaitWorkers(ctx, nc, collection, func(w Worker) (bool, error) {
+		if w.State == Serving && w.Snapshot == version {
+			return true, nil
+		}
+		wanted, err := current(ctx)
+		if err != nil {
+			return false, err
+		}
+		if w.Refused != "" && w.Wanted == wanted {
+			return false, fmt.Errorf("query worker %s refuses version %d: %s", w.ID, wanted, w.Refused)
+		}
+		return w.State == Serving && w.Snapshot == wanted, nil
+	})
+}
