@@ -1,0 +1,205 @@
+package objectstore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// dir keeps each object in the file that its key names. Its own files start
+// with a dot, which no key can.
+type dir struct{ root string }
+
+func openDir(path string) (Store, error) {
+	root, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	if fi, err := os.Stat(root); err == nil && !fi.IsDir() {
+		return nil, fmt.Errorf("%s is not a directory", root)
+	}
+	return dir{root}, nil
+}
+
+func (d dir) path(key string) string { return filepath.Join(d.root, filepath.FromSlash(key)) }
+
+func absent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}
+
+// open returns an object's file and size. Files are replaced and never
+// modified, so the size holds for as long as the file is open.
+func (d dir) open(key string) (*os.File, int64, error) {
+	f, err := os.Open(d.path(key))
+	if absent(err) {
+		return nil, 0, ErrNotFound
+	} else if err != nil {
+		return nil, 0, err
+	}
+	fi, err := f.Stat()
+	if err == nil && fi.IsDir() {
+		err = ErrNotFound
+	}
+	if err != nil {
+		_ = f.Close()
+		return nil, 0, err
+	}
+	return f, fi.Size(), nil
+}
+
+func (d dir) Get(_ context.Context, key string) ([]byte, string, error) {
+	f, size, err := d.open(key)
+	if err != nil {
+		return nil, "", err
+	}
+	defer f.Close()
+	data := make([]byte, size)
+	if _, err := io.ReadFull(f, data); err != nil {
+		return nil, "", err
+	}
+	return data, fmt.Sprintf("%016x-%x", xxhash.Sum64(data), size), nil
+}
+
+func (d dir) GetRange(_ context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+	f, size, err := d.open(key)
+	if err != nil {
+		return nil, err
+	}
+	offset = min(offset, size)
+	return readCloser{io.NewSectionReader(f, offset, min(length, size-offset)), f}, nil
+}
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}
+
+func (d dir) Stat(_ context.Context, key string) (Info, error) {
+	fi, err := os.Stat(d.path(key))
+	if absent(err) || (err == nil && fi.IsDir()) {
+		return Info{}, ErrNotFound
+	} else if err != nil {
+		return Info{}, err
+	}
+	return Info{Key: key, Size: fi.Size(), Modified: fi.ModTime()}, nil
+}
+
+func (d dir) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
+	return func(yield func(Info, error) bool) {
+		d.walk(ctx, prefix[:strings.LastIndexByte(prefix, '/')+1], prefix, startAfter, yield)
+	}
+}
+
+// walk lists below folder, which is empty or ends in a slash, and reports
+// whether to go on.
+func (d dir) walk(ctx context.Context, folder, prefix, after string, yield func(Info, error) bool) bool {
+	keys, err := d.children(folder, prefix, after)
+	if err == nil {
+		err = ctx.Err()
+	}
+	if err != nil {
+		yield(Info{}, err)
+		return false
+	}
+	for _, key := range keys {
+		if strings.HasSuffix(key, "/") {
+			if !d.walk(ctx, key, prefix, after, yield) {
+				return false
+			}
+			continue
+		}
+		info, err := d.Stat(ctx, key)
+		if errors.Is(err, ErrNotFound) {
+			continue // deleted meanwhile
+		}
+		if !yield(info, err) || err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// children returns the entries of folder that are or may hold wanted keys.
+// Folders end in a slash, which also sorts them where their keys belong.
+func (d dir) children(folder, prefix, after string) ([]string, error) {
+	entries, err := os.ReadDir(d.path(folder))
+	if err != nil && !absent(err) {
+		return nil, err
+	}
+	var keys []string
+	for _, e := range entries {
+		key := folder + e.Name()
+		if e.IsDir() {
+			key += "/"
+		}
+		wanted := key > after || (e.IsDir() && strings.HasPrefix(after, key))
+		if wanted && strings.HasPrefix(key, prefix) && checkName(e.Name()) == nil {
+			keys = append(keys, key)
+		}
+	}
+	slices.Sort(keys)
+	return keys, nil
+}
+
+func (d dir) Create(ctx context.Context, key string, data []byte) error {
+	// Unlike a rename, a link fails if the name is taken.
+	err := d.write(ctx, key, bytes.NewReader(data), os.Link)
+	if errors.Is(err, fs.ErrExist) {
+		if _, statErr := os.Stat(d.path(key) + "/."); statErr != nil {
+			return ErrExists
+		}
+		return errors.New("the key is a folder of other keys")
+	}
+	return err
+}
+
+func (d dir) Swap(ctx context.Context, key string, data []byte, etag string) error {
+	return d.write(ctx, key, bytes.NewReader(data), func(temp, path string) error {
+		return d.locked(ctx, func() error {
+			_, current, err := d.Get(ctx, key)
+			if errors.Is(err, ErrNotFound) || (err == nil && current != etag) {
+				return ErrChanged
+			} else if err != nil {
+				return err
+			}
+			return os.Rename(temp, path)
+		})
+	})
+}
+
+func (d dir) Upload(ctx context.Context, key, path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	d.sweep()
+	return d.write(ctx, key, f, os.Rename)
+}
+
+func (d dir) Delete(ctx context.Context, key string) error {
+	if _, err := d.Stat(ctx, key); errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	path := d.path(key)
+	// The lock keeps a Swap that has compared from bringing the object back.
+	if err := d.locked(ctx, func() error { return os.Remove(path) }); err != nil && !absent(err) {
+		return err
+	}
+	folder := filepath.Dir(path)
+	for folder != d.root && syscall.Rmdir(folder) == nil {
+		folder = filepath.Dir(folder)
+	}
+	return syncFolder(folder)
+}
