@@ -1,0 +1,122 @@
+package teststack
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+)
+
+// Users of the broker's SASL listener. Both have Kafka.Password.
+const (
+	KafkaAdmin      = "cairn"      // may do anything
+	KafkaRestricted = "restricted" // may do only what ACLs grant
+)
+
+// Kafka is one Apache Kafka node in KRaft mode. It does not create topics by itself.
+type Kafka struct {
+	*Process
+	Addr     string // plain text, no login
+	SASLAddr string // TLS, then PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512
+	MTLSAddr string // TLS with a client certificate
+	Password string
+}
+
+const kafkaProperties = `process.roles=broker,controller
+node.id=1
+log.dirs=%[1]s
+controller.quorum.voters=1@%[2]s
+controller.listener.names=CONTROLLER
+inter.broker.listener.name=OPEN
+listeners=CONTROLLER://%[2]s,%[3]s
+advertised.listeners=%[3]s
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,OPEN:PLAINTEXT,SASL:SASL_SSL,MTLS:SSL
+
+ssl.keystore.type=PEM
+ssl.keystore.location=%[4]s
+ssl.truststore.type=PEM
+ssl.truststore.location=%[5]s
+listener.name.mtls.ssl.client.auth=required
+sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512
+listener.name.sasl.plain.sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required user_%[7]s="%[6]s" user_%[8]s="%[6]s";
+listener.name.sasl.scram-sha-256.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required;
+listener.name.sasl.scram-sha-512.sasl.jaas.config=org.apache.kafka.common.security.scram.ScramLoginModule required;
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+super.users=User:ANONYMOUS;User:CN=localhost;User:%[7]s
+
+auto.create.topics.enable=false
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=1
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=1
+group.initial.rebalance.delay.ms=0
+group.min.session.timeout.ms=500
+num.network.threads=1
+num.io.threads=4
+background.threads=2
+log.cleaner.dedupe.buffer.size=4194304
+log.index.size.max.bytes=1048576
+`
+
+// A killed broker cannot register again until its old session has expired.
+const quickRestarts = `broker.heartbeat.interval.ms=500
+broker.session.timeout.ms=6000
+`
+
+// StartKafka starts a broker that keeps its files in dir. Its JVM is tuned to
+// start cheaply, unless fullSpeed asks for one fit for benchmarks.
+func StartKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
+	jars, err := Tool("kafka")
+	if err != nil {
+		return nil, err
+	}
+	k := &Kafka{Addr: FreeAddr(), SASLAddr: FreeAddr(), MTLSAddr: FreeAddr(), Password: rand.Text()}
+	listeners := fmt.Sprintf("OPEN://%s,SASL://%s,MTLS://%s", k.Addr, k.SASLAddr, k.MTLSAddr)
+	settings := fmt.Sprintf(kafkaProperties, filepath.Join(dir, "data"), FreeAddr(), listeners,
+		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted)
+	jvm := []string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
+	light := slices.Concat(jvm, []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-BytecodeVerificationRemote"})
+	if fullSpeed {
+		jvm = append(jvm, "-Xms1g", "-Xmx1g", "-XX:+UseParallelGC")
+	} else {
+		jvm, settings = light, settings+quickRestarts
+	}
+	properties := filepath.Join(dir, "server.properties")
+	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(properties, []byte(settings), 0o600)); err != nil {
+		return nil, err
+	}
+
+	format := slices.Concat(light, []string{"kafka.tools.StorageTool", "format", "-c", properties, "-t", "Y2Fpcm4tdGVzdC1zdGFjaw"})
+	for _, user := range []string{KafkaAdmin, KafkaRestricted} {
+		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
+			format = append(format, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
+		}
+	}
+	if _, err := output(dir, "java", format...); err != nil {
+		return nil, err
+	}
+	k.Process, err = spawn(filepath.Join(dir, "log"), nil, k.ping, slices.Concat([]string{"java"}, jvm, []string{"kafka.Kafka", properties})...)
+	if err != nil {
+		return nil, err
+	}
+	return k, nil
+}
+
+// ping succeeds once the group coordinator is up, which is the last part to start.
+func (k *Kafka) ping() error {
+	transport := &kafka.Transport{}
+	defer transport.CloseIdleConnections()
+	client := &kafka.Client{Addr: kafka.TCP(k.Addr), Transport: transport, Timeout: 10 * time.Second}
+	reply, err := client.OffsetFetch(context.Background(), &kafka.OffsetFetchRequest{GroupID: "teststack"})
+	if err != nil {
+		return err
+	}
+	return reply.Error
+}

@@ -1,0 +1,127 @@
+package teststack
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nats-io/jwt/v2"
+	"github.com/nats-io/nkeys"
+)
+
+// NATSOptions secure a NATS server. The zero value lets anyone in.
+type NATSOptions struct {
+	Certs       *Certs // require TLS
+	Token       string // require this token, or
+	Credentials bool   // require a file made by NATS.Credentials
+}
+
+// NATS is a nats-server.
+type NATS struct {
+	*Process
+	Addr string // host:port
+	URL  string // Addr with its scheme
+
+	dir     string
+	account nkeys.KeyPair
+}
+
+// StartNATS starts a server that keeps its files in dir.
+func StartNATS(dir string, opts NATSOptions) (*NATS, error) {
+	program, err := Tool("nats-server")
+	if err != nil {
+		return nil, err
+	}
+	n := &NATS{Addr: FreeAddr(), dir: dir}
+	n.URL = "nats://" + n.Addr
+	config := fmt.Sprintf("listen: %q\n", n.Addr)
+	if opts.Certs != nil {
+		n.URL = "tls://" + n.Addr
+		config += fmt.Sprintf("tls { cert_file: %q, key_file: %q, timeout: 30 }\n", opts.Certs.CertFile, opts.Certs.KeyFile)
+	}
+	if opts.Token != "" {
+		config += fmt.Sprintf("authorization { token: %q, timeout: 30 }\n", opts.Token)
+	}
+	if opts.Credentials {
+		trust, err := n.newAccount()
+		if err != nil {
+			return nil, err
+		}
+		config += trust
+	}
+	path := filepath.Join(dir, "nats.conf")
+	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(path, []byte(config), 0o600)); err != nil {
+		return nil, err
+	}
+	if n.Process, err = spawn(filepath.Join(dir, "log"), nil, n.ping, program, "-c", path); err != nil {
+		return nil, err
+	}
+	return n, nil
+}
+
+// ping reads the greeting, which comes before TLS and before any login.
+func (n *NATS) ping() error {
+	conn, err := net.Dial("tcp", n.Addr)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(10 * time.Second))
+	_, err = bufio.NewReader(conn).ReadString('\n')
+	return err
+}
+
+// newAccount makes an operator with one account, and returns the server
+// configuration that trusts them.
+func (n *NATS) newAccount() (string, error) {
+	operator, operatorID, err := newKey(nkeys.PrefixByteOperator)
+	if err != nil {
+		return "", err
+	}
+	account, accountID, err := newKey(nkeys.PrefixByteAccount)
+	if err != nil {
+		return "", err
+	}
+	n.account = account
+	operatorJWT, operatorErr := jwt.NewOperatorClaims(operatorID).Encode(operator)
+	accountJWT, accountErr := jwt.NewAccountClaims(accountID).Encode(operator)
+	return fmt.Sprintf("operator: %q\nresolver: MEMORY\nresolver_preload: { %s: %q }\nauthorization { timeout: 30 }\n",
+		operatorJWT, accountID, accountJWT), errors.Join(operatorErr, accountErr)
+}
+
+// Credentials writes a credentials file for a new user and returns its path.
+// Zero permissions allow everything.
+func (n *NATS) Credentials(permissions jwt.Permissions) (string, error) {
+	if n.account == nil {
+		return "", errors.New("this NATS server was started without Credentials")
+	}
+	user, id, err := newKey(nkeys.PrefixByteUser)
+	if err != nil {
+		return "", err
+	}
+	claims := jwt.NewUserClaims(id)
+	claims.Permissions = permissions
+	token, tokenErr := claims.Encode(n.account)
+	seed, seedErr := user.Seed()
+	if err := errors.Join(tokenErr, seedErr); err != nil {
+		return "", err
+	}
+	file, err := jwt.FormatUserConfig(token, seed)
+	if err != nil {
+		return "", err
+	}
+	path := filepath.Join(n.dir, id+".creds")
+	return path, os.WriteFile(path, file, 0o600)
+}
+
+func newKey(kind nkeys.PrefixByte) (pair nkeys.KeyPair, public string, err error) {
+	if pair, err = nkeys.CreatePair(kind); err != nil {
+		return nil, "", err
+	}
+	public, err = pair.PublicKey()
+	return pair, public, err
+}

@@ -1,0 +1,229 @@
+package teststack
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// Patience bounds every wait for a process or a condition. It is generous
+// because test machines are often overloaded.
+const Patience = 4 * time.Minute
+
+// reaper leads the process group that every child joins. It kills the group
+// when its input closes, which happens however this process ends.
+var reaper struct {
+	once  sync.Once
+	input io.WriteCloser
+	pid   int
+	err   error
+}
+
+func startReaper() {
+	cmd := exec.Command("sh", "-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0")
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	if reaper.input, reaper.err = cmd.StdinPipe(); reaper.err != nil {
+		return
+	}
+	if reaper.err = cmd.Start(); reaper.err == nil {
+		reaper.pid = cmd.Process.Pid
+	}
+}
+
+// Command is exec.CommandContext for a child that cannot outlive this process.
+// The child sees env, and none of the caller's own CAIRN_*, AWS_* or NATS_*
+// settings, so that a test never reaches a real deployment.
+func Command(ctx context.Context, env []string, path string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, path, args...)
+	cmd.Env = append(inheritedEnv(), env...)
+	cmd.WaitDelay = 5 * time.Second
+	if reaper.once.Do(startReaper); reaper.err != nil {
+		cmd.Err = fmt.Errorf("start the reaper: %w", reaper.err)
+	}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: reaper.pid}
+	return cmd
+}
+
+func inheritedEnv() []string {
+	var env []string
+	for _, setting := range os.Environ() {
+		name, _, _ := strings.Cut(setting, "=")
+		family, _, _ := strings.Cut(name, "_")
+		connects := family == "CAIRN" || family == "AWS" || family == "NATS"
+		if !connects || name == "CAIRN_KERNELS" || name == "CAIRN_TOOLS" {
+			env = append(env, setting)
+		}
+	}
+	return env
+}
+
+// A Process is a child that can be killed, paused and started again. All its
+// runs append their output to one log file.
+type Process struct {
+	logPath string
+	env     []string
+	argv    []string
+	ready   func() error // nil when running is enough
+
+	mu  sync.Mutex
+	run *run
+}
+
+type run struct {
+	cmd  *exec.Cmd
+	done chan struct{}
+	err  error // set before done closes
+}
+
+// Spawn starts a program in the background.
+func Spawn(logPath string, env []string, argv ...string) (*Process, error) {
+	return spawn(logPath, env, nil, argv...)
+}
+
+func spawn(logPath string, env []string, ready func() error, argv ...string) (*Process, error) {
+	p := &Process{logPath: logPath, env: env, argv: argv, ready: ready}
+	if err := p.Start(); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Start runs the program again after it ended. For a server it returns once
+// the server answers, on the same ports and with the same data as before.
+func (p *Process) Start() error {
+	if p.Running() {
+		return fmt.Errorf("%s is already running", p.argv[0])
+	}
+	log, err := os.OpenFile(p.logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	r := &run{cmd: Command(context.Background(), p.env, p.argv[0], p.argv[1:]...), done: make(chan struct{})}
+	r.cmd.Stdout, r.cmd.Stderr = log, log
+	if err := r.cmd.Start(); err != nil {
+		return err
+	}
+	go func() {
+		r.err = r.cmd.Wait()
+		close(r.done)
+	}()
+	p.mu.Lock()
+	p.run = r
+	p.mu.Unlock()
+	if p.ready == nil {
+		return nil
+	}
+	if err := p.Await(p.ready); err != nil {
+		p.Kill()
+		return err
+	}
+	return nil
+}
+
+// Await polls until check returns nil. It fails early if the process ends.
+func (p *Process) Await(check func() error) error {
+	r := p.current()
+	if err := poll(r.done, check); err != nil {
+		return fmt.Errorf("%s: %w\n%s", p.argv[0], err, p.Tail())
+	}
+	return nil
+}
+
+// Eventually polls until check returns nil, or returns its last error after Patience.
+func Eventually(check func() error) error { return poll(nil, check) }
+
+func poll(ended <-chan struct{}, check func() error) error {
+	deadline := time.After(Patience)
+	for pause := 10 * time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+		err := check()
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-ended:
+			return fmt.Errorf("the process ended: %w", err)
+		case <-deadline:
+			return fmt.Errorf("after %v: %w", Patience, err)
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (p *Process) current() *run {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.run
+}
+
+// Running reports whether the process is alive, paused or not.
+func (p *Process) Running() bool {
+	r := p.current()
+	if r == nil {
+		return false
+	}
+	select {
+	case <-r.done:
+		return false
+	default:
+		return true
+	}
+}
+
+// Signal sends a signal: SIGSTOP pauses the process and SIGCONT resumes it.
+func (p *Process) Signal(sig syscall.Signal) error { return p.current().cmd.Process.Signal(sig) }
+
+// Wait waits for the process to end by itself, and returns its exit error.
+func (p *Process) Wait() error {
+	r := p.current()
+	select {
+	case <-r.done:
+		return r.err
+	case <-time.After(Patience):
+		p.Kill()
+		return fmt.Errorf("%s still ran after %v", p.argv[0], Patience)
+	}
+}
+
+// Stop sends SIGTERM and returns the exit error, which is nil for a clean stop.
+func (p *Process) Stop() error {
+	if err := p.Signal(syscall.SIGTERM); err != nil && !errors.Is(err, os.ErrProcessDone) {
+		return err
+	}
+	return p.Wait()
+}
+
+// Kill sends SIGKILL and waits. It does nothing to a process that has ended.
+func (p *Process) Kill() {
+	r := p.current()
+	_ = r.cmd.Process.Kill()
+	<-r.done
+}
+
+// Restart kills the process and starts it again.
+func (p *Process) Restart() error {
+	p.Kill()
+	return p.Start()
+}
+
+// Log returns all that the process has printed.
+func (p *Process) Log() string {
+	data, err := os.ReadFile(p.logPath)
+	if err != nil {
+		return err.Error()
+	}
+	return string(data)
+}
+
+// Tail returns the end of the log.
+func (p *Process) Tail() string {
+	log := p.Log()
+	return log[max(0, len(log)-4096):]
+}
