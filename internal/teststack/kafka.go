@@ -82,7 +82,7 @@ func StartKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
 	settings := fmt.Sprintf(kafkaProperties, filepath.Join(dir, "data"), FreeAddr(), listeners,
 		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted)
 	jvm := []string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
-	light := slices.Concat(jvm, []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-BytecodeVerificationRemote"})
+	light := slices.Concat(jvm, []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"})
 	if fullSpeed {
 		jvm = append(jvm, "-Xms1g", "-Xmx1g", "-XX:+UseParallelGC")
 	} else {
