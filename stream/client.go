@@ -1,0 +1,183 @@
+// Package stream is Cairn's view of Kafka: it manages topics, produces to
+// chosen partitions, shares partitions out among workers, and reads what is
+// committed in them.
+//
+// It stands on kafka-go's protocol messages, SASL mechanisms and codecs. It
+// does not use that library's Reader, which delivers aborted records and skips
+// trimmed ones in silence, nor its Writer, whose retries can write twice, nor
+// its ConsumerGroup, which can re-create a deleted topic.
+package stream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/segmentio/kafka-go/sasl"
+	"github.com/segmentio/kafka-go/sasl/plain"
+	"github.com/segmentio/kafka-go/sasl/scram"
+)
+
+// Config says how to reach a Kafka cluster.
+type Config struct {
+	// Brokers are addresses to start from, as host:port. The port defaults to 9092.
+	Brokers []string
+	// TLS turns encryption on, unless it is nil.
+	TLS *tls.Config
+	// Mechanism is "plain", "scram-sha-256" or "scram-sha-512", in either
+	// case, or empty for no SASL.
+	Mechanism      string
+	User, Password string
+	// Logger hears about group membership. The default is slog.Default().
+	Logger *slog.Logger
+}
+
+// Client talks to one cluster. It is safe for concurrent use.
+//
+// Its methods ride out a broker restart by retrying for up to 30 seconds. Until
+// a first connection has been made they fail at once, so that a wrong address
+// is reported quickly.
+type Client struct {
+	seeds []string
+	tls   *tls.Config
+	sasl  sasl.Mechanism
+	log   *slog.Logger
+
+	reached atomic.Bool // some broker has answered
+
+	mu        sync.Mutex
+	closed    bool
+	idle      map[string][]*conn  // by address
+	brokers   []string            // addresses to ask for metadata, those that failed last
+	leaders   map[string][]string // by topic, then partition
+	producers []*producer         // those not in use
+}
+
+// New checks cfg and returns a client. It connects on first use.
+func New(cfg Config) (*Client, error) {
+	c := &Client{tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, leaders: map[string][]string{}}
+	if c.log == nil {
+		c.log = slog.Default()
+	}
+	for _, broker := range cfg.Brokers {
+		if broker = strings.TrimSpace(broker); broker == "" {
+			continue
+		}
+		addr, err := brokerAddress(broker)
+		if err != nil {
+			return nil, err
+		}
+		c.seeds = append(c.seeds, addr)
+	}
+	if len(c.seeds) == 0 {
+		return nil, errors.New("no Kafka broker is given")
+	}
+	c.brokers = slices.Clone(c.seeds)
+	var err error
+	if c.sasl, err = mechanism(cfg); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func brokerAddress(s string) (string, error) {
+	if strings.ContainsAny(s, "@/") {
+		// Not quoted: it may hold a password.
+		return "", errors.New("a Kafka broker is given as host:port, with no scheme, user or path")
+	}
+	host, port, err := net.SplitHostPort(s)
+	if err != nil {
+		host, port = strings.Trim(s, "[]"), "9092"
+	}
+	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || host == "" {
+		return "", fmt.Errorf("the Kafka broker %q is not host:port", s)
+	}
+	return net.JoinHostPort(host, port), nil
+}
+
+func mechanism(cfg Config) (sasl.Mechanism, error) {
+	name := strings.ToLower(cfg.Mechanism)
+	if name == "" {
+		if cfg.User != "" || cfg.Password != "" {
+			return nil, errors.New("a Kafka user or password needs a SASL mechanism: plain, scram-sha-256 or scram-sha-512")
+		}
+		return nil, nil
+	}
+	hash, isSCRAM := map[string]scram.Algorithm{"scram-sha-256": scram.SHA256, "scram-sha-512": scram.SHA512}[name]
+	switch {
+	case !isSCRAM && name != "plain":
+		return nil, fmt.Errorf("unknown SASL mechanism %q; use plain, scram-sha-256 or scram-sha-512", cfg.Mechanism)
+	case cfg.User == "" || cfg.Password == "":
+		return nil, fmt.Errorf("SASL %s needs a Kafka user and password", name)
+	case !isSCRAM:
+		return plain.Mechanism{Username: cfg.User, Password: cfg.Password}, nil
+	}
+	m, err := scram.Mechanism(hash, cfg.User, cfg.Password)
+	if err != nil {
+		// The library's error quotes the password.
+		return nil, errors.New("the Kafka user or password holds a character that SCRAM forbids")
+	}
+	return m, nil
+}
+
+// Close releases the client's connections. Calls under way finish the request
+// that they are in; cancel their contexts to stop them sooner.
+func (c *Client) Close() error {
+	c.mu.Lock()
+	idle := c.idle
+	c.closed, c.idle = true, nil
+	c.mu.Unlock()
+	for _, conns := range idle {
+		closeAll(conns)
+	}
+	return nil
+}
+
+// Ping checks that a broker answers and accepts our credentials. It gives up
+// quickly.
+func (c *Client) Ping(ctx context.Context) error {
+	// A second try gets past a connection that went stale while idle.
+	return c.retry(ctx, minBackoff, func() error {
+		_, err := c.metadata(ctx, []string{})
+		return err
+	})
+}
+
+const (
+	patience   = 30 * time.Second
+	minBackoff = 20 * time.Millisecond
+	maxBackoff = time.Second
+)
+
+// retry runs try until it succeeds, fails for good, or has failed for limit.
+func (c *Client) retry(ctx context.Context, limit time.Duration, try func() error) error {
+	deadline := time.Now().Add(limit)
+	for pause := minBackoff; ; pause = min(2*pause, maxBackoff) {
+		err := try()
+		if err == nil || !transient(err) || !c.reached.Load() || time.Now().After(deadline) {
+			return err
+		}
+		if !sleep(ctx, pause) {
+			return fmt.Errorf("%w (%w)", err, ctx.Err())
+		}
+	}
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return ctx.Err() == nil
+	case <-ctx.Done():
+		return false
+	}
+}

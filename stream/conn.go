@@ -1,0 +1,277 @@
+package stream
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/segmentio/kafka-go/protocol"
+	"github.com/segmentio/kafka-go/protocol/apiversions"
+	"github.com/segmentio/kafka-go/protocol/saslauthenticate"
+	"github.com/segmentio/kafka-go/protocol/saslhandshake"
+	"github.com/segmentio/kafka-go/sasl"
+)
+
+const (
+	clientID       = "cairn"
+	dialTimeout    = 10 * time.Second // TLS and SASL included
+	requestTimeout = 15 * time.Second // on top of any time that a request asks the broker to wait
+	maxIdleConns   = 64               // for each broker
+	maxGreeting    = 1 << 20          // bounds the first reply, which may not be from Kafka at all
+	maxReply       = 1 << 30
+)
+
+// versions holds the oldest and newest version of each request that we can
+// send. Kafka 2.4 has them all.
+var versions = map[protocol.ApiKey][2]int16{
+	protocol.Produce:          {3, 8},
+	protocol.Fetch:            {10, 10}, // the first to allow zstd; parseFetch reads this layout
+	protocol.ListOffsets:      {2, 5},
+	protocol.Metadata:         {4, 8}, // earlier ones create the topics that they ask about
+	protocol.OffsetCommit:     {2, 7},
+	protocol.FindCoordinator:  {0, 2},
+	protocol.JoinGroup:        {2, 5},
+	protocol.Heartbeat:        {0, 3},
+	protocol.LeaveGroup:       {0, 2},
+	protocol.SyncGroup:        {0, 3},
+	protocol.SaslHandshake:    {1, 1},
+	protocol.ApiVersions:      {0, 0},
+	protocol.CreateTopics:     {2, 4},
+	protocol.DeleteTopics:     {1, 3},
+	protocol.InitProducerId:   {0, 1},
+	protocol.DescribeConfigs:  {1, 2},
+	protocol.SaslAuthenticate: {0, 1},
+}
+
+// conn is a connection to a broker, with one request on it at a time.
+type conn struct {
+	net.Conn
+	socket   net.Conn // beneath any TLS, whose Close can block
+	addr     string
+	agreed   map[protocol.ApiKey]int16
+	maxReply uint32
+	lastID   int32
+}
+
+func closeAll(conns []*conn) {
+	for _, cn := range conns {
+		_ = cn.socket.Close()
+	}
+}
+
+func unreachable(addr string, err error) error {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Addr != nil {
+		err = op.Err // do not give the address twice
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) {
+		err = errHungUp
+	}
+	return fmt.Errorf("%w at %s: %w", ErrUnreachable, addr, err)
+}
+
+// ask sends req to the broker at addr and returns its reply, an R.
+func ask[R protocol.Message](ctx context.Context, c *Client, addr string, wait time.Duration, req protocol.Message) (res R, err error) {
+	err = c.withConn(ctx, addr, func(cn *conn) (err error) {
+		res, err = roundTrip[R](cn, wait, req)
+		return err
+	})
+	return res, err
+}
+
+func roundTrip[R protocol.Message](cn *conn, wait time.Duration, req protocol.Message) (res R, err error) {
+	frame, err := cn.exchange(wait, req)
+	if err != nil {
+		return res, err
+	}
+	_, msg, err := protocol.ReadResponse(bytes.NewReader(frame), req.ApiKey(), cn.agreed[req.ApiKey()])
+	res, ok := msg.(R)
+	if err != nil || !ok {
+		return res, errors.Join(fmt.Errorf("%s request to %s: %w", req.ApiKey(), cn.addr, errMalformed), err)
+	}
+	return res, nil
+}
+
+// frameHeader is the size and the correlation id that start every reply.
+const frameHeader = 8
+
+// exchange sends req and returns the whole reply frame, in a buffer of its own.
+func (cn *conn) exchange(wait time.Duration, req protocol.Message) ([]byte, error) {
+	version, ok := cn.agreed[req.ApiKey()]
+	if !ok {
+		return nil, fmt.Errorf("the broker at %s has no %s request that Cairn can use; Kafka 2.4 or later is needed", cn.addr, req.ApiKey())
+	}
+	cn.lastID++
+	_ = cn.SetDeadline(time.Now().Add(requestTimeout + wait)) // fails only if the write will
+	if err := protocol.WriteRequest(cn, version, cn.lastID, clientID, req); err != nil {
+		return nil, unreachable(cn.addr, err)
+	}
+	var header [frameHeader]byte
+	n, err := io.ReadFull(cn, header[:])
+	if n >= 2 && header[0] == 0x15 && header[1] == 0x03 && cn.lastID == 1 { // a TLS alert
+		return nil, fmt.Errorf("the Kafka broker at %s expects TLS", cn.addr)
+	} else if err != nil {
+		return nil, unreachable(cn.addr, err)
+	}
+	size, id := binary.BigEndian.Uint32(header[:]), int32(binary.BigEndian.Uint32(header[4:]))
+	if size < 4 || size > cn.maxReply || id != cn.lastID {
+		return nil, unreachable(cn.addr, errors.New("what answers there is not a Kafka broker"))
+	}
+	frame := make([]byte, 4+size)
+	copy(frame, header[:])
+	_ = cn.SetDeadline(time.Now().Add(requestTimeout + transferTime(len(frame))))
+	if _, err := io.ReadFull(cn, frame[frameHeader:]); err != nil {
+		return nil, unreachable(cn.addr, err)
+	}
+	return frame, nil
+}
+
+// transferTime allows for a link as slow as 100 kB a second.
+func transferTime(size int) time.Duration { return time.Duration(size) * 10 * time.Microsecond }
+
+// withConn lends use a connection to addr, and breaks it if ctx ends meanwhile.
+func (c *Client) withConn(ctx context.Context, addr string, use func(*conn) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	cn, err := c.takeIdle(addr)
+	if cn == nil && err == nil {
+		cn, err = c.dial(ctx, addr)
+	}
+	if err == nil {
+		stop := context.AfterFunc(ctx, func() { _ = cn.socket.Close() })
+		err = use(cn)
+		if intact := stop(); intact {
+			c.release(cn, err)
+		}
+	}
+	switch {
+	case err == nil || ctx.Err() == nil:
+		return err
+	case errors.Is(ctx.Err(), context.DeadlineExceeded):
+		return unreachable(addr, fmt.Errorf("no answer in time: %w", ctx.Err()))
+	}
+	return ctx.Err()
+}
+
+func (c *Client) takeIdle(addr string) (*conn, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return nil, errClosed
+	}
+	idle := c.idle[addr]
+	if len(idle) == 0 {
+		return nil, nil
+	}
+	c.idle[addr] = idle[:len(idle)-1]
+	return idle[len(idle)-1], nil
+}
+
+func (c *Client) release(cn *conn, failure error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch idle := c.idle[cn.addr]; {
+	case failure != nil:
+		// If the broker restarted, the others are dead too.
+		closeAll(append(idle, cn))
+		delete(c.idle, cn.addr)
+	case c.closed || len(idle) >= maxIdleConns:
+		_ = cn.socket.Close()
+	default:
+		c.idle[cn.addr] = append(idle, cn)
+	}
+}
+
+func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
+	if err != nil {
+		return nil, unreachable(addr, err)
+	}
+	cn := &conn{Conn: socket, socket: socket, addr: addr, maxReply: maxGreeting}
+	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
+	err = c.greet(ctx, cn)
+	if !stop() {
+		err = unreachable(addr, errors.New("it accepted the connection but did not answer"))
+	}
+	if err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	cn.maxReply = maxReply
+	return cn, nil
+}
+
+// greet sets up TLS, agrees on request versions, and signs in.
+func (c *Client) greet(ctx context.Context, cn *conn) error {
+	if c.tls != nil {
+		cfg := c.tls.Clone()
+		if cfg.ServerName == "" {
+			cfg.ServerName, _, _ = net.SplitHostPort(cn.addr)
+		}
+		secure := tls.Client(cn.socket, cfg)
+		if err := secure.HandshakeContext(ctx); err != nil {
+			if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+				return fmt.Errorf("the Kafka broker at %s is not trusted: %w", cn.addr, err)
+			}
+			return unreachable(cn.addr, fmt.Errorf("the TLS handshake failed (is this a TLS port?): %s", err.Error()))
+		}
+		cn.Conn = secure
+	}
+
+	cn.agreed = map[protocol.ApiKey]int16{protocol.ApiVersions: 0}
+	res, err := roundTrip[*apiversions.Response](cn, 0, &apiversions.Request{})
+	if err == nil {
+		err = refused(res.ErrorCode, "")
+	}
+	if err != nil {
+		return err
+	}
+	for _, theirs := range res.ApiKeys {
+		key := protocol.ApiKey(theirs.ApiKey)
+		ours, used := versions[key]
+		if v := min(ours[1], theirs.MaxVersion); used && v >= max(ours[0], theirs.MinVersion) {
+			cn.agreed[key] = v
+		}
+	}
+	if c.sasl == nil {
+		return nil
+	}
+	if err := signIn(ctx, cn, c.sasl); err != nil {
+		return fmt.Errorf("sign in to Kafka at %s with SASL %s: %w", cn.addr, c.sasl.Name(), err)
+	}
+	return nil
+}
+
+func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
+	offer, err := roundTrip[*saslhandshake.Response](cn, 0, &saslhandshake.Request{Mechanism: mechanism.Name()})
+	if err != nil {
+		return err
+	}
+	if offer.ErrorCode != 0 {
+		return refused(offer.ErrorCode, "the broker offers ["+strings.Join(offer.Mechanisms, ", ")+"]")
+	}
+	session, token, err := mechanism.Start(ctx)
+	for done := false; err == nil && !done; {
+		var res *saslauthenticate.Response
+		res, err = roundTrip[*saslauthenticate.Response](cn, 0, &saslauthenticate.Request{AuthBytes: token})
+		if err != nil {
+			// Some brokers hang up instead of refusing.
+			return fmt.Errorf("%w; check the user and password", err)
+		}
+		if res.ErrorCode != 0 {
+			return refused(res.ErrorCode, "check the user and password")
+		}
+		done, token, err = session.Next(ctx, res.AuthBytes)
+	}
+	return err
+}

@@ -1,0 +1,138 @@
+package stream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+	"github.com/segmentio/kafka-go/protocol/offsetcommit"
+)
+
+// DefaultSessionTimeout is the shortest that brokers allow by default. It is how
+// long the partitions of a killed worker lie idle.
+const DefaultSessionTimeout = 6 * time.Second
+
+// Group names a consumer group that shares the partitions of one topic.
+type Group struct {
+	ID    string
+	Topic string
+	// SessionTimeout is how long a silent member keeps its partitions. Zero
+	// means DefaultSessionTimeout.
+	SessionTimeout time.Duration
+}
+
+// Claim is one member's ownership of one partition, until the next rebalance.
+//
+// It is not a fence: a member that was paused can act on a claim for a moment
+// after another has been given it.
+type Claim struct {
+	Partition int
+
+	client     *Client
+	group      Group
+	memberID   string
+	generation int32
+	addr       string // of the group's coordinator
+}
+
+// Consume joins a group, and runs work in a goroutine of its own for each
+// partition that this member is given. At each rebalance it cancels work's
+// context, waits for work to return, and starts afresh. A call of work that
+// returns early is not repeated before then.
+//
+// Consume waits for a missing topic, notices added partitions, and outlasts
+// broker outages. When ctx ends it leaves the group and returns nil. It returns
+// an error only for what retrying cannot cure, such as a denied permission.
+func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context, *Claim)) error {
+	if err := checkTopic(g.Topic); err != nil {
+		return inTopic(err, "consume", g.Topic)
+	}
+	if g.ID == "" || g.SessionTimeout < 0 {
+		return inTopic(errors.New("a group needs an id, and a session timeout that is not negative"), "consume", g.Topic)
+	}
+	g.SessionTimeout = cmp.Or(g.SessionTimeout, DefaultSessionTimeout)
+	m := &member{client: c, group: g, log: c.log.With("group", g.ID, "topic", g.Topic)}
+	defer m.leave(ctx)
+
+	for pause := minBackoff; ; {
+		partitions, err := m.join(ctx)
+		if err == nil {
+			pause = minBackoff
+			m.log.Info("joined the Kafka group", "generation", m.generation, "partitions", partitions)
+			err = m.hold(ctx, partitions, work)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case isAny(err, kafka.UnknownMemberId):
+			m.id = ""
+		case err == nil, isAny(err, kafka.MemberIDRequired, kafka.RebalanceInProgress, kafka.IllegalGeneration):
+			// Join again.
+		case transient(err):
+			// A new cluster takes a moment to find a coordinator, so the first
+			// tries are not worth a warning.
+			level := slog.LevelDebug
+			if pause >= maxBackoff && time.Since(m.warned) > patience {
+				level, m.warned = slog.LevelWarn, time.Now()
+			}
+			m.log.Log(ctx, level, "cannot join the Kafka group; trying again", "error", err)
+			m.addr = ""
+			sleep(ctx, pause)
+			pause = min(2*pause, maxBackoff)
+		case isAny(err, kafka.InvalidSessionTimeout):
+			return fmt.Errorf("join Kafka group %q: the session timeout %v is outside the broker's "+
+				"group.min.session.timeout.ms and group.max.session.timeout.ms: %w", g.ID, g.SessionTimeout, err)
+		default:
+			return fmt.Errorf("join Kafka group %q for topic %q: %w", g.ID, g.Topic, err)
+		}
+	}
+}
+
+// hold runs work on the partitions until this generation of the group is over.
+func (m *member) hold(ctx context.Context, partitions []int32, work func(context.Context, *Claim)) error {
+	claimed, revoke := context.WithCancel(ctx)
+	var workers sync.WaitGroup
+	for _, p := range partitions {
+		claim := &Claim{Partition: int(p), client: m.client, group: m.group, memberID: m.id, generation: m.generation, addr: m.addr}
+		workers.Go(func() { work(claimed, claim) })
+	}
+	err := m.watch(ctx)
+	revoke()
+
+	// Stay a member while the workers wind down, or a slow one would lose its
+	// partition before it is done.
+	busy, done := context.WithCancel(context.WithoutCancel(ctx))
+	go func() {
+		workers.Wait()
+		done()
+	}()
+	for sleep(busy, m.heartbeatEvery()) {
+		_ = m.heartbeat(busy) // the next join finds out how we stand
+	}
+	return err
+}
+
+// Commit records next as the group's offset in the partition, for lag monitors.
+// Nothing in this package reads it back. It tries once, and fails if the group
+// has moved on without this member.
+func (cl *Claim) Commit(ctx context.Context, next int64) error {
+	res, err := ask[*offsetcommit.Response](ctx, cl.client, cl.addr, 0, &offsetcommit.Request{
+		GroupID: cl.group.ID, GenerationID: cl.generation, MemberID: cl.memberID, RetentionTimeMs: -1,
+		Topics: []offsetcommit.RequestTopic{{Name: cl.group.Topic, Partitions: []offsetcommit.RequestPartition{
+			{PartitionIndex: int32(cl.Partition), CommittedOffset: next, CommittedLeaderEpoch: -1},
+		}}},
+	})
+	switch {
+	case err != nil:
+	case len(res.Topics) != 1 || len(res.Topics[0].Partitions) != 1:
+		err = errMalformed
+	default:
+		err = refused(res.Topics[0].Partitions[0].ErrorCode, "")
+	}
+	return inTopic(err, "commit an offset in", cl.group.Topic)
+}

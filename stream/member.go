@@ -1,0 +1,204 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+	"github.com/segmentio/kafka-go/protocol"
+	"github.com/segmentio/kafka-go/protocol/consumer"
+	"github.com/segmentio/kafka-go/protocol/findcoordinator"
+	"github.com/segmentio/kafka-go/protocol/heartbeat"
+	"github.com/segmentio/kafka-go/protocol/joingroup"
+	"github.com/segmentio/kafka-go/protocol/leavegroup"
+	"github.com/segmentio/kafka-go/protocol/metadata"
+	"github.com/segmentio/kafka-go/protocol/syncgroup"
+)
+
+const (
+	// rebalanceTimeout is how long the group waits for a live member's workers
+	// to stop.
+	rebalanceTimeout = 30 * time.Second
+	leaveTimeout     = 2 * time.Second
+	// Lag monitors understand the standard consumer protocol. The assignor's
+	// name is our own, so that no other kind of consumer can join by mistake.
+	protocolType, assignor = "consumer", "cairn"
+)
+
+// member speaks Kafka's classic group protocol for one call of Consume.
+type member struct {
+	client *Client
+	group  Group
+	log    *slog.Logger
+	warned time.Time
+
+	addr       string // of the coordinator, or empty if it must be found
+	id         string
+	generation int32
+	leader     bool
+	dealt      int // as leader, how many partitions we shared out
+}
+
+func (m *member) heartbeatEvery() time.Duration { return min(m.group.SessionTimeout/6, time.Second) }
+
+func (m *member) findCoordinator(ctx context.Context) error {
+	// This also learns the other brokers, in case the seeds go away.
+	if _, err := m.client.metadata(ctx, []string{}); err != nil {
+		return err
+	}
+	res, err := askAny[*findcoordinator.Response](ctx, m.client, &findcoordinator.Request{Key: m.group.ID})
+	if err != nil {
+		return err
+	}
+	if res.ErrorCode == 0 {
+		m.addr = hostPort(res.Host, res.Port)
+	}
+	return refused(res.ErrorCode, "")
+}
+
+// join takes part in a rebalance, and returns the partitions that we are given.
+func (m *member) join(ctx context.Context) ([]int32, error) {
+	if m.addr == "" {
+		if err := m.findCoordinator(ctx); err != nil {
+			return nil, err
+		}
+	}
+	subscription, err := protocol.Marshal(0, consumer.Subscription{Topics: []string{m.group.Topic}})
+	if err != nil {
+		return nil, err
+	}
+	wait := max(rebalanceTimeout, m.group.SessionTimeout)
+	joined, err := ask[*joingroup.Response](ctx, m.client, m.addr, wait, &joingroup.Request{
+		GroupID: m.group.ID, MemberID: m.id,
+		SessionTimeoutMS: millis(m.group.SessionTimeout), RebalanceTimeoutMS: millis(wait),
+		ProtocolType: protocolType, Protocols: []joingroup.RequestProtocol{{Name: assignor, Metadata: subscription}},
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err = refused(joined.ErrorCode, ""); err == nil || errors.Is(err, kafka.MemberIDRequired) {
+		m.id = joined.MemberID
+	}
+	if err != nil {
+		return nil, err
+	}
+	m.generation, m.leader = joined.GenerationID, joined.LeaderID == m.id
+
+	req := &syncgroup.Request{GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id}
+	if m.leader {
+		if req.Assignments, err = m.deal(ctx, joined.Members); err != nil {
+			return nil, err
+		}
+	}
+	synced, err := ask[*syncgroup.Response](ctx, m.client, m.addr, wait, req)
+	if err != nil {
+		return nil, err
+	}
+	if err := refused(synced.ErrorCode, ""); err != nil || len(synced.Assignments) == 0 {
+		return nil, err
+	}
+	var given consumer.Assignment
+	if err := protocol.Unmarshal(synced.Assignments, 0, &given); err != nil {
+		return nil, errors.Join(errMalformed, err)
+	}
+	var partitions []int32
+	for _, t := range given.AssignedPartitions {
+		if t.Topic != m.group.Topic {
+			return nil, errors.New("the group is in use for another topic")
+		}
+		partitions = append(partitions, t.Partitions...)
+	}
+	return partitions, nil
+}
+
+// deal shares the topic's partitions out in turn. Member ids are random, so
+// different groups favour different workers.
+func (m *member) deal(ctx context.Context, members []joingroup.ResponseMember) (hands []syncgroup.RequestAssignment, err error) {
+	if m.dealt, err = m.countPartitions(ctx); err != nil {
+		return nil, err
+	}
+	if m.dealt == 0 {
+		m.log.Warn("the Kafka topic does not exist; waiting for it")
+	}
+	ids := make([]string, len(members))
+	for i, other := range members {
+		ids[i] = other.MemberID
+	}
+	slices.Sort(ids)
+	for i, id := range ids {
+		hand := consumer.TopicPartition{Topic: m.group.Topic}
+		for p := i; p < m.dealt; p += len(ids) {
+			hand.Partitions = append(hand.Partitions, int32(p))
+		}
+		encoded, err := protocol.Marshal(0, consumer.Assignment{AssignedPartitions: []consumer.TopicPartition{hand}})
+		if err != nil {
+			return nil, err
+		}
+		hands = append(hands, syncgroup.RequestAssignment{MemberID: id, Assignment: encoded})
+	}
+	return hands, nil
+}
+
+// countPartitions returns 0 for a missing topic. It asks the coordinator, so
+// that no other broker's silence can hold up a heartbeat.
+func (m *member) countPartitions(ctx context.Context) (int, error) {
+	res, err := ask[*metadata.Response](ctx, m.client, m.addr, 0, &metadata.Request{TopicNames: []string{m.group.Topic}})
+	if err != nil {
+		return 0, err
+	}
+	leaders, err := leadersIn(res)
+	if errors.Is(err, ErrNoTopic) {
+		return 0, nil
+	}
+	return len(leaders), err
+}
+
+// watch sends heartbeats until it is time to join again. It returns nil if that
+// is because the number of partitions changed.
+func (m *member) watch(ctx context.Context) error {
+	heard := time.Now()
+	for sleep(ctx, m.heartbeatEvery()) {
+		// Once a session has passed in silence, the partitions are another's.
+		session, cancel := context.WithDeadline(ctx, heard.Add(m.group.SessionTimeout))
+		sent, count := time.Now(), m.dealt
+		err := m.heartbeat(session)
+		if err == nil {
+			heard = sent
+			if m.leader {
+				count, err = m.countPartitions(session)
+			}
+		}
+		expired := session.Err() != nil
+		cancel()
+		switch {
+		case err == nil && count != m.dealt:
+			return nil // when the leader joins again, everyone does
+		case err != nil && expired:
+			return unreachable(m.addr, errors.New("no heartbeat was answered for a whole session"))
+		case err != nil && !errors.Is(err, ErrUnreachable) && !errors.Is(err, kafka.GroupLoadInProgress):
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func (m *member) heartbeat(ctx context.Context) error {
+	res, err := ask[*heartbeat.Response](ctx, m.client, m.addr, 0, &heartbeat.Request{GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id})
+	if err != nil {
+		return err
+	}
+	return refused(res.ErrorCode, "")
+}
+
+// leave hands our partitions on at once. If it fails, the session runs out instead.
+func (m *member) leave(ctx context.Context) {
+	if m.id == "" || m.addr == "" {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaveTimeout)
+	defer cancel()
+	_, _ = ask[*leavegroup.Response](ctx, m.client, m.addr, 0, &leavegroup.Request{GroupID: m.group.ID, MemberID: m.id})
+}

@@ -1,0 +1,264 @@
+package stream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/segmentio/kafka-go"
+	"github.com/segmentio/kafka-go/protocol/createtopics"
+	"github.com/segmentio/kafka-go/protocol/deletetopics"
+	"github.com/segmentio/kafka-go/protocol/describeconfigs"
+	"github.com/segmentio/kafka-go/protocol/listoffsets"
+)
+
+const (
+	cleanupPolicy   = "cleanup.policy"
+	maxMessageBytes = "max.message.bytes"
+	// kafkaMaxMessageBytes is Kafka's default for that setting.
+	kafkaMaxMessageBytes = 1<<20 + 12
+	// brokerTimeout is how long a broker may wait for its peers on our behalf.
+	brokerTimeout = 10 * time.Second
+)
+
+func millis(d time.Duration) int32 { return int32(min(max(d.Milliseconds(), 0), math.MaxInt32)) }
+
+// TopicOptions are the settings of a new topic. Zero means the cluster's default.
+type TopicOptions struct {
+	Partitions      int
+	Replicas        int
+	MaxMessageBytes int
+}
+
+// CreateTopic makes a topic that is never compacted, and returns once all its
+// partitions take writes. If the name is taken, the error is ErrTopicExists.
+func (c *Client) CreateTopic(ctx context.Context, topic string, opts TopicOptions) error {
+	return inTopic(c.createTopic(ctx, topic, opts), "create", topic)
+}
+
+func (c *Client) createTopic(ctx context.Context, topic string, opts TopicOptions) error {
+	if err := checkTopic(topic); err != nil {
+		return err
+	}
+	if min(opts.Partitions, opts.Replicas, opts.MaxMessageBytes) < 0 || opts.Partitions > math.MaxInt32 || opts.Replicas > math.MaxInt16 {
+		return fmt.Errorf("a setting is out of range in %+v", opts)
+	}
+	spec := createtopics.RequestTopic{
+		Name:              topic,
+		NumPartitions:     int32(cmp.Or(opts.Partitions, -1)),
+		ReplicationFactor: int16(cmp.Or(opts.Replicas, -1)),
+		Configs:           []createtopics.RequestConfig{{Name: cleanupPolicy, Value: "delete"}},
+	}
+	if opts.MaxMessageBytes > 0 {
+		spec.Configs = append(spec.Configs, createtopics.RequestConfig{Name: maxMessageBytes, Value: strconv.Itoa(opts.MaxMessageBytes)})
+	}
+	req := &createtopics.Request{Topics: []createtopics.RequestTopic{spec}, TimeoutMs: millis(brokerTimeout)}
+	err := c.withController(ctx, func(addr string) error {
+		res, err := ask[*createtopics.Response](ctx, c, addr, brokerTimeout, req)
+		if err != nil {
+			return err
+		}
+		if len(res.Topics) != 1 {
+			return errMalformed
+		}
+		return refused(res.Topics[0].ErrorCode, res.Topics[0].ErrorMessage)
+	})
+	exists := errors.Is(err, kafka.TopicAlreadyExists)
+	if err != nil && !exists {
+		return err
+	}
+	// Brokers learn of a topic a little after the controller has made it, for
+	// us or for someone racing us.
+	err = c.retry(ctx, patience, func() error {
+		leaders, err := c.findLeaders(ctx, topic)
+		if errors.Is(err, ErrNoTopic) {
+			return errNoLeader
+		} else if err != nil || exists {
+			return err
+		}
+		_, err = c.listOffsets(ctx, topic, leaders, latest, readCommitted)
+		return err
+	})
+	if err == nil && exists {
+		return ErrTopicExists
+	}
+	return err
+}
+
+// DeleteTopic deletes a topic and its messages. A missing topic is not an error.
+func (c *Client) DeleteTopic(ctx context.Context, topic string) error {
+	if err := checkTopic(topic); err != nil {
+		return inTopic(err, "delete", topic)
+	}
+	req := &deletetopics.Request{TopicNames: []string{topic}, TimeoutMs: millis(brokerTimeout)}
+	return inTopic(c.withController(ctx, func(addr string) error {
+		res, err := ask[*deletetopics.Response](ctx, c, addr, brokerTimeout, req)
+		if err != nil {
+			return err
+		}
+		if len(res.Responses) != 1 {
+			return errMalformed
+		}
+		if err := refused(res.Responses[0].ErrorCode, ""); !errors.Is(err, kafka.UnknownTopicOrPartition) {
+			return err
+		}
+		return nil
+	}), "delete", topic)
+}
+
+func (c *Client) withController(ctx context.Context, use func(addr string) error) error {
+	return c.retry(ctx, patience, func() error {
+		res, err := c.metadata(ctx, []string{})
+		if err != nil {
+			return err
+		}
+		if addr := addressOf(res, res.ControllerID); addr != "" {
+			return use(addr)
+		}
+		return refused(int16(kafka.NotController), "the cluster has no controller")
+	})
+}
+
+// Partitions returns how many partitions a topic has now.
+func (c *Client) Partitions(ctx context.Context, topic string) (int, error) {
+	var leaders []string
+	err := c.retry(ctx, patience, func() (err error) {
+		leaders, err = c.findLeaders(ctx, topic)
+		return err
+	})
+	return len(leaders), inTopic(err, "look up", topic)
+}
+
+// Topic describes a topic.
+type Topic struct {
+	Partitions int
+	// MaxMessageBytes is the size of the largest value that Produce can send.
+	// It is a little under the topic's max.message.bytes.
+	MaxMessageBytes int
+}
+
+// Describe returns a topic's settings. It refuses a compacted topic with
+// ErrCompacted, since that may lose rows before they are read.
+func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
+	const topicResource = 2
+	req := &describeconfigs.Request{Resources: []describeconfigs.RequestResource{
+		{ResourceType: topicResource, ResourceName: topic, ConfigNames: []string{cleanupPolicy, maxMessageBytes}},
+	}}
+	var t Topic
+	settings := map[string]string{}
+	err := c.retry(ctx, patience, func() error {
+		leaders, err := c.findLeaders(ctx, topic)
+		if err != nil {
+			return err
+		}
+		t.Partitions = len(leaders)
+		res, err := askAny[*describeconfigs.Response](ctx, c, req)
+		if err != nil {
+			return err
+		}
+		if len(res.Resources) != 1 {
+			return errMalformed
+		}
+		for _, e := range res.Resources[0].ConfigEntries {
+			settings[e.ConfigName] = e.ConfigValue
+		}
+		return refused(res.Resources[0].ErrorCode, res.Resources[0].ErrorMessage)
+	})
+	if policy := settings[cleanupPolicy]; err == nil && strings.Contains(policy, "compact") {
+		err = fmt.Errorf("%w (%s=%s): compaction keeps only the last message of each key, and a message holds many rows, "+
+			"so writes and deletes could vanish unread; set %[2]s=delete or use another topic", ErrCompacted, cleanupPolicy, policy)
+	}
+	if err != nil {
+		return Topic{}, inTopic(err, "check", topic)
+	}
+	limit, err := strconv.Atoi(settings[maxMessageBytes])
+	if err != nil {
+		limit = kafkaMaxMessageBytes // some hosted services do not say
+	}
+	t.MaxMessageBytes = max(limit-batchHeader-maxRecordOverhead, 0)
+	return t, nil
+}
+
+// Span is the range of offsets that can be read in a partition.
+type Span struct {
+	Start int64
+	// End is one past the last. It stops short of any transaction still open.
+	End int64
+}
+
+// Offsets returns the span of each of a topic's partitions, in order.
+func (c *Client) Offsets(ctx context.Context, topic string) ([]Span, error) {
+	var spans []Span
+	err := c.retry(ctx, patience, func() error {
+		leaders, err := c.findLeaders(ctx, topic)
+		if err == nil {
+			spans, err = c.spans(ctx, topic, leaders, readCommitted)
+		}
+		return err
+	})
+	return spans, inTopic(err, "get the offsets of", topic)
+}
+
+const (
+	readUncommitted, readCommitted int8  = 0, 1
+	latest, earliest               int64 = -1, -2
+	// notAsked in place of a leader's address leaves that partition out.
+	notAsked = "-"
+)
+
+func (c *Client) spans(ctx context.Context, topic string, leaders []string, isolation int8) ([]Span, error) {
+	starts, err := c.listOffsets(ctx, topic, leaders, earliest, isolation)
+	if err != nil {
+		return nil, err
+	}
+	ends, err := c.listOffsets(ctx, topic, leaders, latest, isolation)
+	if err != nil {
+		return nil, err
+	}
+	spans := make([]Span, len(leaders))
+	for p := range spans {
+		spans[p] = Span{Start: starts[p], End: ends[p]}
+	}
+	return spans, nil
+}
+
+// listOffsets returns the earliest or latest offset of each partition, with one
+// request to each leader.
+func (c *Client) listOffsets(ctx context.Context, topic string, leaders []string, which int64, isolation int8) ([]int64, error) {
+	led := map[string][]listoffsets.RequestPartition{}
+	for p, addr := range leaders {
+		if addr == "" {
+			return nil, fmt.Errorf("partition %d: %w", p, errNoLeader)
+		} else if addr != notAsked {
+			led[addr] = append(led[addr], listoffsets.RequestPartition{Partition: int32(p), CurrentLeaderEpoch: -1, Timestamp: which})
+		}
+	}
+	offsets := make([]int64, len(leaders))
+	for addr, partitions := range led {
+		res, err := ask[*listoffsets.Response](ctx, c, addr, 0, &listoffsets.Request{
+			ReplicaID: -1, IsolationLevel: isolation,
+			Topics: []listoffsets.RequestTopic{{Topic: topic, Partitions: partitions}},
+		})
+		if err != nil {
+			return nil, err
+		}
+		if len(res.Topics) != 1 || len(res.Topics[0].Partitions) != len(partitions) {
+			return nil, errMalformed
+		}
+		for _, p := range res.Topics[0].Partitions {
+			if err := refused(p.ErrorCode, ""); err != nil {
+				return nil, fmt.Errorf("partition %d: %w", p.Partition, err)
+			}
+			if p.Partition < 0 || int(p.Partition) >= len(offsets) {
+				return nil, errMalformed
+			}
+			offsets[p.Partition] = p.Offset
+		}
+	}
+	return offsets, nil
+}
