@@ -1,0 +1,150 @@
+package fields
+
+import (
+	"encoding/binary"
+	"slices"
+	"sort"
+)
+
+// ints is a stored array of unsigned integers, all as narrow as the largest allows. It is written
+// as a text that holds log₂ of the width in bytes, and then the little-endian values.
+type ints struct {
+	data  []byte
+	shift uint8
+}
+
+func (a ints) len() int { return len(a.data) >> a.shift }
+
+func (a ints) at(i int) int {
+	switch a.shift {
+	case 0:
+		return int(a.data[i])
+	case 1:
+		return int(binary.LittleEndian.Uint16(a.data[2*i:]))
+	case 2:
+		return int(binary.LittleEndian.Uint32(a.data[4*i:]))
+	}
+	return int(binary.LittleEndian.Uint64(a.data[8*i:]))
+}
+
+// search returns the first position in [lo, hi) whose value is at least v, or else hi.
+func (a ints) search(lo, hi, v int) int {
+	for lo < hi {
+		if mid := (lo + hi) / 2; a.at(mid) < v {
+			lo = mid + 1
+		} else {
+			hi = mid
+		}
+	}
+	return lo
+}
+
+// cuts reports whether a runs from 0 to total without falling, and so cuts total things into parts.
+func (a ints) cuts(parts, total int) bool {
+	if parts < 0 || a.len() != parts+1 || a.at(0) != 0 || a.at(parts) != total {
+		return false
+	}
+	for i := range parts {
+		if a.at(i) > a.at(i+1) {
+			return false
+		}
+	}
+	return true
+}
+
+// rises reports whether the values are ascending, distinct, and below limit.
+func (a ints) rises(limit int) bool {
+	last := -1
+	for i := range a.len() {
+		if a.at(i) <= last {
+			return false
+		}
+		last = a.at(i)
+	}
+	return last < limit
+}
+
+func appendInts(dst []byte, values []int) []byte {
+	var shift uint8
+	if len(values) > 0 {
+		for largest := slices.Max(values); largest>>(8<<shift) != 0; {
+			shift++
+		}
+	}
+	size := len(values) << shift
+	dst = append(binary.AppendUvarint(dst, uint64(1+size)), shift)
+	dst = slices.Grow(dst, size+8)
+	for _, v := range values {
+		dst = binary.LittleEndian.AppendUint64(dst, uint64(v))[:len(dst)+1<<shift]
+	}
+	return dst
+}
+
+func appendBytes(dst, b []byte) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(b))), b...)
+}
+
+// table is a stored array of byte strings: their offsets, then a text of them all.
+type table struct {
+	offsets ints
+	data    []byte
+}
+
+func (t table) len() int { return t.offsets.len() - 1 }
+
+func (t table) at(i int) []byte {
+	end := t.offsets.at(i + 1)
+	return t.data[t.offsets.at(i):end:end]
+}
+
+func (t table) valid() bool { return t.offsets.cuts(t.len(), len(t.data)) }
+
+// search returns the first position from lo on whose string is at least s, in a sorted table.
+func (t table) search(lo int, s []byte) int {
+	return lo + sort.Search(t.len()-lo, func(i int) bool { return string(t.at(lo+i)) >= string(s) })
+}
+
+// tableWriter gathers a table. The caller appends each string to data, and then calls end.
+type tableWriter struct {
+	offsets []int
+	data    []byte
+}
+
+func newTableWriter() *tableWriter { return &tableWriter{offsets: []int{0}} }
+
+func (w *tableWriter) end() { w.offsets = append(w.offsets, len(w.data)) }
+
+func (w *tableWriter) add(s string) {
+	w.data = append(w.data, s...)
+	w.end()
+}
+
+func (w *tableWriter) appendTo(dst []byte) []byte {
+	return appendBytes(appendInts(dst, w.offsets), w.data)
+}
+
+// reader takes stored arrays off the front of some bytes. After a failure it yields empty ones.
+type reader struct {
+	rest   []byte
+	failed bool
+}
+
+func (r *reader) bytes() []byte {
+	b, rest, ok := cutText(r.rest)
+	r.rest, r.failed = rest, r.failed || !ok
+	return b
+}
+
+func (r *reader) ints() ints {
+	b := r.bytes()
+	if len(b) == 0 || b[0] > 3 || (len(b)-1)%(1<<b[0]) != 0 {
+		r.rest, r.failed = nil, true
+		return ints{}
+	}
+	return ints{b[1:], b[0]}
+}
+
+func (r *reader) table() table { return table{r.ints(), r.bytes()} }
+
+// done reports whether everything was read, and read well.
+func (r *reader) done() bool { return !r.failed && len(r.rest) == 0 }

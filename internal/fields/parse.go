@@ -1,0 +1,371 @@
+package fields
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+const (
+	maxDepth      = 16   // $and, $or and $not inside each other
+	maxConditions = 4096 // each can cost a pass over a column
+)
+
+// ParseFilter reads a filter in the language of docs/filters.md. JSON null and {} pass every row.
+func ParseFilter(text []byte) (*Filter, error) {
+	f, err := parse(text)
+	if err != nil {
+		return nil, fmt.Errorf("filter: %w", err)
+	}
+	return f, nil
+}
+
+func parse(text []byte) (*Filter, error) {
+	if !utf8.Valid(text) {
+		return nil, errors.New("not UTF-8")
+	}
+	if string(bytes.TrimSpace(text)) == "null" {
+		return &Filter{}, nil
+	}
+	p := parser{json.NewDecoder(bytes.NewReader(text))}
+	p.UseNumber()
+	f, err := p.filter(0)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := p.Token(); !errors.Is(err, io.EOF) {
+		return nil, errors.New("invalid JSON: there is more after the closing brace")
+	}
+	if n := f.finish(); n > maxConditions {
+		return nil, fmt.Errorf("%d conditions: the limit is %d", n, maxConditions)
+	}
+	return f, nil
+}
+
+// parser reads tokens rather than maps, so a repeated key is not lost and deep input costs nothing.
+type parser struct{ *json.Decoder }
+
+func (p parser) next() (json.Token, error) {
+	t, err := p.Token()
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	if err != nil {
+		return nil, fmt.Errorf("invalid JSON: %w", err)
+	}
+	return t, nil
+}
+
+// open reads an opening bracket or brace. The error for anything else starts with want.
+func (p parser) open(delim json.Delim, want string) error {
+	t, err := p.next()
+	if err == nil && t != delim {
+		err = fmt.Errorf("%s, not %s", want, describe(t))
+	}
+	return err
+}
+
+// each calls item for each member of the list or object just opened, then reads its end.
+func (p parser) each(item func() error) error {
+	for p.More() {
+		if err := item(); err != nil {
+			return err
+		}
+	}
+	_, err := p.next()
+	return err
+}
+
+// object reads the members of the object just opened. All must hold; member may return nil.
+func (p parser) object(member func(key string) (*Filter, error)) (parts []*Filter, err error) {
+	err = p.each(func() error {
+		t, err := p.next()
+		if err != nil {
+			return err
+		}
+		key, _ := t.(string)
+		part, err := member(key)
+		if part != nil {
+			parts = append(parts, part)
+		}
+		return err
+	})
+	return parts, err
+}
+
+var errDepth = fmt.Errorf("$and, $or and $not are nested too deep: the limit is %d", maxDepth)
+
+func (p parser) filter(depth int) (*Filter, error) {
+	if depth > maxDepth {
+		return nil, errDepth
+	}
+	if err := p.open('{', `want an object such as {"colour": "red"}`); err != nil {
+		return nil, err
+	}
+	parts, err := p.object(func(key string) (*Filter, error) {
+		switch {
+		case key == "$and":
+			return p.filters(key, opAnd, depth+1)
+		case key == "$or":
+			return p.filters(key, opOr, depth+1)
+		case key == "$not":
+			return negated(p.filter(depth + 1))
+		case strings.HasPrefix(key, "$"):
+			return nil, fmt.Errorf("unknown operator %.64q here: want a field name, $and, $or or $not", key)
+		}
+		f, err := p.field(key, depth)
+		if err != nil {
+			return nil, fmt.Errorf("field %.64q: %w", key, err)
+		}
+		return f, nil
+	})
+	return combine(opAnd, parts), err
+}
+
+func negated(f *Filter, err error) (*Filter, error) {
+	if err != nil {
+		return nil, err
+	}
+	return f.negate(), nil
+}
+
+func (p parser) filters(name string, op operator, depth int) (*Filter, error) {
+	if err := p.open('[', name+" takes a list of filters"); err != nil {
+		return nil, err
+	}
+	var parts []*Filter
+	err := p.each(func() error {
+		part, err := p.filter(depth)
+		if err == nil {
+			parts = append(parts, part)
+		}
+		return err
+	})
+	return combine(op, parts), err
+}
+
+// field reads what follows a field's name: a bare value or an object of operators.
+func (p parser) field(field string, depth int) (*Filter, error) {
+	t, err := p.next()
+	switch {
+	case err != nil:
+		return nil, err
+	case t == json.Delim('{'):
+		return p.operators(field, depth)
+	case t == json.Delim('['):
+		return nil, errors.New("a list is not a value: use $in for any of its members, or $and for all")
+	}
+	return equals(field, t)
+}
+
+func (p parser) operators(field string, depth int) (*Filter, error) {
+	if depth > maxDepth {
+		return nil, errDepth
+	}
+	var r valueRange
+	parts, err := p.object(func(op string) (*Filter, error) {
+		switch op {
+		case "$eq":
+			return p.value(field, op)
+		case "$ne":
+			return negated(p.value(field, op))
+		case "$in":
+			return p.values(field, op)
+		case "$nin":
+			return negated(p.values(field, op))
+		case "$gt", "$gte", "$lt", "$lte":
+			t, err := p.next()
+			if err != nil {
+				return nil, err
+			}
+			return nil, r.narrow(op, t)
+		case "$exists":
+			return p.exists(field)
+		case "$not":
+			return negated(p.field(field, depth+1))
+		}
+		return nil, fmt.Errorf("unknown operator %.64q: use $eq, $ne, $in, $nin, $gt, $gte, $lt, $lte, $exists or $not", op)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if r.bounded {
+		parts = append(parts, condition(field, r.keys...))
+	}
+	if len(parts) == 0 {
+		return nil, errors.New("{} has no operator")
+	}
+	return combine(opAnd, parts), nil
+}
+
+func (p parser) exists(field string) (*Filter, error) {
+	switch t, err := p.next(); {
+	case err != nil:
+		return nil, err
+	case t == true:
+		return exists(field), nil
+	case t == false:
+		return exists(field).negate(), nil
+	default:
+		return nil, fmt.Errorf("$exists takes true or false, not %s", describe(t))
+	}
+}
+
+func (p parser) value(field, op string) (*Filter, error) {
+	t, err := p.next()
+	if err != nil {
+		return nil, err
+	}
+	if _, nested := t.(json.Delim); nested {
+		return nil, fmt.Errorf("%s compares strings, numbers, booleans and null, not %s", op, describe(t))
+	}
+	return equals(field, t)
+}
+
+func (p parser) values(field, op string) (*Filter, error) {
+	if err := p.open('[', op+" takes a list of values"); err != nil {
+		return nil, err
+	}
+	in, orMissing := condition(field), false
+	err := p.each(func() error {
+		one, err := p.value(field, op)
+		switch {
+		case err != nil:
+		case one.negated:
+			orMissing = true
+		default:
+			in.keys = append(in.keys, one.keys...)
+		}
+		return err
+	})
+	if orMissing {
+		return combine(opOr, []*Filter{in, exists(field).negate()}), err
+	}
+	return in, err
+}
+
+func equals(field string, value json.Token) (*Filter, error) {
+	if value == nil {
+		return exists(field).negate(), nil
+	}
+	keys, err := keysOf(value)
+	f := condition(field)
+	for _, key := range keys {
+		f.keys = append(f.keys, only(key))
+	}
+	return f, err
+}
+
+// valueRange gathers the bounds in one object of operators. One value must meet them all.
+type valueRange struct {
+	bounded bool
+	keys    []interval // one for each kind that all the bounds can stand for
+}
+
+func (r *valueRange) narrow(op string, bound json.Token) error {
+	switch bound.(type) {
+	case json.Number, string:
+	default:
+		return fmt.Errorf("%s takes a number, string or timestamp, not %s", op, describe(bound))
+	}
+	keys, err := keysOf(bound)
+	if err != nil {
+		return err
+	}
+	var narrowed []interval
+	for _, key := range keys {
+		in := interval{key[:1], []byte{key[0] + 1}}
+		switch op {
+		case "$gt":
+			in.lo = after(key)
+		case "$gte":
+			in.lo = key
+		case "$lt":
+			in.hi = key
+		case "$lte":
+			in.hi = after(key)
+		}
+		if !r.bounded {
+			narrowed = append(narrowed, in)
+		}
+		for _, old := range r.keys {
+			if old.lo[0] == key[0] {
+				narrowed = append(narrowed, in.intersect(old))
+			}
+		}
+	}
+	if narrowed == nil {
+		return errors.New("one bound is a number and another a string, which no value can meet")
+	}
+	r.bounded, r.keys = true, narrowed
+	return nil
+}
+
+// keysOf returns the keys that a JSON scalar stands for. A string stands for a string, a member of
+// a list and, if it reads as one, a time.
+func keysOf(value json.Token) ([][]byte, error) {
+	switch v := value.(type) {
+	case bool:
+		return [][]byte{boolKey(nil, v)}, nil
+	case json.Number:
+		if i, err := strconv.ParseInt(string(v), 10, 64); err == nil {
+			return [][]byte{intKey(nil, i)}, nil
+		}
+		if u, err := strconv.ParseUint(string(v), 10, 64); err == nil {
+			return [][]byte{uintKey(nil, u)}, nil
+		}
+		f, err := v.Float64()
+		if err != nil {
+			return nil, fmt.Errorf("%.64s is too large for a 64-bit float", v)
+		}
+		return [][]byte{numberKey(nil, f, 0)}, nil
+	case string:
+		keys := [][]byte{append([]byte{kindText}, v...), append([]byte{kindMember}, v...)}
+		if t, ok := parseTime(v); ok {
+			keys = append(keys, timeKey(nil, t.Unix(), t.Nanosecond()))
+		}
+		return keys, nil
+	}
+	return nil, fmt.Errorf("%s is not a value", describe(value))
+}
+
+// parseTime reads RFC 3339, and its usual shortenings as UTC: no zone, no seconds, no time of day.
+func parseTime(s string) (time.Time, bool) {
+	const date = len(time.DateOnly)
+	if len(s) < date || s[4] != '-' || s[7] != '-' {
+		return time.Time{}, false
+	}
+	if len(s) > date && s[date] == ' ' {
+		s = s[:date] + "T" + s[date+1:]
+	}
+	s = strings.ToUpper(s)
+	for _, layout := range []string{time.RFC3339, time.DateOnly, "2006-01-02T15:04:05", "2006-01-02T15:04Z07:00", "2006-01-02T15:04"} {
+		if t, err := time.Parse(layout, s); err == nil {
+			return t, true
+		}
+	}
+	return time.Time{}, false
+}
+
+func describe(t json.Token) string {
+	switch t := t.(type) {
+	case json.Delim:
+		if t == '[' {
+			return "a list"
+		}
+		return "an object"
+	case string:
+		return "a string"
+	case json.Number:
+		return "a number"
+	case bool:
+		return "a boolean"
+	}
+	return "null"
+}

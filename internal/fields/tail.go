@@ -1,0 +1,266 @@
+package fields
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"sort"
+)
+
+// Tail is the stored fields of rows that keep arriving, with an index of every field. The zero Tail
+// is empty and ready. The caller's lock must allow many readers or one Add.
+type Tail struct {
+	ends    []rowEnd
+	data    []byte  // the encoded rows
+	entries []entry // each key of each row, in row order
+	keys    []byte
+	columns map[string]*tailColumn
+	buf     []byte
+}
+
+// rowEnd is where a row ends in data and in entries.
+type rowEnd struct{ data, entries int }
+
+// entry is one key of one row.
+type entry struct {
+	head        uint64 // the start of the key, which decides most comparisons without another load
+	end         int    // in keys
+	row, column uint32
+}
+
+// tailColumn keeps one field's entries sorted by key and then row. They are cut into blocks so that
+// an insertion moves few of them.
+type tailColumn struct {
+	id     uint32
+	blocks [][]int // places in Tail.entries; none is empty
+	starts []int   // the number of entries before each block, and in all
+	gaps   []span  // the rows below next that lack the field
+	next   int
+	lists  bool
+}
+
+const maxBlock = 512
+
+// Len counts the rows.
+func (t *Tail) Len() int { return len(t.ends) }
+
+// Add appends a row, given bytes that Append made. It copies them. Of damaged bytes, only the
+// fields before the damage are indexed.
+func (t *Tail) Add(encoded []byte) {
+	row := len(t.ends)
+	for s := (scanner{rest: encoded}); s.next(); {
+		c := t.column(s.name)
+		c.gaps, c.next = addSpan(c.gaps, c.next, row), row+1
+		c.lists = c.lists || s.tag == tagList
+		t.buf = s.eachKey(t.buf, func(key []byte) { t.insert(c, uint32(row), key) })
+	}
+	t.data = append(t.data, encoded...)
+	t.ends = append(t.ends, rowEnd{len(t.data), len(t.entries)})
+}
+
+// Row returns the encoded fields of row i. The bytes never change, so they may outlive the lock.
+func (t *Tail) Row(i int) []byte {
+	end := t.ends[i].data
+	return t.data[t.start(i).data:end:end]
+}
+
+// Select finds the rows that pass f. The Selection is valid until the next Add.
+func (t *Tail) Select(f *Filter) *Selection { return newSelection(t, f) }
+
+func (t *Tail) start(row int) rowEnd {
+	if row == 0 {
+		return rowEnd{}
+	}
+	return t.ends[row-1]
+}
+
+func (t *Tail) column(name []byte) *tailColumn {
+	c := t.columns[string(name)]
+	if c == nil {
+		if t.columns == nil {
+			t.columns = map[string]*tailColumn{}
+		}
+		c = &tailColumn{id: uint32(len(t.columns))}
+		t.columns[string(name)] = c
+	}
+	return c
+}
+
+// probe is a key to compare entries with.
+type probe struct {
+	head uint64
+	key  []byte
+}
+
+func newProbe(key []byte) probe {
+	var head [8]byte
+	copy(head[:], key)
+	return probe{binary.BigEndian.Uint64(head[:]), key}
+}
+
+// compare orders the key of entry i against p.
+func (t *Tail) compare(i int, p *probe) int {
+	e := &t.entries[i]
+	if e.head != p.head {
+		return cmp.Compare(e.head, p.head)
+	}
+	start := 0
+	if i > 0 {
+		start = t.entries[i-1].end
+	}
+	if min(e.end-start, len(p.key)) <= 8 {
+		return cmp.Compare(e.end-start, len(p.key))
+	}
+	return bytes.Compare(t.keys[start:e.end], p.key)
+}
+
+// seek returns the place after the entries of c that compare with p as less than limit.
+func (t *Tail) seek(c *tailColumn, p *probe, limit int) (block, at int) {
+	block = sort.Search(len(c.blocks)-1, func(b int) bool { return t.compare(c.blocks[b+1][0], p) >= limit })
+	in := c.blocks[block]
+	return block, sort.Search(len(in), func(i int) bool { return t.compare(in[i], p) >= limit })
+}
+
+// below counts the entries of c whose key is less than p.
+func (t *Tail) below(c *tailColumn, p *probe) int {
+	block, at := t.seek(c, p, 0)
+	return c.starts[block] + at
+}
+
+func (t *Tail) insert(c *tailColumn, row uint32, key []byte) {
+	p := newProbe(key)
+	if c.blocks == nil {
+		c.blocks, c.starts = [][]int{{len(t.entries)}}, []int{0, 1}
+	} else {
+		block, at := t.seek(c, &p, 1)
+		if at > 0 {
+			if before := c.blocks[block][at-1]; t.entries[before].row == row && t.compare(before, &p) == 0 {
+				return // a list repeats a member
+			}
+		}
+		c.insert(block, at, len(t.entries))
+	}
+	t.keys = append(t.keys, key...)
+	t.entries = append(t.entries, entry{p.head, len(t.keys), row, c.id})
+}
+
+func (c *tailColumn) insert(block, at, entry int) {
+	in := slices.Insert(c.blocks[block], at, entry)
+	c.blocks[block] = in
+	later := c.starts[block+1:]
+	for i := range later {
+		later[i]++
+	}
+	if len(in) == maxBlock {
+		const half = maxBlock / 2
+		c.blocks[block] = slices.Clone(in[:half])
+		c.blocks = slices.Insert(c.blocks, block+1, append(in[:0], in[half:]...))
+		c.starts = slices.Insert(c.starts, block+1, c.starts[block]+half)
+	}
+}
+
+func (c *tailColumn) len() int { return c.starts[len(c.blocks)] }
+
+// tailMatch matches the rows of a Tail that meet one condition.
+type tailMatch struct {
+	stats
+	tail    *Tail
+	column  *tailColumn
+	bounds  [][2]probe // the intervals that hold any entry
+	negated bool
+	spans   []span // the matching entries of the column
+}
+
+func (t *Tail) condition(c *Filter) node {
+	column, rows := t.columns[c.field], t.Len()
+	if column == nil {
+		return newConstant(c.negated, rows)
+	}
+	m := &tailMatch{tail: t, column: column}
+	oneKey := false
+	for _, in := range c.keys {
+		bounds := [2]probe{newProbe(in.lo), newProbe(in.hi)}
+		if lo, hi := t.below(column, &bounds[0]), t.below(column, &bounds[1]); lo < hi {
+			m.bounds, m.spans = append(m.bounds, bounds), addSpan(m.spans, lo, hi)
+			oneKey = len(m.bounds) == 1 && in.single()
+		}
+	}
+	n := 0
+	for _, s := range m.spans {
+		n += s.hi - s.lo
+	}
+	if c.negated && !column.lists {
+		m.negated, m.spans, m.stats = true, complement(m.spans, column.len()), counted(rows-n, rows, false)
+		return m
+	}
+	m.stats = counted(n, rows, column.lists && m.repeats())
+	m.ordered = oneKey
+	if c.negated {
+		return newNot(m, rows)
+	}
+	return m
+}
+
+// repeats reports whether a row may have two of the matching entries. It cannot if they hold no
+// member of a list, or just one string and not the lists themselves.
+func (m *tailMatch) repeats() bool {
+	last := len(m.bounds) - 1
+	if last < 0 || bytes.Compare(m.bounds[last][1].key, []byte{kindMember}) <= 0 {
+		return false
+	}
+	return !interval{m.bounds[last][0].key, m.bounds[last][1].key}.single() ||
+		last > 0 && bytes.Compare(m.bounds[last-1][1].key, []byte{kindList}) > 0
+}
+
+func (m *tailMatch) match(row uint32) bool {
+	t := m.tail
+	for i, end := t.start(int(row)).entries, t.ends[row].entries; i < end; i++ {
+		if t.entries[i].column == m.column.id && m.holds(i) {
+			return !m.negated
+		}
+	}
+	return m.negated
+}
+
+func (m *tailMatch) holds(entry int) bool {
+	bounds := m.bounds
+	for len(bounds) > 1 {
+		if half := len(bounds) / 2; m.tail.compare(entry, &bounds[half][0]) < 0 {
+			bounds = bounds[:half]
+		} else {
+			bounds = bounds[half:]
+		}
+	}
+	return len(bounds) == 1 && m.tail.compare(entry, &bounds[0][0]) >= 0 && m.tail.compare(entry, &bounds[0][1]) < 0
+}
+
+// rows yields the matches, in the order of their keys.
+func (m *tailMatch) rows(yield func(row uint32)) {
+	c := m.column
+	for _, s := range m.spans {
+		for b := sort.SearchInts(c.starts, s.lo+1) - 1; c.starts[b] < s.hi; b++ {
+			start := c.starts[b]
+			for _, i := range c.blocks[b][max(s.lo, start)-start : min(s.hi, c.starts[b+1])-start] {
+				yield(m.tail.entries[i].row)
+			}
+		}
+	}
+	if m.negated {
+		for _, gap := range c.gaps {
+			for row := gap.lo; row < gap.hi; row++ {
+				yield(uint32(row))
+			}
+		}
+		for row := c.next; row < m.tail.Len(); row++ {
+			yield(uint32(row))
+		}
+	}
+}
+
+func (m *tailMatch) list(dst []uint32) []uint32 {
+	m.rows(func(row uint32) { dst = append(dst, row) })
+	return dst
+}
+
+func (m *tailMatch) fill(b *bitset) { m.rows(b.add) }
