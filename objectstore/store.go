@@ -17,8 +17,8 @@ import (
 
 // The errors that every back end reports alike. Test for them with errors.Is.
 var (
-	// ErrNotFound means that no object has the key. A missing bucket is a
-	// different error.
+	// ErrNotFound means that no object has the key. Only Stat also says this
+	// of a missing bucket, as S3 does not tell it which is missing.
 	ErrNotFound = errors.New("object not found")
 	// ErrExists means that Create wrote nothing, because the key is taken.
 	ErrExists = errors.New("object already exists")
