@@ -3,6 +3,7 @@ package protocol
 import (
 	"bytes"
 	"encoding/json"
+	"slices"
 
 	"github.com/cairn-search/cairn/index"
 )
@@ -96,4 +97,19 @@ func Decode(data []byte, reply any) error {
 	d := json.NewDecoder(bytes.NewReader(data))
 	d.UseNumber()
 	return d.Decode(reply)
+}
+
+// Lower makes p the position of a reply that is made of p's and other's.
+func (p *Position) Lower(other Position) {
+	p.Snapshot = min(p.Snapshot, other.Snapshot)
+	least := make(Offsets, len(p.Offsets))
+	for partition, next := range p.Offsets {
+		if next = min(next, other.Offsets[partition]); next > 0 {
+			least[partition] = next
+		}
+	}
+	p.Offsets = least
+	missing := slices.Concat(p.MissingShards, other.MissingShards)
+	slices.Sort(missing)
+	p.MissingShards = slices.Compact(missing)
 }

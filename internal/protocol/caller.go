@@ -1,0 +1,140 @@
+package protocol
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+const (
+	// ResendHeader marks a request that was sent before with the same reply subject.
+	ResendHeader = "Cairn-Resend"
+	// WorkingHeader marks the interim reply of a worker that is still busy with the first copy.
+	WorkingHeader = "Cairn-Working"
+)
+
+// ErrNoResponders means that no worker listens on a subject.
+var ErrNoResponders = Errorf(Unavailable, "no query worker is listening")
+
+// Patience says how hard a call tries.
+type Patience struct {
+	// Resend is how long to wait for a reply before sending again, in case the worker died.
+	Resend time.Duration
+	// Silence is how long to go on without hearing from any worker.
+	Silence time.Duration
+	// Refusals is how many overloaded or unavailable replies to retry.
+	Refusals int
+}
+
+// Caller sends requests to queue groups, and hides the members that are dead, paused or busy.
+// Every copy of a request has the same reply subject, so a slow first answer still counts.
+type Caller struct {
+	nc    *nats.Conn
+	inbox string
+	sub   *nats.Subscription
+
+	mu      sync.Mutex
+	next    uint64
+	pending map[string]chan *nats.Msg
+}
+
+// NewCaller returns a Caller that uses nc until Close.
+func NewCaller(nc *nats.Conn) (*Caller, error) {
+	c := &Caller{nc: nc, inbox: nc.NewInbox() + ".", pending: map[string]chan *nats.Msg{}}
+	var err error
+	if c.sub, err = nc.Subscribe(c.inbox+"*", c.deliver); err != nil {
+		return nil, fmt.Errorf("subscribing to NATS replies: %w", err)
+	}
+	return c, nil
+}
+
+// Close stops listening for replies.
+func (c *Caller) Close() { _ = c.sub.Unsubscribe() }
+
+func (c *Caller) deliver(msg *nats.Msg) {
+	c.mu.Lock()
+	replies := c.pending[msg.Subject]
+	c.mu.Unlock()
+	select {
+	case replies <- msg:
+	default: // the call is over, or has replies enough
+	}
+}
+
+func (c *Caller) expect() (subject string, replies chan *nats.Msg) {
+	replies = make(chan *nats.Msg, 4)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.next++
+	subject = c.inbox + strconv.FormatUint(c.next, 36)
+	c.pending[subject] = replies
+	return subject, replies
+}
+
+func (c *Caller) forget(subject string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.pending, subject)
+}
+
+// Call returns the body of the reply to a request. Its error is an *Error, or the context's.
+func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patience) ([]byte, error) {
+	inbox, replies := c.expect()
+	defer c.forget(inbox)
+	// Large requests take longer, and cost more to repeat.
+	resend := p.Resend + time.Duration(len(data))*time.Microsecond
+	request := &nats.Msg{Subject: subject, Reply: inbox, Data: data}
+	if err := c.nc.PublishMsg(request); err != nil {
+		return nil, Errorf(Unavailable, "sending to NATS: %v", err)
+	}
+	timer := time.NewTimer(resend)
+	defer timer.Stop()
+	heard, refusals := time.Now(), 0
+	for {
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-timer.C:
+			if time.Since(heard) > p.Silence {
+				return nil, Errorf(Unavailable, "no reply on %s in %v", subject, p.Silence)
+			}
+			if int64(len(data)+HeaderRoom) <= c.nc.MaxPayload() {
+				request.Header = nats.Header{ResendHeader: {"1"}}
+			}
+			_ = c.nc.PublishMsg(request) // a broken connection shows as silence
+			timer.Reset(resend)
+		case reply := <-replies:
+			heard = time.Now()
+			if len(reply.Data) == 0 && reply.Header.Get("Status") == "503" {
+				return nil, ErrNoResponders
+			}
+			if reply.Header.Get(WorkingHeader) != "" {
+				timer.Reset(min(4*resend, p.Silence/2))
+				continue
+			}
+			failed := ErrorOf(reply)
+			if failed == nil {
+				return reply.Data, nil
+			}
+			if failed.Code != Overloaded && failed.Code != Unavailable || refusals >= p.Refusals {
+				return nil, failed
+			}
+			timer.Reset(Backoff(refusals))
+			refusals++
+		}
+	}
+}
+
+// HeaderRoom is what a request should leave free of the NATS payload limit.
+const HeaderRoom = 64
+
+// Backoff returns the pause before retry n, from 0: about 2 ms, doubling to about 250 ms.
+func Backoff(n int) time.Duration {
+	pause := 2 * time.Millisecond << min(n, 7)
+	return pause/2 + rand.N(pause)
+}
