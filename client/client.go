@@ -1,0 +1,185 @@
+// Package client writes rows to Cairn through Kafka, and searches them over NATS.
+//
+// A write returns a [Receipt]. Give it to a search as [Query.After] and the reply reflects that write.
+package client
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// Config says how to reach Cairn.
+type Config struct {
+	// NATS is the server's URL, or several with commas between. The default is [nats.DefaultURL].
+	NATS string
+	// NATSOptions sets up TLS and credentials: [nats.RootCAs], [nats.UserCredentials], [nats.Token].
+	NATSOptions []nats.Option
+	// Conn, if set, is used in place of NATS and NATSOptions. Close leaves it open.
+	Conn *nats.Conn
+	// Kafka has the brokers, TLS and SASL settings. Only writes need it, and only they connect.
+	Kafka stream.Config
+	// Settings, if set, tells writes about a collection. By default they ask a query worker.
+	Settings func(ctx context.Context, collection string) (Settings, error)
+	// Timeout bounds each NATS request, with its retries, when the context has no deadline.
+	// The default is 30 seconds.
+	Timeout time.Duration
+}
+
+// Client is a connection to Cairn. It is safe for concurrent use.
+type Client struct {
+	cfg    Config
+	nc     *nats.Conn
+	caller *protocol.Caller
+
+	mu      sync.Mutex
+	closed  bool
+	kafka   *stream.Client
+	targets map[string]target
+}
+
+// New connects to NATS.
+func New(cfg Config) (*Client, error) {
+	cfg.Timeout = cmp.Or(cfg.Timeout, 30*time.Second)
+	c := &Client{cfg: cfg, nc: cfg.Conn, targets: map[string]target{}}
+	var err error
+	if c.nc == nil {
+		options := []nats.Option{
+			nats.Name("cairn-client"), nats.MaxReconnects(-1), nats.ReconnectWait(250 * time.Millisecond),
+			nats.PingInterval(10 * time.Second),
+		}
+		if c.nc, err = nats.Connect(cmp.Or(cfg.NATS, nats.DefaultURL), append(options, cfg.NATSOptions...)...); err != nil {
+			return nil, fmt.Errorf("connecting to NATS: %w", withoutURL(err))
+		}
+	}
+	if c.caller, err = protocol.NewCaller(c.nc); err != nil {
+		c.closeNATS()
+		return nil, err
+	}
+	return c, nil
+}
+
+// withoutURL drops the text of a malformed URL, which may hold a password.
+func withoutURL(err error) error {
+	if bad := (*url.Error)(nil); errors.As(err, &bad) {
+		return errors.New("the URL is malformed")
+	}
+	return err
+}
+
+// Close ends the client's connections.
+func (c *Client) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return
+	}
+	c.closed = true
+	c.caller.Close()
+	c.closeNATS()
+	if c.kafka != nil {
+		c.kafka.Close()
+	}
+}
+
+func (c *Client) closeNATS() {
+	if c.cfg.Conn == nil {
+		c.nc.Close()
+	}
+}
+
+const (
+	// Workers may reconnect to a restarted NATS server a little later than we do.
+	absencePatience = 2 * time.Second
+	// The worker is told to give up this much sooner, so that its reason arrives in time.
+	maxTimeoutMargin = 250 * time.Millisecond
+)
+
+// request holds the keys that reads have in common.
+type request struct {
+	Fields       []string `json:"fields,omitzero"`
+	After        Receipt  `json:"after,omitempty"`
+	Snapshot     int64    `json:"snapshot,omitempty"`
+	AllowPartial bool     `json:"allow_partial,omitempty"`
+	TimeoutMS    int64    `json:"timeout_ms"`
+}
+
+func (r *request) setTimeout(d time.Duration) { r.TimeoutMS = max(1, d.Milliseconds()) }
+
+// call sends a request, with retries, and decodes its reply.
+func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
+	body interface{ setTimeout(time.Duration) }, reply any,
+) error {
+	if err := protocol.CheckName(collection); err != nil {
+		return protocol.Errorf(protocol.BadRequest, "%v", err)
+	}
+	deadline, ok := ctx.Deadline()
+	if !ok {
+		deadline = time.Now().Add(c.cfg.Timeout)
+	}
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	left := time.Until(deadline)
+	body.setTimeout(min(left-min(left/10, maxTimeoutMargin), protocol.MaxTimeout))
+	data, err := json.Marshal(body)
+	if err != nil {
+		return protocol.Errorf(protocol.BadRequest, "encoding the request: %v", err)
+	}
+	if limit := c.payloadLimit(); len(data) > limit {
+		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit leaves %d", len(data), limit)
+	}
+	data, err = c.send(ctx, collection, op, data)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w: %w", protocol.Errorf(protocol.Timeout, "no query worker answered for collection %q in time", collection), err)
+	} else if err != nil {
+		return err
+	}
+	if err := protocol.Decode(data, reply); err != nil {
+		return protocol.Errorf(protocol.Internal, "unreadable reply: %v", err)
+	}
+	return nil
+}
+
+func (c *Client) payloadLimit() int {
+	// The limit is unknown until a connection that was made in the background is up.
+	return cmp.Or(int(c.nc.MaxPayload()), 1<<20) - protocol.HeaderRoom
+}
+
+// send waits out workers that are loading or reconnecting, and otherwise says why nobody answers.
+func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte) ([]byte, error) {
+	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16}
+	seen := time.Now() // when a worker last showed that it will answer
+	for attempt := 0; ; attempt++ {
+		reply, err := c.caller.Call(ctx, protocol.Subject(collection, op), data, patience)
+		if !errors.Is(err, protocol.ErrNoResponders) {
+			return reply, err
+		}
+		workers, err := protocol.Workers(ctx, c.nc, collection)
+		switch {
+		case err != nil:
+			return nil, err
+		case slices.ContainsFunc(workers, func(w protocol.Worker) bool { return w.State != protocol.Absent }):
+			seen = time.Now()
+		case len(workers) > 0:
+			return nil, protocol.Errorf(protocol.NotFound, "there is no collection %q: make it with `cairn create`", collection)
+		case time.Since(seen) > absencePatience:
+			return nil, protocol.Errorf(protocol.Unavailable, "no query worker is running for collection %q: start `query` or `cairn dev`", collection)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(protocol.Backoff(attempt)):
+		}
+	}
+}

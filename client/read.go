@@ -1,0 +1,213 @@
+package client
+
+import (
+	"context"
+	"encoding/base64"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"math"
+	"slices"
+	"unicode/utf8"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// Query is a search. Zero values ask for the defaults.
+type Query struct {
+	// Set Vector for one query or Vectors for any number. A bad Vector fails the search; a bad
+	// one of Vectors has an Error in its own Result.
+	Vector  []float32
+	Vectors [][]float32
+	// K is the number of hits for each query. The default is 10.
+	K int
+	// Recall is the mean recall wanted; the default is 0.95. Beam sets the effort directly, and
+	// Exact scans every row.
+	Recall float64
+	Beam   int
+	Exact  bool
+	// Filter is anything that marshals to a filter, such as a map or a [json.RawMessage].
+	Filter any
+	// MaxDistance, if set, drops hits beyond it.
+	MaxDistance *float64
+	// Fields names the fields to return with each hit.
+	Fields []string
+	// After makes the reply reflect the writes of a receipt.
+	After Receipt
+	// Snapshot searches that retained version alone, with no later writes.
+	Snapshot int64
+	// AllowPartial accepts a reply that leaves out shards that cannot be reached.
+	AllowPartial bool
+}
+
+type searchRequest struct {
+	Vector      []byte   `json:"vector,omitzero"` // marshals as base64
+	Vectors     [][]byte `json:"vectors,omitzero"`
+	K           int      `json:"k,omitempty"`
+	Recall      float64  `json:"recall,omitempty"`
+	Beam        int      `json:"beam,omitempty"`
+	Exact       bool     `json:"exact,omitempty"`
+	Filter      any      `json:"filter,omitempty"`
+	MaxDistance *float64 `json:"max_distance,omitempty"`
+	request
+}
+
+const (
+	// Parts of a batch are kept small enough to spread over replicas and to end within a timeout.
+	queriesPerPart      = 256
+	exactQueriesPerPart = 16
+	partsInFlight       = 4
+	// A first guess, which a reply that is too large corrects.
+	bytesPerHit = 64
+)
+
+// Search finds the nearest rows. It splits a large batch into several requests.
+func (c *Client) Search(ctx context.Context, collection string, q Query) (*SearchReply, error) {
+	base := searchRequest{
+		K: q.K, Recall: q.Recall, Beam: q.Beam, Exact: q.Exact, Filter: q.Filter, MaxDistance: q.MaxDistance,
+		request: request{Fields: q.Fields, After: q.After, Snapshot: q.Snapshot, AllowPartial: q.AllowPartial},
+	}
+	if (q.Vector == nil) == (q.Vectors == nil) {
+		return nil, protocol.Errorf(protocol.BadRequest, "set either Vector or Vectors")
+	}
+	if q.Vector != nil {
+		base.Vector = littleEndian(q.Vector)
+		reply := new(SearchReply)
+		if err := c.call(ctx, collection, protocol.OpSearch, &base, reply); err != nil {
+			return nil, err
+		}
+		return reply, nil
+	}
+	parts, err := inParts(ctx, q.Vectors, c.partSize(q, base), func(ctx context.Context, vectors [][]float32) (reply SearchReply, err error) {
+		part := base
+		part.Vectors = make([][]byte, len(vectors))
+		for i, v := range vectors {
+			part.Vectors[i] = littleEndian(v)
+		}
+		err = c.call(ctx, collection, protocol.OpSearch, &part, &reply)
+		return reply, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	reply := &parts[0]
+	for _, part := range parts[1:] {
+		reply.Results = append(reply.Results, part.Results...)
+		reply.Lower(part.Position)
+	}
+	return reply, nil
+}
+
+// partSize returns how many of q's vectors to send at once.
+func (c *Client) partSize(q Query, base searchRequest) int {
+	dim := 0
+	for _, v := range q.Vectors {
+		dim = max(dim, len(v))
+	}
+	rest, _ := json.Marshal(base) // a failure shows when the first part is sent
+	limit := c.payloadLimit()
+	byRequest := (limit - len(rest) - protocol.HeaderRoom) / (base64.StdEncoding.EncodedLen(4*dim) + len(`"",`))
+	byReply := limit / bytesPerHit / max(q.K, index.DefaultK)
+	most := queriesPerPart
+	if q.Exact {
+		most = exactQueriesPerPart
+	}
+	return max(1, min(most, byRequest, byReply))
+}
+
+func littleEndian(v []float32) []byte {
+	out := make([]byte, 0, 4*len(v))
+	for _, x := range v {
+		out = binary.LittleEndian.AppendUint32(out, math.Float32bits(x))
+	}
+	return out
+}
+
+// Lookup asks for rows by id. Fields, if not nil, limits the fields returned. The rest is as in [Query].
+type Lookup struct {
+	IDs          []string
+	Fields       []string
+	After        Receipt
+	Snapshot     int64
+	AllowPartial bool
+}
+
+type getRequest struct {
+	IDs []string `json:"ids"`
+	request
+}
+
+// idsPerPart fits the default payload limit even if every byte of every id needs escaping.
+const idsPerPart = 256
+
+// Get reads rows by id. It splits a long list into several requests.
+func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetReply, error) {
+	for _, id := range l.IDs {
+		if !utf8.ValidString(id) { // JSON would quietly turn it into another id
+			return nil, protocol.Errorf(protocol.BadRequest, "id %q is not UTF-8", id)
+		}
+	}
+	base := request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
+	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
+		err = c.call(ctx, collection, protocol.OpGet, &getRequest{append([]string{}, ids...), base}, &reply)
+		return reply, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	reply := &parts[0]
+	for _, part := range parts[1:] {
+		reply.Rows = append(reply.Rows, part.Rows...)
+		reply.Missing = append(reply.Missing, part.Missing...)
+		reply.Lower(part.Position)
+	}
+	return reply, nil
+}
+
+// Status describes a collection. With a receipt, it first waits until those writes are searchable.
+func (c *Client) Status(ctx context.Context, collection string, after Receipt) (*Status, error) {
+	reply := new(Status)
+	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: after}, reply); err != nil {
+		return nil, err
+	}
+	return reply, nil
+}
+
+// inParts asks for items, size at a time, and returns at least one reply, in order.
+func inParts[T, R any](ctx context.Context, items []T, size int, ask func(context.Context, []T) (R, error)) ([]R, error) {
+	if len(items) <= size {
+		return halving(ctx, items, ask)
+	}
+	replies := make([][]R, (len(items)+size-1)/size)
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(partsInFlight)
+	for i := range replies {
+		group.Go(func() (err error) {
+			if err = ctx.Err(); err == nil {
+				replies[i], err = halving(ctx, items[i*size:min(len(items), (i+1)*size)], ask)
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return slices.Concat(replies...), nil
+}
+
+// halving asks for items at once, or in halves if the reply would be too large.
+func halving[T, R any](ctx context.Context, items []T, ask func(context.Context, []T) (R, error)) ([]R, error) {
+	reply, err := ask(ctx, items)
+	if !errors.Is(err, ErrReplyTooLarge) || len(items) < 2 {
+		return []R{reply}, err
+	}
+	first, err := halving(ctx, items[:len(items)/2], ask)
+	if err != nil {
+		return nil, err
+	}
+	second, err := halving(ctx, items[len(items)/2:], ask)
+	return append(first, second...), err
+}

@@ -1,0 +1,65 @@
+package client
+
+import (
+	"fmt"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// Row is one write. Set ID, Vector and Fields, or ID and Deleted.
+type Row = index.Row
+
+// Receipt maps each Kafka partition that was written to its next offset. Its method
+// Merge(other Receipt) adds another write's receipt to one that is not nil.
+type Receipt = protocol.Offsets
+
+// The replies mirror the JSON in docs/protocol.md, and marshal to it. All three have the fields
+//
+//	Snapshot      int64   // the version searched, or 0 before the first build
+//	Offsets       Receipt // the writes that are reflected
+//	MissingShards []int   // the shards left out of a partial reply
+//
+// In the fields of a row, numbers are [encoding/json.Number] and timestamps are RFC 3339 strings.
+type (
+	// SearchReply has Results, a [Result] for each query, in order.
+	SearchReply = protocol.SearchReply
+	// Result has Hits, a list of [Hit] with the nearest first, or else Error, an *[Error].
+	Result = protocol.Result
+	// Hit has ID, Distance, and the Fields that were asked for.
+	Hit = protocol.Hit
+	// GetReply has Rows, a [Record] for each id that exists, and Missing, the other ids.
+	GetReply = protocol.GetReply
+	// Record has a stored row's ID, Vector and Fields.
+	Record = protocol.Record
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Calibration and Problems.
+	Status = protocol.Status
+	// Settings has a collection's [index.Schema], Topic, and the Partitions it was created with.
+	Settings = protocol.Settings
+)
+
+// Error is a failed read, with a Code and a Message. It wraps one of the errors below.
+type Error = protocol.Error
+
+// The kinds of failure, for [errors.Is]. The client has already retried what was worth retrying.
+var (
+	ErrBadRequest    error = protocol.BadRequest    // a bad vector, filter, row or name
+	ErrLimitExceeded error = protocol.LimitExceeded // the request is past a limit
+	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass the NATS payload limit
+	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot
+	ErrOverloaded    error = protocol.Overloaded    // the query workers' queues stayed full
+	ErrUnavailable   error = protocol.Unavailable   // no query worker runs, or a shard has none
+	ErrTimeout       error = protocol.Timeout       // the deadline passed
+)
+
+// RowError says why Put or Delete refused a row. None of that call's rows were sent.
+type RowError struct {
+	Index int
+	ID    string
+	Err   error
+}
+
+func (e *RowError) Error() string { return fmt.Sprintf("row %d (id %.64q): %v", e.Index, e.ID, e.Err) }
+
+// Unwrap returns the cause and [ErrBadRequest].
+func (e *RowError) Unwrap() []error { return []error{e.Err, ErrBadRequest} }

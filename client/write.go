@@ -1,0 +1,190 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/stream"
+)
+
+const (
+	// Larger messages are no faster, and are held whole by everyone who reads them.
+	maxMessageBytes = 1 << 20
+	// The topic's limit also counts Kafka's framing.
+	framingBytes       = 256
+	partitionsInFlight = 16
+	// A collection can be dropped and made again with other settings.
+	targetLifetime = time.Second
+	// How long to go without asking again, once asking has failed.
+	targetGrace = 30 * time.Second
+)
+
+// target is where a collection's writes go.
+type target struct {
+	Settings
+	messageBytes int
+	expires      time.Time
+}
+
+// Put writes rows, and returns once Kafka has them on all in-sync replicas. A row replaces any
+// earlier one with its id, in this call or in one that has returned.
+//
+// If a row is bad, the error is a [*RowError] and nothing was sent. After any other error some rows
+// may have been written, and it is safe to put them all again.
+func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receipt, error) {
+	kafka, err := c.producer()
+	if err != nil {
+		return nil, err
+	}
+	t, err := c.target(ctx, kafka, collection)
+	if err != nil {
+		return nil, err
+	}
+	byPartition, err := route(t.Settings, rows)
+	if err != nil {
+		return nil, err
+	}
+	var mu sync.Mutex
+	receipt := Receipt{}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(partitionsInFlight)
+	for partition, rows := range byPartition {
+		if len(rows) == 0 {
+			continue
+		}
+		group.Go(func() error {
+			next, err := t.produce(ctx, kafka, partition, rows)
+			mu.Lock()
+			defer mu.Unlock()
+			receipt[int32(partition)] = next
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	return receipt, nil
+}
+
+// Delete removes rows by id, in the manner of [Client.Put]. An id need not exist.
+func (c *Client) Delete(ctx context.Context, collection string, ids ...string) (Receipt, error) {
+	rows := make([]Row, len(ids))
+	for i, id := range ids {
+		rows[i] = Row{ID: id, Deleted: true}
+	}
+	return c.Put(ctx, collection, rows)
+}
+
+// route checks rows and sorts them by partition, keeping their order within each.
+func route(s Settings, rows []Row) ([][]Row, error) {
+	byPartition := make([][]Row, s.Partitions)
+	for i, row := range rows {
+		if err := s.CheckRow(row); err != nil {
+			return nil, &RowError{Index: i, ID: row.ID, Err: err}
+		}
+		p := protocol.PartitionOf(row.ID, s.Partitions)
+		if byPartition[p] == nil {
+			byPartition[p] = make([]Row, 0, (len(rows)+len(rows)/8)/s.Partitions+1)
+		}
+		byPartition[p] = append(byPartition[p], row)
+	}
+	return byPartition, nil
+}
+
+// produce sends one message at a time, so that a retry cannot overtake a later write.
+func (t target) produce(ctx context.Context, kafka *stream.Client, partition int, rows []Row) (next int64, err error) {
+	for len(rows) > 0 {
+		value, n, err := arrowio.Encode(rows, t.messageBytes)
+		if err != nil {
+			return 0, fmt.Errorf("encoding rows: %w", err)
+		}
+		if next, err = kafka.Produce(ctx, t.Topic, partition, value); err != nil {
+			return 0, fmt.Errorf("writing the rows from id %.64q: %w", rows[0].ID, err)
+		}
+		rows = rows[n:]
+	}
+	return next, nil
+}
+
+func (c *Client) producer() (*stream.Client, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.closed:
+		return nil, errors.New("the client is closed")
+	case c.kafka != nil:
+		return c.kafka, nil
+	case len(c.cfg.Kafka.Brokers) == 0:
+		return nil, errors.New("writing needs Kafka: set Config.Kafka.Brokers")
+	}
+	var err error
+	c.kafka, err = stream.New(c.cfg.Kafka)
+	return c.kafka, err
+}
+
+// target returns what is known of a collection. Once it is known, writes outlive the query workers.
+func (c *Client) target(ctx context.Context, kafka *stream.Client, collection string) (target, error) {
+	c.mu.Lock()
+	old, known := c.targets[collection]
+	c.mu.Unlock()
+	if known && time.Now().Before(old.expires) {
+		return old, nil
+	}
+	ask := ctx
+	if known {
+		var cancel context.CancelFunc
+		ask, cancel = context.WithTimeout(ctx, targetLifetime)
+		defer cancel()
+	}
+	t, err := c.describe(ask, kafka, collection, old)
+	switch {
+	case err == nil:
+		t.expires = time.Now().Add(targetLifetime)
+	case known && ctx.Err() == nil && !errors.Is(err, ErrNotFound):
+		t, err = old, nil
+		t.expires = time.Now().Add(targetGrace)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err == nil {
+		c.targets[collection] = t
+	} else if errors.Is(err, ErrNotFound) {
+		delete(c.targets, collection)
+	}
+	return t, err
+}
+
+func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection string, old target) (target, error) {
+	s, err := c.settings(ctx, collection)
+	switch {
+	case err != nil:
+		return target{}, err
+	case s.Partitions < 1:
+		return target{}, fmt.Errorf("collection %q has %d partitions", collection, s.Partitions)
+	case s == old.Settings:
+		return old, nil
+	}
+	topic, err := kafka.Describe(ctx, s.Topic)
+	if err != nil {
+		return target{}, err
+	}
+	return target{Settings: s, messageBytes: min(maxMessageBytes, topic.MaxMessageBytes-framingBytes)}, nil
+}
+
+func (c *Client) settings(ctx context.Context, collection string) (Settings, error) {
+	if c.cfg.Settings != nil {
+		return c.cfg.Settings(ctx, collection)
+	}
+	status, err := c.Status(ctx, collection, nil)
+	if err != nil {
+		return Settings{}, err
+	}
+	return status.Settings, nil
+}
