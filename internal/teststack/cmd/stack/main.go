@@ -1,6 +1,6 @@
 // Command stack starts real Kafka, S3 and NATS on loopback and runs a command
-// against them, with the CAIRN_* and AWS_* variables set. Without a command it
-// runs until interrupted.
+// against them, with the CAIRN_* and AWS_* variables set; STACK_* variables
+// describe Kafka's secured listeners. Without a command it runs until interrupted.
 //
 //	go run ./internal/teststack/cmd/stack [-workers] [-full-speed] [-env FILE] [COMMAND...]
 package main
@@ -11,7 +11,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"strings"
@@ -28,11 +27,7 @@ var (
 
 func main() {
 	flag.Parse()
-	err := run(flag.Args())
-	if exit := new(exec.ExitError); errors.As(err, &exit) && exit.ExitCode() > 0 {
-		fmt.Fprintln(os.Stderr, "stack:", err)
-		os.Exit(exit.ExitCode())
-	} else if err != nil {
+	if err := run(flag.Args()); err != nil {
 		fmt.Fprintln(os.Stderr, "stack:", err)
 		os.Exit(1)
 	}
@@ -46,7 +41,15 @@ func run(argv []string) error {
 		return err
 	}
 	defer stack.Close()
-	env := stack.Env("store")
+	env := append(stack.Env("store"),
+		"STACK_KAFKA_SASL="+stack.Kafka.SASLAddr,
+		"STACK_KAFKA_MTLS="+stack.Kafka.MTLSAddr,
+		"STACK_KAFKA_USER="+teststack.KafkaAdmin,
+		"STACK_KAFKA_PASSWORD="+stack.Kafka.Password,
+		"STACK_CA="+stack.Certs.CAFile,
+		"STACK_CERT="+stack.Certs.CertFile,
+		"STACK_KEY="+stack.Certs.KeyFile,
+	)
 	exports := "export " + strings.Join(env, "\nexport ") + "\n"
 
 	if *workers {
