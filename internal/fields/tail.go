@@ -24,21 +24,24 @@ type rowEnd struct{ data, entries int }
 
 // entry is one key of one row.
 type entry struct {
-	head        uint64 // the start of the key, which decides most comparisons without another load
-	end         int    // in keys
-	row, column uint32
+	head   uint64 // the start of the key, which decides most comparisons without another load
+	end    int    // in keys
+	column uint32
 }
 
 // tailColumn keeps one field's entries sorted by key and then row. They are cut into blocks so that
 // an insertion moves few of them.
 type tailColumn struct {
 	id     uint32
-	blocks [][]int // places in Tail.entries; none is empty
-	starts []int   // the number of entries before each block, and in all
-	gaps   []span  // the rows below next that lack the field
+	blocks [][]posting // none is empty
+	starts []int       // the number of entries before each block, and in all
+	gaps   []span      // the rows below next that lack the field
 	next   int
 	lists  bool
 }
+
+// posting is a place in Tail.entries. It repeats the row, so that listing rows reads only blocks.
+type posting struct{ entry, row uint32 }
 
 const maxBlock = 512
 
@@ -117,9 +120,9 @@ func (t *Tail) compare(i int, p *probe) int {
 
 // seek returns the place after the entries of c that compare with p as less than limit.
 func (t *Tail) seek(c *tailColumn, p *probe, limit int) (block, at int) {
-	block = sort.Search(len(c.blocks)-1, func(b int) bool { return t.compare(c.blocks[b+1][0], p) >= limit })
+	block = sort.Search(len(c.blocks)-1, func(b int) bool { return t.compare(int(c.blocks[b+1][0].entry), p) >= limit })
 	in := c.blocks[block]
-	return block, sort.Search(len(in), func(i int) bool { return t.compare(in[i], p) >= limit })
+	return block, sort.Search(len(in), func(i int) bool { return t.compare(int(in[i].entry), p) >= limit })
 }
 
 // below counts the entries of c whose key is less than p.
@@ -129,24 +132,24 @@ func (t *Tail) below(c *tailColumn, p *probe) int {
 }
 
 func (t *Tail) insert(c *tailColumn, row uint32, key []byte) {
-	p := newProbe(key)
+	p, added := newProbe(key), posting{uint32(len(t.entries)), row}
 	if c.blocks == nil {
-		c.blocks, c.starts = [][]int{{len(t.entries)}}, []int{0, 1}
+		c.blocks, c.starts = [][]posting{{added}}, []int{0, 1}
 	} else {
 		block, at := t.seek(c, &p, 1)
 		if at > 0 {
-			if before := c.blocks[block][at-1]; t.entries[before].row == row && t.compare(before, &p) == 0 {
+			if before := c.blocks[block][at-1]; before.row == row && t.compare(int(before.entry), &p) == 0 {
 				return // a list repeats a member
 			}
 		}
-		c.insert(block, at, len(t.entries))
+		c.insert(block, at, added)
 	}
 	t.keys = append(t.keys, key...)
-	t.entries = append(t.entries, entry{p.head, len(t.keys), row, c.id})
+	t.entries = append(t.entries, entry{p.head, len(t.keys), c.id})
 }
 
-func (c *tailColumn) insert(block, at, entry int) {
-	in := slices.Insert(c.blocks[block], at, entry)
+func (c *tailColumn) insert(block, at int, p posting) {
+	in := slices.Insert(c.blocks[block], at, p)
 	c.blocks[block] = in
 	later := c.starts[block+1:]
 	for i := range later {
@@ -241,8 +244,8 @@ func (m *tailMatch) rows(yield func(row uint32)) {
 	for _, s := range m.spans {
 		for b := sort.SearchInts(c.starts, s.lo+1) - 1; c.starts[b] < s.hi; b++ {
 			start := c.starts[b]
-			for _, i := range c.blocks[b][max(s.lo, start)-start : min(s.hi, c.starts[b+1])-start] {
-				yield(m.tail.entries[i].row)
+			for _, p := range c.blocks[b][max(s.lo, start)-start : min(s.hi, c.starts[b+1])-start] {
+				yield(p.row)
 			}
 		}
 	}

@@ -1,0 +1,109 @@
+package fields
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"math"
+	"math/rand/v2"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestRowsRoundTrip(t *testing.T) {
+	g := generator{rand.New(rand.NewPCG(2, 2)), 500}
+	for i := range g.rows {
+		row := g.row(i)
+		encoded := encodeAll(t, []object{row})[0]
+		got, err := Decode(encoded, nil)
+		clear(encoded) // the result must be a copy
+		if err != nil || !reflect.DeepEqual(got, row) {
+			t.Fatalf("got %v, %v; want %v", got, err, row)
+		}
+	}
+}
+
+// Stored segments and snapshots hold these bytes, so they may never change.
+func TestEncodingIsStable(t *testing.T) {
+	row := object{
+		"a": false, "b": true, "c": -2, "d": uint64(math.MaxUint64), "e": 1.5, "f": "é",
+		"g": time.Unix(64, 1), "h": []string{"x", ""},
+	}
+	const want = "016100" + "016201" + "01630203" + "016403ffffffffffffffff" + "016504000000000000f83f" +
+		"01660502c3a9" + "016706800101" + "01680703017800"
+	if got := hex.EncodeToString(encodeAll(t, []object{row})[0]); got != want {
+		t.Fatalf("got  %s\nwant %s", got, want)
+	}
+}
+
+func TestAppendWidensAndLeavesOut(t *testing.T) {
+	instant := time.Date(2024, 5, 1, 12, 0, 0, 0, time.UTC)
+	for _, c := range []struct{ in, want any }{
+		{int8(-3), int64(-3)}, {int16(3), int64(3)}, {int32(3), int64(3)}, {3, int64(3)},
+		{uint8(3), int64(3)}, {uint16(3), int64(3)}, {uint32(3), int64(3)}, {uint(3), int64(3)},
+		{uint64(math.MaxInt64), int64(math.MaxInt64)}, {float32(0.5), 0.5},
+		{[]any{"a", "b"}, []string{"a", "b"}}, {[]any{}, []string{}},
+		{instant.In(time.FixedZone("", 3600)), instant},
+		{nil, nil}, {math.NaN(), nil}, {float32(math.NaN()), nil},
+	} {
+		encoded := encodeAll(t, []object{{"f": c.in}})[0]
+		got, err := Decode(encoded, nil)
+		if err != nil || !reflect.DeepEqual(got["f"], c.want) || c.want == nil && len(encoded) > 0 {
+			t.Errorf("%#v came back as %#v, %v; want %#v", c.in, got["f"], err, c.want)
+		}
+	}
+}
+
+func TestAppendRefuses(t *testing.T) {
+	for want, row := range map[string]object{
+		`field "f": unsupported type []int`:        {"a": 1, "f": []int{1}},
+		`field "f": unsupported type map`:          {"f": object{}},
+		`field "f": "\xff" is not UTF-8`:           {"f": "\xff"},
+		`field name "\xff" is not UTF-8`:           {"\xff": 1},
+		`list member 1, "\xff", is not UTF-8`:      {"f": []string{"a", "\xff"}},
+		"list member 1 is int":                     {"f": []any{"a", 1}},
+		`field "f": -Inf is not a finite number`:   {"f": math.Inf(-1)},
+		`field "f": the year 10000 is outside 0 t`: {"f": time.Unix(maxSeconds+1, 0)},
+	} {
+		got, err := Append([]byte("kept"), row)
+		if err == nil || !strings.Contains(err.Error(), want) || string(got) != "kept" {
+			t.Errorf("got %q, %v; want %s", got, err, want)
+		}
+	}
+}
+
+func TestDecodeByName(t *testing.T) {
+	encoded := encodeAll(t, []object{{"a": "x", "b": "y", "c": "z"}})[0]
+	if got, err := Decode(encoded, []string{"c", "absent", "a"}); err != nil || !reflect.DeepEqual(got, object{"a": "x", "c": "z"}) {
+		t.Errorf("got %v, %v", got, err)
+	}
+	if got, err := Decode(encoded, []string{}); err != nil || got != nil {
+		t.Errorf("with no names: got %v, %v", got, err)
+	}
+	if _, err := Decode(encoded[:len(encoded)-1], []string{"a"}); err == nil {
+		t.Error("a cut-off row was accepted")
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	g := generator{rand.New(rand.NewPCG(3, 3)), 8}
+	for i := range g.rows {
+		f.Add(encodeAll(f, []object{g.row(i)})[0])
+	}
+	f.Fuzz(func(t *testing.T, b []byte) {
+		tail := new(Tail)
+		tail.Add(b)
+		if !bytes.Equal(tail.Row(0), b) {
+			t.Fatal("the tail changed the row")
+		}
+		row, err := Decode(b, nil)
+		if _, buildErr := Build(1, tail.Row); (buildErr == nil) != (err == nil) {
+			t.Fatalf("Decode says %v, but Build says %v", err, buildErr)
+		}
+		if _, err := json.Marshal(row); err != nil {
+			t.Fatalf("decoded fields that no reply can carry: %v", err)
+		}
+	})
+}
