@@ -1,6 +1,7 @@
 package fields
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -108,7 +109,8 @@ func TestParseFilterErrors(t *testing.T) {
 		`{"a":` + nest(`{"$not":`, `{"$gt":1}`, `}`, 17) + `}`: "the limit is 16",
 		alternatives(`{"f%d":1}`, maxConditions+1):             "the limit is 4096",
 	} {
-		if _, err := ParseFilter([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+		_, err := ParseFilter([]byte(text))
+		if err == nil || !strings.Contains(err.Error(), want) || errors.Is(err, ErrLimit) != strings.Contains(want, "limit") {
 			t.Errorf("%.60s: got %v, want %s", text, err, want)
 		}
 	}

@@ -17,6 +17,9 @@ const (
 	maxConditions = 4096 // each can cost a pass over a column
 )
 
+// ErrLimit matches the errors for filters that are too deep or too large.
+var ErrLimit = errors.New("the limit")
+
 // ParseFilter reads a filter in the language of docs/filters.md. JSON null and {} pass every row.
 func ParseFilter(text []byte) (*Filter, error) {
 	f, err := parse(text)
@@ -43,7 +46,7 @@ func parse(text []byte) (*Filter, error) {
 		return nil, errors.New("invalid JSON: there is more after the closing brace")
 	}
 	if n := f.finish(); n > maxConditions {
-		return nil, fmt.Errorf("%d conditions: the limit is %d", n, maxConditions)
+		return nil, fmt.Errorf("%d conditions: %w is %d", n, ErrLimit, maxConditions)
 	}
 	return f, nil
 }
@@ -99,7 +102,7 @@ func (p parser) object(member func(key string) (*Filter, error)) (parts []*Filte
 	return parts, err
 }
 
-var errDepth = fmt.Errorf("$and, $or and $not are nested too deep: the limit is %d", maxDepth)
+var errDepth = fmt.Errorf("$and, $or and $not are nested too deep: %w is %d", ErrLimit, maxDepth)
 
 func (p parser) filter(depth int) (*Filter, error) {
 	if depth > maxDepth {
