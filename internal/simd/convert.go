@@ -1,0 +1,50 @@
+package simd
+
+import "math"
+
+func useAsm() bool { return haveAsm && Active != Portable }
+
+// vectorised returns how many of n elements the assembly converts.
+func vectorised(n int) int {
+	if useAsm() {
+		return n &^ 15
+	}
+	return 0
+}
+
+// Affine sets dst[i] to src[i]·gain + shift[i], computed in float64 and held within ±limit.
+func Affine(dst, src []float32, shift []float64, gain, limit float64) {
+	dst, shift = dst[:len(src)], shift[:len(src)]
+	done := vectorised(len(src))
+	if done > 0 {
+		affineAsm(&dst[0], &src[0], &shift[0], done, gain, -limit, limit)
+	}
+	for i := done; i < len(src); i++ {
+		// The inner conversion forbids a fused multiply-add, so that all machines agree.
+		dst[i] = float32(min(max(float64(float64(src[i])*gain)+shift[i], -limit), limit))
+	}
+}
+
+// Round sets dst[i] to src[i]·gain + shift[i], held within low and high and rounded to even.
+func Round(dst []int16, src, shift []float32, gain, low, high float32) {
+	dst, shift = dst[:len(src)], shift[:len(src)]
+	done := vectorised(len(src))
+	if done > 0 {
+		roundAsm(&dst[0], &src[0], &shift[0], done, gain, low, high)
+	}
+	for i := done; i < len(src); i++ {
+		dst[i] = int16(math.RoundToEven(float64(min(max(float32(src[i]*gain)+shift[i], low), high))))
+	}
+}
+
+// Widen copies src to dst.
+func Widen(dst []int16, src []uint8) {
+	dst = dst[:len(src)]
+	done := vectorised(len(src))
+	if done > 0 {
+		widenAsm(&dst[0], &src[0], done)
+	}
+	for i := done; i < len(src); i++ {
+		dst[i] = int16(src[i])
+	}
+}

@@ -1,0 +1,18 @@
+package simd
+
+import "github.com/klauspost/cpuid/v2"
+
+const haveAsm = true
+
+// Supported returns the best tier that this machine runs.
+func Supported() Tier {
+	switch cpu := cpuid.CPU; {
+	case !cpu.Supports(cpuid.AVX2, cpuid.FMA3, cpuid.F16C):
+		return Portable
+	case !cpu.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512DQ, cpuid.AVX512VL):
+		return AVX2
+	case !cpu.Supports(cpuid.AVX512VNNI):
+		return AVX512
+	}
+	return AVX512VNNI
+}

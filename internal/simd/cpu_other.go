@@ -1,0 +1,17 @@
+//go:build !amd64
+
+package simd
+
+const haveAsm = false
+
+// Supported returns the best tier that this machine runs.
+func Supported() Tier { return Portable }
+
+// Calls to these are compiled away, since haveAsm is false.
+
+func prefetchAsm(*byte, *uint32, int, int)                                   {}
+func visitAsm(*uint32, int, *uint32, int, *uint32) int                       { return 0 }
+func mergeAsm(*uint64, int, *uint32, *float32, int, float32) int             { return 0 }
+func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}
+func roundAsm(*int16, *float32, *float32, int, float32, float32, float32)    {}
+func widenAsm(*int16, *uint8, int)                                           {}

@@ -1,0 +1,115 @@
+package simd
+
+import (
+	"math"
+	"slices"
+	"unsafe"
+)
+
+// MaxRows bounds the ids that an Entry can hold.
+const MaxRows = 1<<31 - 1
+
+// Entry is a candidate: 30 bits of distance, 31 of id and a mark, so that entries sort by distance.
+// The two top bits are zero, which makes them sort the same way when read as float64.
+type Entry uint64
+
+// Vacant fills a Pool's unused places. It is infinitely far, and marked.
+const Vacant Entry = 0xff800000>>2<<32 | math.MaxUint32
+
+// NewEntry packs a candidate, rounding dist down to 22 significant bits.
+func NewEntry(dist float32, id uint32) Entry {
+	b := math.Float32bits(dist)
+	b ^= uint32(int32(b)>>31) | 1<<31
+	return Entry(b>>2)<<32 | Entry(id)<<1
+}
+
+// ID returns the candidate's row.
+func (e Entry) ID() uint32 { return uint32(e) >> 1 }
+
+// Dist returns the candidate's distance.
+func (e Entry) Dist() float32 {
+	b := uint32(e>>32) << 2
+	return math.Float32frombits(b ^ (uint32(int32(^b)>>31) | 1<<31))
+}
+
+// Marked reports whether the candidate was marked.
+func (e Entry) Marked() bool { return e&1 != 0 }
+
+// Pool holds the nearest candidates seen, in order. Its length is a multiple of four.
+type Pool []Entry
+
+const (
+	// Up to this size, rewriting the whole pool without branches beats searching it.
+	smallPool = 256
+	// The bound that candidates must beat is renewed this often. The assembly has room for 64.
+	mergeBatch = 48
+)
+
+// Reset empties the pool and gives it room for at least n candidates.
+func (p *Pool) Reset(n int) {
+	*p = (*p)[:0]
+	p.Grow(n)
+}
+
+// Grow gives the pool room for at least n candidates.
+func (p *Pool) Grow(n int) {
+	for len(*p) < max(n, 1) {
+		*p = append(*p, Vacant, Vacant, Vacant, Vacant)
+	}
+}
+
+// Filled returns the candidates.
+func (p Pool) Filled() []Entry {
+	if p[len(p)-1] != Vacant {
+		return p
+	}
+	n, _ := slices.BinarySearch(p, Vacant)
+	return p[:n]
+}
+
+// Merge offers candidates to the pool. It returns the first place that changed, or the pool's length.
+func (p Pool) Merge(ids []uint32, dists []float32) int {
+	first := len(p)
+	for len(ids) > 0 {
+		n := min(len(ids), mergeBatch)
+		first = min(first, p.mergeBelow(ids[:n], dists[:n], p[len(p)-1].Dist()))
+		ids, dists = ids[n:], dists[n:]
+	}
+	return first
+}
+
+func (p Pool) mergeBelow(ids []uint32, dists []float32, bound float32) int {
+	if useAsm() && len(p) <= smallPool && len(p)%4 == 0 {
+		return mergeAsm((*uint64)(unsafe.Pointer(&p[0])), len(p), &ids[0], &dists[0], len(ids), bound)
+	}
+	first := len(p)
+	for i, d := range dists {
+		if !(d < bound) {
+			continue
+		}
+		e := NewEntry(d, ids[i])
+		if at := p.place(e); at < len(p) {
+			copy(p[at+1:], p[at:])
+			p[at], first = e, min(first, at)
+		}
+	}
+	return first
+}
+
+// place counts the entries below e. It is a binary search without branches to mispredict.
+func (p Pool) place(e Entry) int {
+	at := 0
+	for n := len(p); n > 1; n -= n / 2 {
+		at += n / 2 & int(int64(p[at+n/2-1]-e)>>63)
+	}
+	return at - int(int64(p[at]-e)>>63)
+}
+
+// Sequence holds 0, 1, 2 and so on, to list adjacent rows a chunk at a time. It is read-only.
+var Sequence = func() []uint32 {
+	ids := make([]uint32, 1<<16)
+	for i := range ids {
+		ids[i] = uint32(i)
+	}
+	return ids
+}()

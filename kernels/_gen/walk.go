@@ -1,0 +1,139 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	. "github.com/mmcloughlin/avo/reg"
+)
+
+// The functions here are documented beside their portable forms in internal/simd. All need n > 0.
+func walkHelpers() {
+	prefetch()
+	visit()
+	merge()
+}
+
+func repeat(label string, i GPVirtual, step int, n Op) {
+	ADDQ(U8(step), i)
+	CMPQ(i, n)
+	JLT(LabelRef(label))
+}
+
+func prefetch() {
+	TEXT("prefetchAsm", NOSPLIT, "func(rows *byte, ids *uint32, n, stride int)")
+	Pragma("noescape")
+	rows, ids, n, stride := arg("rows"), arg("ids"), arg("n"), arg("stride")
+	i := zeroed()
+	Label("row")
+	p, end := GP64(), GP64()
+	MOVL(Mem{Base: ids, Index: i, Scale: 4}, p.As32())
+	IMULQ(stride, p)
+	ADDQ(rows, p)
+	LEAQ(Mem{Base: p, Index: stride, Scale: 1}, end)
+	ANDQ(I8(-64), p)
+	Label("line")
+	PREFETCHT0(Mem{Base: p})
+	repeat("line", p, 64, end)
+	repeat("row", i, 1, n)
+	RET()
+}
+
+func visit() {
+	TEXT("visitAsm", NOSPLIT, "func(seen *uint32, words int, ids *uint32, n int, out *uint32) int")
+	Pragma("noescape")
+	seen, words, ids, n, out := arg("seen"), arg("words"), arg("ids"), arg("n"), arg("out")
+	i, count := zeroed(), zeroed()
+	Label("next")
+	id, at, word := GP32(), GP64(), GP32()
+	MOVL(Mem{Base: ids, Index: i, Scale: 4}, id)
+	MOVL(id, at.As32())
+	SHRL(U8(5), at.As32())
+	CMPQ(at, words)
+	JAE(LabelRef("refuse"))
+	MOVL(id, Mem{Base: out, Index: count, Scale: 4})
+	MOVL(Mem{Base: seen, Index: at, Scale: 4}, word)
+	BTSL(id, word)
+	Comment("Adds one unless the bit was set.")
+	SBBQ(I8(-1), count)
+	MOVL(word, Mem{Base: seen, Index: at, Scale: 4})
+	repeat("next", i, 1, n)
+	Store(count, ReturnIndex(0))
+	RET()
+	Label("refuse")
+	MOVQ(I32(-1), count)
+	Store(count, ReturnIndex(0))
+	RET()
+}
+
+// merge has no branch that depends on a single candidate: entries are ordered as float64 too, so
+// inserting x turns each entry into max(the entry before it, min(itself, x)).
+func merge() {
+	TEXT("mergeAsm", NOSPLIT, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
+	Pragma("noescape")
+	pool, size, ids, dists, n := arg("pool"), arg("size"), arg("ids"), arg("dists"), arg("n")
+	bound := Load(Param("bound"), XMM())
+	passed := AllocLocal(4 * 64)
+	i, count := zeroed(), zeroed()
+
+	Label("filter")
+	d := XMM()
+	MOVL(i.As32(), passed.Idx(count, 4))
+	VMOVSS(Mem{Base: dists, Index: i, Scale: 4}, d)
+	VUCOMISS(bound, d)
+	ADCQ(U8(0), count)
+	repeat("filter", i, 1, n)
+	TESTQ(count, count)
+	JZ(LabelRef("done"))
+
+	lowest := tier{}.splat(0x7fe0000000000000)
+	XORQ(i, i)
+	Label("insert")
+	at, entry, sign, id := GP64(), GP64(), GP32(), GP64()
+	MOVL(passed.Idx(i, 4), at.As32())
+	MOVL(Mem{Base: dists, Index: at, Scale: 4}, entry.As32())
+	MOVL(Mem{Base: ids, Index: at, Scale: 4}, id.As32())
+	MOVL(entry.As32(), sign)
+	SARL(U8(31), sign)
+	ORL(U32(1<<31), sign)
+	XORL(sign, entry.As32())
+	SHRL(U8(2), entry.As32())
+	SHLQ(U8(32), entry)
+	LEAQ(Mem{Base: entry, Index: id, Scale: 2}, entry)
+	x, before := YMM(), YMM()
+	VMOVQ(entry, x.AsX())
+	VPBROADCASTQ(x.AsX(), x)
+	VMINPD(x, lowest, lowest)
+	VXORPD(before, before, before)
+	j := zeroed()
+	Label("shift")
+	shifted := YMM()
+	slot := Mem{Base: pool, Index: j, Scale: 8}
+	old := YMM()
+	VMOVUPD(slot, old)
+	VPERM2F128(U8(0x21), old, before, shifted)
+	VSHUFPD(U8(5), old, shifted, shifted)
+	VMOVAPD(old, before)
+	VMINPD(x, old, old)
+	VMAXPD(shifted, old, old)
+	VMOVUPD(old, slot)
+	repeat("shift", j, 4, size)
+	repeat("insert", i, 1, count)
+
+	Comment("Count the entries below the lowest new one.")
+	below, less, high := YMM(), YMM(), XMM()
+	VPXOR(below, below, below)
+	XORQ(j, j)
+	Label("count")
+	VPCMPGTQ(slot, lowest, less)
+	VPSUBQ(less, below, below)
+	repeat("count", j, 4, size)
+	VEXTRACTI128(U8(1), below, high)
+	VPADDQ(high, below.AsX(), below.AsX())
+	VPSHUFD(U8(0x4e), below.AsX(), high)
+	VPADDQ(high, below.AsX(), high)
+	VMOVQ(high, size)
+	VZEROUPPER()
+	Label("done")
+	Store(size, ReturnIndex(0))
+	RET()
+}

@@ -1,0 +1,100 @@
+// Package kernels computes the distances from one query to many rows.
+//
+// Rows lie end to end in one slice, each as long as the query. Every function scores the rows that ids
+// lists, prefetching them, or the first len(out) rows when ids is nil. It panics if a row is out of
+// range, and never reads past a row's end.
+//
+// The best of AVX-512 (with VNNI where present), AVX2 and portable Go is chosen when the program
+// starts. The variable CAIRN_KERNELS caps the choice at portable, avx2, avx512 or avx512vnni.
+package kernels
+
+//go:generate go run -C _gen . -set distances -pkg kernels -out ../distances_amd64.s -stubs ../distances_amd64.go
+//go:generate go run -C _gen . -set simd -pkg simd -out ../../internal/simd/asm_amd64.s -stubs ../../internal/simd/asm_amd64.go
+
+import (
+	"math"
+
+	"github.com/cairn-search/cairn/internal/simd"
+)
+
+// Metric is a way to measure distance. Smaller is always nearer.
+type Metric uint8
+
+// The metrics.
+const (
+	L2     Metric = iota // squared Euclidean distance
+	Cosine               // 1 − cosine similarity
+	Dot                  // minus the inner product
+	L1                   // sum of absolute differences
+)
+
+// square sums a row's squares. It takes the place of Cosine in the tables of kernels.
+const square = Cosine
+
+// Half is the bits of an IEEE 754 half-precision number.
+type Half uint16
+
+// Element is a type that rows can be stored in.
+type Element interface {
+	float32 | Half | uint8 | int8
+}
+
+// Tier names the instruction set in use: portable, avx2, avx512 or avx512vnni.
+func Tier() string { return simd.Active.String() }
+
+// Codes scores 8-bit rows. Sums are exact before they are rounded to float32, provided that each
+// difference fits an int16 and each sum an int32. Under Cosine the query and rows must be codes of
+// unit vectors, and the result is L2, which ranks them the same way.
+func Codes(m Metric, q []int16, rows []uint8, ids []uint32, out []float32) {
+	if m == Cosine {
+		m = L2
+	}
+	t := &tiers[simd.Active]
+	score(t.codes[m], t.codesStep, m, q, rows, ids, out)
+}
+
+// Floats scores float32 rows in float32 arithmetic. Under Cosine the query and rows must be unit
+// vectors, and the result is L2, which is twice their cosine distance.
+func Floats(m Metric, q, rows []float32, ids []uint32, out []float32) {
+	if m == Cosine {
+		m = L2
+	}
+	t := &tiers[simd.Active]
+	score(t.floats[m], t.floatsStep, m, q, rows, ids, out)
+}
+
+// Exact scores rows in float64 arithmetic, in which no float32 value overflows or underflows. Equal
+// rows get equal results, whatever type they are stored in. Under Cosine no vector may be zero.
+func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float64) {
+	if m != Cosine {
+		exact(m, q, rows, ids, out)
+		return
+	}
+	if ids != nil {
+		out = out[:len(ids)]
+	}
+	const chunk = 64 // rows that are still in the cache for the second pass
+	var squares [chunk]float64
+	qq := SquaredNorm(q)
+	for at := 0; at < len(out); at += chunk {
+		dots := out[at:min(at+chunk, len(out))]
+		from, listed := rows, ids
+		if ids == nil {
+			from = rows[at*len(q):]
+		} else {
+			listed = ids[at : at+len(dots)]
+		}
+		exact(Dot, q, from, listed, dots)
+		exact(square, q, from, listed, squares[:len(dots)])
+		for i, dot := range dots {
+			dots[i] = min(max(1+dot/math.Sqrt(qq*squares[i]), 0), 2)
+		}
+	}
+}
+
+// SquaredNorm returns the sum of v's squares.
+func SquaredNorm(v []float32) float64 {
+	var out [1]float64
+	exact(square, v, v, nil, out[:])
+	return out[0]
+}

@@ -1,0 +1,113 @@
+package kernels
+
+import (
+	"math"
+
+	"github.com/x448/float16"
+)
+
+// addRest adds to each listed row's result what its elements from the given one on contribute. It is
+// the whole of the portable tier, and finishes rows whose length does not suit the assembly.
+func addRest[Q, R, D any](m Metric, q []Q, rows []R, from int, ids []uint32, out []D) {
+	switch q := any(q).(type) {
+	case []int16:
+		addCodes(m, q, any(rows).([]uint8), from, ids, any(out).([]float32))
+	case []float32:
+		switch rows := any(rows).(type) {
+		case []float32:
+			addFloats(m, q, rows, from, ids, out)
+		case []uint8:
+			addFloats(m, q, rows, from, ids, out)
+		case []int8:
+			addFloats(m, q, rows, from, ids, out)
+		case []Half:
+			addHalves(m, q, rows, from, ids, any(out).([]float64))
+		}
+	}
+}
+
+func rowFrom[T any](rows []T, id uint32, width, from int) []T {
+	end := (int(id) + 1) * width
+	_ = rows[end-1]
+	return rows[end-width+from : end]
+}
+
+func addCodes(m Metric, q []int16, rows []uint8, from int, ids []uint32, out []float32) {
+	for i, id := range ids {
+		out[i] += float32(sumCodes(m, q[from:], rowFrom(rows, id, len(q), from)))
+	}
+}
+
+func sumCodes(m Metric, q []int16, row []uint8) (sum int) {
+	row = row[:len(q)]
+	switch m {
+	case Dot:
+		for j, x := range q {
+			sum -= int(x) * int(row[j])
+		}
+	case L1:
+		for j, x := range q {
+			d := int(x) - int(row[j])
+			sum += max(d, -d)
+		}
+	default:
+		for j, x := range q {
+			d := int(x) - int(row[j])
+			sum += d * d
+		}
+	}
+	return sum
+}
+
+func addFloats[R float32 | uint8 | int8, D any](m Metric, q []float32, rows []R, from int, ids []uint32, out []D) {
+	single, _ := any(out).([]float32)
+	double, _ := any(out).([]float64)
+	for i, id := range ids {
+		sum := sumFloats(m, q[from:], rowFrom(rows, id, len(q), from), 0)
+		if double != nil {
+			double[i] += sum
+		} else {
+			single[i] += float32(sum)
+		}
+	}
+}
+
+func sumFloats[R float32 | uint8 | int8](m Metric, q []float32, row []R, sum float64) float64 {
+	row = row[:len(q)]
+	switch m {
+	case L2:
+		for j, x := range q {
+			d := float64(x) - float64(row[j])
+			sum += d * d
+		}
+	case square:
+		for _, x := range row {
+			sum += float64(x) * float64(x)
+		}
+	case Dot:
+		for j, x := range q {
+			sum -= float64(x) * float64(row[j])
+		}
+	case L1:
+		for j, x := range q {
+			sum += math.Abs(float64(x) - float64(row[j]))
+		}
+	}
+	return sum
+}
+
+func addHalves(m Metric, q []float32, rows []Half, from int, ids []uint32, out []float64) {
+	var wide [64]float32
+	for i, id := range ids {
+		sum := 0.0
+		for rest, row := q[from:], rowFrom(rows, id, len(q), from); len(row) > 0; {
+			n := min(len(row), len(wide))
+			for j, h := range row[:n] {
+				wide[j] = float16.Frombits(uint16(h)).Float32()
+			}
+			sum = sumFloats(m, rest[:n], wide[:n], sum)
+			rest, row = rest[n:], row[n:]
+		}
+		out[i] += sum
+	}
+}

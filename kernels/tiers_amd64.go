@@ -1,0 +1,30 @@
+package kernels
+
+import "github.com/cairn-search/cairn/internal/simd"
+
+var tiers = [...]tier{
+	simd.Portable: {},
+	simd.AVX2: {
+		codes:     byMetric{codesL2AVX2, nil, codesDotAVX2, codesL1AVX2},
+		floats:    byMetric{floatsL2AVX2, nil, floatsDotAVX2, floatsL1AVX2},
+		f32:       byMetric{exactF32L2AVX2, exactF32SquareAVX2, exactF32DotAVX2, exactF32L1AVX2},
+		f16:       byMetric{exactF16L2AVX2, exactF16SquareAVX2, exactF16DotAVX2, exactF16L1AVX2},
+		u8:        byMetric{exactU8L2AVX2, exactU8SquareAVX2, exactU8DotAVX2, exactU8L1AVX2},
+		i8:        byMetric{exactI8L2AVX2, exactI8SquareAVX2, exactI8DotAVX2, exactI8L1AVX2},
+		codesStep: 32, floatsStep: 8, exactStep: 4,
+	},
+	simd.AVX512:     avx512(byMetric{codesL2AVX512, nil, codesDotAVX512, codesL1AVX512}),
+	simd.AVX512VNNI: avx512(byMetric{codesL2VNNI, nil, codesDotVNNI, codesL1VNNI}),
+}
+
+func avx512(codes byMetric) tier {
+	return tier{
+		codes:     codes,
+		floats:    byMetric{floatsL2AVX512, nil, floatsDotAVX512, floatsL1AVX512},
+		f32:       byMetric{exactF32L2AVX512, exactF32SquareAVX512, exactF32DotAVX512, exactF32L1AVX512},
+		f16:       byMetric{exactF16L2AVX512, exactF16SquareAVX512, exactF16DotAVX512, exactF16L1AVX512},
+		u8:        byMetric{exactU8L2AVX512, exactU8SquareAVX512, exactU8DotAVX512, exactU8L1AVX512},
+		i8:        byMetric{exactI8L2AVX512, exactI8SquareAVX512, exactI8DotAVX512, exactI8L1AVX512},
+		codesStep: 32, floatsStep: 16, exactStep: 8,
+	}
+}
