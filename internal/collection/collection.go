@@ -1,0 +1,274 @@
+package collection
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Errors to test for with errors.Is. Damaged and too-new files are index.ErrCorrupt and index.ErrNewerFormat.
+var (
+	// ErrNotFound also means that an open collection was dropped, even if its name is in use again.
+	ErrNotFound = errors.New("does not exist")
+	ErrExists   = errors.New("already exists")
+	// ErrNoVersion means that a version was never published or is no longer retained.
+	ErrNoVersion = errors.New("no such snapshot")
+	// ErrCleaned means that clean-up has overtaken a reader or writer of the log, which must start again.
+	ErrCleaned = errors.New("this part of the log has been cleaned up")
+	// ErrSuperseded means that another writer got there first. Nothing is lost.
+	ErrSuperseded = errors.New("another writer got there first")
+)
+
+// Collection is one incarnation of a collection. It is safe for concurrent use.
+type Collection struct {
+	store objectstore.Store
+	now   func() time.Time
+
+	mu      sync.Mutex
+	catalog *Catalog
+	etag    string
+	ends    Positions // what Ends last found
+}
+
+func newCollection(store objectstore.Store, cat *Catalog, etag string) *Collection {
+	return &Collection{store: store, catalog: cat, etag: etag, now: func() time.Time { return time.Now().UTC() }}
+}
+
+func notFound(name string) error { return fmt.Errorf("collection %q %w", name, ErrNotFound) }
+
+// readCatalog returns the catalog of a live or a dropped collection.
+func readCatalog(ctx context.Context, store objectstore.Store, name string) (*Catalog, string, error) {
+	data, etag, err := store.Get(ctx, catalogKey(name))
+	if errors.Is(err, objectstore.ErrNotFound) {
+		return nil, "", notFound(name)
+	} else if err != nil {
+		return nil, "", err
+	}
+	cat, err := decodeCatalog(data)
+	if err != nil {
+		return nil, "", fmt.Errorf("catalog %s: %w", catalogKey(name), err)
+	}
+	if cat.Name != name { // a file system that ignores case
+		return nil, "", fmt.Errorf("catalog %s belongs to collection %q", catalogKey(name), cat.Name)
+	}
+	return cat, etag, nil
+}
+
+// Open returns the collection that has this name now.
+func Open(ctx context.Context, store objectstore.Store, name string) (*Collection, error) {
+	if err := protocol.CheckName(name); err != nil {
+		return nil, err
+	}
+	cat, etag, err := readCatalog(ctx, store, name)
+	if err != nil {
+		return nil, err
+	}
+	if cat.Dropped {
+		return nil, notFound(name)
+	}
+	return newCollection(store, cat, etag), nil
+}
+
+// Names returns every name that has a catalog, sorted, with one listing. That includes dropped
+// collections, for which Open returns ErrNotFound.
+func Names(ctx context.Context, store objectstore.Store) ([]string, error) {
+	var names []string
+	for info, err := range store.List(ctx, catalogPrefix, "") {
+		if err != nil {
+			return nil, err
+		}
+		name, ok := strings.CutSuffix(strings.TrimPrefix(info.Key, catalogPrefix), catalogSuffix)
+		if ok && protocol.CheckName(name) == nil {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names, nil
+}
+
+// List opens every collection, in order of name. Those that can be opened come back even with an error.
+func List(ctx context.Context, store objectstore.Store) ([]*Collection, error) {
+	names, failed := Names(ctx, store)
+	var all []*Collection
+	for _, name := range names {
+		if c, err := Open(ctx, store, name); err == nil {
+			all = append(all, c)
+		} else if !errors.Is(err, ErrNotFound) {
+			failed = errors.Join(failed, err)
+		}
+	}
+	return all, failed
+}
+
+// Span is the offsets that a Kafka partition holds: from Start up to, and not including, End.
+type Span struct{ Start, End int64 }
+
+// Create makes a collection. Topic gives the span of each partition of its topic, and may be nil for
+// a new one. The log starts with what the topic still holds, unless the name was last dropped from
+// this same topic: then it starts at the end, so that dropped rows stay dropped.
+func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Span) (*Collection, error) {
+	if err := s.Check(); err != nil {
+		return nil, err
+	}
+	id := newToken()
+	for retry := newRetrier(); ; {
+		old, etag, err := readCatalog(ctx, store, s.Name)
+		switch {
+		case err != nil && !errors.Is(err, ErrNotFound):
+		case old != nil && old.ID == id:
+			return newCollection(store, old, etag), nil
+		case old != nil && !old.Dropped:
+			return nil, fmt.Errorf("collection %q %w", s.Name, ErrExists)
+		default:
+			cat := &Catalog{Settings: s, ID: id, Created: time.Now().UTC(), Start: make(Positions, max(s.Partitions, len(topic)))}
+			for p, span := range topic {
+				if cat.Start[p].Offset = span.Start; old != nil && old.Topic == s.Topic {
+					cat.Start[p].Offset = span.End
+				}
+			}
+			cat.Trimmed = cat.Start
+			if err = writeCatalog(ctx, store, cat, etag); err == nil {
+				return newCollection(store, cat, ""), nil
+			}
+		}
+		if err := retry.wait(ctx, err); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// Catalog returns the newest catalog that c has seen, without asking the store.
+func (c *Collection) Catalog() *Catalog {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.catalog
+}
+
+// Refresh reads the catalog again.
+func (c *Collection) Refresh(ctx context.Context) (*Catalog, error) {
+	cat, _, err := c.read(ctx)
+	if err == nil && cat.Dropped {
+		return nil, notFound(cat.Name)
+	}
+	return cat, err
+}
+
+// read returns this incarnation's catalog, even if it is dropped.
+func (c *Collection) read(ctx context.Context) (*Catalog, string, error) {
+	c.mu.Lock()
+	known, knownTag := c.catalog, c.etag
+	c.mu.Unlock()
+	data, etag, err := c.store.Get(ctx, catalogKey(known.Name))
+	switch {
+	case errors.Is(err, objectstore.ErrNotFound):
+		return nil, "", notFound(known.Name)
+	case err != nil:
+		return nil, "", err
+	case etag == knownTag:
+		return known, etag, nil
+	}
+	cat, err := decodeCatalog(data)
+	if err != nil {
+		return nil, "", fmt.Errorf("catalog %s: %w", catalogKey(known.Name), err)
+	}
+	if cat.ID != known.ID {
+		return nil, "", notFound(known.Name)
+	}
+	c.remember(cat, etag)
+	return cat, etag, nil
+}
+
+func (c *Collection) remember(cat *Catalog, etag string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if cat.Revision >= c.catalog.Revision {
+		c.catalog, c.etag = cat, etag
+	}
+}
+
+// Drop ends the collection and deletes its files. A small catalog stays, marked as dropped: a store
+// cannot delete on a condition, so removing it could remove a successor's instead.
+func (c *Collection) Drop(ctx context.Context) error {
+	cat, err := c.update(ctx, func(cat *Catalog) error {
+		*cat = Catalog{Settings: cat.Settings, ID: cat.ID, Created: cat.Created, Revision: cat.Revision, Dropped: true}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if err := CleanDropped(ctx, c.store, cat.Name); err != nil {
+		return fmt.Errorf("collection %q is dropped, but some of its files are left for a builder to delete: %w", cat.Name, err)
+	}
+	return nil
+}
+
+// Rollback serves a retained version again. Readers replay the log after it, so no write is lost.
+func (c *Collection) Rollback(ctx context.Context, version int64) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		if cat.Version(version) == nil {
+			return cat.noVersion(version)
+		}
+		cat.Serving, cat.RolledBack = version, c.now()
+		return nil
+	})
+	return err
+}
+
+func (c *Catalog) noVersion(version int64) error {
+	numbers := make([]int64, len(c.Versions))
+	for i, v := range c.Versions {
+		numbers[i] = v.Number
+	}
+	return fmt.Errorf("%w: collection %q retains versions %v, not %d", ErrNoVersion, c.Name, numbers, version)
+}
+
+// Stopped returns the record of a stopped partition.
+func (c *Catalog) Stopped(partition int) (Stop, bool) {
+	for _, stop := range c.Stops {
+		if stop.Partition == partition {
+			return stop, true
+		}
+	}
+	return Stop{}, false
+}
+
+// MarkStopped records that ingest cannot read on in a partition.
+func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		stop.Since = c.now()
+		if old, ok := cat.Stopped(stop.Partition); ok && old.Offset == stop.Offset {
+			if stop.Since = old.Since; old == stop {
+				return errUnchanged
+			}
+		}
+		cat.unstop(stop.Partition)
+		cat.Stops = append(cat.Stops, stop)
+		slices.SortFunc(cat.Stops, func(a, b Stop) int { return a.Partition - b.Partition })
+		return nil
+	})
+	return err
+}
+
+// MarkRunning removes a partition's Stop, if it has one.
+func (c *Collection) MarkRunning(ctx context.Context, partition int) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		if !cat.unstop(partition) {
+			return errUnchanged
+		}
+		return nil
+	})
+	return err
+}
+
+func (c *Catalog) unstop(partition int) bool {
+	before := len(c.Stops)
+	c.Stops = slices.DeleteFunc(c.Stops, func(s Stop) bool { return s.Partition == partition })
+	return len(c.Stops) < before
+}

@@ -1,0 +1,73 @@
+package collection
+
+import (
+	"context"
+	"io"
+	"os"
+
+	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+const (
+	rangeBytes     = 16 << 20
+	parallelRanges = 8
+	copyBytes      = 256 << 10
+)
+
+var (
+	errMissing   = section.Corrupt("it is missing from the store")
+	errWrongFile = section.Corrupt("it does not match the catalog's checksum")
+)
+
+// download copies a part into f by parallel ranges, and checks it against the catalog.
+func download(ctx context.Context, store objectstore.Store, key string, part *Part, f *os.File) error {
+	var info objectstore.Info
+	err := retrying(ctx, func() (err error) {
+		info, err = store.Stat(ctx, key)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if info.Size != part.Size {
+		return section.Corrupt("it has %d bytes, and should have %d", info.Size, part.Size)
+	}
+	if err := f.Truncate(part.Size); err != nil {
+		return err
+	}
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(parallelRanges)
+	for offset := int64(0); offset < part.Size; offset += rangeBytes {
+		g.Go(func() error {
+			return retrying(ctx, func() error { return copyRange(ctx, store, key, f, offset, min(rangeBytes, part.Size-offset)) })
+		})
+	}
+	if err := g.Wait(); err != nil {
+		return err
+	}
+	sum := xxhash.New()
+	if _, err := io.CopyBuffer(sum, io.NewSectionReader(f, 0, part.Size), make([]byte, copyBytes)); err != nil {
+		return err
+	}
+	if sum.Sum64() != part.Checksum {
+		return errWrongFile
+	}
+	return nil
+}
+
+func copyRange(ctx context.Context, store objectstore.Store, key string, f *os.File, offset, length int64) error {
+	r, err := store.GetRange(ctx, key, offset, length)
+	if err != nil {
+		return err
+	}
+	defer r.Close()
+	n, err := io.CopyBuffer(io.NewOffsetWriter(f, offset), io.LimitReader(r, length), make([]byte, min(length, copyBytes)))
+	if err == nil && n < length {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}

@@ -1,0 +1,67 @@
+package collection
+
+// Position is a place in one partition's log, between two segments. Its counts run from the
+// collection's start, so that the difference of two positions describes what lies between them.
+type Position struct {
+	Offset   int64 `json:"offset"`             // the next Kafka offset
+	Stamp    int64 `json:"stamp,omitempty"`    // the stamp of the message before it
+	Writes   int64 `json:"writes,omitempty"`   // rows and deletes stored
+	Rejected int64 `json:"rejected,omitempty"` // rows and unreadable messages refused
+	Skipped  int64 `json:"skipped,omitempty"`  // offsets that Kafka had trimmed, passed over on request
+}
+
+// Positions has a Position for each partition. Partitions past its end are at zero, where a
+// partition that is added to the topic starts.
+type Positions []Position
+
+// At returns one partition's position.
+func (ps Positions) At(partition int) Position {
+	if partition < len(ps) {
+		return ps[partition]
+	}
+	return Position{}
+}
+
+// Covers reports whether ps is at or past other in every partition.
+func (ps Positions) Covers(other Positions) bool {
+	for p, pos := range other {
+		if ps.At(p).Offset < pos.Offset {
+			return false
+		}
+	}
+	return true
+}
+
+// Offsets returns each partition's next offset.
+func (ps Positions) Offsets() []int64 {
+	offsets := make([]int64, len(ps))
+	for p, pos := range ps {
+		offsets[p] = pos.Offset
+	}
+	return offsets
+}
+
+// Total sums the partitions' offsets and counts, and has the highest stamp.
+func (ps Positions) Total() (sum Position) {
+	for _, pos := range ps {
+		sum.Offset += pos.Offset
+		sum.Stamp = max(sum.Stamp, pos.Stamp)
+		sum.Writes += pos.Writes
+		sum.Rejected += pos.Rejected
+		sum.Skipped += pos.Skipped
+	}
+	return sum
+}
+
+func earliest(a, b Positions) Positions { return merge(a, b, true) }
+func latest(a, b Positions) Positions   { return merge(a, b, false) }
+
+func merge(a, b Positions, lower bool) Positions {
+	out := make(Positions, max(len(a), len(b)))
+	for p := range out {
+		if out[p] = b.At(p); (a.At(p).Offset < out[p].Offset) == lower {
+			out[p] = a.At(p)
+		}
+	}
+	return out
+}

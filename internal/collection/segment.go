@@ -1,0 +1,186 @@
+package collection
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/section"
+)
+
+var segmentFormat = section.Format{Name: "segment", Magic: "CAIRNSEG", Version: 1}
+
+const (
+	headSection = "head"
+	shardPrefix = "shard."
+
+	// The head is the first section, so that one short read of a segment gives its end.
+	headOffset = 64
+	headSize   = 60
+)
+
+// segmentHead describes a segment. It is stored as it is, followed by its own CRC-32.
+type segmentHead struct {
+	Partition uint32
+	Dim       uint32
+	First     int64
+	End       Position
+}
+
+func (h segmentHead) encode() []byte {
+	b, _ := binary.Append(nil, le, h) // fails only for types without a fixed size
+	return le.AppendUint32(b, crc32.ChecksumIEEE(b))
+}
+
+// decodeHead reads the head of the segment that should be at this place.
+func (c *Catalog) decodeHead(b []byte, partition int, first int64) (h segmentHead, err error) {
+	if len(b) != headSize || crc32.ChecksumIEEE(b[:headSize-4]) != le.Uint32(b[headSize-4:]) {
+		return h, section.Corrupt("its head is damaged")
+	}
+	if _, err := binary.Decode(b, le, &h); err != nil {
+		return h, err
+	}
+	if int(h.Partition) != partition || h.First != first || h.End.Offset <= first || int(h.Dim) != c.Dim {
+		return h, section.Corrupt("it holds offsets %d to %d of partition %d, in %d dimensions", h.First, h.End.Offset, h.Partition, h.Dim)
+	}
+	return h, nil
+}
+
+// Batch is encoded rows on their way into a segment. Batches can be filled in parallel.
+type Batch struct {
+	shards [][]byte
+	writes int64
+	size   int
+}
+
+// NewBatch returns an empty batch with room for about size bytes.
+func (s Settings) NewBatch(size int) *Batch {
+	b := &Batch{shards: make([][]byte, s.Shards)}
+	for i := range b.shards {
+		b.shards[i] = make([]byte, 0, size/s.Shards)
+	}
+	return b
+}
+
+// Add copies in a row that has passed Schema.CheckRow. It fails only if the fields cannot be stored.
+func (b *Batch) Add(r *index.Row) (err error) {
+	records := &b.shards[ShardOf(r.ID, len(b.shards))]
+	before := len(*records)
+	if *records, err = appendRecord(*records, r); err == nil {
+		b.writes++
+		b.size += len(*records) - before
+	}
+	return err
+}
+
+// Writes counts the rows and deletes in the batch.
+func (b *Batch) Writes() int64 { return b.writes }
+
+// Size is the bytes that the batch takes in a segment.
+func (b *Batch) Size() int { return b.size }
+
+// encodeSegment joins batches. A shard without rows has no section.
+func encodeSegment(head segmentHead, shards int, batches []*Batch) ([]byte, error) {
+	size := 256 + 128*shards
+	for _, b := range batches {
+		size += b.size
+	}
+	buf := bytes.NewBuffer(make([]byte, 0, size))
+	w := segmentFormat.NewWriter(buf)
+	w.Add(headSection, head.encode())
+	for shard := range shards {
+		begun := false
+		for _, b := range batches {
+			if !begun && len(b.shards[shard]) > 0 {
+				w.Begin(shardSection(shard))
+				begun = true
+			}
+			w.Append(b.shards[shard])
+		}
+	}
+	_, err := w.Close()
+	return buf.Bytes(), err
+}
+
+func shardSection(shard int) string { return shardPrefix + strconv.Itoa(shard) }
+
+// segment is a parsed segment file.
+type segment struct {
+	segmentHead
+	key  string
+	file *section.File
+}
+
+func (c *Catalog) parseSegment(data []byte, partition int, first int64) (_ *segment, err error) {
+	s := &segment{key: c.segmentKey(partition, first)}
+	defer s.name(&err)
+	s.file, err = segmentFormat.Parse(data, func(name string) bool {
+		return name == headSection || strings.HasPrefix(name, shardPrefix)
+	})
+	if err != nil {
+		return nil, err
+	}
+	head, err := s.file.Get(headSection)
+	if err != nil {
+		return nil, err
+	}
+	s.segmentHead, err = c.decodeHead(head, partition, first)
+	return s, err
+}
+
+// name puts the segment's key in an error.
+func (s *segment) name(err *error) {
+	if *err != nil {
+		*err = fmt.Errorf("segment %s: %w", s.key, *err)
+	}
+}
+
+// Rows are decoded a few at a time, so that they stay in cache and a large segment costs no more memory.
+const (
+	chunkRows   = 512
+	chunkFloats = 4 * index.MaxDim
+)
+
+type chunk struct {
+	rows    [chunkRows]index.Row
+	vectors [chunkFloats]float32
+}
+
+var chunks = sync.Pool{New: func() any { return new(chunk) }}
+
+// rows passes a shard's rows to use, which must not keep them.
+func (s *segment) rows(shard int, use func([]index.Row) error) (err error) {
+	if !s.file.Has(shardSection(shard)) {
+		return nil
+	}
+	defer s.name(&err)
+	data, err := s.file.Get(shardSection(shard))
+	if err != nil {
+		return err
+	}
+	buf := chunks.Get().(*chunk)
+	defer chunks.Put(buf)
+	dim := int(s.Dim)
+	for c := (cursor{rest: data}); len(c.rest) > 0; {
+		n := 0
+		for ; n < min(chunkRows, chunkFloats/dim) && len(c.rest) > 0; n++ {
+			r := &buf.rows[n]
+			if *r, err = c.record(buf.vectors[n*dim : (n+1)*dim : (n+1)*dim]); err != nil {
+				return err
+			}
+			r.Version.Partition = int32(s.Partition)
+			if v := r.Version; v.Offset < s.First || v.Offset >= s.End.Offset || v.Stamp > s.End.Stamp {
+				return section.Corrupt("a record at offset %d does not belong in it", v.Offset)
+			}
+		}
+		if err := use(buf.rows[:n]); err != nil {
+			return err
+		}
+	}
+	return nil
+}

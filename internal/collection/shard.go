@@ -1,0 +1,283 @@
+package collection
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Shard is one shard in memory: a part, and the log after it as far as it has been followed. Its
+// index can be searched while it is followed.
+type Shard struct {
+	Number int
+	Index  *index.Index
+	// Version is the one that the shard was opened at, and Part is nil if that has none for it.
+	Version int64
+	Part    *Part
+	// Refused says why Load passed over the serving version, if it did.
+	Refused error
+
+	release func() error
+
+	mu       sync.Mutex
+	pos      Positions // what the index holds
+	trusted  Positions // what it held when the catalog was last checked
+	followed bool
+	writes   int
+}
+
+// OpenShard opens a shard as of a retained version, without later writes. Version 0 is the empty
+// collection at the start of the log. A damaged or missing part is index.ErrCorrupt.
+func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64, shard int) (*Shard, error) {
+	cat := c.Catalog()
+	err := cat.CheckShard(shard)
+	if err == nil && version != 0 && cat.Version(version) == nil {
+		if cat, err = c.Refresh(ctx); err == nil && cat.Version(version) == nil {
+			err = cat.noVersion(version)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard), release: func() error { return nil }}
+	s.pos = latest(cat.Covered(s.Part), make(Positions, cat.LogPartitions()))
+	s.trusted = slices.Clone(s.pos)
+	var snapshot *index.Snapshot
+	if s.Part != nil {
+		if snapshot, s.release, err = cache.open(ctx, c.store, cat, s.Part); err != nil {
+			return nil, c.partError(ctx, version, cat.PartKey(s.Part), err)
+		}
+	}
+	if s.Index, err = index.New(cat.Schema, snapshot); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// partError names the file that could not be read. A missing one is damage only if it is still retained.
+func (c *Collection) partError(ctx context.Context, version int64, key string, err error) error {
+	if errors.Is(err, objectstore.ErrNotFound) {
+		cat, refreshErr := c.Refresh(ctx)
+		if refreshErr != nil {
+			return refreshErr
+		}
+		if cat.Version(version) == nil {
+			return cat.noVersion(version)
+		}
+		err = errMissing
+	}
+	return fmt.Errorf("snapshot %d, %s: %w", version, key, err)
+}
+
+// Load opens a shard at the serving version and follows the log to its end. If that version is
+// damaged it uses another, or the log alone, and sets Refused. The rows are the same either way.
+func (c *Collection) Load(ctx context.Context, cache *Cache, shard int) (*Shard, error) {
+	for {
+		cat, err := c.Refresh(ctx)
+		if err != nil {
+			return nil, err
+		}
+		s, err := c.openSound(ctx, cache, cat, shard)
+		if err == nil {
+			if err = c.Follow(ctx, s); err == nil {
+				return s, nil
+			}
+			err = errors.Join(err, s.Close())
+		}
+		overtaken := errors.Is(err, ErrCleaned) || errors.Is(err, ErrNoVersion)
+		if !overtaken || c.Catalog().Revision == cat.Revision {
+			return nil, err
+		}
+	}
+}
+
+func (c *Collection) openSound(ctx context.Context, cache *Cache, cat *Catalog, shard int) (*Shard, error) {
+	var refused error
+	var tried []*Part
+	for _, version := range cat.fallbacks() {
+		part := cat.Version(version).Part(shard)
+		if slices.ContainsFunc(tried, part.Same) || !cat.Covered(part).Covers(cat.Trimmed) {
+			continue
+		}
+		tried = append(tried, part)
+		s, err := c.OpenShard(ctx, cache, version, shard)
+		if err == nil {
+			s.Refused = refused
+		}
+		if !errors.Is(err, index.ErrCorrupt) {
+			return s, err
+		}
+		refused = errors.Join(refused, err)
+	}
+	if refused == nil {
+		refused = ErrCleaned
+	}
+	return nil, refused
+}
+
+// fallbacks orders the versions to load from: the serving one, older ones, the log alone, and last
+// any that a rollback turned down.
+func (c *Catalog) fallbacks() []int64 {
+	order := []int64{0}
+	for _, v := range c.Versions {
+		if v.Number <= c.Serving {
+			order = slices.Insert(order, 0, v.Number)
+		} else {
+			order = append(order, v.Number)
+		}
+	}
+	return order
+}
+
+// Follow applies to the shards every segment that was committed before the call, fetching each once
+// for all of them, and reads the catalog again. After ErrCleaned a shard must be opened anew. After
+// other errors the shards have what could be read, and Follow can be called again.
+func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
+	if len(shards) == 0 {
+		_, err := c.Refresh(ctx)
+		return err
+	}
+	for {
+		cat, byName := c.Catalog(), segmentsByName
+		from := shards[0].Positions()
+		for _, s := range shards {
+			from = earliest(from, s.Positions())
+			if s.begin(cat.LogPartitions()) {
+				byName = 0 // the listing also shows a hole in the log
+			}
+		}
+		failed := c.walkAll(ctx, cat, from, byName, func(seg *segment) error { return apply(seg, shards) })
+		reached := make([]Positions, len(shards))
+		for i, s := range shards {
+			reached[i] = s.Positions()
+		}
+		now, err := c.Refresh(ctx)
+		if err != nil {
+			return err
+		}
+		for i, s := range shards {
+			if !s.trust(reached[i], now.Trimmed, failed == nil) {
+				return fmt.Errorf("shard %d: %w", s.Number, ErrCleaned)
+			}
+		}
+		if failed != nil || now.LogPartitions() == cat.LogPartitions() {
+			return failed
+		}
+	}
+}
+
+// Advance is the quick answer to an announcement that a partition's log has reached next. It reads
+// only those segments and not the catalog, so Follow must still be called now and then.
+func (c *Collection) Advance(ctx context.Context, partition int, next int64, shards ...*Shard) error {
+	w := walker{c: c, cat: c.Catalog(), partition: partition, next: next}
+	if partition < 0 || partition >= w.cat.LogPartitions() {
+		return c.Follow(ctx, shards...)
+	}
+	w.use = func(seg *segment) error { return apply(seg, shards) }
+	for _, s := range shards {
+		w.next = min(w.next, s.Positions().At(partition).Offset)
+	}
+	for n := 0; w.next < next; n++ {
+		found, err := w.step(ctx)
+		if err != nil {
+			return err
+		}
+		if !found || n == segmentsByName {
+			return c.Follow(ctx, shards...)
+		}
+	}
+	return nil
+}
+
+// apply gives a segment to the shards that stand at its start. Two callers may both do so, because
+// a replay changes nothing.
+func apply(seg *segment, shards []*Shard) error {
+	partition := int(seg.Partition)
+	for _, s := range shards {
+		if s.Positions().At(partition).Offset != seg.First {
+			continue
+		}
+		writes := 0
+		err := seg.rows(s.Number, func(rows []index.Row) error {
+			writes += len(rows)
+			return s.Index.Apply(rows)
+		})
+		if err != nil {
+			return err
+		}
+		s.mu.Lock()
+		if s.pos.At(partition).Offset == seg.First {
+			s.pos = latest(s.pos, make(Positions, partition+1)) // a copy: readers hold the old one
+			s.pos[partition] = seg.End
+			s.writes += writes
+		}
+		s.mu.Unlock()
+	}
+	return nil
+}
+
+// begin makes room for added partitions, and reports whether the shard has yet to reach the log's end.
+func (s *Shard) begin(partitions int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.pos) < partitions {
+		s.pos = latest(s.pos, make(Positions, partitions))
+	}
+	return !s.followed
+}
+
+// trust accepts a place that was reached before the catalog showed trimmed, if no segment on the way
+// there can have been deleted.
+func (s *Shard) trust(reached, trimmed Positions, complete bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.trusted.Covers(trimmed) {
+		return false
+	}
+	s.trusted, s.followed = latest(s.trusted, reached), s.followed || complete
+	return true
+}
+
+// Positions returns the place in the log that the index is complete up to. Read it before a search
+// to know what the search reflects. The caller must not change it.
+func (s *Shard) Positions() Positions {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.pos
+}
+
+// Writes counts the rows and deletes that the log has added to the part.
+func (s *Shard) Writes() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.writes
+}
+
+// Close unmaps the part. Nothing may be using the index.
+func (s *Shard) Close() error { return s.release() }
+
+// Model returns the model of a part that has one, without fetching its index.
+func (c *Collection) Model(ctx context.Context, part *Part) (*index.Model, error) {
+	model, err := c.model(ctx, part)
+	if err != nil {
+		return nil, fmt.Errorf("model %s: %w", c.Catalog().modelKey(part), err)
+	}
+	return model, nil
+}
+
+func (c *Collection) model(ctx context.Context, part *Part) (*index.Model, error) {
+	data, _, err := c.store.Get(ctx, c.Catalog().modelKey(part))
+	if err != nil {
+		return nil, err
+	}
+	model, err := index.LoadModel(data)
+	if err == nil && model.ID() != part.Model {
+		return nil, errWrongFile
+	}
+	return model, err
+}

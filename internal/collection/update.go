@@ -1,0 +1,118 @@
+package collection
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// errUnchanged is how a change says that the catalog is already as it should be.
+var errUnchanged = errors.New("unchanged")
+
+const rememberedChanges = 32
+
+// update applies change to a copy of the current catalog and swaps it in, starting over when it loses
+// a race. A swap that seemed to fail may have landed, so each one carries a token to look for. Should
+// the token have aged out, change runs again on its own result, and must tolerate that.
+func (c *Collection) update(ctx context.Context, change func(*Catalog) error) (*Catalog, error) {
+	token := newToken()
+	for retry := newRetrier(); ; {
+		old, etag, err := c.read(ctx)
+		if err == nil {
+			if slices.Contains(old.Changes, token) {
+				return old, nil
+			}
+			if old.Dropped {
+				return nil, notFound(old.Name)
+			}
+			var cat *Catalog
+			if cat, err = old.changed(change); errors.Is(err, errUnchanged) {
+				return old, nil
+			} else if err != nil {
+				return nil, err
+			}
+			cat.Revision++
+			cat.Changes = append(cat.Changes[max(0, len(cat.Changes)+1-rememberedChanges):], token)
+			if err = writeCatalog(ctx, c.store, cat, etag); err == nil {
+				c.remember(cat, "")
+				return cat, nil
+			}
+		}
+		if err := retry.wait(ctx, err); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// changed returns a deep copy of c after change.
+func (c *Catalog) changed(change func(*Catalog) error) (*Catalog, error) {
+	data, err := json.Marshal(c)
+	if err != nil {
+		return nil, err
+	}
+	cat := new(Catalog)
+	if err := json.Unmarshal(data, cat); err != nil {
+		return nil, err
+	}
+	return cat, change(cat)
+}
+
+// writeCatalog replaces the catalog that has etag, or creates one if etag is empty.
+func writeCatalog(ctx context.Context, store objectstore.Store, cat *Catalog, etag string) error {
+	data, err := cat.encode()
+	if err != nil {
+		return err
+	}
+	if etag == "" {
+		return store.Create(ctx, catalogKey(cat.Name), data)
+	}
+	return store.Swap(ctx, catalogKey(cat.Name), data, etag)
+}
+
+// retrier rides out lost races and a few store errors. Longer outages are the caller's to wait for.
+type retrier struct{ races, failures int }
+
+func newRetrier() *retrier { return &retrier{races: 100, failures: 4} }
+
+// wait pauses before another attempt, or returns the reason to give up.
+func (r *retrier) wait(ctx context.Context, err error) error {
+	pause := 20 * time.Millisecond
+	switch {
+	case errors.Is(err, ErrNotFound), errors.Is(err, objectstore.ErrNotFound),
+		errors.Is(err, section.ErrCorrupt), errors.Is(err, section.ErrNewer):
+		return err
+	case errors.Is(err, objectstore.ErrChanged), errors.Is(err, objectstore.ErrExists), errors.Is(err, ErrCleaned):
+		r.races--
+	default:
+		r.failures--
+		pause = 640 * time.Millisecond >> (2 * max(r.failures, 0))
+	}
+	if r.races < 0 || r.failures < 0 {
+		return err
+	}
+	select {
+	case <-time.After(rand.N(pause)):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// retrying calls f until it succeeds or a retrier gives up.
+func retrying(ctx context.Context, f func() error) error {
+	for retry := newRetrier(); ; {
+		err := f()
+		if err == nil {
+			return nil
+		}
+		if err := retry.wait(ctx, err); err != nil {
+			return err
+		}
+	}
+}
