@@ -32,7 +32,7 @@ type (
 	GetReply = protocol.GetReply
 	// Record has a stored row's ID, Vector and Fields.
 	Record = protocol.Record
-	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Calibration and Problems.
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration and Problems.
 	Status = protocol.Status
 	// Settings has a collection's [index.Schema], Topic, and the Partitions it was created with.
 	Settings = protocol.Settings

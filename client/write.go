@@ -16,9 +16,7 @@ import (
 
 const (
 	// Larger messages are no faster, and are held whole by everyone who reads them.
-	maxMessageBytes = 1 << 20
-	// The topic's limit also counts Kafka's framing.
-	framingBytes       = 256
+	maxMessageBytes    = 1 << 20
 	partitionsInFlight = 16
 	// A collection can be dropped and made again with other settings.
 	targetLifetime = time.Second
@@ -175,7 +173,7 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 	if err != nil {
 		return target{}, err
 	}
-	return target{Settings: s, messageBytes: min(maxMessageBytes, topic.MaxMessageBytes-framingBytes)}, nil
+	return target{Settings: s, messageBytes: min(maxMessageBytes, topic.MaxMessageBytes)}, nil
 }
 
 func (c *Client) settings(ctx context.Context, collection string) (Settings, error) {

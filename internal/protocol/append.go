@@ -10,26 +10,29 @@ import (
 	"github.com/cairn-search/cairn/index"
 )
 
-// The functions here write the JSON of reply.go's types without reflection. They stop early once
-// the buffer is past limit, since such a reply cannot be sent.
+// The functions here write the JSON of reply.go's types without reflection.
 
-// AppendResult appends one query's Result.
+// AppendResult appends one query's Result. It cuts the hits short once b is past limit, since such a
+// reply cannot be sent.
 func AppendResult(b []byte, hits []index.Hit, failed *Error, limit int) []byte {
 	b = append(b, `{"hits":[`...)
 	for i := range hits {
 		if len(b) > limit {
 			break
 		}
-		b = append(AppendComma(b, i), `{"id":`...)
-		b = append(AppendString(b, hits[i].ID), `,"distance":`...)
-		b = appendFloat(b, hits[i].Distance, 64)
-		b = append(appendFields(b, hits[i].Fields), '}')
+		b = AppendHit(AppendComma(b, i), hits[i])
 	}
 	b = append(b, ']')
 	if failed != nil {
 		b = appendValue(append(b, `,"error":`...), failed)
 	}
 	return append(b, '}')
+}
+
+// AppendHit appends a Hit.
+func AppendHit(b []byte, hit index.Hit) []byte {
+	b = append(AppendString(append(b, `{"id":`...), hit.ID), `,"distance":`...)
+	return append(appendFields(appendFloat(b, hit.Distance, 64), hit.Fields), '}')
 }
 
 // AppendRecord appends a row.

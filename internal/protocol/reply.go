@@ -85,6 +85,8 @@ type Status struct {
 	Shards   int `json:"shards"`
 	Rows     int `json:"rows"`
 	TailRows int `json:"tail_rows"`
+	// Rejected counts the rows and messages that ingest has refused.
+	Rejected int64 `json:"rejected"`
 	Position
 	// Calibration has the widest beam of any shard.
 	Calibration []index.Calibration `json:"calibration"`

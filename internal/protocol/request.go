@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"errors"
 	"math"
 	"slices"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/fields"
 )
 
 // Request is a search, get or status request. Parse reuses its memory.
@@ -191,7 +193,9 @@ func (s *scanner) offsets() Offsets {
 
 func (s *scanner) filter() *index.Filter {
 	filter, err := index.ParseFilter(s.extent())
-	if err != nil {
+	if errors.Is(err, fields.ErrLimit) {
+		s.fail(LimitExceeded, "%v", err)
+	} else if err != nil {
 		s.fail(BadRequest, "%v", err)
 	}
 	return filter

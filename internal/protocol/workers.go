@@ -38,8 +38,9 @@ type Worker struct {
 }
 
 const (
-	// Nobody knows how many workers there are, so a roll call ends when it has been quiet this long.
-	rollCallQuiet = 100 * time.Millisecond
+	// Nobody knows how many workers there are, so a roll call stays open this long after the first answer.
+	rollCallWindow = 300 * time.Millisecond
+	rollCallRepeat = 50 * time.Millisecond
 	// A worker that is silent for this long is taken to be dead.
 	rollCallPatience = 3 * time.Second
 )
@@ -47,57 +48,69 @@ const (
 // Workers asks every query worker about a collection, which also makes each read the catalog again.
 // The list is empty when none runs.
 func Workers(ctx context.Context, nc *nats.Conn, collection string) ([]Worker, error) {
-	sub, err := nc.SubscribeSync(nc.NewInbox())
-	if err != nil {
-		return nil, fmt.Errorf("asking the query workers: %w", err)
-	}
-	defer func() { _ = sub.Unsubscribe() }()
-	if err := nc.PublishRequest(Subject(collection, OpWorkers), sub.Subject, nil); err != nil {
-		return nil, fmt.Errorf("asking the query workers: %w", err)
-	}
-	var workers []Worker
-	for wait := rollCallPatience; ; wait = rollCallQuiet {
-		next, cancel := context.WithTimeout(ctx, wait)
-		msg, err := sub.NextMsgWithContext(next)
-		cancel()
-		switch {
-		case ctx.Err() != nil:
-			return nil, ctx.Err()
-		case errors.Is(err, nats.ErrNoResponders), errors.Is(err, context.DeadlineExceeded):
-			slices.SortFunc(workers, func(a, b Worker) int { return strings.Compare(a.ID, b.ID) })
-			return workers, nil
-		case err != nil:
-			return nil, fmt.Errorf("asking the query workers: %w", err)
-		}
-		var w Worker
-		if json.Unmarshal(msg.Data, &w) == nil {
-			workers = append(workers, w)
-		}
-	}
+	byID := map[string]Worker{}
+	_, err := AwaitWorkers(ctx, nc, collection, func(w Worker) (bool, error) {
+		byID[w.ID] = w
+		return true, nil
+	})
+	return slices.SortedFunc(maps.Values(byID), func(a, b Worker) int { return strings.Compare(a.ID, b.ID) }), err
 }
 
 // AwaitWorkers calls the roll until done is true of every query worker, or fails for one. It
 // returns how many workers there were, which is 0 when none runs.
 func AwaitWorkers(ctx context.Context, nc *nats.Conn, collection string, done func(Worker) (bool, error)) (int, error) {
+	sub, err := nc.SubscribeSync(nc.NewInbox())
+	if err != nil {
+		return 0, fmt.Errorf("asking the query workers: %w", err)
+	}
+	defer func() { _ = sub.Unsubscribe() }()
+	finished := map[string]bool{}
 	awaited := map[string]time.Time{} // when each was last heard
-	for {
-		workers, err := Workers(ctx, nc, collection)
-		if err != nil {
+	closes, answered := time.Now().Add(rollCallPatience), false
+	for ask := true; time.Now().Before(closes) || len(awaited) > 0; ask = !answered || len(awaited) > 0 {
+		if ask {
+			if err := nc.PublishRequest(Subject(collection, OpWorkers), sub.Subject, nil); err != nil {
+				return 0, fmt.Errorf("asking the query workers: %w", err)
+			}
+		}
+		workers, err := gather(ctx, sub)
+		if errors.Is(err, nats.ErrNoResponders) {
+			return 0, nil
+		} else if err != nil {
 			return 0, err
 		}
-		for _, w := range workers {
-			ok, err := done(w)
-			if err != nil {
-				return 0, err
-			}
-			awaited[w.ID] = time.Now()
-			if ok {
-				delete(awaited, w.ID)
-			}
+		if !answered && len(workers) > 0 {
+			closes, answered = time.Now().Add(rollCallWindow-rollCallRepeat), true
 		}
 		maps.DeleteFunc(awaited, func(_ string, heard time.Time) bool { return time.Since(heard) > rollCallPatience })
-		if len(awaited) == 0 || len(workers) == 0 {
-			return len(workers), nil
+		for _, w := range workers {
+			if ok, err := done(w); err != nil {
+				return 0, err
+			} else if ok {
+				finished[w.ID] = true
+				delete(awaited, w.ID)
+			} else {
+				awaited[w.ID] = time.Now()
+			}
+		}
+	}
+	return len(finished), nil
+}
+
+// gather returns the answers that arrive in one round.
+func gather(ctx context.Context, sub *nats.Subscription) (workers []Worker, err error) {
+	round, cancel := context.WithTimeout(ctx, rollCallRepeat)
+	defer cancel()
+	for {
+		msg, err := sub.NextMsgWithContext(round)
+		if err != nil && round.Err() != nil {
+			return workers, ctx.Err()
+		} else if err != nil {
+			return nil, fmt.Errorf("asking the query workers: %w", err)
+		}
+		var w Worker
+		if json.Unmarshal(msg.Data, &w) == nil && w.ID != "" {
+			workers = append(workers, w)
 		}
 	}
 }
