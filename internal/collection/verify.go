@@ -22,18 +22,24 @@ type Report struct {
 }
 
 // Verify reads every retained part and every segment after the oldest from the store, never from the
-// cache. Damage goes in the report; an error means that it could not find out.
-func (c *Collection) Verify(ctx context.Context, cache *Cache) (*Report, error) {
+// cache. Damage goes in the report; an error means that it could not find out. Progress, if not nil,
+// is told what is being read and the share that is done.
+func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(stage string, done float64)) (*Report, error) {
 	cat, err := c.Refresh(ctx)
 	if err != nil {
 		return nil, err
 	}
+	if progress == nil {
+		progress = func(string, float64) {}
+	}
+	steps := float64(len(cat.stems()) + 1)
 	report := &Report{Versions: len(cat.Versions), Problems: []string{}}
 	seen := make(map[string]bool)
 	for _, v := range slices.Backward(cat.Versions) {
 		for _, p := range v.Parts {
 			if key := cat.PartKey(&p); !seen[key] {
 				seen[key] = true
+				progress(fmt.Sprintf("snapshot %d", v.Number), float64(report.Parts)/steps)
 				report.Parts++
 				if err := report.note(c.VerifyPart(ctx, cache, v.Number, &p)); err != nil {
 					return nil, err
@@ -41,6 +47,7 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache) (*Report, error) 
 			}
 		}
 	}
+	progress("segments", float64(report.Parts)/steps)
 	for {
 		failed := c.verifyLog(ctx, cat, report)
 		from := cat.floor()
