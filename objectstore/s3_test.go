@@ -1,0 +1,204 @@
+//go:build integration
+
+package objectstore_test
+
+import (
+	"crypto/rand"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+func startS3(t *testing.T, certs *teststack.Certs) objectstore.Config {
+	server, err := teststack.StartS3(t.TempDir(), certs)
+	must(t, err)
+	t.Cleanup(server.Kill)
+	return objectstore.Config{Endpoint: server.URL, Region: teststack.Region, AccessKey: server.AccessKey, SecretKey: server.SecretKey}
+}
+
+func openS3(t *testing.T, prefix string, cfg objectstore.Config) objectstore.Store {
+	s, err := objectstore.Open("s3://"+teststack.Bucket+"/"+prefix, cfg)
+	must(t, err)
+	return s
+}
+
+func TestS3Conforms(t *testing.T) {
+	cfg := startS3(t, nil)
+	conform(t, func(t *testing.T) objectstore.Store { return openS3(t, "suite/"+rand.Text(), cfg) })
+}
+
+func TestS3OverTLSAndWithWrongSettings(t *testing.T) {
+	certs, err := teststack.NewCerts(t.TempDir())
+	must(t, err)
+	cfg := startS3(t, certs)
+	wantText(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "certificate")
+
+	cfg.TLS, cfg.Region = &tls.Config{RootCAs: certs.Client.RootCAs}, ""
+	must(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)))
+
+	elsewhere, err := objectstore.Open("s3://absent", cfg)
+	must(t, err)
+	_, _, err = elsewhere.Get(t.Context(), "k")
+	wantText(t, err, `the bucket "absent" does not exist`)
+
+	cfg.SecretKey = "wrong"
+	wantText(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "check the keys")
+}
+
+// meddler handles a request in a proxy's place. server is the real thing.
+type meddler func(w http.ResponseWriter, r *http.Request, server http.Handler)
+
+// meddled returns one store by two routes: through meddle, and direct.
+func meddled(t *testing.T, cfg objectstore.Config, meddle meddler) (s, direct objectstore.Store) {
+	target, err := url.Parse(cfg.Endpoint)
+	must(t, err)
+	server := httputil.NewSingleHostReverseProxy(target)
+	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { meddle(w, r, server) }))
+	t.Cleanup(proxy.Close)
+	prefix := rand.Text()
+	direct = openS3(t, prefix, cfg)
+	cfg.Endpoint = proxy.URL
+	return openS3(t, prefix, cfg), direct
+}
+
+// once meddles with the first request that has the method and a query holding
+// the text, and fails the test if none came.
+func once(t *testing.T, method, query string, meddle meddler) meddler {
+	var done atomic.Bool
+	t.Cleanup(func() {
+		if !done.Load() {
+			t.Errorf("no %s request with %q was sent", method, query)
+		}
+	})
+	return func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		if r.Method == method && strings.Contains(r.URL.RawQuery, query) && !done.Swap(true) {
+			meddle(w, r, server)
+		} else {
+			server.ServeHTTP(w, r)
+		}
+	}
+}
+
+func loseReply(_ http.ResponseWriter, r *http.Request, server http.Handler) {
+	server.ServeHTTP(httptest.NewRecorder(), r)
+	panic(http.ErrAbortHandler)
+}
+
+func answer(status int, code string) meddler {
+	return func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		w.WriteHeader(status)
+		_, _ = io.WriteString(w, "<Error><Code>"+code+"</Code></Error>")
+	}
+}
+
+func TestS3ThroughFaults(t *testing.T) {
+	cfg, ctx := startS3(t, nil), t.Context()
+	old, ours, theirs := []byte("old"), []byte("ours"), []byte("theirs")
+
+	for name, fault := range map[string]meddler{
+		"lost reply":   loseReply,
+		"lost request": func(http.ResponseWriter, *http.Request, http.Handler) { panic(http.ErrAbortHandler) },
+		"slow down":    answer(http.StatusServiceUnavailable, "SlowDown"),
+		"conflict":     answer(http.StatusConflict, "ConditionalRequestConflict"),
+		"sent twice": func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+			server.ServeHTTP(httptest.NewRecorder(), r)
+			w.WriteHeader(http.StatusPreconditionFailed)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, _ := meddled(t, cfg, once(t, "PUT", "", fault))
+			must(t, s.Create(ctx, "k", ours))
+			wantObject(t, s, "k", ours)
+
+			// Equal contents must not make a loser think that it won.
+			s, direct := meddled(t, cfg, once(t, "PUT", "", fault))
+			must(t, direct.Create(ctx, "k", ours))
+			wantErr(t, s.Create(ctx, "k", ours), objectstore.ErrExists)
+
+			s, direct = meddled(t, cfg, once(t, "PUT", "", fault))
+			must(t, direct.Create(ctx, "k", old))
+			must(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)))
+			wantObject(t, s, "k", ours)
+		})
+	}
+
+	t.Run("a swap that landed and was overtaken is not a lost race", func(t *testing.T) {
+		var s, direct objectstore.Store
+		s, direct = meddled(t, cfg, once(t, "PUT", "", func(_ http.ResponseWriter, r *http.Request, server http.Handler) {
+			server.ServeHTTP(httptest.NewRecorder(), r)
+			_, etag, _ := direct.Get(ctx, "k")
+			wantErr(t, direct.Swap(ctx, "k", theirs, etag), nil)
+			panic(http.ErrAbortHandler)
+		}))
+		must(t, direct.Create(ctx, "k", old))
+		wantText(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)), "may or may not")
+		wantObject(t, s, "k", theirs)
+	})
+
+	t.Run("a cut-off body is read again", func(t *testing.T) {
+		s, _ := meddled(t, cfg, once(t, "GET", "", func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+			whole := httptest.NewRecorder()
+			server.ServeHTTP(whole, r)
+			for name, values := range whole.Header() {
+				w.Header()[name] = values
+			}
+			_, _ = w.Write(whole.Body.Bytes()[:1])
+		}))
+		must(t, s.Create(ctx, "k", ours))
+		wantObject(t, s, "k", ours)
+	})
+
+	large := noise(overOnePart)
+	file := tempFile(t, large)
+	for name, step := range map[string][2]string{"a part": {"PUT", "partNumber=2"}, "the join": {"POST", "uploadId"}} {
+		t.Run("an upload loses the reply to "+name, func(t *testing.T) {
+			s, direct := meddled(t, cfg, once(t, step[0], step[1], loseReply))
+			must(t, s.Upload(ctx, "k", file))
+			wantObject(t, direct, "k", large)
+		})
+	}
+
+	t.Run("a failed upload is aborted", func(t *testing.T) {
+		deny := once(t, "PUT", "partNumber=2", answer(http.StatusForbidden, "AccessDenied"))
+		abort := once(t, "DELETE", "uploadId", func(w http.ResponseWriter, r *http.Request, server http.Handler) { server.ServeHTTP(w, r) })
+		s, _ := meddled(t, cfg, func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+			if r.Method == "DELETE" {
+				abort(w, r, server)
+			} else {
+				deny(w, r, server)
+			}
+		})
+		wantText(t, s.Upload(ctx, "k", file), "denied")
+		wantKeys(t, s, "", "")
+	})
+
+	t.Run("a server that ignores ranges is caught", func(t *testing.T) {
+		s, _ := meddled(t, cfg, once(t, "GET", "", func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+			w.Header().Set("Last-Modified", "Mon, 02 Jan 2006 15:04:05 GMT")
+			_, _ = w.Write(ours)
+		}))
+		_, err := s.GetRange(ctx, "k", 1, 2)
+		wantText(t, err, "ignored the range")
+	})
+}
+
+func TestS3ListsPastOnePage(t *testing.T) {
+	s, direct := meddled(t, startS3(t, nil), once(t, "GET", "continuation-token", answer(http.StatusServiceUnavailable, "SlowDown")))
+	var want []string
+	for i := range 1005 {
+		want = append(want, fmt.Sprintf("many/%04d", i))
+		must(t, direct.Create(t.Context(), want[i], nil))
+	}
+	wantKeys(t, s, "many/", want[1], want[2:]...)
+}
