@@ -1,0 +1,1 @@
+"""Cairn beside other vector search libraries, on the same data in the same run."""

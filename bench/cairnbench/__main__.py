@@ -1,0 +1,129 @@
+"""The command line behind bench/run."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from . import report
+from .compare import Entry, Results, compare, compare_filters, is_cairn
+from .dataset import BenchError, Dataset, read_vecs, write_set
+from .makers import MAKERS
+from .peers import DEFAULT_PEERS, PEERS
+from .runner import BENCH, Runner, note
+
+CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="bench/run",
+        description="Measure Cairn beside other libraries. See bench/README.md.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add = parser.add_argument
+    tasks = ["compare", "filters", "prepare", "report"]
+    add("task", nargs="?", default="compare", choices=tasks, help="what to do")
+    add("--sets", default="sift,gist,glove,fashion", help="names in --data, or folders")
+    add("--peers", default=",".join(DEFAULT_PEERS), help=f"'all', or some of: {' '.join(PEERS)}")
+    add("--ours", default="cairn", help="cairn, cairn-avx2 (or another kernel tier), or ''")
+    add("--queries", type=int, default=1000, help="queries in a pass")
+    add("--rounds", type=int, default=2, help="turns that each contestant gets")
+    add("--point-seconds", type=float, default=4, help="end a sweep when a pass takes longer")
+    add("--rows", type=int, help="use only the first ROWS rows of each set")
+    add("--cpu-time", action="store_true", help="time the peers by CPU time, on a busy machine")
+    add("--threads", type=int, default=os.cpu_count(), help="threads that build a peer's index")
+    add("--rebuild", action="store_true", help="with prepare: build cached indexes again")
+    add("--snapshots", type=Path, help="keep Cairn's snapshots in this folder, and reuse them")
+    add("--cairn", type=Path, default=BENCH.parent / "bin" / "cairn", help="the program")
+    add("--data", type=Path, default=CACHE.parent / "cairn-data", help="folder of the sets")
+    add("--out", type=Path, default=CACHE / "results", help="folder for JSON, tables and the plot")
+    args = parser.parse_args()
+    args.peers = list(PEERS) if args.peers == "all" else list(filter(None, args.peers.split(",")))
+    args.ours = list(filter(None, args.ours.split(",")))
+    if unknown := [p for p in args.peers if p not in PEERS]:
+        parser.error(f"unknown peer {unknown[0]}: use {', '.join(PEERS)}")
+    if not all(map(is_cairn, args.ours)):
+        parser.error("--ours takes cairn, or cairn- and a kernel tier")
+    if min(args.queries, args.rounds, args.threads) < 1:
+        parser.error("--queries, --rounds and --threads must be at least 1")
+    return args
+
+
+def find_set(name: str, args: argparse.Namespace) -> Dataset:
+    data = Dataset((Path(name) if os.sep in name else args.data / name).resolve())
+    if not data.whole and name in MAKERS:
+        note(f"making {data.folder}")
+        subprocess.run([BENCH / "make-dataset", args.data, name], stdout=sys.stderr, check=False)
+    if not data.whole:
+        raise BenchError(f"{data.folder} is not a benchmark set: see bench/README.md")
+    base = read_vecs(data.folder / "base.fvecs")
+    if not args.rows or args.rows >= len(base):
+        return data
+    part = Dataset(CACHE / "parts" / data.fingerprint() / f"{data.name}-{args.rows}")
+    if not part.whole:
+        queries = read_vecs(data.folder / "query.fvecs")[:1000]
+        write_set(part.folder, base[: args.rows], queries, "cosine" if data.cosine else "l2")
+    return part
+
+
+def publish(results: Results, out: Path) -> str:
+    saved = {s: {n: asdict(e) for n, e in entries.items()} for s, entries in results.items()}
+    (out / "compare.json").write_text(json.dumps(saved, indent=1))
+    text = report.summary(results)
+    (out / "compare.md").write_text(text)
+    report.plot(results, out / "compare.png")
+    return text
+
+
+def run(args: argparse.Namespace, snapshots: Path) -> str:
+    results: Results = {}
+    if args.task == "report":
+        for name, saved in json.loads((args.out / "compare.json").read_text()).items():
+            results[name] = {who: Entry(**entry) for who, entry in saved.items()}
+        return publish(results, args.out)
+
+    runner = Runner(CACHE, args.cairn, args.threads, args.cpu_time, args.point_seconds)
+    filtered: dict[str, list[dict[str, Any]]] = {}
+    text = ""
+    for data in [find_set(name, args) for name in args.sets.split(",")]:
+        snapshot = snapshots / f"{data.name}-{data.fingerprint()}.snapshot"
+        peers = [peer for peer in args.peers if PEERS[peer].suits(data)]
+        if args.task == "prepare":
+            for peer in peers:
+                took = runner.prepare(peer, data, args.rebuild)["build_seconds"]
+                text += f"{data.name}: {peer} was built in {took:.1f} s\n"
+        elif args.task == "filters":
+            filtered[data.name] = compare_filters(runner, data, "--queries", args.queries)
+            text += report.filters(data.name, filtered[data.name]) + "\n"
+            (args.out / "filters.json").write_text(json.dumps(filtered, indent=1))
+            (args.out / "filters.md").write_text(text)
+        else:
+            names = args.ours + peers
+            results[data.name] = compare(runner, data, names, args.queries, args.rounds, snapshot)
+            # Saved after every set, so that a failure costs only the set that it happens in.
+            text = publish(results, args.out)
+    return text
+
+
+def main() -> None:
+    args = parse()
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            snapshots = args.snapshots or Path(scratch)
+            for folder in (args.out, snapshots):
+                folder.mkdir(parents=True, exist_ok=True)
+            print(run(args, snapshots), end="")
+    except (BenchError, OSError) as error:
+        sys.exit(f"bench/run: {error}")
+    if args.task != "prepare":
+        note(f"Saved in {args.out}")
+
+
+if __name__ == "__main__":
+    main()

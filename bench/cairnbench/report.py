@@ -1,0 +1,127 @@
+"""Markdown tables and the plot."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+from .compare import Entry, Results, is_cairn
+from .curve import TARGETS, frontier, qps_at
+
+NONE = "-"
+
+
+def table(title: str, head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [head, ["---"] + ["--:"] * (len(head) - 1), *rows]
+    return f"{title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def rate(qps: float | None) -> str:
+    return NONE if qps is None else f"{float(f'{qps:.3g}'):,.0f}"
+
+
+def ratio(top: float | None, bottom: float | None) -> float | None:
+    return top / bottom if top and bottom else None
+
+
+def times(value: float | None) -> str:
+    return NONE if value is None else f"{value:.2f}\N{MULTIPLICATION SIGN}"
+
+
+def speed(entries: dict[str, Entry], name: str, recall: float) -> float | None:
+    if name == "the fastest peer":
+        speeds = (speed(entries, peer, recall) for peer in entries if not is_cairn(peer))
+        return max(filter(None, speeds), default=None)
+    return qps_at(entries[name].points, recall) if name in entries else None
+
+
+def contestants(results: Results) -> list[str]:
+    return list(dict.fromkeys(name for entries in results.values() for name in entries))
+
+
+def throughput(results: Results) -> str:
+    rows = [
+        [name, *(" / ".join(rate(speed(e, name, t)) for t in TARGETS) for e in results.values())]
+        for name in contestants(results)
+    ]
+    title = f"Queries a second on one thread, k=10, at recall {' / '.join(map(str, TARGETS))}"
+    return table(f"{title} ({NONE} is not reached or not run)", ["", *results], rows)
+
+
+def speedups(results: Results) -> str:
+    rows = []
+    for ours in filter(is_cairn, contestants(results)):
+        for peer in ("hnswlib", "the fastest peer"):
+            for t in TARGETS:
+                each = [ratio(speed(e, ours, t), speed(e, peer, t)) for e in results.values()]
+                known = list(filter(None, each))
+                mean = geometric_mean(known) if len(known) == len(each) else None
+                rows.append([f"{ours} over {peer} at {t}", *map(times, [*each, mean])])
+    return table("Ratios of throughput", ["", *results, "geometric mean"], rows)
+
+
+def builds(results: Results) -> str:
+    rows = []
+    for name, entries in results.items():
+        ours = next(entry.facts for who, entry in entries.items() if is_cairn(who))
+        # A reused snapshot has no build to report.
+        seconds = ours.get("build_seconds")
+        theirs = entries["hnswlib"].facts["build_seconds"] if "hnswlib" in entries else None
+        sizes = [ours["peak_rss_bytes"] if seconds else None]
+        sizes += [ours["snapshot_bytes"], ours["walk_bytes"]]
+        took = [f"{s:.1f} s" if s else NONE for s in (seconds, theirs)]
+        shares = [times(ratio(size, ours["data_bytes"])) for size in sizes]
+        rows.append([name, *took, times(ratio(theirs, seconds)), *shares])
+    head = ["", "cairn", "hnswlib", "speed-up", "peak memory", "snapshot", "walked part"]
+    return table("Build time, and Cairn's sizes over the float32 data", head, rows)
+
+
+def summary(results: Results) -> str:
+    with_cairn = any(map(is_cairn, contestants(results)))
+    parts = [throughput, speedups, builds] if with_cairn else [throughput]
+    return "\n".join(part(results) for part in parts)
+
+
+def filters(name: str, measured: list[dict[str, Any]]) -> str:
+    rows = []
+    for row in measured:
+        faiss = rate(row["faiss_qps"])
+        if row["faiss_qps"] is None:
+            best = frontier(row["faiss_points"])[-1]
+            faiss = f"reaches only {best['recall']:.3f}, at {rate(best['qps'])}"
+        ours = [row["name"], f"{row['share']:.2%}", f"{row['recall']:.3f}", rate(row["qps"])]
+        rows.append([*ours, faiss, times(ratio(row["qps"], row["faiss_qps"]))])
+    head = ["filter", "passes", "recall", "cairn", "Faiss HNSW at that recall", "ratio"]
+    return table(f"Filtered queries a second on {name}, one thread, k=10", head, rows)
+
+
+def plot(results: Results, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    columns = min(2, len(results))
+    rows = -(-len(results) // columns)
+    figure = Figure(figsize=(4.6 * columns + 1.6, 3.4 * rows), layout="constrained")
+    names, legend = contestants(results), {}
+    for place, (title, entries) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(rows, columns, place, title=title, xscale="logit", yscale="log")
+        for name, entry in entries.items():
+            shown = [p for p in frontier(entry.points) if 0.8 < p["recall"] < 1]
+            (legend[name],) = axes.plot(
+                [p["recall"] for p in shown],
+                [p["qps"] for p in shown],
+                color="black" if name == "cairn" else f"C{names.index(name) - 1 + 10}",
+                linewidth=2.4 if name == "cairn" else 1.2,
+                marker="os^vD"[names.index(name) % 5],
+                markersize=3,
+                zorder=3 if is_cairn(name) else 2,
+            )
+        ticks = [0.85, 0.9, 0.95, 0.98, 0.99, 0.995]
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xticks([], minor=True)
+        axes.set(xlim=(0.85, 0.997), xlabel="recall@10", ylabel="queries a second")
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.tick_params(axis="y", which="minor", labelleft=False)
+        axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+        axes.grid(alpha=0.3)
+    figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=90)

@@ -1,0 +1,70 @@
+"""The arithmetic behind the figures, and the conversion of downloads. These need only NumPy."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cairnbench import report
+from cairnbench.compare import Entry
+from cairnbench.curve import Point, efforts, qps_at, sweep
+from cairnbench.dataset import BenchError, exact_neighbours, read_vecs, write_vecs
+from cairnbench.makers import from_download
+
+
+def curve(*pairs: tuple[float, float]) -> list[Point]:
+    return [Point(variant="", effort=i, recall=r, qps=q) for i, (r, q) in enumerate(pairs)]
+
+
+def test_throughput_at_a_recall() -> None:
+    points = curve((0.9, 4000), (0.92, 500), (0.975, 1000))
+    assert qps_at(points, 0.95) == pytest.approx(2000, rel=1e-3)
+    assert qps_at(points, 0.975) == pytest.approx(1000)
+    assert qps_at(points, 0.5) == 4000
+    assert qps_at(points, 0.99) is None
+
+
+def test_a_sweep_stops_when_effort_is_wasted() -> None:
+    def measure(variant: str, effort: int) -> Point:
+        recall = min(1 - 1 / effort, 0.9 if variant == "lossy" else 1)
+        return Point(variant=variant, effort=effort, recall=recall, qps=1e6 / effort)
+
+    ladder = list(efforts(10, 10**6, step=2))
+    last = {p["variant"]: p["effort"] for p in sweep(measure, ["lossy", "full"], ladder, 1)}
+    assert last == {"lossy": 80, "full": 320}
+    assert sweep(measure, ["full"], ladder, min_qps=30_000)[-1]["effort"] == 40
+
+
+def test_ratios() -> None:
+    def entries(**speeds: float) -> dict[str, Entry]:
+        return {name: Entry({}, curve((0.96, qps))) for name, qps in speeds.items()}
+
+    results = {
+        "a": entries(cairn=200, hnswlib=100, other=50),
+        "b": entries(cairn=800, hnswlib=100, other=1600),
+    }
+    text = report.speedups(results).replace("\N{MULTIPLICATION SIGN}", "")
+    assert "hnswlib at 0.95 | 2.00 | 8.00 | 4.00 |" in text
+    assert "fastest peer at 0.95 | 2.00 | 0.50 | 1.00 |" in text
+    assert "hnswlib at 0.99 | - | - | - |" in text
+
+
+def test_a_download_becomes_a_set(tmp_path: Path) -> None:
+    base = np.arange(200.0)[:, None] * np.ones(3)
+    truth = exact_neighbours(base, base[:2] + 0.1, "l2")
+    assert truth[:, :3].tolist() == [[0, 1, 2], [1, 2, 0]]
+    parts = {"base.fvecs": base, "query.fvecs": base[:2] + 0.5, "groundtruth.ivecs": truth}
+    with tarfile.open(tmp_path / "sift.tar.gz", "w:gz") as archive:
+        for name, rows in parts.items():
+            write_vecs(tmp_path / name, rows)
+            archive.add(tmp_path / name, f"sift/sift_{name}")
+
+    made = from_download(tmp_path, tmp_path / "sift.tar.gz")
+    assert (made.name, (made / "metric").read_text()) == ("sift1m", "l2\n")
+    for name, rows in parts.items():
+        assert np.array_equal(read_vecs(made / name.replace("ground", "")), rows)
+
+    (made / "base.fvecs").write_bytes((made / "base.fvecs").read_bytes()[:-4])
+    with pytest.raises(BenchError, match="cut short"):
+        read_vecs(made / "base.fvecs")
