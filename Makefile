@@ -67,8 +67,8 @@ fuzz: ## run each fuzz target for FUZZTIME
 chaos: ## FAULTS seeded faults against a sharded deployment; SEED picks them
 	go test -tags chaos -count 1 -timeout 0 -v ./integration/chaos -faults $(FAULTS) -seed $(SEED)
 
-chaos-short: ## the same with each kind of fault once
-	@$(MAKE) -s chaos FAULTS=0
+chaos-short: ## the same with 20 faults, of every kind
+	@$(MAKE) -s chaos FAULTS=20
 
 bench: build ## Cairn beside other libraries; see bench/README.md
 	bench/run $(ARGS)

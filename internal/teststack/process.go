@@ -177,6 +177,9 @@ func (p *Process) Running() bool {
 	}
 }
 
+// PID returns the process id of the latest run.
+func (p *Process) PID() int { return p.current().cmd.Process.Pid }
+
 // Signal sends a signal: SIGSTOP pauses the process and SIGCONT resumes it.
 func (p *Process) Signal(sig syscall.Signal) error { return p.current().cmd.Process.Signal(sig) }
 

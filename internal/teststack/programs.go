@@ -4,9 +4,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
+	"io"
+	"net/http"
 	"os/exec"
 	"path/filepath"
 	"testing"
+	"time"
 )
 
 // Program returns the path of a Cairn program: cairn, ingest, builder or query.
@@ -67,4 +71,19 @@ func Cairn(t testing.TB, env []string, args ...string) string {
 		t.Fatalf("cairn %q: exit %d\n%s%s", args, r.Code, r.Stdout, r.Stderr)
 	}
 	return r.Stdout
+}
+
+// Fetch returns a page from a worker's --http address, such as /readyz. Any status but 200 is an error.
+func Fetch(addr, page string) (string, error) {
+	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
+	res, err := client.Get("http://" + addr + page)
+	if err != nil {
+		return "", err
+	}
+	defer res.Body.Close()
+	body, err := io.ReadAll(res.Body)
+	if err == nil && res.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s: %s: %s", page, res.Status, body)
+	}
+	return string(body), err
 }

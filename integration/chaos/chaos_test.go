@@ -1,0 +1,307 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/objectstore"
+	"github.com/cairn-search/cairn/stream"
+)
+
+var (
+	wantFaults = flag.Int("faults", 200, "how many faults to inject")
+	seed       = flag.Uint64("seed", 1, "seed of the faults and the writes")
+)
+
+const (
+	faultsAtOnce   = 4
+	faultsPerRound = 25 // after each round all faults end, and the deployment must recover
+)
+
+// trial is one run.
+type trial struct {
+	*testing.T
+	*cluster
+	ctx  context.Context // ends at the first violation
+	load *load
+	data *collection.Collection
+
+	mu        sync.Mutex
+	injected  map[string]int // by kind
+	overtaken int
+}
+
+func TestChaos(t *testing.T) {
+	r := newTrial(t)
+	stopLoad := sync.OnceFunc(r.load.start(r.ctx, *seed))
+	defer stopLoad()
+	defer r.report()
+	defer func() {
+		if t.Failed() {
+			r.load.fail(errors.New("stopped"))
+		}
+	}()
+
+	r.awaitBuild()
+	r.injectFaults()
+	r.awaitBuild()
+	stopLoad()
+	r.checkEnd()
+}
+
+func newTrial(t *testing.T) *trial {
+	r := &trial{T: t, cluster: startCluster(t), injected: map[string]int{}}
+	ctx, cancel := context.WithCancelCause(context.Background())
+	r.ctx = ctx
+	t.Cleanup(func() { cancel(nil) })
+
+	c, err := client.New(client.Config{
+		NATS:        r.NATS.URL,
+		NATSOptions: []nats.Option{nats.ReconnectWait(100 * time.Millisecond)},
+		Kafka:       stream.Config{Brokers: []string{r.Kafka.Addr}},
+	})
+	r.must(err)
+	t.Cleanup(c.Close)
+	r.load = &load{client: c, model: newModel(), fail: func(err error) {
+		if err != nil {
+			cancel(err)
+		}
+	}}
+
+	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+name, objectstore.Config{
+		Endpoint: r.S3.URL, Region: teststack.Region, AccessKey: r.S3.AccessKey, SecretKey: r.S3.SecretKey,
+	})
+	r.must(err)
+	r.data, err = collection.Open(ctx, store, name)
+	r.must(err)
+	return r
+}
+
+// must ends the test on an error, or on a violation that the load has found.
+func (r *trial) must(err error) {
+	r.Helper()
+	if cause := context.Cause(r.ctx); cause != nil {
+		err = cause
+	}
+	if err != nil {
+		r.Fatalf("%s seed %d: %v", clock(), *seed, err)
+	}
+}
+
+// eventually retries check while it fails for a reason that recovery explains.
+func (r *trial) eventually(check func() error) {
+	r.Helper()
+	r.must(teststack.Eventually(func() error {
+		err := check()
+		if r.ctx.Err() == nil && excusable(err) {
+			return err
+		}
+		r.load.fail(err)
+		return nil
+	}))
+}
+
+// clock gives the time as the workers' logs have it.
+func clock() string { return time.Now().Format("15:04:05.000") }
+
+func (r *trial) count() (total int, everyKind bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, n := range r.injected {
+		total += n
+	}
+	return total, len(r.injected) == len(kinds)
+}
+
+func (r *trial) injectFaults() {
+	var active sync.WaitGroup
+	slots := make(chan struct{}, faultsAtOnce)
+	started := 0
+	for f := range r.faults(*seed) {
+		gap := f.upTo(600 * time.Millisecond)
+		slots <- struct{}{}
+		active.Go(func() {
+			f.node.busy <- struct{}{}
+			r.inject(f)
+			<-f.node.busy
+			<-slots
+		})
+		sleep(r.ctx, gap)
+		started++
+		total, _ := r.count()
+		if started%faultsPerRound != 0 && total+len(slots) < *wantFaults && r.ctx.Err() == nil {
+			continue
+		}
+		active.Wait()
+		r.settle()
+		if total, everyKind := r.count(); total >= *wantFaults && everyKind {
+			return
+		}
+		if started%(2*faultsPerRound) == 0 {
+			r.rollBack()
+		}
+	}
+}
+
+func (r *trial) inject(f *fault) {
+	if r.ctx.Err() != nil {
+		return
+	}
+	if !f.node.Running() {
+		r.load.fail(fmt.Errorf("%s ended by itself:\n%s", f.node.name, f.node.Tail()))
+		return
+	}
+	began := clock()
+	err := f.inject(f, r.ctx)
+	if errors.Is(err, errMissed) {
+		return
+	}
+	r.load.fail(err)
+	r.Logf("%s to %s %-10s %s", began, clock(), f.node.name, f.kind.name)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.injected[f.kind.name]++
+	if f.overtaken {
+		r.overtaken++
+	}
+}
+
+// settle requires that, with no fault at work, every worker is ready and every acknowledged write can be read.
+func (r *trial) settle() {
+	r.Helper()
+	r.must(nil)
+	for _, n := range r.workers {
+		r.must(n.awaitReady())
+	}
+	r.auditAll(client.Query{After: r.load.model.receipt()})
+	total, _ := r.count()
+	r.Logf("%s recovered after %d faults", clock(), total)
+}
+
+func (r *trial) auditAll(q client.Query) {
+	r.Helper()
+	for writer := range writers {
+		r.eventually(func() error { return r.load.audit(r.ctx, writer, q) })
+	}
+}
+
+// awaitBuild requires the builders to publish, unasked, all that has been acknowledged.
+func (r *trial) awaitBuild() {
+	r.Helper()
+	r.must(teststack.Eventually(func() error {
+		if r.load.acked.Load() < writers*firstRows && r.ctx.Err() == nil {
+			return errors.New("the first rows are not acknowledged")
+		}
+		return nil
+	}))
+	acked := r.load.model.receipt()
+	r.must(teststack.Eventually(func() error {
+		cat, err := r.data.Refresh(r.ctx)
+		if r.ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for shard := range shards {
+			for p, next := range acked {
+				if cat.Covered(cat.ServingPart(shard)).At(int(p)).Offset < next {
+					return fmt.Errorf("snapshot %d of shard %d does not cover %v", cat.Serving, shard, acked)
+				}
+			}
+		}
+		return nil
+	}))
+}
+
+// rollBack serves the oldest retained version again, under load.
+func (r *trial) rollBack() {
+	r.Helper()
+	r.must(teststack.Eventually(func() error {
+		cat, err := r.data.Refresh(context.Background())
+		if err != nil {
+			return err
+		}
+		return r.data.Rollback(context.Background(), cat.Versions[0].Number) // fails if it was retired meanwhile
+	}))
+	r.Logf("%s rolled back", clock())
+}
+
+// checkEnd compares the quiet collection with the model: in the workers that
+// lived through the faults, in the log, in a last snapshot, and after a cold start.
+func (r *trial) checkEnd() {
+	final := client.Query{After: r.load.model.receipt()}
+	for range 8 { // a request picks its replicas at random
+		r.auditAll(final)
+	}
+
+	// The log counts its writes, which shows a loss or a double that later writes would hide.
+	ends, err := r.data.Ends(r.ctx)
+	r.must(err)
+	if log, acked, sent := ends.Total(), r.load.acked.Load(), r.load.sent.Load(); log.Writes < acked || log.Writes > sent || log.Rejected != 0 {
+		r.Errorf("the log has %d writes and %d rejects; %d were acknowledged of %d sent", log.Writes, log.Rejected, acked, sent)
+	}
+
+	for _, n := range r.workers {
+		if err := n.Stop(); err != nil {
+			r.Errorf("%s on SIGTERM: %v\n%s", n.name, err, n.Tail())
+		}
+		if log := n.Log(); strings.Contains(log, "\ngoroutine ") {
+			r.Errorf("%s crashed at some time; see its log", n.name)
+		}
+	}
+	for _, n := range r.nodes("query") {
+		r.must(n.revive(true))
+	}
+	r.auditAll(final)
+
+	teststack.Cairn(r, r.env, "build", name)
+	teststack.Cairn(r, r.env, "verify", name)
+	var status struct {
+		Rows, Lag, Rejected int
+		Snapshot            int64
+	}
+	text := teststack.Cairn(r, r.env, "status", name, "--json")
+	r.must(json.Unmarshal([]byte(text), &status))
+	if live := r.load.model.live(); status.Rows != live || status.Lag != 0 || status.Rejected != 0 {
+		r.Errorf("the model has %d rows, and status says %s", live, text)
+	}
+	r.auditAll(client.Query{Snapshot: status.Snapshot, After: final.After})
+
+	if r.overtaken == 0 {
+		r.Error("no pause outlasted clean-up, so the run proves less than it should")
+	}
+}
+
+func (r *trial) report() {
+	total, _ := r.count()
+	text := "seed " + strconv.FormatUint(*seed, 10) + "\n"
+	line := func(n any, what string) { text += fmt.Sprintf("%8d %s\n", n, what) }
+	line(total, "faults")
+	for _, k := range kinds {
+		line(r.injected[k.name], "  "+k.name)
+	}
+	line(r.overtaken, "pauses lasted until every partition was ingested, built and cleaned up past them")
+	line(r.cleanup.putBack(), "deleted segments were put back by a late writer")
+	line(r.data.Catalog().Serving, "snapshots published")
+	line(r.load.acked.Load(), "writes and deletes acknowledged")
+	line(r.load.sent.Load()-r.load.acked.Load(), "sent without an acknowledgement, and then again")
+	line(r.load.checked.Load(), "replies checked")
+	line(r.load.checkedAfter.Load(), "  of them asked with after")
+	line(r.load.refused.Load(), "reads timed out or refused")
+	r.Log(text)
+}

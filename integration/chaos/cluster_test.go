@@ -1,0 +1,124 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/teststack"
+)
+
+const (
+	name   = "chaos"
+	shards = 2
+
+	// These are far below their defaults, so that a pause of seconds outlasts them.
+	groupTimeout = 2 * time.Second
+	grace        = time.Second
+)
+
+// A node is a worker or a server. One fault at a time works on it.
+type node struct {
+	*teststack.Process
+	name, role string
+	busy       chan struct{}
+
+	// Workers only.
+	http, cache string
+	store       *proxy
+}
+
+// cluster is the deployment under test.
+type cluster struct {
+	*teststack.Stack
+	env     []string
+	workers []*node
+	servers []*node
+	cleanup *cleanup
+}
+
+func startCluster(t *testing.T) *cluster {
+	stack, err := teststack.Start(teststack.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if stack.Kill(); t.Failed() {
+			t.Log("logs and data are kept in", stack.Dir)
+		} else {
+			stack.Close()
+		}
+	})
+	c := &cluster{Stack: stack, env: append(stack.Env(name), "XDG_CACHE_HOME="+stack.Dir), cleanup: newCleanup()}
+	for role, p := range map[string]*teststack.Process{"kafka": stack.Kafka.Process, "s3": stack.S3.Process, "nats": stack.NATS.Process} {
+		c.servers = append(c.servers, &node{Process: p, name: role, role: role, busy: make(chan struct{}, 1)})
+	}
+	teststack.Cairn(t, c.env, "create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
+	for _, replica := range []string{"a", "b"} {
+		c.addWorker(t, "ingest", replica, "--session-timeout", groupTimeout.String())
+		c.addWorker(t, "builder", replica, "--every", "1s", "--keep-versions", "2", "--grace", grace.String(), "--rollback-hold", "2s", "--threads", "1")
+		for shard := range shards {
+			c.addWorker(t, "query", strconv.Itoa(shard)+replica, "--shard", strconv.Itoa(shard))
+		}
+	}
+	for _, n := range c.workers {
+		if err := n.awaitReady(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	return c
+}
+
+func (c *cluster) addWorker(t *testing.T, role, suffix string, args ...string) {
+	n := &node{name: role + "-" + suffix, role: role, busy: make(chan struct{}, 1), http: teststack.FreeAddr(), store: newProxy(c.S3.Addr, c.cleanup)}
+	n.cache = filepath.Join(c.Dir, n.name+".cache")
+	env := append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
+	var err error
+	if n.Process, err = teststack.Spawn(filepath.Join(c.Dir, n.name+".log"), env, append([]string{teststack.Program(t, role)}, args...)...); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		n.Kill()
+		n.store.Close()
+	})
+	c.workers = append(c.workers, n)
+}
+
+// nodes returns the workers and servers that have one of these roles.
+func (c *cluster) nodes(roles ...string) []*node {
+	return slices.DeleteFunc(slices.Concat(c.workers, c.servers), func(n *node) bool { return !slices.Contains(roles, n.role) })
+}
+
+func (n *node) ready() error {
+	_, err := teststack.Fetch(n.http, "/readyz")
+	return err
+}
+
+func (n *node) awaitReady() error { return n.Await(n.ready) }
+
+// revive starts a killed worker, with its disk cache or on an empty disk. Like
+// any supervisor it tries again, as a worker may refuse to start during an outage.
+func (n *node) revive(cold bool) error {
+	if cold {
+		if err := os.RemoveAll(n.cache); err != nil {
+			return err
+		}
+	}
+	return teststack.Eventually(func() error {
+		if !n.Running() {
+			if err := n.Start(); err != nil {
+				return err
+			}
+		}
+		if err := n.ready(); err != nil {
+			return fmt.Errorf("%s is not ready: %w", n.name, err)
+		}
+		return nil
+	})
+}
