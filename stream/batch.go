@@ -158,7 +158,7 @@ func (b *batch) records(each func(offset, millis int64, key, value []byte)) (int
 	}
 	body, err := decompress(b.attributes&attrCodec, b.body, maxDecodedBatch)
 	if err != nil {
-		return maxDecodedBatch, err
+		return maxDecodedFetch, err // it may have cost that much, so the fetch ends here
 	}
 	all, previous := cursor{rest: body}, int64(-1)
 	for range b.count {

@@ -61,7 +61,8 @@ func (c *Client) demote(addr string) {
 func (c *Client) metadata(ctx context.Context, topics []string) (*metadata.Response, error) {
 	res, err := askAny[*metadata.Response](ctx, c, &metadata.Request{TopicNames: topics})
 	if err != nil {
-		if !c.reached.Load() && c.sasl == nil && errors.Is(err, errHungUp) {
+		// That is all a broker does when it is spoken to in the wrong way.
+		if !c.reached.Load() && (c.tls == nil || c.sasl == nil) && errors.Is(err, errHungUp) {
 			err = fmt.Errorf("%w (does it need TLS or SASL?)", err)
 		}
 		return nil, err

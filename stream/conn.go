@@ -39,7 +39,7 @@ var versions = map[protocol.ApiKey][2]int16{
 	protocol.OffsetCommit:     {2, 7},
 	protocol.FindCoordinator:  {0, 2},
 	protocol.JoinGroup:        {2, 5},
-	protocol.Heartbeat:        {0, 3},
+	protocol.Heartbeat:        {0, 0}, // kafka-go misreads later replies, and loses their error
 	protocol.LeaveGroup:       {0, 2},
 	protocol.SyncGroup:        {0, 3},
 	protocol.SaslHandshake:    {1, 1},

@@ -69,7 +69,7 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 		switch {
 		case ctx.Err() != nil:
 			return nil
-		case isAny(err, kafka.UnknownMemberId):
+		case isAny(err, kafka.UnknownMemberId, kafka.GroupIdNotFound):
 			m.id = ""
 		case err == nil, isAny(err, kafka.MemberIDRequired, kafka.RebalanceInProgress, kafka.IllegalGeneration):
 			// Join again.
