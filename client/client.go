@@ -156,6 +156,10 @@ func (c *Client) payloadLimit() int {
 	return cmp.Or(int(c.nc.MaxPayload()), 1<<20) - protocol.HeaderRoom
 }
 
+func willServe(w protocol.Worker) bool {
+	return w.State == protocol.Serving || w.State == protocol.Loading && w.Refused == ""
+}
+
 // send waits out workers that are loading or reconnecting, and otherwise says why nobody answers.
 func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte) ([]byte, error) {
 	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16}
@@ -169,8 +173,10 @@ func (c *Client) send(ctx context.Context, collection string, op protocol.Op, da
 		switch {
 		case err != nil:
 			return nil, err
-		case slices.ContainsFunc(workers, func(w protocol.Worker) bool { return w.State != protocol.Absent }):
+		case slices.ContainsFunc(workers, willServe):
 			seen = time.Now()
+		case len(workers) > 0 && workers[0].Refused != "":
+			return nil, protocol.Errorf(protocol.Unavailable, "collection %q cannot be served: %s", collection, workers[0].Refused)
 		case len(workers) > 0:
 			return nil, protocol.Errorf(protocol.NotFound, "there is no collection %q: make it with `cairn create`", collection)
 		case time.Since(seen) > absencePatience:

@@ -106,8 +106,8 @@ func (p *Position) Lower(other Position) {
 	p.Snapshot = min(p.Snapshot, other.Snapshot)
 	least := make(Offsets, len(p.Offsets))
 	for partition, next := range p.Offsets {
-		if next = min(next, other.Offsets[partition]); next > 0 {
-			least[partition] = next
+		if theirs, ok := other.Offsets[partition]; ok {
+			least[partition] = min(next, theirs)
 		}
 	}
 	p.Offsets = least

@@ -1,0 +1,135 @@
+package query
+
+import (
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// stage is where a request is. Each has its own budget, so that requests that wait for a write or
+// for another worker can neither fill the queue nor crowd each other out.
+type stage int
+
+const (
+	queued  stage = iota // for the pool
+	running              // in the pool, whose size is the bound
+	waiting              // for a write, or for a retained snapshot to load
+	fanning              // for other shards
+	stages
+)
+
+var stageNames = [stages]string{"queued", "running", "waiting", "fanning_out"}
+
+const (
+	stageBytes = 32 << 20
+	// A queue that is this long, and whose head has waited this long, is not being worked off.
+	standingLength = 64
+	standingDelay  = time.Second
+)
+
+// job is a request that has been admitted.
+type job struct {
+	*endpoint
+	msg     *nats.Msg
+	arrived time.Time
+	stage   stage
+}
+
+// admission bounds the requests that a worker holds, in number and in bytes.
+type admission struct {
+	limit int
+
+	mu      sync.Mutex
+	count   [stages]int
+	bytes   [stages]int
+	head    time.Time      // about when the oldest queued request arrived
+	replies map[string]int // the reply subjects of the requests held
+	closed  bool
+	held    sync.WaitGroup
+}
+
+var (
+	errOverloaded = protocol.Errorf(protocol.Overloaded, "the query worker is overloaded: retry after a pause, or start more workers")
+	errStopping   = protocol.Errorf(protocol.Unavailable, "the query worker is stopping")
+)
+
+// admit counts j as queued, or says why not.
+func (a *admission) admit(j *job) *protocol.Error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.count[queued] == 0 {
+		a.head = j.arrived
+	}
+	switch {
+	case a.closed:
+		return errStopping
+	case a.full(queued), a.count[queued] >= standingLength && j.arrived.Sub(a.head) > standingDelay:
+		return errOverloaded
+	}
+	j.stage = queued
+	a.add(j, 1)
+	a.replies[j.msg.Reply]++
+	a.held.Add(1)
+	return nil
+}
+
+func (a *admission) full(s stage) bool {
+	return s != running && (a.count[s] >= a.limit || a.bytes[s] >= stageBytes)
+}
+
+func (a *admission) add(j *job, n int) {
+	a.count[j.stage] += n
+	a.bytes[j.stage] += n * len(j.msg.Data)
+}
+
+// move takes j to another stage, if that has room.
+func (a *admission) move(j *job, to stage) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.full(to) {
+		return false
+	}
+	if j.stage == queued {
+		a.head = j.arrived
+	}
+	a.add(j, -1)
+	j.stage = to
+	a.add(j, 1)
+	return true
+}
+
+func (a *admission) finish(j *job) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.add(j, -1)
+	if n := a.replies[j.msg.Reply]; n > 1 {
+		a.replies[j.msg.Reply] = n - 1
+	} else {
+		delete(a.replies, j.msg.Reply)
+	}
+	a.held.Done()
+}
+
+// holds reports whether a request with this reply subject is being worked on.
+func (a *admission) holds(reply string) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.replies[reply] > 0
+}
+
+func (a *admission) counts() [stages]int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.count
+}
+
+// drain admits no more, and waits for what was admitted.
+func (a *admission) drain() {
+	a.mu.Lock()
+	a.closed = true
+	a.mu.Unlock()
+	a.held.Wait()
+}

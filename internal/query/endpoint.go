@@ -1,0 +1,205 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// allShards is the shard of an endpoint that clients use.
+const allShards = -1
+
+// endpoint is one subject that a worker takes requests on.
+type endpoint struct {
+	served *served
+	op     protocol.Op
+	shard  int
+	sub    *nats.Subscription
+
+	latency                  prometheus.Observer
+	requests, failures, busy atomic.Int64
+	lastFailure              atomic.Pointer[protocol.Error]
+}
+
+// receive runs on the subscription's goroutine, and never blocks it.
+func (e *endpoint) receive(msg *nats.Msg) {
+	w := e.served.worker
+	if msg.Reply == "" {
+		return
+	}
+	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(msg.Reply) {
+		_ = w.NATS.PublishMsg(&nats.Msg{Subject: msg.Reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
+		return
+	}
+	j := &job{endpoint: e, msg: msg, arrived: time.Now()}
+	if refusal := w.admission.admit(j); refusal != nil {
+		w.reply(j, nil, refusal)
+		return
+	}
+	w.queue <- j // admission keeps room for it
+}
+
+// task is the memory that answering a request needs.
+type task struct {
+	*job
+	protocol.Request
+	deadline lazyDeadline
+	out      []byte
+}
+
+var tasks = sync.Pool{New: func() any { return new(task) }}
+
+// A task that handled more than this is not reused, so that one large request leaves nothing behind.
+const reusableBytes = 128 << 10
+
+// work is one member of the pool.
+func (w *worker) work() {
+	for j := range w.queue {
+		w.admission.move(j, running)
+		t := tasks.Get().(*task)
+		t.job = j
+		w.attempt(t, w.begin)
+	}
+}
+
+// errHandedOn means that another goroutine now has the task.
+var errHandedOn = errors.New("handed on")
+
+// attempt runs step, and ends the request with its outcome.
+func (w *worker) attempt(t *task, step func(*task) error) {
+	err := w.recovering(t, step)
+	if errors.Is(err, errHandedOn) {
+		return
+	}
+	w.reply(t.job, t.out, w.failure(t, err))
+	w.admission.finish(t.job)
+	t.deadline.stop()
+	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
+		t.job, t.deadline = nil, lazyDeadline{}
+		tasks.Put(t)
+	}
+}
+
+// recovering keeps one request from taking every collection down with it.
+func (w *worker) recovering(t *task, step func(*task) error) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			w.Logger.Error("a request panicked", "collection", t.served.name, "panic", p, "stack", string(debug.Stack()))
+			err = protocol.Errorf(protocol.Internal, "the query worker failed: see its log")
+		}
+	}()
+	return step(t)
+}
+
+// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
+func (t *task) ctx() context.Context {
+	if t.Timeout == 0 {
+		return t.served.ctx
+	}
+	return &t.deadline
+}
+
+// begin answers a request that needs nothing but this worker's memory, and hands any other on.
+func (w *worker) begin(t *task) error {
+	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+		return refusal
+	}
+	t.deadline.Context, t.deadline.at = t.served.ctx, t.arrived.Add(t.Timeout)
+	v, err := t.served.acquire()
+	if err != nil {
+		return err
+	}
+	defer v.release()
+	next := fanning
+	if t.Snapshot != 0 || !v.position.Offsets.Covers(t.After) {
+		next = waiting
+	} else if t.shard != allShards || len(t.served.remote) == 0 {
+		return t.answer(v)
+	}
+	if !w.admission.move(t.job, next) {
+		return errOverloaded
+	}
+	go w.attempt(t, w.waitAndAnswer)
+	return errHandedOn
+}
+
+// waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
+func (w *worker) waitAndAnswer(t *task) error {
+	others := w.fanOut(t)
+	defer others.abandon()
+	if err := w.answerWhenReady(t); err != nil {
+		return err
+	}
+	return others.merge(t)
+}
+
+func (w *worker) answerWhenReady(t *task) error {
+	wait, cancel := context.WithDeadline(t.served.ctx, t.arrived.Add(t.Wait))
+	defer cancel()
+	v, err := t.served.await(wait, &t.Request)
+	if err != nil {
+		return err
+	}
+	defer v.release()
+	if err := w.slots.Acquire(t.ctx(), 1); err != nil {
+		return err
+	}
+	defer w.slots.Release(1)
+	return t.answer(v)
+}
+
+// failure turns an error into what the client is told.
+func (w *worker) failure(t *task, err error) *protocol.Error {
+	if err == nil {
+		return nil
+	}
+	if known, ok := errors.AsType[*protocol.Error](err); ok {
+		return known
+	}
+	if gone, ok := errors.AsType[*protocol.Error](context.Cause(t.served.ctx)); ok {
+		return gone
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return protocol.Errorf(protocol.Timeout, "no answer within timeout_ms (%d)", t.Wait.Milliseconds())
+	}
+	w.Logger.Error("a request failed", "collection", t.served.name, "op", t.op, "error", err)
+	return protocol.Errorf(protocol.Internal, "%v", err)
+}
+
+// reply sends body, or else failed. If NATS is down the client sees silence, and asks again.
+func (w *worker) reply(j *job, body []byte, failed *protocol.Error) {
+	if failed == nil && errors.Is(w.NATS.Publish(j.msg.Reply, body), nats.ErrMaxPayload) {
+		failed = w.tooLarge()
+	}
+	if failed != nil {
+		_ = w.NATS.PublishMsg(failed.Msg(j.msg.Reply))
+		j.failures.Add(1)
+		j.lastFailure.Store(failed)
+		w.metrics.failures.WithLabelValues(j.served.name, j.label(), string(failed.Code)).Inc()
+	}
+	took := time.Since(j.arrived)
+	j.requests.Add(1)
+	j.busy.Add(int64(took))
+	j.latency.Observe(took.Seconds())
+}
+
+func (w *worker) tooLarge() *protocol.Error {
+	return protocol.Errorf(protocol.ReplyTooLarge,
+		"the reply is too large: the limit is the NATS max_payload of %d bytes; ask for fewer queries, ids or fields, or a smaller k",
+		w.NATS.MaxPayload())
+}
+
+func (e *endpoint) label() string {
+	if e.shard == allShards {
+		return string(e.op)
+	}
+	return "shard_" + string(e.op)
+}

@@ -1,0 +1,104 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+)
+
+// load is shards being opened, and brought near the end of the log, in the background.
+type load struct {
+	version int64
+	// afresh means that there is nothing fit to serve meanwhile, so any sound version will do.
+	afresh  bool
+	started time.Time
+	cancel  context.CancelFunc
+
+	done   chan struct{} // closed once the rest is set
+	shards []*shard
+	err    error
+}
+
+func (c *served) startLoad(version int64, numbers []int, afresh bool) *load {
+	ctx, cancel := context.WithCancel(c.ctx)
+	l := &load{version: version, afresh: afresh, started: time.Now(), cancel: cancel, done: make(chan struct{})}
+	go func() {
+		defer close(l.done)
+		l.shards, l.err = c.openVersion(ctx, version, numbers)
+		if afresh && errors.Is(l.err, index.ErrCorrupt) {
+			l.shards, l.err = openEach(ctx, numbers, func(ctx context.Context, n int) (*collection.Shard, error) {
+				return c.source.Load(ctx, c.worker.cache, n)
+			})
+		}
+		if l.err == nil {
+			l.err = c.catchUp(ctx, l.shards)
+		}
+	}()
+	return l
+}
+
+// finished returns a channel that is closed when the load ends, and never if l is nil.
+func (l *load) finished() <-chan struct{} {
+	if l == nil {
+		return nil
+	}
+	return l.done
+}
+
+// abandon ends the load and gives up its references.
+func (l *load) abandon() {
+	l.cancel()
+	<-l.done
+	releaseAll(l.shards)
+}
+
+const (
+	shardsAtOnce = 4
+	// The follower's own last step holds up new writes, so the load repeats until that will be short.
+	nearlyCaughtUp = 50 * time.Millisecond
+	maxCatchUps    = 5
+)
+
+func (c *served) catchUp(ctx context.Context, shards []*shard) error {
+	for range maxCatchUps {
+		started := time.Now()
+		if err := c.source.Follow(ctx, sources(shards)...); err != nil || time.Since(started) < nearlyCaughtUp {
+			return err
+		}
+	}
+	return nil
+}
+
+// openVersion opens shards as a version has them, without later writes.
+func (c *served) openVersion(ctx context.Context, version int64, numbers []int) ([]*shard, error) {
+	return openEach(ctx, numbers, func(ctx context.Context, n int) (*collection.Shard, error) {
+		return c.source.OpenShard(ctx, c.worker.cache, version, n)
+	})
+}
+
+// openEach opens all the shards or none.
+func openEach(ctx context.Context, numbers []int, open func(context.Context, int) (*collection.Shard, error)) ([]*shard, error) {
+	shards := make([]*shard, len(numbers))
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(shardsAtOnce)
+	for i, n := range numbers {
+		group.Go(func() error {
+			s, err := open(ctx, n)
+			if err == nil {
+				shards[i] = newShard(s)
+			}
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		releaseAll(slices.DeleteFunc(shards, func(s *shard) bool { return s == nil }))
+		return nil, err
+	}
+	return shards, nil
+}

@@ -1,0 +1,114 @@
+package query
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+const metricPrefix = "cairn_query_"
+
+// metrics is one collector, so that a worker that stops can take all of its series away.
+type metrics struct {
+	worker                    *worker
+	latency, freshness        *prometheus.HistogramVec
+	failures, loads, refusals *prometheus.CounterVec
+}
+
+func newMetrics(w *worker) *metrics {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: metricPrefix + name, Help: help}, labels)
+	}
+	histogram := func(name, help string, buckets []float64, labels ...string) *prometheus.HistogramVec {
+		return prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: metricPrefix + name, Help: help, Buckets: buckets}, labels)
+	}
+	return &metrics{
+		worker: w,
+		latency: histogram("request_seconds", "Time from a request's arrival to its reply.",
+			prometheus.ExponentialBuckets(25e-6, 2, 20), "collection", "op"),
+		freshness: histogram("freshness_seconds", "Time from the Kafka timestamp of a segment's last message until it was searchable.",
+			[]float64{0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60, 600}, "collection"),
+		failures: counter("errors_total", "Requests that failed, by error code.", "collection", "op", "code"),
+		loads:    counter("snapshot_loads_total", "Snapshots put into service.", "collection"),
+		refusals: counter("snapshot_refusals_total", "Attempts to load a snapshot that found it damaged or too new.", "collection"),
+	}
+}
+
+func (m *metrics) vectors() []*prometheus.MetricVec {
+	return []*prometheus.MetricVec{m.latency.MetricVec, m.freshness.MetricVec, m.failures.MetricVec, m.loads.MetricVec, m.refusals.MetricVec}
+}
+
+func (m *metrics) forget(collection string) {
+	for _, vector := range m.vectors() {
+		vector.DeletePartialMatch(prometheus.Labels{"collection": collection})
+	}
+}
+
+func gauge(name, help, label string) *prometheus.Desc {
+	return prometheus.NewDesc(metricPrefix+name, help, []string{label}, nil)
+}
+
+var (
+	requestsGauge = gauge("requests_in_flight", "Requests in hand, by what they are doing.", "stage")
+	servingGauge  = gauge("serving", "1 if the worker answers for the collection, 0 while it loads.", "collection")
+	problemsGauge = gauge("problems", "Problems that a status request would list.", "collection")
+	rowsGauge     = gauge("rows", "Live rows in the worker's shards.", "collection")
+	tailGauge     = gauge("tail_rows", "Live rows that are newer than the snapshot.", "collection")
+	versionGauge  = gauge("snapshot_version", "The version being searched, or 0 before the first build.", "collection")
+	ageGauge      = gauge("snapshot_age_seconds", "Time since the oldest part being searched was built.", "collection")
+	bytesGauge    = gauge("snapshot_bytes", "Size of the parts that are mapped for the version being searched.", "collection")
+)
+
+func (m *metrics) Describe(out chan<- *prometheus.Desc) {
+	for _, vector := range m.vectors() {
+		vector.Describe(out)
+	}
+	for _, desc := range []*prometheus.Desc{requestsGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge} {
+		out <- desc
+	}
+}
+
+func (m *metrics) Collect(out chan<- prometheus.Metric) {
+	for _, vector := range m.vectors() {
+		vector.Collect(out)
+	}
+	for s, n := range m.worker.admission.counts() {
+		out <- prometheus.MustNewConstMetric(requestsGauge, prometheus.GaugeValue, float64(n), stageNames[s])
+	}
+	for _, c := range m.worker.all() {
+		if len(c.local) > 0 {
+			c.collect(func(desc *prometheus.Desc, value float64) {
+				out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, c.name)
+			})
+		}
+	}
+}
+
+func (c *served) collect(set func(*prometheus.Desc, float64)) {
+	set(problemsGauge, float64(len(c.problems())))
+	v, err := c.acquire()
+	if err != nil {
+		set(servingGauge, 0)
+		return
+	}
+	defer v.release()
+	var sum protocol.Status
+	var age time.Duration
+	var size int64
+	for _, s := range v.shards {
+		addStatus(&sum, s.status())
+		if s.Part != nil {
+			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Size
+		}
+	}
+	set(servingGauge, 1)
+	set(rowsGauge, float64(sum.Rows))
+	set(tailGauge, float64(sum.TailRows))
+	set(versionGauge, float64(v.position.Snapshot))
+	set(bytesGauge, float64(size))
+	if size > 0 {
+		set(ageGauge, age.Seconds())
+	}
+}

@@ -1,0 +1,97 @@
+package query
+
+import (
+	"encoding/json"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/micro"
+)
+
+// serviceName is also the name of the queue groups.
+const serviceName = "cairn-query"
+
+var semanticVersion = regexp.MustCompile(`^\d+\.\d+\.\d+([-+][0-9A-Za-z.+-]+)?$`)
+
+// advertise answers NATS service discovery. micro's own service does not fit: it cannot remove the
+// endpoints of a dropped collection, and does not count replies that come from a pool.
+func (w *worker) advertise() error {
+	identity := micro.ServiceIdentity{Name: serviceName, ID: w.id, Version: "0.0.0", Metadata: map[string]string{}}
+	if version := strings.TrimPrefix(w.Version, "v"); semanticVersion.MatchString(version) {
+		identity.Version = version
+	}
+	started := time.Now().UTC()
+	answers := map[micro.Verb]func() any{
+		micro.PingVerb: func() any { return micro.Ping{ServiceIdentity: identity, Type: micro.PingResponseType} },
+		micro.InfoVerb: func() any {
+			return micro.Info{
+				ServiceIdentity: identity, Type: micro.InfoResponseType, Description: "Cairn vector search",
+				Endpoints: describeEndpoints(w, (*endpoint).info),
+			}
+		},
+		micro.StatsVerb: func() any {
+			return micro.Stats{
+				ServiceIdentity: identity, Type: micro.StatsResponseType, Started: started,
+				Endpoints: describeEndpoints(w, (*endpoint).stats),
+			}
+		},
+	}
+	for verb, answer := range answers {
+		for _, scope := range [][2]string{{}, {serviceName}, {serviceName, w.id}} {
+			subject, err := micro.ControlSubject(verb, scope[0], scope[1])
+			if err == nil {
+				err = w.listen(subject, func(msg *nats.Msg) { respond(msg, answer()) })
+			}
+			if err != nil {
+				return fmt.Errorf("advertising the NATS service: %w", err)
+			}
+		}
+	}
+	return nil
+}
+
+// respond answers a control message. The asker copes with silence.
+func respond(msg *nats.Msg, reply any) {
+	if data, err := json.Marshal(reply); err == nil {
+		_ = msg.Respond(data)
+	}
+}
+
+func describeEndpoints[T any](w *worker, describe func(*endpoint) T) []T {
+	all := []T{}
+	for _, c := range w.all() {
+		for _, e := range c.listening() {
+			all = append(all, describe(e))
+		}
+	}
+	return all
+}
+
+func (e *endpoint) name() string {
+	if e.shard == allShards {
+		return fmt.Sprintf("%s-%s", e.served.name, e.op)
+	}
+	return fmt.Sprintf("%s-shard-%d-%s", e.served.name, e.shard, e.op)
+}
+
+func (e *endpoint) info() micro.EndpointInfo {
+	return micro.EndpointInfo{
+		Name: e.name(), Subject: e.sub.Subject, QueueGroup: serviceName,
+		Metadata: map[string]string{"collection": e.served.name},
+	}
+}
+
+func (e *endpoint) stats() *micro.EndpointStats {
+	s := &micro.EndpointStats{
+		Name: e.name(), Subject: e.sub.Subject, QueueGroup: serviceName,
+		NumRequests: int(e.requests.Load()), NumErrors: int(e.failures.Load()), ProcessingTime: time.Duration(e.busy.Load()),
+	}
+	s.AverageProcessingTime = s.ProcessingTime / time.Duration(max(1, s.NumRequests))
+	if last := e.lastFailure.Load(); last != nil {
+		s.LastError = string(last.Code) // the message may quote another user's request
+	}
+	return s
+}

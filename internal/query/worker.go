@@ -1,0 +1,197 @@
+// Package query is the query worker. It holds each collection's snapshot and tail, keeps them up to
+// date with the store, and answers requests over NATS.
+//
+// Each collection has one goroutine that follows the store and publishes immutable views. A request
+// pins a view, so nothing that it reads is unmapped under it. Requests that need only this worker's
+// memory run in a fixed pool; those that must wait for something get a goroutine of their own.
+package query
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Config sets up a worker. Store and NATS are required, and other zero values are defaults.
+type Config struct {
+	Store objectstore.Store
+	NATS  *nats.Conn
+	// CacheDir keeps snapshots between runs. If it is empty they go in a temporary directory.
+	CacheDir   string
+	CacheBytes int64
+	// Collections and Shards, if not empty, are all that the worker holds.
+	Collections []string
+	Shards      []int
+	// Concurrency is the size of the pool, and Queue how many requests may wait for it.
+	Concurrency int
+	Queue       int
+	// Poll is how often to look for what no announcement told of.
+	Poll time.Duration
+
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+	// Ready is called with true once the collections that existed at the start are served, or cannot
+	// be, and with false when the worker begins to stop.
+	Ready func(bool)
+	// Version is the program's, for NATS service discovery.
+	Version string
+}
+
+const (
+	// More than one request a core, so that a few long scans do not hold up the quick ones.
+	poolPerCore  = 4
+	defaultQueue = 1024
+	defaultPoll  = time.Second
+	// stopGrace is how long requests in hand may take to finish when the worker stops.
+	stopGrace = 5 * time.Second
+	// flushTimeout bounds a round trip to NATS, which may be down.
+	flushTimeout = 2 * time.Second
+)
+
+type worker struct {
+	Config
+	id        string
+	cache     *collection.Cache
+	caller    *protocol.Caller
+	metrics   *metrics
+	admission admission
+	queue     chan *job
+	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
+	inquiries chan inquiry
+	controls  []*nats.Subscription
+	followers sync.WaitGroup
+
+	mu          sync.Mutex
+	collections map[string]*served
+}
+
+// Run serves until ctx ends. It then finishes the requests in hand and returns nil, leaving the
+// connection open.
+func Run(ctx context.Context, cfg Config) (err error) {
+	w, err := newWorker(cfg)
+	if err != nil {
+		return err
+	}
+	if w.cache, err = collection.NewCache(w.CacheDir, w.CacheBytes); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, w.cache.Close()) }()
+	if w.caller, err = protocol.NewCaller(w.NATS); err != nil {
+		return err
+	}
+	defer w.caller.Close()
+	if w.Registerer != nil {
+		if err := w.Registerer.Register(w.metrics); err != nil {
+			return fmt.Errorf("registering metrics: %w", err)
+		}
+		defer w.Registerer.Unregister(w.metrics)
+	}
+
+	var pool sync.WaitGroup
+	for range w.Concurrency {
+		pool.Go(w.work)
+	}
+	// Collections outlive ctx, since a request that waits for a write needs its follower.
+	life, end := context.WithCancelCause(context.WithoutCancel(ctx))
+	if err = errors.Join(w.listenToAnnouncements(), w.advertise()); err == nil {
+		w.discover(ctx, life)
+	}
+	w.Ready(false)
+	w.drain(end)
+	close(w.queue)
+	pool.Wait()
+	return err
+}
+
+func newWorker(cfg Config) (*worker, error) {
+	for _, name := range cfg.Collections {
+		if err := protocol.CheckName(name); err != nil {
+			return nil, err
+		}
+	}
+	if cfg.Concurrency < 0 || cfg.Queue < 0 || cfg.Poll < 0 || len(cfg.Shards) > 0 && slices.Min(cfg.Shards) < 0 {
+		return nil, errors.New("the shards, concurrency, queue and poll interval cannot be negative")
+	}
+	cfg.Collections = slices.Compact(slices.Sorted(slices.Values(cfg.Collections)))
+	cfg.Concurrency = cmp.Or(cfg.Concurrency, poolPerCore*runtime.GOMAXPROCS(0))
+	cfg.Queue = cmp.Or(cfg.Queue, defaultQueue)
+	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
+	if cfg.Ready == nil {
+		cfg.Ready = func(bool) {}
+	}
+	w := &worker{
+		Config: cfg, id: rand.Text()[:12],
+		admission:   admission{limit: cfg.Queue, replies: map[string]int{}},
+		queue:       make(chan *job, cfg.Queue),
+		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
+		inquiries:   make(chan inquiry, maxInquiries),
+		collections: map[string]*served{},
+	}
+	w.metrics = newMetrics(w)
+	return w, nil
+}
+
+// drain stops taking requests, answers those in hand, and lets go of every collection.
+func (w *worker) drain(end context.CancelCauseFunc) {
+	grace := time.AfterFunc(stopGrace, func() { end(errStopping) })
+	defer grace.Stop()
+	var leaving sync.WaitGroup
+	for _, c := range w.all() {
+		leaving.Go(c.stopListening)
+	}
+	leaving.Wait()
+	for _, sub := range w.controls {
+		_ = sub.Unsubscribe() // fails only if the connection is closed
+	}
+	w.admission.drain()
+	end(errStopping)
+	w.followers.Wait()
+	w.flush()
+}
+
+// flush waits until NATS has what was sent so far. If NATS is down, it gets it on reconnecting.
+func (w *worker) flush() {
+	if w.NATS.IsConnected() {
+		_ = w.NATS.FlushTimeout(flushTimeout)
+	}
+}
+
+// listen subscribes until the worker stops.
+func (w *worker) listen(subject string, handle nats.MsgHandler) error {
+	sub, err := w.NATS.Subscribe(subject, handle)
+	if err != nil {
+		return fmt.Errorf("subscribing to %s: %w", subject, err)
+	}
+	w.controls = append(w.controls, sub)
+	return nil
+}
+
+func (w *worker) find(name string) *served {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.collections[name]
+}
+
+// all returns the collections in order of name.
+func (w *worker) all() []*served {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.SortedFunc(maps.Values(w.collections), func(a, b *served) int { return cmp.Compare(a.name, b.name) })
+}
