@@ -54,7 +54,6 @@ func (c *Catalog) decodeHead(b []byte, partition int, first int64) (h segmentHea
 // Batch is encoded rows on their way into a segment. Batches can be filled in parallel.
 type Batch struct {
 	shards [][]byte
-	writes int64
 	size   int
 }
 
@@ -72,14 +71,18 @@ func (b *Batch) Add(r *index.Row) (err error) {
 	records := &b.shards[ShardOf(r.ID, len(b.shards))]
 	before := len(*records)
 	if *records, err = appendRecord(*records, r); err == nil {
-		b.writes++
 		b.size += len(*records) - before
 	}
 	return err
 }
 
-// Writes counts the rows and deletes in the batch.
-func (b *Batch) Writes() int64 { return b.writes }
+// Capacity is the memory that the batch holds.
+func (b *Batch) Capacity() (n int) {
+	for _, records := range b.shards {
+		n += cap(records)
+	}
+	return n
+}
 
 // Size is the bytes that the batch takes in a segment.
 func (b *Batch) Size() int { return b.size }

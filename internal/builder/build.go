@@ -1,0 +1,223 @@
+package builder
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+)
+
+// Options are the settings of one build. The zero value builds every shard on every core.
+type Options struct {
+	// Cache holds the parts that are read and written. Nil means a temporary directory.
+	Cache  *collection.Cache
+	Shards []int
+	// Threads is how many cores the build keeps busy. Zero means all.
+	Threads int
+	// Force rebuilds shards that have not changed.
+	Force bool
+	// KeepDeletes is the least time that a delete is remembered. Zero means DefaultKeepDeletes.
+	KeepDeletes time.Duration
+	// Progress, if set, is told the current stage and the share of the build that is done.
+	Progress func(stage string, done float64)
+	Logger   *slog.Logger
+}
+
+// Result describes the version that is served after a build.
+type Result struct {
+	Version int64 `json:"version"`
+	Rows    int   `json:"rows"`
+	// Built is false if the serving version already had every write.
+	Built bool `json:"built"`
+}
+
+var errRolledBack = errors.New("the collection was rolled back during the build, which was given up")
+
+// Build returns once the serving version has every write that was in the log when it was called. It
+// also replaces damaged parts, and ends the pause after a rollback. It does not announce or clean up.
+func Build(ctx context.Context, c *collection.Collection, opts Options) (Result, error) {
+	if opts.Cache == nil {
+		var err error
+		if opts.Cache, err = collection.NewCache("", 0); err != nil {
+			return Result{}, err
+		}
+		defer opts.Cache.Close()
+	}
+	cat, err := c.Refresh(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	j := newJob(c, opts)
+	j.race = true
+	for _, shard := range j.Shards {
+		if err := cat.CheckShard(shard); err != nil {
+			return Result{}, err
+		}
+		part := cat.ServingPart(shard)
+		if part != nil && !opts.Force {
+			j.Progress("checking", 0)
+			err := c.VerifyPart(ctx, j.Cache, cat.Serving, part)
+			if err == nil || errors.Is(err, collection.ErrNoVersion) {
+				continue
+			} else if !errors.Is(err, index.ErrCorrupt) {
+				return Result{}, err
+			}
+			j.Logger.Warn("replacing a damaged part", "error", err)
+		}
+		j.replace[shard] = part
+	}
+	return j.run(ctx)
+}
+
+// job brings some shards up to date.
+type job struct {
+	Options
+	c *collection.Collection
+	// race makes the job build even what another builder is building, and try again if it loses.
+	race bool
+	// replace holds serving parts to rebuild whether or not the log has grown. Nil is "no part".
+	replace map[int]*collection.Part
+}
+
+func newJob(c *collection.Collection, opts Options) *job {
+	cat := c.Catalog()
+	if len(opts.Shards) == 0 {
+		for shard := range cat.Shards {
+			opts.Shards = append(opts.Shards, shard)
+		}
+	}
+	opts.Shards = slices.Compact(slices.Sorted(slices.Values(opts.Shards)))
+	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, DefaultKeepDeletes)
+	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("collection", cat.Name)
+	if opts.Progress == nil {
+		opts.Progress = func(string, float64) {}
+	}
+	return &job{Options: opts, c: c, replace: make(map[int]*collection.Part)}
+}
+
+// behind reports whether the log has anything that a shard's serving part does not cover.
+func behind(cat *collection.Catalog, shard int, ends collection.Positions) bool {
+	if part := cat.ServingPart(shard); part != nil {
+		return !part.Covers.Covers(ends)
+	}
+	return ends.Total().Writes > 0
+}
+
+func (j *job) mustReplace(cat *collection.Catalog, shard int) bool {
+	part, ok := j.replace[shard]
+	return ok && part.Same(cat.ServingPart(shard))
+}
+
+func (j *job) run(ctx context.Context) (Result, error) {
+	before := j.c.Catalog()
+	ends, err := j.c.Ends(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	// Each lost race leaves less to do, as the winner has published some of it.
+	for tried := false; ; tried = true {
+		cat := j.c.Catalog()
+		if !cat.RolledBack.IsZero() && !cat.RolledBack.Equal(before.RolledBack) {
+			return Result{}, errRolledBack
+		}
+		todo := slices.DeleteFunc(slices.Clone(j.Shards), func(shard int) bool {
+			return !behind(cat, shard, ends) && !j.mustReplace(cat, shard)
+		})
+		if len(todo) == 0 || tried && !j.race {
+			result := Result{Version: cat.Serving, Built: cat.Serving != before.Serving}
+			if v := cat.Version(cat.Serving); v != nil {
+				result.Rows = v.Rows()
+			}
+			return result, nil
+		}
+		err := j.attempt(ctx, todo)
+		if errors.Is(err, collection.ErrSuperseded) && j.race {
+			_, err = j.c.Refresh(ctx)
+		}
+		if err != nil {
+			return Result{}, err
+		}
+	}
+}
+
+// attempt builds the shards one after another, so that memory holds only one, and publishes them together.
+func (j *job) attempt(ctx context.Context, shards []int) error {
+	draft, err := j.c.NewDraft(ctx, j.Cache, shards, j.race)
+	if err != nil {
+		return err
+	}
+	defer draft.Close(ctx)
+	var renewing sync.WaitGroup
+	defer renewing.Wait()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	renewing.Go(func() { cancel(keepClaim(ctx, draft)) })
+
+	const uploadShare = 0.05
+	shards = draft.Shards()
+	for i, shard := range shards {
+		err := j.stage(ctx, draft, shard, func(stage string, done float64) {
+			if len(shards) > 1 {
+				stage = fmt.Sprintf("shard %d: %s", shard, stage)
+			}
+			j.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
+		})
+		if err != nil {
+			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
+		}
+	}
+	j.Progress("uploading", 1-uploadShare)
+	if _, err := draft.Publish(ctx); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	j.Progress("published", 1)
+	return nil
+}
+
+// keepClaim renews the draft's claim until ctx ends, or returns why the build should stop.
+func keepClaim(ctx context.Context, draft *collection.Draft) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(collection.RenewEvery):
+		}
+		// A store outage is no reason to throw the work away.
+		if err := draft.Renew(ctx); errors.Is(err, collection.ErrSuperseded) || errors.Is(err, collection.ErrNotFound) {
+			return err
+		}
+	}
+}
+
+func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
+	const loadShare = 0.05
+	progress("loading", 0)
+	s, err := j.c.Load(ctx, j.Cache, shard)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	cat := j.c.Catalog()
+	if s.Refused != nil {
+		j.Logger.Warn("rebuilding from older files", "shard", shard, "from", s.Version, "error", s.Refused)
+	} else if s.Part != nil && s.Writes() == 0 && !j.mustReplace(cat, shard) {
+		draft.Keep(s)
+		return nil
+	}
+	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) error {
+		_, err := build.Write(ctx, w, cat.Schema, s.Index.Table(), build.Options{
+			Threads: j.Threads, ForgetDeletesBefore: forgetBefore,
+			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
+		})
+		return err
+	})
+}

@@ -1,0 +1,74 @@
+package ingest
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/cairn-search/cairn/internal/collection"
+)
+
+type metrics struct {
+	writes, rejected, segments, bytes, errors *prometheus.CounterVec
+	freshness, put                            *prometheus.HistogramVec
+	lag, stopped                              *prometheus.GaugeVec
+}
+
+func newMetrics(reg prometheus.Registerer) *metrics {
+	const prefix = "cairn_ingest_"
+	f, labels := promauto.With(reg), []string{"collection"}
+	counter := func(name, help string) *prometheus.CounterVec {
+		return f.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
+	}
+	seconds := func(name, help string) *prometheus.HistogramVec {
+		return f.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: prometheus.ExponentialBuckets(1.0/256, 2, 18)}, labels)
+	}
+	gauge := func(name, help string) *prometheus.GaugeVec {
+		return f.NewGaugeVec(prometheus.GaugeOpts{Name: prefix + name, Help: help}, []string{"collection", "partition"})
+	}
+	return &metrics{
+		writes:    counter("writes_total", "Rows and deletes stored."),
+		rejected:  counter("rejected_total", "Rows and unreadable messages sent to the rejects topic."),
+		segments:  counter("segments_total", "Segments stored."),
+		bytes:     counter("bytes_total", "Bytes of rows stored."),
+		errors:    counter("errors_total", "Calls to the store or Kafka that failed and were tried again."),
+		freshness: seconds("freshness_seconds", "Time from the timestamp of a segment's first message until it was stored."),
+		put:       seconds("put_seconds", "Time to store a segment, retries included."),
+		lag:       gauge("lag_messages", "Offsets that Kafka has and the store does not."),
+		stopped:   gauge("stopped", "1 while the partition is stopped, as by a gap in the topic."),
+	}
+}
+
+// feedMetrics are one collection's series.
+type feedMetrics struct {
+	writes, rejected, segments, bytes, errors prometheus.Counter
+	freshness, put                            prometheus.Observer
+}
+
+func (m *metrics) of(name string) *feedMetrics {
+	return &feedMetrics{
+		writes: m.writes.WithLabelValues(name), rejected: m.rejected.WithLabelValues(name),
+		segments: m.segments.WithLabelValues(name), bytes: m.bytes.WithLabelValues(name), errors: m.errors.WithLabelValues(name),
+		freshness: m.freshness.WithLabelValues(name), put: m.put.WithLabelValues(name),
+	}
+}
+
+func (m *metrics) forget(name string) {
+	for _, v := range []*prometheus.CounterVec{m.writes, m.rejected, m.segments, m.bytes, m.errors} {
+		v.DeleteLabelValues(name)
+	}
+	m.freshness.DeleteLabelValues(name)
+	m.put.DeleteLabelValues(name)
+}
+
+func (m *feedMetrics) sealed(from, end collection.Position, size int, start, oldest time.Time) {
+	m.writes.Add(float64(end.Writes - from.Writes))
+	m.rejected.Add(float64(end.Rejected - from.Rejected))
+	m.segments.Inc()
+	m.bytes.Add(float64(size))
+	m.put.Observe(time.Since(start).Seconds())
+	if oldest.UnixMilli() > 0 {
+		m.freshness.Observe(max(time.Since(oldest), 0).Seconds())
+	}
+}

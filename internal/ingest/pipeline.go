@@ -1,0 +1,240 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/stream"
+)
+
+const (
+	fetchWait = 500 * time.Millisecond
+	// A chunk ends with its fetch or at about this size, since compressed messages can swell.
+	chunkBytes = 1 << 20
+	// maxChunks may wait for one partition's writer, so that no partition takes the whole buffer.
+	maxChunks = 32
+	// Fewer rows than this are not worth sharing among cores.
+	rowsPerCore = 128
+)
+
+// fetched is a run of a partition, up to next. Offsets without a message are transaction markers,
+// aborted records or skipped.
+type fetched struct {
+	messages []stream.Message
+	next     int64
+	skipped  int64
+}
+
+// chunk is an encoded run of whole messages. A segment is made of one or more.
+type chunk struct {
+	batch   *collection.Batch
+	rejects [][]byte
+	end     collection.Position
+	oldest  time.Time // the first message's timestamp, if there is a message
+	size    int64
+	weight  int64 // held of the worker's buffer
+}
+
+// fetch reads from offset until ctx ends or the partition must stop.
+func (p *partition) fetch(ctx context.Context, offset int64, out chan<- fetched) error {
+	r := p.Kafka.NewReader(p.Topic, p.number, offset)
+	for {
+		var f fetched
+		err := p.retry(ctx, "cannot read Kafka", func(ctx context.Context) (err error) {
+			f.messages, err = r.Fetch(ctx, fetchWait)
+			gap, ok := errors.AsType[*stream.RangeError](err)
+			if !ok {
+				return err
+			}
+			if !p.SkipGaps || !errors.Is(gap, stream.ErrTrimmed) {
+				return stopAt(gap)
+			}
+			p.log.Warn("skipping messages that Kafka no longer has", "from", gap.Offset, "to", gap.Start)
+			r, f.skipped = p.Kafka.NewReader(p.Topic, p.number, gap.Start), gap.Start-gap.Offset
+			return nil
+		})
+		if err == nil {
+			err = p.retry(ctx, "cannot record that the partition has resumed", p.resume)
+		}
+		if err != nil {
+			return err
+		}
+		if r.Offset() == offset {
+			continue
+		}
+		offset, f.next = r.Offset(), r.Offset()
+		select {
+		case out <- f:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// encode turns fetches into chunks, which end at pos as it moves on.
+func (p *partition) encode(ctx context.Context, pos collection.Position, in <-chan fetched, out chan<- *chunk) {
+	for f := range in {
+		pos.Skipped += f.skipped
+		for pos.Offset < f.next {
+			c := &chunk{batch: p.NewBatch(sizeHint(f.messages))}
+			p.cores <- struct{}{}
+			for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
+				p.add(c, &pos, f.messages[0])
+			}
+			<-p.cores
+			if len(f.messages) == 0 {
+				pos.Offset = f.next
+			}
+			// This is the back-pressure: while the store is slow, the buffer stays taken.
+			c.end, c.weight = pos, min(max(c.size, int64(c.batch.Capacity())), p.BufferBytes)
+			if p.buffer.Acquire(ctx, c.weight) != nil {
+				return
+			}
+			out <- c // the receiver drains it to the end
+		}
+	}
+}
+
+// sizeHint guesses the size of the chunk that starts with these messages.
+func sizeHint(messages []stream.Message) (size int) {
+	for _, m := range messages {
+		if size += len(m.Value); size >= chunkBytes {
+			break
+		}
+	}
+	return size + size/8
+}
+
+// add puts a message's rows and rejects in c, and moves pos past it.
+func (p *partition) add(c *chunk, pos *collection.Position, m stream.Message) {
+	pos.Offset, pos.Stamp = m.Offset+1, max(pos.Stamp, m.Time.UnixMilli())
+	if c.oldest.IsZero() {
+		c.oldest = m.Time
+	}
+	reject := func(row int, id, reason string) {
+		value := Reject{Partition: p.number, Offset: m.Offset, Row: row, ID: id, Reason: reason}.encode(p.c.Catalog())
+		c.rejects, c.size = append(c.rejects, value), c.size+int64(len(value))
+		pos.Rejected++
+	}
+	var rows []index.Row
+	var refused []arrowio.Reject
+	err := m.Err
+	if err == nil {
+		rows, refused, err = arrowio.Decode(m.Value, p.Schema)
+	}
+	if err != nil {
+		reject(WholeMessage, "", err.Error())
+		return
+	}
+	for _, r := range refused {
+		reject(r.Row, r.ID, r.Reason)
+	}
+	p.assignKeys(rows)
+	before := c.batch.Size()
+	for i := range rows {
+		r := &rows[i]
+		r.Version.Stamp, r.Version.Offset = pos.Stamp, m.Offset
+		if err := c.batch.Add(r); err != nil {
+			reject(int(r.Version.Row), r.ID, err.Error())
+		} else {
+			pos.Writes++
+		}
+	}
+	c.size += int64(c.batch.Size() - before)
+}
+
+// assignKeys gives rows their RVQ keys. That is the costly step, so it borrows any idle cores.
+func (p *partition) assignKeys(rows []index.Row) {
+	assign := func(rows []index.Row) {
+		for i := range rows {
+			r := &rows[i]
+			if model := p.models[collection.ShardOf(r.ID, p.Shards)].Load(); model != nil && !r.Deleted {
+				r.Key = model.Encode(r.Vector)
+			}
+		}
+	}
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	share := max(rowsPerCore, (len(rows)+cap(p.cores)-1)/cap(p.cores))
+	for ; len(rows) > share && p.c.Catalog().Serving != 0; rows = rows[share:] {
+		select {
+		case p.cores <- struct{}{}:
+			part := rows[:share]
+			helpers.Go(func() {
+				assign(part)
+				<-p.cores
+			})
+		default:
+			assign(rows[:share])
+		}
+	}
+	assign(rows)
+}
+
+// store seals chunks into segments until there are no more. The clock runs from the last seal, so
+// a write after a quiet spell does not wait, and a busy partition still makes few segments.
+func (p *partition) store(ctx context.Context, w *collection.Writer, chunks <-chan *chunk) error {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for first := range chunks {
+		run, size := []*chunk{first}, first.size
+		for waiting := true; size < p.SealBytes; {
+			var c *chunk
+			if waiting {
+				select {
+				case c = <-chunks:
+				case <-timer.C:
+					waiting = false
+					continue
+				}
+			} else if len(chunks) > 0 { // take what piled up behind a slow write
+				c = <-chunks
+			}
+			if c == nil {
+				break
+			}
+			run, size = append(run, c), size+c.size
+		}
+		timer.Reset(p.SealAfter)
+		if err := p.seal(ctx, w, run); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// seal commits one segment. Its rejects go first: a crash between the two repeats them, but never loses them.
+func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk) error {
+	var batches []*collection.Batch
+	var rejects [][]byte
+	var size int
+	for _, c := range run {
+		defer p.buffer.Release(c.weight)
+		batches, rejects, size = append(batches, c.batch), append(rejects, c.rejects...), size+c.batch.Size()
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if len(rejects) > 0 {
+		if err := p.retry(ctx, "cannot write rejects", func(ctx context.Context) error { return p.sendRejects(ctx, rejects) }); err != nil {
+			return err
+		}
+	}
+	from, end, start := w.Position(), run[len(run)-1].end, time.Now()
+	if err := p.retry(ctx, "cannot write a segment", func(ctx context.Context) error { return w.Append(ctx, end, batches) }); err != nil {
+		return err
+	}
+	protocol.AnnounceSegment(p.NATS, p.Name, protocol.Segment{Partition: int32(p.number), First: from.Offset, Next: end.Offset})
+	p.stored.Store(end.Offset)
+	p.stats.sealed(from, end, size, start, run[0].oldest)
+	if len(rejects) > 0 {
+		p.log.Warn("rejected bad input", "count", len(rejects), "from", from.Offset, "to", end.Offset, "topic", p.RejectsTopic())
+	}
+	return p.retry(ctx, "cannot read the catalog", w.Confirm)
+}

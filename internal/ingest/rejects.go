@@ -1,0 +1,92 @@
+package ingest
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"iter"
+	"strings"
+
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// WholeMessage is the Row of a Reject for a message that could not be read at all.
+const WholeMessage = -1
+
+// maxText keeps a reject small whatever the input was, because one that cannot be sent halts its partition.
+const maxText = 1024
+
+// Reject says where refused input lies in the collection's topic, and why it was refused.
+type Reject struct {
+	Partition int    `json:"partition"`
+	Offset    int64  `json:"offset"`
+	Row       int    `json:"row"`
+	ID        string `json:"id,omitempty"`
+	Reason    string `json:"reason"`
+}
+
+// rejectMessage is a value in the rejects topic, which collections that share a topic also share.
+type rejectMessage struct {
+	Reject
+	Collection  string `json:"collection"`
+	Incarnation string `json:"incarnation"`
+}
+
+func (r Reject) encode(cat *collection.Catalog) []byte {
+	r.ID, r.Reason = shorten(r.ID), shorten(r.Reason)
+	value, _ := json.Marshal(rejectMessage{r, cat.Name, cat.ID}) // strings and integers always marshal
+	return value
+}
+
+func shorten(text string) string {
+	if len(text) <= maxText {
+		return text
+	}
+	return strings.ToValidUTF8(text[:maxText], "") + "…"
+}
+
+// sendRejects makes the rejects topic if it is missing. One partition of it takes all of ours, in order.
+func (p *partition) sendRejects(ctx context.Context, values [][]byte) error {
+	topic := p.RejectsTopic()
+	partitions, err := p.Kafka.Partitions(ctx, topic)
+	if errors.Is(err, stream.ErrNoTopic) {
+		if _, err := p.c.Refresh(ctx); err != nil { // a drop deletes the topic
+			return err
+		}
+		partitions, err = 1, p.Kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1})
+	}
+	if err != nil && !errors.Is(err, stream.ErrTopicExists) {
+		return err
+	}
+	_, err = p.Kafka.Produce(ctx, topic, p.number%partitions, values...)
+	return err
+}
+
+// Rejects yields each of a collection's rejects that Kafka still holds, once. An error is the last thing it yields.
+func Rejects(ctx context.Context, kafka *stream.Client, cat *collection.Catalog) iter.Seq2[Reject, error] {
+	return func(yield func(Reject, error) bool) {
+		type place struct {
+			partition, row int
+			offset         int64
+		}
+		seen := make(map[place]bool)
+		for m, err := range kafka.Scan(ctx, cat.RejectsTopic()) {
+			if err != nil {
+				if !errors.Is(err, stream.ErrNoTopic) {
+					yield(Reject{}, err)
+				}
+				return
+			}
+			var r rejectMessage
+			if json.Unmarshal(m.Value, &r) != nil || r.Incarnation != cat.ID {
+				continue
+			}
+			if at := (place{r.Partition, r.Row, r.Offset}); !seen[at] {
+				if seen[at] = true; !yield(r.Reject, nil) {
+					return
+				}
+			}
+		}
+	}
+}
