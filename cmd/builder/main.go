@@ -1,0 +1,74 @@
+// Builder turns each collection's snapshot and the segments after it into the next snapshot, and cleans up.
+package main
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/builder"
+	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/internal/service"
+)
+
+type command struct {
+	Once       bool          `help:"Build what has changed, clean up and exit, as for cron."`
+	Every      time.Duration `default:"10m" placeholder:"TIME" help:"Build this long after a write, or sooner when the tail is large."`
+	Collection []string      `placeholder:"NAME" help:"Build only these collections."`
+	Shard      []int         `placeholder:"I" help:"Build only these shards."`
+	Threads    int           `placeholder:"N" help:"Cores to build on, if not all."`
+	Poll       time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for new collections and segments."`
+
+	KeepVersions int           `group:"Retention" default:"5" placeholder:"N" help:"Snapshots to retain for rollback and search."`
+	Grace        time.Duration `group:"Retention" default:"10m" placeholder:"TIME" help:"Keep files this long after they leave the catalog."`
+	KeepDeletes  time.Duration `group:"Retention" default:"168h" placeholder:"TIME" help:"Remember a delete at least this long, so that a late older write loses to it."`
+	RollbackHold time.Duration `group:"Retention" default:"1h" placeholder:"TIME" help:"Do not build a collection for this long after a rollback."`
+
+	CacheDir  string `group:"Cache" placeholder:"DIR" help:"Keep snapshots here between builds."`
+	CacheSize int64  `group:"Cache" placeholder:"SIZE" help:"Bound on the cache, in bytes."`
+
+	NATS  config.NATS  `embed:""`
+	Store config.Store `embed:""`
+	service.Worker
+}
+
+func (c *command) Validate() error {
+	switch {
+	case min(c.Every, c.Poll, c.Grace, c.KeepDeletes, c.RollbackHold) <= 0 || c.KeepVersions < 1:
+		return errors.New("times and --keep-versions must be above zero")
+	case slices.Min(append([]int{c.Threads}, c.Shard...)) < 0:
+		return errors.New("--shard and --threads cannot be negative")
+	}
+	return nil
+}
+
+func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
+	store, err := c.Store.OpenForWriting(ctx)
+	if err != nil {
+		return err
+	}
+	nc, err := c.NATS.Connect("builder", rt.Log)
+	if err != nil {
+		return err
+	}
+	defer nc.Close() // which sends any last announcement
+	var ready atomic.Bool
+	rt.SetReady(func() error {
+		if !ready.Load() {
+			return errors.New("cannot reach the store")
+		}
+		return nil
+	})
+	return builder.Run(ctx, builder.Config{
+		Store: store, NATS: nc, Collections: c.Collection, Shards: c.Shard,
+		Once: c.Once, Every: c.Every, Poll: c.Poll, Threads: c.Threads,
+		KeepVersions: c.KeepVersions, Grace: c.Grace, KeepDeletes: c.KeepDeletes, RollbackHold: c.RollbackHold,
+		CacheDir: c.CacheDir, CacheBytes: c.CacheSize, Logger: rt.Log, Registerer: rt.Metrics, Ready: ready.Store,
+	})
+}
+
+func main() {
+	service.Main("builder", "Build and publish snapshots, and delete what is no longer needed.", &command{})
+}

@@ -1,0 +1,73 @@
+// Ingest copies each collection's Kafka topic into the store. Start more to share the partitions.
+package main
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/stream"
+)
+
+type command struct {
+	Collection     []string      `placeholder:"NAME" help:"Ingest only these collections."`
+	SealAfter      time.Duration `default:"250ms" placeholder:"TIME" help:"Time between the segments of a busy partition."`
+	SealBytes      int64         `default:"8388608" placeholder:"SIZE" help:"Seal a segment sooner at this size."`
+	BufferBytes    int64         `default:"134217728" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
+	SkipGaps       bool          `help:"Go on past messages that Kafka has trimmed. Their rows are lost."`
+	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
+	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
+
+	Kafka config.Kafka `embed:""`
+	NATS  config.NATS  `embed:""`
+	Store config.Store `embed:""`
+	service.Worker
+}
+
+func (c *command) Validate() error {
+	if min(c.SealAfter, c.SessionTimeout, c.Poll) <= 0 || min(c.SealBytes, c.BufferBytes) <= 0 {
+		return errors.New("times and sizes must be above zero")
+	}
+	return nil
+}
+
+func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
+	store, err := c.Store.OpenForWriting(ctx)
+	if err != nil {
+		return err
+	}
+	kafka, err := c.Kafka.Open(rt.Log)
+	if err != nil {
+		return err
+	}
+	defer kafka.Close()
+	// Brokers that are down are waited for, but ones that refuse our credentials are not.
+	if err := kafka.Ping(ctx); err != nil && !errors.Is(err, stream.ErrUnreachable) {
+		return err
+	}
+	nc, err := c.NATS.Connect("ingest", rt.Log)
+	if err != nil {
+		return err
+	}
+	defer nc.Close()
+	var ready atomic.Bool
+	rt.SetReady(func() error {
+		if !ready.Load() {
+			return errors.New("cannot reach the store or Kafka")
+		}
+		return nil
+	})
+	return ingest.Run(ctx, ingest.Config{
+		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
+		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,
+		SessionTimeout: c.SessionTimeout, Poll: c.Poll, Logger: rt.Log, Registerer: rt.Metrics, Ready: ready.Store,
+	})
+}
+
+func main() {
+	service.Main("ingest", "Copy collections from Kafka into the store. Start more to share the partitions.", &command{})
+}
