@@ -84,10 +84,10 @@ type worker struct {
 // Run serves until ctx ends. It then finishes the requests in hand and returns nil, leaving the
 // connection open.
 func Run(ctx context.Context, cfg Config) (err error) {
-	w, err := newWorker(cfg)
-	if err != nil {
+	if err := cfg.Check(); err != nil {
 		return err
 	}
+	w := newWorker(cfg)
 	if w.cache, err = collection.NewCache(w.CacheDir, w.CacheBytes); err != nil {
 		return err
 	}
@@ -119,15 +119,20 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	return err
 }
 
-func newWorker(cfg Config) (*worker, error) {
+// Check says what is wrong with the settings, if anything.
+func (cfg Config) Check() error {
 	for _, name := range cfg.Collections {
 		if err := protocol.CheckName(name); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	if cfg.Concurrency < 0 || cfg.Queue < 0 || cfg.Poll < 0 || len(cfg.Shards) > 0 && slices.Min(cfg.Shards) < 0 {
-		return nil, errors.New("the shards, concurrency, queue and poll interval cannot be negative")
+		return errors.New("the shards, concurrency, queue and poll interval cannot be negative")
 	}
+	return nil
+}
+
+func newWorker(cfg Config) *worker {
 	cfg.Collections = slices.Compact(slices.Sorted(slices.Values(cfg.Collections)))
 	cfg.Concurrency = cmp.Or(cfg.Concurrency, poolPerCore*runtime.GOMAXPROCS(0))
 	cfg.Queue = cmp.Or(cfg.Queue, defaultQueue)
@@ -145,7 +150,7 @@ func newWorker(cfg Config) (*worker, error) {
 		collections: map[string]*served{},
 	}
 	w.metrics = newMetrics(w)
-	return w, nil
+	return w
 }
 
 // drain stops taking requests, answers those in hand, and lets go of every collection.
