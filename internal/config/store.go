@@ -2,6 +2,8 @@ package config
 
 import (
 	"context"
+	"log/slog"
+	"time"
 
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -36,4 +38,20 @@ func (s Store) OpenForWriting(ctx context.Context) (objectstore.Store, error) {
 		return nil, err
 	}
 	return store, objectstore.Probe(ctx, store)
+}
+
+// WaitForWriting is OpenForWriting for a worker, which waits while the store cannot be reached.
+func (s Store) WaitForWriting(ctx context.Context, log *slog.Logger) (objectstore.Store, error) {
+	for wait := time.Second; ; wait = min(2*wait, 15*time.Second) {
+		store, err := s.OpenForWriting(ctx)
+		if !Unreachable(err) {
+			return store, err
+		}
+		log.Warn("the store is not reachable yet", "error", err)
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(wait):
+		}
+	}
 }

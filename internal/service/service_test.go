@@ -22,6 +22,7 @@ type flags struct {
 	Kafka config.Kafka  `embed:""`
 	NATS  config.NATS   `embed:""`
 	Store config.Store  `embed:""`
+	Cache config.Cache  `embed:""`
 	Every time.Duration `default:"1m" help:"How often."`
 	Shard []int         `help:"Which shards."`
 }
@@ -38,8 +39,8 @@ func TestFlagsWinOverVariablesWhichWinOverDefaults(t *testing.T) {
 	if _, err := Parse(NewParser("worker", "", &f), []string{"--kafka", "flag:1"}); err != nil {
 		t.Fatal(err)
 	}
-	got := fmt.Sprint(f.Kafka.Brokers, " ", f.Store.Endpoint, " ", f.Kafka.TLS.TLS, " ", f.NATS.TLS.CA, " ", f.Shard, " ", f.Every)
-	if want := "flag:1 http://s3.test true ca.pem [1 3] 1m0s"; got != want {
+	got := fmt.Sprint(f.Kafka.Brokers, " ", f.Store.Endpoint, " ", f.Kafka.TLS.TLS, " ", f.NATS.TLS.CA, " ", f.Shard, " ", f.Every, " ", f.Cache.Size)
+	if want := "flag:1 http://s3.test true ca.pem [1 3] 1m0s 10737418240"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
@@ -121,9 +122,9 @@ func TestHTTPEndpoints(t *testing.T) {
 	expect("/healthz", 200, "ok")
 	expect("/metrics", 200, "cairn_build_info{")
 	expect("/readyz", 503, "starting")
-	rt.SetReady(func() error { return errors.New("catching up") })
+	setReady := rt.Readiness("catching up")
 	expect("/readyz", 503, "catching up")
-	rt.SetReady(func() error { return nil })
+	setReady(true)
 	expect("/readyz", 200, "ok")
 	terminate()
 	expect("/readyz", 503, "stopping")

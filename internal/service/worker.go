@@ -52,6 +52,18 @@ func NewRuntime(log *slog.Logger) *Runtime {
 // Until it is called the worker is not ready.
 func (rt *Runtime) SetReady(check func() error) { rt.ready.Store(&check) }
 
+// Readiness returns a switch for /readyz. It starts off, and while it is off /readyz says whyNot.
+func (rt *Runtime) Readiness(whyNot string) func(ready bool) {
+	var ready atomic.Bool
+	rt.SetReady(func() error {
+		if !ready.Load() {
+			return errors.New(whyNot)
+		}
+		return nil
+	})
+	return ready.Store
+}
+
 // Main runs a worker program and exits.
 func Main(name, description string, cmd Command) {
 	os.Exit(runWorker(name, description, cmd))
