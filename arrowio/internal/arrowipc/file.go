@@ -1,0 +1,141 @@
+package arrowipc
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/arrowio/internal/table"
+)
+
+// File is an IPC file or stream, read a row at a time.
+type File struct {
+	record
+	decoder   decoder
+	nextFrame func() (frame, bool)
+
+	// Large bodies and buffers on disk: those of the frame being read, and those of dictionaries.
+	temps *input.Temps
+	kept  []*input.Temps
+}
+
+// Open starts to read in. The caller closes the File, even after an error.
+func (f *File) Open(in *input.File, opts table.Options) (_ table.Source, err error) {
+	defer input.Catch(&err)
+	f.temps = &input.Temps{}
+	switch magic, _ := in.Peek(len(FileMagic)); { // a short file matches neither
+	case string(magic) == FileMagic:
+		f.openFile(whole(in))
+	case !bytes.HasPrefix(magic, []byte(StreamMagic)):
+		return nil, errors.New("this is not an Arrow IPC file or stream")
+	case in.Size() >= 0:
+		rest := whole(in)
+		f.openStream(takeFrom(&rest), func() bool { return rest.Len() == 0 })
+	default:
+		take := func(n int64) input.Window { return f.temps.Take(in, n, n <= input.MemoryBytes) }
+		f.openStream(take, func() bool {
+			_, err := in.Peek(1)
+			if err != nil && !errors.Is(err, io.EOF) {
+				input.Fail(err)
+			}
+			return err != nil
+		})
+	}
+	return table.NewSource(f, f.flatten(f.decoder.fields, "", nil), f.decoder.metadata, opts)
+}
+
+func whole(in *input.File) input.Window {
+	file, size, err := in.RandomAccess()
+	if err != nil {
+		input.Fail(err)
+	}
+	return input.Whole(file, size)
+}
+
+func (f *File) openStream(take func(int64) input.Window, atEnd func() bool) {
+	f.decoder.schema = readSchema(take)
+	f.nextFrame = func() (frame, bool) {
+		if atEnd() {
+			input.Fail(errors.New("the Arrow stream has no end marker: it is cut off, or its writer was not closed"))
+		}
+		fr, ok := readFrame(take)
+		if !ok && !atEnd() {
+			input.Fail(errTrailing)
+		}
+		return fr, ok
+	}
+}
+
+// openFile goes by the footer, since a file's dictionaries may come after the batches that use them.
+func (f *File) openFile(file input.Window) {
+	const tailBytes, blockBytes = 10, 24
+	end := file.Len() - tailBytes
+	if end < 0 || string(file.At(end+4, int64(len(FileMagic)))) != FileMagic {
+		input.Fail(errors.New("the Arrow file has no footer: it is cut off, or its writer was not closed"))
+	}
+	size := int64(le.Uint32(file.At(end, 4)))
+	if size > maxMetadata {
+		damaged("its footer has %d bytes", size)
+	}
+	footer := follow(file.At(end-size, size), 0) // nothing else reads through this window
+	f.decoder.schema = parseSchema(footer.child(1))
+	dictionaries, _ := footer.vector(2, blockBytes)
+	batches, _ := footer.vector(3, blockBytes)
+	blocks := slices.Concat(dictionaries, batches)
+	f.nextFrame = func() (frame, bool) {
+		if len(blocks) == 0 {
+			return frame{}, false
+		}
+		start := int64(le.Uint64(blocks))
+		blocks = blocks[blockBytes:]
+		rest := file.Slice(start, file.Len()-start)
+		fr, ok := readFrame(takeFrom(&rest))
+		if !ok {
+			damaged("its footer points to the end of the stream")
+		}
+		return fr, true
+	}
+}
+
+// flatten lists the columns, with a struct's members as "struct.member".
+func (f *File) flatten(fields []*field, prefix string, path []int) (cols []table.Column) {
+	for i, fd := range fields {
+		path := append(slices.Clip(path), i)
+		if fd.code == typeStruct {
+			cols = append(cols, f.flatten(fd.children, prefix+fd.name+".", path)...)
+			continue
+		}
+		cols = append(cols, table.Column{Name: prefix + fd.name, Kind: fd.kind, Type: fd.String()})
+		f.paths = append(f.paths, path)
+	}
+	return cols
+}
+
+// Advance moves to the next row, or returns io.EOF.
+func (f *File) Advance() error {
+	for f.row++; f.batch == nil || f.row >= f.batch.rows; f.row = 0 {
+		if err := f.temps.Close(); err != nil {
+			return err
+		}
+		fr, ok := f.nextFrame()
+		if !ok {
+			return io.EOF
+		}
+		if fr.temps = f.temps; fr.kind == headerDictionary {
+			f.kept, f.temps = append(f.kept, f.temps), &input.Temps{}
+		}
+		f.batch = f.decoder.decode(&fr)
+	}
+	return nil
+}
+
+// Close removes temporary files.
+func (f *File) Close() error {
+	var errs []error
+	for _, temps := range append(f.kept, f.temps) {
+		errs = append(errs, temps.Close())
+	}
+	return errors.Join(errs...)
+}

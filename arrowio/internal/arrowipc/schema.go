@@ -1,0 +1,223 @@
+package arrowipc
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/arrowio/internal/table"
+)
+
+// Slot numbers and type codes here and in the other files come from Arrow's Schema.fbs,
+// Message.fbs and File.fbs.
+const (
+	typeNull = iota + 1
+	typeInt
+	typeFloat
+	typeBinary
+	typeString
+	typeBool
+	typeDecimal
+	typeDate
+	typeTime
+	typeTimestamp
+	typeInterval
+	typeList
+	typeStruct
+	typeUnion
+	typeFixedBinary
+	typeFixedList
+	typeMap
+	typeDuration
+	typeLargeBinary
+	typeLargeString
+	typeLargeList
+	typeRunEnd
+	typeBinaryView
+	typeStringView
+	typeListView
+	typeLargeListView
+)
+
+// types gives each type's name, its buffers in a record batch, and the size of its offsets.
+var types = [...]struct {
+	name    string
+	buffers int
+	offsets int
+}{
+	typeNull: {"null", 0, 0}, typeInt: {"int", 2, 0}, typeFloat: {"float", 2, 0}, typeBool: {"bool", 2, 0},
+	typeDecimal: {"decimal", 2, 0}, typeDate: {"date", 2, 0}, typeTime: {"time", 2, 0},
+	typeTimestamp: {"timestamp", 2, 0}, typeInterval: {"interval", 2, 0}, typeDuration: {"duration", 2, 0},
+	typeBinary: {"binary", 3, 4}, typeLargeBinary: {"large_binary", 3, 8}, typeBinaryView: {"binary_view", 2, 0},
+	typeString: {"string", 3, 4}, typeLargeString: {"large_string", 3, 8}, typeStringView: {"string_view", 2, 0},
+	typeFixedBinary: {"fixed_size_binary", 2, 0}, typeFixedList: {"fixed_size_list", 1, 0},
+	typeList: {"list", 2, 4}, typeLargeList: {"large_list", 2, 8},
+	typeListView: {"list_view", 3, 4}, typeLargeListView: {"large_list_view", 3, 8},
+	typeStruct: {"struct", 1, 0}, typeUnion: {"union", 1, 0}, typeMap: {"map", 2, 4}, typeRunEnd: {"run_end_encoded", 0, 0},
+}
+
+const (
+	maxFields = 1 << 16
+	maxDepth  = 32
+)
+
+// field is a column, or a part of a nested one.
+type field struct {
+	name     string
+	code     int64
+	kind     table.Kind
+	buffers  int
+	number   table.Number // of a number, or of the integer that stands for a value or an offset
+	size     int64        // members of a fixed-size list, or bytes of a value
+	scale    int64        // decimal places, or ticks a second, where 0 means days
+	children []*field
+
+	// A dictionary-encoded field has only these, its name, its kind, and its indices' type in number.
+	values *field
+	dictID int64
+}
+
+func (f *field) String() string {
+	switch {
+	case f.values != nil:
+		return "dictionary of " + f.values.String()
+	case f.code == typeInt || f.code == typeFloat:
+		return f.number.String()
+	case len(f.children) == 1 && f.code != typeStruct:
+		return types[f.code].name + " of " + f.children[0].String()
+	}
+	return types[f.code].name
+}
+
+type schema struct {
+	fields       []*field
+	dictionaries map[int64]*field
+	metadata     map[string]string
+
+	// Flatbuffers can share their parts, so a small schema could unfold without end.
+	fieldsLeft, textLeft int
+}
+
+func parseSchema(o object) *schema {
+	if o.number(0, 2, 0) != 0 {
+		input.Fail(errors.New("big-endian Arrow data is not supported"))
+	}
+	s := &schema{fieldsLeft: min(maxFields, len(o.buf)/4), textLeft: 4 * len(o.buf)}
+	o.each(1, func(f object) { s.fields = append(s.fields, s.parseField(f, 0)) })
+	o.each(2, func(pair object) {
+		if key := pair.bytes(0); string(key) == table.PandasKey || string(key) == table.ExportKey {
+			if s.metadata == nil {
+				s.metadata = map[string]string{}
+			}
+			s.metadata[string(key)] = s.text(pair.bytes(1))
+		}
+	})
+	return s
+}
+
+func (s *schema) text(b []byte) string {
+	if s.textLeft -= len(b); s.textLeft < 0 {
+		damaged("its schema repeats itself")
+	}
+	return string(b)
+}
+
+func (s *schema) parseField(o object, depth int) *field {
+	if s.fieldsLeft--; s.fieldsLeft < 0 || depth > maxDepth {
+		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", maxFields, maxDepth))
+	}
+	f := &field{name: s.text(o.bytes(0)), code: o.number(2, 1, 0), kind: table.Other}
+	if f.code < typeNull || f.code >= int64(len(types)) {
+		damaged("column %.64q has the unknown type %d", f.name, f.code)
+	}
+	o.each(5, func(child object) { f.children = append(f.children, s.parseField(child, depth+1)) })
+	f.parseType(o.child(3))
+	if f.code == typeFixedBinary && f.size == 16 && s.isUUID(o) {
+		f.kind = table.Text
+	}
+
+	encoding := o.child(4)
+	if !encoding.present() {
+		return f
+	}
+	indexed := &field{name: f.name, code: typeInt, kind: f.kind, buffers: 2, number: table.Int32, values: f, dictID: encoding.number(0, 8, 0)}
+	if index := encoding.child(1); index.present() {
+		indexed.number = integerType(index)
+	}
+	if s.dictionaries == nil {
+		s.dictionaries = map[int64]*field{}
+	}
+	if other := s.dictionaries[indexed.dictID]; other != nil && (other.kind != f.kind || other.code != f.code) {
+		damaged("dictionary %d has two types", indexed.dictID)
+	}
+	s.dictionaries[indexed.dictID] = f
+	return indexed
+}
+
+func (s *schema) isUUID(o object) (uuid bool) {
+	o.each(6, func(pair object) {
+		s.text([]byte("pair"))
+		uuid = uuid || string(pair.bytes(0)) == "ARROW:extension:name" && string(pair.bytes(1)) == "arrow.uuid"
+	})
+	return uuid
+}
+
+func integerType(t object) table.Number {
+	n := table.Number{Class: 'u', Size: int(t.number(0, 4, 0) / 8)}
+	if t.number(1, 1, 0) != 0 {
+		n.Class = 'i'
+	}
+	if !n.Valid() || t.number(0, 4, 0)%8 != 0 {
+		damaged("an integer type has %d bits", t.number(0, 4, 0))
+	}
+	return n
+}
+
+// pick returns the choice that a type's first slot, an enumeration, stands for.
+func pick[T any](t object, absent int64, choices ...T) T {
+	i := t.number(0, 2, absent)
+	if i < 0 || i >= int64(len(choices)) {
+		damaged("a type has the unknown unit %d", i)
+	}
+	return choices[i]
+}
+
+func (f *field) parseType(t object) {
+	int64Type := table.Number{Class: 'i', Size: 8}
+	f.buffers, f.number = types[f.code].buffers, table.Number{Class: 'i', Size: types[f.code].offsets}
+	switch f.code {
+	case typeNull:
+		f.kind = table.Null
+	case typeBool:
+		f.kind = table.Bool
+	case typeInt:
+		f.kind, f.number = table.Int, integerType(t)
+	case typeFloat:
+		f.kind, f.number = table.Float, pick(t, 0, table.Float16, table.Float32, table.Float64)
+	case typeDecimal:
+		f.kind, f.scale, f.size = table.Float, t.number(1, 4, 0), t.number(2, 4, 128)/8
+		if f.size < 4 || f.size > 32 {
+			damaged("a decimal type has %d bytes", f.size)
+		}
+	case typeString, typeLargeString, typeStringView:
+		f.kind = table.Text
+	case typeDate:
+		f.kind, f.number, f.scale = table.Time, pick(t, 1, table.Int32, int64Type), pick[int64](t, 1, 0, 1e3)
+	case typeTimestamp:
+		f.kind, f.number, f.scale = table.Time, int64Type, pick[int64](t, 0, 1, 1e3, 1e6, 1e9)
+	case typeFixedBinary:
+		f.size = t.number(0, 4, 0)
+	case typeUnion:
+		f.buffers = pick(t, 0, 1, 2)
+	case typeFixedList:
+		f.size = t.number(0, 4, 0)
+		fallthrough
+	case typeList, typeLargeList, typeListView, typeLargeListView:
+		if len(f.children) != 1 || f.size < 0 {
+			damaged("list column %.64q is malformed", f.name)
+		}
+		if member := f.children[0]; member.code != typeFixedBinary {
+			f.kind = table.ListOf(member.kind)
+		}
+	}
+}

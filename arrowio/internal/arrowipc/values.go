@@ -1,0 +1,279 @@
+package arrowipc
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/cairn-search/cairn/arrowio/internal/table"
+	"github.com/cairn-search/cairn/index"
+)
+
+// What the parts of a row count towards a message's decoded size, beside 4 bytes for each vector
+// element, the bytes of each string, and 1 for each column.
+const (
+	rowCost    = 128
+	valueCost  = 64
+	memberCost = 16
+)
+
+const (
+	viewBytes   = 16
+	inlineBytes = 12 // a string view holds a string of up to this length itself
+	cachedTexts = 4096
+)
+
+// resolve follows dictionaries to value i. It returns nil if the value is null.
+func (a *array) resolve(i int64) (*array, int64) {
+	if i < 0 || i >= a.n {
+		damaged("column %.64q has no value %d", a.name, i)
+	}
+	if a.code == typeNull || a.hasNulls && !a.bit(0, i) {
+		return nil, 0
+	}
+	if a.values == nil {
+		return a, i
+	}
+	key := a.integer(1, i)
+	if key < 0 || key >= a.dict.len() {
+		damaged("column %.64q refers to entry %d of a dictionary of %d", a.name, key, a.dict.len())
+	}
+	c, _ := slices.BinarySearch(a.dict.ends, key+1)
+	chunk := &a.dict.chunks[c]
+	return chunk.resolve(key - (a.dict.ends[c] - chunk.n))
+}
+
+func (a *array) bit(buffer int, i int64) bool { return a.buffers[buffer].at(i/8, 1)[0]>>(i%8)&1 != 0 }
+
+// packed returns the bytes of n numbers from number i on.
+func (a *array) packed(buffer int, i, n int64) []byte {
+	size := int64(a.number.Size)
+	return a.buffers[buffer].at(i*size, n*size)
+}
+
+func (a *array) integer(buffer int, i int64) int64 {
+	return int64(a.number.Bits(a.packed(buffer, i, 1)))
+}
+
+// span returns where string or list i starts, and its length.
+func (a *array) span(i int64) (start, n int64) {
+	switch a.code {
+	case typeFixedList:
+		start, n = i*a.size, a.size
+	case typeListView, typeLargeListView:
+		start, n = a.integer(1, i), a.integer(2, i)
+	default:
+		start = a.integer(1, i)
+		n = a.integer(1, i+1) - start
+	}
+	if start < 0 || n < 0 || len(a.children) > 0 && n > a.children[0].n-start {
+		damaged("column %.64q has offsets out of order or out of range", a.name)
+	}
+	return start, n
+}
+
+// text returns string i, or false if it is longer than limit.
+func (a *array) text(i, limit int64) ([]byte, bool) {
+	var start, n, buffer int64
+	switch a.code {
+	case typeFixedBinary:
+		return []byte(table.UUID(a.buffers[1].at(i*a.size, a.size))), true
+	case typeStringView:
+		view := a.buffers[1].at(i*viewBytes, viewBytes)
+		if n = int64(le.Uint32(view)); n <= inlineBytes {
+			return view[4 : 4+n], true
+		}
+		buffer, start = 2+int64(le.Uint32(view[8:])), int64(le.Uint32(view[12:]))
+		if buffer >= int64(len(a.buffers)) {
+			damaged("column %.64q refers to a buffer that it does not have", a.name)
+		}
+	default:
+		buffer = 2
+		start, n = a.span(i)
+	}
+	if n > a.buffers[buffer].size-start {
+		damaged("column %.64q has a string outside its data", a.name)
+	}
+	if n > limit {
+		return nil, false
+	}
+	return a.buffers[buffer].at(start, n), true
+}
+
+// value returns value i, which is resolved, as a field.
+func (a *array) value(i int64, m *meter) (any, error) {
+	switch {
+	case a.kind == table.Bool:
+		return a.bit(1, i), nil
+	case a.code == typeDecimal:
+		b := slices.Clone(a.buffers[1].at(i*a.size, a.size))
+		slices.Reverse(b)
+		return table.Decimal(b, int(a.scale)), nil
+	case a.kind.Numeric():
+		return a.number.Value(a.packed(1, i, 1)), nil
+	case a.kind == table.Time && a.scale == 0:
+		return table.Date(a.integer(1, i)), nil
+	case a.kind == table.Time:
+		return table.Timestamp(a.integer(1, i), a.scale), nil
+	case a.kind == table.Text:
+		text, ok := a.text(i, index.MaxFieldBytes)
+		if !ok {
+			return nil, table.ErrFieldTooBig
+		}
+		m.add(int64(len(text)))
+		return string(text), nil
+	case a.kind == table.Texts:
+		return a.texts(i, m)
+	}
+	return nil, fmt.Errorf("has the unsupported type %s", a.field)
+}
+
+func (a *array) texts(i int64, m *meter) (any, error) {
+	start, n := a.span(i)
+	left := index.MaxFieldBytes - n
+	if left < 0 {
+		return nil, table.ErrFieldTooBig
+	}
+	m.add(n * memberCost)
+	list := make([]string, n)
+	for j := range list {
+		members, at := a.children[0].resolve(start + int64(j))
+		if members == nil {
+			return nil, table.NullElement(j)
+		}
+		text, ok := members.text(at, left)
+		if left -= int64(len(text)); !ok || left < 0 {
+			return nil, table.ErrFieldTooBig
+		}
+		m.add(int64(len(text)))
+		list[j] = string(text)
+	}
+	return list, nil
+}
+
+// record is a row of a batch, as a table.Record.
+type record struct {
+	batch *batch
+	row   int64
+	paths [][]int // for each column, its number in the batch and then in each struct that it is in
+	meter *meter
+}
+
+// find returns the array that holds a column and the row's place in it, or nil if a struct is null.
+func (r *record) find(col int) (*array, int64) {
+	path := r.paths[col]
+	a, i := &r.batch.columns[path[0]], r.row
+	for _, child := range path[1:] {
+		if a, i = a.resolve(i); a == nil {
+			return nil, 0
+		}
+		a = &a.children[child]
+	}
+	return a, i
+}
+
+func (r *record) resolve(col int) (*array, int64) {
+	if a, i := r.find(col); a != nil {
+		return a.resolve(i)
+	}
+	return nil, 0
+}
+
+func (r *record) Value(col int) (any, error) {
+	column, row := r.find(col)
+	if column == nil {
+		return nil, nil
+	}
+	a, i := column.resolve(row)
+	if a == nil {
+		return nil, nil
+	}
+	r.meter.add(valueCost)
+	if column.dict == nil || a.kind != table.Text {
+		return a.value(i, r.meter)
+	}
+	dict, key := column.dict, column.integer(1, row)
+	if v, ok := dict.cache[key]; ok {
+		r.meter.add(int64(len(v.(string))))
+		return v, nil
+	}
+	v, err := a.value(i, r.meter)
+	if err == nil && len(dict.cache) < cachedTexts && len(v.(string)) <= index.MaxIDBytes {
+		if dict.cache == nil {
+			dict.cache = map[int64]any{}
+		}
+		dict.cache[key] = v
+	}
+	return v, err
+}
+
+func (r *record) AppendID(dst []byte, col int) ([]byte, error) {
+	a, i := r.resolve(col)
+	switch {
+	case a == nil:
+		return dst, table.ErrNull
+	case a.code == typeInt && a.number.Class == 'u':
+		return strconv.AppendUint(dst, uint64(a.integer(1, i)), 10), nil
+	case a.code == typeInt:
+		return strconv.AppendInt(dst, a.integer(1, i), 10), nil
+	case a.code == typeFloat:
+		return table.AppendFloatID(dst, a.number.Float(a.packed(1, i, 1)), a.number)
+	case a.kind == table.Text:
+		text, ok := a.text(i, index.MaxIDBytes)
+		if !ok {
+			return dst, fmt.Errorf("is over the limit of %d bytes", index.MaxIDBytes)
+		}
+		r.meter.add(int64(len(text)))
+		return append(dst, text...), nil
+	}
+	v, err := a.value(i, r.meter)
+	if err != nil {
+		return dst, err
+	}
+	return table.AppendID(dst, v)
+}
+
+func (r *record) AppendFloats(dst []float32, col int) ([]float32, error) {
+	a, i := r.resolve(col)
+	switch {
+	case a == nil:
+		return dst, table.ErrNull
+	case a.kind.Numeric():
+		return a.appendFloats(dst, i, 1)
+	case a.kind == table.Text:
+		text, ok := a.text(i, table.MaxVectorText)
+		if !ok {
+			return dst, table.ErrTooLong
+		}
+		return table.AppendVector(dst, text, '.')
+	case a.kind != table.Numbers:
+		return dst, errors.New("is not a list of numbers")
+	}
+	start, n := a.span(i)
+	if n > index.MaxDim {
+		return dst, table.ErrTooLong
+	}
+	r.meter.add(4 * n)
+	return a.children[0].appendFloats(dst, start, n)
+}
+
+// appendFloats appends n numbers from number start on.
+func (a *array) appendFloats(dst []float32, start, n int64) ([]float32, error) {
+	if !a.hasNulls && a.values == nil && a.code != typeDecimal {
+		return a.number.AppendFloats(dst, a.packed(1, start, n)), nil
+	}
+	for j := range n {
+		numbers, i := a.resolve(start + j)
+		switch {
+		case numbers == nil:
+			return dst, table.NullElement(int(j))
+		case numbers.code == typeDecimal:
+			v, _ := numbers.value(i, nil) // a decimal always has a value
+			dst = append(dst, table.AsFloat(v))
+		default:
+			dst = numbers.number.AppendFloats(dst, numbers.packed(1, i, 1))
+		}
+	}
+	return dst, nil
+}

@@ -1,0 +1,195 @@
+package table
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Roles says what each column is for. A column that is absent is -1.
+type Roles struct {
+	ID      int
+	Deleted int
+	Vector  []int // one column of lists, or a run of numeric columns
+	Fields  []Field
+}
+
+// Field is a column that holds a field. Several may share a name, if they never share a row.
+type Field struct {
+	Col  int
+	Name string
+}
+
+// Assembler makes rows from records.
+type Assembler struct {
+	Roles
+	Columns []Column
+	Arena   Arena
+	scratch []byte
+}
+
+// HasIDs reports whether the records carry ids.
+func (a *Assembler) HasIDs() bool { return a.ID >= 0 }
+
+// Row reads one record. Beside an error it returns the id, if that much could be read.
+func (a *Assembler) Row(rec Record) (row index.Row, err error) {
+	if a.ID >= 0 {
+		if a.scratch, err = rec.AppendID(a.scratch[:0], a.ID); err != nil {
+			return row, fmt.Errorf("id %w", err)
+		}
+		row.ID = a.Arena.String(a.scratch)
+	}
+	if a.Deleted >= 0 {
+		v, err := rec.Value(a.Deleted)
+		if err == nil {
+			row.Deleted, err = Deleted(v)
+		}
+		if err != nil || row.Deleted {
+			return row, err
+		}
+	}
+	if row.Vector, err = a.vector(rec); err != nil {
+		return row, err
+	}
+	for _, f := range a.Fields {
+		v, err := rec.Value(f.Col)
+		if err == nil {
+			err = SetField(&row, f.Name, v)
+		}
+		if err != nil {
+			return row, fmt.Errorf("field %.64q %w", f.Name, err)
+		}
+	}
+	return row, nil
+}
+
+func (a *Assembler) vector(rec Record) (v []float32, err error) {
+	if len(a.Vector) == 0 {
+		return nil, fmt.Errorf("vector %w", ErrNull)
+	}
+	v = a.Arena.Free()
+	for _, col := range a.Vector {
+		if v, err = rec.AppendFloats(v, col); err == nil {
+			continue
+		}
+		if len(a.Vector) > 1 {
+			return nil, fmt.Errorf("vector column %.64q %w", a.Columns[col].Name, err)
+		}
+		return nil, fmt.Errorf("vector %w", err)
+	}
+	return a.Arena.Keep(v), nil
+}
+
+// SetField gives row a field, unless v is nil or NaN, which both mean "missing".
+func SetField(row *index.Row, name string, v any) error {
+	if f, ok := v.(float64); v == nil || ok && math.IsNaN(f) {
+		return nil
+	}
+	if row.Fields == nil {
+		row.Fields = make(map[string]any)
+	}
+	before := len(row.Fields)
+	if row.Fields[name] = v; len(row.Fields) == before {
+		return errors.New("has two values")
+	}
+	return nil
+}
+
+// Deleted reads a value of the _deleted column.
+func Deleted(v any) (bool, error) {
+	switch v {
+	case nil, false, int64(0):
+		return false, nil
+	case true, int64(1):
+		return true, nil
+	}
+	return false, fmt.Errorf("%s is %.40q, not true or false", DeletedName, fmt.Sprint(v))
+}
+
+// AppendID appends a field value as an id.
+func AppendID(dst []byte, v any) ([]byte, error) {
+	switch v := v.(type) {
+	case nil:
+		return dst, ErrNull
+	case string:
+		return append(dst, v...), nil
+	case int64:
+		return strconv.AppendInt(dst, v, 10), nil
+	case uint64:
+		return strconv.AppendUint(dst, v, 10), nil
+	case float64:
+		return AppendFloatID(dst, v, Float64)
+	}
+	return dst, errors.New("is neither an integer nor a string")
+}
+
+// AppendFloatID appends an integer that was stored as a float, as pandas does in a column with gaps.
+// It refuses one so large that the float may have rounded it.
+func AppendFloatID(dst []byte, v float64, stored Number) ([]byte, error) {
+	exact := float64(1 << 53)
+	switch stored {
+	case Float32:
+		exact = 1 << 24
+	case Float16:
+		exact = 1 << 11
+	}
+	switch {
+	case math.IsNaN(v):
+		return dst, ErrNull
+	case v != math.Trunc(v):
+		return dst, fmt.Errorf("%v is not a whole number", v)
+	case math.Abs(v) >= exact:
+		return dst, fmt.Errorf("%v is a float too large to be exact: save ids as integers or strings", v)
+	}
+	return strconv.AppendInt(dst, int64(v), 10), nil
+}
+
+// Arena cuts ids and vectors out of larger blocks, so that a row costs no allocation of its own.
+type Arena struct {
+	free  []float32
+	dim   int
+	block int
+	text  strings.Builder
+}
+
+const (
+	arenaFloats = 64 << 10
+	arenaBytes  = 2 << 10
+)
+
+// Expect sizes the blocks for a known number of vectors.
+func (a *Arena) Expect(rows, dim int) { a.dim, a.block = dim, min(rows*dim, 4*arenaFloats) }
+
+// Free returns an empty slice to append a vector to.
+func (a *Arena) Free() []float32 {
+	if cap(a.free) < a.dim {
+		if a.block == 0 {
+			a.block = arenaFloats
+		}
+		a.free = make([]float32, 0, max(a.block, a.dim))
+	}
+	return a.free
+}
+
+// Keep makes v, which was appended to the result of Free, the caller's own.
+func (a *Arena) Keep(v []float32) []float32 {
+	if a.dim = len(v); a.dim <= cap(a.free) {
+		a.free = a.free[a.dim:a.dim]
+	}
+	return v[:a.dim:a.dim]
+}
+
+// String copies b.
+func (a *Arena) String(b []byte) string {
+	if a.text.Cap()-a.text.Len() < len(b) {
+		a.text.Reset()
+		a.text.Grow(max(arenaBytes, len(b)))
+	}
+	start := a.text.Len()
+	a.text.Write(b)
+	return a.text.String()[start:]
+}

@@ -1,0 +1,219 @@
+package table
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+	"math/big"
+	"slices"
+	"strconv"
+	"time"
+	"unsafe"
+
+	"github.com/x448/float16"
+)
+
+// Number is a packed, little-endian number type, in NumPy's terms.
+type Number struct {
+	Class byte // 'f', 'i' or 'u'
+	Size  int  // in bytes
+}
+
+// The types that vectors are usually kept in.
+var (
+	Uint8   = Number{'u', 1}
+	Int8    = Number{'i', 1}
+	Int32   = Number{'i', 4}
+	Float16 = Number{'f', 2}
+	Float32 = Number{'f', 4}
+	Float64 = Number{'f', 8}
+)
+
+// Valid reports whether the type exists.
+func (t Number) Valid() bool {
+	wide := t.Size == 2 || t.Size == 4 || t.Size == 8
+	return t.Class == 'f' && wide || (t.Class == 'i' || t.Class == 'u') && (wide || t.Size == 1)
+}
+
+func (t Number) String() string {
+	return map[byte]string{'f': "float", 'i': "int", 'u': "uint"}[t.Class] + strconv.Itoa(8*t.Size)
+}
+
+// Bits returns the first number of b, widened with its sign if it has one.
+func (t Number) Bits(b []byte) uint64 {
+	var u uint64
+	switch t.Size {
+	case 1:
+		u = uint64(b[0])
+	case 2:
+		u = uint64(binary.LittleEndian.Uint16(b))
+	case 4:
+		u = uint64(binary.LittleEndian.Uint32(b))
+	default:
+		u = binary.LittleEndian.Uint64(b)
+	}
+	if shift := 64 - 8*t.Size; t.Class == 'i' {
+		return uint64(int64(u<<shift) >> shift)
+	}
+	return u
+}
+
+// Float returns the first number of b.
+func (t Number) Float(b []byte) float64 {
+	switch u := t.Bits(b); {
+	case t.Class == 'i':
+		return float64(int64(u))
+	case t.Class == 'u':
+		return float64(u)
+	case t.Size == 2:
+		return float64(float16.Frombits(uint16(u)).Float32())
+	case t.Size == 4:
+		return float64(math.Float32frombits(uint32(u)))
+	default:
+		return math.Float64frombits(u)
+	}
+}
+
+// Value returns the first number of b as a field value.
+func (t Number) Value(b []byte) any {
+	switch t.Class {
+	case 'f':
+		return t.Float(b)
+	case 'u':
+		return Unsigned(t.Bits(b))
+	}
+	return int64(t.Bits(b))
+}
+
+// Unsigned returns u as a field value, which is an int64 whenever it can be.
+func Unsigned(u uint64) any {
+	if u > math.MaxInt64 {
+		return u
+	}
+	return int64(u)
+}
+
+// AppendFloats appends all the numbers in src.
+func (t Number) AppendFloats(dst []float32, src []byte) []float32 {
+	n := len(src) / t.Size
+	dst = slices.Grow(dst, n)
+	out := dst[len(dst) : len(dst)+n]
+	switch t {
+	case Float32:
+		copy(floatBytes(out), src)
+	case Uint8:
+		for i, b := range src[:len(out)] {
+			out[i] = float32(b)
+		}
+	case Int8:
+		for i, b := range src[:len(out)] {
+			out[i] = float32(int8(b))
+		}
+	case Float16:
+		for i := range out {
+			out[i] = float16.Frombits(binary.LittleEndian.Uint16(src[2*i:])).Float32()
+		}
+	case Float64:
+		for i := range out {
+			out[i] = float32(math.Float64frombits(binary.LittleEndian.Uint64(src[8*i:])))
+		}
+	default:
+		for i := range out {
+			out[i] = float32(t.Float(src[t.Size*i:]))
+		}
+	}
+	return dst[:len(dst)+n]
+}
+
+// Pack appends v in this type, which is one that a Narrower has offered.
+func (t Number) Pack(dst []byte, v []float32) []byte {
+	switch t {
+	case Float32:
+		return append(dst, floatBytes(v)...)
+	case Float16:
+		for _, x := range v {
+			dst = binary.LittleEndian.AppendUint16(dst, float16.Fromfloat32(x).Bits())
+		}
+		return dst
+	}
+	dst = slices.Grow(dst, len(v))
+	out := dst[len(dst) : len(dst)+len(v)]
+	for i, x := range v {
+		out[i] = byte(int32(x))
+	}
+	return dst[:len(dst)+len(v)]
+}
+
+// floatBytes returns the memory of v. Every supported platform is little-endian.
+func floatBytes(v []float32) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), 4*len(v))
+}
+
+// Narrower finds the smallest type that holds a set of vectors bit for bit.
+type Narrower struct {
+	negative, high bool // whole numbers below 0, and above 127
+	notByte        bool
+	notHalf        bool
+}
+
+// Add takes v into account.
+func (n *Narrower) Add(v []float32) {
+	if !n.notByte {
+		var inexact, unsigned, signed uint32
+		for _, x := range v {
+			i := int32(x)
+			inexact |= math.Float32bits(float32(i)) ^ math.Float32bits(x)
+			unsigned |= uint32(i)
+			signed |= uint32(i + 128)
+		}
+		n.negative, n.high = n.negative || unsigned > 255, n.high || signed > 255
+		n.notByte = inexact != 0 || n.negative && n.high
+	}
+	if n.notByte && !n.notHalf { // every byte is a float16 too
+		n.notHalf = slices.ContainsFunc(v, func(x float32) bool { return float16.Fromfloat32(x).Float32() != x })
+	}
+}
+
+// Type returns the type for the vectors added so far.
+func (n *Narrower) Type() Number {
+	switch {
+	case n.notHalf:
+		return Float32
+	case n.notByte:
+		return Float16
+	case n.negative:
+		return Int8
+	}
+	return Uint8
+}
+
+// Timestamp returns the time that lies ticks after the Unix epoch, in UTC.
+func Timestamp(ticks, perSecond int64) time.Time {
+	return time.Unix(ticks/perSecond, ticks%perSecond*(1e9/perSecond)).UTC()
+}
+
+// Date returns midnight UTC of the day that lies days after the Unix epoch.
+func Date(days int64) time.Time { return Timestamp(days*24*60*60, 1) }
+
+// Decimal returns a big-endian two's complement integer over 10^scale, as a field value.
+func Decimal(b []byte, scale int) any {
+	n := new(big.Int).SetBytes(b)
+	if len(b) > 0 && b[0] >= 0x80 {
+		n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(8*len(b))))
+	}
+	switch {
+	case scale == 0 && n.IsInt64():
+		return n.Int64()
+	case scale == 0 && n.IsUint64():
+		return n.Uint64()
+	case scale == 0:
+		return n.String() // no number type would keep its digits
+	}
+	f, _ := strconv.ParseFloat(fmt.Sprintf("%se%d", n, -scale), 64) // out of range gives infinity, which no row may hold
+	return f
+}
+
+// UUID formats 16 bytes.
+func UUID(b []byte) string {
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
+}

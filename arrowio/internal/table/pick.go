@@ -1,0 +1,365 @@
+package table
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+)
+
+// Options are the user's choices that apply to every format.
+type Options struct {
+	IDColumn     string
+	VectorColumn string
+	Dim          int // 0 if unknown
+	VectorsOnly  bool
+	Note         func(format string, args ...any)
+}
+
+// NoID, as the id column, numbers the rows even if some column looks like an id.
+const NoID = "none"
+
+// The usual names, as Plain gives them.
+var (
+	idNames = []string{
+		"ids", "uid", "uuid", "guid", "pk", "key", "identifier",
+		"docid", "documentid", "chunkid", "itemid", "pointid", "recordid", "rowid", "vectorid",
+	}
+	vectorNames = []string{
+		"vector", "vectors", "vec", "embedding", "embeddings", "emb", "embs", "embed", "values", "features",
+	}
+)
+
+// Plain returns a name in lower case, with only its letters and digits.
+func Plain(name string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, name)
+}
+
+// IsIDName reports whether ids usually go by this name.
+func IsIDName(name string) bool {
+	return Plain(name) == IDName || slices.Contains(idNames, Plain(name))
+}
+
+// IsVectorName reports whether vectors usually go by this name.
+func IsVectorName(name string) bool { return slices.Contains(vectorNames, Plain(name)) }
+
+func hintsAtVector(name string) bool {
+	return strings.Contains(Plain(name), "emb") || strings.Contains(Plain(name), "vec")
+}
+
+// picker gives out roles, each column at most one.
+type picker struct {
+	Options
+	cols  []Column
+	taken []bool
+}
+
+// Pick finds the id, the vector and the fields among a file's columns.
+func Pick(cols []Column, opts Options) (r Roles, err error) {
+	p := picker{Options: opts, cols: cols, taken: make([]bool, len(cols))}
+	r.Deleted = -1
+	if found := p.where(func(c Column) bool { return c.Name == DeletedName }); len(found) > 0 && !opts.VectorsOnly {
+		r.Deleted = found[0]
+		p.taken[r.Deleted] = true
+	}
+	if opts.VectorColumn != "" { // first, so that the id is not sought among these columns
+		if r.Vector, err = p.namedVector(); err != nil {
+			return r, err
+		}
+		p.take(r.Vector)
+	}
+	if r.ID, err = p.id(); err != nil && !opts.VectorsOnly {
+		return r, err
+	}
+	if r.ID >= 0 {
+		p.taken[r.ID] = true
+	}
+	if r.Vector == nil {
+		if r.Vector, err = p.vector(); err != nil && (r.Deleted < 0 || !errors.Is(err, ErrNoVector)) {
+			return r, err
+		}
+		p.take(r.Vector)
+	}
+	if opts.VectorsOnly {
+		r.ID = -1
+		return r, nil
+	}
+	if r.ID < 0 && r.Deleted >= 0 {
+		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", DeletedName)
+	}
+	p.noteNumbering(r.ID)
+	r.Fields = p.fields()
+	return r, nil
+}
+
+func (p *picker) take(cols []int) {
+	for _, i := range cols {
+		p.taken[i] = true
+	}
+}
+
+// where returns the free columns that pass test.
+func (p *picker) where(test func(Column) bool) (found []int) {
+	for i, c := range p.cols {
+		if !p.taken[i] && test(c) {
+			found = append(found, i)
+		}
+	}
+	return found
+}
+
+// first returns the free columns that pass the first test that any pass.
+func (p *picker) first(tests ...func(Column) bool) []int {
+	for _, test := range tests {
+		if found := p.where(test); found != nil {
+			return found
+		}
+	}
+	return nil
+}
+
+func (p *picker) names(cols []int) string {
+	var some []Column
+	for _, i := range cols {
+		some = append(some, p.cols[i])
+	}
+	return Names(some)
+}
+
+// named returns the column that a flag names.
+func (p *picker) named(flag, name string) (int, error) {
+	found := p.first(
+		func(c Column) bool { return c.Name == name },
+		func(c Column) bool { return strings.EqualFold(strings.TrimSpace(c.Name), strings.TrimSpace(name)) })
+	switch len(found) {
+	case 0:
+		return -1, fmt.Errorf("%s: there is no column %q; the columns are %s", flag, name, Names(p.cols))
+	case 1:
+		return found[0], nil
+	}
+	return -1, fmt.Errorf("%s: %q could be any of %s", flag, name, p.names(found))
+}
+
+func canBeID(c Column) bool { return c.Kind == Text || c.Kind == Null || c.Kind.Numeric() }
+
+func (p *picker) id() (int, error) {
+	var found []int
+	switch {
+	case p.IDColumn == NoID && p.where(func(c Column) bool { return c.Name == NoID }) == nil:
+	case p.IDColumn != "":
+		col, err := p.named("--id-column", p.IDColumn)
+		if err != nil {
+			return -1, err
+		}
+		found = []int{col}
+	default:
+		found = p.first(
+			func(c Column) bool { return c.Name == IDName },
+			func(c Column) bool { return Plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
+			func(c Column) bool { return Plain(c.Name) == IDName },
+			func(c Column) bool { return IsIDName(c.Name) && canBeID(c) },
+			func(c Column) bool { return c.Index && c.Kind == Text })
+	}
+	switch {
+	case len(found) == 0:
+		return -1, nil
+	case len(found) > 1:
+		return -1, fmt.Errorf("the id could be any of %s: choose with --id-column, or number the rows with --id-column %s",
+			p.names(found), NoID)
+	}
+	c := p.cols[found[0]]
+	if !canBeID(c) {
+		return -1, fmt.Errorf("column %q holds %s, but ids are integers or strings: choose another with --id-column, "+
+			"or number the rows with --id-column %s", c.Name, c.Type, NoID)
+	}
+	if p.IDColumn == "" && Plain(c.Name) != IDName && !p.VectorsOnly {
+		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoID)
+	}
+	return found[0], nil
+}
+
+// noteNumbering points out columns that the user may have meant as ids.
+func (p *picker) noteNumbering(id int) {
+	maybe := p.where(func(c Column) bool { return !c.Index && (c.Kind == Text || c.Kind == Int) })
+	if id < 0 && p.IDColumn == "" && maybe != nil {
+		p.Note("no id column was found, so the rows are numbered (--id-column chooses one of %s)", p.names(maybe))
+	}
+}
+
+// ErrNoVector starts the error for a file with no column that looks like a vector.
+var ErrNoVector = errors.New("no vector column was found")
+
+func (p *picker) namedVector() ([]int, error) {
+	const flag = "--vector-column"
+	col, err := p.named(flag, p.VectorColumn)
+	if err == nil {
+		if c := p.cols[col]; c.Kind != Numbers && c.Kind != Text && c.Kind != Null && !c.Kind.Numeric() {
+			return nil, fmt.Errorf("%s: column %q holds %s, not numbers", flag, c.Name, c.Type)
+		}
+		return []int{col}, nil
+	}
+	firstName, lastName, isRun := strings.Cut(p.VectorColumn, "..")
+	if !isRun {
+		return nil, err
+	}
+	first, err1 := p.named(flag, firstName)
+	last, err2 := p.named(flag, lastName)
+	if err := cmp.Or(err1, err2); err != nil {
+		return nil, err
+	}
+	if first > last {
+		return nil, fmt.Errorf("%s: column %q comes after %q", flag, firstName, lastName)
+	}
+	var run []int
+	for i := first; i <= last; i++ {
+		run = append(run, i)
+	}
+	return run, nil
+}
+
+func (p *picker) vector() ([]int, error) {
+	list := func(c Column) bool { return c.Kind == Numbers }
+	found := p.first(
+		func(c Column) bool { return c.Name == VectorName && (list(c) || c.Kind == Null) },
+		func(c Column) bool { return list(c) && IsVectorName(c.Name) },
+		func(c Column) bool { return list(c) && hintsAtVector(c.Name) })
+	if found == nil {
+		// A few numbered columns, such as score1 and score2, do not outrank a list.
+		run, err := p.numberedRun()
+		if found = p.where(list); found == nil && (run != nil || err != nil) || len(run) == p.Dim && run != nil {
+			return run, err
+		}
+	}
+	if found == nil {
+		found = p.where(func(c Column) bool {
+			return IsVectorName(c.Name) && (c.Kind == Text || c.Kind == Null || c.Kind.Numeric() && p.Dim <= 1)
+		})
+	}
+	switch len(found) {
+	case 0:
+		return p.plainRun()
+	case 1:
+		return found, nil
+	}
+	return nil, fmt.Errorf("the vector could be any of %s: choose with --vector-column", p.names(found))
+}
+
+// numberedRun finds columns such as v0, v1, v2, and puts them in the order of their numbers.
+func (p *picker) numberedRun() ([]int, error) {
+	type member struct{ number, col int }
+	families := map[string][]member{}
+	var stems []string
+	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Numbers }) {
+		name := strings.TrimRight(p.cols[col].Name, "]) ")
+		stem := strings.TrimRight(name, "0123456789")
+		if number, err := strconv.Atoi(name[len(stem):]); err == nil {
+			if stem = Plain(stem); families[stem] == nil {
+				stems = append(stems, stem)
+			}
+			families[stem] = append(families[stem], member{number, col})
+		}
+	}
+	var runs [][]int
+	for _, stem := range stems {
+		family := families[stem]
+		slices.SortStableFunc(family, func(a, b member) int { return a.number - b.number })
+		var run []int
+		numeric := 0
+		for _, m := range family {
+			if run = append(run, m.col); p.cols[m.col].Kind.Numeric() || p.cols[m.col].Kind == Null {
+				numeric++
+			}
+		}
+		if (len(run) > 1 || p.Dim == 1) && 2*numeric > len(run) {
+			runs = append(runs, run)
+		}
+	}
+	return p.oneRun(runs)
+}
+
+// plainRun finds adjacent numeric columns, such as x, y, z. Nothing but their count says that they
+// are a vector, so it must be the dimension if that is known.
+func (p *picker) plainRun() ([]int, error) {
+	var runs [][]int
+	last := -2
+	for _, col := range p.where(func(c Column) bool { return c.Kind.Numeric() && !c.Index }) {
+		if col != last+1 {
+			runs = append(runs, nil)
+		}
+		runs[len(runs)-1], last = append(runs[len(runs)-1], col), col
+	}
+	longest := 0
+	for _, run := range runs {
+		longest = max(longest, len(run))
+	}
+	run, err := p.oneRun(slices.DeleteFunc(runs, func(run []int) bool { return len(run) != p.Dim && (p.Dim > 0 || len(run) < 2) }))
+	if err != nil || run != nil {
+		if run != nil && len(run)+1 < len(p.cols) {
+			p.Note("vectors come from columns %s (--vector-column chooses others)", p.runName(run))
+		}
+		return run, err
+	}
+	hint := ""
+	if longest > 1 {
+		hint = fmt.Sprintf(" (%d dimensions are wanted, and the longest run of numeric columns has %d)", p.Dim, longest)
+	}
+	return nil, fmt.Errorf("%w among %s%s: name it with --vector-column NAME, or a run of columns with --vector-column FIRST..LAST",
+		ErrNoVector, Names(p.cols), hint)
+}
+
+func (p *picker) oneRun(runs [][]int) ([]int, error) {
+	if fitting := slices.DeleteFunc(slices.Clone(runs), func(run []int) bool { return len(run) != p.Dim }); len(fitting) > 0 {
+		runs = fitting
+	}
+	switch len(runs) {
+	case 0:
+		return nil, nil
+	case 1:
+		return runs[0], nil
+	}
+	return nil, fmt.Errorf("the vector could be columns %s or %s: choose with --vector-column", p.runName(runs[0]), p.runName(runs[1]))
+}
+
+func (p *picker) runName(run []int) string {
+	return strconv.Quote(p.cols[run[0]].Name + ".." + p.cols[run[len(run)-1]].Name)
+}
+
+// fields returns the remaining columns, under names that are distinct and not reserved.
+func (p *picker) fields() (fields []Field) {
+	original, used := map[string]bool{}, map[string]bool{}
+	for _, c := range p.cols {
+		original[c.Name] = true
+	}
+	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Null }) {
+		switch c := p.cols[col]; {
+		case !c.Kind.IsField():
+			p.Note(LeftOut, c.Name, c.Type)
+		case c.Field != nil:
+			fields = append(fields, Field{col, *c.Field})
+		default:
+			name := c.Name
+			for Reserved(name) || used[name] || name != c.Name && original[name] {
+				name += "_"
+			}
+			if used[name] = true; name != c.Name {
+				p.Note(Renamed, c.Name, name)
+			}
+			fields = append(fields, Field{col, name})
+		}
+	}
+	return fields
+}
+
+// Notes on fields. The first takes a name and a type, the second two names.
+const (
+	LeftOut = "column %.64q is left out: a field cannot hold %s"
+	Renamed = "column %.64q is loaded as the field %.64q, because its own name is taken"
+)

@@ -1,0 +1,117 @@
+package table
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strconv"
+	"unsafe"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// MaxVectorText bounds the text of one vector.
+const MaxVectorText = 64 * index.MaxDim
+
+// ErrShortened is the error for a vector that was saved as NumPy prints it.
+var ErrShortened = errors.New(`was shortened with "..." when NumPy printed it, so its middle is lost: ` +
+	"save the column with .tolist(), or use Parquet or .npy")
+
+// AppendVector parses a vector written as text: numbers between commas, semicolons or white space,
+// bare or in brackets, as JSON, Python, NumPy, PyTorch and PostgreSQL print them. With a decimal
+// comma, a comma separates numbers only where a space follows it or the text also has points.
+func AppendVector(dst []float32, text []byte, decimal byte) ([]float32, error) {
+	if bytes.Contains(text, []byte("...")) || bytes.Contains(text, []byte("…")) {
+		return dst, ErrShortened
+	}
+	rest, err := unwrap(bytes.TrimSpace(text))
+	if err != nil {
+		return dst, err
+	}
+	// With no other separator in sight, "[1,2,3]" is three numbers in any locale.
+	keepCommas := bytes.IndexByte(rest, '.') < 0 &&
+		(bytes.IndexByte(rest, ';') >= 0 || decimal == ',' && bytes.ContainsAny(rest, " \t\n"))
+	for n := 0; len(rest) > 0; n++ {
+		if n == index.MaxDim {
+			return dst, ErrTooLong
+		}
+		end := 0
+		for end < len(rest) && (!separators[rest[end]] ||
+			keepCommas && rest[end] == ',' && end+1 < len(rest) && !separators[rest[end+1]]) {
+			end++
+		}
+		x, ok := parseElement(rest[:end], keepCommas)
+		if !ok {
+			return dst, fmt.Errorf("element %d is %.40q, not a number", n, rest[:end])
+		}
+		dst = append(dst, x)
+		if rest = skipSpace(rest[end:]); len(rest) > 0 && (rest[0] == ',' || rest[0] == ';') {
+			rest = skipSpace(rest[1:])
+		}
+	}
+	return dst, nil
+}
+
+var separators = [256]bool{' ': true, '\t': true, '\n': true, '\r': true, ',': true, ';': true}
+
+func skipSpace(b []byte) []byte {
+	for len(b) > 0 && b[0] <= ' ' && separators[b[0]] {
+		b = b[1:]
+	}
+	return b
+}
+
+// unwrap strips brackets, and calls such as "array(…, dtype=float32)".
+func unwrap(text []byte) ([]byte, error) {
+	if len(text) == 0 {
+		return nil, ErrNull
+	}
+	if bytes.HasPrefix(text, []byte("array([")) || bytes.HasPrefix(text, []byte("tensor([")) {
+		open := bytes.IndexByte(text, '[')
+		text = text[open:max(open+1, bytes.LastIndexByte(text, ']')+1)]
+	}
+	for len(text) > 0 {
+		closer, ok := closers[text[0]]
+		if !ok {
+			break
+		}
+		if text[len(text)-1] != closer {
+			return nil, fmt.Errorf("has no closing %q: the cell may have been cut off, or needs quotes around it", closer)
+		}
+		text = bytes.TrimSpace(text[1 : len(text)-1])
+	}
+	return text, nil
+}
+
+var closers = map[byte]byte{'[': ']', '(': ')', '{': '}'}
+
+func parseElement(b []byte, decimalComma bool) (float32, bool) {
+	if n := len(b); n > 2 && b[n-1] == ')' && bytes.HasPrefix(b, []byte("np.")) { // np.float32(0.5)
+		b = b[bytes.IndexByte(b, '(')+1 : n-1]
+	} else if n > 2 && b[0] == b[n-1] && (b[0] == '"' || b[0] == '\'') {
+		b = b[1 : n-1]
+	}
+	if decimalComma {
+		b = bytes.Replace(b, []byte(","), []byte("."), 1)
+	}
+	return ParseFloat(b)
+}
+
+// ParseFloat parses a vector element. One too large becomes infinite, which a schema then refuses.
+func ParseFloat(b []byte) (float32, bool) {
+	// The string does not outlive the call: strconv copies it into its errors.
+	x, err := strconv.ParseFloat(unsafe.String(unsafe.SliceData(b), len(b)), 32)
+	return float32(x), err == nil || errors.Is(err, strconv.ErrRange)
+}
+
+// AsFloat returns a numeric field value as a vector element.
+func AsFloat(v any) float32 {
+	switch v := v.(type) {
+	case float64:
+		return float32(v)
+	case int64:
+		return float32(v)
+	}
+	x, _ := ParseFloat(fmt.Append(nil, v)) // an integer too large for int64
+	return x
+}
