@@ -4,11 +4,8 @@ package main
 import (
 	"context"
 	"errors"
-	"math"
 	"sync/atomic"
 	"time"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/query"
@@ -19,23 +16,18 @@ type command struct {
 	service.Worker
 	NATS  config.NATS  `embed:""`
 	Store config.Store `embed:""`
+	Cache config.Cache `embed:""`
 
 	Collection  []string      `placeholder:"NAME" help:"Serve only this collection. Repeatable."`
 	Shard       []int         `placeholder:"I" help:"Hold only this shard, and ask other workers about the rest. Repeatable."`
 	Concurrency int           `placeholder:"N" help:"Requests to work on at once. The default is 4 for each core."`
 	Queue       int           `placeholder:"N" default:"1024" help:"Requests that may wait their turn. More are answered 'overloaded'."`
 	Poll        time.Duration `placeholder:"DURATION" default:"1s" help:"How often to look in the store for what was not announced."`
-	CacheDir    string        `placeholder:"DIR" help:"Keep snapshots here between runs. The default is a temporary directory."`
-	CacheSize   string        `placeholder:"BYTES" default:"10GiB" help:"Bound on the cache. Only snapshots in use can pass it."`
 }
 
-func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
-	cacheBytes, err := humanize.ParseBytes(c.CacheSize)
-	if err != nil {
-		return config.Usagef("--cache-size: %q is not a size like 10GiB", c.CacheSize)
-	}
+func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
 	cfg := query.Config{
-		CacheDir: c.CacheDir, CacheBytes: int64(min(cacheBytes, math.MaxInt64)), Collections: c.Collection, Shards: c.Shard,
+		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Collections: c.Collection, Shards: c.Shard,
 		Concurrency: c.Concurrency, Queue: c.Queue, Poll: c.Poll,
 		Logger: rt.Log, Registerer: rt.Metrics, Version: service.Version(),
 	}

@@ -55,7 +55,7 @@ func (t *task) closeReply(position []byte) {
 }
 
 func (t *task) search(v *view, shards []*shard) error {
-	ctx := t.ctx()
+	ctx := t.ctx
 	return t.writeResults(v.encoded, func(i int) ([]index.Hit, *protocol.Error, error) {
 		query := t.Vectors[i]
 		if err := ctx.Err(); err != nil || query.Err != nil {

@@ -51,7 +51,9 @@ func (e *endpoint) receive(msg *nats.Msg) {
 type task struct {
 	*job
 	protocol.Request
-	deadline lazyDeadline
+	// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
+	ctx      context.Context
+	deadline polledDeadline
 	out      []byte
 }
 
@@ -81,9 +83,8 @@ func (w *worker) attempt(t *task, step func(*task) error) {
 	}
 	w.reply(t.job, t.out, w.failure(t, err))
 	w.admission.finish(t.job)
-	t.deadline.stop()
 	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
-		t.job, t.deadline = nil, lazyDeadline{}
+		t.job, t.ctx, t.deadline.Context = nil, nil, nil
 		tasks.Put(t)
 	}
 }
@@ -99,20 +100,15 @@ func (w *worker) recovering(t *task, step func(*task) error) (err error) {
 	return step(t)
 }
 
-// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
-func (t *task) ctx() context.Context {
-	if t.Timeout == 0 {
-		return t.served.ctx
-	}
-	return &t.deadline
-}
-
 // begin answers a request that needs nothing but this worker's memory, and hands any other on.
 func (w *worker) begin(t *task) error {
 	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
 		return refusal
 	}
-	t.deadline.Context, t.deadline.at = t.served.ctx, t.arrived.Add(t.Timeout)
+	if t.ctx = t.served.ctx; t.Timeout > 0 {
+		t.deadline = polledDeadline{t.ctx, t.arrived.Add(t.Timeout)}
+		t.ctx = &t.deadline
+	}
 	v, err := t.served.acquire()
 	if err != nil {
 		return err
@@ -133,6 +129,11 @@ func (w *worker) begin(t *task) error {
 
 // waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
 func (w *worker) waitAndAnswer(t *task) error {
+	if t.Timeout > 0 {
+		var cancel context.CancelFunc
+		t.ctx, cancel = context.WithDeadline(t.served.ctx, t.deadline.at)
+		defer cancel()
+	}
 	others := w.fanOut(t)
 	defer others.abandon()
 	if err := w.answerWhenReady(t); err != nil {
@@ -149,7 +150,7 @@ func (w *worker) answerWhenReady(t *task) error {
 		return err
 	}
 	defer v.release()
-	if err := w.slots.Acquire(t.ctx(), 1); err != nil {
+	if err := w.slots.Acquire(t.ctx, 1); err != nil {
 		return err
 	}
 	defer w.slots.Release(1)

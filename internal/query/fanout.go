@@ -36,7 +36,7 @@ func (w *worker) fanOut(t *task) *calls {
 	c := &calls{shards: t.otherShards(), partial: t.AllowPartial || t.op == protocol.OpStatus}
 	c.replies, c.errs = make([][]byte, len(c.shards)), make([]error, len(c.shards))
 	var ctx context.Context
-	ctx, c.cancel = context.WithCancel(t.ctx())
+	ctx, c.cancel = context.WithCancel(t.ctx)
 	patience := shardPatience
 	if c.partial {
 		patience = partialPatience
