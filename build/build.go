@@ -1,26 +1,125 @@
-// Package build turns rows into a snapshot.
+// Package build turns rows into a snapshot that package index searches.
+//
+// It picks the cheapest encoding that ranks the rows' true neighbours well, trains a residual vector
+// quantiser, finds neighbours in the leaves of two-means trees, thins and refines that graph, and
+// measures on left-out rows what beam each recall takes. The same rows give the same snapshot on the
+// same kind of processor.
 package build
 
 import (
+	"bufio"
+	"cmp"
 	"context"
-	"encoding/json"
+	"fmt"
 	"io"
+	"runtime"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/kernels"
 )
 
-// Write builds a snapshot of rows and writes it to w.
-func Write(_ context.Context, w io.Writer, schema index.Schema, rows index.Table, _ Options) (index.Info, error) {
-	s := index.Snapshot{Meta: index.Info{Schema: schema}}
-	for i := range rows.Len() {
-		r := rows.Row(i)
-		if r.Deleted {
-			s.Meta.Deletes++
-		} else {
-			r.Vector = rows.Vector(i, make([]float32, schema.Dim))
-			s.Meta.Rows++
-		}
-		s.All = append(s.All, r)
+// minNodes is the number of distinct rows below which a scan is about as quick as a walk.
+const minNodes = 1024
+
+// job is one build.
+type job struct {
+	*workers
+	memory
+	opts   Options
+	schema index.Schema
+	table  index.Table
+
+	// order gives each row of the snapshot its number in the table, and deleted each deletion.
+	order, deleted []uint32
+	data           snapshot.Data
+	blankIDs       []uint64 // for calibration, which comes before the ids are gathered
+}
+
+// Write builds a snapshot of rows and writes it to w. Each row must pass [index.Schema.CheckRow].
+func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) (index.Info, error) {
+	if err := cmp.Or(schema.Check(), opts.check()); err != nil {
+		return index.Info{}, err
 	}
-	return s.Meta, json.NewEncoder(w).Encode(s)
+	j := &job{opts: opts, schema: schema, table: rows}
+	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress}
+	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
+	defer j.freeAll()
+	size, err := j.run(bufio.NewWriterSize(w, 1<<20))
+	if err != nil {
+		return index.Info{}, fmt.Errorf("build: %w", err)
+	}
+	d := &j.data
+	info := index.Info{Schema: schema, Rows: d.Rows, Deletes: d.Deletes, Bytes: size, WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
+	for _, t := range d.Calibration.Targets() {
+		info.Calibration = append(info.Calibration, index.Calibration(t))
+	}
+	return info, nil
+}
+
+func (j *job) run(w *bufio.Writer) (int64, error) {
+	j.stage("reading rows", 0.02)
+	s, err := j.survey()
+	if err != nil {
+		return 0, err
+	}
+	if j.data.Rows >= minNodes {
+		if err := j.buildWalk(s); err != nil {
+			return 0, err
+		}
+	}
+	j.stage("writing", 1)
+	size, err := j.write(w)
+	j.report(1)
+	return size, cmp.Or(err, w.Flush())
+}
+
+func (j *job) buildWalk(s *survey) error {
+	j.stage("choosing an encoding", 0.07)
+	choice, err := j.chooseEncoding(s)
+	if err != nil {
+		return err
+	}
+	j.stage("training RVQ", 0.1)
+	model := &snapshot.Model{Encoder: *choice.encoder}
+	if model.Codebook, err = j.trainCodebook(&model.Encoder); err != nil {
+		return err
+	}
+	j.stage("encoding", 0.17)
+	if ok, err := j.arrange(model); !ok {
+		return err
+	}
+	if err := j.buildGraph(); err != nil {
+		return err
+	}
+	j.stage("calibrating", 0.97)
+	return j.calibrate(choice.depth)
+}
+
+// reader reads the table's vectors. It is for one goroutine.
+type reader struct {
+	job    *job
+	buf    []float32
+	packed []float32
+}
+
+func (j *job) newReader() *reader { return &reader{job: j, buf: make([]float32, j.schema.Dim)} }
+
+// vector returns a row of the snapshot. It lasts until the next call.
+func (r *reader) vector(row int) []float32 { return r.job.table.Vector(int(r.job.order[row]), r.buf) }
+
+// encode makes p a row of the snapshot.
+func (r *reader) encode(e *space.Encoder, p *space.Point, row int) {
+	v := r.vector(row)
+	e.Row(p, v, kernels.SquaredNorm(v))
+}
+
+// Score implements space.Exact.
+func (r *reader) Score(m kernels.Metric, q []float32, rows []uint32, out []float64) {
+	r.packed = r.packed[:0]
+	for _, row := range rows {
+		r.packed = append(r.packed, r.vector(int(row))...)
+	}
+	kernels.Exact(m, q, r.packed, nil, out[:len(rows)])
 }

@@ -1,12 +1,51 @@
 package build
 
-// Options are a build's settings. The zero value is right for most data.
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+)
+
+// Options are a build's settings. The zero value lets the build choose by measuring the rows.
 type Options struct {
 	// Progress, if set, is told the current stage and the share of the whole build that is done.
 	// It is called from one goroutine at a time.
 	Progress func(stage string, done float64)
 	// ForgetDeletesBefore drops remembered deletions with an older stamp. Zero keeps them all.
 	ForgetDeletesBefore int64
-	// Threads is how many goroutines work at once. Zero means GOMAXPROCS.
+	// Threads is how many goroutines work at once. Zero means GOMAXPROCS. It does not change the result.
 	Threads int
+
+	// Trees is the number of two-means trees, and LeafSize the most rows in a leaf.
+	Trees, LeafSize int
+	// Degree is the most neighbours that a row has.
+	Degree int
+	// Words is the vocabulary size of each of two to four RVQ stages.
+	Words []int
+	// Raw builds the graph as published: on float32 vectors, with every row taking part in each split,
+	// and with the nearest neighbours kept as they are, neither thinned nor refined.
+	Raw bool
+}
+
+// Paper returns the settings of Zhao, Yang and Deng, for a graph with this many neighbours.
+func Paper(neighbours int) Options {
+	return Options{Trees: 10, LeafSize: 50, Degree: neighbours, Words: []int{256, 256}, Raw: true}
+}
+
+const maxLeafSize = 4096
+
+func (o *Options) check() error {
+	switch {
+	case o.Threads < 0 || o.Trees < 0:
+		return errors.New("threads and trees cannot be negative")
+	case o.LeafSize != 0 && (o.LeafSize < 4 || o.LeafSize > maxLeafSize):
+		return fmt.Errorf("leaf size is %d: the limit is 4 to %d", o.LeafSize, maxLeafSize)
+	case o.Degree != 0 && (o.Degree < 4 || o.Degree > snapshot.MaxDegree-dotEdges):
+		return fmt.Errorf("degree is %d: the limit is 4 to %d", o.Degree, snapshot.MaxDegree-dotEdges)
+	case o.Words != nil:
+		return rvq.CheckSizes(o.Words)
+	}
+	return nil
 }

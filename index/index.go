@@ -1,142 +1,114 @@
-// Package index searches rows by distance.
 package index
 
 import (
-	"context"
-	"encoding/json"
-	"errors"
-	"maps"
-	"math"
-	"os"
-	"slices"
+	"fmt"
 	"sync"
 
-	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/engine/search"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/tail"
+	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/kernels"
 )
 
-// Errors that Open and Load wrap.
-var (
-	ErrCorrupt     = section.ErrCorrupt
-	ErrNewerFormat = section.ErrNewer
-)
+// Index is a snapshot with the writes made since. It is safe for concurrent use.
+type Index struct {
+	schema Schema
 
-type Snapshot struct {
-	Meta Info
-	All  []Row
+	// writing admits one Apply, which may read everything, and takes mu only to change it.
+	writing sync.Mutex
+	mu      sync.RWMutex
+	view    search.View
+	recent  map[string]write // each id's winning write, if that is newer than the snapshot
+
+	searchers sync.Pool
 }
 
-func Open(path string) (*Snapshot, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
+// write is where an id's newest version is.
+type write struct {
+	version Version
+	row     uint32
+	deleted bool
+	inTail  bool
+}
+
+// New returns an index that starts with the rows of base, or with none if base is nil.
+func New(schema Schema, base *Snapshot) (*Index, error) {
+	if err := schema.Check(); err != nil {
 		return nil, err
 	}
-	return Load(data)
-}
-
-func Load(data []byte) (*Snapshot, error) {
-	s := new(Snapshot)
-	if err := json.Unmarshal(data, s); err != nil {
-		return nil, section.Corrupt("%v", err)
-	}
-	return s, nil
-}
-func (s *Snapshot) Close() error  { return nil }
-func (s *Snapshot) Info() Info    { return s.Meta }
-func (s *Snapshot) Model() *Model { return nil }
-
-type Model struct{}
-
-var errNotYet = errors.New("this index only scans, without models or filters")
-
-func (m *Model) ID() uint64                     { return 0 }
-func (m *Model) Encode([]float32) Key           { return Key{} }
-func (m *Model) MarshalBinary() ([]byte, error) { return nil, errNotYet }
-func LoadModel([]byte) (*Model, error)          { return nil, errNotYet }
-
-type Filter struct{}
-
-func ParseFilter([]byte) (*Filter, error) { return nil, errNotYet }
-
-type Index struct {
-	mu     sync.RWMutex
-	schema Schema
-	rows   map[string]Row
-	tail   map[string]bool
-}
-
-func New(schema Schema, base *Snapshot) (*Index, error) {
-	x := &Index{schema: schema, rows: map[string]Row{}, tail: map[string]bool{}}
+	data := new(snapshot.Data)
 	if base != nil {
-		for _, r := range base.All {
-			x.rows[r.ID] = r
+		if have := base.info.Schema; have != schema {
+			return nil, fmt.Errorf("snapshot has %d dimensions under %v, want %d under %v", have.Dim, have.Metric, schema.Dim, schema.Metric)
 		}
+		data = base.data
 	}
-	return x, schema.Check()
+	x := &Index{schema: schema, recent: make(map[string]write)}
+	x.view = search.View{Metric: kernels.Metric(schema.Metric), Base: data, Originals: &data.Originals, Tail: tail.New(schema.Dim, data.Model)}
+	x.searchers.New = func() any { return new(search.Searcher) }
+	return x, nil
 }
 
-func (x *Index) Apply(rows []Row) error {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	for _, r := range rows {
-		if old, ok := x.rows[r.ID]; !ok || r.Version.Compare(old.Version) >= 0 {
-			r.Vector = slices.Clone(r.Vector)
-			x.rows[r.ID], x.tail[r.ID] = r, true
-		}
+func (x *Index) find(id string) (write, bool) {
+	if w, ok := x.recent[id]; ok {
+		return w, true
 	}
-	return nil
+	row, ok := x.view.Base.IDs.Find(id)
+	if !ok {
+		return write{}, false
+	}
+	return baseWrite(x.view.Base, row), true
 }
 
+func baseWrite(base *snapshot.Data, row uint32) write {
+	v := base.Versions[row]
+	return write{version: Version{v.Stamp, v.Partition, v.Offset, v.Row}, row: row, deleted: int(row) >= base.Rows}
+}
+
+// Get returns the live row with an id. The row shares no memory with the index.
 func (x *Index) Get(id string) (Row, bool) {
 	x.mu.RLock()
 	defer x.mu.RUnlock()
-	r, ok := x.rows[id]
-	return r, ok && !r.Deleted
+	w, ok := x.find(id)
+	if !ok || w.deleted {
+		return Row{}, false
+	}
+	r := Row{ID: id, Version: w.version, Vector: make([]float32, x.schema.Dim), Fields: storedFields(&x.view, w, nil)}
+	readVector(&x.view, w, r.Vector)
+	return r, true
 }
 
-func (x *Index) Table() Table {
+func readVector(v *search.View, w write, dst []float32) {
+	if w.inTail {
+		v.Tail.Originals.Read(dst, int(w.row))
+	} else {
+		v.Base.Originals.Read(dst, int(w.row))
+	}
+}
+
+func storedFields(v *search.View, w write, names []string) map[string]any {
+	var encoded []byte
+	if w.inTail {
+		encoded = v.Tail.Fields.Row(int(w.row))
+	} else {
+		encoded = v.Base.Fields.Row(int(w.row))
+	}
+	// These bytes were encoded here, or passed a checksum.
+	decoded, _ := fields.Decode(encoded, names)
+	return decoded
+}
+
+// Stats counts what the index holds.
+func (x *Index) Stats() Stats {
 	x.mu.RLock()
 	defer x.mu.RUnlock()
-	return Rows(slices.Collect(maps.Values(x.rows)))
-}
-
-func (x *Index) Stats() (s Stats) {
-	x.mu.RLock()
-	defer x.mu.RUnlock()
-	for id, r := range x.rows {
-		if !r.Deleted {
-			s.Rows++
-		}
-		if x.tail[id] && r.Deleted {
-			s.TailDeletes++
-		} else if x.tail[id] {
-			s.TailRows++
-		}
+	v := &x.view
+	return Stats{
+		Rows:        v.Base.Rows - v.Replaced + v.Tail.Live,
+		TailRows:    v.Tail.Live,
+		TailDeletes: len(x.recent) - v.Tail.Live,
+		Replaced:    v.Replaced,
+		Misfits:     v.Tail.LiveMisfits,
 	}
-	return s
-}
-
-func (x *Index) Search(_ context.Context, v []float32, q Query) ([]Hit, error) {
-	if err := errors.Join(q.Check(), x.schema.CheckVector(v)); err != nil {
-		return nil, err
-	}
-	var hits []Hit
-	for _, r := range x.Table().(Rows) {
-		if r.Deleted {
-			continue
-		}
-		var l2, l1, dot, aa, bb float64
-		for i := range v {
-			a, b := float64(v[i]), float64(r.Vector[i])
-			l2, l1, dot, aa, bb = l2+(a-b)*(a-b), l1+math.Abs(a-b), dot+a*b, aa+a*a, bb+b*b
-		}
-		d := [...]float64{l2, 1 - dot/math.Sqrt(aa*bb), -dot, l1}[x.schema.Metric]
-		if q.MaxDistance == nil || d <= *q.MaxDistance {
-			hits = append(hits, Hit{ID: r.ID, Distance: d})
-		}
-	}
-	slices.SortFunc(hits, CompareHits)
-	if q.K == 0 {
-		q.K = DefaultK
-	}
-	return hits[:min(len(hits), q.K)], nil
 }

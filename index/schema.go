@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"math"
 	"unicode/utf8"
+
+	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 // Limits on what an index holds and returns.
@@ -74,38 +77,59 @@ const maxValue = 0x1.fffffep63
 
 // CheckVector says why v cannot be stored or searched for, if it cannot.
 func (s Schema) CheckVector(v []float32) error {
-	if len(v) != s.Dim {
-		return fmt.Errorf("vector has %d dimensions, want %d", len(v), s.Dim)
+	_, err := s.measure(v)
+	return err
+}
+
+// measure checks v and returns its squared norm.
+func (s Schema) measure(v []float32) (float64, error) {
+	if len(v) != s.Dim || len(v) == 0 {
+		return 0, fmt.Errorf("vector has %d dimensions, want %d", len(v), s.Dim)
 	}
-	zero := true
+	squaredNorm := kernels.SquaredNorm(v)
+	if squaredNorm == 0 && s.Metric == Cosine {
+		return 0, errors.New("a zero vector has no cosine distance")
+	}
+	if squaredNorm <= maxValue*maxValue {
+		return squaredNorm, nil
+	}
 	for i, x := range v {
 		switch {
-		case x != x:
-			return fmt.Errorf("vector element %d is NaN", i)
+		case math.IsNaN(float64(x)):
+			return 0, fmt.Errorf("vector element %d is NaN", i)
 		case math.IsInf(float64(x), 0):
-			return fmt.Errorf("vector element %d is infinite", i)
+			return 0, fmt.Errorf("vector element %d is infinite", i)
 		case x > maxValue || x < -maxValue:
-			return fmt.Errorf("vector element %d is %g, whose square overflows float32", i, x)
+			return 0, fmt.Errorf("vector element %d is %g, whose square overflows float32", i, x)
 		}
-		zero = zero && x == 0
 	}
-	if zero && s.Metric == Cosine {
-		return errors.New("a zero vector has no cosine distance")
-	}
-	return nil
+	return squaredNorm, nil
 }
 
 // CheckRow says why r cannot be stored, if it cannot.
 func (s Schema) CheckRow(r Row) error {
+	_, err := s.encodeRow(r)
+	return err
+}
+
+// encodeRow checks r and returns its fields as they are stored.
+func (s Schema) encodeRow(r Row) ([]byte, error) {
 	switch {
 	case r.ID == "":
-		return errors.New("id is empty")
+		return nil, errors.New("id is empty")
 	case len(r.ID) > MaxIDBytes:
-		return fmt.Errorf("id is %d bytes: the limit is %d", len(r.ID), MaxIDBytes)
+		return nil, fmt.Errorf("id is %d bytes: the limit is %d", len(r.ID), MaxIDBytes)
 	case !utf8.ValidString(r.ID):
-		return fmt.Errorf("id %q is not UTF-8", r.ID)
+		return nil, fmt.Errorf("id %q is not UTF-8", r.ID)
 	case r.Deleted:
-		return nil
+		return nil, nil
 	}
-	return s.CheckVector(r.Vector)
+	if err := s.CheckVector(r.Vector); err != nil || len(r.Fields) == 0 {
+		return nil, err
+	}
+	encoded, err := fields.Append(nil, r.Fields)
+	if len(encoded) > MaxFieldBytes {
+		return nil, fmt.Errorf("fields take %d bytes: the limit is %d (64 KiB)", len(encoded), MaxFieldBytes)
+	}
+	return encoded, err
 }

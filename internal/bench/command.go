@@ -1,19 +1,81 @@
-// Package bench measures recall and speed in process.
+// Package bench measures recall and speed in process, through the code that a query worker runs: one
+// thread, one query at a time.
 package bench
 
 import (
 	"context"
-	"errors"
+	"encoding/json"
 	"io"
+	"os"
+	"text/tabwriter"
 )
 
 // Command holds the flags of `cairn bench`.
 type Command struct {
-	Dir  string `arg:"" type:"existingdir" help:"Folder with base.fvecs, query.fvecs, truth.ivecs and metric."`
-	JSON bool   `name:"json" help:"Print JSON."`
+	Dir      string `arg:"" type:"existingdir" help:"Folder with base.fvecs, query.fvecs, truth.ivecs and metric, or SIFT1M or GIST1M as unpacked."`
+	JSON     bool   `name:"json" help:"Print JSON."`
+	Queries  int    `placeholder:"N" help:"Use only the first N queries."`
+	Rows     int    `placeholder:"N" help:"Use only the first N rows, and find the true neighbours by a scan."`
+	Snapshot string `placeholder:"FILE" help:"Keep the snapshot in FILE, and reuse it if it is there."`
+
+	Paper      bool   `xor:"mode" help:"Compare the paper's methods, with its settings."`
+	Neighbours int    `placeholder:"N" help:"With --paper: neighbours in the graph. The paper has 30, and 50 for its 960 dimensions."`
+	Words      []int  `placeholder:"N,N" help:"With --paper: the vocabulary size of each RVQ stage. The paper has 256,256."`
+	Targets    bool   `xor:"mode" help:"Measure the recall that each recall target gives."`
+	Filters    bool   `xor:"mode" help:"Measure filtered searches."`
+	Masks      string `placeholder:"DIR" help:"With --filters: write each filter's rows, queries and answers to DIR, for other libraries."`
+	Live       bool   `xor:"mode" help:"Measure with a tail, and with deleted rows."`
 }
 
-// Run measures and prints.
-func (c *Command) Run(context.Context, io.Writer, io.Writer) error {
-	return errors.New("this build has no graph to measure")
+// report is what one mode measured.
+type report interface {
+	print(w io.Writer)
+}
+
+// session is one run of the command.
+type session struct {
+	*Command
+	*dataset
+	ctx      context.Context
+	log      io.Writer
+	scratch  string
+	cleanups []func() error
+}
+
+// Run measures, and prints results to stdout and progress to stderr.
+func (c *Command) Run(ctx context.Context, stdout, stderr io.Writer) (err error) {
+	s := &session{Command: c, ctx: ctx, log: stderr}
+	defer func() {
+		for _, cleanup := range s.cleanups {
+			_ = cleanup() // the results stand without it
+		}
+	}()
+	if s.scratch, err = os.MkdirTemp("", "cairn-bench-"); err != nil {
+		return err
+	}
+	s.cleanups = append(s.cleanups, func() error { return os.RemoveAll(s.scratch) })
+	if err := s.load(); err != nil {
+		return err
+	}
+	mode := s.sweepBeams
+	switch {
+	case c.Paper:
+		mode = s.paper
+	case c.Targets:
+		mode = s.targets
+	case c.Filters:
+		mode = s.filters
+	case c.Live:
+		mode = s.live
+	}
+	r, err := mode()
+	if err != nil {
+		return err
+	}
+	if c.JSON {
+		return json.NewEncoder(stdout).Encode(r)
+	}
+	table := tabwriter.NewWriter(stdout, 0, 0, 2, ' ', 0)
+	r.print(table)
+	return table.Flush()
 }

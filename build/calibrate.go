@@ -1,0 +1,162 @@
+package build
+
+import (
+	"math"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/search"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+)
+
+var calibratedKs = []int{1, 10, 100}
+
+const (
+	// enoughRecall ends a curve. Little beyond it could be told from 1 with so few queries.
+	enoughRecall = 0.997
+	widestBeam   = 4096
+)
+
+// calibrate measures what effort each recall takes. Each query is a row, searched for through the
+// code that serves, as if that row were not in the graph.
+func (j *job) calibrate(depth float64) error {
+	queries, err := j.leaveOut(depth)
+	if err != nil {
+		return err
+	}
+	ranks, err := j.rankKeys(queries)
+	if err != nil {
+		return err
+	}
+	var curves snapshot.Calibration
+	for _, k := range calibratedKs {
+		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k)}
+		// A mean over 100 neighbours varies little, and its searches are the dearest.
+		if curve.Walk, err = j.walkCurve(queries[:len(queries)/(1+k/50)], k); err != nil {
+			return err
+		}
+		curves = append(curves, curve)
+	}
+	j.data.Calibration = curves
+	return nil
+}
+
+// newSearch returns a function that searches the graph for a left-out row. It is for one goroutine.
+func (j *job) newSearch() func(q *leftOut, req search.Request) ([]search.Found, error) {
+	// Ties need ids, and here any order of them will do.
+	base := j.data
+	base.IDs.Slots = j.blankIDs
+	view, s := &search.View{Metric: base.Metric, Base: &base, Originals: j.newReader()}, new(search.Searcher)
+	return func(q *leftOut, req search.Request) ([]search.Found, error) {
+		req.Vector, req.SquaredNorm, req.MaxDistance = q.vector, q.squaredNorm, math.Inf(1)
+		req.LeaveOut, req.Hidden = true, q.node
+		return s.Search(j.ctx, view, req)
+	}
+}
+
+func (j *job) walkCurve(queries []leftOut, k int) ([]snapshot.Step, error) {
+	var steps []snapshot.Step
+	recalls := make([]float64, len(queries))
+	// Past an eighth of the nodes, a scan is quicker.
+	for beam := k; beam == k || beam <= min(widestBeam, j.data.Nodes/8); beam = max(beam+2, beam*4/3) {
+		err := j.ranges(len(queries), 16, func() func(int, int) error {
+			find := j.newSearch()
+			return func(low, high int) error {
+				for i := low; i < high; i++ {
+					if recalls[i] == 1 {
+						continue // a wider beam would find them all again
+					}
+					found, err := find(&queries[i], search.Request{K: k, Beam: beam})
+					if err != nil {
+						return err
+					}
+					limit := queries[i].truth[k-1].dist
+					found = slices.DeleteFunc(found, func(f search.Found) bool { return f.Distance > limit })
+					recalls[i] = float64(len(found)) / float64(k)
+				}
+				return nil
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+		recall := assured(recalls, k)
+		if len(steps) == 0 || recall > steps[len(steps)-1].Recall {
+			steps = append(steps, snapshot.Step{Beam: beam, Recall: recall})
+		}
+		if recall >= enoughRecall || slices.Min(recalls) == 1 {
+			break
+		}
+	}
+	return steps, nil
+}
+
+// assured returns the mean of queries' recalls less two standard errors, and less one more miss so that
+// no sample proves perfection.
+func assured(recalls []float64, k int) float64 {
+	var sum, squares float64
+	for _, r := range recalls {
+		sum, squares = sum+r, squares+r*r
+	}
+	n := float64(len(recalls))
+	mean := sum / n
+	low := mean - 2*math.Sqrt(max(squares/n-mean*mean, 0)/n) - 1/(n*float64(k))
+	return max(0, math.Floor(low*1e5)/1e5)
+}
+
+// keyRank is how far down the inverted lists a true neighbour lies, in the terms of a snapshot.Probe.
+type keyRank struct{ cell, sample int }
+
+func (j *job) rankKeys(queries []leftOut) ([][]keyRank, error) {
+	d := &j.data
+	codebook, ranks := &d.Model.Codebook, make([][]keyRank, len(queries))
+	return ranks, j.each(len(queries), 16, func() func(int) {
+		var table, cells []float32
+		sample := make([]float32, d.Sample.Len())
+		return func(i int) {
+			table = codebook.Table(table, d.Model.Encoder.Geometry, queries[i].point.Codes)
+			cells = append(cells[:0], table[:codebook.Sizes[0]]...)
+			d.Sample.Score(codebook, table, sample)
+			slices.Sort(cells)
+			slices.Sort(sample)
+			for _, n := range queries[i].truth {
+				key, score := d.Lists.KeyOf(d.NodeOf(n.row))
+				for stage := range codebook.Sizes {
+					score += table[codebook.Start(stage)+int(key.Word(stage))]
+				}
+				// Equal words may be probed in any order, so this one is taken to be the last.
+				cell, _ := slices.BinarySearch(cells, math.Nextafter32(table[key.Word(0)], math.MaxFloat32))
+				below, _ := slices.BinarySearch(sample, score)
+				ranks[i] = append(ranks[i], keyRank{cell, below})
+			}
+		}
+	})
+}
+
+func probeCurve(ranks [][]keyRank, k int) (probes []snapshot.Probe) {
+	var cells, samples []int
+	for _, neighbours := range ranks {
+		for _, r := range neighbours[:k] {
+			cells, samples = append(cells, r.cell), append(samples, r.sample)
+		}
+	}
+	slices.Sort(cells)
+	slices.Sort(samples)
+	recalls := make([]float64, len(ranks))
+	for miss := 0.3; miss > 0.001; miss *= 0.75 {
+		// A cell costs less than the rows that a rank lets through, so it gets less of the misses.
+		p := snapshot.Probe{Cells: max(1, cells[int((1-miss/3)*float64(len(cells)))]), Rank: samples[int((1-miss)*float64(len(samples)))]}
+		for i, neighbours := range ranks {
+			held := 0
+			for _, r := range neighbours[:k] {
+				if r.cell <= p.Cells && r.sample <= p.Rank {
+					held++
+				}
+			}
+			recalls[i] = float64(held) / float64(k)
+		}
+		if p.Recall = assured(recalls, k); len(probes) == 0 || p.Recall > probes[len(probes)-1].Recall {
+			probes = append(probes, p)
+		}
+	}
+	return probes
+}

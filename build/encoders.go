@@ -1,0 +1,152 @@
+package build
+
+import (
+	"math"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// identity returns an encoder whose first step changes nothing.
+func identity(dim int, geometry kernels.Metric) *space.Encoder {
+	return &space.Encoder{Dim: dim, Width: space.Padded(dim), Geometry: geometry, Scale: 1, Shift: make([]float64, dim)}
+}
+
+// centred returns an encoder that moves the sample to the origin and to about unit length. Medians
+// keep a few wild rows from deciding either.
+func centred(sample [][]float32, geometry kernels.Metric) *space.Encoder {
+	sample = sample[:min(len(sample), 256)]
+	e := identity(len(sample[0]), geometry)
+	gains, column, squares := make([]float64, len(sample)), make([]float64, len(sample)), make([]float64, len(sample))
+	for i, v := range sample {
+		if gains[i] = 1; geometry == kernels.Cosine {
+			gains[i] /= math.Sqrt(kernels.SquaredNorm(v))
+		}
+	}
+	for d := range e.Shift {
+		for i, v := range sample {
+			column[i] = float64(v[d]) * gains[i]
+		}
+		slices.Sort(column)
+		e.Shift[d] = -column[len(column)/2]
+		for i, v := range sample {
+			x := float64(v[d])*gains[i] + e.Shift[d]
+			squares[i] += x * x
+		}
+	}
+	squares = slices.DeleteFunc(squares, func(x float64) bool { return x == 0 })
+	if slices.Sort(squares); len(squares) > 0 {
+		e.Scale = 1 / math.Sqrt(squares[len(squares)/2])
+	}
+	for d := range e.Shift {
+		e.Shift[d] *= e.Scale
+	}
+	return e
+}
+
+// placed returns the sample after e's first two steps, without rows far beyond the rest.
+func placed(e *space.Encoder, sample [][]float32) [][]float32 {
+	var p space.Point
+	rows, squares := make([][]float32, len(sample)), make([]float64, len(sample))
+	for i, v := range sample {
+		rows[i] = slices.Clone(e.Place(&p, v, kernels.SquaredNorm(v)))
+		squares[i] = kernels.SquaredNorm(rows[i])
+	}
+	slices.Sort(squares)
+	limit := 9 * squares[len(squares)*995/1000]
+	// Under inner products the longest rows are the answers.
+	if e.Geometry == kernels.Dot || limit == 0 {
+		return rows
+	}
+	return slices.DeleteFunc(rows, func(y []float32) bool { return kernels.SquaredNorm(y) > limit })
+}
+
+// bounds returns each coordinate's lowest and highest value.
+func bounds(rows [][]float32) (low, high []float32) {
+	low, high = slices.Clone(rows[0]), slices.Clone(rows[0])
+	for _, y := range rows {
+		for d, x := range y {
+			if x < low[d] {
+				low[d] = x
+			}
+			if x > high[d] {
+				high[d] = x
+			}
+		}
+	}
+	return low, high
+}
+
+// quantised returns e with one gain that fits every coordinate of the sample into a byte.
+func quantised(e space.Encoder, sample [][]float32) *space.Encoder {
+	low, high := bounds(placed(&e, sample))
+	widest := float32(1e-30)
+	for d := range low {
+		widest = max(widest, high[d]-low[d])
+	}
+	e.Gain, e.Offset = 255/widest, make([]float32, e.Width)
+	for d := range low {
+		e.Offset[d] = rvq.Zero - 0.5 - (low[d]+high[d])/2*e.Gain
+	}
+	if live := float32(min(e.Dim, e.Width)); !e.Float {
+		e.Blur = [...]float32{kernels.L2: 2 * live, kernels.Cosine: 2 * live, kernels.L1: live}[e.Geometry]
+	}
+	return &e
+}
+
+// lossless returns an encoder for whole numbers that span at most a byte. It rounds nothing.
+func lossless(sample [][]float32, geometry kernels.Metric) *space.Encoder {
+	e := identity(len(sample[0]), geometry)
+	lows, highs := bounds(sample)
+	low, high := min(slices.Min(lows), 0), slices.Max(highs)
+	if low < 0 && high-low > 127 {
+		low, high = -128, 127
+	}
+	// Small numbers are stretched, so that RVQ words can lie between them.
+	e.Gain, e.Offset = float32(int(255/max(high-low, 1))), make([]float32, e.Width)
+	for d := range e.Dim {
+		e.Offset[d] = -low * e.Gain
+	}
+	return e
+}
+
+// floating returns an encoder for a walk on float32. Its codes serve the inverted lists alone.
+func floating(s *survey, centre *space.Encoder) *space.Encoder {
+	e := *centre
+	plain := e.Geometry == kernels.L2 || e.Geometry == kernels.L1
+	if plain && e.Scale > 1e-9 && e.Scale < 1e9 && s.longest < 1e15 {
+		e = *identity(e.Dim, e.Geometry) // the originals will do
+	}
+	e.Float = true
+	return quantised(e, s.sample)
+}
+
+// projected returns an encoder onto the span of the given axes.
+func projected(e space.Encoder, sample, axes [][]float32) *space.Encoder {
+	axes = rotated(axes)
+	largest := float32(0)
+	for _, axis := range axes {
+		largest = max(largest, slices.Max(axis), -slices.Min(axis))
+	}
+	e.Width, e.AxisUnit = len(axes)+1, max(largest, 1e-6)/127
+	for _, axis := range append(axes, make([]float32, len(axes[0]))) {
+		for _, x := range axis {
+			e.Projection = append(e.Projection, uint8(rvq.Zero+math.Round(float64(x/e.AxisUnit))))
+		}
+	}
+	return quantised(e, sample)
+}
+
+// keepsOriginals reports whether e's rows are, byte for byte, originals of a kind.
+func keepsOriginals(e *space.Encoder, kind space.Kind) bool {
+	if e.Geometry == kernels.Cosine || e.Scale != 1 || e.Projection != nil ||
+		slices.ContainsFunc(e.Shift, func(x float64) bool { return x != 0 }) {
+		return false
+	}
+	if e.Float {
+		return kind == space.Float32
+	}
+	return kind == space.Uint8 && e.Width == e.Dim && e.Gain == 1 && slices.Max(e.Offset) == 0 && slices.Min(e.Offset) == 0
+}

@@ -1,0 +1,102 @@
+package build
+
+import (
+	"cmp"
+	"math"
+
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// knn is each node's nearest neighbours so far.
+type knn struct {
+	k       int
+	entries []simd.Entry
+}
+
+func (l *knn) list(node uint32) simd.Pool { return l.entries[int(node)*l.k:][:l.k] }
+
+// linkMetric is the distance between nodes. Inner products are no distance, so their graph starts as L2's.
+func (j *job) linkMetric() kernels.Metric {
+	if j.data.Metric == kernels.L1 {
+		return kernels.L1
+	}
+	return kernels.L2
+}
+
+// findNeighbours is the paper's Algorithm 1: it compares all pairs in each leaf of several trees.
+func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
+	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, tune("TREES", 8))
+	lists := &knn{k: (k + 3) &^ 3}
+	lists.entries = allocate[simd.Entry](&j.memory, nodes*lists.k)
+	for i := range lists.entries {
+		lists.entries[i] = simd.Vacant
+	}
+	trees := make([]tree, min(j.threads, count))
+	for i := range trees {
+		trees[i] = tree{members: make([]uint32, nodes), place: make([]uint32, nodes)}
+	}
+	for done := 0; done < count; done += len(trees) {
+		trees = trees[:min(len(trees), count-done)]
+		j.stage("finding neighbours", from+(until-from)*float64(done+len(trees))/float64(count))
+		err := j.each(len(trees), 1, func() func(int) {
+			s := splitter{ctx: j.ctx, vectors: &j.data.Vectors, leafSize: cmp.Or(j.opts.LeafSize, tune("LEAF", 256)), sample: splitSample}
+			if j.opts.Raw {
+				s.sample = nodes
+			}
+			return func(i int) { s.grow(&trees[i], done+i) }
+		})
+		for i := range trees {
+			if err = cmp.Or(err, j.ctx.Err()); err == nil {
+				err = j.compareLeaves(&trees[i], lists)
+			}
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return lists, nil
+}
+
+func (j *job) compareLeaves(t *tree, lists *knn) error {
+	far := float32(math.Inf(1))
+	return j.each(len(t.ends), 4, func() func(int) {
+		packed, p := j.data.Vectors, new(space.Point)
+		packed.Data = nil
+		var dists []float32
+		return func(leaf int) {
+			start := 0
+			if leaf > 0 {
+				start = t.ends[leaf-1]
+			}
+			members := t.members[start:t.ends[leaf]]
+			n := len(members)
+			j.data.Vectors.Prefetch(members)
+			packed.Data, dists = packed.Data[:0], sized(dists, n*n+n)
+			for _, node := range members {
+				packed.Data = append(packed.Data, j.data.Vectors.Row(int(node))...)
+			}
+			for a, node := range members {
+				simd.Prefetch(lists.entries, lists.k, members[a:a+1])
+				row, later := dists[a*n:][:n], packed.From(a+1)
+				packed.Load(p, uint32(a))
+				later.Score(j.linkMetric(), p, nil, row[a+1:])
+				for b := range a {
+					row[b] = dists[b*n+a]
+				}
+				list := lists.list(node)
+				offered := dists[n*n:]
+				copy(offered, row)
+				offered[a] = far
+				// A pair that an earlier tree brought together is in the list already.
+				for _, e := range list.Filled() {
+					if b := t.place[e.ID()] - uint32(start); b < uint32(n) {
+						offered[b] = far
+					}
+				}
+				list.Merge(members, offered)
+			}
+		}
+	})
+}

@@ -1,0 +1,63 @@
+package build
+
+import (
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/fields"
+)
+
+// write gathers the rows' ids, versions and fields in their final order, and writes the file.
+func (j *job) write(w io.Writer) (int64, error) {
+	d := &j.data
+	d.IDs.Slots = allocate[uint64](&j.memory, d.Rows+d.Deletes)[:0]
+	d.Versions = allocate[snapshot.Version](&j.memory, d.Rows+d.Deletes)[:0]
+	var encoded []byte
+	ends, valid := make([]int, 1, d.Rows+1), slices.Repeat([]float32{1}, d.Dim)
+	for row, i := range slices.Concat(j.order, j.deleted) {
+		r := j.table.Row(int(i))
+		r.Vector = valid // the survey checked the real one
+		err := j.schema.CheckRow(r)
+		if err == nil && row < d.Rows {
+			encoded, err = fields.Append(encoded, r.Fields)
+			ends = append(ends, len(encoded))
+		}
+		if err != nil {
+			return 0, fmt.Errorf("row %q: %w", r.ID, err)
+		}
+		d.IDs.Append(r.ID)
+		d.Versions = append(d.Versions, snapshot.Version{Stamp: r.Version.Stamp, Offset: r.Version.Offset,
+			Partition: r.Version.Partition, Row: r.Version.Row})
+	}
+	if id, ok := d.IDs.Index(); !ok {
+		return 0, fmt.Errorf("id %q occurs twice", id)
+	}
+	blob, err := fields.Build(d.Rows, func(row int) []byte { return encoded[ends[row]:ends[row+1]] })
+	if err != nil {
+		return 0, err
+	}
+	return d.Write(w, blob, j.writeOriginals)
+}
+
+func (j *job) writeOriginals(write func([]byte)) error {
+	d := &j.data
+	if d.WalkOnOriginals {
+		write(d.Vectors.Data)
+		return nil
+	}
+	r := j.newReader()
+	var buf []byte
+	for row := range d.Rows {
+		if buf = d.Kind.Append(buf, r.vector(row)); len(buf) < 1<<16 && row < d.Rows-1 {
+			continue
+		}
+		if err := j.ctx.Err(); err != nil {
+			return err
+		}
+		write(buf)
+		buf = buf[:0]
+	}
+	return nil
+}

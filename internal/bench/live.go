@@ -1,0 +1,95 @@
+package bench
+
+import (
+	"io"
+	"math/rand/v2"
+	"strconv"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/index"
+)
+
+type liveReport struct {
+	States []state `json:"states"`
+}
+
+type state struct {
+	Name string `json:"name"`
+	point
+}
+
+// live measures the default recall target on a clean snapshot, with a tail, and with deleted rows.
+func (s *session) live() (report, error) {
+	clean, w, err := s.openDefault()
+	if err != nil {
+		return nil, err
+	}
+	n := s.base.len()
+	withTail, err := s.open("-older", table{vecs: s.base.first(n - n/10)}, build.Options{})
+	if err != nil {
+		return nil, err
+	}
+	var newer, deletes []index.Row
+	for i := n - n/10; i < n; i++ {
+		newer = append(newer, index.Row{ID: strconv.Itoa(i), Vector: s.base.row(i)})
+	}
+	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(n)[:n*3/10] {
+		deletes = append(deletes, index.Row{ID: strconv.Itoa(i), Deleted: true})
+	}
+	thinned, err := index.New(s.schema, clean.snapshot)
+	if err != nil {
+		return nil, err
+	}
+	if err := withTail.Apply(newer); err != nil {
+		return nil, err
+	}
+	if err := thinned.Apply(deletes); err != nil {
+		return nil, err
+	}
+	remaining, err := s.without(thinned, w)
+	if err != nil {
+		return nil, err
+	}
+	var r liveReport
+	for _, c := range []struct {
+		name string
+		x    *index.Index
+		w    workload
+	}{{"clean", clean.Index, w}, {"10% in the tail", withTail.Index, w}, {"30% deleted", thinned, remaining}} {
+		p, err := s.measure(c.x, c.w, index.Query{K: index.DefaultK})
+		if err != nil {
+			return nil, err
+		}
+		r.States = append(r.States, state{c.name, p})
+	}
+	return r, nil
+}
+
+// without strikes from a workload's answers the rows that x no longer has.
+func (s *session) without(x *index.Index, w workload) (workload, error) {
+	out := workload{queries: w.queries}
+	for i, truth := range w.truth {
+		var left []int32
+		for _, n := range truth {
+			if _, ok := x.Get(strconv.Itoa(int(n))); ok && len(left) < index.DefaultK {
+				left = append(left, n)
+			}
+		}
+		if len(left) < index.DefaultK {
+			exact, err := s.scanned(x, w.queries[i:i+1], index.Query{})
+			if err != nil {
+				return out, err
+			}
+			left = exact.truth[0]
+		}
+		out.truth = append(out.truth, left)
+	}
+	return out, nil
+}
+
+func (r liveReport) print(w io.Writer) {
+	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\n")
+	for _, s := range r.States {
+		printf(w, "%s\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS)
+	}
+}

@@ -1,0 +1,200 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/index"
+)
+
+// built is a snapshot, ready to search.
+type built struct {
+	*index.Index
+	snapshot *index.Snapshot
+	// Both are zero if the snapshot was reused.
+	seconds float64
+	peakRSS int64
+}
+
+// open builds a snapshot, or reuses the one that --snapshot names. Each variant has its own file.
+func (s *session) open(variant string, rows table, opts build.Options) (b built, err error) {
+	path := s.Snapshot
+	if path == "" {
+		path = filepath.Join(s.scratch, "snapshot")
+	}
+	path += variant
+	if _, err := os.Stat(path); err != nil {
+		start := time.Now()
+		if err := s.build(path, rows, opts); err != nil {
+			return b, err
+		}
+		b.seconds, b.peakRSS = time.Since(start).Seconds(), peakRSS()
+	}
+	if b.snapshot, err = index.Open(path); err != nil {
+		return b, err
+	}
+	s.cleanups = append(s.cleanups, b.snapshot.Close)
+	if have := b.snapshot.Info().Rows; have != rows.Len() {
+		return b, fmt.Errorf("%s holds %d rows and not %d: remove it", path, have, rows.Len())
+	}
+	b.Index, err = index.New(s.schema, b.snapshot)
+	return b, err
+}
+
+func (s *session) build(path string, rows table, opts build.Options) error {
+	f, err := os.Create(path + ".part")
+	if err != nil {
+		return err
+	}
+	start, last := time.Now(), ""
+	opts.Progress = func(stage string, _ float64) {
+		if stage != last {
+			_, _ = fmt.Fprintf(s.log, "%6.1f s  %s\n", time.Since(start).Seconds(), stage)
+		}
+		last = stage
+	}
+	_, err = build.Write(s.ctx, f, s.schema, rows, opts)
+	if err = errors.Join(err, f.Close()); err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return os.Rename(f.Name(), path)
+}
+
+// peakRSS is the most memory that the process has held, the mapped data set included.
+func peakRSS() int64 {
+	var usage unix.Rusage
+	if unix.Getrusage(unix.RUSAGE_SELF, &usage) != nil {
+		return 0
+	}
+	if runtime.GOOS == "darwin" {
+		return usage.Maxrss
+	}
+	return usage.Maxrss << 10
+}
+
+// workload is queries with their true answers.
+type workload struct {
+	queries [][]float32
+	truth   [][]int32
+}
+
+// workload returns the data set's queries, for an index that holds all its rows.
+func (s *session) workload(x *index.Index) (workload, error) {
+	if s.truth != nil {
+		return workload{s.queries, s.truth}, nil
+	}
+	return s.scanned(x, s.queries, index.Query{K: 100})
+}
+
+// scanned answers queries exactly.
+func (s *session) scanned(x *index.Index, queries [][]float32, q index.Query) (workload, error) {
+	w := workload{queries: queries}
+	q.Exact = true
+	for _, v := range queries {
+		hits, err := x.Search(s.ctx, v, q)
+		if err != nil {
+			return w, err
+		}
+		w.truth = append(w.truth, numbers(hits))
+	}
+	return w, nil
+}
+
+func numbers(hits []index.Hit) []int32 {
+	out := make([]int32, len(hits))
+	for i, h := range hits {
+		n, _ := strconv.Atoi(h.ID) // this package made the ids
+		out[i] = int32(n)
+	}
+	return out
+}
+
+// point is one setting's result. Recall counts ids, with no allowance for ties.
+type point struct {
+	Beam   int     `json:"beam,omitempty"`
+	Recall float64 `json:"recall"`
+	QPS    float64 `json:"qps"`
+	filled bool    // whether every query got all the hits it could
+}
+
+const (
+	passes = 3
+	// Past this, one pass is steady enough.
+	longPass = 2 * time.Second
+)
+
+// measure scores one pass over the queries, and times the best of several.
+func (s *session) measure(x *index.Index, w workload, q index.Query) (point, error) {
+	p, results := point{Beam: q.Beam, filled: true}, make([][]index.Hit, len(w.queries))
+	for range passes {
+		start := time.Now()
+		for i, v := range w.queries {
+			var err error
+			if results[i], err = x.Search(s.ctx, v, q); err != nil {
+				return p, fmt.Errorf("query %d: %w", i, err)
+			}
+		}
+		took := time.Since(start)
+		if p.QPS = max(p.QPS, float64(len(w.queries))/took.Seconds()); took > longPass {
+			break
+		}
+	}
+	found, wanted := 0, 0
+	for i, hits := range results {
+		truth := w.truth[i][:min(q.K, len(w.truth[i]))]
+		wanted, p.filled = wanted+len(truth), p.filled && len(hits) >= len(truth)
+		for _, n := range numbers(hits) {
+			if slices.Contains(truth, n) {
+				found++
+			}
+		}
+	}
+	p.Recall = float64(found) / float64(max(wanted, 1))
+	return p, nil
+}
+
+// sweep widens the beam until recall passes a mark, or the beam a limit.
+func (s *session) sweep(x *index.Index, w workload, q index.Query, expand func(beam int) int, mark float64, limit int) ([]point, error) {
+	var points []point
+	for q.Beam = q.K; q.Beam <= limit; q.Beam = max(q.Beam+2, q.Beam*5/4) {
+		if expand != nil {
+			q.Expand = expand(q.Beam)
+		}
+		p, err := s.measure(x, w, q)
+		if err != nil {
+			return nil, err
+		}
+		if points = append(points, p); p.Recall > mark {
+			break
+		}
+	}
+	return points, nil
+}
+
+// rateAt interpolates the throughput at a recall. It is 0 if no point gets there.
+func rateAt(points []point, recall float64) float64 {
+	i := slices.IndexFunc(points, func(p point) bool { return p.Recall >= recall })
+	if i < 0 {
+		return 0
+	} else if i == 0 {
+		return points[0].QPS
+	}
+	low, high := points[i-1], points[i]
+	return low.QPS * math.Pow(high.QPS/low.QPS, (recall-low.Recall)/(high.Recall-low.Recall))
+}
+
+// printf writes to a table, whose Flush reports any failure.
+func printf(w io.Writer, format string, args ...any) {
+	_, _ = fmt.Fprintf(w, format, args...)
+}

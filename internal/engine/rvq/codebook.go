@@ -1,0 +1,179 @@
+// Package rvq is residual vector quantisation over the walk's 8-bit codes, and the inverted lists that
+// its keys name.
+//
+// With all vectors centred on the code 128, the squared distance from a query q to the key w₁+…+wₙ is
+//
+//	Σ |q − wₛ|²  +  Σ 2(w₁+…+wₛ₋₁)·wₛ  −  (n−1)|q|².
+//
+// The first sum comes from one table for each query. The second is the key's bias, which is computed
+// once. The last term is the same for every key, and is left out.
+package rvq
+
+import (
+	"errors"
+
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// Bounds that let a key fit 64 bits.
+const (
+	MaxStages = 4
+	MaxWords  = 1 << 16
+)
+
+// Zero is the code that stands for the origin.
+const Zero = 128
+
+// Key is one word for each stage, 16 bits each, the first stage highest.
+type Key uint64
+
+// Word returns the key's word at a stage.
+func (k Key) Word(stage int) uint16 { return uint16(k >> shift(stage)) }
+
+// Prefix keeps the words up to and including a stage.
+func (k Key) Prefix(stage int) Key { return k >> shift(stage) << shift(stage) }
+
+func shift(stage int) int { return 16 * (MaxStages - 1 - stage) }
+
+// Codebook holds every stage's words.
+type Codebook struct {
+	Width int     `json:"width"`
+	Sizes []int   `json:"sizes"` // the words in each stage
+	Words []uint8 `json:"-"`     // all stages, end to end
+}
+
+// CheckSizes says why a codebook cannot have these stages, if it cannot.
+func CheckSizes(sizes []int) error {
+	ok := len(sizes) >= 2 && len(sizes) <= MaxStages
+	for _, size := range sizes {
+		ok = ok && size >= 1 && size <= MaxWords
+	}
+	if !ok {
+		return errors.New("RVQ takes 2 to 4 stages of 1 to 65,536 words")
+	}
+	return nil
+}
+
+// Check validates a codebook that was read from a file.
+func (c *Codebook) Check() error {
+	if err := CheckSizes(c.Sizes); err != nil {
+		return err
+	}
+	if len(c.Words) != c.Start(len(c.Sizes))*c.Width {
+		return errors.New("the codebook has the wrong size")
+	}
+	return nil
+}
+
+// Start returns where a stage's words start, among all words and in a table.
+func (c *Codebook) Start(stage int) (start int) {
+	for _, size := range c.Sizes[:stage] {
+		start += size
+	}
+	return start
+}
+
+// Valid reports whether k names words of this codebook.
+func (c *Codebook) Valid(k Key) bool {
+	for stage, size := range c.Sizes {
+		if int(k.Word(stage)) >= size {
+			return false
+		}
+	}
+	return true
+}
+
+func (c *Codebook) word(stage int, k Key) []uint8 {
+	return c.Words[(c.Start(stage)+int(k.Word(stage)))*c.Width:][:c.Width]
+}
+
+// Table scores q against every word, by inner product under Dot and otherwise by L2. It reuses table.
+func (c *Codebook) Table(table []float32, geometry kernels.Metric, q []int16) []float32 {
+	if n := len(c.Words) / c.Width; cap(table) < n {
+		table = make([]float32, n)
+	} else {
+		table = table[:n]
+	}
+	if geometry != kernels.Dot {
+		geometry = kernels.L2
+	}
+	kernels.Codes(geometry, q, c.Words, nil, table)
+	return table
+}
+
+// Encoder chooses keys. It is for one goroutine.
+type Encoder struct {
+	*Codebook
+	// Residual is what the last key left of its row, centred on Zero.
+	Residual []int16
+	table    []float32
+}
+
+// NewEncoder returns an encoder for c.
+func NewEncoder(c *Codebook) *Encoder {
+	return &Encoder{c, make([]int16, c.Width), make([]float32, c.Start(len(c.Sizes)))}
+}
+
+// Encode picks, stage by stage, the word nearest to what is left of a row.
+func (e *Encoder) Encode(row []int16) (k Key) {
+	copy(e.Residual, row)
+	for stage, size := range e.Sizes {
+		table := e.table[:size]
+		kernels.Codes(kernels.L2, e.Residual, e.Words[e.Start(stage)*e.Width:], nil, table)
+		k |= Key(Nearest(table)) << shift(stage)
+		e.subtract(e.word(stage, k))
+	}
+	return k
+}
+
+// Error returns the squared distance from a row to a key.
+func (e *Encoder) Error(row []int16, k Key) float32 {
+	copy(e.Residual, row)
+	for stage := range e.Sizes {
+		e.subtract(e.word(stage, k))
+	}
+	return e.Leftover()
+}
+
+// Leftover returns the squared distance from the last row to its key.
+func (e *Encoder) Leftover() float32 {
+	sum := 0
+	for _, r := range e.Residual {
+		sum += (int(r) - Zero) * (int(r) - Zero)
+	}
+	return float32(sum)
+}
+
+func (e *Encoder) subtract(word []uint8) {
+	low, high := space.Reach(e.Width)
+	residual := e.Residual[:len(word)]
+	for i, w := range word {
+		residual[i] = min(max(residual[i]-int16(w)+Zero, low), high)
+	}
+}
+
+// Nearest returns the place of the lowest score.
+func Nearest(scores []float32) (best int) {
+	lowest := scores[0]
+	for i, s := range scores {
+		if s < lowest {
+			best, lowest = i, s
+		}
+	}
+	return best
+}
+
+// Bias returns what a stage's word adds to the bias of k. Inner products need none.
+func (c *Codebook) Bias(geometry kernels.Metric, k Key, stage int) float32 {
+	if geometry == kernels.Dot {
+		return 0
+	}
+	sum, word := 0, c.word(stage, k)
+	for before := range stage {
+		for i, w := range c.word(before, k)[:len(word)] {
+			sum += (int(w) - Zero) * (int(word[i]) - Zero)
+		}
+	}
+	return float32(2 * sum)
+}

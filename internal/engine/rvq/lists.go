@@ -1,0 +1,146 @@
+package rvq
+
+import (
+	"errors"
+	"slices"
+	"sort"
+
+	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// Level holds the distinct key prefixes that end at one stage, in order.
+type Level struct {
+	Word []uint16
+	Bias []float32
+	// First has one more element: prefix i owns First[i] up to First[i+1] of the next level or, at
+	// the last level, of the rows.
+	First []uint32
+}
+
+// Lists are the inverted lists of rows that are numbered in key order. Only keys in use take room.
+type Lists []Level
+
+// NewLists indexes sorted keys, one for each row.
+func NewLists(c *Codebook, geometry kernels.Metric, keys []Key) Lists {
+	lists := make(Lists, len(c.Sizes))
+	below := func(stage, row int) uint32 {
+		if stage+1 < len(lists) {
+			return uint32(len(lists[stage+1].Word))
+		}
+		return uint32(row)
+	}
+	for row, k := range keys {
+		for stage := range lists {
+			if l := &lists[stage]; row == 0 || k.Prefix(stage) != keys[row-1].Prefix(stage) {
+				l.Word = append(l.Word, k.Word(stage))
+				l.Bias = append(l.Bias, c.Bias(geometry, k, stage))
+				l.First = append(l.First, below(stage, row))
+			}
+		}
+	}
+	for stage := range lists {
+		lists[stage].First = append(lists[stage].First, below(stage, len(keys)))
+	}
+	return lists
+}
+
+// Check validates lists that were read from a file.
+func (lists Lists) Check(c *Codebook, rows int) error {
+	for stage := len(lists) - 1; stage >= 0; stage-- {
+		l := lists[stage]
+		ok := len(l.Word) > 0 && len(l.Bias) == len(l.Word) && len(l.First) == len(l.Word)+1 &&
+			l.First[0] == 0 && int(l.First[len(l.Word)]) == rows
+		for i := 0; ok && i < len(l.Word); i++ {
+			ok = int(l.Word[i]) < c.Sizes[stage] && l.First[i] < l.First[i+1]
+		}
+		if !ok {
+			return errors.New("the inverted lists are out of order")
+		}
+		rows = len(l.Word)
+	}
+	return nil
+}
+
+// Bytes returns the memory that the lists take.
+func (lists Lists) Bytes() (n int) {
+	for _, l := range lists {
+		n += 2*len(l.Word) + 4*len(l.Bias) + 4*len(l.First)
+	}
+	return n
+}
+
+// Rows returns the range of rows in a list.
+func (lists Lists) Rows(list uint32) (first, end uint32) {
+	last := lists[len(lists)-1].First
+	return last[list], last[list+1]
+}
+
+// KeyOf returns a row's key and its whole bias.
+func (lists Lists) KeyOf(row uint32) (k Key, bias float32) {
+	for stage, l := range slices.Backward(lists) {
+		i := sort.Search(len(l.Word), func(i int) bool { return l.First[i+1] > row })
+		k, bias, row = k|Key(l.Word[i])<<shift(stage), bias+l.Bias[i], uint32(i)
+	}
+	return k, bias
+}
+
+// Ranker ranks keys by cascaded pruning. It is for one goroutine.
+type Ranker struct {
+	kept, next simd.Pool
+	scores     []float32
+	ids, seeds []uint32
+}
+
+// Rank returns about n lists, nearest first, for a query's table. Only the nearest prefixes, about
+// keep of them, go on from each stage to the next. The result lasts until the next call.
+func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) []simd.Entry {
+	for stage, l := range lists {
+		if stage == len(lists)-1 {
+			keep = n
+		}
+		r.next.Reset(keep)
+		words := table[c.Start(stage):]
+		if stage == 0 {
+			r.offer(l, words, 0, 0, uint32(len(l.Word)))
+		} else {
+			first := lists[stage-1].First
+			for _, parent := range r.kept.Filled() {
+				r.offer(l, words, parent.Dist(), first[parent.ID()], first[parent.ID()+1])
+			}
+		}
+		r.kept, r.next = r.next, r.kept
+	}
+	return r.kept.Filled()
+}
+
+// A walk starts from the first rows of the nearest lists, which are the rows nearest their keys.
+var (
+	SeedCells    = 4
+	SeedLists    = 8
+	SeedsPerList = uint32(2)
+)
+
+// Seeds returns rows to start a walk from. They last until the next call.
+func (r *Ranker) Seeds(c *Codebook, lists Lists, table []float32) []uint32 {
+	r.seeds = r.seeds[:0]
+	for _, list := range r.Rank(c, lists, table, SeedCells, SeedLists) {
+		first, end := lists.Rows(list.ID())
+		for row := first; row < min(end, first+SeedsPerList); row++ {
+			r.seeds = append(r.seeds, row)
+		}
+	}
+	return r.seeds
+}
+
+func (r *Ranker) offer(l Level, table []float32, base float32, first, end uint32) {
+	word := l.Word[first:end]
+	if len(r.ids) < len(word) {
+		r.ids, r.scores = make([]uint32, 2*len(word)), make([]float32, 2*len(word))
+	}
+	bias, ids, scores := l.Bias[first:][:len(word)], r.ids[:len(word)], r.scores[:len(word)]
+	for i, w := range word {
+		ids[i], scores[i] = first+uint32(i), base+table[w]+bias[i]
+	}
+	r.next.Merge(ids, scores)
+}

@@ -1,0 +1,105 @@
+package search
+
+import (
+	"math"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/simd"
+)
+
+// probeFrom is the number of rows below which scanning their codes is quicker than ranking keys.
+const probeFrom = 1024
+
+// searchTail searches the tail for rows as near as the snapshot's first rank rows. Rank 0 is unknown.
+func (s *Searcher) searchTail(src *source, rank int) error {
+	t, calibration := s.view.Tail, s.view.Base.Calibration
+	recall := s.req.Recall
+	if s.req.Beam > 0 {
+		recall = calibration.Recall(s.req.K, s.req.Beam)
+	}
+	var rows []uint32
+	if probe, ok := calibration.Probe(rank, recall); ok && rank > 0 && src.matches() >= probeFrom {
+		rows = s.qualifying(src, s.probe(probe))
+	} else {
+		rows = slices.DeleteFunc(s.matching(src), t.IsMisfit.Has)
+	}
+	if err := s.scanCodes(src, rows); err != nil {
+		return err
+	}
+	s.rows = append(s.rows[:0], t.Misfits...)
+	return s.scoreExactly(src, s.qualifying(src, s.rows))
+}
+
+func (s *Searcher) qualifying(src *source, rows []uint32) []uint32 {
+	if src.whole() {
+		return rows
+	}
+	return slices.DeleteFunc(rows, func(row uint32) bool { return !src.admits(row) })
+}
+
+// probe prunes in cascade: it keeps the nearest first words, and of their rows those with a near key.
+// Near is judged against the snapshot's keys and not the tail's own, so that a tail which crowds
+// around the query is read in full.
+func (s *Searcher) probe(p snapshot.Probe) []uint32 {
+	base, cells := s.view.Base, s.view.Tail.Cells
+	codebook := &base.Model.Codebook
+	limit := float32(math.Inf(1))
+	if p.Rank < base.Sample.Len() {
+		s.scores = sized(s.scores, base.Sample.Len())
+		base.Sample.Score(codebook, s.table, s.scores)
+		limit = nthLowest(s.scores, p.Rank)
+	}
+	kept := min(p.Cells, len(cells))
+	s.pool.Reset(kept)
+	s.pool.Merge(simd.Sequence[:len(cells)], s.table)
+	n := 0
+	for _, word := range s.pool.Filled() {
+		cell := &cells[word.ID()]
+		s.scores = sized(s.scores, len(cell.Rows))
+		cell.Keys.Score(codebook, s.table, s.scores)
+		s.rows = slices.Grow(s.rows[:n], len(cell.Rows))
+		n += keepAtMost(s.rows[n:n+len(cell.Rows)], cell.Rows, s.scores, limit)
+	}
+	return s.rows[:n]
+}
+
+// keepAtMost copies to dst the items whose score is at most limit, and counts them.
+func keepAtMost[T any](dst, items []T, scores []float32, limit float32) (n int) {
+	for i, score := range scores {
+		dst[n] = items[i]
+		if score <= limit {
+			n++
+		}
+	}
+	return n
+}
+
+// nthLowest returns the value that sorting would put at place n. It reorders values.
+func nthLowest(values []float32, n int) float32 {
+	for {
+		// Aiming a little past n with a pivot from a sample discards most values at the first pass.
+		var sample [16]float32
+		for i := range sample {
+			sample[i] = values[i*len(values)/len(sample)]
+		}
+		slices.Sort(sample[:])
+		pivot := sample[min(n*len(sample)/len(values)+1, len(sample)-1)]
+		below := 0
+		for i, v := range values {
+			values[i], values[below] = values[below], v
+			if v <= pivot {
+				below++
+			}
+		}
+		switch {
+		case len(values) <= len(sample) || below == 0 || below == len(values):
+			slices.Sort(values)
+			return values[n]
+		case n < below:
+			values = values[:below]
+		default:
+			values, n = values[below:], n-below
+		}
+	}
+}

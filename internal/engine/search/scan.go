@@ -1,0 +1,83 @@
+package search
+
+import (
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/simd"
+)
+
+const (
+	chunk = 256
+	// A long scan looks at its deadline once in this many rows.
+	checkEvery = 64 * chunk
+)
+
+// matching lists the rows that qualify, in order.
+func (s *Searcher) matching(src *source) []uint32 {
+	s.rows = s.rows[:0]
+	if src.live == 0 {
+		return nil
+	}
+	if src.filter != nil {
+		s.rows = src.filter.AppendRows(s.rows)
+	} else {
+		s.rows = sized(s.rows, src.len)
+		for i := range s.rows {
+			s.rows[i] = uint32(i)
+		}
+	}
+	if src.dead != nil {
+		s.rows = slices.DeleteFunc(s.rows, src.dead.Has)
+	}
+	if s.req.LeaveOut {
+		s.rows = slices.DeleteFunc(s.rows, func(row uint32) bool { return s.view.Base.NodeOf(row) == s.req.Hidden })
+	}
+	return s.rows
+}
+
+func (s *Searcher) scanExactly(src *source) error { return s.scoreExactly(src, s.matching(src)) }
+
+func (s *Searcher) scoreExactly(src *source, rows []uint32) error {
+	for at := 0; at < len(rows); at += chunk {
+		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
+			return s.ctx.Err()
+		}
+		s.offer(src, rows[at:min(at+chunk, len(rows))])
+	}
+	return nil
+}
+
+// offer measures up to a chunk of rows truly, keeps the best, and returns the distances.
+func (s *Searcher) offer(src *source, rows []uint32) []float64 {
+	dists := s.exact[:len(rows)]
+	src.originals.Score(s.view.Metric, s.req.Vector, rows, dists)
+	for i, d := range dists {
+		if d <= s.best.bound {
+			s.best.add(Found{d, rows[i], src.inTail})
+		}
+	}
+	return dists
+}
+
+// scanCodes ranks rows by the walk's distance, and re-scores the nearest.
+func (s *Searcher) scanCodes(src *source, rows []uint32) error {
+	depth := s.beamFor(s.req.K) + 2*s.req.K + 8
+	if len(rows) < 2*depth || depth > 2048 {
+		return s.scoreExactly(src, rows)
+	}
+	s.pool.Reset(depth)
+	s.scores = sized(s.scores, chunk)
+	for at := 0; at < len(rows); at += chunk {
+		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
+			return s.ctx.Err()
+		}
+		some := rows[at:min(at+chunk, len(rows))]
+		src.vectors.Score(s.encoder().Geometry, &s.point, some, s.scores)
+		s.pool.Merge(some, s.scores)
+	}
+	if s.blurred(s.pool) {
+		return s.scoreExactly(src, rows)
+	}
+	s.rescore(src, []simd.Entry(s.pool.Filled()), depth)
+	return nil
+}

@@ -1,0 +1,156 @@
+// Package search answers one query from a snapshot and its tail. It chooses between walking the graph,
+// probing lists and scanning, and ranks what they find by true distance.
+package search
+
+import (
+	"context"
+	"math/rand/v2"
+
+	"github.com/cairn-search/cairn/internal/engine/graph"
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/engine/tail"
+	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// View is the rows to search. It must not change during a search.
+type View struct {
+	Metric kernels.Metric
+	Base   *snapshot.Data // never nil, though it may be empty
+	// Originals are the base's. A build has its own, since it keeps no copy in the base.
+	Originals space.Exact
+	Dead      simd.Bits // replaced rows of the base; nil if there are none
+	Replaced  int
+	Tail      *tail.Tail
+}
+
+// Request is a checked query, with its defaults filled in.
+type Request struct {
+	Vector      []float32
+	SquaredNorm float64
+	K           int
+	Recall      float64
+	Beam        int
+	Exact       bool
+	Filter      *fields.Filter
+	MaxDistance float64
+	Expand      int
+	RandomSeeds bool
+	// LeaveOut makes the search ignore the node Hidden and its twins, for calibration.
+	LeaveOut bool
+	Hidden   uint32
+}
+
+// Searcher holds the memory that a search needs, to reuse it. It is for one goroutine.
+type Searcher struct {
+	view *View
+	req  Request
+	ctx  context.Context
+
+	point  space.Point
+	table  []float32
+	ranker rvq.Ranker
+	walker graph.Walker
+	random rand.PCG
+	best   best
+	gaps   gaps
+
+	pool       simd.Pool
+	candidates []simd.Entry
+	rows, ids  []uint32
+	scores     []float32
+	exact      [chunk]float64
+}
+
+// source is the base or the tail, as far as scanning and re-scoring go.
+type source struct {
+	inTail    bool
+	len, live int
+	vectors   *space.Vectors
+	originals space.Exact
+	dead      simd.Bits
+	filter    *fields.Selection
+}
+
+func (src *source) admits(row uint32) bool {
+	return (src.dead == nil || !src.dead.Has(row)) && (src.filter == nil || src.filter.Match(row))
+}
+
+// whole reports whether every row qualifies.
+func (src *source) whole() bool { return src.live == src.len && src.filter == nil }
+
+// matches estimates how many rows qualify.
+func (src *source) matches() int {
+	if src.filter == nil || src.live == 0 {
+		return src.live
+	}
+	return (src.filter.Estimate()*src.live + src.len - 1) / src.len
+}
+
+// Search returns the nearest rows, in order. They last until the next search.
+func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
+	s.ctx, s.view, s.req, s.gaps = ctx, view, req, gaps{}
+	s.best.reset(view, req.K, req.MaxDistance)
+	err := s.run()
+	s.ctx, s.req = nil, Request{}
+	if err != nil {
+		return nil, err
+	}
+	return s.best.sorted(), nil
+}
+
+func (s *Searcher) run() error {
+	base, recent := s.sources()
+	model := s.view.Base.Model
+	if s.req.Exact || model == nil || s.beamFor(s.req.K) == 0 ||
+		!model.Encoder.Query(&s.point, s.req.Vector, s.req.SquaredNorm) {
+		if err := s.scanExactly(&base); err != nil {
+			return err
+		}
+		return s.scanExactly(&recent)
+	}
+	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Codes)
+	rank, err := s.searchBase(&base)
+	if err != nil || recent.live == 0 {
+		return err
+	}
+	return s.searchTail(&recent, rank)
+}
+
+func (s *Searcher) sources() (base, recent source) {
+	v := s.view
+	base = source{len: v.Base.Rows, live: v.Base.Rows - v.Replaced, vectors: &v.Base.Vectors, originals: v.Originals, dead: v.Dead}
+	if s.req.Filter != nil && base.live > 0 {
+		base.filter = v.Base.Fields.Select(s.req.Filter)
+	}
+	if t := v.Tail; t != nil && t.Live > 0 {
+		recent = source{inTail: true, len: t.Len(), live: t.Live, vectors: &t.Vectors, originals: &t.Originals}
+		if t.Live < t.Len() {
+			recent.dead = t.Dead
+		}
+		if s.req.Filter != nil {
+			recent.filter = t.Fields.Select(s.req.Filter)
+		}
+	}
+	return base, recent
+}
+
+// beamFor returns the beam that finds the nearest rank rows as well as the request asks, or 0 if none does.
+func (s *Searcher) beamFor(rank int) int {
+	if s.req.Beam > 0 {
+		return (min(max(s.req.Beam, s.req.K), simd.MaxRows)*rank + s.req.K - 1) / s.req.K
+	}
+	return s.view.Base.Calibration.Beam(rank, s.req.Recall)
+}
+
+func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }
+
+func sized[T any](s []T, n int) []T {
+	if cap(s) < n {
+		return make([]T, n, n+n/4)
+	}
+	return s[:n]
+}

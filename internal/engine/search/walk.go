@@ -1,0 +1,117 @@
+package search
+
+import (
+	"math"
+
+	"github.com/cairn-search/cairn/internal/simd"
+)
+
+// searchBase searches the snapshot. It returns the rank, among all the snapshot's rows, that the hits
+// reach down to, or 0 if it scanned and so cannot tell.
+//
+// A filter or a deletion never blocks the walk. It only pushes the k-th row that qualifies down to a
+// later rank, and the beam is widened to what that rank needs. When that would cost more than to scan
+// the rows that qualify, they are scanned.
+func (s *Searcher) searchBase(src *source) (rank int, err error) {
+	matches, k := src.matches(), s.req.K
+	if matches == 0 {
+		return 0, nil
+	}
+	rank = (k*src.len + matches/2) / matches
+	beam := s.beamFor(rank)
+	for started := false; s.worthWalking(src, beam, matches); started = true {
+		if !started {
+			s.startWalk(beam)
+		} else if err := s.ctx.Err(); err != nil {
+			return 0, err
+		}
+		pool := s.walker.Climb(beam, s.req.Expand)
+		candidates, reached := s.admit(src, pool[:min(beam, len(pool))])
+		needed := 0
+		switch {
+		case len(pool) < beam:
+			// The walk ran out of graph, so the rest lies where no edge from here leads.
+		case reached == 0:
+			needed = max(2*beam, s.beamFor(2*k*beam/(2*len(candidates)+1)))
+		case s.blurred(pool):
+			needed = 4 * beam
+		case src.whole():
+			needed = beam
+		default:
+			needed = s.beamFor(reached)
+		}
+		if needed > 0 && needed <= beam+beam/8 {
+			s.rescore(src, candidates, beam*k/reached)
+			return reached, nil
+		}
+		beam = needed
+	}
+	return 0, s.scanCodes(src, s.matching(src))
+}
+
+func (s *Searcher) worthWalking(src *source, beam, matches int) bool {
+	base := s.view.Base
+	if beam == 0 || beam >= base.Nodes {
+		return false
+	}
+	// In rows scanned. A walk scores about half of each list, out of order, and keeps a sorted pool.
+	cost := beam * (base.Degree + beam/64)
+	return cost < matches || src.whole() && beam == s.req.Beam
+}
+
+func (s *Searcher) startWalk(beam int) {
+	base := s.view.Base
+	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, beam)
+	if s.req.LeaveOut {
+		s.walker.Hide(s.req.Hidden)
+	}
+	if !s.req.RandomSeeds {
+		s.walker.Seed(s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table))
+		return
+	}
+	s.ids = s.ids[:0]
+	s.random.Seed(math.Float64bits(s.req.SquaredNorm), 0)
+	for range max(beam, 16) {
+		s.ids = append(s.ids, uint32(s.random.Uint64()%uint64(base.Nodes)))
+	}
+	s.walker.Seed(s.ids)
+}
+
+// admit returns the rows that qualify among the pool's nodes and their twins. The second result is the
+// rank that the nearest k of them reach down to, or 0 if there are fewer.
+func (s *Searcher) admit(src *source, pool []simd.Entry) ([]simd.Entry, int) {
+	base, k := s.view.Base, s.req.K
+	if src.whole() && len(base.TwinOf) == 0 && len(pool) >= k {
+		return pool, k
+	}
+	out, last, sum := s.candidates[:0], 0, 0
+	for place, e := range pool {
+		before := len(out)
+		if src.admits(e.ID()) {
+			out = append(out, e)
+		}
+		for row, end := base.Twins(e.ID()); row < end; row++ {
+			if src.admits(row) {
+				out = append(out, simd.NewEntry(e.Dist(), row))
+			}
+		}
+		if added := min(len(out), k) - before; added > 0 {
+			last, sum = place+1, sum+added*place
+		}
+		if len(out) >= len(pool) && len(out) >= k {
+			break
+		}
+	}
+	if s.candidates = out; len(out) < k {
+		return out, 0
+	}
+	// Calibration averages over all ranks up to k. Hits that crowd at the far end are harder to find,
+	// and count as if they were spread evenly to twice their mean rank.
+	return out, max(k, last, 2*sum/k)
+}
+
+// blurred reports whether all of a pool lies so near the query that rounding decided who is in it.
+func (s *Searcher) blurred(pool []simd.Entry) bool {
+	blur := s.encoder().Blur
+	return blur > 0 && len(pool) > 0 && pool[len(pool)-1].Dist() < blur
+}

@@ -1,0 +1,132 @@
+package space
+
+import (
+	"math"
+
+	"github.com/x448/float16"
+
+	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// Kind is the type that original vectors are stored in. The numbers are stored in snapshots.
+type Kind uint8
+
+// The kinds.
+const (
+	Float32 Kind = iota
+	Float16
+	Uint8
+	Int8
+)
+
+func (k Kind) String() string { return [...]string{"float32", "float16", "uint8", "int8"}[k] }
+
+// Size returns the bytes in one element.
+func (k Kind) Size() int { return [...]int{4, 2, 1, 1}[k] }
+
+// Append appends v, which k must hold exactly, to dst.
+func (k Kind) Append(dst []byte, v []float32) []byte {
+	switch k {
+	case Float32:
+		return append(dst, section.Bytes(v)...)
+	case Float16:
+		for _, x := range v {
+			h := float16.Fromfloat32(x).Bits()
+			dst = append(dst, byte(h), byte(h>>8))
+		}
+	default:
+		for _, x := range v {
+			dst = append(dst, byte(int32(x)))
+		}
+	}
+	return dst
+}
+
+// Misses is the set of kinds that fail to hold some value exactly.
+type Misses uint8
+
+// Add takes v's values into account.
+func (m *Misses) Add(v []float32) {
+	const integers = 1<<Uint8 | 1<<Int8
+	if *m&integers != integers {
+		var inexact, unsigned, signed uint32
+		for _, x := range v {
+			n := int32(x)
+			inexact |= math.Float32bits(float32(n)) ^ math.Float32bits(x)
+			unsigned, signed = unsigned|uint32(n), signed|uint32(n+128)
+		}
+		if inexact != 0 || unsigned > 255 {
+			*m |= 1 << Uint8
+		}
+		if inexact != 0 || signed > 255 {
+			*m |= 1 << Int8
+		}
+	}
+	// While an integer kind holds all values, so does float16.
+	if *m == integers {
+		for _, x := range v {
+			if float16.Fromfloat32(x).Float32() != x {
+				*m |= 1 << Float16
+				return
+			}
+		}
+	}
+}
+
+// Narrowest returns the smallest kind that holds every value seen.
+func (m Misses) Narrowest() Kind {
+	for _, k := range []Kind{Uint8, Int8, Float16} {
+		if m&(1<<k) == 0 {
+			return k
+		}
+	}
+	return Float32
+}
+
+// Exact gives true distances to rows.
+type Exact interface {
+	Score(m kernels.Metric, q []float32, ids []uint32, out []float64)
+}
+
+// Originals are vectors as their owner wrote them.
+type Originals struct {
+	Kind Kind
+	Data []byte
+}
+
+// Score implements Exact.
+func (o *Originals) Score(m kernels.Metric, q []float32, ids []uint32, out []float64) {
+	switch o.Kind {
+	case Float32:
+		kernels.Exact(m, q, section.View[float32](o.Data), ids, out)
+	case Float16:
+		kernels.Exact(m, q, section.View[kernels.Half](o.Data), ids, out)
+	case Uint8:
+		kernels.Exact(m, q, o.Data, ids, out)
+	case Int8:
+		kernels.Exact(m, q, section.View[int8](o.Data), ids, out)
+	}
+}
+
+// Read copies a row into dst, whose length is the dimension.
+func (o *Originals) Read(dst []float32, row int) {
+	size := len(dst) * o.Kind.Size()
+	data := o.Data[row*size:][:size]
+	switch o.Kind {
+	case Float32:
+		copy(section.Bytes(dst), data)
+	case Float16:
+		for i, h := range section.View[uint16](data) {
+			dst[i] = float16.Frombits(h).Float32()
+		}
+	case Uint8:
+		for i, b := range data {
+			dst[i] = float32(b)
+		}
+	case Int8:
+		for i, b := range data {
+			dst[i] = float32(int8(b))
+		}
+	}
+}

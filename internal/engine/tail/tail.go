@@ -1,0 +1,172 @@
+// Package tail holds the rows that are newer than a snapshot, in inverted lists that grow.
+package tail
+
+import (
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// Item is a row to append.
+type Item struct {
+	ID     string
+	Vector []float32
+	Fields []byte
+	// Key is used if Keyed is set, and otherwise computed.
+	Key   rvq.Key
+	Keyed bool
+}
+
+// Cell is the inverted lists that share a first word.
+type Cell struct {
+	Rows []uint32
+	Keys rvq.KeySet
+}
+
+// Tail is append-only: a replaced row is only marked dead. It has one writer, who must keep readers out
+// during Commit and Kill, but not during Stage.
+type Tail struct {
+	Model *snapshot.Model // nil means that every row is scanned
+
+	IDs       []string
+	Originals space.Originals
+	Fields    fields.Tail
+	Dead      simd.Bits
+	Live      int
+
+	Vectors space.Vectors
+	Cells   []Cell
+	// Misfits are in no list, because the model says little about where they are.
+	Misfits     []uint32
+	IsMisfit    simd.Bits
+	LiveMisfits int
+
+	dim     int
+	keys    []rvq.Key
+	point   space.Point
+	encoder *rvq.Encoder
+}
+
+// New returns an empty tail.
+func New(dim int, model *snapshot.Model) *Tail {
+	t := &Tail{Model: model, dim: dim}
+	if model != nil {
+		t.Vectors = model.Encoder.Vectors()
+		t.Cells = make([]Cell, model.Codebook.Sizes[0])
+		t.encoder = rvq.NewEncoder(&model.Codebook)
+	}
+	return t
+}
+
+// Len counts the rows, dead ones too.
+func (t *Tail) Len() int { return len(t.IDs) }
+
+// Staged is rows that are encoded but not yet visible.
+type Staged struct {
+	items     []Item
+	bias      []float32
+	misfit    []bool
+	originals []byte
+	vectors   space.Vectors
+}
+
+// Stage does the slow part of appending. It writes only past the end of what readers see.
+func (t *Tail) Stage(items []Item) *Staged {
+	s := &Staged{items: items, vectors: t.Vectors}
+	s.originals = extend(t.Originals.Data, len(items)*4*t.dim)
+	for i, item := range items {
+		copy(s.originals[(t.Len()+i)*4*t.dim:], section.Bytes(item.Vector))
+	}
+	if t.Model == nil {
+		return s
+	}
+	s.bias, s.misfit = make([]float32, len(items)), make([]bool, len(items))
+	s.vectors.Data = extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
+	encoder, codebook := &t.Model.Encoder, &t.Model.Codebook
+	for i := range items {
+		item := &items[i]
+		norm := kernels.SquaredNorm(item.Vector)
+		encoder.Row(&t.point, item.Vector, norm)
+		s.vectors.Store(t.Len()+i, &t.point)
+		if !item.Keyed || !codebook.Valid(item.Key) {
+			item.Key = t.encoder.Encode(t.point.Codes)
+		}
+		s.misfit[i] = !encoder.Holds(norm) || clipped(t.point.Codes) ||
+			t.encoder.Error(t.point.Codes, item.Key) > t.Model.MisfitError
+		for stage := range codebook.Sizes {
+			s.bias[i] += codebook.Bias(encoder.Geometry, item.Key, stage)
+		}
+	}
+	return s
+}
+
+// clipped reports whether storing codes as bytes moves them by much more than rounding did.
+func clipped(codes []int16) bool {
+	const slack = 16
+	for _, c := range codes {
+		if c < -slack || c > 255+slack {
+			return true
+		}
+	}
+	return false
+}
+
+// extend returns b with n more bytes, leaving b itself as readers know it.
+func extend(b []byte, n int) []byte {
+	if len(b)+n > cap(b) {
+		b = append(simd.MakeLarge[byte](len(b)*3/2 + n)[:0], b...)
+	}
+	return b[:len(b)+n]
+}
+
+// Commit makes the rows of the last Stage visible, in order, after those already there.
+func (t *Tail) Commit(s *Staged) {
+	t.Originals.Data, t.Vectors = s.originals, s.vectors
+	for i, item := range s.items {
+		row := uint32(t.Len())
+		if row%32 == 0 {
+			t.Dead, t.IsMisfit = append(t.Dead, 0), append(t.IsMisfit, 0)
+		}
+		t.IDs, t.keys = append(t.IDs, item.ID), append(t.keys, item.Key)
+		t.Fields.Add(item.Fields)
+		t.Live++
+		switch {
+		case t.Model == nil:
+		case s.misfit[i]:
+			t.Misfits = append(t.Misfits, row)
+			t.IsMisfit.Add(row)
+			t.LiveMisfits++
+		default:
+			cell := &t.Cells[item.Key.Word(0)]
+			cell.Rows = append(cell.Rows, row)
+			cell.Keys.Add(&t.Model.Codebook, item.Key, s.bias[i])
+		}
+	}
+}
+
+// Kill marks a live row dead.
+func (t *Tail) Kill(row uint32) {
+	t.Dead.Add(row)
+	t.Live--
+	if t.IsMisfit.Has(row) {
+		t.LiveMisfits--
+	}
+}
+
+// Compacted returns a new tail of the live rows, in the same order. Like Stage, it lets readers be.
+func (t *Tail) Compacted() *Tail {
+	vectors := section.View[float32](t.Originals.Data)
+	items := make([]Item, 0, t.Live)
+	for row, id := range t.IDs {
+		if !t.Dead.Has(uint32(row)) {
+			items = append(items, Item{id, vectors[row*t.dim:][:t.dim], t.Fields.Row(row), t.keys[row], true})
+		}
+	}
+	fresh := New(t.dim, t.Model)
+	fresh.Commit(fresh.Stage(items))
+	return fresh
+}
