@@ -1,0 +1,224 @@
+// Package admin is what an operator does to collections. Each job spans some of Kafka, the store and
+// the workers, connects only to those, and returns once its effect is being served.
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/objectstore"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// Config says how to reach a deployment.
+type Config struct {
+	Kafka config.Kafka
+	NATS  config.NATS
+	Store config.Store
+	// Patience is how long to wait for workers that make no progress. The default is a minute.
+	Patience time.Duration
+	Logger   *slog.Logger
+	// Warn is told what went wrong without failing the job. By default that is logged.
+	Warn func(message string)
+}
+
+// Admin runs jobs against one deployment. It is safe for concurrent use.
+type Admin struct {
+	cfg    Config
+	store  func() (objectstore.Store, error)
+	kafka  func() (*stream.Client, error)
+	nats   func() (*nats.Conn, error)
+	client func() (*client.Client, error)
+
+	mu      sync.Mutex
+	closers []func()
+}
+
+// New returns an Admin that connects to each server when it first needs it.
+func New(cfg Config) *Admin {
+	cfg.Patience = cmp.Or(cfg.Patience, time.Minute)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
+	if cfg.Warn == nil {
+		cfg.Warn = func(message string) { cfg.Logger.Warn(message) }
+	}
+	a := &Admin{cfg: cfg, store: sync.OnceValues(cfg.Store.Open)}
+	a.kafka, a.nats, a.client = sync.OnceValues(a.openKafka), sync.OnceValues(a.dialNATS), sync.OnceValues(a.newClient)
+	return a
+}
+
+// Close ends the connections.
+func (a *Admin) Close() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for i := len(a.closers) - 1; i >= 0; i-- {
+		a.closers[i]()
+	}
+	a.closers = nil
+}
+
+func (a *Admin) onClose(f func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.closers = append(a.closers, f)
+}
+
+func (a *Admin) warn(format string, args ...any) { a.cfg.Warn(fmt.Sprintf(format, args...)) }
+
+func (a *Admin) openKafka() (*stream.Client, error) {
+	kafka, err := a.cfg.Kafka.Open(a.cfg.Logger)
+	if err == nil {
+		a.onClose(func() { _ = kafka.Close() })
+	}
+	return kafka, err
+}
+
+func (a *Admin) dialNATS() (*nats.Conn, error) {
+	conn, err := a.cfg.NATS.Dial("cairn", nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+		a.warn("NATS reports: %v", err)
+	}))
+	switch {
+	case config.Unreachable(err):
+		return nil, fmt.Errorf("cannot reach NATS at %s: start 'cairn dev' and source its env file, or set --nats or CAIRN_NATS", a.cfg.NATS.URL)
+	case errors.Is(err, nats.ErrAuthorization):
+		return nil, fmt.Errorf("%w: check --nats-creds, --nats-token or --nats-user", err)
+	case err != nil:
+		return nil, err
+	}
+	a.onClose(conn.Close)
+	return conn, nil
+}
+
+// Client returns a client for reads and writes, which Close closes.
+func (a *Admin) Client() (*client.Client, error) { return a.client() }
+
+func (a *Admin) newClient() (*client.Client, error) {
+	conn, err := a.nats()
+	if err != nil {
+		return nil, err
+	}
+	cfg := client.Config{Conn: conn, Timeout: a.cfg.Patience}
+	if cfg.Kafka, err = a.cfg.Kafka.Config(a.cfg.Logger); err != nil {
+		return nil, err
+	}
+	if a.hasStore() {
+		cfg.Settings = a.storedSettings
+	}
+	c, err := client.New(cfg)
+	if err == nil {
+		a.onClose(c.Close)
+	}
+	return c, err
+}
+
+// hasStore is false for a user who has only what a client needs: Kafka and NATS.
+func (a *Admin) hasStore() bool { return a.cfg.Store.Location != "" }
+
+func (a *Admin) open(ctx context.Context, name string) (*collection.Collection, error) {
+	store, err := a.store()
+	if err != nil {
+		return nil, err
+	}
+	c, err := collection.Open(ctx, store, name)
+	if errors.Is(err, collection.ErrNotFound) {
+		return nil, fmt.Errorf("%w in %s: 'cairn status' lists those that do, and 'cairn create %s --dim N' makes it",
+			err, a.cfg.Store.Location, name)
+	}
+	return c, a.storeError(err)
+}
+
+func (a *Admin) storeError(err error) error {
+	if config.Unreachable(err) {
+		return fmt.Errorf("cannot reach the store: %w: check --s3-endpoint or CAIRN_S3_ENDPOINT", err)
+	}
+	return err
+}
+
+// probe refuses a store that would let two writers overwrite each other.
+func (a *Admin) probe(ctx context.Context) (objectstore.Store, error) {
+	store, err := a.store()
+	if err != nil {
+		return nil, err
+	}
+	return store, a.storeError(objectstore.Probe(ctx, store))
+}
+
+func (a *Admin) openForWriting(ctx context.Context, name string) (*collection.Collection, error) {
+	c, err := a.open(ctx, name)
+	if err == nil {
+		_, err = a.probe(ctx)
+	}
+	return c, err
+}
+
+// List returns the names of the collections, in order. With an error, it has those that could be read.
+func (a *Admin) List(ctx context.Context) ([]string, error) {
+	store, err := a.store()
+	if err != nil {
+		return nil, err
+	}
+	all, err := collection.List(ctx, store)
+	names := make([]string, len(all))
+	for i, c := range all {
+		names[i] = c.Catalog().Name
+	}
+	return names, a.storeError(err)
+}
+
+// Catalog returns a collection's settings and versions.
+func (a *Admin) Catalog(ctx context.Context, name string) (*collection.Catalog, error) {
+	c, err := a.open(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return c.Catalog(), nil
+}
+
+func (a *Admin) storedSettings(ctx context.Context, name string) (client.Settings, error) {
+	cat, err := a.Catalog(ctx, name)
+	if err != nil {
+		return client.Settings{}, err
+	}
+	return clientSettings(cat), nil
+}
+
+func clientSettings(cat *collection.Catalog) client.Settings {
+	return client.Settings{Schema: cat.Schema, Topic: cat.Topic, Partitions: cat.Partitions}
+}
+
+// ServedSettings asks a query worker for a collection's settings.
+func (a *Admin) ServedSettings(ctx context.Context, name string) (client.Settings, error) {
+	c, err := a.client()
+	if err != nil {
+		return client.Settings{}, err
+	}
+	status, err := c.Status(ctx, name, nil)
+	if err != nil {
+		return client.Settings{}, err
+	}
+	return status.Settings, nil
+}
+
+// SettingsForWriting returns a collection's settings once it is clear that Kafka takes its writes.
+func (a *Admin) SettingsForWriting(ctx context.Context, name string) (client.Settings, error) {
+	kafka, err := a.kafka()
+	if err == nil {
+		err = kafka.Ping(ctx)
+	}
+	if err != nil {
+		return client.Settings{}, err
+	}
+	if a.hasStore() {
+		return a.storedSettings(ctx, name)
+	}
+	return a.ServedSettings(ctx, name)
+}

@@ -1,0 +1,206 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+const (
+	pollEvery = 50 * time.Millisecond
+	// A wait that makes no progress for this long says what it is waiting for.
+	explainAfter = 10 * time.Second
+	// Workers get extra time to fetch a snapshot, at this many bytes a second.
+	slowDownload = 10 << 20
+)
+
+// Progress is told what a job is doing, and the share that is done, which is negative if unknown.
+type Progress func(stage string, done float64)
+
+func (p Progress) set(stage string, done float64) {
+	if p != nil {
+		p(stage, done)
+	}
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
+// announce tells the workers of a changed catalog. The change stands without NATS, since they also poll.
+func (a *Admin) announce(name string) *nats.Conn {
+	conn, err := a.nats()
+	if err != nil {
+		a.warn("Not waiting for query workers: %v", err)
+		return nil
+	}
+	protocol.AnnounceCatalog(conn, name)
+	return conn
+}
+
+// settle announces a new or dropped collection, and gives the query workers a while to follow.
+func (a *Admin) settle(ctx context.Context, name string, done func(protocol.Worker) bool) {
+	conn := a.announce(name)
+	if conn == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, min(a.cfg.Patience, explainAfter))
+	defer cancel()
+	_, err := protocol.AwaitWorkers(ctx, conn, name, func(w protocol.Worker) (bool, error) { return done(w), nil })
+	if err != nil {
+		a.warn("Some query workers have not followed yet. 'cairn status' shows whether they use this store.")
+	}
+}
+
+// awaitServed announces a version and returns how many query workers serve it, once all do.
+func (a *Admin) awaitServed(ctx context.Context, c *collection.Collection, version *collection.Version) (int, error) {
+	name := c.Catalog().Name
+	conn := a.announce(name)
+	if conn == nil {
+		return 0, nil
+	}
+	limit := a.cfg.Patience + time.Duration(version.Size()/slowDownload)*time.Second
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	workers, err := protocol.AwaitServed(ctx, conn, name, version.Number, func(ctx context.Context) (int64, error) {
+		cat, err := c.Refresh(ctx)
+		if err != nil {
+			return 0, err
+		}
+		return cat.Serving, nil
+	})
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("version %d is published, but not every query worker serves it after %s: see 'cairn status %s'",
+			version.Number, limit, name)
+	}
+	return workers, err
+}
+
+// writeWait is one look at how far some writes have come.
+type writeWait struct {
+	left    int64  // messages that the slowest reader has yet to see
+	stage   string // for a progress bar
+	stalled string // what to tell the user if this state lasts
+	served  bool
+}
+
+// AwaitWrites returns once every search will reflect the writes of a receipt. It reports false if no
+// query worker runs: the writes are then in the store, which a worker reads before it answers.
+func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Receipt, progress Progress) (served bool, err error) {
+	var c *collection.Collection
+	if a.hasStore() {
+		if c, err = a.open(ctx, name); err != nil {
+			return false, err
+		}
+	}
+	var last writeWait
+	var most int64
+	moved, explained := time.Now(), false
+	for {
+		wait, err := a.lookAtWrites(ctx, c, name, receipt)
+		if err != nil {
+			return false, err
+		}
+		if wait.stalled == "" {
+			if !wait.served {
+				a.warn("No query worker runs. The writes are in the store, and one that starts will serve them.")
+			}
+			return wait.served, nil
+		}
+		if wait.left != last.left || wait.stage != last.stage {
+			last, moved = wait, time.Now()
+		}
+		most = max(most, wait.left)
+		progress.set(wait.stage, 1-float64(wait.left)/float64(max(most, 1)))
+		if still := time.Since(moved); still > a.cfg.Patience {
+			return false, fmt.Errorf("nothing moved for %s: %s", a.cfg.Patience, wait.stalled)
+		} else if still > explainAfter && !explained {
+			explained = true
+			a.warn("Still waiting: %s", wait.stalled)
+		}
+		if err := pause(ctx, min(pollEvery+time.Since(moved)/10, time.Second)); err != nil {
+			return false, err
+		}
+	}
+}
+
+// lookAtWrites asks the store, if c is not nil, and then the query workers.
+func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt) (writeWait, error) {
+	if c != nil {
+		ends, err := c.Ends(ctx)
+		if err != nil {
+			return writeWait{}, err
+		}
+		stored := offsetsOf(ends)
+		for _, stop := range c.Catalog().Stops {
+			if next, ok := receipt[int32(stop.Partition)]; ok && (stop.Rewound || stored[int32(stop.Partition)] < next) {
+				return writeWait{}, fmt.Errorf("ingest has stopped: %s", stop.Reason)
+			}
+		}
+		if left := behind(stored, receipt); left > 0 {
+			return writeWait{left: left, stage: "waiting for ingest", stalled: noIngest}, nil
+		}
+	}
+	conn, err := a.nats()
+	if err != nil {
+		return writeWait{}, err
+	}
+	workers, err := protocol.Workers(ctx, conn, name)
+	if err != nil || len(workers) == 0 && c != nil {
+		return writeWait{}, err
+	}
+	wait := writeWait{stage: "waiting for the query workers"}
+	var problems []string
+	for _, w := range workers {
+		problems = append(problems, w.Problems...)
+		if w.State == protocol.Serving {
+			wait.served, wait.left = true, max(wait.left, behind(w.Offsets, receipt))
+		}
+	}
+	switch {
+	case wait.served && wait.left == 0:
+	case len(problems) > 0:
+		wait.stalled = strings.Join(problems, "; ")
+	case len(workers) == 0:
+		wait.stalled = noQueryWorker
+	case c == nil && wait.served:
+		wait.stalled = noIngest
+	default:
+		wait.stalled = fmt.Sprintf("a query worker is behind the store: see 'cairn status %s'", name)
+	}
+	return wait, nil
+}
+
+const (
+	noIngest      = "no ingest worker is reading the topic: start 'ingest', or 'cairn dev'"
+	noQueryWorker = "no query worker is running: start 'query', or 'cairn dev'"
+)
+
+func offsetsOf(positions collection.Positions) protocol.Offsets {
+	offsets := protocol.Offsets{}
+	for p, position := range positions {
+		offsets[int32(p)] = position.Offset
+	}
+	return offsets
+}
+
+// behind counts the messages from have to want.
+func behind(have, want protocol.Offsets) (messages int64) {
+	for p, next := range want {
+		messages += max(next-have[p], 0)
+	}
+	return messages
+}

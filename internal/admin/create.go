@@ -1,0 +1,156 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// DefaultPartitions is the size of a new topic, and so the most ingest workers that can share it.
+const DefaultPartitions = 4
+
+// Settings describe a new collection. Zero values after the schema ask for the defaults.
+type Settings struct {
+	Name   string
+	Schema index.Schema
+	Topic  string
+	// Partitions defaults to what an existing topic has.
+	Partitions, Shards, Replicas int
+}
+
+// Create makes a collection, with its topics unless they exist.
+func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog, error) {
+	s := collection.Settings{
+		Name: want.Name, Schema: want.Schema, Topic: cmp.Or(want.Topic, collection.DefaultTopic(want.Name)),
+		Partitions: cmp.Or(want.Partitions, DefaultPartitions), Shards: cmp.Or(want.Shards, 1),
+	}
+	if err := s.Check(); err != nil {
+		return nil, config.UsageError{Err: err}
+	}
+	store, err := a.probe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := collection.Open(ctx, store, s.Name); err == nil {
+		return nil, fmt.Errorf("collection %q %w: choose another name, or run 'cairn drop %[1]s' first", s.Name, collection.ErrExists)
+	}
+	spans, err := a.prepareTopics(ctx, s, want.Replicas)
+	if err != nil {
+		return nil, err
+	}
+	if s.Partitions = cmp.Or(want.Partitions, len(spans)); s.Partitions > len(spans) {
+		return nil, fmt.Errorf("topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))
+	}
+	if others := a.readersOf(ctx, s.Topic); others != "" {
+		a.warn("Topic %s also feeds %s: a write to one collection reaches them all.", s.Topic, others)
+	}
+	c, err := collection.Create(ctx, store, s, spans)
+	if err != nil {
+		return nil, err
+	}
+	a.describeBacklog(c.Catalog(), spans)
+	a.settle(ctx, s.Name, func(w protocol.Worker) bool { return w.State == protocol.Serving })
+	return c.Catalog(), nil
+}
+
+// prepareTopics returns what each partition of the collection's topic holds.
+func (a *Admin) prepareTopics(ctx context.Context, s collection.Settings, replicas int) ([]collection.Span, error) {
+	kafka, err := a.kafka()
+	if err != nil {
+		return nil, err
+	}
+	// Looking first lets a user without the right to create topics use ones that were made for them.
+	ensure := func(topic string, partitions int) error {
+		_, err := kafka.Partitions(ctx, topic)
+		if errors.Is(err, stream.ErrNoTopic) {
+			err = kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: partitions, Replicas: replicas})
+		}
+		if errors.Is(err, stream.ErrTopicExists) {
+			return nil
+		}
+		return err
+	}
+	if err := ensure(s.Topic, s.Partitions); err != nil {
+		return nil, err
+	}
+	if _, err := kafka.Describe(ctx, s.Topic); err != nil {
+		return nil, err
+	}
+	if err := ensure(s.RejectsTopic(), 1); err != nil {
+		return nil, err
+	}
+	held, err := kafka.Offsets(ctx, s.Topic)
+	spans := make([]collection.Span, len(held))
+	for p, span := range held {
+		spans[p] = collection.Span(span)
+	}
+	return spans, err
+}
+
+func (a *Admin) describeBacklog(cat *collection.Catalog, spans []collection.Span) {
+	var held, passed int64
+	for p, span := range spans {
+		held += span.End - span.Start
+		passed += cat.Start.At(p).Offset - span.Start
+	}
+	if passed > 0 {
+		a.warn("Topic %s holds messages of the dropped collection (%d). They will not be read.", cat.Topic, passed)
+	} else if held > 0 {
+		a.warn("Topic %s already holds messages (%d). Ingest will read them into the collection.", cat.Topic, held)
+	}
+}
+
+// readersOf names the collections that a topic feeds.
+func (a *Admin) readersOf(ctx context.Context, topic string) string {
+	store, err := a.store()
+	if err != nil {
+		return ""
+	}
+	all, _ := collection.List(ctx, store) // a damaged neighbour must not block this collection
+	var names []string
+	for _, c := range all {
+		if c.Catalog().Topic == topic {
+			names = append(names, c.Catalog().Name)
+		}
+	}
+	return strings.Join(names, ", ")
+}
+
+// Drop deletes a collection from the store. With topics set it also deletes its Kafka topics, unless
+// another collection reads them, and reports whether it did.
+func (a *Admin) Drop(ctx context.Context, name string, topics bool) (topicsDeleted bool, err error) {
+	c, err := a.openForWriting(ctx, name)
+	if err != nil {
+		return false, err
+	}
+	s := c.Catalog().Settings
+	if err := c.Drop(ctx); err != nil {
+		return false, err
+	}
+	a.settle(ctx, name, func(w protocol.Worker) bool { return w.State == protocol.Absent })
+	if !topics {
+		return false, nil
+	}
+	if others := a.readersOf(ctx, s.Topic); others != "" {
+		a.warn("Topic %s stays, because it feeds %s.", s.Topic, others)
+		return false, nil
+	}
+	kafka, err := a.kafka()
+	for _, topic := range []string{s.Topic, s.RejectsTopic()} {
+		if err == nil {
+			err = kafka.DeleteTopic(ctx, topic)
+		}
+	}
+	if err != nil {
+		a.warn("The collection is dropped, but a topic is left: %v", err)
+	}
+	return err == nil, nil
+}

@@ -1,0 +1,168 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/builder"
+	"github.com/cairn-search/cairn/internal/collection"
+)
+
+// Snapshot describes a retained version.
+type Snapshot struct {
+	Version int64     `json:"version"`
+	Rows    int       `json:"rows"`
+	Bytes   int64     `json:"bytes"`
+	Created time.Time `json:"created"`
+	Serving bool      `json:"serving"`
+}
+
+func describe(cat *collection.Catalog, v *collection.Version) Snapshot {
+	return Snapshot{Version: v.Number, Rows: v.Rows(), Bytes: v.Size(), Created: v.Created, Serving: v.Number == cat.Serving}
+}
+
+// Snapshots lists the retained versions, oldest first.
+func (a *Admin) Snapshots(ctx context.Context, name string) ([]Snapshot, error) {
+	cat, err := a.Catalog(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	list := make([]Snapshot, len(cat.Versions))
+	for i := range list {
+		list[i] = describe(cat, &cat.Versions[i])
+	}
+	return list, nil
+}
+
+// Served is the version that a build or a rollback leaves serving.
+type Served struct {
+	Snapshot
+	// Workers counts the query workers that serve it.
+	Workers int `json:"workers"`
+}
+
+// Built is the outcome of a build.
+type Built struct {
+	Served
+	// Built is false if nothing had changed.
+	Built   bool    `json:"built"`
+	Seconds float64 `json:"seconds"`
+}
+
+// BuildOptions are optional.
+type BuildOptions struct {
+	Shards   []int
+	Threads  int
+	Force    bool
+	Progress Progress
+}
+
+// withCache runs a job that needs snapshots on local disk.
+func withCache(job func(*collection.Cache) error) error {
+	cache, err := collection.NewCache("", 0)
+	if err != nil {
+		return err
+	}
+	defer cache.Close()
+	return job(cache)
+}
+
+// Build builds and publishes a snapshot in this process.
+func (a *Admin) Build(ctx context.Context, name string, opts BuildOptions) (built Built, err error) {
+	start := time.Now()
+	c, err := a.openForWriting(ctx, name)
+	if err != nil {
+		return built, err
+	}
+	err = withCache(func(cache *collection.Cache) error {
+		result, err := builder.Build(ctx, c, builder.Options{
+			Cache: cache, Shards: opts.Shards, Threads: opts.Threads, Force: opts.Force, Progress: opts.Progress.set,
+		})
+		built.Built, built.Version = result.Built, result.Version
+		return err
+	})
+	if err != nil {
+		return built, err
+	}
+	built.Served, err = a.serve(ctx, c, built.Version, opts.Progress)
+	built.Seconds = time.Since(start).Seconds()
+	return built, err
+}
+
+func (a *Admin) serve(ctx context.Context, c *collection.Collection, number int64, progress Progress) (Served, error) {
+	cat := c.Catalog()
+	version := cat.Version(number)
+	if version == nil {
+		return Served{Snapshot: Snapshot{Version: number}}, nil
+	}
+	progress.set("waiting for the query workers", -1)
+	workers, err := a.awaitServed(ctx, c, version)
+	return Served{describe(cat, version), workers}, err
+}
+
+// Rollback serves a retained version again. With verify set it first checks that version's files.
+func (a *Admin) Rollback(ctx context.Context, name string, number int64, verify bool, progress Progress) (Served, error) {
+	c, err := a.openForWriting(ctx, name)
+	if err != nil {
+		return Served{}, err
+	}
+	if version := c.Catalog().Version(number); verify && version != nil {
+		err := withCache(func(cache *collection.Cache) error {
+			for i := range version.Parts {
+				progress.set("checking the version's files", float64(i)/float64(len(version.Parts)))
+				if err := c.VerifyPart(ctx, cache, number, &version.Parts[i]); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return Served{}, fmt.Errorf("not rolled back: %w", err)
+		}
+	}
+	if err := c.Rollback(ctx, number); err != nil {
+		return Served{}, err
+	}
+	return a.serve(ctx, c, number, progress)
+}
+
+// Verify reads every stored file of a collection.
+func (a *Admin) Verify(ctx context.Context, name string, progress Progress) (report *collection.Report, err error) {
+	c, err := a.open(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	err = withCache(func(cache *collection.Cache) error {
+		report, err = c.Verify(ctx, cache, progress.set)
+		return err
+	})
+	return report, err
+}
+
+// ReadRows calls use with each shard's index, straight from the store. Version 0 means the rows as of
+// now, and any other the rows of that version alone.
+func (a *Admin) ReadRows(ctx context.Context, name string, version int64, use func(index.Schema, []*index.Index) error) error {
+	c, err := a.open(ctx, name)
+	if err != nil {
+		return err
+	}
+	return withCache(func(cache *collection.Cache) error {
+		indexes := make([]*index.Index, c.Catalog().Shards)
+		for i := range indexes {
+			var shard *collection.Shard
+			if version == 0 {
+				shard, err = c.Load(ctx, cache, i)
+			} else {
+				shard, err = c.OpenShard(ctx, cache, version, i)
+			}
+			if err != nil {
+				return err
+			}
+			defer shard.Close() //nolint:gocritic // all the shards stay open for use
+			indexes[i] = shard.Index
+		}
+		return use(c.Catalog().Schema, indexes)
+	})
+}

@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/cairn-search/cairn/arrowio"
+)
+
+const standardStream = "-"
+
+// fileFlags settle what a file leaves ambiguous.
+type fileFlags struct {
+	Format       string `group:"Reading files" placeholder:"FORMAT" enum:",parquet,arrow,npy,fvecs,bvecs,ivecs,fbin,json,jsonl,csv,tsv" default:"" help:"parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, json, jsonl, csv or tsv."`
+	VectorColumn string `group:"Reading files" placeholder:"NAME" help:"The column of vectors, or a run of columns as FIRST..LAST."`
+	Encoding     string `group:"Reading files" placeholder:"CHARSET" help:"Character set of a text file, such as windows-1252."`
+	Delimiter    string `group:"Reading files" placeholder:"CHAR" help:"What separates CSV cells: one character, or tab."`
+	Decimal      string `group:"Reading files" placeholder:"CHAR" help:"Decimal mark in CSV: a point or a comma."`
+	Header       string `group:"Reading files" placeholder:"yes|no" enum:",yes,no" default:"" help:"Whether a CSV file names its columns."`
+}
+
+func (f fileFlags) options() arrowio.Options {
+	return arrowio.Options{
+		Format: f.Format, VectorColumn: f.VectorColumn,
+		Encoding: f.Encoding, Delimiter: f.Delimiter, Decimal: f.Decimal, Header: f.Header,
+	}
+}
+
+// rowFlags are the fileFlags for rows, which have ids and fields as well as vectors.
+type rowFlags struct {
+	Files      fileFlags `embed:""`
+	IDColumn   string    `name:"id-column" group:"Reading files" placeholder:"NAME" help:"The column of ids."`
+	FirstID    int64     `name:"first-id" group:"Reading files" placeholder:"N" help:"Number the rows of files without ids from here, not from 0."`
+	TextColumn []string  `group:"Reading files" placeholder:"NAME" sep:"none" help:"Keep this CSV column as text, even if it looks like numbers. Repeatable."`
+}
+
+func (f rowFlags) options() arrowio.Options {
+	opts := f.Files.options()
+	opts.IDColumn, opts.FirstID, opts.TextColumns = f.IDColumn, f.FirstID, f.TextColumn
+	return opts
+}
+
+func fileName(path string) string {
+	if path == standardStream {
+		return "standard input"
+	}
+	return path
+}
+
+// fileSize returns the bytes in a file that can be read, or 0 for a pipe.
+func fileSize(path string) (int64, error) {
+	if path == standardStream {
+		return 0, nil
+	}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return 0, fmt.Errorf("%s: no such file", path)
+	case err != nil:
+		return 0, err
+	case info.IsDir():
+		return 0, fmt.Errorf("%s is a directory: name the files in it", path)
+	}
+	return info.Size(), nil
+}
+
+// openFile opens a user's file, and passes on what the reader has to say about it.
+func openFile(c *console, path string, opts arrowio.Options) (*arrowio.Reader, error) {
+	if _, err := fileSize(path); err != nil {
+		return nil, err
+	}
+	opts.Note = func(message string) { c.warn("%s: %s", fileName(path), message) }
+	r, err := arrowio.Open(path, opts)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", fileName(path), err)
+	}
+	return r, nil
+}
+
+// shareRead returns how much of r has been read, if its size is known.
+func shareRead(r *arrowio.Reader) float64 {
+	done, total := r.Progress()
+	if total <= 0 {
+		return unknown
+	}
+	return float64(done) / float64(total)
+}

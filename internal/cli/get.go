@@ -1,0 +1,83 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/cairn-search/cairn/client"
+)
+
+type getCommand struct {
+	Name   collectionName `arg:"" predictor:"collection" help:"The collection."`
+	IDs    []string       `arg:"" name:"id" help:"The ids to read."`
+	Fields []string       `placeholder:"NAME" help:"Only these fields."`
+	Read   readFlags      `embed:""`
+}
+
+func (*getCommand) Help() string {
+	return `The table shows the start of each vector, and --json all of it. An id that does not exist is named on standard error, and under "missing" in JSON. Examples:
+
+	cairn get docs 7 8 intro.md
+	cairn get docs 7 --json`
+}
+
+func (c *getCommand) Run(ctx context.Context, s *session) error {
+	cairn, err := s.Client()
+	if err != nil {
+		return err
+	}
+	reply, err := cairn.Get(ctx, string(c.Name), client.Lookup{
+		IDs: c.IDs, Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
+	})
+	if err != nil {
+		return err
+	}
+	s.warnIfPartial(reply.Position)
+	if s.json {
+		return writeJSON(s.stdout, reply)
+	}
+	if len(reply.Missing) > 0 {
+		defer s.warn("Not found: %s", strings.Join(reply.Missing, ", "))
+	}
+	return recordTable(reply.Rows).write(s.stdout)
+}
+
+func recordTable(records []client.Record) *table {
+	names := map[string]any{}
+	for _, r := range records {
+		maps.Copy(names, r.Fields)
+	}
+	fields := slices.Sorted(maps.Keys(names))
+	t := new(table)
+	for i, r := range records {
+		if i == 0 {
+			t.add(append([]string{"ID", "VECTOR"}, fields...)...)
+		}
+		row := []string{r.ID, vectorText(r.Vector)}
+		for _, name := range fields {
+			row = append(row, fieldText(r.Fields[name]))
+		}
+		t.add(row...)
+	}
+	return t
+}
+
+func vectorText(vector []float32) string {
+	const whole, start = 8, 4
+	shown := vector
+	if len(vector) > whole {
+		shown = vector[:start]
+	}
+	words := make([]string, len(shown))
+	for i, x := range shown {
+		words[i] = strconv.FormatFloat(float64(x), 'g', -1, 32)
+	}
+	if len(shown) < len(vector) {
+		words = append(words, fmt.Sprintf("… (%d more)", len(vector)-len(shown)))
+	}
+	return strings.Join(words, ",")
+}

@@ -1,0 +1,216 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/config"
+)
+
+// defaultListed is how many bad rows or queries are named before the rest are only counted.
+const defaultListed = 20
+
+type loadCommand struct {
+	Name        collectionName `arg:"" predictor:"collection" help:"The collection."`
+	Paths       []string       `arg:"" name:"file" predictor:"file" help:"The files, or - for standard input."`
+	NoWait      bool           `help:"Return once Kafka has the rows."`
+	ListRefused int            `default:"20" placeholder:"N" help:"Name this many refused rows, and count the rest."`
+	Rows        rowFlags       `embed:""`
+}
+
+func (*loadCommand) Help() string {
+	return `Reads Parquet, Arrow, .npy, .fvecs, .bvecs, .fbin, JSON, JSON Lines, CSV and TSV, gzipped or not. The format and the id and vector columns are found without flags, unless they are ambiguous. Other columns become fields. A row replaces any earlier one with its id, so it is safe to load a file again.
+
+Bad rows are named on standard error, the good ones are loaded, and the exit code is 1. Examples:
+
+	cairn load docs embeddings.parquet
+	cairn load docs part-*.npy --first-id 1000000
+	cairn load docs table.csv --id-column sku --vector-column x0..x383
+	echo '{"id": 7, "vector": [0.1, 0.2], "colour": "red"}' | cairn load docs -`
+}
+
+func (c *loadCommand) Run(ctx context.Context, s *session) error {
+	if i := slices.Index(c.Paths, standardStream); i >= 0 && slices.Contains(c.Paths[i+1:], standardStream) {
+		return config.Usagef("standard input can be read only once")
+	}
+	start, name := time.Now(), string(c.Name)
+	files, err := newFileSource(s.console, c.Paths, c.Rows.options(), c.ListRefused)
+	if err != nil {
+		return err
+	}
+	settings, err := s.SettingsForWriting(ctx, name)
+	if err != nil {
+		return err
+	}
+	files.schema = settings.Schema
+
+	total, readErr, err := s.sendFiles(ctx, name, files)
+	if err != nil {
+		return err
+	}
+	if files.misfits.all(files.read) {
+		return errors.Join(fmt.Errorf("the vectors have %s, but collection %s has %d: create one with --dim %d, or load another file",
+			count(files.misfits.dim, "dimension"), name, settings.Dim, files.misfits.dim), readErr)
+	}
+	files.listRefused()
+	if readErr != nil && total.Rows+total.Deletes == 0 {
+		return readErr
+	}
+	result := writeResult{sent: total, Refused: files.refused}
+	if !c.NoWait {
+		if result.Searchable, err = s.await(ctx, name, total.Offsets); err != nil {
+			return errors.Join(readErr, err)
+		}
+	}
+	took := time.Since(start)
+	result.Seconds = took.Seconds()
+	line := fmt.Sprintf("Loaded %s into %s in %s.", total, name, seconds(took))
+	if c.NoWait {
+		line = fmt.Sprintf("Sent %s to %s in %s.", total, name, seconds(took))
+	}
+	if err := s.print(result, line); err != nil {
+		return err
+	}
+	if first := c.Rows.FirstID; files.opts.FirstID > first {
+		s.note("The rows had no ids, so they are numbered %d to %d. To add more, pass --first-id %d.",
+			first, files.opts.FirstID-1, files.opts.FirstID)
+	}
+	if readErr != nil {
+		return withOutcome{readErr, "the rows before that point were loaded"}
+	}
+	return files.refusal()
+}
+
+// writeResult is the JSON of load and delete.
+type writeResult struct {
+	sent
+	Refused    int     `json:"refused"`
+	Searchable bool    `json:"searchable"`
+	Seconds    float64 `json:"seconds"`
+}
+
+func (s *session) sendFiles(ctx context.Context, name string, files *fileSource) (total sent, readErr, err error) {
+	start, progress := time.Now(), s.track("loading")
+	defer progress.stop()
+	total, readErr, err = s.send(ctx, name, files.each, func(total sent) {
+		progress.set(fmt.Sprintf("sent %s, %s a second", total, perSecond(total.Rows+total.Deletes, time.Since(start))),
+			math.Float64frombits(files.share.Load()))
+	})
+	if err != nil && total.Rows+total.Deletes > 0 {
+		err = withOutcome{err, fmt.Sprintf("Kafka has at least the first %s, and it is safe to load them again", total)}
+	}
+	return total, readErr, err
+}
+
+// fileSource reads the good rows of files, and reports the bad ones.
+type fileSource struct {
+	console *console
+	paths   []string
+	sizes   []int64
+	opts    arrowio.Options
+	schema  index.Schema
+	listed  int
+
+	share         atomic.Uint64 // of all the bytes that has been read, as float64 bits
+	read, refused int
+	misfits       misfits
+	unlisted      []string
+}
+
+// newFileSource makes sure that every file exists, so that a mistyped name loads nothing.
+func newFileSource(c *console, paths []string, opts arrowio.Options, listed int) (*fileSource, error) {
+	f := &fileSource{console: c, paths: paths, opts: opts, listed: listed}
+	for _, path := range paths {
+		size, err := fileSize(path)
+		if err != nil {
+			return nil, err
+		}
+		f.sizes = append(f.sizes, size)
+	}
+	return f, nil
+}
+
+func (f *fileSource) each(emit func(client.Row) bool) error {
+	var before, all int64
+	for _, size := range f.sizes {
+		all += size
+	}
+	f.opts.Dim = f.schema.Dim
+	for i, path := range f.paths {
+		file, err := openFile(f.console, path, f.opts)
+		if err != nil {
+			return err
+		}
+		err = f.readFile(file, fileName(path), emit, func() {
+			share := shareRead(file)
+			if share != unknown && all > 0 {
+				share = (float64(before) + share*float64(f.sizes[i])) / float64(all)
+			}
+			f.share.Store(math.Float64bits(share))
+		})
+		f.opts.FirstID, before = file.NextID(), before+f.sizes[i]
+		if err = cmp.Or(err, file.Close()); err != nil {
+			return fmt.Errorf("%s: %w", fileName(path), err)
+		}
+	}
+	return nil
+}
+
+func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(client.Row) bool, advance func()) error {
+	for {
+		row, err := file.Next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if _, bad := errors.AsType[*arrowio.RowError](err); err != nil && !bad {
+			return err
+		}
+		if f.read++; f.read%rowsQueued == 1 {
+			advance()
+		}
+		if err == nil {
+			if err = f.schema.CheckRow(row); err != nil {
+				f.misfits.see(row.Vector, f.schema.Dim)
+				err = fmt.Errorf("%s (id %.64q): %w", file.Place(), row.ID, err)
+			}
+		}
+		if err != nil {
+			if f.refused++; f.refused <= f.listed {
+				f.unlisted = append(f.unlisted, fmt.Sprintf("%s: %v", name, err))
+			}
+		} else if !emit(row) {
+			return context.Canceled
+		}
+		if !f.misfits.all(f.read) {
+			f.listRefused()
+		}
+	}
+}
+
+// listRefused prints the refusals that were held back while the whole file looked wrong.
+func (f *fileSource) listRefused() {
+	for _, line := range f.unlisted {
+		f.console.warn("%s", line)
+	}
+	f.unlisted = nil
+}
+
+func (f *fileSource) refusal() error {
+	switch {
+	case f.refused == 0:
+		return nil
+	case f.refused > f.listed:
+		return fmt.Errorf("refused %s of %s; --list-refused %d names them all", grouped(f.refused), count(f.read, "row"), f.refused)
+	}
+	return fmt.Errorf("refused %s of %s", grouped(f.refused), count(f.read, "row"))
+}

@@ -1,0 +1,264 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// version is the number of a snapshot. Zero stands for none being named.
+type version int64
+
+func (v *version) UnmarshalText(text []byte) error {
+	n, err := strconv.ParseInt(string(text), 10, 64)
+	if err != nil || n < 1 {
+		return fmt.Errorf("%q is not a version: 'cairn snapshots' lists them", text)
+	}
+	*v = version(n)
+	return nil
+}
+
+// readFlags choose what a read sees.
+type readFlags struct {
+	Snapshot     version `placeholder:"V" help:"Read this retained version alone, with no later writes."`
+	AllowPartial bool    `help:"Answer even if a shard has no query worker."`
+}
+
+type searchCommand struct {
+	Name        collectionName `arg:"" predictor:"collection" help:"The collection."`
+	Vector      string         `xor:"query" placeholder:"1,2,3" help:"One query."`
+	Queries     string         `xor:"query" placeholder:"FILE" predictor:"file" help:"A file of queries, in any format that load reads, or - for standard input."`
+	K           int            `short:"k" default:"10" placeholder:"N" help:"Hits for each query."`
+	Recall      *float64       `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
+	Beam        *int           `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
+	Exact       bool           `xor:"effort" help:"Scan every row."`
+	Filter      string         `placeholder:"JSON" help:"Only rows whose fields match."`
+	MaxDistance *float64       `placeholder:"D" help:"Drop hits beyond this distance."`
+	Fields      []string       `placeholder:"NAME" help:"Fields to return with each hit."`
+	Read        readFlags      `embed:""`
+	Files       fileFlags      `embed:""`
+}
+
+func (*searchCommand) Help() string {
+	return `Smaller distances are nearer. Examples:
+
+	cairn search docs --vector 0.1,-0.2,0.3 -k 5
+	cairn search docs --queries queries.npy --recall 0.99 --json
+	cairn search docs --queries q.jsonl --fields title,year --filter '{"year": {"$gte": 2020}}'`
+}
+
+func (c *searchCommand) Validate() error {
+	switch {
+	case c.K < 1 || c.K > index.MaxK:
+		return fmt.Errorf("-k is %d: the limit is 1 to %d", c.K, index.MaxK)
+	case c.Recall != nil && !(*c.Recall > 0 && *c.Recall <= 1):
+		return errors.New("--recall must be above 0 and at most 1, such as 0.99")
+	case c.Beam != nil && *c.Beam < 1:
+		return errors.New("--beam must be at least 1")
+	case c.MaxDistance != nil && (math.IsNaN(*c.MaxDistance) || math.IsInf(*c.MaxDistance, 0)):
+		return errors.New("--max-distance must be a finite number")
+	case c.Filter != "":
+		if _, err := index.ParseFilter([]byte(c.Filter)); err != nil {
+			return fmt.Errorf("--filter: %w", err)
+		}
+	}
+	return nil
+}
+
+func (c *searchCommand) Run(ctx context.Context, s *session) error {
+	q := client.Query{
+		K: c.K, Recall: orZero(c.Recall), Beam: orZero(c.Beam), Exact: c.Exact, MaxDistance: c.MaxDistance,
+		Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
+	}
+	if c.Filter != "" {
+		q.Filter = json.RawMessage(c.Filter)
+	}
+	switch {
+	case c.Queries != "":
+		return c.searchFile(ctx, s, q)
+	case c.Vector != "":
+		return c.searchOne(ctx, s, q)
+	}
+	return config.Usagef("search needs --vector 1,2,3 or --queries FILE")
+}
+
+func orZero[T any](p *T) (zero T) {
+	if p == nil {
+		return zero
+	}
+	return *p
+}
+
+// parseVector reads numbers as people paste them: with commas or spaces, in brackets or not.
+func parseVector(text string) ([]float32, error) {
+	text = strings.Trim(text, "[]() \t\r\n")
+	words := strings.Fields(text)
+	if strings.Contains(text, ",") {
+		words = strings.Split(strings.TrimSuffix(text, ","), ",")
+	}
+	if len(words) == 0 {
+		return nil, config.Usagef("--vector has no numbers")
+	}
+	vector := make([]float32, len(words))
+	for i, word := range words {
+		x, err := strconv.ParseFloat(strings.TrimFunc(word, unicode.IsSpace), 32)
+		if err != nil {
+			return nil, config.Usagef("--vector: element %d, %.32q, is not a number that fits float32", i+1, word)
+		}
+		vector[i] = float32(x)
+	}
+	return vector, nil
+}
+
+func (c *searchCommand) searchOne(ctx context.Context, s *session, q client.Query) (err error) {
+	if q.Vector, err = parseVector(c.Vector); err != nil {
+		return err
+	}
+	cairn, err := s.Client()
+	if err != nil {
+		return err
+	}
+	reply, err := cairn.Search(ctx, string(c.Name), q)
+	if errors.Is(err, client.ErrBadRequest) {
+		if status, _ := cairn.Status(ctx, string(c.Name), nil); status != nil && status.Dim != len(q.Vector) {
+			return c.wrongDimension("--vector", len(q.Vector), status.Dim)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	out := hitWriter{session: s, fields: c.Fields}
+	if err := out.write(reply.Results); err != nil {
+		return err
+	}
+	return out.finish(reply.Position)
+}
+
+func (c *searchCommand) wrongDimension(source string, got, want int) error {
+	return fmt.Errorf("%s has %s, but collection %s has %d: make queries with the model that made its rows",
+		source, count(got, "dimension"), c.Name, want)
+}
+
+// A file of queries is read, answered and printed in chunks, so that memory stays bounded.
+const (
+	queriesPerChunk = 1024
+	hitsPerChunk    = 1 << 18
+)
+
+func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Query) error {
+	cairn, err := s.Client()
+	if err != nil {
+		return err
+	}
+	settings, err := s.ServedSettings(ctx, string(c.Name))
+	if err != nil {
+		return err
+	}
+	opts := c.Files.options()
+	opts.Dim, opts.VectorsOnly = settings.Dim, true
+	file, err := openFile(s.console, c.Queries, opts)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	progress := s.track("searching")
+	defer progress.stop()
+
+	out := hitWriter{session: s, fields: c.Fields, numbered: true}
+	var position *protocol.Position
+	for {
+		chunk, err := readQueries(file, settings.Schema, min(queriesPerChunk, hitsPerChunk/c.K))
+		switch {
+		case err != nil:
+			return fmt.Errorf("%s: %w", fileName(c.Queries), err)
+		case len(chunk.results) == 0 && out.queries == 0:
+			return fmt.Errorf("%s has no queries", fileName(c.Queries))
+		case len(chunk.results) == 0:
+			progress.stop()
+			return out.finish(orZero(position))
+		case out.queries == 0 && chunk.misfits.all(len(chunk.results)):
+			return c.wrongDimension(fileName(c.Queries), chunk.misfits.dim, settings.Dim)
+		}
+		if q.Vectors = chunk.vectors; len(q.Vectors) > 0 {
+			reply, err := cairn.Search(ctx, string(c.Name), q)
+			if err != nil {
+				return err
+			}
+			chunk.fill(reply.Results)
+			if position == nil {
+				position = &reply.Position
+			}
+			position.Lower(reply.Position)
+		}
+		if err := out.write(chunk.results); err != nil {
+			return err
+		}
+		progress.set("searched "+count(out.queries, "query"), shareRead(file))
+	}
+}
+
+// queryChunk has a result for each query read, and the vectors of those that can be asked.
+type queryChunk struct {
+	results []client.Result
+	vectors [][]float32
+	misfits misfits
+}
+
+func readQueries(file *arrowio.Reader, schema index.Schema, most int) (chunk queryChunk, err error) {
+	for len(chunk.results) < most {
+		row, err := file.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if _, bad := errors.AsType[*arrowio.RowError](err); err != nil && !bad {
+			return chunk, err
+		}
+		if err == nil {
+			chunk.misfits.see(row.Vector, schema.Dim)
+			if err = schema.CheckVector(row.Vector); err != nil {
+				err = fmt.Errorf("%s: %w", file.Place(), err)
+			}
+		}
+		result := client.Result{Hits: []client.Hit{}}
+		if err != nil {
+			result.Error = protocol.Errorf(protocol.BadRequest, "%v", err)
+		} else {
+			chunk.vectors = append(chunk.vectors, row.Vector)
+		}
+		chunk.results = append(chunk.results, result)
+	}
+	return chunk, nil
+}
+
+// fill puts the answers to the vectors in their places.
+func (c *queryChunk) fill(answers []client.Result) {
+	for i := range c.results {
+		if c.results[i].Error == nil && len(answers) > 0 {
+			c.results[i], answers = answers[0], answers[1:]
+		}
+	}
+}
+
+// misfits counts vectors that share one wrong length. When all do, the mistake is the file, not its rows.
+type misfits struct{ dim, count int }
+
+func (m *misfits) see(vector []float32, want int) {
+	if len(vector) != want && len(vector) > 0 && (m.count == 0 || m.dim == len(vector)) {
+		m.dim = len(vector)
+		m.count++
+	}
+}
+
+func (m *misfits) all(rows int) bool { return rows > 0 && m.count == rows }

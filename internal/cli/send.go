@@ -1,0 +1,144 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/cairn-search/cairn/client"
+)
+
+const (
+	// A batch fills a message for each of several partitions. Three batches are in memory at most.
+	batchBytes = 8 << 20
+	// Rows that trickle in through a pipe wait this long for company.
+	batchDelay = 200 * time.Millisecond
+	rowsQueued = 256
+	// What a row or a field costs in memory beside its contents.
+	overheadBytes = 96
+)
+
+// source hands rows to emit, in order, until emit returns false or they run out.
+type source func(emit func(client.Row) bool) error
+
+// sent is what Kafka has acknowledged.
+type sent struct {
+	Rows    int            `json:"rows"`
+	Deletes int            `json:"deletes"`
+	Offsets client.Receipt `json:"offsets"`
+}
+
+// send writes a source's rows to a collection, reading the next batch while the last is on its way.
+// The rows before an error in the source are still sent, and readErr is that error.
+func (s *session) send(ctx context.Context, name string, rows source, acknowledged func(sent)) (total sent, readErr, err error) {
+	total.Offsets = client.Receipt{}
+	cairn, err := s.Client()
+	if err != nil {
+		return total, nil, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	queue, ended := make(chan client.Row, rowsQueued), make(chan error, 1)
+	// Nobody waits for this goroutine after a failure, since a read of standard input cannot be stopped.
+	go func() {
+		defer close(queue)
+		ended <- rows(func(row client.Row) bool {
+			select {
+			case queue <- row:
+				return true
+			case <-ctx.Done():
+				return false
+			}
+		})
+	}()
+	batches := make(chan []client.Row)
+	go gather(ctx, queue, batches)
+	for batch := range batches {
+		receipt, err := cairn.Put(ctx, name, batch)
+		if err != nil {
+			return total, nil, err
+		}
+		total.Offsets.Merge(receipt)
+		for _, row := range batch {
+			if row.Deleted {
+				total.Deletes++
+			} else {
+				total.Rows++
+			}
+		}
+		acknowledged(total)
+	}
+	if ctx.Err() != nil {
+		return total, nil, ctx.Err()
+	}
+	return total, <-ended, nil
+}
+
+// gather cuts a stream of rows into batches.
+func gather(ctx context.Context, rows <-chan client.Row, batches chan<- []client.Row) {
+	defer close(batches)
+	var (
+		batch []client.Row
+		bytes int
+		due   <-chan time.Time
+	)
+	for open := true; open; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+		case row, ok := <-rows:
+			if open = ok; open {
+				if batch = append(batch, row); len(batch) == 1 {
+					due = time.After(batchDelay)
+				}
+				if bytes += rowBytes(row); bytes < batchBytes {
+					continue
+				}
+			}
+		}
+		if len(batch) == 0 {
+			continue
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case batches <- batch:
+			batch, bytes, due = make([]client.Row, 0, len(batch)), 0, nil
+		}
+	}
+}
+
+func rowBytes(row client.Row) int {
+	n := overheadBytes + len(row.ID) + 4*len(row.Vector)
+	for _, value := range row.Fields {
+		n += overheadBytes
+		switch v := value.(type) {
+		case string:
+			n += len(v)
+		case []string:
+			for _, s := range v {
+				n += 16 + len(s)
+			}
+		}
+	}
+	return n
+}
+
+// await waits until what was sent is searchable, and reports whether a query worker confirmed it.
+func (s *session) await(ctx context.Context, name string, receipt client.Receipt) (bool, error) {
+	progress := s.track("waiting for the workers")
+	defer progress.stop()
+	served, err := s.AwaitWrites(ctx, name, receipt, progress.set)
+	if err != nil {
+		return false, withOutcome{err, "the writes are safe in Kafka, but not yet searchable"}
+	}
+	return served, nil
+}
+
+func (t sent) String() string {
+	if t.Deletes == 0 {
+		return count(t.Rows, "row")
+	}
+	return fmt.Sprintf("%s and %s", count(t.Rows, "row"), count(t.Deletes, "delete"))
+}
