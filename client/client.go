@@ -141,7 +141,7 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	}
 	data, err = c.send(ctx, collection, op, data)
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("%w: %w", protocol.Errorf(protocol.Timeout, "no query worker answered for collection %q in time", collection), err)
+		return fmt.Errorf("%w: %w", c.silence(collection), err)
 	} else if err != nil {
 		return err
 	}
@@ -149,6 +149,18 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 		return protocol.Errorf(protocol.Internal, "unreadable reply: %v", err)
 	}
 	return nil
+}
+
+// silence explains a request that got no reply.
+func (c *Client) silence(collection string) *Error {
+	switch last := c.nc.LastError(); {
+	case !c.nc.IsConnected():
+		return protocol.Errorf(protocol.Timeout, "the connection to NATS is down")
+	case errors.Is(last, nats.ErrPermissionViolation):
+		return protocol.Errorf(protocol.Timeout, "no reply for collection %q, and NATS reported: %v", collection, last)
+	default:
+		return protocol.Errorf(protocol.Timeout, "no query worker answered for collection %q in time", collection)
+	}
 }
 
 func (c *Client) payloadLimit() int {

@@ -87,20 +87,20 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 	inbox, replies := c.expect()
 	defer c.forget(inbox)
 	// Large requests take longer, and cost more to repeat.
-	resend := p.Resend + time.Duration(len(data))*time.Microsecond
+	resend := p.Resend + time.Duration(len(data))*time.Microsecond/4
 	request := &nats.Msg{Subject: subject, Reply: inbox, Data: data}
 	if err := c.nc.PublishMsg(request); err != nil {
 		return nil, Errorf(Unavailable, "sending to NATS: %v", err)
 	}
 	timer := time.NewTimer(resend)
 	defer timer.Stop()
-	heard, refusals := time.Now(), 0
+	heard, unanswered, refusals := time.Now(), 0, 0
 	for {
 		select {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-timer.C:
-			if time.Since(heard) > p.Silence {
+			if unanswered++; unanswered >= minUnanswered && time.Since(heard) > p.Silence {
 				return nil, Errorf(Unavailable, "no reply on %s in %v", subject, p.Silence)
 			}
 			if int64(len(data)+HeaderRoom) <= c.nc.MaxPayload() {
@@ -109,12 +109,12 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 			_ = c.nc.PublishMsg(request) // a broken connection shows as silence
 			timer.Reset(resend)
 		case reply := <-replies:
-			heard = time.Now()
+			heard, unanswered = time.Now(), 0
 			if len(reply.Data) == 0 && reply.Header.Get("Status") == "503" {
 				return nil, ErrNoResponders
 			}
 			if reply.Header.Get(WorkingHeader) != "" {
-				timer.Reset(min(4*resend, p.Silence/2))
+				timer.Reset(4 * resend)
 				continue
 			}
 			failed := ErrorOf(reply)
@@ -129,6 +129,9 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 		}
 	}
 }
+
+// With one of two replicas paused, each copy has an even chance, so a call needs many.
+const minUnanswered = 20
 
 // HeaderRoom is what a request should leave free of the NATS payload limit.
 const HeaderRoom = 64

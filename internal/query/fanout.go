@@ -90,6 +90,8 @@ func (c *calls) merge(t *task) error {
 		case errors.Is(err, protocol.Unavailable):
 			return protocol.Errorf(protocol.Unavailable,
 				"shard %d is missing: %v; start `query --shard %[1]d`, or set allow_partial", c.shards[i], err)
+		case errors.Is(err, context.DeadlineExceeded):
+			return protocol.Errorf(protocol.Timeout, "shard %d did not answer within timeout_ms (%d)", c.shards[i], t.Timeout.Milliseconds())
 		default:
 			return err
 		}
