@@ -3,9 +3,10 @@ package arrowio
 // Options say how to read a file. The zero value detects everything. Where a file is ambiguous, the
 // error names the option that settles it as a command-line flag, shown here in brackets.
 type Options struct {
-	// Format [--format] is parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, json, jsonl, csv or tsv.
+	// Format [--format] is parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json,
+	// jsonl, csv or tsv.
 	Format string
-	// IDColumn [--id-column] names the column of ids.
+	// IDColumn [--id-column] names the column of ids. With "none" the rows are numbered.
 	IDColumn string
 	// VectorColumn [--vector-column] names the column of vectors, or a run of columns as FIRST..LAST.
 	VectorColumn string
@@ -13,7 +14,7 @@ type Options struct {
 	FirstID int64
 	// Encoding [--encoding] is the character set of a text file, such as windows-1252.
 	Encoding string
-	// Delimiter [--delimiter] separates CSV cells: one character, or "tab".
+	// Delimiter [--delimiter] separates CSV cells: one character, "tab" or "space".
 	Delimiter string
 	// Decimal [--decimal] is the decimal mark in CSV: "." or ",".
 	Decimal string

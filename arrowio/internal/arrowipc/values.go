@@ -1,7 +1,6 @@
 package arrowipc
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -248,7 +247,7 @@ func (r *record) AppendFloats(dst []float32, col int) ([]float32, error) {
 		}
 		return table.AppendVector(dst, text, '.')
 	case a.kind != table.Numbers:
-		return dst, errors.New("is not a list of numbers")
+		return dst, table.ErrNotNumbers
 	}
 	start, n := a.span(i)
 	if n > index.MaxDim {

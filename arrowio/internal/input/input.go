@@ -15,7 +15,7 @@ import (
 )
 
 // HeadBytes is how much of a file Head shows.
-const HeadBytes = 64 << 10
+const HeadBytes = 256 << 10
 
 // MemoryBytes is the largest block that is held in memory. A larger one goes to a temporary file.
 const MemoryBytes = 16 << 20

@@ -93,6 +93,18 @@ func Unsigned(u uint64) any {
 	return int64(u)
 }
 
+// Integer returns an integer's digits as a field value. Beyond 64 bits they stay text, since no
+// number type would keep them all.
+func Integer(digits string) any {
+	if n, err := strconv.ParseInt(digits, 10, 64); err == nil {
+		return n
+	}
+	if u, err := strconv.ParseUint(digits, 10, 64); err == nil {
+		return u
+	}
+	return digits
+}
+
 // AppendFloats appends all the numbers in src.
 func (t Number) AppendFloats(dst []float32, src []byte) []float32 {
 	n := len(src) / t.Size
@@ -201,13 +213,8 @@ func Decimal(b []byte, scale int) any {
 	if len(b) > 0 && b[0] >= 0x80 {
 		n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(8*len(b))))
 	}
-	switch {
-	case scale == 0 && n.IsInt64():
-		return n.Int64()
-	case scale == 0 && n.IsUint64():
-		return n.Uint64()
-	case scale == 0:
-		return n.String() // no number type would keep its digits
+	if scale == 0 {
+		return Integer(n.String())
 	}
 	f, _ := strconv.ParseFloat(fmt.Sprintf("%se%d", n, -scale), 64) // out of range gives infinity, which no row may hold
 	return f

@@ -95,6 +95,7 @@ func RowPlace(n int64) string { return "row " + strconv.FormatInt(n, 10) }
 // Errors of a Record. They read on from the name of what is wrong.
 var (
 	ErrNull        = errors.New("is missing")
+	ErrNotNumbers  = errors.New("is not a list of numbers")
 	ErrFieldTooBig = fmt.Errorf("is over the limit of %d bytes of fields a row", index.MaxFieldBytes)
 	ErrTooLong     = fmt.Errorf("is over the limit of %d dimensions", index.MaxDim)
 )

@@ -1,0 +1,232 @@
+package parquetfile
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/parquet-go/parquet-go"
+
+	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/arrowio/internal/table"
+	"github.com/cairn-search/cairn/index"
+)
+
+// Magic starts and ends a Parquet file.
+const Magic = "PAR1"
+
+// Open starts to read in. It holds one page of each column that is used.
+func Open(in *input.File, opts table.Options) (_ table.Source, err error) {
+	defer input.Catch(&err)
+	data, size, err := in.RandomAccess()
+	if err != nil {
+		return nil, err
+	}
+	file, err := parquet.OpenFile(data, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+	if err != nil {
+		return nil, fmt.Errorf("this is not a whole Parquet file: %w", input.CutOff(err))
+	}
+	walk := schemaWalk{elements: file.Metadata().Schema}
+	walk.group(file.Root(), "")
+	metadata := map[string]string{}
+	for _, key := range []string{table.PandasKey, table.ExportKey} {
+		metadata[key], _ = file.Lookup(key)
+	}
+	return table.NewSource(&cursor{file: file, data: data, leaves: walk.leaves, group: -1}, walk.columns, metadata, opts)
+}
+
+// cursor is a table.Cursor. A column is read only as far as it is asked for.
+type cursor struct {
+	file      *parquet.File
+	data      io.ReaderAt
+	leaves    []*leaf
+	group     int
+	row, rows int64 // within the row group
+}
+
+func (c *cursor) Advance() error {
+	for c.row++; c.row >= c.rows; c.row = 0 {
+		for _, l := range c.leaves {
+			l.close()
+		}
+		if c.group+1 == len(c.file.RowGroups()) {
+			return io.EOF
+		}
+		c.group++
+		c.rows = c.file.RowGroups()[c.group].NumRows()
+	}
+	return nil
+}
+
+// values returns a column's leaf, and its values in the current row. It reports whether the row has
+// a value or list at all.
+func (c *cursor) values(col int) (*leaf, []parquet.Value, bool) {
+	l := c.leaves[col]
+	if l.pages == nil {
+		checkPages(c.data, c.file.Size(), &c.file.Metadata().RowGroups[c.group].Columns[l.column.Index()].MetaData)
+		l.pages = c.file.RowGroups()[c.group].ColumnChunks()[l.column.Index()].Pages()
+	}
+	for ; l.rowsRead <= c.row; l.rowsRead++ {
+		l.readRow()
+	}
+	switch level := l.row[0].DefinitionLevel(); {
+	case l.listLevel == 0:
+		return l, l.row, !l.row[0].IsNull()
+	case level < l.listLevel:
+		return l, nil, level == l.listLevel-1
+	}
+	return l, l.row, true
+}
+
+func (c *cursor) Value(col int) (any, error) {
+	l, values, ok := c.values(col)
+	switch {
+	case !ok:
+		return nil, nil
+	case l.listLevel == 0:
+		return l.value(values[0]), nil
+	case len(values) > index.MaxFieldBytes:
+		return nil, table.ErrFieldTooBig
+	}
+	list, size := make([]string, len(values)), 0
+	for i, v := range values {
+		if v.IsNull() {
+			return nil, table.NullElement(i)
+		}
+		list[i], _ = l.value(v).(string)
+		if size += len(list[i]); size > index.MaxFieldBytes {
+			return nil, table.ErrFieldTooBig
+		}
+	}
+	return list, nil
+}
+
+func (c *cursor) AppendID(dst []byte, col int) ([]byte, error) {
+	v, err := c.Value(col)
+	if err != nil {
+		return dst, err
+	}
+	if f, ok := v.(float64); ok {
+		return table.AppendFloatID(dst, f, c.leaves[col].float)
+	}
+	return table.AppendID(dst, v)
+}
+
+func (c *cursor) AppendFloats(dst []float32, col int) ([]float32, error) {
+	if c.leaves[col] == nil {
+		return dst, table.ErrNotNumbers
+	}
+	l, values, ok := c.values(col)
+	switch {
+	case !ok:
+		return dst, table.ErrNull
+	case len(values) > index.MaxDim:
+		return dst, table.ErrTooLong
+	case l.kind == table.Text && l.listLevel == 0:
+		return table.AppendVector(dst, values[0].ByteArray(), '.')
+	case !l.kind.Numeric():
+		return dst, table.ErrNotNumbers
+	}
+	for i, v := range values {
+		switch {
+		case v.IsNull():
+			return dst, table.NullElement(i)
+		case l.float == table.Float32:
+			dst = append(dst, v.Float())
+		case l.float == table.Float64:
+			dst = append(dst, float32(v.Double()))
+		case l.float == table.Float16:
+			dst = append(dst, float32(table.Float16.Float(v.ByteArray())))
+		default:
+			dst = append(dst, table.AsFloat(l.value(v)))
+		}
+	}
+	return dst, nil
+}
+
+// leaf reads one column of values.
+type leaf struct {
+	column    *parquet.Column
+	listLevel int // the definition level from which a list has members; 0 if it is no list
+	kind      table.Kind
+	float     table.Number // the stored type, if it is a float
+	value     func(parquet.Value) any
+
+	pages    parquet.Pages  // of the current row group
+	held     []parquet.Page // those that row and ahead point into, the current one last
+	reader   parquet.ValueReader
+	store    []parquet.Value
+	ahead    []parquet.Value
+	row      []parquet.Value
+	rowsRead int64
+}
+
+func (l *leaf) readRow() {
+	l.release(1)
+	l.row = l.row[:0]
+	for l.fill() {
+		n := 0
+		if len(l.row) == 0 {
+			n = 1
+		}
+		for n < len(l.ahead) && l.ahead[n].RepetitionLevel() != 0 {
+			n++
+		}
+		if len(l.row) <= index.MaxFieldBytes { // longer than any list or vector may be
+			l.row = append(l.row, l.ahead[:n]...)
+		}
+		if l.ahead = l.ahead[n:]; len(l.ahead) > 0 || l.listLevel == 0 {
+			break
+		}
+	}
+	if len(l.row) == 0 {
+		l.fail(errors.New("it has fewer values than the file has rows"))
+	}
+}
+
+// fill makes sure that some values are ahead, unless the row group has ended.
+func (l *leaf) fill() bool {
+	if l.store == nil {
+		l.store = make([]parquet.Value, 64+960*l.column.MaxRepetitionLevel())
+	}
+	for len(l.ahead) == 0 {
+		if l.reader == nil {
+			page, err := l.pages.ReadPage()
+			if err == io.EOF {
+				return false
+			} else if err != nil {
+				l.fail(err)
+			}
+			l.held, l.reader = append(l.held, page), page.Values()
+		}
+		n, err := l.reader.ReadValues(l.store)
+		if l.ahead = l.store[:n]; err == io.EOF || n == 0 && err == nil {
+			l.reader = nil
+		} else if err != nil {
+			l.fail(err)
+		}
+	}
+	return true
+}
+
+func (l *leaf) fail(err error) {
+	input.Fail(fmt.Errorf("column %.64q is damaged: %w", l.column.Path()[0], input.CutOff(err)))
+}
+
+// release gives back all pages but the last few.
+func (l *leaf) release(keep int) {
+	for ; len(l.held) > keep; l.held = l.held[1:] {
+		parquet.Release(l.held[0])
+	}
+}
+
+func (l *leaf) close() {
+	if l == nil || l.pages == nil {
+		return
+	}
+	l.release(0)
+	if err := l.pages.Close(); err != nil {
+		l.fail(err)
+	}
+	l.pages, l.reader, l.ahead, l.rowsRead = nil, nil, nil, 0
+}

@@ -1,0 +1,252 @@
+// Package text reads text files in whatever encoding, and with whatever line ends, they were saved.
+package text
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
+	xunicode "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// ErrNotUTF8 is the error for a row with stray bytes in a file that is otherwise UTF-8.
+var ErrNotUTF8 = errors.New("is not UTF-8 like the rest of the file: fix it, or name the file's encoding with --encoding")
+
+const lookahead = 64 << 10
+
+// marks are the byte-order marks, each before any that it starts with.
+var marks = []struct {
+	bytes    string
+	encoding encoding.Encoding
+}{
+	{"\xef\xbb\xbf", encoding.Nop},
+	{"\xff\xfe\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)},
+	{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
+	{"\xff\xfe", utf16LE},
+	{"\xfe\xff", utf16BE},
+}
+
+var (
+	utf16LE = xunicode.UTF16(xunicode.LittleEndian, xunicode.IgnoreBOM)
+	utf16BE = xunicode.UTF16(xunicode.BigEndian, xunicode.IgnoreBOM)
+)
+
+// marked returns the encoding that the start of a file gives away, and the length of its mark.
+func marked(head []byte) (encoding.Encoding, int) {
+	for _, m := range marks {
+		if bytes.HasPrefix(head, []byte(m.bytes)) {
+			return m.encoding, len(m.bytes)
+		}
+	}
+	// UTF-16 without a mark: mostly ASCII, so every other byte is zero.
+	var ascii [2]int
+	pairs := min(len(head), 512) / 2
+	for i := range pairs {
+		for side := range ascii {
+			if c := head[2*i+side]; head[2*i+1-side] == 0 && c < utf8.RuneSelf && (c >= ' ' || unicode.IsSpace(rune(c))) {
+				ascii[side]++
+			}
+		}
+	}
+	switch {
+	case 4*ascii[0] > 3*pairs:
+		return utf16LE, 0
+	case 4*ascii[1] > 3*pairs:
+		return utf16BE, 0
+	}
+	return nil, 0
+}
+
+// IsText reports whether a file that starts with head could be text.
+func IsText(head []byte) bool {
+	head = head[:min(len(head), 4096)]
+	controls := 0
+	for _, c := range head {
+		if c < '\t' || c > '\r' && c < 0x1a {
+			controls++
+		}
+	}
+	enc, _ := marked(head)
+	return enc != nil || !bytes.Contains(head[:min(len(head), 4)], []byte{0}) && controls <= 1+len(head)/50
+}
+
+// lookup takes the names of the web, of IANA and of Python.
+func lookup(name string) (encoding.Encoding, error) {
+	name = strings.ReplaceAll(strings.ToLower(name), "_", "-")
+	if alias, ok := map[string]string{
+		"utf-8-sig": "utf-8", "utf16": "utf-16", "utf-16-le": "utf-16le", "utf-16-be": "utf-16be", "latin-1": "latin1",
+		"cp932": "shift-jis", "cp936": "gbk", "cp949": "euc-kr", "cp950": "big5", "cp874": "windows-874",
+		"mac-roman": "macintosh", "macroman": "macintosh",
+	}[name]; ok {
+		name = alias
+	}
+	enc, err := htmlindex.Get(name)
+	if err != nil {
+		enc, _ = ianaindex.IANA.Encoding(name) // nil if unknown or not implemented
+	}
+	switch enc {
+	case nil, encoding.Replacement:
+		return nil, fmt.Errorf("--encoding %q is unknown: use a name such as utf-8, windows-1252, windows-1251, gbk or shift_jis", name)
+	case xunicode.UTF8:
+		return encoding.Nop, nil // its decoder would hide stray bytes
+	}
+	return enc, nil
+}
+
+// Decode returns r's text as UTF-8 with "\n" line ends. A byte-order mark outranks the named
+// encoding. With neither, the text is UTF-8 or else Windows-1252, of which note is told.
+func Decode(r io.Reader, name string, note func(string, ...any)) (io.Reader, error) {
+	in := bufio.NewReaderSize(r, lookahead)
+	head, err := in.Peek(512)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	enc, mark := marked(head)
+	if _, err := in.Discard(mark); err != nil {
+		return nil, err
+	}
+	if name != "" && mark == 0 {
+		if enc, err = lookup(name); err != nil {
+			return nil, err
+		}
+	}
+	if enc == nil {
+		return &guesser{in: bufio.NewReaderSize(&lineEnds{r: in}, lookahead), line: 1, note: note}, nil
+	}
+	return &lineEnds{r: enc.NewDecoder().Reader(in)}, nil
+}
+
+// lineEnds turns "\r\n" and "\r" into "\n".
+type lineEnds struct {
+	r       io.Reader
+	afterCR bool
+}
+
+func (l *lineEnds) Read(p []byte) (int, error) {
+	n, err := l.r.Read(p)
+	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
+		return n, err
+	}
+	out := p[:0]
+	for _, c := range p[:n] {
+		switch {
+		case c == '\r':
+			out = append(out, '\n')
+		case c != '\n' || !l.afterCR:
+			out = append(out, c)
+		}
+		l.afterCR = c == '\r'
+	}
+	return len(out), err
+}
+
+// guesser passes ASCII through, and settles the encoding at the first byte that is not.
+type guesser struct {
+	in            *bufio.Reader
+	note          func(string, ...any)
+	line          int
+	utf8, western bool
+	last          rune   // the character before the next
+	run           int    // how many up to it are not ASCII
+	pending       []byte // the rest of a decoded character
+}
+
+func (g *guesser) Read(p []byte) (int, error) {
+	if g.utf8 {
+		return g.in.Read(p)
+	}
+	if len(g.pending) > 0 {
+		n := copy(p, g.pending)
+		g.pending = g.pending[n:]
+		return n, nil
+	}
+	if _, err := g.in.Peek(1); err != nil {
+		return 0, err
+	}
+	ahead, _ := g.in.Peek(min(len(p), g.in.Buffered())) // all buffered
+	n := 0
+	for n < len(ahead) && ahead[n] < utf8.RuneSelf {
+		n++
+	}
+	if n > 0 {
+		g.line += bytes.Count(ahead[:n], []byte{'\n'})
+		g.last, g.run = rune(ahead[n-1]), 0
+		return g.in.Read(p[:n])
+	}
+	if err := g.decodeOne(); err != nil {
+		return 0, err
+	}
+	return g.Read(p)
+}
+
+func (g *guesser) decodeOne() error {
+	size := utf8.UTFMax
+	if !g.western {
+		size = lookahead
+	}
+	ahead, err := g.in.Peek(size)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	if !g.western && mostlyUTF8(ahead) {
+		g.utf8 = true
+		return nil
+	}
+	r, next := charmap.Windows1252.DecodeByte(ahead[0]), ' '
+	if len(ahead) > 1 {
+		next = charmap.Windows1252.DecodeByte(ahead[1])
+	}
+	// Some pairs, such as "ß“", are UTF-8 by chance. Those that give Latin letters are not chance.
+	if _, n := utf8.DecodeRune(ahead); n > 2 || n == 2 && ahead[0] <= 0xc3 || !plausible(g.last, r, next, g.run) {
+		return fmt.Errorf("line %d: the text is neither UTF-8 nor Western European (byte 0x%02X): save the file as UTF-8, "+
+			"or name its code page with --encoding, such as windows-1250, windows-1251, gbk or shift_jis", g.line, ahead[0])
+	}
+	if !g.western {
+		g.note("line %d is not UTF-8, so the file is read as Windows-1252, which gives %q there (--encoding names another code page)", g.line, r)
+	}
+	g.western, g.last, g.run, g.pending = true, r, g.run+1, utf8.AppendRune(nil, r)
+	_, err = g.in.Discard(1)
+	return err
+}
+
+func mostlyUTF8(b []byte) bool {
+	balance := 0
+	for len(b) > 0 {
+		r, n := utf8.DecodeRune(b)
+		switch b = b[n:]; {
+		case n > 1:
+			balance++
+		case r == utf8.RuneError:
+			balance--
+		}
+	}
+	return balance >= 0
+}
+
+// plausible reports whether Western text would have r, which is not ASCII, between last and next
+// and after a run of other such characters. Other code pages, read as Windows-1252, soon break these rules.
+func plausible(last, r, next rune, run int) bool {
+	before, after := unicode.IsLetter(last), unicode.IsLetter(next)
+	switch {
+	case r == utf8.RuneError || unicode.IsControl(r):
+		return false
+	case strings.ContainsRune("ƒ†‡ˆ‰‹›¤¦¨¬¯¸˜‚¹¼¾", r):
+		return !before && !after && run == 0
+	case r == '£' || r == '¥':
+		return !after
+	case unicode.IsLetter(r):
+		third := run > 0 && before && after && next >= utf8.RuneSelf
+		return !third && run < 3 && (!unicode.IsUpper(r) || !unicode.IsLower(last))
+	}
+	return strings.ContainsRune("’‘´·–—…\u00a0\u00ad", r) || run < 3 && (!before || !after)
+}
