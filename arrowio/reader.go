@@ -79,7 +79,8 @@ func NewReader(r io.Reader, name string, opts Options) (*Reader, error) {
 	return reader, nil
 }
 
-func (r *Reader) open(name string, opts Options) (table.Source, error) {
+func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
+	defer input.Catch(&err)
 	head, err := r.in.Head()
 	if err != nil {
 		return nil, err
@@ -165,7 +166,7 @@ func (r *Reader) Next() (index.Row, error) {
 	if r.err != nil {
 		return index.Row{}, r.err
 	}
-	row, err := r.source.Next()
+	row, err := r.read()
 	bad, isBad := err.(table.BadRow) //nolint:errorlint // sources never wrap it
 	if err != nil && !isBad {
 		if r.err = err; err == io.EOF {
@@ -186,6 +187,11 @@ func (r *Reader) Next() (index.Row, error) {
 		return index.Row{}, &RowError{Place: r.Place(), Reason: bad.Error()}
 	}
 	return row, nil
+}
+
+func (r *Reader) read() (_ index.Row, err error) {
+	defer input.Catch(&err)
+	return r.source.Next()
 }
 
 // Place says where the row that Next last returned is, such as "line 7".

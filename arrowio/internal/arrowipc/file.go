@@ -21,9 +21,9 @@ type File struct {
 	kept  []*input.Temps
 }
 
-// Open starts to read in. The caller closes the File, even after an error.
-func (f *File) Open(in *input.File, opts table.Options) (_ table.Source, err error) {
-	defer input.Catch(&err)
+// Open starts to read in. It and the source may input.Fail.
+// The caller closes the File, even after an error.
+func (f *File) Open(in *input.File, opts table.Options) (table.Source, error) {
 	f.temps = &input.Temps{}
 	switch magic, _ := in.Peek(len(FileMagic)); { // a short file matches neither
 	case string(magic) == FileMagic:

@@ -100,6 +100,9 @@ func (f *file) layOut(s sample, dialect Dialect) error {
 	if len(s.records) == 0 {
 		return nil
 	}
+	if s.width == 0 {
+		return fmt.Errorf("%s: %w", text.Place(s.records[0].line), s.records[0].err)
+	}
 	header, start, err := s.findHeader(dialect.Header, f.opts)
 	if err != nil {
 		return err

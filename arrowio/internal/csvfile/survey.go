@@ -28,7 +28,7 @@ type tally struct {
 	counts [table.Other]int
 	first  [table.Other]example
 	// Numbers that can be read with only a point, with only a comma, and with either to different effect.
-	only      [either]example
+	only      [either + 1]example
 	ambiguous example
 	hasComma  bool
 

@@ -15,9 +15,8 @@ import (
 // Magic starts and ends a Parquet file.
 const Magic = "PAR1"
 
-// Open starts to read in. It holds one page of each column that is used.
-func Open(in *input.File, opts table.Options) (_ table.Source, err error) {
-	defer input.Catch(&err)
+// Open starts to read in. It holds one page of each column that is used. It and the source may input.Fail.
+func Open(in *input.File, opts table.Options) (table.Source, error) {
 	data, size, err := in.RandomAccess()
 	if err != nil {
 		return nil, err

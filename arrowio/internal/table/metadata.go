@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
 	"github.com/cairn-search/cairn/index"
 )
 
@@ -80,7 +79,6 @@ type source struct {
 }
 
 func (s *source) Next() (row index.Row, err error) {
-	defer input.Catch(&err)
 	if err := s.cursor.Advance(); err != nil {
 		return row, err
 	}

@@ -33,7 +33,7 @@ func (b *Buffer) More() bool {
 	if b.err != nil || have >= MaxRecord {
 		return false
 	}
-	want := max(b.step, 2*have)
+	want := min(max(b.step, 2*have), MaxRecord)
 	if cap(b.store) < want {
 		b.store = make([]byte, want)
 	}

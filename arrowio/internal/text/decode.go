@@ -238,7 +238,7 @@ func mostlyUTF8(b []byte) bool {
 func plausible(last, r, next rune, run int) bool {
 	before, after := unicode.IsLetter(last), unicode.IsLetter(next)
 	switch {
-	case r == utf8.RuneError || unicode.IsControl(r):
+	case r == utf8.RuneError || unicode.IsControl(r) || strings.ContainsRune("{^`~", next):
 		return false
 	case strings.ContainsRune("ƒ†‡ˆ‰‹›¤¦¨¬¯¸˜‚¹¼¾", r):
 		return !before && !after && run == 0

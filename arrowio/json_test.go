@@ -1,0 +1,51 @@
+package arrowio
+
+var jsonCases = []textCase{
+	{name: "lines", text: `{"id": 7, "vector": [0.5, -2]}` + "\n\n" + `{"vector": [3, 4e-3], "id": "8"}`, rows: withIDs},
+	{name: "joined lines", text: `{"id": 7, "vector": [0.5, -2]}{"id": 8, "vector": [3, 4e-3]}` + "\n", rows: withIDs},
+	{name: "array", text: "// made by hand\n[\n" + `{"ID": 7.0, "Embedding": [0.5, -2],},` + "\n" + `{"ID": 8, "Embedding": ["3", "0.004"]},` + "\n]", rows: withIDs},
+	{name: "indented objects", text: "{\n \"id\": 7,\n \"vector\": [\n  0.5,\n  -2\n ]\n}\n{\n \"id\": 8,\n \"vector\": \"[3, 0.004]\"\n}\n", rows: withIDs},
+	{name: "one object", text: "{\n \"id\": 7,\n \"vector\": \"AAAAPwAAAMA=\"\n}", rows: "7[0.5 -2]"},
+	{name: "lines of vectors", text: "[0.5, -2]\n[3, 0.004]\n", rows: bare},
+	{name: "array of vectors", text: "[[0.5, -2],\n[3, 0.004]]", rows: bare},
+	{name: "one vector", text: "[\n0.5,\n-2\n]", rows: "0[0.5 -2]"},
+	{name: "no rows", text: "[]"},
+	{name: "wrapped rows", text: `{"namespace": "x", "vectors": [{"id": "7", "values": [0.5, -2]}, {"id": "8", "values": [3, 0.004]}]}`, rows: withIDs},
+	{name: "wrapped vectors", text: `{"vectors": [[0.5, -2], [3, 0.004]]}`, rows: bare},
+	{name: "vectors by id", text: `{"7": [0.5, -2], "8": [3, 0.004]}`, rows: withIDs},
+	{name: "rows by number", text: `{"0": {"id": 7, "vector": [0.5, -2]}, "1": {"id": 8, "vector": [3, 0.004]}}`, rows: withIDs},
+	{name: "rows by name", text: `{"a": {"vector": [1]}, "b": {"vector": [2]}}`, rows: "a[1]; b[2]", notes: []string{"ids come from"}},
+	{name: "columns as objects", text: `{"id": {"0": 7, "1": 8}, "vector": {"0": [0.5, -2], "1": [3, 0.004]}}`, rows: withIDs},
+	{name: "columns as lists", text: `{"id": [7, 8], "embeddings": [[0.5, -2], [3, 0.004]], "model": "m"}`, rows: withIDs, notes: []string{`"model" is left out`}},
+	{name: "split", text: `{"columns": ["id", "vector"], "index": [0, 1], "data": [[7, [0.5, -2]], [8, [3, 0.004]]]}`, rows: withIDs},
+	{name: "numbered keys", text: `[{"0": 0.5, "1": -2}, {"1": 0.004, "0": 3}]`, rows: bare},
+	{name: "deletes", text: `[{"id": 1, "_deleted": true}, {"id": 2, "vector": [1], "_deleted": false}]`, rows: "1[] deleted; 2[1]"},
+	{
+		name: "ids stay as written", rows: "123456789012345678901234[1]; 007[2]; 5f1[3]",
+		text: `[{"_id": 123456789012345678901234, "vector": [1]}, {"_id": "007", "vector": [2]}, {"_id": {"$oid": "5f1"}, "vector": [3]}]`,
+	},
+	{
+		name: "field types",
+		text: `{"id": 1, "vector": [1], "i": 9007199254740993, "f": 2.0, "nan": NaN, "no": null, "s": "\u00e9\ud83d\ude00}", "l": ["a"], ` +
+			`"t": {"$date": "2024-01-02T03:04:05+01:00"}, "meta": {"a": {"b": true}}, "sizes": [1, 2], "links": [{}]}`,
+		rows:  `1[1] f=2f i=9007199254740993 l=["a"] meta.a.b=true s="é😀}" t=2024-01-02T02:04:05Z`,
+		notes: []string{`"sizes" is left out`, `"links" is left out`},
+	},
+	{
+		name: "bad lines",
+		text: `{"id": 1, "vector": [1,` + "\n" + `{"id": 2, "vector": [2]}` + "\nhello\n" + `{"vector": [3]}` + "\n" + `{"id": 4, "vector": [null]}` + "\n" +
+			`{"id": 1.5, "vector": [5]}` + "\n" + `{'id': 6}` + "\n" + `{"id": 7, "id": 8, "vector": [7]}` + "\n" + `{"id": 9, "vector": [9], "x": tru}` + "\n" +
+			`{"id": 10, "vector": [10]}`,
+		rows: "2[2]; 10[10]",
+		bad: []string{
+			"line 1: invalid JSON", `line 3: "hello"`, "line 4: id is missing", `line 5: vector element 0 is "null"`, "line 6: id 1.5 is not a whole number",
+			"line 7: invalid JSON", `line 8: "id" has two values`, `line 9: field "x" is "tru"`,
+		},
+	},
+	{name: "bad item", text: `[{"vector": [1]}, 5, {"vector": [2]}]`, rows: "0[1]; 2[2]", bad: []string{"line 1, row 2"}},
+	{name: "cut-off array", text: "[[1],\n[2],\n[3", rows: "0[1]; 1[2]", err: "line 3: invalid JSON"},
+	{name: "cut-off between items", text: "[[1],\n[2]", rows: "0[1]; 1[2]", err: "cut off"},
+	{name: "columns of two lengths", text: `{"id": [1], "vector": [[1], [2]]}`, err: `"id" has 1 items, but "vector" has 2`},
+	{name: "rows or columns", text: `{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}`, err: "could be rows or columns"},
+	{name: "no vector", text: `{"id": 1, "text": "a"}`, err: `among "id", "text"`},
+}
