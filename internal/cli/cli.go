@@ -95,12 +95,16 @@ func (s *session) print(result any, line string) error {
 	return err
 }
 
+func newParser(flags *root, stdout, stderr io.Writer) *kong.Kong {
+	return service.NewParser(program, description, flags,
+		kong.Writers(stdout, stderr), kong.Vars{"log_level": "warn"}, kong.Help(printHelp),
+		kong.IgnoreFields(`^Command\.JSON$`)) // bench shares the program's --json
+}
+
 // Main runs the command line in args, and returns the exit code.
 func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	var flags root
-	parser := service.NewParser(program, description, &flags,
-		kong.Writers(stdout, stderr), kong.Vars{"log_level": "warn"}, kong.Help(printHelp),
-		kong.IgnoreFields(`^Command\.JSON$`)) // bench shares the program's --json
+	parser := newParser(&flags, stdout, stderr)
 	completeLine(ctx, parser, &flags)
 	if len(args) == 0 {
 		return usage(parser)

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/dev"
+	"github.com/cairn-search/cairn/internal/synth"
+)
+
+func TestDevSurvivesSignals(t *testing.T) {
+	outside, vectors := newShell(t), synth.New(4, 1)
+	s := outside.dev()
+	outside.fails(1, "another 'cairn dev'", "dev", "--dir", "it's dev", "--random-ports")
+	envFile := filepath.Join(s.dir, "it's dev", "env")
+	_, err := os.Stat(envFile)
+	check(t, err)
+
+	s.ok("create", "c", "--dim", "4")
+	s.pipe(0, rowsText(vectors, 0, 300), "load", "c", "-")
+	s.ok("build", "c")
+	s.ok("delete", "c", "7")
+	// These are acknowledged by Kafka alone, and the kill races ingest for them.
+	s.pipe(0, rowsText(vectors, 200, 300), "load", "c", "-", "--no-wait")
+
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
+		err := s.stop(signal)
+		if signal == syscall.SIGTERM {
+			check(t, err)
+			_, err = os.Stat(envFile)
+			equal(t, "the env file is removed", errors.Is(err, fs.ErrNotExist), true)
+			s.fails(1, "CAIRN_KAFKA", "delete", "c", "1")
+			s.fails(1, "CAIRN_NATS", "search", "c", "--vector", "1")
+		}
+		s = outside.dev()
+		eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+		hits := strings.Fields(s.ids("c", "--vector", "0,0,0,0", "-k", "1000"))
+		distinct := map[string]bool{}
+		for _, id := range hits {
+			distinct[id] = true
+		}
+		if len(hits) != 499 || len(distinct) != 499 || distinct["7"] {
+			t.Errorf("after %v: %d hits of %d ids, and the deleted row is there: %v", signal, len(hits), len(distinct), distinct["7"])
+		}
+	}
+
+	// A slow pipe's rows are served as they come, and a signal ends the load with what it had done.
+	load := s.command("load", "c", "-", "--format", "jsonl")
+	var stderr strings.Builder
+	load.Stderr = &stderr
+	stdin, err := load.StdinPipe()
+	check(t, err)
+	check(t, load.Start())
+	_, err = io.WriteString(stdin, rowsText(vectors, 1000, 2000))
+	check(t, err)
+	eventually(t, "rows from an open pipe", func() bool { return s.status("c").Rows > 499 })
+	check(t, load.Process.Signal(syscall.SIGTERM))
+	_ = load.Wait() // the exit code is checked next
+	equal(t, "exit code", load.ProcessState.ExitCode(), 1)
+	contains(t, stderr.String(), "interrupted", "safe to load them again")
+}
+
+func TestMissingWorkers(t *testing.T) {
+	s := newShell(t)
+	stack, err := dev.Start(t.Context(), dev.Options{
+		Dir: filepath.Join(s.dir, "dev"), RandomPorts: true, NoBuilder: true, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
+	})
+	check(t, err)
+	defer stack.Close()
+	s = s.with("CAIRN_KAFKA="+string(stack.Kafka.Brokers), "CAIRN_NATS="+string(stack.NATS.URL), "CAIRN_STORE="+stack.Store.Location)
+	s.ok("create", "c", "--dim", "1", "--partitions", "1")
+
+	stack.Stop(dev.Query)
+	contains(t, s.pipe(0, `{"id": 1, "vector": [1]}`, "load", "c", "-").stderr, "No query worker runs")
+	s.fails(1, "no query worker is running", "search", "c", "--vector", "1")
+	contains(t, s.ok("build", "c"), "No query worker")
+	s.pipe(0, `{"id": 2, "vector": [2]}`, "load", "c", "-")
+
+	stack.Stop(dev.Ingest)
+	s.fails(1, "start 'ingest'", "delete", "c", "1", "--timeout", "300ms")
+	got := decode[status](t, s.pipe(1, "", "status", "c", "--json", "--check").stdout)
+	equal(t, "rows, tail rows and lag", [3]int{got.Rows, got.TailRows, got.Lag}, [3]int{2, 1, 1})
+	contains(t, strings.Join(got.Problems, "\n"), "no query worker", "'ingest' is running")
+
+	check(t, stack.Restart(t.Context(), dev.Ingest))
+	check(t, stack.Restart(t.Context(), dev.Query))
+	eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+	equal(t, "the delete that waited", s.ids("c", "--vector", "0"), "2")
+	contains(t, s.ok("status", "--check"), "ok")
+}

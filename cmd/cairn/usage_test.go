@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/synth"
+)
+
+func TestHelpVersionAndCompletion(t *testing.T) {
+	s := newShell(t).with("CAIRN_NATS=nats://ann:hunter2@127.0.0.1:1", "CAIRN_KAFKA_PASSWORD=hunter2")
+	help := s.ok("--help")
+	contains(t, help, "cairn demo", "rollback", "$CAIRN_KAFKA_PASSWORD", "$CAIRN_S3_ENDPOINT")
+	equal(t, "a password in the help", strings.Contains(help, "hunter2"), false)
+	contains(t, s.ok("help", "load"), "cairn load docs embeddings.parquet", "--first-id")
+	contains(t, s.pipe(2, "").stderr, "Usage: cairn <command>")
+	contains(t, s.ok("--version"), "cairn ")
+	contains(t, s.ok("completion", "bash"), "complete -C cairn cairn")
+	equal(t, "a command", s.with("COMP_LINE=cairn roll").ok(), "rollback\n")
+	equal(t, "a flag", s.with("COMP_LINE=cairn search docs --max").ok(), "--max-distance\n")
+}
+
+func TestBadUsageExitsWith2(t *testing.T) {
+	s := newShell(t)
+	for line, want := range map[string]string{
+		"serch c":                               `did you mean "search"`,
+		"create c":                              "--dim",
+		"create c --dim 16385":                  "16384",
+		"create ../c --dim 2":                   "collection name",
+		"create c --dim 2 --metric taxi":        "cosine",
+		"search c":                              "--vector",
+		"search c --vector 1,,2":                "element 2",
+		"search c --vector 1 -k 10001":          "10000",
+		"search c --vector 1 --recall 95":       "--recall",
+		"search c --vector 1 --exact --beam 9":  "together",
+		`search c --vector 1 --filter {"a":`:    "--filter",
+		"search c --vector 1 --snapshot 0":      "cairn snapshots",
+		"export c rows.xls":                     "parquet",
+		"snapshots c":                           "CAIRN_STORE",
+		"get c 1 --nats nats://a:hunter2%zz@b ": "nats://***@b",
+	} {
+		s.fails(2, want, strings.Fields(line)...)
+	}
+}
+
+func TestDemo(t *testing.T) {
+	// The demo must leave the user's own store alone.
+	s := newShell(t).with("CAIRN_STORE=mine")
+	contains(t, s.ok("demo", "--rows", "300", "--dim", "8", "--queries", "10"), "generated vectors", "300 rows", "recall@10", "queries/s")
+
+	type report struct {
+		Generated          bool
+		Rows, Queries, Dim int
+		Recall             float64
+	}
+	file := s.write("rows.jsonl", rowsText(synth.New(5, 1), 0, 100))
+	equal(t, "report", decode[report](t, s.ok("demo", file, "--json")), report{Rows: 90, Queries: 10, Dim: 5, Recall: 1})
+
+	left, err := filepath.Glob(filepath.Join(s.dir, "*"))
+	check(t, err)
+	equal(t, "files left", fmt.Sprint(left), fmt.Sprint([]string{s.dir + string(os.PathSeparator) + file}))
+}
