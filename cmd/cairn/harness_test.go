@@ -43,7 +43,11 @@ func newShell(t *testing.T) *shell {
 	t.Helper()
 	t.Parallel()
 	dir := t.TempDir()
-	return &shell{t: t, dir: dir, env: []string{asProgram + "=1", "GORACE=atexit_sleep_ms=0", "TMPDIR=" + dir}}
+	return &shell{t: t, dir: dir, env: []string{
+		asProgram + "=1", "GORACE=atexit_sleep_ms=0", "TMPDIR=" + dir,
+		// Malformed addresses keep a command away from servers on the default ports.
+		"CAIRN_KAFKA=none/", "CAIRN_NATS=none://",
+	}}
 }
 
 func (s *shell) with(env ...string) *shell {

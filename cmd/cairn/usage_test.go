@@ -11,7 +11,7 @@ import (
 )
 
 func TestHelpVersionAndCompletion(t *testing.T) {
-	s := newShell(t).with("CAIRN_NATS=nats://ann:hunter2@127.0.0.1:1", "CAIRN_KAFKA_PASSWORD=hunter2")
+	s := newShell(t).with("CAIRN_NATS=none://ann:hunter2@host", "CAIRN_KAFKA_PASSWORD=hunter2")
 	help := s.ok("--help")
 	contains(t, help, "cairn demo", "rollback", "$CAIRN_KAFKA_PASSWORD", "$CAIRN_S3_ENDPOINT")
 	equal(t, "a password in the help", strings.Contains(help, "hunter2"), false)
