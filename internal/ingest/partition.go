@@ -30,6 +30,7 @@ type partition struct {
 	log          *slog.Logger
 	lag, stopped prometheus.Gauge
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
+	stopReason   string       // the last one logged
 }
 
 // own ingests a partition until it is taken away.
@@ -48,14 +49,14 @@ func (f *feed) own(ctx context.Context, claim *stream.Claim) {
 
 	for ctx.Err() == nil {
 		// Whatever ends a run, the next starts from what the store holds.
-		err := p.retry(ctx, "cannot start", p.run)
+		err := p.retry(ctx, "cannot find the end of the log", p.run)
 		if stop, ok := errors.AsType[*stopError](err); ok {
 			p.stop(ctx, stop.Stop)
 			pause(ctx, slowestRetry)
 		} else if errors.Is(err, collection.ErrNotFound) {
 			pause(ctx, slowestRetry)
 		} else if ctx.Err() == nil {
-			p.log.Info("another worker has written to the partition, so reading on from there")
+			p.log.Info("another worker has written to the partition; reading on from there")
 			pause(ctx, firstRetry)
 		}
 	}
@@ -117,10 +118,13 @@ func stopAt(gap *stream.RangeError) error {
 // stop tells the operator, through the catalog so that it outlives this worker.
 func (p *partition) stop(ctx context.Context, stop collection.Stop) {
 	p.stopped.Set(1)
-	if old, ok := p.c.Catalog().Stopped(p.number); ok && old.Offset == stop.Offset && (old.Rewound || old.Reason == stop.Reason) {
+	if stop.Reason != p.stopReason {
+		p.stopReason = stop.Reason
+		p.log.Error("partition stopped", "reason", stop.Reason)
+	}
+	if old, ok := p.c.Catalog().Stopped(p.number); ok && old.Reason == stop.Reason {
 		return
 	}
-	p.log.Error("partition stopped", "reason", stop.Reason)
 	if p.retry(ctx, "cannot record the stop", func(ctx context.Context) error { return p.c.MarkStopped(ctx, stop) }) == nil {
 		protocol.AnnounceCatalog(p.NATS, p.Name)
 	}

@@ -17,6 +17,9 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
+// firstRetry is how soon a failed poll is repeated.
+const firstRetry = 50 * time.Millisecond
+
 // Config says what to watch.
 type Config struct {
 	Store objectstore.Store
@@ -73,14 +76,20 @@ func Run(ctx context.Context, cfg Config, job Job) error {
 			r.stop()
 		}
 	}()
-	ticker := time.NewTicker(cfg.Poll)
-	defer ticker.Stop()
-	for w.poll(ctx); ; {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for retry := firstRetry; ; {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-ticker.C:
-			w.poll(ctx)
+		case <-timer.C:
+			if w.poll(ctx); len(w.failed) == 0 {
+				retry = firstRetry
+				timer.Reset(cfg.Poll)
+			} else {
+				timer.Reset(min(retry, cfg.Poll))
+				retry = min(2*retry, cfg.Poll)
+			}
 		case name := <-news:
 			if protocol.CheckName(name) == nil {
 				w.check(ctx, name)
@@ -124,6 +133,7 @@ func (w *watcher) check(ctx context.Context, name string) {
 	}
 	c, err := collection.Open(ctx, w.Store, name)
 	if errors.Is(err, collection.ErrNotFound) {
+		w.report(ctx, name, nil)
 		return
 	}
 	if w.report(ctx, name, err); err != nil {

@@ -1,0 +1,219 @@
+// Package collectiontest gives tests a collection in a directory, and a plain map to judge it by.
+package collectiontest
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Name and Dim are those of every test collection.
+const (
+	Name = "test"
+	Dim  = 4
+)
+
+// World is a collection and what it should hold. Its methods fail the test on an error.
+type World struct {
+	T     testing.TB
+	Dir   string
+	Store objectstore.Store
+	Cache *collection.Cache
+	*collection.Collection
+	// Want has the winning write to each id, deletes included.
+	Want map[string]index.Row
+}
+
+// Must fails the test if there is an error.
+func Must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Eventually waits for a condition.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("timed out waiting until %s", what)
+		}
+	}
+}
+
+// Settings returns a test collection's settings.
+func Settings(partitions, shards int) collection.Settings {
+	return collection.Settings{
+		Name: Name, Schema: index.Schema{Dim: Dim}, Topic: collection.DefaultTopic(Name), Partitions: partitions, Shards: shards,
+	}
+}
+
+// New creates an empty collection.
+func New(t testing.TB, partitions, shards int) *World {
+	t.Helper()
+	w := newWorld(t)
+	var err error
+	w.Collection, err = collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil)
+	Must(t, err)
+	return w
+}
+
+func newWorld(t testing.TB) *World {
+	w := &World{T: t, Dir: t.TempDir(), Want: make(map[string]index.Row)}
+	var err error
+	w.Store, err = objectstore.Open(w.Dir, objectstore.Config{})
+	Must(t, err)
+	w.Cache, err = collection.NewCache(t.TempDir(), 0)
+	Must(t, err)
+	return w
+}
+
+// Fork copies the world, with an empty cache.
+func (w *World) Fork(t testing.TB) *World {
+	t.Helper()
+	fork := newWorld(t)
+	Must(t, os.CopyFS(fork.Dir, os.DirFS(w.Dir)))
+	for id, r := range w.Want {
+		fork.Want[id] = r
+	}
+	fork.Collection = fork.Open(fork.Store)
+	return fork
+}
+
+// Open opens the collection again, as another process would, through store.
+func (w *World) Open(store objectstore.Store) *collection.Collection {
+	w.T.Helper()
+	c, err := collection.Open(w.T.Context(), store, Name)
+	Must(w.T, err)
+	return c
+}
+
+// Now reads the catalog.
+func (w *World) Now() *collection.Catalog {
+	w.T.Helper()
+	cat, err := w.Refresh(w.T.Context())
+	Must(w.T, err)
+	return cat
+}
+
+// Put returns a row whose vector and fields show the value x.
+func Put(id any, x float32) index.Row {
+	return index.Row{ID: fmt.Sprint(id), Vector: []float32{x, 1, -x, 0.5}, Fields: map[string]any{"x": float64(x)}}
+}
+
+// Delete returns the deletion of id.
+func Delete(id any) index.Row { return index.Row{ID: fmt.Sprint(id), Deleted: true} }
+
+// Puts returns rows with the ids from up to to, whose values are their ids plus x.
+func Puts(from, to int, x float32) []index.Row {
+	var rows []index.Row
+	for id := from; id < to; id++ {
+		rows = append(rows, Put(id, float32(id)+x))
+	}
+	return rows
+}
+
+// Expect records that a message with these rows is at the place given by at, whose Row is ignored.
+// It returns the rows with their versions.
+func (w *World) Expect(at index.Version, rows []index.Row) []index.Row {
+	placed := make([]index.Row, len(rows))
+	for i, r := range rows {
+		r.Version = at
+		r.Version.Row = int32(i)
+		if old, ok := w.Want[r.ID]; !ok || r.Version.Compare(old.Version) > 0 {
+			w.Want[r.ID] = r
+		}
+		placed[i] = r
+	}
+	return placed
+}
+
+// Append stores a segment of one message, as ingest would.
+func (w *World) Append(partition int, timestamp int64, rows ...index.Row) {
+	w.T.Helper()
+	writer, err := w.NewWriter(w.T.Context(), partition)
+	Must(w.T, err)
+	end, batch := w.Message(partition, writer.Position(), timestamp, rows...)
+	Must(w.T, writer.Append(w.T.Context(), end, []*collection.Batch{batch}))
+}
+
+// Message encodes and expects the message that comes at pos.
+func (w *World) Message(partition int, pos collection.Position, timestamp int64, rows ...index.Row) (end collection.Position, _ *collection.Batch) {
+	w.T.Helper()
+	batch := w.Catalog().NewBatch(0)
+	pos.Stamp = max(pos.Stamp, timestamp)
+	for _, r := range w.Expect(index.Version{Stamp: pos.Stamp, Partition: int32(partition), Offset: pos.Offset}, rows) {
+		Must(w.T, batch.Add(&r))
+	}
+	pos.Offset++
+	pos.Writes += int64(len(rows))
+	return pos, batch
+}
+
+// Check verifies the store, and compares what a cold start finds in it with Want.
+func (w *World) Check() {
+	w.T.Helper()
+	ctx, c := w.T.Context(), w.Open(w.Store)
+	cache, err := collection.NewCache(w.T.TempDir(), 0)
+	Must(w.T, err)
+	report, err := c.Verify(ctx, cache, nil)
+	if Must(w.T, err); len(report.Problems) > 0 {
+		w.T.Fatalf("verify: %q", report.Problems)
+	}
+	for shard := range c.Catalog().Shards {
+		s, err := c.Load(ctx, cache, shard)
+		Must(w.T, err)
+		w.CheckShard(s)
+		Must(w.T, s.Close())
+	}
+}
+
+// CheckShard compares a shard with Want.
+func (w *World) CheckShard(s *collection.Shard) {
+	w.T.Helper()
+	live := 0
+	for id, want := range w.Want {
+		want.Deleted = want.Deleted || collection.ShardOf(id, w.Catalog().Shards) != s.Number
+		got, found := s.Index.Get(id)
+		if found == want.Deleted {
+			w.T.Fatalf("shard %d: row %q found = %t; its last write was at %+v", s.Number, id, found, want.Version)
+		}
+		if found {
+			live++
+			if got.Key = want.Key; !reflect.DeepEqual(got, want) {
+				w.T.Fatalf("row %q is %+v, want %+v", id, got, want)
+			}
+		}
+	}
+	if rows := s.Index.Stats().Rows; rows != live {
+		w.T.Fatalf("shard %d has %d rows, want %d", s.Number, rows, live)
+	}
+}
+
+// Files returns the paths of the store's files with this extension, sorted.
+func (w *World) Files(ext string) (paths []string) {
+	w.T.Helper()
+	for info, err := range w.Store.List(w.T.Context(), "data/", "") {
+		if Must(w.T, err); filepath.Ext(info.Key) == ext {
+			paths = append(paths, filepath.Join(w.Dir, info.Key))
+		}
+	}
+	return paths
+}
+
+// Damage changes the middle byte of a file.
+func Damage(t testing.TB, path string) {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	Must(t, err)
+	data[len(data)/2] ^= 1
+	Must(t, os.WriteFile(path, data, 0o600))
+}

@@ -1,0 +1,78 @@
+package collection_test
+
+import (
+	"errors"
+	"io"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/internal/collection"
+	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const keepDeletes = 24 * time.Hour
+
+// stage returns a draft with new parts for these shards, or for all.
+func stage(w *ct.World, c *collection.Collection, shards ...int) *collection.Draft {
+	w.T.Helper()
+	ctx := w.T.Context()
+	if len(shards) == 0 {
+		for shard := range c.Catalog().Shards {
+			shards = append(shards, shard)
+		}
+	}
+	d, err := c.NewDraft(ctx, w.Cache, shards, true)
+	ct.Must(w.T, err)
+	w.T.Cleanup(func() { d.Close(ctx) })
+	for _, shard := range shards {
+		s, err := c.Load(ctx, w.Cache, shard)
+		ct.Must(w.T, err)
+		ct.Must(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) error {
+			_, err := build.Write(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
+			return err
+		}))
+		ct.Must(w.T, s.Close())
+	}
+	return d
+}
+
+func publish(w *ct.World, shards ...int) *collection.Version {
+	w.T.Helper()
+	v, err := stage(w, w.Collection, shards...).Publish(w.T.Context())
+	ct.Must(w.T, err)
+	return v
+}
+
+// purge deletes all but the newest version, with no grace.
+func purge(w *ct.World) {
+	w.T.Helper()
+	_, err := w.Clean(w.T.Context(), collection.Retention{Versions: 1})
+	ct.Must(w.T, err)
+}
+
+func load(w *ct.World, c *collection.Collection, shard int) *collection.Shard {
+	w.T.Helper()
+	s, err := c.Load(w.T.Context(), w.Cache, shard)
+	ct.Must(w.T, err)
+	w.T.Cleanup(func() { ct.Must(w.T, s.Close()) })
+	return s
+}
+
+func wantErr(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got error %v, want %v", err, want)
+	}
+}
+
+// background runs f, and returns a function that waits for its result.
+func background(f func() error) func() error {
+	done := make(chan error, 1)
+	go func() { done <- f() }()
+	return func() error { return <-done }
+}
