@@ -81,7 +81,7 @@ func TestCache(t *testing.T) {
 	must(t, open(1, true)())
 	expect(0, 1)
 
-	must(t, os.Truncate(path(1), int64(file.Len()-1)))
+	must(t, os.Truncate(path(1), int64(file.Len()/2)))
 	must(t, open(1, true)())
 
 	cat.Versions = cat.Versions[1:]

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/objectstore"
@@ -216,4 +218,19 @@ func Damage(t testing.TB, path string) {
 	Must(t, err)
 	data[len(data)/2] ^= 1
 	Must(t, os.WriteFile(path, data, 0o600))
+}
+
+// Metric sums the series of a counter or gauge.
+func Metric(t testing.TB, reg prometheus.Gatherer, name string) (sum float64) {
+	t.Helper()
+	families, err := reg.Gather()
+	Must(t, err)
+	for _, family := range families {
+		for _, m := range family.GetMetric() {
+			if family.GetName() == name {
+				sum += m.GetCounter().GetValue() + m.GetGauge().GetValue()
+			}
+		}
+	}
+	return sum
 }
