@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/objectstore"
 )
 
 type command struct {
@@ -26,9 +26,7 @@ type command struct {
 	KeepDeletes  time.Duration `group:"Retention" default:"168h" placeholder:"TIME" help:"Remember a delete at least this long, so that a late older write loses to it."`
 	RollbackHold time.Duration `group:"Retention" default:"1h" placeholder:"TIME" help:"Do not build a collection for this long after a rollback."`
 
-	CacheDir  string `group:"Cache" placeholder:"DIR" help:"Keep snapshots here between builds."`
-	CacheSize int64  `group:"Cache" placeholder:"SIZE" help:"Bound on the cache, in bytes."`
-
+	Cache config.Cache `embed:""`
 	NATS  config.NATS  `embed:""`
 	Store config.Store `embed:""`
 	service.Worker
@@ -45,7 +43,7 @@ func (c *command) Validate() error {
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
-	store, err := c.Store.OpenForWriting(ctx)
+	store, err := c.openStore(ctx, rt)
 	if err != nil {
 		return err
 	}
@@ -54,19 +52,21 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 		return err
 	}
 	defer nc.Close() // which sends any last announcement
-	var ready atomic.Bool
-	rt.SetReady(func() error {
-		if !ready.Load() {
-			return errors.New("cannot reach the store")
-		}
-		return nil
-	})
 	return builder.Run(ctx, builder.Config{
 		Store: store, NATS: nc, Collections: c.Collection, Shards: c.Shard,
 		Once: c.Once, Every: c.Every, Poll: c.Poll, Threads: c.Threads,
 		KeepVersions: c.KeepVersions, Grace: c.Grace, KeepDeletes: c.KeepDeletes, RollbackHold: c.RollbackHold,
-		CacheDir: c.CacheDir, CacheBytes: c.CacheSize, Logger: rt.Log, Registerer: rt.Metrics, Ready: ready.Store,
+		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Logger: rt.Log, Registerer: rt.Metrics,
+		Ready: rt.Readiness("cannot reach the store"),
 	})
+}
+
+// openStore waits out an outage, except under cron, where failing is better than hanging.
+func (c *command) openStore(ctx context.Context, rt *service.Runtime) (objectstore.Store, error) {
+	if c.Once {
+		return c.Store.OpenForWriting(ctx)
+	}
+	return c.Store.WaitForWriting(ctx, rt.Log)
 }
 
 func main() {

@@ -4,7 +4,6 @@ package main
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/config"
@@ -16,8 +15,8 @@ import (
 type command struct {
 	Collection     []string      `placeholder:"NAME" help:"Ingest only these collections."`
 	SealAfter      time.Duration `default:"250ms" placeholder:"TIME" help:"Time between the segments of a busy partition."`
-	SealBytes      int64         `default:"8388608" placeholder:"SIZE" help:"Seal a segment sooner at this size."`
-	BufferBytes    int64         `default:"134217728" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
+	SealBytes      config.Size   `default:"8MiB" placeholder:"SIZE" help:"Seal a segment sooner at this size."`
+	BufferBytes    config.Size   `default:"128MiB" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
 	SkipGaps       bool          `help:"Go on past messages that Kafka has trimmed. Their rows are lost."`
 	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
 	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
@@ -36,7 +35,7 @@ func (c *command) Validate() error {
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
-	store, err := c.Store.OpenForWriting(ctx)
+	store, err := c.Store.WaitForWriting(ctx, rt.Log)
 	if err != nil {
 		return err
 	}
@@ -54,17 +53,11 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 		return err
 	}
 	defer nc.Close()
-	var ready atomic.Bool
-	rt.SetReady(func() error {
-		if !ready.Load() {
-			return errors.New("cannot reach the store or Kafka")
-		}
-		return nil
-	})
 	return ingest.Run(ctx, ingest.Config{
 		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
 		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,
-		SessionTimeout: c.SessionTimeout, Poll: c.Poll, Logger: rt.Log, Registerer: rt.Metrics, Ready: ready.Store,
+		SessionTimeout: c.SessionTimeout, Poll: c.Poll, Logger: rt.Log, Registerer: rt.Metrics,
+		Ready: rt.Readiness("cannot reach the store or Kafka"),
 	})
 }
 

@@ -222,7 +222,7 @@ func TestFaultSweep(t *testing.T) {
 		}
 		return once(ctx, w, store)
 	}
-	calls := w.Sweep(t, twice, func(w *ct.World, failed error) {
+	calls := w.Sweep(t, 8, twice, func(w *ct.World, failed error) {
 		w.Check()
 		if failed != nil {
 			ct.Must(w.T, twice(w.T.Context(), w, w.Store))

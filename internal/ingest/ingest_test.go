@@ -338,7 +338,8 @@ func TestFaultSweep(t *testing.T) {
 		ct.Eventually(w.T, "ingest has caught up or died", func() bool { return ctx.Err() != nil || r.caughtUp(w) })
 		return ctx.Err()
 	}
-	calls := r.Sweep(t, ingest, func(w *ct.World, failed error) {
+	// Forks share a consumer group, so they take turns.
+	calls := r.Sweep(t, 1, ingest, func(w *ct.World, failed error) {
 		if errors.Is(failed, context.Canceled) {
 			ct.Must(w.T, ingest(w.T.Context(), w, w.Store))
 		}

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/cairn-search/cairn/internal/faultstore"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -13,40 +15,42 @@ import (
 // Sweep runs work on forks of w, failing each of its store calls in turn, before and after the call
 // takes effect. Each fault is tried twice: once alone, and once as a crash, which also ends work's
 // context and fails every later call. Then check looks at the fork, knowing work's result.
-// The sweep ends when a run makes too few calls to meet its fault, and returns how many it made.
-func (w *World) Sweep(t *testing.T, work func(context.Context, *World, objectstore.Store) error, check func(*World, error)) int {
-	for n := 1; ; n++ {
-		var met atomic.Bool
+// Up to parallel forks run at once. The sweep ends when a run makes too few calls to meet its fault,
+// and returns how many it made.
+func (w *World) Sweep(t *testing.T, parallel int, work func(context.Context, *World, objectstore.Store) error, check func(*World, error)) int {
+	var g errgroup.Group
+	g.SetLimit(parallel)
+	var calls atomic.Int64 // of a run that met no fault
+	for n := 1; calls.Load() == 0 && !t.Failed(); n++ {
 		for name, fault := range map[string]faultstore.Fault{"before": faultstore.Before, "after": faultstore.After} {
 			for _, crash := range []bool{false, true} {
-				ok := t.Run(fmt.Sprintf("call %d %s, crash %t", n, name, crash), func(t *testing.T) {
-					fork := w.Fork(t)
-					ctx, cancel := context.WithCancel(t.Context())
-					defer cancel()
-					store := faultstore.New(fork.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
-						switch {
-						case call.N == n:
-							met.Store(true)
-							return fault
-						case call.N > n && crash:
-							cancel()
-							return faultstore.Before
+				g.Go(func() error {
+					t.Run(fmt.Sprintf("call %d %s, crash %t", n, name, crash), func(t *testing.T) {
+						fork := w.Fork(t)
+						ctx, cancel := context.WithCancel(t.Context())
+						defer cancel()
+						store := faultstore.New(fork.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+							switch {
+							case call.N == n:
+								return fault
+							case call.N > n && crash:
+								cancel()
+								return faultstore.Before
+							}
+							return faultstore.None
+						})
+						err := work(ctx, fork, store)
+						if made := len(store.Calls()); made < n {
+							Must(t, err)
+							calls.Store(int64(made))
 						}
-						return faultstore.None
+						check(fork, err)
 					})
-					err := work(ctx, fork, store)
-					if len(store.Calls()) < n {
-						Must(t, err)
-					}
-					check(fork, err)
+					return nil
 				})
-				if !ok {
-					t.FailNow()
-				}
 			}
 		}
-		if !met.Load() {
-			return n - 1
-		}
 	}
+	Must(t, g.Wait())
+	return int(calls.Load())
 }
