@@ -1,0 +1,217 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+	kafkago "github.com/segmentio/kafka-go"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/embedded"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/stream"
+)
+
+func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
+	ctx, c := t.Context(), connect(t, client.Config{})
+	name := fresh(16, stream.TopicOptions{Partitions: 3, MaxMessageBytes: 4096})
+	rng, vectors := rand.New(rand.NewPCG(1, 2)), synth.New(16, 1)
+	model, receipt := map[string][]float32{}, client.Receipt{}
+	write := func(c *client.Client) {
+		rows := make([]client.Row, 1000)
+		for i := range rows {
+			rows[i] = client.Row{ID: strconv.Itoa(rng.IntN(300)), Deleted: rng.IntN(4) == 0}
+			if !rows[i].Deleted {
+				rows[i].Vector = vectors.Next()
+			}
+			model[rows[i].ID] = rows[i].Vector
+		}
+		receipt.Merge(must(c.Put(ctx, name, rows)))
+	}
+	write(c)
+	admin := kafkago.Client{Addr: kafkago.TCP(os.Getenv("CAIRN_KAFKA"))}
+	must(admin.CreatePartitions(ctx, &kafkago.CreatePartitionsRequest{Topics: []kafkago.TopicPartitionsConfig{{Name: "cairn." + name, Count: 5}}}))
+	write(connect(t, client.Config{}))
+
+	ends := client.Receipt{}
+	for p, span := range must(kafka.Offsets(ctx, "cairn."+name)) {
+		ends[int32(p)] = span.End
+	}
+	equal(t, ends, client.Receipt{0: receipt[0], 1: receipt[1], 2: receipt[2], 3: 0, 4: 0})
+	if receipt[0] < 10 {
+		t.Errorf("the rows took only %d messages", receipt[0])
+	}
+	lookup, want := client.Lookup{After: receipt}, client.GetReply{}
+	for i := range 300 {
+		id := strconv.Itoa(i)
+		if lookup.IDs = append(lookup.IDs, id); model[id] == nil {
+			want.Missing = append(want.Missing, id)
+		} else {
+			want.Rows = append(want.Rows, client.Record{ID: id, Vector: model[id]})
+		}
+	}
+	got := must(c.Get(ctx, name, lookup))
+	equal(t, client.GetReply{Rows: got.Rows, Missing: got.Missing}, want)
+}
+
+func TestABadRowSendsNothing(t *testing.T) {
+	c, name := connect(t, client.Config{}), fresh(2, stream.TopicOptions{Partitions: 1})
+	for _, bad := range []client.Row{
+		{ID: "short", Vector: []float32{1}},
+		{Vector: []float32{1, 2}},
+		{ID: "odd", Vector: []float32{1, 2}, Fields: map[string]any{"a": struct{}{}}},
+		{ID: "wide", Vector: []float32{1, 2}, Fields: map[string]any{"a": strings.Repeat("x", index.MaxFieldBytes+1)}},
+	} {
+		_, err := c.Put(t.Context(), name, []client.Row{{ID: "good", Vector: []float32{1, 2}}, bad})
+		if refused, ok := errors.AsType[*client.RowError](err); !ok || refused.Index != 1 || !errors.Is(err, client.ErrBadRequest) {
+			t.Errorf("row %q: got %v", bad.ID, err)
+		}
+	}
+	equal(t, must(c.Put(t.Context(), name, nil)), client.Receipt{})
+	equal(t, must(kafka.Offsets(t.Context(), "cairn."+name)), []stream.Span{{}})
+}
+
+func TestLargeBatchesAreSplit(t *testing.T) {
+	ctx, c, name := t.Context(), connect(t, client.Config{}), fresh(1, stream.TopicOptions{Partitions: 1})
+	const rows = 40
+	var all []client.Row
+	var lookup client.Lookup
+	for i := range rows {
+		all = append(all, client.Row{ID: strconv.Itoa(i), Vector: []float32{float32(i)}, Fields: map[string]any{"text": strings.Repeat("x", 40_000)}})
+		lookup.IDs = append(lookup.IDs, all[i].ID)
+	}
+	receipt := must(c.Put(ctx, name, all))
+	for _, batch := range []struct {
+		queries int
+		fields  []string
+	}{{3 * protocol.MaxQueries, nil}, {60, []string{"text"}}} {
+		q := client.Query{K: 1, After: receipt, Fields: batch.fields}
+		for i := range batch.queries {
+			q.Vectors = append(q.Vectors, all[i%rows].Vector)
+		}
+		q.Vectors = append(q.Vectors, nil)
+		reply := must(c.Search(ctx, name, q))
+		for i, result := range reply.Results[:batch.queries] {
+			equal(t, result.Hits[0].ID, all[i%rows].ID)
+		}
+		equal(t, []any{reply.Results[batch.queries].Error.Code, reply.Offsets}, []any{client.ErrBadRequest, receipt})
+	}
+	equal(t, len(must(c.Get(ctx, name, lookup)).Rows), rows)
+	if _, err := c.Search(ctx, name, client.Query{Vectors: [][]float32{{0}}, K: rows, Fields: []string{"text"}}); !errors.Is(err, client.ErrReplyTooLarge) {
+		t.Errorf("one query with 1.6 MB of hits: %v", err)
+	}
+
+	wide := fresh(index.MaxDim, stream.TopicOptions{Partitions: 1})
+	equal(t, len(must(c.Search(ctx, wide, client.Query{Vectors: synth.New(index.MaxDim, 1).Take(14)})).Results), 14)
+}
+
+func TestErrorsSayWhatIsWrong(t *testing.T) {
+	ctx, c, point := t.Context(), connect(t, client.Config{}), []float32{1, 2}
+	empty := must(embedded.StartNATS(0))
+	defer empty.Close()
+	soon, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
+	defer cancel()
+	fails := func(_ any, err error) error { return err }
+	for _, c := range []struct {
+		err, kind error
+		about     string
+	}{
+		{fails(c.Status(soon, "products", client.Receipt{0: 1 << 40})), client.ErrTimeout, ""},
+		{fails(c.Search(ctx, "nothing", client.Query{Vector: point})), client.ErrNotFound, "cairn create"},
+		{fails(c.Delete(ctx, "nothing", "1")), client.ErrNotFound, "cairn create"},
+		{fails(c.Search(ctx, "a.>", client.Query{Vector: point})), client.ErrBadRequest, "collection name"},
+		{fails(c.Search(ctx, "products", client.Query{})), client.ErrBadRequest, "Vector"},
+		{fails(c.Search(ctx, "products", client.Query{Vector: point, K: 10_001})), client.ErrLimitExceeded, "10000"},
+		{fails(c.Search(ctx, "products", client.Query{Vector: point, Snapshot: 4})), client.ErrNotFound, "version 4"},
+		{fails(c.Search(ctx, "products", client.Query{Vector: make([]float32, 1<<18)})), client.ErrLimitExceeded, "payload"},
+		{fails(c.Get(ctx, "products", client.Lookup{IDs: []string{"\xff"}})), client.ErrBadRequest, "UTF-8"},
+		{fails(connect(t, client.Config{NATS: empty.URL()}).Status(ctx, "products", nil)), client.ErrUnavailable, "no query worker"},
+	} {
+		if !errors.Is(c.err, c.kind) || !strings.Contains(c.err.Error(), c.about) {
+			t.Errorf("got %v, want %v about %q", c.err, c.kind, c.about)
+		}
+	}
+}
+
+// fakeWorker answers a collection's searches with whatever reply returns for the nth, or not at all.
+func fakeWorker(t *testing.T, name string, reply func(n int64, msg *nats.Msg) *nats.Msg) {
+	var count atomic.Int64
+	sub := must(conn.Subscribe(protocol.Subject(name, protocol.OpSearch), func(msg *nats.Msg) {
+		if answer := reply(count.Add(1), msg); answer != nil {
+			check(msg.RespondMsg(answer))
+		}
+	}))
+	t.Cleanup(func() { check(sub.Unsubscribe()) })
+	check(conn.Flush())
+}
+
+func TestTroubleCostsARetry(t *testing.T) {
+	fakeWorker(t, "flaky", func(n int64, msg *nats.Msg) *nats.Msg {
+		switch n {
+		case 1:
+			return nil // it died with the request
+		case 2:
+			return protocol.Errorf(protocol.Overloaded, "busy").Msg("")
+		case 3:
+			return protocol.Errorf(protocol.Unavailable, "stopping").Msg("")
+		default:
+			return &nats.Msg{Data: fmt.Appendf(nil, `{"results":[],"snapshot":%s}`, msg.Header.Get(protocol.ResendHeader))}
+		}
+	})
+	reply := must(connect(t, client.Config{}).Search(t.Context(), "flaky", client.Query{Vector: []float32{1}}))
+	equal(t, reply.Snapshot, int64(1))
+}
+
+func TestReadsLeaveKafkaAlone(t *testing.T) {
+	listener := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")).(*net.TCPListener)
+	defer listener.Close()
+	c := connect(t, client.Config{Kafka: stream.Config{Brokers: []string{listener.Addr().String()}}})
+	must(c.Search(t.Context(), "products", client.Query{Vector: []float32{1, 2}}))
+	check(listener.SetDeadline(time.Now().Add(50 * time.Millisecond)))
+	if _, err := listener.Accept(); err == nil {
+		t.Error("the client connected to Kafka")
+	}
+}
+
+func TestWritesOutliveTheSourceOfSettings(t *testing.T) {
+	ctx, name := t.Context(), fresh(2, stream.TopicOptions{Partitions: 1})
+	settings := must(connect(t, client.Config{}).Status(ctx, name, nil)).Settings
+	asked := 0
+	c := connect(t, client.Config{Settings: func(context.Context, string) (client.Settings, error) {
+		if asked++; asked > 1 {
+			return client.Settings{}, client.ErrUnavailable
+		}
+		return settings, nil
+	}})
+	for deadline := time.Now().Add(patience); asked < 2 && time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
+		must(c.Delete(ctx, name, "1"))
+	}
+	equal(t, asked, 2)
+}
+
+func TestCredentials(t *testing.T) {
+	guarded := must(embedded.StartNATS(0, func(o *server.Options) { o.Authorization = "right" }))
+	defer guarded.Close()
+	connect(t, client.Config{NATS: guarded.URL(), NATSOptions: []nats.Option{nats.Token("right")}})
+	for _, cfg := range []client.Config{
+		{NATS: guarded.URL(), NATSOptions: []nats.Option{nats.Token("secret")}},
+		{NATS: "nats://user:secret@127.0.0.1:port"},
+	} {
+		if _, err := client.New(cfg); err == nil || strings.Contains(err.Error(), "secret") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
