@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -195,7 +196,10 @@ func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
 	defer cancel()
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
 	if err != nil {
-		return nil, unreachable(addr, err)
+		if err = unreachable(addr, err); !slices.Contains(c.seeds, addr) {
+			err = fmt.Errorf("%w (the cluster gave this address; see its advertised.listeners)", err)
+		}
+		return nil, err
 	}
 	cn := &conn{Conn: socket, socket: socket, addr: addr, maxReply: maxGreeting}
 	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
