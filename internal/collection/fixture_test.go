@@ -1,0 +1,155 @@
+package collection_test
+
+import (
+	"flag"
+	"math/rand/v2"
+	"os"
+	"reflect"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Every release must read this store. Once format 1 has shipped, add a new fixture and keep this one.
+const fixtureDir = "testdata/format1"
+
+var writeFixture = flag.Bool("write-fixture", false, "write "+fixtureDir+" anew, in the current format")
+
+// fixtureMessage is a message of the fixture's log. The first two are in its snapshot.
+type fixtureMessage struct {
+	partition int
+	stamp     int64
+	rows      []index.Row
+}
+
+func fixtureVector(source *rand.PCG, scale float32) []float32 {
+	v := make([]float32, ct.Dim)
+	for i := range v {
+		v[i] = float32(source.Uint64()%1000) * scale // PCG's raw output is the same in every Go release
+	}
+	return v
+}
+
+func fixtureLog() []fixtureMessage {
+	source := rand.NewPCG(1, 1)
+	puts := func(from, to int, scale float32) (rows []index.Row) {
+		for id := from; id < to; id++ {
+			rows = append(rows, index.Row{ID: strconv.Itoa(id), Vector: fixtureVector(source, scale), Fields: map[string]any{
+				"colour": []string{"red", "green", "blue"}[id%3], "size": int64(id % 50),
+			}})
+		}
+		return rows
+	}
+	deletes := func(from, to int) (rows []index.Row) {
+		for id := from; id < to; id++ {
+			rows = append(rows, ct.Delete(id))
+		}
+		return rows
+	}
+	return []fixtureMessage{
+		{0, 1000, puts(0, 2600, 0.1)},
+		{1, 3000, deletes(0, 100)},
+		{0, 2000, puts(90, 110, 0.1)},                                    // older than the deletes
+		{1, 4000, append(puts(2550, 2650, 0.125), deletes(200, 220)...)}, // these fit float16
+		{0, 5000, []index.Row{ // and these a byte
+			{ID: "uint8", Vector: []float32{200, 0, 1, 2}}, {ID: "int8", Vector: []float32{-3, 0, 1, 2}},
+		}},
+	}
+}
+
+func regenerateFixture(t *testing.T) {
+	w := ct.New(t, 2, 2)
+	for i, m := range fixtureLog() {
+		for j, r := range m.rows {
+			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && !r.Deleted && j%2 == 0 {
+				model, err := w.Model(t.Context(), part)
+				ct.Must(t, err)
+				m.rows[j].Key = model.Encode(r.Vector)
+			}
+		}
+		if w.Append(m.partition, m.stamp, m.rows...); i == 1 {
+			publish(w)
+		}
+	}
+	ct.Must(t, os.RemoveAll(fixtureDir))
+	for _, dir := range []string{"/catalogs", "/data"} {
+		ct.Must(t, os.CopyFS(fixtureDir+dir, os.DirFS(w.Dir+dir)))
+	}
+}
+
+func TestFormat1Fixture(t *testing.T) {
+	if *writeFixture {
+		regenerateFixture(t)
+	}
+	w := ct.New(t, 2, 2)
+	var err error
+	w.Store, err = objectstore.Open(fixtureDir, objectstore.Config{})
+	ct.Must(t, err)
+	w.Collection = w.Open(w.Store)
+	var offsets [2]int64
+	for _, m := range fixtureLog() {
+		w.Expect(index.Version{Stamp: m.stamp, Partition: int32(m.partition), Offset: offsets[m.partition]}, m.rows)
+		offsets[m.partition]++
+	}
+	w.Check()
+
+	shards := []*collection.Shard{load(w, w.Collection, 0), load(w, w.Collection, 1)}
+	for _, s := range shards {
+		if s.Refused != nil || s.Part.Model == 0 || len(s.Part.Info.Calibration) == 0 || s.Part.Info.Deletes == 0 || s.Writes() == 0 {
+			t.Fatalf("shard %d lacks a graph, deletes or a tail: %+v", s.Number, s)
+		}
+	}
+	red, err := index.ParseFilter([]byte(`{"colour": "red", "size": {"$lt": 25}}`))
+	ct.Must(t, err)
+	source := rand.NewPCG(2, 2)
+	for name, q := range map[string]index.Query{"exact": {Exact: true}, "walk": {Beam: 32}, "filter": {Filter: red, Exact: true}} {
+		var rows []index.Row
+		for _, r := range w.Want {
+			if !r.Deleted && (q.Filter == nil || r.Fields["colour"] == "red" && r.Fields["size"].(int64) < 25) {
+				rows = append(rows, r)
+			}
+		}
+		const queries = 20
+		found := 0
+		for range queries {
+			query := fixtureVector(source, 0.1)
+			var hits []index.Hit
+			for _, s := range shards {
+				q.Fields = []string{"colour", "size"}
+				some, err := s.Index.Search(t.Context(), query, q)
+				ct.Must(t, err)
+				hits = append(hits, some...)
+			}
+			slices.SortFunc(hits, index.CompareHits)
+			for _, want := range oracle.Nearest(index.L2, rows, query, index.DefaultK) {
+				if slices.ContainsFunc(hits[:index.DefaultK], func(h index.Hit) bool {
+					return h.ID == want.ID && reflect.DeepEqual(h.Fields, w.Want[h.ID].Fields)
+				}) {
+					found++
+				}
+			}
+		}
+		if all := queries * index.DefaultK; found < all*95/100 || q.Exact && found != all {
+			t.Errorf("%s search found %d of %d", name, found, all)
+		}
+	}
+}
+
+func TestVerifyReadsModels(t *testing.T) {
+	w := ct.New(t, 2, 2)
+	ct.Must(t, os.RemoveAll(w.Dir))
+	ct.Must(t, os.CopyFS(w.Dir, os.DirFS(fixtureDir)))
+	models := w.Files(".model")
+	ct.Damage(t, models[0])
+	ct.Must(t, os.Remove(models[1]))
+	report, err := w.Open(w.Store).Verify(t.Context(), w.Cache, nil)
+	if ct.Must(t, err); len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
+		t.Errorf("report: %+v", report)
+	}
+}
