@@ -98,7 +98,7 @@ func (s *session) print(result any, line string) error {
 func newParser(flags *root, stdout, stderr io.Writer) *kong.Kong {
 	return service.NewParser(program, description, flags,
 		kong.Writers(stdout, stderr), kong.Vars{"log_level": "warn"}, kong.Help(printHelp),
-		kong.IgnoreFields(`^Command\.JSON$`)) // bench shares the program's --json
+		kong.IgnoreFields(`^benchCommand\.JSON$`)) // bench shares the program's --json
 }
 
 // Main runs the command line in args, and returns the exit code.
