@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -52,15 +53,20 @@ func TestDevSurvivesSignals(t *testing.T) {
 	}
 
 	// A slow pipe's rows are served as they come, and a signal ends the load with what it had done.
-	load := s.command("load", "c", "-", "--format", "jsonl")
+	load := s.command("load", "c", "-")
 	var stderr strings.Builder
 	load.Stderr = &stderr
 	stdin, err := load.StdinPipe()
 	check(t, err)
 	check(t, load.Start())
-	_, err = io.WriteString(stdin, rowsText(vectors, 1000, 2000))
-	check(t, err)
-	eventually(t, "rows from an open pipe", func() bool { return s.status("c").Rows > 499 })
+	padding := `{"padding": "` + strings.Repeat("x", 30000) + `", ` // the reader samples the start of a file
+	for _, first := range []int{1000, 2000} {
+		_, err = io.WriteString(stdin, strings.ReplaceAll(rowsText(vectors, first, 100), "{", padding))
+		check(t, err)
+		eventually(t, "rows from an open pipe", func() bool {
+			return strings.Contains(s.ok("get", "c", strconv.Itoa(first+50), "--json", "--fields", "none"), "vector")
+		})
+	}
 	check(t, load.Process.Signal(syscall.SIGTERM))
 	_ = load.Wait() // the exit code is checked next
 	equal(t, "exit code", load.ProcessState.ExitCode(), 1)

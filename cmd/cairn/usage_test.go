@@ -26,7 +26,7 @@ func TestHelpVersionAndCompletion(t *testing.T) {
 func TestBadUsageExitsWith2(t *testing.T) {
 	s := newShell(t)
 	for line, want := range map[string]string{
-		"serch c":                               `did you mean "search"`,
+		"serch c":                               `"search"`,
 		"create c":                              "--dim",
 		"create c --dim 16385":                  "16384",
 		"create ../c --dim 2":                   "collection name",

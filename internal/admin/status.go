@@ -75,13 +75,12 @@ func (a *Admin) Status(ctx context.Context, name string) (*Status, error) {
 	if spans != nil {
 		s.Lag = behind(s.Offsets, endsOf(spans))
 	}
-	err = errors.Join(kafkaErr, natsErr)
 	for _, failure := range []error{kafkaErr, natsErr} {
 		if failure != nil {
 			s.problem("%v", failure)
 		}
 	}
-	return s, err
+	return s, cmp.Or(kafkaErr, natsErr)
 }
 
 func endsOf(spans []stream.Span) protocol.Offsets {

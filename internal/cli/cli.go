@@ -19,8 +19,9 @@ import (
 
 const (
 	program     = "cairn"
-	description = `Vector search for data that flows through Kafka. To see it work, run 'cairn demo'. To try it on your own embeddings:
+	description = `Vector search for data that flows through Kafka. See it work, then try your own embeddings:
 
+	cairn demo
 	cairn dev --dir /tmp/cairn           # in another terminal
 	source /tmp/cairn/env
 	cairn create docs --dim 384 --metric cosine

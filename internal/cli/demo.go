@@ -66,7 +66,7 @@ type demoPoint struct {
 }
 
 func (c *demoCommand) Run(ctx context.Context, s *session) error {
-	data, err := c.data(s.console)
+	data, err := c.data(ctx, s.console)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -25,13 +26,13 @@ type demoData struct {
 	close       func()
 }
 
-func (c *demoCommand) data(console *console) (*demoData, error) {
+func (c *demoCommand) data(ctx context.Context, console *console) (*demoData, error) {
 	metric, err := index.ParseMetric(c.Metric)
 	if err != nil {
 		return nil, err
 	}
 	if c.File != "" {
-		return c.fileData(console, metric)
+		return c.fileData(ctx, console, metric)
 	}
 	vectors := synth.New(c.Dim, 1)
 	return &demoData{
@@ -39,7 +40,7 @@ func (c *demoCommand) data(console *console) (*demoData, error) {
 		generated:   true,
 		schema:      index.Schema{Dim: c.Dim, Metric: metric},
 		queries:     vectors.Take(c.Queries),
-		rows: func(emit func(client.Row) bool) error {
+		rows: func(_ context.Context, emit func(client.Row) bool) error {
 			for i := 0; i < c.Rows && emit(client.Row{ID: strconv.Itoa(i), Vector: vectors.Next()}); i++ {
 			}
 			return nil
@@ -49,9 +50,9 @@ func (c *demoCommand) data(console *console) (*demoData, error) {
 	}, nil
 }
 
-func (c *demoCommand) fileData(console *console, metric index.Metric) (*demoData, error) {
+func (c *demoCommand) fileData(ctx context.Context, console *console, metric index.Metric) (*demoData, error) {
 	name := fileName(c.File)
-	file, err := openFile(console, c.File, c.Reading.options())
+	file, err := openFile(ctx, console, c.File, c.Reading.options())
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +72,7 @@ func (c *demoCommand) fileData(console *console, metric index.Metric) (*demoData
 		share:       func(sent) float64 { return math.Float64frombits(files.share.Load()) },
 		close:       func() { _ = file.Close() },
 	}
-	data.rows = func(emit func(client.Row) bool) error {
+	data.rows = func(_ context.Context, emit func(client.Row) bool) error {
 		held := holdout{size: c.Queries, emit: emit, rng: rand.New(rand.NewPCG(1, 1))}
 		if schema.CheckRow(first) == nil {
 			held.add(first)

@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 
@@ -31,7 +33,7 @@ func (f fileFlags) options() arrowio.Options {
 // rowFlags are the fileFlags for rows, which have ids and fields as well as vectors.
 type rowFlags struct {
 	Files      fileFlags `embed:""`
-	IDColumn   string    `name:"id-column" group:"Reading files" placeholder:"NAME" help:"The column of ids."`
+	IDColumn   string    `name:"id-column" group:"Reading files" placeholder:"NAME" help:"The column of ids, or none to number the rows."`
 	FirstID    int64     `name:"first-id" group:"Reading files" placeholder:"N" help:"Number the rows of files without ids from here, not from 0."`
 	TextColumn []string  `group:"Reading files" placeholder:"NAME" sep:"none" help:"Keep this CSV column as text, even if it looks like numbers. Repeatable."`
 }
@@ -67,16 +69,36 @@ func fileSize(path string) (int64, error) {
 }
 
 // openFile opens a user's file, and passes on what the reader has to say about it.
-func openFile(c *console, path string, opts arrowio.Options) (*arrowio.Reader, error) {
+func openFile(ctx context.Context, c *console, path string, opts arrowio.Options) (*arrowio.Reader, error) {
 	if _, err := fileSize(path); err != nil {
 		return nil, err
 	}
 	opts.Note = func(message string) { c.warn("%s: %s", fileName(path), message) }
-	r, err := arrowio.Open(path, opts)
+	var r *arrowio.Reader
+	var err error
+	if path == standardStream {
+		r, err = arrowio.NewReader(standardInput(ctx), "", opts)
+	} else {
+		r, err = arrowio.Open(path, opts)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", fileName(path), err)
 	}
 	return r, nil
+}
+
+// standardInput returns a reader that does not go on waiting for a pipe or a keyboard once ctx ends.
+func standardInput(ctx context.Context) io.Reader {
+	if info, err := os.Stdin.Stat(); err == nil && info.Mode().IsRegular() {
+		return os.Stdin
+	}
+	r, w := io.Pipe()
+	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
+	go func() {
+		_, err := io.Copy(w, os.Stdin)
+		w.CloseWithError(err)
+	}()
+	return r
 }
 
 // shareRead returns how much of r has been read, if its size is known.

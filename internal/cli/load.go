@@ -140,14 +140,14 @@ func newFileSource(c *console, paths []string, opts arrowio.Options, listed int)
 	return f, nil
 }
 
-func (f *fileSource) each(emit func(client.Row) bool) error {
+func (f *fileSource) each(ctx context.Context, emit func(client.Row) bool) error {
 	var before, all int64
 	for _, size := range f.sizes {
 		all += size
 	}
 	f.opts.Dim = f.schema.Dim
 	for i, path := range f.paths {
-		file, err := openFile(f.console, path, f.opts)
+		file, err := openFile(ctx, f.console, path, f.opts)
 		if err != nil {
 			return err
 		}

@@ -44,7 +44,7 @@ type searchCommand struct {
 	Recall      *float64       `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
 	Beam        *int           `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
 	Exact       bool           `xor:"effort" help:"Scan every row."`
-	Filter      string         `placeholder:"JSON" help:"Only rows whose fields match."`
+	Filter      *string        `placeholder:"JSON" help:"Only rows whose fields match."`
 	MaxDistance *float64       `placeholder:"D" help:"Drop hits beyond this distance."`
 	Fields      []string       `placeholder:"NAME" help:"Fields to return with each hit."`
 	Read        readFlags      `embed:""`
@@ -69,8 +69,8 @@ func (c *searchCommand) Validate() error {
 		return errors.New("--beam must be at least 1")
 	case c.MaxDistance != nil && (math.IsNaN(*c.MaxDistance) || math.IsInf(*c.MaxDistance, 0)):
 		return errors.New("--max-distance must be a finite number")
-	case c.Filter != "":
-		if _, err := index.ParseFilter([]byte(c.Filter)); err != nil {
+	case c.Filter != nil:
+		if _, err := index.ParseFilter([]byte(*c.Filter)); err != nil {
 			return fmt.Errorf("--filter: %w", err)
 		}
 	}
@@ -82,8 +82,8 @@ func (c *searchCommand) Run(ctx context.Context, s *session) error {
 		K: c.K, Recall: orZero(c.Recall), Beam: orZero(c.Beam), Exact: c.Exact, MaxDistance: c.MaxDistance,
 		Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
 	}
-	if c.Filter != "" {
-		q.Filter = json.RawMessage(c.Filter)
+	if c.Filter != nil {
+		q.Filter = json.RawMessage(*c.Filter)
 	}
 	switch {
 	case c.Queries != "":
@@ -168,7 +168,7 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 	}
 	opts := c.Files.options()
 	opts.Dim, opts.VectorsOnly = settings.Dim, true
-	file, err := openFile(s.console, c.Queries, opts)
+	file, err := openFile(ctx, s.console, c.Queries, opts)
 	if err != nil {
 		return err
 	}

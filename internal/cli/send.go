@@ -19,7 +19,7 @@ const (
 )
 
 // source hands rows to emit, in order, until emit returns false or they run out.
-type source func(emit func(client.Row) bool) error
+type source func(ctx context.Context, emit func(client.Row) bool) error
 
 // sent is what Kafka has acknowledged.
 type sent struct {
@@ -39,10 +39,10 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	queue, ended := make(chan client.Row, rowsQueued), make(chan error, 1)
-	// Nobody waits for this goroutine after a failure, since a read of standard input cannot be stopped.
+	// Nobody waits for this goroutine after a failure, since it may be deep in a file's first pass.
 	go func() {
 		defer close(queue)
-		ended <- rows(func(row client.Row) bool {
+		ended <- rows(ctx, func(row client.Row) bool {
 			select {
 			case queue <- row:
 				return true
