@@ -1,0 +1,6 @@
+// Package e2e tests the whole pipeline in one process, on the stack that `cairn dev` runs: rows go
+// in through the Kafka protocol, and answers come back over NATS to be judged by a float64 scan.
+//
+// It has a seeded model test, and inputs of the kinds that have broken other vector stores. Each of
+// those is checked with its rows in the tail, in a snapshot, and on a worker started cold.
+package e2e
