@@ -1,0 +1,222 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/objectstore"
+	"github.com/cairn-search/cairn/stream"
+)
+
+const (
+	storePrefix    = "store"
+	mainCollection = "main"
+)
+
+// rig is the servers, the workers that are running, and connections to both.
+type rig struct {
+	options
+	data   *dataset
+	report report
+
+	stack   *teststack.Stack
+	bin     string
+	workers []*teststack.Process
+	started int
+
+	nats   *nats.Conn
+	kafka  *stream.Client
+	store  objectstore.Store
+	client *client.Client
+
+	loaded client.Receipt // what the main collection was built from
+}
+
+func startRig(ctx context.Context, data *dataset, o options) (_ *rig, err error) {
+	r := &rig{options: o, data: data}
+	if r.bin, err = teststack.Binaries(); err != nil {
+		return nil, err
+	}
+	if r.stack, err = teststack.Start(teststack.Options{FullSpeed: true}); err != nil {
+		return nil, err
+	}
+	if err := r.connect(ctx); err != nil {
+		r.close(false)
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *rig) connect(ctx context.Context) (err error) {
+	kafka := stream.Config{Brokers: []string{r.stack.Kafka.Addr}}
+	if r.kafka, err = stream.New(kafka); err != nil {
+		return err
+	}
+	if r.nats, err = nats.Connect(r.stack.NATS.URL); err != nil {
+		return err
+	}
+	s3 := objectstore.Config{Endpoint: r.stack.S3.URL, Region: teststack.Region, AccessKey: r.stack.S3.AccessKey, SecretKey: r.stack.S3.SecretKey}
+	if r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+storePrefix, s3); err != nil {
+		return err
+	}
+	r.client, err = client.New(client.Config{
+		Conn: r.nats, Kafka: kafka, Timeout: teststack.Patience,
+		// Rows are also written while no query worker runs that could be asked.
+		Settings: func(_ context.Context, name string) (client.Settings, error) {
+			return client.Settings{Schema: r.data.Schema, Topic: collection.DefaultTopic(name), Partitions: r.partitions}, nil
+		},
+	})
+	if err != nil {
+		return err
+	}
+	return r.kafka.Ping(ctx)
+}
+
+// close ends every process. After a failure it leaves the logs and data.
+func (r *rig) close(failed bool) {
+	for _, p := range r.workers {
+		p.Kill()
+	}
+	if r.client != nil {
+		r.client.Close()
+	}
+	if r.kafka != nil {
+		r.kafka.Close()
+	}
+	r.nats.Close()
+	if failed {
+		r.stack.Kill()
+		slog.Info("kept the logs and data", "dir", r.stack.Dir)
+		return
+	}
+	r.stack.Close()
+}
+
+func (r *rig) env() []string {
+	return append(r.stack.Env(storePrefix), "XDG_CACHE_HOME="+filepath.Join(r.stack.Dir, "cache"))
+}
+
+// spawn starts a program that runs until stopWorkers.
+func (r *rig) spawn(path string, args ...string) (*teststack.Process, error) {
+	r.started++
+	log := filepath.Join(r.stack.Dir, fmt.Sprintf("%02d-%s.log", r.started, filepath.Base(path)))
+	p, err := teststack.Spawn(log, r.env(), append([]string{path}, args...)...)
+	if err == nil {
+		r.workers = append(r.workers, p)
+	}
+	return p, err
+}
+
+func (r *rig) stopWorkers() error {
+	for ; len(r.workers) > 0; r.workers = r.workers[1:] {
+		if err := r.workers[0].Stop(); err != nil {
+			return fmt.Errorf("stopping a worker: %w\n%s", err, r.workers[0].Tail())
+		}
+	}
+	return nil
+}
+
+// command runs a program to its end.
+func (r *rig) command(ctx context.Context, program string, args ...string) error {
+	if out, err := teststack.Command(ctx, r.env(), filepath.Join(r.bin, program), args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%s %q: %w\n%s", program, args, err, out)
+	}
+	return nil
+}
+
+func (r *rig) create(ctx context.Context, name string, shards int) error {
+	return r.command(ctx, "cairn", "create", name, "--dim", strconv.Itoa(r.data.Dim), "--metric", r.data.Metric.String(),
+		"--partitions", strconv.Itoa(r.partitions), "--shards", strconv.Itoa(shards))
+}
+
+func (r *rig) build(ctx context.Context, name string) error {
+	return r.command(ctx, "builder", "--once", "--collection", name)
+}
+
+func (r *rig) startIngest(name string) (*teststack.Process, error) {
+	return r.spawn(filepath.Join(r.bin, "ingest"), "--collection", name)
+}
+
+// startQuery starts a query worker and waits until it serves.
+func (r *rig) startQuery(ctx context.Context, name string, args ...string) (*teststack.Process, error) {
+	before, err := r.serving(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	p, err := r.spawn(filepath.Join(r.bin, "query"), append(args, "--collection", name)...)
+	if err != nil {
+		return nil, err
+	}
+	err = p.Await(func() error {
+		if n, err := r.serving(ctx, name); ctx.Err() == nil && (err != nil || n <= before) {
+			return fmt.Errorf("it does not serve %s yet (%v)", name, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return p, ctx.Err()
+}
+
+func (r *rig) serving(ctx context.Context, name string) (int, error) {
+	workers, err := protocol.Workers(ctx, r.nats, name)
+	return len(slices.DeleteFunc(workers, func(w protocol.Worker) bool { return w.State != protocol.Serving })), err
+}
+
+// produce writes every row of the data set to Kafka.
+func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) {
+	const batchBytes = 16 << 20
+	all := client.Receipt{}
+	for rows := range slices.Chunk(r.data.rows, batchBytes/(4*r.data.Dim)) {
+		receipt, err := r.client.Put(ctx, name, rows)
+		if err != nil {
+			return nil, err
+		}
+		all.Merge(receipt)
+	}
+	return all, nil
+}
+
+// awaitRows waits until some writes are searchable, and checks that no row is lost or doubled.
+func (r *rig) awaitRows(ctx context.Context, name string, after client.Receipt) (*client.Status, error) {
+	status, err := r.client.Status(ctx, name, after)
+	if err == nil && status.Rows != len(r.data.rows) {
+		err = fmt.Errorf("%s has %d rows, want %d", name, status.Rows, len(r.data.rows))
+	}
+	return status, err
+}
+
+func (r *rig) buildMain(ctx context.Context) error {
+	start := time.Now()
+	if err := r.build(ctx, mainCollection); err != nil {
+		return err
+	}
+	r.report.BuildSeconds = time.Since(start).Seconds()
+	fmt.Printf("\nBuild, from reading the segments to publishing: %.1f s\n", r.report.BuildSeconds)
+	return nil
+}
+
+// serveMain starts one query worker on the main collection's snapshot.
+func (r *rig) serveMain(ctx context.Context) (*teststack.Process, error) {
+	p, err := r.startQuery(ctx, mainCollection)
+	if err != nil {
+		return nil, err
+	}
+	status, err := r.awaitRows(ctx, mainCollection, r.loaded)
+	if err == nil && status.TailRows != 0 {
+		err = fmt.Errorf("%d rows are not in the snapshot", status.TailRows)
+	}
+	return p, err
+}
