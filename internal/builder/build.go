@@ -163,24 +163,46 @@ func (j *job) attempt(ctx context.Context, shards []int) error {
 	renewing.Go(func() { cancel(keepClaim(ctx, draft)) })
 
 	const uploadShare = 0.05
+	start := time.Now()
 	shards = draft.Shards()
 	for i, shard := range shards {
-		err := j.stage(ctx, draft, shard, func(stage string, done float64) {
+		progress := func(stage string, done float64) {
 			if len(shards) > 1 {
 				stage = fmt.Sprintf("shard %d: %s", shard, stage)
 			}
 			j.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
-		})
-		if err != nil {
+		}
+		if err := j.persist(ctx, start, func() error { return j.stage(ctx, draft, shard, progress) }); err != nil {
 			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
 		}
 	}
 	j.Progress("uploading", 1-uploadShare)
-	if _, err := draft.Publish(ctx); err != nil {
+	if err := j.persist(ctx, start, func() error { _, err := draft.Publish(ctx); return err }); err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	j.Progress("published", 1)
 	return nil
+}
+
+// persist retries step through an outage, for as long as the work since start would take to do again.
+func (j *job) persist(ctx context.Context, start time.Time, step func() error) error {
+	invested, deadline := time.Since(start), time.Time{}
+	for {
+		err := step()
+		if deadline.IsZero() {
+			deadline = time.Now().Add(invested)
+		}
+		final := slices.ContainsFunc([]error{collection.ErrSuperseded, collection.ErrNotFound, index.ErrCorrupt, index.ErrNewerFormat},
+			func(kind error) bool { return errors.Is(err, kind) })
+		if err == nil || final || ctx.Err() != nil || time.Until(deadline) < firstRetry {
+			return err
+		}
+		j.Logger.Warn("trying again, to save the work so far", "error", err)
+		select {
+		case <-ctx.Done():
+		case <-time.After(firstRetry):
+		}
+	}
 }
 
 // keepClaim renews the draft's claim until ctx ends, or returns why the build should stop.

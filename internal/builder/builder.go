@@ -223,7 +223,7 @@ func (b *builder) tend(ctx context.Context, c *collection.Collection, refreshed 
 		return
 	}
 	name := c.Catalog().Name
-	defer b.metrics.start(name)()
+	defer b.metrics.start(c)()
 	report := func(what string, err error) {
 		if err != nil && ctx.Err() == nil && !errors.Is(err, collection.ErrNotFound) {
 			b.metrics.errors.WithLabelValues(name).Inc()
@@ -251,26 +251,13 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 	if err != nil {
 		return err
 	}
-	cat, now := j.c.Catalog(), time.Now()
-	t, worst := tail{logged: ends.Total().Writes}, j.Shards[0]
-	var longest int64
-	for _, shard := range j.Shards {
-		part := cat.ServingPart(shard)
-		writes := t.logged - cat.Covered(part).Total().Writes
-		longest = max(longest, writes)
-		if !behind(cat, shard, ends) || cat.Building(shard, now) || t.behind && writes/int64(cat.Shards) <= t.writes {
-			continue
-		}
-		worst, t.behind, t.writes, t.rows = shard, true, writes/int64(cat.Shards), 0
-		if part != nil {
-			t.rows = int64(part.Info.Rows)
-		}
-	}
-	b.observe(cat, longest)
+	cat := j.c.Catalog()
+	t, worst, longest := measure(cat, j.Shards, ends)
+	b.metrics.tail.WithLabelValues(cat.Name).Set(float64(longest))
 	if b.held(cat) {
 		return nil
 	}
-	reason := s.due(now, t, func() (stats index.Stats) {
+	reason := s.due(time.Now(), t, func() (stats index.Stats) {
 		err = b.inTurn(ctx, func() error {
 			shard, err := j.c.Load(ctx, b.cache, worst)
 			if err != nil {
@@ -300,14 +287,24 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 	return err
 }
 
-func (b *builder) observe(cat *collection.Catalog, tail int64) {
-	since := cat.Created
-	if v := cat.Version(cat.Serving); v != nil {
-		since = v.Created
+// measure returns the longest tail among the shards that nobody is building, and its shard. It also
+// returns the writes to the collection since the oldest of all these shards' parts.
+func measure(cat *collection.Catalog, shards []int, ends collection.Positions) (t tail, worst int, longest int64) {
+	t.logged = ends.Total().Writes
+	for _, shard := range shards {
+		part := cat.ServingPart(shard)
+		writes := t.logged - cat.Covered(part).Total().Writes
+		longest = max(longest, writes)
+		share := writes / int64(cat.Shards)
+		if !behind(cat, shard, ends) || cat.Building(shard, time.Now()) || t.behind && share <= t.writes {
+			continue
+		}
+		worst, t.behind, t.writes, t.rows = shard, true, share, 0
+		if part != nil {
+			t.rows = int64(part.Info.Rows)
+		}
 	}
-	b.metrics.version.WithLabelValues(cat.Name).Set(float64(cat.Serving))
-	b.metrics.age.WithLabelValues(cat.Name).Set(time.Since(since).Seconds())
-	b.metrics.tail.WithLabelValues(cat.Name).Set(float64(tail))
+	return t, worst, longest
 }
 
 func (b *builder) inTurn(ctx context.Context, f func() error) error {

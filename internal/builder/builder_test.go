@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
@@ -134,6 +135,43 @@ func TestWritesDuringABuildAreKept(t *testing.T) {
 	}
 }
 
+func TestALongBuildOutlastsAnOutageAtItsEnd(t *testing.T) {
+	t.Parallel()
+	w := ct.New(t, 1, 1)
+	w.Append(0, 1, ct.Puts(0, 10, 0)...)
+	var loads, uploads atomic.Int32
+	store := faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+		if call.Op == "Get" && strings.HasSuffix(call.Key, ".segment") {
+			loads.Add(1)
+			time.Sleep(2 * firstRetry) // the length of the build
+		}
+		if call.Op == "Upload" && uploads.Add(1) <= 7 { // more than Publish rides out by itself
+			return faultstore.Before
+		}
+		return faultstore.None
+	})
+	result, err := Build(t.Context(), w.Open(store), Options{})
+	if ct.Must(t, err); result.Rows != 10 || loads.Load() != 1 {
+		t.Errorf("got %+v after %d loads", result, loads.Load())
+	}
+	w.Check()
+}
+
+func TestManyReplacedRowsAreBuiltBeforeTheSchedule(t *testing.T) {
+	t.Parallel()
+	w := ct.New(t, 1, 1)
+	w.Append(0, 1, ct.Puts(0, 1100, 0)...)
+	mustBuild(w, Options{})
+	var deletes []index.Row
+	for id := range replacedFloor {
+		deletes = append(deletes, ct.Delete(id))
+	}
+	w.Append(0, 2, deletes...)
+	start(t, Config{Store: w.Store, Every: time.Hour, Poll: 50 * time.Millisecond})
+	ct.Eventually(t, "the deletes are built", func() bool { return w.Now().Serving == 2 })
+	w.Check()
+}
+
 func TestOnceDoesNothingWhenNothingChanged(t *testing.T) {
 	w := ct.New(t, 1, 2)
 	once := func(shards ...int) (wrote bool) {
@@ -184,7 +222,10 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	}
 	for i := range 4 {
 		w.Append(i%2, int64(i), append(ct.Puts(5*i, 5*i+20, float32(i)), ct.Delete(i))...)
-		ct.Eventually(t, "the write is built", func() bool { return w.Now().Covered(w.Now().ServingPart(1)).Total().Writes == int64(21*(i+1)) })
+		ct.Eventually(t, "the write is built", func() bool {
+			cat := w.Now()
+			return cat.Covered(cat.ServingPart(1)).Total().Writes == int64(21*(i+1))
+		})
 		w.Check()
 	}
 	ct.Eventually(t, "only the last version is left", func() bool { return len(w.Files(".segment")) == 0 && len(w.Files(".index")) == 2 })
@@ -193,8 +234,8 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	for _, reg := range registries {
 		builds += ct.Metric(t, reg, "cairn_builder_builds_total")
 	}
-	if builds < 4 {
-		t.Errorf("counted %g builds", builds)
+	if builds < 4 || ct.Metric(t, registries[0], "cairn_builder_snapshot_age_seconds") <= 0 {
+		t.Errorf("counted %g builds, or the snapshot has no age", builds)
 	}
 
 	stray := w.Files(".index")[0]

@@ -1,25 +1,31 @@
 package builder
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/cairn-search/cairn/internal/collection"
 )
 
 type metrics struct {
 	builds, deleted, errors *prometheus.CounterVec
 	seconds                 *prometheus.HistogramVec
-	version, age, tail      *prometheus.GaugeVec
+	tail                    *prometheus.GaugeVec
+	reg                     prometheus.Registerer
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
+	if reg == nil {
+		reg = prometheus.NewRegistry()
+	}
 	f, labels := promauto.With(reg), []string{"collection"}
 	counter := func(name, help string) *prometheus.CounterVec {
 		return f.NewCounterVec(prometheus.CounterOpts{Name: "cairn_builder_" + name, Help: help}, labels)
 	}
-	gauge := func(name, help string) *prometheus.GaugeVec {
-		return f.NewGaugeVec(prometheus.GaugeOpts{Name: "cairn_builder_" + name, Help: help}, labels)
-	}
 	return &metrics{
+		reg:     reg,
 		builds:  counter("builds_total", "Builds that were published."),
 		deleted: counter("deleted_files_total", "Files that clean-up deleted."),
 		errors:  counter("errors_total", "Builds, clean-ups and reads of the log that failed."),
@@ -27,23 +33,37 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 			Name: "cairn_builder_build_seconds", Help: "Time from loading the rows to publishing.",
 			Buckets: prometheus.ExponentialBuckets(0.25, 2, 16),
 		}, labels),
-		version: gauge("snapshot_version", "The serving version, or 0 before the first."),
-		age:     gauge("snapshot_age_seconds", "Age of the serving version, or of the collection before the first."),
-		tail:    gauge("tail_writes", "Rows and deletes in the log after the serving version."),
+		tail: f.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "cairn_builder_tail_writes", Help: "Rows and deletes in the log after the serving version.",
+		}, labels),
 	}
 }
 
-// start makes a collection's counters show as zero, and returns a function that removes its series.
-func (m *metrics) start(name string) (forget func()) {
-	for _, c := range []*prometheus.CounterVec{m.builds, m.deleted, m.errors} {
-		c.WithLabelValues(name)
+// start gives a collection its series, and returns a function that removes them.
+func (m *metrics) start(c *collection.Collection) (forget func()) {
+	name := c.Catalog().Name
+	for _, counter := range []*prometheus.CounterVec{m.builds, m.deleted, m.errors} {
+		counter.WithLabelValues(name)
 	}
 	m.seconds.WithLabelValues(name)
+	// These are read at each scrape, so that the age goes on rising while a build hangs.
+	gauge := func(metric, help string, value func(*collection.Catalog) float64) prometheus.Collector {
+		opts := prometheus.GaugeOpts{Name: metric, Help: help, ConstLabels: prometheus.Labels{"collection": name}}
+		return promauto.With(m.reg).NewGaugeFunc(opts, func() float64 { return value(c.Catalog()) })
+	}
+	version := gauge("cairn_builder_snapshot_version", "The serving version, or 0 before the first.",
+		func(cat *collection.Catalog) float64 { return float64(cat.Serving) })
+	age := gauge("cairn_builder_snapshot_age_seconds", "Age of the serving version, or of the collection before the first.",
+		func(cat *collection.Catalog) float64 {
+			if v := cat.Version(cat.Serving); v != nil {
+				return time.Since(v.Created).Seconds()
+			}
+			return time.Since(cat.Created).Seconds()
+		})
 	return func() {
-		for _, v := range []*prometheus.MetricVec{
-			m.builds.MetricVec, m.deleted.MetricVec, m.errors.MetricVec, m.seconds.MetricVec,
-			m.version.MetricVec, m.age.MetricVec, m.tail.MetricVec,
-		} {
+		m.reg.Unregister(version)
+		m.reg.Unregister(age)
+		for _, v := range []*prometheus.MetricVec{m.builds.MetricVec, m.deleted.MetricVec, m.errors.MetricVec, m.seconds.MetricVec, m.tail.MetricVec} {
 			v.DeleteLabelValues(name)
 		}
 	}

@@ -199,6 +199,7 @@ func (s *Shard) covered() Positions {
 // Publish uploads the staged parts and makes them the serving version, which it returns. Other shards
 // keep their parts. If nothing new was staged there is no new version. A part gives way to one that
 // another builder has published from as much of the log, and if all do the error is ErrSuperseded.
+// After a store error Publish can be called again.
 func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	build, err := d.reclaim(ctx)
 	if err != nil {

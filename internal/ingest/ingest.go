@@ -104,12 +104,16 @@ type feed struct {
 	owned map[int]*partition
 }
 
-func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
+func (w *worker) newFeed(c *collection.Collection) *feed {
 	cat := c.Catalog()
-	f := &feed{
+	return &feed{
 		worker: w, Settings: cat.Settings, c: c, log: w.Logger.With("collection", cat.Name), stats: w.metrics.of(cat.Name),
 		models: make([]atomic.Pointer[index.Model], cat.Shards), owned: make(map[int]*partition),
 	}
+}
+
+func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
+	f, cat := w.newFeed(c), c.Catalog()
 	defer w.metrics.forget(cat.Name)
 	var tending sync.WaitGroup
 	defer tending.Wait()
