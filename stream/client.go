@@ -37,7 +37,7 @@ type Config struct {
 	// case, or empty for no SASL.
 	Mechanism      string
 	User, Password string
-	// Logger hears about group membership. The default is slog.Default().
+	// Logger hears about group membership and weakened guarantees. The default is slog.Default().
 	Logger *slog.Logger
 }
 

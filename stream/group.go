@@ -71,6 +71,7 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 			return nil
 		case isAny(err, kafka.UnknownMemberId, kafka.GroupIdNotFound):
 			m.id = ""
+			sleep(ctx, minBackoff)
 		case err == nil, isAny(err, kafka.MemberIDRequired, kafka.RebalanceInProgress, kafka.IllegalGeneration):
 			// Join again.
 		case transient(err):

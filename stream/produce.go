@@ -113,6 +113,9 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 	if err != nil {
 		return 0, err // p is dropped, since its next number is now unknown
 	}
+	if p.id == noProducer && len(p.sequences) == 0 {
+		c.log.Warn("Kafka grants no producer id, so a retried write may be stored twice; allow IdempotentWrite on the cluster")
+	}
 	if sequence := int64(p.sequences[to]) + int64(len(values)); sequence < math.MaxInt32/2 {
 		p.sequences[to] = int32(sequence)
 		c.mu.Lock()
@@ -142,7 +145,6 @@ func (c *Client) newProducer(ctx context.Context, addr string) (*producer, error
 	p := &producer{id: res.ProducerID, epoch: res.ProducerEpoch, sequences: map[topicPartition]int32{}}
 	if err := refused(res.ErrorCode, ""); errors.Is(err, kafka.ClusterAuthorizationFailed) {
 		// Before Kafka 2.8 an identity takes a cluster-wide right.
-		c.log.Warn("Kafka grants no producer id, so a retried write may be stored twice", "error", err)
 		p.id, p.epoch = noProducer, -1
 	} else if err != nil {
 		return nil, err

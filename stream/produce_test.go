@@ -113,6 +113,14 @@ func TestRetriesWriteOnce(t *testing.T) {
 	wantValues(t, drain(t, c.NewReader(topic, 0, 0)), "anew")
 }
 
+func TestProduceDoesWithoutAProducerID(t *testing.T) {
+	cluster, c := setUp(t, 1)
+	cluster.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.InitProducerID}, Err: kerr.ClusterAuthorizationFailed, Count: -1})
+	put(t, c, 0, "a")
+	put(t, c, 0, "b")
+	wantValues(t, drain(t, c.NewReader(topic, 0, 0)), "a", "b")
+}
+
 func TestConcurrentWritesGetTheirOwnOffsetsAsLeadersMove(t *testing.T) {
 	cluster, c := setUp(t, 1, kfake.NumBrokers(3))
 	const writers, each = 4, 20
