@@ -128,11 +128,22 @@ func (r *trial) count() (total int, everyKind bool) {
 	return total, len(r.injected) == len(kinds)
 }
 
+func (r *trial) has(k *kind) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.injected[k.name] > 0
+}
+
 func (r *trial) injectFaults() {
 	var active sync.WaitGroup
 	slots := make(chan struct{}, faultsAtOnce)
 	started := 0
 	for f := range r.faults(*seed) {
+		if total, everyKind := r.count(); total >= *wantFaults && everyKind || r.ctx.Err() != nil {
+			break
+		} else if total >= *wantFaults && r.has(f.kind) {
+			continue // only kinds that have missed so far are still wanted
+		}
 		gap := f.upTo(600 * time.Millisecond)
 		slots <- struct{}{}
 		active.Go(func() {
@@ -143,19 +154,16 @@ func (r *trial) injectFaults() {
 		})
 		sleep(r.ctx, gap)
 		started++
-		total, _ := r.count()
-		if started%faultsPerRound != 0 && total+len(slots) < *wantFaults && r.ctx.Err() == nil {
-			continue
-		}
-		active.Wait()
-		r.settle()
-		if total, everyKind := r.count(); total >= *wantFaults && everyKind {
-			return
+		if started%faultsPerRound == 0 {
+			active.Wait()
+			r.settle()
 		}
 		if started%(2*faultsPerRound) == 0 {
 			r.rollBack()
 		}
 	}
+	active.Wait()
+	r.settle()
 }
 
 func (r *trial) inject(f *fault) {

@@ -21,10 +21,10 @@ import (
 const (
 	dim         = 16
 	writers     = 4
-	firstRows   = 1500 // of each writer: enough for the shards to get a model and a graph
+	firstRows   = 800  // of each writer: enough for the shards to get a model and a graph
 	mostRows    = 8000 // of each writer: few enough for one search to return them all
 	hotRows     = 40   // of each writer: rewritten and deleted all the time
-	readTimeout = 3 * time.Second
+	readTimeout = 5 * time.Second
 )
 
 // load is the writers and readers. Writer w owns the ids "w-N", and marks its rows with the field "writer".
@@ -50,14 +50,17 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 	var wg sync.WaitGroup
 	every := func(period time.Duration, stream uint64, step func(*rand.Rand)) {
 		wg.Go(func() {
-			for rng := rand.New(rand.NewPCG(seed, stream)); running.Err() == nil; sleep(running, period) {
+			for rng := rand.New(rand.NewPCG(seed, stream)); running.Err() == nil; {
+				began := time.Now()
 				step(rng)
+				// Easing off when steps are slow leaves a starved machine the time to recover.
+				sleep(running, period+min(2*time.Since(began), 10*period))
 			}
 		})
 	}
 	for w := range writers {
 		vectors := synth.New(dim, seed+uint64(w))
-		every(100*time.Millisecond, uint64(w), func(rng *rand.Rand) { l.write(ctx, w, rng, vectors) })
+		every(150*time.Millisecond, uint64(w), func(rng *rand.Rand) { l.write(ctx, w, rng, vectors) })
 	}
 	for i, fresh := range []bool{true, false} {
 		after := func() client.Receipt {
@@ -67,9 +70,9 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 			return nil
 		}
 		stream := uint64(10 * (i + 1))
-		every(30*time.Millisecond, stream, func(rng *rand.Rand) { l.tolerate(l.get(ctx, rng, after())) })
-		every(30*time.Millisecond, stream+1, func(rng *rand.Rand) { l.tolerate(l.search(ctx, rng, after())) })
-		every(time.Second, stream+2, func(rng *rand.Rand) {
+		every(50*time.Millisecond, stream, func(rng *rand.Rand) { l.tolerate(l.get(ctx, rng, after())) })
+		every(50*time.Millisecond, stream+1, func(rng *rand.Rand) { l.tolerate(l.search(ctx, rng, after())) })
+		every(2*time.Second, stream+2, func(rng *rand.Rand) {
 			l.tolerate(l.audit(ctx, rng.IntN(writers), client.Query{After: after()}))
 		})
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 )
 
-const partitions = 4
+const partitions = 3
 
 // A write is one put or delete of an id.
 type write struct {

@@ -13,10 +13,11 @@ import (
 	"github.com/segmentio/kafka-go"
 )
 
-// Users of the broker's SASL listener. Both have Kafka.Password.
+// Users of the broker's SASL listener. All have Kafka.Password.
 const (
 	KafkaAdmin      = "cairn"      // may do anything
 	KafkaRestricted = "restricted" // may do only what ACLs grant
+	KafkaWriter     = "writer"     // the same, but with SCRAM only
 )
 
 // Kafka is one Apache Kafka node in KRaft mode. It does not create topics by itself.
@@ -94,7 +95,7 @@ func StartKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
 	}
 
 	format := slices.Concat(light, []string{"kafka.tools.StorageTool", "format", "-c", properties, "-t", "Y2Fpcm4tdGVzdC1zdGFjaw"})
-	for _, user := range []string{KafkaAdmin, KafkaRestricted} {
+	for _, user := range []string{KafkaAdmin, KafkaRestricted, KafkaWriter} {
 		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
 			format = append(format, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
 		}
