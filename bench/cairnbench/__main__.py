@@ -99,7 +99,7 @@ def run(args: argparse.Namespace, snapshots: Path) -> str:
                 took = runner.prepare(peer, data, args.rebuild)["build_seconds"]
                 text += f"{data.name}: {peer} was built in {took:.1f} s\n"
         elif args.task == "filters":
-            filtered[data.name] = compare_filters(runner, data, "--queries", args.queries)
+            filtered[data.name] = compare_filters(runner, data, snapshot)
             text += report.filters(data.name, filtered[data.name]) + "\n"
             (args.out / "filters.json").write_text(json.dumps(filtered, indent=1))
             (args.out / "filters.md").write_text(text)

@@ -67,12 +67,13 @@ def compare(
     return {name: entries[name] for name in names}
 
 
-def compare_filters(runner: Runner, data: Dataset, *flags: object) -> list[dict[str, Any]]:
+def compare_filters(runner: Runner, data: Dataset, snapshot: Path) -> list[dict[str, Any]]:
     """Give Faiss HNSW the filters and queries that `cairn bench --filters` has just used."""
     runner.prepare("faiss-hnsw", data)
     with tempfile.TemporaryDirectory() as masks:
         note(f"{data.name}: filters: cairn")
-        rows = list(runner.bench(data, "--filters", "--masks", masks, *flags)["filters"])
+        reply = runner.bench(data, "--filters", "--masks", masks, "--snapshot", snapshot)
+        rows = list(reply["filters"])
         for row in rows:
             note(f"{data.name}: {row['name']}: faiss-hnsw")
             job = {"filter": str(Path(masks, row["name"])), "recall": row["recall"]}

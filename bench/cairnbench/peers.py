@@ -158,19 +158,15 @@ class SymphonyQG(Peer):
         return {"": lambda effort, queries: index.search(queries, K, effort, num_threads=1)[0]}
 
 
-@dataclass
 class Scann(Peer):
     package = "scann"
     least_effort = 1
-    project: int = 0
 
     def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
         from scann import scann_ops_pybind as scann
 
         plan = scann.builder(base, K, "dot_product" if data.cosine else "squared_l2")
         plan.set_n_training_threads(threads)
-        if self.project:
-            plan.pca(reduction_dim=self.project, pca_significance_threshold=None)
         plan.tree(2 * math.isqrt(len(base)), 1, spherical=data.cosine, quantize_centroids=True)
         plan.score_ah(2, anisotropic_quantization_threshold=0.2 if data.cosine else math.nan)
         return partial(plan.reorder(100).build().serialize, str(folder), relative_path=True)
@@ -244,7 +240,6 @@ PEERS: dict[str, Peer] = {
     "symqg-64": SymphonyQG(64),
     "symqg-32-8bit": SymphonyQG(32, 8),
     "scann": Scann(),
-    "scann-pca": Scann(project=128),
     "svs": Svs(),
     "usearch": Usearch(),
 }

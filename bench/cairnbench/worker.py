@@ -19,6 +19,8 @@ from .peers import PEERS, FaissHnsw, K, Peer, Search
 Job = dict[str, Any]
 
 MAX_EFFORT = 8192
+# As in `cairn bench`, a pass of this many seconds is steady enough not to be repeated.
+LONG_PASS = 2
 
 
 def build(peer: Peer, data: Dataset, folder: Path, job: Job) -> None:
@@ -54,7 +56,7 @@ def meter(
             start = clock()
             found = searches[variant](effort, queries)
             seconds.append(clock() - start)
-            if sum(seconds) > job["point_seconds"]:
+            if seconds[-1] > LONG_PASS:
                 break
         hits = np.asarray(found, np.int64)[:, :, None] == truth[: len(queries), None, :K]
         recall = float(hits.any(axis=1).mean())

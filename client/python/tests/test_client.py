@@ -116,7 +116,7 @@ def test_receipts(client: cairn.Client, name: str) -> None:
     receipt = client.put("a", ONES)
     with cairn.Client(name, timeout=120, read_own_writes=False) as other:
         assert other.search(ONES, after=json.loads(json.dumps(receipt))).ids == ["a"]
-        with refused("timeout", ""):
+        with refused("timeout", "partition 0|within"):
             other.search(ONES, after={0: 10**6}, timeout=0.3)
     assert client.put([], []) == client.delete([]) == {}
     assert (client.search_many([]), client.get([])) == ([], [])

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import multiprocessing
 import os
 import signal
 from pathlib import Path
@@ -141,3 +142,19 @@ def test_outages(name: str, tmp_path: Path) -> None:
                 first.kill()
                 with refused("unavailable", "no query worker"):
                     client.status()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_client_refuses_rather_than_hangs() -> None:
+    def status(code: str, match: str) -> None:
+        with refused(code, match):
+            client.status()
+
+    with cairn.Client("c", cairn.Config(nats=f"127.0.0.1:{free_port()}")) as client:
+        status("unavailable", "NATS")
+        child = multiprocessing.get_context("fork").Process(
+            target=status, args=("bad_request", "make one in each process"), daemon=True
+        )
+        child.start()
+        child.join(120)
+        assert child.exitcode == 0

@@ -13,9 +13,8 @@ import pytest
 
 import cairn
 from cairn import _kafka, _rows, _tables
-from support import refused
+from support import STATUS, refused
 
-STATUS = cairn.Status("c", 2, "cosine", "cairn.c", 3, 1, 0, 0, 0, {}, [], [], [])
 MATRIX = np.array([[1, 2], [3, 4], [5, 6]])
 ROWS = [{"id": str(i), "vector": v} for i, v in enumerate(MATRIX.tolist())]
 
