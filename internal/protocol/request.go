@@ -79,6 +79,13 @@ func (r *Request) Parse(op Op, data []byte) *Error {
 	return s.err
 }
 
+// Shed frees the vectors' values and the filter, which can be many times the size of their JSON.
+// To search, parse the request again.
+func (r *Request) Shed() {
+	clear(r.Vectors)
+	r.Query.Filter, r.values, r.decoded = nil, nil, nil
+}
+
 func (r *Request) value(s *scanner, key string) {
 	q := &r.Query
 	switch key {

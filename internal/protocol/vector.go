@@ -19,6 +19,10 @@ var errTooManyDimensions = Errorf(LimitExceeded, "vector is too long: the limit 
 
 // vector reads one query. Only a failure of JSON syntax spoils the rest of the request.
 func (r *Request) vector(s *scanner) {
+	// Growing the slice would keep every earlier copy alive, through the vectors that point into it.
+	if n := len(r.Vectors); len(r.values) > index.MaxDim/2 && cap(r.values)-len(r.values) < len(r.Vectors[n-1].Values) {
+		r.values = make([]float32, 0, index.MaxDim)
+	}
 	start := len(r.values)
 	var err *Error
 	switch s.peek() {

@@ -36,6 +36,7 @@ type job struct {
 	msg     *nats.Msg
 	arrived time.Time
 	stage   stage
+	bytes   int // what it counts for in its stage
 }
 
 // admission bounds the requests that a worker holds, in number and in bytes.
@@ -69,7 +70,7 @@ func (a *admission) admit(j *job) *protocol.Error {
 	case a.full(queued), a.count[queued] >= standingLength && j.arrived.Sub(a.head) > standingDelay:
 		return errOverloaded
 	}
-	j.stage = queued
+	j.stage, j.bytes = queued, len(j.msg.Data)
 	a.add(j, 1)
 	a.replies[j.msg.Reply]++
 	a.held.Add(1)
@@ -82,7 +83,7 @@ func (a *admission) full(s stage) bool {
 
 func (a *admission) add(j *job, n int) {
 	a.count[j.stage] += n
-	a.bytes[j.stage] += n * len(j.msg.Data)
+	a.bytes[j.stage] += n * j.bytes
 }
 
 // move takes j to another stage, if that has room.
@@ -98,6 +99,18 @@ func (a *admission) move(j *job, to stage) bool {
 	a.add(j, -1)
 	j.stage = to
 	a.add(j, 1)
+	return true
+}
+
+// grow counts more bytes for j, if its stage has room.
+func (a *admission) grow(j *job, bytes int) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.bytes[j.stage] >= stageBytes {
+		return false
+	}
+	j.bytes += bytes
+	a.bytes[j.stage] += bytes
 	return true
 }
 

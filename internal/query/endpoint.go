@@ -123,9 +123,15 @@ func (w *worker) begin(t *task) error {
 	if !w.admission.move(t.job, next) {
 		return errOverloaded
 	}
+	if t.large() {
+		t.Shed()
+	}
 	go w.attempt(t, w.waitAndAnswer)
 	return errHandedOn
 }
+
+// large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
+func (t *task) large() bool { return len(t.msg.Data) > 4<<10 }
 
 // waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
 func (w *worker) waitAndAnswer(t *task) error {
@@ -138,6 +144,10 @@ func (w *worker) waitAndAnswer(t *task) error {
 	defer others.abandon()
 	if err := w.answerWhenReady(t); err != nil {
 		return err
+	}
+	// The other shards' replies will be about as large as this one.
+	if n := len(others.shards); n > 0 && !w.admission.grow(t.job, (n+1)*len(t.out)) {
+		return errOverloaded
 	}
 	return others.merge(t)
 }
@@ -154,6 +164,12 @@ func (w *worker) answerWhenReady(t *task) error {
 		return err
 	}
 	defer w.slots.Release(1)
+	if t.large() {
+		defer t.Shed()
+		if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+			return refusal
+		}
+	}
 	return t.answer(v)
 }
 

@@ -171,6 +171,32 @@ func TestOverload(t *testing.T) {
 	w.eventually("refusals are counted", func() bool { return p.metric("errors_total", "overloaded") == float64(refused+1) })
 }
 
+func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
+	w := newWorld(t).create(2, 1)
+	p := w.start(Config{})
+	values := make([]int, 10_000)
+	for i := range values {
+		values[i] = 2 * i
+	}
+	request := object{
+		"vectors": []any{origin, make([]float32, index.MaxDim)}, "filter": object{"n": object{"$in": values}}, "after": object{"0": 1, "1": 1},
+	}
+	const waiting = 16
+	before := liveHeap()
+	var held []*nats.Subscription
+	for range waiting {
+		held = append(held, w.send(protocol.OpSearch, request))
+	}
+	w.eventually("all wait", func() bool { return p.metric("requests_in_flight", "waiting") == waiting })
+	if cost, sent := liveHeap()-before, int64(waiting*len(encode(request))); cost > 2*sent+2<<20 {
+		t.Errorf("%d KiB of requests hold %d KiB", sent>>10, cost>>10)
+	}
+	w.fill(0, 10)
+	for _, sub := range held {
+		w.equal(len(must(decode[protocol.SearchReply](sub.NextMsg(patience))).Results[0].Hits), 5)
+	}
+}
+
 func TestAdmissionBoundsBytesAndDelay(t *testing.T) {
 	admitted := func(size int, apart time.Duration) (n int) {
 		a := admission{limit: defaultQueue, replies: map[string]int{}}
