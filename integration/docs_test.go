@@ -56,26 +56,46 @@ func TestREADME(t *testing.T) {
 	shell(t, []string{onPath(filepath.Dir(tool(t, "python")))}, checkoutRoot(t), strings.Join(blocks, "\n"))
 }
 
-// TestNATSCommands runs each `nats` request that the docs show.
-func TestNATSCommands(t *testing.T) {
+// TestToolsInTheDocs runs the `nats` and `kcat` commands that the docs show, on the collection that they name.
+func TestToolsInTheDocs(t *testing.T) {
 	t.Parallel()
-	env := append(stack.Env("products"), onPath(filepath.Dir(tool(t, "nats"))), "XDG_CONFIG_HOME="+t.TempDir())
-	d := &deployment{t: t, name: "products", env: env}
+	path := onPath(filepath.Dir(teststack.Program(t, "cairn")), filepath.Dir(tool(t, "nats")), filepath.Dir(tool(t, "python")))
+	tool(t, "kcat") // installed on the system's path
+	d := &deployment{t: t, name: "products", env: append(stack.Env("products"), path, "XDG_CONFIG_HOME="+t.TempDir())}
 	d.cairn("create", "--dim", "2")
 	d.start("ingest")
 	d.start("query")
 	d.cairn("load", writeJSONLines(t, []fileRow{{"7", []float32{0.1, 0.2}}}))
 
-	commands := captures(`(?m)^(nats .*request .*)$`, readDoc(t, "docs/protocol.md"))
-	if len(commands) == 0 {
+	requests := captures(`(?m)^(nats .*request .*)$`, readDoc(t, "docs/protocol.md"))
+	if len(requests) == 0 {
 		t.Fatal("docs/protocol.md shows no nats command")
 	}
-	for _, command := range commands {
-		out := shell(t, env, t.TempDir(), command)
+	for _, command := range requests {
+		out := shell(t, d.env, t.TempDir(), command)
 		// It exits with 0 even if nothing answers.
 		if !json.Valid([]byte(out)) || !regexp.MustCompile(`"id":"7"|"rows":1|"state":"serving"`).MatchString(out) {
 			t.Errorf("%s\nprinted %s", command, out)
 		}
+	}
+
+	pages, err := filepath.Glob(filepath.Join(checkoutRoot(t), "docs", "*.md"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var shown string
+	for _, page := range pages {
+		blocks := captures(shellBlock, readDoc(t, "docs/"+filepath.Base(page)))
+		script := strings.Join(slices.DeleteFunc(blocks, func(b string) bool { return !strings.Contains(b, "kcat ") }), "\n")
+		shell(t, d.env, t.TempDir(), script)
+		shown += script
+	}
+	if !regexp.MustCompile(`kcat .*-P`).MatchString(shown) {
+		t.Fatal("the docs do not show how to write with kcat")
+	}
+	d.await(func(s collectionStatus) bool { return s.Lag == 0 })
+	if s := d.status(); s.Rows < 2 || s.Rejected > 0 {
+		t.Errorf("after the kcat commands the status is %+v", s)
 	}
 }
 

@@ -75,8 +75,6 @@ func (s *secured) refused(env []string, reason, program string, args ...string) 
 	s.checkNoSecret(program, r.Stdout+r.Stderr)
 }
 
-var quoted = regexp.MustCompile("`([^`]+)`")
-
 // credentials returns a setting for a user with just the permissions that docs/security.md gives the role.
 func (s *secured) credentials(server *teststack.NATS, role, collection string) string {
 	s.t.Helper()
@@ -86,8 +84,8 @@ func (s *secured) credentials(server *teststack.NATS, role, collection string) s
 	}
 	var permissions jwt.Permissions
 	for i, p := range []*jwt.Permission{&permissions.Pub, &permissions.Sub} {
-		for _, subject := range quoted.FindAllStringSubmatch(row[i+1], -1) {
-			p.Allow.Add(strings.ReplaceAll(subject[1], "NAME", collection))
+		for _, subject := range captures("`([^`]+)`", row[i+1]) {
+			p.Allow.Add(strings.ReplaceAll(subject, "NAME", collection))
 		}
 	}
 	path, err := server.Credentials(permissions)
@@ -102,7 +100,7 @@ func (s *secured) credentials(server *teststack.NATS, role, collection string) s
 	return "CAIRN_NATS_CREDS=" + path
 }
 
-// grantKafka gives two users the ACLs that docs/security.md lists for ingest and for a writer.
+// grantKafka gives two users the ACLs that docs/kafka.md lists for ingest and for a writer.
 func grantKafka(t *testing.T, collection string) {
 	t.Helper()
 	var acls []kafka.ACLEntry
