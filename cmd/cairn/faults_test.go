@@ -89,6 +89,16 @@ func TestMissingWorkers(t *testing.T) {
 	contains(t, s.ok("build", "c"), "No query worker")
 	s.pipe(0, `{"id": 2, "vector": [2]}`, "load", "c", "-")
 
+	// A worker that is stuck must not be taken for one that is not running.
+	conn, err := stack.NATS.Dial("stuck")
+	check(t, err)
+	defer conn.Close()
+	stuck, err := conn.SubscribeSync("cairn.v1.c.workers")
+	check(t, errors.Join(err, conn.Flush()))
+	s.fails(1, "safe in Kafka, but not yet searchable", "delete", "c", "9", "--timeout", "900ms")
+	check(t, errors.Join(stuck.Unsubscribe(), conn.Flush()))
+	eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+
 	stack.Stop(dev.Ingest)
 	s.fails(1, "start 'ingest'", "delete", "c", "1", "--timeout", "300ms")
 	got := decode[status](t, s.pipe(1, "", "status", "c", "--json", "--check").stdout)

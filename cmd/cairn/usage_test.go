@@ -1,7 +1,9 @@
 package main
 
 import (
+	"encoding/binary"
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -62,4 +64,23 @@ func TestDemo(t *testing.T) {
 	left, err := filepath.Glob(filepath.Join(s.dir, "*"))
 	check(t, err)
 	equal(t, "files left", fmt.Sprint(left), fmt.Sprint([]string{s.dir + string(os.PathSeparator) + file}))
+}
+
+func TestBench(t *testing.T) {
+	s := newShell(t)
+	// Row i lies at i on a line, so the neighbours of a query at -1 are the first rows.
+	le := binary.LittleEndian
+	point := func(x float32) []byte { return le.AppendUint32(le.AppendUint32(nil, 1), math.Float32bits(x)) }
+	base, truth := []byte{}, le.AppendUint32(nil, 100)
+	for i := range uint32(100) {
+		base, truth = append(base, point(float32(i))...), le.AppendUint32(truth, i)
+	}
+	s.write("base.fvecs", string(base))
+	s.write("query.fvecs", string(point(-1)))
+	s.write("truth.ivecs", string(truth))
+	s.write("metric", "l2\n")
+	report := decode[struct{ Points []struct{ Recall, QPS float64 } }](t, s.ok("bench", ".", "--json"))
+	if len(report.Points) == 0 || report.Points[0].Recall != 1 || report.Points[0].QPS <= 0 {
+		t.Errorf("got %+v", report)
+	}
 }

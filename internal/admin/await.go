@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -154,12 +156,8 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 			return writeWait{left: left, stage: "waiting for ingest", stalled: noIngest}, nil
 		}
 	}
-	conn, err := a.nats()
-	if err != nil {
-		return writeWait{}, err
-	}
-	workers, err := protocol.Workers(ctx, conn, name)
-	if err != nil || len(workers) == 0 && c != nil {
+	workers, silent, err := a.callWorkers(ctx, name, receipt)
+	if err != nil || len(workers) == 0 && !silent && c != nil {
 		return writeWait{}, err
 	}
 	wait := writeWait{stage: "waiting for the query workers"}
@@ -174,6 +172,8 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 	case wait.served && wait.left == 0:
 	case len(problems) > 0:
 		wait.stalled = strings.Join(problems, "; ")
+	case silent:
+		wait.stalled = "no query worker answers: check that 'query' is running, and not stuck"
 	case len(workers) == 0:
 		wait.stalled = noQueryWorker
 	case c == nil && wait.served:
@@ -182,6 +182,26 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 		wait.stalled = fmt.Sprintf("a query worker is behind the store: see 'cairn status %s'", name)
 	}
 	return wait, nil
+}
+
+// callWorkers gives the query workers a moment to reach a receipt, and returns their last answers.
+// Silent means that something listens and did not answer, which is not the same as no worker running.
+func (a *Admin) callWorkers(ctx context.Context, name string, receipt client.Receipt) (_ []protocol.Worker, silent bool, _ error) {
+	conn, err := a.nats()
+	if err != nil {
+		return nil, false, err
+	}
+	moment, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	last := map[string]protocol.Worker{}
+	_, err = protocol.AwaitWorkers(moment, conn, name, func(w protocol.Worker) (bool, error) {
+		last[w.ID] = w
+		return w.State != protocol.Serving || w.Offsets.Covers(receipt), nil
+	})
+	if errors.Is(err, context.DeadlineExceeded) {
+		silent, err = len(last) == 0, ctx.Err()
+	}
+	return slices.Collect(maps.Values(last)), silent, err
 }
 
 const (

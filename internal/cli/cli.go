@@ -54,7 +54,7 @@ type root struct {
 
 	JSON    bool          `name:"json" help:"Print results as JSON."`
 	Quiet   bool          `short:"q" help:"Show no progress or hints."`
-	Timeout time.Duration `default:"1m" placeholder:"DURATION" help:"Give up on workers that make no progress for this long."`
+	Timeout time.Duration `default:"1m" placeholder:"TIME" help:"Give up on workers that make no progress for this long."`
 	service.Flags
 	Kafka config.Kafka `embed:""`
 	NATS  config.NATS  `embed:""`
@@ -94,6 +94,14 @@ func (s *session) print(result any, line string) error {
 	}
 	_, err := io.WriteString(s.stdout, service.Printable(line)+"\n")
 	return err
+}
+
+// trackOutput is track for a job that prints as it goes. On a terminal a bar would overwrite that.
+func (s *session) trackOutput(label string) *progress {
+	if terminalWidth(s.stdout) > 0 {
+		return hiddenProgress(label)
+	}
+	return s.track(label)
 }
 
 func newParser(flags *root, stdout, stderr io.Writer) *kong.Kong {

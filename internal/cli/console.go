@@ -34,11 +34,17 @@ type console struct {
 }
 
 func newConsole(w io.Writer, quiet bool) *console {
-	c := &console{w: w, quiet: quiet}
+	return &console{w: w, quiet: quiet, width: terminalWidth(w)}
+}
+
+// terminalWidth is 0 if w is not a terminal that can redraw a line.
+func terminalWidth(w io.Writer) int {
 	if f, ok := w.(*os.File); ok && os.Getenv("TERM") != "dumb" {
-		c.width, _, _ = term.GetSize(int(f.Fd()))
+		if width, _, err := term.GetSize(int(f.Fd())); err == nil {
+			return width
+		}
 	}
-	return c
+	return 0
 }
 
 // Write puts whole lines above the bar.
@@ -71,6 +77,10 @@ type progress struct {
 	done  float64
 }
 
+func hiddenProgress(label string) *progress {
+	return &progress{label: label, done: unknown, stop: func() {}}
+}
+
 // set says what is going on, and what share of the job is done.
 func (p *progress) set(label string, done float64) {
 	p.mu.Lock()
@@ -87,7 +97,7 @@ func (p *progress) get() (string, float64) {
 // track shows a job's progress until stop is called: as a bar on a terminal, and elsewhere as a line
 // now and then. A job that ends quickly shows nothing.
 func (c *console) track(label string) *progress {
-	p := &progress{label: label, done: unknown, stop: func() {}}
+	p := hiddenProgress(label)
 	if c.quiet {
 		return p
 	}

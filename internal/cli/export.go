@@ -32,15 +32,18 @@ func (*exportCommand) Help() string {
 }
 
 func (c *exportCommand) Run(ctx context.Context, s *session) (err error) {
-	format := c.Format
+	format, track := c.Format, s.track
 	if c.File == standardStream {
-		format = cmp.Or(format, "jsonl")
+		format, track = cmp.Or(format, "jsonl"), s.trackOutput
+		if format != "jsonl" && terminalWidth(s.stdout) > 0 {
+			return config.Usagef("%s is not text: name a file, or redirect standard output", format)
+		}
 	} else if format == "" {
 		if format, err = arrowio.ExportFormat(c.File); err != nil {
 			return config.UsageError{Err: err}
 		}
 	}
-	progress := s.track("reading the collection")
+	progress := track("reading the collection")
 	defer progress.stop()
 	rows := 0
 	export := func(w io.Writer) error {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"regexp"
 	"strconv"
 	"strings"
@@ -58,6 +59,14 @@ func seconds(d time.Duration) string { return fmt.Sprintf("%.1f s", d.Seconds())
 
 func perSecond[N integer](n N, d time.Duration) string {
 	return grouped(int64(float64(n) / max(d, time.Microsecond).Seconds()))
+}
+
+// distanceText prints six digits, and millions in full, which squared distances often are.
+func distanceText(d float64) string {
+	if size := math.Abs(d); size >= 1e5 && size < 1e12 {
+		return strconv.FormatFloat(d, 'f', 0, 64)
+	}
+	return strconv.FormatFloat(d, 'g', 6, 64)
 }
 
 // fieldText prints a field's value as it came in a reply. A missing field is blank.

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
-	"strconv"
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/protocol"
@@ -66,7 +65,7 @@ func (w *hitWriter) writeTable(results []client.Result, first int) error {
 			if w.table.widths == nil {
 				w.table.add(slices.Concat([]string{"QUERY", "RANK", "ID", "DISTANCE"}[skip:], w.fields)...)
 			}
-			row := []string{decimal(first + i), decimal(rank + 1), hit.ID, strconv.FormatFloat(hit.Distance, 'g', 6, 64)}
+			row := []string{decimal(first + i), decimal(rank + 1), hit.ID, distanceText(hit.Distance)}
 			for _, name := range w.fields {
 				row = append(row, fieldText(hit.Fields[name]))
 			}

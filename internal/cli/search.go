@@ -173,7 +173,7 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 		return err
 	}
 	defer file.Close()
-	progress := s.track("searching")
+	progress := s.trackOutput("searching")
 	defer progress.stop()
 
 	out := hitWriter{session: s, fields: c.Fields, numbered: true}

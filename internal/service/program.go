@@ -9,7 +9,9 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"reflect"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -78,7 +80,7 @@ func bindVariables(node *kong.Node) {
 
 // Parse parses args. Its errors are usage errors that say where the help is.
 func Parse(parser *kong.Kong, args []string) (*kong.Context, error) {
-	parsed, err := parser.Parse(args)
+	parsed, err := parser.Parse(joinSecrets(parser.Model.Flags, args))
 	if err == nil {
 		return parsed, nil
 	}
@@ -87,6 +89,21 @@ func Parse(parser *kong.Kong, args []string) (*kong.Context, error) {
 		command = failed.Context.Selected().FullPath()
 	}
 	return nil, config.Usagef("%w (see '%s --help')", err, command)
+}
+
+// joinSecrets writes "--flag secret" as "--flag=secret". Otherwise kong would refuse a secret that
+// starts with a hyphen, and quote it.
+func joinSecrets(flags []*kong.Flag, args []string) []string {
+	args = slices.Clone(args)
+	for i := 0; i+1 < len(args) && args[i] != "--"; i++ {
+		isSecret := slices.ContainsFunc(flags, func(flag *kong.Flag) bool {
+			return args[i] == "--"+flag.Name && flag.Target.Type() == reflect.TypeFor[config.Secret]()
+		})
+		if isSecret && args[i+1] != "--" {
+			args = slices.Replace(args, i, i+2, args[i]+"="+args[i+1])
+		}
+	}
+	return args
 }
 
 // SignalContext returns a context that ends at SIGINT or SIGTERM. A second signal kills the process.

@@ -36,8 +36,8 @@ func TestFlagsWinOverVariablesWhichWinOverDefaults(t *testing.T) {
 	t.Setenv("CAIRN_EVERY", "")
 	t.Setenv("CAIRN_VERSION", "1.2.3")
 	var f flags
-	if _, err := Parse(NewParser("worker", "", &f), []string{"--kafka", "flag:1"}); err != nil {
-		t.Fatal(err)
+	if _, err := Parse(NewParser("worker", "", &f), []string{"--nats-token", "-x", "--kafka", "flag:1"}); err != nil || f.NATS.Token != "-x" {
+		t.Fatalf("the token is %q: %v", string(f.NATS.Token), err)
 	}
 	got := fmt.Sprint(f.Kafka.Brokers, " ", f.Store.Endpoint, " ", f.Kafka.TLS.TLS, " ", f.NATS.TLS.CA, " ", f.Shard, " ", f.Every, " ", f.Cache.Size)
 	if want := "flag:1 http://s3.test true ca.pem [1 3] 1m0s 10737418240"; got != want {
