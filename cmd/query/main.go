@@ -22,7 +22,7 @@ type command struct {
 	Shard       []int         `placeholder:"I" help:"Hold only this shard, and ask other workers about the rest. Repeatable."`
 	Concurrency int           `placeholder:"N" help:"Requests to work on at once. The default is 4 for each core."`
 	Queue       int           `placeholder:"N" default:"1024" help:"Requests that may wait their turn. More are answered 'overloaded'."`
-	Poll        time.Duration `placeholder:"DURATION" default:"1s" help:"How often to look in the store for what was not announced."`
+	Poll        time.Duration `placeholder:"TIME" default:"1s" help:"How often to look in the store for what was not announced."`
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {

@@ -79,7 +79,7 @@ func (w *world) check(err error) {
 }
 
 func (w *world) connect() *nats.Conn {
-	nc := must(nats.Connect(w.url, nats.Timeout(patience)))
+	nc := must(nats.Connect(w.url, nats.Timeout(patience), nats.SyncQueueLen(1024)))
 	w.Cleanup(nc.Close)
 	return nc
 }
