@@ -6,6 +6,7 @@ var jsonCases = []textCase{
 	{name: "array", text: "// made by hand\n[\n" + `{"ID": 7.0, "Embedding": [0.5, -2],},` + "\n" + `{"ID": 8, "Embedding": ["3", "0.004"]},` + "\n]", rows: withIDs},
 	{name: "indented objects", text: "{\n \"id\": 7,\n \"vector\": [\n  0.5,\n  -2\n ]\n}\n{\n \"id\": 8,\n \"vector\": \"[3, 0.004]\"\n}\n", rows: withIDs},
 	{name: "one object", text: "{\n \"id\": 7,\n \"vector\": \"AAAAPwAAAMA=\"\n}", rows: "7[0.5 -2]"},
+	{name: "one object with a batch of one", text: `{"id": 7, "vector": [[0.5, -2]]}`, rows: "7[0.5 -2]"},
 	{name: "lines of vectors", text: "[0.5, -2]\n[3, 0.004]\n", rows: bare},
 	{name: "array of vectors", text: "[[0.5, -2],\n[3, 0.004]]", rows: bare},
 	{name: "one vector", text: "[\n0.5,\n-2\n]", rows: "0[0.5 -2]"},

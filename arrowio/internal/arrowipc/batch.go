@@ -22,7 +22,7 @@ type frame struct {
 	header   object
 	bodySize int64
 	body     input.Window
-	temps    *input.Temps // where its large buffers are inflated; nil keeps them in memory
+	spool    *input.Spool // where its large buffers are inflated; nil keeps them in memory
 }
 
 func parseFrame(metadata []byte) frame {
@@ -173,7 +173,7 @@ func (l *loader) array(f *field) array {
 	a.buffers = make([]buffer, count)
 	for i := range a.buffers {
 		off := next(&l.buffers)
-		a.buffers[i] = newBuffer(l.frame.body.Slice(off, next(&l.buffers)), l.codec, l.frame.temps)
+		a.buffers[i] = newBuffer(l.frame.body.Slice(off, next(&l.buffers)), l.codec, l.frame.spool)
 		l.bytes = min(l.bytes+a.buffers[i].size, 2*maxLength)
 	}
 	if f.values != nil {

@@ -38,10 +38,10 @@ type buffer struct {
 	data  input.Window
 	size  int64 // once inflated
 	codec codec // plain once inflated
-	temps *input.Temps
+	spool *input.Spool
 }
 
-func newBuffer(data input.Window, c codec, temps *input.Temps) buffer {
+func newBuffer(data input.Window, c codec, spool *input.Spool) buffer {
 	if c == plain || data.Len() == 0 {
 		return buffer{data: data, size: data.Len()}
 	}
@@ -50,7 +50,7 @@ func newBuffer(data input.Window, c codec, temps *input.Temps) buffer {
 	if size == -1 { // not worth compressing
 		return buffer{data: rest, size: rest.Len()}
 	}
-	return buffer{data: rest, size: length(size), codec: c, temps: temps}
+	return buffer{data: rest, size: length(size), codec: c, spool: spool}
 }
 
 func (b *buffer) at(off, n int64) []byte {
@@ -90,7 +90,7 @@ func (b *buffer) inflate() {
 		r = z
 	}
 	r = inflating{r}
-	b.data, b.codec = b.temps.Take(r, b.size, b.temps == nil || b.size <= input.MemoryBytes), plain
+	b.data, b.codec = b.spool.Take(r, b.size), plain
 	// Reading to the end checks the frame's checksum, if it has one.
 	if n, _ := r.Read(make([]byte, 1)); n != 0 {
 		damaged("a compressed buffer is longer than it says")

@@ -16,15 +16,15 @@ type File struct {
 	decoder   decoder
 	nextFrame func() (frame, bool)
 
-	// Large bodies and buffers on disk: those of the frame being read, and those of dictionaries.
-	temps *input.Temps
-	kept  []*input.Temps
+	// Large bodies and buffers that had to be copied: those of the frame being read, and those of dictionaries.
+	spool *input.Spool
+	kept  []*input.Spool
 }
 
 // Open starts to read in. It and the source may input.Fail.
 // The caller closes the File, even after an error.
 func (f *File) Open(in *input.File, opts table.Options) (table.Source, error) {
-	f.temps = &input.Temps{}
+	f.spool = &input.Spool{}
 	switch magic, _ := in.Peek(len(FileMagic)); { // a short file matches neither
 	case string(magic) == FileMagic:
 		f.openFile(whole(in))
@@ -34,7 +34,7 @@ func (f *File) Open(in *input.File, opts table.Options) (table.Source, error) {
 		rest := whole(in)
 		f.openStream(takeFrom(&rest), func() bool { return rest.Len() == 0 })
 	default:
-		take := func(n int64) input.Window { return f.temps.Take(in, n, n <= input.MemoryBytes) }
+		take := func(n int64) input.Window { return f.spool.Take(in, n) }
 		f.openStream(take, func() bool {
 			_, err := in.Peek(1)
 			if err != nil && !errors.Is(err, io.EOF) {
@@ -116,15 +116,15 @@ func (f *File) flatten(fields []*field, prefix string, path []int) (cols []table
 // Advance moves to the next row, or returns io.EOF.
 func (f *File) Advance() error {
 	for f.row++; f.batch == nil || f.row >= f.batch.rows; f.row = 0 {
-		if err := f.temps.Close(); err != nil {
+		if err := f.spool.Close(); err != nil {
 			return err
 		}
 		fr, ok := f.nextFrame()
 		if !ok {
 			return io.EOF
 		}
-		if fr.temps = f.temps; fr.kind == headerDictionary {
-			f.kept, f.temps = append(f.kept, f.temps), &input.Temps{}
+		if fr.spool = f.spool; fr.kind == headerDictionary {
+			f.kept, f.spool = append(f.kept, f.spool), &input.Spool{}
 		}
 		f.batch = f.decoder.decode(&fr)
 	}
@@ -134,8 +134,8 @@ func (f *File) Advance() error {
 // Close removes temporary files.
 func (f *File) Close() error {
 	var errs []error
-	for _, temps := range append(f.kept, f.temps) {
-		errs = append(errs, temps.Close())
+	for _, spool := range append(f.kept, f.spool) {
+		errs = append(errs, spool.Close())
 	}
 	return errors.Join(errs...)
 }

@@ -31,13 +31,13 @@ func (m marks) char() byte {
 // Groups of thousands take the other mark, an apostrophe or a no-break space. A plain space would
 // make numbers of telephone numbers. A leading zero or plus makes a code, not a number.
 var numberForms = map[marks]*regexp.Regexp{
-	point: regexp.MustCompile(`^-?(?:(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[,'’\x{a0}\x{202f}]\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?$`),
-	comma: regexp.MustCompile(`^-?(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[.'’\x{a0}\x{202f}]\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?$`),
+	point: regexp.MustCompile(`^[-−]?(?:(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[,'’\x{a0}\x{202f}]\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?$`),
+	comma: regexp.MustCompile(`^[-−]?(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[.'’\x{a0}\x{202f}]\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?$`),
 }
 
 // numberMarks returns the decimal marks under which a cell is a number.
 func numberMarks(cell []byte) (m marks) {
-	if len(cell) == 0 || len(cell) > 400 || cell[0] > '9' {
+	if len(cell) == 0 || len(cell) > 400 || cell[0] > '9' && !bytes.HasPrefix(cell, []byte("−")) {
 		return 0
 	}
 	for mark, form := range numberForms {
@@ -51,6 +51,9 @@ func numberMarks(cell []byte) (m marks) {
 // plainNumber rewrites a number without groups, and with a point.
 func plainNumber(cell []byte, mark marks) []byte {
 	plain := make([]byte, 0, len(cell))
+	if bytes.HasPrefix(cell, []byte("−")) {
+		plain = append(plain, '-')
+	}
 	for _, c := range cell {
 		switch {
 		case c == mark.char():

@@ -83,7 +83,7 @@ func nameRoles(cols []table.Column, rows []record, opts table.Options) (table.Op
 			fractions := slices.ContainsFunc(cols[:end], func(c table.Column) bool { return c.Kind == table.Float })
 			idFirst = idFirst && (opts.Dim > 0 && end == opts.Dim+1 || opts.Dim == 0 && fractions && len(rows) > 1 && repeated(rows) == nil)
 			// With no id to expect, one number too many is more likely the wrong dimension.
-			if idFirst = idFirst && (fractions || counts(rows)); idFirst {
+			if idFirst = idFirst && (fractions || counts(rows, 0)); idFirst {
 				start++
 			}
 		}
@@ -125,11 +125,11 @@ func repeated(rows []record) *record {
 	return nil
 }
 
-// counts reports whether the first column goes up by one from row to row.
-func counts(rows []record) bool {
-	first, _ := strconv.Atoi(string(rows[0].cell(0)))
+// counts reports whether a column goes up by one from row to row.
+func counts(rows []record, col int) bool {
+	first, _ := strconv.Atoi(string(rows[0].cell(col)))
 	for i, r := range rows {
-		if string(r.cell(0)) != strconv.Itoa(first+i) {
+		if string(r.cell(col)) != strconv.Itoa(first+i) {
 			return false
 		}
 	}

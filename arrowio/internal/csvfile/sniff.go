@@ -123,7 +123,7 @@ func (s *sample) findHeader(choice string, opts table.Options) (header, start in
 	for i, r := range above {
 		filled, known := count(r.cells, func(cell []byte) bool { return len(cell) > 0 }), knownNames(r, opts)
 		fits := !holdsVector(r, opts.Dim) && r.used() <= s.width && len(r.cells) >= s.width-1 &&
-(2*filled > s.width || len(r.cell(0)) == 0 && filled == s.width-1)
+			(2*filled > s.width || len(r.cell(0)) == 0 && filled == s.width-1)
 		// A header that does not fit its rows is still no title: the rows are then reported.
 		if score := filled + 2*known; (fits || known > 0 && len(r.cells) > 1) && score > bestScore && (data >= 0 || header < 0 || known > 0) {
 			header, bestScore = i, score

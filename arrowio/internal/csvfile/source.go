@@ -2,15 +2,12 @@ package csvfile
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"math"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/arrowio/internal/text"
@@ -53,9 +50,12 @@ type file struct {
 	firstLine int
 	need      int // the cells that a row must have
 
-	tallies    map[int]*tally // of the fields that may not be text
-	elements   tally
-	numericIDs bool // so far
+	tallies  map[int]*tally // of the fields that may not be text
+	elements tally
+
+	// For telling a row of totals: whether the last id was a number, and the sum of the first elements.
+	numericID bool
+	sum       float64
 }
 
 // Open starts to read a file. Each call of restart returns its decoded text from the start.
@@ -136,6 +136,11 @@ func (f *file) layOut(s sample, dialect Dialect) error {
 }
 
 func (f *file) giveRoles(rows []record, textColumns []string) (err error) {
+	for i, name := range f.header.cells { // pandas' index, moved from the front
+		if len(name) == 0 && string(rows[0].cell(i)) == "0" && counts(rows, i) {
+			f.Columns[i].Index = true
+		}
+	}
 	guessKinds(f.Columns, rows, f.opts.Dim)
 	asText := map[int]bool{}
 	for _, name := range textColumns {
@@ -221,120 +226,26 @@ func (f *file) Next() (index.Row, error) {
 		return index.Row{}, err
 	}
 	row, err := f.Row(f)
+	if err == nil && len(row.Vector) > 0 {
+		err = f.checkTotals(row.ID, float64(row.Vector[0]))
+	}
 	if err != nil {
 		return row, table.BadRow{Err: err}
 	}
 	return row, nil
 }
 
+var totalsLabel = regexp.MustCompile(`(?i)^((grand |sub)?totals?|sum):?$`)
+
+// checkTotals refuses a spreadsheet's last line. "total" alone proves nothing, being a fine id for a word.
+func (f *file) checkTotals(id string, first float64) error {
+	label := f.cell(max(f.ID, 0))
+	adds := f.sum != 0 && math.Abs(first-f.sum) <= 1e-3*math.Abs(f.sum)
+	if (adds || f.numericID) && len(label) > 0 && label[0] > '9' && totalsLabel.Match(label) {
+		return fmt.Errorf("%q looks like a row of totals, not a vector", label)
+	}
+	f.numericID, f.sum = id != "" && id[0] >= '0' && id[0] <= '9', f.sum+first
+	return nil
+}
+
 func (f *file) Place() string { return text.Place(f.line) }
-
-var (
-	roundedID = regexp.MustCompile(`^\d[.,]\d+(E\+\d\d|e\+1[5-9]|e\+[2-9]\d)$`)
-	totalsID  = regexp.MustCompile(`(?i)^((grand |sub)?totals?|sum|average|mean):?$`)
-)
-
-func (f *file) AppendID(dst []byte, col int) ([]byte, error) {
-	id := f.cell(col)
-	switch {
-	case len(id) == 0:
-		return dst, table.ErrNull
-	case !utf8.Valid(id):
-		return dst, text.ErrNotUTF8
-	case bytes.IndexByte(id, '+') > 0 && roundedID.Match(id):
-		return dst, fmt.Errorf("%q has been rounded, as a spreadsheet does to long numbers: save ids as text", id)
-	case f.numericIDs && id[0] > '9' && totalsID.Match(id):
-		return dst, fmt.Errorf("%q among numeric ids looks like a row of totals", id)
-	}
-	f.numericIDs = id[0] >= '0' && id[0] <= '9'
-	return append(dst, id...), nil
-}
-
-func (f *file) AppendFloats(dst []float32, col int) ([]float32, error) {
-	cell, mark := bytes.TrimSpace(f.cell(col)), f.elements.mark
-	if len(f.Vector) == 1 && numberMarks(cell) == 0 {
-		return f.appendVector(dst, cell)
-	}
-	if mark != comma || bytes.IndexByte(cell, '.') < 0 {
-		plain := cell
-		if mark == comma {
-			plain = bytes.Replace(cell, []byte(","), []byte("."), 1)
-		}
-		if x, ok := table.ParseFloat(plain); ok {
-			return append(dst, x), nil
-		}
-	}
-	switch m := numberMarks(cell); {
-	case len(cell) == 0:
-		return dst, table.ErrNull
-	case m&mark != 0:
-	case mark == 0 && (m == point || m == comma):
-		mark = m
-	case mark == 0 && m == either:
-		return dst, fmt.Errorf("is %q, which %w", cell, errDecimal)
-	case string(cell) == "...":
-		return dst, table.ErrShortened
-	default:
-		return dst, fmt.Errorf("is %.40q, not a number with %q as its decimal mark", cell, mark.char())
-	}
-	x, _ := table.ParseFloat(plainNumber(cell, mark)) // its form has been checked
-	return append(dst, x), nil
-}
-
-// appendVector tries a decimal comma in "[0,5 1,25]" unless the dimension says otherwise.
-func (f *file) appendVector(dst []float32, cell []byte) ([]float32, error) {
-	v, err := table.AppendVector(dst, cell, ',')
-	if f.elements.mark == point || f.opts.Dim > 0 && len(v)-len(dst) != f.opts.Dim && err == nil {
-		if other, err := table.AppendVector(nil, cell, '.'); f.elements.mark == point || len(other) == f.opts.Dim {
-			return append(dst, other...), err
-		}
-	}
-	return v, err
-}
-
-func (f *file) Value(col int) (any, error) {
-	cell := f.cell(col)
-	if !utf8.Valid(cell) {
-		return nil, text.ErrNotUTF8
-	}
-	t, word := f.tallies[col], bytes.TrimSpace(cell)
-	if col == f.Deleted {
-		t = &tally{kind: table.Bool}
-		if len(word) == 1 {
-			t.kind, t.mark = table.Int, point
-		}
-	}
-	switch {
-	case len(cell) == 0:
-		return nil, nil
-	case t == nil || t.kind == table.Text:
-		return string(cell), nil
-	case isMissing(word):
-		return nil, nil
-	}
-	if v, ok := t.parse(word); ok {
-		return v, nil
-	}
-	return string(cell), nil
-}
-
-// parse reads a cell of a column whose type is settled.
-func (t *tally) parse(cell []byte) (any, bool) {
-	switch t.kind {
-	case table.Bool:
-		return parseBool(cell)
-	case table.Time:
-		return parseTime(cell)
-	case table.Texts:
-		return parseList(cell)
-	}
-	if numberMarks(cell)&t.mark != 0 {
-		cell = plainNumber(cell, t.mark)
-	}
-	const exactDigits = 15 // a float64 holds any integer this long
-	if isWhole(cell) && !isInfinite(cell) && (t.kind == table.Int || len(cell) > exactDigits) {
-		return table.Integer(string(cell)), true
-	}
-	x, err := strconv.ParseFloat(string(cell), 64)
-	return x, err == nil || errors.Is(err, strconv.ErrRange)
-}

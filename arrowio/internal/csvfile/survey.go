@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/arrowio/internal/text"
@@ -134,15 +135,28 @@ func (f *file) settle(chosen marks) error {
 	return nil
 }
 
+// Text that the user may expect to filter by size.
+var (
+	amount    = regexp.MustCompile(`^-?(\p{Sc} ?[\d.,]+|[\d.,]+ ?(\p{Sc}|%)|[\d.,]+ \pL{1,3})$`)
+	localDate = regexp.MustCompile(`^(\d\d?[-./ ](\d\d?|\pL{3})[-./ ]\d{4}|\d{4}/\d\d?/\d\d?)\b`)
+)
+
 func (f *file) settleKind(t *tally) {
 	if t.counts[table.Float] > 0 {
 		t.counts[table.Float], t.counts[table.Int] = t.numbers(), 0
 	}
 	t.kind = table.Text
 	for kind := table.Bool; kind <= table.Texts; kind++ {
-		if t.counts[kind] > t.counts[t.kind] {
+		if t.counts[kind] > 0 && t.counts[kind] >= t.counts[t.kind] {
 			t.kind = kind
 		}
+	}
+	switch sample := t.first[table.Text]; {
+	case t.kind != table.Text:
+	case amount.MatchString(sample.cell):
+		f.noteText(t, sample, "a plain number")
+	case localDate.MatchString(sample.cell):
+		f.noteText(t, sample, "an ISO 8601 time")
 	}
 	for kind := table.Bool; kind <= table.Texts; kind++ {
 		if kind != t.kind && t.counts[kind] > 0 && t.kind != table.Text {

@@ -17,9 +17,6 @@ import (
 // HeadBytes is how much of a file Head shows.
 const HeadBytes = 256 << 10
 
-// MemoryBytes is the largest block that is held in memory. A larger one goes to a temporary file.
-const MemoryBytes = 16 << 20
-
 // File is a user's file. Read yields its content, after any gunzipping.
 type File struct {
 	*bufio.Reader
@@ -28,7 +25,7 @@ type File struct {
 	gzipped bool
 	total   int64
 	done    atomic.Int64
-	temps   Temps
+	spool   Spool
 }
 
 // New starts to read r.
@@ -98,7 +95,7 @@ func (f *File) RandomAccess() (io.ReaderAt, int64, error) {
 }
 
 func (f *File) save() error {
-	saved, err := f.temps.Save(f.Reader)
+	saved, err := f.spool.Save(f.Reader)
 	if err != nil {
 		return err
 	}
@@ -141,7 +138,7 @@ func (f *File) Finish() {
 }
 
 // Close removes temporary files.
-func (f *File) Close() error { return f.temps.Close() }
+func (f *File) Close() error { return f.spool.Close() }
 
 // counted reads the raw bytes and notes the progress.
 type counted struct{ f *File }
@@ -167,63 +164,4 @@ func (g gunzipped) Read(p []byte) (int, error) {
 		err = fmt.Errorf("gzip: %w", CutOff(err))
 	}
 	return n, err
-}
-
-// Temps is a set of temporary files. They have no names, so none outlives the process.
-type Temps struct{ files []*os.File }
-
-// Save reads all of r, into memory if it is small.
-func (t *Temps) Save(r io.Reader) (*io.SectionReader, error) {
-	var head bytes.Buffer
-	if n, err := head.ReadFrom(io.LimitReader(r, MemoryBytes/4)); err != nil || n < MemoryBytes/4 {
-		return io.NewSectionReader(bytes.NewReader(head.Bytes()), 0, n), err
-	}
-	file, err := os.CreateTemp("", "cairn-")
-	if err != nil {
-		return nil, fmt.Errorf("this input needs a temporary file (set TMPDIR to choose where): %w", err)
-	}
-	t.files = append(t.files, file)
-	if err := os.Remove(file.Name()); err != nil {
-		return nil, err
-	}
-	n, err := io.Copy(file, io.MultiReader(&head, r))
-	return io.NewSectionReader(file, 0, n), err
-}
-
-// Take returns a window on the next n bytes of r, and Fails if there are fewer.
-func (t *Temps) Take(r io.Reader, n int64, inMemory bool) Window {
-	if inMemory {
-		return Bytes(readN(r, n))
-	}
-	saved, err := t.Save(io.LimitReader(r, n))
-	if err == nil && saved.Size() < n {
-		err = ErrCutOff
-	}
-	if err != nil {
-		Fail(CutOff(err))
-	}
-	return Whole(saved, n)
-}
-
-// readN reads n bytes. It allocates as they arrive, since n may be a lie.
-func readN(r io.Reader, n int64) []byte {
-	var data []byte
-	for int64(len(data)) < n {
-		grown := make([]byte, min(n, max(1<<20, 8*int64(len(data)))))
-		if _, err := io.ReadFull(r, grown[copy(grown, data):]); err != nil {
-			Fail(CutOff(err))
-		}
-		data = grown
-	}
-	return data
-}
-
-// Close frees the files. The set can be used again.
-func (t *Temps) Close() error {
-	var errs []error
-	for _, file := range t.files {
-		errs = append(errs, file.Close())
-	}
-	t.files = nil
-	return errors.Join(errs...)
 }

@@ -10,7 +10,7 @@ import (
 var ErrCutOff = errors.New("the data is cut off")
 
 // windowBytes is the least that a Window reads at a time.
-const windowBytes = 128 << 10
+const windowBytes = 32 << 10
 
 // Window gives bounds-checked access to a run of bytes, in memory or in a file. It holds only the
 // part of a file that was last asked for. Its methods Fail rather than return errors.

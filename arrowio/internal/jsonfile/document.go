@@ -70,6 +70,8 @@ func (d *document) find(test func(part) bool) []part {
 
 func (p part) isVector() bool { return p.outer == '[' && startsNumber(p.inner) }
 
+func (p part) isOneID() bool { return table.IsIDName(p.name) && p.outer != '[' && p.outer != '{' }
+
 func (d *document) split() (records, error) {
 	if err := d.survey(); err != nil {
 		return nil, err
@@ -85,6 +87,7 @@ func (d *document) split() (records, error) {
 	case all(part.isVector) && (len(d.parts) > 2 || len(d.find(named)) == 0): // even if one word is "vector"
 		return keyed(whole.open()), nil
 	case len(d.find(func(p part) bool { return p.isVector() && named(p) })) > 0:
+	case len(matrices) == 1 && matrices[0].count == 1 && len(d.find(part.isOneID)) > 0: // a row whose vector is [[…]]
 	case len(columns) == 1 && len(matrices) == 1 && matrices[0].name == "data":
 		return d.byRows(columns[0], matrices[0])
 	case len(matrices) > 0:

@@ -23,7 +23,7 @@ type record struct {
 type records func() (record, error)
 
 // split works out how a file holds its rows.
-func split(s scanner, temps *input.Temps, opts table.Options) (records, error) {
+func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
 	c, _ := s.peek()
 	s.Fill(text.SampleBytes)
 	line, after, _ := bytes.Cut(s.Rest, []byte{'\n'})
@@ -42,7 +42,7 @@ func split(s scanner, temps *input.Temps, opts table.Options) (records, error) {
 		return lines(s), nil // of which the second is broken
 	}
 	firstLine := s.Line
-	saved, err := temps.Save(s)
+	saved, err := spool.Save(s)
 	if err != nil {
 		return nil, err
 	}

@@ -23,7 +23,7 @@ const keyName = "(key)"
 // File is a JSON or JSON Lines file being read.
 type File struct {
 	opts    table.Options
-	temps   input.Temps
+	spool   input.Spool
 	next    records
 	sampled []sampled
 	parser  parser
@@ -44,7 +44,7 @@ type sampled struct {
 // Open starts to read decoded text. The caller closes the File, even after an error.
 func (f *File) Open(r io.Reader, opts table.Options) (_ table.Source, err error) {
 	f.opts = opts
-	if f.next, err = split(scanner{text.NewBuffer(r, 1, 256<<10)}, &f.temps, opts); err != nil {
+	if f.next, err = split(scanner{text.NewBuffer(r, 1, 256<<10)}, &f.spool, opts); err != nil {
 		return nil, err
 	}
 	cols := f.sample()
@@ -276,4 +276,4 @@ func (f *File) Place() string {
 func (f *File) HasIDs() bool { return f.id != nil }
 
 // Close removes temporary files.
-func (f *File) Close() error { return f.temps.Close() }
+func (f *File) Close() error { return f.spool.Close() }

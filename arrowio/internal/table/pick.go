@@ -302,7 +302,7 @@ func (p *picker) plainRun() ([]int, error) {
 	}
 	run, err := p.oneRun(slices.DeleteFunc(runs, func(run []int) bool { return len(run) != p.Dim && (p.Dim > 0 || len(run) < 2) }))
 	if err != nil || run != nil {
-		if run != nil && len(run)+1 < len(p.cols) {
+		if run != nil {
 			p.Note("vectors come from columns %s (--vector-column chooses others)", p.runName(run))
 		}
 		return run, err
