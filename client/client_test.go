@@ -124,6 +124,8 @@ func TestErrorsSayWhatIsWrong(t *testing.T) {
 	defer empty.Close()
 	soon, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
 	defer cancel()
+	closed := connect(t, client.Config{Conn: conn})
+	closed.Close()
 	fails := func(_ any, err error) error { return err }
 	for _, c := range []struct {
 		err, kind error
@@ -131,6 +133,7 @@ func TestErrorsSayWhatIsWrong(t *testing.T) {
 	}{
 		{fails(c.Status(soon, "products", client.Receipt{0: 1 << 40})), client.ErrTimeout, ""},
 		{fails(c.Search(ctx, "nothing", client.Query{Vector: point})), client.ErrNotFound, "cairn create"},
+		{fails(closed.Status(ctx, "products", nil)), client.ErrUnavailable, "closed"},
 		{fails(c.Delete(ctx, "nothing", "1")), client.ErrNotFound, "cairn create"},
 		{fails(c.Search(ctx, "a.>", client.Query{Vector: point})), client.ErrBadRequest, "collection name"},
 		{fails(c.Search(ctx, "products", client.Query{})), client.ErrBadRequest, "Vector"},

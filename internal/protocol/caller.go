@@ -84,6 +84,9 @@ func (c *Caller) forget(subject string) {
 
 // Call returns the body of the reply to a request. Its error is an *Error, or the context's.
 func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patience) ([]byte, error) {
+	if !c.sub.IsValid() {
+		return nil, Errorf(Unavailable, "the client or its NATS connection is closed")
+	}
 	inbox, replies := c.expect()
 	defer c.forget(inbox)
 	// Large requests take longer, and cost more to repeat.
