@@ -6,6 +6,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 var calibratedKs = []int{1, 10, 100}
@@ -27,6 +28,10 @@ func (j *job) calibrate(depth float64) error {
 	if err != nil {
 		return err
 	}
+	// Inner products have no origin to take a ratio from.
+	if j.data.Model.Encoder.Geometry != kernels.Dot {
+		j.data.Spread = hardSpread(queries)
+	}
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
 		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k)}
@@ -38,6 +43,16 @@ func (j *job) calibrate(depth float64) error {
 	}
 	j.data.Calibration = curves
 	return nil
+}
+
+// hardSpread returns a spread that most queries exceed.
+func hardSpread(queries []leftOut) float64 {
+	var spreads []float64
+	for _, q := range queries {
+		spreads = append(spreads, q.spread)
+	}
+	slices.Sort(spreads)
+	return min(spreads[len(spreads)*2/5], 100)
 }
 
 // newSearch returns a function that searches the graph for a left-out row. It is for one goroutine.

@@ -90,9 +90,7 @@ func quantised(e space.Encoder, sample [][]float32) *space.Encoder {
 	for d := range low {
 		e.Offset[d] = rvq.Zero - 0.5 - (low[d]+high[d])/2*e.Gain
 	}
-	if live := float32(min(e.Dim, e.Width)); !e.Float {
-		e.Blur = [...]float32{kernels.L2: 2 * live, kernels.Cosine: 2 * live, kernels.L1: live}[e.Geometry]
-	}
+	e.Rounded = !e.Float
 	return &e
 }
 

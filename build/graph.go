@@ -151,7 +151,7 @@ func (j *job) addDotEdges() error {
 		l.walker.Seed(l.kept)
 		l.walker.Seed(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table))
 		room := len(l.kept) + dotEdges
-		for _, e := range l.walker.Climb(2*dotEdges, 0) {
+		for _, e := range l.walker.Climb(graph.Effort{Beam: 2 * dotEdges}) {
 			if len(l.kept) < room && !slices.Contains(l.kept, e.ID()) {
 				l.kept = append(l.kept, e.ID())
 			}

@@ -42,7 +42,7 @@ func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 	l.walker.Hide(node)
 	l.walker.Seed(d.Graph.Places(node))
 	l.walker.Seed(seeds)
-	return l.walker.Climb(beam, 0)
+	return l.walker.Climb(graph.Effort{Beam: beam})
 }
 
 // ranked returns about n of others, those nearest to a node.

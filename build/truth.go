@@ -1,6 +1,8 @@
 package build
 
 import (
+	"math"
+
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/simd"
@@ -21,6 +23,7 @@ type leftOut struct {
 	squaredNorm float64
 	point       space.Point
 	truth       []neighbour
+	spread      float64 // see snapshot.Meta; zero if unknown
 }
 
 // leaveOut picks queries and finds their neighbours without the graph. It scans the walk's vectors and
@@ -47,8 +50,10 @@ func (j *job) leaveOut(depth float64) ([]leftOut, error) {
 			j.scanVectors(batch, pools)
 			for i := range batch {
 				q, pool := &batch[i], pools[i].Filled()
-				blur := d.Model.Encoder.Blur
-				if trusted && encoded[i] && len(pool) > 0 && (blur == 0 || pool[len(pool)-1].Dist() >= blur) {
+				if len(pool) > k && pool[k/10].Dist() > 0 {
+					q.spread = math.Log10(float64(pool[k].Dist() / pool[k/10].Dist()))
+				}
+				if trusted && encoded[i] && !d.Model.Encoder.Blurs(pool) {
 					q.truth = j.measureTruly(r, q, pool, k)
 				}
 				if len(q.truth) == k {

@@ -30,6 +30,12 @@ func score[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uin
 		}
 		return
 	}
+	if len(ids) > len(out) {
+		if simd.Prefetch(rows, len(q), ids[len(out):]); len(out) > 0 {
+			scoreListed(k, step, m, q, rows, ids[:len(out)], out)
+		}
+		return
+	}
 	ahead := len(ids)
 	if stride := len(q) * int(unsafe.Sizeof(rows[0])); ahead*stride > prefetchBytes {
 		ahead = max(4, prefetchBytes/stride&^3)

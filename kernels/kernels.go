@@ -2,7 +2,8 @@
 //
 // Rows lie end to end in one slice, each as long as the query. Every function scores the rows that ids
 // lists, prefetching them, or the first len(out) rows when ids is nil. It panics if a row is out of
-// range, and never reads past a row's end.
+// range, and never reads past a row's end. If ids is longer than out, the surplus rows are prefetched
+// for a later call, and the others are taken to have been prefetched by an earlier one.
 //
 // The best of AVX-512 (with VNNI where present), AVX2 and portable Go is chosen when the program
 // starts. The variable CAIRN_KERNELS caps the choice at portable, avx2, avx512 or avx512vnni.
@@ -71,7 +72,7 @@ func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float
 		return
 	}
 	if ids != nil {
-		out = out[:len(ids)]
+		out = out[:min(len(ids), len(out))]
 	}
 	const chunk = 64 // rows that are still in the cache for the second pass
 	var squares [chunk]float64
@@ -93,8 +94,10 @@ func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float
 }
 
 // SquaredNorm returns the sum of v's squares.
+//
+//go:noinline
 func SquaredNorm(v []float32) float64 {
-	var out [1]float64
+	var out [1]float64 // inlined into another package, this would move to the heap
 	exact(square, v, v, nil, out[:])
 	return out[0]
 }

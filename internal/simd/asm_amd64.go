@@ -19,3 +19,6 @@ func roundAsm(dst *int16, src *float32, shift *float32, n int, gain float32, low
 
 //go:noescape
 func widenAsm(dst *int16, src *uint8, n int)
+
+//go:noescape
+func wholeAsm(dst *int16, src *float32, n int) bool

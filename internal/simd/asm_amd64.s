@@ -29,6 +29,7 @@ line:
 	RET
 
 // func visitAsm(seen *uint32, words int, ids *uint32, n int, out *uint32) int
+// Requires: BMI, BMI2
 TEXT ·visitAsm(SB), NOSPLIT, $0-48
 	MOVQ seen+0(FP), AX
 	MOVQ words+8(FP), CX
@@ -36,35 +37,48 @@ TEXT ·visitAsm(SB), NOSPLIT, $0-48
 	MOVQ n+24(FP), BX
 	MOVQ out+32(FP), SI
 	XORQ DI, DI
-	XORQ R8, R8
+	MOVQ $-1, R8
 
-next:
-	MOVL (DX)(DI*4), R9
+test:
+	MOVL -4(DX)(BX*4), R9
 	MOVL R9, R10
 	SHRL $0x05, R10
 	CMPQ R10, CX
 	JAE  refuse
-	MOVL R9, (SI)(R8*4)
 	MOVL (AX)(R10*4), R11
-	BTSL R9, R11
+	BTL  R9, R11
+	ADCQ R8, R8
+	DECQ BX
+	JNZ  test
+	XORQ $-1, R8
+	JZ   done
+	MOVL $0x00000001, CX
 
-	// Adds one unless the bit was set.
-	SBBQ $-1, R8
-	MOVL R11, (AX)(R10*4)
-	ADDQ $0x01, DI
-	CMPQ DI, BX
-	JLT  next
-	MOVQ R8, ret+40(FP)
+add:
+	TZCNTQ R8, BX
+	BLSRQ  R8, R8
+	MOVL   (DX)(BX*4), R9
+	MOVL   R9, (SI)(DI*4)
+	INCQ   DI
+	MOVL   R9, R10
+	SHRL   $0x05, R10
+	SHLXL  R9, CX, R11
+	ORL    R11, (AX)(R10*4)
+	TESTQ  R8, R8
+	JNZ    add
+
+done:
+	MOVQ DI, ret+40(FP)
 	RET
 
 refuse:
-	MOVQ $-1, R8
-	MOVQ R8, ret+40(FP)
+	MOVQ $-1, DI
+	MOVQ DI, ret+40(FP)
 	RET
 
 // func mergeAsm(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int
-// Requires: AVX, AVX2, SSE
-TEXT ·mergeAsm(SB), NOSPLIT, $256-56
+// Requires: AVX, AVX2, BMI, CMOV, SSE
+TEXT ·mergeAsm(SB), NOSPLIT, $0-56
 	MOVQ  pool+0(FP), AX
 	MOVQ  size+8(FP), CX
 	MOVQ  ids+16(FP), DX
@@ -72,39 +86,45 @@ TEXT ·mergeAsm(SB), NOSPLIT, $256-56
 	MOVQ  n+32(FP), SI
 	MOVSS bound+40(FP), X0
 	XORQ  DI, DI
-	XORQ  R8, R8
 
 filter:
-	MOVL         DI, (SP)(R8*4)
-	VMOVSS       (BX)(DI*4), X1
+	VMOVSS       -4(BX)(SI*4), X1
 	VUCOMISS     X0, X1
-	ADCQ         $0x00, R8
-	ADDQ         $0x01, DI
-	CMPQ         DI, SI
-	JLT          filter
-	TESTQ        R8, R8
+	ADCQ         DI, DI
+	DECQ         SI
+	JNZ          filter
+	TESTQ        DI, DI
 	JZ           done
 	MOVQ         $0x7fe0000000000000, SI
 	VMOVQ        SI, X0
 	VPBROADCASTQ X0, Y0
-	XORQ         DI, DI
 
 insert:
-	MOVL         (SP)(DI*4), SI
-	MOVL         (BX)(SI*4), R9
-	MOVL         (DX)(SI*4), R10
-	MOVL         R9, SI
+	TZCNTQ       DI, SI
+	BLSRQ        DI, DI
+	MOVL         (BX)(SI*4), R8
+	MOVL         (DX)(SI*4), R9
+	MOVL         R8, SI
 	SARL         $0x1f, SI
 	ORL          $0x80000000, SI
-	XORL         SI, R9
-	SHRL         $0x02, R9
-	SHLQ         $0x20, R9
-	LEAQ         (R9)(R10*2), R9
-	VMOVQ        R9, X1
+	XORL         SI, R8
+	SHRL         $0x02, R8
+	SHLQ         $0x20, R8
+	LEAQ         (R8)(R9*2), R8
+	VMOVQ        R8, X1
 	VPBROADCASTQ X1, Y1
 	VMINPD       Y1, Y0, Y0
 	VXORPD       Y2, Y2, Y2
-	XORQ         SI, SI
+	XORQ         R9, R9
+	MOVQ         CX, SI
+
+	// Most entries land near the end, so look from there for a place to start.
+back:
+	SUBQ    $0x30, SI
+	CMOVQLE R9, SI
+	JLE     shift
+	CMPQ    R8, -8(AX)(SI*8)
+	JLT     back
 
 shift:
 	VMOVUPD    (AX)(SI*8), Y4
@@ -117,9 +137,8 @@ shift:
 	ADDQ       $0x04, SI
 	CMPQ       SI, CX
 	JLT        shift
-	ADDQ       $0x01, DI
-	CMPQ       DI, R8
-	JLT        insert
+	TESTQ      DI, DI
+	JNZ        insert
 
 	// Count the entries below the lowest new one.
 	VPXOR Y1, Y1, Y1
@@ -209,5 +228,35 @@ step:
 	ADDQ      $0x10, BX
 	CMPQ      BX, DX
 	JLT       step
+	VZEROUPPER
+	RET
+
+// func wholeAsm(dst *int16, src *float32, n int) bool
+// Requires: AVX, AVX2
+TEXT ·wholeAsm(SB), NOSPLIT, $0-25
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+	MOVQ         $0x000000ff000000ff, SI
+	VMOVQ        SI, X1
+	VPBROADCASTQ X1, Y1
+	VXORPS       Y0, Y0, Y0
+
+step:
+	VCVTTPS2DQ   (CX)(BX*4), Y2
+	VPAND        Y1, Y2, Y2
+	VCVTDQ2PS    Y2, Y3
+	VXORPS       (CX)(BX*4), Y3, Y3
+	VORPS        Y3, Y0, Y0
+	VEXTRACTI128 $0x01, Y2, X3
+	VPACKSSDW    X3, X2, X3
+	VMOVDQU      X3, (AX)(BX*2)
+	ADDQ         $0x08, BX
+	CMPQ         BX, DX
+	JLT          step
+	VPTEST       Y0, Y0
+	SETEQ        AL
+	MOVB         AL, ret+24(FP)
 	VZEROUPPER
 	RET

@@ -48,3 +48,18 @@ func Widen(dst []int16, src []uint8) {
 		dst[i] = int16(src[i])
 	}
 }
+
+// Whole reports whether every value of src is a whole number from 0 to 255. If so, dst holds them.
+func Whole(dst []int16, src []float32) bool {
+	dst = dst[:len(src)]
+	done := vectorised(len(src))
+	if done > 0 && !wholeAsm(&dst[0], &src[0], done) {
+		return false
+	}
+	for i := done; i < len(src); i++ {
+		if dst[i] = int16(int32(src[i]) & 255); math.Float32bits(float32(dst[i])) != math.Float32bits(src[i]) {
+			return false
+		}
+	}
+	return true
+}

@@ -15,3 +15,4 @@ func mergeAsm(*uint64, int, *uint32, *float32, int, float32) int             { r
 func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}
 func roundAsm(*int16, *float32, *float32, int, float32, float32, float32)    {}
 func widenAsm(*int16, *uint8, int)                                           {}
+func wholeAsm(*int16, *float32, int) bool                                    { return false }

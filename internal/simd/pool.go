@@ -40,7 +40,7 @@ type Pool []Entry
 
 const (
 	// Up to this size, rewriting the whole pool without branches beats searching it.
-	smallPool = 256
+	smallPool = 1024
 	// The bound that candidates must beat is renewed this often. The assembly has room for 64.
 	mergeBatch = 48
 )

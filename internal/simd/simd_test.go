@@ -54,8 +54,11 @@ func TestVisitReturnsEachRowOnce(t *testing.T) {
 	simdtest.EachTier(t, func(t *testing.T) {
 		rng := rand.New(rand.NewPCG(2, 2))
 		bits, seen := simd.Bits(simdtest.Guarded(t, 32, simdtest.Zero[uint32])), map[uint32]bool{}
-		for n := 1; n < 60; n++ {
-			ids := simdtest.Guarded(t, n, func() uint32 { return rng.Uint32N(1024) })
+		for n := 1; n < 140; n += 3 {
+			ids := simdtest.Guarded(t, n, simdtest.Zero[uint32])
+			for i, id := range rng.Perm(1024)[:n] {
+				ids[i] = uint32(id)
+			}
 			var want []uint32
 			for _, id := range ids {
 				if !seen[id] {
@@ -83,6 +86,17 @@ func TestConversionsAgreeWithPlainArithmetic(t *testing.T) {
 			simd.Affine(moved, src, shift64, 2, 150)
 			simd.Round(rounded, src, shift, 2, -100, 150)
 			simd.Widen(widened, bytes)
+			asFloats := simdtest.Guarded(t, n, simdtest.Zero[float32])
+			for i, b := range bytes {
+				asFloats[i] = float32(b)
+			}
+			if back := make([]int16, n); !simd.Whole(back, asFloats) || !slices.Equal(back, widened) {
+				t.Fatalf("Whole of %d bytes gave %v", n, back)
+			}
+			asFloats[rng.IntN(n)] = []float32{-1, 0.5, 256, 1e12}[n%4]
+			if simd.Whole(make([]int16, n), asFloats) {
+				t.Fatalf("Whole accepted %v", asFloats)
+			}
 			for i := range n {
 				if moved[i] != min(max(2*src[i]+float32(shift64[i]), -150), 150) ||
 					float64(rounded[i]) != math.RoundToEven(float64(min(max(2*src[i]+shift[i], -100), 150))) ||

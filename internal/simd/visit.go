@@ -23,17 +23,17 @@ func (b Bits) Has(id uint32) bool { return b[id/32]>>(id%32)&1 != 0 }
 func (b Bits) Add(id uint32) { b[id/32] |= 1 << (id % 32) }
 
 // Visit adds ids to the set, writes those that were new to out, and returns their number. Out must be
-// as long as ids.
-func (b Bits) Visit(ids, out []uint32) int {
+// as long as ids, and an id may only repeat if it is in the set already.
+func (b Bits) Visit(ids, out []uint32) (n int) {
 	out = out[:len(ids)]
-	if useAsm() && len(ids) > 0 {
-		n := visitAsm(unsafe.SliceData(b), len(b), &ids[0], len(ids), &out[0])
-		if n < 0 {
+	for useAsm() && len(ids) > 0 {
+		some := min(len(ids), 64)
+		added := visitAsm(unsafe.SliceData(b), len(b), &ids[0], some, &out[n])
+		if added < 0 {
 			panic("simd: row out of range")
 		}
-		return n
+		n, ids = n+added, ids[some:]
 	}
-	n := 0
 	for _, id := range ids {
 		out[n] = id
 		n += int(^b[id/32] >> (id % 32) & 1)

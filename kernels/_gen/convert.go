@@ -12,6 +12,7 @@ func conversions() {
 	affine()
 	round()
 	widen()
+	whole()
 }
 
 func broadcast(name string, instruction func(...Op)) VecVirtual {
@@ -72,6 +73,32 @@ func widen() {
 	VPMOVZXBW(Mem{Base: src, Index: i, Scale: 1}, x)
 	VMOVDQU(x, Mem{Base: dst, Index: i, Scale: 2})
 	repeat("step", i, 16, n)
+	VZEROUPPER()
+	RET()
+}
+
+func whole() {
+	TEXT("wholeAsm", NOSPLIT, "func(dst *int16, src *float32, n int) bool")
+	Pragma("noescape")
+	dst, src, n := arg("dst"), arg("src"), arg("n")
+	i, differ, byteMask := zeroed(), YMM(), tier{}.splat(0xff000000ff)
+	VXORPS(differ, differ, differ)
+	Label("step")
+	x, back, upper := YMM(), YMM(), XMM()
+	value := Mem{Base: src, Index: i, Scale: 4}
+	VCVTTPS2DQ(value, x)
+	VPAND(byteMask, x, x)
+	VCVTDQ2PS(x, back)
+	VXORPS(value, back, back)
+	VORPS(back, differ, differ)
+	VEXTRACTI128(U8(1), x, upper)
+	VPACKSSDW(upper, x.AsX(), upper)
+	VMOVDQU(upper, Mem{Base: dst, Index: i, Scale: 2})
+	repeat("step", i, 8, n)
+	same := GP8()
+	VPTEST(differ, differ)
+	SETEQ(same)
+	Store(same, ReturnIndex(0))
 	VZEROUPPER()
 	RET()
 }

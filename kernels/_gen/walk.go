@@ -38,25 +38,50 @@ func prefetch() {
 	RET()
 }
 
+// takeLowest returns the place of the lowest bit of mask, and clears it.
+func takeLowest(mask GPVirtual) GPVirtual {
+	at := GP64()
+	TZCNTQ(mask, at)
+	BLSRQ(mask, mask)
+	return at
+}
+
+// visit takes n <= 64. Like merge, it first gathers its choices in a mask: storing each as it is made
+// would have every load wait for the store before it.
 func visit() {
 	TEXT("visitAsm", NOSPLIT, "func(seen *uint32, words int, ids *uint32, n int, out *uint32) int")
 	Pragma("noescape")
 	seen, words, ids, n, out := arg("seen"), arg("words"), arg("ids"), arg("n"), arg("out")
-	i, count := zeroed(), zeroed()
-	Label("next")
+	count, mask := zeroed(), GP64()
 	id, at, word := GP32(), GP64(), GP32()
-	MOVL(Mem{Base: ids, Index: i, Scale: 4}, id)
+	MOVQ(I32(-1), mask)
+	Label("test")
+	MOVL(Mem{Base: ids, Index: n, Scale: 4, Disp: -4}, id)
 	MOVL(id, at.As32())
 	SHRL(U8(5), at.As32())
 	CMPQ(at, words)
 	JAE(LabelRef("refuse"))
-	MOVL(id, Mem{Base: out, Index: count, Scale: 4})
 	MOVL(Mem{Base: seen, Index: at, Scale: 4}, word)
-	BTSL(id, word)
-	Comment("Adds one unless the bit was set.")
-	SBBQ(I8(-1), count)
-	MOVL(word, Mem{Base: seen, Index: at, Scale: 4})
-	repeat("next", i, 1, n)
+	BTL(id, word)
+	ADCQ(mask, mask)
+	DECQ(n)
+	JNZ(LabelRef("test"))
+	XORQ(I8(-1), mask)
+	JZ(LabelRef("done"))
+
+	one := GP32()
+	MOVL(U32(1), one)
+	Label("add")
+	MOVL(Mem{Base: ids, Index: takeLowest(mask), Scale: 4}, id)
+	MOVL(id, Mem{Base: out, Index: count, Scale: 4})
+	INCQ(count)
+	MOVL(id, at.As32())
+	SHRL(U8(5), at.As32())
+	SHLXL(id, one, word)
+	ORL(word, Mem{Base: seen, Index: at, Scale: 4})
+	TESTQ(mask, mask)
+	JNZ(LabelRef("add"))
+	Label("done")
 	Store(count, ReturnIndex(0))
 	RET()
 	Label("refuse")
@@ -65,31 +90,30 @@ func visit() {
 	RET()
 }
 
-// merge has no branch that depends on a single candidate: entries are ordered as float64 too, so
-// inserting x turns each entry into max(the entry before it, min(itself, x)).
+const mergeStride = 48
+
+// merge takes n <= 64. Entries are ordered as float64 too, so it need not find their places: inserting
+// x turns each entry into max(the entry before it, min(itself, x)).
 func merge() {
 	TEXT("mergeAsm", NOSPLIT, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
 	Pragma("noescape")
 	pool, size, ids, dists, n := arg("pool"), arg("size"), arg("ids"), arg("dists"), arg("n")
 	bound := Load(Param("bound"), XMM())
-	passed := AllocLocal(4 * 64)
-	i, count := zeroed(), zeroed()
+	mask := zeroed()
 
 	Label("filter")
 	d := XMM()
-	MOVL(i.As32(), passed.Idx(count, 4))
-	VMOVSS(Mem{Base: dists, Index: i, Scale: 4}, d)
+	VMOVSS(Mem{Base: dists, Index: n, Scale: 4, Disp: -4}, d)
 	VUCOMISS(bound, d)
-	ADCQ(U8(0), count)
-	repeat("filter", i, 1, n)
-	TESTQ(count, count)
+	ADCQ(mask, mask)
+	DECQ(n)
+	JNZ(LabelRef("filter"))
+	TESTQ(mask, mask)
 	JZ(LabelRef("done"))
 
 	lowest := tier{}.splat(0x7fe0000000000000)
-	XORQ(i, i)
 	Label("insert")
-	at, entry, sign, id := GP64(), GP64(), GP32(), GP64()
-	MOVL(passed.Idx(i, 4), at.As32())
+	at, entry, sign, id := takeLowest(mask), GP64(), GP32(), GP64()
 	MOVL(Mem{Base: dists, Index: at, Scale: 4}, entry.As32())
 	MOVL(Mem{Base: ids, Index: at, Scale: 4}, id.As32())
 	MOVL(entry.As32(), sign)
@@ -104,7 +128,15 @@ func merge() {
 	VPBROADCASTQ(x.AsX(), x)
 	VMINPD(x, lowest, lowest)
 	VXORPD(before, before, before)
-	j := zeroed()
+	j, zero := GP64(), zeroed()
+	MOVQ(size, j)
+	Comment("Most entries land near the end, so look from there for a place to start.")
+	Label("back")
+	SUBQ(U8(mergeStride), j)
+	CMOVQLE(zero, j)
+	JLE(LabelRef("shift"))
+	CMPQ(entry, Mem{Base: pool, Index: j, Scale: 8, Disp: -8})
+	JLT(LabelRef("back"))
 	Label("shift")
 	shifted := YMM()
 	slot := Mem{Base: pool, Index: j, Scale: 8}
@@ -117,7 +149,8 @@ func merge() {
 	VMAXPD(shifted, old, old)
 	VMOVUPD(old, slot)
 	repeat("shift", j, 4, size)
-	repeat("insert", i, 1, count)
+	TESTQ(mask, mask)
+	JNZ(LabelRef("insert"))
 
 	Comment("Count the entries below the lowest new one.")
 	below, less, high := YMM(), YMM(), XMM()

@@ -93,44 +93,78 @@ func (w *Walker) visit(nodes []uint32) {
 	w.ids = w.ids[:n+w.seen.Visit(nodes, w.ids[n:n+len(nodes)])]
 }
 
-// score offers the log up to end to the pool, and returns the first place that changed.
+// score offers the log up to end to the pool, and prefetches the rest. It returns the first place that changed.
 func (w *Walker) score(end int) int {
-	if w.scored == end {
+	if w.scored == len(w.ids) {
 		return len(w.pool)
 	}
-	ids, dists := w.ids[w.scored:end], w.dists[w.scored:end]
+	ids, dists := w.ids[w.scored:], w.dists[w.scored:end]
 	w.scored = end
 	w.vectors.Score(w.metric, w.point, ids, dists)
-	return w.pool.Merge(ids, dists)
+	return w.pool.Merge(ids[:len(dists)], dists)
 }
 
-// Climb expands candidates until the best beam of them are all expanded, and returns the candidates,
-// nearest first. They last until the next Start. A later Climb with a wider beam carries on.
-//
-// Each round expands the best expand candidates not yet expanded. With expand zero it takes one, but
-// scores that one's neighbours a round late, so that they arrive from memory in the meantime.
-func (w *Walker) Climb(beam, expand int) []simd.Entry {
-	if beam > len(w.pool) {
-		w.widen(beam)
+// Effort says how far a climb goes.
+type Effort struct {
+	// Beam is how many of the best candidates must be expanded.
+	Beam int
+	// Expand is how many of them each round expands. Zero takes one, and overlaps the rounds.
+	Expand int
+	// With overlapped rounds and a Rank, a candidate more than Reach times as far as the one at that
+	// rank is not expanded. That ends the walk early when the answer stands out from its surroundings.
+	Rank  int
+	Reach float32
+}
+
+// Climb returns the candidates, nearest first. They last until the next Start. A later Climb with more
+// effort carries on.
+func (w *Walker) Climb(e Effort) []simd.Entry {
+	if e.Beam > len(w.pool) {
+		w.widen(e.Beam)
 	}
-	overlap := expand == 0
+	if e.Expand == 0 {
+		w.overlap(e)
+		return w.pool.Filled()
+	}
 	for next := 0; ; {
-		pending := len(w.ids)
-		next = w.pick(next, beam, max(expand, 1))
-		if len(w.picked) == 0 && pending == w.scored {
+		if next = w.pick(next, e.Beam, e.Expand); len(w.picked) == 0 {
 			return w.pool.Filled()
 		}
 		for _, node := range w.picked {
 			w.visit(w.graph.Places(node))
 		}
-		if overlap {
-			w.vectors.Prefetch(w.ids[pending:])
-			w.prefetchNext(next, beam)
-		} else {
-			pending = len(w.ids)
+		next = min(next, w.score(len(w.ids)))
+	}
+}
+
+// overlap keeps three candidates in hand, so that it seldom waits for memory: while one's edges are
+// fetched, and then another's neighbours, it scores the neighbours of a third.
+func (w *Walker) overlap(e Effort) {
+	var picked [1]uint32
+	pool, waiting := w.pool[:e.Beam], false
+	for next := 0; ; {
+		pending := len(w.ids)
+		if waiting {
+			w.visit(w.graph.Places(picked[0]))
+		}
+		for next < len(pool) && pool[next].Marked() {
+			next++
+		}
+		waiting = next < len(pool) && (e.Rank == 0 || next < e.Rank || pool[next].Dist() <= e.Reach*pool[e.Rank-1].Dist())
+		if waiting {
+			pool[next] |= 1
+			picked[0] = pool[next].ID()
+			simd.Prefetch(w.graph.Edges, w.graph.Degree, picked[:])
+		} else if w.scored == len(w.ids) {
+			return
 		}
 		next = min(next, w.score(pending))
 	}
+}
+
+// Exhausted reports whether the last climb expanded every node that it could reach.
+func (w *Walker) Exhausted() bool {
+	return w.pool[len(w.pool)-1] == simd.Vacant && !slices.ContainsFunc(w.pool, func(e simd.Entry) bool { return !e.Marked() })
 }
 
 // pick marks up to n unexpanded candidates from the given place on, and returns the place after them.
@@ -143,16 +177,6 @@ func (w *Walker) pick(from, beam, n int) int {
 		}
 	}
 	return from
-}
-
-// prefetchNext asks for the edges of the candidate that is likely to be expanded next.
-func (w *Walker) prefetchNext(from, beam int) {
-	for _, e := range w.pool[min(from, beam):beam] {
-		if !e.Marked() {
-			simd.Prefetch(w.graph.Edges, w.graph.Degree, []uint32{e.ID()})
-			return
-		}
-	}
 }
 
 // widen takes back from the log the candidates that the smaller pool dropped.
@@ -175,3 +199,5 @@ func (w *Walker) widen(beam int) {
 
 // Scored counts the distances that the walk has computed.
 func (w *Walker) Scored() int { return w.scored - w.hidden }
+
+var A, B, C float64

@@ -92,9 +92,9 @@ type Ranker struct {
 	ids, seeds []uint32
 }
 
-// Rank returns about n lists, nearest first, for a query's table. Only the nearest prefixes, about
+// Rank returns up to n lists, nearest first, for a query's table. Only the nearest prefixes,
 // keep of them, go on from each stage to the next. The result lasts until the next call.
-func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) []simd.Entry {
+func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) (best []simd.Entry) {
 	for stage, l := range lists {
 		if stage == len(lists)-1 {
 			keep = n
@@ -105,18 +105,20 @@ func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) []
 			r.offer(l, words, 0, 0, uint32(len(l.Word)))
 		} else {
 			first := lists[stage-1].First
-			for _, parent := range r.kept.Filled() {
+			for _, parent := range best {
 				r.offer(l, words, parent.Dist(), first[parent.ID()], first[parent.ID()+1])
 			}
 		}
 		r.kept, r.next = r.next, r.kept
+		best = r.kept.Filled()
+		best = best[:min(keep, len(best))]
 	}
-	return r.kept.Filled()
+	return best
 }
 
 // A walk starts from the first rows of the nearest lists, which are the rows nearest their keys.
 var (
-	SeedCells    = 4
+	SeedCells    = 2
 	SeedLists    = 8
 	SeedsPerList = uint32(2)
 )

@@ -1,9 +1,11 @@
 package search
 
 import (
+	"math"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 const (
@@ -50,13 +52,28 @@ func (s *Searcher) scoreExactly(src *source, rows []uint32) error {
 // offer measures up to a chunk of rows truly, keeps the best, and returns the distances.
 func (s *Searcher) offer(src *source, rows []uint32) []float64 {
 	dists := s.exact[:len(rows)]
-	src.originals.Score(s.view.Metric, s.req.Vector, rows, dists)
+	if src.bytes == nil || !s.scoreBytes(src.bytes, rows, dists) {
+		src.originals.Score(s.view.Metric, s.req.Vector, rows, dists)
+	}
 	for i, d := range dists {
 		if d <= s.best.bound {
 			s.best.add(Found{d, rows[i], src.inTail})
 		}
 	}
 	return dists
+}
+
+// scoreBytes measures in integers, which is several times quicker. It reports false if a sum was too
+// large to come back exactly.
+func (s *Searcher) scoreBytes(originals []uint8, rows []uint32, dists []float64) bool {
+	sums := s.sums[:len(rows)]
+	kernels.Codes(s.view.Metric, s.whole, originals, rows, sums)
+	for i, sum := range sums {
+		if dists[i] = float64(sum); math.Abs(dists[i]) >= 1<<24 {
+			return false
+		}
+	}
+	return true
 }
 
 // scanCodes ranks rows by the walk's distance, and re-scores the nearest.
@@ -75,7 +92,7 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 		src.vectors.Score(s.encoder().Geometry, &s.point, some, s.scores)
 		s.pool.Merge(some, s.scores)
 	}
-	if s.blurred(s.pool) {
+	if s.encoder().Blurs(s.pool.Filled()) {
 		return s.scoreExactly(src, rows)
 	}
 	s.rescore(src, []simd.Entry(s.pool.Filled()), depth)

@@ -62,6 +62,8 @@ type Searcher struct {
 	candidates []simd.Entry
 	rows, ids  []uint32
 	scores     []float32
+	whole      []int16 // the query, if it is bytes
+	sums       [chunk]float32
 	exact      [chunk]float64
 }
 
@@ -71,6 +73,7 @@ type source struct {
 	len, live int
 	vectors   *space.Vectors
 	originals space.Exact
+	bytes     []uint8 // the originals, if they and the query are bytes
 	dead      simd.Bits
 	filter    *fields.Selection
 }
@@ -123,6 +126,11 @@ func (s *Searcher) run() error {
 func (s *Searcher) sources() (base, recent source) {
 	v := s.view
 	base = source{len: v.Base.Rows, live: v.Base.Rows - v.Replaced, vectors: &v.Base.Vectors, originals: v.Originals, dead: v.Dead}
+	if v.Base.Originals.Kind == space.Uint8 && v.Metric != kernels.Cosine {
+		if s.whole = sized(s.whole, len(s.req.Vector)); simd.Whole(s.whole, s.req.Vector) {
+			base.bytes = v.Base.Originals.Data
+		}
+	}
 	if s.req.Filter != nil && base.live > 0 {
 		base.filter = v.Base.Fields.Select(s.req.Filter)
 	}

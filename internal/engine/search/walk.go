@@ -1,6 +1,7 @@
 package search
 
 import (
+	"github.com/cairn-search/cairn/internal/engine/graph"
 	"math"
 
 	"github.com/cairn-search/cairn/internal/simd"
@@ -25,20 +26,23 @@ func (s *Searcher) searchBase(src *source) (rank int, err error) {
 		} else if err := s.ctx.Err(); err != nil {
 			return 0, err
 		}
-		pool := s.walker.Climb(beam, s.req.Expand)
+		pool := s.walker.Climb(s.effort(beam, rank))
 		candidates, reached := s.admit(src, pool[:min(beam, len(pool))])
 		needed := 0
 		switch {
-		case len(pool) < beam:
+		case s.walker.Exhausted():
 			// The walk ran out of graph, so the rest lies where no edge from here leads.
 		case reached == 0:
-			needed = max(2*beam, s.beamFor(2*k*beam/(2*len(candidates)+1)))
-		case s.blurred(pool):
-			needed = 4 * beam
+			rank = max(2*rank, 2*k*min(beam, len(pool))/(2*len(candidates)+1))
+			if needed = s.beamFor(rank); needed > 0 {
+				needed = max(needed, 2*beam)
+			}
+		case s.encoder().Blurs(pool):
+			rank, needed = 4*beam, 4*beam
 		case src.whole():
 			needed = beam
 		default:
-			needed = s.beamFor(reached)
+			rank, needed = reached, s.beamFor(reached)
 		}
 		if needed > 0 && needed <= beam+beam/8 {
 			s.rescore(src, candidates, beam*k/reached)
@@ -47,6 +51,15 @@ func (s *Searcher) searchBase(src *source) (rank int, err error) {
 		beam = needed
 	}
 	return 0, s.scanCodes(src, s.matching(src))
+}
+
+// effort lets a climb stop at the distance where the beam would end for a fairly hard query.
+func (s *Searcher) effort(beam, rank int) graph.Effort {
+	e := graph.Effort{Beam: beam, Expand: s.req.Expand}
+	if spread := s.view.Base.Spread; spread > 0 && rank < beam {
+		e.Rank, e.Reach = rank, float32(math.Pow(float64(beam)/float64(rank), spread))
+	}
+	return e
 }
 
 func (s *Searcher) worthWalking(src *source, beam, matches int) bool {
@@ -71,8 +84,10 @@ func (s *Searcher) startWalk(beam int) {
 	}
 	s.ids = s.ids[:0]
 	s.random.Seed(math.Float64bits(s.req.SquaredNorm), 0)
-	for range max(beam, 16) {
-		s.ids = append(s.ids, uint32(s.random.Uint64()%uint64(base.Nodes)))
+	for i, n := 0, min(max(beam, 16), base.Nodes); i < n; i++ {
+		// One from each of n runs, so that none repeats.
+		low, high := i*base.Nodes/n, (i+1)*base.Nodes/n
+		s.ids = append(s.ids, uint32(low)+uint32(s.random.Uint64()%uint64(high-low)))
 	}
 	s.walker.Seed(s.ids)
 }
@@ -110,8 +125,3 @@ func (s *Searcher) admit(src *source, pool []simd.Entry) ([]simd.Entry, int) {
 	return out, max(k, last, 2*sum/k)
 }
 
-// blurred reports whether all of a pool lies so near the query that rounding decided who is in it.
-func (s *Searcher) blurred(pool []simd.Entry) bool {
-	blur := s.encoder().Blur
-	return blur > 0 && len(pool) > 0 && pool[len(pool)-1].Dist() < blur
-}

@@ -65,7 +65,8 @@ func (c *Curve) beam(recall float64) float64 {
 		if s.Recall < recall {
 			continue
 		}
-		if i == 0 {
+		// A sudden rise may have happened anywhere between two steps.
+		if i == 0 || 1-c.Walk[i-1].Recall > 3*(1-s.Recall) {
 			return float64(s.Beam)
 		}
 		// The share of misses falls about as a power of the beam.

@@ -26,8 +26,10 @@ type Meta struct {
 	Deletes int            `json:"deletes"`
 	Degree  int            `json:"degree,omitempty"`
 	// WalkOnOriginals says that the walk's vectors equal the originals, and are stored once.
-	WalkOnOriginals bool        `json:"walk_on_originals,omitempty"`
-	Calibration     Calibration `json:"calibration,omitempty"`
+	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
+	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
+	Spread      float64     `json:"spread,omitempty"`
+	Calibration Calibration `json:"calibration,omitempty"`
 }
 
 // Data is a snapshot in memory. Without a Model it has no walk, and is always scanned.

@@ -41,8 +41,8 @@ type Encoder struct {
 	// Overlap is the cosine expected between what the axes miss of a query and of a near row. A
 	// query's last coordinate is multiplied by it.
 	Overlap float32 `json:"overlap,omitempty"`
-	// Blur is the distance between codes below which rounding hides their true order.
-	Blur float32 `json:"blur,omitempty"`
+	// Rounded is set if the walk reads codes that rounding has moved.
+	Rounded bool `json:"rounded,omitempty"`
 
 	Shift      []float64 `json:"-"` // Dim
 	Offset     []float32 `json:"-"` // Width
@@ -139,6 +139,22 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 		}
 	}
 	return true
+}
+
+// Blurs reports whether candidates, nearest first, lie so close that rounding decided who is among them.
+func (e *Encoder) Blurs(pool []simd.Entry) bool {
+	if !e.Rounded || len(pool) == 0 {
+		return false
+	}
+	last, width := pool[len(pool)-1].Dist(), float32(min(e.Dim, e.Width))
+	switch e.Geometry {
+	case kernels.Dot:
+		// Rounding moves a product by about 0.3 of the query's length.
+		return len(pool) >= 8 && last-pool[0].Dist() < amplitude
+	case kernels.L1:
+		return last < width
+	}
+	return last < 2*width
 }
 
 // Reach returns the range of a query's codes within which sums of squares fit an int32.

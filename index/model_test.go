@@ -1,0 +1,108 @@
+package index_test
+
+import (
+	"maps"
+	"math/rand/v2"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/synth"
+)
+
+// Writes arrive late, twice and out of order, between builds. The index must equal a map in which the
+// highest version wins.
+func TestIndexMatchesAPlainMap(t *testing.T) {
+	t.Parallel()
+	schema, source, rng := index.Schema{Dim: 4}, synth.New(4, 1), rand.New(rand.NewPCG(7, 7))
+	x, model := must(index.New(schema, nil)), map[string]index.Row{}
+	var history []index.Row
+	var encoder *index.Model
+	for round := range 12 {
+		var batch []index.Row
+		for range rng.IntN(2500) {
+			n := rng.IntN(2000)
+			r := index.Row{ID: strconv.Itoa(n) + strings.Repeat("é", n%5), Deleted: rng.IntN(5) == 0,
+				Version: index.Version{Stamp: int64(round + rng.IntN(4)), Partition: rng.Int32N(3), Offset: int64(len(history))}}
+			if !r.Deleted {
+				r.Vector, r.Fields = source.Next(), map[string]any{"round": int64(round)}
+			}
+			history = append(history, r)
+			if rng.IntN(5) == 0 {
+				r = history[rng.IntN(len(history))]
+			}
+			if old, ok := model[r.ID]; !ok || r.Version.Compare(old.Version) > 0 {
+				model[r.ID] = r
+			}
+			if encoder != nil && !r.Deleted {
+				r.Key = encoder.Encode(r.Vector)
+			}
+			batch = append(batch, r)
+		}
+		before := x.Table()
+		want := tableRows(before)
+		var searching sync.WaitGroup
+		searching.Go(func() {
+			for range 20 {
+				must(x.Search(t.Context(), []float32{0, 0, 0, 0}, index.Query{Fields: []string{"round"}}))
+			}
+		})
+		if err := x.Apply(batch); err != nil {
+			t.Fatal(err)
+		}
+		if searching.Wait(); !reflect.DeepEqual(tableRows(before), want) {
+			t.Fatal("a later write changed a table")
+		}
+		if round%4 == 3 {
+			s := must(index.Load(snapshotBytes(t, schema, x.Table())))
+			x = must(index.New(schema, s))
+			if encoder == nil { // later builds then meet keys from an older model
+				encoder = must(index.LoadModel(must(s.Model().MarshalBinary())))
+			}
+		}
+		if !reflect.DeepEqual(tableRows(x.Table()), model) {
+			t.Fatalf("round %d: the table differs from the map", round)
+		}
+		live := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(r index.Row) bool { return r.Deleted })
+		for id, want := range model {
+			if got, ok := x.Get(id); ok == want.Deleted || ok && !reflect.DeepEqual(got, want) {
+				t.Fatalf("round %d: Get(%q) = %v, %v; want %v", round, id, got, ok, want)
+			}
+		}
+		if x.Stats().Rows != len(live) || recall(t, x, index.L2, live, source.Take(3), index.Query{K: 20, Exact: true}) < 1 ||
+			recall(t, x, index.L2, live, source.Take(20), index.Query{K: 10}) < 0.9 {
+			t.Fatalf("round %d: search or count differs from the map", round)
+		}
+	}
+}
+
+func tableRows(table index.Table) map[string]index.Row {
+	out := map[string]index.Row{}
+	for i := range table.Len() {
+		r := table.Row(i)
+		if !r.Deleted {
+			r.Vector = table.Vector(i, make([]float32, 4))
+		}
+		out[r.ID] = r
+	}
+	return out
+}
+
+func TestBadRowStopsTheWholeApply(t *testing.T) {
+	x := must(index.New(index.Schema{Dim: 1}, nil))
+	for want, bad := range map[string]index.Row{
+		"id is empty":    {Vector: []float32{1}},
+		"limit is 512":   {ID: strings.Repeat("x", 513), Deleted: true},
+		"not UTF-8":      {ID: "\xff", Deleted: true},
+		"limit is 65536": {ID: "b", Vector: []float32{1}, Fields: map[string]any{"text": strings.Repeat("x", 1<<16)}},
+	} {
+		err := x.Apply([]index.Row{{ID: "a", Vector: []float32{1}}, bad})
+		if err == nil || !strings.Contains(err.Error(), want) || x.Stats() != (index.Stats{}) {
+			t.Errorf("got %v and %+v, want %q and no rows", err, x.Stats(), want)
+		}
+	}
+}
