@@ -1,0 +1,59 @@
+package collection_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"flag"
+	"io"
+	"testing"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/internal/collection"
+	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/section"
+)
+
+var huge = flag.Bool("huge", false, "pad the part in TestPaddedPart past 5 GiB, which needs 11 GiB of disk")
+
+// The padding is a skippable section in front, so that the index itself lies at the far end of the file.
+func TestPaddedPart(t *testing.T) {
+	mebibytes := 1
+	if *huge {
+		mebibytes = 5<<10 + 1
+	}
+	ctx, w := t.Context(), ct.New(t, 1, 1)
+	w.Append(0, 1, ct.Puts(0, 50, 0)...)
+	s := load(w, w.Collection, 0)
+	var small bytes.Buffer
+	_, err := build.Write(ctx, &small, w.Catalog().Schema, s.Index.Table(), build.Options{})
+	ct.Must(t, err)
+	format := section.Format{Magic: string(small.Bytes()[:8]), Version: binary.LittleEndian.Uint32(small.Bytes()[8:])}
+	var names []string
+	file, err := format.Parse(small.Bytes(), func(name string) bool { names = append(names, name); return true })
+	ct.Must(t, err)
+
+	tiny, err := collection.NewCache(t.TempDir(), 1) // keeps nothing, so the load downloads
+	ct.Must(t, err)
+	draft, err := w.NewDraft(ctx, tiny, []int{0}, true)
+	ct.Must(t, err)
+	ct.Must(t, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) error {
+		padded := format.NewWriter(out)
+		padded.BeginSkippable("padding")
+		for i := range mebibytes {
+			padded.Append(bytes.Repeat([]byte{byte(i)}, 1<<20))
+		}
+		for _, name := range names {
+			padded.Add(name, file.Verified(name))
+		}
+		_, err := padded.Close()
+		return err
+	}))
+	version, err := draft.Publish(ctx)
+	ct.Must(t, err)
+	draft.Close(ctx)
+	w.Cache = tiny
+	cold := load(w, w.Collection, 0)
+	if w.CheckShard(cold); cold.Version != 1 || version.Size() < int64(mebibytes)<<20 {
+		t.Errorf("loaded version %d, of %d bytes", cold.Version, version.Size())
+	}
+}
