@@ -173,7 +173,7 @@ func TestS3ThroughFaults(t *testing.T) {
 		deny := once(t, "PUT", "partNumber=2", answer(http.StatusForbidden, "AccessDenied"))
 		abort := once(t, "DELETE", "uploadId", func(w http.ResponseWriter, r *http.Request, server http.Handler) { server.ServeHTTP(w, r) })
 		s, _ := meddled(t, cfg, func(w http.ResponseWriter, r *http.Request, server http.Handler) {
-			if r.Method == "DELETE" {
+			if r.Method == http.MethodDelete {
 				abort(w, r, server)
 			} else {
 				deny(w, r, server)
