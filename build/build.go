@@ -17,6 +17,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -34,7 +35,11 @@ type job struct {
 	// order gives each row of the snapshot its number in the table, and deleted each deletion.
 	order, deleted []uint32
 	data           snapshot.Data
-	blankIDs       []uint64 // for calibration, which comes before the ids are gathered
+	// links is the rows in the space where the graph's neighbours are chosen.
+	links space.Vectors
+	// absent is the nodes that are kept out of the graph until they have served to calibrate it.
+	absent   simd.Bits
+	blankIDs []uint64 // for calibration, which comes before the ids are gathered
 }
 
 // Write builds a snapshot of rows and writes it to w. Each row must pass [index.Schema.CheckRow].
@@ -90,11 +95,26 @@ func (j *job) buildWalk(s *survey) error {
 	if ok, err := j.arrange(model); !ok {
 		return err
 	}
-	if err := j.buildGraph(); err != nil {
+	held := j.holdOut()
+	if err := j.buildGraph(s); err != nil {
 		return err
 	}
-	j.stage("calibrating", 0.97)
-	return j.calibrate(choice.depth)
+	j.stage("calibrating", 0.95)
+	queries, err := j.leaveOut(held, choice.depth)
+	if err != nil {
+		return err
+	}
+	linked := j.data.Graph
+	if err := j.finishGraph(); err != nil {
+		return err
+	}
+	if err := j.calibrate(queries); err != nil {
+		return err
+	}
+	j.stage("linking", 0.97)
+	j.setGraph(linked)
+	j.linkIn(queries)
+	return j.finishGraph()
 }
 
 // reader reads the table's vectors. It is for one goroutine.

@@ -17,13 +17,9 @@ const (
 	widestBeam   = 4096
 )
 
-// calibrate measures what effort each recall takes. Each query is a row, searched for through the
-// code that serves, as if that row were not in the graph.
-func (j *job) calibrate(depth float64) error {
-	queries, err := j.leaveOut(depth)
-	if err != nil {
-		return err
-	}
+// calibrate measures what effort each recall takes, through the code that serves. The queries are rows
+// that the graph has never held: hiding a linked node leaves a hole, and recall then looks worse than it is.
+func (j *job) calibrate(queries []leftOut) error {
 	ranks, err := j.rankKeys(queries)
 	if err != nil {
 		return err
@@ -60,10 +56,9 @@ func (j *job) newSearch() func(q *leftOut, req search.Request) ([]search.Found, 
 	// Ties need ids, and here any order of them will do.
 	base := j.data
 	base.IDs.Slots = j.blankIDs
-	view, s := &search.View{Metric: base.Metric, Base: &base, Originals: j.newReader()}, new(search.Searcher)
+	view, s := &search.View{Metric: base.Metric, Base: &base, Originals: j.newReader(), Absent: j.absent}, new(search.Searcher)
 	return func(q *leftOut, req search.Request) ([]search.Found, error) {
 		req.Vector, req.SquaredNorm, req.MaxDistance = q.vector, q.squaredNorm, math.Inf(1)
-		req.LeaveOut, req.Hidden = true, q.node
 		return s.Search(j.ctx, view, req)
 	}
 }

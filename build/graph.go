@@ -5,17 +5,18 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
-	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
-const (
-	usualDegree = 32
-	// dotEdges is how many edges each node gains under inner products.
-	dotEdges = 16
-)
+const usualDegree = 32
 
-func (j *job) buildGraph() error {
+// buildGraph links the nodes that are not absent.
+func (j *job) buildGraph(s *survey) error {
+	if j.links = j.data.Vectors; j.data.Model.Encoder.Geometry == kernels.Dot {
+		if err := j.linkInverted(s); err != nil {
+			return err
+		}
+	}
 	degree := cmp.Or(j.opts.Degree, usualDegree)
 	lists, err := j.findNeighbours(tune("KNN", degree), 0.17, 0.4)
 	if err != nil {
@@ -23,10 +24,7 @@ func (j *job) buildGraph() error {
 	}
 	j.stage("thinning", 0.45)
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
-		if j.opts.Raw {
-			return l.all(lists.list(node).Filled())
-		}
-		return l.thin(lists.list(node).Filled(), degree)
+		return l.choose(lists.list(node).Filled(), degree)
 	})
 	if free(&j.memory, lists.entries); err != nil || j.opts.Raw {
 		return err
@@ -40,26 +38,38 @@ func (j *job) buildGraph() error {
 			return err
 		}
 	}
-	j.stage("linking", 0.8)
-	if j.data.Model.Encoder.Geometry == kernels.Dot {
-		if err := j.addDotEdges(); err != nil {
-			return err
-		}
-	}
-	return j.connect()
+	return nil
 }
 
-// relink replaces the graph with one whose lists come from a function. That sees only the old graph,
-// so the result does not depend on the order of the work.
+// relink replaces the graph with one whose lists come from a function.
 func (j *job) relink(degree int, neighbours func(l *linker, node uint32) []uint32) error {
-	next := graph.Graph{Degree: degree, Edges: allocate[uint32](&j.memory, j.data.Nodes*degree)}
-	err := j.each(j.data.Nodes, 128, func() func(int) {
-		l := j.newLinker()
-		return func(node int) { next.Set(uint32(node), neighbours(l, uint32(node))) }
-	})
-	free(&j.memory, j.data.Graph.Edges)
-	j.data.Graph, j.data.Degree = next, degree
+	next, err := j.newGraph(degree, neighbours)
+	j.setGraph(next)
 	return err
+}
+
+// newGraph makes a graph from a function. That sees only the old graph, so the result does not depend on
+// the order of the work.
+func (j *job) newGraph(degree int, neighbours func(l *linker, node uint32) []uint32) (graph.Graph, error) {
+	next := graph.Graph{Degree: degree, Edges: allocate[uint32](&j.memory, j.data.Nodes*degree)}
+	return next, j.each(j.data.Nodes, 128, func() func(int) {
+		l := j.newLinker()
+		return func(i int) {
+			if node := uint32(i); j.absent.Has(node) {
+				next.Set(node, nil)
+			} else {
+				next.Set(node, neighbours(l, node))
+			}
+		}
+	})
+}
+
+// setGraph makes g the graph, and frees the one that it replaces.
+func (j *job) setGraph(g graph.Graph) {
+	if old := j.data.Graph.Edges; old != nil && &old[0] != &g.Edges[0] {
+		free(&j.memory, old)
+	}
+	j.data.Graph, j.data.Degree = g, g.Degree
 }
 
 // refine searches from each node, which finds neighbours that no leaf held, and thins what it finds.
@@ -78,7 +88,7 @@ func (j *job) refine() error {
 // rows spread in many directions at once.
 func (j *job) chooseDegree() int {
 	l, kept := j.newLinker(), 0
-	nodes := pick(j.data.Nodes, 256, 5)
+	nodes := slices.DeleteFunc(pick(j.data.Nodes, 256, 5), func(node int) bool { return j.absent.Has(uint32(node)) })
 	for _, node := range nodes {
 		kept += len(l.thin(l.around(uint32(node), 96), 96))
 	}
@@ -133,80 +143,4 @@ func (j *job) addReverseEdges() error {
 			}
 		}
 	})
-}
-
-// addDotEdges links each node to the rows that have the largest inner product with it. Those are the
-// answers to queries in its direction, and under L2 they may lie far from it and from each other.
-func (j *job) addDotEdges() error {
-	d := &j.data
-	return j.relink(d.Degree+dotEdges, func(l *linker, node uint32) []uint32 {
-		l.kept = append(l.kept[:0], d.Graph.Neighbours(node)...)
-		v := l.reader.vector(int(node))
-		if !d.Model.Encoder.Query(&l.point, v, kernels.SquaredNorm(v)) {
-			return l.kept
-		}
-		l.table = d.Model.Codebook.Table(l.table, kernels.Dot, l.point.Codes)
-		l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, 2*dotEdges)
-		l.walker.Hide(node)
-		l.walker.Seed(l.kept)
-		l.walker.Seed(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table))
-		room := len(l.kept) + dotEdges
-		for _, e := range l.walker.Climb(graph.Effort{Beam: 2 * dotEdges}) {
-			if len(l.kept) < room && !slices.Contains(l.kept, e.ID()) {
-				l.kept = append(l.kept, e.ID())
-			}
-		}
-		return l.kept
-	})
-}
-
-// connect makes every node reachable from the first. Each node that is not gets an edge from the
-// nearest that is, in place of an edge that nothing depends on.
-func (j *job) connect() error {
-	g, l := &j.data.Graph, j.newLinker()
-	const unreached = simd.MaxRows
-	parent := slices.Repeat([]uint32{unreached}, j.data.Nodes)
-	order := make([]uint32, 0, j.data.Nodes)
-	spread := func(node, from uint32) {
-		at := len(order)
-		parent[node], order = from, append(order, node)
-		for ; at < len(order); at++ {
-			for _, to := range g.Places(order[at]) {
-				if parent[to] == unreached {
-					parent[to], order = order[at], append(order, to)
-				}
-			}
-		}
-	}
-	link := func(from, to uint32) bool {
-		places := g.Places(from)
-		at := len(g.Neighbours(from))
-		if at == len(places) {
-			for at--; at >= 0 && parent[places[at]] == from; {
-				at--
-			}
-		}
-		if at < 0 || parent[from] == unreached {
-			return false
-		}
-		places[at] = to
-		spread(to, from)
-		return true
-	}
-	spread(0, 0)
-	debugf("unreached %d", j.data.Nodes-len(order))
-	for node := range uint32(j.data.Nodes) {
-		if parent[node] != unreached {
-			continue
-		}
-		if err := j.ctx.Err(); err != nil {
-			return err
-		}
-		// Every node before this one is reached by now, and the last of them is near in key order.
-		near := l.around(node, g.Degree, node-1)
-		if !slices.ContainsFunc(near, func(e simd.Entry) bool { return parent[e.ID()] != unreached && link(e.ID(), node) }) {
-			link(order[len(order)-1], node) // nothing depends on the node reached last
-		}
-	}
-	return nil
 }

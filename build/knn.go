@@ -17,7 +17,7 @@ type knn struct {
 
 func (l *knn) list(node uint32) simd.Pool { return l.entries[int(node)*l.k:][:l.k] }
 
-// linkMetric is the distance between nodes. Inner products are no distance, so their graph starts as L2's.
+// linkMetric is the distance between nodes. Under cosine and inner products, the rows are placed so that L2 serves.
 func (j *job) linkMetric() kernels.Metric {
 	if j.data.Metric == kernels.L1 {
 		return kernels.L1
@@ -41,7 +41,7 @@ func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
 		trees = trees[:min(len(trees), count-done)]
 		j.stage("finding neighbours", from+(until-from)*float64(done+len(trees))/float64(count))
 		err := j.each(len(trees), 1, func() func(int) {
-			s := splitter{ctx: j.ctx, vectors: &j.data.Vectors, leafSize: cmp.Or(j.opts.LeafSize, tune("LEAF", 256)), sample: splitSample}
+			s := splitter{ctx: j.ctx, vectors: &j.links, absent: j.absent, leafSize: cmp.Or(j.opts.LeafSize, tune("LEAF", 256)), sample: splitSample}
 			if j.opts.Raw {
 				s.sample = nodes
 			}
@@ -62,7 +62,7 @@ func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
 func (j *job) compareLeaves(t *tree, lists *knn) error {
 	far := float32(math.Inf(1))
 	return j.each(len(t.ends), 4, func() func(int) {
-		packed, p := j.data.Vectors, new(space.Point)
+		packed, p := j.links, new(space.Point)
 		packed.Data = nil
 		var dists []float32
 		return func(leaf int) {
@@ -72,10 +72,10 @@ func (j *job) compareLeaves(t *tree, lists *knn) error {
 			}
 			members := t.members[start:t.ends[leaf]]
 			n := len(members)
-			j.data.Vectors.Prefetch(members)
+			j.links.Prefetch(members)
 			packed.Data, dists = packed.Data[:0], sized(dists, n*n+n)
 			for _, node := range members {
-				packed.Data = append(packed.Data, j.data.Vectors.Row(int(node))...)
+				packed.Data = append(packed.Data, j.links.Row(int(node))...)
 			}
 			for a, node := range members {
 				simd.Prefetch(lists.entries, lists.k, members[a:a+1])

@@ -37,8 +37,8 @@ func (j *job) newLinker() *linker {
 // around returns the nodes nearest to a node, by a walk from its neighbours and any other seeds.
 func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 	d := &l.job.data
-	d.Vectors.Load(&l.point, node)
-	l.walker.Start(&d.Graph, &d.Vectors, l.metric, &l.point, beam)
+	l.job.links.Load(&l.point, node)
+	l.walker.Start(&d.Graph, &l.job.links, l.metric, &l.point, beam)
 	l.walker.Hide(node)
 	l.walker.Seed(d.Graph.Places(node))
 	l.walker.Seed(seeds)
@@ -47,7 +47,7 @@ func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 
 // ranked returns about n of others, those nearest to a node.
 func (l *linker) ranked(node uint32, others []uint32, n int) []simd.Entry {
-	vectors := &l.job.data.Vectors
+	vectors := &l.job.links
 	vectors.Load(&l.point, node)
 	l.dists = sized(l.dists, len(others))
 	vectors.Score(l.metric, &l.point, others, l.dists)
@@ -65,9 +65,17 @@ func (l *linker) all(candidates []simd.Entry) []uint32 {
 	return l.ids
 }
 
+// choose returns the neighbours for a node's list.
+func (l *linker) choose(candidates []simd.Entry, degree int) []uint32 {
+	if l.job.opts.Raw {
+		return l.all(candidates)
+	}
+	return l.thin(candidates, degree)
+}
+
 // thin keeps candidates, nearest first, and drops those that a walk would reach through one kept.
 func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
-	vectors := &l.job.data.Vectors
+	vectors := &l.job.links
 	ids := l.all(candidates)
 	l.kept, l.dists, l.between = l.kept[:0], sized(l.dists, len(ids)), sized(l.between, len(ids))
 	for i, e := range candidates {

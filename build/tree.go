@@ -9,6 +9,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -28,6 +29,7 @@ const (
 type splitter struct {
 	ctx      context.Context
 	vectors  *space.Vectors
+	absent   simd.Bits
 	leafSize int
 	sample   int // how many members decide a split
 	rng      *rand.Rand
@@ -41,9 +43,11 @@ type splitter struct {
 }
 
 func (s *splitter) grow(t *tree, seed int) {
-	s.rng, t.ends = seeded(seed), t.ends[:0]
-	for i := range t.members {
-		t.members[i] = uint32(i)
+	s.rng, t.ends, t.members = seeded(seed), t.ends[:0], t.members[:0]
+	for node := range uint32(len(t.place)) {
+		if !s.absent.Has(node) {
+			t.members = append(t.members, node)
+		}
 	}
 	s.divide(t, 0, len(t.members))
 	for i, node := range t.members {

@@ -16,7 +16,7 @@ const (
 	truthBlock = 16 << 10
 )
 
-// leftOut is a node that serves as a query, with its true neighbours apart from itself and its twins.
+// leftOut is a node that serves as a query, with its true neighbours among the rows in the graph.
 type leftOut struct {
 	node        uint32
 	vector      []float32
@@ -26,12 +26,21 @@ type leftOut struct {
 	spread      float64 // see snapshot.Meta; zero if unknown
 }
 
-// leaveOut picks queries and finds their neighbours without the graph. It scans the walk's vectors and
+// holdOut picks the nodes that stay out of the graph for now.
+func (j *job) holdOut() []int {
+	nodes := pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/8), 6)
+	j.absent = simd.NewBits(j.data.Nodes)
+	for _, node := range nodes {
+		j.absent.Add(uint32(node))
+	}
+	return nodes
+}
+
+// leaveOut makes queries of nodes, and finds their neighbours without the graph. It scans the walk's vectors and
 // measures the nearest truly, going several times as deep as the pilot found necessary.
-func (j *job) leaveOut(depth float64) ([]leftOut, error) {
+func (j *job) leaveOut(nodes []int, depth float64) ([]leftOut, error) {
 	d := &j.data
 	j.blankIDs = allocate[uint64](&j.memory, d.Rows)
-	nodes := pick(d.Nodes, min(leftOutRows, d.Nodes/4), 6)
 	queries, k := make([]leftOut, len(nodes)), calibratedKs[len(calibratedKs)-1]
 	trusted, keep := depth < pilotDepth, int(depth/pilotK*2.5*float64(k))
 	return queries, j.ranges(len(nodes), truthBatch, func() func(int, int) error {
@@ -92,7 +101,7 @@ func (j *job) scanVectors(batch []leftOut, pools []simd.Pool) {
 func (j *job) measureTruly(r *reader, q *leftOut, pool []simd.Entry, k int) []neighbour {
 	list, dist := make([]neighbour, 0, len(pool)), make([]float64, 1)
 	for _, e := range pool {
-		if j.data.NodeOf(e.ID()) != q.node {
+		if !j.absent.Has(j.data.NodeOf(e.ID())) {
 			r.Score(j.data.Metric, q.vector, []uint32{e.ID()}, dist)
 			list = append(list, neighbour{dist[0], e.ID()})
 		}

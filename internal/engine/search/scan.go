@@ -31,8 +31,8 @@ func (s *Searcher) matching(src *source) []uint32 {
 	if src.dead != nil {
 		s.rows = slices.DeleteFunc(s.rows, src.dead.Has)
 	}
-	if s.req.LeaveOut {
-		s.rows = slices.DeleteFunc(s.rows, func(row uint32) bool { return s.view.Base.NodeOf(row) == s.req.Hidden })
+	if absent := s.view.Absent; absent != nil {
+		s.rows = slices.DeleteFunc(s.rows, func(row uint32) bool { return absent.Has(s.view.Base.NodeOf(row)) })
 	}
 	return s.rows
 }

@@ -25,6 +25,8 @@ type View struct {
 	Dead      simd.Bits // replaced rows of the base; nil if there are none
 	Replaced  int
 	Tail      *tail.Tail
+	// Absent is nodes that a build has not linked in yet. They and their twins are never found.
+	Absent simd.Bits
 }
 
 // Request is a checked query, with its defaults filled in.
@@ -39,9 +41,6 @@ type Request struct {
 	MaxDistance float64
 	Expand      int
 	RandomSeeds bool
-	// LeaveOut makes the search ignore the node Hidden and its twins, for calibration.
-	LeaveOut bool
-	Hidden   uint32
 }
 
 // Searcher holds the memory that a search needs, to reuse it. It is for one goroutine.

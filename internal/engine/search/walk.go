@@ -3,6 +3,7 @@ package search
 import (
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"math"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/simd"
 )
@@ -75,21 +76,27 @@ func (s *Searcher) worthWalking(src *source, beam, matches int) bool {
 func (s *Searcher) startWalk(beam int) {
 	base := s.view.Base
 	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, beam)
-	if s.req.LeaveOut {
-		s.walker.Hide(s.req.Hidden)
+	var seeds []uint32
+	if s.req.RandomSeeds {
+		seeds = s.randomNodes(min(max(beam, 16), base.Nodes))
+	} else {
+		seeds = s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table)
 	}
-	if !s.req.RandomSeeds {
-		s.walker.Seed(s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table))
-		return
+	if s.view.Absent != nil {
+		seeds = slices.DeleteFunc(seeds, s.view.Absent.Has)
 	}
+	s.walker.Seed(seeds)
+}
+
+// randomNodes picks one node from each of n runs, so that none repeats. A query always gets the same.
+func (s *Searcher) randomNodes(n int) []uint32 {
 	s.ids = s.ids[:0]
 	s.random.Seed(math.Float64bits(s.req.SquaredNorm), 0)
-	for i, n := 0, min(max(beam, 16), base.Nodes); i < n; i++ {
-		// One from each of n runs, so that none repeats.
-		low, high := i*base.Nodes/n, (i+1)*base.Nodes/n
+	for i := range n {
+		low, high := i*s.view.Base.Nodes/n, (i+1)*s.view.Base.Nodes/n
 		s.ids = append(s.ids, uint32(low)+uint32(s.random.Uint64()%uint64(high-low)))
 	}
-	s.walker.Seed(s.ids)
+	return s.ids
 }
 
 // admit returns the rows that qualify among the pool's nodes and their twins. The second result is the

@@ -1,0 +1,95 @@
+package build
+
+import (
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// finishGraph adds the edges that a search needs beyond those between neighbours.
+func (j *job) finishGraph() error {
+	if j.opts.Raw {
+		return nil
+	}
+	if j.data.Model.Encoder.Geometry == kernels.Dot {
+		if err := j.addDotEdges(); err != nil {
+			return err
+		}
+	}
+	return j.connect()
+}
+
+// linkIn adds the left-out nodes to the graph, one at a time.
+func (j *job) linkIn(queries []leftOut) {
+	g, l := &j.data.Graph, j.newLinker()
+	clear(j.absent)
+	for _, q := range queries {
+		g.Set(q.node, l.choose(l.around(q.node, 2*g.Degree, j.data.NodeOf(q.truth[0].row)), g.Degree))
+		for _, other := range g.Neighbours(q.node) {
+			if own := g.Neighbours(other); len(own) < g.Degree {
+				g.Places(other)[len(own)] = q.node
+			} else {
+				g.Set(other, l.all(l.ranked(other, append(slices.Clone(own), q.node), g.Degree)))
+			}
+		}
+	}
+}
+
+// connect makes every node reachable from the first. Each node that is not gets an edge from the
+// nearest that is, in place of an edge that nothing depends on.
+func (j *job) connect() error {
+	g, l := &j.data.Graph, j.newLinker()
+	const unreached = simd.MaxRows
+	parent := slices.Repeat([]uint32{unreached}, j.data.Nodes)
+	order := make([]uint32, 0, j.data.Nodes)
+	spread := func(node, from uint32) {
+		at := len(order)
+		parent[node], order = from, append(order, node)
+		for ; at < len(order); at++ {
+			for _, to := range g.Places(order[at]) {
+				if parent[to] == unreached {
+					parent[to], order = order[at], append(order, to)
+				}
+			}
+		}
+	}
+	link := func(from, to uint32) bool {
+		places := g.Places(from)
+		at := len(g.Neighbours(from))
+		if at == len(places) {
+			for at--; at >= 0 && parent[places[at]] == from; {
+				at--
+			}
+		}
+		if at < 0 {
+			return false
+		}
+		places[at] = to
+		spread(to, from)
+		return true
+	}
+	for node := range uint32(j.data.Nodes) {
+		if parent[node] != unreached || j.absent.Has(node) {
+			continue
+		}
+		if len(order) == 0 {
+			spread(node, node)
+			debugf("unreached %d", j.data.Nodes-len(order))
+			continue
+		}
+		if err := j.ctx.Err(); err != nil {
+			return err
+		}
+		// The last reached node before this one is near in key order.
+		before := node - 1
+		for parent[before] == unreached {
+			before--
+		}
+		near := l.around(node, g.Degree, before)
+		if !slices.ContainsFunc(near, func(e simd.Entry) bool { return parent[e.ID()] != unreached && link(e.ID(), node) }) {
+			link(order[len(order)-1], node) // nothing depends on the node reached last
+		}
+	}
+	return nil
+}
