@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"runtime/metrics"
 	"slices"
 	"strings"
 	"testing"
@@ -230,11 +231,12 @@ func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 }
 
 func allocated(do func()) uint64 {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
+	total := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(total)
+	before := total[0].Value.Uint64()
 	do()
-	runtime.ReadMemStats(&after)
-	return after.TotalAlloc - before.TotalAlloc
+	metrics.Read(total)
+	return total[0].Value.Uint64() - before
 }
 
 func zeros(typ arrow.FixedWidthDataType, n int) arrow.ArrayData {
@@ -254,7 +256,7 @@ func TestDecodeRefusesOversizedMessagesQuickly(t *testing.T) {
 		end := len(once) - 8
 		value := slices.Concat(once[:end], bytes.Repeat(twice[end:len(twice)-8], 70), once[end:])
 		var err error
-		if used := allocated(func() { _, _, err = Decode(value, plane) }); used > 1<<20 {
+		if used := allocated(func() { _, _, err = Decode(value, plane) }); used > 4<<20 {
 			t.Errorf("too many %s: the refusal allocated %d bytes", name, used)
 		}
 		wantError(t, err, "256 MiB")

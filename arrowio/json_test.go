@@ -2,6 +2,7 @@ package arrowio
 
 var jsonCases = []textCase{
 	{name: "lines", text: `{"id": 7, "vector": [0.5, -2]}` + "\n\n" + `{"vector": [3, 4e-3], "id": "8"}`, rows: withIDs},
+	{name: "lines with a comment", text: `{"id": 7, "vector": [0.5, -2]}` + "\n// next\n" + `{"id": 8, "vector": [3, 4e-3]}`, rows: withIDs},
 	{name: "joined lines", text: `{"id": 7, "vector": [0.5, -2]}{"id": 8, "vector": [3, 4e-3]}` + "\n", rows: withIDs},
 	{name: "array", text: "// made by hand\n[\n" + `{"ID": 7.0, "Embedding": [0.5, -2],},` + "\n" + `{"ID": 8, "Embedding": ["3", "0.004"]},` + "\n]", rows: withIDs},
 	{name: "indented objects", text: "{\n \"id\": 7,\n \"vector\": [\n  0.5,\n  -2\n ]\n}\n{\n \"id\": 8,\n \"vector\": \"[3, 0.004]\"\n}\n", rows: withIDs},

@@ -131,7 +131,7 @@ func (r *Reader) openCSV(format string, decode func() (io.Reader, error), opts O
 		return nil, err
 	}
 	dialect := csvfile.Dialect{Delimiter: opts.Delimiter, Decimal: opts.Decimal, Header: opts.Header, TextColumns: opts.TextColumns}
-	if format == "tsv" && dialect.Delimiter == "" {
+	if format == "tsv" && opts.Format != "" && dialect.Delimiter == "" {
 		dialect.Delimiter = "tab"
 	}
 	return csvfile.Open(func() (io.Reader, error) {

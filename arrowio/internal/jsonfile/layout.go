@@ -38,8 +38,8 @@ func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
 		return lines(s), nil // of which the first is broken
 	case c == '[' || first(afterValue) == '{' && len(afterValue) < len(s.Rest):
 		return sequence(s), nil
-	case whole != nil && first(after) != 0 && first(after) != '`' && first(after) != '/':
-		return lines(s), nil // of which the second is broken
+	case whole != nil && hasMore(after):
+		return lines(s), nil // of which the second is broken, or a comment
 	}
 	firstLine := s.Line
 	saved, err := spool.Save(s)
@@ -47,6 +47,11 @@ func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
 		return nil, err
 	}
 	return (&document{file: saved, line: firstLine, opts: opts}).split()
+}
+
+func hasMore(rest []byte) bool {
+	_, ok := scanner{text.NewBuffer(bytes.NewReader(rest), 1, 4096)}.peek()
+	return ok
 }
 
 // lines reads a row from each line, so a bad one costs only itself.

@@ -1,0 +1,73 @@
+//go:build integration
+
+package arrowio
+
+import (
+	"bytes"
+	"math"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/teststack"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func TestFilesFromPython(t *testing.T) {
+	dir := t.TempDir()
+	exported := index.Rows{
+		row(0, "007", values{"n": int64(-1), "big": uint64(math.MaxUint64), "at": time.Unix(1, 1).UTC(), "tags": []string{"a", "b"}}, 0.1, 2),
+		row(0, "é", values{"n": int64(2), "big": uint64(math.MaxUint64), "x": 0.5, "ok": true, "tags": []string{}, "s": ""}, 3, 4),
+	}
+	if err := os.Mkdir(filepath.Join(dir, "exports"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	for format, name := range map[string]string{"jsonl": "want.jsonl", "arrow": "cairn.arrow", "parquet": "cairn.parquet"} {
+		if err := os.WriteFile(filepath.Join(dir, "exports", name), export(t, format, 2, exported), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if out, err := exec.CommandContext(t.Context(), must(teststack.Tool("python")), "testdata/write_files.py", dir).CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	for _, folder := range []string{"typed", "rare", "text", "matrices", "exports"} {
+		want := read(bytes.NewReader(must(os.ReadFile(filepath.Join(dir, folder, "want.jsonl")))), "want.jsonl", Options{}).rows
+		if len(want) == 0 {
+			t.Fatalf("%s has no rows to compare with", folder)
+		}
+		for _, file := range must(os.ReadDir(filepath.Join(dir, folder))) {
+			t.Run(folder+"/"+file.Name(), func(t *testing.T) {
+				checkPythonFile(t, must(os.ReadFile(filepath.Join(dir, folder, file.Name()))), file.Name(), want)
+			})
+		}
+	}
+}
+
+func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {
+	dim := len(want[0].Vector)
+	outcomes := []outcome{read(bytes.NewReader(data), name, Options{Dim: dim}), read(pipe(data), "", Options{})}
+	if filepath.Ext(name) == ".arrows" {
+		rows, _, err := Decode(data, index.Schema{Dim: dim})
+		outcomes = append(outcomes, outcome{rows: rows, err: err})
+	}
+	for _, o := range outcomes {
+		if o.err != nil || len(o.rows) != len(want) {
+			t.Fatalf("%d of %d rows, error %v, bad rows %.200q", len(o.rows), len(want), o.err, o.bad[:min(3, len(o.bad))])
+		}
+		for i, got := range o.rows {
+			if got.Version = (index.Version{}); !reflect.DeepEqual(got, want[i]) {
+				t.Fatalf("row %d\n got %s\nwant %s", i, show(o.rows[i:i+1]), show(want[i:i+1]))
+			}
+		}
+	}
+}
