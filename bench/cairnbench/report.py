@@ -109,7 +109,7 @@ def plot(results: Results, path: Path) -> None:
             (legend[name],) = axes.plot(
                 [p["recall"] for p in shown],
                 [p["qps"] for p in shown],
-                color="black" if name == "cairn" else f"C{names.index(name) - 1 + 10}",
+                color="black" if name == "cairn" else f"C{names.index(name)}",
                 linewidth=2.4 if name == "cairn" else 1.2,
                 marker="os^vD"[names.index(name) % 5],
                 markersize=3,

@@ -64,5 +64,7 @@ class Runner:
     def bench(self, data: Dataset, *flags: object, kernels: str = "") -> dict[str, Any]:
         if not self.cairn.exists():
             raise BenchError(f"{self.cairn} is missing: run `make build`")
-        command = [str(part) for part in (self.cairn, "bench", data.folder, "--json", *flags)]
+        # A direct child would count this process's peak memory as its own.
+        shell = ("sh", "-c", '"$@"; exit', "sh")
+        command = list(map(str, (*shell, self.cairn, "bench", data.folder, "--json", *flags)))
         return dict(run_json("cairn bench", command, {"CAIRN_KERNELS": kernels} if kernels else {}))
