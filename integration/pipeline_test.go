@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/objectstore"
 )
 
 func TestPipeline(t *testing.T) {
@@ -111,4 +113,40 @@ func TestKilledWorkerKeepsEveryRowOnce(t *testing.T) {
 	d.start("query") // from the store alone
 	d.checkRows()
 	d.cairn("verify")
+}
+
+// TestRestoreFromCopy follows the backup and restore of docs/operations.md.
+func TestRestoreFromCopy(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, "restored", stack.Env("original"))
+	ingest, query := d.start("ingest"), d.start("query")
+	d.load(0, 300)
+	d.cairn("build")
+	d.load(200, 400)
+
+	ctx := t.Context()
+	bucket, err := objectstore.Open("s3://"+teststack.Bucket, stack.S3.Config())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, part := range []string{"original/catalogs/", "original/data/"} {
+		for object, err := range bucket.List(ctx, part, "") {
+			data, _, getErr := bucket.Get(ctx, object.Key)
+			if err := errors.Join(err, getErr, bucket.Create(ctx, strings.Replace(object.Key, "original", "copy", 1), data)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		d.load(350, 450) // writes go on during the copy, and after it
+	}
+	d.delete(0, 100)
+	if err := errors.Join(ingest.Stop(), query.Stop()); err != nil {
+		t.Fatal(err)
+	}
+
+	d.env = stack.Env("copy")
+	d.cairn("verify")
+	d.start("ingest")
+	d.start("query")
+	d.await(func(s collectionStatus) bool { return s.Lag == 0 })
+	d.checkRows()
 }

@@ -83,9 +83,7 @@ func newTrial(t *testing.T) *trial {
 		}
 	}}
 
-	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+name, objectstore.Config{
-		Endpoint: r.S3.URL, Region: teststack.Region, AccessKey: r.S3.AccessKey, SecretKey: r.S3.SecretKey,
-	})
+	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.S3.Config())
 	r.must(err)
 	r.data, err = collection.Open(ctx, store, name)
 	r.must(err)

@@ -10,6 +10,8 @@ import (
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
+
+	"github.com/cairn-search/cairn/objectstore"
 )
 
 // The bucket that every S3 server starts with, and its region.
@@ -65,6 +67,11 @@ func StartS3(dir string, certs *Certs) (*S3, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// Config returns what objectstore.Open needs for a server without TLS.
+func (s *S3) Config() objectstore.Config {
+	return objectstore.Config{Endpoint: s.URL, Region: Region, AccessKey: s.AccessKey, SecretKey: s.SecretKey}
 }
 
 // Env returns the settings that keep a Cairn store under prefix in the bucket.
