@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -24,6 +23,11 @@ type ingestResult struct {
 	Ingest     float64 `json:"ingest_per_second"`
 	Copy       float64 `json:"copy_per_second"`
 	Ratio      float64 `json:"ratio"`
+	// MessageBytes is the size of a vector in Kafka, with its id.
+	MessageBytes float64 `json:"message_bytes_per_vector"`
+	// FirstSegment is how much of Seconds passed before the first segment, the worker's start included.
+	Seconds      float64 `json:"seconds"`
+	FirstSegment float64 `json:"first_segment_seconds"`
 }
 
 // loadMain fills the main collection. Nothing is built yet, so this is ingest without a model.
@@ -63,7 +67,7 @@ func (r *rig) load(ctx context.Context, name string, shards int) (client.Receipt
 	if err != nil {
 		return nil, err
 	}
-	if err := r.ingest(ctx, name, end); err != nil {
+	if _, err := r.ingest(ctx, name, end); err != nil {
 		return nil, err
 	}
 	return end, r.stopWorkers()
@@ -81,11 +85,12 @@ func (r *rig) race(ctx context.Context, name string, result ingestResult) (clien
 	}
 	// The plain consumer gets the better of two tries, and warms Kafka and the page cache for both.
 	for range 2 {
-		took, err := r.copyTopic(ctx, name, from, end)
+		took, size, err := r.copyTopic(ctx, name, from, end)
 		if err != nil {
 			return nil, fmt.Errorf("the plain consumer: %w", err)
 		}
 		result.Copy = max(result.Copy, float64(len(r.data.rows))/took.Seconds())
+		result.MessageBytes = float64(size) / float64(len(r.data.rows))
 	}
 	if result.Searchable {
 		if _, err := r.startQuery(ctx, name); err != nil {
@@ -93,7 +98,8 @@ func (r *rig) race(ctx context.Context, name string, result ingestResult) (clien
 		}
 	}
 	start := time.Now()
-	if err := r.ingest(ctx, name, end); err != nil {
+	first, err := r.ingest(ctx, name, end)
+	if err != nil {
 		return nil, err
 	}
 	if result.Searchable {
@@ -101,49 +107,55 @@ func (r *rig) race(ctx context.Context, name string, result ingestResult) (clien
 			return nil, err
 		}
 	}
-	result.Ingest = float64(len(r.data.rows)) / time.Since(start).Seconds()
+	result.Seconds, result.FirstSegment = time.Since(start).Seconds(), first.Sub(start).Seconds()
+	result.Ingest = float64(len(r.data.rows)) / result.Seconds
 	result.Ratio = result.Ingest / result.Copy
 	r.report.Ingest = append(r.report.Ingest, result)
 	fmt.Printf("\nIngest %s a model, until %s: %.0f vectors/s; plain copy %.0f; ratio %.2f\n",
 		map[bool]string{false: "without", true: "with"}[result.Model],
 		map[bool]string{false: "the segments are stored", true: "a query worker has every row"}[result.Searchable],
 		result.Ingest, result.Copy, result.Ratio)
+	fmt.Printf("  %.0f bytes a vector; %.2f s, of which %.2f s until the first segment\n", result.MessageBytes, result.Seconds, result.FirstSegment)
 	return end, r.stopWorkers()
 }
 
-// ingest starts an ingest worker, and waits until it has announced segments up to end.
-func (r *rig) ingest(ctx context.Context, name string, end client.Receipt) error {
+// ingest starts an ingest worker, and waits until it has announced segments up to end. It returns
+// when the first one came.
+func (r *rig) ingest(ctx context.Context, name string, end client.Receipt) (first time.Time, err error) {
 	ctx, cancel := context.WithTimeout(ctx, teststack.Patience)
 	defer cancel()
 	sub, err := r.nats.SubscribeSync(protocol.Subject(name, protocol.OpSegment))
 	if err != nil {
-		return err
+		return first, err
 	}
 	defer func() { _ = sub.Unsubscribe() }()
 	if err := r.nats.Flush(); err != nil {
-		return err
+		return first, err
 	}
 	worker, err := r.startIngest(name)
 	if err != nil {
-		return err
+		return first, err
 	}
 	for stored := (client.Receipt{}); !stored.Covers(end); {
 		msg, err := sub.NextMsgWithContext(ctx)
 		if err != nil {
-			return fmt.Errorf("segments reach %v of %v: %w\n%s", stored, end, err, worker.Tail())
+			return first, fmt.Errorf("segments reach %v of %v: %w\n%s", stored, end, err, worker.Tail())
 		}
 		var s protocol.Segment
 		if err := protocol.Decode(msg.Data, &s); err != nil {
-			return err
+			return first, err
+		}
+		if len(stored) == 0 {
+			first = time.Now()
 		}
 		stored.Merge(client.Receipt{s.Partition: s.Next})
 	}
-	return nil
+	return first, nil
 }
 
 // copyTopic is the plain consumer. It reads all partitions at once and stores the values unread,
-// in large objects, fetching the next while one uploads. It returns how long that took.
-func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, end client.Receipt) (time.Duration, error) {
+// in large objects, fetching the next while one uploads. It returns the time and the bytes.
+func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, end client.Receipt) (time.Duration, int64, error) {
 	const prefix = "copies/"
 	start := time.Now()
 	group, groupCtx := errgroup.WithContext(ctx)
@@ -166,7 +178,7 @@ func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, en
 		})
 	}
 	if err := group.Wait(); err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	took := time.Since(start)
 	var copied int64
@@ -176,11 +188,10 @@ func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, en
 			err = r.store.Delete(ctx, object.Key)
 		}
 		if err != nil {
-			return 0, err
+			return 0, 0, err
 		}
 	}
-	slog.Info("copied the topic", "bytes", copied, "took", took)
-	return took, nil
+	return took, copied, nil
 }
 
 func fetchObjects(ctx context.Context, reader *stream.Reader, end int64, objects chan<- []byte) error {

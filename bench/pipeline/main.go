@@ -32,6 +32,7 @@ type options struct {
 	partitions int
 	rate       int
 	phase      time.Duration
+	narrow     bool
 	json       string
 }
 
@@ -45,6 +46,7 @@ func main() {
 	flag.IntVar(&o.partitions, "partitions", 4, "partitions of each topic")
 	flag.IntVar(&o.rate, "rate", 10000, "vectors written each second while freshness is measured")
 	flag.DurationVar(&o.phase, "phase", 10*time.Second, "length of a freshness phase; a throughput turn takes a tenth of it")
+	flag.BoolVar(&o.narrow, "narrow", false, "load through the Go client, which sends the narrowest exact type, and not as float32")
 	flag.StringVar(&o.json, "json", "", "also write the figures to this `file`")
 	echoReply := flag.String("echo", "", "serve this `reply` as the bare NATS responder, which the nats part starts")
 	flag.Parse()

@@ -175,20 +175,6 @@ func (r *rig) serving(ctx context.Context, name string) (int, error) {
 	return len(slices.DeleteFunc(workers, func(w protocol.Worker) bool { return w.State != protocol.Serving })), err
 }
 
-// produce writes every row of the data set to Kafka.
-func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) {
-	const batchBytes = 16 << 20
-	all := client.Receipt{}
-	for rows := range slices.Chunk(r.data.rows, batchBytes/(4*r.data.Dim)) {
-		receipt, err := r.client.Put(ctx, name, rows)
-		if err != nil {
-			return nil, err
-		}
-		all.Merge(receipt)
-	}
-	return all, nil
-}
-
 // awaitRows waits until some writes are searchable, and checks that no row is lost or doubled.
 func (r *rig) awaitRows(ctx context.Context, name string, after client.Receipt) (*client.Status, error) {
 	status, err := r.client.Status(ctx, name, after)

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/apache/arrow/go/v17/arrow"
+	"github.com/apache/arrow/go/v17/arrow/array"
+	"github.com/apache/arrow/go/v17/arrow/ipc"
+	"github.com/apache/arrow/go/v17/arrow/memory"
+
+	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// produce writes every row of the data set to Kafka.
+func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) {
+	// Enough for a message of 512 KiB in float32 to each partition, which every broker accepts.
+	batch := r.partitions * max(1, (512<<10)/(4*r.data.Dim+16))
+	put := r.putFloat32
+	if r.narrow {
+		put, batch = r.client.Put, 8*batch // it cuts its own messages
+	}
+	all := client.Receipt{}
+	for rows := range slices.Chunk(r.data.rows, batch) {
+		receipt, err := put(ctx, name, rows)
+		if err != nil {
+			return nil, err
+		}
+		all.Merge(receipt)
+	}
+	return all, nil
+}
+
+// putFloat32 writes as most producers do. The Go client would send whole numbers as bytes.
+func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (client.Receipt, error) {
+	byPartition := map[int][]client.Row{}
+	for _, row := range rows {
+		p := protocol.PartitionOf(row.ID, r.partitions)
+		byPartition[p] = append(byPartition[p], row)
+	}
+	receipt := client.Receipt{}
+	for p, rows := range byPartition {
+		value, err := float32Message(rows)
+		if err != nil {
+			return nil, err
+		}
+		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, value); err != nil {
+			return nil, err
+		}
+	}
+	return receipt, nil
+}
+
+func float32Message(rows []client.Row) ([]byte, error) {
+	schema := arrow.NewSchema([]arrow.Field{
+		{Name: "id", Type: arrow.BinaryTypes.String},
+		{Name: "vector", Type: arrow.FixedSizeListOf(int32(len(rows[0].Vector)), arrow.PrimitiveTypes.Float32)},
+	}, nil)
+	b := array.NewRecordBuilder(memory.DefaultAllocator, schema)
+	ids, vectors := b.Field(0).(*array.StringBuilder), b.Field(1).(*array.FixedSizeListBuilder)
+	elements := vectors.ValueBuilder().(*array.Float32Builder)
+	elements.Reserve(len(rows) * len(rows[0].Vector))
+	for _, row := range rows {
+		ids.Append(row.ID)
+		vectors.Append(true)
+		elements.AppendValues(row.Vector, nil)
+	}
+	var value bytes.Buffer
+	w := ipc.NewWriter(&value, ipc.WithSchema(schema))
+	err := errors.Join(w.Write(b.NewRecord()), w.Close())
+	return value.Bytes(), err
+}
