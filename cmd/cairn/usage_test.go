@@ -79,7 +79,9 @@ func TestBench(t *testing.T) {
 	s.write("query.fvecs", string(point(-1)))
 	s.write("truth.ivecs", string(truth))
 	s.write("metric", "l2\n")
-	report := decode[struct{ Points []struct{ Recall, QPS float64 } }](t, s.ok("bench", ".", "--json"))
+	report := decode[struct {
+		Points []struct{ Recall, QPS float64 }
+	}](t, s.ok("bench", ".", "--json"))
 	if len(report.Points) == 0 || report.Points[0].Recall != 1 || report.Points[0].QPS <= 0 {
 		t.Errorf("got %+v", report)
 	}

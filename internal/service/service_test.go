@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -129,4 +130,36 @@ func TestHTTPEndpoints(t *testing.T) {
 	terminate()
 	expect("/readyz", 503, "stopping")
 	expect("/healthz", 200, "ok")
+}
+
+type fakeWorker struct {
+	Worker
+	run func(context.Context) error
+}
+
+func (w *fakeWorker) Run(ctx context.Context, _ *Runtime) error { return w.run(ctx) }
+
+func TestWorkerExitCodes(t *testing.T) {
+	terminated := func(ctx context.Context) error {
+		if err := syscall.Kill(syscall.Getpid(), syscall.SIGTERM); err != nil {
+			return err
+		}
+		<-ctx.Done()
+		return ctx.Err()
+	}
+	for _, c := range []struct {
+		run  func(context.Context) error
+		code int
+		said string
+	}{
+		{terminated, 0, `"msg":"stopped"`},
+		{func(context.Context) error { return context.Canceled }, 1, `"msg":"failed"`},
+		{func(context.Context) error { return config.Usagef("no store") }, 2, "worker: no store"},
+	} {
+		var out bytes.Buffer
+		code := runWorker("worker", "", &fakeWorker{run: c.run}, []string{"--log-format", "json"}, &out)
+		if code != c.code || !strings.Contains(out.String(), c.said) || !strings.Contains(out.String(), `"kernels":`) {
+			t.Errorf("want code %d and %s, got %d and:\n%s", c.code, c.said, code, &out)
+		}
+	}
 }

@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"os"
 	"sync/atomic"
@@ -66,17 +67,17 @@ func (rt *Runtime) Readiness(whyNot string) func(ready bool) {
 
 // Main runs a worker program and exits.
 func Main(name, description string, cmd Command) {
-	os.Exit(runWorker(name, description, cmd))
+	os.Exit(runWorker(name, description, cmd, os.Args[1:], os.Stderr))
 }
 
-func runWorker(name, description string, cmd Command) int {
-	if _, err := Parse(NewParser(name, description, cmd), os.Args[1:]); err != nil {
-		return Report(os.Stderr, name, err)
+func runWorker(name, description string, cmd Command, args []string, stderr io.Writer) int {
+	if _, err := Parse(NewParser(name, description, cmd), args); err != nil {
+		return Report(stderr, name, err)
 	}
 	ctx, stop := SignalContext()
 	defer stop()
 	flags := cmd.worker()
-	log := flags.Logger(os.Stderr)
+	log := flags.Logger(stderr)
 	slog.SetDefault(log)
 	log.Info("starting", "program", name, "version", Version(), "kernels", kernels.Tier())
 
@@ -87,7 +88,7 @@ func runWorker(name, description string, cmd Command) int {
 		err = cmd.Run(ctx, rt)
 	}
 	if _, ok := errors.AsType[config.UsageError](err); ok {
-		return Report(os.Stderr, name, err)
+		return Report(stderr, name, err)
 	}
 	if err != nil && (ctx.Err() == nil || !errors.Is(err, context.Canceled)) {
 		log.Error("failed", "program", name, "error", err)
