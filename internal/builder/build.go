@@ -25,7 +25,7 @@ type Options struct {
 	Threads int
 	// Force rebuilds shards that have not changed.
 	Force bool
-	// KeepDeletes is the least time that a delete is remembered. Zero means DefaultKeepDeletes.
+	// KeepDeletes is the least time that a delete is remembered. Zero means a week.
 	KeepDeletes time.Duration
 	// Progress, if set, is told the current stage and the share of the build that is done.
 	Progress func(stage string, done float64)
@@ -96,7 +96,7 @@ func newJob(c *collection.Collection, opts Options) *job {
 		}
 	}
 	opts.Shards = slices.Compact(slices.Sorted(slices.Values(opts.Shards)))
-	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, DefaultKeepDeletes)
+	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, defaultKeepDeletes)
 	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("collection", cat.Name)
 	if opts.Progress == nil {
 		opts.Progress = func(string, float64) {}

@@ -25,12 +25,12 @@ import (
 
 // Defaults for a Config's zero values.
 const (
-	DefaultEvery        = 10 * time.Minute
-	DefaultPoll         = 2 * time.Second
-	DefaultKeepVersions = 5
-	DefaultGrace        = 10 * time.Minute
-	DefaultKeepDeletes  = 7 * 24 * time.Hour
-	DefaultRollbackHold = time.Hour
+	defaultEvery        = 10 * time.Minute
+	defaultPoll         = 2 * time.Second
+	defaultKeepVersions = 5
+	defaultGrace        = 10 * time.Minute
+	defaultKeepDeletes  = 7 * 24 * time.Hour
+	defaultRollbackHold = time.Hour
 )
 
 // Config is a builder's settings. Only Store is required.
@@ -78,11 +78,11 @@ type builder struct {
 
 // Run builds and cleans up until ctx ends. It outlasts store outages, unless cfg.Once is set.
 func Run(ctx context.Context, cfg Config) error {
-	cfg.Every = cmp.Or(cfg.Every, DefaultEvery)
-	cfg.Poll = min(cmp.Or(cfg.Poll, DefaultPoll), cfg.Every)
-	cfg.KeepVersions = cmp.Or(cfg.KeepVersions, DefaultKeepVersions)
-	cfg.Grace = cmp.Or(cfg.Grace, DefaultGrace)
-	cfg.RollbackHold = cmp.Or(cfg.RollbackHold, DefaultRollbackHold)
+	cfg.Every = cmp.Or(cfg.Every, defaultEvery)
+	cfg.Poll = min(cmp.Or(cfg.Poll, defaultPoll), cfg.Every)
+	cfg.KeepVersions = cmp.Or(cfg.KeepVersions, defaultKeepVersions)
+	cfg.Grace = cmp.Or(cfg.Grace, defaultGrace)
+	cfg.RollbackHold = cmp.Or(cfg.RollbackHold, defaultRollbackHold)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	if cfg.Ready == nil {
 		cfg.Ready = func(bool) {}

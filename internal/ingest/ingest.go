@@ -26,10 +26,10 @@ import (
 
 // Defaults for a Config's zero values.
 const (
-	DefaultSealAfter   = 250 * time.Millisecond
-	DefaultSealBytes   = 8 << 20
-	DefaultBufferBytes = 128 << 20
-	DefaultPoll        = 2 * time.Second
+	defaultSealAfter   = 250 * time.Millisecond
+	defaultSealBytes   = 8 << 20
+	defaultBufferBytes = 128 << 20
+	defaultPoll        = 2 * time.Second
 )
 
 // Config is an ingest worker's settings. Store and Kafka are required.
@@ -68,10 +68,10 @@ type worker struct {
 
 // Run ingests until ctx ends. It outlasts outages of the store, Kafka and NATS.
 func Run(ctx context.Context, cfg Config) error {
-	cfg.SealAfter = cmp.Or(cfg.SealAfter, DefaultSealAfter)
-	cfg.SealBytes = cmp.Or(cfg.SealBytes, DefaultSealBytes)
-	cfg.BufferBytes = cmp.Or(cfg.BufferBytes, DefaultBufferBytes)
-	cfg.Poll = cmp.Or(cfg.Poll, DefaultPoll)
+	cfg.SealAfter = cmp.Or(cfg.SealAfter, defaultSealAfter)
+	cfg.SealBytes = cmp.Or(cfg.SealBytes, defaultSealBytes)
+	cfg.BufferBytes = cmp.Or(cfg.BufferBytes, defaultBufferBytes)
+	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	w := &worker{
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
@@ -87,8 +87,8 @@ func Run(ctx context.Context, cfg Config) error {
 	}, w.ingest)
 }
 
-// Group returns a collection's consumer group. Each incarnation has its own.
-func Group(cat *collection.Catalog) string { return "cairn." + cat.Name + "." + cat.ID }
+// groupID returns a collection's consumer group. Each incarnation has its own.
+func groupID(cat *collection.Catalog) string { return "cairn." + cat.Name + "." + cat.ID }
 
 // feed is the ingest of one collection.
 type feed struct {
@@ -129,8 +129,8 @@ func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed
 			}
 		}
 	})
-	f.log.Info("ingesting", "topic", cat.Topic, "group", Group(cat))
-	group := stream.Group{ID: Group(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
+	f.log.Info("ingesting", "topic", cat.Topic, "group", groupID(cat))
+	group := stream.Group{ID: groupID(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
 	for ctx.Err() == nil {
 		if err := w.Kafka.Consume(ctx, group, f.own); err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()

@@ -46,7 +46,7 @@ func TestOrderWithinAndAcrossPartitionsSurvivesARestart(t *testing.T) {
 
 func committed(r *rig, partition int32) int64 {
 	req := kmsg.NewPtrOffsetFetchRequest()
-	req.Group, req.Topics = Group(r.Catalog()), []kmsg.OffsetFetchRequestTopic{{Topic: r.topic, Partitions: []int32{partition}}}
+	req.Group, req.Topics = groupID(r.Catalog()), []kmsg.OffsetFetchRequestTopic{{Topic: r.topic, Partitions: []int32{partition}}}
 	resp, err := req.RequestWith(r.T.Context(), r.producer)
 	ct.Must(r.T, err)
 	return resp.Topics[0].Partitions[0].Offset
