@@ -74,7 +74,12 @@ class SentenceTransformer:
 def test_semantic_search(tmp_path: Path) -> None:
     (tmp_path / "sentence_transformers.py").write_text(WORD_COUNTER)
     path = f"{tmp_path}{os.pathsep}{SOURCE}"
-    command = [sys.executable, str(EXAMPLES / "semantic_search.py"), "--model=any", "leather hiking boots"]
+    command = [
+        sys.executable,
+        str(EXAMPLES / "semantic_search.py"),
+        "--model=any",
+        "leather hiking boots",
+    ]
     with collection("--dim", "384", "--metric", "cosine", name="shop"):
         assert run(*command, PYTHONPATH=path).split()[1] == "boots"
         cheap = run(*command, "--max-price=100", "--department=clothing", PYTHONPATH=path)

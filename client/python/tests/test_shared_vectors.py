@@ -66,6 +66,8 @@ def test_searches(case: dict[str, Any], monkeypatch: pytest.MonkeyPatch) -> None
                 client.search_many(query.pop("vectors"), **query)
         else:
             hits = client.search(**query)
-            assert [{"id": h.id, "distance": h.distance} for h in hits] == reply["results"][0]["hits"]
+            assert [{"id": h.id, "distance": h.distance} for h in hits] == reply["results"][0][
+                "hits"
+            ]
             assert hits.snapshot == reply["snapshot"]
     assert requests == [{"k": 10} | case["request"]]
