@@ -188,6 +188,7 @@ func (w *world) load(clients, rows int) (stop func() int64) {
 					return
 				}
 				seen = reply.Offsets
+				time.Sleep(100 * time.Microsecond) // leaves the builder some of a busy machine
 			}
 		})
 	}

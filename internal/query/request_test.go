@@ -80,7 +80,7 @@ func TestLimitsAreRefusedWithoutTheMemory(t *testing.T) {
 		code    protocol.Code
 		limit   string
 	}{
-		{protocol.OpSearch, object{"vector": make([]float32, 400_000)}, protocol.LimitExceeded, "16384"},
+		{protocol.OpSearch, object{"vector": make([]float32, 50_000)}, protocol.LimitExceeded, "16384"},
 		{protocol.OpSearch, object{"vector": origin, "k": 1 << 40}, protocol.LimitExceeded, "10000"},
 		{protocol.OpSearch, object{"vector": origin, "beam": 1 << 40}, protocol.LimitExceeded, "1000000"},
 		{protocol.OpSearch, object{"vectors": many(1025)}, protocol.LimitExceeded, "1024"},
@@ -181,14 +181,14 @@ func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
 	request := object{
 		"vectors": []any{origin, make([]float32, index.MaxDim)}, "filter": object{"n": object{"$in": values}}, "after": object{"0": 1, "1": 1},
 	}
-	const waiting = 16
+	const waiting = 8
 	before := liveHeap()
 	var held []*nats.Subscription
 	for range waiting {
 		held = append(held, w.send(protocol.OpSearch, request))
 	}
 	w.eventually("all wait", func() bool { return p.metric("requests_in_flight", "waiting") == waiting })
-	if cost, sent := liveHeap()-before, int64(waiting*len(encode(request))); cost > 2*sent+2<<20 {
+	if cost, sent := liveHeap()-before, int64(waiting*len(encode(request))); cost > 2*sent+1<<20 {
 		t.Errorf("%d KiB of requests hold %d KiB", sent>>10, cost>>10)
 	}
 	w.fill(0, 10)

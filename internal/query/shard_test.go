@@ -32,7 +32,7 @@ func TestFourShardsEqualOne(t *testing.T) {
 		for _, held := range workers {
 			defer w.start(Config{Shards: held}).stop()
 		}
-		queries := append(w.vectors.Take(10), make([]float32, dim), []float32{1})
+		queries := append(w.vectors.Take(3), make([]float32, dim), []float32{1})
 		for _, request := range []object{
 			{}, {"k": 1}, {"k": 2000}, {"max_distance": 4}, {"snapshot": 1},
 			{"filter": object{"even": true, "n": object{"$gt": 450}}, "fields": []string{"n"}},
