@@ -8,6 +8,7 @@ RACE ?= $(if $(filter 1 darwin,$(shell go env CGO_ENABLED GOOS)),-race)
 FUZZTIME ?= 5m
 FAULTS ?= 200
 SEED ?= 1
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 .PHONY: help build demo test test-integration test-python lint lint-go lint-python lint-compose \
 	generate check-generated cross fuzz chaos chaos-short bench dist clean
@@ -75,7 +76,7 @@ bench: build ## Cairn beside other libraries; see bench/README.md
 
 dist: ## archives for Linux and macOS on amd64 and arm64, and the wheel, in dist/
 	rm -rf dist
-	CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath" scripts/archive dist linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+	CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath" scripts/archive dist $(PLATFORMS)
 	$(PYTHON) -m pip wheel -q --disable-pip-version-check --no-deps -w dist ./client/python
 	cd dist && $$(command -v sha256sum || echo shasum -a 256) cairn* >SHA256SUMS
 
