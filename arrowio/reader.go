@@ -169,9 +169,12 @@ func (r *Reader) Next() (index.Row, error) {
 	row, err := r.read()
 	bad, isBad := err.(table.BadRow) //nolint:errorlint // sources never wrap it
 	if err != nil && !isBad {
-		if r.err = err; err == io.EOF {
+		if err == io.EOF { //nolint:errorlint // a wrapped one is damage, and must not pass for the end
 			r.in.Finish()
+		} else if errors.Is(err, io.EOF) {
+			err = errors.New(err.Error())
 		}
+		r.err = err
 		return index.Row{}, err
 	}
 	if !r.source.HasIDs() { // a bad row uses up its number, so that the others keep theirs

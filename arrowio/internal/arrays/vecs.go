@@ -33,7 +33,7 @@ type source struct {
 
 func (s *source) Next() (index.Row, error) {
 	packed, err := s.next(s.row)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return index.Row{}, err
 	}
 	if s.row++; err != nil {

@@ -78,7 +78,7 @@ type failure struct{ err error }
 // Fail abandons the parsing of binary data, where any read can find damage. Catch must be above it.
 func Fail(err error) { panic(failure{err}) }
 
-// Catch, when deferred, turns Fail into an error. So that bad data never ends the process, it does
+// Catch turns Fail into an error, when deferred. So that bad data never ends the process, it does
 // the same for any other panic, such as one in a format's library.
 func Catch(err *error) {
 	switch p := recover().(type) {

@@ -191,7 +191,7 @@ func (l *leaf) fill() bool {
 	for len(l.ahead) == 0 {
 		if l.reader == nil {
 			page, err := l.pages.ReadPage()
-			if err == io.EOF {
+			if errors.Is(err, io.EOF) {
 				return false
 			} else if err != nil {
 				l.fail(err)
@@ -199,7 +199,7 @@ func (l *leaf) fill() bool {
 			l.held, l.reader = append(l.held, page), page.Values()
 		}
 		n, err := l.reader.ReadValues(l.store)
-		if l.ahead = l.store[:n]; err == io.EOF || n == 0 && err == nil {
+		if l.ahead = l.store[:n]; errors.Is(err, io.EOF) || n == 0 && err == nil {
 			l.reader = nil
 		} else if err != nil {
 			l.fail(err)

@@ -2,6 +2,7 @@ package table
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"iter"
@@ -129,7 +130,7 @@ func (c *indexed) Advance() error {
 	err := c.Cursor.Advance()
 	c.value += c.index.Step
 	ended := c.index.Step > 0 && c.value >= c.index.Stop || c.index.Step <= 0 && c.value <= c.index.Stop
-	if err == nil && ended || err == io.EOF && !ended {
+	if err == nil && ended || errors.Is(err, io.EOF) && !ended {
 		return fmt.Errorf("the pandas index %q does not match the number of rows, so the table was changed without it: "+
 			"save it again after reset_index()", c.index.Name)
 	}

@@ -19,7 +19,7 @@ type Options struct {
 	Note         func(format string, args ...any)
 }
 
-// NoID, as the id column, numbers the rows even if some column looks like an id.
+// NoID as the id column numbers the rows even if some column looks like an id.
 const NoID = "none"
 
 // The usual names, as Plain gives them.
