@@ -80,6 +80,7 @@ var csvCases = []textCase{
 	},
 	{name: "gap in a run", text: "v0,v1\n1,\n2,3\n", rows: "1[2 3]", bad: []string{`line 2: vector column "v1" is missing`}},
 	{name: "stray byte", text: "id,vector,s\n1,[1],é\n2,[2],caf\xe9\n", rows: `1[1] s="é"`, bad: []string{`line 3: field "s" is not UTF-8`}},
+	{name: "repeated names", text: "id,vector,a,a,a\n1,[1],2,3,4\n", rows: "1[1] a=2 a_=3 a_5=4", notes: []string{`"a_"`, `"a_5"`}},
 	{name: "two ids", text: "doc_id,chunk_id,vector\n1,2,[1]\n", err: `any of "doc_id", "chunk_id": choose with --id-column`},
 	{name: "no id wanted", text: "id,vector\n9,[1]\n", opts: Options{IDColumn: "none"}, rows: "0[1] id_=9", notes: []string{`field "id_"`}},
 	{name: "no id found", text: "sku,vector\nx,[1]\n", rows: `0[1] sku="x"`, notes: []string{`--id-column chooses one of "sku"`}},

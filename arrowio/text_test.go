@@ -124,10 +124,20 @@ func TestALateCellDecidesItsColumn(t *testing.T) {
 	}
 }
 
+func TestTheSampleEndsInsideACell(t *testing.T) {
+	line := "a,\"[" + strings.Repeat(" 0.5"+strings.Repeat(" ", 200)+"\n", 1000) + "]\"\n"
+	if o := read(pipe([]byte("word,numbers\n"+strings.Repeat(line, 12))), "", Options{}); len(o.rows) != 12 || o.bad != nil {
+		t.Errorf("%d rows, %d bad rows, error %v", len(o.rows), len(o.bad), o.err)
+	}
+	wantError(t, read(pipe([]byte("id,vector"+strings.Repeat("\n"+strings.Repeat(" ", 999), 3000)+"1,[1]")), "", Options{}).err, "near the start")
+}
+
 func TestAnEndlessLineCostsOnlyItself(t *testing.T) {
 	long := strings.Repeat("x", 9<<20)
 	runText(t, []textCase{
 		{name: "csv", text: "id,vector\n1,[1]\n" + long + "\n2,[2]\n", rows: "1[1]; 2[2]", bad: []string{"line 3: the row is over the limit"}},
+		{name: "cells", text: "id,vector\n1,[1]\n2,[2]\nx" + strings.Repeat(",", 1<<16) + "\n3,[3]", rows: "1[1]; 2[2]; 3[3]", bad: []string{"65536 cells"}},
+		{name: "prefix", text: `{"vector": [1]}` + "\n" + `{"` + long[:300] + `": {"a": 1}}`, rows: "0[1]", bad: []string{"256 bytes"}},
 		{name: "jsonl", text: "[1]\n[2]\n" + long + "\n[3]\n", rows: "0[1]; 1[2]; 3[3]", bad: []string{"line 3: the row is over the limit"}},
 	})
 }

@@ -95,9 +95,9 @@ def typed_files() -> None:
     feather.write_feather(table, path / "pyarrow.feather")
     for codec in ("none", "gzip", "brotli", "lz4", "zstd"):
         for version in ("1.0", "2.0"):
-            name = path / f"{codec}-{version}.parquet"
+            file = path / f"{codec}-{version}.parquet"
             pq.write_table(
-                table, name, compression=codec, data_page_version=version, data_page_size=2000
+                table, file, compression=codec, data_page_version=version, data_page_size=2000
             )
     pq.write_table(table, path / "spark.parquet", flavor="spark", use_compliant_nested_type=False)
     pq.write_table(

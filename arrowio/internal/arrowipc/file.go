@@ -104,7 +104,11 @@ func (f *File) flatten(fields []*field, prefix string, path []int) (cols []table
 	for i, fd := range fields {
 		path := append(slices.Clip(path), i)
 		if fd.code == typeStruct {
-			cols = append(cols, f.flatten(fd.children, prefix+fd.name+".", path)...)
+			prefix, err := table.Prefix(prefix + fd.name)
+			if err != nil {
+				input.Fail(err)
+			}
+			cols = append(cols, f.flatten(fd.children, prefix, path)...)
 			continue
 		}
 		cols = append(cols, table.Column{Name: prefix + fd.name, Kind: fd.kind, Type: fd.String()})

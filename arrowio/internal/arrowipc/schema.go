@@ -56,11 +56,6 @@ var types = [...]struct {
 	typeStruct: {"struct", 1, 0}, typeUnion: {"union", 1, 0}, typeMap: {"map", 2, 4}, typeRunEnd: {"run_end_encoded", 0, 0},
 }
 
-const (
-	maxFields = 1 << 16
-	maxDepth  = 32
-)
-
 // field is a column, or a part of a nested one.
 type field struct {
 	name     string
@@ -102,7 +97,7 @@ func parseSchema(o object) *schema {
 	if o.number(0, 2, 0) != 0 {
 		input.Fail(errors.New("big-endian Arrow data is not supported"))
 	}
-	s := &schema{fieldsLeft: min(maxFields, len(o.buf)/4), textLeft: 4 * len(o.buf)}
+	s := &schema{fieldsLeft: min(table.MaxColumns, len(o.buf)/4), textLeft: 4 * len(o.buf)}
 	o.each(1, func(f object) { s.fields = append(s.fields, s.parseField(f, 0)) })
 	o.each(2, func(pair object) {
 		if key := pair.bytes(0); string(key) == table.PandasKey || string(key) == table.ExportKey {
@@ -115,16 +110,20 @@ func parseSchema(o object) *schema {
 	return s
 }
 
-func (s *schema) text(b []byte) string {
-	if s.textLeft -= len(b); s.textLeft < 0 {
+func (s *schema) spend(n int) {
+	if s.textLeft -= n; s.textLeft < 0 {
 		damaged("its schema repeats itself")
 	}
+}
+
+func (s *schema) text(b []byte) string {
+	s.spend(len(b))
 	return string(b)
 }
 
 func (s *schema) parseField(o object, depth int) *field {
-	if s.fieldsLeft--; s.fieldsLeft < 0 || depth > maxDepth {
-		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", maxFields, maxDepth))
+	if s.fieldsLeft--; s.fieldsLeft < 0 || depth > table.MaxNesting {
+		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", table.MaxColumns, table.MaxNesting))
 	}
 	f := &field{name: s.text(o.bytes(0)), code: o.number(2, 1, 0), kind: table.Other}
 	if f.code < typeNull || f.code >= int64(len(types)) {
@@ -156,7 +155,7 @@ func (s *schema) parseField(o object, depth int) *field {
 
 func (s *schema) isUUID(o object) (uuid bool) {
 	o.each(6, func(pair object) {
-		s.text([]byte("pair"))
+		s.spend(4) // its offset
 		uuid = uuid || string(pair.bytes(0)) == "ARROW:extension:name" && string(pair.bytes(1)) == "arrow.uuid"
 	})
 	return uuid

@@ -20,6 +20,7 @@ const (
 // sample is the start of a file, split by one delimiter.
 type sample struct {
 	delimiter byte
+	whole     bool // the file has no more than was split
 	records   []record
 	width     int // the usual number of cells
 	fitting   int // the records that have it
@@ -27,12 +28,12 @@ type sample struct {
 
 // takeSample splits head, which is all of the file if whole is set.
 func takeSample(head []byte, whole bool, delimiter byte, maxRows int) sample {
-	s := sample{delimiter: delimiter}
+	s := sample{delimiter: delimiter, whole: whole}
 	sp := splitter{Buffer: text.NewBuffer(bytes.NewReader(head), 1, 64<<10), delimiter: delimiter}
 	counts := map[int]int{}
 	for cells := 0; len(s.records) < maxRows && (cells < sampleCells || len(s.records) < 16) && sp.next() == nil; {
-		if !whole && sp.Offset == int64(len(head)) && len(s.records) > 0 {
-			break // it may be cut short
+		if !whole && sp.ranOut && len(s.records) > 2 {
+			break // head ends inside it
 		}
 		r := record{line: sp.line, err: sp.err}
 		for _, cell := range sp.cells {

@@ -98,7 +98,7 @@ func (f *file) start(restart func() (io.Reader, error)) error {
 // layOut finds the header and the columns' roles.
 func (f *file) layOut(s sample, dialect Dialect) error {
 	if len(s.records) == 0 {
-		return nil
+		return s.noRows()
 	}
 	if s.width == 0 {
 		return fmt.Errorf("%s: %w", text.Place(s.records[0].line), s.records[0].err)
@@ -122,7 +122,7 @@ func (f *file) layOut(s sample, dialect Dialect) error {
 		if header >= 0 && knownNames(f.header, f.opts) == 0 && width < 2 {
 			return fmt.Errorf("%w: the file holds only %.40q", table.ErrNoVector, f.header.cell(0))
 		}
-		return nil
+		return s.noRows()
 	}
 	f.firstLine = s.records[start].line
 	if header < 0 {
@@ -133,6 +133,14 @@ func (f *file) layOut(s sample, dialect Dialect) error {
 		return fmt.Errorf("%s: %w", text.Place(f.firstLine), f.check(&s.records[start]))
 	}
 	return f.giveRoles(rows, dialect.TextColumns)
+}
+
+// noRows refuses to take a file for empty on the word of its start alone.
+func (s *sample) noRows() error {
+	if s.whole && len(s.records) < sampleRows {
+		return nil
+	}
+	return fmt.Errorf("%w near the start of the file: remove what comes before the table", table.ErrNoVector)
 }
 
 func (f *file) giveRoles(rows []record, textColumns []string) (err error) {

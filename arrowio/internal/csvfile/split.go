@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/arrowio/internal/text"
 )
 
@@ -40,13 +41,17 @@ func (r *record) used() int {
 	return n
 }
 
-var errQuote = errors.New(`a quote is not closed, or one inside a cell is not doubled ("")`)
+var (
+	errQuote   = errors.New(`a quote is not closed, or one inside a cell is not doubled ("")`)
+	errTooWide = fmt.Errorf("the row is over the limit of %d cells", table.MaxColumns)
+)
 
 // splitter cuts text into records.
 type splitter struct {
 	*text.Buffer
 	delimiter byte
 	record
+	ranOut bool // the text ended before the record was known to
 }
 
 // next reads the next record that is not blank. Its cells are valid until the next call.
@@ -63,7 +68,7 @@ func (s *splitter) next() error {
 		for n < 0 && s.More() {
 			n = s.split(s.Rest, false)
 		}
-		if n < 0 {
+		if s.ranOut = n < 0; s.ranOut {
 			if err := s.Err(); err != nil {
 				return err
 			}
@@ -104,7 +109,11 @@ func (s *splitter) split(b []byte, last bool) int {
 			end = indexFrom(b[:lineEnd], at, s.delimiter)
 			cell = bytes.TrimSpace(b[at:end])
 		}
-		s.cells = append(s.cells, cell)
+		if len(s.cells) < table.MaxColumns {
+			s.cells = append(s.cells, cell)
+		} else {
+			s.err = errTooWide
+		}
 		if at = end; s.delimiter == spaces {
 			end = s.skipBlanks(b, end)
 		}

@@ -17,8 +17,6 @@ import (
 // dateKey marks a timestamp, as in MongoDB's extended JSON: {"$date": "2024-01-02T03:04:05Z"}.
 const dateKey = "$date"
 
-const maxDepth = 32
-
 // member is one value of a row. Those of a nested object are named "outer.inner".
 type member struct {
 	name string
@@ -45,8 +43,8 @@ func (p *parser) parse(raw []byte) ([]member, error) {
 }
 
 func (p *parser) object(raw []byte, prefix string, depth int) error {
-	if depth > maxDepth {
-		return fmt.Errorf("objects are nested more than %d deep", maxDepth)
+	if depth > table.MaxNesting {
+		return fmt.Errorf("objects are nested more than %d deep", table.MaxNesting)
 	}
 	return walk(raw, func(key, value []byte) error {
 		name, err := p.name(key)
@@ -54,7 +52,14 @@ func (p *parser) object(raw []byte, prefix string, depth int) error {
 			return fmt.Errorf("key %.40q %w", key, err)
 		}
 		if _, tagged := tagOf(value); value[0] == '{' && tagged == nil {
-			return p.object(value, prefix+name+".", depth+1)
+			prefix, err := table.Prefix(prefix + name)
+			if err != nil {
+				return err
+			}
+			return p.object(value, prefix, depth+1)
+		}
+		if len(p.members) == table.MaxColumns {
+			return fmt.Errorf("the row is over the limit of %d keys", table.MaxColumns)
 		}
 		p.members = append(p.members, member{prefix + name, value})
 		return nil

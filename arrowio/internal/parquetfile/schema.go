@@ -9,6 +9,7 @@ import (
 	"github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/format"
 
+	"github.com/cairn-search/cairn/arrowio/internal/input"
 	"github.com/cairn-search/cairn/arrowio/internal/table"
 )
 
@@ -23,7 +24,11 @@ func (w *schemaWalk) group(group *parquet.Column, prefix string) {
 	w.elements = w.elements[1:]
 	for _, c := range group.Columns() {
 		if !c.Leaf() && !c.Repeated() && c.Type().LogicalType() == nil {
-			w.group(c, prefix+c.Name()+".")
+			prefix, err := table.Prefix(prefix + c.Name())
+			if err != nil {
+				input.Fail(err)
+			}
+			w.group(c, prefix)
 			continue
 		}
 		column, l := w.column(c)

@@ -347,7 +347,9 @@ func (p *picker) fields() (fields []Field) {
 		default:
 			name := c.Name
 			for Reserved(name) || used[name] || name != c.Name && original[name] {
-				name += "_"
+				if name += "_"; used[name] {
+					name += strconv.Itoa(col + 1)
+				}
 			}
 			if used[name] = true; name != c.Name {
 				p.Note(Renamed, c.Name, name)

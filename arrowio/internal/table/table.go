@@ -18,6 +18,22 @@ const (
 	DeletedName = "_deleted"
 )
 
+// MaxColumns bounds the columns of a file or message.
+const MaxColumns = 1 << 16
+
+// MaxNesting bounds how deep columns lie inside one another.
+const MaxNesting = 32
+
+// Prefix returns what the names of a nested column's members start with: they are "outer.inner".
+// Since every member repeats it, its length is bounded.
+func Prefix(name string) (prefix string, _ error) {
+	const limit = 256
+	if len(name) > limit {
+		return "", fmt.Errorf("the name of nested column %.40q… is over the limit of %d bytes", name, limit)
+	}
+	return name + ".", nil
+}
+
 // Reserved reports whether no field can have this name.
 func Reserved(name string) bool { return name == IDName || name == VectorName || name == DeletedName }
 
