@@ -26,7 +26,7 @@ func (j *job) calibrate(queries []leftOut) error {
 	}
 	// Inner products have no origin to take a ratio from.
 	if j.data.Model.Encoder.Geometry != kernels.Dot {
-		j.data.Spread = hardSpread(queries)
+		j.data.Spread, j.data.Familiar = hardSpread(queries), j.familiar(queries)
 	}
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
@@ -49,6 +49,18 @@ func hardSpread(queries []leftOut) float64 {
 	}
 	slices.Sort(spreads)
 	return min(spreads[len(spreads)*2/5], 100)
+}
+
+// familiar returns a distance to the nearest first word that few queries exceed.
+func (j *job) familiar(queries []leftOut) float32 {
+	codebook := &j.data.Model.Codebook
+	var table, nearest []float32
+	for _, q := range queries {
+		table = codebook.Table(table, kernels.L2, q.point.Listed)
+		nearest = append(nearest, slices.Min(table[:codebook.Sizes[0]]))
+	}
+	slices.Sort(nearest)
+	return nearest[len(nearest)*95/100]
 }
 
 // newSearch returns a function that searches the graph for a left-out row. It is for one goroutine.
@@ -120,12 +132,14 @@ func (j *job) rankKeys(queries []leftOut) ([][]keyRank, error) {
 	d := &j.data
 	codebook, ranks := &d.Model.Codebook, make([][]keyRank, len(queries))
 	return ranks, j.each(len(queries), 16, func() func(int) {
-		var table, cells []float32
-		sample := make([]float32, d.Sample.Len())
+		var table, cells, sample []float32
 		return func(i int) {
-			table = codebook.Table(table, d.Model.Encoder.Geometry, queries[i].point.Codes)
+			table = codebook.Table(table, d.Model.Encoder.Geometry, queries[i].point.Listed)
 			cells = append(cells[:0], table[:codebook.Sizes[0]]...)
-			d.Sample.Score(codebook, table, sample)
+			sample = sample[:0]
+			for word := range d.Sample {
+				sample = d.Sample[word].AppendScores(sample, codebook, table)
+			}
 			slices.Sort(cells)
 			slices.Sort(sample)
 			for _, n := range queries[i].truth {

@@ -70,6 +70,28 @@ func TestFiltersAndDeletesKeepRecallAndFillK(t *testing.T) {
 	}
 }
 
+func TestQueriesUnlikeTheRowsGetAWiderBeam(t *testing.T) {
+	t.Parallel()
+	rows, queries := numbered(synth.New(48, 5).Take(6000)), synth.New(48, 6).Take(60)
+	x, info := indexOf(t, index.Schema{Dim: 48}, rows, len(rows))
+	usual := info.Calibration[6]
+	plain := recall(t, x, index.L2, rows, queries, index.Query{K: usual.K, Beam: usual.Beam})
+	if got := recall(t, x, index.L2, rows, queries, index.Query{K: usual.K, Recall: usual.Recall}); 1-got > 0.7*(1-plain) {
+		t.Errorf("recall %.3f, and %.3f at the calibrated beam", got, plain)
+	}
+}
+
+func TestTailRowFindsItself(t *testing.T) {
+	t.Parallel()
+	rows := numbered(synth.New(24, 7).Take(4500))
+	x, _ := indexOf(t, index.Schema{Dim: 24}, rows, 3000)
+	for _, r := range rows[3000:] {
+		if hit := must(x.Search(t.Context(), r.Vector, index.Query{K: 1}))[0]; hit.ID != r.ID || hit.Distance != 0 {
+			t.Fatalf("row %s found %+v", r.ID, hit)
+		}
+	}
+}
+
 func TestTailThatDriftsIsStillFound(t *testing.T) {
 	t.Parallel()
 	source := synth.New(16, 3)

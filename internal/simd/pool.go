@@ -69,16 +69,24 @@ func (p Pool) Filled() []Entry {
 
 // Merge offers candidates to the pool. It returns the first place that changed, or the pool's length.
 func (p Pool) Merge(ids []uint32, dists []float32) int {
+	return p.MergeBelow(ids, dists, float32(math.Inf(1)))
+}
+
+// MergeBelow is Merge of the candidates that are nearer than limit.
+func (p Pool) MergeBelow(ids []uint32, dists []float32, limit float32) int {
 	first := len(p)
 	for len(ids) > 0 {
 		n := min(len(ids), mergeBatch)
-		first = min(first, p.mergeBelow(ids[:n], dists[:n], p[len(p)-1].Dist()))
+		if last := p[len(p)-1].Dist(); last < limit {
+			limit = last
+		}
+		first = min(first, p.merge(ids[:n], dists[:n], limit))
 		ids, dists = ids[n:], dists[n:]
 	}
 	return first
 }
 
-func (p Pool) mergeBelow(ids []uint32, dists []float32, bound float32) int {
+func (p Pool) merge(ids []uint32, dists []float32, bound float32) int {
 	if useAsm() && len(p) <= smallPool && len(p)%4 == 0 {
 		return mergeAsm((*uint64)(unsafe.Pointer(&p[0])), len(p), &ids[0], &dists[0], len(ids), bound)
 	}

@@ -73,6 +73,20 @@ func TestVisitReturnsEachRowOnce(t *testing.T) {
 	})
 }
 
+func TestAppendAtMostKeepsOrder(t *testing.T) {
+	for _, n := range []int{0, 1, 63, 64, 65, 200} {
+		scores, want := make([]float32, n), []uint32{7}
+		for i := range scores {
+			if scores[i] = float32(i * 7 % 5); scores[i] <= 2 {
+				want = append(want, uint32(i))
+			}
+		}
+		if got := simd.AppendAtMost([]uint32{7}, simd.Sequence[:n], scores, 2); !slices.Equal(got, want) {
+			t.Errorf("%d scores: got %v, want %v", n, got, want)
+		}
+	}
+}
+
 func TestConversionsAgreeWithPlainArithmetic(t *testing.T) {
 	simdtest.EachTier(t, func(t *testing.T) {
 		rng := rand.New(rand.NewPCG(3, 3))

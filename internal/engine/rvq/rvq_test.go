@@ -74,9 +74,8 @@ func TestUnprunedRankingEqualsBruteForce(t *testing.T) {
 				key, bias := lists.KeyOf(end - 1)
 				got := math.Round(float64(list.Dist()))
 				var set KeySet
-				var score [1]float32
 				set.Add(c, key, bias)
-				if set.Score(c, table, score[:]); key != keys[first] || float64(score[0]) != got {
+				if score := set.AppendScores(nil, c, table); key != keys[first] || float64(score[0]) != got {
 					t.Fatalf("%v: list %d has key %x at %g, want %x at %g", sizes, list.ID(), key, score[0], keys[first], list.Dist())
 				}
 				dists = append(dists, bruteForce(c, geometry, key, q))

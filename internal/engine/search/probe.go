@@ -19,7 +19,7 @@ func (s *Searcher) searchTail(src *source, rank int) error {
 		recall = calibration.Recall(s.req.K, s.req.Beam)
 	}
 	var rows []uint32
-	if probe, ok := calibration.Probe(rank, recall); ok && rank > 0 && src.matches() >= probeFrom {
+	if probe, ok := calibration.Probe(rank, recall); ok && rank > 0 && s.caution < 2 && src.matches() >= probeFrom {
 		rows = s.qualifying(src, s.probe(probe))
 	} else {
 		rows = slices.DeleteFunc(s.matching(src), t.IsMisfit.Has)
@@ -44,35 +44,24 @@ func (s *Searcher) qualifying(src *source, rows []uint32) []uint32 {
 func (s *Searcher) probe(p snapshot.Probe) []uint32 {
 	base, cells := s.view.Base, s.view.Tail.Cells
 	codebook := &base.Model.Codebook
+	s.pool.Reset(min(p.Cells, len(cells)))
+	s.pool.Merge(simd.Sequence[:len(cells)], s.table)
+	// Leaving out the samples under other words can only raise the limit.
+	s.scores = s.scores[:0]
+	for _, word := range s.pool.Filled() {
+		s.scores = base.Sample[word.ID()].AppendScores(s.scores, codebook, s.table)
+	}
 	limit := float32(math.Inf(1))
-	if p.Rank < base.Sample.Len() {
-		s.scores = sized(s.scores, base.Sample.Len())
-		base.Sample.Score(codebook, s.table, s.scores)
+	if p.Rank < len(s.scores) {
 		limit = nthLowest(s.scores, p.Rank)
 	}
-	kept := min(p.Cells, len(cells))
-	s.pool.Reset(kept)
-	s.pool.Merge(simd.Sequence[:len(cells)], s.table)
-	n := 0
+	s.rows = s.rows[:0]
 	for _, word := range s.pool.Filled() {
 		cell := &cells[word.ID()]
-		s.scores = sized(s.scores, len(cell.Rows))
-		cell.Keys.Score(codebook, s.table, s.scores)
-		s.rows = slices.Grow(s.rows[:n], len(cell.Rows))
-		n += keepAtMost(s.rows[n:n+len(cell.Rows)], cell.Rows, s.scores, limit)
+		s.scores = cell.Keys.AppendScores(s.scores[:0], codebook, s.table)
+		s.rows = simd.AppendAtMost(s.rows, cell.Rows, s.scores, limit)
 	}
-	return s.rows[:n]
-}
-
-// keepAtMost copies to dst the items whose score is at most limit, and counts them.
-func keepAtMost[T any](dst, items []T, scores []float32, limit float32) (n int) {
-	for i, score := range scores {
-		dst[n] = items[i]
-		if score <= limit {
-			n++
-		}
-	}
-	return n
+	return s.rows
 }
 
 // nthLowest returns the value that sorting would put at place n. It reorders values.

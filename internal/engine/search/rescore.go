@@ -34,22 +34,27 @@ const (
 
 var zBase, zSlope = 1.0, 0.5
 
-// rescore measures candidates truly, nearest first, and stops where the gaps seen so far leave the
-// rest little chance. So exact codes cost k measurements, and a rough projection as many as it needs.
-// A wider beam asks for a smaller chance.
-func (s *Searcher) rescore(src *source, candidates []simd.Entry, beam int) {
+// worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
+// little chance of being a hit. A wider beam asks for a smaller chance.
+func (s *Searcher) worthMeasuring(beam int) float64 {
+	if s.gaps.n < minGaps {
+		return math.Inf(1)
+	}
 	deviations := zBase + zSlope*math.Log2(float64(max(beam, s.req.K))/float64(s.req.K))
-	for len(candidates) > 0 {
+	limit := (s.best.bound - s.gaps.low(deviations)) / s.point.Unit
+	return limit + 1e-6*math.Abs(limit) // lets ties through, which rounding might shut out
+}
+
+// rescore measures candidates truly, nearest first, while they are worth it. So exact codes cost k
+// measurements, and a rough projection as many as it needs.
+func (s *Searcher) rescore(src *source, candidates []simd.Entry, beam int) {
+	for {
 		n := min(max(s.req.K-len(s.best.heap), rescoreBatch), chunk, len(candidates))
-		if s.gaps.n >= minGaps {
-			// The last term lets ties through, which rounding might otherwise shut out.
-			limit := (s.best.bound-s.gaps.low(deviations))/s.point.Unit + 1e-6*math.Abs(float64(candidates[0].Dist()))
-			for n > 0 && float64(candidates[n-1].Dist()) > limit {
-				n--
-			}
-			if n == 0 {
-				return
-			}
+		for limit := s.worthMeasuring(beam); n > 0 && float64(candidates[n-1].Dist()) > limit; {
+			n--
+		}
+		if n == 0 {
+			return
 		}
 		s.ids = s.ids[:0]
 		for _, e := range candidates[:n] {

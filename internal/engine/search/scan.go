@@ -4,7 +4,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -79,9 +78,14 @@ func (s *Searcher) scoreBytes(originals []uint8, rows []uint32, dists []float64)
 // scanCodes ranks rows by the walk's distance, and re-scores the nearest.
 func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 	depth := s.beamFor(s.req.K) + 2*s.req.K + 8
-	if len(rows) < 2*depth || depth > 2048 {
+	if len(rows) <= s.req.K+8 || depth > 2048 {
 		return s.scoreExactly(src, rows)
 	}
+	beam := depth
+	if s.gaps.n >= minGaps {
+		beam = s.beamFor(s.req.K) // this only adds to a walk, and need not be surer than that
+	}
+	limit := math.Nextafter32(float32(s.worthMeasuring(beam)), float32(math.Inf(1)))
 	s.pool.Reset(depth)
 	s.scores = sized(s.scores, chunk)
 	for at := 0; at < len(rows); at += chunk {
@@ -90,11 +94,12 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 		}
 		some := rows[at:min(at+chunk, len(rows))]
 		src.vectors.Score(s.encoder().Geometry, &s.point, some, s.scores)
-		s.pool.Merge(some, s.scores)
+		s.pool.MergeBelow(some, s.scores, limit)
 	}
-	if s.encoder().Blurs(s.pool.Filled()) {
+	pool := s.pool.Filled()
+	if len(pool) == len(s.pool) && s.encoder().Blurs(pool) {
 		return s.scoreExactly(src, rows)
 	}
-	s.rescore(src, []simd.Entry(s.pool.Filled()), depth)
+	s.rescore(src, pool, beam)
 	return nil
 }

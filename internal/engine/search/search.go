@@ -4,6 +4,7 @@ package search
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
@@ -49,13 +50,14 @@ type Searcher struct {
 	req  Request
 	ctx  context.Context
 
-	point  space.Point
-	table  []float32
-	ranker rvq.Ranker
-	walker graph.Walker
-	random rand.PCG
-	best   best
-	gaps   gaps
+	point   space.Point
+	table   []float32
+	ranker  rvq.Ranker
+	walker  graph.Walker
+	random  rand.PCG
+	best    best
+	gaps    gaps
+	caution float64 // multiplies a calibrated beam
 
 	pool       simd.Pool
 	candidates []simd.Entry
@@ -94,7 +96,7 @@ func (src *source) matches() int {
 
 // Search returns the nearest rows, in order. They last until the next search.
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
-	s.ctx, s.view, s.req, s.gaps = ctx, view, req, gaps{}
+	s.ctx, s.view, s.req, s.gaps, s.caution = ctx, view, req, gaps{}, 1
 	s.best.reset(view, req.K, req.MaxDistance)
 	err := s.run()
 	s.ctx, s.req = nil, Request{}
@@ -114,7 +116,8 @@ func (s *Searcher) run() error {
 		}
 		return s.scanExactly(&recent)
 	}
-	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Codes)
+	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
+	s.judgeQuery()
 	rank, err := s.searchBase(&base)
 	if err != nil || recent.live == 0 {
 		return err
@@ -150,7 +153,27 @@ func (s *Searcher) beamFor(rank int) int {
 	if s.req.Beam > 0 {
 		return (min(max(s.req.Beam, s.req.K), simd.MaxRows)*rank + s.req.K - 1) / s.req.K
 	}
-	return s.view.Base.Calibration.Beam(rank, s.req.Recall)
+	return int(float64(s.view.Base.Calibration.Beam(rank, s.req.Recall)) * s.caution)
+}
+
+// maxCaution bounds how much wider the beam gets for a query unlike the rows.
+const maxCaution = 32
+
+// judgeQuery widens the beam for a query that lies farther out than most that calibration tried. From
+// there many rows are about equally near, and the walk needs more room to tell them apart.
+func (s *Searcher) judgeQuery() {
+	base := s.view.Base
+	if base.Familiar <= 0 {
+		return
+	}
+	nearest := float32(math.Inf(1))
+	for _, d := range s.table[:base.Model.Codebook.Sizes[0]] {
+		if d <= base.Familiar {
+			return
+		}
+		nearest = min(nearest, d)
+	}
+	s.caution = min(math.Pow(float64(nearest/base.Familiar), 5), maxCaution)
 }
 
 func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }

@@ -131,4 +131,3 @@ func (s *Searcher) admit(src *source, pool []simd.Entry) ([]simd.Entry, int) {
 	// and count as if they were spread evenly to twice their mean rank.
 	return out, max(k, last, 2*sum/k)
 }
-

@@ -28,7 +28,9 @@ type Meta struct {
 	// WalkOnOriginals says that the walk's vectors equal the originals, and are stored once.
 	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
 	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
-	Spread      float64     `json:"spread,omitempty"`
+	Spread float64 `json:"spread,omitempty"`
+	// Familiar is how far from the nearest first word a query may lie for the calibration to apply.
+	Familiar    float32     `json:"familiar,omitempty"`
 	Calibration Calibration `json:"calibration,omitempty"`
 }
 
@@ -48,7 +50,7 @@ type Data struct {
 
 	// Set by Derive.
 	Nodes    int
-	Sample   *rvq.KeySet
+	Sample   []rvq.KeySet
 	hasTwins simd.Bits
 }
 

@@ -83,11 +83,14 @@ func (e *Encoder) Vectors() Vectors {
 type Point struct {
 	Codes  []int16 // not yet clipped to a byte, so that a query may lie outside the rows' range
 	Floats []float32
+	// Listed is a query's codes for the inverted lists. They are what it would have as a row, so that a
+	// search for a row looks first in that row's list.
+	Listed []int16
 	// Unit turns a query's distances in the walk into true ones, up to an added constant.
 	Unit float64
 
-	whole     []int16
-	projected []float32
+	whole, asRow []int16
+	projected    []float32
 }
 
 var (
@@ -97,7 +100,11 @@ var (
 
 // Row encodes v, whose squared norm is given, as a row.
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
-	e.round(p, e.Place(p, v, squaredNorm), 1)
+	y := e.Place(p, v, squaredNorm)
+	low, high := Reach(e.Width)
+	p.Codes = sized(p.Codes, e.Width)
+	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
+	p.Listed = p.Codes
 }
 
 // Holds reports whether the walk's distances mean anything for a row with this squared norm.
@@ -118,12 +125,12 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 		e.affine(p, v, zeros64[:], 1/norm)
 		p.Codes = sized(p.Codes, e.Width)
 		simd.Round(p.Codes, p.Floats, zeros32[:], amplitude, -amplitude, amplitude)
-		if p.Unit = norm / gain; !e.Float {
+		if p.Listed, p.Unit = p.Codes, norm/gain; !e.Float {
 			p.Unit /= amplitude
 		}
 		return true
 	}
-	e.round(p, e.Place(p, v, squaredNorm), e.Overlap)
+	e.Row(p, v, squaredNorm)
 	switch p.Unit = 1 / (gain * gain); {
 	case e.Geometry == kernels.L1:
 		p.Unit = 1 / gain
@@ -137,6 +144,10 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 		if c == low || c == high {
 			return e.Float
 		}
+	}
+	if last := e.Width - 1; e.Projection != nil {
+		p.asRow = append(p.asRow[:0], p.Codes...)
+		p.Listed, p.Codes[last] = p.asRow, int16(e.Overlap*float32(p.Codes[last])+(1-e.Overlap)*e.Offset[last]+0.5)
 	}
 	return true
 }
@@ -196,13 +207,4 @@ func (e *Encoder) project(p *Point) []float32 {
 	}
 	p.projected[last] = float32(math.Sqrt(max(squared-kernels.SquaredNorm(p.projected), 0)))
 	return p.projected
-}
-
-func (e *Encoder) round(p *Point, y []float32, overlap float32) {
-	if e.Projection != nil {
-		y[e.Width-1] *= overlap
-	}
-	low, high := Reach(e.Width)
-	p.Codes = sized(p.Codes, e.Width)
-	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
 }
