@@ -109,7 +109,6 @@ class FaissHnsw(Faiss):
 class FaissIvfPq(Faiss):
     least_effort = 1
     project: int = 0
-    residual: bool = False
 
     def new(self, rows: int, dim: int, metric: int) -> Any:
         import faiss
@@ -117,9 +116,10 @@ class FaissIvfPq(Faiss):
         width = self.project or dim
         rotate = f"PCAR{width}," if self.project else ""
         blocks = width if width % 2 else width // 2
-        codes = f"PQ{blocks}x4fs{'r' if self.residual else ''}"
         # PCA centres the data, which keeps the order of distances but not of products.
         metric = faiss.METRIC_L2 if rotate else metric
+        # Residual codes are more exact, but under l2 they need a table for every list.
+        codes = f"PQ{blocks}x4fs" if metric == faiss.METRIC_L2 else f"PQ{blocks}x4fsr"
         index = faiss.index_factory(dim, f"{rotate}IVF{2 * math.isqrt(rows)},{codes},RFlat", metric)
         faiss.extract_index_ivf(index.base_index).cp.max_points_per_centroid = 100
         return index
@@ -134,7 +134,7 @@ class FaissIvfPq(Faiss):
             faiss.extract_index_ivf(index.base_index).nprobe = effort
             return index.search(queries, K)[1]
 
-        return {f"re-score {f * K}": partial(search, f) for f in (20, 10, 5, 3)}
+        return {f"re-score {f * K}": partial(search, f) for f in (40, 20, 10, 5, 3)}
 
 
 @dataclass
@@ -179,7 +179,7 @@ class Scann(Peer):
         def search(rescore: int, effort: int, queries: Array) -> Any:
             return index.search_batched(queries, K, rescore, effort)[0]
 
-        return {f"re-score {n}": partial(search, n) for n in (200, 100, 50, 30)}
+        return {f"re-score {n}": partial(search, n) for n in (400, 200, 100, 50, 30)}
 
 
 class Svs(Peer):
@@ -234,7 +234,6 @@ PEERS: dict[str, Peer] = {
     "hnswlib": Hnswlib(),
     "faiss-hnsw": FaissHnsw(),
     "faiss-ivfpq": FaissIvfPq(),
-    "faiss-ivfpq-r": FaissIvfPq(residual=True),
     "faiss-ivfpq-pca": FaissIvfPq(project=128),
     "symqg-32": SymphonyQG(32),
     "symqg-64": SymphonyQG(64),
@@ -244,4 +243,4 @@ PEERS: dict[str, Peer] = {
     "usearch": Usearch(),
 }
 
-DEFAULT_PEERS = ["hnswlib", "faiss-hnsw", "faiss-ivfpq", "symqg-32"]
+DEFAULT_PEERS = ["hnswlib", "faiss-hnsw", "faiss-ivfpq", "faiss-ivfpq-pca", "symqg-32", "scann"]

@@ -73,7 +73,9 @@ class _Link:
             await self.close()
             cause = self.error or error
             text = f"NATS at {redact(config.nats)}: {str(cause) or type(cause).__name__}"
-            if isinstance(cause, ssl.SSLError) or "authorization" in str(cause).lower():
+            # A server that refuses a login hangs up, sometimes before its reason can be read.
+            refusals = (ssl.SSLError, BrokenPipeError, ConnectionResetError)
+            if isinstance(cause, refusals) or "authorization" in str(cause).lower():
                 text += ": check the credentials and TLS settings"
                 raise CairnError("denied", text) from None
             raise CairnError("unavailable", f"{text}: start it, or set CAIRN_NATS") from None
