@@ -90,7 +90,7 @@ func (s *stack) start(dir string) (err error) {
 	if s.store, err = s.Store.Open(); err != nil {
 		return err
 	}
-	if s.nats, err = s.NATS.Dial("test"); err != nil {
+	if s.nats, err = s.NATS.Dial("test", nats.Timeout(patience)); err != nil {
 		return err
 	}
 	s.closers = append(s.closers, s.nats.Close)
@@ -138,7 +138,7 @@ func (s *stack) coldWorker(t *testing.T, name string) *client.Client {
 	server, err := embedded.StartNATS(0)
 	must(t, err)
 	t.Cleanup(server.Close)
-	conn, err := nats.Connect(server.URL())
+	conn, err := nats.Connect(server.URL(), nats.Timeout(patience))
 	must(t, err)
 	t.Cleanup(conn.Close)
 
@@ -155,7 +155,7 @@ func (s *stack) coldWorker(t *testing.T, name string) *client.Client {
 	}
 	t.Cleanup(func() { must(t, <-ended) })
 
-	c, err := client.New(client.Config{NATS: server.URL(), Timeout: patience})
+	c, err := client.New(client.Config{Conn: conn, Timeout: patience})
 	must(t, err)
 	t.Cleanup(c.Close)
 	return c
