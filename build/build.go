@@ -95,15 +95,15 @@ func (j *job) buildWalk(s *survey) error {
 	if ok, err := j.arrange(model); !ok {
 		return err
 	}
-	held := j.holdOut()
-	if err := j.buildGraph(s); err != nil {
-		return err
-	}
-	j.stage("calibrating", 0.95)
-	queries, err := j.leaveOut(held, choice.depth)
+	j.stage("finding true neighbours", 0.25)
+	queries, err := j.leaveOut(choice.depth)
 	if err != nil {
 		return err
 	}
+	if err := j.buildGraph(s); err != nil {
+		return err
+	}
+	j.stage("calibrating", 0.96)
 	linked := j.data.Graph
 	if err := j.finishGraph(); err != nil {
 		return err

@@ -6,7 +6,6 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
-	"github.com/cairn-search/cairn/kernels"
 )
 
 var calibratedKs = []int{1, 10, 100}
@@ -24,10 +23,6 @@ func (j *job) calibrate(queries []leftOut) error {
 	if err != nil {
 		return err
 	}
-	// Inner products have no origin to take a ratio from.
-	if j.data.Model.Encoder.Geometry != kernels.Dot {
-		j.data.Spread, j.data.Familiar = hardSpread(queries), j.familiar(queries)
-	}
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
 		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k)}
@@ -39,28 +34,6 @@ func (j *job) calibrate(queries []leftOut) error {
 	}
 	j.data.Calibration = curves
 	return nil
-}
-
-// hardSpread returns a spread that most queries exceed.
-func hardSpread(queries []leftOut) float64 {
-	var spreads []float64
-	for _, q := range queries {
-		spreads = append(spreads, q.spread)
-	}
-	slices.Sort(spreads)
-	return min(spreads[len(spreads)*2/5], 100)
-}
-
-// familiar returns a distance to the nearest first word that few queries exceed.
-func (j *job) familiar(queries []leftOut) float32 {
-	codebook := &j.data.Model.Codebook
-	var table, nearest []float32
-	for _, q := range queries {
-		table = codebook.Table(table, kernels.L2, q.point.Listed)
-		nearest = append(nearest, slices.Min(table[:codebook.Sizes[0]]))
-	}
-	slices.Sort(nearest)
-	return nearest[len(nearest)*95/100]
 }
 
 // newSearch returns a function that searches the graph for a left-out row. It is for one goroutine.

@@ -109,15 +109,16 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 // builds the same snapshot as an idle one.
 func (j *job) queryCost(e *space.Encoder, depth float64) float64 {
 	const (
-		usualBeam  = 24
+		usualBeam  = 16
 		rowsPerHop = 16
 		perRow     = 6
 		perByte    = 0.08
 		perProduct = 0.05
 	)
 	vectors := e.Vectors()
-	walk := (usualBeam + depth - pilotK) * rowsPerHop * (perRow + perByte*float64(vectors.Stride()))
-	rescore := depth * (4*perRow + float64(e.Dim)*(2*perProduct+perByte*float64(j.data.Kind.Size())))
+	walk := (usualBeam + (depth-pilotK)/2) * rowsPerHop * (perRow + perByte*float64(vectors.Stride()))
+	// High recalls go about twice as deep as the mean.
+	rescore := (2*depth - pilotK) * (4*perRow + float64(e.Dim)*(2*perProduct+perByte*float64(j.data.Kind.Size())))
 	if e.Projection != nil {
 		walk += perProduct * float64(e.Width*e.Dim)
 	}

@@ -18,11 +18,11 @@ func (j *job) buildGraph(s *survey) error {
 		}
 	}
 	degree := cmp.Or(j.opts.Degree, usualDegree)
-	lists, err := j.findNeighbours(tune("KNN", degree), 0.17, 0.4)
+	lists, err := j.findNeighbours(tune("KNN", degree), 0.25, 0.37)
 	if err != nil {
 		return err
 	}
-	j.stage("thinning", 0.45)
+	j.stage("thinning", 0.42)
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
 		return l.choose(lists.list(node).Filled(), degree)
 	})
@@ -32,7 +32,7 @@ func (j *job) buildGraph(s *survey) error {
 	if err := j.addReverseEdges(); err != nil {
 		return err
 	}
-	j.stage("refining", 0.75)
+	j.stage("refining", 0.92)
 	for range tune("PASSES", 1) {
 		if err := j.refine(); err != nil {
 			return err
@@ -76,7 +76,7 @@ func (j *job) setGraph(g graph.Graph) {
 func (j *job) refine() error {
 	degree := cmp.Or(j.opts.Degree, tune("DEG", j.chooseDegree()))
 	err := j.relink(degree, func(l *linker, node uint32) []uint32 {
-		return l.thin(l.around(node, tune("RBEAM", 2*degree)), degree)
+		return l.thin(l.around(node, tune("RBEAM", 64+degree)), degree)
 	})
 	if err != nil {
 		return err
@@ -84,19 +84,21 @@ func (j *job) refine() error {
 	return j.addReverseEdges()
 }
 
-// chooseDegree gives more room to data in which thinning drops few neighbours, as it does when the
-// rows spread in many directions at once.
+// chooseDegree gives more neighbours to rows that spread in many directions at once. In n dimensions,
+// squared distance grows as rank to the power 2/n.
 func (j *job) chooseDegree() int {
-	l, kept := j.newLinker(), 0
-	nodes := slices.DeleteFunc(pick(j.data.Nodes, 256, 5), func(node int) bool { return j.absent.Has(uint32(node)) })
-	for _, node := range nodes {
-		kept += len(l.thin(l.around(uint32(node), 96), 96))
+	dimensions := 2 / j.data.Spread
+	if j.data.Metric == kernels.L1 {
+		dimensions /= 2
 	}
-	debugf("kept %.1f", float64(kept)/float64(len(nodes)))
-	if kept > 36*len(nodes) {
+	debugf("kept dims %.1f", dimensions)
+	switch {
+	case j.data.Spread == 0 || dimensions < 26:
+		return usualDegree
+	case dimensions < 30:
 		return 48
 	}
-	return usualDegree
+	return 64
 }
 
 // addReverseEdges answers each edge with one back, and thins the lists that this overfills.

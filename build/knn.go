@@ -27,7 +27,7 @@ func (j *job) linkMetric() kernels.Metric {
 
 // findNeighbours is the paper's Algorithm 1: it compares all pairs in each leaf of several trees.
 func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
-	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, tune("TREES", 8))
+	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, tune("TREES", 6))
 	lists := &knn{k: (k + 3) &^ 3}
 	lists.entries = allocate[simd.Entry](&j.memory, nodes*lists.k)
 	for i := range lists.entries {

@@ -1,6 +1,8 @@
 package build
 
 import (
+	"math"
+
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -24,10 +26,11 @@ type linker struct {
 	kept, ids      []uint32
 	table          []float32
 	dists, between []float32
+	covers         []cover
 }
 
 func (j *job) newLinker() *linker {
-	l := &linker{job: j, metric: j.linkMetric(), slack: float32(tune("SLACK", 110)) / 100, reader: j.newReader()}
+	l := &linker{job: j, metric: j.linkMetric(), slack: float32(tune("SLACK", 115)) / 100, reader: j.newReader()}
 	if l.metric == kernels.L1 {
 		l.slack = 1.05 // the same, for a distance that is not squared
 	}
@@ -73,31 +76,40 @@ func (l *linker) choose(candidates []simd.Entry, degree int) []uint32 {
 	return l.thin(candidates, degree)
 }
 
-// thin keeps candidates, nearest first, and drops those that a walk would reach through one kept.
+// thin keeps candidates, nearest first, and drops those that a walk would reach through one kept. It
+// first keeps only those that no kept one is nearer to at all, and then spends the slack on the room
+// that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
 func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
-	vectors := &l.job.links
-	ids := l.all(candidates)
-	l.kept, l.dists, l.between = l.kept[:0], sized(l.dists, len(ids)), sized(l.between, len(ids))
+	vectors, ids := &l.job.links, l.all(candidates)
+	l.kept, l.between, l.covers = l.kept[:0], sized(l.between, len(ids)), sized(l.covers, len(ids))
 	for i, e := range candidates {
-		l.dists[i] = e.Dist()
+		l.covers[i] = cover{e.Dist(), math.MaxFloat32}
 	}
-	for dists := l.dists; len(ids) > 0; {
-		l.kept = append(l.kept, ids[0])
-		if len(l.kept) == degree {
-			break
-		}
-		vectors.Load(&l.point, ids[0])
-		rest, restDists := ids[1:], dists[1:]
-		vectors.Score(l.metric, &l.point, rest, l.between[:len(rest)])
-		n := 0
-		for i, id := range rest {
-			d := restDists[i]
-			ids[n], dists[n] = id, d
-			if l.between[i]*l.slack > d {
-				n++
+	covers := l.covers
+	for _, slack := range [...]float32{1, l.slack} {
+		for at := 0; at < len(ids) && len(l.kept) < degree; {
+			if covers[at].byKept*slack <= covers[at].byNode {
+				at++
+				continue
 			}
+			l.kept = append(l.kept, ids[at])
+			vectors.Load(&l.point, ids[at])
+			rest, restCovers := ids[at+1:], covers[at+1:]
+			vectors.Score(l.metric, &l.point, rest, l.between[:len(rest)])
+			n := at
+			for i, id := range rest {
+				c := restCovers[i]
+				c.byKept = min(c.byKept, l.between[i])
+				ids[n], covers[n] = id, c
+				if c.byKept*l.slack > c.byNode {
+					n++
+				}
+			}
+			ids, covers = ids[:n], covers[:n]
 		}
-		ids, dists = ids[:n], dists[:n]
 	}
 	return l.kept
 }
+
+// cover is a candidate's distance from the node, and from the nearest neighbour kept before it.
+type cover struct{ byNode, byKept float32 }

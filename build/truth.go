@@ -2,6 +2,7 @@ package build
 
 import (
 	"math"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -38,12 +39,12 @@ func (j *job) holdOut() []int {
 
 // leaveOut makes queries of nodes, and finds their neighbours without the graph. It scans the walk's vectors and
 // measures the nearest truly, going several times as deep as the pilot found necessary.
-func (j *job) leaveOut(nodes []int, depth float64) ([]leftOut, error) {
-	d := &j.data
+func (j *job) leaveOut(depth float64) ([]leftOut, error) {
+	d, nodes := &j.data, j.holdOut()
 	j.blankIDs = allocate[uint64](&j.memory, d.Rows)
 	queries, k := make([]leftOut, len(nodes)), calibratedKs[len(calibratedKs)-1]
 	trusted, keep := depth < pilotDepth, int(depth/pilotK*2.5*float64(k))
-	return queries, j.ranges(len(nodes), truthBatch, func() func(int, int) error {
+	err := j.ranges(len(nodes), truthBatch, func() func(int, int) error {
 		r, find, pools := j.newReader(), j.newSearch(), make([]simd.Pool, truthBatch)
 		return func(low, high int) error {
 			batch, encoded := queries[low:high], make([]bool, high-low)
@@ -80,6 +81,11 @@ func (j *job) leaveOut(nodes []int, depth float64) ([]leftOut, error) {
 			return nil
 		}
 	})
+	// Inner products have no origin to measure from.
+	if err == nil && d.Model.Encoder.Geometry != kernels.Dot {
+		d.Spread, d.Familiar = hardSpread(queries), j.familiar(queries)
+	}
+	return queries, err
 }
 
 func (j *job) scanVectors(batch []leftOut, pools []simd.Pool) {
@@ -107,4 +113,26 @@ func (j *job) measureTruly(r *reader, q *leftOut, pool []simd.Entry, k int) []ne
 		}
 	}
 	return nearest(list, k)
+}
+
+// hardSpread returns a spread that most queries exceed.
+func hardSpread(queries []leftOut) float64 {
+	var spreads []float64
+	for _, q := range queries {
+		spreads = append(spreads, q.spread)
+	}
+	slices.Sort(spreads)
+	return min(spreads[len(spreads)*2/5], 100)
+}
+
+// familiar returns a distance to the nearest first word that few queries exceed.
+func (j *job) familiar(queries []leftOut) float32 {
+	codebook := &j.data.Model.Codebook
+	var table, nearest []float32
+	for _, q := range queries {
+		table = codebook.Table(table, kernels.L2, q.point.Listed)
+		nearest = append(nearest, slices.Min(table[:codebook.Sizes[0]]))
+	}
+	slices.Sort(nearest)
+	return nearest[len(nearest)*95/100]
 }

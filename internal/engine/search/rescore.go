@@ -32,7 +32,7 @@ const (
 	minGaps = 4
 )
 
-var zBase, zSlope = 1.0, 0.5
+var zBase, zSlope = 1.4, 0.5
 
 // worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
 // little chance of being a hit. A wider beam asks for a smaller chance.

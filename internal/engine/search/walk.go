@@ -28,13 +28,13 @@ func (s *Searcher) searchBase(src *source) (rank int, err error) {
 			return 0, err
 		}
 		pool := s.walker.Climb(s.effort(beam, rank))
-		candidates, reached := s.admit(src, pool[:min(beam, len(pool))])
+		candidates, reached := s.admit(src, pool)
 		needed := 0
 		switch {
 		case s.walker.Exhausted():
 			// The walk ran out of graph, so the rest lies where no edge from here leads.
 		case reached == 0:
-			rank = max(2*rank, 2*k*min(beam, len(pool))/(2*len(candidates)+1))
+			rank = max(2*rank, 2*k*len(pool)/(2*len(candidates)+1))
 			if needed = s.beamFor(rank); needed > 0 {
 				needed = max(needed, 2*beam)
 			}
@@ -75,7 +75,12 @@ func (s *Searcher) worthWalking(src *source, beam, matches int) bool {
 
 func (s *Searcher) startWalk(beam int) {
 	base := s.view.Base
-	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, beam)
+	room := beam
+	if s.encoder().Projection != nil {
+		// A projection ranks roughly, so rows just outside the beam may be worth re-scoring.
+		room += min(beam, 2*s.req.K)
+	}
+	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, room)
 	var seeds []uint32
 	if s.req.RandomSeeds {
 		seeds = s.randomNodes(min(max(beam, 16), base.Nodes))
