@@ -22,10 +22,12 @@ build: ## put cairn, ingest, builder and query in bin/
 demo: ## run the whole pipeline on generated vectors, or on FILE=...
 	go run ./cmd/cairn demo $(if $(FILE),"$(FILE)")
 
+# e2e/ leaves its build-heavy cases out of race builds, so it runs again without.
 # kernels/ tests every tier by itself; the engine is run again on the lower ones.
 test: ## unit and in-process tests, with the race detector, on each kernel tier
 	$(if $(RACE),,@echo "The race detector is off: it needs a C compiler.")
 	go test $(RACE) -timeout 20m ./...
+	$(if $(RACE),go test ./e2e)
 	CAIRN_KERNELS=avx2 go test -count 1 ./index ./build
 	CAIRN_KERNELS=portable go test -count 1 ./index ./build
 
