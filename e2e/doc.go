@@ -3,4 +3,8 @@
 //
 // It has a seeded model test, and inputs of the kinds that have broken other vector stores. Each of
 // those is checked with its rows in the tail, in a snapshot, and on a worker started cold.
+//
+// The race detector makes index builds slow, so it covers only the model test and the
+// updates. The other files are left out of race builds, and `make test` runs the package both ways.
+// For a longer search, run `go test ./e2e -run Model -seeds 50 -steps 400`.
 package e2e
