@@ -76,7 +76,6 @@ type chooser struct {
 func (c *chooser) try(e *space.Encoder) {
 	depth := c.pilot.measure(e)
 	cost := c.job.queryCost(e, depth)
-	debugf("try width %d float %v overlap %.2f: depth %.1f cost %.0f", e.Width, e.Float, e.Overlap, depth, cost)
 	// Near the pilot's own depth, the true figure may be far larger.
 	if depth < pilotDepth/2 && cost < c.best.cost {
 		c.best = encoding{e, depth, cost}
@@ -89,11 +88,8 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 	var axes [][]float32
 	for _, width := range []int{32, 64, 128, 192, 256, 384, 512} {
 		ideal := space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}}
-		if 4*width > 3*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost || tune("W", width) < width {
+		if 4*width > 3*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost {
 			break
-		}
-		if tune("W", width) != width {
-			continue
 		}
 		if len(axes) < width-1 {
 			if axes, err = c.job.principalAxes(rows, min(max(128, width*4/3), centre.Dim)); err != nil {

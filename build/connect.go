@@ -75,7 +75,6 @@ func (j *job) connect() error {
 		}
 		if len(order) == 0 {
 			spread(node, node)
-			debugf("unreached %d", j.data.Nodes-len(order))
 			continue
 		}
 		if err := j.ctx.Err(); err != nil {

@@ -8,7 +8,11 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-const usualDegree = 32
+const (
+	usualDegree = 32
+	// refineBeam is how many more candidates than neighbours the refining pass looks at.
+	refineBeam = 64
+)
 
 // buildGraph links the nodes that are not absent.
 func (j *job) buildGraph(s *survey) error {
@@ -18,7 +22,7 @@ func (j *job) buildGraph(s *survey) error {
 		}
 	}
 	degree := cmp.Or(j.opts.Degree, usualDegree)
-	lists, err := j.findNeighbours(tune("KNN", degree), 0.25, 0.37)
+	lists, err := j.findNeighbours(degree, 0.37)
 	if err != nil {
 		return err
 	}
@@ -33,12 +37,7 @@ func (j *job) buildGraph(s *survey) error {
 		return err
 	}
 	j.stage("refining", 0.92)
-	for range tune("PASSES", 1) {
-		if err := j.refine(); err != nil {
-			return err
-		}
-	}
-	return nil
+	return j.refine()
 }
 
 // relink replaces the graph with one whose lists come from a function.
@@ -74,9 +73,9 @@ func (j *job) setGraph(g graph.Graph) {
 
 // refine searches from each node, which finds neighbours that no leaf held, and thins what it finds.
 func (j *job) refine() error {
-	degree := cmp.Or(j.opts.Degree, tune("DEG", j.chooseDegree()))
+	degree := cmp.Or(j.opts.Degree, j.chooseDegree())
 	err := j.relink(degree, func(l *linker, node uint32) []uint32 {
-		return l.thin(l.around(node, tune("RBEAM", 64+degree)), degree)
+		return l.thin(l.around(node, refineBeam+degree), degree)
 	})
 	if err != nil {
 		return err
@@ -91,7 +90,6 @@ func (j *job) chooseDegree() int {
 	if j.data.Metric == kernels.L1 {
 		dimensions /= 2
 	}
-	debugf("kept dims %.1f", dimensions)
 	switch {
 	case j.data.Spread == 0 || dimensions < 26:
 		return usualDegree
@@ -116,7 +114,6 @@ func (j *job) addReverseEdges() error {
 	}
 	from := allocate[uint32](&j.memory, ends[nodes])
 	defer free(&j.memory, from)
-	debugf("forward degree %.1f", float64(len(from))/float64(nodes))
 	for node := range nodes {
 		for _, to := range g.Neighbours(node) {
 			from[ends[to]] = node

@@ -9,6 +9,11 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
+const (
+	usualTrees    = 6
+	usualLeafSize = 256
+)
+
 // knn is each node's nearest neighbours so far.
 type knn struct {
 	k       int
@@ -26,8 +31,9 @@ func (j *job) linkMetric() kernels.Metric {
 }
 
 // findNeighbours is the paper's Algorithm 1: it compares all pairs in each leaf of several trees.
-func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
-	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, tune("TREES", 6))
+func (j *job) findNeighbours(k int, until float64) (*knn, error) {
+	from := j.to
+	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, usualTrees)
 	lists := &knn{k: (k + 3) &^ 3}
 	lists.entries = allocate[simd.Entry](&j.memory, nodes*lists.k)
 	for i := range lists.entries {
@@ -41,7 +47,7 @@ func (j *job) findNeighbours(k int, from, until float64) (*knn, error) {
 		trees = trees[:min(len(trees), count-done)]
 		j.stage("finding neighbours", from+(until-from)*float64(done+len(trees))/float64(count))
 		err := j.each(len(trees), 1, func() func(int) {
-			s := splitter{ctx: j.ctx, vectors: &j.links, absent: j.absent, leafSize: cmp.Or(j.opts.LeafSize, tune("LEAF", 256)), sample: splitSample}
+			s := splitter{ctx: j.ctx, vectors: &j.links, absent: j.absent, leafSize: cmp.Or(j.opts.LeafSize, usualLeafSize), sample: splitSample}
 			if j.opts.Raw {
 				s.sample = nodes
 			}

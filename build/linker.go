@@ -30,9 +30,9 @@ type linker struct {
 }
 
 func (j *job) newLinker() *linker {
-	l := &linker{job: j, metric: j.linkMetric(), slack: float32(tune("SLACK", 115)) / 100, reader: j.newReader()}
+	l := &linker{job: j, metric: j.linkMetric(), slack: 1.15, reader: j.newReader()}
 	if l.metric == kernels.L1 {
-		l.slack = 1.05 // the same, for a distance that is not squared
+		l.slack = 1.07 // the same, for a distance that is not squared
 	}
 	return l
 }

@@ -20,7 +20,7 @@ const (
 func (j *job) trainCodebook(e *space.Encoder) (rvq.Codebook, error) {
 	c := rvq.Codebook{Width: e.Width, Sizes: slices.Clone(j.opts.Words)}
 	if c.Sizes == nil {
-		words := tune("WORDS", min(int(math.Sqrt(float64(j.data.Rows)/rowsPerKey)+15)&^15, largestChosen))
+		words := min(int(math.Sqrt(float64(j.data.Rows)/rowsPerKey)+15)&^15, largestChosen)
 		c.Sizes = []int{words, words}
 	}
 	rows := pick(j.data.Rows, rowsPerWord*slices.Max(c.Sizes), 3)

@@ -18,8 +18,8 @@ type tier struct {
 	codesStep, floatsStep, exactStep int
 }
 
-// prefetchBytes is how far the prefetching runs ahead of the scoring.
-const prefetchBytes = 4096
+// batchBytes is how much is scored between prefetches.
+const batchBytes = 1024
 
 func score[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uint32, out []D) {
 	if ids == nil {
@@ -30,20 +30,24 @@ func score[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uin
 		}
 		return
 	}
-	if len(ids) > len(out) {
-		if simd.Prefetch(rows, len(q), ids[len(out):]); len(out) > 0 {
+	// Processors drop prefetches that come too thick, so each row is asked for twice.
+	if next := ids[min(len(ids), len(out)):]; len(next) > 0 {
+		if simd.Prefetch(rows, len(q), next); len(out) > 0 {
 			scoreListed(k, step, m, q, rows, ids[:len(out)], out)
 		}
+		simd.Prefetch(rows, len(q), next)
 		return
 	}
-	ahead := len(ids)
-	if stride := len(q) * int(unsafe.Sizeof(rows[0])); ahead*stride > prefetchBytes {
-		ahead = max(4, prefetchBytes/stride&^3)
+	// The processor streams a run of adjacent rows by itself.
+	if n := len(ids); n > 16 && int(ids[n-1]-ids[0]) == n-1 {
+		scoreListed(k, step, m, q, rows, ids, out)
+		return
 	}
-	simd.Prefetch(rows, len(q), ids[:min(ahead, len(ids))])
+	batch := max(4, batchBytes/(len(q)*int(unsafe.Sizeof(rows[0])))&^3)
+	simd.Prefetch(rows, len(q), ids[:min(batch, len(ids))])
 	for len(ids) > 0 {
-		n := min(ahead, len(ids))
-		simd.Prefetch(rows, len(q), ids[n:min(n+ahead, len(ids))])
+		n := min(batch, len(ids))
+		simd.Prefetch(rows, len(q), ids[n:min(3*batch, len(ids))])
 		scoreListed(k, step, m, q, rows, ids[:n], out)
 		ids, out = ids[n:], out[n:]
 	}

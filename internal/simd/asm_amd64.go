@@ -3,7 +3,7 @@
 package simd
 
 //go:noescape
-func prefetchAsm(rows *byte, ids *uint32, n int, stride int)
+func prefetchAsm(rows *byte, ids *uint32, n int, stride int, length int)
 
 //go:noescape
 func visitAsm(seen *uint32, words int, ids *uint32, n int, out *uint32) int

@@ -2,29 +2,30 @@
 
 #include "textflag.h"
 
-// func prefetchAsm(rows *byte, ids *uint32, n int, stride int)
+// func prefetchAsm(rows *byte, ids *uint32, n int, stride int, length int)
 // Requires: MMX+
-TEXT ·prefetchAsm(SB), NOSPLIT, $0-32
+TEXT ·prefetchAsm(SB), NOSPLIT, $0-40
 	MOVQ rows+0(FP), AX
 	MOVQ ids+8(FP), CX
 	MOVQ n+16(FP), DX
 	MOVQ stride+24(FP), BX
-	XORQ SI, SI
+	MOVQ length+32(FP), SI
+	XORQ DI, DI
 
 row:
-	MOVL  (CX)(SI*4), DI
-	IMULQ BX, DI
-	ADDQ  AX, DI
-	LEAQ  (DI)(BX*1), R8
-	ANDQ  $-64, DI
+	MOVL  (CX)(DI*4), R8
+	IMULQ BX, R8
+	ADDQ  AX, R8
+	LEAQ  (R8)(SI*1), R9
+	ANDQ  $-64, R8
 
 line:
-	PREFETCHT0 (DI)
-	ADDQ       $0x40, DI
-	CMPQ       DI, R8
+	PREFETCHT0 (R8)
+	ADDQ       $0x40, R8
+	CMPQ       R8, R9
 	JLT        line
-	ADDQ       $0x01, SI
-	CMPQ       SI, DX
+	ADDQ       $0x01, DI
+	CMPQ       DI, DX
 	JLT        row
 	RET
 

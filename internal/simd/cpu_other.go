@@ -9,7 +9,7 @@ func Supported() Tier { return Portable }
 
 // Calls to these are compiled away, since haveAsm is false.
 
-func prefetchAsm(*byte, *uint32, int, int)                                   {}
+func prefetchAsm(*byte, *uint32, int, int, int)                              {}
 func visitAsm(*uint32, int, *uint32, int, *uint32) int                       { return 0 }
 func mergeAsm(*uint64, int, *uint32, *float32, int, float32) int             { return 0 }
 func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}

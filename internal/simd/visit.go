@@ -5,11 +5,15 @@ import (
 	"unsafe"
 )
 
+// prefetchLimit is how much of a long row is asked for. The processor fetches the rest by itself.
+const prefetchLimit = 512
+
 // Prefetch asks the processor for the listed rows, each width elements long. It never faults.
 func Prefetch[T any](rows []T, width int, ids []uint32) {
 	if useAsm() && len(ids) > 0 {
 		base := unsafe.SliceData(rows)
-		prefetchAsm((*byte)(unsafe.Pointer(base)), &ids[0], len(ids), width*int(unsafe.Sizeof(*base)))
+		stride := width * int(unsafe.Sizeof(*base))
+		prefetchAsm((*byte)(unsafe.Pointer(base)), &ids[0], len(ids), stride, min(stride, prefetchLimit))
 	}
 }
 

@@ -20,16 +20,16 @@ func repeat(label string, i GPVirtual, step int, n Op) {
 }
 
 func prefetch() {
-	TEXT("prefetchAsm", NOSPLIT, "func(rows *byte, ids *uint32, n, stride int)")
+	TEXT("prefetchAsm", NOSPLIT, "func(rows *byte, ids *uint32, n, stride, length int)")
 	Pragma("noescape")
-	rows, ids, n, stride := arg("rows"), arg("ids"), arg("n"), arg("stride")
+	rows, ids, n, stride, length := arg("rows"), arg("ids"), arg("n"), arg("stride"), arg("length")
 	i := zeroed()
 	Label("row")
 	p, end := GP64(), GP64()
 	MOVL(Mem{Base: ids, Index: i, Scale: 4}, p.As32())
 	IMULQ(stride, p)
 	ADDQ(rows, p)
-	LEAQ(Mem{Base: p, Index: stride, Scale: 1}, end)
+	LEAQ(Mem{Base: p, Index: length, Scale: 1}, end)
 	ANDQ(I8(-64), p)
 	Label("line")
 	PREFETCHT0(Mem{Base: p})

@@ -196,8 +196,3 @@ func (w *Walker) widen(beam int) {
 		}
 	}
 }
-
-// Scored counts the distances that the walk has computed.
-func (w *Walker) Scored() int { return w.scored - w.hidden }
-
-var A, B, C float64

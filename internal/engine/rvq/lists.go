@@ -117,18 +117,18 @@ func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) (b
 }
 
 // A walk starts from the first rows of the nearest lists, which are the rows nearest their keys.
-var (
-	SeedCells    = 2
-	SeedLists    = 8
-	SeedsPerList = uint32(2)
+const (
+	seedCells    = 2
+	seedLists    = 8
+	seedsPerList = 2
 )
 
 // Seeds returns rows to start a walk from. They last until the next call.
 func (r *Ranker) Seeds(c *Codebook, lists Lists, table []float32) []uint32 {
 	r.seeds = r.seeds[:0]
-	for _, list := range r.Rank(c, lists, table, SeedCells, SeedLists) {
+	for _, list := range r.Rank(c, lists, table, seedCells, seedLists) {
 		first, end := lists.Rows(list.ID())
-		for row := first; row < min(end, first+SeedsPerList); row++ {
+		for row := first; row < min(end, first+seedsPerList); row++ {
 			r.seeds = append(r.seeds, row)
 		}
 	}

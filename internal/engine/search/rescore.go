@@ -32,15 +32,13 @@ const (
 	minGaps = 4
 )
 
-var zBase, zSlope = 1.4, 0.5
-
 // worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
 // little chance of being a hit. A wider beam asks for a smaller chance.
 func (s *Searcher) worthMeasuring(beam int) float64 {
 	if s.gaps.n < minGaps {
 		return math.Inf(1)
 	}
-	deviations := zBase + zSlope*math.Log2(float64(max(beam, s.req.K))/float64(s.req.K))
+	deviations := 1.3 + 0.5*math.Log2(float64(max(beam, s.req.K))/float64(s.req.K))
 	limit := (s.best.bound - s.gaps.low(deviations)) / s.point.Unit
 	return limit + 1e-6*math.Abs(limit) // lets ties through, which rounding might shut out
 }
