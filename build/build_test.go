@@ -84,7 +84,6 @@ func TestEncodingSuitsTheData(t *testing.T) {
 		"tiny":              {index.L2, 20, 2000, func(_ int, x float32) float32 { return x * 1e-30 }, "8-bit"},
 		"huge":              {index.Dot, 20, 2000, func(_ int, x float32) float32 { return x * 1e18 }, "8-bit"},
 		"far away, cosine":  {index.Cosine, 20, 2000, func(_ int, x float32) float32 { return x + 1e5 }, "8-bit"},
-		"far away, dot":     {index.Dot, 20, 2000, func(_ int, x float32) float32 { return x + 1e5 }, "degree"},
 		"two tight islands": {index.L2, 20, 3000, func(row int, x float32) float32 { return x + float32(row%2)*1e4 }, "float32, degree"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -103,6 +102,16 @@ func TestEncodingSuitsTheData(t *testing.T) {
 				t.Errorf("stored %v, want %v", r.Vector, vectors[107])
 			}
 		})
+	}
+}
+
+// Far from the origin, every query has the same few largest inner products. Finding them proves little.
+func TestOneSharedAnswerDoesNotCalibrateTheGraph(t *testing.T) {
+	t.Parallel()
+	vectors := mapped(synth.New(20, 1).Take(2100), func(_ int, x float32) float32 { return x + 1e5 })
+	_, x, info := write(t, index.Dot, numbered(vectors[100:]), Options{})
+	if got := recall(t, x, vectors[:100], index.Query{K: 10}); info.Calibration[6].Beam != 0 || got < 1 {
+		t.Errorf("%+v gave %.3f, want a scan", info.Calibration[6], got)
 	}
 }
 

@@ -25,7 +25,7 @@ func (j *job) calibrate(queries []leftOut) error {
 	}
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
-		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k)}
+		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k, distinctAnswers(queries, k))}
 		// A mean over 100 neighbours varies little, and its searches are the dearest.
 		if curve.Walk, err = j.walkCurve(queries[:len(queries)/(1+k/50)], k); err != nil {
 			return err
@@ -50,7 +50,7 @@ func (j *job) newSearch() func(q *leftOut, req search.Request) ([]search.Found, 
 
 func (j *job) walkCurve(queries []leftOut, k int) ([]snapshot.Step, error) {
 	var steps []snapshot.Step
-	recalls := make([]float64, len(queries))
+	recalls, answers := make([]float64, len(queries)), distinctAnswers(queries, k)
 	// Past an eighth of the nodes, a scan is quicker.
 	for beam := k; beam == k || beam <= min(widestBeam, j.data.Nodes/8); beam = max(beam+2, beam*4/3) {
 		err := j.ranges(len(queries), 16, func() func(int, int) error {
@@ -74,7 +74,7 @@ func (j *job) walkCurve(queries []leftOut, k int) ([]snapshot.Step, error) {
 		if err != nil {
 			return nil, err
 		}
-		recall := assured(recalls, k)
+		recall := assured(recalls, answers)
 		if len(steps) == 0 || recall > steps[len(steps)-1].Recall {
 			steps = append(steps, snapshot.Step{Beam: beam, Recall: recall})
 		}
@@ -85,17 +85,28 @@ func (j *job) walkCurve(queries []leftOut, k int) ([]snapshot.Step, error) {
 	return steps, nil
 }
 
+// distinctAnswers counts the rows that are among some query's nearest k.
+func distinctAnswers(queries []leftOut, k int) int {
+	rows := make(map[uint32]bool)
+	for _, q := range queries {
+		for _, n := range q.truth[:k] {
+			rows[n.row] = true
+		}
+	}
+	return len(rows)
+}
+
 // assured returns the mean of queries' recalls less two standard errors, and less one more miss so that
-// no sample proves perfection.
-func assured(recalls []float64, k int) float64 {
+// no sample proves perfection. Queries that share their answers are no more evidence than those answers.
+func assured(recalls []float64, answers int) float64 {
 	var sum, squares float64
 	for _, r := range recalls {
 		sum, squares = sum+r, squares+r*r
 	}
 	n := float64(len(recalls))
 	mean := sum / n
-	low := mean - 2*math.Sqrt(max(squares/n-mean*mean, 0)/n) - 1/(n*float64(k))
-	return max(0, math.Floor(low*1e5)/1e5)
+	variance := max((squares/n-mean*mean)/n, mean*(1-mean)/float64(answers), 0)
+	return max(0, math.Floor((mean-2*math.Sqrt(variance)-1/float64(answers))*1e5)/1e5)
 }
 
 // keyRank is how far down the inverted lists a true neighbour lies, in the terms of a snapshot.Probe.
@@ -129,7 +140,7 @@ func (j *job) rankKeys(queries []leftOut) ([][]keyRank, error) {
 	})
 }
 
-func probeCurve(ranks [][]keyRank, k int) (probes []snapshot.Probe) {
+func probeCurve(ranks [][]keyRank, k, answers int) (probes []snapshot.Probe) {
 	var cells, samples []int
 	for _, neighbours := range ranks {
 		for _, r := range neighbours[:k] {
@@ -151,7 +162,7 @@ func probeCurve(ranks [][]keyRank, k int) (probes []snapshot.Probe) {
 			}
 			recalls[i] = float64(held) / float64(k)
 		}
-		if p.Recall = assured(recalls, k); len(probes) == 0 || p.Recall > probes[len(probes)-1].Recall {
+		if p.Recall = assured(recalls, answers); len(probes) == 0 || p.Recall > probes[len(probes)-1].Recall {
 			probes = append(probes, p)
 		}
 	}
