@@ -8,6 +8,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -60,6 +61,7 @@ func TestChaos(t *testing.T) {
 	r.awaitBuild()
 	r.injectFaults()
 	r.awaitBuild()
+	r.pauseAlone()
 	stopLoad()
 	r.checkEnd()
 }
@@ -184,6 +186,16 @@ func (r *trial) inject(f *fault) {
 	r.injected[f.kind.name]++
 	if f.overtaken {
 		r.overtaken++
+	}
+}
+
+// pauseAlone makes sure of one pause that outlasts clean-up. In a short run,
+// other faults can hold the builders up during every one of them.
+func (r *trial) pauseAlone() {
+	k := &kinds[slices.IndexFunc(kinds, func(k kind) bool { return k.name == "SIGSTOP" })]
+	for try := 0; try == 0 || try < 3 && r.overtaken == 0; try++ {
+		r.inject(&fault{kind: k, cluster: r.cluster, node: r.nodes("ingest")[0]})
+		r.settle()
 	}
 }
 
