@@ -5,6 +5,7 @@ PYTHON = "$$(scripts/tool python)"
 
 # The race detector needs cgo, which Go turns off when it finds no C compiler.
 RACE ?= $(if $(filter 1 darwin,$(shell go env CGO_ENABLED GOOS)),-race)
+GENERATED = kernels/*.s kernels/*.go internal/simd/*.s internal/simd/*.go
 FUZZTIME ?= 5m
 FAULTS ?= 200
 SEED ?= 1
@@ -55,9 +56,9 @@ generate: ## write the assembly kernels from their generator
 	go generate ./kernels
 
 check-generated: ## fail if the assembly is not what its generator writes
-	@before=$$(cksum kernels/*.s kernels/*.go) && $(MAKE) -s generate && \
-		[ "$$before" = "$$(cksum kernels/*.s kernels/*.go)" ] || \
-		{ echo "kernels/ did not match its generator; run 'make generate' and commit"; exit 1; }
+	@before=$$(cksum $(GENERATED)) && $(MAKE) -s generate && \
+		[ "$$before" = "$$(cksum $(GENERATED))" ] || \
+		{ echo "The assembly did not match its generator; run 'make generate' and commit"; exit 1; }
 
 # Optimisation is off because only whether it compiles matters here.
 cross: ## check that everything compiles for arm64 and macOS
