@@ -7,6 +7,7 @@ import (
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/space"
 )
 
 // maxColumns ends a message whose rows keep bringing new fields, and so is mostly nulls.
@@ -32,7 +33,7 @@ func Encode(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
 		if n > 0 && (err != nil || !plan.fits(maxBytes)) {
 			break
 		}
-		size, element = plan.size(), plan.narrower.Type()
+		size, element = plan.size(), table.Narrowest(plan.misses)
 	}
 	if n < len(rows) && plan.layout.Columns > 0 { // forget the row that did not fit
 		plan.layout = table.Layout{}
@@ -51,7 +52,7 @@ func Encode(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
 // messagePlan is what a message's rows add up to.
 type messagePlan struct {
 	rows, elements, idBytes int
-	narrower                table.Narrower
+	misses                  space.Misses
 	layout                  table.Layout
 }
 
@@ -60,7 +61,7 @@ func (p *messagePlan) add(row *index.Row) error {
 	p.idBytes += len(row.ID)
 	if !row.Deleted {
 		p.elements += len(row.Vector)
-		p.narrower.Add(row.Vector)
+		p.misses.Add(row.Vector)
 	}
 	return p.addFields(row)
 }
@@ -73,7 +74,7 @@ func (p *messagePlan) addFields(row *index.Row) error {
 }
 
 func (p *messagePlan) size() int {
-	return arrowipc.EncodedSize(p.rows, p.elements*p.narrower.Type().Size, p.idBytes, p.layout.Size)
+	return arrowipc.EncodedSize(p.rows, p.elements*table.Narrowest(p.misses).Size, p.idBytes, p.layout.Size)
 }
 
 func (p *messagePlan) fits(maxBytes int) bool {

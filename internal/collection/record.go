@@ -95,8 +95,8 @@ func (c *cursor) record(buf []float32) (r index.Row, err error) {
 		}
 	}
 	if r.Deleted = t == noVector; !r.Deleted {
-		if b := c.take(uint64(len(buf) * elementSize[t])); !c.bad {
-			readVector(buf, b, t)
+		if b := c.take(uint64(len(buf) * t.kind().Size())); !c.bad {
+			t.kind().Read(buf, b)
 			r.Vector = buf
 		}
 	}

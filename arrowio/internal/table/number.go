@@ -8,9 +8,10 @@ import (
 	"slices"
 	"strconv"
 	"time"
-	"unsafe"
 
 	"github.com/x448/float16"
+
+	"github.com/cairn-search/cairn/internal/engine/space"
 )
 
 // Number is a packed, little-endian number type, in NumPy's terms.
@@ -110,22 +111,10 @@ func (t Number) AppendFloats(dst []float32, src []byte) []float32 {
 	n := len(src) / t.Size
 	dst = slices.Grow(dst, n)
 	out := dst[len(dst) : len(dst)+n]
-	switch t {
-	case Float32:
-		copy(floatBytes(out), src)
-	case Uint8:
-		for i, b := range src[:len(out)] {
-			out[i] = float32(b)
-		}
-	case Int8:
-		for i, b := range src[:len(out)] {
-			out[i] = float32(int8(b))
-		}
-	case Float16:
-		for i := range out {
-			out[i] = float16.Frombits(binary.LittleEndian.Uint16(src[2*i:])).Float32()
-		}
-	case Float64:
+	switch kind := slices.Index(stored[:], t); {
+	case kind >= 0:
+		space.Kind(kind).Read(out, src)
+	case t == Float64:
 		for i := range out {
 			out[i] = float32(math.Float64frombits(binary.LittleEndian.Uint64(src[8*i:])))
 		}
@@ -137,66 +126,15 @@ func (t Number) AppendFloats(dst []float32, src []byte) []float32 {
 	return dst[:len(dst)+n]
 }
 
-// Pack appends v in this type, which is one that a Narrower has offered.
+// stored gives the type of each kind that a vector can be narrowed to.
+var stored = [...]Number{space.Float32: Float32, space.Float16: Float16, space.Uint8: Uint8, space.Int8: Int8}
+
+// Narrowest returns the smallest type that holds, bit for bit, the vectors that m has seen.
+func Narrowest(m space.Misses) Number { return stored[m.Narrowest()] }
+
+// Pack appends v in this type, which is one that Narrowest has offered.
 func (t Number) Pack(dst []byte, v []float32) []byte {
-	switch t {
-	case Float32:
-		return append(dst, floatBytes(v)...)
-	case Float16:
-		for _, x := range v {
-			dst = binary.LittleEndian.AppendUint16(dst, float16.Fromfloat32(x).Bits())
-		}
-		return dst
-	}
-	dst = slices.Grow(dst, len(v))
-	out := dst[len(dst) : len(dst)+len(v)]
-	for i, x := range v {
-		out[i] = byte(int32(x))
-	}
-	return dst[:len(dst)+len(v)]
-}
-
-// floatBytes returns the memory of v. Every supported platform is little-endian.
-func floatBytes(v []float32) []byte {
-	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(v))), 4*len(v))
-}
-
-// Narrower finds the smallest type that holds a set of vectors bit for bit.
-type Narrower struct {
-	negative, high bool // whole numbers below 0, and above 127
-	notByte        bool
-	notHalf        bool
-}
-
-// Add takes v into account.
-func (n *Narrower) Add(v []float32) {
-	if !n.notByte {
-		var inexact, unsigned, signed uint32
-		for _, x := range v {
-			i := int32(x)
-			inexact |= math.Float32bits(float32(i)) ^ math.Float32bits(x)
-			unsigned |= uint32(i)
-			signed |= uint32(i + 128)
-		}
-		n.negative, n.high = n.negative || unsigned > 255, n.high || signed > 255
-		n.notByte = inexact != 0 || n.negative && n.high
-	}
-	if n.notByte && !n.notHalf { // every byte is a float16 too
-		n.notHalf = slices.ContainsFunc(v, func(x float32) bool { return float16.Fromfloat32(x).Float32() != x })
-	}
-}
-
-// Type returns the type for the vectors added so far.
-func (n *Narrower) Type() Number {
-	switch {
-	case n.notHalf:
-		return Float32
-	case n.notByte:
-		return Float16
-	case n.negative:
-		return Int8
-	}
-	return Uint8
+	return space.Kind(slices.Index(stored[:], t)).Append(dst, v)
 }
 
 // Timestamp returns the time that lies ticks after the Unix epoch, in UTC.

@@ -1,6 +1,7 @@
 package space
 
 import (
+	"encoding/binary"
 	"math"
 
 	"github.com/x448/float16"
@@ -32,12 +33,13 @@ func (k Kind) Append(dst []byte, v []float32) []byte {
 		return append(dst, section.Bytes(v)...)
 	case Float16:
 		for _, x := range v {
-			h := float16.Fromfloat32(x).Bits()
-			dst = append(dst, byte(h), byte(h>>8))
+			dst = binary.LittleEndian.AppendUint16(dst, float16.Fromfloat32(x).Bits())
 		}
 	default:
-		for _, x := range v {
-			dst = append(dst, byte(int32(x)))
+		dst = append(dst, make([]byte, len(v))...)
+		out := dst[len(dst)-len(v):][:len(v)]
+		for i, x := range v {
+			out[i] = byte(int32(x))
 		}
 	}
 	return dst
@@ -49,6 +51,9 @@ type Misses uint8
 // Add takes v's values into account.
 func (m *Misses) Add(v []float32) {
 	const integers = 1<<Uint8 | 1<<Int8
+	if len(v) > 0 && float32(int32(v[0])) != v[0] {
+		*m |= integers // as for most real vectors
+	}
 	if *m&integers != integers {
 		var inexact, unsigned, signed uint32
 		for _, x := range v {
@@ -111,14 +116,18 @@ func (o *Originals) Score(m kernels.Metric, q []float32, ids []uint32, out []flo
 
 // Read copies a row into dst, whose length is the dimension.
 func (o *Originals) Read(dst []float32, row int) {
-	size := len(dst) * o.Kind.Size()
-	data := o.Data[row*size:][:size]
-	switch o.Kind {
+	o.Kind.Read(dst, o.Data[row*len(dst)*o.Kind.Size():])
+}
+
+// Read fills dst from the start of data, which need not be aligned.
+func (k Kind) Read(dst []float32, data []byte) {
+	data = data[:len(dst)*k.Size()]
+	switch k {
 	case Float32:
 		copy(section.Bytes(dst), data)
 	case Float16:
-		for i, h := range section.View[uint16](data) {
-			dst[i] = float16.Frombits(h).Float32()
+		for i := range dst {
+			dst[i] = float16.Frombits(binary.LittleEndian.Uint16(data[2*i:])).Float32()
 		}
 	case Uint8:
 		for i, b := range data {
