@@ -161,6 +161,9 @@ func transient(err error) bool {
 		switch res.Code {
 		case "InternalError", "SlowDown", "RequestTimeout", "ConditionalRequestConflict", "OperationAborted":
 			return true
+		case "ExistingObjectIsDirectory":
+			// versitygw says this when a write races with the removal of its emptied folder.
+			return true
 		}
 		return res.StatusCode == http.StatusRequestTimeout || res.StatusCode == http.StatusTooManyRequests ||
 			(res.StatusCode >= 500 && res.StatusCode != http.StatusNotImplemented)

@@ -120,7 +120,13 @@ func gather(ctx context.Context, sub *nats.Subscription) (workers []Worker, err 
 func AwaitServed(ctx context.Context, nc *nats.Conn, collection string, version int64,
 	current func(context.Context) (int64, error),
 ) (workers int, err error) {
-	return AwaitWorkers(ctx, nc, collection, func(w Worker) (bool, error) {
+	// A worker reads its store before it says Absent, so such a one belongs to another deployment.
+	strangers := map[string]bool{}
+	workers, err = AwaitWorkers(ctx, nc, collection, func(w Worker) (bool, error) {
+		if w.State == Absent {
+			strangers[w.ID] = true
+			return true, nil
+		}
 		if w.State == Serving && w.Snapshot == version {
 			return true, nil
 		}
@@ -133,4 +139,5 @@ func AwaitServed(ctx context.Context, nc *nats.Conn, collection string, version 
 		}
 		return w.State == Serving && w.Snapshot == wanted, nil
 	})
+	return max(workers-len(strangers), 0), err
 }

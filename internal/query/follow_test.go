@@ -111,6 +111,17 @@ func TestAwaitServedWaitsForTheSlowestWorker(t *testing.T) {
 	w.equal([]any{released.Load(), quick.metric("snapshot_version"), slow.metric("snapshot_version")}, []any{true, 1.0, 1.0})
 }
 
+func TestAwaitServedPassesOverAnotherStoresWorker(t *testing.T) {
+	w := newWorld(t).create(2, 1)
+	w.fill(0, 10)
+	w.start(Config{})
+	other := newWorld(t)
+	other.url = w.url
+	other.start(Config{})
+	w.build()
+	w.equal(must(w.awaitServed(1)), 1)
+}
+
 func TestRollbackAndRetainedVersions(t *testing.T) {
 	w := newWorld(t).create(2, 2)
 	p := w.start(Config{})
