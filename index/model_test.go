@@ -92,6 +92,24 @@ func tableRows(table index.Table) map[string]index.Row {
 	return out
 }
 
+func TestTailWidensItsOriginalsWithoutChangingThem(t *testing.T) {
+	x := must(index.New(index.Schema{Dim: 2}, nil))
+	rows := numbered([][]float32{{1, 127}, {-5, 0}, {200, 3}, {0.5, 2}, {0.1, 1e10}})
+	for n := range rows {
+		if err := x.Apply(rows[n : n+1]); err != nil {
+			t.Fatal(err)
+		}
+		for _, want := range rows[:n+1] {
+			if got, _ := x.Get(want.ID); !slices.Equal(got.Vector, want.Vector) {
+				t.Fatalf("after %d rows: got %v, want %v", n+1, got.Vector, want.Vector)
+			}
+		}
+		if recall(t, x, index.L2, rows[:n+1], [][]float32{{2, 9}, {0.3, -1}}, index.Query{K: 2}) < 1 {
+			t.Fatalf("after %d rows: wrong hits", n+1)
+		}
+	}
+}
+
 func TestBadRowStopsTheWholeApply(t *testing.T) {
 	x := must(index.New(index.Schema{Dim: 1}, nil))
 	for want, bad := range map[string]index.Row{

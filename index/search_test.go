@@ -70,6 +70,24 @@ func TestFiltersAndDeletesKeepRecallAndFillK(t *testing.T) {
 	}
 }
 
+func TestRecallHoldsWhileTheTailReplacesTheSnapshot(t *testing.T) {
+	t.Parallel()
+	source := synth.New(16, 8)
+	rows, queries := numbered(source.Take(6000)), source.Take(60)
+	x, _ := indexOf(t, index.Schema{Dim: 16}, rows, len(rows))
+	for _, part := range []index.Rows{rows[:2000], rows[2000:5700], rows[5700:]} {
+		for i := range part {
+			part[i].Vector = source.Next()
+		}
+		if err := x.Apply(part); err != nil {
+			t.Fatal(err)
+		}
+		if got := recall(t, x, index.L2, rows, queries, index.Query{K: 10}); got < 0.94 {
+			t.Errorf("%+v: recall %.3f", x.Stats(), got)
+		}
+	}
+}
+
 func TestQueriesUnlikeTheRowsGetAWiderBeam(t *testing.T) {
 	t.Parallel()
 	rows, queries := numbered(synth.New(48, 5).Take(6000)), synth.New(48, 6).Take(60)

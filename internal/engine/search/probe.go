@@ -11,24 +11,38 @@ import (
 // probeFrom is the number of rows below which scanning their codes is quicker than ranking keys.
 const probeFrom = 1024
 
-// searchTail searches the tail for rows as near as the snapshot's first rank rows. Rank 0 is unknown.
+// searchTail searches the tail's lists for rows as near as the snapshot's first rank rows. Rank 0 is unknown.
 func (s *Searcher) searchTail(src *source, rank int) error {
-	t, calibration := s.view.Tail, s.view.Base.Calibration
-	recall := s.req.Recall
+	rows, ok := s.probeFor(src, rank)
+	if !ok {
+		rows = slices.DeleteFunc(s.matching(src), s.view.Tail.IsMisfit.Has)
+	}
+	return s.scanCodes(src, rows)
+}
+
+// nearestInTail returns the candidates that searchTail would re-score, or nil if it would do otherwise.
+func (s *Searcher) nearestInTail(src *source, rank int) []simd.Entry {
+	rows, ok := s.probeFor(src, rank)
+	if !ok || s.scanDepth() > maxScanDepth || s.rankCodes(&s.near, src, rows, float32(math.Inf(1))) != nil {
+		return nil
+	}
+	if near := s.near.Filled(); !s.encoder().Blurs(near) {
+		return near
+	}
+	return nil
+}
+
+// probeFor returns the rows that qualify in the lists that a rank needs, or false if that is all of them.
+func (s *Searcher) probeFor(src *source, rank int) ([]uint32, bool) {
+	calibration, recall := s.view.Base.Calibration, s.req.Recall
 	if s.req.Beam > 0 {
 		recall = calibration.Recall(s.req.K, s.req.Beam)
 	}
-	var rows []uint32
-	if probe, ok := calibration.Probe(rank, recall); ok && rank > 0 && s.caution < 2 && src.matches() >= probeFrom {
-		rows = s.qualifying(src, s.probe(probe))
-	} else {
-		rows = slices.DeleteFunc(s.matching(src), t.IsMisfit.Has)
+	probe, ok := calibration.Probe(rank, recall)
+	if !ok || rank == 0 || s.caution >= 2 || src.matches() < probeFrom {
+		return nil, false
 	}
-	if err := s.scanCodes(src, rows); err != nil {
-		return err
-	}
-	s.rows = append(s.rows[:0], t.Misfits...)
-	return s.scoreExactly(src, s.qualifying(src, s.rows))
+	return s.qualifying(src, s.probe(probe)), true
 }
 
 func (s *Searcher) qualifying(src *source, rows []uint32) []uint32 {

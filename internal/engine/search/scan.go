@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -75,18 +76,36 @@ func (s *Searcher) scoreBytes(originals []uint8, rows []uint32, dists []float64)
 	return true
 }
 
+// maxScanDepth is the most candidates for which ranking codes first saves time.
+const maxScanDepth = 2048
+
+// scanDepth is how many candidates a scan of codes keeps.
+func (s *Searcher) scanDepth() int { return s.beamFor(s.req.K) + 2*s.req.K + 8 }
+
 // scanCodes ranks rows by the walk's distance, and re-scores the nearest.
 func (s *Searcher) scanCodes(src *source, rows []uint32) error {
-	depth := s.beamFor(s.req.K) + 2*s.req.K + 8
-	if len(rows) <= s.req.K+8 || depth > 2048 {
+	beam := s.scanDepth()
+	if len(rows) <= s.req.K+8 || beam > maxScanDepth {
 		return s.scoreExactly(src, rows)
 	}
-	beam := depth
 	if s.gaps.n >= minGaps {
 		beam = s.beamFor(s.req.K) // this only adds to a walk, and need not be surer than that
 	}
 	limit := math.Nextafter32(float32(s.worthMeasuring(beam)), float32(math.Inf(1)))
-	s.pool.Reset(depth)
+	if err := s.rankCodes(&s.pool, src, rows, limit); err != nil {
+		return err
+	}
+	pool := s.pool.Filled()
+	if len(pool) == len(s.pool) && s.encoder().Blurs(pool) {
+		return s.scoreExactly(src, rows)
+	}
+	s.rescore(src, pool, beam)
+	return nil
+}
+
+// rankCodes fills pool with the rows that are nearest by the walk's distance, and below limit.
+func (s *Searcher) rankCodes(pool *simd.Pool, src *source, rows []uint32, limit float32) error {
+	pool.Reset(s.scanDepth())
 	s.scores = sized(s.scores, chunk)
 	for at := 0; at < len(rows); at += chunk {
 		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
@@ -94,12 +113,7 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 		}
 		some := rows[at:min(at+chunk, len(rows))]
 		src.vectors.Score(s.encoder().Geometry, &s.point, some, s.scores)
-		s.pool.MergeBelow(some, s.scores, limit)
+		pool.MergeBelow(some, s.scores, limit)
 	}
-	pool := s.pool.Filled()
-	if len(pool) == len(s.pool) && s.encoder().Blurs(pool) {
-		return s.scoreExactly(src, rows)
-	}
-	s.rescore(src, pool, beam)
 	return nil
 }

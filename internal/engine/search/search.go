@@ -59,7 +59,7 @@ type Searcher struct {
 	gaps    gaps
 	caution float64 // multiplies a calibrated beam
 
-	pool       simd.Pool
+	pool, near simd.Pool
 	candidates []simd.Entry
 	rows, ids  []uint32
 	scores     []float32
@@ -118,26 +118,45 @@ func (s *Searcher) run() error {
 	}
 	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
 	s.judgeQuery()
-	rank, err := s.searchBase(&base)
+	matches := base.matches()
+	// Where the snapshot has lost rows, the tail may hold the nearest. Knowing that spares the walk from
+	// going deep for rows that would not be hits, and the tail from following it there.
+	var near []simd.Entry
+	nearRank := 0
+	if inTail := recent.matches(); !base.whole() && inTail >= probeFrom {
+		nearRank = s.expectedRank(matches + inTail)
+		if near = s.nearestInTail(&recent, nearRank); near != nil {
+			matches += inTail
+		}
+	}
+	rank, err := s.searchBase(&base, matches, near)
 	if err != nil || recent.live == 0 {
 		return err
 	}
-	return s.searchTail(&recent, rank)
+	if near != nil && rank > 0 && rank <= nearRank+nearRank/4 {
+		s.rescore(&recent, near, s.beamFor(s.req.K))
+	} else if err := s.searchTail(&recent, rank); err != nil {
+		return err
+	}
+	s.rows = append(s.rows[:0], s.view.Tail.Misfits...)
+	return s.scoreExactly(&recent, s.qualifying(&recent, s.rows))
+}
+
+// expectedRank returns the rank, among all the snapshot's rows, that the nearest k of some evenly spread
+// matches reach down to.
+func (s *Searcher) expectedRank(matches int) int {
+	return max(s.req.K, (s.req.K*s.view.Base.Rows+matches/2)/matches)
 }
 
 func (s *Searcher) sources() (base, recent source) {
 	v := s.view
 	base = source{len: v.Base.Rows, live: v.Base.Rows - v.Replaced, vectors: &v.Base.Vectors, originals: v.Originals, dead: v.Dead}
-	if v.Base.Originals.Kind == space.Uint8 && v.Metric != kernels.Cosine {
-		if s.whole = sized(s.whole, len(s.req.Vector)); simd.Whole(s.whole, s.req.Vector) {
-			base.bytes = v.Base.Originals.Data
-		}
-	}
+	base.bytes = s.asBytes(&v.Base.Originals)
 	if s.req.Filter != nil && base.live > 0 {
 		base.filter = v.Base.Fields.Select(s.req.Filter)
 	}
 	if t := v.Tail; t != nil && t.Live > 0 {
-		recent = source{inTail: true, len: t.Len(), live: t.Live, vectors: &t.Vectors, originals: &t.Originals}
+		recent = source{inTail: true, len: t.Len(), live: t.Live, vectors: &t.Vectors, originals: &t.Originals, bytes: s.asBytes(&t.Originals)}
 		if t.Live < t.Len() {
 			recent.dead = t.Dead
 		}
@@ -146,6 +165,16 @@ func (s *Searcher) sources() (base, recent source) {
 		}
 	}
 	return base, recent
+}
+
+// asBytes returns originals that can be measured in integers, since they and the query are bytes.
+func (s *Searcher) asBytes(o *space.Originals) []uint8 {
+	if o.Kind == space.Uint8 && s.view.Metric != kernels.Cosine {
+		if s.whole = sized(s.whole, len(s.req.Vector)); simd.Whole(s.whole, s.req.Vector) {
+			return o.Data
+		}
+	}
+	return nil
 }
 
 // beamFor returns the beam that finds the nearest rank rows as well as the request asks, or 0 if none does.

@@ -14,12 +14,14 @@ import (
 // A filter or a deletion never blocks the walk. It only pushes the k-th row that qualifies down to a
 // later rank, and the beam is widened to what that rank needs. When that would cost more than to scan
 // the rows that qualify, they are scanned.
-func (s *Searcher) searchBase(src *source) (rank int, err error) {
-	matches, k := src.matches(), s.req.K
+//
+// Near is the tail's nearest candidates, if they are known. Matches then counts the tail's rows too.
+func (s *Searcher) searchBase(src *source, matches int, near []simd.Entry) (rank int, err error) {
 	if matches == 0 {
 		return 0, nil
 	}
-	rank = (k*src.len + matches/2) / matches
+	k := s.req.K
+	rank = s.expectedRank(matches)
 	beam := s.beamFor(rank)
 	for started := false; s.worthWalking(src, beam, matches); started = true {
 		if !started {
@@ -28,13 +30,13 @@ func (s *Searcher) searchBase(src *source) (rank int, err error) {
 			return 0, err
 		}
 		pool := s.walker.Climb(s.effort(beam, rank))
-		candidates, reached := s.admit(src, pool)
+		candidates, reached := s.admit(src, pool, near)
 		needed := 0
 		switch {
 		case s.walker.Exhausted():
 			// The walk ran out of graph, so the rest lies where no edge from here leads.
 		case reached == 0:
-			rank = max(2*rank, 2*k*len(pool)/(2*len(candidates)+1))
+			rank = max(2*rank, min(8*rank, 2*k*len(pool)/(2*len(candidates)+1)))
 			if needed = s.beamFor(rank); needed > 0 {
 				needed = max(needed, 2*beam)
 			}
@@ -105,15 +107,18 @@ func (s *Searcher) randomNodes(n int) []uint32 {
 }
 
 // admit returns the rows that qualify among the pool's nodes and their twins. The second result is the
-// rank that the nearest k of them reach down to, or 0 if there are fewer.
-func (s *Searcher) admit(src *source, pool []simd.Entry) ([]simd.Entry, int) {
+// rank that the nearest k of them and of near reach down to, or 0 if the pool ends before that.
+func (s *Searcher) admit(src *source, pool, near []simd.Entry) ([]simd.Entry, int) {
 	base, k := s.view.Base, s.req.K
 	if src.whole() && len(base.TwinOf) == 0 && len(pool) >= k {
 		return pool, k
 	}
-	out, last, sum := s.candidates[:0], 0, 0
+	out, fromNear, last, sum := s.candidates[:0], 0, 0, 0
 	for place, e := range pool {
-		before := len(out)
+		before := len(out) + fromNear
+		for fromNear < len(near) && near[fromNear] <= e {
+			fromNear++
+		}
 		if src.admits(e.ID()) {
 			out = append(out, e)
 		}
@@ -122,14 +127,14 @@ func (s *Searcher) admit(src *source, pool []simd.Entry) ([]simd.Entry, int) {
 				out = append(out, simd.NewEntry(e.Dist(), row))
 			}
 		}
-		if added := min(len(out), k) - before; added > 0 {
+		if added := min(len(out)+fromNear, k) - before; added > 0 {
 			last, sum = place+1, sum+added*place
 		}
 		if len(out) >= len(pool) && len(out) >= k {
 			break
 		}
 	}
-	if s.candidates = out; len(out) < k {
+	if s.candidates = out; len(out)+fromNear < k {
 		return out, 0
 	}
 	// Calibration averages over all ranks up to k. Hits that crowd at the far end are harder to find,

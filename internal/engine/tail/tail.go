@@ -6,7 +6,6 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/fields"
-	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -46,6 +45,7 @@ type Tail struct {
 	LiveMisfits int
 
 	dim     int
+	misses  space.Misses
 	keys    []rvq.Key
 	point   space.Point
 	encoder *rvq.Encoder
@@ -70,17 +70,13 @@ type Staged struct {
 	items     []Item
 	bias      []float32
 	misfit    []bool
-	originals []byte
+	originals space.Originals
 	vectors   space.Vectors
 }
 
 // Stage does the slow part of appending. It writes only past the end of what readers see.
 func (t *Tail) Stage(items []Item) *Staged {
-	s := &Staged{items: items, vectors: t.Vectors}
-	s.originals = extend(t.Originals.Data, len(items)*4*t.dim)
-	for i, item := range items {
-		copy(s.originals[(t.Len()+i)*4*t.dim:], section.Bytes(item.Vector))
-	}
+	s := &Staged{items: items, vectors: t.Vectors, originals: t.withOriginals(items)}
 	if t.Model == nil {
 		return s
 	}
@@ -104,6 +100,27 @@ func (t *Tail) Stage(items []Item) *Staged {
 	return s
 }
 
+// withOriginals returns the originals followed by the items', in the narrowest type that holds them all.
+func (t *Tail) withOriginals(items []Item) space.Originals {
+	for _, item := range items {
+		t.misses.Add(item.Vector)
+	}
+	o := space.Originals{Kind: t.misses.Narrowest(), Data: t.Originals.Data}
+	size := t.dim * o.Kind.Size()
+	if o.Kind != t.Originals.Kind {
+		o.Data = extend(nil, t.Len()*size)[:0]
+		for row, v := 0, make([]float32, t.dim); row < t.Len(); row++ {
+			t.Originals.Read(v, row)
+			o.Data = o.Kind.Append(o.Data, v)
+		}
+	}
+	o.Data = extend(o.Data, len(items)*size)[:len(o.Data)]
+	for _, item := range items {
+		o.Data = o.Kind.Append(o.Data, item.Vector)
+	}
+	return o
+}
+
 // clipped reports whether storing codes as bytes moves them by much more than rounding did.
 func clipped(codes []int16) bool {
 	const slack = 16
@@ -125,7 +142,7 @@ func extend(b []byte, n int) []byte {
 
 // Commit makes the rows of the last Stage visible, in order, after those already there.
 func (t *Tail) Commit(s *Staged) {
-	t.Originals.Data, t.Vectors = s.originals, s.vectors
+	t.Originals, t.Vectors = s.originals, s.vectors
 	for i, item := range s.items {
 		row := uint32(t.Len())
 		if row%32 == 0 {
@@ -159,14 +176,19 @@ func (t *Tail) Kill(row uint32) {
 
 // Compacted returns a new tail of the live rows, in the same order. Like Stage, it lets readers be.
 func (t *Tail) Compacted() *Tail {
-	vectors := section.View[float32](t.Originals.Data)
-	items := make([]Item, 0, t.Live)
+	const batch = 512
+	fresh, vectors := New(t.dim, t.Model), make([]float32, batch*t.dim)
+	var items []Item
 	for row, id := range t.IDs {
 		if !t.Dead.Has(uint32(row)) {
-			items = append(items, Item{id, vectors[row*t.dim:][:t.dim], t.Fields.Row(row), t.keys[row], true})
+			v := vectors[len(items)*t.dim:][:t.dim]
+			t.Originals.Read(v, row)
+			items = append(items, Item{id, v, t.Fields.Row(row), t.keys[row], true})
+		}
+		if len(items) == batch || row == t.Len()-1 {
+			fresh.Commit(fresh.Stage(items))
+			items = items[:0]
 		}
 	}
-	fresh := New(t.dim, t.Model)
-	fresh.Commit(fresh.Stage(items))
 	return fresh
 }
