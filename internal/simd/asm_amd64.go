@@ -22,3 +22,9 @@ func widenAsm(dst *int16, src *uint8, n int)
 
 //go:noescape
 func wholeAsm(dst *int16, src *float32, n int) bool
+
+//go:noescape
+func lookUpAsm(dst *float32, src *float32, table *float32, words *uint16, n int, last uint32, base float32)
+
+//go:noescape
+func atMostAsm(scores *float32, limit float32) uint64

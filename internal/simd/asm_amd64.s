@@ -261,3 +261,72 @@ step:
 	MOVB         AL, ret+24(FP)
 	VZEROUPPER
 	RET
+
+// func lookUpAsm(dst *float32, src *float32, table *float32, words *uint16, n int, last uint32, base float32)
+// Requires: AVX, AVX2
+TEXT ·lookUpAsm(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         table+16(FP), DX
+	MOVQ         words+24(FP), BX
+	MOVQ         n+32(FP), SI
+	VPBROADCASTD last+40(FP), Y0
+	VBROADCASTSS base+44(FP), Y1
+	XORQ         DI, DI
+
+step:
+	VPMOVZXWD  (BX)(DI*2), Y2
+	VPMINUD    Y0, Y2, Y2
+	VPCMPEQD   Y3, Y3, Y3
+	VXORPS     Y4, Y4, Y4
+	VGATHERDPS Y3, (DX)(Y2*4), Y4
+	VADDPS     Y1, Y4, Y4
+	VADDPS     (CX)(DI*4), Y4, Y4
+	VMOVUPS    Y4, (AX)(DI*4)
+	ADDQ       $0x08, DI
+	CMPQ       DI, SI
+	JLT        step
+	VZEROUPPER
+	RET
+
+// func atMostAsm(scores *float32, limit float32) uint64
+// Requires: AVX
+TEXT ·atMostAsm(SB), NOSPLIT, $0-24
+	MOVQ         scores+0(FP), AX
+	VBROADCASTSS limit+8(FP), Y0
+	XORQ         CX, CX
+	VCMPPS       $0x1d, (AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x00, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 32(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x08, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 64(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x10, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 96(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x18, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 128(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x20, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 160(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x28, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 192(AX), Y0, Y1
+	VMOVMSKPS    Y1, DX
+	SHLQ         $0x30, DX
+	ORQ          DX, CX
+	VCMPPS       $0x1d, 224(AX), Y0, Y0
+	VMOVMSKPS    Y0, AX
+	SHLQ         $0x38, AX
+	ORQ          AX, CX
+	MOVQ         CX, ret+16(FP)
+	VZEROUPPER
+	RET

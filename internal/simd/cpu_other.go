@@ -16,3 +16,5 @@ func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}
 func roundAsm(*int16, *float32, *float32, int, float32, float32, float32)    {}
 func widenAsm(*int16, *uint8, int)                                           {}
 func wholeAsm(*int16, *float32, int) bool                                    { return false }
+func lookUpAsm(*float32, *float32, *float32, *uint16, int, uint32, float32)  {}
+func atMostAsm(*float32, float32) uint64                                     { return 0 }

@@ -73,18 +73,27 @@ func TestVisitReturnsEachRowOnce(t *testing.T) {
 	})
 }
 
-func TestAppendAtMostKeepsOrder(t *testing.T) {
-	for _, n := range []int{0, 1, 63, 64, 65, 200} {
-		scores, want := make([]float32, n), []uint32{7}
-		for i := range scores {
-			if scores[i] = float32(i * 7 % 5); scores[i] <= 2 {
-				want = append(want, uint32(i))
+func TestTableKernelsAgreeWithPlainLoops(t *testing.T) {
+	simdtest.EachTier(t, func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(4, 4))
+		small := func() float32 { return float32(rng.IntN(5)) }
+		for _, n := range []int{1, 15, 16, 17, 63, 64, 65, 127, 200} {
+			table, src := simdtest.Guarded(t, 9, small), simdtest.Guarded(t, n, small)
+			words := simdtest.Guarded(t, n, func() uint16 { return uint16(rng.IntN(12)) })
+			scores, want := simdtest.Guarded(t, n, small), []uint32{7}
+			simd.LookUp(scores, src, table, words, 10)
+			for i, score := range scores {
+				if score != src[i]+10+table[min(words[i], 8)] {
+					t.Fatalf("score %d of %d is %g", i, n, score)
+				} else if score <= 14 {
+					want = append(want, uint32(i))
+				}
+			}
+			if got := simd.AppendAtMost([]uint32{7}, simd.Sequence[:n], scores, 14); !slices.Equal(got, want) {
+				t.Errorf("%d scores: got %v, want %v", n, got, want)
 			}
 		}
-		if got := simd.AppendAtMost([]uint32{7}, simd.Sequence[:n], scores, 2); !slices.Equal(got, want) {
-			t.Errorf("%d scores: got %v, want %v", n, got, want)
-		}
-	}
+	})
 }
 
 func TestConversionsAgreeWithPlainArithmetic(t *testing.T) {

@@ -1,9 +1,6 @@
 package simd
 
-import (
-	"math/bits"
-	"unsafe"
-)
+import "unsafe"
 
 // prefetchLimit is how much of a long row is asked for. The processor fetches the rest by itself.
 const prefetchLimit = 512
@@ -47,24 +44,4 @@ func (b Bits) Visit(ids, out []uint32) (n int) {
 		b.Add(id)
 	}
 	return n
-}
-
-// AppendAtMost appends the ids whose score is at most limit.
-func AppendAtMost(dst, ids []uint32, scores []float32, limit float32) []uint32 {
-	for len(ids) > 0 {
-		// A mask spares the processor a branch for each score.
-		n, mask := min(len(ids), 64), uint64(0)
-		for _, score := range scores[:n] {
-			var bit uint64
-			if score <= limit {
-				bit = 1 << 63
-			}
-			mask = mask>>1 | bit
-		}
-		for mask >>= 64 - n; mask != 0; mask &= mask - 1 {
-			dst = append(dst, ids[bits.TrailingZeros64(mask)])
-		}
-		ids, scores = ids[n:], scores[n:]
-	}
-	return dst
 }

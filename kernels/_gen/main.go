@@ -16,6 +16,7 @@ func main() {
 	if *set == "simd" {
 		walkHelpers()
 		conversions()
+		tables()
 	} else {
 		distances()
 	}

@@ -1,5 +1,11 @@
 package rvq
 
+import (
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/simd"
+)
+
 // KeySet is a growing list of keys that share a first word, laid out to be scored quickly.
 type KeySet struct {
 	first uint16
@@ -17,14 +23,12 @@ func (s *KeySet) Add(c *Codebook, k Key, bias float32) {
 
 // AppendScores appends each key's score for a query's table.
 func (s *KeySet) AppendScores(dst []float32, c *Codebook, table []float32) []float32 {
-	dst = append(dst, s.bias...)
-	out, first := dst[len(dst)-len(s.bias):], table[s.first]
+	n := len(dst)
+	dst = slices.Grow(dst, len(s.bias))[:n+len(s.bias)]
+	sums, first := s.bias, table[s.first]
 	for stage := 1; stage < len(c.Sizes); stage++ {
-		words := table[c.Start(stage):]
-		for i, w := range s.later[stage-1][:len(out)] {
-			out[i] += first + words[w]
-		}
-		first = 0
+		simd.LookUp(dst[n:], sums, table[c.Start(stage):], s.later[stage-1], first)
+		sums, first = dst[n:], 0
 	}
 	return dst
 }

@@ -140,9 +140,10 @@ func (r *Ranker) offer(l Level, table []float32, base float32, first, end uint32
 	if len(r.ids) < len(word) {
 		r.ids, r.scores = make([]uint32, 2*len(word)), make([]float32, 2*len(word))
 	}
-	bias, ids, scores := l.Bias[first:][:len(word)], r.ids[:len(word)], r.scores[:len(word)]
-	for i, w := range word {
-		ids[i], scores[i] = first+uint32(i), base+table[w]+bias[i]
+	ids := r.ids[:len(word)]
+	for i := range ids {
+		ids[i] = first + uint32(i)
 	}
-	r.next.Merge(ids, scores)
+	simd.LookUp(r.scores, l.Bias[first:], table, word, base)
+	r.next.Merge(ids, r.scores)
 }

@@ -39,9 +39,10 @@ func (s *Searcher) probeFor(src *source, rank int) ([]uint32, bool) {
 		recall = calibration.Recall(s.req.K, s.req.Beam)
 	}
 	probe, ok := calibration.Probe(rank, recall)
-	if !ok || rank == 0 || s.caution >= 2 || src.matches() < probeFrom {
+	if !ok || rank == 0 || src.matches() < probeFrom {
 		return nil, false
 	}
+	probe.Cells, probe.Rank = int(float64(probe.Cells)*s.caution), int(float64(probe.Rank)*s.caution)
 	return s.qualifying(src, s.probe(probe)), true
 }
 

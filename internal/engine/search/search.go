@@ -57,7 +57,7 @@ type Searcher struct {
 	random  rand.PCG
 	best    best
 	gaps    gaps
-	caution float64 // multiplies a calibrated beam
+	caution float64 // multiplies a calibrated beam or probe
 
 	pool, near simd.Pool
 	candidates []simd.Entry

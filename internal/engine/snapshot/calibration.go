@@ -94,10 +94,17 @@ func (c Calibration) Probe(k int, recall float64) (Probe, bool) {
 		return Probe{}, false
 	}
 	if curve := &c[c.above(k)]; k <= curve.K {
-		for _, p := range curve.Probe {
-			if p.Recall >= recall {
-				return p, true
+		for i, p := range curve.Probe {
+			if p.Recall < recall {
+				continue
 			}
+			if i > 0 { // every step before this one falls short
+				low := curve.Probe[i-1]
+				spare := (p.Recall - recall) / (p.Recall - low.Recall)
+				p.Cells -= int(spare * float64(p.Cells-low.Cells))
+				p.Rank -= int(spare * float64(p.Rank-low.Rank))
+			}
+			return p, true
 		}
 	}
 	return Probe{}, false
@@ -132,7 +139,7 @@ func (c Calibration) valid() bool {
 			ok, last = ok && s.Beam > last.Beam && s.Beam <= math.MaxInt32 && s.Recall > last.Recall && s.Recall < 1, s
 		}
 		for _, p := range curve.Probe {
-			ok = ok && p.Cells > 0 && p.Rank >= 0
+			ok = ok && p.Cells > 0 && p.Cells <= math.MaxInt32 && p.Rank >= 0 && p.Rank <= math.MaxInt32 && p.Recall >= 0 && p.Recall <= 1
 		}
 	}
 	return ok
