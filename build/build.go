@@ -43,41 +43,35 @@ type job struct {
 }
 
 // Write builds a snapshot of rows and writes it to w. Each row must pass [index.Schema.CheckRow].
-func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) (index.Info, error) {
+func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) error {
 	if err := cmp.Or(schema.Check(), opts.check()); err != nil {
-		return index.Info{}, err
+		return err
 	}
 	j := &job{opts: opts, schema: schema, table: rows}
 	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress}
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.freeAll()
-	size, err := j.run(bufio.NewWriterSize(w, 1<<20))
-	if err != nil {
-		return index.Info{}, fmt.Errorf("build: %w", err)
+	if err := j.run(bufio.NewWriterSize(w, 1<<20)); err != nil {
+		return fmt.Errorf("build: %w", err)
 	}
-	d := &j.data
-	info := index.Info{Schema: schema, Rows: d.Rows, Deletes: d.Deletes, Bytes: size, WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
-	for _, t := range d.Calibration.Targets() {
-		info.Calibration = append(info.Calibration, index.Calibration(t))
-	}
-	return info, nil
+	return nil
 }
 
-func (j *job) run(w *bufio.Writer) (int64, error) {
+func (j *job) run(w *bufio.Writer) error {
 	j.stage("reading rows", 0.02)
 	s, err := j.survey()
 	if err != nil {
-		return 0, err
+		return err
 	}
 	if j.data.Rows >= minNodes {
 		if err := j.buildWalk(s); err != nil {
-			return 0, err
+			return err
 		}
 	}
 	j.stage("writing", 1)
-	size, err := j.write(w)
+	err = j.write(w)
 	j.report(1)
-	return size, cmp.Or(err, w.Flush())
+	return cmp.Or(err, w.Flush())
 }
 
 func (j *job) buildWalk(s *survey) error {

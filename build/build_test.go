@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"math"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -37,19 +36,18 @@ func write(t *testing.T, m index.Metric, rows index.Rows, opts Options) ([]byte,
 	t.Helper()
 	var buf bytes.Buffer
 	schema := index.Schema{Dim: len(rows[0].Vector), Metric: m}
-	info, err := Write(t.Context(), &buf, schema, rows, opts)
-	if err != nil {
+	if err := Write(t.Context(), &buf, schema, rows, opts); err != nil {
 		t.Fatal(err)
 	}
 	s, err := index.Load(buf.Bytes())
-	if err != nil || !reflect.DeepEqual(s.Info(), info) {
-		t.Fatalf("Load: %v; or its info differs from %+v", err, info)
+	if err != nil {
+		t.Fatal(err)
 	}
 	x, err := index.New(schema, s)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return buf.Bytes(), x, info
+	return buf.Bytes(), x, s.Info()
 }
 
 // recall judges by exact search, which package index tests against a plain scan.
@@ -189,7 +187,7 @@ func TestBadBuildsNameTheirCause(t *testing.T) {
 		"2 to 4 stages":                 {opts: Options{Words: []int{256}}},
 		"degree is 1000: the limit is ": {opts: Options{Degree: 1000}},
 	} {
-		if _, err := Write(t.Context(), io.Discard, index.Schema{Dim: 1}, c.rows, c.opts); err == nil || !strings.Contains(err.Error(), want) {
+		if err := Write(t.Context(), io.Discard, index.Schema{Dim: 1}, c.rows, c.opts); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -200,7 +198,7 @@ func TestCancellingStopsEveryStage(t *testing.T) {
 	rows := numbered(synth.New(4, 5).Take(1100))
 	for _, at := range []string{"reading rows", "choosing an encoding", "training RVQ", "encoding", "finding neighbours", "thinning", "refining", "calibrating", "writing"} {
 		ctx, cancel := context.WithCancel(t.Context())
-		_, err := Write(ctx, io.Discard, index.Schema{Dim: 4}, rows, Options{Progress: func(stage string, _ float64) {
+		err := Write(ctx, io.Discard, index.Schema{Dim: 4}, rows, Options{Progress: func(stage string, _ float64) {
 			if stage == at {
 				cancel()
 			}

@@ -18,7 +18,7 @@ func ExampleWrite() {
 		rows = append(rows, index.Row{ID: fmt.Sprint(x, ",", y), Vector: []float32{float32(x), float32(y)}})
 	}
 	var file bytes.Buffer // or an os.File, for index.Open to map
-	if _, err := build.Write(ctx, &file, schema, rows, build.Options{}); err != nil {
+	if err := build.Write(ctx, &file, schema, rows, build.Options{}); err != nil {
 		log.Fatal(err)
 	}
 	snapshot, err := index.Load(file.Bytes())

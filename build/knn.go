@@ -79,7 +79,7 @@ func (j *job) compareLeaves(t *tree, lists *knn) error {
 			members := t.members[start:t.ends[leaf]]
 			n := len(members)
 			j.links.Prefetch(members)
-			packed.Data, dists = packed.Data[:0], sized(dists, n*n+n)
+			packed.Data, dists = packed.Data[:0], simd.Sized(dists, n*n+n)
 			for _, node := range members {
 				packed.Data = append(packed.Data, j.links.Row(int(node))...)
 			}

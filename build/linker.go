@@ -52,7 +52,7 @@ func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 func (l *linker) ranked(node uint32, others []uint32, n int) []simd.Entry {
 	vectors := &l.job.links
 	vectors.Load(&l.point, node)
-	l.dists = sized(l.dists, len(others))
+	l.dists = simd.Sized(l.dists, len(others))
 	vectors.Score(l.metric, &l.point, others, l.dists)
 	l.pool.Reset(min(n, len(others)))
 	l.pool.Merge(others, l.dists)
@@ -81,7 +81,7 @@ func (l *linker) choose(candidates []simd.Entry, degree int) []uint32 {
 // that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
 func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
 	vectors, ids := &l.job.links, l.all(candidates)
-	l.kept, l.between, l.covers = l.kept[:0], sized(l.between, len(ids)), sized(l.covers, len(ids))
+	l.kept, l.between, l.covers = l.kept[:0], simd.Sized(l.between, len(ids)), simd.Sized(l.covers, len(ids))
 	for i, e := range candidates {
 		l.covers[i] = cover{e.Dist(), math.MaxFloat32}
 	}

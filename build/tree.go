@@ -72,7 +72,7 @@ func (s *splitter) floats(node uint32) []float32 {
 	if s.vectors.Float {
 		return section.View[float32](stored)
 	}
-	s.row = sized(s.row, len(stored))
+	s.row = simd.Sized(s.row, len(stored))
 	for d, c := range stored {
 		s.row[d] = float32(c)
 	}
@@ -137,7 +137,7 @@ func (s *splitter) partition(members []uint32) int {
 			p.Codes = append(p.Codes, int16(math.Round(float64(x))))
 		}
 	}
-	s.margins = sized(s.margins, len(members))
+	s.margins = simd.Sized(s.margins, len(members))
 	for at := 0; at < len(members); at += len(s.other) {
 		some := members[at:min(at+len(s.other), len(members))]
 		s.vectors.Score(kernels.L2, &s.points[0], some, s.margins[at:])
@@ -172,5 +172,3 @@ func (s *splitter) moveBelow(members []uint32, limit float32) (n int) {
 	}
 	return n
 }
-
-func sized[T any](s []T, n int) []T { return slices.Grow(s[:0], n)[:n] }

@@ -10,7 +10,7 @@ import (
 )
 
 // write gathers the rows' ids, versions and fields in their final order, and writes the file.
-func (j *job) write(w io.Writer) (int64, error) {
+func (j *job) write(w io.Writer) error {
 	d := &j.data
 	d.IDs.Slots = allocate[uint64](&j.memory, d.Rows+d.Deletes)[:0]
 	d.Versions = allocate[snapshot.Version](&j.memory, d.Rows+d.Deletes)[:0]
@@ -25,18 +25,18 @@ func (j *job) write(w io.Writer) (int64, error) {
 			ends = append(ends, len(encoded))
 		}
 		if err != nil {
-			return 0, fmt.Errorf("row %q: %w", r.ID, err)
+			return fmt.Errorf("row %q: %w", r.ID, err)
 		}
 		d.IDs.Append(r.ID)
 		d.Versions = append(d.Versions, snapshot.Version{Stamp: r.Version.Stamp, Offset: r.Version.Offset,
 			Partition: r.Version.Partition, Row: r.Version.Row})
 	}
 	if id, ok := d.IDs.Index(); !ok {
-		return 0, fmt.Errorf("id %q occurs twice", id)
+		return fmt.Errorf("id %q occurs twice", id)
 	}
 	blob, err := fields.Build(d.Rows, func(row int) []byte { return encoded[ends[row]:ends[row+1]] })
 	if err != nil {
-		return 0, err
+		return err
 	}
 	return d.Write(w, blob, j.writeOriginals)
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -194,10 +195,8 @@ func (c *Client) send(ctx context.Context, collection string, op protocol.Op, da
 		case time.Since(seen) > absencePatience:
 			return nil, protocol.Errorf(protocol.Unavailable, "no query worker is running for collection %q: start `query` or `cairn dev`", collection)
 		}
-		select {
-		case <-ctx.Done():
+		if !pause.For(ctx, protocol.Backoff(attempt)) {
 			return nil, ctx.Err()
-		case <-time.After(protocol.Backoff(attempt)):
 		}
 	}
 }

@@ -3,10 +3,8 @@ package client
 import (
 	"context"
 	"encoding/base64"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"math"
 	"slices"
 	"unicode/utf8"
 
@@ -14,6 +12,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/section"
 )
 
 // Query is a search. Zero values ask for the defaults.
@@ -74,7 +73,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 		return nil, protocol.Errorf(protocol.BadRequest, "set either Vector or Vectors")
 	}
 	if q.Vector != nil {
-		base.Vector = littleEndian(q.Vector)
+		base.Vector = section.Bytes(q.Vector)
 		reply := new(SearchReply)
 		if err := c.call(ctx, collection, protocol.OpSearch, &base, reply); err != nil {
 			return nil, err
@@ -85,7 +84,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 		part := base
 		part.Vectors = make([][]byte, len(vectors))
 		for i, v := range vectors {
-			part.Vectors[i] = littleEndian(v)
+			part.Vectors[i] = section.Bytes(v)
 		}
 		err = c.call(ctx, collection, protocol.OpSearch, &part, &reply)
 		return reply, err
@@ -116,14 +115,6 @@ func (c *Client) partSize(q Query, base searchRequest) int {
 		most = exactQueriesPerPart
 	}
 	return max(1, min(most, byRequest, byReply))
-}
-
-func littleEndian(v []float32) []byte {
-	out := make([]byte, 0, 4*len(v))
-	for _, x := range v {
-		out = binary.LittleEndian.AppendUint32(out, math.Float32bits(x))
-	}
-	return out
 }
 
 // Lookup asks for rows by id. Fields, if not nil, limits the fields returned. The rest is as in [Query].

@@ -32,7 +32,7 @@ func numbered(vectors [][]float32) index.Rows {
 func snapshotBytes(tb testing.TB, schema index.Schema, rows index.Table) []byte {
 	tb.Helper()
 	var buf bytes.Buffer
-	if _, err := build.Write(tb.Context(), &buf, schema, rows, build.Options{}); err != nil {
+	if err := build.Write(tb.Context(), &buf, schema, rows, build.Options{}); err != nil {
 		tb.Fatal(err)
 	}
 	return buf.Bytes()

@@ -1,5 +1,7 @@
 package index
 
+import "github.com/cairn-search/cairn/internal/engine/snapshot"
+
 // Info describes a snapshot.
 type Info struct {
 	Schema
@@ -29,4 +31,15 @@ type Stats struct {
 	TailDeletes int // ids deleted since the snapshot
 	Replaced    int // snapshot rows that were since replaced or deleted
 	Misfits     int // tail rows that the model fits badly, which every search scans
+}
+
+func describe(d *snapshot.Data, size int) Info {
+	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Rows, Deletes: d.Deletes,
+		Bytes: int64(size), WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
+	for _, curve := range d.Calibration {
+		for _, recall := range []float64{0.8, 0.9, 0.95, 0.99} {
+			info.Calibration = append(info.Calibration, Calibration{curve.K, recall, d.Calibration.Beam(curve.K, recall)})
+		}
+	}
+	return info
 }

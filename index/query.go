@@ -37,8 +37,7 @@ type Query struct {
 	RandomSeeds bool
 }
 
-// Check says what is wrong with q, if anything.
-func (q Query) Check() error {
+func (q Query) check() error {
 	switch {
 	case q.K < 0 || q.K > MaxK:
 		return fmt.Errorf("k is %d: the limit is 1 to %d", q.K, MaxK)

@@ -6,13 +6,14 @@ import (
 	"math"
 	"unicode/utf8"
 
+	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/fields"
 	"github.com/cairn-search/cairn/kernels"
 )
 
 // Limits on what an index holds and returns.
 const (
-	MaxDim        = 16384
+	MaxDim        = space.MaxWidth // 16,384
 	MaxK          = 10000
 	MaxIDBytes    = 512
 	MaxFieldBytes = 64 << 10
@@ -21,15 +22,15 @@ const (
 // Metric is a way to measure distance. Smaller is always nearer.
 type Metric uint8
 
-// The metrics. Their numbers are stored in snapshots.
+// The metrics.
 const (
-	L2     Metric = iota // squared Euclidean distance
-	Cosine               // 1 − cosine similarity
-	Dot                  // minus the inner product
-	L1                   // sum of absolute differences
+	L2     = Metric(kernels.L2)     // squared Euclidean distance
+	Cosine = Metric(kernels.Cosine) // 1 − cosine similarity
+	Dot    = Metric(kernels.Dot)    // minus the inner product
+	L1     = Metric(kernels.L1)     // sum of absolute differences
 )
 
-var metricNames = [...]string{"l2", "cosine", "dot", "l1"}
+var metricNames = [...]string{L2: "l2", Cosine: "cosine", Dot: "dot", L1: "l1"}
 
 // ParseMetric returns the metric called name: l2, cosine, dot or l1.
 func ParseMetric(name string) (Metric, error) {

@@ -13,7 +13,7 @@ import (
 // only if fewer qualify. Without a filter or fields it allocates nothing but its result.
 func (x *Index) Search(ctx context.Context, vector []float32, q Query) ([]Hit, error) {
 	squaredNorm, err := x.schema.measure(vector)
-	if err = cmp.Or(err, q.Check(), ctx.Err()); err != nil {
+	if err = cmp.Or(err, q.check(), ctx.Err()); err != nil {
 		return nil, err
 	}
 	req := search.Request{

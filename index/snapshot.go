@@ -72,15 +72,6 @@ func Load(data []byte) (*Snapshot, error) {
 	return s, nil
 }
 
-func describe(d *snapshot.Data, size int) Info {
-	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Rows, Deletes: d.Deletes,
-		Bytes: int64(size), WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
-	for _, t := range d.Calibration.Targets() {
-		info.Calibration = append(info.Calibration, Calibration(t))
-	}
-	return info
-}
-
 // Close unmaps the file. No Index or Table made from the snapshot may be used afterwards.
 func (s *Snapshot) Close() error {
 	mapped := s.mapped

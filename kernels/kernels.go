@@ -21,7 +21,7 @@ import (
 // Metric is a way to measure distance. Smaller is always nearer.
 type Metric uint8
 
-// The metrics.
+// The metrics. Their numbers are stored in snapshots.
 const (
 	L2     Metric = iota // squared Euclidean distance
 	Cosine               // 1 − cosine similarity

@@ -16,7 +16,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -141,7 +140,7 @@ func create(t *testing.T, s objectstore.Store) {
 
 		info, err := s.Stat(ctx, "a/b")
 		must(t, err)
-		if info.Key != "a/b" || info.Size != int64(len(data)) || time.Since(info.Modified).Abs() > 10*time.Minute {
+		if info.Key != "a/b" || info.Size != int64(len(data)) {
 			t.Errorf("Stat = %+v", info)
 		}
 		must(t, s.Delete(ctx, "a/b"))
@@ -199,7 +198,7 @@ func list(t *testing.T, s objectstore.Store) {
 	}
 	for info, err := range s.List(t.Context(), "a/", "") {
 		must(t, err)
-		if info.Size != int64(len(info.Key)) || time.Since(info.Modified).Abs() > 10*time.Minute {
+		if info.Size != int64(len(info.Key)) {
 			t.Errorf("listed %+v", info)
 		}
 		break

@@ -92,7 +92,7 @@ func (d dir) Stat(_ context.Context, key string) (Info, error) {
 	} else if err != nil {
 		return Info{}, err
 	}
-	return Info{Key: key, Size: fi.Size(), Modified: fi.ModTime()}, nil
+	return Info{Key: key, Size: fi.Size()}, nil
 }
 
 func (d dir) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {

@@ -99,7 +99,7 @@ func (s *s3) Stat(ctx context.Context, key string) (Info, error) {
 	}); err != nil {
 		return Info{}, s.explain(err)
 	}
-	return Info{Key: key, Size: info.Size, Modified: info.LastModified}, nil
+	return Info{Key: key, Size: info.Size}, nil
 }
 
 func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
@@ -120,7 +120,7 @@ func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info
 				opts.StartAfter = obj.Key
 				key := obj.Key[len(s.prefix):]
 				// Consoles leave markers for folders, which are not our objects.
-				if checkKey(key) == nil && !yield(Info{Key: key, Size: obj.Size, Modified: obj.LastModified}, nil) {
+				if checkKey(key) == nil && !yield(Info{Key: key, Size: obj.Size}, nil) {
 					break
 				}
 			}

@@ -18,6 +18,8 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 const (
@@ -137,14 +139,12 @@ func (c watchedConn) Write(b []byte) (int, error) {
 // more if it stalled.
 func retry(ctx context.Context, try func() error) error {
 	start := time.Now()
-	for n, pause := 1, 20*time.Millisecond; ; n, pause = n+1, 2*pause {
+	for n, backoff := 1, 20*time.Millisecond; ; n, backoff = n+1, 2*backoff {
 		err := try()
 		if err == nil || !transient(err) || n == maxTries || (n > 1 && time.Since(start) > stallTimeout) {
 			return err
 		}
-		select {
-		case <-time.After(pause + rand.N(pause)):
-		case <-ctx.Done():
+		if !pause.For(ctx, backoff+rand.N(backoff)) {
 			return ctx.Err()
 		}
 	}

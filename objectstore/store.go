@@ -12,7 +12,6 @@ import (
 	"errors"
 	"io"
 	"iter"
-	"time"
 )
 
 // The errors that every back end reports alike. Test for them with errors.Is.
@@ -33,8 +32,6 @@ var (
 type Info struct {
 	Key  string
 	Size int64
-	// Modified is by the store's clock, and may be cut to whole seconds.
-	Modified time.Time
 }
 
 // Store holds objects. It is safe for concurrent use, by many processes too.

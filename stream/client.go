@@ -25,6 +25,8 @@ import (
 	"github.com/segmentio/kafka-go/sasl"
 	"github.com/segmentio/kafka-go/sasl/plain"
 	"github.com/segmentio/kafka-go/sasl/scram"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 // Config says how to reach a Kafka cluster.
@@ -161,23 +163,13 @@ const (
 // retry runs try until it succeeds, fails for good, or has failed for limit.
 func (c *Client) retry(ctx context.Context, limit time.Duration, try func() error) error {
 	deadline := time.Now().Add(limit)
-	for pause := minBackoff; ; pause = min(2*pause, maxBackoff) {
+	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		err := try()
 		if err == nil || !transient(err) || !c.reached.Load() || time.Now().After(deadline) {
 			return err
 		}
-		if !sleep(ctx, pause) {
+		if !pause.For(ctx, backoff) {
 			return fmt.Errorf("%w (%w)", err, ctx.Err())
 		}
-	}
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return ctx.Err() == nil
-	case <-ctx.Done():
-		return false
 	}
 }

@@ -13,9 +13,9 @@ const maxDecodedFetch = 32 << 20
 
 // fetched is a broker's reply for one partition.
 type fetched struct {
-	start, stable int64 // the log's start, and its end short of open transactions
-	aborted       []abortedTxn
-	batches       []byte
+	start   int64 // of the log
+	aborted []abortedTxn
+	batches []byte
 }
 
 type abortedTxn struct{ producerID, first int64 }
@@ -31,14 +31,14 @@ func parseFetch(body []byte) (fetched, error) {
 	c.take(4) // session
 	topics := c.fixed(4)
 	if topics == 0 && !c.short {
-		return fetched{start: -1, stable: -1}, nil // how a broker throttles
+		return fetched{start: -1}, nil // how a broker throttles
 	}
 	c.take(c.fixed(2)) // name
 	partitions := c.fixed(4)
 	c.take(4) // index
 	code := int16(c.fixed(2))
-	c.take(8) // high watermark
-	f.stable, f.start = c.fixed(8), c.fixed(8)
+	c.take(8 + 8) // high watermark, last stable offset
+	f.start = c.fixed(8)
 	for n := c.fixed(4); n > 0 && !c.short; n-- {
 		f.aborted = append(f.aborted, abortedTxn{producerID: c.fixed(8), first: c.fixed(8)})
 	}

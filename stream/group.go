@@ -11,18 +11,20 @@ import (
 
 	"github.com/segmentio/kafka-go"
 	"github.com/segmentio/kafka-go/protocol/offsetcommit"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
-// DefaultSessionTimeout is the shortest that brokers allow by default. It is how
+// defaultSessionTimeout is the shortest that brokers allow by default. It is how
 // long the partitions of a killed worker lie idle.
-const DefaultSessionTimeout = 6 * time.Second
+const defaultSessionTimeout = 6 * time.Second
 
 // Group names a consumer group that shares the partitions of one topic.
 type Group struct {
 	ID    string
 	Topic string
 	// SessionTimeout is how long a silent member keeps its partitions. Zero
-	// means DefaultSessionTimeout.
+	// means 6 seconds.
 	SessionTimeout time.Duration
 }
 
@@ -55,14 +57,14 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 	if g.ID == "" || g.SessionTimeout < 0 {
 		return inTopic(errors.New("a group needs an id, and a session timeout that is not negative"), "consume", g.Topic)
 	}
-	g.SessionTimeout = cmp.Or(g.SessionTimeout, DefaultSessionTimeout)
+	g.SessionTimeout = cmp.Or(g.SessionTimeout, defaultSessionTimeout)
 	m := &member{client: c, group: g, log: c.log.With("group", g.ID, "topic", g.Topic)}
 	defer m.leave(ctx)
 
-	for pause := minBackoff; ; {
+	for backoff := minBackoff; ; {
 		partitions, err := m.join(ctx)
 		if err == nil {
-			pause = minBackoff
+			backoff = minBackoff
 			m.log.Info("joined the Kafka group", "generation", m.generation, "partitions", partitions)
 			err = m.hold(ctx, partitions, work)
 		}
@@ -71,20 +73,20 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 			return nil
 		case isAny(err, kafka.UnknownMemberId, kafka.GroupIdNotFound):
 			m.id = ""
-			sleep(ctx, minBackoff)
+			pause.For(ctx, minBackoff)
 		case err == nil, isAny(err, kafka.MemberIDRequired, kafka.RebalanceInProgress, kafka.IllegalGeneration):
 			// Join again.
 		case transient(err):
 			// A new cluster takes a moment to find a coordinator, so the first
 			// tries are not worth a warning.
 			level := slog.LevelDebug
-			if pause >= maxBackoff && time.Since(m.warned) > patience {
+			if backoff >= maxBackoff && time.Since(m.warned) > patience {
 				level, m.warned = slog.LevelWarn, time.Now()
 			}
 			m.log.Log(ctx, level, "cannot join the Kafka group; trying again", "error", err)
 			m.addr = ""
-			sleep(ctx, pause)
-			pause = min(2*pause, maxBackoff)
+			pause.For(ctx, backoff)
+			backoff = min(2*backoff, maxBackoff)
 		case isAny(err, kafka.InvalidSessionTimeout):
 			return fmt.Errorf("join Kafka group %q: the session timeout %v is outside the broker's "+
 				"group.min.session.timeout.ms and group.max.session.timeout.ms: %w", g.ID, g.SessionTimeout, err)
@@ -112,7 +114,7 @@ func (m *member) hold(ctx context.Context, partitions []int32, work func(context
 		workers.Wait()
 		done()
 	}()
-	for sleep(busy, m.heartbeatEvery()) {
+	for pause.For(busy, m.heartbeatEvery()) {
 		_ = m.heartbeat(busy) // the next join finds out how we stand
 	}
 	return err

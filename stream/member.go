@@ -16,6 +16,8 @@ import (
 	"github.com/segmentio/kafka-go/protocol/leavegroup"
 	"github.com/segmentio/kafka-go/protocol/metadata"
 	"github.com/segmentio/kafka-go/protocol/syncgroup"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 const (
@@ -160,7 +162,7 @@ func (m *member) countPartitions(ctx context.Context) (int, error) {
 // is because the number of partitions changed.
 func (m *member) watch(ctx context.Context) error {
 	heard := time.Now()
-	for sleep(ctx, m.heartbeatEvery()) {
+	for pause.For(ctx, m.heartbeatEvery()) {
 		// Once a session has passed in silence, the partitions are another's.
 		session, cancel := context.WithDeadline(ctx, heard.Add(m.group.SessionTimeout))
 		sent, count := time.Now(), m.dealt

@@ -36,10 +36,10 @@ type Message struct {
 // Reader reads one partition in order. It is not safe for concurrent use, and
 // holds nothing that needs closing.
 type Reader struct {
-	client      *Client
-	topic       string
-	partition   int
-	offset, end int64
+	client    *Client
+	topic     string
+	partition int
+	offset    int64
 }
 
 // NewReader returns a reader that starts at offset.
@@ -50,9 +50,6 @@ func (c *Client) NewReader(topic string, partition int, offset int64) *Reader {
 // Offset is the offset that the next Fetch starts from. It also moves past
 // aborted records and transaction markers, so it can grow with no message.
 func (r *Reader) Offset() int64 { return r.offset }
-
-// End is the end of the partition's Span, as of the last Fetch.
-func (r *Reader) End() int64 { return max(r.end, r.offset) }
 
 // Fetch returns the next few megabytes of messages. If there are none it waits
 // up to wait, and may return none. Records of aborted transactions never appear,
@@ -107,7 +104,7 @@ func (r *Reader) fetchFrom(ctx context.Context, addr string, wait time.Duration)
 	if err != nil && next == r.offset {
 		return nil, err // otherwise the next fetch meets it
 	}
-	r.offset, r.end = next, max(r.end, f.stable)
+	r.offset = next
 	return msgs, nil
 }
 

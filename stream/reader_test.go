@@ -72,8 +72,8 @@ func TestOnlyCommittedRecordsAppear(t *testing.T) {
 		}
 		followed = append(followed, drain(t, follower)...)
 		for _, txn := range txns {
-			if txn.open != nil && follower.End() > txn.open[0] {
-				t.Fatalf("read to %d, past a transaction open since %d", follower.End(), txn.open[0])
+			if txn.open != nil && follower.Offset() > txn.open[0] {
+				t.Fatalf("read to %d, past a transaction open since %d", follower.Offset(), txn.open[0])
 			}
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -92,10 +93,10 @@ func (r *rig) measureFreshness(ctx context.Context) error {
 	steadily(groupCtx, group, done, searchesPerSecond, func(n int, due time.Time) error { return r.timedSearch(groupCtx, &t, n, due) })
 	group.Go(func() error {
 		defer close(done)
-		pause(groupCtx, r.phase)
+		pause.For(groupCtx, r.phase)
 		writing = time.Now()
 		steadily(groupCtx, group, done, writesPerSecond, func(n int, due time.Time) error { return r.timedWrite(groupCtx, &t, n, due) })
-		pause(groupCtx, r.phase)
+		pause.For(groupCtx, r.phase)
 		building = time.Now()
 		return r.buildAndSwap(groupCtx)
 	})
@@ -120,15 +121,8 @@ func (r *rig) buildAndSwap(ctx context.Context) error {
 		}
 		return w.Snapshot == w.Wanted, nil
 	})
-	pause(ctx, swapMargin)
+	pause.For(ctx, swapMargin)
 	return err
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }
 
 // steadily starts calls at a fixed rate until done closes, however long the earlier ones take.

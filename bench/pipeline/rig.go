@@ -66,8 +66,7 @@ func (r *rig) connect(ctx context.Context) (err error) {
 	if r.nats, err = nats.Connect(r.stack.NATS.URL); err != nil {
 		return err
 	}
-	s3 := objectstore.Config{Endpoint: r.stack.S3.URL, Region: teststack.Region, AccessKey: r.stack.S3.AccessKey, SecretKey: r.stack.S3.SecretKey}
-	if r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+storePrefix, s3); err != nil {
+	if r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+storePrefix, r.stack.S3.Config()); err != nil {
 		return err
 	}
 	r.client, err = client.New(client.Config{

@@ -19,6 +19,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
@@ -152,7 +153,7 @@ func (r *trial) injectFaults() {
 			<-f.node.busy
 			<-slots
 		})
-		sleep(r.ctx, gap)
+		pause.For(r.ctx, gap)
 		started++
 		if started%faultsPerRound == 0 {
 			active.Wait()

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 const (
@@ -87,13 +89,13 @@ func (f *fault) upTo(d time.Duration) time.Duration { return time.Duration(f.rng
 
 func (f *fault) restart(ctx context.Context) error {
 	f.node.Kill()
-	sleep(ctx, f.upTo(time.Second))
+	pause.For(ctx, f.upTo(time.Second))
 	return f.node.Start()
 }
 
 func (f *fault) kill(ctx context.Context) error {
 	f.node.Kill()
-	sleep(ctx, f.upTo(groupTimeout))
+	pause.For(ctx, f.upTo(groupTimeout))
 	return f.node.revive(f.rng.IntN(2) == 0)
 }
 
@@ -142,7 +144,7 @@ func (f *fault) whilePaused(ctx context.Context, last func()) error {
 		return err
 	}
 	start := time.Now()
-	for sleep(ctx, leastPause); ctx.Err() == nil && time.Since(start) < longestPause; sleep(ctx, 100*time.Millisecond) {
+	for pause.For(ctx, leastPause); ctx.Err() == nil && time.Since(start) < longestPause; pause.For(ctx, 100*time.Millisecond) {
 		if f.overtaken = f.cleanup.passed(start); f.overtaken {
 			break
 		}
@@ -187,8 +189,8 @@ func (f *fault) spoil(ctx context.Context, how func(variant int, send func() *re
 		spoiled.Store(true)
 		return how(variant, send)
 	})()
-	if sleep(ctx, length); !spoiled.Load() {
-		sleep(ctx, chanceWait)
+	if pause.For(ctx, length); !spoiled.Load() {
+		pause.For(ctx, chanceWait)
 	}
 	if !spoiled.Load() {
 		return errMissed

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -54,7 +55,7 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 				began := time.Now()
 				step(rng)
 				// Easing off when steps are slow leaves a starved machine the time to recover.
-				sleep(running, period+min(2*time.Since(began), 10*period))
+				pause.For(running, period+min(2*time.Since(began), 10*period))
 			}
 		})
 	}
@@ -109,7 +110,7 @@ func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 	for range rng.IntN(6) {
 		add(rng.Int64N(hotRows), rng.IntN(3) == 0)
 	}
-	for ; ctx.Err() == nil; sleep(ctx, 100*time.Millisecond) {
+	for ; ctx.Err() == nil; pause.For(ctx, 100*time.Millisecond) {
 		l.sent.Add(int64(len(rows)))
 		if receipt, err := l.client.Put(ctx, name, rows); err == nil {
 			l.acked.Add(int64(len(rows)))
@@ -224,11 +225,4 @@ func seqOf(fields map[string]any) int64 {
 	number, _ := fields["seq"].(json.Number)
 	seq, _ := number.Int64()
 	return seq
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }

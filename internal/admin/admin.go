@@ -188,11 +188,7 @@ func (a *Admin) storedSettings(ctx context.Context, name string) (client.Setting
 	if err != nil {
 		return client.Settings{}, err
 	}
-	return clientSettings(cat), nil
-}
-
-func clientSettings(cat *collection.Catalog) client.Settings {
-	return client.Settings{Schema: cat.Schema, Topic: cat.Topic, Partitions: cat.Partitions}
+	return cat.ForWriters(), nil
 }
 
 // ServedSettings asks a query worker for a collection's settings.

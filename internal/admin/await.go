@@ -13,6 +13,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -30,15 +31,6 @@ type Progress func(stage string, done float64)
 func (p Progress) set(stage string, done float64) {
 	if p != nil {
 		p(stage, done)
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
 	}
 }
 
@@ -133,8 +125,8 @@ func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Rec
 			explained = true
 			a.warn("Still waiting: %s", wait.stalled)
 		}
-		if err := pause(ctx, min(pollEvery+time.Since(moved)/10, time.Second)); err != nil {
-			return false, err
+		if !pause.For(ctx, min(pollEvery+time.Since(moved)/10, time.Second)) {
+			return false, ctx.Err()
 		}
 	}
 }
@@ -146,7 +138,7 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 		if err != nil {
 			return writeWait{}, err
 		}
-		stored := offsetsOf(ends)
+		stored := ends.Offsets()
 		for _, stop := range c.Catalog().Stops {
 			if next, ok := receipt[int32(stop.Partition)]; ok && (stop.Rewound || stored[int32(stop.Partition)] < next) {
 				return writeWait{}, fmt.Errorf("ingest has stopped: %s", stop.Reason)
@@ -208,14 +200,6 @@ const (
 	noIngest      = "no ingest worker is reading the topic: start 'ingest', or 'cairn dev'"
 	noQueryWorker = "no query worker is running: start 'query', or 'cairn dev'"
 )
-
-func offsetsOf(positions collection.Positions) protocol.Offsets {
-	offsets := protocol.Offsets{}
-	for p, position := range positions {
-		offsets[int32(p)] = position.Offset
-	}
-	return offsets
-}
 
 // behind counts the messages from have to want.
 func behind(have, want protocol.Offsets) (messages int64) {

@@ -14,8 +14,8 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-// DefaultPartitions is the size of a new topic, and so the most ingest workers that can share it.
-const DefaultPartitions = 4
+// defaultPartitions is the size of a new topic, and so the most ingest workers that can share it.
+const defaultPartitions = 4
 
 // Settings describe a new collection. Zero values after the schema ask for the defaults.
 type Settings struct {
@@ -30,7 +30,7 @@ type Settings struct {
 func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog, error) {
 	s := collection.Settings{
 		Name: want.Name, Schema: want.Schema, Topic: cmp.Or(want.Topic, collection.DefaultTopic(want.Name)),
-		Partitions: cmp.Or(want.Partitions, DefaultPartitions), Shards: cmp.Or(want.Shards, 1),
+		Partitions: cmp.Or(want.Partitions, defaultPartitions), Shards: cmp.Or(want.Shards, 1),
 	}
 	if err := s.Check(); err != nil {
 		return nil, config.UsageError{Err: err}

@@ -13,6 +13,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -56,7 +57,7 @@ func (a *Admin) Status(ctx context.Context, name string) (*Status, error) {
 	var err error
 	if a.hasStore() {
 		if c, err = a.open(ctx, name); err == nil {
-			s.Settings, s.Shards = clientSettings(c.Catalog()), c.Catalog().Shards
+			s.Settings, s.Shards = c.Catalog().ForWriters(), c.Catalog().Shards
 		}
 	} else {
 		s.Settings, err = a.ServedSettings(ctx, name)
@@ -157,7 +158,7 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 	s.Rejected, s.Skipped, s.RolledBack = ends.Total().Rejected, ends.Total().Skipped, !cat.RolledBack.IsZero()
 	s.Building = slices.ContainsFunc(cat.Claims, func(c collection.Claim) bool { return c.Running(time.Now()) })
 	if !served {
-		s.Snapshot, s.Offsets = cat.Serving, offsetsOf(ends)
+		s.Snapshot, s.Offsets = cat.Serving, ends.Offsets()
 		if err := a.countRows(ctx, cat, ends, s); err != nil {
 			s.problem("the rows cannot be counted: %v", err)
 		}
@@ -211,14 +212,15 @@ func watchIngest(ctx context.Context, c *collection.Collection, s *Status, ends 
 			waiting[int32(p)] = span.End
 		}
 	}
-	backlog := behind(offsetsOf(ends), waiting)
+	backlog := behind(ends.Offsets(), waiting)
 	if backlog == 0 {
 		return nil
 	}
 	for deadline := time.Now().Add(ingestWatch); time.Now().Before(deadline); {
-		err := pause(ctx, 4*pollEvery)
-		now, endsErr := c.Ends(ctx)
-		if err = cmp.Or(err, endsErr); err != nil || behind(offsetsOf(now), waiting) < backlog {
+		if !pause.For(ctx, 4*pollEvery) {
+			return ctx.Err()
+		}
+		if now, err := c.Ends(ctx); err != nil || behind(now.Offsets(), waiting) < backlog {
 			return err
 		}
 	}

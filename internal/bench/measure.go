@@ -64,7 +64,7 @@ func (s *session) build(path string, rows table, opts build.Options) error {
 		}
 		last = stage
 	}
-	_, err = build.Write(s.ctx, f, s.schema, rows, opts)
+	err = build.Write(s.ctx, f, s.schema, rows, opts)
 	if err = errors.Join(err, f.Close()); err != nil {
 		return errors.Join(err, os.Remove(f.Name()))
 	}

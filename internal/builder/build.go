@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 // Options are the settings of one build. The zero value builds every shard on every core.
@@ -126,20 +127,20 @@ func (j *job) run(ctx context.Context) (Result, error) {
 	// Each lost race leaves less to do, as the winner has published some of it.
 	for tried := false; ; tried = true {
 		cat := j.c.Catalog()
-		if !cat.RolledBack.IsZero() && !cat.RolledBack.Equal(before.RolledBack) {
+		if cat.RolledBackSince(before) {
 			return Result{}, errRolledBack
 		}
-		todo := slices.DeleteFunc(slices.Clone(j.Shards), func(shard int) bool {
+		stale := slices.DeleteFunc(slices.Clone(j.Shards), func(shard int) bool {
 			return !behind(cat, shard, ends) && !j.mustReplace(cat, shard)
 		})
-		if len(todo) == 0 || tried && !j.race {
+		if len(stale) == 0 || tried && !j.race {
 			result := Result{Version: cat.Serving, Built: cat.Serving != before.Serving}
 			if v := cat.Version(cat.Serving); v != nil {
 				result.Rows = v.Rows()
 			}
 			return result, nil
 		}
-		err := j.attempt(ctx, todo)
+		err := j.attempt(ctx, stale)
 		if errors.Is(err, collection.ErrSuperseded) && j.race {
 			_, err = j.c.Refresh(ctx)
 		}
@@ -198,26 +199,19 @@ func (j *job) persist(ctx context.Context, start time.Time, step func() error) e
 			return err
 		}
 		j.Logger.Warn("trying again, to save the work so far", "error", err)
-		select {
-		case <-ctx.Done():
-		case <-time.After(firstRetry):
-		}
+		pause.For(ctx, firstRetry)
 	}
 }
 
 // keepClaim renews the draft's claim until ctx ends, or returns why the build should stop.
 func keepClaim(ctx context.Context, draft *collection.Draft) error {
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(collection.RenewEvery):
-		}
+	for pause.For(ctx, collection.RenewEvery) {
 		// A store outage is no reason to throw the work away.
 		if err := draft.Renew(ctx); errors.Is(err, collection.ErrSuperseded) || errors.Is(err, collection.ErrNotFound) {
 			return err
 		}
 	}
+	return nil
 }
 
 func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
@@ -236,10 +230,9 @@ func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, pro
 		return nil
 	}
 	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) error {
-		_, err := build.Write(ctx, w, cat.Schema, s.Index.Table(), build.Options{
+		return build.Write(ctx, w, cat.Schema, s.Index.Table(), build.Options{
 			Threads: j.Threads, ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
 		})
-		return err
 	})
 }

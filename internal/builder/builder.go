@@ -18,6 +18,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/watch"
 	"github.com/cairn-search/cairn/objectstore"
@@ -208,10 +209,8 @@ func (b *builder) sweep(ctx context.Context) {
 		if failed != nil && ctx.Err() == nil {
 			b.Logger.Warn("cannot clean up dropped collections", "error", failed)
 		}
-		select {
-		case <-ctx.Done():
+		if !pause.For(ctx, b.cleanEvery()) {
 			return
-		case <-time.After(b.cleanEvery()):
 		}
 	}
 }

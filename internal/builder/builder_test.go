@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -41,21 +40,6 @@ func expectBuild(w *ct.World, opts Options, want Result) {
 		w.T.Fatalf("got %+v, want %+v", got, want)
 	}
 	w.Check()
-}
-
-// start runs a builder until stop is called or the test ends.
-func start(t *testing.T, cfg Config) (stop func()) {
-	ctx, cancel := context.WithCancel(t.Context())
-	done := make(chan error, 1)
-	go func() { done <- Run(ctx, cfg) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		if err := <-done; err != nil {
-			t.Error(err)
-		}
-	})
-	t.Cleanup(stop)
-	return stop
 }
 
 func TestBuild(t *testing.T) {
@@ -167,7 +151,7 @@ func TestManyReplacedRowsAreBuiltBeforeTheSchedule(t *testing.T) {
 		deletes = append(deletes, ct.Delete(id))
 	}
 	w.Append(0, 2, deletes...)
-	start(t, Config{Store: w.Store, Every: time.Hour, Poll: 50 * time.Millisecond})
+	ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Hour, Poll: 50 * time.Millisecond})
 	ct.Eventually(t, "the deletes are built", func() bool { return w.Now().Serving == 2 })
 	w.Check()
 }
@@ -204,7 +188,7 @@ func TestTheScheduleDoesNotUndoARollback(t *testing.T) {
 	ct.Must(t, w.Rollback(t.Context(), 1))
 	ct.Must(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
 	var polls atomic.Int32
-	stop := start(t, Config{Store: w.Store, Every: time.Millisecond, Ready: func(bool) { polls.Add(1) }})
+	stop := ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Millisecond, Ready: func(bool) { polls.Add(1) }})
 	ct.Eventually(t, "the builder has polled often", func() bool { return polls.Load() > 50 })
 	if stop(); w.Now().Serving != 1 || len(w.Now().Versions) != 2 {
 		t.Fatalf("serving %d", w.Now().Serving)
@@ -218,7 +202,7 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	w := ct.New(t, 2, 2)
 	registries := []*prometheus.Registry{prometheus.NewRegistry(), prometheus.NewRegistry()}
 	for _, reg := range registries {
-		start(t, Config{Store: w.Store, Every: 10 * time.Millisecond, KeepVersions: 1, Grace: 20 * time.Millisecond, Registerer: reg})
+		ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: 10 * time.Millisecond, KeepVersions: 1, Grace: 20 * time.Millisecond, Registerer: reg})
 	}
 	for i := range 4 {
 		w.Append(i%2, int64(i), append(ct.Puts(5*i, 5*i+20, float32(i)), ct.Delete(i))...)

@@ -19,8 +19,8 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-// DefaultCacheBytes bounds a cache that is given no bound.
-const DefaultCacheBytes = 10 << 30
+// defaultCacheBytes bounds a cache that is given no bound.
+const defaultCacheBytes = 10 << 30
 
 // Cache keeps parts on local disk, where they can be mapped. Processes may share a directory: a file
 // appears only when it is whole, is verified each time it is opened, and stays mapped if it is deleted.
@@ -40,11 +40,11 @@ var (
 )
 
 // NewCache returns a cache in dir, or if dir is empty in a temporary directory that Close removes.
-// It passes maxBytes only for parts that are in use. Zero means DefaultCacheBytes.
+// It passes maxBytes only for parts that are in use. Zero means 10 GiB.
 func NewCache(dir string, maxBytes int64) (_ *Cache, err error) {
 	c := &Cache{dir: dir, maxBytes: maxBytes, temporary: dir == "", pinned: make(map[string]int)}
 	if maxBytes == 0 {
-		c.maxBytes = DefaultCacheBytes
+		c.maxBytes = defaultCacheBytes
 	}
 	if c.temporary {
 		c.dir, err = os.MkdirTemp("", "cairn-cache-")

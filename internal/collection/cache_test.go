@@ -41,7 +41,7 @@ func storeParts(t *testing.T, files ...[]byte) (*faultstore.Store, *Catalog) {
 
 func TestCache(t *testing.T) {
 	var file bytes.Buffer
-	_, err := build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{})
+	err := build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{})
 	must(t, err)
 	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
 	cache, err := NewCache(t.TempDir(), int64(2*file.Len()))

@@ -30,6 +30,11 @@ func DefaultTopic(name string) string { return "cairn." + name }
 // RejectsTopic returns the topic that receives refused input.
 func (s Settings) RejectsTopic() string { return s.Topic + ".rejected" }
 
+// ForWriters returns the settings that a writer needs.
+func (s Settings) ForWriters() protocol.Settings {
+	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions}
+}
+
 // Check says what is wrong with s, if anything.
 func (s Settings) Check() error {
 	if err := protocol.CheckName(s.Name); err != nil {

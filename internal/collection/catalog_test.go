@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 func TestShardOfNeverChanges(t *testing.T) {
@@ -98,7 +99,7 @@ func TestANewCollectionStartsWithWhatItsTopicHolds(t *testing.T) {
 	s.Name = "other"
 	c, err := collection.Create(t.Context(), w.Store, s, []collection.Span{{Start: 5, End: 9}, {Start: 0, End: 2}})
 	ct.Must(t, err)
-	if ends, err := c.Ends(t.Context()); err != nil || !slices.Equal(ends.Offsets(), []int64{5, 0}) {
+	if ends, err := c.Ends(t.Context()); err != nil || !maps.Equal(ends.Offsets(), protocol.Offsets{0: 5, 1: 0}) {
 		t.Errorf("ends %v, %v", ends, err)
 	}
 }

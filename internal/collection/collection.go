@@ -221,12 +221,30 @@ func (c *Collection) Rollback(ctx context.Context, version int64) error {
 	return err
 }
 
+// Retaining returns a catalog that has the version, or ErrNoVersion. It asks the store only if it must.
+// Every catalog has version 0, the empty collection.
+func (c *Collection) Retaining(ctx context.Context, version int64) (*Catalog, error) {
+	if cat := c.Catalog(); version == 0 || cat.Version(version) != nil {
+		return cat, nil
+	}
+	cat, err := c.Refresh(ctx)
+	if err == nil && cat.Version(version) == nil {
+		return nil, cat.noVersion(version)
+	}
+	return cat, err
+}
+
+// RolledBackSince reports whether c serves a rollback that an earlier catalog did not.
+func (c *Catalog) RolledBackSince(earlier *Catalog) bool {
+	return !c.RolledBack.IsZero() && !c.RolledBack.Equal(earlier.RolledBack)
+}
+
 func (c *Catalog) noVersion(version int64) error {
 	numbers := make([]int64, len(c.Versions))
 	for i, v := range c.Versions {
 		numbers[i] = v.Number
 	}
-	return fmt.Errorf("%w: collection %q retains versions %v, not %d", ErrNoVersion, c.Name, numbers, version)
+	return fmt.Errorf("%w: collection %q retains %v, and not version %d", ErrNoVersion, c.Name, numbers, version)
 }
 
 // Stopped returns the record of a stopped partition.

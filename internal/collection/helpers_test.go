@@ -33,8 +33,7 @@ func stage(w *ct.World, c *collection.Collection, shards ...int) *collection.Dra
 		s, err := c.Load(ctx, w.Cache, shard)
 		ct.Must(w.T, err)
 		ct.Must(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) error {
-			_, err := build.Write(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
-			return err
+			return build.Write(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
 		}))
 		ct.Must(w.T, s.Close())
 	}

@@ -25,7 +25,7 @@ func TestPaddedPart(t *testing.T) {
 	w.Append(0, 1, ct.Puts(0, 50, 0)...)
 	s := load(w, w.Collection, 0)
 	var small bytes.Buffer
-	_, err := build.Write(ctx, &small, w.Catalog().Schema, s.Index.Table(), build.Options{})
+	err := build.Write(ctx, &small, w.Catalog().Schema, s.Index.Table(), build.Options{})
 	ct.Must(t, err)
 	format := section.Format{Magic: string(small.Bytes()[:8]), Version: binary.LittleEndian.Uint32(small.Bytes()[8:])}
 	var names []string
@@ -45,8 +45,7 @@ func TestPaddedPart(t *testing.T) {
 		for _, name := range names {
 			padded.Add(name, file.Verified(name))
 		}
-		_, err := padded.Close()
-		return err
+		return padded.Close()
 	}))
 	version, err := draft.Publish(ctx)
 	ct.Must(t, err)

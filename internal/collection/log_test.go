@@ -2,9 +2,9 @@ package collection_test
 
 import (
 	"context"
+	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 func TestRacingWritersLeaveOneChain(t *testing.T) {
@@ -100,7 +101,7 @@ func TestShardsAtDifferentPlacesShareOneReadOfTheLog(t *testing.T) {
 	ct.Must(t, c.Follow(ctx, behind, ahead))
 	w.CheckShard(behind)
 	w.CheckShard(ahead)
-	if got := behind.Positions().Offsets(); !slices.Equal(got, []int64{5, 3, 3}) || w.Now().Partitions != 2 {
+	if got := behind.Positions().Offsets(); !maps.Equal(got, protocol.Offsets{0: 5, 1: 3, 2: 3}) || w.Now().Partitions != 2 {
 		t.Errorf("offsets %v", got)
 	}
 	reads := 0
@@ -185,7 +186,7 @@ func TestALostOrDamagedSegmentIsNeverPassedOver(t *testing.T) {
 			s, err := w.OpenShard(t.Context(), w.Cache, 0, 0)
 			ct.Must(t, err)
 			wantErr(t, w.Follow(t.Context(), s), index.ErrCorrupt)
-			if got := s.Positions().Offsets(); !slices.Equal(got, []int64{1, 3}) {
+			if got := s.Positions().Offsets(); !maps.Equal(got, protocol.Offsets{0: 1, 1: 3}) {
 				t.Errorf("followed to %v", got)
 			}
 		})

@@ -1,5 +1,7 @@
 package collection
 
+import "github.com/cairn-search/cairn/internal/protocol"
+
 // Position is a place in one partition's log, between two segments. Its counts run from the
 // collection's start, so that the difference of two positions describes what lies between them.
 type Position struct {
@@ -33,10 +35,10 @@ func (ps Positions) Covers(other Positions) bool {
 }
 
 // Offsets returns each partition's next offset.
-func (ps Positions) Offsets() []int64 {
-	offsets := make([]int64, len(ps))
+func (ps Positions) Offsets() protocol.Offsets {
+	offsets := make(protocol.Offsets, len(ps))
 	for p, pos := range ps {
-		offsets[p] = pos.Offset
+		offsets[int32(p)] = pos.Offset
 	}
 	return offsets
 }

@@ -98,7 +98,7 @@ func (d *Draft) Renew(ctx context.Context) error {
 			return other.Urgent && other.Running(d.c.now()) &&
 				!slices.ContainsFunc(mine.Shards, func(shard int) bool { return !slices.Contains(other.Shards, shard) })
 		}
-		if d.rolledBack(cat) || !mine.Urgent && slices.ContainsFunc(cat.Claims, replaces) {
+		if cat.RolledBackSince(d.base) || !mine.Urgent && slices.ContainsFunc(cat.Claims, replaces) {
 			return ErrSuperseded
 		}
 		claim := cat.claim(mine.Build)
@@ -109,10 +109,6 @@ func (d *Draft) Renew(ctx context.Context) error {
 		return nil
 	})
 	return err
-}
-
-func (d *Draft) rolledBack(cat *Catalog) bool {
-	return !cat.RolledBack.IsZero() && !cat.RolledBack.Equal(d.base.RolledBack)
 }
 
 // Stage makes a new part from a shard that Load returned, by calling write. That may forget deletes
@@ -215,7 +211,7 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	}
 	cat, err := d.c.update(ctx, func(cat *Catalog) error {
 		// Without its claim, clean-up may have deleted any of the uploads.
-		if !cat.unclaim(build) || d.rolledBack(cat) {
+		if !cat.unclaim(build) || cat.RolledBackSince(d.base) {
 			return ErrSuperseded
 		}
 		return d.merge(cat)

@@ -106,7 +106,7 @@ func encodeSegment(head segmentHead, shards int, batches []*Batch) ([]byte, erro
 			w.Append(b.shards[shard])
 		}
 	}
-	_, err := w.Close()
+	err := w.Close()
 	return buf.Bytes(), err
 }
 

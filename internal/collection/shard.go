@@ -34,12 +34,9 @@ type Shard struct {
 // OpenShard opens a shard as of a retained version, without later writes. Version 0 is the empty
 // collection at the start of the log. A damaged or missing part is index.ErrCorrupt.
 func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64, shard int) (*Shard, error) {
-	cat := c.Catalog()
-	err := cat.CheckShard(shard)
-	if err == nil && version != 0 && cat.Version(version) == nil {
-		if cat, err = c.Refresh(ctx); err == nil && cat.Version(version) == nil {
-			err = cat.noVersion(version)
-		}
+	cat, err := c.Retaining(ctx, version)
+	if err == nil {
+		err = cat.CheckShard(shard)
 	}
 	if err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -82,7 +83,7 @@ func newRetrier() *retrier { return &retrier{races: 100, failures: 4} }
 
 // wait pauses before another attempt, or returns the reason to give up.
 func (r *retrier) wait(ctx context.Context, err error) error {
-	pause := 20 * time.Millisecond
+	backoff := 20 * time.Millisecond
 	switch {
 	case errors.Is(err, ErrNotFound), errors.Is(err, objectstore.ErrNotFound),
 		errors.Is(err, section.ErrCorrupt), errors.Is(err, section.ErrNewer):
@@ -91,17 +92,13 @@ func (r *retrier) wait(ctx context.Context, err error) error {
 		r.races--
 	default:
 		r.failures--
-		pause = 640 * time.Millisecond >> (2 * max(r.failures, 0))
+		backoff = 640 * time.Millisecond >> (2 * max(r.failures, 0))
 	}
 	if r.races < 0 || r.failures < 0 {
 		return err
 	}
-	select {
-	case <-time.After(rand.N(pause)):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	pause.For(ctx, rand.N(backoff))
+	return ctx.Err()
 }
 
 // retrying calls f until it succeeds or a retrier gives up.

@@ -146,7 +146,7 @@ func (c *Catalog) verifySegment(s *segment, from Position) (writes int64, err er
 	for _, v := range c.Versions {
 		for _, p := range v.Parts {
 			if end := p.Covers.At(int(s.Partition)).Offset; end > s.First && end < s.End.Offset {
-				return 0, fmt.Errorf("%w: snapshot %d ends inside it", section.ErrCorrupt, v.Number)
+				return 0, section.Corrupt("snapshot %d ends inside it", v.Number)
 			}
 		}
 	}

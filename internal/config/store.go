@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -48,10 +49,8 @@ func (s Store) WaitForWriting(ctx context.Context, log *slog.Logger) (objectstor
 			return store, err
 		}
 		log.Warn("the store is not reachable yet", "error", err)
-		select {
-		case <-ctx.Done():
+		if !pause.For(ctx, wait) {
 			return nil, ctx.Err()
-		case <-time.After(wait):
 		}
 	}
 }

@@ -19,6 +19,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/watch"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
@@ -135,7 +136,7 @@ func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed
 		if err := w.Kafka.Consume(ctx, group, f.own); err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()
 			f.log.Error("cannot join the consumer group", "error", err)
-			pause(ctx, slowestRetry)
+			pause.For(ctx, slowestRetry)
 		}
 	}
 }
@@ -174,13 +175,5 @@ func (f *feed) measureLag(ctx context.Context) {
 		if stored := p.stored.Load(); number < len(spans) && stored >= 0 {
 			p.lag.Set(float64(max(spans[number].End-stored, 0)))
 		}
-	}
-}
-
-// pause waits for d, or until ctx ends.
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
 	}
 }

@@ -334,7 +334,7 @@ func TestFaultSweep(t *testing.T) {
 		return nil, nil, false
 	})
 	ingest := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
-		defer start(ctx, w.T, Config{Store: store, Kafka: r.kafka, SealBytes: 1, Poll: time.Hour})()
+		defer ct.Start(ctx, w.T, Run, Config{Store: store, Kafka: r.kafka, SealBytes: 1, Poll: time.Hour})()
 		ct.Eventually(w.T, "ingest has caught up or died", func() bool { return ctx.Err() != nil || r.caughtUp(w) })
 		return ctx.Err()
 	}

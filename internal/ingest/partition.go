@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -52,12 +53,12 @@ func (f *feed) own(ctx context.Context, claim *stream.Claim) {
 		err := p.retry(ctx, "cannot find the end of the log", p.run)
 		if stop, ok := errors.AsType[*stopError](err); ok {
 			p.stop(ctx, stop.Stop)
-			pause(ctx, slowestRetry)
+			pause.For(ctx, slowestRetry)
 		} else if errors.Is(err, collection.ErrNotFound) {
-			pause(ctx, slowestRetry)
+			pause.For(ctx, slowestRetry)
 		} else if ctx.Err() == nil {
 			p.log.Info("another worker has written to the partition; reading on from there")
-			pause(ctx, firstRetry)
+			pause.For(ctx, firstRetry)
 		}
 	}
 
@@ -71,7 +72,7 @@ func (f *feed) own(ctx context.Context, claim *stream.Claim) {
 
 // commitOffsets shows progress to Kafka's lag monitors. Nothing else reads it, so a failure only waits for the next try.
 func (p *partition) commitOffsets(ctx context.Context, claim *stream.Claim) {
-	for committed := int64(-1); ctx.Err() == nil; pause(ctx, commitEvery) {
+	for committed := int64(-1); ctx.Err() == nil; pause.For(ctx, commitEvery) {
 		if stored := p.stored.Load(); stored != committed && claim.Commit(ctx, stored) == nil {
 			committed = stored
 		}
@@ -93,7 +94,7 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 			logged = time.Now()
 			p.log.Warn(what+", and will keep trying", "error", err)
 		}
-		pause(ctx, wait)
+		pause.For(ctx, wait)
 	}
 }
 

@@ -5,17 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"iter"
-	"strings"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
 
 // WholeMessage is the Row of a Reject for a message that could not be read at all.
 const WholeMessage = -1
-
-// maxText keeps a reject small whatever the input was, because one that cannot be sent halts its partition.
-const maxText = 1024
 
 // Reject says where refused input lies in the collection's topic, and why it was refused.
 type Reject struct {
@@ -34,16 +31,10 @@ type rejectMessage struct {
 }
 
 func (r Reject) encode(cat *collection.Catalog) []byte {
-	r.ID, r.Reason = shorten(r.ID), shorten(r.Reason)
+	// A reject that is too large to send would halt its partition.
+	r.ID, r.Reason = protocol.Shorten(r.ID), protocol.Shorten(r.Reason)
 	value, _ := json.Marshal(rejectMessage{r, cat.Name, cat.ID}) // strings and integers always marshal
 	return value
-}
-
-func shorten(text string) string {
-	if len(text) <= maxText {
-		return text
-	}
-	return strings.ToValidUTF8(text[:maxText], "") + "…"
 }
 
 // sendRejects makes the rejects topic if it is missing. One partition of it takes all of ours, in order.

@@ -1,9 +1,7 @@
 package ingest
 
 import (
-	"context"
 	"log/slog"
-	"sync"
 	"testing"
 	"time"
 
@@ -88,21 +86,7 @@ func (r *rig) start(cfg Config) (stop func()) {
 	if cfg.SealAfter == 0 {
 		cfg.SealAfter = time.Millisecond
 	}
-	return start(r.T.Context(), r.T, cfg)
-}
-
-func start(ctx context.Context, t testing.TB, cfg Config) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	done := make(chan error, 1)
-	go func() { done <- Run(ctx, cfg) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		if err := <-done; err != nil {
-			t.Error(err)
-		}
-	})
-	t.Cleanup(stop)
-	return stop
+	return ct.Start(r.T.Context(), r.T, Run, cfg)
 }
 
 // caughtUp reports whether w's log ends where the topic does.

@@ -54,16 +54,18 @@ type Error struct {
 	Message string `json:"message"`
 }
 
-// maxMessageBytes keeps a refusal small, however much of the request it quotes.
-const maxMessageBytes = 1000
-
 // Errorf returns an Error with a formatted message.
 func Errorf(code Code, format string, args ...any) *Error {
-	message := fmt.Sprintf(format, args...)
-	if len(message) > maxMessageBytes {
-		message = strings.ToValidUTF8(message[:maxMessageBytes], "") + "…"
+	return &Error{Code: code, Message: Shorten(fmt.Sprintf(format, args...))}
+}
+
+// Shorten keeps a refusal small, however much of the input it quotes.
+func Shorten(text string) string {
+	const limit = 1000
+	if len(text) <= limit {
+		return text
 	}
-	return &Error{Code: code, Message: message}
+	return strings.ToValidUTF8(text[:limit], "") + "…"
 }
 
 func (e *Error) Error() string { return e.Message }

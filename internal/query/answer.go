@@ -177,7 +177,7 @@ func (t *task) writeRows(position []byte, lookUp func(id string) (record protoco
 func (v *view) status(shards []*shard, problems []string) *protocol.Status {
 	c := v.catalog
 	status := &protocol.Status{
-		Name: c.Name, Settings: protocol.Settings{Schema: c.Schema, Topic: c.Topic, Partitions: c.Partitions},
+		Name: c.Name, Settings: c.ForWriters(),
 		Shards: c.Shards, Rejected: v.rejected, Position: v.position,
 		Calibration: []index.Calibration{}, Problems: problems,
 	}

@@ -216,13 +216,7 @@ func (f *follower) install() {
 
 // lags reports whether s lacks a write that requests have been shown.
 func (f *follower) lags(s *shard) bool {
-	log := s.Positions()
-	for p, next := range f.shown.position.Offsets {
-		if log.At(int(p)).Offset < next {
-			return true
-		}
-	}
-	return false
+	return !s.Positions().Offsets().Covers(f.shown.position.Offsets)
 }
 
 func (f *follower) loadFailed(version int64, err error) {

@@ -3,11 +3,11 @@ package query
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -55,22 +55,13 @@ func (c *served) awaitRetained(ctx context.Context, r *protocol.Request) (*view,
 }
 
 func (c *served) pinRetained(ctx context.Context, version int64) (*view, error) {
-	if c.source.Catalog().Version(version) == nil {
-		cat, err := c.source.Refresh(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if cat.Version(version) == nil {
-			return nil, fmt.Errorf("%w: collection %q does not retain version %d; `cairn snapshots` lists them",
-				collection.ErrNoVersion, c.name, version)
-		}
+	if _, err := c.source.Retaining(ctx, version); err != nil {
+		return nil, err
 	}
 	entry := c.useRetained(version)
 	for ; entry == nil; entry = c.useRetained(version) {
-		select {
-		case <-ctx.Done():
+		if !pause.For(ctx, retainedWait) {
 			return nil, ctx.Err()
-		case <-time.After(retainedWait):
 		}
 	}
 	defer c.retained.leave(entry)

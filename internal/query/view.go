@@ -73,10 +73,7 @@ func newView(cat *collection.Catalog, version int64, shards []*shard) *view {
 	for i, s := range shards {
 		s.refs.Add(1)
 		log := s.Positions()
-		at := protocol.Position{Snapshot: version, Offsets: make(protocol.Offsets, len(log))}
-		for p, pos := range log {
-			at.Offsets[int32(p)] = pos.Offset
-		}
+		at := protocol.Position{Snapshot: version, Offsets: log.Offsets()}
 		if v.rejected = max(v.rejected, log.Total().Rejected); i == 0 {
 			v.position = at
 		} else {

@@ -19,8 +19,8 @@ func sample(t *testing.T, f Format) []byte {
 	w.BeginSkippable("extra")
 	w.Append([]byte("ab"))
 	w.Append([]byte("c"))
-	if size, err := w.Close(); err != nil || size != int64(buf.Len()) {
-		t.Fatalf("Close = %d, %v; wrote %d", size, err, buf.Len())
+	if err := w.Close(); err != nil {
+		t.Fatal(err)
 	}
 	return buf.Bytes()
 }

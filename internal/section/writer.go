@@ -67,11 +67,11 @@ func (w *Writer) Add(name string, data []byte) {
 	w.Append(data)
 }
 
-// Close writes the table and returns the size of the file.
-func (w *Writer) Close() (int64, error) {
+// Close writes the table.
+func (w *Writer) Close() error {
 	w.end()
 	tail := le.AppendUint32(w.table, uint32(len(w.table)/entrySize))
 	sum := crc32.Update(crc32.Checksum(w.header, castagnoli), castagnoli, tail)
 	w.Append(le.AppendUint32(tail, sum))
-	return int64(w.offset), w.err
+	return w.err
 }

@@ -270,7 +270,7 @@ TEXT ·lookUpAsm(SB), NOSPLIT, $0-48
 	MOVQ         table+16(FP), DX
 	MOVQ         words+24(FP), BX
 	MOVQ         n+32(FP), SI
-	VPBROADCASTD last+40(FP), Y0
+	VBROADCASTSS last+40(FP), Y0
 	VBROADCASTSS base+44(FP), Y1
 	XORQ         DI, DI
 

@@ -18,3 +18,11 @@ func MakeLarge[T any](n int) []T {
 	}
 	return unsafe.Slice((*T)(unsafe.Pointer(&mem[0])), n)
 }
+
+// Sized returns scratch space for n values, in s if that has room. What s held may be lost.
+func Sized[T any](s []T, n int) []T {
+	if cap(s) < n {
+		return make([]T, n, n+n/4)
+	}
+	return s[:n]
+}

@@ -48,11 +48,6 @@ const (
 // Reset empties the pool and gives it room for at least n candidates.
 func (p *Pool) Reset(n int) {
 	*p = (*p)[:0]
-	p.Grow(n)
-}
-
-// Grow gives the pool room for at least n candidates.
-func (p *Pool) Grow(n int) {
 	for len(*p) < max(n, 1) {
 		*p = append(*p, Vacant, Vacant, Vacant, Vacant)
 	}

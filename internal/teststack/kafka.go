@@ -71,9 +71,9 @@ const quickRestarts = `broker.heartbeat.interval.ms=500
 broker.session.timeout.ms=6000
 `
 
-// StartKafka starts a broker that keeps its files in dir. Its JVM is tuned to
+// startKafka starts a broker that keeps its files in dir. Its JVM is tuned to
 // start cheaply, unless fullSpeed asks for one fit for benchmarks.
-func StartKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
+func startKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
 	jars, err := Tool("kafka")
 	if err != nil {
 		return nil, err

@@ -38,7 +38,7 @@ func Start(opts Options) (*Stack, error) {
 	if s.Certs, err = NewCerts(filepath.Join(dir, "certs")); err == nil {
 		var g errgroup.Group
 		g.Go(func() (err error) {
-			s.Kafka, err = StartKafka(filepath.Join(dir, "kafka"), s.Certs, opts.FullSpeed)
+			s.Kafka, err = startKafka(filepath.Join(dir, "kafka"), s.Certs, opts.FullSpeed)
 			return err
 		})
 		g.Go(func() (err error) {

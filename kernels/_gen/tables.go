@@ -16,7 +16,7 @@ func lookUp() {
 	TEXT("lookUpAsm", NOSPLIT, "func(dst, src, table *float32, words *uint16, n int, last uint32, base float32)")
 	Pragma("noescape")
 	dst, src, table, words, n := arg("dst"), arg("src"), arg("table"), arg("words"), arg("n")
-	last, base := broadcast("last", VPBROADCASTD), broadcast("base", VBROADCASTSS)
+	last, base := broadcast("last", VBROADCASTSS), broadcast("base", VBROADCASTSS)
 	i := zeroed()
 	Label("step")
 	at, all, x := YMM(), YMM(), YMM()

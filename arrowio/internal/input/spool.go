@@ -53,7 +53,7 @@ func (s *Spool) Take(r io.Reader, n int64) Window {
 	}
 	saved, err := s.write(io.LimitReader(r, n))
 	if err == nil && saved.Size() < n {
-		err = ErrCutOff
+		err = errCutOff
 	}
 	if err != nil {
 		Fail(CutOff(err))

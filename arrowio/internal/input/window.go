@@ -6,8 +6,8 @@ import (
 	"io"
 )
 
-// ErrCutOff means that the data ends before its own headers say it does.
-var ErrCutOff = errors.New("the data is cut off")
+// errCutOff means that the data ends before its own headers say it does.
+var errCutOff = errors.New("the data is cut off")
 
 // windowBytes is the least that a Window reads at a time.
 const windowBytes = 32 << 10
@@ -65,10 +65,10 @@ func (w *Window) Slice(off, n int64) Window {
 	return Window{size: n, file: w.file, base: w.base + off}
 }
 
-// CutOff turns an early end of input into ErrCutOff.
+// CutOff turns an early end of input into errCutOff.
 func CutOff(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return ErrCutOff
+		return errCutOff
 	}
 	return err
 }

@@ -22,7 +22,7 @@ type Options struct {
 // NoID as the id column numbers the rows even if some column looks like an id.
 const NoID = "none"
 
-// The usual names, as Plain gives them.
+// The usual names, as plain gives them.
 var (
 	idNames = []string{
 		"ids", "uid", "uuid", "guid", "pk", "key", "identifier",
@@ -33,8 +33,8 @@ var (
 	}
 )
 
-// Plain returns a name in lower case, with only its letters and digits.
-func Plain(name string) string {
+// plain returns a name in lower case, with only its letters and digits.
+func plain(name string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) {
 			return unicode.ToLower(r)
@@ -45,14 +45,14 @@ func Plain(name string) string {
 
 // IsIDName reports whether ids usually go by this name.
 func IsIDName(name string) bool {
-	return Plain(name) == IDName || slices.Contains(idNames, Plain(name))
+	return plain(name) == IDName || slices.Contains(idNames, plain(name))
 }
 
 // IsVectorName reports whether vectors usually go by this name.
-func IsVectorName(name string) bool { return slices.Contains(vectorNames, Plain(name)) }
+func IsVectorName(name string) bool { return slices.Contains(vectorNames, plain(name)) }
 
 func hintsAtVector(name string) bool {
-	return strings.Contains(Plain(name), "emb") || strings.Contains(Plain(name), "vec")
+	return strings.Contains(plain(name), "emb") || strings.Contains(plain(name), "vec")
 }
 
 // picker gives out roles, each column at most one.
@@ -163,8 +163,8 @@ func (p *picker) id() (int, error) {
 	default:
 		found = p.first(
 			func(c Column) bool { return c.Name == IDName },
-			func(c Column) bool { return Plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
-			func(c Column) bool { return Plain(c.Name) == IDName },
+			func(c Column) bool { return plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
+			func(c Column) bool { return plain(c.Name) == IDName },
 			func(c Column) bool { return IsIDName(c.Name) && canBeID(c) },
 			func(c Column) bool { return c.Index && c.Kind == Text })
 	}
@@ -180,7 +180,7 @@ func (p *picker) id() (int, error) {
 		return -1, fmt.Errorf("column %q holds %s, but ids are integers or strings: choose another with --id-column, "+
 			"or number the rows with --id-column %s", c.Name, c.Type, NoID)
 	}
-	if p.IDColumn == "" && Plain(c.Name) != IDName && !p.VectorsOnly {
+	if p.IDColumn == "" && plain(c.Name) != IDName && !p.VectorsOnly {
 		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoID)
 	}
 	return found[0], nil
@@ -261,7 +261,7 @@ func (p *picker) numberedRun() ([]int, error) {
 		name := strings.TrimRight(p.cols[col].Name, "]) ")
 		stem := strings.TrimRight(name, "0123456789")
 		if number, err := strconv.Atoi(name[len(stem):]); err == nil {
-			if stem = Plain(stem); families[stem] == nil {
+			if stem = plain(stem); families[stem] == nil {
 				stems = append(stems, stem)
 			}
 			families[stem] = append(families[stem], member{number, col})

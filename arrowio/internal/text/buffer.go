@@ -71,12 +71,9 @@ func (b *Buffer) SkipLine() {
 	}
 }
 
-// Ended reports whether Rest is all that is left of a text that was read without error.
-func (b *Buffer) Ended() bool { return errors.Is(b.err, io.EOF) }
-
 // Err returns the error, other than io.EOF, that follows Rest.
 func (b *Buffer) Err() error {
-	if b.Ended() {
+	if errors.Is(b.err, io.EOF) {
 		return nil
 	}
 	return b.err

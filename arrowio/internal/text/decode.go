@@ -92,7 +92,7 @@ func lookup(name string) (encoding.Encoding, error) {
 	}
 	enc, err := htmlindex.Get(name)
 	if err != nil {
-		enc, _ = ianaindex.IANA.Encoding(name) // nil if unknown or not implemented
+		enc, _ = ianaindex.IANA.Encoding(name) // nil if x/text has no such encoding
 	}
 	switch enc {
 	case nil, encoding.Replacement:

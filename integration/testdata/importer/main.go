@@ -34,7 +34,9 @@ func main() {
 		log.Fatal(err)
 	}
 	var file bytes.Buffer
-	must(build.Write(ctx, &file, schema, tail.Table(), build.Options{}))
+	if err := build.Write(ctx, &file, schema, tail.Table(), build.Options{}); err != nil {
+		log.Fatal(err)
+	}
 	built := must(index.New(schema, must(index.Load(file.Bytes()))))
 	fmt.Println("library:", must(built.Search(ctx, rows[7].Vector, index.Query{K: 1}))[0].ID)
 

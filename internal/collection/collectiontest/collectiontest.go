@@ -7,9 +7,6 @@ import (
 	"path/filepath"
 	"reflect"
 	"testing"
-	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
@@ -31,24 +28,6 @@ type World struct {
 	*collection.Collection
 	// Want has the winning write to each id, deletes included.
 	Want map[string]index.Row
-}
-
-// Must fails the test if there is an error.
-func Must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Eventually waits for a condition.
-func Eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
 }
 
 // Settings returns a test collection's settings.
@@ -209,28 +188,4 @@ func (w *World) Files(ext string) (paths []string) {
 		}
 	}
 	return paths
-}
-
-// Damage changes the middle byte of a file.
-func Damage(t testing.TB, path string) {
-	t.Helper()
-	data, err := os.ReadFile(path)
-	Must(t, err)
-	data[len(data)/2] ^= 1
-	Must(t, os.WriteFile(path, data, 0o600))
-}
-
-// Metric sums the series of a counter or gauge.
-func Metric(t testing.TB, reg prometheus.Gatherer, name string) (sum float64) {
-	t.Helper()
-	families, err := reg.Gather()
-	Must(t, err)
-	for _, family := range families {
-		for _, m := range family.GetMetric() {
-			if family.GetName() == name {
-				sum += m.GetCounter().GetValue() + m.GetGauge().GetValue()
-			}
-		}
-	}
-	return sum
 }

@@ -16,9 +16,6 @@ type Graph struct {
 	Edges  []uint32
 }
 
-// Nodes counts the nodes.
-func (g *Graph) Nodes() int { return len(g.Edges) / g.Degree }
-
 // Places returns all of a node's places.
 func (g *Graph) Places(node uint32) []uint32 { return g.Edges[int(node)*g.Degree:][:g.Degree] }
 
@@ -65,7 +62,7 @@ func (w *Walker) Start(g *Graph, v *space.Vectors, m kernels.Metric, p *space.Po
 		}
 	}
 	if len(w.seen)*32*g.Degree < len(g.Edges) {
-		w.seen = simd.NewBits(g.Nodes())
+		w.seen = simd.NewBits(len(g.Edges) / g.Degree)
 	}
 	w.graph, w.vectors, w.metric, w.point = g, v, m, p
 	w.ids, w.hidden, w.scored = w.ids[:0], 0, 0

@@ -13,13 +13,14 @@ import (
 	"errors"
 
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
 // Bounds that let a key fit 64 bits.
 const (
-	MaxStages = 4
-	MaxWords  = 1 << 16
+	maxStages = 4
+	maxWords  = 1 << 16
 )
 
 // Zero is the code that stands for the origin.
@@ -31,10 +32,10 @@ type Key uint64
 // Word returns the key's word at a stage.
 func (k Key) Word(stage int) uint16 { return uint16(k >> shift(stage)) }
 
-// Prefix keeps the words up to and including a stage.
-func (k Key) Prefix(stage int) Key { return k >> shift(stage) << shift(stage) }
+// prefix keeps the words up to and including a stage.
+func (k Key) prefix(stage int) Key { return k >> shift(stage) << shift(stage) }
 
-func shift(stage int) int { return 16 * (MaxStages - 1 - stage) }
+func shift(stage int) int { return 16 * (maxStages - 1 - stage) }
 
 // Codebook holds every stage's words.
 type Codebook struct {
@@ -45,9 +46,9 @@ type Codebook struct {
 
 // CheckSizes says why a codebook cannot have these stages, if it cannot.
 func CheckSizes(sizes []int) error {
-	ok := len(sizes) >= 2 && len(sizes) <= MaxStages
+	ok := len(sizes) >= 2 && len(sizes) <= maxStages
 	for _, size := range sizes {
-		ok = ok && size >= 1 && size <= MaxWords
+		ok = ok && size >= 1 && size <= maxWords
 	}
 	if !ok {
 		return errors.New("RVQ takes 2 to 4 stages of 1 to 65,536 words")
@@ -90,11 +91,7 @@ func (c *Codebook) word(stage int, k Key) []uint8 {
 
 // Table scores q against every word, by inner product under Dot and otherwise by L2. It reuses table.
 func (c *Codebook) Table(table []float32, geometry kernels.Metric, q []int16) []float32 {
-	if n := len(c.Words) / c.Width; cap(table) < n {
-		table = make([]float32, n)
-	} else {
-		table = table[:n]
-	}
+	table = simd.Sized(table, len(c.Words)/c.Width)
 	if geometry != kernels.Dot {
 		geometry = kernels.L2
 	}
@@ -105,8 +102,8 @@ func (c *Codebook) Table(table []float32, geometry kernels.Metric, q []int16) []
 // Encoder chooses keys. It is for one goroutine.
 type Encoder struct {
 	*Codebook
-	// Residual is what the last key left of its row, centred on Zero.
-	Residual []int16
+	// residual is what the last key left of its row, centred on Zero.
+	residual []int16
 	table    []float32
 }
 
@@ -117,10 +114,10 @@ func NewEncoder(c *Codebook) *Encoder {
 
 // Encode picks, stage by stage, the word nearest to what is left of a row.
 func (e *Encoder) Encode(row []int16) (k Key) {
-	copy(e.Residual, row)
+	copy(e.residual, row)
 	for stage, size := range e.Sizes {
 		table := e.table[:size]
-		kernels.Codes(kernels.L2, e.Residual, e.Words[e.Start(stage)*e.Width:], nil, table)
+		kernels.Codes(kernels.L2, e.residual, e.Words[e.Start(stage)*e.Width:], nil, table)
 		k |= Key(Nearest(table)) << shift(stage)
 		e.subtract(e.word(stage, k))
 	}
@@ -129,7 +126,7 @@ func (e *Encoder) Encode(row []int16) (k Key) {
 
 // Error returns the squared distance from a row to a key.
 func (e *Encoder) Error(row []int16, k Key) float32 {
-	copy(e.Residual, row)
+	copy(e.residual, row)
 	for stage := range e.Sizes {
 		e.subtract(e.word(stage, k))
 	}
@@ -139,7 +136,7 @@ func (e *Encoder) Error(row []int16, k Key) float32 {
 // Leftover returns the squared distance from the last row to its key.
 func (e *Encoder) Leftover() float32 {
 	sum := 0
-	for _, r := range e.Residual {
+	for _, r := range e.residual {
 		sum += (int(r) - Zero) * (int(r) - Zero)
 	}
 	return float32(sum)
@@ -147,7 +144,7 @@ func (e *Encoder) Leftover() float32 {
 
 func (e *Encoder) subtract(word []uint8) {
 	low, high := space.Reach(e.Width)
-	residual := e.Residual[:len(word)]
+	residual := e.residual[:len(word)]
 	for i, w := range word {
 		residual[i] = min(max(residual[i]-int16(w)+Zero, low), high)
 	}

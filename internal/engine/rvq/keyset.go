@@ -9,7 +9,7 @@ import (
 // KeySet is a growing list of keys that share a first word, laid out to be scored quickly.
 type KeySet struct {
 	first uint16
-	later [MaxStages - 1][]uint16
+	later [maxStages - 1][]uint16
 	bias  []float32
 }
 

@@ -32,7 +32,7 @@ func NewLists(c *Codebook, geometry kernels.Metric, keys []Key) Lists {
 	}
 	for row, k := range keys {
 		for stage := range lists {
-			if l := &lists[stage]; row == 0 || k.Prefix(stage) != keys[row-1].Prefix(stage) {
+			if l := &lists[stage]; row == 0 || k.prefix(stage) != keys[row-1].prefix(stage) {
 				l.Word = append(l.Word, k.Word(stage))
 				l.Bias = append(l.Bias, c.Bias(geometry, k, stage))
 				l.First = append(l.First, below(stage, row))

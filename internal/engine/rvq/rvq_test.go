@@ -91,7 +91,7 @@ func TestUnprunedRankingEqualsBruteForce(t *testing.T) {
 func TestMemoryFollowsRowsAndNotTheKeySpace(t *testing.T) {
 	const rows = 300
 	c, keys := fixture(rand.New(rand.NewPCG(2, 2)), []int{8192, 256, 256, 256}, rows) // 2³⁷ keys
-	if got := NewLists(c, kernels.L2, keys).Bytes(); got > 10*MaxStages*(rows+1) {
+	if got := NewLists(c, kernels.L2, keys).Bytes(); got > 10*maxStages*(rows+1) {
 		t.Errorf("%d bytes for %d rows", got, rows)
 	}
 }

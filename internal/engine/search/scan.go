@@ -23,7 +23,7 @@ func (s *Searcher) matching(src *source) []uint32 {
 	if src.filter != nil {
 		s.rows = src.filter.AppendRows(s.rows)
 	} else {
-		s.rows = sized(s.rows, src.len)
+		s.rows = simd.Sized(s.rows, src.len)
 		for i := range s.rows {
 			s.rows[i] = uint32(i)
 		}
@@ -106,7 +106,7 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 // rankCodes fills pool with the rows that are nearest by the walk's distance, and below limit.
 func (s *Searcher) rankCodes(pool *simd.Pool, src *source, rows []uint32, limit float32) error {
 	pool.Reset(s.scanDepth())
-	s.scores = sized(s.scores, chunk)
+	s.scores = simd.Sized(s.scores, chunk)
 	for at := 0; at < len(rows); at += chunk {
 		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
 			return s.ctx.Err()

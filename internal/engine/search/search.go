@@ -170,7 +170,7 @@ func (s *Searcher) sources() (base, recent source) {
 // asBytes returns originals that can be measured in integers, since they and the query are bytes.
 func (s *Searcher) asBytes(o *space.Originals) []uint8 {
 	if o.Kind == space.Uint8 && s.view.Metric != kernels.Cosine {
-		if s.whole = sized(s.whole, len(s.req.Vector)); simd.Whole(s.whole, s.req.Vector) {
+		if s.whole = simd.Sized(s.whole, len(s.req.Vector)); simd.Whole(s.whole, s.req.Vector) {
 			return o.Data
 		}
 	}
@@ -206,10 +206,3 @@ func (s *Searcher) judgeQuery() {
 }
 
 func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }
-
-func sized[T any](s []T, n int) []T {
-	if cap(s) < n {
-		return make([]T, n, n+n/4)
-	}
-	return s[:n]
-}

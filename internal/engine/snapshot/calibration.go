@@ -110,26 +110,6 @@ func (c Calibration) Probe(k int, recall float64) (Probe, bool) {
 	return Probe{}, false
 }
 
-// Target is the beam for a usual k and recall.
-type Target struct {
-	K      int
-	Recall float64
-	Beam   int
-}
-
-// Targets sums the calibration up for people.
-func (c Calibration) Targets() (out []Target) {
-	if len(c) == 0 {
-		return nil
-	}
-	for _, k := range []int{1, 10, 100} {
-		for _, recall := range []float64{0.8, 0.9, 0.95, 0.99} {
-			out = append(out, Target{k, recall, c.Beam(k, recall)})
-		}
-	}
-	return out
-}
-
 func (c Calibration) valid() bool {
 	ok, lastK := true, 0
 	for _, curve := range c {

@@ -29,12 +29,12 @@ const (
 	MaxDegree = 256
 )
 
-// Write writes d, and returns the size of the file. The originals come from a callback, which passes
-// them to its argument in order, so that a build need not hold a second copy.
-func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func([]byte)) error) (int64, error) {
+// Write writes d. The originals come from a callback, which passes them to its argument in order,
+// so that a build need not hold a second copy.
+func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func([]byte)) error) error {
 	meta, err := json.Marshal(d.Meta)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	w := format.NewWriter(out)
 	w.Add("meta", meta)
@@ -53,7 +53,7 @@ func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func(
 	}
 	w.Begin("originals")
 	if err := originals(w.Append); err != nil {
-		return 0, err
+		return err
 	}
 	w.Add("id-slots", section.Bytes(d.IDs.Slots))
 	w.Add("id-text", d.IDs.Text)

@@ -40,7 +40,7 @@ func (m *Model) Marshal() ([]byte, error) {
 	w.Add("offset", section.Bytes(m.Encoder.Offset))
 	w.Add("projection", m.Encoder.Projection)
 	w.Add("words", m.Codebook.Words)
-	_, err = w.Close()
+	err = w.Close()
 	return buf.Bytes(), err
 }
 

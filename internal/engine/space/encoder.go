@@ -102,7 +102,7 @@ var (
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 	y := e.Place(p, v, squaredNorm)
 	low, high := Reach(e.Width)
-	p.Codes = sized(p.Codes, e.Width)
+	p.Codes = simd.Sized(p.Codes, e.Width)
 	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
 	p.Listed = p.Codes
 }
@@ -123,7 +123,7 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	}
 	if e.Geometry == kernels.Dot {
 		e.affine(p, v, zeros64[:], 1/norm)
-		p.Codes = sized(p.Codes, e.Width)
+		p.Codes = simd.Sized(p.Codes, e.Width)
 		simd.Round(p.Codes, p.Floats, zeros32[:], amplitude, -amplitude, amplitude)
 		if p.Listed, p.Unit = p.Codes, norm/gain; !e.Float {
 			p.Unit /= amplitude
@@ -188,13 +188,13 @@ func (e *Encoder) Place(p *Point, v []float32, squaredNorm float64) []float32 {
 }
 
 func (e *Encoder) affine(p *Point, v []float32, shift []float64, gain float64) {
-	p.Floats = sized(p.Floats, Padded(e.Dim))
+	p.Floats = simd.Sized(p.Floats, Padded(e.Dim))
 	simd.Affine(p.Floats, v, shift, gain, floatLimit)
 	clear(p.Floats[len(v):])
 }
 
 func (e *Encoder) project(p *Point) []float32 {
-	p.whole, p.projected = sized(p.whole, len(p.Floats)), sized(p.projected, e.Width)
+	p.whole, p.projected = simd.Sized(p.whole, len(p.Floats)), simd.Sized(p.projected, e.Width)
 	// A vector at the centre has no length to divide by.
 	squared := kernels.SquaredNorm(p.Floats) + 1e-30
 	stretch := float32(amplitude / math.Sqrt(squared))

@@ -52,7 +52,7 @@ func (v *Vectors) Load(p *Point, row uint32) {
 		p.Floats = append(p.Floats[:0], section.View[float32](v.Row(int(row)))...)
 		return
 	}
-	p.Codes = sized(p.Codes, v.Width)
+	p.Codes = simd.Sized(p.Codes, v.Width)
 	simd.Widen(p.Codes, v.Row(int(row)))
 }
 
@@ -63,19 +63,12 @@ func (v *Vectors) Store(row int, p *Point) {
 		copy(dst, section.Bytes(p.Floats))
 		return
 	}
-	Narrow(dst, p.Codes)
+	narrow(dst, p.Codes)
 }
 
-// Narrow stores codes as bytes, clipping those out of range.
-func Narrow(dst []uint8, codes []int16) {
+// narrow stores codes as bytes, clipping those out of range.
+func narrow(dst []uint8, codes []int16) {
 	for i, c := range codes[:len(dst)] {
 		dst[i] = uint8(min(max(c, 0), 255))
 	}
-}
-
-func sized[T any](s []T, n int) []T {
-	if cap(s) < n {
-		return make([]T, n)
-	}
-	return s[:n]
 }
