@@ -3,22 +3,15 @@ package stream
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/segmentio/kafka-go/protocol"
-	"github.com/segmentio/kafka-go/protocol/apiversions"
-	"github.com/segmentio/kafka-go/protocol/saslauthenticate"
-	"github.com/segmentio/kafka-go/protocol/saslhandshake"
-	"github.com/segmentio/kafka-go/sasl"
 )
 
 const (
@@ -189,93 +182,4 @@ func (c *Client) release(cn *conn, failure error) {
 	default:
 		c.idle[cn.addr] = append(idle, cn)
 	}
-}
-
-func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
-	if err != nil {
-		if err = unreachable(addr, err); !slices.Contains(c.seeds, addr) {
-			err = fmt.Errorf("%w (the cluster gave this address; see its advertised.listeners)", err)
-		}
-		return nil, err
-	}
-	cn := &conn{Conn: socket, socket: socket, addr: addr, maxReply: maxGreeting}
-	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
-	err = c.greet(ctx, cn)
-	if !stop() {
-		err = unreachable(addr, errors.New("it accepted the connection but did not answer"))
-	}
-	if err != nil {
-		_ = socket.Close()
-		return nil, err
-	}
-	cn.maxReply = maxReply
-	return cn, nil
-}
-
-// greet sets up TLS, agrees on request versions, and signs in.
-func (c *Client) greet(ctx context.Context, cn *conn) error {
-	if c.tls != nil {
-		cfg := c.tls.Clone()
-		if cfg.ServerName == "" {
-			cfg.ServerName, _, _ = net.SplitHostPort(cn.addr)
-		}
-		secure := tls.Client(cn.socket, cfg)
-		if err := secure.HandshakeContext(ctx); err != nil {
-			if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-				return fmt.Errorf("the Kafka broker at %s is not trusted: %w", cn.addr, err)
-			}
-			return unreachable(cn.addr, fmt.Errorf("the TLS handshake failed (is this a TLS port?): %s", err.Error()))
-		}
-		cn.Conn = secure
-	}
-
-	cn.agreed = map[protocol.ApiKey]int16{protocol.ApiVersions: 0}
-	res, err := roundTrip[*apiversions.Response](cn, 0, &apiversions.Request{})
-	if err == nil {
-		err = refused(res.ErrorCode, "")
-	}
-	if err != nil {
-		return err
-	}
-	for _, theirs := range res.ApiKeys {
-		key := protocol.ApiKey(theirs.ApiKey)
-		ours, used := versions[key]
-		if v := min(ours[1], theirs.MaxVersion); used && v >= max(ours[0], theirs.MinVersion) {
-			cn.agreed[key] = v
-		}
-	}
-	if c.sasl == nil {
-		return nil
-	}
-	if err := signIn(ctx, cn, c.sasl); err != nil {
-		return fmt.Errorf("sign in to Kafka at %s with SASL %s: %w", cn.addr, c.sasl.Name(), err)
-	}
-	return nil
-}
-
-func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
-	offer, err := roundTrip[*saslhandshake.Response](cn, 0, &saslhandshake.Request{Mechanism: mechanism.Name()})
-	if err != nil {
-		return err
-	}
-	if offer.ErrorCode != 0 {
-		return refused(offer.ErrorCode, "the broker offers ["+strings.Join(offer.Mechanisms, ", ")+"]")
-	}
-	session, token, err := mechanism.Start(ctx)
-	for done := false; err == nil && !done; {
-		var res *saslauthenticate.Response
-		res, err = roundTrip[*saslauthenticate.Response](cn, 0, &saslauthenticate.Request{AuthBytes: token})
-		if err != nil {
-			// Some brokers hang up instead of refusing.
-			return fmt.Errorf("%w; check the user and password", err)
-		}
-		if res.ErrorCode != 0 {
-			return refused(res.ErrorCode, "check the user and password")
-		}
-		done, token, err = session.Next(ctx, res.AuthBytes)
-	}
-	return err
 }

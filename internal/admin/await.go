@@ -4,16 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -81,130 +76,4 @@ func (a *Admin) awaitServed(ctx context.Context, c *collection.Collection, versi
 			version.Number, limit, name)
 	}
 	return workers, err
-}
-
-// writeWait is one look at how far some writes have come.
-type writeWait struct {
-	left    int64  // messages that the slowest reader has yet to see
-	stage   string // for a progress bar
-	stalled string // what to tell the user if this state lasts
-	served  bool
-}
-
-// AwaitWrites returns once every search will reflect the writes of a receipt. It reports false if no
-// query worker runs: the writes are then in the store, which a worker reads before it answers.
-func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Receipt, progress Progress) (served bool, err error) {
-	var c *collection.Collection
-	if a.hasStore() {
-		if c, err = a.open(ctx, name); err != nil {
-			return false, err
-		}
-	}
-	var last writeWait
-	var most int64
-	moved, explained := time.Now(), false
-	for {
-		wait, err := a.lookAtWrites(ctx, c, name, receipt)
-		if err != nil {
-			return false, err
-		}
-		if wait.stalled == "" {
-			if !wait.served {
-				a.warn("No query worker runs. The writes are in the store, and one that starts will serve them.")
-			}
-			return wait.served, nil
-		}
-		if wait.left != last.left || wait.stage != last.stage {
-			last, moved = wait, time.Now()
-		}
-		most = max(most, wait.left)
-		progress.set(wait.stage, 1-float64(wait.left)/float64(max(most, 1)))
-		if still := time.Since(moved); still > a.cfg.Patience {
-			return false, fmt.Errorf("nothing moved for %s: %s", a.cfg.Patience, wait.stalled)
-		} else if still > explainAfter && !explained {
-			explained = true
-			a.warn("Still waiting: %s", wait.stalled)
-		}
-		if !pause.For(ctx, min(pollEvery+time.Since(moved)/10, time.Second)) {
-			return false, ctx.Err()
-		}
-	}
-}
-
-// lookAtWrites asks the store, if c is not nil, and then the query workers.
-func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt) (writeWait, error) {
-	if c != nil {
-		ends, err := c.Ends(ctx)
-		if err != nil {
-			return writeWait{}, err
-		}
-		stored := ends.Offsets()
-		for _, stop := range c.Catalog().Stops {
-			if next, ok := receipt[int32(stop.Partition)]; ok && (stop.Rewound || stored[int32(stop.Partition)] < next) {
-				return writeWait{}, fmt.Errorf("ingest has stopped: %s", stop.Reason)
-			}
-		}
-		if left := behind(stored, receipt); left > 0 {
-			return writeWait{left: left, stage: "waiting for ingest", stalled: noIngest}, nil
-		}
-	}
-	workers, silent, err := a.callWorkers(ctx, name, receipt)
-	if err != nil || len(workers) == 0 && !silent && c != nil {
-		return writeWait{}, err
-	}
-	wait := writeWait{stage: "waiting for the query workers"}
-	var problems []string
-	for _, w := range workers {
-		problems = append(problems, w.Problems...)
-		if w.State == protocol.Serving {
-			wait.served, wait.left = true, max(wait.left, behind(w.Offsets, receipt))
-		}
-	}
-	switch {
-	case wait.served && wait.left == 0:
-	case len(problems) > 0:
-		wait.stalled = strings.Join(problems, "; ")
-	case silent:
-		wait.stalled = "no query worker answers: check that 'query' is running, and not stuck"
-	case len(workers) == 0:
-		wait.stalled = noQueryWorker
-	case c == nil && wait.served:
-		wait.stalled = noIngest
-	default:
-		wait.stalled = fmt.Sprintf("a query worker is behind the store: see 'cairn status %s'", name)
-	}
-	return wait, nil
-}
-
-// callWorkers gives the query workers a moment to reach a receipt, and returns their last answers.
-// Silent means that something listens and did not answer, which is not the same as no worker running.
-func (a *Admin) callWorkers(ctx context.Context, name string, receipt client.Receipt) (_ []protocol.Worker, silent bool, _ error) {
-	conn, err := a.nats()
-	if err != nil {
-		return nil, false, err
-	}
-	moment, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	last := map[string]protocol.Worker{}
-	_, err = protocol.AwaitWorkers(moment, conn, name, func(w protocol.Worker) (bool, error) {
-		last[w.ID] = w
-		return w.State != protocol.Serving || w.Offsets.Covers(receipt), nil
-	})
-	if errors.Is(err, context.DeadlineExceeded) {
-		silent, err = len(last) == 0, ctx.Err()
-	}
-	return slices.Collect(maps.Values(last)), silent, err
-}
-
-const (
-	noIngest      = "no ingest worker is reading the topic: start 'ingest', or 'cairn dev'"
-	noQueryWorker = "no query worker is running: start 'query', or 'cairn dev'"
-)
-
-// behind counts the messages from have to want.
-func behind(have, want protocol.Offsets) (messages int64) {
-	for p, next := range want {
-		messages += max(next-have[p], 0)
-	}
-	return messages
 }

@@ -10,12 +10,6 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// Limits on a collection's settings.
-const (
-	MaxShards     = 1024
-	MaxPartitions = 4096
-)
-
 var (
 	topicPattern = regexp.MustCompile(`^[A-Za-z0-9_-][A-Za-z0-9._-]{0,239}$`) // leaves room for the rejects suffix
 	tokenPattern = regexp.MustCompile(`^[a-z2-7]{16}$`)

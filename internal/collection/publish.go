@@ -16,16 +16,6 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-const (
-	// RenewEvery is how often a running build should call Renew.
-	RenewEvery = 3 * time.Second
-	// claimLife is how long a claim that is not renewed still counts as a running build.
-	claimLife = 5 * RenewEvery
-)
-
-// Running reports whether the claim's builder seems to be alive.
-func (c Claim) Running(now time.Time) bool { return now.Sub(c.Renewed).Abs() < claimLife }
-
 // Draft is the next version in the making. Parts are staged on local disk, and then uploaded and
 // published together. Renew may run beside the other methods, which must not overlap each other.
 type Draft struct {
@@ -68,24 +58,6 @@ func (c *Collection) NewDraft(ctx context.Context, cache *Cache, shards []int, r
 
 // Shards returns the shards that the draft claimed.
 func (d *Draft) Shards() []int { return d.claim.Shards }
-
-// Building reports whether a running build has claimed the shard.
-func (c *Catalog) Building(shard int, now time.Time) bool {
-	return slices.ContainsFunc(c.Claims, func(cl Claim) bool { return cl.Running(now) && slices.Contains(cl.Shards, shard) })
-}
-
-func (c *Catalog) claim(build string) *Claim {
-	if i := slices.IndexFunc(c.Claims, func(cl Claim) bool { return cl.Build == build }); i >= 0 {
-		return &c.Claims[i]
-	}
-	return nil
-}
-
-func (c *Catalog) unclaim(build string) bool {
-	before := len(c.Claims)
-	c.Claims = slices.DeleteFunc(c.Claims, func(cl Claim) bool { return cl.Build == build })
-	return len(c.Claims) < before
-}
 
 // Renew keeps the claim alive. It returns ErrSuperseded when the work is no longer worth finishing:
 // there was a rollback, or an urgent build has claimed the same shards as this one, which is not urgent.

@@ -3,8 +3,8 @@ package query
 import (
 	"context"
 	"errors"
-	"runtime/debug"
-	"sync"
+	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -47,150 +47,6 @@ func (e *endpoint) receive(msg *nats.Msg) {
 	w.queue <- j // admission keeps room for it
 }
 
-// task is the memory that answering a request needs.
-type task struct {
-	*job
-	protocol.Request
-	// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
-	ctx      context.Context
-	deadline polledDeadline
-	out      []byte
-}
-
-var tasks = sync.Pool{New: func() any { return new(task) }}
-
-// A task that handled more than this is not reused, so that one large request leaves nothing behind.
-const reusableBytes = 128 << 10
-
-// work is one member of the pool.
-func (w *worker) work() {
-	for j := range w.queue {
-		w.admission.move(j, running)
-		t := tasks.Get().(*task)
-		t.job = j
-		w.attempt(t, w.begin)
-	}
-}
-
-// errHandedOn means that another goroutine now has the task.
-var errHandedOn = errors.New("handed on")
-
-// attempt runs step, and ends the request with its outcome.
-func (w *worker) attempt(t *task, step func(*task) error) {
-	err := w.recovering(t, step)
-	if errors.Is(err, errHandedOn) {
-		return
-	}
-	w.reply(t.job, t.out, w.failure(t, err))
-	w.admission.finish(t.job)
-	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
-		t.job, t.ctx, t.deadline.Context = nil, nil, nil
-		tasks.Put(t)
-	}
-}
-
-// recovering keeps one request from taking every collection down with it.
-func (w *worker) recovering(t *task, step func(*task) error) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			w.Logger.Error("a request panicked", "collection", t.served.name, "panic", p, "stack", string(debug.Stack()))
-			err = protocol.Errorf(protocol.Internal, "the query worker failed: see its log")
-		}
-	}()
-	return step(t)
-}
-
-// begin answers a request that needs nothing but this worker's memory, and hands any other on.
-func (w *worker) begin(t *task) error {
-	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
-		return refusal
-	}
-	if t.ctx = t.served.ctx; t.Timeout > 0 {
-		t.deadline = polledDeadline{t.ctx, t.arrived.Add(t.Timeout)}
-		t.ctx = &t.deadline
-	}
-	v, err := t.served.acquire()
-	if err != nil {
-		return err
-	}
-	defer v.release()
-	next := fanning
-	if t.Snapshot != 0 || !v.position.Offsets.Covers(t.After) {
-		next = waiting
-	} else if t.shard != allShards || len(t.served.remote) == 0 {
-		return t.answer(v)
-	}
-	if !w.admission.move(t.job, next) {
-		return errOverloaded
-	}
-	if t.large() {
-		t.Shed()
-	}
-	go w.attempt(t, w.waitAndAnswer)
-	return errHandedOn
-}
-
-// large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
-func (t *task) large() bool { return len(t.msg.Data) > 4<<10 }
-
-// waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
-func (w *worker) waitAndAnswer(t *task) error {
-	if t.Timeout > 0 {
-		var cancel context.CancelFunc
-		t.ctx, cancel = context.WithDeadline(t.served.ctx, t.deadline.at)
-		defer cancel()
-	}
-	others := w.fanOut(t)
-	defer others.abandon()
-	if err := w.answerWhenReady(t); err != nil {
-		return err
-	}
-	// The other shards' replies will be about as large as this one.
-	if n := len(others.shards); n > 0 && !w.admission.grow(t.job, (n+1)*len(t.out)) {
-		return errOverloaded
-	}
-	return others.merge(t)
-}
-
-func (w *worker) answerWhenReady(t *task) error {
-	wait, cancel := context.WithDeadline(t.served.ctx, t.arrived.Add(t.Wait))
-	defer cancel()
-	v, err := t.served.await(wait, &t.Request)
-	if err != nil {
-		return err
-	}
-	defer v.release()
-	if err := w.slots.Acquire(t.ctx, 1); err != nil {
-		return err
-	}
-	defer w.slots.Release(1)
-	if t.large() {
-		defer t.Shed()
-		if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
-			return refusal
-		}
-	}
-	return t.answer(v)
-}
-
-// failure turns an error into what the client is told.
-func (w *worker) failure(t *task, err error) *protocol.Error {
-	if err == nil {
-		return nil
-	}
-	if known, ok := errors.AsType[*protocol.Error](err); ok {
-		return known
-	}
-	if gone, ok := errors.AsType[*protocol.Error](context.Cause(t.served.ctx)); ok {
-		return gone
-	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return protocol.Errorf(protocol.Timeout, "no answer within timeout_ms (%d)", t.Wait.Milliseconds())
-	}
-	w.Logger.Error("a request failed", "collection", t.served.name, "op", t.op, "error", err)
-	return protocol.Errorf(protocol.Internal, "%v", err)
-}
-
 // reply sends body, or else failed. If NATS is down the client sees silence, and asks again.
 func (w *worker) reply(j *job, body []byte, failed *protocol.Error) {
 	if failed == nil && errors.Is(w.NATS.Publish(j.msg.Reply, body), nats.ErrMaxPayload) {
@@ -219,4 +75,62 @@ func (e *endpoint) label() string {
 		return string(e.op)
 	}
 	return "shard_" + string(e.op)
+}
+
+// listen joins the collection's queue groups, unless it has done so before.
+func (c *served) listen() (err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.deaf || len(c.endpoints) > 0 {
+		return nil
+	}
+	shards := []int{allShards}
+	if c.shardCount() > 1 {
+		shards = append(slices.Clone(c.local), allShards)
+	}
+	for _, shard := range shards {
+		for _, op := range []protocol.Op{protocol.OpSearch, protocol.OpGet, protocol.OpStatus} {
+			e := &endpoint{served: c, op: op, shard: shard}
+			e.latency = c.worker.metrics.latency.WithLabelValues(c.name, e.label())
+			subject := protocol.Subject(c.name, op)
+			if shard != allShards {
+				subject = protocol.ShardSubject(c.name, shard, op)
+			}
+			if e.sub, err = c.worker.NATS.QueueSubscribe(subject, serviceName, e.receive); err != nil {
+				return fmt.Errorf("subscribing to %s: %w", subject, err)
+			}
+			c.endpoints = append(c.endpoints, e)
+		}
+	}
+	return nil
+}
+
+func (c *served) listening() []*endpoint {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.endpoints
+}
+
+// stopListening leaves the queue groups, and returns once the requests on their way have arrived.
+func (c *served) stopListening() {
+	c.mu.Lock()
+	endpoints := c.endpoints
+	c.endpoints, c.deaf = nil, true
+	c.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	defer cancel()
+	var drained []<-chan nats.SubStatus
+	for _, e := range endpoints {
+		if !c.worker.NATS.IsConnected() {
+			_ = e.sub.Unsubscribe() // nothing is on its way
+		} else if closed := e.sub.StatusChanged(nats.SubscriptionClosed); e.sub.Drain() == nil {
+			drained = append(drained, closed)
+		}
+	}
+	for _, closed := range drained {
+		select {
+		case <-closed:
+		case <-ctx.Done():
+		}
+	}
 }

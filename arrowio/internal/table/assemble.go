@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"strconv"
-	"strings"
 
 	"github.com/cairn-search/cairn/index"
 )
@@ -146,50 +145,4 @@ func AppendFloatID(dst []byte, v float64, stored Number) ([]byte, error) {
 		return dst, fmt.Errorf("%v is a float too large to be exact: save ids as integers or strings", v)
 	}
 	return strconv.AppendInt(dst, int64(v), 10), nil
-}
-
-// Arena cuts ids and vectors out of larger blocks, so that a row costs no allocation of its own.
-type Arena struct {
-	free  []float32
-	dim   int
-	block int
-	text  strings.Builder
-}
-
-const (
-	arenaFloats = 64 << 10
-	arenaBytes  = 2 << 10
-)
-
-// Expect sizes the blocks for a known number of vectors.
-func (a *Arena) Expect(rows, dim int) { a.dim, a.block = dim, min(rows*dim, 4*arenaFloats) }
-
-// Free returns an empty slice to append a vector to.
-func (a *Arena) Free() []float32 {
-	if cap(a.free) < a.dim {
-		if a.block == 0 {
-			a.block = arenaFloats
-		}
-		a.free = make([]float32, 0, max(a.block, a.dim))
-	}
-	return a.free
-}
-
-// Keep makes v, which was appended to the result of Free, the caller's own.
-func (a *Arena) Keep(v []float32) []float32 {
-	if a.dim = len(v); a.dim <= cap(a.free) {
-		a.free = a.free[a.dim:a.dim]
-	}
-	return v[:a.dim:a.dim]
-}
-
-// String copies b.
-func (a *Arena) String(b []byte) string {
-	if a.text.Cap()-a.text.Len() < len(b) {
-		a.text.Reset()
-		a.text.Grow(max(arenaBytes, len(b)))
-	}
-	start := a.text.Len()
-	a.text.Write(b)
-	return a.text.String()[start:]
 }

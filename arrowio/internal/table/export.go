@@ -1,0 +1,36 @@
+package table
+
+import (
+	"encoding/json"
+	"iter"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Export is a set of rows on its way to a file of typed columns.
+type Export struct {
+	Dim      int
+	Slots    []Slot
+	Metadata string                // for ExportKey
+	Batches  iter.Seq[[]index.Row] // each is valid until the next
+}
+
+// NewExport gives each column of a layout a name of its own, such as "price" and "price#string".
+func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) (Export, error) {
+	e := Export{Dim: dim, Slots: layout.Slots(), Batches: batches}
+	renamed := map[string]string{}
+	for i := range e.Slots {
+		s := &e.Slots[i]
+		if s.earlier == 0 && s.Field != "" {
+			continue
+		}
+		s.Column += "#" + s.Storage.String()
+		for _, taken := renamed[s.Column]; taken || layout.fields[s.Column] != nil; _, taken = renamed[s.Column] {
+			s.Column += "#"
+		}
+		renamed[s.Column] = s.Field
+	}
+	metadata, err := json.Marshal(renamed)
+	e.Metadata = string(metadata)
+	return e, err
+}

@@ -1,0 +1,148 @@
+package table
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// ErrNoVector starts the error for a file with no column that looks like a vector.
+var ErrNoVector = errors.New("no vector column was found")
+
+func (p *picker) namedVector() ([]int, error) {
+	const flag = "--vector-column"
+	col, err := p.named(flag, p.VectorColumn)
+	if err == nil {
+		if c := p.cols[col]; c.Kind != Numbers && c.Kind != Text && c.Kind != Null && !c.Kind.Numeric() {
+			return nil, fmt.Errorf("%s: column %q holds %s, not numbers", flag, c.Name, c.Type)
+		}
+		return []int{col}, nil
+	}
+	firstName, lastName, isRun := strings.Cut(p.VectorColumn, "..")
+	if !isRun {
+		return nil, err
+	}
+	first, err1 := p.named(flag, firstName)
+	last, err2 := p.named(flag, lastName)
+	if err := cmp.Or(err1, err2); err != nil {
+		return nil, err
+	}
+	if first > last {
+		return nil, fmt.Errorf("%s: column %q comes after %q", flag, firstName, lastName)
+	}
+	var run []int
+	for i := first; i <= last; i++ {
+		run = append(run, i)
+	}
+	return run, nil
+}
+
+func (p *picker) vector() ([]int, error) {
+	list := func(c Column) bool { return c.Kind == Numbers }
+	found := p.first(
+		func(c Column) bool { return c.Name == VectorName && (list(c) || c.Kind == Null) },
+		func(c Column) bool { return list(c) && IsVectorName(c.Name) },
+		func(c Column) bool { return list(c) && hintsAtVector(c.Name) })
+	if found == nil {
+		// A few numbered columns, such as score1 and score2, do not outrank a list.
+		run, err := p.numberedRun()
+		if found = p.where(list); found == nil && (run != nil || err != nil) || len(run) == p.Dim && run != nil {
+			return run, err
+		}
+	}
+	if found == nil {
+		found = p.where(func(c Column) bool {
+			return IsVectorName(c.Name) && (c.Kind == Text || c.Kind == Null || c.Kind.Numeric() && p.Dim <= 1)
+		})
+	}
+	switch len(found) {
+	case 0:
+		return p.plainRun()
+	case 1:
+		return found, nil
+	}
+	return nil, fmt.Errorf("the vector could be any of %s: choose with --vector-column", p.names(found))
+}
+
+// numberedRun finds columns such as v0, v1, v2, and puts them in the order of their numbers.
+func (p *picker) numberedRun() ([]int, error) {
+	type member struct{ number, col int }
+	families := map[string][]member{}
+	var stems []string
+	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Numbers }) {
+		name := strings.TrimRight(p.cols[col].Name, "]) ")
+		stem := strings.TrimRight(name, "0123456789")
+		if number, err := strconv.Atoi(name[len(stem):]); err == nil {
+			if stem = plain(stem); families[stem] == nil {
+				stems = append(stems, stem)
+			}
+			families[stem] = append(families[stem], member{number, col})
+		}
+	}
+	var runs [][]int
+	for _, stem := range stems {
+		family := families[stem]
+		slices.SortStableFunc(family, func(a, b member) int { return a.number - b.number })
+		var run []int
+		numeric := 0
+		for _, m := range family {
+			if run = append(run, m.col); p.cols[m.col].Kind.Numeric() || p.cols[m.col].Kind == Null {
+				numeric++
+			}
+		}
+		if (len(run) > 1 || p.Dim == 1) && 2*numeric > len(run) {
+			runs = append(runs, run)
+		}
+	}
+	return p.oneRun(runs)
+}
+
+// plainRun finds adjacent numeric columns, such as x, y, z. Nothing but their count says that they
+// are a vector, so it must be the dimension if that is known.
+func (p *picker) plainRun() ([]int, error) {
+	var runs [][]int
+	last := -2
+	for _, col := range p.where(func(c Column) bool { return c.Kind.Numeric() && !c.Index }) {
+		if col != last+1 {
+			runs = append(runs, nil)
+		}
+		runs[len(runs)-1], last = append(runs[len(runs)-1], col), col
+	}
+	longest := 0
+	for _, run := range runs {
+		longest = max(longest, len(run))
+	}
+	run, err := p.oneRun(slices.DeleteFunc(runs, func(run []int) bool { return len(run) != p.Dim && (p.Dim > 0 || len(run) < 2) }))
+	if err != nil || run != nil {
+		if run != nil {
+			p.Note("vectors come from columns %s (--vector-column chooses others)", p.runName(run))
+		}
+		return run, err
+	}
+	hint := ""
+	if longest > 1 {
+		hint = fmt.Sprintf(" (%d dimensions are wanted, and the longest run of numeric columns has %d)", p.Dim, longest)
+	}
+	return nil, fmt.Errorf("%w among %s%s: name it with --vector-column NAME, or a run of columns with --vector-column FIRST..LAST",
+		ErrNoVector, Names(p.cols), hint)
+}
+
+func (p *picker) oneRun(runs [][]int) ([]int, error) {
+	if fitting := slices.DeleteFunc(slices.Clone(runs), func(run []int) bool { return len(run) != p.Dim }); len(fitting) > 0 {
+		runs = fitting
+	}
+	switch len(runs) {
+	case 0:
+		return nil, nil
+	case 1:
+		return runs[0], nil
+	}
+	return nil, fmt.Errorf("the vector could be columns %s or %s: choose with --vector-column", p.runName(runs[0]), p.runName(runs[1]))
+}
+
+func (p *picker) runName(run []int) string {
+	return strconv.Quote(p.cols[run[0]].Name + ".." + p.cols[run[len(run)-1]].Name)
+}

@@ -1,0 +1,38 @@
+package admin
+
+import (
+	"context"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// Drop deletes a collection from the store. With topics set it also deletes its Kafka topics, unless
+// another collection reads them, and reports whether it did.
+func (a *Admin) Drop(ctx context.Context, name string, topics bool) (topicsDeleted bool, err error) {
+	c, err := a.openForWriting(ctx, name)
+	if err != nil {
+		return false, err
+	}
+	s := c.Catalog().Settings
+	if err := c.Drop(ctx); err != nil {
+		return false, err
+	}
+	a.settle(ctx, name, func(w protocol.Worker) bool { return w.State == protocol.Absent })
+	if !topics {
+		return false, nil
+	}
+	if others := a.readersOf(ctx, s.Topic); others != "" {
+		a.warn("Topic %s stays, because it feeds %s.", s.Topic, others)
+		return false, nil
+	}
+	kafka, err := a.kafka()
+	for _, topic := range []string{s.Topic, s.RejectsTopic()} {
+		if err == nil {
+			err = kafka.DeleteTopic(ctx, topic)
+		}
+	}
+	if err != nil {
+		a.warn("The collection is dropped, but a topic is left: %v", err)
+	}
+	return err == nil, nil
+}

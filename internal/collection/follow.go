@@ -1,0 +1,117 @@
+package collection
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Follow applies to the shards every segment that was committed before the call, fetching each once
+// for all of them, and reads the catalog again. After ErrCleaned a shard must be opened anew. After
+// other errors the shards have what could be read, and Follow can be called again.
+func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
+	if len(shards) == 0 {
+		_, err := c.Refresh(ctx)
+		return err
+	}
+	for {
+		cat, byName := c.Catalog(), segmentsByName
+		from := shards[0].Positions()
+		for _, s := range shards {
+			from = earliest(from, s.Positions())
+			if s.begin(cat.LogPartitions()) {
+				byName = 0 // the listing also shows a hole in the log
+			}
+		}
+		failed := c.walkAll(ctx, cat, from, byName, func(seg *segment) error { return apply(seg, shards) })
+		reached := make([]Positions, len(shards))
+		for i, s := range shards {
+			reached[i] = s.Positions()
+		}
+		now, err := c.Refresh(ctx)
+		if err != nil {
+			return err
+		}
+		for i, s := range shards {
+			if !s.trust(reached[i], now.Trimmed, failed == nil) {
+				return fmt.Errorf("shard %d: %w", s.Number, ErrCleaned)
+			}
+		}
+		if failed != nil || now.LogPartitions() == cat.LogPartitions() {
+			return failed
+		}
+	}
+}
+
+// Advance is the quick answer to an announcement that a partition's log has reached next. It reads
+// only those segments and not the catalog, so Follow must still be called now and then.
+func (c *Collection) Advance(ctx context.Context, partition int, next int64, shards ...*Shard) error {
+	w := walker{c: c, cat: c.Catalog(), partition: partition, next: next}
+	if partition < 0 || partition >= w.cat.LogPartitions() {
+		return c.Follow(ctx, shards...)
+	}
+	w.use = func(seg *segment) error { return apply(seg, shards) }
+	for _, s := range shards {
+		w.next = min(w.next, s.Positions().At(partition).Offset)
+	}
+	for n := 0; w.next < next; n++ {
+		found, err := w.step(ctx)
+		if err != nil {
+			return err
+		}
+		if !found || n == segmentsByName {
+			return c.Follow(ctx, shards...)
+		}
+	}
+	return nil
+}
+
+// apply gives a segment to the shards that stand at its start. Two callers may both do so, because
+// a replay changes nothing.
+func apply(seg *segment, shards []*Shard) error {
+	partition := int(seg.Partition)
+	for _, s := range shards {
+		if s.Positions().At(partition).Offset != seg.First {
+			continue
+		}
+		writes := 0
+		err := seg.rows(s.Number, func(rows []index.Row) error {
+			writes += len(rows)
+			return s.Index.Apply(rows)
+		})
+		if err != nil {
+			return err
+		}
+		s.mu.Lock()
+		if s.pos.At(partition).Offset == seg.First {
+			s.pos = latest(s.pos, make(Positions, partition+1)) // a copy: readers hold the old one
+			s.pos[partition] = seg.End
+			s.writes += writes
+		}
+		s.mu.Unlock()
+	}
+	return nil
+}
+
+// begin makes room for added partitions, and reports whether the shard has yet to reach the log's end.
+func (s *Shard) begin(partitions int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.pos) < partitions {
+		s.pos = latest(s.pos, make(Positions, partitions))
+	}
+	return !s.followed
+}
+
+// trust accepts a place that was reached before the catalog showed trimmed, if no segment on the way
+// there can have been deleted.
+func (s *Shard) trust(reached, trimmed Positions, complete bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.trusted.Covers(trimmed) {
+		return false
+	}
+	s.trusted, s.followed = latest(s.trusted, reached), s.followed || complete
+	return true
+}

@@ -1,0 +1,61 @@
+package collection
+
+import (
+	"context"
+	"slices"
+	"time"
+)
+
+// Stop records why ingest cannot read a partition past Offset.
+type Stop struct {
+	Partition int       `json:"partition"`
+	Offset    int64     `json:"offset"`
+	Reason    string    `json:"reason"` // a sentence for the operator
+	Since     time.Time `json:"since"`
+	// Rewound means that the partition was seen to end before Offset, so that it may since have reused offsets.
+	Rewound bool `json:"rewound,omitempty"`
+}
+
+// Stopped returns the record of a stopped partition.
+func (c *Catalog) Stopped(partition int) (Stop, bool) {
+	for _, stop := range c.Stops {
+		if stop.Partition == partition {
+			return stop, true
+		}
+	}
+	return Stop{}, false
+}
+
+// MarkStopped records that ingest cannot read on in a partition.
+func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		stop.Since = c.now()
+		if old, ok := cat.Stopped(stop.Partition); ok && old.Offset == stop.Offset {
+			if stop.Since = old.Since; old == stop {
+				return errUnchanged
+			}
+		}
+		cat.unstop(stop.Partition)
+		cat.Stops = append(cat.Stops, stop)
+		slices.SortFunc(cat.Stops, func(a, b Stop) int { return a.Partition - b.Partition })
+		return nil
+	})
+	return err
+}
+
+// MarkRunning removes a partition's Stop, if it has one.
+func (c *Collection) MarkRunning(ctx context.Context, partition int) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		if !cat.unstop(partition) {
+			return errUnchanged
+		}
+		return nil
+	})
+	return err
+}
+
+func (c *Catalog) unstop(partition int) bool {
+	before := len(c.Stops)
+	c.Stops = slices.DeleteFunc(c.Stops, func(s Stop) bool { return s.Partition == partition })
+	return len(c.Stops) < before
+}

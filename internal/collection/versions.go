@@ -1,0 +1,114 @@
+package collection
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Rollback serves a retained version again. Readers replay the log after it, so no write is lost.
+func (c *Collection) Rollback(ctx context.Context, version int64) error {
+	_, err := c.update(ctx, func(cat *Catalog) error {
+		if cat.Version(version) == nil {
+			return cat.noVersion(version)
+		}
+		cat.Serving, cat.RolledBack = version, c.now()
+		return nil
+	})
+	return err
+}
+
+// Retaining returns a catalog that has the version, or ErrNoVersion. It asks the store only if it must.
+// Every catalog has version 0, the empty collection.
+func (c *Collection) Retaining(ctx context.Context, version int64) (*Catalog, error) {
+	if cat := c.Catalog(); version == 0 || cat.Version(version) != nil {
+		return cat, nil
+	}
+	cat, err := c.Refresh(ctx)
+	if err == nil && cat.Version(version) == nil {
+		return nil, cat.noVersion(version)
+	}
+	return cat, err
+}
+
+// RolledBackSince reports whether c serves a rollback that an earlier catalog did not.
+func (c *Catalog) RolledBackSince(earlier *Catalog) bool {
+	return !c.RolledBack.IsZero() && !c.RolledBack.Equal(earlier.RolledBack)
+}
+
+func (c *Catalog) noVersion(version int64) error {
+	numbers := make([]int64, len(c.Versions))
+	for i, v := range c.Versions {
+		numbers[i] = v.Number
+	}
+	return fmt.Errorf("%w: collection %q retains %v, and not version %d", ErrNoVersion, c.Name, numbers, version)
+}
+
+// Version is a snapshot of the whole collection.
+type Version struct {
+	Number  int64     `json:"version"`
+	Created time.Time `json:"created"`
+	// Parts are in shard order. A shard that has never been built has none.
+	Parts []Part `json:"parts"`
+}
+
+// Part is one shard's immutable index.
+type Part struct {
+	Shard int `json:"shard"`
+	// Build names the part's files. Versions whose parts have the same Build share them.
+	Build    string     `json:"build"`
+	Created  time.Time  `json:"created"`
+	Size     int64      `json:"size"`
+	Checksum uint64     `json:"checksum,string"`        // XXH64 of the index file
+	Model    uint64     `json:"model,string,omitempty"` // the model's id, or zero if there is none
+	Info     index.Info `json:"info"`
+	// Covers is the place in the log that the part is complete up to.
+	Covers Positions `json:"covers"`
+	// Mark ages the deletes that the part remembers.
+	Mark Mark `json:"mark"`
+}
+
+// Mark is where the log stood at some time.
+type Mark struct {
+	At  time.Time `json:"at"`
+	Log Positions `json:"log"`
+}
+
+// Part returns the shard's part, or nil. The version may be nil.
+func (v *Version) Part(shard int) *Part {
+	if v == nil {
+		return nil
+	}
+	i, ok := slices.BinarySearchFunc(v.Parts, shard, func(p Part, shard int) int { return p.Shard - shard })
+	if !ok {
+		return nil
+	}
+	return &v.Parts[i]
+}
+
+// Rows counts the live rows in the version's parts.
+func (v *Version) Rows() (n int) {
+	for i := range v.Parts {
+		n += v.Parts[i].Info.Rows
+	}
+	return n
+}
+
+// Size is the bytes of the version's parts.
+func (v *Version) Size() (n int64) {
+	for i := range v.Parts {
+		n += v.Parts[i].Size
+	}
+	return n
+}
+
+// Same reports whether two parts, either of which may be nil, are the same files.
+func (p *Part) Same(other *Part) bool {
+	if p == nil || other == nil {
+		return p == other
+	}
+	return p.Build == other.Build && p.Shard == other.Shard
+}

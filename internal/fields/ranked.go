@@ -1,0 +1,118 @@
+package fields
+
+import (
+	"encoding/binary"
+)
+
+// ranked matches the rows that have certain ranks in a column.
+type ranked struct {
+	stats
+	column
+	spans []span
+	only  bitmap // set if there is just one rank and it is frequent
+}
+
+// bind makes n, whose column is read, answer the condition c.
+func (n *ranked) bind(c *Filter) node {
+	at := 0
+	for _, in := range c.keys {
+		lo := n.keys.search(at, in.lo)
+		at = n.keys.search(lo, in.hi)
+		n.spans = addSpan(n.spans, lo, at)
+	}
+	if c.negated && n.dense() {
+		n.spans = complement(n.spans, n.keys.len())
+	}
+	n.measure()
+	if c.negated && !n.dense() {
+		return newNot(n, n.rows)
+	}
+	return n
+}
+
+func (n *ranked) measure() {
+	firstMember := n.keys.len()
+	if !n.dense() {
+		firstMember = n.keys.search(0, []byte{kindMember})
+	}
+	var posted, mapped, bitmaps, ranks, members int
+	for _, s := range n.spans {
+		f := n.frequentIn(s)
+		posted += len(n.posted(s)) / 4
+		mapped += n.totals.at(f.hi) - n.totals.at(f.lo)
+		bitmaps += f.hi - f.lo
+		ranks += s.hi - s.lo
+		members += max(0, s.hi-max(s.lo, firstMember))
+	}
+	// A row with a list has the key kindList too, so members count twice beside that one.
+	repeats := members > 1 || members == 1 && n.hasRank(firstMember-1)
+	n.stats = counted(posted+mapped, n.rows, repeats)
+	n.fillCost = posted + bitmaps*wordsFor(n.rows)
+	n.ordered = ranks == 1
+	if ranks == 1 && bitmaps == 1 {
+		n.only = n.bitmap(n.frequentIn(n.spans[0]).lo)
+	}
+}
+
+func (n *ranked) match(row uint32) bool {
+	if n.only != nil {
+		return n.only.has(row)
+	}
+	if n.dense() {
+		return n.hasRank(n.ranks.at(int(row)))
+	}
+	bucket := int(row) >> n.lowBits
+	first := (int(row) - bucket<<n.lowBits) << n.rankBits
+	end := n.buckets.at(bucket + 1)
+	for i := n.ranks.search(n.buckets.at(bucket), end, first); i < end; i++ {
+		rank := n.ranks.at(i) - first
+		if rank>>n.rankBits != 0 {
+			break
+		}
+		if n.hasRank(rank) {
+			return true
+		}
+	}
+	return false
+}
+
+func (n *ranked) hasRank(rank int) bool {
+	spans := n.spans
+	for len(spans) > 1 {
+		if half := len(spans) / 2; rank < spans[half].lo {
+			spans = spans[:half]
+		} else {
+			spans = spans[half:]
+		}
+	}
+	return len(spans) == 1 && uint(rank-spans[0].lo) < uint(spans[0].hi-spans[0].lo)
+}
+
+func (n *ranked) list(dst []uint32) []uint32 {
+	for _, s := range n.spans {
+		for p := n.posted(s); len(p) >= 4; p = p[4:] {
+			dst = append(dst, binary.LittleEndian.Uint32(p))
+		}
+		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {
+			m := n.bitmap(f.lo)
+			for w := range len(m) / 8 {
+				dst = appendBits(dst, uint32(w*64), m.word(w))
+			}
+		}
+	}
+	return dst
+}
+
+func (n *ranked) fill(b *bitset) {
+	for _, s := range n.spans {
+		for p := n.posted(s); len(p) >= 4; p = p[4:] {
+			b.add(binary.LittleEndian.Uint32(p))
+		}
+		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {
+			m := n.bitmap(f.lo)
+			for w := range b.words {
+				b.words[w] |= m.word(w)
+			}
+		}
+	}
+}

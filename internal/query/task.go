@@ -1,0 +1,154 @@
+package query
+
+import (
+	"context"
+	"errors"
+	"runtime/debug"
+	"sync"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// task is the memory that answering a request needs.
+type task struct {
+	*job
+	protocol.Request
+	// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
+	ctx      context.Context
+	deadline polledDeadline
+	out      []byte
+}
+
+var tasks = sync.Pool{New: func() any { return new(task) }}
+
+// A task that handled more than this is not reused, so that one large request leaves nothing behind.
+const reusableBytes = 128 << 10
+
+// work is one member of the pool.
+func (w *worker) work() {
+	for j := range w.queue {
+		w.admission.move(j, running)
+		t := tasks.Get().(*task)
+		t.job = j
+		w.attempt(t, w.begin)
+	}
+}
+
+// errHandedOn means that another goroutine now has the task.
+var errHandedOn = errors.New("handed on")
+
+// attempt runs step, and ends the request with its outcome.
+func (w *worker) attempt(t *task, step func(*task) error) {
+	err := w.recovering(t, step)
+	if errors.Is(err, errHandedOn) {
+		return
+	}
+	w.reply(t.job, t.out, w.failure(t, err))
+	w.admission.finish(t.job)
+	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
+		t.job, t.ctx, t.deadline.Context = nil, nil, nil
+		tasks.Put(t)
+	}
+}
+
+// recovering keeps one request from taking every collection down with it.
+func (w *worker) recovering(t *task, step func(*task) error) (err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			w.Logger.Error("a request panicked", "collection", t.served.name, "panic", p, "stack", string(debug.Stack()))
+			err = protocol.Errorf(protocol.Internal, "the query worker failed: see its log")
+		}
+	}()
+	return step(t)
+}
+
+// begin answers a request that needs nothing but this worker's memory, and hands any other on.
+func (w *worker) begin(t *task) error {
+	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+		return refusal
+	}
+	if t.ctx = t.served.ctx; t.Timeout > 0 {
+		t.deadline = polledDeadline{t.ctx, t.arrived.Add(t.Timeout)}
+		t.ctx = &t.deadline
+	}
+	v, err := t.served.acquire()
+	if err != nil {
+		return err
+	}
+	defer v.release()
+	next := fanning
+	if t.Snapshot != 0 || !v.position.Offsets.Covers(t.After) {
+		next = waiting
+	} else if t.shard != allShards || len(t.served.remote) == 0 {
+		return t.answer(v)
+	}
+	if !w.admission.move(t.job, next) {
+		return errOverloaded
+	}
+	if t.large() {
+		t.Shed()
+	}
+	go w.attempt(t, w.waitAndAnswer)
+	return errHandedOn
+}
+
+// large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
+func (t *task) large() bool { return len(t.msg.Data) > 4<<10 }
+
+// waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
+func (w *worker) waitAndAnswer(t *task) error {
+	if t.Timeout > 0 {
+		var cancel context.CancelFunc
+		t.ctx, cancel = context.WithDeadline(t.served.ctx, t.deadline.at)
+		defer cancel()
+	}
+	others := w.fanOut(t)
+	defer others.abandon()
+	if err := w.answerWhenReady(t); err != nil {
+		return err
+	}
+	// The other shards' replies will be about as large as this one.
+	if n := len(others.shards); n > 0 && !w.admission.grow(t.job, (n+1)*len(t.out)) {
+		return errOverloaded
+	}
+	return others.merge(t)
+}
+
+func (w *worker) answerWhenReady(t *task) error {
+	wait, cancel := context.WithDeadline(t.served.ctx, t.arrived.Add(t.Wait))
+	defer cancel()
+	v, err := t.served.await(wait, &t.Request)
+	if err != nil {
+		return err
+	}
+	defer v.release()
+	if err := w.slots.Acquire(t.ctx, 1); err != nil {
+		return err
+	}
+	defer w.slots.Release(1)
+	if t.large() {
+		defer t.Shed()
+		if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+			return refusal
+		}
+	}
+	return t.answer(v)
+}
+
+// failure turns an error into what the client is told.
+func (w *worker) failure(t *task, err error) *protocol.Error {
+	if err == nil {
+		return nil
+	}
+	if known, ok := errors.AsType[*protocol.Error](err); ok {
+		return known
+	}
+	if gone, ok := errors.AsType[*protocol.Error](context.Cause(t.served.ctx)); ok {
+		return gone
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return protocol.Errorf(protocol.Timeout, "no answer within timeout_ms (%d)", t.Wait.Milliseconds())
+	}
+	w.Logger.Error("a request failed", "collection", t.served.name, "op", t.op, "error", err)
+	return protocol.Errorf(protocol.Internal, "%v", err)
+}
