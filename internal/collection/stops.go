@@ -12,7 +12,7 @@ type Stop struct {
 	Offset    int64     `json:"offset"`
 	Reason    string    `json:"reason"` // a sentence for the operator
 	Since     time.Time `json:"since"`
-	// Rewound means that the partition was seen to end before Offset, so that it may since have reused offsets.
+	// Rewound means that the partition was seen to end before Offset, or to have reused the offsets before it.
 	Rewound bool `json:"rewound,omitempty"`
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/embedded"
@@ -167,80 +169,6 @@ func TestSegmentsAreSealedOnSizeAndNeverWhenIdle(t *testing.T) {
 	}
 }
 
-func stopped(r *rig, partition int) (reason string) {
-	r.T.Helper()
-	ct.Eventually(r.T, "the partition has stopped", func() bool {
-		stop, ok := r.Now().Stopped(partition)
-		reason = stop.Reason
-		return ok
-	})
-	return reason
-}
-
-func TestATrimmedPartitionStopsUntilTheGapIsSkipped(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, 2, 1)
-	for i := range 10 {
-		r.send(0, 1, ct.Put(i, 1))
-	}
-	stop := r.start(Config{})
-	r.catchUp()
-	stop()
-	for range 10 {
-		r.sendValue(0, 1, r.encode(ct.Put("trimmed", 1)))
-	}
-	after := r.sendValue(0, 1, r.encode(ct.Put("after", 1)))
-	ct.Must(t, r.broker.DeleteRecords(r.topic, 0, 20))
-
-	reg := prometheus.NewRegistry()
-	stop = r.start(Config{Registerer: reg})
-	if reason := stopped(r, 0); !strings.Contains(reason, "offset 10") || !strings.Contains(reason, "start at 20") {
-		t.Errorf("reason: %s", reason)
-	}
-	r.send(1, 1, ct.Put("elsewhere", 1))
-	ct.Eventually(t, "the other partition has gone on", func() bool { return len(r.Files(".segment")) == 2 })
-	if r.Check(); ct.Metric(t, reg, "cairn_ingest_stopped") != 1 {
-		t.Error("the metric does not show the stop")
-	}
-	stop()
-
-	r.Expect(after, []index.Row{ct.Put("after", 1)})
-	r.start(Config{SkipGaps: true})
-	r.catchUp()
-	if ends, err := r.Ends(t.Context()); err != nil || ends[0].Skipped != 10 || len(r.Now().Stops) > 0 {
-		t.Errorf("ends %+v, stops %v, %v", ends, r.Now().Stops, err)
-	}
-}
-
-func TestAReCreatedTopicStaysStoppedWhenItGrowsPastTheOffset(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, 1, 1)
-	r.Append(0, 1, ct.Put("a", 1)) // as if from the topic that was deleted
-	stop := r.start(Config{})
-	if reason := stopped(r, 0); !strings.Contains(reason, "re-created") {
-		t.Errorf("reason: %s", reason)
-	}
-	stop()
-	for range 3 {
-		r.sendValue(0, 1, r.encode(ct.Put("b", 1)))
-	}
-	reg := prometheus.NewRegistry()
-	r.start(Config{Registerer: reg})
-	ct.Eventually(t, "the next worker has stopped too", func() bool { return ct.Metric(t, reg, "cairn_ingest_stopped") == 1 })
-	r.Check()
-}
-
-func TestACompactedTopicIsRefused(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, 1, 1)
-	ct.Must(t, r.broker.DeleteTopic(r.topic))
-	ct.Must(t, r.broker.CreateTopic(r.topic, 1, map[string]string{"cleanup.policy": "compact"}))
-	r.start(Config{})
-	if reason := stopped(r, 0); !strings.Contains(reason, "compact") {
-		t.Errorf("reason: %s", reason)
-	}
-}
-
 func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 1)
@@ -256,6 +184,32 @@ func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	if r.catchUp(); len(r.rejects()) > 0 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
+}
+
+// This is the repair that docs/storage.md gives.
+func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1, 1)
+	stop := r.start(Config{})
+	for i := range 4 {
+		r.send(0, int64(1000+i), ct.Put(i, 1), ct.Delete(i-2))
+		if r.catchUp(); i == 0 {
+			_, err := builder.Build(t.Context(), r.Collection, builder.Options{})
+			ct.Must(t, err)
+		}
+	}
+	stop()
+	segments := r.Files(".segment")
+	ct.Damage(t, segments[2])
+	if _, err := r.Load(t.Context(), r.Cache, 0); !errors.Is(err, index.ErrCorrupt) {
+		t.Fatalf("loading past the damage: %v", err)
+	}
+	for _, path := range segments[2:] {
+		ct.Must(t, os.Remove(path))
+	}
+	r.Collection = r.Open(r.Store) // the old one remembers the log's end
+	r.start(Config{})
+	r.catchUp()
 }
 
 func TestAnAddedPartitionJoinsTheLog(t *testing.T) {

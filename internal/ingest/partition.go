@@ -3,7 +3,6 @@ package ingest
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"strconv"
 	"sync"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
-	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -98,53 +96,6 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 	}
 }
 
-// stopError means that reading on would lose rows or mix them up.
-type stopError struct{ collection.Stop }
-
-func (e *stopError) Error() string { return e.Reason }
-
-// stopAt explains an offset that Kafka does not hold.
-func stopAt(gap *stream.RangeError) error {
-	stop := collection.Stop{Partition: gap.Partition, Offset: gap.Offset, Rewound: errors.Is(gap, stream.ErrPastEnd)}
-	if stop.Rewound {
-		stop.Reason = fmt.Sprintf("topic %s partition %d was read up to offset %d but then ended at %d, so it was "+
-			"re-created or lost messages; export the collection and create it anew", gap.Topic, gap.Partition, gap.Offset, gap.End)
-	} else {
-		stop.Reason = fmt.Sprintf("gap in topic %s partition %d: ingest stands at offset %d but Kafka has trimmed it to start at %d; "+
-			"run ingest with --skip-gaps to go on without those messages", gap.Topic, gap.Partition, gap.Offset, gap.Start)
-	}
-	return &stopError{stop}
-}
-
-// stop tells the operator, through the catalog so that it outlives this worker.
-func (p *partition) stop(ctx context.Context, stop collection.Stop) {
-	p.stopped.Set(1)
-	if stop.Reason != p.stopReason {
-		p.stopReason = stop.Reason
-		p.log.Error("partition stopped", "reason", stop.Reason)
-	}
-	if old, ok := p.c.Catalog().Stopped(p.number); ok && old.Reason == stop.Reason {
-		return
-	}
-	if p.retry(ctx, "cannot record the stop", func(ctx context.Context) error { return p.c.MarkStopped(ctx, stop) }) == nil {
-		protocol.AnnounceCatalog(p.NATS, p.Name)
-	}
-}
-
-// resume withdraws a stop, once the partition can be read again.
-func (p *partition) resume(ctx context.Context) error {
-	p.stopped.Set(0)
-	if _, ok := p.c.Catalog().Stopped(p.number); !ok {
-		return nil
-	}
-	if err := p.c.MarkRunning(ctx, p.number); err != nil {
-		return err
-	}
-	p.log.Info("partition resumed")
-	protocol.AnnounceCatalog(p.NATS, p.Name)
-	return nil
-}
-
 // run fetches, encodes and stores, each in its own goroutine, until one of them cannot go on.
 func (p *partition) run(ctx context.Context) error {
 	w, err := p.c.NewWriter(ctx, p.number)
@@ -153,13 +104,8 @@ func (p *partition) run(ctx context.Context) error {
 	}
 	from := w.Position()
 	p.stored.Store(from.Offset)
-	// A topic that has been rewound will grow past our offset again, with other messages.
-	if stop, ok := p.c.Catalog().Stopped(p.number); ok && stop.Rewound && !p.SkipGaps {
-		return &stopError{stop}
-	}
-	// Other failures, such as having no right to read the settings, need not keep us from the messages.
-	if _, err := p.Kafka.Describe(ctx, p.Topic); errors.Is(err, stream.ErrCompacted) {
-		return &stopError{collection.Stop{Partition: p.number, Offset: from.Offset, Reason: err.Error()}}
+	if err := p.checkTopic(ctx, from); err != nil {
+		return err
 	}
 
 	ctx, cancel := context.WithCancel(ctx)
