@@ -21,7 +21,9 @@ type Request struct {
 	IDs    []string
 	// Query.Fields is nil unless the request has fields.
 	Query index.Query
-	After Offsets
+	// LargeFilter is the text of a filter that Parse left to ParseLargeFilter, as it needs much memory.
+	LargeFilter []byte
+	After       Offsets
 	// Wait bounds waiting. Timeout bounds the whole request, unless it is zero.
 	Wait, Timeout time.Duration
 	// Snapshot is zero unless a retained version is wanted.
@@ -42,7 +44,7 @@ var keys = map[Op][]string{
 	OpStatus: {"after", "timeout_ms"},
 }
 
-// Parse reads the body of a request. The result shares no memory with data.
+// Parse reads the body of a request. Only LargeFilter shares memory with data.
 func (r *Request) Parse(op Op, data []byte) *Error {
 	*r = Request{Wait: DefaultWait, Vectors: r.Vectors[:0], values: r.values[:0], decoded: r.decoded}
 	s := scanner{data: data}
@@ -114,7 +116,11 @@ func (r *Request) value(s *scanner, key string) {
 	case "exact":
 		q.Exact = s.boolean(key)
 	case "filter":
-		q.Filter = s.filter()
+		if text := s.extent(); len(text) > largeFilterBytes {
+			r.LargeFilter = text
+		} else if refusal := r.parseFilter(text); refusal != nil {
+			s.fail(refusal.Code, "%s", refusal.Message)
+		}
 	case "max_distance":
 		q.MaxDistance = new(s.number(key))
 	case "fields":
@@ -198,12 +204,23 @@ func (s *scanner) offsets() Offsets {
 	return after
 }
 
-func (s *scanner) filter() *index.Filter {
-	filter, err := index.ParseFilter(s.extent())
-	if errors.Is(err, fields.ErrLimit) {
-		s.fail(LimitExceeded, "%v", err)
-	} else if err != nil {
-		s.fail(BadRequest, "%v", err)
+// A filter of short values takes up to a hundred times its text, once parsed.
+const largeFilterBytes = 16 << 10
+
+// ParseLargeFilter completes a request that has a LargeFilter, and does nothing to any other.
+func (r *Request) ParseLargeFilter() *Error {
+	if r.LargeFilter == nil {
+		return nil
 	}
-	return filter
+	return r.parseFilter(r.LargeFilter)
+}
+
+func (r *Request) parseFilter(text []byte) *Error {
+	var err error
+	if r.Query.Filter, err = index.ParseFilter(text); errors.Is(err, fields.ErrLimit) {
+		return Errorf(LimitExceeded, "%v", err)
+	} else if err != nil {
+		return Errorf(BadRequest, "%v", err)
+	}
+	return nil
 }

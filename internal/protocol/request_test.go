@@ -131,6 +131,9 @@ func parseCost(op Op, body []byte) (uint64, *Error) {
 	var r Request
 	runtime.ReadMemStats(&before)
 	err := r.Parse(op, body)
+	if err == nil {
+		err = r.ParseLargeFilter()
+	}
 	runtime.ReadMemStats(&after)
 	if err == nil && len(r.Vectors) > 0 {
 		err = r.Vectors[0].Err
@@ -209,7 +212,11 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, body []byte) {
 		for _, op := range []Op{OpSearch, OpGet, OpStatus} {
 			var r Request
-			if err := r.Parse(op, body); err != nil {
+			err := r.Parse(op, body)
+			if err == nil {
+				err = r.ParseLargeFilter()
+			}
+			if err != nil {
 				if strings.HasPrefix(err.Message, "malformed") && json.Valid(body) && !strings.Contains(err.Message, "UTF-8") {
 					t.Fatalf("JSON was called malformed: %v", err)
 				}

@@ -16,7 +16,7 @@ type stage int
 const (
 	queued  stage = iota // for the pool
 	running              // in the pool, whose size is the bound
-	waiting              // for a write, or for a retained snapshot to load
+	waiting              // for a write, a retained snapshot to load, or room for a large filter
 	fanning              // for other shards
 	stages
 )

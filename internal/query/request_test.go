@@ -101,6 +101,25 @@ func TestLimitsAreRefusedWithoutTheMemory(t *testing.T) {
 	w.equal(len(w.search(object{"vector": origin, "k": 10_000, "beam": protocol.MaxBeam, "fields": []string{"other"}}).Results[0].Hits), 4000)
 }
 
+func TestLargeFiltersTakeTurnsOutsideThePool(t *testing.T) {
+	w := newWorld(t).create(2, 1)
+	w.fill(0, 30)
+	p := w.start(Config{Concurrency: 1})
+	in := func(last any) object {
+		return object{"vector": origin, "filter": object{"n": object{"$in": append(slices.Repeat([]any{7}, 100_000), last)}}}
+	}
+	var flood []*nats.Subscription
+	for range 8 {
+		flood = append(flood, w.send(protocol.OpSearch, in(100)))
+	}
+	w.eventually("they wait", func() bool { return p.metric("requests_in_flight", "waiting") > 1 })
+	w.equal(len(w.search(object{"vector": origin}).Results[0].Hits), 10)
+	for _, sub := range flood {
+		w.equal(ids(must(decode[protocol.SearchReply](sub.NextMsg(patience))).Results[0]), []string{"7"})
+	}
+	w.refuses(protocol.OpSearch, in(object{}), protocol.BadRequest, "$in compares")
+}
+
 func TestAfter(t *testing.T) {
 	w := newWorld(t).create(2, 1)
 	p := w.start(Config{Poll: never, Concurrency: 1})

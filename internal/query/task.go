@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -77,7 +78,7 @@ func (w *worker) begin(t *task) error {
 	}
 	defer v.release()
 	next := fanning
-	if t.Snapshot != 0 || !v.position.Offsets.Covers(t.After) {
+	if t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
 		return t.answer(v)
@@ -122,13 +123,19 @@ func (w *worker) answerWhenReady(t *task) error {
 		return err
 	}
 	defer v.release()
+	if size := min(int64(len(t.LargeFilter)), w.filterBytes()); size > 0 {
+		if err := w.filters.Acquire(t.ctx, size); err != nil {
+			return err
+		}
+		defer w.filters.Release(size)
+	}
 	if err := w.slots.Acquire(t.ctx, 1); err != nil {
 		return err
 	}
 	defer w.slots.Release(1)
 	if t.large() {
 		defer t.Shed()
-		if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+		if refusal := cmp.Or(t.Parse(t.op, t.msg.Data), t.ParseLargeFilter()); refusal != nil {
 			return refusal
 		}
 	}

@@ -73,6 +73,7 @@ type worker struct {
 	admission admission
 	queue     chan *job
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
+	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
 	inquiries chan inquiry
 	controls  []*nats.Subscription
 	followers sync.WaitGroup
@@ -149,9 +150,12 @@ func newWorker(cfg Config) *worker {
 		inquiries:   make(chan inquiry, maxInquiries),
 		collections: map[string]*served{},
 	}
-	w.metrics = newMetrics(w)
+	w.filters, w.metrics = semaphore.NewWeighted(w.filterBytes()), newMetrics(w)
 	return w
 }
+
+// filterBytes is 1 MiB for each core, by default: enough to keep them all busy.
+func (w *worker) filterBytes() int64 { return int64(w.Concurrency) << 20 / poolPerCore }
 
 // drain stops taking requests, answers those in hand, and lets go of every collection.
 func (w *worker) drain(end context.CancelCauseFunc) {
