@@ -107,6 +107,18 @@ func TestBadInput(t *testing.T) {
 	contains(t, s.ok("status", "c"), "cairn rejects c")
 }
 
+func TestTheIntegerBinFormatsCanBeNamed(t *testing.T) {
+	s := newShell(t).dev("--no-builder")
+	s.ok("create", "c", "--dim", "2", "--partitions", "1")
+	const header = "\x01\x00\x00\x00\x02\x00\x00\x00" // one row of two
+	for format, row := range map[string][2]string{
+		"u8bin": {"\xff\x01", "[255,1]"}, "i8bin": {"\xff\x01", "[-1,1]"}, "ibin": {"\x00\x01\x00\x00\x07\x00\x00\x00", "[256,7]"},
+	} {
+		s.pipe(0, header+row[0], "load", "c", "-", "--format", format)
+		contains(t, s.ok("get", "c", "0", "--json"), row[1])
+	}
+}
+
 func TestSnapshots(t *testing.T) {
 	s := newShell(t).dev("--no-builder")
 	s.ok("create", "c", "--dim", "1", "--partitions", "1")

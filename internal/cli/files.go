@@ -15,7 +15,7 @@ const standardStream = "-"
 
 // fileFlags settle what a file leaves ambiguous.
 type fileFlags struct {
-	Format       string `group:"Reading files" placeholder:"FORMAT" enum:",parquet,arrow,npy,fvecs,bvecs,ivecs,fbin,json,jsonl,csv,tsv" default:"" help:"parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, json, jsonl, csv or tsv."`
+	Format       string `group:"Reading files" placeholder:"FORMAT" enum:",parquet,arrow,npy,fvecs,bvecs,ivecs,fbin,u8bin,i8bin,ibin,json,jsonl,csv,tsv" default:"" help:"parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json, jsonl, csv or tsv."`
 	VectorColumn string `group:"Reading files" placeholder:"NAME" help:"The column of vectors, or a run of columns as FIRST..LAST."`
 	Encoding     string `group:"Reading files" placeholder:"CHARSET" help:"Character set of a text file, such as windows-1252."`
 	Delimiter    string `group:"Reading files" placeholder:"CHAR" help:"What separates CSV cells: one character, or tab."`
