@@ -108,6 +108,7 @@ func TestMissingWorkers(t *testing.T) {
 	check(t, stack.Restart(t.Context(), dev.Ingest))
 	check(t, stack.Restart(t.Context(), dev.Query))
 	eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+	contains(t, s.with("CAIRN_STORE=elsewhere").pipe(0, "", "create", "d", "--dim", "1").stderr, "same --store")
 	equal(t, "the delete that waited", s.ids("c", "--vector", "0"), "2")
 	contains(t, s.ok("status", "--check"), "ok")
 }

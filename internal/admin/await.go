@@ -50,7 +50,7 @@ func (a *Admin) settle(ctx context.Context, name string, done func(protocol.Work
 	defer cancel()
 	_, err := protocol.AwaitWorkers(ctx, conn, name, func(w protocol.Worker) (bool, error) { return done(w), nil })
 	if err != nil {
-		a.warn("Some query workers have not followed yet. 'cairn status' shows whether they use this store.")
+		a.warn("Some query workers have not followed yet. 'cairn status' says why.")
 	}
 }
 

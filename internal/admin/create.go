@@ -57,7 +57,17 @@ func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog,
 		return nil, err
 	}
 	a.describeBacklog(c.Catalog(), spans)
-	a.settle(ctx, s.Name, func(w protocol.Worker) bool { return w.State == protocol.Serving })
+	// A worker reads its store before it says Absent, so waiting for such a one would not help.
+	stranger := ""
+	a.settle(ctx, s.Name, func(w protocol.Worker) bool {
+		if w.State == protocol.Absent {
+			stranger = w.ID
+		}
+		return w.State != protocol.Loading
+	})
+	if stranger != "" {
+		a.warn(otherStore, stranger)
+	}
 	return c.Catalog(), nil
 }
 

@@ -139,7 +139,7 @@ func (a *Admin) askWorkers(ctx context.Context, s *Status) (served bool, err err
 		case protocol.Loading:
 			s.problem("query worker %s is still loading the collection", w.ID)
 		case protocol.Absent:
-			s.problem("query worker %s does not find the collection: check that it has the same --store", w.ID)
+			s.problem(otherStore, w.ID)
 		case protocol.Serving:
 		}
 		for _, p := range w.Problems {

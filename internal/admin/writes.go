@@ -131,6 +131,7 @@ func (a *Admin) callWorkers(ctx context.Context, name string, receipt client.Rec
 const (
 	noIngest      = "no ingest worker is reading the topic: start 'ingest', or 'cairn dev'"
 	noQueryWorker = "no query worker is running: start 'query', or 'cairn dev'"
+	otherStore    = "query worker %s does not find the collection: check that it has the same --store"
 )
 
 // behind counts the messages from have to want.

@@ -44,7 +44,7 @@ func (c *Catalog) noVersion(version int64) error {
 	for i, v := range c.Versions {
 		numbers[i] = v.Number
 	}
-	return fmt.Errorf("%w: collection %q retains %v, and not version %d", ErrNoVersion, c.Name, numbers, version)
+	return fmt.Errorf("%w: collection %q retains versions %v, not version %d", ErrNoVersion, c.Name, numbers, version)
 }
 
 // Version is a snapshot of the whole collection.
