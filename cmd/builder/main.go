@@ -1,4 +1,4 @@
-// Builder turns each collection's snapshot and the segments after it into the next snapshot, and cleans up.
+// Command builder turns each collection's snapshot and the segments after it into the next snapshot, and cleans up.
 package main
 
 import (
@@ -47,7 +47,7 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	if err != nil {
 		return err
 	}
-	nc, err := c.NATS.Connect("builder", rt.Log)
+	nc, err := c.NATS.Connect("cairn-builder", rt.Log)
 	if err != nil {
 		return err
 	}

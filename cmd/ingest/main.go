@@ -1,4 +1,4 @@
-// Ingest copies each collection's Kafka topic into the store. Start more to share the partitions.
+// Command ingest copies each collection's Kafka topic into the store. Start more to share the partitions.
 package main
 
 import (
@@ -48,7 +48,7 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	if err := kafka.Ping(ctx); err != nil && !errors.Is(err, stream.ErrUnreachable) {
 		return err
 	}
-	nc, err := c.NATS.Connect("ingest", rt.Log)
+	nc, err := c.NATS.Connect("cairn-ingest", rt.Log)
 	if err != nil {
 		return err
 	}

@@ -79,7 +79,7 @@ func (s *Stack) run(ctx context.Context, w Worker, ready func(bool)) error {
 	if err != nil {
 		return err
 	}
-	conn, err := s.NATS.Connect(string(w), log)
+	conn, err := s.NATS.Connect("cairn-"+string(w), log)
 	if err != nil {
 		return err
 	}
