@@ -40,7 +40,7 @@ def test_matches_a_plain_map(client: cairn.Client, name: str) -> None:
     }
     assert [row is None for row in rows] == [str(id) not in model for id in range(60)]
     status = client.status()
-    assert (status.rows, status.dim, status.partitions) == (len(model), 4, 3)
+    assert (status.rows, status.dim, status.partitions, status.rejected) == (len(model), 4, 3, 0)
     assert client.search(ONES, snapshot=status.snapshot).snapshot == status.snapshot > 0
 
 
@@ -170,7 +170,7 @@ def test_errors_name_the_cause(client: cairn.Client, name: str) -> None:
     with refused("limit_exceeded", "10,?000"):
         client.search(ONES, k=20000)
     with pytest.raises(TypeError, match="filters"):
-        client.search(ONES, filters={})  # type: ignore[call-arg]
+        client.search(ONES, filters={})
     with refused("bad_request", "not a collection's name"):
         cairn.Client("a.>")
     with refused("not_found", "cairn create"), cairn.Client("missing") as missing:

@@ -55,7 +55,6 @@ def test_ids() -> None:
         assert _tables.id_texts(ids) == ["4", "5"]
     frame = pd.DataFrame({"id": [key], "vector": [[1, 2]]})
     assert sent(_tables.from_frame(frame, "id", "vector"))[0]["id"] == str(key)
-    bad: Any
     for bad in (1.0, True, None, b"ab", [[1]]):
         with refused("bad_request", "an id is a string or an integer"):
             _tables.id_texts(bad)

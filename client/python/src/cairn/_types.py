@@ -73,6 +73,7 @@ class Status:
     shards: int
     rows: int
     tail_rows: int
+    rejected: int
     snapshot: int
     offsets: Receipt
     calibration: list[dict[str, Any]]
