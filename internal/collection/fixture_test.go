@@ -16,10 +16,10 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-// Every release must read this store. Once format 1 has shipped, add a new fixture and keep this one.
+// Every release must read this store, so it is never rewritten.
 const fixtureDir = "testdata/format1"
 
-var writeFixture = flag.Bool("write-fixture", false, "write "+fixtureDir+" anew, in the current format")
+var writeFixture = flag.String("write-fixture", "", "write the fixture's log to this new `directory`, in the current format")
 
 // fixtureMessage is a message of the fixture's log. The first two are in its snapshot.
 type fixtureMessage struct {
@@ -63,7 +63,7 @@ func fixtureLog() []fixtureMessage {
 	}
 }
 
-func regenerateFixture(t *testing.T) {
+func writeFixtureTo(t *testing.T, target string) {
 	w := ct.New(t, 2, 2)
 	for i, m := range fixtureLog() {
 		for j, r := range m.rows {
@@ -77,19 +77,20 @@ func regenerateFixture(t *testing.T) {
 			publish(w)
 		}
 	}
-	ct.Must(t, os.RemoveAll(fixtureDir))
 	for _, dir := range []string{"/catalogs", "/data"} {
-		ct.Must(t, os.CopyFS(fixtureDir+dir, os.DirFS(w.Dir+dir)))
+		ct.Must(t, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
 	}
 }
 
 func TestFormat1Fixture(t *testing.T) {
-	if *writeFixture {
-		regenerateFixture(t)
+	dir := fixtureDir
+	if *writeFixture != "" {
+		dir = *writeFixture
+		writeFixtureTo(t, dir)
 	}
 	w := ct.New(t, 2, 2)
 	var err error
-	w.Store, err = objectstore.Open(fixtureDir, objectstore.Config{})
+	w.Store, err = objectstore.Open(dir, objectstore.Config{})
 	ct.Must(t, err)
 	w.Collection = w.Open(w.Store)
 	var offsets [2]int64
