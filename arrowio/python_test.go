@@ -13,15 +13,9 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 func TestFilesFromPython(t *testing.T) {
 	dir := t.TempDir()
@@ -37,17 +31,17 @@ func TestFilesFromPython(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if out, err := exec.CommandContext(t.Context(), must(teststack.Tool("python")), "testdata/write_files.py", dir).CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), must.Get(teststack.Tool("python")), "testdata/write_files.py", dir).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	for _, folder := range []string{"typed", "rare", "text", "matrices", "exports"} {
-		want := read(bytes.NewReader(must(os.ReadFile(filepath.Join(dir, folder, "want.jsonl")))), "want.jsonl", Options{}).rows
+		want := read(bytes.NewReader(must.Get(os.ReadFile(filepath.Join(dir, folder, "want.jsonl")))), "want.jsonl", Options{}).rows
 		if len(want) == 0 {
 			t.Fatalf("%s has no rows to compare with", folder)
 		}
-		for _, file := range must(os.ReadDir(filepath.Join(dir, folder))) {
+		for _, file := range must.Get(os.ReadDir(filepath.Join(dir, folder))) {
 			t.Run(folder+"/"+file.Name(), func(t *testing.T) {
-				checkPythonFile(t, must(os.ReadFile(filepath.Join(dir, folder, file.Name()))), file.Name(), want)
+				checkPythonFile(t, must.Get(os.ReadFile(filepath.Join(dir, folder, file.Name()))), file.Name(), want)
 			})
 		}
 	}

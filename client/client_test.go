@@ -20,6 +20,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/embedded"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/stream"
@@ -39,15 +40,15 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 			}
 			model[rows[i].ID] = rows[i].Vector
 		}
-		receipt.Merge(must(c.Put(ctx, name, rows)))
+		receipt.Merge(must.Get(c.Put(ctx, name, rows)))
 	}
 	write(c)
 	admin := kafkago.Client{Addr: kafkago.TCP(os.Getenv("CAIRN_KAFKA"))}
-	must(admin.CreatePartitions(ctx, &kafkago.CreatePartitionsRequest{Topics: []kafkago.TopicPartitionsConfig{{Name: "cairn." + name, Count: 5}}}))
+	must.Get(admin.CreatePartitions(ctx, &kafkago.CreatePartitionsRequest{Topics: []kafkago.TopicPartitionsConfig{{Name: "cairn." + name, Count: 5}}}))
 	write(connect(t, client.Config{}))
 
 	ends := client.Receipt{}
-	for p, span := range must(kafka.Offsets(ctx, "cairn."+name)) {
+	for p, span := range must.Get(kafka.Offsets(ctx, "cairn."+name)) {
 		ends[int32(p)] = span.End
 	}
 	equal(t, ends, client.Receipt{0: receipt[0], 1: receipt[1], 2: receipt[2], 3: 0, 4: 0})
@@ -63,7 +64,7 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 			want.Rows = append(want.Rows, client.Record{ID: id, Vector: model[id]})
 		}
 	}
-	got := must(c.Get(ctx, name, lookup))
+	got := must.Get(c.Get(ctx, name, lookup))
 	equal(t, client.GetReply{Rows: got.Rows, Missing: got.Missing}, want)
 }
 
@@ -80,8 +81,8 @@ func TestABadRowSendsNothing(t *testing.T) {
 			t.Errorf("row %q: got %v", bad.ID, err)
 		}
 	}
-	equal(t, must(c.Put(t.Context(), name, nil)), client.Receipt{})
-	equal(t, must(kafka.Offsets(t.Context(), "cairn."+name)), []stream.Span{{}})
+	equal(t, must.Get(c.Put(t.Context(), name, nil)), client.Receipt{})
+	equal(t, must.Get(kafka.Offsets(t.Context(), "cairn."+name)), []stream.Span{{}})
 }
 
 func TestLargeBatchesAreSplit(t *testing.T) {
@@ -93,7 +94,7 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 		all = append(all, client.Row{ID: strconv.Itoa(i), Vector: []float32{float32(i)}, Fields: map[string]any{"text": strings.Repeat("x", 40_000)}})
 		lookup.IDs = append(lookup.IDs, all[i].ID)
 	}
-	receipt := must(c.Put(ctx, name, all))
+	receipt := must.Get(c.Put(ctx, name, all))
 	for _, batch := range []struct {
 		queries int
 		fields  []string
@@ -103,24 +104,24 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 			q.Vectors = append(q.Vectors, all[i%rows].Vector)
 		}
 		q.Vectors = append(q.Vectors, nil)
-		reply := must(c.Search(ctx, name, q))
+		reply := must.Get(c.Search(ctx, name, q))
 		for i, result := range reply.Results[:batch.queries] {
 			equal(t, result.Hits[0].ID, all[i%rows].ID)
 		}
 		equal(t, []any{reply.Results[batch.queries].Error.Code, reply.Offsets}, []any{client.ErrBadRequest, receipt})
 	}
-	equal(t, len(must(c.Get(ctx, name, lookup)).Rows), rows)
+	equal(t, len(must.Get(c.Get(ctx, name, lookup)).Rows), rows)
 	if _, err := c.Search(ctx, name, client.Query{Vectors: [][]float32{{0}}, K: rows, Fields: []string{"text"}}); !errors.Is(err, client.ErrReplyTooLarge) {
 		t.Errorf("one query with 1.6 MB of hits: %v", err)
 	}
 
 	wide := fresh(index.MaxDim, stream.TopicOptions{Partitions: 1})
-	equal(t, len(must(c.Search(ctx, wide, client.Query{Vectors: synth.New(index.MaxDim, 1).Take(14)})).Results), 14)
+	equal(t, len(must.Get(c.Search(ctx, wide, client.Query{Vectors: synth.New(index.MaxDim, 1).Take(14)})).Results), 14)
 }
 
 func TestErrorsSayWhatIsWrong(t *testing.T) {
 	ctx, c, point := t.Context(), connect(t, client.Config{}), []float32{1, 2}
-	empty := must(embedded.StartNATS(0))
+	empty := must.Get(embedded.StartNATS(0))
 	defer empty.Close()
 	soon, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
 	defer cancel()
@@ -152,7 +153,7 @@ func TestErrorsSayWhatIsWrong(t *testing.T) {
 // fakeWorker answers a collection's searches with whatever reply returns for the nth, or not at all.
 func fakeWorker(t *testing.T, name string, reply func(n int64, msg *nats.Msg) *nats.Msg) {
 	var count atomic.Int64
-	sub := must(conn.Subscribe(protocol.Subject(name, protocol.OpSearch), func(msg *nats.Msg) {
+	sub := must.Get(conn.Subscribe(protocol.Subject(name, protocol.OpSearch), func(msg *nats.Msg) {
 		if answer := reply(count.Add(1), msg); answer != nil {
 			check(msg.RespondMsg(answer))
 		}
@@ -174,15 +175,15 @@ func TestTroubleCostsARetry(t *testing.T) {
 			return &nats.Msg{Data: fmt.Appendf(nil, `{"results":[],"snapshot":%s}`, msg.Header.Get(protocol.ResendHeader))}
 		}
 	})
-	reply := must(connect(t, client.Config{}).Search(t.Context(), "flaky", client.Query{Vector: []float32{1}}))
+	reply := must.Get(connect(t, client.Config{}).Search(t.Context(), "flaky", client.Query{Vector: []float32{1}}))
 	equal(t, reply.Snapshot, int64(1))
 }
 
 func TestReadsLeaveKafkaAlone(t *testing.T) {
-	listener := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")).(*net.TCPListener)
+	listener := must.Get(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")).(*net.TCPListener)
 	defer listener.Close()
 	c := connect(t, client.Config{Kafka: stream.Config{Brokers: []string{listener.Addr().String()}}})
-	must(c.Search(t.Context(), "products", client.Query{Vector: []float32{1, 2}}))
+	must.Get(c.Search(t.Context(), "products", client.Query{Vector: []float32{1, 2}}))
 	check(listener.SetDeadline(time.Now().Add(50 * time.Millisecond)))
 	if _, err := listener.Accept(); err == nil {
 		t.Error("the client connected to Kafka")
@@ -191,7 +192,7 @@ func TestReadsLeaveKafkaAlone(t *testing.T) {
 
 func TestWritesOutliveTheSourceOfSettings(t *testing.T) {
 	ctx, name := t.Context(), fresh(2, stream.TopicOptions{Partitions: 1})
-	settings := must(connect(t, client.Config{}).Status(ctx, name, nil)).Settings
+	settings := must.Get(connect(t, client.Config{}).Status(ctx, name, nil)).Settings
 	asked := 0
 	c := connect(t, client.Config{Settings: func(context.Context, string) (client.Settings, error) {
 		if asked++; asked > 1 {
@@ -199,14 +200,14 @@ func TestWritesOutliveTheSourceOfSettings(t *testing.T) {
 		}
 		return settings, nil
 	}})
-	for deadline := time.Now().Add(patience); asked < 2 && time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
-		must(c.Delete(ctx, name, "1"))
+	for deadline := time.Now().Add(must.Patience); asked < 2 && time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
+		must.Get(c.Delete(ctx, name, "1"))
 	}
 	equal(t, asked, 2)
 }
 
 func TestCredentials(t *testing.T) {
-	guarded := must(embedded.StartNATS(0, func(o *server.Options) { o.Authorization = "right" }))
+	guarded := must.Get(embedded.StartNATS(0, func(o *server.Options) { o.Authorization = "right" }))
 	defer guarded.Close()
 	connect(t, client.Config{NATS: guarded.URL(), NATSOptions: []nats.Option{nats.Token("right")}})
 	for _, cfg := range []client.Config{

@@ -18,6 +18,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/embedded"
 	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/query"
 	"github.com/cairn-search/cairn/objectstore"
@@ -31,14 +32,6 @@ var (
 	conn  *nats.Conn
 )
 
-// patience only bounds a test that is going to fail.
-const patience = time.Minute
-
-func must[T any](value T, err error) T {
-	check(err)
-	return value
-}
-
 func check(err error) {
 	if err != nil {
 		panic(err)
@@ -47,17 +40,17 @@ func check(err error) {
 
 func TestMain(m *testing.M) {
 	slog.SetLogLoggerLevel(slog.LevelError)
-	dir := must(os.MkdirTemp("", "cairn-client-"))
+	dir := must.Get(os.MkdirTemp("", "cairn-client-"))
 	defer func() { check(os.RemoveAll(dir)) }()
-	broker, server := must(embedded.StartKafka("", 0)), must(embedded.StartNATS(0))
+	broker, server := must.Get(embedded.StartKafka("", 0)), must.Get(embedded.StartNATS(0))
 	defer broker.Close()
 	defer server.Close()
 	check(os.Setenv("CAIRN_KAFKA", broker.Addr()))
 	check(os.Setenv("CAIRN_NATS", server.URL()))
-	store = must(objectstore.Open(dir, objectstore.Config{}))
-	kafka = must(stream.New(stream.Config{Brokers: []string{broker.Addr()}}))
+	store = must.Get(objectstore.Open(dir, objectstore.Config{}))
+	kafka = must.Get(stream.New(stream.Config{Brokers: []string{broker.Addr()}}))
 	defer kafka.Close()
-	conn = must(nats.Connect(server.URL(), nats.Timeout(patience)))
+	conn = must.Get(nats.Connect(server.URL(), nats.Timeout(must.Patience)))
 	defer conn.Close()
 
 	ctx, stop := context.WithCancel(context.Background())
@@ -79,7 +72,7 @@ func TestMain(m *testing.M) {
 func create(name string, dim int, topic stream.TopicOptions) collection.Settings {
 	s := collection.Settings{Name: name, Schema: index.Schema{Dim: dim}, Topic: "cairn." + name, Partitions: topic.Partitions, Shards: 1}
 	check(kafka.CreateTopic(context.Background(), s.Topic, topic))
-	must(collection.Create(context.Background(), store, s, nil))
+	must.Get(collection.Create(context.Background(), store, s, nil))
 	protocol.AnnounceCatalog(conn, name)
 	return s
 }
@@ -96,8 +89,8 @@ func connect(t *testing.T, cfg client.Config) *client.Client {
 	if cfg.Kafka.Brokers == nil {
 		cfg.Kafka.Brokers = []string{os.Getenv("CAIRN_KAFKA")}
 	}
-	cfg.Timeout, cfg.NATSOptions = patience, append(cfg.NATSOptions, nats.Timeout(patience))
-	c := must(client.New(cfg))
+	cfg.Timeout, cfg.NATSOptions = must.Patience, append(cfg.NATSOptions, nats.Timeout(must.Patience))
+	c := must.Get(client.New(cfg))
 	t.Cleanup(c.Close)
 	return c
 }

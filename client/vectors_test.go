@@ -13,6 +13,7 @@ import (
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -44,7 +45,7 @@ type testVectors struct {
 }
 
 func readVectors(t *testing.T) (v testVectors) {
-	check(json.Unmarshal(must(os.ReadFile("testdata/protocol.json")), &v))
+	check(json.Unmarshal(must.Get(os.ReadFile("testdata/protocol.json")), &v))
 	if len(v.Routing) == 0 || len(v.Searches) == 0 || len(v.Errors) == 0 || len(v.Messages) == 0 {
 		t.Fatal("a section is empty")
 	}
@@ -58,7 +59,7 @@ func TestRoutingVectors(t *testing.T) {
 		for count, want := range v.Partitions {
 			equal(t, protocol.PartitionOf(v.ID, count), want)
 		}
-		if receipt := must(c.Delete(t.Context(), name, v.ID)); len(receipt) != 1 || receipt[int32(v.Partitions[partitions])] == 0 {
+		if receipt := must.Get(c.Delete(t.Context(), name, v.ID)); len(receipt) != 1 || receipt[int32(v.Partitions[partitions])] == 0 {
 			t.Errorf("%q went to %v", v.ID, receipt)
 		}
 	}
@@ -73,14 +74,14 @@ func TestSearchVectors(t *testing.T) {
 		})
 		q := v.Query.Query
 		q.MaxDistance, q.AllowPartial = v.Query.MaxDistance, v.Query.AllowPartial
-		reply := must(connect(t, client.Config{}).Search(t.Context(), name, q))
+		reply := must.Get(connect(t, client.Config{}).Search(t.Context(), name, q))
 
 		var request map[string]any
 		check(json.Unmarshal(<-sent, &request))
 		delete(request, "timeout_ms")
 		equal(t, request, v.Request)
 		var got, want any
-		check(errors.Join(protocol.Decode(must(json.Marshal(reply)), &got), protocol.Decode(v.Reply, &want)))
+		check(errors.Join(protocol.Decode(must.Get(json.Marshal(reply)), &got), protocol.Decode(v.Reply, &want)))
 		equal(t, got, want)
 	}
 }
@@ -106,7 +107,7 @@ func TestMessageVectors(t *testing.T) {
 		equal(t, again, rows)
 
 		var got []client.Row
-		check(protocol.Decode(must(json.Marshal(rows)), &got))
+		check(protocol.Decode(must.Get(json.Marshal(rows)), &got))
 		for i := range got {
 			got[i].Version = index.Version{}
 		}

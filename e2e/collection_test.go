@@ -18,6 +18,7 @@ import (
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -49,10 +50,10 @@ func (s *stack) create(t *testing.T, schema index.Schema, partitions, shards int
 	t.Helper()
 	name := fmt.Sprint("c", collections.Add(1))
 	cat, err := s.Admin().Create(t.Context(), admin.Settings{Name: name, Schema: schema, Partitions: partitions, Shards: shards})
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(func() {
 		_, err := s.Admin().Drop(context.WithoutCancel(t.Context()), name, false)
-		must(t, err)
+		must.OK(t, err)
 	})
 	return &subject{Settings: cat.Settings, t: t, stack: s, live: map[string]index.Row{}, written: client.Receipt{}}
 }
@@ -119,7 +120,7 @@ func (c *subject) ids() []string { return slices.Sorted(maps.Keys(c.live)) }
 func (c *subject) put(rows ...index.Row) {
 	c.t.Helper()
 	receipt, err := c.stack.client.Put(c.t.Context(), c.Name, rows)
-	must(c.t, err)
+	must.OK(c.t, err)
 	c.written.Merge(receipt)
 	c.expect(rows...)
 }
@@ -138,7 +139,7 @@ func (c *subject) delete(ids ...string) {
 func (c *subject) send(partition int, at time.Time, value []byte) int64 {
 	c.t.Helper()
 	record := &kgo.Record{Topic: c.Topic, Partition: int32(partition), Timestamp: at, Value: value}
-	must(c.t, c.stack.producer.ProduceSync(c.t.Context(), record).FirstErr())
+	must.OK(c.t, c.stack.producer.ProduceSync(c.t.Context(), record).FirstErr())
 	c.written.Merge(client.Receipt{record.Partition: record.Offset + 1})
 	return record.Offset
 }
@@ -166,7 +167,7 @@ func (c *subject) build() {
 func (c *subject) open() *collection.Collection {
 	c.t.Helper()
 	opened, err := collection.Open(c.t.Context(), c.stack.store, c.Name)
-	must(c.t, err)
+	must.OK(c.t, err)
 	return opened
 }
 
@@ -176,7 +177,7 @@ func (c *subject) rejects() []ingest.Reject {
 	c.warm().status()
 	var all []ingest.Reject
 	for reject, err := range ingest.Rejects(c.t.Context(), c.stack.kafka, c.open().Catalog()) {
-		must(c.t, err)
+		must.OK(c.t, err)
 		all = append(all, reject)
 	}
 	return all

@@ -15,6 +15,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/dev"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 // null stands for a null element in the vectors given to arrowMessage.
@@ -42,8 +43,8 @@ func arrowMessage(t *testing.T, list arrow.DataType, rows []index.Row, from, to 
 	}
 	var value bytes.Buffer
 	w := ipc.NewWriter(&value, ipc.WithSchema(schema))
-	must(t, w.Write(b.NewRecord().NewSlice(from, to)))
-	must(t, w.Close())
+	must.OK(t, w.Write(b.NewRecord().NewSlice(from, to)))
+	must.OK(t, w.Close())
 	return value.Bytes()
 }
 
@@ -96,7 +97,7 @@ func TestUnreadableMessagesBetweenGoodOnes(t *testing.T) {
 	c.expect(first, last)
 	c.wantRejects(":", ":", ":")
 
-	must(t, s.Restart(t.Context(), dev.Ingest))
+	must.OK(t, s.Restart(t.Context(), dev.Ingest))
 	c.put(row("after the restart", 2, 2))
 	c.wantRejects(":", ":", ":")
 	c.inEveryState(func(v *view) {

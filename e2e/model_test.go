@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/dev"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -206,11 +207,11 @@ func (h *history) rollback() {
 	}
 	version := versions[h.rng.IntN(len(versions))].Number
 	_, err := h.stack.Admin().Rollback(h.t.Context(), h.Name, version, true, nil)
-	must(h.t, err)
+	must.OK(h.t, err)
 	h.check()
 
 	reply, err := h.stack.client.Search(h.t.Context(), h.Name, client.Query{Vector: h.vector(), K: index.MaxK, Exact: true, Snapshot: version})
-	must(h.t, err)
+	must.OK(h.t, err)
 	hits, want := reply.Results[0].Hits, h.snapshots[version]
 	if len(hits) != len(want) || slices.ContainsFunc(hits, func(hit client.Hit) bool { return want[hit.ID].ID == "" }) {
 		h.t.Errorf("version %d alone has %d rows, which are not the %d that it was built from", version, len(hits), len(want))
@@ -233,11 +234,11 @@ func (h *history) resumeIngest() {
 }
 
 func (h *history) restartIngest() {
-	must(h.t, h.stack.Restart(h.t.Context(), dev.Ingest))
+	must.OK(h.t, h.stack.Restart(h.t.Context(), dev.Ingest))
 	h.ingestStopped = false
 }
 
-func (h *history) restartQuery() { must(h.t, h.stack.Restart(h.t.Context(), dev.Query)) }
+func (h *history) restartQuery() { must.OK(h.t, h.stack.Restart(h.t.Context(), dev.Query)) }
 
 func (h *history) restartAll() {
 	h.stack.reopen(h.t)

@@ -19,13 +19,11 @@ import (
 	"github.com/cairn-search/cairn/internal/dev"
 	"github.com/cairn-search/cairn/internal/embedded"
 	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/query"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
-
-// patience is generous, because test machines are often overloaded.
-const patience = 3 * time.Minute
 
 // shared serves every test that stops no worker. Each has collections of its own.
 var shared = new(stack)
@@ -48,13 +46,6 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // stack is a deployment with no builder, and connections to it.
 type stack struct {
 	*dev.Stack
@@ -73,7 +64,7 @@ func ownStack(t *testing.T) *stack {
 	t.Helper()
 	s, dir := new(stack), t.TempDir()
 	t.Cleanup(s.close)
-	must(t, s.start(dir))
+	must.OK(t, s.start(dir))
 	return s
 }
 
@@ -90,7 +81,7 @@ func (s *stack) start(dir string) (err error) {
 	if s.store, err = s.Store.Open(); err != nil {
 		return err
 	}
-	if s.nats, err = s.NATS.Dial("test", nats.Timeout(patience)); err != nil {
+	if s.nats, err = s.NATS.Dial("test", nats.Timeout(must.Patience)); err != nil {
 		return err
 	}
 	s.closers = append(s.closers, s.nats.Close)
@@ -105,7 +96,7 @@ func (s *stack) start(dir string) (err error) {
 		return err
 	}
 	s.closers = append(s.closers, s.producer.Close)
-	if s.client, err = client.New(client.Config{Conn: s.nats, Kafka: kafka, Timeout: patience}); err != nil {
+	if s.client, err = client.New(client.Config{Conn: s.nats, Kafka: kafka, Timeout: must.Patience}); err != nil {
 		return err
 	}
 	s.closers = append(s.closers, s.client.Close)
@@ -122,13 +113,13 @@ func (s *stack) close() {
 func (s *stack) reopen(t *testing.T) {
 	t.Helper()
 	s.close()
-	must(t, s.start(s.dir))
+	must.OK(t, s.start(s.dir))
 }
 
 func (s *stack) build(t *testing.T, name string) {
 	t.Helper()
 	_, err := s.Admin().Build(t.Context(), name, admin.BuildOptions{})
-	must(t, err)
+	must.OK(t, err)
 }
 
 // coldWorker starts a query worker that has only the store: an empty cache, and a NATS server of its
@@ -136,10 +127,10 @@ func (s *stack) build(t *testing.T, name string) {
 func (s *stack) coldWorker(t *testing.T, name string) *client.Client {
 	t.Helper()
 	server, err := embedded.StartNATS(0)
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(server.Close)
-	conn, err := nats.Connect(server.URL(), nats.Timeout(patience))
-	must(t, err)
+	conn, err := nats.Connect(server.URL(), nats.Timeout(must.Patience))
+	must.OK(t, err)
 	t.Cleanup(conn.Close)
 
 	ready, ended := make(chan bool, 2), make(chan error, 1)
@@ -153,10 +144,10 @@ func (s *stack) coldWorker(t *testing.T, name string) *client.Client {
 	case err := <-ended:
 		t.Fatalf("the cold worker stopped: %v", err)
 	}
-	t.Cleanup(func() { must(t, <-ended) })
+	t.Cleanup(func() { must.OK(t, <-ended) })
 
-	c, err := client.New(client.Config{Conn: conn, Timeout: patience})
-	must(t, err)
+	c, err := client.New(client.Config{Conn: conn, Timeout: must.Patience})
+	must.OK(t, err)
 	t.Cleanup(c.Close)
 	return c
 }

@@ -1,10 +1,8 @@
 package e2e
 
 import (
-	"context"
 	"slices"
 	"strconv"
-	"sync"
 	"testing"
 	"time"
 
@@ -12,9 +10,10 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/synth"
-	"github.com/cairn-search/cairn/objectstore"
 )
 
 func TestPutDeletePutWithOneTimestamp(t *testing.T) {
@@ -87,11 +86,11 @@ func TestRowDeletedDuringABuildNeverReturns(t *testing.T) {
 	}
 
 	// Hold the build when it has read the log and made its index, just before the upload.
-	held := &heldStore{Store: c.stack.store, reached: make(chan struct{}), release: make(chan struct{})}
-	opened, err := collection.Open(t.Context(), held, c.Name)
-	must(t, err)
+	hold, reached, release := faultstore.Block(func(call faultstore.Call) bool { return call.Op == "Upload" })
+	opened, err := collection.Open(t.Context(), faultstore.New(c.stack.store, hold), c.Name)
+	must.OK(t, err)
 	cache, err := collection.NewCache(t.TempDir(), 0)
-	must(t, err)
+	must.OK(t, err)
 	defer cache.Close()
 	built := make(chan error, 1)
 	go func() {
@@ -99,39 +98,22 @@ func TestRowDeletedDuringABuildNeverReturns(t *testing.T) {
 		built <- err
 	}()
 	select {
-	case <-held.reached:
+	case <-reached:
 	case err := <-built:
 		t.Fatalf("the build ended without an upload: %v", err)
 	}
 	c.delete("7")
 	gone(c.warm())
-	close(held.release)
-	must(t, <-built)
+	release()
+	must.OK(t, <-built)
 	_, err = protocol.AwaitWorkers(t.Context(), c.stack.nats, c.Name, func(w protocol.Worker) (bool, error) { return w.Snapshot == 1, nil })
-	must(t, err)
+	must.OK(t, err)
 
 	pinned, err := c.stack.client.Get(t.Context(), c.Name, client.Lookup{IDs: []string{"7"}, Snapshot: 1})
 	if err != nil || len(pinned.Rows) != 1 {
 		t.Fatalf("the snapshot should still hold the row: %+v, %v", pinned, err)
 	}
 	c.inEveryState(gone)
-}
-
-// heldStore stops uploads until release closes.
-type heldStore struct {
-	objectstore.Store
-	once             sync.Once
-	reached, release chan struct{}
-}
-
-func (s *heldStore) Upload(ctx context.Context, key, path string) error {
-	s.once.Do(func() { close(s.reached) })
-	select {
-	case <-s.release:
-		return s.Store.Upload(ctx, key, path)
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 func TestEmptiedCollectionAndChurn(t *testing.T) {

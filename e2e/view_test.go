@@ -9,6 +9,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/oracle"
 )
 
@@ -35,7 +36,7 @@ func (v view) where(filter string, passes func(index.Row) bool) *view {
 func (v *view) status() *client.Status {
 	v.t.Helper()
 	status, err := v.client.Status(v.t.Context(), v.c.Name, v.c.written)
-	must(v.t, err)
+	must.OK(v.t, err)
 	if len(status.Problems) > 0 {
 		v.t.Errorf("status reports problems: %q", status.Problems)
 	}
@@ -50,7 +51,7 @@ func (v *view) ask(q client.Query) []client.Result {
 	v.t.Helper()
 	q.After, q.Filter = v.c.written, v.filter
 	reply, err := v.client.Search(v.t.Context(), v.c.Name, q)
-	must(v.t, err)
+	must.OK(v.t, err)
 	if len(reply.Results) != len(q.Vectors) {
 		v.t.Fatalf("%d results for %d queries", len(reply.Results), len(q.Vectors))
 	}
@@ -149,7 +150,7 @@ func (v *view) wantNearest(k int, queries ...[]float32) {
 func (v *view) wantRows(ids ...string) {
 	v.t.Helper()
 	reply, err := v.client.Get(v.t.Context(), v.c.Name, client.Lookup{IDs: ids, After: v.c.written})
-	must(v.t, err)
+	must.OK(v.t, err)
 	rows, missing := reply.Rows, reply.Missing
 	for _, id := range ids {
 		want, live := v.c.live[id]
@@ -176,6 +177,6 @@ func fieldsJSON(t *testing.T, fields map[string]any) string {
 		return "{}"
 	}
 	text, err := json.Marshal(fields)
-	must(t, err)
+	must.OK(t, err)
 	return string(text)
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -19,7 +20,7 @@ func TestSearchAllocatesOnlyItsResult(t *testing.T) {
 	}
 	for _, q := range []index.Query{{}, {Beam: 40}, {Exact: true}} {
 		// One slice of hits, and one string for their ids.
-		if n := testing.AllocsPerRun(50, func() { must(x.Search(t.Context(), v, q)) }); n > 2 {
+		if n := testing.AllocsPerRun(50, func() { must.Get(x.Search(t.Context(), v, q)) }); n > 2 {
 			t.Errorf("%+v: %v allocations", q, n)
 		}
 	}

@@ -9,17 +9,11 @@ import (
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/oracle"
 )
 
 var metrics = []index.Metric{index.L2, index.Cosine, index.Dot, index.L1}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 func numbered(vectors [][]float32) index.Rows {
 	rows := make(index.Rows, len(vectors))
@@ -41,8 +35,8 @@ func snapshotBytes(tb testing.TB, schema index.Schema, rows index.Table) []byte 
 // indexOf builds a snapshot of the first n rows, and puts the rest in its tail.
 func indexOf(t *testing.T, schema index.Schema, rows index.Rows, n int) (*index.Index, index.Info) {
 	t.Helper()
-	s := must(index.Load(snapshotBytes(t, schema, rows[:n])))
-	x := must(index.New(schema, s))
+	s := must.Get(index.Load(snapshotBytes(t, schema, rows[:n])))
+	x := must.Get(index.New(schema, s))
 	if err := x.Apply(rows[n:]); err != nil {
 		t.Fatal(err)
 	}
@@ -63,7 +57,7 @@ func recall(t *testing.T, x *index.Index, m index.Metric, rows index.Rows, queri
 			dists[i] = oracle.Distance(m, v, r.Vector)
 		}
 		slices.Sort(dists)
-		hits, seen := must(x.Search(t.Context(), v, q)), map[string]bool{}
+		hits, seen := must.Get(x.Search(t.Context(), v, q)), map[string]bool{}
 		if len(hits) != k || !slices.IsSortedFunc(hits, index.CompareHits) {
 			t.Fatalf("got %d hits, want %d in order: %v", len(hits), k, hits)
 		}

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -19,7 +20,7 @@ import (
 func TestIndexMatchesAPlainMap(t *testing.T) {
 	t.Parallel()
 	schema, source, rng := index.Schema{Dim: 4}, synth.New(4, 1), rand.New(rand.NewPCG(7, 7))
-	x, model := must(index.New(schema, nil)), map[string]index.Row{}
+	x, model := must.Get(index.New(schema, nil)), map[string]index.Row{}
 	var history []index.Row
 	var encoder *index.Model
 	for round := range 12 {
@@ -48,7 +49,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 		var searching sync.WaitGroup
 		searching.Go(func() {
 			for range 20 {
-				must(x.Search(t.Context(), []float32{0, 0, 0, 0}, index.Query{Fields: []string{"round"}}))
+				must.Get(x.Search(t.Context(), []float32{0, 0, 0, 0}, index.Query{Fields: []string{"round"}}))
 			}
 		})
 		if err := x.Apply(batch); err != nil {
@@ -58,10 +59,10 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 			t.Fatal("a later write changed a table")
 		}
 		if round%4 == 3 {
-			s := must(index.Load(snapshotBytes(t, schema, x.Table())))
-			x = must(index.New(schema, s))
+			s := must.Get(index.Load(snapshotBytes(t, schema, x.Table())))
+			x = must.Get(index.New(schema, s))
 			if encoder == nil { // later builds then meet keys from an older model
-				encoder = must(index.LoadModel(must(s.Model().MarshalBinary())))
+				encoder = must.Get(index.LoadModel(must.Get(s.Model().MarshalBinary())))
 			}
 		}
 		if !reflect.DeepEqual(tableRows(x.Table()), model) {
@@ -93,7 +94,7 @@ func tableRows(table index.Table) map[string]index.Row {
 }
 
 func TestTailWidensItsOriginalsWithoutChangingThem(t *testing.T) {
-	x := must(index.New(index.Schema{Dim: 2}, nil))
+	x := must.Get(index.New(index.Schema{Dim: 2}, nil))
 	rows := numbered([][]float32{{1, 127}, {-5, 0}, {200, 3}, {0.5, 2}, {0.1, 1e10}})
 	for n := range rows {
 		if err := x.Apply(rows[n : n+1]); err != nil {
@@ -111,7 +112,7 @@ func TestTailWidensItsOriginalsWithoutChangingThem(t *testing.T) {
 }
 
 func TestBadRowStopsTheWholeApply(t *testing.T) {
-	x := must(index.New(index.Schema{Dim: 1}, nil))
+	x := must.Get(index.New(index.Schema{Dim: 1}, nil))
 	for want, bad := range map[string]index.Row{
 		"id is empty":    {Vector: []float32{1}},
 		"limit is 512":   {ID: strings.Repeat("x", 513), Deleted: true},

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -56,10 +57,10 @@ func TestFiltersAndDeletesKeepRecallAndFillK(t *testing.T) {
 		}
 		for _, field := range []string{"n", "random"} {
 			for _, limit := range []int64{12000, 6000, 1200, 120, 5, 0} {
-				filter := must(index.ParseFilter(fmt.Appendf(nil, `{%q: {"$lt": %d}}`, field, limit)))
+				filter := must.Get(index.ParseFilter(fmt.Appendf(nil, `{%q: {"$lt": %d}}`, field, limit)))
 				matches := slices.DeleteFunc(slices.Clone(rows[deleted:]), func(r index.Row) bool { return r.Fields[field].(int64) >= limit })
 				if len(matches) == 0 {
-					if hits := must(x.Search(t.Context(), queries[0], index.Query{Filter: filter})); len(hits) != 0 {
+					if hits := must.Get(x.Search(t.Context(), queries[0], index.Query{Filter: filter})); len(hits) != 0 {
 						t.Errorf("%s < %d: got %v", field, limit, hits)
 					}
 				} else if got := recall(t, x, index.L2, matches, queries, index.Query{K: 10, Filter: filter}); got < 0.93 {
@@ -104,7 +105,7 @@ func TestTailRowFindsItself(t *testing.T) {
 	rows := numbered(synth.New(24, 7).Take(4500))
 	x, _ := indexOf(t, index.Schema{Dim: 24}, rows, 3000)
 	for _, r := range rows[3000:] {
-		if hit := must(x.Search(t.Context(), r.Vector, index.Query{K: 1}))[0]; hit.ID != r.ID || hit.Distance != 0 {
+		if hit := must.Get(x.Search(t.Context(), r.Vector, index.Query{K: 1}))[0]; hit.ID != r.ID || hit.Distance != 0 {
 			t.Fatalf("row %s found %+v", r.ID, hit)
 		}
 	}
@@ -145,7 +146,7 @@ func TestCopiesAreFoundThroughOneNode(t *testing.T) {
 		t.Fatal(err)
 	}
 	var ids []string
-	for _, h := range must(x.Search(t.Context(), vectors[0], index.Query{K: 3, Beam: 8})) {
+	for _, h := range must.Get(x.Search(t.Context(), vectors[0], index.Query{K: 3, Beam: 8})) {
 		ids = append(ids, h.ID)
 	}
 	if want := []string{"2000", "2003", "2006"}; !slices.Equal(ids, want) {
@@ -157,7 +158,7 @@ func TestCopiesAreFoundThroughOneNode(t *testing.T) {
 }
 
 func TestMaxDistanceFieldsAndTies(t *testing.T) {
-	x := must(index.New(index.Schema{Dim: 1}, nil))
+	x := must.Get(index.New(index.Schema{Dim: 1}, nil))
 	var rows []index.Row
 	for id, at := range map[string]float32{"10": 1, "9": -1, "b": 1, "a": -1, "far": 3} {
 		rows = append(rows, index.Row{ID: id, Vector: []float32{at}, Fields: map[string]any{"name": id, "other": 1}})
@@ -166,14 +167,14 @@ func TestMaxDistanceFieldsAndTies(t *testing.T) {
 		t.Fatal(err)
 	}
 	limit := 1.0
-	got := fmt.Sprint(must(x.Search(t.Context(), []float32{0}, index.Query{MaxDistance: &limit, Fields: []string{"name"}})))
+	got := fmt.Sprint(must.Get(x.Search(t.Context(), []float32{0}, index.Query{MaxDistance: &limit, Fields: []string{"name"}})))
 	if want := "[{9 1 map[name:9]} {a 1 map[name:a]} {b 1 map[name:b]} {10 1 map[name:10]}]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
 
 func TestBadSearchesNameTheirCause(t *testing.T) {
-	x := must(index.New(index.Schema{Dim: 2, Metric: index.Cosine}, nil))
+	x := must.Get(index.New(index.Schema{Dim: 2, Metric: index.Cosine}, nil))
 	for want, c := range map[string]struct {
 		vector []float32
 		query  index.Query
@@ -206,7 +207,7 @@ func (c *lateContext) Err() error {
 }
 
 func TestLongScanHonoursItsDeadline(t *testing.T) {
-	x := must(index.New(index.Schema{Dim: 2}, nil))
+	x := must.Get(index.New(index.Schema{Dim: 2}, nil))
 	if err := x.Apply(numbered(synth.New(2, 1).Take(20000))); err != nil {
 		t.Fatal(err)
 	}

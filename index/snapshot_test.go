@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -71,7 +72,7 @@ func FuzzSnapshot(f *testing.F) {
 	vectors := source.Take(1100)
 	rows := append(numbered(append(vectors, vectors[:5]...)), index.Row{ID: "a deleted row", Deleted: true})
 	originals := [][]byte{snapshotBytes(f, schema, rows), snapshotBytes(f, schema, rows[1090:])}
-	later, filter := numbered(source.Take(1100)), must(index.ParseFilter([]byte(`{"n": {"$gt": 500}}`)))
+	later, filter := numbered(source.Take(1100)), must.Get(index.ParseFilter([]byte(`{"n": {"$gt": 500}}`)))
 	for which, data := range originals {
 		f.Add(uint8(which), uint32(0), []byte{}, uint32(0), byte(0))
 		for at := 64; at < len(data); at += 64 + at/4&^63 {
@@ -99,7 +100,7 @@ func FuzzSnapshot(f *testing.F) {
 				t.Fatal(err)
 			}
 			for _, q := range []index.Query{{}, {Beam: 12}, {Exact: true}, {Filter: filter, Fields: []string{"n"}}} {
-				if hits := must(x.Search(t.Context(), vectors[0], q)); len(hits) > index.DefaultK {
+				if hits := must.Get(x.Search(t.Context(), vectors[0], q)); len(hits) > index.DefaultK {
 					t.Fatalf("%d hits", len(hits))
 				}
 			}

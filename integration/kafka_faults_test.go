@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -34,10 +35,10 @@ func TestKafkaRebalancesAndAddedPartitions(t *testing.T) {
 		p.grow(p.topic, 6)
 		all = append(all, 4, 5)
 	}, 3, 3)
-	step(func() { p.must(first.Signal(syscall.SIGSTOP)) }, 6)
-	step(func() { p.must(first.Signal(syscall.SIGCONT)) }, 3, 3)
-	step(func() { p.must(second.Stop()) }, 6)
-	step(func() { p.must(first.Restart()) }, 6)
+	step(func() { must.OK(p, first.Signal(syscall.SIGSTOP)) }, 6)
+	step(func() { must.OK(p, first.Signal(syscall.SIGCONT)) }, 3, 3)
+	step(func() { must.OK(p, second.Stop()) }, 6)
+	step(func() { must.OK(p, first.Restart()) }, 6)
 	p.checkSettled()
 
 	p.eventually(func() error {
@@ -54,7 +55,7 @@ func TestKafkaBrokerRestart(t *testing.T) {
 	p.write(0, 1)
 	p.check()
 	p.write(0, 1)
-	p.must(stack.Kafka.Restart())
+	must.OK(p, stack.Kafka.Restart())
 	p.write(0, 1)
 	p.checkSettled()
 }
@@ -66,7 +67,7 @@ func TestKafkaTrimmedTopic(t *testing.T) {
 	ingest := p.ingest()
 	p.write(ten...)
 	p.check()
-	p.must(ingest.Stop())
+	must.OK(p, ingest.Stop())
 
 	read := len(p.want)
 	p.write(ten...)
@@ -77,12 +78,12 @@ func TestKafkaTrimmedTopic(t *testing.T) {
 
 	// Partition 0 stops, and partition 1 goes on.
 	p.want, p.receipt[0] = p.want[:read], 10
-	p.must(ingest.Start())
+	must.OK(p, ingest.Start())
 	p.awaitStatus("offset 10 but Kafka has trimmed it to start at 20")
 	p.write(1)
 	p.check()
 
-	p.must(ingest.Stop())
+	must.OK(p, ingest.Stop())
 	p.ingest("--skip-gaps")
 	p.want, p.receipt[0] = append(p.want, beyond...), 21
 	p.checkSettled()
@@ -95,8 +96,8 @@ func TestKafkaRecreatedTopic(t *testing.T) {
 	p.write(0, 0, 0)
 	p.check()
 
-	p.must(p.kafka.DeleteTopic(t.Context(), p.topic))
-	p.must(p.kafka.CreateTopic(t.Context(), p.topic, stream.TopicOptions{Partitions: 1}))
+	must.OK(p, p.kafka.DeleteTopic(t.Context(), p.topic))
+	must.OK(p, p.kafka.CreateTopic(t.Context(), p.topic, stream.TopicOptions{Partitions: 1}))
 	p.awaitStatus("re-created")
 	p.check()
 }
@@ -105,7 +106,7 @@ func TestKafkaCompactedTopic(t *testing.T) {
 	t.Parallel()
 	p := newKafkaPipe(t, "kafka-compacted", 1)
 	const other = "kafka-compacted-other"
-	p.must(p.kafka.CreateTopic(t.Context(), other, stream.TopicOptions{Partitions: 1}))
+	must.OK(p, p.kafka.CreateTopic(t.Context(), other, stream.TopicOptions{Partitions: 1}))
 	p.compact(other)
 	res := teststack.Run(t, p.env, teststack.Program(t, "cairn"), "create", "other", "--dim", "2", "--topic", other)
 	if res.Code != 1 || !strings.Contains(res.Stderr, "cleanup.policy=delete") {

@@ -17,6 +17,7 @@ import (
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -33,26 +34,19 @@ func newBroker(t *testing.T) broker {
 	b.kafka = b.connect(stream.Config{Brokers: []string{stack.Kafka.Addr}})
 	var err error
 	b.admin, err = kgo.NewClient(kgo.SeedBrokers(stack.Kafka.Addr))
-	b.must(err)
+	must.OK(b, err)
 	t.Cleanup(b.admin.Close)
 	return b
 }
 
-func (b broker) must(err error) {
-	b.Helper()
-	if err != nil {
-		b.Fatal(err)
-	}
-}
-
 func (b broker) eventually(check func() error) {
 	b.Helper()
-	b.must(teststack.Eventually(check))
+	must.OK(b, teststack.Eventually(check))
 }
 
 func (b broker) connect(cfg stream.Config) *stream.Client {
 	c, err := stream.New(cfg)
-	b.must(err)
+	must.OK(b, err)
 	b.Cleanup(func() { c.Close() })
 	return c
 }
@@ -61,16 +55,16 @@ func (b broker) trim(topic string, partition int32, start int64) {
 	req := kmsg.NewPtrDeleteRecordsRequest()
 	req.Topics = []kmsg.DeleteRecordsRequestTopic{{Topic: topic, Partitions: []kmsg.DeleteRecordsRequestTopicPartition{{Partition: partition, Offset: start}}}}
 	res, err := req.RequestWith(b.Context(), b.admin)
-	b.must(err)
-	b.must(kerr.ErrorForCode(res.Topics[0].Partitions[0].ErrorCode))
+	must.OK(b, err)
+	must.OK(b, kerr.ErrorForCode(res.Topics[0].Partitions[0].ErrorCode))
 }
 
 func (b broker) grow(topic string, partitions int32) {
 	req := kmsg.NewPtrCreatePartitionsRequest()
 	req.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: topic, Count: partitions}}
 	res, err := req.RequestWith(b.Context(), b.admin)
-	b.must(err)
-	b.must(kerr.ErrorForCode(res.Topics[0].ErrorCode))
+	must.OK(b, err)
+	must.OK(b, kerr.ErrorForCode(res.Topics[0].ErrorCode))
 	b.eventually(func() error {
 		spans, err := b.kafka.Offsets(b.Context(), topic)
 		if err == nil && len(spans) != int(partitions) {
@@ -87,8 +81,8 @@ func (b broker) compact(topic string) {
 		Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: "cleanup.policy", Value: new("compact")}},
 	}}
 	res, err := req.RequestWith(b.Context(), b.admin)
-	b.must(err)
-	b.must(kerr.ErrorForCode(res.Resources[0].ErrorCode))
+	must.OK(b, err)
+	must.OK(b, kerr.ErrorForCode(res.Resources[0].ErrorCode))
 	b.eventually(func() error {
 		if _, err := b.kafka.Describe(b.Context(), topic); err == nil {
 			return fmt.Errorf("%s is not compacted yet", topic)
@@ -127,7 +121,7 @@ func (b broker) committed(group string) map[int32]int64 {
 	req := kmsg.NewPtrOffsetFetchRequest()
 	req.Group = group
 	res, err := req.RequestWith(b.Context(), b.admin)
-	b.must(err)
+	must.OK(b, err)
 	offsets := map[int32]int64{}
 	for _, topic := range res.Topics {
 		for _, p := range topic.Partitions {
@@ -156,7 +150,7 @@ func newKafkaPipe(t *testing.T, name string, partitions int) *kafkaPipe {
 	teststack.Worker(t, p.env, "query", "--cache-dir", t.TempDir())
 	var err error
 	p.client, err = client.New(client.Config{NATS: stack.NATS.URL})
-	p.must(err)
+	must.OK(p, err)
 	t.Cleanup(p.client.Close)
 	return p
 }
@@ -176,7 +170,7 @@ func (p *kafkaPipe) message() (value []byte, ids []string) {
 		p.next++
 	}
 	value, _, err := arrowio.Encode(rows, 1<<20)
-	p.must(err)
+	must.OK(p, err)
 	return value, ids
 }
 
@@ -185,7 +179,7 @@ func (p *kafkaPipe) write(partitions ...int) {
 	for _, partition := range partitions {
 		value, ids := p.message()
 		next, err := p.kafka.Produce(p.Context(), p.topic, partition, value)
-		p.must(err)
+		must.OK(p, err)
 		p.want, p.receipt[int32(partition)] = append(p.want, ids...), next
 	}
 }
@@ -213,7 +207,7 @@ func (p *kafkaPipe) checkSettled() {
 	p.check()
 	out := teststack.Cairn(p.T, p.env, "status", p.name, "--json")
 	var status struct{ Rows, Lag, Rejected int }
-	p.must(json.Unmarshal([]byte(out), &status))
+	must.OK(p, json.Unmarshal([]byte(out), &status))
 	if status.Rows != len(p.want) || status.Lag != 0 || status.Rejected != 0 {
 		p.Errorf("want %d rows, no lag and no rejects, got %s", len(p.want), out)
 	}

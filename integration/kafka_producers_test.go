@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 )
 
@@ -26,15 +27,15 @@ type javaRelay struct {
 
 func startJavaRelay(p *kafkaPipe) javaRelay {
 	jars, err := teststack.Tool("kafka")
-	p.must(err)
+	must.OK(p, err)
 	cmd := teststack.Command(p.Context(), nil, "java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
 		"-cp", filepath.Join(jars, "*"), "testdata/kafka/Relay.java", stack.Kafka.Addr)
 	cmd.Stderr = os.Stderr
 	in, err := cmd.StdinPipe()
-	p.must(err)
+	must.OK(p, err)
 	out, err := cmd.StdoutPipe()
-	p.must(err)
-	p.must(cmd.Start())
+	must.OK(p, err)
+	must.OK(p, cmd.Start())
 	p.Cleanup(func() { cmd.Wait() }) // it ends with the test's context
 	return javaRelay{p, in, bufio.NewReader(out)}
 }
@@ -43,7 +44,7 @@ func (j javaRelay) do(words ...string) (answer int64) {
 	j.Helper()
 	fmt.Fprintln(j.in, strings.Join(words, " "))
 	_, err := fmt.Fscanln(j.out, &answer)
-	j.must(err)
+	must.OK(j, err)
 	return answer
 }
 
@@ -80,12 +81,12 @@ func TestKafkaJavaProducer(t *testing.T) {
 	// starts in the middle of an aborted transaction.
 	p.receipt[0] = behindB - 2
 	p.check()
-	p.must(ingest.Stop())
+	must.OK(p, ingest.Stop())
 	java.do("b", "commit")
 	java.do("a", "begin")
 	again, next := java.send("a")
 	java.do("a", "commit")
-	p.must(ingest.Start())
+	must.OK(p, ingest.Start())
 	p.want, p.receipt[0] = append(append(append(p.want, kept...), plain...), again...), next
 	p.check()
 
@@ -101,14 +102,14 @@ func TestKafkaLibrdkafkaCodecs(t *testing.T) {
 	t.Parallel()
 	kcat, err := teststack.Tool("kcat")
 	p := newKafkaPipe(t, "kafka-kcat", 1)
-	p.must(err)
+	must.OK(p, err)
 	p.ingest()
 	for _, codec := range kafkaCodecs {
 		args := []string{"-P", "-b", stack.Kafka.Addr, "-t", p.topic, "-X", "compression.codec=" + codec}
 		for range 2 {
 			value, ids := p.message()
 			file := filepath.Join(t.TempDir(), "rows.arrows")
-			p.must(os.WriteFile(file, value, 0o600))
+			must.OK(p, os.WriteFile(file, value, 0o600))
 			args, p.want = append(args, file), append(p.want, ids...)
 			p.receipt[0]++
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -63,8 +64,8 @@ func TestKafkaLeastPermissions(t *testing.T) {
 			Principal: "User:" + teststack.KafkaRestricted, Host: "*", Operation: op, PermissionType: kmsg.ACLPermissionTypeAllow,
 		}}
 		res, err := req.RequestWith(ctx, b.admin)
-		b.must(err)
-		b.must(kerr.ErrorForCode(res.Results[0].ErrorCode))
+		must.OK(b, err)
+		must.OK(b, kerr.ErrorForCode(res.Results[0].ErrorCode))
 		b.eventually(call)
 	}
 	const topic, group = kmsg.ACLResourceTypeTopic, kmsg.ACLResourceTypeGroup
@@ -76,7 +77,7 @@ func TestKafkaLeastPermissions(t *testing.T) {
 	})
 	needs(topic, kmsg.ACLOperationCreate, func() error { return user.CreateTopic(ctx, name, stream.TopicOptions{Partitions: 1}) })
 	_, err := user.Offsets(ctx, name)
-	b.must(err)
+	must.OK(b, err)
 	needs(topic, kmsg.ACLOperationDescribeConfigs, func() error { _, err := user.Describe(ctx, name); return err })
 	needs(topic, kmsg.ACLOperationWrite, func() error { _, err := user.Produce(ctx, name, 0, []byte("v")); return err })
 	needs(topic, kmsg.ACLOperationRead, func() error { _, err := user.NewReader(name, 0, 0).Fetch(ctx, 0); return err })
@@ -107,10 +108,10 @@ func TestKafkaLimitsAndOffsets(t *testing.T) {
 		}
 	}
 	opts := stream.TopicOptions{Partitions: 2, MaxMessageBytes: 6 << 20}
-	b.must(b.kafka.CreateTopic(ctx, topic, opts))
+	must.OK(b, b.kafka.CreateTopic(ctx, topic, opts))
 	is(b.kafka.CreateTopic(ctx, topic, opts), stream.ErrTopicExists)
 	settings, err := b.kafka.Describe(ctx, topic)
-	b.must(err)
+	must.OK(b, err)
 	_, err = b.kafka.Produce(ctx, topic, 1, make([]byte, opts.MaxMessageBytes))
 	is(err, stream.ErrTooLarge)
 	next, err := b.kafka.Produce(ctx, topic, 1, nil, nil, make([]byte, settings.MaxMessageBytes))
@@ -127,8 +128,8 @@ func TestKafkaLimitsAndOffsets(t *testing.T) {
 	}
 
 	// The reader and the producer's numbering both outlive the topic.
-	b.must(b.kafka.DeleteTopic(ctx, topic))
-	b.must(b.kafka.CreateTopic(ctx, topic, opts))
+	must.OK(b, b.kafka.DeleteTopic(ctx, topic))
+	must.OK(b, b.kafka.CreateTopic(ctx, topic, opts))
 	if next, err = b.kafka.Produce(ctx, topic, 1, nil); err != nil || next != 1 {
 		t.Errorf("in the new topic, Produce = %d, %v", next, err)
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -65,9 +66,7 @@ func unless(ok bool, format string, args ...any) error {
 
 func (d *deployment) openStore() objectstore.Store {
 	d.t.Helper()
-	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+d.name, objectstore.Config{
-		Endpoint: stack.S3.URL, Region: teststack.Region, AccessKey: stack.S3.AccessKey, SecretKey: stack.S3.SecretKey,
-	})
+	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+d.name, stack.S3.Config())
 	if err != nil {
 		d.t.Fatal(err)
 	}
@@ -102,12 +101,12 @@ func TestLogUnreadableMessagesAcrossARestart(t *testing.T) {
 	d.start("query", "--cache-dir", t.TempDir())
 	d.load(0, 10)
 	whole, _, err := arrowio.Encode([]index.Row{{ID: "cut", Vector: d.vectors.Next()}}, 1<<20)
-	b.must(err)
+	must.OK(b, err)
 	_, err = b.kafka.Produce(t.Context(), "cairn."+d.name, 0, []byte("plain text"), whole[:len(whole)-20], nil)
-	b.must(err)
+	must.OK(b, err)
 	d.load(10, 20)
-	b.must(ingest.Stop())
-	b.must(ingest.Start())
+	must.OK(b, ingest.Stop())
+	must.OK(b, ingest.Start())
 	d.load(20, 30)
 	d.checkRows()
 	var rejects []struct{ Offset int }
@@ -159,7 +158,7 @@ func TestLogWorkerPausedWhileItsVersionIsCleanedUp(t *testing.T) {
 	// The paused worker would keep the command line waiting, so the writes bypass it.
 	b := newBroker(t)
 	c, err := collection.Open(t.Context(), d.openStore(), d.name)
-	b.must(err)
+	must.OK(b, err)
 	purge := []string{"--keep-versions", "1", "--grace", "1ms"}
 	for round := range 2 {
 		d.load(200+100*round, 400+100*round, "--no-wait")
@@ -189,12 +188,12 @@ func TestLogDamagedSnapshotIsNamedAndReplaced(t *testing.T) {
 	}
 	store := d.openStore()
 	c, err := collection.Open(t.Context(), store, d.name)
-	b.must(err)
+	must.OK(b, err)
 	key := c.Catalog().PartKey(c.Catalog().ServingPart(0))
 	data, etag, err := store.Get(t.Context(), key)
-	b.must(err)
+	must.OK(b, err)
 	data[len(data)/2] ^= 1
-	b.must(store.Swap(t.Context(), key, data, etag))
+	must.OK(b, store.Swap(t.Context(), key, data, etag))
 
 	d.start("query", "--cache-dir", t.TempDir())
 	d.checkRows()

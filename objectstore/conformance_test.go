@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -41,32 +42,11 @@ func conform(t *testing.T, fresh func(*testing.T) objectstore.Store) {
 	}
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func wantErr(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Errorf("got error %v, want %v", err, want)
-	}
-}
-
-func wantText(t *testing.T, err error, text string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		t.Errorf("got error %v, want one that says %q", err, text)
-	}
-}
-
 // wantObject returns the object's ETag.
 func wantObject(t *testing.T, s objectstore.Store, key string, want []byte) string {
 	t.Helper()
 	got, etag, err := s.Get(t.Context(), key)
-	must(t, err)
+	must.OK(t, err)
 	if !bytes.Equal(got, want) {
 		t.Fatalf("%q holds %.20q (%d bytes), want %.20q (%d bytes)", key, got, len(got), want, len(want))
 	}
@@ -86,7 +66,7 @@ func keys(ctx context.Context, s objectstore.Store, prefix, after string) (keys 
 func wantKeys(t *testing.T, s objectstore.Store, prefix, after string, want ...string) {
 	t.Helper()
 	got, err := keys(t.Context(), s, prefix, after)
-	must(t, err)
+	must.OK(t, err)
 	if !slices.Equal(got, want) {
 		t.Errorf("List(%q, %q) = %q, want %q", prefix, after, got, want)
 	}
@@ -100,7 +80,7 @@ func noise(size int) []byte {
 
 func tempFile(t *testing.T, data []byte) string {
 	path := filepath.Join(t.TempDir(), "upload")
-	must(t, os.WriteFile(path, data, 0o600))
+	must.OK(t, os.WriteFile(path, data, 0o600))
 	return path
 }
 
@@ -115,17 +95,17 @@ func race(n int, run func(i int)) {
 func missingObject(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
 	wantKeys(t, s, "", "")
-	must(t, s.Create(ctx, "folder/object", nil))
+	must.OK(t, s.Create(ctx, "folder/object", nil))
 	for _, key := range []string{"absent", "absent/below", "folder"} {
 		_, _, err := s.Get(ctx, key)
-		wantErr(t, err, objectstore.ErrNotFound)
+		must.Be(t, err, objectstore.ErrNotFound)
 		_, err = s.Stat(ctx, key)
-		wantErr(t, err, objectstore.ErrNotFound)
+		must.Be(t, err, objectstore.ErrNotFound)
 		for _, length := range []int64{0, 1} {
 			_, err = s.GetRange(ctx, key, 0, length)
-			wantErr(t, err, objectstore.ErrNotFound)
+			must.Be(t, err, objectstore.ErrNotFound)
 		}
-		must(t, s.Delete(ctx, key))
+		must.OK(t, s.Delete(ctx, key))
 	}
 	wantKeys(t, s, "", "", "folder/object")
 }
@@ -133,45 +113,45 @@ func missingObject(t *testing.T, s objectstore.Store) {
 func create(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
 	for _, data := range [][]byte{[]byte("first"), nil} {
-		must(t, s.Create(ctx, "a/b", data))
-		wantErr(t, s.Create(ctx, "a/b", []byte("second")), objectstore.ErrExists)
-		wantErr(t, s.Create(ctx, "a/b", data), objectstore.ErrExists)
+		must.OK(t, s.Create(ctx, "a/b", data))
+		must.Be(t, s.Create(ctx, "a/b", []byte("second")), objectstore.ErrExists)
+		must.Be(t, s.Create(ctx, "a/b", data), objectstore.ErrExists)
 		wantObject(t, s, "a/b", data)
 
 		info, err := s.Stat(ctx, "a/b")
-		must(t, err)
+		must.OK(t, err)
 		if info.Key != "a/b" || info.Size != int64(len(data)) {
 			t.Errorf("Stat = %+v", info)
 		}
-		must(t, s.Delete(ctx, "a/b"))
+		must.OK(t, s.Delete(ctx, "a/b"))
 	}
 }
 
 func swap(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
-	must(t, s.Create(ctx, "k", []byte("1")))
+	must.OK(t, s.Create(ctx, "k", []byte("1")))
 	first := wantObject(t, s, "k", []byte("1"))
-	must(t, s.Swap(ctx, "k", []byte("2"), first))
-	wantErr(t, s.Swap(ctx, "k", []byte("3"), first), objectstore.ErrChanged)
+	must.OK(t, s.Swap(ctx, "k", []byte("2"), first))
+	must.Be(t, s.Swap(ctx, "k", []byte("3"), first), objectstore.ErrChanged)
 	for _, wildcard := range []string{"", "*"} {
-		wantText(t, s.Swap(ctx, "k", []byte("3"), wildcard), "ETag")
+		must.Say(t, s.Swap(ctx, "k", []byte("3"), wildcard), "ETag")
 	}
 	second := wantObject(t, s, "k", []byte("2"))
 
-	must(t, s.Delete(ctx, "k"))
-	wantErr(t, s.Swap(ctx, "k", []byte("3"), second), objectstore.ErrChanged)
+	must.OK(t, s.Delete(ctx, "k"))
+	must.Be(t, s.Swap(ctx, "k", []byte("3"), second), objectstore.ErrChanged)
 	wantKeys(t, s, "", "")
 }
 
 func ranges(t *testing.T, s objectstore.Store) {
 	for key, text := range map[string]string{"digits": "0123456789", "empty": ""} {
-		must(t, s.Create(t.Context(), key, []byte(text)))
+		must.OK(t, s.Create(t.Context(), key, []byte(text)))
 		for _, offset := range []int64{0, 3, 9, 10, 11} {
 			for _, length := range []int64{0, 1, 7, 10, math.MaxInt64} {
 				r, err := s.GetRange(t.Context(), key, offset, length)
-				must(t, err)
+				must.OK(t, err)
 				got, err := io.ReadAll(r)
-				must(t, errors.Join(err, r.Close()))
+				must.OK(t, errors.Join(err, r.Close()))
 				want := text[min(offset, int64(len(text))):]
 				if want = want[:min(length, int64(len(want)))]; string(got) != want {
 					t.Errorf("%d bytes at %d of %q = %q, want %q", length, offset, text, got, want)
@@ -180,14 +160,14 @@ func ranges(t *testing.T, s objectstore.Store) {
 		}
 	}
 	_, err := s.GetRange(t.Context(), "digits", -1, 1)
-	wantText(t, err, "invalid range")
+	must.Say(t, err, "invalid range")
 }
 
 func list(t *testing.T, s objectstore.Store) {
 	// "-" and "." sort before "/", and "0" after it.
 	all := []string{"a-b/x", "a.c", "a/10", "a/2", "a/b/c", "a/b/d", "a/b0", "a0", "b/c/d/e", "é"}
 	for _, key := range slices.Backward(all) {
-		must(t, s.Create(t.Context(), key, []byte(key)))
+		must.OK(t, s.Create(t.Context(), key, []byte(key)))
 	}
 	for _, prefix := range []string{"", "a", "a/", "a/b", "a/b/", "a/b/c", "b/c/", "none/"} {
 		for _, after := range []string{"", "a", "a.c", "a/", "a/10", "a/b", "a/b/c", "a0", "b/c/d", "é"} {
@@ -197,7 +177,7 @@ func list(t *testing.T, s objectstore.Store) {
 		}
 	}
 	for info, err := range s.List(t.Context(), "a/", "") {
-		must(t, err)
+		must.OK(t, err)
 		if info.Size != int64(len(info.Key)) {
 			t.Errorf("listed %+v", info)
 		}
@@ -208,7 +188,7 @@ func list(t *testing.T, s objectstore.Store) {
 func oddKeys(t *testing.T, s objectstore.Store) {
 	odd := []string{"a b", "a#b?c=d&e", "a%2Fb", "a+b", "a..b", "a<b>'\"", "日本語"}
 	for _, key := range odd {
-		must(t, s.Create(t.Context(), key, []byte(key)))
+		must.OK(t, s.Create(t.Context(), key, []byte(key)))
 	}
 	for i, key := range odd {
 		wantObject(t, s, key, []byte(key))
@@ -229,12 +209,12 @@ func invalidKeys(t *testing.T, s objectstore.Store) {
 			getErr, rangeErr, statErr,
 			s.Create(ctx, key, nil), s.Swap(ctx, key, nil, "e"), s.Upload(ctx, key, file), s.Delete(ctx, key),
 		} {
-			wantErr(t, err, objectstore.ErrInvalidKey)
+			must.Be(t, err, objectstore.ErrInvalidKey)
 		}
 	}
 	for _, prefix := range []string{"/", "../", "a/../", "a//", ".tmp/"} {
 		_, err := keys(ctx, s, prefix, "")
-		wantErr(t, err, objectstore.ErrInvalidKey)
+		must.Be(t, err, objectstore.ErrInvalidKey)
 	}
 	wantKeys(t, s, "", "")
 }
@@ -246,21 +226,21 @@ func largeObjects(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
 	for _, size := range []int{0, 1000, overOnePart} {
 		key, data := "parts/"+strconv.Itoa(size), noise(size)
-		must(t, s.Upload(ctx, key, tempFile(t, data)))
-		wantErr(t, s.Create(ctx, key, make([]byte, size)), objectstore.ErrExists)
+		must.OK(t, s.Upload(ctx, key, tempFile(t, data)))
+		must.Be(t, s.Create(ctx, key, make([]byte, size)), objectstore.ErrExists)
 		wantObject(t, s, key, data)
 	}
-	wantErr(t, s.Upload(ctx, "none", filepath.Join(t.TempDir(), "absent")), os.ErrNotExist)
+	must.Be(t, s.Upload(ctx, "none", filepath.Join(t.TempDir(), "absent")), os.ErrNotExist)
 }
 
 func cancelled(t *testing.T, s objectstore.Store) {
-	must(t, s.Create(t.Context(), "there", nil))
+	must.OK(t, s.Create(t.Context(), "there", nil))
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	wantErr(t, s.Create(ctx, "new", nil), context.Canceled)
-	wantErr(t, s.Delete(ctx, "there"), context.Canceled)
+	must.Be(t, s.Create(ctx, "new", nil), context.Canceled)
+	must.Be(t, s.Delete(ctx, "there"), context.Canceled)
 	_, err := keys(ctx, s, "", "")
-	wantErr(t, err, context.Canceled)
+	must.Be(t, err, context.Canceled)
 	wantKeys(t, s, "", "", "there")
 }
 
@@ -272,7 +252,7 @@ func racingCreates(t *testing.T, s objectstore.Store) {
 		winner := slices.Index(errs[:], nil)
 		for i, err := range errs {
 			if i != winner {
-				wantErr(t, err, objectstore.ErrExists)
+				must.Be(t, err, objectstore.ErrExists)
 			}
 		}
 		wantObject(t, s, key, []byte{byte(winner)})
@@ -300,10 +280,10 @@ func counter(n int) []byte { return bytes.Repeat([]byte{byte(n)}, n) }
 
 func racingSwaps(t *testing.T, s objectstore.Store) {
 	const writers, each = 6, 8
-	must(t, s.Create(t.Context(), "counter", nil))
+	must.OK(t, s.Create(t.Context(), "counter", nil))
 	race(writers, func(int) {
 		for range each {
-			wantErr(t, increment(t.Context(), s, "counter"), nil)
+			must.Be(t, increment(t.Context(), s, "counter"), nil)
 		}
 	})
 	wantObject(t, s, "counter", counter(writers*each))
@@ -315,13 +295,13 @@ func racingInFolder(t *testing.T, s objectstore.Store) {
 	race(4, func(i int) {
 		key := "shared/folder/" + strconv.Itoa(i)
 		for range 15 {
-			wantErr(t, s.Create(t.Context(), key, nil), nil)
+			must.Be(t, s.Create(t.Context(), key, nil), nil)
 			listed, err := keys(t.Context(), s, "shared/", "")
-			wantErr(t, err, nil)
+			must.Be(t, err, nil)
 			if slices.Contains(listed, key) {
 				seen.Add(1)
 			}
-			wantErr(t, s.Delete(t.Context(), key), nil)
+			must.Be(t, s.Delete(t.Context(), key), nil)
 		}
 	})
 	if seen.Load() != 4*15 {
@@ -331,6 +311,6 @@ func racingInFolder(t *testing.T, s objectstore.Store) {
 }
 
 func racingProbes(t *testing.T, s objectstore.Store) {
-	race(4, func(int) { wantErr(t, objectstore.Probe(t.Context(), s), nil) })
+	race(4, func(int) { must.Be(t, objectstore.Probe(t.Context(), s), nil) })
 	wantKeys(t, s, "", "", "write-probe")
 }

@@ -14,12 +14,13 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
 func openDir(t *testing.T, path string) objectstore.Store {
 	s, err := objectstore.Open(path, objectstore.Config{})
-	must(t, err)
+	must.OK(t, err)
 	return s
 }
 
@@ -59,14 +60,14 @@ func startChild(t *testing.T, dir, job string) (*exec.Cmd, *strings.Builder) {
 	cmd, out := exec.CommandContext(t.Context(), os.Args[0]), new(strings.Builder)
 	cmd.Env = append(os.Environ(), childDir+"="+dir, childJob+"="+job)
 	cmd.Stdout, cmd.Stderr = out, os.Stderr
-	must(t, cmd.Start())
+	must.OK(t, cmd.Start())
 	return cmd, out
 }
 
 func TestDirectoryIsSafeBetweenProcesses(t *testing.T) {
 	dir := t.TempDir()
 	s := openDir(t, dir)
-	must(t, s.Create(t.Context(), "counter", nil))
+	must.OK(t, s.Create(t.Context(), "counter", nil))
 	var cmds [4]*exec.Cmd
 	var outs [4]*strings.Builder
 	for i := range cmds {
@@ -74,7 +75,7 @@ func TestDirectoryIsSafeBetweenProcesses(t *testing.T) {
 	}
 	wins := 0
 	for i, cmd := range cmds {
-		must(t, cmd.Wait())
+		must.OK(t, cmd.Wait())
 		for claim := range strings.FieldsSeq(outs[i].String()) {
 			wantObject(t, s, "claims/"+claim, []byte(strconv.Itoa(i)))
 			wins++
@@ -89,22 +90,22 @@ func TestDirectoryIsSafeBetweenProcesses(t *testing.T) {
 func TestDirectoryOutlivesKilledWriters(t *testing.T) {
 	dir := t.TempDir()
 	s := openDir(t, dir)
-	must(t, s.Create(t.Context(), "counter", nil))
+	must.OK(t, s.Create(t.Context(), "counter", nil))
 	for kill := int64(1); kill <= 5; kill++ {
 		start, err := s.Stat(t.Context(), "counter")
-		must(t, err)
+		must.OK(t, err)
 		cmd, _ := startChild(t, dir, "endless")
 		for now, deadline := start, time.Now().Add(time.Minute); now.Size < start.Size+kill; time.Sleep(time.Millisecond) {
 			if now, err = s.Stat(t.Context(), "counter"); err != nil || time.Now().After(deadline) {
 				t.Fatalf("the child made no progress: %v", err)
 			}
 		}
-		must(t, cmd.Process.Kill())
-		wantText(t, cmd.Wait(), "killed")
-		must(t, increment(t.Context(), s, "counter"))
+		must.OK(t, cmd.Process.Kill())
+		must.Say(t, cmd.Wait(), "killed")
+		must.OK(t, increment(t.Context(), s, "counter"))
 	}
 	claims, err := keys(t.Context(), s, "claims/", "")
-	must(t, err)
+	must.OK(t, err)
 	for _, key := range claims {
 		wantObject(t, s, key, []byte("endless"))
 	}
@@ -113,39 +114,39 @@ func TestDirectoryOutlivesKilledWriters(t *testing.T) {
 func TestDirectoryGivesUpOnAHeldLock(t *testing.T) {
 	dir := t.TempDir()
 	s := openDir(t, dir)
-	must(t, s.Create(t.Context(), "k", nil))
+	must.OK(t, s.Create(t.Context(), "k", nil))
 	lock := flock.New(filepath.Join(dir, ".lock"))
-	must(t, lock.Lock())
+	must.OK(t, lock.Lock())
 	defer lock.Close()
 
 	etag := wantObject(t, s, "k", nil)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	wantErr(t, s.Swap(ctx, "k", []byte("new"), etag), context.DeadlineExceeded)
+	must.Be(t, s.Swap(ctx, "k", []byte("new"), etag), context.DeadlineExceeded)
 	wantObject(t, s, "k", nil)
 }
 
 func TestDirectoryLeavesNoLitter(t *testing.T) {
 	dir := t.TempDir()
 	s := openDir(t, dir)
-	must(t, s.Create(t.Context(), "a/b/c", nil))
+	must.OK(t, s.Create(t.Context(), "a/b/c", nil))
 	abandoned, active := filepath.Join(dir, ".tmp", "abandoned"), filepath.Join(dir, ".tmp", "active")
-	must(t, errors.Join(os.WriteFile(abandoned, nil, 0o600), os.WriteFile(active, nil, 0o600)))
-	must(t, os.Chtimes(abandoned, time.Time{}, time.Now().Add(-2*time.Hour)))
-	must(t, s.Upload(t.Context(), "a/part", tempFile(t, nil)))
+	must.OK(t, errors.Join(os.WriteFile(abandoned, nil, 0o600), os.WriteFile(active, nil, 0o600)))
+	must.OK(t, os.Chtimes(abandoned, time.Time{}, time.Now().Add(-2*time.Hour)))
+	must.OK(t, s.Upload(t.Context(), "a/part", tempFile(t, nil)))
 	wantKeys(t, s, "", "", "a/b/c", "a/part")
-	must(t, errors.Join(s.Delete(t.Context(), "a/b/c"), s.Delete(t.Context(), "a/part")))
+	must.OK(t, errors.Join(s.Delete(t.Context(), "a/b/c"), s.Delete(t.Context(), "a/part")))
 
 	if left, _ := filepath.Glob(filepath.Join(dir, "*", "*")); len(left) != 1 || left[0] != active {
 		t.Errorf("left %q, want only the active temporary file", left)
 	}
 	_, err := os.Stat(filepath.Join(dir, "a"))
-	wantErr(t, err, os.ErrNotExist)
+	must.Be(t, err, os.ErrNotExist)
 }
 
 func TestDirectoryRefusesAKeyThatIsAlsoAFolder(t *testing.T) {
 	s := openDir(t, t.TempDir())
-	must(t, s.Create(t.Context(), "a/b", nil))
-	wantText(t, s.Create(t.Context(), "a", nil), "folder")
-	wantText(t, s.Create(t.Context(), "a/b/c", nil), "not a directory")
+	must.OK(t, s.Create(t.Context(), "a/b", nil))
+	must.Say(t, s.Create(t.Context(), "a", nil), "folder")
+	must.Say(t, s.Create(t.Context(), "a/b/c", nil), "not a directory")
 }

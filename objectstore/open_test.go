@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -31,7 +32,7 @@ func TestOpenRefusesBadSettingsWithoutShowingSecrets(t *testing.T) {
 		{tempFile(t, nil), local, "not a directory"},
 	} {
 		_, err := objectstore.Open(c.location, objectstore.Config{Endpoint: c.endpoint})
-		wantText(t, err, c.want)
+		must.Say(t, err, c.want)
 		if err != nil && strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("the error shows a secret: %v", err)
 		}
@@ -43,8 +44,8 @@ func TestOpenTakesAFileURLAndCreatesNothing(t *testing.T) {
 	byURL := openDir(t, "file://"+strings.ReplaceAll(dir, " ", "%20"))
 	wantKeys(t, byURL, "", "")
 	_, err := os.Stat(dir)
-	wantErr(t, err, os.ErrNotExist)
-	must(t, byURL.Create(t.Context(), "k", nil))
+	must.Be(t, err, os.ErrNotExist)
+	must.OK(t, byURL.Create(t.Context(), "k", nil))
 	wantKeys(t, openDir(t, dir), "", "", "k")
 }
 
@@ -62,9 +63,9 @@ func TestOpenReadsTheAWSVariables(t *testing.T) {
 		t.Setenv(name, value)
 	}
 	s, err := objectstore.Open("s3://bucket/some/prefix/", objectstore.Config{})
-	must(t, err)
+	must.OK(t, err)
 	_, err = s.Stat(t.Context(), "key")
-	wantErr(t, err, objectstore.ErrNotFound)
+	must.Be(t, err, objectstore.ErrNotFound)
 
 	r := <-requests
 	auth := r.Header.Get("Authorization")
@@ -100,22 +101,22 @@ func TestProbeRefusesCarelessStores(t *testing.T) {
 		c.Store = openDir(t, t.TempDir())
 		for range 2 { // the second time, the probe's object is already there
 			err := objectstore.Probe(t.Context(), c)
-			wantErr(t, err, objectstore.ErrUnsafe)
-			wantText(t, err, want)
+			must.Be(t, err, objectstore.ErrUnsafe)
+			must.Say(t, err, want)
 		}
 	}
 }
 
 func TestProbeTellsAnOutageFromAnUnsafeStore(t *testing.T) {
 	clean := faultstore.New(openDir(t, t.TempDir()), nil)
-	must(t, objectstore.Probe(t.Context(), clean))
+	must.OK(t, objectstore.Probe(t.Context(), clean))
 	for _, call := range clean.Calls() {
 		for _, fault := range []faultstore.Fault{faultstore.Before, faultstore.After} {
 			s := faultstore.New(openDir(t, t.TempDir()), faultstore.FailCall(call.N, fault))
 			if err := objectstore.Probe(t.Context(), s); !errors.Is(err, faultstore.ErrInjected) || errors.Is(err, objectstore.ErrUnsafe) {
 				t.Errorf("failing %+v gave %v", call, err)
 			}
-			must(t, objectstore.Probe(t.Context(), s))
+			must.OK(t, objectstore.Probe(t.Context(), s))
 		}
 	}
 }

@@ -15,20 +15,21 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
 func startS3(t *testing.T, certs *teststack.Certs) objectstore.Config {
 	server, err := teststack.StartS3(t.TempDir(), certs)
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(server.Kill)
-	return objectstore.Config{Endpoint: server.URL, Region: teststack.Region, AccessKey: server.AccessKey, SecretKey: server.SecretKey}
+	return server.Config()
 }
 
 func openS3(t *testing.T, prefix string, cfg objectstore.Config) objectstore.Store {
 	s, err := objectstore.Open("s3://"+teststack.Bucket+"/"+prefix, cfg)
-	must(t, err)
+	must.OK(t, err)
 	return s
 }
 
@@ -39,20 +40,20 @@ func TestS3Conforms(t *testing.T) {
 
 func TestS3OverTLSAndWithWrongSettings(t *testing.T) {
 	certs, err := teststack.NewCerts(t.TempDir())
-	must(t, err)
+	must.OK(t, err)
 	cfg := startS3(t, certs)
-	wantText(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "certificate")
+	must.Say(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "certificate")
 
 	cfg.TLS, cfg.Region = &tls.Config{RootCAs: certs.Client.RootCAs}, ""
-	must(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)))
+	must.OK(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)))
 
 	elsewhere, err := objectstore.Open("s3://absent", cfg)
-	must(t, err)
+	must.OK(t, err)
 	_, _, err = elsewhere.Get(t.Context(), "k")
-	wantText(t, err, `the bucket "absent" does not exist`)
+	must.Say(t, err, `the bucket "absent" does not exist`)
 
 	cfg.SecretKey = "wrong"
-	wantText(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "check the keys")
+	must.Say(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "check the keys")
 }
 
 // meddler handles a request in a proxy's place. server is the real thing.
@@ -61,7 +62,7 @@ type meddler func(w http.ResponseWriter, r *http.Request, server http.Handler)
 // meddled returns one store by two routes: through meddle, and direct.
 func meddled(t *testing.T, cfg objectstore.Config, meddle meddler) (s, direct objectstore.Store) {
 	target, err := url.Parse(cfg.Endpoint)
-	must(t, err)
+	must.OK(t, err)
 	server := httputil.NewSingleHostReverseProxy(target)
 	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { meddle(w, r, server) }))
 	t.Cleanup(proxy.Close)
@@ -118,17 +119,17 @@ func TestS3ThroughFaults(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, _ := meddled(t, cfg, once(t, "PUT", "", fault))
-			must(t, s.Create(ctx, "k", ours))
+			must.OK(t, s.Create(ctx, "k", ours))
 			wantObject(t, s, "k", ours)
 
 			// Equal contents must not make a loser think that it won.
 			s, direct := meddled(t, cfg, once(t, "PUT", "", fault))
-			must(t, direct.Create(ctx, "k", ours))
-			wantErr(t, s.Create(ctx, "k", ours), objectstore.ErrExists)
+			must.OK(t, direct.Create(ctx, "k", ours))
+			must.Be(t, s.Create(ctx, "k", ours), objectstore.ErrExists)
 
 			s, direct = meddled(t, cfg, once(t, "PUT", "", fault))
-			must(t, direct.Create(ctx, "k", old))
-			must(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)))
+			must.OK(t, direct.Create(ctx, "k", old))
+			must.OK(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)))
 			wantObject(t, s, "k", ours)
 		})
 	}
@@ -138,11 +139,11 @@ func TestS3ThroughFaults(t *testing.T) {
 		s, direct = meddled(t, cfg, once(t, "PUT", "", func(_ http.ResponseWriter, r *http.Request, server http.Handler) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			_, etag, _ := direct.Get(ctx, "k")
-			wantErr(t, direct.Swap(ctx, "k", theirs, etag), nil)
+			must.Be(t, direct.Swap(ctx, "k", theirs, etag), nil)
 			panic(http.ErrAbortHandler)
 		}))
-		must(t, direct.Create(ctx, "k", old))
-		wantText(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)), "may or may not")
+		must.OK(t, direct.Create(ctx, "k", old))
+		must.Say(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)), "may or may not")
 		wantObject(t, s, "k", theirs)
 	})
 
@@ -155,7 +156,7 @@ func TestS3ThroughFaults(t *testing.T) {
 			}
 			_, _ = w.Write(whole.Body.Bytes()[:1])
 		}))
-		must(t, s.Create(ctx, "k", ours))
+		must.OK(t, s.Create(ctx, "k", ours))
 		wantObject(t, s, "k", ours)
 	})
 
@@ -164,7 +165,7 @@ func TestS3ThroughFaults(t *testing.T) {
 	for name, step := range map[string][2]string{"a part": {"PUT", "partNumber=2"}, "the join": {"POST", "uploadId"}} {
 		t.Run("an upload loses the reply to "+name, func(t *testing.T) {
 			s, direct := meddled(t, cfg, once(t, step[0], step[1], loseReply))
-			must(t, s.Upload(ctx, "k", file))
+			must.OK(t, s.Upload(ctx, "k", file))
 			wantObject(t, direct, "k", large)
 		})
 	}
@@ -179,7 +180,7 @@ func TestS3ThroughFaults(t *testing.T) {
 				deny(w, r, server)
 			}
 		})
-		wantText(t, s.Upload(ctx, "k", file), "denied")
+		must.Say(t, s.Upload(ctx, "k", file), "denied")
 		wantKeys(t, s, "", "")
 	})
 
@@ -189,7 +190,7 @@ func TestS3ThroughFaults(t *testing.T) {
 			_, _ = w.Write(ours)
 		}))
 		_, err := s.GetRange(ctx, "k", 1, 2)
-		wantText(t, err, "ignored the range")
+		must.Say(t, err, "ignored the range")
 	})
 }
 
@@ -198,7 +199,7 @@ func TestS3ListsPastOnePage(t *testing.T) {
 	var want []string
 	for i := range 1005 {
 		want = append(want, fmt.Sprintf("many/%04d", i))
-		must(t, direct.Create(t.Context(), want[i], nil))
+		must.OK(t, direct.Create(t.Context(), want[i], nil))
 	}
 	wantKeys(t, s, "many/", want[1], want[2:]...)
 }

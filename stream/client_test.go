@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kfake"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestNewRefusesBadSettingsWithoutShowingSecrets(t *testing.T) {
@@ -26,7 +28,7 @@ func TestNewRefusesBadSettingsWithoutShowingSecrets(t *testing.T) {
 		"SCRAM forbids":          {Brokers: local, Mechanism: "SCRAM-SHA-256", User: "me", Password: "hunter2\a"},
 	} {
 		_, err := New(cfg)
-		if wantErr(t, err, nil, want); err != nil && strings.Contains(err.Error(), "hunter2") {
+		if must.Say(t, err, want); err != nil && strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("the error shows a secret: %v", err)
 		}
 	}
@@ -38,7 +40,7 @@ func TestNewRefusesBadSettingsWithoutShowingSecrets(t *testing.T) {
 
 func listen(t *testing.T) net.Listener {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(func() { l.Close() })
 	return l
 }
@@ -48,14 +50,14 @@ func TestWrongAddresses(t *testing.T) {
 	closed.Close()
 	dead := closed.Addr().String()
 	_, err := connect(t, Config{Brokers: []string{dead}}).Partitions(t.Context(), topic)
-	wantErr(t, err, ErrUnreachable, dead)
+	must.Be(t, err, ErrUnreachable, dead)
 
-	must(t, connect(t, Config{Brokers: []string{dead, startCluster(t).ListenAddrs()[0]}}).Ping(t.Context()))
+	must.OK(t, connect(t, Config{Brokers: []string{dead, startCluster(t).ListenAddrs()[0]}}).Ping(t.Context()))
 
 	silent := listen(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	wantErr(t, connect(t, Config{Brokers: []string{silent.Addr().String()}}).Ping(ctx), context.DeadlineExceeded, "no answer")
+	must.Be(t, connect(t, Config{Brokers: []string{silent.Addr().String()}}).Ping(ctx), context.DeadlineExceeded, "no answer")
 
 	// Its first four bytes, read as a size, would ask for a gigabyte.
 	talker := listen(t)
@@ -66,7 +68,7 @@ func TestWrongAddresses(t *testing.T) {
 			conn.Close()
 		}
 	}()
-	wantErr(t, connect(t, Config{Brokers: []string{talker.Addr().String()}}).Ping(t.Context()), ErrUnreachable, "not a Kafka broker")
+	must.Be(t, connect(t, Config{Brokers: []string{talker.Addr().String()}}).Ping(t.Context()), ErrUnreachable, "not a Kafka broker")
 }
 
 func TestTLSAndSASL(t *testing.T) {
@@ -79,35 +81,35 @@ func TestTLSAndSASL(t *testing.T) {
 		opts = append(opts, kfake.Superuser(m, "me", "hunter2"))
 	}
 	cfg := Config{Brokers: startCluster(t, opts...).ListenAddrs(), TLS: trusting}
-	wantErr(t, connect(t, cfg).Ping(t.Context()), nil, "SASL?")
+	must.Say(t, connect(t, cfg).Ping(t.Context()), "SASL?")
 
 	for _, cfg.Mechanism = range mechanisms {
 		cfg.User, cfg.Password = "me", "hunter3"
 		err := connect(t, cfg).Ping(t.Context())
-		if wantErr(t, err, nil, "check the user and password"); strings.Contains(err.Error(), "hunter") {
+		if must.Say(t, err, "check the user and password"); strings.Contains(err.Error(), "hunter") {
 			t.Errorf("the error shows a secret: %v", err)
 		}
 		cfg.Password = "hunter2"
-		must(t, connect(t, cfg).Ping(t.Context()))
+		must.OK(t, connect(t, cfg).Ping(t.Context()))
 	}
 	cfg.TLS = &tls.Config{}
-	wantErr(t, connect(t, cfg).Ping(t.Context()), nil, "not trusted")
+	must.Say(t, connect(t, cfg).Ping(t.Context()), "not trusted")
 	cfg.TLS = nil
-	wantErr(t, connect(t, cfg).Ping(t.Context()), nil, "TLS")
+	must.Say(t, connect(t, cfg).Ping(t.Context()), "TLS")
 }
 
 func TestTopics(t *testing.T) {
 	ctx := t.Context()
 	cluster, c := setUp(t, 5, kfake.NumBrokers(3), kfake.AllowAutoTopicCreation())
-	wantErr(t, c.CreateTopic(ctx, topic, TopicOptions{}), ErrTopicExists, topic)
-	wantErr(t, c.CreateTopic(ctx, "a/b", TopicOptions{}), nil, "a topic name is")
-	wantErr(t, c.CreateTopic(ctx, "wide", TopicOptions{Replicas: 4}), nil, "replication factor")
+	must.Be(t, c.CreateTopic(ctx, topic, TopicOptions{}), ErrTopicExists, topic)
+	must.Say(t, c.CreateTopic(ctx, "a/b", TopicOptions{}), "a topic name is")
+	must.Say(t, c.CreateTopic(ctx, "wide", TopicOptions{Replicas: 4}), "replication factor")
 
 	put(t, c, 1, "a", "b", "c")
 	put(t, c, 4, "d")
-	must(t, cluster.DeleteRecords(topic, 1, 2))
+	must.OK(t, cluster.DeleteRecords(topic, 1, 2))
 	spans, err := c.Offsets(ctx, topic)
-	must(t, err)
+	must.OK(t, err)
 	if want := []Span{{}, {2, 3}, {}, {}, {0, 1}}; !slices.Equal(spans, want) {
 		t.Errorf("Offsets = %v, want %v", spans, want)
 	}
@@ -115,10 +117,10 @@ func TestTopics(t *testing.T) {
 		t.Errorf("Describe = %+v, %v", got, err)
 	}
 	_, err = c.Produce(ctx, topic, 5, nil)
-	wantErr(t, err, nil, "no partition 5")
+	must.Say(t, err, "no partition 5")
 
 	for range 2 {
-		must(t, c.DeleteTopic(ctx, topic))
+		must.OK(t, c.DeleteTopic(ctx, topic))
 	}
 	// The cluster would create the topic for any request that allowed it.
 	_, produceErr := c.Produce(ctx, topic, 0, nil)
@@ -127,13 +129,13 @@ func TestTopics(t *testing.T) {
 	_, scanErr := scan(ctx, c)
 	_, countErr := c.Partitions(ctx, topic)
 	for _, err := range []error{produceErr, fetchErr, describeErr, scanErr, countErr} {
-		wantErr(t, err, ErrNoTopic, topic)
+		must.Be(t, err, ErrNoTopic, topic)
 	}
 
 	for _, policy := range []string{"compact", "compact,delete"} {
-		must(t, cluster.CreateTopic(topic, 1, map[string]string{cleanupPolicy: policy}))
+		must.OK(t, cluster.CreateTopic(topic, 1, map[string]string{cleanupPolicy: policy}))
 		_, err = c.Describe(ctx, topic)
-		wantErr(t, err, ErrCompacted, "cleanup.policy=delete")
-		must(t, c.DeleteTopic(ctx, topic))
+		must.Be(t, err, ErrCompacted, "cleanup.policy=delete")
+		must.OK(t, c.DeleteTopic(ctx, topic))
 	}
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/klauspost/compress/s2"
 	"github.com/segmentio/kafka-go/compress"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 // These tests craft what a broker sends only after compaction, or by mistake.
@@ -69,7 +71,7 @@ func TestGapsAndEmptyBatchesMoveThePosition(t *testing.T) {
 		craft(20, nil, "cut off")[:batchHeader+3],
 	)
 	msgs, next, err := fetched{batches: data}.committed(0, 2)
-	must(t, err)
+	must.OK(t, err)
 	if wantValues(t, msgs, "a", "b"); next != 18 || msgs[1].Offset != 11 {
 		t.Errorf("next = %d after %+v", next, msgs)
 	}
@@ -80,7 +82,7 @@ func TestDamageInTransitIsNeverSkipped(t *testing.T) {
 		bad := craft(1, nil, "b")
 		bad[at] ^= 3
 		msgs, next, err := fetched{batches: slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c"))}.committed(0, 0)
-		wantErr(t, err, nil, want)
+		must.Say(t, err, want)
 		if wantValues(t, msgs, "a"); next != 1 {
 			t.Errorf("next = %d", next)
 		}
@@ -102,7 +104,7 @@ func TestAnUndecodableBatchIsReportedAndPassed(t *testing.T) {
 			t.Fatalf("got %+v, %d, %v", msgs, next, err)
 		}
 		wantValues(t, msgs[:1], "a")
-		wantErr(t, msgs[1].Err, nil, want)
+		must.Say(t, msgs[1].Err, want)
 	}
 }
 
@@ -123,7 +125,7 @@ func TestDecompressionIsBounded(t *testing.T) {
 			t.Errorf("%s gave %d bytes, %v", codec, len(got), err)
 		}
 		_, err := decompress(int64(codec), packed, len(plain)-1)
-		wantErr(t, err, errBatchTooLarge, "")
+		must.Be(t, err, errBatchTooLarge)
 	}
 	for _, codec := range codecs {
 		check(codec, squeeze(codec, plain))

@@ -11,6 +11,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 // owners records who holds which partition.
@@ -57,7 +59,7 @@ func (o *owners) join(c *Client, name string, session time.Duration) (leave func
 // the claims by partition.
 func (o *owners) await(partitions int, names ...string) (claims []*Claim) {
 	o.t.Helper()
-	eventually(o.t, "the partitions are shared out", func() bool {
+	must.Eventually(o.t, "the partitions are shared out", func() bool {
 		o.mu.Lock()
 		defer o.mu.Unlock()
 		claims = make([]*Claim, partitions)
@@ -84,13 +86,13 @@ func TestMembersShareThePartitions(t *testing.T) {
 	o.join(c, "b", never)
 	claims := o.await(4, "a", "b")
 
-	must(t, claims[3].Commit(t.Context(), 42))
-	wantErr(t, stale.Commit(t.Context(), 7), nil, "generation")
+	must.OK(t, claims[3].Commit(t.Context(), 42))
+	must.Say(t, stale.Commit(t.Context(), 7), "generation")
 	fetch := kmsg.NewPtrOffsetFetchRequest()
 	fetch.Group = "workers"
 	other := otherClient(t, cluster)
 	committed, err := fetch.RequestWith(t.Context(), other)
-	must(t, err)
+	must.OK(t, err)
 	if got := committed.Topics[0].Partitions; len(got) != 1 || got[0].Partition != 3 || got[0].Offset != 42 {
 		t.Errorf("a lag monitor sees %+v", got)
 	}
@@ -98,7 +100,7 @@ func TestMembersShareThePartitions(t *testing.T) {
 	grow := kmsg.NewPtrCreatePartitionsRequest()
 	grow.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: topic, Count: 7}}
 	_, err = grow.RequestWith(t.Context(), other)
-	must(t, err)
+	must.OK(t, err)
 	o.await(7, "a", "b")
 
 	leaveA()
@@ -126,11 +128,11 @@ func TestConsumeWaitsForItsTopicAndNeverCreatesIt(t *testing.T) {
 	c, o := connect(t, Config{Brokers: cluster.ListenAddrs()}), newOwners(t)
 	o.join(c, "a", time.Second)
 	_, err := cluster.WaitGroupStable(t.Context(), "workers", 1)
-	must(t, err)
+	must.OK(t, err)
 	for _, partitions := range []int{2, 3} {
-		must(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: partitions}))
+		must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: partitions}))
 		o.await(partitions, "a")
-		must(t, c.DeleteTopic(t.Context(), topic))
+		must.OK(t, c.DeleteTopic(t.Context(), topic))
 		o.await(0)
 	}
 }
@@ -148,13 +150,13 @@ func TestClaimsEndInAnOutageAndComeBack(t *testing.T) {
 	before := o.await(2, "a")[0]
 
 	cluster.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.Heartbeat}, Err: kerr.NotCoordinator})
-	eventually(t, "the member joins again", func() bool { return o.await(2, "a")[0] != before })
+	must.Eventually(t, "the member joins again", func() bool { return o.await(2, "a")[0] != before })
 }
 
 func TestConsumeReportsWhatRetryingCannotCure(t *testing.T) {
 	cluster, c := setUp(t, 1, kfake.GroupMinSessionTimeout(time.Minute))
 	work := func(context.Context, *Claim) { t.Error("work ran") }
-	wantErr(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic}, work), nil, "group.min.session.timeout.ms")
+	must.Say(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic}, work), "group.min.session.timeout.ms")
 	cluster.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.JoinGroup}, Err: kerr.GroupAuthorizationFailed})
-	wantErr(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic, SessionTimeout: time.Minute}, work), nil, "authorization")
+	must.Say(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic, SessionTimeout: time.Minute}, work), "authorization")
 }

@@ -2,40 +2,25 @@ package stream
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"go.uber.org/goleak"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const topic = "rows"
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// wantErr checks err against target, unless that is nil, and its text.
-func wantErr(t *testing.T, err, target error, text string) {
-	t.Helper()
-	if err == nil || (target != nil && !errors.Is(err, target)) || !strings.Contains(err.Error(), text) {
-		t.Errorf("got error %v, want %v saying %q", err, target, text)
-	}
-}
-
 func startCluster(t testing.TB, opts ...kfake.Opt) *kfake.Cluster {
 	cluster, err := kfake.NewCluster(append([]kfake.Opt{kfake.NumBrokers(1), kfake.GroupMinSessionTimeout(time.Millisecond)}, opts...)...)
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(cluster.Close)
 	return cluster
 }
@@ -43,7 +28,7 @@ func startCluster(t testing.TB, opts ...kfake.Opt) *kfake.Cluster {
 func connect(t testing.TB, cfg Config) *Client {
 	cfg.Logger = slog.New(slog.DiscardHandler)
 	c, err := New(cfg)
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(func() { c.Close() })
 	return c
 }
@@ -52,14 +37,14 @@ func connect(t testing.TB, cfg Config) *Client {
 func setUp(t testing.TB, partitions int, opts ...kfake.Opt) (*kfake.Cluster, *Client) {
 	cluster := startCluster(t, opts...)
 	c := connect(t, Config{Brokers: cluster.ListenAddrs()[:1]})
-	must(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: partitions}))
+	must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: partitions}))
 	return cluster, c
 }
 
 // otherClient is an independent implementation of the protocol.
 func otherClient(t testing.TB, cluster *kfake.Cluster, opts ...kgo.Opt) *kgo.Client {
 	other, err := kgo.NewClient(append(opts, kgo.SeedBrokers(cluster.ListenAddrs()...), kgo.DefaultProduceTopic(topic))...)
-	must(t, err)
+	must.OK(t, err)
 	t.Cleanup(other.Close)
 	return other
 }
@@ -71,7 +56,7 @@ func put(t *testing.T, c *Client, partition int, values ...string) int64 {
 		raw = append(raw, []byte(v))
 	}
 	next, err := c.Produce(t.Context(), topic, partition, raw...)
-	must(t, err)
+	must.OK(t, err)
 	return next
 }
 
@@ -81,7 +66,7 @@ func drain(t *testing.T, r *Reader) (all []Message) {
 	for before := int64(-1); r.Offset() != before; {
 		before = r.Offset()
 		msgs, err := r.Fetch(t.Context(), 0)
-		must(t, err)
+		must.OK(t, err)
 		all = append(all, msgs...)
 	}
 	return all
@@ -91,7 +76,7 @@ func wantValues(t *testing.T, msgs []Message, want ...string) {
 	t.Helper()
 	var got []string
 	for _, m := range msgs {
-		must(t, m.Err)
+		must.OK(t, m.Err)
 		got = append(got, string(m.Value))
 	}
 	if !slices.Equal(got, want) {
@@ -107,13 +92,4 @@ func scan(ctx context.Context, c *Client) (all []Message, _ error) {
 		all = append(all, m)
 	}
 	return all, nil
-}
-
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(2 * time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
 }

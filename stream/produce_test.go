@@ -15,6 +15,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestAnotherClientReadsWhatWeProduce(t *testing.T) {
@@ -45,14 +47,14 @@ func TestAnotherClientReadsWhatWeProduce(t *testing.T) {
 
 func TestProduceKeepsToTheTopicsLimit(t *testing.T) {
 	c := connect(t, Config{Brokers: startCluster(t).ListenAddrs()})
-	must(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1, MaxMessageBytes: 2000}))
+	must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1, MaxMessageBytes: 2000}))
 	settings, err := c.Describe(t.Context(), topic)
-	must(t, err)
+	must.OK(t, err)
 	if settings.MaxMessageBytes < 1900 {
 		t.Errorf("MaxMessageBytes = %d", settings.MaxMessageBytes)
 	}
 	_, err = c.Produce(t.Context(), topic, 0, make([]byte, 2000))
-	wantErr(t, err, ErrTooLarge, "2000 bytes")
+	must.Be(t, err, ErrTooLarge, "2000 bytes")
 
 	values := []string{"small", strings.Repeat("x", settings.MaxMessageBytes)}
 	for i := range 50 {
@@ -107,8 +109,8 @@ func TestRetriesWriteOnce(t *testing.T) {
 	}
 	wantValues(t, drain(t, c.NewReader(topic, 0, 0)), "a", "b", "c", "0", "1", "2", "3")
 
-	must(t, c.DeleteTopic(t.Context(), topic))
-	must(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1}))
+	must.OK(t, c.DeleteTopic(t.Context(), topic))
+	must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1}))
 	put(t, c, 0, "anew")
 	wantValues(t, drain(t, c.NewReader(topic, 0, 0)), "anew")
 }
@@ -144,7 +146,7 @@ func TestConcurrentWritesGetTheirOwnOffsetsAsLeadersMove(t *testing.T) {
 	wg.Wait()
 	cluster.MoveTopicPartition(topic, 0, 1)
 	msgs, err := scan(t.Context(), c)
-	must(t, err)
+	must.OK(t, err)
 	if wantValues(t, msgs, want...); slices.Contains(want, "") {
 		t.Error("two writes were given one offset")
 	}

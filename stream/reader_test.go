@@ -12,6 +12,8 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestEveryCodec(t *testing.T) {
@@ -26,7 +28,7 @@ func TestEveryCodec(t *testing.T) {
 			want = append(want, value)
 			records = append(records, &kgo.Record{Key: []byte("key"), Value: []byte(value), Headers: []kgo.RecordHeader{{Key: "h"}}})
 		}
-		must(t, otherClient(t, cluster, kgo.ProducerBatchCompression(codec)).ProduceSync(t.Context(), records...).FirstErr())
+		must.OK(t, otherClient(t, cluster, kgo.ProducerBatchCompression(codec)).ProduceSync(t.Context(), records...).FirstErr())
 	}
 	for from := range want { // most of these lie inside a batch
 		wantValues(t, drain(t, c.NewReader(topic, 0, int64(from))), want[from:]...)
@@ -46,7 +48,7 @@ func TestOnlyCommittedRecordsAppear(t *testing.T) {
 	}
 	visible := map[int64]bool{} // the model; a record's value is "v"
 	end := func(txn *transaction, commit bool) {
-		must(t, txn.EndTransaction(ctx, kgo.TransactionEndTry(commit)))
+		must.OK(t, txn.EndTransaction(ctx, kgo.TransactionEndTry(commit)))
 		for _, offset := range txn.open {
 			visible[offset] = commit
 		}
@@ -64,10 +66,10 @@ func TestOnlyCommittedRecordsAppear(t *testing.T) {
 			end(txn, rng.IntN(2) == 0)
 		default:
 			if txn.open == nil {
-				must(t, txn.BeginTransaction())
+				must.OK(t, txn.BeginTransaction())
 			}
 			r, err := txn.ProduceSync(ctx, kgo.StringRecord("v")).First()
-			must(t, err)
+			must.OK(t, err)
 			txn.open = append(txn.open, r.Offset)
 		}
 		followed = append(followed, drain(t, follower)...)
@@ -109,16 +111,16 @@ func TestOffsetsOutOfRangeAreNamed(t *testing.T) {
 	for i := range 30 {
 		put(t, c, 1, fmt.Sprint(i))
 	}
-	must(t, cluster.DeleteRecords(topic, 1, 20))
+	must.OK(t, cluster.DeleteRecords(topic, 1, 20))
 
 	r := c.NewReader(topic, 1, 10)
 	_, err := r.Fetch(t.Context(), 0)
-	wantErr(t, err, ErrTrimmed, "offsets 10 to 19")
+	must.Be(t, err, ErrTrimmed, "offsets 10 to 19")
 	if gap, ok := errors.AsType[*RangeError](err); !ok || *gap != (RangeError{topic, 1, 10, 20, 30}) || r.Offset() != 10 {
 		t.Errorf("got %+v, and the reader is at %d", gap, r.Offset())
 	}
 	_, err = c.NewReader(topic, 1, 31).Fetch(t.Context(), 0)
-	wantErr(t, err, ErrPastEnd, "ends at offset 30")
+	must.Be(t, err, ErrPastEnd, "ends at offset 30")
 	wantValues(t, drain(t, c.NewReader(topic, 1, 30)))
 }
 
@@ -129,17 +131,17 @@ func TestScanReadsWhatWasThereAtItsStart(t *testing.T) {
 	put(t, c, 2, "b")
 	var msgs []Message
 	for m, err := range c.Scan(t.Context(), topic) {
-		must(t, err)
+		must.OK(t, err)
 		msgs = append(msgs, m)
 		put(t, c, 2, "late")
-		must(t, cluster.DeleteRecords(topic, 2, 1))
+		must.OK(t, cluster.DeleteRecords(topic, 2, 1))
 	}
 	wantValues(t, msgs, "a", "b")
 }
 
 func TestLargeMessagesComeWhole(t *testing.T) {
 	c := connect(t, Config{Brokers: startCluster(t).ListenAddrs()})
-	must(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1, MaxMessageBytes: 2 * fetchBytes}))
+	must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1, MaxMessageBytes: 2 * fetchBytes}))
 	values := []string{"a", strings.Repeat("b", fetchBytes+1), "c"}
 	put(t, c, 0, values...)
 	wantValues(t, drain(t, c.NewReader(topic, 0, 0)), values...)
@@ -151,11 +153,11 @@ func TestAWaitingFetchEndsOnAWriteOrWithItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	time.AfterFunc(20*time.Millisecond, cancel)
 	_, err := r.Fetch(ctx, time.Hour)
-	wantErr(t, err, context.Canceled, "")
+	must.Be(t, err, context.Canceled)
 
 	time.AfterFunc(20*time.Millisecond, func() { c.Produce(t.Context(), topic, 0, []byte("a")) })
 	msgs, err := r.Fetch(t.Context(), time.Hour)
-	must(t, err)
+	must.OK(t, err)
 	wantValues(t, msgs, "a")
 }
 
@@ -177,9 +179,9 @@ func TestReadingAndWritingOutlastABrokerRestart(t *testing.T) {
 		written <- err
 	}()
 	_, err := r.Fetch(t.Context(), 0)
-	wantErr(t, err, ErrUnreachable, "partition 0")
+	must.Be(t, err, ErrUnreachable, "partition 0")
 	startCluster(t, disk, port)
-	must(t, <-written)
+	must.OK(t, <-written)
 	wantValues(t, drain(t, r), "during")
 }
 
@@ -190,13 +192,13 @@ func BenchmarkFetch(b *testing.B) {
 	_, c := setUp(b, 1)
 	for range messages {
 		_, err := c.Produce(b.Context(), topic, 0, make([]byte, size))
-		must(b, err)
+		must.OK(b, err)
 	}
 	b.SetBytes(messages * size)
 	for b.Loop() {
 		for r := c.NewReader(topic, 0, 0); r.Offset() < messages; {
 			_, err := r.Fetch(b.Context(), 0)
-			must(b, err)
+			must.OK(b, err)
 		}
 	}
 }

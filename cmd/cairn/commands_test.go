@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -98,11 +99,11 @@ func TestBadInput(t *testing.T) {
 	equal(t, "the good rows", s.ids("c", "--vector", "1,0"), "12 11 13 good")
 
 	kafka, err := stream.New(stream.Config{Brokers: []string{s.variable("CAIRN_KAFKA")}})
-	check(t, err)
+	must.OK(t, err)
 	defer kafka.Close()
 	offset, err := kafka.Produce(t.Context(), "cairn.c", 0, []byte("not Arrow"))
-	check(t, err)
-	eventually(t, "the reject", func() bool { return s.status("c").Rejected == 1 })
+	must.OK(t, err)
+	must.Eventually(t, "the reject", func() bool { return s.status("c").Rejected == 1 })
 	contains(t, s.ok("rejects", "c", "--json"), fmt.Sprintf(`"partition":0,"offset":%d`, offset-1), "reason")
 	contains(t, s.ok("status", "c"), "cairn rejects c")
 }
@@ -138,7 +139,7 @@ func TestSnapshots(t *testing.T) {
 	contains(t, s.ok("verify", "c"), "sound")
 
 	var damaged string
-	check(t, filepath.WalkDir(s.variable("CAIRN_STORE"), func(path string, _ fs.DirEntry, err error) error {
+	must.OK(t, filepath.WalkDir(s.variable("CAIRN_STORE"), func(path string, _ fs.DirEntry, err error) error {
 		if err != nil || filepath.Ext(path) != ".index" {
 			return err
 		}

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/dev"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -22,7 +23,7 @@ func TestDevSurvivesSignals(t *testing.T) {
 	outside.fails(1, "another 'cairn dev'", "dev", "--dir", "it's dev", "--random-ports")
 	envFile := filepath.Join(s.dir, "it's dev", "env")
 	_, err := os.Stat(envFile)
-	check(t, err)
+	must.OK(t, err)
 
 	s.ok("create", "c", "--dim", "4")
 	s.pipe(0, rowsText(vectors, 0, 300), "load", "c", "-")
@@ -34,14 +35,14 @@ func TestDevSurvivesSignals(t *testing.T) {
 	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
 		err := s.stop(signal)
 		if signal == syscall.SIGTERM {
-			check(t, err)
+			must.OK(t, err)
 			_, err = os.Stat(envFile)
 			equal(t, "the env file is removed", errors.Is(err, fs.ErrNotExist), true)
 			s.fails(1, "CAIRN_KAFKA", "delete", "c", "1")
 			s.fails(1, "CAIRN_NATS", "search", "c", "--vector", "1")
 		}
 		s = outside.dev()
-		eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+		must.Eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
 		hits := strings.Fields(s.ids("c", "--vector", "0,0,0,0", "-k", "1000"))
 		distinct := map[string]bool{}
 		for _, id := range hits {
@@ -57,17 +58,17 @@ func TestDevSurvivesSignals(t *testing.T) {
 	var stderr strings.Builder
 	load.Stderr = &stderr
 	stdin, err := load.StdinPipe()
-	check(t, err)
-	check(t, load.Start())
+	must.OK(t, err)
+	must.OK(t, load.Start())
 	padding := `{"padding": "` + strings.Repeat("x", 30000) + `", ` // the reader samples the start of a file
 	for _, first := range []int{1000, 2000} {
 		_, err = io.WriteString(stdin, strings.ReplaceAll(rowsText(vectors, first, 100), "{", padding))
-		check(t, err)
-		eventually(t, "rows from an open pipe", func() bool {
+		must.OK(t, err)
+		must.Eventually(t, "rows from an open pipe", func() bool {
 			return strings.Contains(s.ok("get", "c", strconv.Itoa(first+50), "--json", "--fields", "none"), "vector")
 		})
 	}
-	check(t, load.Process.Signal(syscall.SIGTERM))
+	must.OK(t, load.Process.Signal(syscall.SIGTERM))
 	_ = load.Wait() // the exit code is checked next
 	equal(t, "exit code", load.ProcessState.ExitCode(), 1)
 	contains(t, stderr.String(), "interrupted", "safe to load them again")
@@ -78,7 +79,7 @@ func TestMissingWorkers(t *testing.T) {
 	stack, err := dev.Start(t.Context(), dev.Options{
 		Dir: filepath.Join(s.dir, "dev"), RandomPorts: true, NoBuilder: true, Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	})
-	check(t, err)
+	must.OK(t, err)
 	defer stack.Close()
 	s = s.with("CAIRN_KAFKA="+string(stack.Kafka.Brokers), "CAIRN_NATS="+string(stack.NATS.URL), "CAIRN_STORE="+stack.Store.Location)
 	s.ok("create", "c", "--dim", "1", "--partitions", "1")
@@ -91,13 +92,13 @@ func TestMissingWorkers(t *testing.T) {
 
 	// A worker that is stuck must not be taken for one that is not running.
 	conn, err := stack.NATS.Dial("stuck")
-	check(t, err)
+	must.OK(t, err)
 	defer conn.Close()
 	stuck, err := conn.SubscribeSync("cairn.v1.c.workers")
-	check(t, errors.Join(err, conn.Flush()))
+	must.OK(t, errors.Join(err, conn.Flush()))
 	s.fails(1, "safe in Kafka, but not yet searchable", "delete", "c", "9", "--timeout", "900ms")
-	check(t, errors.Join(stuck.Unsubscribe(), conn.Flush()))
-	eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+	must.OK(t, errors.Join(stuck.Unsubscribe(), conn.Flush()))
+	must.Eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
 
 	stack.Stop(dev.Ingest)
 	s.fails(1, "start 'ingest'", "delete", "c", "1", "--timeout", "300ms")
@@ -105,9 +106,9 @@ func TestMissingWorkers(t *testing.T) {
 	equal(t, "rows, tail rows and lag", [3]int{got.Rows, got.TailRows, got.Lag}, [3]int{2, 1, 1})
 	contains(t, strings.Join(got.Problems, "\n"), "no query worker", "'ingest' is running")
 
-	check(t, stack.Restart(t.Context(), dev.Ingest))
-	check(t, stack.Restart(t.Context(), dev.Query))
-	eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
+	must.OK(t, stack.Restart(t.Context(), dev.Ingest))
+	must.OK(t, stack.Restart(t.Context(), dev.Query))
+	must.Eventually(t, "no lag", func() bool { return s.status("c").Lag == 0 })
 	contains(t, s.with("CAIRN_STORE=elsewhere").pipe(0, "", "create", "d", "--dim", "1").stderr, "same --store")
 	equal(t, "the delete that waited", s.ids("c", "--vector", "0"), "2")
 	contains(t, s.ok("status", "--check"), "ok")

@@ -13,15 +13,14 @@ import (
 	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
 const (
 	asProgram = "RUN_AS_CAIRN"
-	patience  = 3 * time.Minute
 )
 
 // TestMain lets the test binary stand in for the program, so that tests see real exit codes and signals.
@@ -66,8 +65,8 @@ func (s *shell) variable(name string) (value string) {
 func (s *shell) command(args ...string) *exec.Cmd {
 	s.t.Helper()
 	self, err := os.Executable()
-	check(s.t, err)
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	must.OK(s.t, err)
+	ctx, cancel := context.WithTimeout(context.Background(), must.Patience)
 	s.t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, self, args...)
 	cmd.Dir, cmd.Env = s.dir, s.env
@@ -134,7 +133,7 @@ func (s *shell) ids(name string, args ...string) string {
 
 func (s *shell) write(name, content string) string {
 	s.t.Helper()
-	check(s.t, os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
+	must.OK(s.t, os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
 	return name
 }
 
@@ -161,17 +160,17 @@ func (s *shell) dev(args ...string) *server {
 	stale, _ := os.ReadFile(envFile)
 	cmd := s.command(append([]string{"dev", "--dir", "it's dev", "--random-ports", "--quiet"}, args...)...)
 	cmd.Stderr = s.t.Output()
-	check(s.t, cmd.Start())
+	must.OK(s.t, cmd.Start())
 	d := &server{cmd: cmd, wait: sync.OnceValue(cmd.Wait)}
 	s.t.Cleanup(func() { _ = d.stop(syscall.SIGKILL) })
-	eventually(s.t, "the env file", func() bool {
+	must.Eventually(s.t, "the env file", func() bool {
 		fresh, err := os.ReadFile(envFile)
 		return err == nil && !bytes.Equal(fresh, stale)
 	})
 	source := exec.CommandContext(s.t.Context(), "sh", "-c", `. "$0" && env | grep ^CAIRN_`, envFile)
 	source.Env = []string{"PATH=" + os.Getenv("PATH")}
 	variables, err := source.Output()
-	check(s.t, err)
+	must.OK(s.t, err)
 	d.shell = s.with(strings.Split(strings.TrimSpace(string(variables)), "\n")...)
 	return d
 }
@@ -179,22 +178,6 @@ func (s *shell) dev(args ...string) *server {
 func (d *server) stop(signal syscall.Signal) error {
 	_ = d.cmd.Process.Signal(signal) // it may have ended
 	return d.wait()
-}
-
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(50 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func equal[T comparable](t *testing.T, what string, got, want T) {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -62,7 +63,7 @@ func TestDemo(t *testing.T) {
 	equal(t, "report", decode[report](t, s.ok("demo", file, "--json")), report{Rows: 90, Queries: 10, Dim: 5, Recall: 1})
 
 	left, err := filepath.Glob(filepath.Join(s.dir, "*"))
-	check(t, err)
+	must.OK(t, err)
 	equal(t, "files left", fmt.Sprint(left), fmt.Sprint([]string{s.dir + string(os.PathSeparator) + file}))
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -30,7 +31,7 @@ func TestMain(m *testing.M) {
 func mustBuild(w *ct.World, opts Options) Result {
 	w.T.Helper()
 	result, err := Build(w.T.Context(), w.Open(w.Store), opts)
-	ct.Must(w.T, err)
+	must.OK(w.T, err)
 	return result
 }
 
@@ -85,7 +86,7 @@ func TestBuildReplacesADamagedPart(t *testing.T) {
 				t.Fatalf("got %+v", got)
 			}
 			_, err := w.Clean(t.Context(), collection.Retention{Versions: 1})
-			ct.Must(t, err)
+			must.OK(t, err)
 			w.Check()
 		})
 	}
@@ -112,7 +113,7 @@ func TestWritesDuringABuildAreKept(t *testing.T) {
 			t.Fatalf("killed %t: error %v, serving %d", killed, err, w.Now().Serving)
 		}
 		w.Check()
-		ct.Must(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
+		must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
 		if w.Check(); w.Now().ServingPart(0).Info.Rows != 9 {
 			t.Errorf("the next part has %+v", w.Now().ServingPart(0).Info)
 		}
@@ -135,7 +136,7 @@ func TestALongBuildOutlastsAnOutageAtItsEnd(t *testing.T) {
 		return faultstore.None
 	})
 	result, err := Build(t.Context(), w.Open(store), Options{})
-	if ct.Must(t, err); result.Rows != 10 || loads.Load() != 1 {
+	if must.OK(t, err); result.Rows != 10 || loads.Load() != 1 {
 		t.Errorf("got %+v after %d loads", result, loads.Load())
 	}
 	w.Check()
@@ -152,7 +153,7 @@ func TestManyReplacedRowsAreBuiltBeforeTheSchedule(t *testing.T) {
 	}
 	w.Append(0, 2, deletes...)
 	ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Hour, Poll: 50 * time.Millisecond})
-	ct.Eventually(t, "the deletes are built", func() bool { return w.Now().Serving == 2 })
+	must.Eventually(t, "the deletes are built", func() bool { return w.Now().Serving == 2 })
 	w.Check()
 }
 
@@ -160,7 +161,7 @@ func TestOnceDoesNothingWhenNothingChanged(t *testing.T) {
 	w := ct.New(t, 1, 2)
 	once := func(shards ...int) (wrote bool) {
 		store := faultstore.New(w.Store, nil)
-		ct.Must(t, Run(t.Context(), Config{Store: store, Once: true, Shards: shards}))
+		must.OK(t, Run(t.Context(), Config{Store: store, Once: true, Shards: shards}))
 		return slices.ContainsFunc(store.Calls(), func(c faultstore.Call) bool { return c.Op == "Swap" || strings.Contains(c.Key, "parts") })
 	}
 	if once() {
@@ -185,16 +186,16 @@ func TestTheScheduleDoesNotUndoARollback(t *testing.T) {
 		w.Append(0, 1, ct.Put(i, 1))
 		mustBuild(w, Options{})
 	}
-	ct.Must(t, w.Rollback(t.Context(), 1))
-	ct.Must(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
+	must.OK(t, w.Rollback(t.Context(), 1))
+	must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
 	var polls atomic.Int32
 	stop := ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Millisecond, Ready: func(bool) { polls.Add(1) }})
-	ct.Eventually(t, "the builder has polled often", func() bool { return polls.Load() > 50 })
+	must.Eventually(t, "the builder has polled often", func() bool { return polls.Load() > 50 })
 	if stop(); w.Now().Serving != 1 || len(w.Now().Versions) != 2 {
 		t.Fatalf("serving %d", w.Now().Serving)
 	}
-	ct.Must(t, Run(t.Context(), Config{Store: w.Store, Once: true, RollbackHold: time.Nanosecond}))
-	ct.Must(t, w.Rollback(t.Context(), 1))
+	must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true, RollbackHold: time.Nanosecond}))
+	must.OK(t, w.Rollback(t.Context(), 1))
 	expectBuild(w, Options{}, Result{Version: 4, Rows: 2, Built: true})
 }
 
@@ -206,13 +207,13 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	}
 	for i := range 4 {
 		w.Append(i%2, int64(i), append(ct.Puts(5*i, 5*i+20, float32(i)), ct.Delete(i))...)
-		ct.Eventually(t, "the write is built", func() bool {
+		must.Eventually(t, "the write is built", func() bool {
 			cat := w.Now()
 			return cat.Covered(cat.ServingPart(1)).Total().Writes == int64(21*(i+1))
 		})
 		w.Check()
 	}
-	ct.Eventually(t, "only the last version is left", func() bool { return len(w.Files(".segment")) == 0 && len(w.Files(".index")) == 2 })
+	must.Eventually(t, "only the last version is left", func() bool { return len(w.Files(".segment")) == 0 && len(w.Files(".index")) == 2 })
 	w.Check()
 	var builds float64
 	for _, reg := range registries {
@@ -223,11 +224,11 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	}
 
 	stray := w.Files(".index")[0]
-	ct.Must(t, w.Drop(t.Context()))
+	must.OK(t, w.Drop(t.Context()))
 	key, err := filepath.Rel(w.Dir, stray)
-	ct.Must(t, err)
-	ct.Must(t, w.Store.Create(t.Context(), key, []byte("from a writer that outlived the drop")))
-	ct.Eventually(t, "the stray file is gone", func() bool { _, err := os.Stat(stray); return err != nil })
+	must.OK(t, err)
+	must.OK(t, w.Store.Create(t.Context(), key, []byte("from a writer that outlived the drop")))
+	must.Eventually(t, "the stray file is gone", func() bool { _, err := os.Stat(stray); return err != nil })
 }
 
 func TestFaultSweep(t *testing.T) {
@@ -250,7 +251,7 @@ func TestFaultSweep(t *testing.T) {
 	calls := w.Sweep(t, 8, twice, func(w *ct.World, failed error) {
 		w.Check()
 		if failed != nil {
-			ct.Must(w.T, twice(w.T.Context(), w, w.Store))
+			must.OK(w.T, twice(w.T.Context(), w, w.Store))
 			w.Check()
 		}
 		if cat := w.Now(); cat.Serving != 3 || len(cat.Versions) != 1 || cat.Version(3).Rows() != 14 || len(w.Files(".segment")) != 0 {

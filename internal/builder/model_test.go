@@ -9,6 +9,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 // Few ids, on any partition, with timestamps that tie and run backwards, while versions are built,
@@ -20,7 +21,7 @@ func TestRandomHistoriesMatchAMap(t *testing.T) {
 			w := ct.New(t, 2, 1+int(seed%3))
 			reader := w.Open(w.Store)
 			s, err := reader.Load(ctx, w.Cache, 0)
-			ct.Must(t, err)
+			must.OK(t, err)
 			for step := range 60 {
 				switch op := rng.IntN(10); {
 				case op < 5:
@@ -35,22 +36,22 @@ func TestRandomHistoriesMatchAMap(t *testing.T) {
 					mustBuild(w, Options{Cache: w.Cache, Shards: rng.Perm(w.Catalog().Shards)[:rng.IntN(2)]})
 				case op < 8:
 					_, err := w.Clean(ctx, collection.Retention{Versions: 1 + rng.IntN(3)})
-					ct.Must(t, err)
+					must.OK(t, err)
 					w.Check()
 				case op < 9:
 					if versions := w.Now().Versions; len(versions) > 0 {
-						ct.Must(t, w.Rollback(ctx, versions[rng.IntN(len(versions))].Number))
+						must.OK(t, w.Rollback(ctx, versions[rng.IntN(len(versions))].Number))
 					}
 				default:
 					if err = reader.Follow(ctx, s); errors.Is(err, collection.ErrCleaned) {
-						ct.Must(t, s.Close())
+						must.OK(t, s.Close())
 						s, err = reader.Load(ctx, w.Cache, 0)
 					}
-					ct.Must(t, err)
+					must.OK(t, err)
 					w.CheckShard(s)
 				}
 			}
-			ct.Must(t, s.Close())
+			must.OK(t, s.Close())
 			w.Check()
 		})
 	}

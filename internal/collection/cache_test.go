@@ -16,24 +16,18 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // storeParts returns a store with a version for each of these files.
 func storeParts(t *testing.T, files ...[]byte) (*faultstore.Store, *Catalog) {
 	store, err := objectstore.Open(t.TempDir(), objectstore.Config{})
-	must(t, err)
+	must.OK(t, err)
 	cat := *sampleCatalog
 	for i, data := range files {
 		p := Part{Build: strings.Repeat(string(rune('b'+i)), 16), Size: int64(len(data)), Checksum: xxhash.Sum64(data)}
-		must(t, store.Create(t.Context(), cat.PartKey(&p), data))
+		must.OK(t, store.Create(t.Context(), cat.PartKey(&p), data))
 		cat.Versions = append(cat.Versions, Version{Parts: []Part{p}})
 	}
 	return faultstore.New(store, nil), &cat
@@ -42,17 +36,17 @@ func storeParts(t *testing.T, files ...[]byte) (*faultstore.Store, *Catalog) {
 func TestCache(t *testing.T) {
 	var file bytes.Buffer
 	err := build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{})
-	must(t, err)
+	must.OK(t, err)
 	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
 	cache, err := NewCache(t.TempDir(), int64(2*file.Len()))
-	must(t, err)
+	must.OK(t, err)
 	path := func(i int) string { return filepath.Join(cache.dir, cachedName(cat, &cat.Versions[i].Parts[0])) }
 	paths := []string{path(0), path(1), path(2)}
 	open := func(i int, wantDownload bool) func() error {
 		t.Helper()
 		store.Reset(nil)
 		_, release, err := cache.open(t.Context(), store, cat, &cat.Versions[i].Parts[0])
-		if must(t, err); wantDownload != (len(store.Calls()) > 0) {
+		if must.OK(t, err); wantDownload != (len(store.Calls()) > 0) {
 			t.Fatalf("opening part %d made the calls %v", i, store.Calls())
 		}
 		return release
@@ -66,47 +60,47 @@ func TestCache(t *testing.T) {
 		}
 	}
 	foreign := filepath.Join(cache.dir, "notes.index")
-	must(t, os.WriteFile(foreign, file.Bytes(), 0o600))
+	must.OK(t, os.WriteFile(foreign, file.Bytes(), 0o600))
 
 	inUse := []func() error{open(0, true), open(1, true), open(2, true)}
 	expect(0, 1, 2)
-	must(t, inUse[1]())
+	must.OK(t, inUse[1]())
 	expect(0, 2)
-	must(t, inUse[0]())
-	must(t, inUse[2]())
+	must.OK(t, inUse[0]())
+	must.OK(t, inUse[2]())
 
-	must(t, os.Chtimes(path(2), time.Time{}, time.Unix(2, 0)))
-	must(t, os.Chtimes(path(0), time.Time{}, time.Unix(1, 0)))
-	must(t, open(0, false)())
-	must(t, open(1, true)())
+	must.OK(t, os.Chtimes(path(2), time.Time{}, time.Unix(2, 0)))
+	must.OK(t, os.Chtimes(path(0), time.Time{}, time.Unix(1, 0)))
+	must.OK(t, open(0, false)())
+	must.OK(t, open(1, true)())
 	expect(0, 1)
 
-	must(t, os.Truncate(path(1), int64(file.Len()/2)))
-	must(t, open(1, true)())
+	must.OK(t, os.Truncate(path(1), int64(file.Len()/2)))
+	must.OK(t, open(1, true)())
 
 	cat.Versions = cat.Versions[1:]
 	cache.evict(cat, 0)
 	expect(1)
 	_, err = os.Stat(foreign)
-	must(t, err)
+	must.OK(t, err)
 }
 
 func TestOnlyTheFilesOfDeadWritersAreSwept(t *testing.T) {
 	cache, err := NewCache("", 1)
-	must(t, err)
+	must.OK(t, err)
 	var files [2]*partial
 	for i := range files {
 		files[i], err = cache.newPartial()
-		must(t, err)
+		must.OK(t, err)
 		defer files[i].discard()
-		must(t, files[i].Truncate(10))
+		must.OK(t, files[i].Truncate(10))
 	}
-	must(t, files[0].lock.Close())
+	must.OK(t, files[0].lock.Close())
 	cache.evict(nil, 0)
 	if left, _ := filepath.Glob(filepath.Join(cache.dir, "*")); !slices.Equal(left, []string{files[1].Name()}) {
 		t.Errorf("left %v", left)
 	}
-	must(t, cache.Close())
+	must.OK(t, cache.Close())
 	if _, err := os.Stat(cache.dir); err == nil {
 		t.Error("a temporary cache outlived Close")
 	}
@@ -123,10 +117,10 @@ func TestDownloadJoinsRangesAndRetriesOne(t *testing.T) {
 		return faultstore.None
 	})
 	f, err := os.Create(filepath.Join(t.TempDir(), "part"))
-	must(t, err)
+	must.OK(t, err)
 	defer f.Close()
 	part := &cat.Versions[0].Parts[0]
-	must(t, download(t.Context(), store, cat.PartKey(part), part, f))
+	must.OK(t, download(t.Context(), store, cat.PartKey(part), part, f))
 	if got, _ := os.ReadFile(f.Name()); !bytes.Equal(got, want) || len(store.Calls()) != 4 {
 		t.Errorf("got %d bytes by %v", len(got), store.Calls())
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -61,33 +62,33 @@ func TestDropAndCreateAgain(t *testing.T) {
 	w.Append(0, 1, ct.Put("old", 1))
 	publish(w)
 	_, err := collection.Create(ctx, w.Store, ct.Settings(1, 1), nil)
-	wantErr(t, err, collection.ErrExists)
+	must.Be(t, err, collection.ErrExists)
 	stale, old := w.Open(w.Store), w.Catalog()
 	writer, err := stale.NewWriter(ctx, 0)
-	ct.Must(t, err)
+	must.OK(t, err)
 
-	ct.Must(t, w.Drop(ctx))
+	must.OK(t, w.Drop(ctx))
 	_, err = collection.Open(ctx, w.Store, ct.Name)
-	wantErr(t, err, collection.ErrNotFound)
+	must.Be(t, err, collection.ErrNotFound)
 	if all, err := collection.List(ctx, w.Store); len(all)+len(w.Files(".segment"))+len(w.Files(".index")) > 0 || err != nil {
 		t.Fatalf("after a drop: %d collections, %v", len(all), err)
 	}
 
 	// The topic still has the dropped rows.
 	w.Collection, err = collection.Create(ctx, w.Store, ct.Settings(1, 1), []collection.Span{{Start: 0, End: 1}})
-	ct.Must(t, err)
+	must.OK(t, err)
 	if cat := w.Catalog(); cat.ID == old.ID || cat.Start[0].Offset != 1 {
 		t.Fatalf("the new collection has id %s and starts at %v", cat.ID, cat.Start)
 	}
 	end, batch := w.Message(0, writer.Position(), 2, ct.Put("late", 1))
-	ct.Must(t, writer.Append(ctx, end, []*collection.Batch{batch}))
-	wantErr(t, writer.Confirm(ctx), collection.ErrNotFound)
+	must.OK(t, writer.Append(ctx, end, []*collection.Batch{batch}))
+	must.Be(t, writer.Confirm(ctx), collection.ErrNotFound)
 	clear(w.Want)
 	w.Append(0, 3, ct.Put("new", 1))
 	_, err = stale.Clean(ctx, collection.Retention{})
-	wantErr(t, err, collection.ErrNotFound)
-	wantErr(t, stale.Drop(ctx), collection.ErrNotFound)
-	ct.Must(t, collection.CleanDropped(ctx, w.Store, ct.Name))
+	must.Be(t, err, collection.ErrNotFound)
+	must.Be(t, stale.Drop(ctx), collection.ErrNotFound)
+	must.OK(t, collection.CleanDropped(ctx, w.Store, ct.Name))
 	if files := w.Files(".segment"); len(files) != 1 {
 		t.Errorf("segments: %v", files)
 	}
@@ -98,7 +99,7 @@ func TestANewCollectionStartsWithWhatItsTopicHolds(t *testing.T) {
 	w, s := ct.New(t, 1, 1), ct.Settings(2, 1)
 	s.Name = "other"
 	c, err := collection.Create(t.Context(), w.Store, s, []collection.Span{{Start: 5, End: 9}, {Start: 0, End: 2}})
-	ct.Must(t, err)
+	must.OK(t, err)
 	if ends, err := c.Ends(t.Context()); err != nil || !maps.Equal(ends.Offsets(), protocol.Offsets{0: 5, 1: 0}) {
 		t.Errorf("ends %v, %v", ends, err)
 	}
@@ -115,12 +116,12 @@ func TestLostRepliesChangeTheCatalogOnce(t *testing.T) {
 	s := ct.Settings(1, 1)
 	s.Name = "other"
 	other, err := collection.Create(ctx, lossy, s, nil)
-	ct.Must(t, err)
-	ct.Must(t, other.Drop(ctx))
+	must.OK(t, err)
+	must.OK(t, other.Drop(ctx))
 
 	w.Append(0, 1, ct.Put("a", 1))
 	v, err := stage(w, w.Open(lossy)).Publish(ctx)
-	ct.Must(t, err)
+	must.OK(t, err)
 	if cat := w.Now(); v.Number != 1 || len(cat.Versions) != 1 || len(cat.Claims) != 0 {
 		t.Errorf("catalog: %+v", cat)
 	}
@@ -135,9 +136,9 @@ func TestRacingChangesAreAllKept(t *testing.T) {
 		c := w.Open(w.Store)
 		g.Go(func() error { return c.MarkStopped(t.Context(), collection.Stop{Partition: p, Reason: fmt.Sprint(p)}) })
 	}
-	ct.Must(t, g.Wait())
-	ct.Must(t, w.MarkStopped(t.Context(), collection.Stop{Partition: 0, Reason: "0"}))
-	ct.Must(t, w.MarkRunning(t.Context(), 3))
+	must.OK(t, g.Wait())
+	must.OK(t, w.MarkStopped(t.Context(), collection.Stop{Partition: 0, Reason: "0"}))
+	must.OK(t, w.MarkRunning(t.Context(), 3))
 	if cat := w.Now(); len(cat.Stops) != racers-1 || cat.Stops[3].Reason != "4" || cat.Revision != racers+1 {
 		t.Errorf("revision %d has stops %v", cat.Revision, cat.Stops)
 	}
@@ -147,7 +148,7 @@ func TestDamagedAndNewerCatalogsAreRefusedByName(t *testing.T) {
 	w := ct.New(t, 1, 1)
 	path := filepath.Join(w.Dir, "catalogs", "test.json")
 	good, err := os.ReadFile(path)
-	ct.Must(t, err)
+	must.OK(t, err)
 	for _, c := range []struct {
 		data []byte
 		want error
@@ -156,12 +157,12 @@ func TestDamagedAndNewerCatalogsAreRefusedByName(t *testing.T) {
 		{good[:len(good)/2], index.ErrCorrupt},
 		{bytes.Replace(good, []byte(`"format":1`), []byte(`"format":2`), 1), index.ErrNewerFormat},
 	} {
-		ct.Must(t, os.WriteFile(path, c.data, 0o600))
+		must.OK(t, os.WriteFile(path, c.data, 0o600))
 		_, err := collection.Open(t.Context(), w.Store, ct.Name)
-		if wantErr(t, err, c.want); !strings.Contains(err.Error(), "catalogs/test.json") {
+		if must.Be(t, err, c.want); !strings.Contains(err.Error(), "catalogs/test.json") {
 			t.Errorf("no name in %q", err)
 		}
 		_, err = collection.Create(t.Context(), w.Store, ct.Settings(1, 1), nil)
-		wantErr(t, err, c.want)
+		must.Be(t, err, c.want)
 	}
 }

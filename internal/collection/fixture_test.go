@@ -12,6 +12,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/oracle"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -69,7 +70,7 @@ func writeFixtureTo(t *testing.T, target string) {
 		for j, r := range m.rows {
 			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && !r.Deleted && j%2 == 0 {
 				model, err := w.Model(t.Context(), part)
-				ct.Must(t, err)
+				must.OK(t, err)
 				m.rows[j].Key = model.Encode(r.Vector)
 			}
 		}
@@ -78,7 +79,7 @@ func writeFixtureTo(t *testing.T, target string) {
 		}
 	}
 	for _, dir := range []string{"/catalogs", "/data"} {
-		ct.Must(t, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
+		must.OK(t, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
 	}
 }
 
@@ -91,7 +92,7 @@ func TestFormat1Fixture(t *testing.T) {
 	w := ct.New(t, 2, 2)
 	var err error
 	w.Store, err = objectstore.Open(dir, objectstore.Config{})
-	ct.Must(t, err)
+	must.OK(t, err)
 	w.Collection = w.Open(w.Store)
 	var offsets [2]int64
 	for _, m := range fixtureLog() {
@@ -107,7 +108,7 @@ func TestFormat1Fixture(t *testing.T) {
 		}
 	}
 	red, err := index.ParseFilter([]byte(`{"colour": "red", "size": {"$lt": 25}}`))
-	ct.Must(t, err)
+	must.OK(t, err)
 	source := rand.NewPCG(2, 2)
 	for name, q := range map[string]index.Query{"exact": {Exact: true}, "walk": {Beam: 32}, "filter": {Filter: red, Exact: true}} {
 		var rows []index.Row
@@ -124,7 +125,7 @@ func TestFormat1Fixture(t *testing.T) {
 			for _, s := range shards {
 				q.Fields = []string{"colour", "size"}
 				some, err := s.Index.Search(t.Context(), query, q)
-				ct.Must(t, err)
+				must.OK(t, err)
 				hits = append(hits, some...)
 			}
 			slices.SortFunc(hits, index.CompareHits)
@@ -144,13 +145,13 @@ func TestFormat1Fixture(t *testing.T) {
 
 func TestVerifyReadsModels(t *testing.T) {
 	w := ct.New(t, 2, 2)
-	ct.Must(t, os.RemoveAll(w.Dir))
-	ct.Must(t, os.CopyFS(w.Dir, os.DirFS(fixtureDir)))
+	must.OK(t, os.RemoveAll(w.Dir))
+	must.OK(t, os.CopyFS(w.Dir, os.DirFS(fixtureDir)))
 	models := w.Files(".model")
 	ct.Damage(t, models[0])
-	ct.Must(t, os.Remove(models[1]))
+	must.OK(t, os.Remove(models[1]))
 	report, err := w.Open(w.Store).Verify(t.Context(), w.Cache, nil)
-	if ct.Must(t, err); len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
+	if must.OK(t, err); len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
 		t.Errorf("report: %+v", report)
 	}
 }

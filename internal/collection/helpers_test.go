@@ -1,7 +1,6 @@
 package collection_test
 
 import (
-	"errors"
 	"io"
 	"testing"
 	"time"
@@ -11,6 +10,7 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -27,15 +27,15 @@ func stage(w *ct.World, c *collection.Collection, shards ...int) *collection.Dra
 		}
 	}
 	d, err := c.NewDraft(ctx, w.Cache, shards, true)
-	ct.Must(w.T, err)
+	must.OK(w.T, err)
 	w.T.Cleanup(func() { d.Close(ctx) })
 	for _, shard := range shards {
 		s, err := c.Load(ctx, w.Cache, shard)
-		ct.Must(w.T, err)
-		ct.Must(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) error {
+		must.OK(w.T, err)
+		must.OK(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) error {
 			return build.Write(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
 		}))
-		ct.Must(w.T, s.Close())
+		must.OK(w.T, s.Close())
 	}
 	return d
 }
@@ -43,7 +43,7 @@ func stage(w *ct.World, c *collection.Collection, shards ...int) *collection.Dra
 func publish(w *ct.World, shards ...int) *collection.Version {
 	w.T.Helper()
 	v, err := stage(w, w.Collection, shards...).Publish(w.T.Context())
-	ct.Must(w.T, err)
+	must.OK(w.T, err)
 	return v
 }
 
@@ -51,22 +51,15 @@ func publish(w *ct.World, shards ...int) *collection.Version {
 func purge(w *ct.World) {
 	w.T.Helper()
 	_, err := w.Clean(w.T.Context(), collection.Retention{Versions: 1})
-	ct.Must(w.T, err)
+	must.OK(w.T, err)
 }
 
 func load(w *ct.World, c *collection.Collection, shard int) *collection.Shard {
 	w.T.Helper()
 	s, err := c.Load(w.T.Context(), w.Cache, shard)
-	ct.Must(w.T, err)
-	w.T.Cleanup(func() { ct.Must(w.T, s.Close()) })
+	must.OK(w.T, err)
+	w.T.Cleanup(func() { must.OK(w.T, s.Close()) })
 	return s
-}
-
-func wantErr(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got error %v, want %v", err, want)
-	}
 }
 
 // background runs f, and returns a function that waits for its result.

@@ -10,6 +10,7 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
@@ -26,17 +27,17 @@ func TestPaddedPart(t *testing.T) {
 	s := load(w, w.Collection, 0)
 	var small bytes.Buffer
 	err := build.Write(ctx, &small, w.Catalog().Schema, s.Index.Table(), build.Options{})
-	ct.Must(t, err)
+	must.OK(t, err)
 	format := section.Format{Magic: string(small.Bytes()[:8]), Version: binary.LittleEndian.Uint32(small.Bytes()[8:])}
 	var names []string
 	file, err := format.Parse(small.Bytes(), func(name string) bool { names = append(names, name); return true })
-	ct.Must(t, err)
+	must.OK(t, err)
 
 	tiny, err := collection.NewCache(t.TempDir(), 1) // keeps nothing, so the load downloads
-	ct.Must(t, err)
+	must.OK(t, err)
 	draft, err := w.NewDraft(ctx, tiny, []int{0}, true)
-	ct.Must(t, err)
-	ct.Must(t, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) error {
+	must.OK(t, err)
+	must.OK(t, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) error {
 		padded := format.NewWriter(out)
 		padded.BeginSkippable("padding")
 		for i := range mebibytes {
@@ -48,7 +49,7 @@ func TestPaddedPart(t *testing.T) {
 		return padded.Close()
 	}))
 	version, err := draft.Publish(ctx)
-	ct.Must(t, err)
+	must.OK(t, err)
 	draft.Close(ctx)
 	w.Cache = tiny
 	cold := load(w, w.Collection, 0)

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -25,14 +26,14 @@ func TestRacingWritersLeaveOneChain(t *testing.T) {
 	for i := range writers {
 		var err error
 		writers[i], err = w.NewWriter(ctx, 0)
-		ct.Must(t, err)
+		must.OK(t, err)
 	}
 	middle, first := w.Message(0, collection.Position{}, 1, ct.Put("a", 1))
 	end, second := w.Message(0, middle, 1, ct.Put("b", 2))
-	ct.Must(t, writers[0].Append(ctx, middle, []*collection.Batch{first}))
-	wantErr(t, writers[1].Append(ctx, end, []*collection.Batch{first, second}), collection.ErrSuperseded)
-	ct.Must(t, writers[2].Append(ctx, middle, []*collection.Batch{first}))
-	ct.Must(t, writers[2].Append(ctx, end, []*collection.Batch{second}))
+	must.OK(t, writers[0].Append(ctx, middle, []*collection.Batch{first}))
+	must.Be(t, writers[1].Append(ctx, end, []*collection.Batch{first, second}), collection.ErrSuperseded)
+	must.OK(t, writers[2].Append(ctx, middle, []*collection.Batch{first}))
+	must.OK(t, writers[2].Append(ctx, end, []*collection.Batch{second}))
 	w.Check()
 }
 
@@ -41,7 +42,7 @@ func TestRacingWritersLeaveOneChain(t *testing.T) {
 func TestAStalledWriterCannotForkTheLog(t *testing.T) {
 	ctx, w := t.Context(), ct.New(t, 1, 1)
 	stalled, err := w.Open(w.Store).NewWriter(ctx, 0)
-	ct.Must(t, err)
+	must.OK(t, err)
 	readerHandle, enderHandle := w.Open(w.Store), w.Open(w.Store)
 	reader := load(w, readerHandle, 0)
 	var at [5]collection.Position
@@ -50,22 +51,22 @@ func TestAStalledWriterCannotForkTheLog(t *testing.T) {
 		at[i+1], messages[i] = w.Message(0, at[i], 1, ct.Put("a", float32(i)))
 	}
 	owner, err := w.NewWriter(ctx, 0)
-	ct.Must(t, err)
+	must.OK(t, err)
 	for i := range 2 {
-		ct.Must(t, owner.Append(ctx, at[i+1], messages[i:i+1]))
-		ct.Must(t, owner.Confirm(ctx))
+		must.OK(t, owner.Append(ctx, at[i+1], messages[i:i+1]))
+		must.OK(t, owner.Confirm(ctx))
 		publish(w)
 	}
 	purge(w)
 
-	ct.Must(t, stalled.Append(ctx, at[3], messages[:3]))
-	wantErr(t, stalled.Append(ctx, at[4], messages[3:]), collection.ErrCleaned)
+	must.OK(t, stalled.Append(ctx, at[3], messages[:3]))
+	must.Be(t, stalled.Append(ctx, at[4], messages[3:]), collection.ErrCleaned)
 	if ends, err := enderHandle.Ends(ctx); err != nil || ends[0] != at[2] {
 		t.Fatalf("the log ends at %v, %v", ends, err)
 	}
-	ct.Must(t, owner.Append(ctx, at[4], messages[2:]))
+	must.OK(t, owner.Append(ctx, at[4], messages[2:]))
 	for range 2 {
-		wantErr(t, readerHandle.Follow(ctx, reader), collection.ErrCleaned)
+		must.Be(t, readerHandle.Follow(ctx, reader), collection.ErrCleaned)
 	}
 	w.Check()
 	if purge(w); len(w.Files(".segment")) != 1 {
@@ -82,8 +83,8 @@ func TestAMissingNextSegmentIsCheckedAgainstTheCatalog(t *testing.T) {
 		publish(w)
 	}
 	purge(w)
-	wantErr(t, c.Advance(t.Context(), 0, 1, s), collection.ErrCleaned)
-	wantErr(t, c.Follow(t.Context(), s), collection.ErrCleaned)
+	must.Be(t, c.Advance(t.Context(), 0, 1, s), collection.ErrCleaned)
+	must.Be(t, c.Follow(t.Context(), s), collection.ErrCleaned)
 	w.CheckShard(load(w, c, 0))
 }
 
@@ -98,7 +99,7 @@ func TestShardsAtDifferentPlacesShareOneReadOfTheLog(t *testing.T) {
 		w.Append(i%3, 2, ct.Puts(i, i+10, 1)...) // partition 2 was added to the topic
 	}
 	store.Reset(nil)
-	ct.Must(t, c.Follow(ctx, behind, ahead))
+	must.OK(t, c.Follow(ctx, behind, ahead))
 	w.CheckShard(behind)
 	w.CheckShard(ahead)
 	if got := behind.Positions().Offsets(); !maps.Equal(got, protocol.Offsets{0: 5, 1: 3, 2: 3}) || w.Now().Partitions != 2 {
@@ -116,8 +117,8 @@ func TestShardsAtDifferentPlacesShareOneReadOfTheLog(t *testing.T) {
 
 	w.Append(1, 3, ct.Delete(4))
 	store.Reset(nil)
-	ct.Must(t, c.Advance(ctx, 1, 4, behind, ahead))
-	ct.Must(t, c.Advance(ctx, 1, 4, behind, ahead))
+	must.OK(t, c.Advance(ctx, 1, 4, behind, ahead))
+	must.OK(t, c.Advance(ctx, 1, 4, behind, ahead))
 	if calls := store.Calls(); len(calls) != 1 {
 		t.Errorf("an announcement cost %v", calls)
 	}
@@ -134,7 +135,7 @@ func TestFollowersMayOverlap(t *testing.T) {
 		g.Go(func() error { return w.Follow(t.Context(), s) })
 		g.Go(func() error { return w.Advance(t.Context(), i%2, int64(i/2+1), s) })
 	}
-	ct.Must(t, g.Wait())
+	must.OK(t, g.Wait())
 	if w.CheckShard(s); s.Writes() != 40 {
 		t.Errorf("%d writes", s.Writes())
 	}
@@ -168,7 +169,7 @@ func TestALostOrDamagedSegmentIsNeverPassedOver(t *testing.T) {
 		base.Append(i%2, 1, ct.Put(i, 1))
 	}
 	for name, harm := range map[string]func(string){
-		"lost":    func(path string) { ct.Must(t, os.Remove(path)) },
+		"lost":    func(path string) { must.OK(t, os.Remove(path)) },
 		"damaged": func(path string) { ct.Damage(t, path) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -176,16 +177,16 @@ func TestALostOrDamagedSegmentIsNeverPassedOver(t *testing.T) {
 			path := w.Files(".segment")[1]
 			harm(path)
 			_, err := w.Load(t.Context(), w.Cache, 0)
-			if wantErr(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path)) {
+			if must.Be(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path)) {
 				t.Errorf("no name in %q", err)
 			}
 			report, err := w.Verify(t.Context(), w.Cache, nil)
-			if ct.Must(t, err); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], filepath.Base(path)) {
+			if must.OK(t, err); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], filepath.Base(path)) {
 				t.Errorf("problems: %q", report.Problems)
 			}
 			s, err := w.OpenShard(t.Context(), w.Cache, 0, 0)
-			ct.Must(t, err)
-			wantErr(t, w.Follow(t.Context(), s), index.ErrCorrupt)
+			must.OK(t, err)
+			must.Be(t, w.Follow(t.Context(), s), index.ErrCorrupt)
 			if got := s.Positions().Offsets(); !maps.Equal(got, protocol.Offsets{0: 1, 1: 3}) {
 				t.Errorf("followed to %v", got)
 			}

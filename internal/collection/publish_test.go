@@ -11,6 +11,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func TestRacingBuilders(t *testing.T) {
@@ -24,7 +25,7 @@ func TestRacingBuilders(t *testing.T) {
 		want  error
 	}{{early, nil}, {level, collection.ErrSuperseded}, {late, nil}, {behind, collection.ErrSuperseded}} {
 		_, err := c.draft.Publish(ctx)
-		wantErr(t, err, c.want)
+		must.Be(t, err, c.want)
 		if c.draft.Close(ctx); len(w.Now().Claims) != 3-i {
 			t.Fatalf("claims: %v", w.Now().Claims)
 		}
@@ -44,7 +45,7 @@ func TestBuildersOfDifferentShardsBothPublish(t *testing.T) {
 	purge(w)
 	w.Check()
 	v, err := first.Publish(t.Context())
-	ct.Must(t, err)
+	must.OK(t, err)
 	purge(w)
 	if w.Check(); len(v.Parts) != 2 || len(w.Files(".segment")) != 1 {
 		t.Errorf("%d parts, and segments %v", len(v.Parts), w.Files(".segment"))
@@ -54,23 +55,23 @@ func TestBuildersOfDifferentShardsBothPublish(t *testing.T) {
 func TestClaimsSpareDuplicateWork(t *testing.T) {
 	ctx, w := t.Context(), ct.New(t, 1, 2)
 	first, err := w.NewDraft(ctx, w.Cache, []int{0}, false)
-	ct.Must(t, err)
+	must.OK(t, err)
 	second, err := w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
-	if ct.Must(t, err); len(second.Shards()) != 1 || second.Shards()[0] != 1 {
+	if must.OK(t, err); len(second.Shards()) != 1 || second.Shards()[0] != 1 {
 		t.Errorf("claimed %v", second.Shards())
 	}
 	_, err = w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
-	wantErr(t, err, collection.ErrSuperseded)
+	must.Be(t, err, collection.ErrSuperseded)
 
 	urgent, err := w.NewDraft(ctx, w.Cache, []int{0}, true)
-	ct.Must(t, err)
-	wantErr(t, first.Renew(ctx), collection.ErrSuperseded)
-	ct.Must(t, urgent.Renew(ctx))
+	must.OK(t, err)
+	must.Be(t, first.Renew(ctx), collection.ErrSuperseded)
+	must.OK(t, urgent.Renew(ctx))
 
 	w.Skew(time.Minute)
-	ct.Must(t, second.Renew(ctx))
+	must.OK(t, second.Renew(ctx))
 	next, err := w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
-	if ct.Must(t, err); len(next.Shards()) != 1 || next.Shards()[0] != 0 {
+	if must.OK(t, err); len(next.Shards()) != 1 || next.Shards()[0] != 0 {
 		t.Errorf("after the others went quiet, claimed %v", next.Shards())
 	}
 }
@@ -92,7 +93,7 @@ func TestCleanUpDuringAnUpload(t *testing.T) {
 			w.Skew(c.stall)
 			purge(w)
 			release()
-			wantErr(t, wait(), c.want)
+			must.Be(t, wait(), c.want)
 			w.Check()
 			if purge(w); len(w.Files(".index")) != 2*int(w.Now().Serving) {
 				t.Errorf("serving %d from %v", w.Now().Serving, w.Files(".index"))
@@ -108,7 +109,7 @@ func TestABuildThatOutlivesItsClaimStillPublishes(t *testing.T) {
 	w.Skew(time.Hour)
 	purge(w)
 	_, err := draft.Publish(t.Context())
-	ct.Must(t, err)
+	must.OK(t, err)
 	purge(w)
 	w.Check()
 }
@@ -127,10 +128,10 @@ func TestAStalledCleanUpDeletesNothingNew(t *testing.T) {
 		w.Append(0, 1, ct.Put(2, 1))
 		publish(w)
 		if op != "Delete" {
-			ct.Must(t, w.Rollback(t.Context(), 1))
+			must.OK(t, w.Rollback(t.Context(), 1))
 		}
 		release()
-		ct.Must(t, wait())
+		must.OK(t, wait())
 		w.Check()
 	}
 }
@@ -140,7 +141,7 @@ func TestGraceRunsFromLeavingTheCatalog(t *testing.T) {
 	expect := func(parts, segments int) {
 		t.Helper()
 		_, err := w.Clean(t.Context(), collection.Retention{Versions: 2, Grace: time.Hour})
-		ct.Must(t, err)
+		must.OK(t, err)
 		if p, s := len(w.Files(".index")), len(w.Files(".segment")); p != parts || s != segments {
 			t.Fatalf("%d parts and %d segments, want %d and %d", p, s, parts, segments)
 		}
@@ -158,7 +159,7 @@ func TestGraceRunsFromLeavingTheCatalog(t *testing.T) {
 	w.Skew(100 * time.Hour)
 	expect(3, 3)
 	_, err := w.OpenShard(t.Context(), w.Cache, 1, 0)
-	wantErr(t, err, collection.ErrNoVersion)
+	must.Be(t, err, collection.ErrNoVersion)
 	w.Skew(50 * time.Minute)
 	expect(3, 3)
 	w.Skew(11 * time.Minute)
@@ -173,11 +174,11 @@ func TestRollbackLosesNoWrite(t *testing.T) {
 	}
 	w.Append(0, 1, ct.Put("last", 1))
 	running := stage(w, w.Open(w.Store))
-	wantErr(t, w.Rollback(ctx, 9), collection.ErrNoVersion)
-	ct.Must(t, w.Rollback(ctx, 1))
-	wantErr(t, running.Renew(ctx), collection.ErrSuperseded)
+	must.Be(t, w.Rollback(ctx, 9), collection.ErrNoVersion)
+	must.OK(t, w.Rollback(ctx, 1))
+	must.Be(t, running.Renew(ctx), collection.ErrSuperseded)
 	_, err := running.Publish(ctx)
-	wantErr(t, err, collection.ErrSuperseded)
+	must.Be(t, err, collection.ErrSuperseded)
 	purge(w)
 	if s := load(w, w.Collection, 0); s.Version != 1 || len(w.Now().Versions) != 2 {
 		t.Errorf("loaded version %d of %d", s.Version, len(w.Now().Versions))
@@ -198,7 +199,7 @@ func TestALoadOvertakenByCleanUpMovesOn(t *testing.T) {
 		rule, reached, release := faultstore.Block(func(call faultstore.Call) bool { return strings.HasSuffix(call.Key, suffix) })
 		c := w.Open(faultstore.New(w.Store, rule))
 		cold, err := collection.NewCache(t.TempDir(), 0)
-		ct.Must(t, err)
+		must.OK(t, err)
 		var s *collection.Shard
 		wait := background(func() (err error) { s, err = c.Load(t.Context(), cold, 0); return err })
 		<-reached
@@ -208,11 +209,11 @@ func TestALoadOvertakenByCleanUpMovesOn(t *testing.T) {
 		}
 		purge(w)
 		release()
-		ct.Must(t, wait())
+		must.OK(t, wait())
 		if w.CheckShard(s); s.Version != 3 || s.Refused != nil {
 			t.Errorf("loaded version %d, refusing %v", s.Version, s.Refused)
 		}
-		ct.Must(t, s.Close())
+		must.OK(t, s.Close())
 	}
 }
 
@@ -228,16 +229,16 @@ func TestDamagedPartsAreRefusedByNameAndPassedOver(t *testing.T) {
 	}
 	for i, harm := range []func(string){
 		func(path string) { ct.Damage(t, path) },
-		func(path string) { ct.Must(t, os.Truncate(path, 10)) },
-		func(path string) { ct.Must(t, os.Remove(path)) },
+		func(path string) { must.OK(t, os.Truncate(path, 10)) },
+		func(path string) { must.OK(t, os.Remove(path)) },
 	} {
 		version := int64(3 - i)
 		harm(path(version))
 		var err error
 		w.Cache, err = collection.NewCache(t.TempDir(), 0)
-		ct.Must(t, err)
+		must.OK(t, err)
 		_, err = w.OpenShard(ctx, w.Cache, version, 0)
-		if wantErr(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path(version))) {
+		if must.Be(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path(version))) {
 			t.Errorf("no name in %q", err)
 		}
 		s := load(w, w.Collection, 0)
@@ -246,13 +247,13 @@ func TestDamagedPartsAreRefusedByNameAndPassedOver(t *testing.T) {
 		}
 		// The base's cache has sound copies, which must not hide the damage.
 		report, err := w.Verify(ctx, base.Cache, nil)
-		if ct.Must(t, err); len(report.Problems) != i+1 {
+		if must.OK(t, err); len(report.Problems) != i+1 {
 			t.Errorf("problems: %q", report.Problems)
 		}
 	}
 	purge(w)
 	_, err := w.Load(ctx, w.Cache, 0)
-	wantErr(t, err, index.ErrCorrupt)
+	must.Be(t, err, index.ErrCorrupt)
 }
 
 func TestDeletesAreKeptForTheStatedTimeFromTheirArrival(t *testing.T) {

@@ -10,12 +10,12 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/embedded"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 const secret = "hunter2"
@@ -138,9 +138,5 @@ func TestOnlyWorkersWaitForNATS(t *testing.T) {
 	}
 	defer conn.Close()
 	startNATS(t, port)
-	for deadline := time.Now().Add(time.Minute); !conn.IsConnected(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatal("never connected")
-		}
-	}
+	must.Eventually(t, "it connects", conn.IsConnected)
 }

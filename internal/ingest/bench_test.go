@@ -10,6 +10,7 @@ import (
 	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -20,13 +21,13 @@ func BenchmarkEncode(b *testing.B) {
 	s.Name, s.Dim = "wide", 128
 	var err error
 	w.Collection, err = collection.Create(ctx, w.Store, s, nil)
-	ct.Must(b, err)
+	must.OK(b, err)
 	rows := make([]index.Row, 20_000)
 	for i, v := range synth.New(s.Dim, 1).Take(len(rows)) {
 		rows[i] = index.Row{ID: strconv.Itoa(i), Vector: v}
 	}
 	value, n, err := arrowio.Encode(rows, 1<<20)
-	ct.Must(b, err)
+	must.OK(b, err)
 	p := &partition{feed: (&worker{Config: Config{Logger: slog.Default()}, metrics: newMetrics(nil), cores: make(chan struct{}, 1)}).newFeed(w.Collection)}
 	run := func(b *testing.B) {
 		for b.Loop() {
@@ -38,7 +39,7 @@ func BenchmarkEncode(b *testing.B) {
 	b.Run("without a model", run)
 	w.Append(0, 1, rows...)
 	_, err = builder.Build(ctx, w.Collection, builder.Options{})
-	ct.Must(b, err)
+	must.OK(b, err)
 	p.loadModels(ctx)
 	b.Run("with a model", run)
 }

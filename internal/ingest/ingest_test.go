@@ -21,6 +21,7 @@ import (
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/embedded"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -41,7 +42,7 @@ func TestOrderWithinAndAcrossPartitionsSurvivesARestart(t *testing.T) {
 	if !r.Want["a"].Deleted || r.Want["b"].Vector[0] != 2 || r.Want["c"].Deleted {
 		t.Errorf("the test's own map is wrong: %+v", r.Want)
 	}
-	ct.Eventually(t, "lag monitors see the offsets", func() bool {
+	must.Eventually(t, "lag monitors see the offsets", func() bool {
 		return committed(r, 0) == 3 && committed(r, 1) == 2
 	})
 }
@@ -50,7 +51,7 @@ func committed(r *rig, partition int32) int64 {
 	req := kmsg.NewPtrOffsetFetchRequest()
 	req.Group, req.Topics = groupID(r.Catalog()), []kmsg.OffsetFetchRequestTopic{{Topic: r.topic, Partitions: []int32{partition}}}
 	resp, err := req.RequestWith(r.T.Context(), r.producer)
-	ct.Must(r.T, err)
+	must.OK(r.T, err)
 	return resp.Topics[0].Partitions[0].Offset
 }
 
@@ -90,7 +91,7 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 	if ends, err := r.Ends(t.Context()); err != nil || ends.Total().Rejected != 5 {
 		t.Errorf("ends %+v, %v", ends, err)
 	}
-	ct.Eventually(t, "the metrics agree", func() bool {
+	must.Eventually(t, "the metrics agree", func() bool {
 		return ct.Metric(t, reg, "cairn_ingest_rejected_total") == 5 && ct.Metric(t, reg, "cairn_ingest_writes_total") == 11
 	})
 }
@@ -109,7 +110,7 @@ func TestASegmentWaitsForItsRejects(t *testing.T) {
 	})
 	reg := prometheus.NewRegistry()
 	r.start(Config{Registerer: reg})
-	ct.Eventually(t, "ingest has tried twice", func() bool { return ct.Metric(t, reg, "cairn_ingest_errors_total") >= 2 })
+	must.Eventually(t, "ingest has tried twice", func() bool { return ct.Metric(t, reg, "cairn_ingest_errors_total") >= 2 })
 	if len(r.Files(".segment")) > 0 {
 		t.Fatal("a reject was lost")
 	}
@@ -141,7 +142,7 @@ func TestAStoreOutageStopsFetchingAndRejectsNothing(t *testing.T) {
 		}
 		return faultstore.None
 	})})
-	ct.Eventually(t, "ingest has retried and shows its lag", func() bool {
+	must.Eventually(t, "ingest has retried and shows its lag", func() bool {
 		return ct.Metric(t, reg, "cairn_ingest_errors_total") >= 4 && ct.Metric(t, reg, "cairn_ingest_lag_messages") == 20
 	})
 	if n := fetches.Load(); n > 3 {
@@ -151,7 +152,7 @@ func TestAStoreOutageStopsFetchingAndRejectsNothing(t *testing.T) {
 	if r.catchUp(); len(r.rejects()) > 0 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
-	ct.Eventually(t, "the lag is gone", func() bool { return ct.Metric(t, reg, "cairn_ingest_lag_messages") == 0 })
+	must.Eventually(t, "the lag is gone", func() bool { return ct.Metric(t, reg, "cairn_ingest_lag_messages") == 0 })
 }
 
 func TestSegmentsAreSealedOnSizeAndNeverWhenIdle(t *testing.T) {
@@ -174,13 +175,13 @@ func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	r := newRig(t, 1, 1)
 	r.start(Config{})
 	r.producer = r.client(kgo.TransactionalID("test"))
-	ct.Must(t, r.producer.BeginTransaction())
+	must.OK(t, r.producer.BeginTransaction())
 	r.send(0, 1, ct.Put("a", 1))
-	ct.Must(t, r.producer.EndTransaction(t.Context(), kgo.TryCommit))
+	must.OK(t, r.producer.EndTransaction(t.Context(), kgo.TryCommit))
 	r.catchUp()
-	ct.Must(t, r.producer.BeginTransaction())
+	must.OK(t, r.producer.BeginTransaction())
 	r.sendValue(0, 1, r.encode(ct.Delete("a"), ct.Put("aborted", 1)))
-	ct.Must(t, r.producer.EndTransaction(t.Context(), kgo.TryAbort))
+	must.OK(t, r.producer.EndTransaction(t.Context(), kgo.TryAbort))
 	if r.catchUp(); len(r.rejects()) > 0 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
@@ -195,7 +196,7 @@ func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *test
 		r.send(0, int64(1000+i), ct.Put(i, 1), ct.Delete(i-2))
 		if r.catchUp(); i == 0 {
 			_, err := builder.Build(t.Context(), r.Collection, builder.Options{})
-			ct.Must(t, err)
+			must.OK(t, err)
 		}
 	}
 	stop()
@@ -205,7 +206,7 @@ func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *test
 		t.Fatalf("loading past the damage: %v", err)
 	}
 	for _, path := range segments[2:] {
-		ct.Must(t, os.Remove(path))
+		must.OK(t, os.Remove(path))
 	}
 	r.Collection = r.Open(r.Store) // the old one remembers the log's end
 	r.start(Config{})
@@ -221,7 +222,7 @@ func TestAnAddedPartitionJoinsTheLog(t *testing.T) {
 	req := kmsg.NewPtrCreatePartitionsRequest()
 	req.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: r.topic, Count: 3}}
 	_, err := req.RequestWith(t.Context(), r.producer)
-	ct.Must(t, err)
+	must.OK(t, err)
 	r.producer = r.client()
 	r.send(2, 2, ct.Put("a", 2))
 	if r.catchUp(); r.Now().LogPartitions() != 3 || r.Now().Partitions != 1 {
@@ -247,24 +248,24 @@ func TestAnnouncementsStartAndStopCollections(t *testing.T) {
 	t.Parallel()
 	ctx, r := t.Context(), newRig(t, 1, 1)
 	server, err := embedded.StartNATS(0)
-	ct.Must(t, err)
+	must.OK(t, err)
 	t.Cleanup(server.Close)
 	nc, err := nats.Connect(server.URL())
-	ct.Must(t, err)
+	must.OK(t, err)
 	t.Cleanup(nc.Close)
 	segments, err := nc.SubscribeSync(protocol.Subject(ct.Name, protocol.OpSegment))
-	ct.Must(t, err)
+	must.OK(t, err)
 	var ready atomic.Bool
 	r.start(Config{NATS: nc, Poll: time.Hour, Ready: ready.Store})
-	ct.Eventually(t, "the worker is ready", ready.Load)
+	must.Eventually(t, "the worker is ready", ready.Load)
 	r.sendValue(0, 1, []byte("plain text"))
 	if m, err := segments.NextMsg(time.Minute); err != nil || string(m.Data) != `{"partition":0,"first":0,"next":1}` {
 		t.Fatalf("announced %v, %v", m, err)
 	}
 
-	ct.Must(t, r.Drop(ctx))
+	must.OK(t, r.Drop(ctx))
 	r.Collection, err = collection.Create(ctx, r.Store, ct.Settings(1, 1), []collection.Span{{End: 1}})
-	ct.Must(t, err)
+	must.OK(t, err)
 	protocol.AnnounceCatalog(nc, ct.Name)
 	r.send(0, 1, ct.Put("new", 1))
 	if r.catchUp(); len(r.rejects()) > 0 {
@@ -289,13 +290,13 @@ func TestFaultSweep(t *testing.T) {
 	})
 	ingest := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
 		defer ct.Start(ctx, w.T, Run, Config{Store: store, Kafka: r.kafka, SealBytes: 1, Poll: time.Hour})()
-		ct.Eventually(w.T, "ingest has caught up or died", func() bool { return ctx.Err() != nil || r.caughtUp(w) })
+		must.Eventually(w.T, "ingest has caught up or died", func() bool { return ctx.Err() != nil || r.caughtUp(w) })
 		return ctx.Err()
 	}
 	// Forks share a consumer group, so they take turns.
 	calls := r.Sweep(t, 1, ingest, func(w *ct.World, failed error) {
 		if errors.Is(failed, context.Canceled) {
-			ct.Must(w.T, ingest(w.T.Context(), w, w.Store))
+			must.OK(w.T, ingest(w.T.Context(), w, w.Store))
 		}
 		w.Check()
 		if ends, err := w.Ends(w.T.Context()); err != nil || ends[0].Writes != 14 || ends[0].Rejected != 1 {

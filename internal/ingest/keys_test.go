@@ -9,6 +9,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/builder"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
 )
 
@@ -24,15 +25,15 @@ func TestRowsAreStoredWithTheServingModelsKeys(t *testing.T) {
 	r.catchUp()
 	stop()
 	_, err := builder.Build(t.Context(), r.Collection, builder.Options{})
-	ct.Must(t, err)
+	must.OK(t, err)
 	model, err := r.Model(t.Context(), r.Now().ServingPart(0))
-	ct.Must(t, err)
+	must.OK(t, err)
 
 	r.send(0, 2, append([]index.Row{ct.Delete(0)}, rows[1200:]...)...)
 	r.start(Config{})
 	r.catchUp()
 	segment, err := os.ReadFile(r.Files(".segment")[1])
-	ct.Must(t, err)
+	must.OK(t, err)
 	for _, row := range rows[1200:] {
 		key := model.Encode(row.Vector)
 		if want := binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64([]byte(row.ID), key.Model), key.Words); !bytes.Contains(segment, want) {

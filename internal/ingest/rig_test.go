@@ -13,6 +13,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/embedded"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -37,10 +38,10 @@ func newRig(t testing.TB, partitions, shards int) *rig {
 	r.topic = r.Catalog().Topic
 	var err error
 	r.broker, err = embedded.StartKafka("", 0, kfake.SeedTopics(int32(partitions), r.topic))
-	ct.Must(t, err)
+	must.OK(t, err)
 	t.Cleanup(r.broker.Close)
 	r.kafka, err = stream.New(stream.Config{Brokers: []string{r.broker.Addr()}})
-	ct.Must(t, err)
+	must.OK(t, err)
 	t.Cleanup(func() { _ = r.kafka.Close() })
 	r.producer = r.client()
 	return r
@@ -49,7 +50,7 @@ func newRig(t testing.TB, partitions, shards int) *rig {
 func (r *rig) client(opts ...kgo.Opt) *kgo.Client {
 	c, err := kgo.NewClient(append(opts, kgo.SeedBrokers(r.broker.Addr()), kgo.ProducerLinger(0),
 		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ProducerBatchCompression(kgo.NoCompression()))...)
-	ct.Must(r.T, err)
+	must.OK(r.T, err)
 	r.T.Cleanup(c.Close)
 	return c
 }
@@ -57,7 +58,7 @@ func (r *rig) client(opts ...kgo.Opt) *kgo.Client {
 func (r *rig) encode(rows ...index.Row) []byte {
 	r.T.Helper()
 	value, n, err := arrowio.Encode(rows, 1<<20)
-	if ct.Must(r.T, err); n != len(rows) {
+	if must.OK(r.T, err); n != len(rows) {
 		r.T.Fatalf("only %d rows fit in a message", n)
 	}
 	return value
@@ -67,7 +68,7 @@ func (r *rig) encode(rows ...index.Row) []byte {
 func (r *rig) sendValue(partition int, timestamp int64, value []byte) index.Version {
 	r.T.Helper()
 	record := &kgo.Record{Topic: r.topic, Partition: int32(partition), Timestamp: time.UnixMilli(timestamp), Value: value}
-	ct.Must(r.T, r.producer.ProduceSync(r.T.Context(), record).FirstErr())
+	must.OK(r.T, r.producer.ProduceSync(r.T.Context(), record).FirstErr())
 	r.stamps[partition] = max(r.stamps[partition], timestamp)
 	return index.Version{Stamp: r.stamps[partition], Partition: int32(partition), Offset: record.Offset}
 }
@@ -92,7 +93,7 @@ func (r *rig) start(cfg Config) (stop func()) {
 // caughtUp reports whether w's log ends where the topic does.
 func (r *rig) caughtUp(w *ct.World) bool {
 	ends, err := w.Ends(w.T.Context())
-	ct.Must(w.T, err)
+	must.OK(w.T, err)
 	for _, info := range r.broker.PartitionInfos(r.topic) {
 		if ends.At(int(info.Partition)).Offset != info.HighWatermark {
 			return false
@@ -103,14 +104,14 @@ func (r *rig) caughtUp(w *ct.World) bool {
 
 func (r *rig) catchUp() {
 	r.T.Helper()
-	ct.Eventually(r.T, "ingest has caught up", func() bool { return r.caughtUp(r.World) })
+	must.Eventually(r.T, "ingest has caught up", func() bool { return r.caughtUp(r.World) })
 	r.Check()
 }
 
 func (r *rig) rejects() (all []Reject) {
 	r.T.Helper()
 	for reject, err := range Rejects(r.T.Context(), r.kafka, r.Catalog()) {
-		ct.Must(r.T, err)
+		must.OK(r.T, err)
 		all = append(all, reject)
 	}
 	return all

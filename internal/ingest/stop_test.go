@@ -8,11 +8,12 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/must"
 )
 
 func stopped(r *rig, partition int) (reason string) {
 	r.T.Helper()
-	ct.Eventually(r.T, "the partition has stopped", func() bool {
+	must.Eventually(r.T, "the partition has stopped", func() bool {
 		stop, ok := r.Now().Stopped(partition)
 		reason = stop.Reason
 		return ok
@@ -33,7 +34,7 @@ func TestATrimmedPartitionStopsUntilTheGapIsSkipped(t *testing.T) {
 		r.sendValue(0, 1, r.encode(ct.Put("trimmed", 1)))
 	}
 	after := r.sendValue(0, 1, r.encode(ct.Put("after", 1)))
-	ct.Must(t, r.broker.DeleteRecords(r.topic, 0, 20))
+	must.OK(t, r.broker.DeleteRecords(r.topic, 0, 20))
 
 	reg := prometheus.NewRegistry()
 	stop = r.start(Config{Registerer: reg})
@@ -41,7 +42,7 @@ func TestATrimmedPartitionStopsUntilTheGapIsSkipped(t *testing.T) {
 		t.Errorf("reason: %s", reason)
 	}
 	r.send(1, 1, ct.Put("elsewhere", 1))
-	ct.Eventually(t, "the other partition has gone on", func() bool { return len(r.Files(".segment")) == 2 })
+	must.Eventually(t, "the other partition has gone on", func() bool { return len(r.Files(".segment")) == 2 })
 	if r.Check(); ct.Metric(t, reg, "cairn_ingest_stopped") != 1 {
 		t.Error("the metric does not show the stop")
 	}
@@ -69,7 +70,7 @@ func TestAReCreatedTopicStaysStoppedWhenItGrowsPastTheOffset(t *testing.T) {
 	}
 	reg := prometheus.NewRegistry()
 	r.start(Config{Registerer: reg})
-	ct.Eventually(t, "the next worker has stopped too", func() bool { return ct.Metric(t, reg, "cairn_ingest_stopped") == 1 })
+	must.Eventually(t, "the next worker has stopped too", func() bool { return ct.Metric(t, reg, "cairn_ingest_stopped") == 1 })
 	r.Check()
 }
 
@@ -95,7 +96,7 @@ func TestAPartitionTrimmedUpToTheLogsEndGoesOn(t *testing.T) {
 	r.catchUp()
 	stop()
 	r.send(0, 2000, ct.Put("b", 1))
-	ct.Must(t, r.broker.DeleteRecords(r.topic, 0, 1))
+	must.OK(t, r.broker.DeleteRecords(r.topic, 0, 1))
 	r.start(Config{})
 	r.catchUp()
 }
@@ -103,8 +104,8 @@ func TestAPartitionTrimmedUpToTheLogsEndGoesOn(t *testing.T) {
 func TestACompactedTopicIsRefused(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 1)
-	ct.Must(t, r.broker.DeleteTopic(r.topic))
-	ct.Must(t, r.broker.CreateTopic(r.topic, 1, map[string]string{"cleanup.policy": "compact"}))
+	must.OK(t, r.broker.DeleteTopic(r.topic))
+	must.OK(t, r.broker.CreateTopic(r.topic, 1, map[string]string{"cleanup.policy": "compact"}))
 	r.start(Config{})
 	if reason := stopped(r, 0); !strings.Contains(reason, "compact") {
 		t.Errorf("reason: %s", reason)

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -26,23 +27,23 @@ func TestCollectionsComeAndGo(t *testing.T) {
 			w.silent = poll != never
 			p := w.start(Config{Poll: poll})
 			w.create(2, 1).fill(0, 5)
-			w.eventually("it is served", func() bool { return !w.unserved() && w.status(nil).Rows == 5 })
+			must.Eventually(w, "it is served", func() bool { return !w.unserved() && w.status(nil).Rows == 5 })
 			w.fill(5, 9)
-			w.eventually("it is followed", func() bool { return w.status(nil).Rows == 9 })
+			must.Eventually(w, "it is followed", func() bool { return w.status(nil).Rows == 9 })
 			w.build()
-			w.eventually("it is swapped", func() bool { return w.status(nil).Snapshot == 1 })
+			must.Eventually(w, "it is swapped", func() bool { return w.status(nil).Snapshot == 1 })
 
 			waiter := w.send(protocol.OpStatus, object{"after": object{"0": 99}})
-			w.eventually("it waits", func() bool { return p.metric("requests_in_flight", "waiting") == 1 })
-			w.check(w.source.Drop(t.Context()))
+			must.Eventually(w, "it waits", func() bool { return p.metric("requests_in_flight", "waiting") == 1 })
+			must.OK(w, w.source.Drop(t.Context()))
 			protocol.AnnounceCatalog(w.announcer(), name)
-			if _, err := decode[object](waiter.NextMsg(patience)); !errors.Is(err, protocol.NotFound) {
+			if _, err := decode[object](waiter.NextMsg(must.Patience)); !errors.Is(err, protocol.NotFound) {
 				t.Errorf("a request in hand got %v", err)
 			}
-			w.eventually("it is gone", func() bool { return w.unserved() && mappings(p) == 0 })
+			must.Eventually(w, "it is gone", func() bool { return w.unserved() && mappings(p) == 0 })
 
 			w.create(3, 2).fill(0, 2)
-			w.eventually("it is back", func() bool { return !w.unserved() && w.status(nil).Rows == 2 })
+			must.Eventually(w, "it is back", func() bool { return !w.unserved() && w.status(nil).Rows == 2 })
 			w.equal(w.status(nil).Dim, 3)
 		})
 	}
@@ -52,8 +53,8 @@ func TestOnlyTheNamedCollectionsAreServed(t *testing.T) {
 	w := newWorld(t).create(2, 1)
 	w.start(Config{Collections: []string{"other"}})
 	w.equal(w.unserved(), true)
-	w.equal(must(w.awaitServed(0)), 0)
-	w.equal(must(protocol.Workers(t.Context(), w.nc, "other"))[0].State, protocol.Absent)
+	w.equal(must.Get(w.awaitServed(0)), 0)
+	w.equal(must.Get(protocol.Workers(t.Context(), w.nc, "other"))[0].State, protocol.Absent)
 }
 
 func isSegment(c faultstore.Call) bool { return strings.HasSuffix(c.Key, ".segment") }
@@ -68,7 +69,7 @@ func TestNothingIsAnsweredUntilCaughtUp(t *testing.T) {
 	p := w.launch(Config{}, rule)
 	w.receive(reached)
 	w.equal(w.unserved(), true)
-	w.equal(must(protocol.Workers(t.Context(), w.nc, name))[0].State, protocol.Loading)
+	w.equal(must.Get(protocol.Workers(t.Context(), w.nc, name))[0].State, protocol.Loading)
 	w.fill(20, 30)
 	release()
 	w.receive(p.ready)
@@ -86,10 +87,10 @@ func TestAStoreOutageIsReportedAndOutlived(t *testing.T) {
 		return faultstore.Before
 	})
 	w.build()
-	w.eventually("it is reported", func() bool { return mentions(w.status(nil).Problems, "injected") })
+	must.Eventually(w, "it is reported", func() bool { return mentions(w.status(nil).Problems, "injected") })
 	w.equal(len(w.search(object{"vector": origin}).Results[0].Hits), 10)
 	p.store.Reset(nil)
-	w.eventually("it recovers", func() bool { s := w.status(nil); return len(s.Problems) == 0 && s.Snapshot == 1 })
+	must.Eventually(w, "it recovers", func() bool { s := w.status(nil); return len(s.Problems) == 0 && s.Snapshot == 1 })
 }
 
 func TestAwaitServedWaitsForTheSlowestWorker(t *testing.T) {
@@ -107,7 +108,7 @@ func TestAwaitServedWaitsForTheSlowestWorker(t *testing.T) {
 		released.Store(true)
 		release()
 	}()
-	w.equal(must(w.awaitServed(1)), 2)
+	w.equal(must.Get(w.awaitServed(1)), 2)
 	w.equal([]any{released.Load(), quick.metric("snapshot_version"), slow.metric("snapshot_version")}, []any{true, 1.0, 1.0})
 }
 
@@ -119,7 +120,7 @@ func TestAwaitServedPassesOverAnotherStoresWorker(t *testing.T) {
 	other.url = w.url
 	other.start(Config{})
 	w.build()
-	w.equal(must(w.awaitServed(1)), 1)
+	w.equal(must.Get(w.awaitServed(1)), 1)
 }
 
 func TestRollbackAndRetainedVersions(t *testing.T) {
@@ -144,12 +145,12 @@ func TestRollbackAndRetainedVersions(t *testing.T) {
 	}
 	group.Wait()
 	w.equal(len(w.get(object{"id": 0, "snapshot": versions}).Rows), 1)
-	w.eventually("few are held", func() bool { return mappings(p) <= 2*(maxRetained+1) })
+	must.Eventually(w, "few are held", func() bool { return mappings(p) <= 2*(maxRetained+1) })
 	w.refuses(protocol.OpSearch, object{"vector": origin, "snapshot": 99}, protocol.NotFound, "version 99")
 	w.refuses(protocol.OpGet, object{"id": 0, "snapshot": 1, "after": end}, protocol.BadRequest, "no later writes")
 
-	w.check(w.source.Rollback(t.Context(), 1))
-	must(w.awaitServed(1))
+	must.OK(w, w.source.Rollback(t.Context(), 1))
+	must.Get(w.awaitServed(1))
 	status := w.status(nil)
 	w.equal([]any{status.Snapshot, status.Rows, status.Offsets}, []any{int64(1), 10*versions - 1, end})
 	p.stop()
@@ -165,9 +166,9 @@ func TestACorruptSnapshotIsRefusedByName(t *testing.T) {
 	w.fill(10, 20)
 	w.build()
 	key := w.source.Catalog().PartKey(w.source.Catalog().ServingPart(0))
-	data := must(os.ReadFile(filepath.Join(w.dir, key)))
+	data := must.Get(os.ReadFile(filepath.Join(w.dir, key)))
 	data[len(data)/2] ^= 1
-	w.check(os.WriteFile(filepath.Join(w.dir, key), data, 0o600))
+	must.OK(w, os.WriteFile(filepath.Join(w.dir, key), data, 0o600))
 
 	for n, restart := range []func(){func() {}, func() { warm.stop(); w.start(Config{}) }} {
 		restart()
@@ -178,7 +179,7 @@ func TestACorruptSnapshotIsRefusedByName(t *testing.T) {
 		w.equal([]any{status.Snapshot, status.Rows, mentions(status.Problems, key)}, []any{int64(1), 21 + n, true})
 		w.refuses(protocol.OpGet, object{"id": 1, "snapshot": 2}, protocol.Internal, key)
 	}
-	must(w.awaitServed(w.build()))
+	must.Get(w.awaitServed(w.build()))
 	status := w.status(nil)
 	w.equal([]any{status.Snapshot, status.Rows, len(status.Problems)}, []any{int64(3), 22, 0})
 }
@@ -215,7 +216,7 @@ func (w *world) load(clients, rows int) (stop func() int64) {
 // clean keeps only the serving version, and deletes the rest at once.
 func (w *world) clean() {
 	for range 2 { // one pass retires, and the next deletes
-		must(w.source.Clean(w.Context(), collection.Retention{Versions: 1, Grace: time.Nanosecond}))
+		must.Get(w.source.Clean(w.Context(), collection.Retention{Versions: 1, Grace: time.Nanosecond}))
 	}
 }
 
@@ -245,7 +246,7 @@ func TestAWorkerPausedWhileItLoads(t *testing.T) {
 				t.Fatal("version 1 is still there")
 			}
 			release()
-			must(w.awaitServed(3))
+			must.Get(w.awaitServed(3))
 			status := w.status(w.fill(30, 35))
 			w.equal([]any{status.Snapshot, status.Rows, len(status.Problems)}, []any{int64(3), 35, 0})
 			stop()
@@ -284,7 +285,7 @@ func TestFiftySwapsUnderLoad(t *testing.T) {
 			w.status(w.fill(0, rows)) // the tail that each swap must let go of is 200 KB
 			version := w.build()
 			after := w.put(row("moved", append(make([]float32, dim-1), float32(version))...))
-			w.eventually("it serves "+strconv.Itoa(int(version)), func() bool { return w.status(nil).Snapshot == version })
+			must.Eventually(w, "it serves "+strconv.Itoa(int(version)), func() bool { return w.status(nil).Snapshot == version })
 			w.equal(w.get(object{"id": "moved", "after": after}).Rows[0].Vector[dim-1], float32(version))
 			w.clean()
 		}
@@ -297,9 +298,9 @@ func TestFiftySwapsUnderLoad(t *testing.T) {
 	if answered := swap(swaps); answered < swaps {
 		t.Errorf("only %d searches ran", answered)
 	}
-	w.eventually("goroutines are flat", func() bool { return runtime.NumGoroutine() <= goroutines })
+	must.Eventually(w, "goroutines are flat", func() bool { return runtime.NumGoroutine() <= goroutines })
 	if runtime.GOOS == "linux" {
-		w.eventually("one file is mapped", func() bool { return mappings(p) == 1 })
+		must.Eventually(w, "one file is mapped", func() bool { return mappings(p) == 1 })
 	}
 	if grown := liveHeap() - heap; grown > 2<<20 {
 		t.Errorf("the heap grew by %d KiB", grown>>10)

@@ -24,6 +24,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/embedded"
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/objectstore"
@@ -33,8 +34,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const (
 	name = "things"
-	// patience only bounds a test that is going to fail.
-	patience = time.Minute
+	// must.Patience only bounds a test that is going to fail.
 	// never, as a poll interval, shows that announcements are enough.
 	never = time.Hour
 )
@@ -55,31 +55,17 @@ type world struct {
 	silent bool
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func newWorld(t *testing.T) *world {
-	server := must(embedded.StartNATS(0))
+	server := must.Get(embedded.StartNATS(0))
 	t.Cleanup(server.Close)
-	w := &world{T: t, dir: t.TempDir(), url: server.URL(), cache: must(collection.NewCache(t.TempDir(), 0))}
-	w.store = must(objectstore.Open(w.dir, objectstore.Config{}))
+	w := &world{T: t, dir: t.TempDir(), url: server.URL(), cache: must.Get(collection.NewCache(t.TempDir(), 0))}
+	w.store = must.Get(objectstore.Open(w.dir, objectstore.Config{}))
 	w.nc = w.connect()
 	return w
 }
 
-func (w *world) check(err error) {
-	w.Helper()
-	if err != nil {
-		w.Fatal(err)
-	}
-}
-
 func (w *world) connect() *nats.Conn {
-	nc := must(nats.Connect(w.url, nats.Timeout(patience), nats.SyncQueueLen(1024)))
+	nc := must.Get(nats.Connect(w.url, nats.Timeout(must.Patience), nats.SyncQueueLen(1024)))
 	w.Cleanup(nc.Close)
 	return nc
 }
@@ -93,8 +79,8 @@ func (w *world) announcer() *nats.Conn {
 
 func (w *world) create(dim, shards int) *world {
 	settings := collection.Settings{Name: name, Schema: index.Schema{Dim: dim}, Topic: "topic", Partitions: 2, Shards: shards}
-	w.source, w.vectors = must(collection.Create(w.Context(), w.store, settings, nil)), synth.New(dim, 1)
-	w.writers = []*collection.Writer{must(w.source.NewWriter(w.Context(), 0)), must(w.source.NewWriter(w.Context(), 1))}
+	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil)), synth.New(dim, 1)
+	w.writers = []*collection.Writer{must.Get(w.source.NewWriter(w.Context(), 0)), must.Get(w.source.NewWriter(w.Context(), 1))}
 	protocol.AnnounceCatalog(w.announcer(), name)
 	return w
 }
@@ -109,13 +95,13 @@ func (w *world) put(rows ...index.Row) protocol.Offsets {
 		for i, row := range rows {
 			if protocol.PartitionOf(row.ID, len(w.writers)) == p {
 				row.Version = index.Version{Stamp: end.Stamp, Partition: int32(p), Offset: start.Offset, Row: int32(i)}
-				w.check(batch.Add(&row))
+				must.OK(w, batch.Add(&row))
 				writes++
 			}
 		}
 		if end.Writes = start.Writes + writes; writes > 0 {
-			w.check(writer.Append(w.Context(), end, []*collection.Batch{batch}))
-			w.check(writer.Confirm(w.Context()))
+			must.OK(w, writer.Append(w.Context(), end, []*collection.Batch{batch}))
+			must.OK(w, writer.Confirm(w.Context()))
 			protocol.AnnounceSegment(w.announcer(), name, protocol.Segment{Partition: int32(p), First: start.Offset, Next: end.Offset})
 		}
 		receipt[int32(p)] = writer.Position().Offset
@@ -134,13 +120,13 @@ func (w *world) fill(first, end int) protocol.Offsets {
 
 func (w *world) build() int64 {
 	result, err := builder.Build(w.Context(), w.source, builder.Options{Cache: w.cache})
-	w.check(err)
+	must.OK(w, err)
 	protocol.AnnounceCatalog(w.announcer(), name)
 	return result.Version
 }
 
 func (w *world) awaitServed(version int64) (int, error) {
-	ctx, cancel := context.WithTimeout(w.Context(), patience)
+	ctx, cancel := context.WithTimeout(w.Context(), must.Patience)
 	defer cancel()
 	return protocol.AwaitServed(ctx, w.nc, name, version, func(context.Context) (int64, error) { return w.source.Catalog().Serving, nil })
 }
@@ -188,14 +174,14 @@ func (w *world) receive(c <-chan struct{}) {
 	w.Helper()
 	select {
 	case <-c:
-	case <-time.After(patience):
+	case <-time.After(must.Patience):
 		w.Fatal("timed out")
 	}
 }
 
 // metric sums the gauges, counters and histogram counts that have a name and, if given, a label's value.
 func (p *process) metric(name string, label ...string) (sum float64) {
-	for _, family := range must(p.metrics.Gather()) {
+	for _, family := range must.Get(p.metrics.Gather()) {
 		for _, m := range family.GetMetric() {
 			match := len(label) == 0
 			for _, pair := range m.GetLabel() {
@@ -209,22 +195,13 @@ func (p *process) metric(name string, label ...string) (sum float64) {
 	return sum
 }
 
-func (w *world) eventually(what string, done func() bool) {
-	w.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			w.Fatalf("timed out until %s", what)
-		}
-	}
-}
-
 type object = map[string]any
 
 // encode gives a request a timeout that suits a busy machine, unless it has one.
 func encode(request object) []byte {
-	body := object{"timeout_ms": patience.Milliseconds()}
+	body := object{"timeout_ms": must.Patience.Milliseconds()}
 	maps.Copy(body, request)
-	return must(json.Marshal(body))
+	return must.Get(json.Marshal(body))
 }
 
 func decode[R any](msg *nats.Msg, err error) (reply R, _ error) {
@@ -240,13 +217,13 @@ func decode[R any](msg *nats.Msg, err error) (reply R, _ error) {
 
 // ask sends a request once, as a bare NATS client would.
 func ask[R any](w *world, op protocol.Op, request object) (R, error) {
-	return decode[R](w.nc.Request(protocol.Subject(name, op), encode(request), patience))
+	return decode[R](w.nc.Request(protocol.Subject(name, op), encode(request), must.Patience))
 }
 
 func answer[R any](w *world, op protocol.Op, request object) R {
 	w.Helper()
 	reply, err := ask[R](w, op, request)
-	w.check(err)
+	must.OK(w, err)
 	return reply
 }
 
@@ -267,8 +244,8 @@ func (w *world) status(after protocol.Offsets) protocol.Status {
 
 // send starts a request, and returns the subscription that its reply will come to.
 func (w *world) send(op protocol.Op, request object) *nats.Subscription {
-	sub := must(w.nc.SubscribeSync(w.nc.NewInbox()))
-	w.check(w.nc.PublishRequest(protocol.Subject(name, op), sub.Subject, encode(request)))
+	sub := must.Get(w.nc.SubscribeSync(w.nc.NewInbox()))
+	must.OK(w, w.nc.PublishRequest(protocol.Subject(name, op), sub.Subject, encode(request)))
 	return sub
 }
 

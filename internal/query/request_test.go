@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -52,7 +53,7 @@ func TestRepliesOnTheWire(t *testing.T) {
 				`"snapshot":0,"offsets":{"0":1,"1":1},"calibration":[],"problems":[]}`,
 		},
 	} {
-		msg := must(w.nc.Request(protocol.Subject(name, c.op), []byte(c.body), patience))
+		msg := must.Get(w.nc.Request(protocol.Subject(name, c.op), []byte(c.body), must.Patience))
 		w.equal(string(msg.Data), c.want)
 		if strings.HasPrefix(c.want, `{"error"`) {
 			w.equal(msg.Header.Get(micro.ErrorCodeHeader), "400")
@@ -112,10 +113,10 @@ func TestLargeFiltersTakeTurnsOutsideThePool(t *testing.T) {
 	for range 8 {
 		flood = append(flood, w.send(protocol.OpSearch, in(100)))
 	}
-	w.eventually("they wait", func() bool { return p.metric("requests_in_flight", "waiting") > 1 })
+	must.Eventually(w, "they wait", func() bool { return p.metric("requests_in_flight", "waiting") > 1 })
 	w.equal(len(w.search(object{"vector": origin}).Results[0].Hits), 10)
 	for _, sub := range flood {
-		w.equal(ids(must(decode[protocol.SearchReply](sub.NextMsg(patience))).Results[0]), []string{"7"})
+		w.equal(ids(must.Get(decode[protocol.SearchReply](sub.NextMsg(must.Patience))).Results[0]), []string{"7"})
 	}
 	w.refuses(protocol.OpSearch, in(object{}), protocol.BadRequest, "$in compares")
 }
@@ -131,13 +132,13 @@ func TestAfter(t *testing.T) {
 	for range 20 {
 		early = append(early, w.send(protocol.OpSearch, object{"vector": origin, "k": 100, "after": object{"0": 1, "1": 1}}))
 	}
-	w.eventually("all wait", func() bool { return p.metric("requests_in_flight", "waiting") == 20 })
+	must.Eventually(w, "all wait", func() bool { return p.metric("requests_in_flight", "waiting") == 20 })
 	w.equal(ids(w.search(object{"vector": origin}).Results[0]), []string(nil)) // the pool of one is free
 
 	w.silent = true // waiting is reason enough to look
 	w.fill(0, 30)
 	for _, sub := range early {
-		w.equal(len(must(decode[protocol.SearchReply](sub.NextMsg(patience))).Results[0].Hits), 30)
+		w.equal(len(must.Get(decode[protocol.SearchReply](sub.NextMsg(must.Patience))).Results[0].Hits), 30)
 	}
 }
 
@@ -155,39 +156,39 @@ func TestOverload(t *testing.T) {
 	var held []*nats.Subscription
 	for n := 1.0; n <= 3; n++ {
 		held = append(held, w.send(protocol.OpSearch, request))
-		w.eventually("it waits", func() bool { return p.metric("requests_in_flight", "waiting") == n })
+		must.Eventually(w, "it waits", func() bool { return p.metric("requests_in_flight", "waiting") == n })
 	}
 	w.refuses(protocol.OpSearch, request, protocol.Overloaded, "overloaded")
 
 	resend := &nats.Msg{Subject: protocol.Subject(name, protocol.OpSearch), Reply: held[0].Subject, Data: encode(request)}
 	resend.Header = nats.Header{protocol.ResendHeader: {"1"}}
-	w.check(w.nc.PublishMsg(resend))
-	w.equal(must(held[0].NextMsg(patience)).Header.Get(protocol.WorkingHeader), "1")
+	must.OK(w, w.nc.PublishMsg(resend))
+	w.equal(must.Get(held[0].NextMsg(must.Patience)).Header.Get(protocol.WorkingHeader), "1")
 
 	w.fill(0, 2000)
 	for _, sub := range held {
-		must(decode[protocol.SearchReply](sub.NextMsg(patience)))
+		must.Get(decode[protocol.SearchReply](sub.NextMsg(must.Patience)))
 	}
 
 	// Every request of a flood gets an answer, and all may share a reply subject.
 	const flood = 200
 	heavy := encode(object{"vectors": w.vectors.Take(32), "exact": true})
-	sub := must(w.nc.SubscribeSync(w.nc.NewInbox()))
+	sub := must.Get(w.nc.SubscribeSync(w.nc.NewInbox()))
 	for range flood {
-		w.check(w.nc.PublishRequest(resend.Subject, sub.Subject, heavy))
+		must.OK(w, w.nc.PublishRequest(resend.Subject, sub.Subject, heavy))
 	}
 	refused := 0
 	for range flood {
-		if _, err := decode[object](sub.NextMsg(patience)); errors.Is(err, protocol.Overloaded) {
+		if _, err := decode[object](sub.NextMsg(must.Patience)); errors.Is(err, protocol.Overloaded) {
 			refused++
 		} else {
-			w.check(err)
+			must.OK(w, err)
 		}
 	}
 	if refused == 0 || refused == flood {
 		t.Errorf("%d of %d were refused", refused, flood)
 	}
-	w.eventually("refusals are counted", func() bool { return p.metric("errors_total", "overloaded") == float64(refused+1) })
+	must.Eventually(w, "refusals are counted", func() bool { return p.metric("errors_total", "overloaded") == float64(refused+1) })
 }
 
 func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
@@ -206,13 +207,13 @@ func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
 	for range waiting {
 		held = append(held, w.send(protocol.OpSearch, request))
 	}
-	w.eventually("all wait", func() bool { return p.metric("requests_in_flight", "waiting") == waiting })
+	must.Eventually(w, "all wait", func() bool { return p.metric("requests_in_flight", "waiting") == waiting })
 	if cost, sent := liveHeap()-before, int64(waiting*len(encode(request))); cost > 2*sent+1<<20 {
 		t.Errorf("%d KiB of requests hold %d KiB", sent>>10, cost>>10)
 	}
 	w.fill(0, 10)
 	for _, sub := range held {
-		w.equal(len(must(decode[protocol.SearchReply](sub.NextMsg(patience))).Results[0].Hits), 5)
+		w.equal(len(must.Get(decode[protocol.SearchReply](sub.NextMsg(must.Patience))).Results[0].Hits), 5)
 	}
 }
 
@@ -235,11 +236,11 @@ func TestStopFinishesRequestsInHand(t *testing.T) {
 	w := newWorld(t).create(2, 1)
 	p := w.start(Config{})
 	sub := w.send(protocol.OpGet, object{"id": 1, "after": object{"0": 1, "1": 1}})
-	w.eventually("it waits", func() bool { return p.metric("requests_in_flight", "waiting") == 1 })
+	must.Eventually(w, "it waits", func() bool { return p.metric("requests_in_flight", "waiting") == 1 })
 	go p.stop()
-	w.eventually("it leaves the queue group", w.unserved)
+	must.Eventually(w, "it leaves the queue group", w.unserved)
 	w.fill(0, 10)
-	w.equal(len(must(decode[protocol.GetReply](sub.NextMsg(patience))).Rows), 1)
+	w.equal(len(must.Get(decode[protocol.GetReply](sub.NextMsg(must.Patience))).Rows), 1)
 }
 
 func TestDiscoveryAndMetrics(t *testing.T) {
@@ -251,18 +252,18 @@ func TestDiscoveryAndMetrics(t *testing.T) {
 	w.search(object{"vector": origin})
 	w.refuses(protocol.OpSearch, object{"vector": origin, "colour": 1}, protocol.BadRequest, "unknown key")
 
-	w.eventually("both are counted", func() bool { return p.metric("request_seconds", "search") == 2 })
-	w.eventually("freshness is measured", func() bool { return p.metric("freshness_seconds") > 0 })
+	must.Eventually(w, "both are counted", func() bool { return p.metric("request_seconds", "search") == 2 })
+	must.Eventually(w, "freshness is measured", func() bool { return p.metric("freshness_seconds") > 0 })
 	w.equal([]float64{p.metric("rows"), p.metric("tail_rows"), p.metric("snapshot_version"), p.metric("serving"), p.metric("problems")},
 		[]float64{13, 3, 1, 1, 0})
 	if p.metric("snapshot_age_seconds") <= 0 {
 		t.Error("the snapshot has no age")
 	}
 
-	ping := must(decode[micro.Ping](w.nc.Request("$SRV.PING", nil, patience)))
+	ping := must.Get(decode[micro.Ping](w.nc.Request("$SRV.PING", nil, must.Patience)))
 	w.equal([]string{ping.Name, ping.Version}, []string{"cairn-query", "1.2.3"})
-	info := must(decode[micro.Info](w.nc.Request("$SRV.INFO.cairn-query", nil, patience)))
+	info := must.Get(decode[micro.Info](w.nc.Request("$SRV.INFO.cairn-query", nil, must.Patience)))
 	w.equal(info.Endpoints[0].Subject, "cairn.v1.things.search")
-	stats := must(decode[micro.Stats](w.nc.Request("$SRV.STATS.cairn-query."+ping.ID, nil, patience))).Endpoints[0]
+	stats := must.Get(decode[micro.Stats](w.nc.Request("$SRV.STATS.cairn-query."+ping.ID, nil, must.Patience))).Endpoints[0]
 	w.equal([]int{stats.NumRequests, stats.NumErrors}, []int{2, 1})
 }

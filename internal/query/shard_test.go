@@ -9,6 +9,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -105,8 +106,8 @@ func TestAMissingShard(t *testing.T) {
 
 // pausedReplica joins a shard's queue group, and like a stopped process answers nothing.
 func (w *world) pausedReplica(shard int) *nats.Subscription {
-	sub := must(w.nc.QueueSubscribeSync(protocol.ShardSubject(name, shard, protocol.OpSearch), serviceName))
-	w.check(w.nc.Flush())
+	sub := must.Get(w.nc.QueueSubscribeSync(protocol.ShardSubject(name, shard, protocol.OpSearch), serviceName))
+	must.OK(w, w.nc.Flush())
 	return sub
 }
 
@@ -117,11 +118,11 @@ func TestALostReplicaCostsARetry(t *testing.T) {
 	w.start(Config{Shards: []int{1}})
 	leaving := w.start(Config{Shards: []int{1}})
 	stop := w.load(2, 40)
-	w.eventually("it has a share of the load", func() bool { return leaving.metric("request_seconds", "shard_search") > 0 })
+	must.Eventually(w, "it has a share of the load", func() bool { return leaving.metric("request_seconds", "shard_search") > 0 })
 	leaving.stop()
 	paused := w.pausedReplica(1)
 	for range 3 {
-		must(paused.NextMsg(patience))
+		must.Get(paused.NextMsg(must.Patience))
 	}
 	stop()
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -43,7 +44,7 @@ func New(t testing.TB, partitions, shards int) *World {
 	w := newWorld(t)
 	var err error
 	w.Collection, err = collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil)
-	Must(t, err)
+	must.OK(t, err)
 	return w
 }
 
@@ -51,9 +52,9 @@ func newWorld(t testing.TB) *World {
 	w := &World{T: t, Dir: t.TempDir(), Want: make(map[string]index.Row)}
 	var err error
 	w.Store, err = objectstore.Open(w.Dir, objectstore.Config{})
-	Must(t, err)
+	must.OK(t, err)
 	w.Cache, err = collection.NewCache(t.TempDir(), 0)
-	Must(t, err)
+	must.OK(t, err)
 	return w
 }
 
@@ -61,7 +62,7 @@ func newWorld(t testing.TB) *World {
 func (w *World) Fork(t testing.TB) *World {
 	t.Helper()
 	fork := newWorld(t)
-	Must(t, os.CopyFS(fork.Dir, os.DirFS(w.Dir)))
+	must.OK(t, os.CopyFS(fork.Dir, os.DirFS(w.Dir)))
 	for id, r := range w.Want {
 		fork.Want[id] = r
 	}
@@ -73,7 +74,7 @@ func (w *World) Fork(t testing.TB) *World {
 func (w *World) Open(store objectstore.Store) *collection.Collection {
 	w.T.Helper()
 	c, err := collection.Open(w.T.Context(), store, Name)
-	Must(w.T, err)
+	must.OK(w.T, err)
 	return c
 }
 
@@ -81,7 +82,7 @@ func (w *World) Open(store objectstore.Store) *collection.Collection {
 func (w *World) Now() *collection.Catalog {
 	w.T.Helper()
 	cat, err := w.Refresh(w.T.Context())
-	Must(w.T, err)
+	must.OK(w.T, err)
 	return cat
 }
 
@@ -121,9 +122,9 @@ func (w *World) Expect(at index.Version, rows []index.Row) []index.Row {
 func (w *World) Append(partition int, timestamp int64, rows ...index.Row) {
 	w.T.Helper()
 	writer, err := w.NewWriter(w.T.Context(), partition)
-	Must(w.T, err)
+	must.OK(w.T, err)
 	end, batch := w.Message(partition, writer.Position(), timestamp, rows...)
-	Must(w.T, writer.Append(w.T.Context(), end, []*collection.Batch{batch}))
+	must.OK(w.T, writer.Append(w.T.Context(), end, []*collection.Batch{batch}))
 }
 
 // Message encodes and expects the message that comes at pos.
@@ -132,7 +133,7 @@ func (w *World) Message(partition int, pos collection.Position, timestamp int64,
 	batch := w.Catalog().NewBatch(0)
 	pos.Stamp = max(pos.Stamp, timestamp)
 	for _, r := range w.Expect(index.Version{Stamp: pos.Stamp, Partition: int32(partition), Offset: pos.Offset}, rows) {
-		Must(w.T, batch.Add(&r))
+		must.OK(w.T, batch.Add(&r))
 	}
 	pos.Offset++
 	pos.Writes += int64(len(rows))
@@ -144,16 +145,16 @@ func (w *World) Check() {
 	w.T.Helper()
 	ctx, c := w.T.Context(), w.Open(w.Store)
 	cache, err := collection.NewCache(w.T.TempDir(), 0)
-	Must(w.T, err)
+	must.OK(w.T, err)
 	report, err := c.Verify(ctx, cache, nil)
-	if Must(w.T, err); len(report.Problems) > 0 {
+	if must.OK(w.T, err); len(report.Problems) > 0 {
 		w.T.Fatalf("verify: %q", report.Problems)
 	}
 	for shard := range c.Catalog().Shards {
 		s, err := c.Load(ctx, cache, shard)
-		Must(w.T, err)
+		must.OK(w.T, err)
 		w.CheckShard(s)
-		Must(w.T, s.Close())
+		must.OK(w.T, s.Close())
 	}
 }
 
@@ -183,7 +184,7 @@ func (w *World) CheckShard(s *collection.Shard) {
 func (w *World) Files(ext string) (paths []string) {
 	w.T.Helper()
 	for info, err := range w.Store.List(w.T.Context(), "data/", "") {
-		if Must(w.T, err); filepath.Ext(info.Key) == ext {
+		if must.OK(w.T, err); filepath.Ext(info.Key) == ext {
 			paths = append(paths, filepath.Join(w.Dir, info.Key))
 		}
 	}

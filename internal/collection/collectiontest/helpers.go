@@ -5,43 +5,26 @@ import (
 	"os"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cairn-search/cairn/internal/must"
 )
-
-// Must fails the test if there is an error.
-func Must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Eventually waits for a condition.
-func Eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
-}
 
 // Damage changes the middle byte of a file.
 func Damage(t testing.TB, path string) {
 	t.Helper()
 	data, err := os.ReadFile(path)
-	Must(t, err)
+	must.OK(t, err)
 	data[len(data)/2] ^= 1
-	Must(t, os.WriteFile(path, data, 0o600))
+	must.OK(t, os.WriteFile(path, data, 0o600))
 }
 
 // Metric sums the series of a counter or gauge.
 func Metric(t testing.TB, reg prometheus.Gatherer, name string) (sum float64) {
 	t.Helper()
 	families, err := reg.Gather()
-	Must(t, err)
+	must.OK(t, err)
 	for _, family := range families {
 		for _, m := range family.GetMetric() {
 			if family.GetName() == name {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/internal/faultstore"
+	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -41,7 +42,7 @@ func (w *World) Sweep(t *testing.T, parallel int, work func(context.Context, *Wo
 						})
 						err := work(ctx, fork, store)
 						if made := len(store.Calls()); made < n {
-							Must(t, err)
+							must.OK(t, err)
 							calls.Store(int64(made))
 						}
 						check(fork, err)
@@ -51,6 +52,6 @@ func (w *World) Sweep(t *testing.T, parallel int, work func(context.Context, *Wo
 			}
 		}
 	}
-	Must(t, g.Wait())
+	must.OK(t, g.Wait())
 	return int(calls.Load())
 }
