@@ -1,3 +1,3 @@
 // Package integration tests Cairn's programs against real Apache Kafka, S3 and
-// NATS. The tests need the build tag "integration"; run `make test-integration`.
+// NATS. Those tests need the build tag "integration"; run `make test-integration`.
 package integration
