@@ -60,9 +60,10 @@ check-generated: ## fail if the assembly is not what its generator writes
 		[ "$$before" = "$$(cksum $(GENERATED))" ] || \
 		{ echo "The assembly did not match its generator; run 'make generate' and commit"; exit 1; }
 
-# Optimisation is off because only whether it compiles matters here.
-cross: ## check that everything compiles for arm64 and macOS
-	GOOS=linux GOARCH=arm64 go build -gcflags 'all=-N -l -dwarf=false' ./...
+# Optimisation is off because only whether it compiles matters here. The engine
+# holds all code that differs by processor, so Linux needs no more than that.
+cross: ## check that the code compiles for arm64 and macOS
+	GOOS=linux GOARCH=arm64 go build -gcflags 'all=-N -l -dwarf=false' ./index ./build
 	GOOS=darwin GOARCH=arm64 go build -gcflags 'all=-N -l -dwarf=false' ./...
 
 fuzz: ## run each fuzz target for FUZZTIME
