@@ -6,7 +6,7 @@ RUN go mod download
 COPY . .
 ARG VERSION=devel
 RUN CGO_ENABLED=0 go build -trimpath -o /out/ \
-    -ldflags "-s -w -X github.com/cairn-search/cairn/internal/service.version=${VERSION}" ./cmd/...
+    -ldflags "-s -w -X github.com/cairn-search/cairn/internal/worker/service.version=${VERSION}" ./cmd/...
 
 # Alpine brings the root certificates, and wget for health checks.
 FROM alpine:3.22.1

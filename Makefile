@@ -5,7 +5,7 @@ PYTHON = "$$(scripts/tool python)"
 
 # The race detector needs cgo, which Go turns off when it finds no C compiler.
 RACE ?= $(if $(filter 1 darwin,$(shell go env CGO_ENABLED GOOS)),-race)
-GENERATED = kernels/*.s kernels/*.go internal/simd/*.s internal/simd/*.go
+GENERATED = kernels/*.s kernels/*.go internal/engine/simd/*.s internal/engine/simd/*.go
 FUZZTIME ?= 5m
 FAULTS ?= 200
 SEED ?= 1
@@ -37,7 +37,7 @@ test-integration: ## the programs against real Kafka, S3 and NATS
 		$$(grep -rl --include '*_test.go' '^//go:build integration' . | xargs -n 1 dirname | sort -u)
 
 test-python: ## the Python client against the same servers
-	go run ./internal/teststack/cmd/stack -workers $(PYTHON) -m pytest client/python bench
+	go run ./internal/testkit/teststack/cmd/stack -workers $(PYTHON) -m pytest client/python bench
 
 lint: lint-go lint-python lint-compose ## golangci-lint, ruff, mypy and Compose's check
 

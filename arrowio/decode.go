@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // maxDecoded is the limit on a message's size once decoded.

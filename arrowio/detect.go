@@ -7,11 +7,11 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrays"
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
-	"github.com/cairn-search/cairn/arrowio/internal/jsonfile"
-	"github.com/cairn-search/cairn/arrowio/internal/parquetfile"
-	"github.com/cairn-search/cairn/arrowio/internal/text"
+	"github.com/cairn-search/cairn/internal/files/arrays"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
+	"github.com/cairn-search/cairn/internal/files/parquetfile"
+	"github.com/cairn-search/cairn/internal/files/text"
 )
 
 const formatList = "parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json, jsonl, csv or tsv"

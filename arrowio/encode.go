@@ -5,9 +5,9 @@ import (
 	"fmt"
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // maxColumns ends a message whose rows keep bringing new fields, and so is mostly nulls.

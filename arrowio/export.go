@@ -6,10 +6,10 @@ import (
 	"iter"
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
-	"github.com/cairn-search/cairn/arrowio/internal/jsonfile"
-	"github.com/cairn-search/cairn/arrowio/internal/parquetfile"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
+	"github.com/cairn-search/cairn/internal/files/parquetfile"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // ExportFormat returns the format that a file's extension asks for: parquet, arrow or jsonl.

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 func TestFilesFromPython(t *testing.T) {

@@ -9,15 +9,15 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrays"
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
-	"github.com/cairn-search/cairn/arrowio/internal/csvfile"
-	"github.com/cairn-search/cairn/arrowio/internal/input"
-	"github.com/cairn-search/cairn/arrowio/internal/jsonfile"
-	"github.com/cairn-search/cairn/arrowio/internal/parquetfile"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
-	"github.com/cairn-search/cairn/arrowio/internal/text"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/arrays"
+	"github.com/cairn-search/cairn/internal/files/csvfile"
+	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
+	"github.com/cairn-search/cairn/internal/files/parquetfile"
+	"github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/files/text"
 )
 
 // maxNotes keeps a file with endless odd keys from flooding the user.

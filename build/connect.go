@@ -3,7 +3,7 @@ package build
 import (
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

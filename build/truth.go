@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -5,8 +5,8 @@ import (
 	"io"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
-	"github.com/cairn-search/cairn/internal/fields"
 )
 
 // write gathers the rows' ids, versions and fields in their final order, and writes the file.

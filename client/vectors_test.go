@@ -13,8 +13,8 @@ import (
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/stream"
 )
 

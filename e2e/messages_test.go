@@ -14,8 +14,8 @@ import (
 	"github.com/apache/arrow/go/v17/arrow/memory"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/dev"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/cli/dev"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // null stands for a null element in the vectors given to arrowMessage.

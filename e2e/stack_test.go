@@ -16,11 +16,11 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/admin"
-	"github.com/cairn-search/cairn/internal/dev"
-	"github.com/cairn-search/cairn/internal/embedded"
-	"github.com/cairn-search/cairn/internal/ingest"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/query"
+	"github.com/cairn-search/cairn/internal/cli/dev"
+	"github.com/cairn-search/cairn/internal/cli/embedded"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
+	"github.com/cairn-search/cairn/internal/worker/query"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )

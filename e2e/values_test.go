@@ -13,8 +13,8 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/oracle"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
 var metrics = []index.Metric{index.L2, index.Cosine, index.Dot, index.L1}

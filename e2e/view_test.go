@@ -9,8 +9,8 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
 // view asks one query worker about a collection, after every write so far, and judges its answers.

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // The race detector makes sync.Pool drop things at random, so this runs only without it.

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/tail"
-	"github.com/cairn-search/cairn/internal/simd"
 )
 
 const (

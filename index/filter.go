@@ -1,6 +1,6 @@
 package index
 
-import "github.com/cairn-search/cairn/internal/fields"
+import "github.com/cairn-search/cairn/internal/engine/fields"
 
 // Filter chooses rows by their fields. It never changes, so searches may share it.
 type Filter struct {

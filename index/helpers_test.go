@@ -9,8 +9,8 @@ import (
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
 var metrics = []index.Metric{index.L2, index.Cosine, index.Dot, index.L1}

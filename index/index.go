@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/tail"
-	"github.com/cairn-search/cairn/internal/fields"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // Writes arrive late, twice and out of order, between builds. The index must equal a map in which the

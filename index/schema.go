@@ -6,8 +6,8 @@ import (
 	"math"
 	"unicode/utf8"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/internal/fields"
 	"github.com/cairn-search/cairn/kernels"
 )
 

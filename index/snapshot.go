@@ -6,9 +6,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/section"
-	"github.com/cairn-search/cairn/internal/simd"
 )
 
 // Errors that Open, Load and LoadModel wrap.

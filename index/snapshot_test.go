@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestOpenRefusesDamageByName(t *testing.T) {

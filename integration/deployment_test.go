@@ -17,9 +17,9 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/oracle"
 	"github.com/cairn-search/cairn/internal/synth"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // A deployment is one collection in a store of its own, driven through the

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 var kafkaCodecs = []string{"none", "gzip", "snappy", "lz4", "zstd"}

@@ -18,8 +18,8 @@ import (
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // stack is shared by all tests. Each uses its own topics and store prefix, and

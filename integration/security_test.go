@@ -16,7 +16,7 @@ import (
 	"github.com/nats-io/jwt/v2"
 	"github.com/segmentio/kafka-go"
 
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // secured is Kafka's TLS listener, with an S3 server and a NATS server that need TLS and a login.

@@ -3,7 +3,7 @@ package kernels
 import (
 	"unsafe"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
 // kernel scores the first cols elements of n > 0 rows. It returns false at an id of limit or more.

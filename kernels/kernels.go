@@ -10,12 +10,12 @@
 package kernels
 
 //go:generate go run -C _gen . -set distances -pkg kernels -out ../distances_amd64.s -stubs ../distances_amd64.go
-//go:generate go run -C _gen . -set simd -pkg simd -out ../../internal/simd/asm_amd64.s -stubs ../../internal/simd/asm_amd64.go
+//go:generate go run -C _gen . -set simd -pkg simd -out ../../internal/engine/simd/asm_amd64.s -stubs ../../internal/engine/simd/asm_amd64.go
 
 import (
 	"math"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
 // Metric is a way to measure distance. Smaller is always nearer.

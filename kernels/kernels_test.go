@@ -7,9 +7,9 @@ import (
 
 	"github.com/x448/float16"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd/simdtest"
 	"github.com/cairn-search/cairn/internal/section"
-	"github.com/cairn-search/cairn/internal/simd"
-	"github.com/cairn-search/cairn/internal/simd/simdtest"
 )
 
 var awkwardLengths = []int{1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 100, 127, 128, 129, 784, 1031}

@@ -1,6 +1,6 @@
 package kernels
 
-import "github.com/cairn-search/cairn/internal/simd"
+import "github.com/cairn-search/cairn/internal/engine/simd"
 
 var tiers = [...]tier{
 	simd.Portable: {},

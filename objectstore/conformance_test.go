@@ -17,7 +17,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 

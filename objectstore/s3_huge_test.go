@@ -9,7 +9,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // TestS3UploadsOver5GiB passes the size limit of a single PUT. It needs 11 GiB

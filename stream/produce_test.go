@@ -16,7 +16,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestAnotherClientReadsWhatWeProduce(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
 const k = 10

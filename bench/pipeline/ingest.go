@@ -11,7 +11,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/stream"
 )
 

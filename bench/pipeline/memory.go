@@ -11,7 +11,7 @@ import (
 	"strconv"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // memoryResult is the resident memory of query workers, mapped snapshot included.

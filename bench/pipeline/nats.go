@@ -18,7 +18,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
-	"github.com/cairn-search/cairn/internal/teststack"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
 type recallResult struct {

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/config"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/internal/worker/service"
 	"github.com/cairn-search/cairn/objectstore"
 )
 

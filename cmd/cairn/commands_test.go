@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/stream"
 )
 

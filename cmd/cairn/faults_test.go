@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/cairn-search/cairn/internal/dev"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/cli/dev"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestDevSurvivesSignals(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"github.com/cairn-search/cairn/internal/cli"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/service"
 )
 
 func main() {

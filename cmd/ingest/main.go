@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/internal/config"
-	"github.com/cairn-search/cairn/internal/ingest"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
+	"github.com/cairn-search/cairn/internal/worker/service"
 	"github.com/cairn-search/cairn/stream"
 )
 

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/internal/config"
-	"github.com/cairn-search/cairn/internal/query"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/query"
+	"github.com/cairn-search/cairn/internal/worker/service"
 )
 
 type command struct {

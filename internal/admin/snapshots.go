@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/builder"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/builder"
 )
 
 // Snapshot describes a retained version.

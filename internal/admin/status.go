@@ -12,9 +12,9 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/ingest"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/stream"
 )
 

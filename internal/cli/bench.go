@@ -3,7 +3,7 @@ package cli
 import (
 	"context"
 
-	"github.com/cairn-search/cairn/internal/bench"
+	"github.com/cairn-search/cairn/internal/cli/bench"
 )
 
 type benchCommand struct{ bench.Command }

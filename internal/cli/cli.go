@@ -14,7 +14,7 @@ import (
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/protocol"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/service"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/cairn-search/cairn/internal/config"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/worker/service"
 )
 
 const (

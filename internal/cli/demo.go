@@ -11,7 +11,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin"
-	"github.com/cairn-search/cairn/internal/dev"
+	"github.com/cairn-search/cairn/internal/cli/dev"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cairn-search/cairn/internal/builder"
-	"github.com/cairn-search/cairn/internal/dev"
-	"github.com/cairn-search/cairn/internal/service"
+	"github.com/cairn-search/cairn/internal/cli/dev"
+	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/internal/worker/service"
 	"github.com/cairn-search/cairn/kernels"
 )
 

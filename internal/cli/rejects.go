@@ -4,7 +4,7 @@ import (
 	"context"
 	"math"
 
-	"github.com/cairn-search/cairn/internal/ingest"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
 )
 
 type rejectsCommand struct {

@@ -15,8 +15,8 @@ import (
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/faultstore"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/faultstore"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
 

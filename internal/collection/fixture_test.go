@@ -12,8 +12,8 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/must"
-	"github.com/cairn-search/cairn/internal/oracle"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/oracle"
 	"github.com/cairn-search/cairn/objectstore"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -10,8 +10,8 @@ import (
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/must"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 var huge = flag.Bool("huge", false, "pad the part in TestPaddedPart past 5 GiB, which needs 11 GiB of disk")

@@ -10,8 +10,8 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/faultstore"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/faultstore"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestRacingBuilders(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"math"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/section"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
+	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/config"
-	"github.com/cairn-search/cairn/internal/embedded"
-	"github.com/cairn-search/cairn/internal/must"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 const secret = "hunter2"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/fields"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
 // Request is a search, get or status request. Parse reuses its memory.

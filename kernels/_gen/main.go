@@ -1,4 +1,4 @@
-// Command _gen writes the assembly of packages kernels and internal/simd. It is a module of its own
+// Command _gen writes the assembly of packages kernels and internal/engine/simd. It is a module of its own
 // so that avo stays out of Cairn's requirements.
 package main
 

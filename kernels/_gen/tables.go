@@ -5,7 +5,7 @@ import (
 	. "github.com/mmcloughlin/avo/operand"
 )
 
-// The functions here are documented beside their portable forms in internal/simd.
+// The functions here are documented beside their portable forms in internal/engine/simd.
 func tables() {
 	lookUp()
 	atMost()

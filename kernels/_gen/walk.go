@@ -6,7 +6,7 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The functions here are documented beside their portable forms in internal/simd. All need n > 0.
+// The functions here are documented beside their portable forms in internal/engine/simd. All need n > 0.
 func walkHelpers() {
 	prefetch()
 	visit()

@@ -3,7 +3,7 @@ package arrowipc
 import (
 	"fmt"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/internal/files/input"
 )
 
 // The kinds of IPC message.

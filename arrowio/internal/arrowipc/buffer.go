@@ -8,7 +8,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/pierrec/lz4/v4"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/internal/files/input"
 )
 
 type codec uint8

@@ -6,8 +6,8 @@ import (
 	"io"
 	"slices"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
+	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // File is an IPC file or stream, read a row at a time.

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
+	"github.com/cairn-search/cairn/internal/files/input"
 )
 
 var le = binary.LittleEndian

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
+	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // The bytes that start an IPC stream, and each frame in it, and those that start an IPC file.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"strconv"
 
-	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // record is a row of a batch, as a table.Record.

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/cairn-search/cairn/arrowio/internal/input"
-	"github.com/cairn-search/cairn/arrowio/internal/table"
+	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // Slot numbers and type codes here and in the other files come from Arrow's Schema.fbs,

@@ -11,8 +11,8 @@ import (
 	"github.com/apache/arrow/go/v17/arrow/ipc"
 	"github.com/apache/arrow/go/v17/arrow/memory"
 
-	"github.com/cairn-search/cairn/arrowio/internal/table"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 var elementTypes = map[table.Number]arrow.DataType{

@@ -1,6 +1,6 @@
 """Most tests need the real stack, which sets CAIRN_* and puts the programs on PATH:
 
-go run ./internal/teststack/cmd/stack -workers python -m pytest
+go run ./internal/testkit/teststack/cmd/stack -workers python -m pytest
 """
 
 from collections.abc import Iterator

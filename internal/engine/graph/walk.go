@@ -4,8 +4,8 @@ package graph
 import (
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/internal/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -3,7 +3,7 @@ package rvq
 import (
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
 // KeySet is a growing list of keys that share a first word, laid out to be scored quickly.

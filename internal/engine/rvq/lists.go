@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -4,8 +4,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
-	"github.com/cairn-search/cairn/internal/simd"
 )
 
 // probeFrom is the number of rows below which scanning their codes is quicker than ranking keys.

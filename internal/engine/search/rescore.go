@@ -3,7 +3,7 @@ package search
 import (
 	"math"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
 // gaps is what a search has seen of true distance minus the walk's estimate of it.

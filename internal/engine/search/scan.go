@@ -4,7 +4,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
 // searchBase searches the snapshot. It returns the rank, among all the snapshot's rows, that the hits

@@ -1,0 +1,128 @@
+package jsonfile
+
+import (
+	"bytes"
+	"errors"
+	"io"
+
+	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/files/text"
+)
+
+// record is the text of one row, valid until the next.
+type record struct {
+	raw  []byte
+	line int
+	key  []byte // the JSON text of its key, if the rows are an object's members
+	// item counts from 1 where the line does not tell rows apart, and is 0 elsewhere.
+	item int
+}
+
+// records yields a file's rows, then io.EOF.
+type records func() (record, error)
+
+// split works out how a file holds its rows.
+func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
+	c, _ := s.peek()
+	s.Fill(text.SampleBytes)
+	line, after, _ := bytes.Cut(s.Rest, []byte{'\n'})
+	_, afterValue := cut(s.Rest)
+	whole, _ := cut(line)
+	switch {
+	case c == '[' && bytes.IndexByte([]byte("{[]/"), first(s.Rest[1:])) >= 0:
+		return arrays(s), nil
+	case c != '{' && c != '[', whole != nil && (first(after) == '{' || first(after) == '['):
+		return lines(s), nil
+	case c == '{' && bytes.HasPrefix(after, []byte("{")) && !bytes.HasSuffix(bytes.TrimSpace(line), []byte("[")):
+		return lines(s), nil // of which the first is broken
+	case c == '[' || first(afterValue) == '{' && len(afterValue) < len(s.Rest):
+		return sequence(s), nil
+	case whole != nil && hasMore(after):
+		return lines(s), nil // of which the second is broken, or a comment
+	}
+	firstLine := s.Line
+	saved, err := spool.Save(s)
+	if err != nil {
+		return nil, err
+	}
+	return (&document{file: saved, line: firstLine, opts: opts}).split()
+}
+
+func hasMore(rest []byte) bool {
+	_, ok := scanner{text.NewBuffer(bytes.NewReader(rest), 1, 4096)}.peek()
+	return ok
+}
+
+// lines reads a row from each line, so a bad one costs only itself.
+func lines(s scanner) records {
+	var pending record
+	return func() (_ record, err error) {
+		if len(pending.raw) == 0 {
+			if _, ok := s.peek(); !ok {
+				return record{}, s.end()
+			}
+			pending.line = s.Line
+			if pending.raw, err = s.line(); err != nil {
+				return pending, err
+			}
+		}
+		r := pending
+		pending.raw = nil
+		// Joining files that lack a final line end puts two rows on a line.
+		if i := bytes.Index(r.raw, []byte("}{")); i >= 0 {
+			if value, rest := cut(r.raw); value != nil && first(rest) == '{' {
+				r.raw, pending.raw = value, rest
+			}
+		}
+		return r, nil
+	}
+}
+
+// sequence reads values that follow one another over any number of lines.
+func sequence(s scanner) records {
+	return func() (r record, err error) {
+		if _, ok := s.peek(); !ok {
+			return r, s.end()
+		}
+		r.line = s.Line
+		r.raw, err = s.value()
+		return r, err
+	}
+}
+
+// arrays reads the items of an array, or of several in a row.
+func arrays(s scanner) records {
+	next := items(s.open())
+	return func() (record, error) {
+		for {
+			r, err := next()
+			if !errors.Is(err, io.EOF) {
+				return r, err
+			}
+			switch c, ok := s.peek(); {
+			case !ok:
+				return r, s.end()
+			case c != '[':
+				return r, s.fail("invalid JSON: %.20q follows the end of the array", s.Rest)
+			}
+			next = items(s.open())
+		}
+	}
+}
+
+func items(c *container) records {
+	count, lastLine := 0, c.Line
+	return func() (r record, err error) {
+		if err := c.next(); err != nil {
+			return r, err
+		}
+		r.line, r.key = c.Line, c.key
+		if count++; r.line == lastLine {
+			r.item = count
+		}
+		lastLine = r.line
+		r.raw, err = c.value()
+		return r, err
+	}
+}

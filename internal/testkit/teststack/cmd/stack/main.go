@@ -1,0 +1,87 @@
+// Command stack starts real Kafka, S3 and NATS on loopback and runs a command
+// against them, with the CAIRN_* and AWS_* variables set; STACK_* variables
+// describe Kafka's secured listeners. Without a command it runs until interrupted.
+//
+//	go run ./internal/testkit/teststack/cmd/stack [-workers] [-full-speed] [-env FILE] [COMMAND...]
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
+)
+
+var (
+	workers   = flag.Bool("workers", false, "also build the programs, put them on PATH, and run ingest, builder and query")
+	fullSpeed = flag.Bool("full-speed", false, "run Kafka with the optimising compiler, for benchmarks")
+	envFile   = flag.String("env", "", "write the variables to this `file` once all is ready")
+)
+
+func main() {
+	flag.Parse()
+	if err := run(flag.Args()); err != nil {
+		fmt.Fprintln(os.Stderr, "stack:", err)
+		os.Exit(1)
+	}
+}
+
+func run(argv []string) error {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	stack, err := teststack.Start(teststack.Options{FullSpeed: *fullSpeed})
+	if err != nil {
+		return err
+	}
+	defer stack.Close()
+	env := append(stack.Env("store"),
+		"STACK_KAFKA_SASL="+stack.Kafka.SASLAddr,
+		"STACK_KAFKA_MTLS="+stack.Kafka.MTLSAddr,
+		"STACK_KAFKA_USER="+teststack.KafkaAdmin,
+		"STACK_KAFKA_PASSWORD="+stack.Kafka.Password,
+		"STACK_CA="+stack.Certs.CAFile,
+		"STACK_CERT="+stack.Certs.CertFile,
+		"STACK_KEY="+stack.Certs.KeyFile,
+	)
+	exports := "export " + strings.Join(env, "\nexport ") + "\n"
+
+	if *workers {
+		bin, err := teststack.Binaries()
+		if err != nil {
+			return err
+		}
+		if err := os.Setenv("PATH", bin+string(os.PathListSeparator)+os.Getenv("PATH")); err != nil {
+			return err
+		}
+		for _, name := range []string{"ingest", "builder", "query"} {
+			worker, err := teststack.Spawn(filepath.Join(stack.Dir, name+".log"), append(env, "XDG_CACHE_HOME="+stack.Dir), name)
+			if err != nil {
+				return err
+			}
+			defer worker.Kill()
+		}
+	}
+	if *envFile != "" {
+		// Renamed into place, so whoever waits for the file never reads half of it.
+		if err := errors.Join(os.WriteFile(*envFile+".new", []byte(exports), 0o600), os.Rename(*envFile+".new", *envFile)); err != nil {
+			return err
+		}
+		defer os.Remove(*envFile)
+	}
+	if len(argv) == 0 {
+		fmt.Print(exports)
+		fmt.Fprintln(os.Stderr, "Ready; logs are in", stack.Dir)
+		<-ctx.Done()
+		return nil
+	}
+	cmd := teststack.Command(ctx, env, argv[0], argv[1:]...)
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	return cmd.Run()
+}

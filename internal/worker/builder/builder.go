@@ -1,0 +1,215 @@
+// Package builder turns a snapshot and the segments after it into the next snapshot, and deletes what
+// is no longer needed. Any number of builders may run: the catalog settles their races.
+package builder
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/watch"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// Defaults for a Config's zero values.
+const (
+	defaultEvery        = 10 * time.Minute
+	defaultPoll         = 2 * time.Second
+	defaultKeepVersions = 5
+	defaultGrace        = 10 * time.Minute
+	defaultKeepDeletes  = 7 * 24 * time.Hour
+	defaultRollbackHold = time.Hour
+)
+
+// Config is a builder's settings. Only Store is required.
+type Config struct {
+	Store objectstore.Store
+	// NATS tells query workers of a new version sooner than their next poll.
+	NATS *nats.Conn
+	// Collections and Shards limit the work. Empty means all.
+	Collections []string
+	Shards      []int
+
+	// Once makes Run build what has changed, clean up and return.
+	Once bool
+	// Every is the longest that a write waits for a build to start.
+	Every time.Duration
+	// Poll is how often the store is checked for collections and segments.
+	Poll time.Duration
+	// Threads is how many cores a build keeps busy. Zero means all.
+	Threads int
+
+	KeepVersions int
+	// Grace is how long a file stays in the store after it has left the catalog.
+	Grace time.Duration
+	// KeepDeletes is the least time that a delete is remembered.
+	KeepDeletes time.Duration
+	// RollbackHold is how long a collection is not built after a rollback.
+	RollbackHold time.Duration
+
+	// CacheDir is temporary if empty.
+	CacheDir   string
+	CacheBytes int64
+
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+	// Ready is told after each poll whether the store can be read.
+	Ready func(bool)
+}
+
+type builder struct {
+	Config
+	cache   *collection.Cache
+	metrics *metrics
+	turn    chan struct{} // one collection at a time is in memory
+}
+
+// Run builds and cleans up until ctx ends. It outlasts store outages, unless cfg.Once is set.
+func Run(ctx context.Context, cfg Config) error {
+	cfg.Every = cmp.Or(cfg.Every, defaultEvery)
+	cfg.Poll = min(cmp.Or(cfg.Poll, defaultPoll), cfg.Every)
+	cfg.KeepVersions = cmp.Or(cfg.KeepVersions, defaultKeepVersions)
+	cfg.Grace = cmp.Or(cfg.Grace, defaultGrace)
+	cfg.RollbackHold = cmp.Or(cfg.RollbackHold, defaultRollbackHold)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
+	if cfg.Ready == nil {
+		cfg.Ready = func(bool) {}
+	}
+	cache, err := collection.NewCache(cfg.CacheDir, cfg.CacheBytes)
+	if err != nil {
+		return err
+	}
+	defer cache.Close()
+	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), turn: make(chan struct{}, 1)}
+	if cfg.Once {
+		return b.once(ctx)
+	}
+	var sweeping sync.WaitGroup
+	defer sweeping.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	sweeping.Go(func() { b.sweep(ctx) })
+	return watch.Run(ctx, watch.Config{
+		Store: cfg.Store, NATS: cfg.NATS, Collections: cfg.Collections, Poll: cfg.Poll, Logger: cfg.Logger, Polled: cfg.Ready,
+	}, b.tend)
+}
+
+// cleanEvery keeps files for at most half as long again as the grace period.
+func (b *builder) cleanEvery() time.Duration { return max(min(b.Grace/2, 5*time.Minute), b.Poll) }
+
+func (b *builder) names(ctx context.Context) ([]string, error) {
+	if len(b.Collections) > 0 {
+		return b.Collections, nil
+	}
+	return collection.Names(ctx, b.Store)
+}
+
+// once deals with every collection, even after one has failed.
+func (b *builder) once(ctx context.Context) error {
+	names, failed := b.names(ctx)
+	b.Ready(failed == nil)
+	for _, name := range names {
+		c, err := collection.Open(ctx, b.Store, name)
+		if err == nil {
+			if err = errors.Join(b.buildOnce(ctx, c), b.clean(ctx, c)); err != nil {
+				err = fmt.Errorf("collection %q: %w", name, err)
+			}
+		}
+		if errors.Is(err, collection.ErrNotFound) && len(b.Collections) == 0 {
+			err = collection.CleanDropped(ctx, b.Store, name)
+		}
+		failed = errors.Join(failed, err)
+	}
+	return failed
+}
+
+func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error {
+	cat := c.Catalog()
+	j := b.newJob(c)
+	switch {
+	case j == nil && len(b.Collections) > 0:
+		return cat.CheckShard(b.Shards[0])
+	case j == nil:
+		return nil
+	case b.held(cat):
+		j.Logger.Info("not building, because of a rollback", "until", cat.RolledBack.Add(b.RollbackHold))
+		return nil
+	}
+	j.race = true // the claim that is there may be from a run that was killed
+	return b.build(ctx, j, "once")
+}
+
+// newJob returns the job for this builder's shards of c, or nil if c has none of them.
+func (b *builder) newJob(c *collection.Collection) *job {
+	shards := slices.DeleteFunc(slices.Clone(b.Shards), func(shard int) bool { return c.Catalog().CheckShard(shard) != nil })
+	if len(b.Shards) > 0 && len(shards) == 0 {
+		return nil
+	}
+	return newJob(c, Options{Cache: b.cache, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
+}
+
+func (b *builder) held(cat *collection.Catalog) bool {
+	return time.Since(cat.RolledBack) < b.RollbackHold
+}
+
+func (b *builder) build(ctx context.Context, j *job, reason string) error {
+	defer debug.FreeOSMemory() // the next build may be hours away
+	name, start := j.c.Catalog().Name, time.Now()
+	j.Logger.Info("building", "reason", reason)
+	result, err := j.run(ctx)
+	switch {
+	case errors.Is(err, collection.ErrSuperseded), errors.Is(err, errRolledBack):
+		j.Logger.Info("build given up", "reason", err)
+	case err != nil:
+		return err
+	case !result.Built:
+		j.Logger.Info("nothing has changed", "version", result.Version)
+	default:
+		protocol.AnnounceCatalog(b.NATS, name)
+		took := time.Since(start)
+		b.metrics.builds.WithLabelValues(name).Inc()
+		b.metrics.seconds.WithLabelValues(name).Observe(took.Seconds())
+		j.Logger.Info("published", "version", result.Version, "rows", result.Rows, "took", took.Round(time.Millisecond))
+	}
+	return nil
+}
+
+func (b *builder) clean(ctx context.Context, c *collection.Collection) error {
+	name := c.Catalog().Name
+	deleted, err := c.Clean(ctx, collection.Retention{Versions: b.KeepVersions, Grace: b.Grace})
+	if deleted > 0 {
+		b.metrics.deleted.WithLabelValues(name).Add(float64(deleted))
+		b.Logger.Info("cleaned up", "collection", name, "files", deleted)
+	}
+	return err
+}
+
+// sweep deletes what an interrupted drop, or a writer that outlived one, has left.
+func (b *builder) sweep(ctx context.Context) {
+	for {
+		names, failed := b.names(ctx)
+		for _, name := range names {
+			if _, err := collection.Open(ctx, b.Store, name); errors.Is(err, collection.ErrNotFound) {
+				failed = errors.Join(failed, collection.CleanDropped(ctx, b.Store, name))
+			}
+		}
+		if failed != nil && ctx.Err() == nil {
+			b.Logger.Warn("cannot clean up dropped collections", "error", failed)
+		}
+		if !pause.For(ctx, b.cleanEvery()) {
+			return
+		}
+	}
+}

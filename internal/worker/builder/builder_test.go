@@ -1,0 +1,264 @@
+package builder
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/goleak"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/testkit/faultstore"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+func TestMain(m *testing.M) {
+	slog.SetDefault(slog.New(slog.DiscardHandler))
+	goleak.VerifyTestMain(m)
+}
+
+func mustBuild(w *ct.World, opts Options) Result {
+	w.T.Helper()
+	result, err := Build(w.T.Context(), w.Open(w.Store), opts)
+	must.OK(w.T, err)
+	return result
+}
+
+func expectBuild(w *ct.World, opts Options, want Result) {
+	w.T.Helper()
+	if got := mustBuild(w, opts); got != want {
+		w.T.Fatalf("got %+v, want %+v", got, want)
+	}
+	w.Check()
+}
+
+func TestBuild(t *testing.T) {
+	w := ct.New(t, 2, 2)
+	expectBuild(w, Options{}, Result{Version: 1, Built: true})
+	expectBuild(w, Options{}, Result{Version: 1})
+
+	w.Append(0, 1, ct.Puts(0, 20, 0)...)
+	var shares []float64
+	expectBuild(w, Options{Progress: func(_ string, done float64) { shares = append(shares, done) }}, Result{Version: 2, Rows: 20, Built: true})
+	if !slices.IsSorted(shares) || shares[len(shares)-1] != 1 {
+		t.Errorf("progress: %v", shares)
+	}
+
+	w.Append(1, 2) // as after a rejected message
+	expectBuild(w, Options{}, Result{Version: 2, Rows: 20})
+	w.Append(1, 2, ct.Delete(7))
+	expectBuild(w, Options{}, Result{Version: 3, Rows: 19, Built: true})
+	cat, untouched := w.Now(), 1-collection.ShardOf("7", 2)
+	if part := cat.ServingPart(untouched); !part.Same(cat.Version(2).Part(untouched)) || part.Covers.At(1).Offset != 2 {
+		t.Errorf("the shard without writes has the part %+v", part)
+	}
+	expectBuild(w, Options{Force: true}, Result{Version: 4, Rows: 19, Built: true})
+	if _, err := Build(t.Context(), w.Collection, Options{Shards: []int{2}}); err == nil || !strings.Contains(err.Error(), "no shard 2") {
+		t.Errorf("a shard that does not exist: %v", err)
+	}
+}
+
+func TestBuildReplacesADamagedPart(t *testing.T) {
+	for name, cached := range map[string]bool{"from an older version": false, "from its cached copy": true} {
+		t.Run(name, func(t *testing.T) {
+			w := ct.New(t, 1, 1)
+			var opts Options
+			if cached {
+				opts.Cache = w.Cache
+			}
+			for i := range 2 {
+				w.Append(0, 1, ct.Puts(i, i+5, float32(i))...)
+				mustBuild(w, opts)
+			}
+			ct.Damage(t, filepath.Join(w.Dir, w.Now().PartKey(w.Now().ServingPart(0))))
+			if got := mustBuild(w, opts); got != (Result{Version: 3, Rows: 6, Built: true}) {
+				t.Fatalf("got %+v", got)
+			}
+			_, err := w.Clean(t.Context(), collection.Retention{Versions: 1})
+			must.OK(t, err)
+			w.Check()
+		})
+	}
+}
+
+func TestWritesDuringABuildAreKept(t *testing.T) {
+	for _, killed := range []bool{false, true} {
+		w := ct.New(t, 1, 1)
+		w.Append(0, 1, ct.Puts(0, 10, 0)...)
+		ctx, kill := context.WithCancel(t.Context())
+		var uploaded bool
+		store := faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+			if call.Op == "Upload" {
+				w.Append(0, 1, ct.Delete(3), ct.Put(4, 99))
+				uploaded = true
+			} else if uploaded && killed {
+				kill()
+				return faultstore.Before
+			}
+			return faultstore.None
+		})
+		err := Run(ctx, Config{Store: store, Once: true})
+		if kill(); (err != nil) != killed || (w.Now().Serving == 0) != killed || len(w.Files(".index")) != 1 {
+			t.Fatalf("killed %t: error %v, serving %d", killed, err, w.Now().Serving)
+		}
+		w.Check()
+		must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
+		if w.Check(); w.Now().ServingPart(0).Info.Rows != 9 {
+			t.Errorf("the next part has %+v", w.Now().ServingPart(0).Info)
+		}
+	}
+}
+
+func TestALongBuildOutlastsAnOutageAtItsEnd(t *testing.T) {
+	t.Parallel()
+	w := ct.New(t, 1, 1)
+	w.Append(0, 1, ct.Puts(0, 10, 0)...)
+	var loads, uploads atomic.Int32
+	store := faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+		if call.Op == "Get" && strings.HasSuffix(call.Key, ".segment") {
+			loads.Add(1)
+			time.Sleep(2 * firstRetry) // the length of the build
+		}
+		if call.Op == "Upload" && uploads.Add(1) <= 7 { // more than Publish rides out by itself
+			return faultstore.Before
+		}
+		return faultstore.None
+	})
+	result, err := Build(t.Context(), w.Open(store), Options{})
+	if must.OK(t, err); result.Rows != 10 || loads.Load() != 1 {
+		t.Errorf("got %+v after %d loads", result, loads.Load())
+	}
+	w.Check()
+}
+
+func TestManyReplacedRowsAreBuiltBeforeTheSchedule(t *testing.T) {
+	t.Parallel()
+	w := ct.New(t, 1, 1)
+	w.Append(0, 1, ct.Puts(0, 1100, 0)...)
+	mustBuild(w, Options{})
+	var deletes []index.Row
+	for id := range replacedFloor {
+		deletes = append(deletes, ct.Delete(id))
+	}
+	w.Append(0, 2, deletes...)
+	ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Hour, Poll: 50 * time.Millisecond})
+	must.Eventually(t, "the deletes are built", func() bool { return w.Now().Serving == 2 })
+	w.Check()
+}
+
+func TestOnceDoesNothingWhenNothingChanged(t *testing.T) {
+	w := ct.New(t, 1, 2)
+	once := func(shards ...int) (wrote bool) {
+		store := faultstore.New(w.Store, nil)
+		must.OK(t, Run(t.Context(), Config{Store: store, Once: true, Shards: shards}))
+		return slices.ContainsFunc(store.Calls(), func(c faultstore.Call) bool { return c.Op == "Swap" || strings.Contains(c.Key, "parts") })
+	}
+	if once() {
+		t.Error("built an empty collection")
+	}
+	w.Append(0, 1, ct.Puts(0, 20, 0)...)
+	if !once(1) || w.Now().ServingPart(0) != nil || once(1) || once(5) {
+		t.Errorf("with one shard: %+v", w.Now())
+	}
+	if w.Check(); !once() || once() || w.Now().Version(2).Rows() != 20 {
+		t.Errorf("with both: %+v", w.Now())
+	}
+	err := Run(t.Context(), Config{Store: w.Store, Once: true, Collections: []string{"absent"}})
+	if !errors.Is(err, collection.ErrNotFound) {
+		t.Errorf("a collection that does not exist: %v", err)
+	}
+}
+
+func TestTheScheduleDoesNotUndoARollback(t *testing.T) {
+	w := ct.New(t, 1, 1)
+	for i := range 2 {
+		w.Append(0, 1, ct.Put(i, 1))
+		mustBuild(w, Options{})
+	}
+	must.OK(t, w.Rollback(t.Context(), 1))
+	must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
+	var polls atomic.Int32
+	stop := ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Millisecond, Ready: func(bool) { polls.Add(1) }})
+	must.Eventually(t, "the builder has polled often", func() bool { return polls.Load() > 50 })
+	if stop(); w.Now().Serving != 1 || len(w.Now().Versions) != 2 {
+		t.Fatalf("serving %d", w.Now().Serving)
+	}
+	must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true, RollbackHold: time.Nanosecond}))
+	must.OK(t, w.Rollback(t.Context(), 1))
+	expectBuild(w, Options{}, Result{Version: 4, Rows: 2, Built: true})
+}
+
+func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
+	w := ct.New(t, 2, 2)
+	registries := []*prometheus.Registry{prometheus.NewRegistry(), prometheus.NewRegistry()}
+	for _, reg := range registries {
+		ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: 10 * time.Millisecond, KeepVersions: 1, Grace: 20 * time.Millisecond, Registerer: reg})
+	}
+	for i := range 4 {
+		w.Append(i%2, int64(i), append(ct.Puts(5*i, 5*i+20, float32(i)), ct.Delete(i))...)
+		must.Eventually(t, "the write is built", func() bool {
+			cat := w.Now()
+			return cat.Covered(cat.ServingPart(1)).Total().Writes == int64(21*(i+1))
+		})
+		w.Check()
+	}
+	must.Eventually(t, "only the last version is left", func() bool { return len(w.Files(".segment")) == 0 && len(w.Files(".index")) == 2 })
+	w.Check()
+	var builds float64
+	for _, reg := range registries {
+		builds += ct.Metric(t, reg, "cairn_builder_builds_total")
+	}
+	if builds < 4 || ct.Metric(t, registries[0], "cairn_builder_snapshot_age_seconds") <= 0 {
+		t.Errorf("counted %g builds, or the snapshot has no age", builds)
+	}
+
+	stray := w.Files(".index")[0]
+	must.OK(t, w.Drop(t.Context()))
+	key, err := filepath.Rel(w.Dir, stray)
+	must.OK(t, err)
+	must.OK(t, w.Store.Create(t.Context(), key, []byte("from a writer that outlived the drop")))
+	must.Eventually(t, "the stray file is gone", func() bool { _, err := os.Stat(stray); return err != nil })
+}
+
+func TestFaultSweep(t *testing.T) {
+	w := ct.New(t, 1, 2)
+	for i := range 2 {
+		w.Append(0, 1, ct.Puts(0, 10, float32(i))...)
+		mustBuild(w, Options{})
+	}
+	w.Append(0, 1, append(ct.Puts(5, 15, 2), ct.Delete(0))...)
+	once := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
+		return Run(ctx, Config{Store: store, Once: true, KeepVersions: 1, Grace: time.Nanosecond, CacheDir: w.T.TempDir()})
+	}
+	// The first run retires files and the second deletes them.
+	twice := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
+		if err := once(ctx, w, store); err != nil {
+			return err
+		}
+		return once(ctx, w, store)
+	}
+	calls := w.Sweep(t, 8, twice, func(w *ct.World, failed error) {
+		w.Check()
+		if failed != nil {
+			must.OK(w.T, twice(w.T.Context(), w, w.Store))
+			w.Check()
+		}
+		if cat := w.Now(); cat.Serving != 3 || len(cat.Versions) != 1 || cat.Version(3).Rows() != 14 || len(w.Files(".segment")) != 0 {
+			w.T.Fatalf("ended with %+v and segments %v", cat, w.Files(".segment"))
+		}
+	})
+	if calls < 30 {
+		t.Errorf("swept only %d calls", calls)
+	}
+}

@@ -1,0 +1,45 @@
+package ingest
+
+import (
+	"log/slog"
+	"strconv"
+	"testing"
+
+	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// BenchmarkEncode is the work between Kafka and the store, for 128 dimensions on one core.
+func BenchmarkEncode(b *testing.B) {
+	ctx, w, s := b.Context(), ct.New(b, 1, 1), ct.Settings(1, 1)
+	s.Name, s.Dim = "wide", 128
+	var err error
+	w.Collection, err = collection.Create(ctx, w.Store, s, nil)
+	must.OK(b, err)
+	rows := make([]index.Row, 20_000)
+	for i, v := range synth.New(s.Dim, 1).Take(len(rows)) {
+		rows[i] = index.Row{ID: strconv.Itoa(i), Vector: v}
+	}
+	value, n, err := arrowio.Encode(rows, 1<<20)
+	must.OK(b, err)
+	p := &partition{feed: (&worker{Config: Config{Logger: slog.Default()}, metrics: newMetrics(nil), cores: make(chan struct{}, 1)}).newFeed(w.Collection)}
+	run := func(b *testing.B) {
+		for b.Loop() {
+			m := stream.Message{Value: value}
+			p.add(&chunk{batch: s.NewBatch(sizeHint([]stream.Message{m}))}, new(collection.Position), m)
+		}
+		b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "rows/s")
+	}
+	b.Run("without a model", run)
+	w.Append(0, 1, rows...)
+	_, err = builder.Build(ctx, w.Collection, builder.Options{})
+	must.OK(b, err)
+	p.loadModels(ctx)
+	b.Run("with a model", run)
+}
