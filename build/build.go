@@ -15,7 +15,7 @@ import (
 	"runtime"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
@@ -38,7 +38,7 @@ type job struct {
 	// links is the rows in the space where the graph's neighbours are chosen.
 	links space.Vectors
 	// absent is the nodes that are kept out of the graph until they have served to calibrate it.
-	absent   simd.Bits
+	absent   bitset.Set
 	blankIDs []uint64 // for calibration, which comes before the ids are gathered
 }
 

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
@@ -29,7 +30,7 @@ const (
 type splitter struct {
 	ctx      context.Context
 	vectors  *space.Vectors
-	absent   simd.Bits
+	absent   bitset.Set
 	leafSize int
 	sample   int // how many members decide a split
 	rng      *rand.Rand

@@ -4,6 +4,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -30,7 +31,7 @@ type leftOut struct {
 // holdOut picks the nodes that stay out of the graph for now.
 func (j *job) holdOut() []int {
 	nodes := pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/8), 6)
-	j.absent = simd.NewBits(j.data.Nodes)
+	j.absent = bitset.New(j.data.Nodes)
 	for _, node := range nodes {
 		j.absent.Add(uint32(node))
 	}
@@ -63,7 +64,7 @@ func (j *job) leaveOut(depth float64) ([]leftOut, error) {
 				if len(pool) > k && pool[k/10].Dist() > 0 {
 					q.spread = math.Log10(float64(pool[k].Dist() / pool[k/10].Dist()))
 				}
-				if trusted && encoded[i] && !d.Model.Encoder.Blurs(pool) {
+				if trusted && encoded[i] && !d.Model.Encoder.WithinQuantisationError(pool) {
 					q.truth = j.measureTruly(r, q, pool, k)
 				}
 				if len(q.truth) == k {
@@ -83,7 +84,7 @@ func (j *job) leaveOut(depth float64) ([]leftOut, error) {
 	})
 	// Inner products have no origin to measure from.
 	if err == nil && d.Model.Encoder.Geometry != kernels.Dot {
-		d.Spread, d.Familiar = hardSpread(queries), j.familiar(queries)
+		d.Spread, d.OODDistance = hardSpread(queries), j.familiar(queries)
 	}
 	return queries, err
 }

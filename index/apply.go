@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
-	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/tail"
 )
 
@@ -82,7 +82,7 @@ func (x *Index) kill(w write) {
 		v.Tail.Kill(w.row)
 	default:
 		if v.Dead == nil {
-			v.Dead = simd.NewBits(v.Base.Rows)
+			v.Dead = bitset.New(v.Base.Rows)
 		}
 		v.Dead.Add(w.row)
 		v.Replaced++

@@ -2,84 +2,28 @@ package fields
 
 import (
 	"encoding/binary"
-	"math/bits"
 	"slices"
 	"sync"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
-// bitset is scratch space with a bit for each row.
-type bitset struct{ words []uint64 }
+// scratch is a bit set whose memory is reused from one filter to the next.
+type scratch struct{ bitset.Set }
 
-var bitsets = sync.Pool{New: func() any { return new(bitset) }}
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-func wordsFor(rows int) int { return (rows + 63) / 64 }
-
-// newBitset returns an empty bitset, which the caller releases.
-func newBitset(rows int) *bitset {
-	b := bitsets.Get().(*bitset)
-	b.words = slices.Grow(b.words[:0], wordsFor(rows))[:wordsFor(rows)]
-	clear(b.words)
-	return b
+// newScratch returns an empty set, which the caller releases.
+func newScratch(rows int) *scratch {
+	s, words := scratches.Get().(*scratch), bitset.Words(rows)
+	s.Set = slices.Grow(s.Set[:0], words)[:words]
+	clear(s.Set)
+	return s
 }
 
-func (b *bitset) release() { bitsets.Put(b) }
+func (s *scratch) release() { scratches.Put(s) }
 
-func (b *bitset) add(row uint32) { b.words[row/64] |= 1 << (row % 64) }
-
-func (b *bitset) or(other *bitset) {
-	for i, w := range other.words {
-		b.words[i] |= w
-	}
-}
-
-func (b *bitset) and(other *bitset) {
-	for i, w := range other.words {
-		b.words[i] &= w
-	}
-}
-
-func (b *bitset) invert(rows int) {
-	for i, w := range b.words {
-		b.words[i] = ^w
-	}
-	if rows%64 != 0 {
-		b.words[rows/64] &= 1<<(rows%64) - 1
-	}
-}
-
-func (b *bitset) count() (n int) {
-	for _, w := range b.words {
-		n += bits.OnesCount64(w)
-	}
-	return n
-}
-
-// keep clears the rows that n does not match.
-func (b *bitset) keep(n node) {
-	for i, w := range b.words {
-		for ; w != 0; w &= w - 1 {
-			if bit := bits.TrailingZeros64(w); !n.match(uint32(i*64 + bit)) {
-				b.words[i] &^= 1 << bit
-			}
-		}
-	}
-}
-
-func (b *bitset) appendRows(dst []uint32) []uint32 {
-	for i, w := range b.words {
-		dst = appendBits(dst, uint32(i*64), w)
-	}
-	return dst
-}
-
-func appendBits(dst []uint32, first uint32, w uint64) []uint32 {
-	for ; w != 0; w &= w - 1 {
-		dst = append(dst, first+uint32(bits.TrailingZeros64(w)))
-	}
-	return dst
-}
-
-// bitmap is a stored bitset: little-endian words with a bit for each row.
+// bitmap is a bitset.Set as a snapshot stores it. It need not be aligned, so it is read as bytes.
 type bitmap []byte
 
 func (m bitmap) has(row uint32) bool { return m[row/8]>>(row%8)&1 != 0 }

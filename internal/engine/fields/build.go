@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // An array with an entry for every row is worth its space if one row in this many needs one.
@@ -144,7 +146,7 @@ func (w *columnWriter) sortKeys() {
 }
 
 func (w *columnWriter) appendRowsByRank(dst []byte, rows int) []byte {
-	bitmapSize := 8 * wordsFor(rows)
+	bitmapSize := 8 * bitset.Words(rows)
 	var frequent []int
 	starts, totals := make([]int, len(w.keys)+1), []int{0}
 	next := make([]int, len(w.keys)) // where a rank's next posting goes, or ^ its bitmap's number

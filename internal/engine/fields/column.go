@@ -3,6 +3,8 @@ package fields
 import (
 	"encoding/binary"
 	"math/bits"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // column is the stored index of one field. A key's rank is its place among the field's keys. The
@@ -49,7 +51,7 @@ func bucketsFor(rows, lowBits int) int { return rows>>lowBits + 1 }
 func (c *column) dense() bool { return c.buckets.len() == 0 }
 
 func (c *column) valid() bool {
-	keys, frequent, words := c.keys.len(), c.frequent.len(), wordsFor(c.rows)
+	keys, frequent, words := c.keys.len(), c.frequent.len(), bitset.Words(c.rows)
 	if !c.keys.valid() || len(c.postings)%4 != 0 || !c.starts.cuts(keys, len(c.postings)/4) ||
 		!c.frequent.rises(keys) || c.totals.len() != frequent+1 || len(c.bitmaps) != frequent*words*8 {
 		return false
@@ -91,6 +93,6 @@ func (c *column) frequentIn(s span) span {
 }
 
 func (c *column) bitmap(i int) bitmap {
-	size := 8 * wordsFor(c.rows)
+	size := 8 * bitset.Words(c.rows)
 	return c.bitmaps[i*size : (i+1)*size]
 }

@@ -3,6 +3,8 @@ package fields
 import (
 	"cmp"
 	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // node is a part of a filter, bound to an index.
@@ -12,7 +14,7 @@ type node interface {
 	// list appends the matches, in any order and perhaps repeated unless stats.ordered is set.
 	list(dst []uint32) []uint32
 	// fill adds the matches to b.
-	fill(b *bitset)
+	fill(b bitset.Set)
 }
 
 // stats is what is known about a node without visiting rows.
@@ -61,9 +63,9 @@ func (c *constant) list(dst []uint32) []uint32 {
 	return dst
 }
 
-func (c *constant) fill(b *bitset) {
+func (c *constant) fill(b bitset.Set) {
 	for row := range uint32(c.most) {
-		b.add(row)
+		b.Add(row)
 	}
 }
 
@@ -78,7 +80,7 @@ func newNot(of node, rows int) *not {
 	st := of.plan()
 	return &not{of: of, rows: rows, stats: stats{
 		least: rows - st.most, most: rows - st.least, guess: float64(rows) - st.guess,
-		listCost: rows, fillCost: st.fillCost + wordsFor(rows),
+		listCost: rows, fillCost: st.fillCost + bitset.Words(rows),
 	}}
 }
 
@@ -87,19 +89,19 @@ func (n *not) match(row uint32) bool { return !n.of.match(row) }
 func (n *not) list(dst []uint32) []uint32 {
 	b := n.matches()
 	defer b.release()
-	return b.appendRows(dst)
+	return b.AppendRows(dst)
 }
 
-func (n *not) fill(b *bitset) {
+func (n *not) fill(b bitset.Set) {
 	matches := n.matches()
 	defer matches.release()
-	b.or(matches)
+	b.Or(matches.Set)
 }
 
-func (n *not) matches() *bitset {
-	b := newBitset(n.rows)
-	n.of.fill(b)
-	b.invert(n.rows)
+func (n *not) matches() *scratch {
+	b := newScratch(n.rows)
+	n.of.fill(b.Set)
+	b.Invert(n.rows)
 	return b
 }
 
@@ -119,7 +121,7 @@ func newAnd(parts []node, rows int) *and {
 	a.ordered = false
 	for _, part := range parts[1:] {
 		st := part.plan()
-		a.fillCost += min(st.fillCost, probeCost*a.most) + wordsFor(rows)
+		a.fillCost += min(st.fillCost, probeCost*a.most) + bitset.Words(rows)
 		a.least = max(0, a.least+st.least-rows)
 		a.most = min(a.most, st.most)
 		a.guess *= st.guess / float64(rows)
@@ -145,21 +147,21 @@ func (a *and) list(dst []uint32) []uint32 {
 	return dst[:start+len(kept)]
 }
 
-func (a *and) fill(b *bitset) {
-	left := newBitset(a.rows)
+func (a *and) fill(b bitset.Set) {
+	left := newScratch(a.rows)
 	defer left.release()
-	a.parts[0].fill(left)
+	a.parts[0].fill(left.Set)
 	for _, part := range a.parts[1:] {
-		if probeCost*left.count() < part.plan().fillCost {
-			left.keep(part)
+		if probeCost*left.Count() < part.plan().fillCost {
+			left.Keep(part.match)
 			continue
 		}
-		other := newBitset(a.rows)
-		part.fill(other)
-		left.and(other)
+		other := newScratch(a.rows)
+		part.fill(other.Set)
+		left.And(other.Set)
 		other.release()
 	}
-	b.or(left)
+	b.Or(left.Set)
 }
 
 // or matches the rows that any of its parts matches. The part with the most matches is first.
@@ -198,7 +200,7 @@ func (o *or) list(dst []uint32) []uint32 {
 	return dst
 }
 
-func (o *or) fill(b *bitset) {
+func (o *or) fill(b bitset.Set) {
 	for _, part := range o.parts {
 		part.fill(b)
 	}

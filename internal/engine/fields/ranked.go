@@ -2,6 +2,8 @@ package fields
 
 import (
 	"encoding/binary"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // ranked matches the rows that have certain ranks in a column.
@@ -47,7 +49,7 @@ func (n *ranked) measure() {
 	// A row with a list has the key kindList too, so members count twice beside that one.
 	repeats := members > 1 || members == 1 && n.hasRank(firstMember-1)
 	n.stats = counted(posted+mapped, n.rows, repeats)
-	n.fillCost = posted + bitmaps*wordsFor(n.rows)
+	n.fillCost = posted + bitmaps*bitset.Words(n.rows)
 	n.ordered = ranks == 1
 	if ranks == 1 && bitmaps == 1 {
 		n.only = n.bitmap(n.frequentIn(n.spans[0]).lo)
@@ -96,22 +98,22 @@ func (n *ranked) list(dst []uint32) []uint32 {
 		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {
 			m := n.bitmap(f.lo)
 			for w := range len(m) / 8 {
-				dst = appendBits(dst, uint32(w*64), m.word(w))
+				dst = bitset.AppendWord(dst, w, m.word(w))
 			}
 		}
 	}
 	return dst
 }
 
-func (n *ranked) fill(b *bitset) {
+func (n *ranked) fill(b bitset.Set) {
 	for _, s := range n.spans {
 		for p := n.posted(s); len(p) >= 4; p = p[4:] {
-			b.add(binary.LittleEndian.Uint32(p))
+			b.Add(binary.LittleEndian.Uint32(p))
 		}
 		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {
 			m := n.bitmap(f.lo)
-			for w := range b.words {
-				b.words[w] |= m.word(w)
+			for w := range b {
+				b[w] |= m.word(w)
 			}
 		}
 	}

@@ -80,10 +80,10 @@ func (s *Selection) AppendRows(dst []uint32) []uint32 {
 		slices.Sort(dst[start:])
 		return dst[:start+len(slices.Compact(dst[start:]))]
 	}
-	b := newBitset(s.rows)
+	b := newScratch(s.rows)
 	defer b.release()
-	s.root.fill(b)
-	return b.appendRows(dst)
+	s.root.fill(b.Set)
+	return b.AppendRows(dst)
 }
 
 func bind(src source, f *Filter) node {

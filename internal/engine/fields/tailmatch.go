@@ -3,6 +3,8 @@ package fields
 import (
 	"bytes"
 	"sort"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // tailMatch matches the rows of a Tail that meet one condition.
@@ -106,4 +108,4 @@ func (m *tailMatch) list(dst []uint32) []uint32 {
 	return dst
 }
 
-func (m *tailMatch) fill(b *bitset) { m.rows(b.add) }
+func (m *tailMatch) fill(b bitset.Set) { m.rows(b.Add) }

@@ -4,6 +4,7 @@ package graph
 import (
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
@@ -44,7 +45,7 @@ type Walker struct {
 	point   *space.Point
 
 	pool simd.Pool // a marked entry has been expanded
-	seen simd.Bits
+	seen bitset.Set
 	// The log of nodes seen. Those before hidden are left out, and those before scored have a distance.
 	ids            []uint32
 	dists          []float32
@@ -54,15 +55,15 @@ type Walker struct {
 
 // Start begins a walk that keeps beam candidates.
 func (w *Walker) Start(g *Graph, v *space.Vectors, m kernels.Metric, p *space.Point, beam int) {
-	if len(w.ids) > len(w.seen)/16 {
+	if len(w.ids) > len(w.seen)/8 {
 		clear(w.seen)
 	} else {
 		for _, id := range w.ids {
-			w.seen[id/32] = 0
+			w.seen[id/64] = 0
 		}
 	}
-	if len(w.seen)*32*g.Degree < len(g.Edges) {
-		w.seen = simd.NewBits(len(g.Edges) / g.Degree)
+	if len(w.seen)*64*g.Degree < len(g.Edges) {
+		w.seen = bitset.New(len(g.Edges) / g.Degree)
 	}
 	w.graph, w.vectors, w.metric, w.point = g, v, m, p
 	w.ids, w.hidden, w.scored = w.ids[:0], 0, 0
@@ -87,7 +88,7 @@ func (w *Walker) visit(nodes []uint32) {
 		w.ids = slices.Grow(w.ids, n+len(nodes))
 		w.dists = append(w.dists, make([]float32, cap(w.ids)-len(w.dists))...)
 	}
-	w.ids = w.ids[:n+w.seen.Visit(nodes, w.ids[n:n+len(nodes)])]
+	w.ids = w.ids[:n+simd.Visit(w.seen, nodes, w.ids[n:n+len(nodes)])]
 }
 
 // score offers the log up to end to the pool, and prefetches the rest. It returns the first place that changed.

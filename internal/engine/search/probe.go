@@ -26,7 +26,7 @@ func (s *Searcher) nearestInTail(src *source, rank int) []simd.Entry {
 	if !ok || s.scanDepth() > maxScanDepth || s.rankCodes(&s.near, src, rows, float32(math.Inf(1))) != nil {
 		return nil
 	}
-	if near := s.near.Filled(); !s.encoder().Blurs(near) {
+	if near := s.near.Filled(); !s.encoder().WithinQuantisationError(near) {
 		return near
 	}
 	return nil

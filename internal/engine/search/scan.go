@@ -96,7 +96,7 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 		return err
 	}
 	pool := s.pool.Filled()
-	if len(pool) == len(s.pool) && s.encoder().Blurs(pool) {
+	if len(pool) == len(s.pool) && s.encoder().WithinQuantisationError(pool) {
 		return s.scoreExactly(src, rows)
 	}
 	s.rescore(src, pool, beam)

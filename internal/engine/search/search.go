@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
@@ -23,11 +24,11 @@ type View struct {
 	Base   *snapshot.Data // never nil, though it may be empty
 	// Originals are the base's. A build has its own, since it keeps no copy in the base.
 	Originals space.Exact
-	Dead      simd.Bits // replaced rows of the base; nil if there are none
+	Dead      bitset.Set // replaced rows of the base; nil if there are none
 	Replaced  int
 	Tail      *tail.Tail
 	// Absent is nodes that a build has not linked in yet. They and their twins are never found.
-	Absent simd.Bits
+	Absent bitset.Set
 }
 
 // Request is a checked query, with its defaults filled in.
@@ -75,7 +76,7 @@ type source struct {
 	vectors   *space.Vectors
 	originals space.Exact
 	bytes     []uint8 // the originals, if they and the query are bytes
-	dead      simd.Bits
+	dead      bitset.Set
 	filter    *fields.Selection
 }
 
@@ -192,17 +193,17 @@ const maxCaution = 32
 // there many rows are about equally near, and the walk needs more room to tell them apart.
 func (s *Searcher) judgeQuery() {
 	base := s.view.Base
-	if base.Familiar <= 0 {
+	if base.OODDistance <= 0 {
 		return
 	}
 	nearest := float32(math.Inf(1))
 	for _, d := range s.table[:base.Model.Codebook.Sizes[0]] {
-		if d <= base.Familiar {
+		if d <= base.OODDistance {
 			return
 		}
 		nearest = min(nearest, d)
 	}
-	s.caution = min(math.Pow(float64(nearest/base.Familiar), 5), maxCaution)
+	s.caution = min(math.Pow(float64(nearest/base.OODDistance), 5), maxCaution)
 }
 
 func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }

@@ -1,10 +1,10 @@
 package search
 
 import (
-	"github.com/cairn-search/cairn/internal/engine/graph"
 	"math"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
@@ -40,7 +40,7 @@ func (s *Searcher) searchBase(src *source, matches int, near []simd.Entry) (rank
 			if needed = s.beamFor(rank); needed > 0 {
 				needed = max(needed, 2*beam)
 			}
-		case s.encoder().Blurs(pool):
+		case s.encoder().WithinQuantisationError(pool):
 			rank, needed = 4*beam, 4*beam
 		case src.whole():
 			needed = beam

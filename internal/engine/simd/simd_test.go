@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/simd/simdtest"
 )
@@ -53,7 +54,7 @@ func TestEntryRoundsDownAndKeepsOrder(t *testing.T) {
 func TestVisitReturnsEachRowOnce(t *testing.T) {
 	simdtest.EachTier(t, func(t *testing.T) {
 		rng := rand.New(rand.NewPCG(2, 2))
-		bits, seen := simd.Bits(simdtest.Guarded(t, 32, simdtest.Zero[uint32])), map[uint32]bool{}
+		bits, seen := bitset.Set(simdtest.Guarded(t, 16, simdtest.Zero[uint64])), map[uint32]bool{}
 		for n := 1; n < 140; n += 3 {
 			ids := simdtest.Guarded(t, n, simdtest.Zero[uint32])
 			for i, id := range rng.Perm(1024)[:n] {
@@ -66,7 +67,7 @@ func TestVisitReturnsEachRowOnce(t *testing.T) {
 				}
 			}
 			out := simdtest.Guarded(t, n, simdtest.Zero[uint32])
-			if got := out[:bits.Visit(ids, out)]; !slices.Equal(got, want) {
+			if got := out[:simd.Visit(bits, ids, out)]; !slices.Equal(got, want) {
 				t.Fatalf("got %v, want %v", got, want)
 			}
 		}

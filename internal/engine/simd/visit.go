@@ -1,6 +1,10 @@
 package simd
 
-import "unsafe"
+import (
+	"unsafe"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+)
 
 // prefetchLimit is how much of a long row is asked for. The processor fetches the rest by itself.
 const prefetchLimit = 512
@@ -14,25 +18,17 @@ func Prefetch[T any](rows []T, width int, ids []uint32) {
 	}
 }
 
-// Bits is a set of row numbers.
-type Bits []uint32
+// visitBatch is the most ids that the assembly takes at once: one for each bit of a mask.
+const visitBatch = 64
 
-// NewBits returns an empty set with room for rows below n.
-func NewBits(n int) Bits { return make(Bits, (n+31)/32) }
-
-// Has reports whether id is in the set.
-func (b Bits) Has(id uint32) bool { return b[id/32]>>(id%32)&1 != 0 }
-
-// Add puts id in the set.
-func (b Bits) Add(id uint32) { b[id/32] |= 1 << (id % 32) }
-
-// Visit adds ids to the set, writes those that were new to out, and returns their number. Out must be
-// as long as ids, and an id may only repeat if it is in the set already.
-func (b Bits) Visit(ids, out []uint32) (n int) {
+// Visit adds ids to seen, writes those that were new to out, and returns their number. Out must be
+// as long as ids, and an id may only repeat if it is in seen already.
+func Visit(seen bitset.Set, ids, out []uint32) (n int) {
 	out = out[:len(ids)]
 	for useAsm() && len(ids) > 0 {
-		some := min(len(ids), 64)
-		added := visitAsm(unsafe.SliceData(b), len(b), &ids[0], some, &out[n])
+		some := min(len(ids), visitBatch)
+		// The assembly reads the set as 32-bit words, which on a little-endian processor hold the same bits.
+		added := visitAsm((*uint32)(unsafe.Pointer(unsafe.SliceData(seen))), 2*len(seen), &ids[0], some, &out[n])
 		if added < 0 {
 			panic("simd: row out of range")
 		}
@@ -40,8 +36,8 @@ func (b Bits) Visit(ids, out []uint32) (n int) {
 	}
 	for _, id := range ids {
 		out[n] = id
-		n += int(^b[id/32] >> (id % 32) & 1)
-		b.Add(id)
+		n += int(^seen[id/64] >> (id % 64) & 1) // without a branch, which would often be mispredicted
+		seen.Add(id)
 	}
 	return n
 }

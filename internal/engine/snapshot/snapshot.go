@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
-	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -29,8 +29,9 @@ type Meta struct {
 	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
 	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
 	Spread float64 `json:"spread,omitempty"`
-	// Familiar is how far from the nearest first word a query may lie for the calibration to apply.
-	Familiar    float32     `json:"familiar,omitempty"`
+	// OODDistance is how far from the nearest first word a query may lie before it counts as out of
+	// the distribution that was calibrated. It is zero where that cannot be told.
+	OODDistance float32     `json:"familiar,omitempty"`
 	Calibration Calibration `json:"calibration,omitempty"`
 }
 
@@ -51,7 +52,7 @@ type Data struct {
 	// Set by Derive.
 	Nodes    int
 	Sample   []rvq.KeySet
-	hasTwins simd.Bits
+	hasTwins bitset.Set
 }
 
 // Version is a row's place in the log, as it is stored.
@@ -65,7 +66,7 @@ func (d *Data) Derive() {
 	d.Nodes = d.Rows - len(d.TwinOf)
 	d.Sample = d.Lists.Sample(&d.Model.Codebook)
 	if len(d.TwinOf) > 0 {
-		d.hasTwins = simd.NewBits(d.Nodes)
+		d.hasTwins = bitset.New(d.Nodes)
 		for _, node := range d.TwinOf {
 			d.hasTwins.Add(node)
 		}

@@ -152,8 +152,9 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	return true
 }
 
-// Blurs reports whether candidates, nearest first, lie so close that rounding decided who is among them.
-func (e *Encoder) Blurs(pool []simd.Entry) bool {
+// WithinQuantisationError reports whether candidates, nearest first, lie so close to the query that
+// rounding, and not true distance, decided who is among them.
+func (e *Encoder) WithinQuantisationError(pool []simd.Entry) bool {
 	if !e.Rounded || len(pool) == 0 {
 		return false
 	}

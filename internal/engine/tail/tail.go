@@ -2,6 +2,7 @@
 package tail
 
 import (
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
@@ -34,14 +35,14 @@ type Tail struct {
 	IDs       []string
 	Originals space.Originals
 	Fields    fields.Tail
-	Dead      simd.Bits
+	Dead      bitset.Set
 	Live      int
 
 	Vectors space.Vectors
 	Cells   []Cell
 	// Misfits are in no list, because the model says little about where they are.
 	Misfits     []uint32
-	IsMisfit    simd.Bits
+	IsMisfit    bitset.Set
 	LiveMisfits int
 
 	dim     int
@@ -145,7 +146,7 @@ func (t *Tail) Commit(s *Staged) {
 	t.Originals, t.Vectors = s.originals, s.vectors
 	for i, item := range s.items {
 		row := uint32(t.Len())
-		if row%32 == 0 {
+		if row%64 == 0 {
 			t.Dead, t.IsMisfit = append(t.Dead, 0), append(t.IsMisfit, 0)
 		}
 		t.IDs, t.keys = append(t.IDs, item.ID), append(t.keys, item.Key)
