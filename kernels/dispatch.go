@@ -18,41 +18,57 @@ type tier struct {
 	codesStep, floatsStep, exactStep int
 }
 
-// batchBytes is how much is scored between prefetches.
-const batchBytes = 1024
+const (
+	// batchBytes is how much is scored between prefetches. Less means more calls; more asks for rows
+	// in bursts, which processors drop.
+	batchBytes = 1024
+	// rowsAtOnce is how many rows a kernel scores side by side. A batch is a multiple of it.
+	rowsAtOnce = 4
+	// batchesAhead is how many batches are on their way from memory while one is scored. With more than
+	// one, a row whose first request was dropped is asked for again.
+	batchesAhead = 2
+	// longRun is the number of adjacent rows above which the processor's own prefetcher is left to
+	// stream them. It needs a few rows to notice a run.
+	longRun = 16
+)
 
+// score fills out for the rows that ids lists, and decides what to prefetch. The package's comment says
+// what a nil ids means, and one that is longer than out.
 func score[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uint32, out []D) {
 	if ids == nil {
 		for len(out) > 0 {
 			n := min(len(out), len(simd.Sequence))
 			scoreListed(k, step, m, q, rows, simd.Sequence[:n], out)
-			rows, out = rows[n*len(q):], out[n:]
+			rows = rows[n*len(q):]
+			out = out[n:]
 		}
 		return
 	}
 	// Processors drop prefetches that come too thick, so each row is asked for twice.
 	if next := ids[min(len(ids), len(out)):]; len(next) > 0 {
-		if simd.Prefetch(rows, len(q), next); len(out) > 0 {
+		simd.Prefetch(rows, len(q), next)
+		if len(out) > 0 {
 			scoreListed(k, step, m, q, rows, ids[:len(out)], out)
 		}
 		simd.Prefetch(rows, len(q), next)
 		return
 	}
-	// The processor streams a run of adjacent rows by itself.
-	if n := len(ids); n > 16 && int(ids[n-1]-ids[0]) == n-1 {
+	if n := len(ids); n > longRun && int(ids[n-1]-ids[0]) == n-1 {
 		scoreListed(k, step, m, q, rows, ids, out)
 		return
 	}
-	batch := max(4, batchBytes/(len(q)*int(unsafe.Sizeof(rows[0])))&^3)
+	rowBytes := len(q) * int(unsafe.Sizeof(rows[0]))
+	batch := max(rowsAtOnce, (batchBytes/rowBytes)&^(rowsAtOnce-1))
 	simd.Prefetch(rows, len(q), ids[:min(batch, len(ids))])
 	for len(ids) > 0 {
 		n := min(batch, len(ids))
-		simd.Prefetch(rows, len(q), ids[n:min(3*batch, len(ids))])
+		simd.Prefetch(rows, len(q), ids[n:min((1+batchesAhead)*batch, len(ids))])
 		scoreListed(k, step, m, q, rows, ids[:n], out)
 		ids, out = ids[n:], out[n:]
 	}
 }
 
+// scoreListed gives the kernel as many elements of each row as fill whole steps, and portable Go the rest.
 func scoreListed[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uint32, out []D) {
 	out = out[:len(ids)]
 	cols := 0
@@ -61,9 +77,13 @@ func scoreListed[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids
 	}
 	if cols == 0 {
 		clear(out)
-	} else if !k(address(q), address(rows), address(out), (*uint32)(unsafe.Pointer(address(ids))),
-		len(ids), len(rows)/len(q), len(q)*int(unsafe.Sizeof(rows[0])), cols) {
-		panic("kernels: row out of range")
+	} else {
+		stride := len(q) * int(unsafe.Sizeof(rows[0]))
+		listed := (*uint32)(unsafe.Pointer(address(ids)))
+		inRange := k(address(q), address(rows), address(out), listed, len(ids), len(rows)/len(q), stride, cols)
+		if !inRange {
+			panic("kernels: row out of range")
+		}
 	}
 	if cols < len(q) {
 		addRest(m, q, rows, cols, ids, out)

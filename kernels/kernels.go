@@ -76,7 +76,7 @@ func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float
 	}
 	const chunk = 64 // rows that are still in the cache for the second pass
 	var squares [chunk]float64
-	qq := SquaredNorm(q)
+	querySquare := SquaredNorm(q)
 	for at := 0; at < len(out); at += chunk {
 		dots := out[at:min(at+chunk, len(out))]
 		from, listed := rows, ids
@@ -87,8 +87,9 @@ func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float
 		}
 		exact(Dot, q, from, listed, dots)
 		exact(square, q, from, listed, squares[:len(dots)])
+		// Dot gave minus the products. Rounding may push a distance just outside its range of 0 to 2.
 		for i, dot := range dots {
-			dots[i] = min(max(1+dot/math.Sqrt(qq*squares[i]), 0), 2)
+			dots[i] = min(max(1+dot/math.Sqrt(querySquare*squares[i]), 0), 2)
 		}
 	}
 }

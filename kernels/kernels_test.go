@@ -100,11 +100,13 @@ func TestExactHoldsAtExtremes(t *testing.T) {
 			for i := range v {
 				v[i] = x * float32(1+i%2) / 2
 			}
-			if Exact(Cosine, v, v, nil, out); out[0] != 0 {
+			Exact(Cosine, v, v, nil, out)
+			if out[0] != 0 {
 				t.Errorf("cosine of %g with itself = %g", x, out[0])
 			}
 			want := definition(L2, wide(v), make([]float64, 37))
-			if Exact(L2, v, make([]uint8, 37), nil, out); math.Abs(out[0]/want-1) > 1e-14 {
+			Exact(L2, v, make([]uint8, 37), nil, out)
+			if math.Abs(out[0]/want-1) > 1e-14 {
 				t.Errorf("norm of %g = %g, want %g", x, out[0], want)
 			}
 		}

@@ -26,9 +26,10 @@ func addRest[Q, R, D any](m Metric, q []Q, rows []R, from int, ids []uint32, out
 	}
 }
 
+// rowFrom returns a row's elements from the given one on.
 func rowFrom[T any](rows []T, id uint32, width, from int) []T {
 	end := (int(id) + 1) * width
-	_ = rows[end-1]
+	_ = rows[end-1] // slicing alone would let a row lie in spare capacity
 	return rows[end-width+from : end]
 }
 
@@ -97,10 +98,13 @@ func sumFloats[R float32 | uint8 | int8](m Metric, q []float32, row []R, sum flo
 }
 
 func addHalves(m Metric, q []float32, rows []Half, from int, ids []uint32, out []float64) {
-	var wide [64]float32
+	const chunk = 64 // elements that are widened at once, on the stack
+	var wide [chunk]float32
 	for i, id := range ids {
 		sum := 0.0
-		for rest, row := q[from:], rowFrom(rows, id, len(q), from); len(row) > 0; {
+		rest := q[from:]
+		row := rowFrom(rows, id, len(q), from)
+		for len(row) > 0 {
 			n := min(len(row), len(wide))
 			for j, h := range row[:n] {
 				wide[j] = float16.Frombits(uint16(h)).Float32()

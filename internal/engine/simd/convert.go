@@ -4,10 +4,13 @@ import "math"
 
 func useAsm() bool { return haveAsm && Active != Portable }
 
+// vectorStep is how many elements one turn of an assembly loop takes.
+const vectorStep = 16
+
 // vectorised returns how many of n elements the assembly converts.
 func vectorised(n int) int {
 	if useAsm() {
-		return n &^ 15
+		return n &^ (vectorStep - 1)
 	}
 	return 0
 }
@@ -57,7 +60,9 @@ func Whole(dst []int16, src []float32) bool {
 		return false
 	}
 	for i := done; i < len(src); i++ {
-		if dst[i] = int16(int32(src[i]) & 255); math.Float32bits(float32(dst[i])) != math.Float32bits(src[i]) {
+		dst[i] = int16(int32(src[i]) & math.MaxUint8)
+		// Comparing bits refuses −0, which would not come back from a byte.
+		if math.Float32bits(float32(dst[i])) != math.Float32bits(src[i]) {
 			return false
 		}
 	}

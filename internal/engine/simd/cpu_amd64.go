@@ -6,7 +6,8 @@ const haveAsm = true
 
 // Supported returns the best tier that this machine runs.
 func Supported() Tier {
-	switch cpu := cpuid.CPU; {
+	cpu := cpuid.CPU
+	switch {
 	case !cpu.Supports(cpuid.AVX2, cpuid.FMA3, cpuid.F16C, cpuid.BMI1, cpuid.BMI2):
 		return Portable
 	case !cpu.Supports(cpuid.AVX512F, cpuid.AVX512BW, cpuid.AVX512DQ, cpuid.AVX512VL):

@@ -13,14 +13,24 @@ const MaxRows = 1<<31 - 1
 // The two top bits are zero, which makes them sort the same way when read as float64.
 type Entry uint64
 
+const (
+	signBit = 1 << 31 // of a float32
+	// droppedBits is how many low bits of a distance make room for an Entry's two top zeros.
+	droppedBits = 2
+	// infinityOrder is +Inf as NewEntry orders it.
+	infinityOrder = 0x7f800000 | signBit
+)
+
 // Vacant fills a Pool's unused places. It is infinitely far, and marked.
-const Vacant Entry = 0xff800000>>2<<32 | math.MaxUint32
+const Vacant Entry = infinityOrder>>droppedBits<<32 | math.MaxUint32
 
 // NewEntry packs a candidate, rounding dist down to 22 significant bits.
 func NewEntry(dist float32, id uint32) Entry {
+	// Floats sort as unsigned integers once a positive one has its sign bit flipped, and a negative one
+	// all its bits.
 	b := math.Float32bits(dist)
-	b ^= uint32(int32(b)>>31) | 1<<31
-	return Entry(b>>2)<<32 | Entry(id)<<1
+	b ^= uint32(int32(b)>>31) | signBit
+	return Entry(b>>droppedBits)<<32 | Entry(id)<<1
 }
 
 // ID returns the candidate's row.
@@ -28,17 +38,19 @@ func (e Entry) ID() uint32 { return uint32(e) >> 1 }
 
 // Dist returns the candidate's distance.
 func (e Entry) Dist() float32 {
-	b := uint32(e>>32) << 2
-	return math.Float32frombits(b ^ (uint32(int32(^b)>>31) | 1<<31))
+	b := uint32(e>>32) << droppedBits
+	return math.Float32frombits(b ^ (uint32(int32(^b)>>31) | signBit))
 }
 
-// Marked reports whether the candidate was marked.
+// Marked reports whether the candidate was marked, by setting its lowest bit.
 func (e Entry) Marked() bool { return e&1 != 0 }
 
 // Pool holds the nearest candidates seen, in order. Its length is a multiple of four.
 type Pool []Entry
 
 const (
+	// poolStep is how many entries the assembly moves at once.
+	poolStep = 4
 	// Up to this size, rewriting the whole pool without branches beats searching it.
 	smallPool = 1024
 	// The bound that candidates must beat is renewed this often. The assembly has room for 64.
@@ -82,7 +94,7 @@ func (p Pool) MergeBelow(ids []uint32, dists []float32, limit float32) int {
 }
 
 func (p Pool) merge(ids []uint32, dists []float32, bound float32) int {
-	if useAsm() && len(p) <= smallPool && len(p)%4 == 0 {
+	if useAsm() && len(p) <= smallPool && len(p)%poolStep == 0 {
 		return mergeAsm((*uint64)(unsafe.Pointer(&p[0])), len(p), &ids[0], &dists[0], len(ids), bound)
 	}
 	first := len(p)
@@ -93,13 +105,15 @@ func (p Pool) merge(ids []uint32, dists []float32, bound float32) int {
 		e := NewEntry(d, ids[i])
 		if at := p.place(e); at < len(p) {
 			copy(p[at+1:], p[at:])
-			p[at], first = e, min(first, at)
+			p[at] = e
+			first = min(first, at)
 		}
 	}
 	return first
 }
 
-// place counts the entries below e. It is a binary search without branches to mispredict.
+// place counts the entries below e. It is a binary search without branches to mispredict: entries
+// lie below 2⁶², so a difference shifted down by 63 is −1, all ones, if it is negative, and otherwise 0.
 func (p Pool) place(e Entry) int {
 	at := 0
 	for n := len(p); n > 1; n -= n / 2 {
@@ -108,7 +122,8 @@ func (p Pool) place(e Entry) int {
 	return at - int(int64(p[at]-e)>>63)
 }
 
-// Sequence holds 0, 1, 2 and so on, to list adjacent rows a chunk at a time. It is read-only.
+// Sequence holds 0, 1, 2 and so on, to list adjacent rows a chunk at a time. It is read-only, and
+// long enough to number all the words of an RVQ stage.
 var Sequence = func() []uint32 {
 	ids := make([]uint32, 1<<16)
 	for i := range ids {

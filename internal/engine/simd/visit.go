@@ -6,7 +6,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
-// prefetchLimit is how much of a long row is asked for. The processor fetches the rest by itself.
+// prefetchLimit is how many bytes of a long row are asked for. The processor fetches the rest by itself.
 const prefetchLimit = 512
 
 // Prefetch asks the processor for the listed rows, each width elements long. It never faults.
@@ -32,7 +32,8 @@ func Visit(seen bitset.Set, ids, out []uint32) (n int) {
 		if added < 0 {
 			panic("simd: row out of range")
 		}
-		n, ids = n+added, ids[some:]
+		n += added
+		ids = ids[some:]
 	}
 	for _, id := range ids {
 		out[n] = id
