@@ -16,8 +16,18 @@ const (
 	amplitude = 32000
 	// floatLimit keeps the sums of squares of a walk on float32 finite.
 	floatLimit = 1e15
-	// radiusSlack is how far, as a share, a norm may be from Radius.
+	// radiusSlack is how far, as a share, a norm may be from Radius. It lets through unit vectors that
+	// were rounded to float16. More would let cosines misrank the rows' inner products by more.
 	radiusSlack = 2e-3
+	// tinySquare is added to a squared norm before dividing by it: a vector at the centre has no length.
+	tinySquare = 1e-30
+
+	// MaxCode is the highest code that a row stores. The lowest is 0.
+	MaxCode = math.MaxUint8
+	// WidthStep is how many codes the kernels take at once. They leave a remainder to portable Go.
+	WidthStep = 32
+	// cacheLine is the bytes that a processor fetches from memory together.
+	cacheLine = 64
 )
 
 // Encoder maps vectors into the walk's space, in three steps:
@@ -30,7 +40,7 @@ type Encoder struct {
 	Dim   int `json:"dim"`
 	Width int `json:"width"`
 	// Geometry is the metric that the walk imitates. It is the index's own, except that inner
-	// products with rows of one norm, Radius, are walked as Cosine.
+	// products with rows of one norm, Radius, are walked as Cosine. In every other case Radius is zero.
 	Geometry kernels.Metric `json:"geometry"`
 	Radius   float64        `json:"radius,omitempty"`
 	Float    bool           `json:"float,omitempty"`
@@ -49,27 +59,32 @@ type Encoder struct {
 	Projection []uint8   `json:"-"` // Width rows of Padded(Dim): the axes, then a row of zeros
 }
 
-// Padded rounds a width up to what the kernels and the cache like.
+// Padded rounds a width up to a multiple of WidthStep. A row of between one and two cache lines touches
+// two anyway, so it is given both, and then every row starts on a line.
 func Padded(width int) int {
-	if width > 64 && width < 128 {
-		return 128
+	if width > cacheLine && width < 2*cacheLine {
+		return 2 * cacheLine
 	}
-	return (width + 31) &^ 31
+	return (width + WidthStep - 1) &^ (WidthStep - 1)
 }
 
 // Check validates an encoder that was read from a file.
 func (e *Encoder) Check() error {
-	shape := e.Width == Padded(e.Dim)
+	widthFits := e.Width == Padded(e.Dim)
 	if e.Projection != nil {
-		shape = e.Width > 1 && e.Width <= e.Dim && len(e.Projection) == e.Width*Padded(e.Dim) &&
+		widthFits = e.Width > 1 && e.Width <= e.Dim && len(e.Projection) == e.Width*Padded(e.Dim) &&
 			e.Geometry <= kernels.Cosine && !e.Float
 	}
-	if e.Dim < 1 || e.Dim > MaxWidth || !shape || len(e.Shift) != e.Dim || len(e.Offset) != e.Width ||
+	if e.Dim < 1 || e.Dim > MaxWidth || !widthFits || len(e.Shift) != e.Dim || len(e.Offset) != e.Width ||
 		e.Geometry > kernels.L1 || !(e.Scale > 0 && e.Gain > 0) {
 		return errors.New("the encoder's parts do not fit together")
 	}
 	return nil
 }
+
+// OnSphere reports whether the index's metric is Dot, and the walk imitates it by Cosine because all
+// the rows have the norm Radius.
+func (e *Encoder) OnSphere() bool { return e.Radius != 0 }
 
 // Vectors returns an empty set of this encoder's rows.
 func (e *Encoder) Vectors() Vectors {
@@ -89,10 +104,12 @@ type Point struct {
 	// Unit turns a query's distances in the walk into true ones, up to an added constant.
 	Unit float64
 
-	whole, asRow []int16
-	projected    []float32
+	rowCodes  []int16   // the memory of Listed, where that differs from Codes
+	stretched []int16   // Floats at the length amplitude, to be projected
+	projected []float32 // the result of the second step
 }
 
+// The shifts of a step that shifts nothing. They are read-only.
 var (
 	zeros32 [MaxWidth]float32
 	zeros64 [MaxWidth]float64
@@ -109,48 +126,92 @@ func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 
 // Holds reports whether the walk's distances mean anything for a row with this squared norm.
 func (e *Encoder) Holds(squaredNorm float64) bool {
-	return e.Radius == 0 || math.Abs(math.Sqrt(squaredNorm)/e.Radius-1) <= radiusSlack
+	return !e.OnSphere() || math.Abs(math.Sqrt(squaredNorm)/e.Radius-1) <= radiusSlack
 }
 
-// Query encodes v as a query. It reports false if v lies so far out that only a scan can rank for it.
+// Query encodes v as a query. It reports false if only a scan can rank for v: it lies too far out, or
+// it is zero where the walk needs a direction.
 func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
-	norm, gain := math.Sqrt(squaredNorm), e.Scale
-	if !e.Float {
-		gain *= float64(e.Gain)
-	}
+	norm := math.Sqrt(squaredNorm)
 	if norm == 0 && (e.Geometry == kernels.Dot || e.Geometry == kernels.Cosine) {
 		return false
 	}
+	p.Unit = e.unit(norm)
 	if e.Geometry == kernels.Dot {
-		e.affine(p, v, zeros64[:], 1/norm)
-		p.Codes = simd.Sized(p.Codes, e.Width)
-		simd.Round(p.Codes, p.Floats, zeros32[:], amplitude, -amplitude, amplitude)
-		if p.Listed, p.Unit = p.Codes, norm/gain; !e.Float {
-			p.Unit /= amplitude
-		}
+		e.direction(p, v, norm)
 		return true
 	}
 	e.Row(p, v, squaredNorm)
-	switch p.Unit = 1 / (gain * gain); {
-	case e.Geometry == kernels.L1:
-		p.Unit = 1 / gain
-	case e.Radius != 0:
-		p.Unit *= norm * e.Radius / 2
-	case e.Geometry == kernels.Cosine:
-		p.Unit /= 2
-	}
+	// A code at either end of its range may have been cut off there. A walk on float32 does not read it.
 	low, high := Reach(e.Width)
 	for _, c := range p.Codes {
 		if c == low || c == high {
 			return e.Float
 		}
 	}
-	if last := e.Width - 1; e.Projection != nil {
-		p.asRow = append(p.asRow[:0], p.Codes...)
-		p.Listed, p.Codes[last] = p.asRow, int16(e.Overlap*float32(p.Codes[last])+(1-e.Overlap)*e.Offset[last]+0.5)
+	if e.Projection != nil {
+		e.applyOverlap(p)
 	}
 	return true
 }
+
+// unit returns Point.Unit for a query of the given norm.
+func (e *Encoder) unit(norm float64) float64 {
+	gain := e.Scale // how many times longer a length is in the walk's space
+	if !e.Float {
+		gain *= float64(e.Gain)
+	}
+	switch {
+	case e.Geometry == kernels.Dot && e.Float:
+		return norm / gain
+	case e.Geometry == kernels.Dot:
+		return norm / gain / amplitude
+	case e.Geometry == kernels.L1:
+		return 1 / gain
+	}
+	// Between unit vectors, the squared distance is twice the cosine distance.
+	squared := 1 / (gain * gain)
+	switch {
+	case e.OnSphere():
+		return squared * (norm * e.Radius / 2)
+	case e.Geometry == kernels.Cosine:
+		return squared / 2
+	}
+	return squared
+}
+
+// direction encodes a query for inner products. Its length does not change their order, and the rows'
+// shift adds the same to each of them, so the query is only scaled: its floats to the length 1, and
+// its codes to the length amplitude.
+func (e *Encoder) direction(p *Point, v []float32, norm float64) {
+	e.affine(p, v, zeros64[:], 1/norm)
+	p.Codes = simd.Sized(p.Codes, e.Width)
+	simd.Round(p.Codes, p.Floats, zeros32[:], amplitude, -amplitude, amplitude)
+	p.Listed = p.Codes
+}
+
+// applyOverlap multiplies a query's last coordinate by Overlap, and keeps its codes as a row in Listed.
+// That coordinate's zero has the code Offset[last], so the code moves towards there.
+func (e *Encoder) applyOverlap(p *Point) {
+	p.rowCodes = append(p.rowCodes[:0], p.Codes...)
+	p.Listed = p.rowCodes
+	last := e.Width - 1
+	code := e.Overlap*float32(p.Codes[last]) + (1-e.Overlap)*e.Offset[last]
+	p.Codes[last] = int16(code + 0.5)
+}
+
+// Distances in the walk that are too small to trust. Rounding moves each code by up to half a step, so
+// two rows that differ by about one step in each coordinate may come in either order. Higher bounds
+// would make more searches widen their beam or measure truly; lower ones would trust more noise.
+const (
+	noiseL1 = 1 // for each coordinate
+	noiseL2 = 2 // for each coordinate, squared
+	// noiseDot bounds the difference between two products. Rounding moves one by about 0.3 of the
+	// query's length, so this is about three times that.
+	noiseDot = amplitude
+	// minDotCandidates is how many products it takes to tell: a few may lie close together by chance.
+	minDotCandidates = 8
+)
 
 // WithinQuantisationError reports whether candidates, nearest first, lie so close to the query that
 // rounding, and not true distance, decided who is among them.
@@ -158,21 +219,21 @@ func (e *Encoder) WithinQuantisationError(pool []simd.Entry) bool {
 	if !e.Rounded || len(pool) == 0 {
 		return false
 	}
-	last, width := pool[len(pool)-1].Dist(), float32(min(e.Dim, e.Width))
+	farthest := pool[len(pool)-1].Dist()
+	coordinates := float32(min(e.Dim, e.Width))
 	switch e.Geometry {
 	case kernels.Dot:
-		// Rounding moves a product by about 0.3 of the query's length.
-		return len(pool) >= 8 && last-pool[0].Dist() < amplitude
+		return len(pool) >= minDotCandidates && farthest-pool[0].Dist() < noiseDot
 	case kernels.L1:
-		return last < width
+		return farthest < noiseL1*coordinates
 	}
-	return last < 2*width
+	return farthest < noiseL2*coordinates
 }
 
 // Reach returns the range of a query's codes within which sums of squares fit an int32.
 func Reach(width int) (low, high int16) {
 	high = int16(math.Sqrt(math.MaxInt32 / float64(width)))
-	return 255 - high, high
+	return MaxCode - high, high
 }
 
 // Place takes the first two steps, and returns Width coordinates that p owns.
@@ -188,23 +249,30 @@ func (e *Encoder) Place(p *Point, v []float32, squaredNorm float64) []float32 {
 	return e.project(p)
 }
 
+// affine sets p.Floats to v·gain + shift, padded with zeros.
 func (e *Encoder) affine(p *Point, v []float32, shift []float64, gain float64) {
 	p.Floats = simd.Sized(p.Floats, Padded(e.Dim))
 	simd.Affine(p.Floats, v, shift, gain, floatLimit)
 	clear(p.Floats[len(v):])
 }
 
+// project takes the second step, on p.Floats.
+//
+// The axes are bytes, so the vector is rounded to int16 and multiplied by the kernel for codes. That
+// kernel returns minus the product, and does not know that the byte 128 stands for zero. The last row
+// of Projection is all 128, so its result is just what that bias adds to each of the others.
 func (e *Encoder) project(p *Point) []float32 {
-	p.whole, p.projected = simd.Sized(p.whole, len(p.Floats)), simd.Sized(p.projected, e.Width)
-	// A vector at the centre has no length to divide by.
-	squared := kernels.SquaredNorm(p.Floats) + 1e-30
+	p.stretched = simd.Sized(p.stretched, len(p.Floats))
+	p.projected = simd.Sized(p.projected, e.Width)
+	squared := kernels.SquaredNorm(p.Floats) + tinySquare
 	stretch := float32(amplitude / math.Sqrt(squared))
-	simd.Round(p.whole, p.Floats, zeros32[:], stretch, -amplitude, amplitude)
-	kernels.Codes(kernels.Dot, p.whole, e.Projection, nil, p.projected)
+	simd.Round(p.stretched, p.Floats, zeros32[:], stretch, -amplitude, amplitude)
+	kernels.Codes(kernels.Dot, p.stretched, e.Projection, nil, p.projected)
 	last := e.Width - 1
-	zero, unit := p.projected[last], e.AxisUnit/stretch
+	bias := p.projected[last]
+	unit := e.AxisUnit / stretch
 	for i, x := range p.projected {
-		p.projected[i] = (zero - x) * unit
+		p.projected[i] = (bias - x) * unit
 	}
 	p.projected[last] = float32(math.Sqrt(max(squared-kernels.SquaredNorm(p.projected), 0)))
 	return p.projected

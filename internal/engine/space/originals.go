@@ -55,20 +55,24 @@ func (m *Misses) Add(v []float32) {
 		*m |= integers // as for most real vectors
 	}
 	if *m&integers != integers {
+		// Each gathers the bits of all the values, so that the loop has no branch: those that change when
+		// a value is made whole, and those of its height above the lowest uint8 and the lowest int8.
 		var inexact, unsigned, signed uint32
 		for _, x := range v {
 			n := int32(x)
 			inexact |= math.Float32bits(float32(n)) ^ math.Float32bits(x)
-			unsigned, signed = unsigned|uint32(n), signed|uint32(n+128)
+			unsigned |= uint32(n)
+			signed |= uint32(n - math.MinInt8)
 		}
-		if inexact != 0 || unsigned > 255 {
+		if inexact != 0 || unsigned > math.MaxUint8 {
 			*m |= 1 << Uint8
 		}
-		if inexact != 0 || signed > 255 {
+		if inexact != 0 || signed > math.MaxUint8 {
 			*m |= 1 << Int8
 		}
 	}
-	// While an integer kind holds all values, so does float16.
+	// While an integer kind holds all values, so does float16. So it is tried only once both have
+	// missed, and only until it misses too.
 	if *m == integers {
 		for _, x := range v {
 			if float16.Fromfloat32(x).Float32() != x {

@@ -15,10 +15,12 @@ type Vectors struct {
 	Data  []byte
 }
 
+const float32Bytes = 4
+
 // Stride returns the bytes in one row.
 func (v *Vectors) Stride() int {
 	if v.Float {
-		return 4 * v.Width
+		return float32Bytes * v.Width
 	}
 	return v.Width
 }
@@ -69,6 +71,6 @@ func (v *Vectors) Store(row int, p *Point) {
 // narrow stores codes as bytes, clipping those out of range.
 func narrow(dst []uint8, codes []int16) {
 	for i, c := range codes[:len(dst)] {
-		dst[i] = uint8(min(max(c, 0), 255))
+		dst[i] = uint8(min(max(c, 0), MaxCode))
 	}
 }
