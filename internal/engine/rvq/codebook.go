@@ -17,10 +17,13 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// Bounds that let a key fit 64 bits.
 const (
-	maxStages = 4
-	maxWords  = 1 << 16
+	// A key has room for maxStages words of wordBits each.
+	wordBits  = 16
+	maxStages = 64 / wordBits
+	maxWords  = 1 << wordBits
+	// minStages is 2 because a KeySet is scored by the words after its first.
+	minStages = 2
 )
 
 // Zero is the code that stands for the origin.
@@ -35,7 +38,8 @@ func (k Key) Word(stage int) uint16 { return uint16(k >> shift(stage)) }
 // prefix keeps the words up to and including a stage.
 func (k Key) prefix(stage int) Key { return k >> shift(stage) << shift(stage) }
 
-func shift(stage int) int { return 16 * (maxStages - 1 - stage) }
+// shift returns the lowest bit of a stage's word in a Key.
+func shift(stage int) int { return wordBits * (maxStages - 1 - stage) }
 
 // Codebook holds every stage's words.
 type Codebook struct {
@@ -46,7 +50,7 @@ type Codebook struct {
 
 // CheckSizes says why a codebook cannot have these stages, if it cannot.
 func CheckSizes(sizes []int) error {
-	ok := len(sizes) >= 2 && len(sizes) <= maxStages
+	ok := len(sizes) >= minStages && len(sizes) <= maxStages
 	for _, size := range sizes {
 		ok = ok && size >= 1 && size <= maxWords
 	}
@@ -85,6 +89,7 @@ func (c *Codebook) Valid(k Key) bool {
 	return true
 }
 
+// word returns the codes of k's word at a stage.
 func (c *Codebook) word(stage int, k Key) []uint8 {
 	return c.Words[(c.Start(stage)+int(k.Word(stage)))*c.Width:][:c.Width]
 }
@@ -109,7 +114,7 @@ type Encoder struct {
 
 // NewEncoder returns an encoder for c.
 func NewEncoder(c *Codebook) *Encoder {
-	return &Encoder{c, make([]int16, c.Width), make([]float32, c.Start(len(c.Sizes)))}
+	return &Encoder{Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes)))}
 }
 
 // Encode picks, stage by stage, the word nearest to what is left of a row.
@@ -142,6 +147,7 @@ func (e *Encoder) Leftover() float32 {
 	return float32(sum)
 }
 
+// subtract takes a word from the residual, and keeps that within what the kernels can sum.
 func (e *Encoder) subtract(word []uint8) {
 	low, high := space.Reach(e.Width)
 	residual := e.residual[:len(word)]
@@ -166,7 +172,8 @@ func (c *Codebook) Bias(geometry kernels.Metric, k Key, stage int) float32 {
 	if geometry == kernels.Dot {
 		return 0
 	}
-	sum, word := 0, c.word(stage, k)
+	word := c.word(stage, k)
+	sum := 0
 	for before := range stage {
 		for i, w := range c.word(before, k)[:len(word)] {
 			sum += (int(w) - Zero) * (int(word[i]) - Zero)

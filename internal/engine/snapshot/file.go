@@ -24,8 +24,9 @@ var (
 )
 
 const (
-	versionWords = int(unsafe.Sizeof(Version{}) / 8)
-	// MaxDegree bounds a graph's degree.
+	// versionWords is the size of a Version in int64s, which is how the section is written and read.
+	versionWords = int(unsafe.Sizeof(Version{}) / unsafe.Sizeof(int64(0)))
+	// MaxDegree bounds a graph's degree. Readers refuse more, so it is part of the format.
 	MaxDegree = 256
 )
 
@@ -58,7 +59,8 @@ func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func(
 	w.Add("id-slots", section.Bytes(d.IDs.Slots))
 	w.Add("id-text", d.IDs.Text)
 	w.Add("id-hash", section.Bytes(d.IDs.Hash))
-	w.Add("versions", section.Bytes(unsafe.Slice((*int64)(unsafe.Pointer(unsafe.SliceData(d.Versions))), len(d.Versions)*versionWords)))
+	versions := unsafe.Slice((*int64)(unsafe.Pointer(unsafe.SliceData(d.Versions))), len(d.Versions)*versionWords)
+	w.Add("versions", section.Bytes(versions))
 	w.Add("fields", fieldBlob)
 	return w.Close()
 }
@@ -75,7 +77,8 @@ func Parse(data []byte) (*Data, error) {
 			return nil, err
 		}
 	}
-	if err = d.readRows(f); err == nil && d.Model != nil {
+	err = d.readRows(f)
+	if err == nil && d.Model != nil {
 		err = d.readWalk(f)
 	}
 	if err != nil {
@@ -84,6 +87,7 @@ func Parse(data []byte) (*Data, error) {
 	return d, nil
 }
 
+// readRows takes and checks the sections that every snapshot has.
 func (d *Data) readRows(f *section.File) (err error) {
 	if d.Dim < 1 || d.Dim > space.MaxWidth || d.Metric > kernels.L1 || d.Kind > space.Int8 ||
 		d.Rows < 0 || d.Deletes < 0 || d.Rows > simd.MaxRows-d.Deletes || !d.Calibration.valid() {
@@ -95,7 +99,11 @@ func (d *Data) readRows(f *section.File) (err error) {
 		return errors.New("its sections disagree on the number of rows")
 	}
 	d.Versions = unsafe.Slice((*Version)(unsafe.Pointer(unsafe.SliceData(versions))), d.Rows+d.Deletes)
-	d.IDs = IDs{section.View[uint64](f.Verified("id-slots")), f.Verified("id-text"), section.View[uint32](f.Verified("id-hash"))}
+	d.IDs = IDs{
+		Slots: section.View[uint64](f.Verified("id-slots")),
+		Text:  f.Verified("id-text"),
+		Hash:  section.View[uint32](f.Verified("id-hash")),
+	}
 	if err := d.IDs.check(d.Rows + d.Deletes); err != nil {
 		return err
 	}
@@ -103,9 +111,11 @@ func (d *Data) readRows(f *section.File) (err error) {
 	return err
 }
 
+// readWalk takes and checks the sections that come with a model. It comes after readRows.
 func (d *Data) readWalk(f *section.File) error {
 	d.Vectors = d.Model.Encoder.Vectors()
-	if d.Vectors.Data = f.Verified("walk"); d.WalkOnOriginals {
+	d.Vectors.Data = f.Verified("walk")
+	if d.WalkOnOriginals {
 		d.Vectors.Data = d.Originals.Data
 	}
 	d.TwinOf = section.View[uint32](f.Verified("twins"))

@@ -21,44 +21,57 @@ type IDs struct {
 	Hash []uint32
 }
 
+// The layout of a slot, and of Hash. All of it is part of the stored format.
 const (
-	maxInline  = 7
-	outside    = 1 << 63
-	offsetBits = 48
+	maxInline         = 7       // bytes of an id that fit in a slot, beside their count
+	inlineLengthShift = 56      // where that count is
+	inText            = 1 << 63 // marks the slot of a longer id
+	offsetBits        = 48
+
+	// emptyPlace is a place of Hash without a row, which is why the others hold row+1.
+	emptyPlace = 0
+	// hashMixer is 2⁶⁴ divided by the golden ratio. Multiplying by it makes the high bits, which choose
+	// the place, depend on all the bits of the hash.
+	hashMixer = 0x9e3779b97f4a7c15
 )
+
+// hashSize keeps a third of Hash empty, and always one place, at which a search for an absent id ends.
+// A fuller table would be smaller, and slower to probe.
+func hashSize(rows int) int { return rows*3/2 + 1 }
 
 // Append gives the next row its id.
 func (t *IDs) Append(id string) {
 	if len(id) > maxInline {
-		t.Slots = append(t.Slots, outside|uint64(len(id))<<offsetBits|uint64(len(t.Text)))
+		t.Slots = append(t.Slots, inText|uint64(len(id))<<offsetBits|uint64(len(t.Text)))
 		t.Text = append(t.Text, id...)
 		return
 	}
-	t.Slots = append(t.Slots, uint64(len(id))<<56)
+	t.Slots = append(t.Slots, uint64(len(id))<<inlineLengthShift)
 	copy(section.Bytes(t.Slots[len(t.Slots)-1:]), id)
 }
 
 // Bytes returns a row's id, in the table's memory.
 func (t *IDs) Bytes(row uint32) []byte {
 	slot := t.Slots[row]
-	if slot&outside == 0 {
-		return section.Bytes(t.Slots[row : row+1])[:slot>>56]
+	if slot&inText == 0 {
+		return section.Bytes(t.Slots[row : row+1])[:slot>>inlineLengthShift]
 	}
-	offset, length := span(slot)
+	offset, length := textSpan(slot)
 	return t.Text[offset : offset+length]
 }
 
-func span(slot uint64) (offset, length uint64) {
-	return slot & (1<<offsetBits - 1), slot &^ outside >> offsetBits
+// textSpan returns where in Text the id of a slot marked inText is.
+func textSpan(slot uint64) (offset, length uint64) {
+	return slot & (1<<offsetBits - 1), slot &^ inText >> offsetBits
 }
 
 // Index fills Hash. It returns an id that occurs twice, if there is one.
 func (t *IDs) Index() (repeated string, ok bool) {
-	t.Hash = make([]uint32, len(t.Slots)*3/2+1)
+	t.Hash = make([]uint32, hashSize(len(t.Slots)))
 	for row := range t.Slots {
 		id := t.Bytes(uint32(row))
 		at := t.place(string(id))
-		if t.Hash[at] != 0 {
+		if t.Hash[at] != emptyPlace {
 			return string(id), false
 		}
 		t.Hash[at] = uint32(row) + 1
@@ -69,9 +82,10 @@ func (t *IDs) Index() (repeated string, ok bool) {
 // place returns where id is in Hash, or the empty place where it would go.
 func (t *IDs) place(id string) uint64 {
 	size := uint64(len(t.Hash))
-	at, _ := bits.Mul64(xxhash.Sum64String(id)*0x9e3779b97f4a7c15, size)
-	for t.Hash[at] != 0 && string(t.Bytes(t.Hash[at]-1)) != id {
-		if at++; at == size {
+	at, _ := bits.Mul64(xxhash.Sum64String(id)*hashMixer, size)
+	for t.Hash[at] != emptyPlace && string(t.Bytes(t.Hash[at]-1)) != id {
+		at++
+		if at == size {
 			at = 0
 		}
 	}
@@ -84,15 +98,17 @@ func (t *IDs) Find(id string) (row uint32, ok bool) {
 		return 0, false
 	}
 	found := t.Hash[t.place(id)]
-	return found - 1, found != 0
+	return found - 1, found != emptyPlace
 }
 
+// check validates a table that was read from a file, so that Bytes stays in bounds and Find ends.
 func (t *IDs) check(rows int) error {
-	ok := len(t.Slots) == rows && slices.Contains(t.Hash, 0) && int(slices.Max(t.Hash)) <= rows
+	ok := len(t.Slots) == rows && slices.Contains(t.Hash, emptyPlace) && int(slices.Max(t.Hash)) <= rows
 	for _, slot := range t.Slots {
-		if offset, length := span(slot); slot&outside == 0 {
-			ok = ok && slot>>56 <= maxInline
+		if slot&inText == 0 {
+			ok = ok && slot>>inlineLengthShift <= maxInline
 		} else {
+			offset, length := textSpan(slot)
 			ok = ok && offset+length <= uint64(len(t.Text))
 		}
 	}

@@ -46,7 +46,8 @@ func (m *Model) Marshal() ([]byte, error) {
 
 // ParseModel reads a model into memory of its own.
 func ParseModel(data []byte) (*Model, error) {
-	m := &Model{Bytes: bytes.Clone(data), ID: xxhash.Sum64(data) | 1} // zero means no model
+	// The id's lowest bit is set because, in a stored key, the id zero says that no model encoded the row.
+	m := &Model{Bytes: bytes.Clone(data), ID: xxhash.Sum64(data) | 1}
 	f, err := parse(modelFormat, m.Bytes, m, func(name string) bool {
 		return slices.Contains([]string{"meta", "shift", "offset", "projection", "words"}, name)
 	})

@@ -11,6 +11,15 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
+const (
+	// clipSlack is how many steps outside a byte's range a code may lie before its row is a misfit. The
+	// range was fitted to a sample, so ordinary rows pass it a little. More slack means fewer rows that
+	// every search scans, and larger errors in the distances of those that are clipped.
+	clipSlack = 16
+	// compactBatch is how many rows Compacted holds as float32 at once.
+	compactBatch = 512
+)
+
 // Item is a row to append.
 type Item struct {
 	ID     string
@@ -45,9 +54,11 @@ type Tail struct {
 	IsMisfit    bitset.Set
 	LiveMisfits int
 
-	dim     int
-	misses  space.Misses
-	keys    []rvq.Key
+	dim    int
+	misses space.Misses
+	keys   []rvq.Key // each row's, so that Compacted need not search for them again
+
+	// Stage's scratch space.
 	point   space.Point
 	encoder *rvq.Encoder
 }
@@ -75,24 +86,29 @@ type Staged struct {
 	vectors   space.Vectors
 }
 
-// Stage does the slow part of appending. It writes only past the end of what readers see.
+// Stage does the slow part of appending, and fills in the keys of items.
+//
+// Readers may search meanwhile. They see only the lengths that the last Commit gave them, and Stage
+// writes either past those, in the slices' spare room, or in new memory. A second Stage would write to
+// the same room, so only the last one may be committed.
 func (t *Tail) Stage(items []Item) *Staged {
 	s := &Staged{items: items, vectors: t.Vectors, originals: t.withOriginals(items)}
 	if t.Model == nil {
 		return s
 	}
-	s.bias, s.misfit = make([]float32, len(items)), make([]bool, len(items))
+	s.bias = make([]float32, len(items))
+	s.misfit = make([]bool, len(items))
 	s.vectors.Data = extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
 	encoder, codebook := &t.Model.Encoder, &t.Model.Codebook
 	for i := range items {
 		item := &items[i]
-		norm := kernels.SquaredNorm(item.Vector)
-		encoder.Row(&t.point, item.Vector, norm)
+		squaredNorm := kernels.SquaredNorm(item.Vector)
+		encoder.Row(&t.point, item.Vector, squaredNorm)
 		s.vectors.Store(t.Len()+i, &t.point)
 		if !item.Keyed || !codebook.Valid(item.Key) {
 			item.Key = t.encoder.Encode(t.point.Codes)
 		}
-		s.misfit[i] = !encoder.Holds(norm) || clipped(t.point.Codes) ||
+		s.misfit[i] = !encoder.Holds(squaredNorm) || clipped(t.point.Codes) ||
 			t.encoder.Error(t.point.Codes, item.Key) > t.Model.MisfitError
 		for stage := range codebook.Sizes {
 			s.bias[i] += codebook.Bias(encoder.Geometry, item.Key, stage)
@@ -110,7 +126,8 @@ func (t *Tail) withOriginals(items []Item) space.Originals {
 	size := t.dim * o.Kind.Size()
 	if o.Kind != t.Originals.Kind {
 		o.Data = extend(nil, t.Len()*size)[:0]
-		for row, v := 0, make([]float32, t.dim); row < t.Len(); row++ {
+		v := make([]float32, t.dim)
+		for row := range t.Len() {
 			t.Originals.Read(v, row)
 			o.Data = o.Kind.Append(o.Data, v)
 		}
@@ -124,16 +141,16 @@ func (t *Tail) withOriginals(items []Item) space.Originals {
 
 // clipped reports whether storing codes as bytes moves them by much more than rounding did.
 func clipped(codes []int16) bool {
-	const slack = 16
 	for _, c := range codes {
-		if c < -slack || c > 255+slack {
+		if c < -clipSlack || c > space.MaxCode+clipSlack {
 			return true
 		}
 	}
 	return false
 }
 
-// extend returns b with n more bytes, leaving b itself as readers know it.
+// extend returns b with n more bytes, leaving b itself as readers know it. When it must copy, it adds
+// half as much room again: doubling would copy less often, but leave more of a large tail unused.
 func extend(b []byte, n int) []byte {
 	if len(b)+n > cap(b) {
 		b = append(simd.MakeLarge[byte](len(b)*3/2 + n)[:0], b...)
@@ -143,17 +160,20 @@ func extend(b []byte, n int) []byte {
 
 // Commit makes the rows of the last Stage visible, in order, after those already there.
 func (t *Tail) Commit(s *Staged) {
-	t.Originals, t.Vectors = s.originals, s.vectors
+	t.Originals = s.originals
+	t.Vectors = s.vectors
 	for i, item := range s.items {
 		row := uint32(t.Len())
-		if row%64 == 0 {
-			t.Dead, t.IsMisfit = append(t.Dead, 0), append(t.IsMisfit, 0)
+		t.IDs = append(t.IDs, item.ID)
+		t.keys = append(t.keys, item.Key)
+		if len(t.Dead) < bitset.Words(t.Len()) {
+			t.Dead = append(t.Dead, 0)
+			t.IsMisfit = append(t.IsMisfit, 0)
 		}
-		t.IDs, t.keys = append(t.IDs, item.ID), append(t.keys, item.Key)
 		t.Fields.Add(item.Fields)
 		t.Live++
 		switch {
-		case t.Model == nil:
+		case t.Model == nil: // there are no lists
 		case s.misfit[i]:
 			t.Misfits = append(t.Misfits, row)
 			t.IsMisfit.Add(row)
@@ -177,16 +197,16 @@ func (t *Tail) Kill(row uint32) {
 
 // Compacted returns a new tail of the live rows, in the same order. Like Stage, it lets readers be.
 func (t *Tail) Compacted() *Tail {
-	const batch = 512
-	fresh, vectors := New(t.dim, t.Model), make([]float32, batch*t.dim)
+	fresh := New(t.dim, t.Model)
+	vectors := make([]float32, compactBatch*t.dim)
 	var items []Item
 	for row, id := range t.IDs {
 		if !t.Dead.Has(uint32(row)) {
 			v := vectors[len(items)*t.dim:][:t.dim]
 			t.Originals.Read(v, row)
-			items = append(items, Item{id, v, t.Fields.Row(row), t.keys[row], true})
+			items = append(items, Item{ID: id, Vector: v, Fields: t.Fields.Row(row), Key: t.keys[row], Keyed: true})
 		}
-		if len(items) == batch || row == t.Len()-1 {
+		if len(items) == compactBatch || row == t.Len()-1 {
 			fresh.Commit(fresh.Stage(items))
 			items = items[:0]
 		}
