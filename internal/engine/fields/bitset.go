@@ -15,7 +15,8 @@ var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
 // newScratch returns an empty set, which the caller releases.
 func newScratch(rows int) *scratch {
-	s, words := scratches.Get().(*scratch), bitset.Words(rows)
+	s := scratches.Get().(*scratch)
+	words := bitset.Words(rows)
 	s.Set = slices.Grow(s.Set[:0], words)[:words]
 	clear(s.Set)
 	return s
@@ -23,9 +24,15 @@ func newScratch(rows int) *scratch {
 
 func (s *scratch) release() { scratches.Put(s) }
 
+// wordBytes is the size of one word of a bitset.Set.
+const wordBytes = 8
+
 // bitmap is a bitset.Set as a snapshot stores it. It need not be aligned, so it is read as bytes.
 type bitmap []byte
 
+// bitmapSize returns the bytes in a bitmap of so many rows.
+func bitmapSize(rows int) int { return wordBytes * bitset.Words(rows) }
+
 func (m bitmap) has(row uint32) bool { return m[row/8]>>(row%8)&1 != 0 }
 
-func (m bitmap) word(i int) uint64 { return binary.LittleEndian.Uint64(m[8*i:]) }
+func (m bitmap) word(i int) uint64 { return binary.LittleEndian.Uint64(m[wordBytes*i:]) }

@@ -6,11 +6,10 @@ import (
 	"maps"
 	"slices"
 	"strings"
-
-	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
-// An array with an entry for every row is worth its space if one row in this many needs one.
+// An array with an entry for every row is worth its space if one row in this many needs one. Such an
+// array is read without a search, so a higher number would spend space on speed.
 const denseShare = 8
 
 // Build stores and indexes the fields of some rows, and returns a blob for Open. It calls row once
@@ -50,7 +49,8 @@ func Build(rows int, row func(i int) []byte) ([]byte, error) {
 		return nil, nil
 	}
 	if len(holders)*denseShare >= rows {
-		holders, stored.offsets = nil, offsetsByRow(stored.offsets, holders, rows)
+		stored.offsets = offsetsByRow(stored.offsets, holders, rows)
+		holders = nil
 	}
 	names, indexes := newTableWriter(), newTableWriter()
 	for _, name := range slices.Sorted(maps.Keys(columns)) {
@@ -59,12 +59,16 @@ func Build(rows int, row func(i int) []byte) ([]byte, error) {
 		indexes.end()
 		delete(columns, name)
 	}
-	return indexes.appendTo(names.appendTo(stored.appendTo(appendInts(nil, holders)))), nil
+	blob := appendInts(nil, holders)
+	blob = stored.appendTo(blob)
+	blob = names.appendTo(blob)
+	return indexes.appendTo(blob), nil
 }
 
 // offsetsByRow turns the offsets of the holders into those of all the rows.
 func offsetsByRow(offsets, holders []int, rows int) []int {
-	out, next := make([]int, rows+1), 0
+	out := make([]int, rows+1)
+	next := 0
 	for row := range out {
 		out[row] = offsets[next]
 		if next < len(holders) && holders[next] == row {
@@ -102,7 +106,8 @@ func (w *columnWriter) add(row uint32, key []byte) {
 		w.ids[w.keys[id].key] = id
 	}
 	if k := &w.keys[id]; !known || k.lastRow != row { // a list may repeat a member
-		k.rows, k.lastRow = k.rows+1, row
+		k.rows++
+		k.lastRow = row
 		w.entries = append(w.entries, rowKey{row, id})
 	}
 }
@@ -117,7 +122,8 @@ func (w *columnWriter) appendTo(dst []byte, rows int) []byte {
 	for _, k := range w.keys {
 		keys.add(k.key)
 	}
-	dst = w.appendRowsByRank(keys.appendTo(dst), rows)
+	dst = keys.appendTo(dst)
+	dst = w.appendRowsByRank(dst, rows)
 	return w.appendRanksByRow(dst, rows, dense)
 }
 
@@ -127,7 +133,8 @@ func (w *columnWriter) addMissing(rows int) {
 	w.entries = make([]rowKey, 0, rows)
 	for row := range uint32(rows) {
 		if len(present) > 0 && present[0].row == row {
-			w.entries, present = append(w.entries, present[0]), present[1:]
+			w.entries = append(w.entries, present[0])
+			present = present[1:]
 		} else {
 			w.add(row, nil)
 		}
@@ -145,32 +152,44 @@ func (w *columnWriter) sortKeys() {
 	}
 }
 
+// appendRowsByRank writes a column's members from starts to bitmaps.
 func (w *columnWriter) appendRowsByRank(dst []byte, rows int) []byte {
-	bitmapSize := 8 * bitset.Words(rows)
+	size := bitmapSize(rows)
+	isFrequent := func(rank int) bool { return postingBytes*int(w.keys[rank].rows) >= size }
 	var frequent []int
-	starts, totals := make([]int, len(w.keys)+1), []int{0}
-	next := make([]int, len(w.keys)) // where a rank's next posting goes, or ^ its bitmap's number
+	starts := make([]int, len(w.keys)+1)
+	totals := []int{0}
+	// The byte where a frequent rank's bitmap starts, or where another rank's next posting goes.
+	at := make([]int, len(w.keys))
 	for rank, k := range w.keys {
-		next[rank], starts[rank+1] = starts[rank], starts[rank]+int(k.rows)
-		if 4*int(k.rows) >= bitmapSize {
-			next[rank], starts[rank+1] = ^len(frequent), starts[rank]
+		if isFrequent(rank) {
+			at[rank] = size * len(frequent)
+			starts[rank+1] = starts[rank]
 			totals = append(totals, totals[len(frequent)]+int(k.rows))
 			frequent = append(frequent, rank)
-		}
-	}
-	postings, bitmaps := make([]byte, 4*starts[len(w.keys)]), make([]byte, bitmapSize*len(frequent))
-	for _, e := range w.entries {
-		if at := next[e.key]; at < 0 {
-			bitmaps[^at*bitmapSize+int(e.row/8)] |= 1 << (e.row % 8)
 		} else {
-			binary.LittleEndian.PutUint32(postings[4*at:], e.row)
-			next[e.key]++
+			at[rank] = postingBytes * starts[rank]
+			starts[rank+1] = starts[rank] + int(k.rows)
 		}
 	}
-	dst = appendBytes(appendInts(dst, starts), postings)
-	return appendBytes(appendInts(appendInts(dst, frequent), totals), bitmaps)
+	postings := make([]byte, postingBytes*starts[len(w.keys)])
+	bitmaps := make([]byte, size*len(frequent))
+	for _, e := range w.entries {
+		if isFrequent(e.key) {
+			bitmaps[at[e.key]+int(e.row/8)] |= 1 << (e.row % 8)
+		} else {
+			binary.LittleEndian.PutUint32(postings[at[e.key]:], e.row)
+			at[e.key] += postingBytes
+		}
+	}
+	dst = appendInts(dst, starts)
+	dst = appendBytes(dst, postings)
+	dst = appendInts(dst, frequent)
+	dst = appendInts(dst, totals)
+	return appendBytes(dst, bitmaps)
 }
 
+// appendRanksByRow writes a column's buckets and ranks.
 func (w *columnWriter) appendRanksByRow(dst []byte, rows int, dense bool) []byte {
 	ranks := make([]int, len(w.entries))
 	if dense {

@@ -32,11 +32,22 @@ type column struct {
 	lowBits, rankBits int
 }
 
+// postingBytes is the size of one row in column.postings.
+const postingBytes = 4
+
+// read takes the column's members from b, and reports whether b holds just those. It does not look
+// inside them: valid does.
 func (c *column) read(b []byte, rows int) bool {
 	r := reader{rest: b}
-	c.rows, c.keys, c.starts, c.postings = rows, r.table(), r.ints(), r.bytes()
-	c.frequent, c.totals, c.bitmaps = r.ints(), r.ints(), r.bytes()
-	c.buckets, c.ranks = r.ints(), r.ints()
+	c.rows = rows
+	c.keys = r.table()
+	c.starts = r.ints()
+	c.postings = r.bytes()
+	c.frequent = r.ints()
+	c.totals = r.ints()
+	c.bitmaps = r.bytes()
+	c.buckets = r.ints()
+	c.ranks = r.ints()
 	c.lowBits, c.rankBits = entryBits(rows, c.ranks.len(), c.keys.len())
 	return r.done()
 }
@@ -50,15 +61,16 @@ func bucketsFor(rows, lowBits int) int { return rows>>lowBits + 1 }
 
 func (c *column) dense() bool { return c.buckets.len() == 0 }
 
+// valid reports whether the members agree well enough that no filter can go out of bounds.
 func (c *column) valid() bool {
 	keys, frequent, words := c.keys.len(), c.frequent.len(), bitset.Words(c.rows)
-	if !c.keys.valid() || len(c.postings)%4 != 0 || !c.starts.cuts(keys, len(c.postings)/4) ||
-		!c.frequent.rises(keys) || c.totals.len() != frequent+1 || len(c.bitmaps) != frequent*words*8 {
+	if !c.keys.valid() || len(c.postings)%postingBytes != 0 || !c.starts.cuts(keys, len(c.postings)/postingBytes) ||
+		!c.frequent.rises(keys) || c.totals.len() != frequent+1 || len(c.bitmaps) != frequent*bitmapSize(c.rows) {
 		return false
 	}
 	for rank := range keys {
 		last := -1
-		for p := c.posted(span{rank, rank + 1}); len(p) > 0; p = p[4:] {
+		for p := c.posted(span{rank, rank + 1}); len(p) > 0; p = p[postingBytes:] {
 			row := int(binary.LittleEndian.Uint32(p))
 			if row <= last || row >= c.rows {
 				return false
@@ -72,8 +84,8 @@ func (c *column) valid() bool {
 		for w := range words {
 			total += bits.OnesCount64(m.word(w))
 		}
-		if c.totals.at(0) != 0 || c.totals.at(i+1) != total || len(c.posted(span{rank, rank + 1})) > 0 ||
-			c.rows%64 != 0 && m.word(words-1)>>(c.rows%64) != 0 {
+		pastLastRow := c.rows%64 != 0 && m.word(words-1)>>(c.rows%64) != 0
+		if c.totals.at(0) != 0 || c.totals.at(i+1) != total || len(c.posted(span{rank, rank + 1})) > 0 || pastLastRow {
 			return false
 		}
 	}
@@ -84,7 +96,9 @@ func (c *column) valid() bool {
 }
 
 // posted returns the postings of some ranks.
-func (c *column) posted(s span) []byte { return c.postings[4*c.starts.at(s.lo) : 4*c.starts.at(s.hi)] }
+func (c *column) posted(s span) []byte {
+	return c.postings[postingBytes*c.starts.at(s.lo) : postingBytes*c.starts.at(s.hi)]
+}
 
 // frequentIn returns the places in c.frequent of some ranks.
 func (c *column) frequentIn(s span) span {
@@ -93,6 +107,6 @@ func (c *column) frequentIn(s span) span {
 }
 
 func (c *column) bitmap(i int) bitmap {
-	size := 8 * bitset.Words(c.rows)
+	size := bitmapSize(c.rows)
 	return c.bitmaps[i*size : (i+1)*size]
 }

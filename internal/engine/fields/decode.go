@@ -44,18 +44,22 @@ type scanner struct {
 	text  []byte // a string, or a list's members
 }
 
+// next moves to the next field. It reports false at the end, and at damage, for which it sets s.err.
 func (s *scanner) next() bool {
 	if len(s.rest) == 0 {
 		return false
 	}
 	name, rest, ok := cutText(s.rest)
 	if ok && len(rest) > 0 && (!s.started || bytes.Compare(s.name, name) < 0) {
-		s.started, s.name, s.tag, s.rest = true, name, rest[0], rest[1:]
+		s.started = true
+		s.name = name
+		s.tag, s.rest = rest[0], rest[1:]
 		if s.readValue() {
 			return true
 		}
 	}
-	s.rest, s.err = nil, errEncoding
+	s.rest = nil
+	s.err = errEncoding
 	return false
 }
 
@@ -72,11 +76,12 @@ func (s *scanner) readValue() (ok bool) {
 		if s.tag == tagInt {
 			return true
 		}
-		if s.nanos, n = binary.Uvarint(s.rest); n <= 0 {
+		s.nanos, n = binary.Uvarint(s.rest)
+		if n <= 0 {
 			return false
 		}
 		s.rest = s.rest[n:]
-		return minSeconds <= v && v <= maxSeconds && s.nanos < 1e9
+		return minSeconds <= v && v <= maxSeconds && s.nanos < uint64(time.Second)
 	case tagUint, tagFloat:
 		if len(s.rest) < 8 {
 			return false
@@ -99,7 +104,8 @@ func (s *scanner) readValue() (ok bool) {
 func (s *scanner) members(yield func([]byte) bool) {
 	for rest := s.text; len(rest) > 0; {
 		var member []byte
-		if member, rest, _ = cutText(rest); !yield(member) {
+		member, rest, _ = cutText(rest) // readValue checked them
+		if !yield(member) {
 			return
 		}
 	}

@@ -34,7 +34,8 @@ const (
 // Nil and NaN mean "missing" and are left out. Infinities, and times outside the years 0 to 9999,
 // are errors, because no JSON reply could carry them. After an error dst has its old length.
 func Append(dst []byte, f map[string]any) ([]byte, error) {
-	names := make([]string, 0, 16)
+	const namesOnStack = 16 // a row with more fields costs an allocation
+	names := make([]string, 0, namesOnStack)
 	for name, v := range f {
 		if !missing(v) {
 			names = append(names, name)
@@ -111,10 +112,11 @@ func appendValue(dst []byte, v any) ([]byte, error) {
 	case []any:
 		list := make([]string, len(v))
 		for i, member := range v {
-			var ok bool
-			if list[i], ok = member.(string); !ok {
+			text, ok := member.(string)
+			if !ok {
 				return nil, fmt.Errorf("list member %d is %T: a list holds only strings", i, member)
 			}
+			list[i] = text
 		}
 		return appendList(dst, list)
 	}

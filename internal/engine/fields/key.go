@@ -62,7 +62,8 @@ func union(intervals []interval) []interval {
 // eachKey calls add with each key of the scanner's current field. It builds them in buf, which it
 // returns for reuse.
 func (s *scanner) eachKey(buf []byte, add func(key []byte)) []byte {
-	switch buf = buf[:0]; s.tag {
+	buf = buf[:0]
+	switch s.tag {
 	case tagFalse, tagTrue:
 		buf = boolKey(buf, s.tag == tagTrue)
 	case tagInt:
@@ -124,8 +125,10 @@ func uintKey(dst []byte, v uint64) []byte {
 }
 
 func timeKey(dst []byte, seconds int64, nanos int) []byte {
-	// A filter's zone can put it a day outside the range of stored times, so leave room below.
-	s := uint64(seconds - 2*minSeconds)
+	// Seconds are counted in five bytes from well before the earliest stored time, because a filter's
+	// zone can put it a day outside their range.
+	const origin = 2 * minSeconds
+	s := uint64(seconds - origin)
 	dst = binary.BigEndian.AppendUint32(append(dst, kindTime, byte(s>>32)), uint32(s))
 	return trimZeros(binary.BigEndian.AppendUint32(dst, uint32(nanos)))
 }

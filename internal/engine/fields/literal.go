@@ -62,7 +62,8 @@ func (r *valueRange) narrow(op string, bound json.Token) error {
 	if narrowed == nil {
 		return errors.New("one bound is a number and another a string, which no value can meet")
 	}
-	r.bounded, r.keys = true, narrowed
+	r.bounded = true
+	r.keys = narrowed
 	return nil
 }
 

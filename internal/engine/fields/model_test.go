@@ -236,7 +236,8 @@ func (g generator) test(field string, depth int) any {
 			if _, isBool := bound.(bool); isBool || len(ops) > 0 && isText != (texts > 0) {
 				continue
 			}
-			if ops[pick(g, []string{"$gt", "$gte", "$lt", "$lte"})] = bound; isText {
+			ops[pick(g, []string{"$gt", "$gte", "$lt", "$lte"})] = bound
+			if isText {
 				texts++
 			}
 		}

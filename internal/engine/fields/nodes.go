@@ -105,7 +105,8 @@ func (n *not) matches() *scratch {
 	return b
 }
 
-// probeCost is the cost of one call of match, in the units of stats.fillCost.
+// probeCost is the cost of one call of match, in the units of stats.fillCost. Match jumps about in memory
+// where fill reads in order. The figure decides only which of them an $and uses, never what it finds.
 const probeCost = 6
 
 // and matches the rows that all its parts match. The part with the fewest rows to list is first.

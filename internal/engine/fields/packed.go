@@ -13,6 +13,9 @@ type ints struct {
 	shift uint8
 }
 
+// maxShift is the shift of the widest values, which take 8 bytes.
+const maxShift = 3
+
 func (a ints) len() int { return len(a.data) >> a.shift }
 
 func (a ints) at(i int) int {
@@ -73,7 +76,8 @@ func appendInts(dst []byte, values []int) []byte {
 	}
 	size := len(values) << shift
 	dst = append(binary.AppendUvarint(dst, uint64(1+size)), shift)
-	dst = slices.Grow(dst, size+8)
+	// Each value is written at the widest, and cut back to its width, so the last needs room to spare.
+	dst = slices.Grow(dst, size+1<<maxShift)
 	for _, v := range values {
 		dst = binary.LittleEndian.AppendUint64(dst, uint64(v))[:len(dst)+1<<shift]
 	}
@@ -131,14 +135,16 @@ type reader struct {
 
 func (r *reader) bytes() []byte {
 	b, rest, ok := cutText(r.rest)
-	r.rest, r.failed = rest, r.failed || !ok
+	r.rest = rest
+	r.failed = r.failed || !ok
 	return b
 }
 
 func (r *reader) ints() ints {
 	b := r.bytes()
-	if len(b) == 0 || b[0] > 3 || (len(b)-1)%(1<<b[0]) != 0 {
-		r.rest, r.failed = nil, true
+	if len(b) == 0 || b[0] > maxShift || (len(b)-1)%(1<<b[0]) != 0 {
+		r.rest = nil
+		r.failed = true
 		return ints{}
 	}
 	return ints{b[1:], b[0]}

@@ -206,7 +206,8 @@ func (p parser) operators(field string, depth int) (*Filter, error) {
 }
 
 func (p parser) exists(field string) (*Filter, error) {
-	switch t, err := p.next(); {
+	t, err := p.next()
+	switch {
 	case err != nil:
 		return nil, err
 	case t == true:
@@ -233,7 +234,8 @@ func (p parser) values(field, op string) (*Filter, error) {
 	if err := p.open('[', op+" takes a list of values"); err != nil {
 		return nil, err
 	}
-	in, orMissing := condition(field), false
+	in := condition(field)
+	orMissing := false // the list has a null
 	err := p.each(func() error {
 		one, err := p.value(field, op)
 		switch {

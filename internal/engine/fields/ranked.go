@@ -32,6 +32,7 @@ func (n *ranked) bind(c *Filter) node {
 	return n
 }
 
+// measure works out n.stats from the sizes of the spans, without visiting a row.
 func (n *ranked) measure() {
 	firstMember := n.keys.len()
 	if !n.dense() {
@@ -40,7 +41,7 @@ func (n *ranked) measure() {
 	var posted, mapped, bitmaps, ranks, members int
 	for _, s := range n.spans {
 		f := n.frequentIn(s)
-		posted += len(n.posted(s)) / 4
+		posted += len(n.posted(s)) / postingBytes
 		mapped += n.totals.at(f.hi) - n.totals.at(f.lo)
 		bitmaps += f.hi - f.lo
 		ranks += s.hi - s.lo
@@ -63,13 +64,14 @@ func (n *ranked) match(row uint32) bool {
 	if n.dense() {
 		return n.hasRank(n.ranks.at(int(row)))
 	}
+	// The row's entries lie together in its bucket, from the one that its rank 0 would have.
 	bucket := int(row) >> n.lowBits
 	first := (int(row) - bucket<<n.lowBits) << n.rankBits
 	end := n.buckets.at(bucket + 1)
 	for i := n.ranks.search(n.buckets.at(bucket), end, first); i < end; i++ {
 		rank := n.ranks.at(i) - first
 		if rank>>n.rankBits != 0 {
-			break
+			break // the entry of a later row
 		}
 		if n.hasRank(rank) {
 			return true
@@ -92,12 +94,12 @@ func (n *ranked) hasRank(rank int) bool {
 
 func (n *ranked) list(dst []uint32) []uint32 {
 	for _, s := range n.spans {
-		for p := n.posted(s); len(p) >= 4; p = p[4:] {
+		for p := n.posted(s); len(p) >= postingBytes; p = p[postingBytes:] {
 			dst = append(dst, binary.LittleEndian.Uint32(p))
 		}
 		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {
 			m := n.bitmap(f.lo)
-			for w := range len(m) / 8 {
+			for w := range len(m) / wordBytes {
 				dst = bitset.AppendWord(dst, w, m.word(w))
 			}
 		}
@@ -107,7 +109,7 @@ func (n *ranked) list(dst []uint32) []uint32 {
 
 func (n *ranked) fill(b bitset.Set) {
 	for _, s := range n.spans {
-		for p := n.posted(s); len(p) >= 4; p = p[4:] {
+		for p := n.posted(s); len(p) >= postingBytes; p = p[postingBytes:] {
 			b.Add(binary.LittleEndian.Uint32(p))
 		}
 		for f := n.frequentIn(s); f.lo < f.hi; f.lo++ {

@@ -36,13 +36,23 @@ func newSelection(src source, f *Filter) *Selection {
 // sample checks a guess on a few rows, and corrects it if they contradict it, as they do when the
 // conditions are far from independent. The rows are always the same, so they stay in cache.
 func (s *Selection) sample(guess float64) float64 {
-	const samples = 128
-	n, hits := min(samples, s.rows), 0.0
+	const (
+		// samples is how many rows are tried. More would catch smaller errors, and slow every search
+		// with such a filter.
+		samples = 128
+		// deviations is how many standard deviations the hits may lie from the guess before they overrule
+		// it. The guess is the finer figure when it is right, so chance alone should seldom do that.
+		deviations = 3
+		// goldenStep is 2⁶⁴ divided by the golden ratio. Such steps spread evenly, and fall in with no
+		// period of the data.
+		goldenStep = 0x9e3779b97f4a7c15
+	)
+	n := min(samples, s.rows)
+	hits := 0.0
 	for i := range uint64(n) {
 		row := i
 		if s.rows > samples {
-			// Steps of the golden ratio spread evenly and fall in with no period of the data.
-			row, _ = bits.Mul64((i+1)*0x9e3779b97f4a7c15, uint64(s.rows))
+			row, _ = bits.Mul64((i+1)*goldenStep, uint64(s.rows))
 		}
 		if s.root.match(uint32(row)) {
 			hits++
@@ -52,9 +62,11 @@ func (s *Selection) sample(guess float64) float64 {
 		return hits
 	}
 	share := guess / float64(s.rows)
-	if math.Abs(hits-share*samples) <= 3*math.Sqrt(samples*share*(1-share))+1 {
+	// One stray hit is forgiven, however rare the guess says that they are.
+	if math.Abs(hits-share*samples) <= deviations*math.Sqrt(samples*share*(1-share))+1 {
 		return guess
 	}
+	// Half a hit is added because finding none does not show that no row matches.
 	return (hits + 0.5) / samples * float64(s.rows)
 }
 

@@ -31,9 +31,12 @@ func Open(blob []byte, rows int) (*Set, error) {
 		return s, nil
 	}
 	r := reader{rest: blob}
-	s.holders, s.stored, s.names, s.columns = r.ints(), r.table(), r.table(), r.table()
+	s.holders = r.ints()
+	s.stored = r.table()
+	s.names = r.table()
+	s.columns = r.table()
 	holders := s.holders.len()
-	if holders == 0 {
+	if holders == 0 { // stored has a place for every row
 		holders = rows
 	}
 	if !r.done() || !s.stored.valid() || !s.names.valid() || !s.columns.valid() ||
@@ -68,7 +71,7 @@ func (s *Set) Row(i int) []byte {
 		}
 		return s.stored.at(at)
 	}
-	if s.stored.len() <= 0 {
+	if s.stored.len() <= 0 { // the blob is empty
 		return nil
 	}
 	return s.stored.at(i)

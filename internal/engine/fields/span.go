@@ -5,8 +5,9 @@ type span struct{ lo, hi int }
 
 // addSpan extends sorted spans by one that lies after them.
 func addSpan(spans []span, lo, hi int) []span {
-	switch last := len(spans) - 1; {
-	case lo >= hi:
+	last := len(spans) - 1
+	switch {
+	case lo >= hi: // empty
 	case last >= 0 && spans[last].hi == lo:
 		spans[last].hi = hi
 	default:
@@ -19,7 +20,8 @@ func addSpan(spans []span, lo, hi int) []span {
 func complement(spans []span, n int) (out []span) {
 	from := 0
 	for _, s := range spans {
-		out, from = addSpan(out, from, s.lo), s.hi
+		out = addSpan(out, from, s.lo)
+		from = s.hi
 	}
 	return addSpan(out, from, n)
 }

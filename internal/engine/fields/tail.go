@@ -36,14 +36,20 @@ type tailColumn struct {
 	blocks [][]posting // none is empty
 	starts []int       // the number of entries before each block, and in all
 	gaps   []span      // the rows below next that lack the field
-	next   int
+	next   int         // the row after the last that has the field
 	lists  bool
 }
 
 // posting is a place in Tail.entries. It repeats the row, so that listing rows reads only blocks.
 type posting struct{ entry, row uint32 }
 
-const maxBlock = 512
+const (
+	// maxBlock is the length at which a block is split. An insertion moves part of one block, and
+	// changes the starts of all the later ones, so neither long blocks nor many are cheap.
+	maxBlock = 512
+	// headBytes is how much of a key an entry's head holds.
+	headBytes = 8
+)
 
 // Len counts the rows.
 func (t *Tail) Len() int { return len(t.ends) }
@@ -54,7 +60,8 @@ func (t *Tail) Add(encoded []byte) {
 	row := len(t.ends)
 	for s := (scanner{rest: encoded}); s.next(); {
 		c := t.column(s.name)
-		c.gaps, c.next = addSpan(c.gaps, c.next, row), row+1
+		c.gaps = addSpan(c.gaps, c.next, row)
+		c.next = row + 1
 		c.lists = c.lists || s.tag == tagList
 		t.buf = s.eachKey(t.buf, func(key []byte) { t.insert(c, uint32(row), key) })
 	}
@@ -97,7 +104,7 @@ type probe struct {
 }
 
 func newProbe(key []byte) probe {
-	var head [8]byte
+	var head [headBytes]byte
 	copy(head[:], key)
 	return probe{binary.BigEndian.Uint64(head[:]), key}
 }
@@ -112,13 +119,20 @@ func (t *Tail) compare(i int, p *probe) int {
 	if i > 0 {
 		start = t.entries[i-1].end
 	}
-	if min(e.end-start, len(p.key)) <= 8 {
+	// If either key fits in the heads, which are equal, the shorter key is the start of the longer.
+	if min(e.end-start, len(p.key)) <= headBytes {
 		return cmp.Compare(e.end-start, len(p.key))
 	}
 	return bytes.Compare(t.keys[start:e.end], p.key)
 }
 
-// seek returns the place after the entries of c that compare with p as less than limit.
+// The limits of seek. Each is the lowest result of compare at which it stops.
+const (
+	beforeEqual = 0
+	afterEqual  = 1
+)
+
+// seek returns the place of p's key among the entries of c: before or after those that have that key.
 func (t *Tail) seek(c *tailColumn, p *probe, limit int) (block, at int) {
 	block = sort.Search(len(c.blocks)-1, func(b int) bool { return t.compare(int(c.blocks[b+1][0].entry), p) >= limit })
 	in := c.blocks[block]
@@ -127,16 +141,18 @@ func (t *Tail) seek(c *tailColumn, p *probe, limit int) (block, at int) {
 
 // below counts the entries of c whose key is less than p.
 func (t *Tail) below(c *tailColumn, p *probe) int {
-	block, at := t.seek(c, p, 0)
+	block, at := t.seek(c, p, beforeEqual)
 	return c.starts[block] + at
 }
 
 func (t *Tail) insert(c *tailColumn, row uint32, key []byte) {
-	p, added := newProbe(key), posting{uint32(len(t.entries)), row}
+	p := newProbe(key)
+	added := posting{uint32(len(t.entries)), row}
 	if c.blocks == nil {
-		c.blocks, c.starts = [][]posting{{added}}, []int{0, 1}
+		c.blocks = [][]posting{{added}}
+		c.starts = []int{0, 1}
 	} else {
-		block, at := t.seek(c, &p, 1)
+		block, at := t.seek(c, &p, afterEqual) // rows only rise, so this keeps a key's rows in order
 		if at > 0 {
 			if before := c.blocks[block][at-1]; before.row == row && t.compare(int(before.entry), &p) == 0 {
 				return // a list repeats a member

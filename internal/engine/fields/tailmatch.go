@@ -26,8 +26,11 @@ func (t *Tail) condition(c *Filter) node {
 	oneKey := false
 	for _, in := range c.keys {
 		bounds := [2]probe{newProbe(in.lo), newProbe(in.hi)}
-		if lo, hi := t.below(column, &bounds[0]), t.below(column, &bounds[1]); lo < hi {
-			m.bounds, m.spans = append(m.bounds, bounds), addSpan(m.spans, lo, hi)
+		lo := t.below(column, &bounds[0])
+		hi := t.below(column, &bounds[1])
+		if lo < hi {
+			m.bounds = append(m.bounds, bounds)
+			m.spans = addSpan(m.spans, lo, hi)
 			oneKey = len(m.bounds) == 1 && in.single()
 		}
 	}
@@ -36,7 +39,10 @@ func (t *Tail) condition(c *Filter) node {
 		n += s.hi - s.lo
 	}
 	if c.negated && !column.lists {
-		m.negated, m.spans, m.stats = true, complement(m.spans, column.len()), counted(rows-n, rows, false)
+		// Without lists a row has at most one entry, so the matches are the other entries, and the gaps.
+		m.negated = true
+		m.spans = complement(m.spans, column.len())
+		m.stats = counted(rows-n, rows, false)
 		return m
 	}
 	m.stats = counted(n, rows, column.lists && m.repeats())
