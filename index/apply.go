@@ -2,7 +2,6 @@ package index
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -11,9 +10,11 @@ import (
 )
 
 const (
-	// applyBatch bounds how long a write keeps searches waiting.
+	// applyBatch is how many rows are made visible at once. It bounds how long a write keeps searches
+	// waiting; a smaller one would take the lock more often.
 	applyBatch = 512
-	// compactFrom is how many dead rows a tail may always hold. Past that, it holds no more than live ones.
+	// compactFrom is how many dead rows a tail may always hold, so that a small one is not copied over
+	// and over. Past that, it holds no more than live ones, and so each row copied is paid for by a write.
 	compactFrom = 1024
 )
 
@@ -39,45 +40,58 @@ func (x *Index) Apply(rows []Row) error {
 	return nil
 }
 
+// apply writes one batch, given each row's encoded fields. The caller holds x.writing.
+//
+// It makes two passes, so that searches wait only for the second. The first drops the rows that lose to
+// what the index already holds, and stages the rest, which is the slow part. The second commits them
+// and retires what they replace, under one lock, so that no search sees an id twice or not at all.
+//
+// The first pass does not compare the batch's rows with each other. If versions 5 and then 3 of one id
+// arrive together, both are staged, and both get a row of the tail. The second pass therefore looks each
+// id up again: it finds 5 when it comes to 3, and kills the row of 3.
 func (x *Index) apply(rows []Row, encoded [][]byte) {
 	t := x.view.Tail
-	rows = slices.Clone(rows)
-	items, newer := make([]tail.Item, 0, len(rows)), rows[:0]
+	items := make([]tail.Item, 0, len(rows))
+	newer := make([]Row, 0, len(rows))
 	for i, r := range rows {
 		if old, ok := x.find(r.ID); ok && r.Version.Compare(old.version) < 0 {
 			continue
 		}
 		r.ID = strings.Clone(r.ID) // it may be part of a large buffer
-		if newer = append(newer, r); !r.Deleted {
+		newer = append(newer, r)
+		if !r.Deleted {
 			keyed := t.Model != nil && r.Key.Model == t.Model.ID
 			items = append(items, tail.Item{ID: r.ID, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
 		}
 	}
-	staged, next := t.Stage(items), uint32(t.Len())
+	staged := t.Stage(items)
+	nextRow := uint32(t.Len())
 
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	t.Commit(staged)
 	for _, r := range newer {
-		w := write{version: r.Version, row: next, deleted: r.Deleted, inTail: true}
+		w := write{version: r.Version, row: nextRow, deleted: r.Deleted, inTail: true}
 		if !r.Deleted {
-			next++
+			nextRow++
 		}
-		// The id may occur twice in this batch, so it is looked up again.
-		old, ok := x.find(r.ID)
-		if ok && w.version.Compare(old.version) < 0 {
+		old, known := x.find(r.ID)
+		if known && w.version.Compare(old.version) < 0 {
 			x.kill(w)
 			continue
 		}
-		if x.recent[r.ID] = w; ok {
+		x.recent[r.ID] = w
+		if known {
 			x.kill(old)
 		}
 	}
 }
 
+// kill hides the row of a write that has lost to another.
 func (x *Index) kill(w write) {
-	switch v := &x.view; {
-	case w.deleted:
+	v := &x.view
+	switch {
+	case w.deleted: // a deletion has no row
 	case w.inTail:
 		v.Tail.Kill(w.row)
 	default:
@@ -89,6 +103,8 @@ func (x *Index) kill(w write) {
 	}
 }
 
+// compact replaces the tail by one without its dead rows. The caller holds x.writing, so the old tail
+// stays as it is while it is copied, and searches wait only while the rows are renumbered.
 func (x *Index) compact() {
 	fresh := x.view.Tail.Compacted()
 	x.mu.Lock()

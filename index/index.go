@@ -15,7 +15,8 @@ import (
 type Index struct {
 	schema Schema
 
-	// writing admits one Apply, which may read everything, and takes mu only to change it.
+	// Changing view or recent takes both locks, writing first, so either is enough to read them. A writer
+	// does its slow work under writing alone, while searches go on under mu.
 	writing sync.Mutex
 	mu      sync.RWMutex
 	view    search.View
@@ -27,9 +28,9 @@ type Index struct {
 // write is where an id's newest version is.
 type write struct {
 	version Version
-	row     uint32
+	row     uint32 // in the tail or the snapshot; a deletion has no vector or fields there
 	deleted bool
-	inTail  bool
+	inTail  bool // the write is newer than the snapshot
 }
 
 // New returns an index that starts with the rows of base, or with none if base is nil.
@@ -50,6 +51,7 @@ func New(schema Schema, base *Snapshot) (*Index, error) {
 	return x, nil
 }
 
+// find returns an id's winning write, which may be a deletion.
 func (x *Index) find(id string) (write, bool) {
 	if w, ok := x.recent[id]; ok {
 		return w, true
@@ -61,9 +63,11 @@ func (x *Index) find(id string) (write, bool) {
 	return baseWrite(x.view.Base, row), true
 }
 
+// baseWrite returns the write that a snapshot holds at a row. Its deletions are numbered after its rows.
 func baseWrite(base *snapshot.Data, row uint32) write {
 	v := base.Versions[row]
-	return write{version: Version{v.Stamp, v.Partition, v.Offset, v.Row}, row: row, deleted: int(row) >= base.Rows}
+	version := Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
+	return write{version: version, row: row, deleted: int(row) >= base.Rows}
 }
 
 // Get returns the live row with an id. The row shares no memory with the index.

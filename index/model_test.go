@@ -55,7 +55,8 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 		if err := x.Apply(batch); err != nil {
 			t.Fatal(err)
 		}
-		if searching.Wait(); !reflect.DeepEqual(tableRows(before), want) {
+		searching.Wait()
+		if !reflect.DeepEqual(tableRows(before), want) {
 			t.Fatal("a later write changed a table")
 		}
 		if round%4 == 3 {

@@ -91,6 +91,7 @@ func (s Schema) measure(v []float32) (float64, error) {
 	if squaredNorm == 0 && s.Metric == Cosine {
 		return 0, errors.New("a zero vector has no cosine distance")
 	}
+	// No element is larger than the norm, and a NaN fails the test, so most vectors need no second pass.
 	if squaredNorm <= maxValue*maxValue {
 		return squaredNorm, nil
 	}
@@ -125,8 +126,11 @@ func (s Schema) encodeRow(r Row) ([]byte, error) {
 	case r.Deleted:
 		return nil, nil
 	}
-	if err := s.CheckVector(r.Vector); err != nil || len(r.Fields) == 0 {
+	if err := s.CheckVector(r.Vector); err != nil {
 		return nil, err
+	}
+	if len(r.Fields) == 0 {
+		return nil, nil
 	}
 	encoded, err := fields.Append(nil, r.Fields)
 	if len(encoded) > MaxFieldBytes {

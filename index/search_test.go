@@ -200,7 +200,8 @@ type lateContext struct {
 }
 
 func (c *lateContext) Err() error {
-	if c.asked++; c.asked > 1 {
+	c.asked++
+	if c.asked > 1 {
 		return context.DeadlineExceeded
 	}
 	return nil

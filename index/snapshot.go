@@ -41,6 +41,7 @@ func Open(path string) (*Snapshot, error) {
 	return s, nil
 }
 
+// mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.
 func mapFile(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -75,9 +76,10 @@ func Load(data []byte) (*Snapshot, error) {
 // Close unmaps the file. No Index or Table made from the snapshot may be used afterwards.
 func (s *Snapshot) Close() error {
 	mapped := s.mapped
-	if s.mapped = nil; mapped == nil {
+	if mapped == nil {
 		return nil
 	}
+	s.mapped = nil
 	return unix.Munmap(mapped)
 }
 

@@ -9,11 +9,14 @@ import (
 )
 
 // frozen is an index's rows at one moment. Rows never change once stored, so it only lists them.
+//
+// Its view keeps the tail of that moment, even after the index has compacted it. Until then writers
+// append to that tail, which may move its slices, so reading one of its rows takes the index's lock.
 type frozen struct {
 	x      *Index
 	view   search.View
-	base   []uint32
-	recent []recentWrite
+	base   []uint32      // the snapshot's rows and deletions that nothing has replaced
+	recent []recentWrite // the writes since
 }
 
 type recentWrite struct {
