@@ -125,7 +125,8 @@ func TestEveryNodeIsReachable(t *testing.T) {
 	for i := 0; i < len(queue); i++ {
 		for _, to := range d.Graph.Neighbours(queue[i]) {
 			if !reached[to] {
-				reached[to], queue = true, append(queue, to)
+				reached[to] = true
+				queue = append(queue, to)
 			}
 		}
 	}
@@ -153,7 +154,8 @@ func TestPaperSettingsWithTwoToFourStages(t *testing.T) {
 
 func TestThreadsDoNotChangeTheSnapshot(t *testing.T) {
 	t.Parallel()
-	rows, last := numbered(synth.New(8, 4).Take(1500)), 0.0
+	rows := numbered(synth.New(8, 4).Take(1500))
+	last := 0.0
 	one, _, _ := write(t, index.Cosine, rows, Options{Threads: 1})
 	three, _, _ := write(t, index.Cosine, rows, Options{Threads: 3, Progress: func(stage string, done float64) {
 		if done < last-1e-9 || done > 1 {
@@ -203,7 +205,8 @@ func TestCancellingStopsEveryStage(t *testing.T) {
 				cancel()
 			}
 		}})
-		if cancel(); !errors.Is(err, context.Canceled) {
+		cancel()
+		if !errors.Is(err, context.Canceled) {
 			t.Errorf("%s: got %v", at, err)
 		}
 	}

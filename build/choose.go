@@ -11,15 +11,35 @@ import (
 type encoding struct {
 	encoder *space.Encoder
 	depth   float64 // how many candidates hold a query's true pilotK nearest rows, on average
-	cost    float64
+	cost    float64 // see queryCost
 }
 
 const (
 	// Narrower vectors and fewer rows gain too little from a projection.
 	projectFromDim  = 129
 	projectFromRows = 8192
-	pcaRows         = 4096
+	// pcaRows is how many rows the axes are fitted to. The time that takes grows in proportion.
+	pcaRows = 4096
+	// A projection must leave out a quarter of the dimensions, or it saves too little to be tried.
+	maxProjectedPercent = 75
+	// Axes are found for a third more than the width, and for at least minAxes. The last ones found
+	// are the least accurate, and one set then serves several widths.
+	widthPerSpareAxis = 3
+	minAxes           = 128
+
+	// oneNormRatio is the ratio of the longest norm to the shortest below which rows count as having one
+	// norm. They then lie well within what space.Encoder.Holds accepts.
+	oneNormRatio = 1.002
+	// An encoder whose depth is above roughDepth ranks so roughly that float32 may be quicker, and is
+	// compared with it.
+	roughDepth = 2 * pilotK
+	// An encoder whose depth is maxTrustedDepth or more is refused. The pilot sees no deeper than
+	// pilotDepth, so near that the true figure may be far larger.
+	maxTrustedDepth = pilotDepth / 2
 )
+
+// projectionWidths are the widths that are tried. Above the first, each is a whole number of cache lines.
+var projectionWidths = []int{32, 64, 128, 192, 256, 384, 512}
 
 // chooseEncoding tries encoders on the true neighbours of a few rows, and returns the one that promises
 // the quickest search. Float32 is the last resort, for data that no byte can describe.
@@ -29,8 +49,9 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 	if j.opts.Raw {
 		return encoding{encoder: floating(s, centre), depth: pilotK}, nil
 	}
-	whole := j.data.Kind.Size() == 1 && metric != kernels.Cosine
-	if whole && j.schema.Dim < projectFromDim {
+	// Bytes can be their own codes, unless they must first be divided by their norm.
+	bytesSuffice := j.data.Kind.Size() == 1 && metric != kernels.Cosine
+	if bytesSuffice && j.schema.Dim < projectFromDim {
 		return encoding{encoder: lossless(s.sample, metric), depth: pilotK}, nil
 	}
 	p, err := j.newPilot()
@@ -38,17 +59,18 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 		return encoding{}, err
 	}
 	c := chooser{job: j, pilot: p, best: encoding{cost: math.Inf(1)}}
-	if metric == kernels.Dot && s.shortest > 0 && s.longest < s.shortest*1.002 {
+	if metric == kernels.Dot && s.shortest > 0 && s.longest < s.shortest*oneNormRatio {
 		// Among rows of one norm, inner products rank as cosines do, and those make a better graph.
 		sphere := centred(s.sample, kernels.Cosine)
 		sphere.Radius = (s.shortest + s.longest) / 2
-		if c.try(quantised(*sphere, s.sample)); c.best.encoder != nil {
+		c.try(quantised(*sphere, s.sample))
+		if c.found() {
 			centre = sphere
 		}
 	}
 	switch {
-	case centre.Radius != 0:
-	case whole:
+	case centre.OnSphere(): // its codes were tried above
+	case bytesSuffice:
 		c.try(lossless(s.sample, metric))
 	default:
 		c.try(quantised(*centre, s.sample))
@@ -58,26 +80,31 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 			return encoding{}, err
 		}
 	}
-	if c.best.depth > 2*pilotK || c.best.encoder == nil {
+	if !c.found() || c.best.depth > roughDepth {
 		fallback := floating(s, centre)
-		if c.try(fallback); c.best.encoder == nil {
+		c.try(fallback)
+		if !c.found() {
+			// Nothing ranks well. The greatest depth tells later stages not to trust the walk's order.
 			c.best = encoding{encoder: fallback, depth: pilotDepth}
 		}
 	}
 	return c.best, nil
 }
 
+// chooser keeps the cheapest of the encoders that it has tried.
 type chooser struct {
 	job   *job
 	pilot *pilot
 	best  encoding
 }
 
+// found reports whether any encoder has ranked well enough to be kept.
+func (c *chooser) found() bool { return c.best.encoder != nil }
+
 func (c *chooser) try(e *space.Encoder) {
 	depth := c.pilot.measure(e)
 	cost := c.job.queryCost(e, depth)
-	// Near the pilot's own depth, the true figure may be far larger.
-	if depth < pilotDepth/2 && cost < c.best.cost {
+	if depth < maxTrustedDepth && cost < c.best.cost {
 		c.best = encoding{e, depth, cost}
 	}
 }
@@ -86,17 +113,18 @@ func (c *chooser) try(e *space.Encoder) {
 func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err error) {
 	rows := placed(centre, sample)
 	var axes [][]float32
-	for _, width := range []int{32, 64, 128, 192, 256, 384, 512} {
+	for _, width := range projectionWidths {
 		ideal := space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}}
-		if 4*width > 3*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost {
+		if 100*width > maxProjectedPercent*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost {
 			break
 		}
 		if len(axes) < width-1 {
-			if axes, err = c.job.principalAxes(rows, min(max(128, width*4/3), centre.Dim)); err != nil {
+			count := min(max(minAxes, width+width/widthPerSpareAxis), centre.Dim)
+			if axes, err = c.job.principalAxes(rows, count); err != nil {
 				return err
 			}
 		}
-		c.try(projected(*centre, sample, axes[:width-1]))
+		c.try(projected(*centre, sample, axes[:width-1])) // the last coordinate is for what they miss
 	}
 	return nil
 }
@@ -104,17 +132,26 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 // queryCost estimates a search's nanoseconds. It is a formula and not a timing, so that a busy machine
 // builds the same snapshot as an idle one.
 func (j *job) queryCost(e *space.Encoder, depth float64) float64 {
+	// The figures are rough, and serve only to rank encoders: narrow codes make each hop cheaper, but
+	// rank worse, and so need more hops and more re-scoring.
 	const (
-		usualBeam  = 16
-		rowsPerHop = 16
-		perRow     = 6
-		perByte    = 0.08
-		perProduct = 0.05
+		usualBeam  = 16 // candidates that a walk expands when its codes rank perfectly
+		rowsPerHop = 16 // neighbours of a candidate that the walk has not seen yet
+
+		// In nanoseconds.
+		perRow         = 6              // to reach a row of the walk, and offer it to the pool
+		perRescoredRow = 24             // to reach an original, which is fetched with less warning
+		perByte        = 0.08           // to read from memory
+		perProduct     = 0.05           // to multiply and add
+		perWideProduct = 2 * perProduct // the same in float64
 	)
 	vectors := e.Vectors()
-	walk := (usualBeam + (depth-pilotK)/2) * rowsPerHop * (perRow + perByte*float64(vectors.Stride()))
+	// The beam grows by one for every two rows that the codes wrongly put among the nearest.
+	beam := usualBeam + (depth-pilotK)/2
+	walk := beam * rowsPerHop * (perRow + perByte*float64(vectors.Stride()))
 	// High recalls go about twice as deep as the mean.
-	rescore := (2*depth - pilotK) * (4*perRow + float64(e.Dim)*(2*perProduct+perByte*float64(j.data.Kind.Size())))
+	rescored := 2*depth - pilotK
+	rescore := rescored * (perRescoredRow + float64(e.Dim)*(perWideProduct+perByte*float64(j.data.Kind.Size())))
 	if e.Projection != nil {
 		walk += perProduct * float64(e.Width*e.Dim)
 	}

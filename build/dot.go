@@ -10,8 +10,19 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// dotEdges is how many edges each node gains under inner products.
-const dotEdges = 16
+const (
+	// dotEdges is how many edges each node gains under inner products. Each makes every hop dearer.
+	dotEdges = 16
+	// dotBeam is the beam that finds them. Some of what it finds will be neighbours already.
+	dotBeam = 2 * dotEdges
+
+	// Inverting a short row makes it long, and one nearly zero would stretch the codes' range until
+	// the rows that matter shared a few codes. So rows count only by direction once they are
+	// shortRowRatio times shorter than a long row. That is the one at longRowPercentile, since the very
+	// longest may be wild.
+	shortRowRatio     = 16
+	longRowPercentile = 99
+)
 
 // linkInverted has the graph's neighbours chosen in a space turned inside out: each row keeps its
 // direction, and its length becomes one over its square root. The long rows, which are the answers,
@@ -22,8 +33,8 @@ func (j *job) linkInverted(s *survey) error {
 		norms = append(norms, math.Sqrt(kernels.SquaredNorm(v)))
 	}
 	slices.Sort(norms)
-	// Rows shorter than this count only by direction, or they would stretch the codes' range.
-	floor := cmp.Or(norms[len(norms)*99/100], s.longest) / 16
+	long := cmp.Or(norms[len(norms)*longRowPercentile/100], s.longest) // nearly all rows may be zero
+	floor := long / shortRowRatio
 	invert := func(dst, v []float32) []float32 {
 		norm := math.Sqrt(kernels.SquaredNorm(v))
 		gain := math.Sqrt(floor/max(norm, floor)) / cmp.Or(norm, 1)
@@ -39,12 +50,13 @@ func (j *job) linkInverted(s *survey) error {
 	e := quantised(*centred(sample, kernels.L2), sample)
 	j.links = e.Vectors()
 	j.links.Data = allocate[byte](&j.memory, j.data.Nodes*j.links.Stride())
-	return j.each(j.data.Nodes, 256, func() func(int) {
-		r, p := j.newReader(), new(space.Point)
+	return j.each(j.data.Nodes, encodeStep, func() func(int) {
+		r := j.newReader()
+		p := new(space.Point)
 		var inverted []float32
 		return func(node int) {
 			inverted = invert(inverted[:0], r.vector(node))
-			e.Row(p, inverted, 0)
+			e.Row(p, inverted, 0) // an L2 encoder does not read the norm
 			j.links.Store(node, p)
 		}
 	})
@@ -61,18 +73,20 @@ func (j *job) addDotEdges() error {
 			return l.kept
 		}
 		l.table = d.Model.Codebook.Table(l.table, kernels.Dot, l.point.Codes)
-		l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, 2*dotEdges)
+		l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, dotBeam)
 		l.walker.Hide(node)
 		l.walker.Seed(l.kept)
 		l.walker.Seed(slices.DeleteFunc(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table), j.absent.Has))
 		room := len(l.kept) + dotEdges
-		for _, e := range l.walker.Climb(graph.Effort{Beam: 2 * dotEdges}) {
+		for _, e := range l.walker.Climb(graph.Effort{Beam: dotBeam}) {
 			if len(l.kept) < room && !slices.Contains(l.kept, e.ID()) {
 				l.kept = append(l.kept, e.ID())
 			}
 		}
 		return l.kept
 	})
-	d.Graph, d.Degree = g, g.Degree // the caller may want the old graph back
+	// Unlike setGraph, this does not free the old graph, which the caller may want back.
+	d.Graph = g
+	d.Degree = g.Degree
 	return err
 }

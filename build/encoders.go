@@ -9,6 +9,30 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
+const (
+	// centringRows is how many rows give the medians. The centre need only be rough, and each
+	// dimension costs a sort of them.
+	centringRows = 256
+
+	// A row is wild if it lies more than wildRowRatio times as far from the centre as the row at
+	// wildRowPerMille. The codes' range leaves such rows out: clipping a few costs less than coarser
+	// codes for all the others.
+	wildRowRatio    = 3
+	wildRowPerMille = 995
+
+	// minCodeRange and minAxisWeight stand in for a zero that would be divided by, as when all the rows
+	// are equal.
+	minCodeRange  = 1e-30
+	minAxisWeight = 1e-6
+
+	// A walk can read float32 originals as they are if the squares of their differences neither
+	// underflow nor overflow. These bound the encoder's Scale, which is one over the rows' usual distance
+	// from their centre, and the longest norm.
+	minPlainScale = 1e-9
+	maxPlainScale = 1e9
+	maxPlainNorm  = 1e15
+)
+
 // identity returns an encoder whose first step changes nothing.
 func identity(dim int, geometry kernels.Metric) *space.Encoder {
 	return &space.Encoder{Dim: dim, Width: space.Padded(dim), Geometry: geometry, Scale: 1, Shift: make([]float64, dim)}
@@ -17,11 +41,14 @@ func identity(dim int, geometry kernels.Metric) *space.Encoder {
 // centred returns an encoder that moves the sample to the origin and to about unit length. Medians
 // keep a few wild rows from deciding either.
 func centred(sample [][]float32, geometry kernels.Metric) *space.Encoder {
-	sample = sample[:min(len(sample), 256)]
+	sample = sample[:min(len(sample), centringRows)]
 	e := identity(len(sample[0]), geometry)
-	gains, column, squares := make([]float64, len(sample)), make([]float64, len(sample)), make([]float64, len(sample))
+	gains := make([]float64, len(sample))   // what each row is multiplied by first
+	column := make([]float64, len(sample))  // one dimension of every row
+	squares := make([]float64, len(sample)) // each row's squared distance from the centre
 	for i, v := range sample {
-		if gains[i] = 1; geometry == kernels.Cosine {
+		gains[i] = 1
+		if geometry == kernels.Cosine {
 			gains[i] /= math.Sqrt(kernels.SquaredNorm(v))
 		}
 	}
@@ -37,7 +64,8 @@ func centred(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 		}
 	}
 	squares = slices.DeleteFunc(squares, func(x float64) bool { return x == 0 })
-	if slices.Sort(squares); len(squares) > 0 {
+	slices.Sort(squares)
+	if len(squares) > 0 {
 		e.Scale = 1 / math.Sqrt(squares[len(squares)/2])
 	}
 	for d := range e.Shift {
@@ -49,14 +77,16 @@ func centred(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 // placed returns the sample after e's first two steps, without rows far beyond the rest.
 func placed(e *space.Encoder, sample [][]float32) [][]float32 {
 	var p space.Point
-	rows, squares := make([][]float32, len(sample)), make([]float64, len(sample))
+	rows := make([][]float32, len(sample))
+	squares := make([]float64, len(sample))
 	for i, v := range sample {
 		rows[i] = slices.Clone(e.Place(&p, v, kernels.SquaredNorm(v)))
 		squares[i] = kernels.SquaredNorm(rows[i])
 	}
 	slices.Sort(squares)
-	limit := 9 * squares[len(squares)*995/1000]
-	// Under inner products the longest rows are the answers.
+	limit := wildRowRatio * wildRowRatio * squares[len(squares)*wildRowPerMille/1000]
+	// Under inner products the longest rows are the answers. And if nearly all rows lie at the centre,
+	// only the others can give a range.
 	if e.Geometry == kernels.Dot || limit == 0 {
 		return rows
 	}
@@ -82,13 +112,15 @@ func bounds(rows [][]float32) (low, high []float32) {
 // quantised returns e with one gain that fits every coordinate of the sample into a byte.
 func quantised(e space.Encoder, sample [][]float32) *space.Encoder {
 	low, high := bounds(placed(&e, sample))
-	widest := float32(1e-30)
+	widest := float32(minCodeRange)
 	for d := range low {
 		widest = max(widest, high[d]-low[d])
 	}
-	e.Gain, e.Offset = 255/widest, make([]float32, e.Width)
+	e.Gain = space.MaxCode / widest
+	e.Offset = make([]float32, e.Width)
+	const middleCode = space.MaxCode / 2.0
 	for d := range low {
-		e.Offset[d] = rvq.Zero - 0.5 - (low[d]+high[d])/2*e.Gain
+		e.Offset[d] = middleCode - (low[d]+high[d])/2*e.Gain
 	}
 	e.Rounded = !e.Float
 	return &e
@@ -99,11 +131,13 @@ func lossless(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 	e := identity(len(sample[0]), geometry)
 	lows, highs := bounds(sample)
 	low, high := min(slices.Min(lows), 0), slices.Max(highs)
-	if low < 0 && high-low > 127 {
-		low, high = -128, 127
+	// Signed bytes that are too spread to be stretched get the whole range, which no later row can leave.
+	if low < 0 && high-low > math.MaxInt8 {
+		low, high = math.MinInt8, math.MaxInt8
 	}
 	// Small numbers are stretched, so that RVQ words can lie between them.
-	e.Gain, e.Offset = float32(int(255/max(high-low, 1))), make([]float32, e.Width)
+	e.Gain = float32(int(space.MaxCode / max(high-low, 1)))
+	e.Offset = make([]float32, e.Width)
 	for d := range e.Dim {
 		e.Offset[d] = -low * e.Gain
 	}
@@ -114,7 +148,7 @@ func lossless(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 func floating(s *survey, centre *space.Encoder) *space.Encoder {
 	e := *centre
 	plain := e.Geometry == kernels.L2 || e.Geometry == kernels.L1
-	if plain && e.Scale > 1e-9 && e.Scale < 1e9 && s.longest < 1e15 {
+	if plain && e.Scale > minPlainScale && e.Scale < maxPlainScale && s.longest < maxPlainNorm {
 		e = *identity(e.Dim, e.Geometry) // the originals will do
 	}
 	e.Float = true
@@ -128,7 +162,8 @@ func projected(e space.Encoder, sample, axes [][]float32) *space.Encoder {
 	for _, axis := range axes {
 		largest = max(largest, slices.Max(axis), -slices.Min(axis))
 	}
-	e.Width, e.AxisUnit = len(axes)+1, max(largest, 1e-6)/127
+	e.Width = len(axes) + 1
+	e.AxisUnit = max(largest, minAxisWeight) / math.MaxInt8
 	for _, axis := range append(axes, make([]float32, len(axes[0]))) {
 		for _, x := range axis {
 			e.Projection = append(e.Projection, uint8(rvq.Zero+math.Round(float64(x/e.AxisUnit))))

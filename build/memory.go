@@ -14,10 +14,14 @@ type memory struct {
 	mapped map[unsafe.Pointer][]byte
 }
 
+// minMappedBytes is the size below which an array comes from the heap after all. It adds little to
+// the peak there, and saves two system calls.
+const minMappedBytes = 1 << 20
+
 // allocate returns n zero values, of a type without pointers, that last until free or freeAll.
 func allocate[T any](m *memory, n int) []T {
 	size := n * int(unsafe.Sizeof(*new(T)))
-	if size < 1<<20 {
+	if size < minMappedBytes {
 		return simd.MakeLarge[T](n)
 	}
 	mem, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
@@ -32,6 +36,7 @@ func allocate[T any](m *memory, n int) []T {
 	return unsafe.Slice((*T)(unsafe.Pointer(&mem[0])), n)
 }
 
+// free gives back what allocate returned. An array from the heap is left to the collector.
 func free[T any](m *memory, s []T) { m.unmap(unsafe.Pointer(unsafe.SliceData(s))) }
 
 func (m *memory) unmap(start unsafe.Pointer) {

@@ -10,14 +10,28 @@ import (
 
 var blas gonum.Implementation
 
+const (
+	// pcaRounds is how often the axes are refined. Each round costs two passes over the rows, and the
+	// pilot measures the result, so rough axes can only lose to another encoding.
+	pcaRounds = 3
+	// multiplyStep is how many rows of the right matrix stay in the cache while the left one passes.
+	multiplyStep = 16
+
+	// What Gram-Schmidt leaves of a vector is only rounding if its square is below minSurvivingShare of
+	// what it was, which is a few float32 roundings of its length. minSurvivingSquare keeps one over its
+	// length well within a float32.
+	minSurvivingShare  = 1e-13
+	minSurvivingSquare = 1e-60
+)
+
 // principalAxes returns orthonormal axes along which centred rows vary most, roughly in order.
 //
 // It uses subspace iteration: a full eigendecomposition takes seconds at a thousand dimensions, and
 // only the span matters here.
 func (j *job) principalAxes(rows [][]float32, count int) ([][]float32, error) {
-	const rounds = 3
 	n, dim := len(rows), len(rows[0])
-	byRow, byColumn := allocate[float32](&j.memory, n*dim), allocate[float32](&j.memory, n*dim)
+	byRow := allocate[float32](&j.memory, n*dim)
+	byColumn := allocate[float32](&j.memory, n*dim)
 	defer free(&j.memory, byRow)
 	defer free(&j.memory, byColumn)
 	for i, y := range rows {
@@ -26,8 +40,11 @@ func (j *job) principalAxes(rows [][]float32, count int) ([][]float32, error) {
 			byColumn[d*n+i] = x
 		}
 	}
-	axes, weights := gaussian(count, dim), gaussian(count, n)
-	for round := range rounds {
+	// An axis is a weighted sum of the rows. The weights start at random, and are from then on the rows'
+	// coordinates along the last round's axis.
+	axes := gaussian(count, dim)
+	weights := gaussian(count, n)
+	for round := range pcaRounds {
 		if round > 0 {
 			if err := j.multiply(weights, axes, byRow); err != nil {
 				return nil, err
@@ -41,10 +58,11 @@ func (j *job) principalAxes(rows [][]float32, count int) ([][]float32, error) {
 	return axes, nil
 }
 
-// multiply sets out[a][b] to minus the product of left[a] and row b of right. The sign spans nothing.
+// multiply sets out[a][b] to minus the product of left[a] and row b of right. The sign comes from the
+// kernel, and does not change the space that the results span.
 func (j *job) multiply(out, left [][]float32, right []float32) error {
 	width := len(left[0])
-	return j.ranges(len(right)/width, 16, func() func(int, int) error {
+	return j.ranges(len(right)/width, multiplyStep, func() func(int, int) error {
 		return func(low, high int) error {
 			for a, v := range left {
 				kernels.Floats(kernels.Dot, v, right[low*width:], nil, out[a][low:high])
@@ -54,8 +72,10 @@ func (j *job) multiply(out, left [][]float32, right []float32) error {
 	})
 }
 
+// gaussian returns count vectors of normal random numbers, always the same for one dimension.
 func gaussian(count, dim int) [][]float32 {
-	rng, rows := seeded(dim), make([][]float32, count)
+	rng := seeded(dim)
+	rows := make([][]float32, count)
 	for i := range rows {
 		rows[i] = make([]float32, dim)
 		for d := range rows[i] {
@@ -75,7 +95,7 @@ func orthonormalise(vectors [][]float32) {
 				blas.Saxpy(len(v), -blas.Sdot(len(v), u, 1, v, 1), u, 1, v, 1)
 			}
 		}
-		if left := kernels.SquaredNorm(v); left > 1e-13*before && left > 1e-60 {
+		if left := kernels.SquaredNorm(v); left > minSurvivingShare*before && left > minSurvivingSquare {
 			blas.Sscal(len(v), float32(1/math.Sqrt(left)), v, 1)
 		} else {
 			clear(v)

@@ -11,10 +11,23 @@ import (
 )
 
 const (
+	// pilotQueries is how many rows serve as queries. Each is measured against every row, so more would
+	// steady the choice of encoding at the price of a longer scan.
 	pilotQueries = 40
-	pilotK       = 10
-	pilotDepth   = 160
+	// pilotK is the k that encoders are judged at, which is a search's default.
+	pilotK = 10
+	// pilotDepth is how many true neighbours each query keeps. An encoder is tried on those alone, so this
+	// is the greatest depth that the pilot can see.
+	pilotDepth = 160
+
+	// The scan takes rows in blocks of about pilotBlockValues values, which stay in the cache for all the
+	// queries, but of at least pilotBlockRows, since each block ends by taking a lock.
+	pilotBlockValues = 1 << 15
+	pilotBlockRows   = 16
 )
+
+// triedOverlaps are the values of space.Encoder.Overlap that a projection is tried with.
+var triedOverlaps = []float32{0, 0.2, 0.4, 0.6, 0.8, 1}
 
 // neighbour is a row with its true distance.
 type neighbour struct {
@@ -42,16 +55,18 @@ type pilot struct {
 }
 
 func (j *job) newPilot() (*pilot, error) {
-	rows := pick(j.data.Rows, pilotQueries, 2)
+	rows := pick(j.data.Rows, pilotQueries, pilotSeed)
 	p := &pilot{job: j, neighbours: make([][]neighbour, len(rows))}
 	for _, row := range rows {
 		p.queries = append(p.queries, j.newReader().vector(row))
 	}
 	var mu sync.Mutex
+	// A row beyond a query's limit cannot be among its pilotDepth nearest.
 	limits := slices.Repeat([]float64{math.Inf(1)}, len(rows))
-	step := max(16, 1<<15/j.schema.Dim)
+	step := max(pilotBlockRows, pilotBlockValues/j.schema.Dim)
 	err := j.ranges(j.data.Rows, step, func() func(int, int) error {
-		r, dists := j.newReader(), make([]float64, step*len(rows))
+		r := j.newReader()
+		dists := make([]float64, step*len(rows))
 		var block []float32
 		return func(low, high int) error {
 			block = block[:0]
@@ -69,6 +84,7 @@ func (j *job) newPilot() (*pilot, error) {
 						list = append(list, neighbour{d, uint32(low + i)})
 					}
 				}
+				// Letting a list double before it is cut back keeps the sorts few.
 				if len(list) > 2*pilotDepth {
 					list = nearest(list, pilotDepth)
 					limits[q] = list[pilotDepth-1].dist
@@ -89,10 +105,12 @@ func (j *job) newPilot() (*pilot, error) {
 func (p *pilot) measure(e *space.Encoder) float64 {
 	overlaps := []float32{0}
 	if e.Projection != nil {
-		overlaps = []float32{0, 0.2, 0.4, 0.6, 0.8, 1}
+		overlaps = triedOverlaps
 	}
 	var point space.Point
-	r, vectors, scores := p.job.newReader(), e.Vectors(), make([]float32, pilotDepth)
+	r := p.job.newReader()
+	scores := make([]float32, pilotDepth)
+	vectors := e.Vectors()
 	vectors.Data = make([]byte, pilotDepth*vectors.Stride())
 	totals := make([]int, len(overlaps))
 	for q, query := range p.queries {
@@ -108,10 +126,11 @@ func (p *pilot) measure(e *space.Encoder) float64 {
 				continue
 			}
 			vectors.Score(e.Geometry, &point, nil, scores)
-			last := slices.Max(scores[:pilotK])
+			// The depth is the true nearest, and every truly farther row that e puts before one of them.
+			worst := slices.Max(scores[:pilotK])
 			totals[o] += pilotK
 			for i, n := range list {
-				if scores[i] <= last && n.dist > list[pilotK-1].dist {
+				if scores[i] <= worst && n.dist > list[pilotK-1].dist {
 					totals[o]++
 				}
 			}

@@ -16,10 +16,13 @@ type survey struct {
 	sample            [][]float32
 }
 
-// sampleValues bounds the memory of the sample, and sampleRows its length.
 const (
+	// The sample sets the range of the codes, so a larger one leaves fewer rows to be clipped.
+	// sampleValues bounds its memory, and sampleRows its length.
 	sampleValues = 4 << 20
 	sampleRows   = 16384
+	// surveyStep is larger than encodeStep because a row costs less here, and each run takes a lock.
+	surveyStep = 1024
 )
 
 // survey checks and numbers the rows, chooses the type of the originals, and takes a sample.
@@ -29,20 +32,23 @@ func (j *job) survey() (*survey, error) {
 	}
 	j.order = make([]uint32, 0, j.table.Len())
 	for i := range j.table.Len() {
-		switch r := j.table.Row(i); {
+		r := j.table.Row(i)
+		switch {
 		case !r.Deleted:
 			j.order = append(j.order, uint32(i))
 		case j.opts.ForgetDeletesBefore == 0 || r.Version.Stamp >= j.opts.ForgetDeletesBefore:
 			j.deleted = append(j.deleted, uint32(i))
 		}
 	}
-	j.data.Rows, j.data.Deletes = len(j.order), len(j.deleted)
+	j.data.Rows = len(j.order)
+	j.data.Deletes = len(j.deleted)
 
 	s := &survey{shortest: math.Inf(1)}
 	var mu sync.Mutex
 	var misses space.Misses
-	err := j.ranges(len(j.order), 1024, func() func(int, int) error {
-		r, own := j.newReader(), space.Misses(0)
+	err := j.ranges(len(j.order), surveyStep, func() func(int, int) error {
+		r := j.newReader()
+		var own space.Misses
 		return func(low, high int) error {
 			shortest, longest := math.Inf(1), 0.0
 			for row := low; row < high; row++ {
@@ -56,7 +62,9 @@ func (j *job) survey() (*survey, error) {
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			s.shortest, s.longest, misses = min(s.shortest, shortest), max(s.longest, longest), misses|own
+			s.shortest = min(s.shortest, shortest)
+			s.longest = max(s.longest, longest)
+			misses |= own
 			return nil
 		}
 	})
@@ -67,7 +75,8 @@ func (j *job) survey() (*survey, error) {
 		j.data.Kind = misses.Narrowest()
 	}
 	r := j.newReader()
-	for _, row := range pick(len(j.order), max(minNodes, min(sampleRows, sampleValues/j.schema.Dim)), 1) {
+	count := max(minNodes, min(sampleRows, sampleValues/j.schema.Dim))
+	for _, row := range pick(len(j.order), count, surveySeed) {
 		s.sample = append(s.sample, append([]float32(nil), r.vector(row)...))
 	}
 	return s, nil

@@ -10,23 +10,38 @@ import (
 )
 
 const (
-	rowsPerKey    = 16
-	rowsPerWord   = 96 // to train on
-	kMeansRounds  = 8
-	largestChosen = 2048
+	// rowsPerKey is the rows for each possible key, when the build chooses the stages. Fewer would give
+	// nearer seeds and finer lists, but more words, and every query is scored against all the words.
+	rowsPerKey = 16
+	// A chosen stage has a multiple of chosenWordsStep words, which suits the vectorised loops, and at
+	// most maxChosenWords, which bounds that scoring.
+	chosenWordsStep = 16
+	maxChosenWords  = 2048
+
+	// rowsPerWord is how many rows train each word, and kMeansRounds how often the words move. Training
+	// time grows with both. Rough words cost little, since they only start a walk or prune a probe.
+	rowsPerWord  = 96
+	kMeansRounds = 8
 )
+
+// chooseStages returns the sizes of two equal stages that suit so many rows.
+func chooseStages(rows int) []int {
+	words := int(math.Sqrt(float64(rows)/rowsPerKey)+(chosenWordsStep-1)) &^ (chosenWordsStep - 1)
+	words = min(words, maxChosenWords)
+	return []int{words, words}
+}
 
 // trainCodebook runs k-means on a sample's codes, then on what each stage leaves of them.
 func (j *job) trainCodebook(e *space.Encoder) (rvq.Codebook, error) {
 	c := rvq.Codebook{Width: e.Width, Sizes: slices.Clone(j.opts.Words)}
 	if c.Sizes == nil {
-		words := min(int(math.Sqrt(float64(j.data.Rows)/rowsPerKey)+15)&^15, largestChosen)
-		c.Sizes = []int{words, words}
+		c.Sizes = chooseStages(j.data.Rows)
 	}
-	rows := pick(j.data.Rows, rowsPerWord*slices.Max(c.Sizes), 3)
+	rows := pick(j.data.Rows, rowsPerWord*slices.Max(c.Sizes), trainingSeed)
 	sample := space.Vectors{Width: e.Width, Data: make([]byte, len(rows)*e.Width)}
-	err := j.each(len(rows), 256, func() func(int) {
-		r, p := j.newReader(), new(space.Point)
+	err := j.each(len(rows), encodeStep, func() func(int) {
+		r := j.newReader()
+		p := new(space.Point)
 		return func(i int) {
 			r.encode(e, p, rows[i])
 			sample.Store(i, p)
@@ -44,23 +59,26 @@ func (j *job) trainCodebook(e *space.Encoder) (rvq.Codebook, error) {
 		for i, label := range labels {
 			row := sample.Row(i)
 			for d, w := range words.Row(label) {
-				row[d] = uint8(min(max(int(row[d])-int(w)+rvq.Zero, 0), 255))
+				row[d] = uint8(min(max(int(row[d])-int(w)+rvq.Zero, 0), space.MaxCode))
 			}
 		}
 	}
 	return c, nil
 }
 
-// kMeans returns k centres of rows, which are in random order, and each row's nearest.
-func (j *job) kMeans(rows *space.Vectors, k, seed int) (space.Vectors, []int, error) {
-	rng, labels := seeded(seed), make([]int, rows.Len())
+// kMeans returns k centres of rows, which are in random order, and each row's nearest. Each stage starts
+// from different rows: those that were an earlier stage's first centres may have little left.
+func (j *job) kMeans(rows *space.Vectors, k, stage int) (space.Vectors, []int, error) {
+	rng := seeded(stage)
+	labels := make([]int, rows.Len())
 	centres := space.Vectors{Width: rows.Width, Data: make([]byte, k*rows.Width)}
 	for c := range k {
-		copy(centres.Row(c), rows.Row((c+seed*k)%len(labels)))
+		copy(centres.Row(c), rows.Row((c+stage*k)%len(labels)))
 	}
 	for round := 0; ; round++ {
-		err := j.each(len(labels), 256, func() func(int) {
-			p, scores := new(space.Point), make([]float32, k)
+		err := j.each(len(labels), encodeStep, func() func(int) {
+			p := new(space.Point)
+			scores := make([]float32, k)
 			return func(i int) {
 				rows.Load(p, uint32(i))
 				centres.Score(kernels.L2, p, nil, scores)
@@ -70,7 +88,8 @@ func (j *job) kMeans(rows *space.Vectors, k, seed int) (space.Vectors, []int, er
 		if err != nil || round == kMeansRounds {
 			return centres, labels, err
 		}
-		sums, counts := make([]int, len(centres.Data)), make([]int, k)
+		sums := make([]int, len(centres.Data))
+		counts := make([]int, k)
 		for i, c := range labels {
 			counts[c]++
 			sum := sums[c*rows.Width:]

@@ -17,13 +17,25 @@ import (
 // tree is the leaves of a two-means tree.
 type tree struct {
 	members []uint32 // leaf after leaf
-	ends    []int
+	ends    []int    // where each leaf ends in members
 	place   []uint32 // where each node is in members
 }
 
 const (
+	// splitSample members decide a split, and splitPasses is how often each may change sides after it has
+	// joined one. More of either would place a split better and grow a tree more slowly. A rough split
+	// will do, because other trees and the refining pass find the pairs that it parts.
 	splitSample = 48
 	splitPasses = 2
+	// A split is lopsided unless its smaller side has more than one member in lopsidedRatio. Such splits
+	// would make the tree deep and its leaves tiny.
+	lopsidedRatio = 16
+	// medianSample is how many margins give the median that mends a lopsided split. It is odd, to have
+	// a middle.
+	medianSample = 31
+	// marginBlock is how many members are scored against one centre and then, while they are still in the
+	// cache, against the other.
+	marginBlock = 256
 )
 
 // splitter grows trees. It is for one goroutine.
@@ -35,16 +47,19 @@ type splitter struct {
 	sample   int // how many members decide a split
 	rng      *rand.Rand
 
-	centres []float32 // two rows
-	sides   []uint8
-	row     []float32
-	points  [2]space.Point
-	margins []float32
-	other   [256]float32
+	centres  []float32      // two rows
+	sides    []uint8        // the centre that each member of the sample belongs to
+	row      []float32      // the memory of floats
+	points   [2]space.Point // the centres, to measure from
+	margins  []float32      // each member's distance from the first centre, less that from the second
+	toSecond [marginBlock]float32
 }
 
+// grow makes t a new tree of the nodes that are not absent, in the memory that t has.
 func (s *splitter) grow(t *tree, seed int) {
-	s.rng, t.ends, t.members = seeded(seed), t.ends[:0], t.members[:0]
+	s.rng = seeded(seed)
+	t.ends = t.ends[:0]
+	t.members = t.members[:0]
 	for node := range uint32(len(t.place)) {
 		if !s.absent.Has(node) {
 			t.members = append(t.members, node)
@@ -56,6 +71,7 @@ func (s *splitter) grow(t *tree, seed int) {
 	}
 }
 
+// divide splits the members from low up to high until they are in leaves.
 func (s *splitter) divide(t *tree, low, high int) {
 	if high-low <= s.leafSize || s.ctx.Err() != nil {
 		t.ends = append(t.ends, high)
@@ -68,6 +84,7 @@ func (s *splitter) divide(t *tree, low, high int) {
 	s.divide(t, middle, high)
 }
 
+// floats returns a node's vector as float32. It lasts until the next call.
 func (s *splitter) floats(node uint32) []float32 {
 	stored := s.vectors.Row(int(node))
 	if s.vectors.Float {
@@ -90,30 +107,37 @@ func (s *splitter) findCentres(members []uint32) {
 	s.centres = append(s.centres, s.floats(members[1])...)
 	s.sides = append(s.sides[:0], 0, 1)
 	counts := [2]float32{1, 1}
+	// shift moves a centre as x joins its side, with a change of 1, or leaves it, with −1.
 	shift := func(side uint8, x []float32, change float32) {
 		counts[side] += change
-		centre, step := s.centres[int(side)*width:][:width], change/counts[side]
+		centre := s.centres[int(side)*width:][:width]
+		step := change / counts[side]
 		blas.Sscal(width, 1-step, centre, 1)
 		blas.Saxpy(width, step, x, 1, centre, 1)
 	}
-	var dists [2]float32
-	for pass := range 1 + splitPasses {
+	var dists [2]float32 // from the member in hand to each centre
+	joining := func(side uint8) float32 { return counts[side] / (counts[side] + 1) * dists[side] }
+	leaving := func(side uint8) float32 { return counts[side] / (counts[side] - 1) * dists[side] }
+
+	for _, node := range members[2:] {
+		x := s.floats(node)
+		kernels.Floats(kernels.L2, x, s.centres, nil, dists[:])
+		var side uint8
+		if joining(1) < joining(0) {
+			side = 1
+		}
+		s.sides = append(s.sides, side)
+		shift(side, x, 1)
+	}
+	for range splitPasses {
 		for i, node := range members {
-			if pass == 0 && i < 2 {
-				continue
-			}
 			x := s.floats(node)
 			kernels.Floats(kernels.L2, x, s.centres, nil, dists[:])
-			joining := func(side uint8) float32 { return counts[side] / (counts[side] + 1) * dists[side] }
-			if pass == 0 {
-				if s.sides = append(s.sides, 0); joining(1) < joining(0) {
-					s.sides[i] = 1
-				}
-				shift(s.sides[i], x, 1)
-			} else if a := s.sides[i]; counts[a] > 1 && joining(1-a) < counts[a]/(counts[a]-1)*dists[a] {
-				shift(a, x, -1)
-				shift(1-a, x, 1)
-				s.sides[i] = 1 - a
+			from, to := s.sides[i], 1-s.sides[i]
+			if counts[from] > 1 && joining(to) < leaving(from) {
+				shift(from, x, -1)
+				shift(to, x, 1)
+				s.sides[i] = to
 			}
 		}
 	}
@@ -129,40 +153,45 @@ func (s *splitter) draw(members []uint32) int {
 	return n
 }
 
-// partition puts the members that are nearer to the first centre first, and counts them.
+// partition puts the members that are nearer to the first centre first, and counts them. If that split is
+// lopsided it cuts at about the median margin, and if ties spoil that too, in the middle.
 func (s *splitter) partition(members []uint32) int {
 	for side := range s.points {
 		p := &s.points[side]
-		p.Floats, p.Codes = s.centres[side*s.vectors.Width:][:s.vectors.Width], p.Codes[:0]
+		p.Floats = s.centres[side*s.vectors.Width:][:s.vectors.Width]
+		p.Codes = p.Codes[:0]
 		for _, x := range p.Floats {
 			p.Codes = append(p.Codes, int16(math.Round(float64(x))))
 		}
 	}
 	s.margins = simd.Sized(s.margins, len(members))
-	for at := 0; at < len(members); at += len(s.other) {
-		some := members[at:min(at+len(s.other), len(members))]
+	for at := 0; at < len(members); at += marginBlock {
+		some := members[at:min(at+marginBlock, len(members))]
 		s.vectors.Score(kernels.L2, &s.points[0], some, s.margins[at:])
-		s.vectors.Score(kernels.L2, &s.points[1], some, s.other[:])
+		s.vectors.Score(kernels.L2, &s.points[1], some, s.toSecond[:])
 		for i := range some {
-			s.margins[at+i] -= s.other[i]
+			s.margins[at+i] -= s.toSecond[i]
 		}
 	}
+	lopsided := func(n int) bool { return min(n, len(members)-n) <= len(members)/lopsidedRatio }
 	n := s.moveBelow(members, 0)
-	if min(n, len(members)-n) > len(members)/16 {
+	if !lopsided(n) {
 		return n
 	}
-	// Lopsided splits would make the tree deep and its leaves tiny, so cut at a sample's median.
-	var sample [31]float32
+	var sample [medianSample]float32
 	for i := range sample {
 		sample[i] = s.margins[s.rng.IntN(len(members))]
 	}
 	slices.SortFunc(sample[:], cmp.Compare)
-	if n = s.moveBelow(members, sample[len(sample)/2]); min(n, len(members)-n) > len(members)/16 {
+	n = s.moveBelow(members, sample[len(sample)/2])
+	if !lopsided(n) {
 		return n
 	}
 	return len(members) / 2
 }
 
+// moveBelow puts the members whose margin is below limit first, and counts them. It swaps every member,
+// and not only those, so that the loop has no branch to mispredict.
 func (s *splitter) moveBelow(members []uint32, limit float32) (n int) {
 	for i, margin := range s.margins {
 		members[i], members[n] = members[n], members[i]

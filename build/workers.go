@@ -2,12 +2,22 @@ package build
 
 import (
 	"context"
-	"math/rand/v2"
 	"runtime"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// encodeStep is how many rows a goroutine takes at once, in loops that encode or score each row once.
+	// Like every step, it weighs the cost of taking a run against an even finish and a prompt
+	// cancellation, and does not change the result.
+	encodeStep = 256
+	// progressStep is the least gain, as a share of the whole build, that is reported.
+	progressStep = 0.001
+	// nothingReported is below every share, so that the start of a stage is always reported.
+	nothingReported = -1
 )
 
 // workers spreads loops over goroutines, and reports progress.
@@ -16,15 +26,17 @@ type workers struct {
 	threads  int
 	progress func(stage string, done float64)
 
-	mu             sync.Mutex
-	name           string
+	mu   sync.Mutex
+	name string
+	// Shares of the whole build: where the stage starts and ends, and the last that it reported.
 	from, to, done float64
 }
 
 // stage starts a part of the build, by whose end the given share of the whole is done.
 func (w *workers) stage(name string, until float64) {
-	w.name, w.from, w.to = name, w.to, until
-	w.done = -1
+	w.name = name
+	w.from, w.to = w.to, until
+	w.done = nothingReported
 	w.report(0)
 }
 
@@ -32,7 +44,8 @@ func (w *workers) stage(name string, until float64) {
 func (w *workers) report(share float64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if done := w.from + share*(w.to-w.from); w.progress != nil && (done > w.done+0.001 || done == 1) {
+	done := w.from + share*(w.to-w.from)
+	if w.progress != nil && (done > w.done+progressStep || done == 1) {
 		w.done = done
 		w.progress(w.name, done)
 	}
@@ -75,18 +88,4 @@ func (w *workers) each(n, step int, start func() func(i int)) error {
 			return nil
 		}
 	})
-}
-
-func seeded(seed int) *rand.Rand { return rand.New(rand.NewPCG(uint64(seed), 0xca12)) }
-
-// pick returns up to count distinct numbers below n, in random order.
-func pick(n, count, seed int) []int {
-	rng := seeded(seed)
-	out := make([]int, min(n, count))
-	for i := range out {
-		low, high := i*n/len(out), (i+1)*n/len(out)
-		out[i] = low + rng.IntN(high-low)
-	}
-	rng.Shuffle(len(out), func(a, b int) { out[a], out[b] = out[b], out[a] })
-	return out
 }

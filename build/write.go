@@ -15,10 +15,12 @@ func (j *job) write(w io.Writer) error {
 	d.IDs.Slots = allocate[uint64](&j.memory, d.Rows+d.Deletes)[:0]
 	d.Versions = allocate[snapshot.Version](&j.memory, d.Rows+d.Deletes)[:0]
 	var encoded []byte
-	ends, valid := make([]int, 1, d.Rows+1), slices.Repeat([]float32{1}, d.Dim)
+	ends := make([]int, 1, d.Rows+1) // a row's fields are encoded[ends[row]:ends[row+1]]
+	// The survey checked the vectors. This one stands in for them, so that CheckRow can check the rest.
+	validVector := slices.Repeat([]float32{1}, d.Dim)
 	for row, i := range slices.Concat(j.order, j.deleted) {
 		r := j.table.Row(int(i))
-		r.Vector = valid // the survey checked the real one
+		r.Vector = validVector
 		err := j.schema.CheckRow(r)
 		if err == nil && row < d.Rows {
 			encoded, err = fields.Append(encoded, r.Fields)
@@ -31,8 +33,9 @@ func (j *job) write(w io.Writer) error {
 		d.Versions = append(d.Versions, snapshot.Version{Stamp: r.Version.Stamp, Offset: r.Version.Offset,
 			Partition: r.Version.Partition, Row: r.Version.Row})
 	}
-	if id, ok := d.IDs.Index(); !ok {
-		return fmt.Errorf("id %q occurs twice", id)
+	repeated, ok := d.IDs.Index()
+	if !ok {
+		return fmt.Errorf("id %q occurs twice", repeated)
 	}
 	blob, err := fields.Build(d.Rows, func(row int) []byte { return encoded[ends[row]:ends[row+1]] })
 	if err != nil {
@@ -40,6 +43,10 @@ func (j *job) write(w io.Writer) error {
 	}
 	return d.Write(w, blob, j.writeOriginals)
 }
+
+// originalsChunkBytes is about how much of the originals is converted between one write, and one look
+// for a cancellation, and the next.
+const originalsChunkBytes = 64 << 10
 
 func (j *job) writeOriginals(write func([]byte)) error {
 	d := &j.data
@@ -50,7 +57,8 @@ func (j *job) writeOriginals(write func([]byte)) error {
 	r := j.newReader()
 	var buf []byte
 	for row := range d.Rows {
-		if buf = d.Kind.Append(buf, r.vector(row)); len(buf) < 1<<16 && row < d.Rows-1 {
+		buf = d.Kind.Append(buf, r.vector(row))
+		if len(buf) < originalsChunkBytes && row < d.Rows-1 {
 			continue
 		}
 		if err := j.ctx.Err(); err != nil {
