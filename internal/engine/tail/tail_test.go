@@ -1,0 +1,247 @@
+package tail
+
+import (
+	"bytes"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// The test model is a grid in the first two of three dimensions. A value's code is the value plus
+// rvq.Zero. The first stage's words lie along the first axis and the second's along the second, so a
+// row's key and its error can be told by eye.
+const (
+	dim         = 3
+	misfitError = 30 * 30
+)
+
+var gridLines = []int{-120, -80, -40, 0, 40, 80, 120}
+
+func gridModel() *snapshot.Model {
+	width := space.Padded(dim)
+	m := &snapshot.Model{
+		Encoder: space.Encoder{Dim: dim, Width: width, Scale: 1, Gain: 1,
+			Shift: make([]float64, dim), Offset: slices.Repeat([]float32{rvq.Zero}, width)},
+		Codebook:    rvq.Codebook{Width: width, Sizes: []int{len(gridLines), len(gridLines)}},
+		MisfitError: misfitError,
+	}
+	for axis := range 2 {
+		for _, line := range gridLines {
+			word := slices.Repeat([]uint8{rvq.Zero}, width)
+			word[axis] = uint8(rvq.Zero + line)
+			m.Codebook.Words = append(m.Codebook.Words, word...)
+		}
+	}
+	return m
+}
+
+func gridKey(first, second int) rvq.Key { return rvq.Key(first)<<48 | rvq.Key(second)<<32 }
+
+// written is what the model of a tail knows of a row.
+type written struct {
+	Item
+	words  [2]int
+	misfit bool
+	dead   bool
+}
+
+// randomRow returns a row near a point of the grid or, now and then, a misfit high above one.
+func randomRow(rng *rand.Rand, id int) written {
+	w := written{words: [2]int{rng.IntN(len(gridLines)), rng.IntN(len(gridLines))}, misfit: rng.IntN(8) == 0}
+	w.ID = strconv.Itoa(id)
+	w.Vector = []float32{float32(gridLines[w.words[0]] + rng.IntN(7)), float32(gridLines[w.words[1]] - rng.IntN(7)), 0}
+	if w.misfit {
+		w.Vector[2] = 100
+	}
+	if rng.IntN(2) == 0 {
+		w.Fields = must.Get(fields.Append(nil, map[string]any{"n": id}))
+	}
+	return w
+}
+
+// checkRows compares what every tail holds with the rows that were written.
+func checkRows(t *testing.T, tail *Tail, want []written) {
+	t.Helper()
+	if tail.Len() != len(want) || tail.Fields.Len() != len(want) {
+		t.Fatalf("%d rows and %d with fields, want %d", tail.Len(), tail.Fields.Len(), len(want))
+	}
+	live := 0
+	v := make([]float32, dim)
+	for row, w := range want {
+		tail.Originals.Read(v, row)
+		dead := tail.Dead.Has(uint32(row))
+		if tail.IDs[row] != w.ID || !slices.Equal(v, w.Vector) || !bytes.Equal(tail.Fields.Row(row), w.Fields) || dead != w.dead {
+			t.Fatalf("row %d is %q, %v, fields %v, dead %t; want %+v", row, tail.IDs[row], v, tail.Fields.Row(row), dead, w)
+		}
+		if !w.dead {
+			live++
+		}
+	}
+	if tail.Live != live {
+		t.Fatalf("%d live rows, want %d", tail.Live, live)
+	}
+}
+
+// checkLists compares the codes, lists and misfits of a tail under gridModel with the rows that were written.
+func checkLists(t *testing.T, tail *Tail, want []written) {
+	t.Helper()
+	var misfits []uint32
+	liveMisfits := 0
+	cells := make([][]uint32, len(gridLines))
+	for row, w := range want {
+		for d, x := range w.Vector {
+			if code := tail.Vectors.Row(row)[d]; float32(code) != x+rvq.Zero {
+				t.Fatalf("row %d has the code %d for %g", row, code, x)
+			}
+		}
+		if tail.IsMisfit.Has(uint32(row)) != w.misfit {
+			t.Fatalf("row %d, %v: want misfit %t", row, w.Vector, w.misfit)
+		}
+		if !w.misfit {
+			cells[w.words[0]] = append(cells[w.words[0]], uint32(row))
+			continue
+		}
+		misfits = append(misfits, uint32(row))
+		if !w.dead {
+			liveMisfits++
+		}
+	}
+	if tail.Vectors.Len() != len(want) || !slices.Equal(tail.Misfits, misfits) || tail.LiveMisfits != liveMisfits {
+		t.Fatalf("%d codes and the misfits %v, %d live; want %d, %v, %d",
+			tail.Vectors.Len(), tail.Misfits, tail.LiveMisfits, len(want), misfits, liveMisfits)
+	}
+	// From the origin, a key's score is its squared norm.
+	codebook := &tail.Model.Codebook
+	table := codebook.Table(nil, kernels.L2, slices.Repeat([]int16{rvq.Zero}, codebook.Width))
+	for word, cell := range tail.Cells {
+		var scores []float32
+		for _, row := range cells[word] {
+			x, y := gridLines[word], gridLines[want[row].words[1]]
+			scores = append(scores, float32(x*x+y*y))
+		}
+		got := cell.Keys.AppendScores(nil, codebook, table)
+		if !slices.Equal(cell.Rows, cells[word]) || !slices.Equal(got, scores) {
+			t.Fatalf("cell %d has the rows %v at %v, want %v at %v", word, cell.Rows, got, cells[word], scores)
+		}
+	}
+}
+
+func TestRandomHistoriesAgreeWithAList(t *testing.T) {
+	for name, model := range map[string]*snapshot.Model{"no model": nil, "grid": gridModel()} {
+		t.Run(name, func(t *testing.T) {
+			rng := rand.New(rand.NewPCG(1, 2))
+			tail := New(dim, model)
+			var want []written
+			check := func(tail *Tail) {
+				t.Helper()
+				checkRows(t, tail, want)
+				if model != nil {
+					checkLists(t, tail, want)
+				}
+			}
+			ids := 0
+			for range 80 {
+				var batch []written
+				var items []Item
+				for range []int{0, 1, 63, compactBatch}[rng.IntN(4)] {
+					ids++
+					w := randomRow(rng, ids)
+					batch = append(batch, w)
+					items = append(items, w.Item)
+				}
+				staged := tail.Stage(items)
+				check(tail) // staged rows do not show
+				tail.Commit(staged)
+				want = append(want, batch...)
+
+				deathRate := []float64{0, 0.1, 0.5, 1}[rng.IntN(4)]
+				for row := range want {
+					if !want[row].dead && rng.Float64() < deathRate {
+						tail.Kill(uint32(row))
+						want[row].dead = true
+					}
+				}
+				check(tail)
+
+				if rng.IntN(3) == 0 {
+					fresh := tail.Compacted()
+					check(tail) // readers may still hold the old one
+					tail = fresh
+					want = slices.DeleteFunc(want, func(w written) bool { return w.dead })
+					check(tail)
+				}
+			}
+		})
+	}
+}
+
+func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
+	tail := New(dim, nil)
+	var want []written
+	for _, step := range []struct {
+		value float32
+		kind  space.Kind
+	}{{7, space.Uint8}, {-7, space.Int8}, {100, space.Int8}, {200, space.Float16}, {0.5, space.Float16}, {0.1, space.Float32}, {7, space.Float32}} {
+		item := Item{ID: "a", Vector: []float32{1, step.value, 3}}
+		staged := tail.Stage([]Item{item})
+		checkRows(t, tail, want) // readers keep the narrow copy until the commit
+		tail.Commit(staged)
+		want = append(want, written{Item: item})
+		checkRows(t, tail, want)
+		if o := tail.Originals; o.Kind != step.kind || len(o.Data) != len(want)*dim*step.kind.Size() {
+			t.Fatalf("after %g: %d bytes of %v, want %v", step.value, len(o.Data), o.Kind, step.kind)
+		}
+	}
+}
+
+func TestEachCauseMakesAMisfit(t *testing.T) {
+	anyError := func(m *snapshot.Model) { m.MisfitError = math.MaxFloat32 }
+	sphere := func(m *snapshot.Model) {
+		anyError(m)
+		m.Encoder.Geometry = kernels.Cosine
+		m.Encoder.Radius = 5
+	}
+	for name, c := range map[string]struct {
+		change       func(*snapshot.Model)
+		fits, misfit []float32
+	}{
+		"far from its key": {func(*snapshot.Model) {}, []float32{40, 0, 30}, []float32{40, 0, 31}},
+		"above the codes":  {anyError, []float32{0, 0, 127 + clipSlack}, []float32{0, 0, 128 + clipSlack}},
+		"below the codes":  {anyError, []float32{0, 0, -128 - clipSlack}, []float32{0, 0, -129 - clipSlack}},
+		"off the sphere":   {sphere, []float32{3, 4, 0}, []float32{3, 4, 1}},
+	} {
+		model := gridModel()
+		c.change(model)
+		tail := New(dim, model)
+		tail.Commit(tail.Stage([]Item{{Vector: c.fits}, {Vector: c.misfit}}))
+		if !slices.Equal(tail.Misfits, []uint32{1}) {
+			t.Errorf("%s: the misfits are %v, want only row 1", name, tail.Misfits)
+		}
+	}
+}
+
+func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
+	v := []float32{19, 0, 0} // a little nearer to the line 0, word 3, than to the line 40, word 4
+	tail := New(dim, gridModel())
+	tail.Commit(tail.Stage([]Item{
+		{Vector: v, Key: gridKey(4, 3), Keyed: true},
+		{Vector: v, Key: gridKey(4, 3)},
+		{Vector: v, Key: gridKey(4, len(gridLines)), Keyed: true}, // no such word
+		{Vector: v, Key: gridKey(0, 3), Keyed: true},              // far away
+	}))
+	for _, tail := range []*Tail{tail, tail.Compacted()} {
+		given, computed := tail.Cells[4].Rows, tail.Cells[3].Rows
+		if !slices.Equal(given, []uint32{0}) || !slices.Equal(computed, []uint32{1, 2}) || !slices.Equal(tail.Misfits, []uint32{3}) {
+			t.Errorf("rows %v are under the given word, %v under the nearest, and %v are misfits", given, computed, tail.Misfits)
+		}
+	}
+}
