@@ -101,24 +101,19 @@ func Run(ctx context.Context, cfg Config) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	sweeping.Go(func() { b.sweep(ctx) })
-	return watch.Run(ctx, watch.Config{
-		Store: cfg.Store, NATS: cfg.NATS, Collections: cfg.Collections, Poll: cfg.Poll, Logger: cfg.Logger, Polled: cfg.Ready,
-	}, b.tend)
+	return watch.RunJobs(ctx, watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}, b.tend)
 }
 
 // cleanEvery keeps files for at most half as long again as the grace period.
 func (b *builder) cleanEvery() time.Duration { return max(min(b.Grace/2, 5*time.Minute), b.Poll) }
 
-func (b *builder) names(ctx context.Context) ([]string, error) {
-	if len(b.Collections) > 0 {
-		return b.Collections, nil
-	}
-	return collection.Names(ctx, b.Store)
+func (b *builder) watchConfig() watch.Config {
+	return watch.Config{Store: b.Store, Collections: b.Collections, Logger: b.Logger}
 }
 
 // once deals with every collection, even after one has failed.
 func (b *builder) once(ctx context.Context) error {
-	names, failed := b.names(ctx)
+	names, failed := b.watchConfig().Names(ctx)
 	b.Ready(failed == nil)
 	for _, name := range names {
 		c, err := collection.Open(ctx, b.Store, name)
@@ -199,7 +194,7 @@ func (b *builder) clean(ctx context.Context, c *collection.Collection) error {
 // sweep deletes what an interrupted drop, or a writer that outlived one, has left.
 func (b *builder) sweep(ctx context.Context) {
 	for {
-		names, failed := b.names(ctx)
+		names, failed := b.watchConfig().Names(ctx)
 		for _, name := range names {
 			if _, err := collection.Open(ctx, b.Store, name); errors.Is(err, collection.ErrNotFound) {
 				failed = errors.Join(failed, collection.CleanDropped(ctx, b.Store, name))

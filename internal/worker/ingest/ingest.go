@@ -78,9 +78,11 @@ func Run(ctx context.Context, cfg Config) error {
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
 		buffer: semaphore.NewWeighted(cfg.BufferBytes), cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
 	}
-	return watch.Run(ctx, watch.Config{
-		Store: cfg.Store, NATS: cfg.NATS, Collections: cfg.Collections, Poll: cfg.Poll, Logger: cfg.Logger,
-		Polled: func(ok bool) {
+	return watch.RunJobs(ctx, watch.JobsConfig{
+		Config: watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: cfg.Logger},
+		NATS:   cfg.NATS,
+		Poll:   cfg.Poll,
+		Ready: func(ok bool) {
 			if cfg.Ready != nil {
 				cfg.Ready(ok && cfg.Kafka.Ping(ctx) == nil)
 			}

@@ -102,3 +102,8 @@ func openEach(ctx context.Context, numbers []int, open func(context.Context, int
 	}
 	return shards, nil
 }
+
+// lasting reports whether an error is about what the store holds, so that a retry would meet it again.
+func lasting(err error) bool {
+	return errors.Is(err, index.ErrCorrupt) || errors.Is(err, index.ErrNewerFormat)
+}

@@ -49,7 +49,7 @@ type health struct {
 }
 
 // serve starts to follow a collection.
-func (w *worker) serve(life context.Context, source *collection.Collection) *served {
+func (w *worker) serve(lifetime context.Context, source *collection.Collection) {
 	cat := source.Catalog()
 	c := &served{
 		worker: w, source: source, name: cat.Name,
@@ -57,7 +57,7 @@ func (w *worker) serve(life context.Context, source *collection.Collection) *ser
 		segments: map[int32]int64{}, health: health{wanted: cat.Serving, synced: time.Now()},
 		retained: retained{versions: map[int64]*retainedVersion{}},
 	}
-	c.ctx, c.end = context.WithCancelCause(life)
+	c.ctx, c.end = context.WithCancelCause(lifetime)
 	for n := range cat.Shards {
 		if len(w.Shards) == 0 || slices.Contains(w.Shards, n) {
 			c.local = append(c.local, n)
@@ -72,7 +72,6 @@ func (w *worker) serve(life context.Context, source *collection.Collection) *ser
 		follow(c)
 		c.close()
 	})
-	return c
 }
 
 func (c *served) close() {
@@ -85,7 +84,15 @@ func (c *served) close() {
 	w.mu.Lock()
 	delete(w.collections, c.name)
 	w.mu.Unlock()
-	w.inquire(inquiry{name: c.name}) // the name may be in use again
+	w.watcher.Check(c.name, nil) // the name may be in use again
+}
+
+// signal wakes the reader of a channel with room for one.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }
 
 func (c *served) shardCount() int { return len(c.local) + len(c.remote) }
@@ -189,9 +196,9 @@ func (c *served) settled() bool {
 	return len(c.endpoints) > 0 || len(c.local) == 0 || c.health.refused != "" || c.ctx.Err() != nil
 }
 
-// answerRollCall answers msg, if it is not nil. A worker with none of the shards has nothing to say.
+// answerRollCall answers msg. A worker with none of the shards has nothing to say.
 func (c *served) answerRollCall(msg *nats.Msg) {
-	if msg == nil || len(c.local) == 0 {
+	if len(c.local) == 0 {
 		return
 	}
 	answer := protocol.Worker{ID: c.worker.id, State: protocol.Loading, Shards: c.local, Problems: c.problems()}

@@ -25,6 +25,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -74,7 +75,7 @@ type worker struct {
 	queue     chan *job
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
 	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
-	inquiries chan inquiry
+	watcher   *watch.Watcher
 	controls  []*nats.Subscription
 	followers sync.WaitGroup
 
@@ -109,9 +110,9 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		pool.Go(w.work)
 	}
 	// Collections outlive ctx, since a request that waits for a write needs its follower.
-	life, end := context.WithCancelCause(context.WithoutCancel(ctx))
+	lifetime, end := context.WithCancelCause(context.WithoutCancel(ctx))
 	if err = errors.Join(w.listenToAnnouncements(), w.advertise()); err == nil {
-		w.discover(ctx, life)
+		w.watchStore(ctx, lifetime)
 	}
 	w.Ready(false)
 	w.drain(end)
@@ -147,7 +148,7 @@ func newWorker(cfg Config) *worker {
 		admission:   admission{limit: cfg.Queue, replies: map[string]int{}},
 		queue:       make(chan *job, cfg.Queue),
 		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
-		inquiries:   make(chan inquiry, maxInquiries),
+		watcher:     watch.New(cfg.watchConfig()),
 		collections: map[string]*served{},
 	}
 	w.filters, w.metrics = semaphore.NewWeighted(w.filterBytes()), newMetrics(w)
