@@ -2,10 +2,7 @@ package query
 
 import (
 	"errors"
-	"fmt"
 	"log/slog"
-	"maps"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -14,278 +11,220 @@ import (
 )
 
 const (
-	// eagerPoll replaces the poll interval while a request waits for a write.
-	eagerPoll           = 100 * time.Millisecond
-	partitionsAtOnce    = 16
-	shortestRefusalRest = 10 * time.Second
-	longestRefusalRest  = 10 * time.Minute
+	// eagerPoll replaces the poll interval while a request waits for a write, in case its announcement is lost.
+	eagerPoll = 100 * time.Millisecond
+	// partitionsAtOnce bounds the store requests that one round of announcements starts.
+	partitionsAtOnce = 16
+)
+
+// state says what a follower has in service. Each state but the last has a step function, which
+// handles events, and each but the first has a become function, which enters it.
+//
+//	empty ──full load──→ following ──clean-up passes it──→ overtaken
+//	                         ↑                                 │
+//	                         └────────────full load────────────┘
+//
+// Any state leads to dropped. A new snapshot is not a change of state: it is loaded beside the shards
+// in service, and swapped in.
+type state int
+
+const (
+	// stateEmpty has no shards in service. A worker with none of the collection's shards stays in it.
+	stateEmpty state = iota
+	// stateFollowing applies each new segment to the shards in service.
+	stateFollowing
+	// stateOvertaken still answers from its shards, but they cannot advance: clean-up has deleted the
+	// segments that they would need next.
+	stateOvertaken
+	// stateDropped ends the follower.
+	stateDropped
+)
+
+// event is what wakes a follower.
+type event int
+
+const (
+	eventPoll     event = iota // the poll interval has passed
+	eventRefresh               // the store is worth reading ahead of the poll
+	eventSegments              // segments were announced
+	eventLoaded                // the load has ended, well or badly
+	eventWaiter                // a request has begun to wait for a write
+	eventStop                  // the worker is stopping
 )
 
 // follower keeps a collection up to date. One goroutine owns it, so the shards in service advance
 // and are replaced in one order. Loading is slow, and happens beside it.
 type follower struct {
 	*served
-	log *slog.Logger
+	log   *slog.Logger
+	state state
 
-	shards  []*shard // in service; empty until the first load
-	version int64
-	// overtaken means that clean-up has deleted the segments that shards would need next.
-	overtaken bool
-	shown     *view // the last view published
+	shards  []*shard // in service
+	version int64    // the snapshot that they are of
+	loads   loads
 
-	loading *load
-	retryAt time.Time // no load starts before this
-	refusal refusal
+	poll  *time.Ticker
+	eager <-chan time.Time // nil unless an eager poll is due
 
-	followErr, loadErr error
-	synced             time.Time
-}
-
-// refusal records a version that cannot be served. It is tried again, less and less often, in case
-// somebody repairs the store.
-type refusal struct {
-	err     error
-	version int64
-	rest    time.Duration
-	until   time.Time
+	// These are for what requests and roll calls are told, and decide no change of state.
+	published *view
+	followErr error
+	synced    time.Time
 }
 
 // follow returns when the collection is dropped or the worker stops.
 func follow(c *served) {
-	f := &follower{served: c, log: c.worker.Logger.With("collection", c.name), synced: time.Now()}
+	f := &follower{served: c, log: c.worker.Logger.With("collection", c.name), poll: time.NewTicker(c.worker.Poll), synced: time.Now()}
 	defer func() {
-		if f.loading != nil {
-			f.loading.abandon()
-		}
+		f.poll.Stop()
+		f.loads.abandon()
 		releaseAll(f.shards)
 	}()
 	if len(c.local) == 0 {
 		f.log.Warn("the collection has none of this worker's shards", "shards", c.shardCount())
 	}
-	poll := time.NewTicker(c.worker.Poll)
-	defer poll.Stop()
-	var soon <-chan time.Time
-	for !errors.Is(f.followErr, collection.ErrNotFound) {
-		f.plan()
-		f.show()
-		if soon == nil && c.waiters.Load() > 0 {
-			soon = time.After(eagerPoll)
-		}
-		select {
-		case <-c.ctx.Done():
+	for f.state != stateDropped {
+		f.planLoad()
+		f.report()
+		e := f.nextEvent()
+		if e == eventStop {
 			return
-		case <-c.awaited:
-		case <-c.announced:
-			f.advance()
-		case <-f.loading.finished():
-			f.install()
-		case <-c.changed:
-			f.sync()
-		case <-soon:
-			soon = nil
-			f.sync()
-		case <-poll.C:
-			f.sync()
+		}
+		f.step(e)
+		if e == eventPoll {
 			c.retained.sweep(c.source.Catalog())
 		}
 	}
-	f.log.Info("the collection was dropped")
 }
 
-// sync reads the catalog and every new segment.
-func (f *follower) sync() {
-	shards := f.shards
-	if f.overtaken {
-		shards = nil
+func (f *follower) nextEvent() event {
+	if f.eager == nil && f.waiters.Load() > 0 {
+		f.eager = time.After(eagerPoll)
 	}
-	err := f.source.Follow(f.ctx, sources(shards)...)
-	if err == nil && !f.overtaken {
+	select {
+	case <-f.ctx.Done():
+		return eventStop
+	case <-f.awaited:
+		return eventWaiter
+	case <-f.announced:
+		return eventSegments
+	case <-f.loads.finished():
+		return eventLoaded
+	case <-f.changed:
+		return eventRefresh
+	case <-f.eager:
+		f.eager = nil
+		return eventRefresh
+	case <-f.poll.C:
+		return eventPoll
+	}
+}
+
+func (f *follower) step(e event) {
+	switch f.state {
+	case stateEmpty:
+		f.stepEmpty(e)
+	case stateFollowing:
+		f.stepFollowing(e)
+	case stateOvertaken:
+		f.stepOvertaken(e)
+	}
+}
+
+func (f *follower) stepEmpty(e event) {
+	switch e {
+	case eventPoll, eventRefresh:
+		f.sync()
+	case eventSegments:
+		f.takeAnnounced() // the load reads to the end of the log anyway
+	case eventLoaded:
+		if f.finishLoad() {
+			f.becomeFollowing()
+		}
+	}
+}
+
+func (f *follower) stepFollowing(e event) {
+	switch e {
+	case eventPoll, eventRefresh:
+		f.sync()
+	case eventSegments:
+		f.advance(f.takeAnnounced())
+	case eventLoaded:
+		f.finishLoad()
+	}
+}
+
+func (f *follower) stepOvertaken(e event) {
+	switch e {
+	case eventPoll, eventRefresh:
+		// Only the catalog can be read, so this does not count as a sync, and the shards grow stale.
+		_, err := f.source.Refresh(f.ctx)
+		f.afterRead(err)
+	case eventSegments:
+		f.takeAnnounced()
+	case eventLoaded:
+		// A load from before the follower was overtaken may replace only some of the shards.
+		full := f.loads.running.full
+		if f.finishLoad() && full {
+			f.becomeFollowing()
+		}
+	}
+}
+
+func (f *follower) becomeFollowing() {
+	f.state = stateFollowing
+	f.synced = time.Now()
+}
+
+func (f *follower) becomeOvertaken() {
+	f.log.Warn("clean-up has overtaken this worker, so it loads the collection again")
+	f.state = stateOvertaken
+	f.followErr = nil
+	f.loads.refusal.retryAt = time.Time{} // even a refused version is worth another try now
+}
+
+func (f *follower) becomeDropped() {
+	f.log.Info("the collection was dropped")
+	f.state = stateDropped
+}
+
+// sync reads the catalog, and every new segment if there are shards to apply it to.
+func (f *follower) sync() {
+	err := f.source.Follow(f.ctx, sources(f.shards)...)
+	if err == nil {
 		f.synced = time.Now()
 	}
-	f.followed(err)
+	f.afterRead(err)
 }
 
-// advance reads the segments that were announced.
-func (f *follower) advance() {
-	f.mu.Lock()
-	ends := f.segments
-	f.segments = map[int32]int64{}
-	f.mu.Unlock()
-	if len(f.shards) == 0 || f.overtaken {
-		return
-	}
+// advance reads each partition up to its announced end.
+func (f *follower) advance(ends map[int32]int64) {
 	var group errgroup.Group
 	group.SetLimit(partitionsAtOnce)
 	for partition, next := range ends {
 		group.Go(func() error { return f.source.Advance(f.ctx, int(partition), next, sources(f.shards)...) })
 	}
+	// Success here clears no earlier error, since the catalog and other partitions may still be failing.
 	if err := group.Wait(); err != nil {
-		f.followed(err)
+		f.afterRead(err)
 	}
 }
 
-func (f *follower) followed(err error) {
+// afterRead changes state if a read of the store calls for it, and logs the start and end of an outage.
+func (f *follower) afterRead(err error) {
 	switch {
 	case errors.Is(err, collection.ErrCleaned):
-		f.log.Warn("clean-up has overtaken this worker, so it loads the collection again")
-		f.overtaken, f.refusal.until, err = true, time.Time{}, nil
-	case errors.Is(err, collection.ErrNotFound), f.ctx.Err() != nil:
+		f.becomeOvertaken()
+		return
+	case errors.Is(err, collection.ErrNotFound):
+		f.becomeDropped()
+		return
+	case f.ctx.Err() != nil:
 	case err != nil && f.followErr == nil:
 		f.log.Warn("cannot follow the store", "error", err)
 	case err == nil && f.followErr != nil:
 		f.log.Info("following the store again")
 	}
 	f.followErr = err
-}
-
-// outdated returns the shards that must be loaded to serve what the catalog says.
-func (f *follower) outdated(cat *collection.Catalog) []int {
-	if len(f.shards) == 0 || f.overtaken {
-		return f.local
-	}
-	var numbers []int
-	for _, s := range f.shards {
-		if !s.Part.Same(cat.ServingPart(s.Number)) {
-			numbers = append(numbers, s.Number)
-		}
-	}
-	return numbers
-}
-
-// plan starts a load if one is due, and ends one that has become pointless.
-func (f *follower) plan() {
-	cat := f.source.Catalog()
-	if f.refusal.version != cat.Serving {
-		f.refusal = refusal{}
-	}
-	numbers, now := f.outdated(cat), time.Now()
-	// A load goes on when a newer version appears, or frequent builds could starve every load.
-	if l := f.loading; l != nil && (len(numbers) == 0 || l.version > cat.Serving || l.version != 0 && cat.Version(l.version) == nil) {
-		l.abandon()
-		f.loading = nil
-	}
-	switch {
-	case len(numbers) == 0:
-		f.version, f.loadErr, f.refusal = cat.Serving, nil, refusal{}
-	case f.loading == nil && !now.Before(f.retryAt) && !now.Before(f.refusal.until):
-		f.loading = f.startLoad(cat.Serving, numbers, len(f.shards) == 0 || f.overtaken)
-	}
-}
-
-// install puts the shards of a finished load into service.
-func (f *follower) install() {
-	l := f.loading
-	f.loading = nil
-	defer l.abandon()
-	err := l.err
-	// The shards in service have moved on meanwhile. They stand still now, so one more step passes them.
-	if err == nil {
-		err = f.source.Follow(f.ctx, sources(l.shards)...)
-	}
-	if err == nil && f.shown != nil && slices.ContainsFunc(l.shards, f.lags) {
-		err = errors.New("the log in the store is shorter than it was")
-	}
-	if err != nil {
-		f.loadFailed(l.version, err)
-		return
-	}
-	shards := slices.Concat(l.shards, f.shards)
-	slices.SortStableFunc(shards, func(a, b *shard) int { return a.Number - b.Number })
-	shards = slices.CompactFunc(shards, func(a, b *shard) bool { return a.Number == b.Number })
-	for _, s := range shards {
-		s.refs.Add(1)
-	}
-	releaseAll(f.shards)
-	f.shards, f.version, f.loadErr = shards, l.shards[0].Version, nil
-	f.overtaken = f.overtaken && !l.afresh
-	if l.afresh {
-		f.synced = time.Now()
-	}
-	var refused error
-	for _, s := range l.shards {
-		f.version, refused = min(f.version, s.Version), errors.Join(refused, s.Refused)
-	}
-	f.worker.metrics.loads.WithLabelValues(f.name).Inc()
-	f.log.Info("serving", "snapshot", f.version, "shards", f.local, "took", time.Since(l.started).Round(time.Millisecond))
-	if refused != nil {
-		f.refuse(l.version, refused)
-	} else {
-		f.refusal = refusal{}
-	}
-}
-
-// lags reports whether s lacks a write that requests have been shown.
-func (f *follower) lags(s *shard) bool {
-	return !s.Positions().Offsets().Covers(f.shown.position.Offsets)
-}
-
-func (f *follower) loadFailed(version int64, err error) {
-	switch {
-	case f.ctx.Err() != nil:
-	case errors.Is(err, collection.ErrNotFound):
-		f.followErr = err
-	case lasting(err):
-		f.refuse(version, err)
-	case f.source.Catalog().Serving != version: // the next load is of another version
-	default:
-		if f.loadErr == nil {
-			f.log.Warn("cannot load the collection", "snapshot", version, "error", err)
-		}
-		f.loadErr, f.retryAt = err, time.Now().Add(f.worker.Poll/2)
-	}
-}
-
-func (f *follower) refuse(version int64, err error) {
-	rest := min(max(2*f.refusal.rest, shortestRefusalRest), longestRefusalRest)
-	f.refusal = refusal{err: err, version: version, rest: rest, until: time.Now().Add(rest)}
-	f.worker.metrics.refusals.WithLabelValues(f.name).Inc()
-	f.log.Error("refusing a snapshot", "snapshot", version, "error", err)
-}
-
-// show tells requests and roll calls what has changed.
-func (f *follower) show() {
-	cat := f.source.Catalog()
-	h := health{wanted: cat.Serving, synced: f.synced}
-	if err := f.refusal.err; err != nil {
-		h.refused = err.Error()
-		h.problems = append(h.problems, fmt.Sprintf("snapshot %d is refused: %v", f.refusal.version, err))
-	}
-	if f.loadErr != nil {
-		h.problems = append(h.problems, fmt.Sprintf("cannot load snapshot %d: %v", cat.Serving, f.loadErr))
-	}
-	if f.followErr != nil {
-		h.problems = append(h.problems, fmt.Sprintf("cannot follow the store: %v", f.followErr))
-	}
-	for _, stop := range cat.Stops {
-		h.problems = append(h.problems, stop.Reason)
-	}
-	f.mu.Lock()
-	f.health = h
-	f.mu.Unlock()
-	if len(f.shards) == 0 {
-		return
-	}
-	v, old := newView(cat, f.version, f.shards), f.shown
-	if old != nil && old.catalog == cat && old.position.Snapshot == f.version &&
-		slices.Equal(old.shards, v.shards) && maps.Equal(old.position.Offsets, v.position.Offsets) {
-		v.release()
-		return
-	}
-	f.publish(v)
-	f.shown = v
-	if old != nil {
-		f.observeFreshness(old, v)
-	} else if err := f.listen(); err != nil {
-		f.log.Error("cannot take requests", "error", err)
-	}
-}
-
-func (f *follower) observeFreshness(old, v *view) {
-	log := v.shards[0].Positions()
-	for p, next := range v.position.Offsets {
-		if next > old.position.Offsets[p] {
-			age := time.Since(time.UnixMilli(log.At(int(p)).Stamp))
-			f.worker.metrics.freshness.WithLabelValues(f.name).Observe(max(age, 0).Seconds())
-		}
-	}
 }

@@ -15,8 +15,8 @@ import (
 // load is shards being opened, and brought near the end of the log, in the background.
 type load struct {
 	version int64
-	// afresh means that there is nothing fit to serve meanwhile, so any sound version will do.
-	afresh  bool
+	// full means that every shard is loaded because none is fit to serve, so any undamaged version will do.
+	full    bool
 	started time.Time
 	cancel  context.CancelFunc
 
@@ -25,13 +25,13 @@ type load struct {
 	err    error
 }
 
-func (c *served) startLoad(version int64, numbers []int, afresh bool) *load {
+func (c *served) startLoad(version int64, numbers []int, full bool) *load {
 	ctx, cancel := context.WithCancel(c.ctx)
-	l := &load{version: version, afresh: afresh, started: time.Now(), cancel: cancel, done: make(chan struct{})}
+	l := &load{version: version, full: full, started: time.Now(), cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(l.done)
 		l.shards, l.err = c.openVersion(ctx, version, numbers)
-		if afresh && errors.Is(l.err, index.ErrCorrupt) {
+		if full && errors.Is(l.err, index.ErrCorrupt) {
 			l.shards, l.err = openEach(ctx, numbers, func(ctx context.Context, n int) (*collection.Shard, error) {
 				return c.source.Load(ctx, c.worker.cache, n)
 			})
@@ -41,14 +41,6 @@ func (c *served) startLoad(version int64, numbers []int, afresh bool) *load {
 		}
 	}()
 	return l
-}
-
-// finished returns a channel that is closed when the load ends, and never if l is nil.
-func (l *load) finished() <-chan struct{} {
-	if l == nil {
-		return nil
-	}
-	return l.done
 }
 
 // abandon ends the load and gives up its references.

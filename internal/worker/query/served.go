@@ -175,6 +175,15 @@ func (c *served) announce(s protocol.Segment) {
 	signal(c.announced)
 }
 
+// takeAnnounced returns the end of each partition that has been announced since the last call.
+func (c *served) takeAnnounced() map[int32]int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	ends := c.segments
+	c.segments = map[int32]int64{}
+	return ends
+}
+
 // A store that fails is reported at once. This is for one that hangs.
 const staleAfter = 30 * time.Second
 
