@@ -35,7 +35,7 @@ func (c *Catalog) claim(build string) *Claim {
 	return nil
 }
 
-func (c *Catalog) unclaim(build string) bool {
+func (c *Catalog) removeClaim(build string) bool {
 	before := len(c.Claims)
 	c.Claims = slices.DeleteFunc(c.Claims, func(cl Claim) bool { return cl.Build == build })
 	return len(c.Claims) < before

@@ -23,7 +23,9 @@ type Retention struct {
 // Clean retires old versions and deletes files that have been unneeded for the grace period. It
 // returns how many it deleted. It is safe beside anything else, itself included.
 func (c *Collection) Clean(ctx context.Context, keep Retention) (int, error) {
-	// The listing must come first: a file that appears later may belong to a claim that this catalog lacks.
+	// The listing must come before the read of the catalog. A builder claims a part and then uploads
+	// it, so any part that is listed was claimed in time for the catalog to show it. The other way round,
+	// a builder could claim and upload between the two, and its part would be taken for garbage.
 	keys, err := listData(ctx, c.store, c.Catalog().Name)
 	if err != nil {
 		return 0, err
@@ -72,7 +74,7 @@ func listData(ctx context.Context, store objectstore.Store, name string) (keys [
 func deleteAll(ctx context.Context, store objectstore.Store, keys []string) (int, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	err := each(len(keys), func(i int) error {
+	err := inParallel(len(keys), func(i int) error {
 		if ctx.Err() == nil {
 			if err := store.Delete(ctx, keys[i]); err != nil {
 				stop(err)
@@ -86,8 +88,8 @@ func deleteAll(ctx context.Context, store objectstore.Store, keys []string) (int
 	return len(keys), nil
 }
 
-// stems returns the parts that retained versions use.
-func (c *Catalog) stems() map[string]bool {
+// retainedStems returns the parts that retained versions use.
+func (c *Catalog) retainedStems() map[string]bool {
 	stems := make(map[string]bool)
 	for _, v := range c.Versions {
 		for _, p := range v.Parts {
@@ -99,12 +101,12 @@ func (c *Catalog) stems() map[string]bool {
 
 // retire takes old versions out, and starts the grace period of what that leaves unneeded.
 func (c *Catalog) retire(keep int, now time.Time) bool {
-	count, unneeded := len(c.Versions), c.stems()
+	count, unneeded := len(c.Versions), c.retainedStems()
 	if surplus := count - max(keep, 1); surplus > 0 {
 		oldest := c.Versions[surplus].Number
 		c.Versions = slices.DeleteFunc(c.Versions, func(v Version) bool { return v.Number < oldest && v.Number != c.Serving })
 	}
-	for stem := range c.stems() {
+	for stem := range c.retainedStems() {
 		delete(unneeded, stem)
 	}
 	floor, pending := c.floor(), c.Trimmed
@@ -135,7 +137,7 @@ func (c *Catalog) expire(grace time.Duration, now time.Time) bool {
 // garbage picks what nobody can need from keys that were listed before c was read. Files of kinds
 // that it does not know are left alone.
 func (c *Catalog) garbage(keys []string) []string {
-	needed := c.stems()
+	needed := c.retainedStems()
 	for _, r := range c.Retired {
 		for _, stem := range r.Parts {
 			needed[stem] = true

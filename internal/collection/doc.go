@@ -3,7 +3,7 @@
 //
 //   - The catalog is the only object that changes, and only by compare-and-swap.
 //   - A segment is written create-only under its first offset, so its end names the next one. Clean-up
-//     raises the catalog's Trimmed before it deletes a segment. A place in the log is therefore trusted
+//     raises the catalog's Trimmed before it deletes a segment. A place in the log is therefore confirmed
 //     only if a catalog read afterwards has not trimmed the segment that led there.
 //   - A part is claimed in the catalog before it is uploaded, and its name is never used again. A part
 //     that was listed, and that a catalog read afterwards does not mention, is garbage for good.

@@ -9,8 +9,8 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-// built returns the furthest place in the log that the catalog knows of.
-func (c *Catalog) built() Positions {
+// furthestKnown returns the furthest place in the log that the catalog knows of.
+func (c *Catalog) furthestKnown() Positions {
 	far := c.Trimmed
 	for _, v := range c.Versions {
 		for _, p := range v.Parts {
@@ -29,20 +29,22 @@ func (c *Collection) Ends(ctx context.Context) (ends Positions, err error) {
 	return ends, err
 }
 
+// tryEnds finds each partition's last segment, and then reads the catalog. If Trimmed has passed the
+// start of such a segment, it may be a stalled writer's and not the true end: see Writer.Confirm.
 func (c *Collection) tryEnds(ctx context.Context) (Positions, error) {
 	c.mu.Lock()
 	cat, known := c.catalog, c.ends
 	c.mu.Unlock()
-	ends := latest(cat.built(), known)
-	lasts := make(Positions, len(ends))
-	failed := each(len(ends), func(p int) (err error) {
+	ends := latest(cat.furthestKnown(), known)
+	lastStarts := make(Positions, len(ends))
+	failed := inParallel(len(ends), func(p int) (err error) {
 		if known != nil { // a miss costs less than a listing
 			if _, err := c.store.Stat(ctx, cat.segmentKey(p, ends[p].Offset)); errors.Is(err, objectstore.ErrNotFound) {
-				lasts[p] = ends[p]
+				lastStarts[p] = ends[p]
 				return nil
 			}
 		}
-		ends[p], lasts[p].Offset, err = c.findEnd(ctx, cat, p, ends[p])
+		ends[p], lastStarts[p].Offset, err = c.findEnd(ctx, cat, p, ends[p])
 		return err
 	})
 	cat, err := c.Refresh(ctx)
@@ -51,7 +53,7 @@ func (c *Collection) tryEnds(ctx context.Context) (Positions, error) {
 		return nil, err
 	case failed != nil:
 		return nil, failed
-	case !lasts.Covers(cat.Trimmed) || cat.LogPartitions() > len(ends):
+	case !lastStarts.Covers(cat.Trimmed) || cat.LogPartitions() > len(ends):
 		return nil, ErrCleaned
 	}
 	c.mu.Lock()

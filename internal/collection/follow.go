@@ -20,7 +20,8 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 		from := shards[0].Positions()
 		for _, s := range shards {
 			from = earliest(from, s.Positions())
-			if s.begin(cat.LogPartitions()) {
+			s.addPartitions(cat.LogPartitions())
+			if !s.hasReachedEnd() {
 				byName = 0 // the listing also shows a hole in the log
 			}
 		}
@@ -34,7 +35,7 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 			return err
 		}
 		for i, s := range shards {
-			if !s.trust(reached[i], now.Trimmed, failed == nil) {
+			if !s.confirm(reached[i], now.Trimmed, failed == nil) {
 				return fmt.Errorf("shard %d: %w", s.Number, ErrCleaned)
 			}
 		}
@@ -94,24 +95,40 @@ func apply(seg *segment, shards []*Shard) error {
 	return nil
 }
 
-// begin makes room for added partitions, and reports whether the shard has yet to reach the log's end.
-func (s *Shard) begin(partitions int) bool {
+// addPartitions makes room for partitions that were added to the log.
+func (s *Shard) addPartitions(partitions int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.pos) < partitions {
 		s.pos = latest(s.pos, make(Positions, partitions))
 	}
-	return !s.followed
 }
 
-// trust accepts a place that was reached before the catalog showed trimmed, if no segment on the way
-// there can have been deleted.
-func (s *Shard) trust(reached, trimmed Positions, complete bool) bool {
+func (s *Shard) hasReachedEnd() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.trusted.Covers(trimmed) {
+	return s.reachedEnd
+}
+
+// confirm reports whether what the shard has read since it was last confirmed is the true log, and
+// if so moves its confirmed position up to reached. Trimmed must come from a catalog that was read
+// after the shard got there. AtEnd says that reached was the end of the log.
+//
+// Reading segments proves nothing by itself, because clean-up may be deleting them. A missing segment
+// looks like the end of the log, and a stalled writer can put another under a deleted one's name. But
+// clean-up raises Trimmed before it deletes. So if Trimmed has still not passed the place where the
+// reading began, nothing on the way had been deleted.
+//
+// Say that the shard was confirmed at offset 40 and has read on to 70. If Trimmed is now 40 or less,
+// it is confirmed at 70. If Trimmed is 55, the segment that it read at 40 may have been a stalled
+// writer's, so the shard must be opened again, although it is past 55.
+func (s *Shard) confirm(reached, trimmed Positions, atEnd bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.confirmed.Covers(trimmed) {
 		return false
 	}
-	s.trusted, s.followed = latest(s.trusted, reached), s.followed || complete
+	s.confirmed = latest(s.confirmed, reached)
+	s.reachedEnd = s.reachedEnd || atEnd
 	return true
 }

@@ -35,14 +35,14 @@ type stagedPart struct {
 }
 
 // NewDraft starts a version in which these shards change, and claims them. A claim keeps no other
-// builder out, but unless race is set the draft leaves out shards that a running build has claimed,
+// builder out, but unless urgent is set the draft leaves out shards that a running build has claimed,
 // and fails with ErrSuperseded if that is all of them.
-func (c *Collection) NewDraft(ctx context.Context, cache *Cache, shards []int, race bool) (*Draft, error) {
-	d := &Draft{c: c, cache: cache, claim: Claim{Build: newToken(), Urgent: race}}
+func (c *Collection) NewDraft(ctx context.Context, cache *Cache, shards []int, urgent bool) (*Draft, error) {
+	d := &Draft{c: c, cache: cache, claim: Claim{Build: newToken(), Urgent: urgent}}
 	var err error
 	d.base, err = c.update(ctx, func(cat *Catalog) error {
-		cat.unclaim(d.claim.Build)
-		d.claim.Shards = slices.DeleteFunc(slices.Clone(shards), func(shard int) bool { return !race && cat.Building(shard, c.now()) })
+		cat.removeClaim(d.claim.Build)
+		d.claim.Shards = slices.DeleteFunc(slices.Clone(shards), func(shard int) bool { return !urgent && cat.Building(shard, c.now()) })
 		if len(d.claim.Shards) == 0 {
 			return ErrSuperseded
 		}
@@ -86,9 +86,9 @@ func (d *Draft) Renew(ctx context.Context) error {
 // Stage makes a new part from a shard that Load returned, by calling write. That may forget deletes
 // whose stamps are before forgetBefore: they have all been in the log for keepDeletes or longer.
 func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Writer, forgetBefore int64) error) (err error) {
-	p := stagedPart{Part: Part{Shard: s.Number, Covers: s.covered()}}
+	p := stagedPart{Part: Part{Shard: s.Number, Covers: s.confirmedPositions()}}
 	var forgetBefore int64
-	p.Mark, forgetBefore = ageDeletes(s.Part, p.Covers, d.c.now(), keepDeletes)
+	p.Mark, forgetBefore = expireDeletes(s.Part, p.Covers, d.c.now(), keepDeletes)
 	var expected int64
 	if s.Part != nil {
 		expected = s.Part.Size
@@ -131,9 +131,22 @@ func (p *stagedPart) describe() (err error) {
 	return errors.Join(err, snapshot.Close())
 }
 
-// ageDeletes returns a new part's mark, and the stamp before which it may forget deletes. Stamps come
-// from producers and can be years old on arrival, so a delete's age runs from a mark that it precedes.
-func ageDeletes(base *Part, covers Positions, now time.Time, keep time.Duration) (mark Mark, forgetBefore int64) {
+// expireDeletes returns a new part's mark, and the stamp before which the part may forget deletes.
+// Zero means that it may forget none.
+//
+// A delete must be remembered for keep, so that an older write that comes late cannot revive its row.
+// Its stamp does not say how long it has been remembered: stamps come from producers, and in a backfill
+// they are years old on arrival. So each part carries a mark, which says where the log stood at a time
+// on a builder's clock. Once the mark is keep old, so is every delete before it in the log.
+//
+// Say that keep is a week, and the mark is from 1 March at offset 500. Builds before 8 March pass that
+// mark on and forget nothing. The first one after may forget the deletes before offset 500, and sets a
+// new mark.
+//
+// A build picks deletes by stamp and not by offset, so the result must be no higher than the stamp of
+// any delete after the mark. Stamps never fall within a partition, so each partition that has had
+// writes since lowers the result to the stamp that it had at the mark.
+func expireDeletes(base *Part, covers Positions, now time.Time, keep time.Duration) (mark Mark, forgetBefore int64) {
 	if base == nil {
 		return Mark{now, covers}, 0
 	}
@@ -143,7 +156,7 @@ func ageDeletes(base *Part, covers Positions, now time.Time, keep time.Duration)
 	forgetBefore = min(now.Add(-keep).UnixMilli(), base.Mark.Log.Total().Stamp+1)
 	for p, pos := range covers {
 		if then := base.Mark.Log.At(p); pos.Writes > then.Writes {
-			forgetBefore = min(forgetBefore, then.Stamp) // what came since has no lower stamp
+			forgetBefore = min(forgetBefore, then.Stamp)
 		}
 	}
 	return Mark{now, covers}, forgetBefore
@@ -153,15 +166,15 @@ func ageDeletes(base *Part, covers Positions, now time.Time, keep time.Duration)
 func (d *Draft) Keep(s *Shard) {
 	if s.Part != nil && s.Writes() == 0 {
 		p := stagedPart{Part: *s.Part}
-		p.Covers = s.covered()
+		p.Covers = s.confirmedPositions()
 		d.parts = append(d.parts, p)
 	}
 }
 
-func (s *Shard) covered() Positions {
+func (s *Shard) confirmedPositions() Positions {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.trusted
+	return s.confirmed
 }
 
 // Publish uploads the staged parts and makes them the serving version, which it returns. Other shards
@@ -169,7 +182,7 @@ func (s *Shard) covered() Positions {
 // another builder has published from as much of the log, and if all do the error is ErrSuperseded.
 // After a store error Publish can be called again.
 func (d *Draft) Publish(ctx context.Context) (*Version, error) {
-	build, err := d.reclaim(ctx)
+	build, err := d.ensureClaim(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -183,7 +196,7 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	}
 	cat, err := d.c.update(ctx, func(cat *Catalog) error {
 		// Without its claim, clean-up may have deleted any of the uploads.
-		if !cat.unclaim(build) || cat.RolledBackSince(d.base) {
+		if !cat.removeClaim(build) || cat.RolledBackSince(d.base) {
 			return ErrSuperseded
 		}
 		return d.merge(cat)
@@ -199,8 +212,8 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	return cat.Version(cat.Serving), nil
 }
 
-// reclaim returns the name to upload under. A claim that lapsed during the build is made again under a new one.
-func (d *Draft) reclaim(ctx context.Context) (string, error) {
+// ensureClaim returns the name to upload under. A claim that lapsed during the build is made again under a new one.
+func (d *Draft) ensureClaim(ctx context.Context) (string, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	fresh := d.claim
@@ -239,15 +252,15 @@ func (d *Draft) merge(cat *Catalog) error {
 	var staged, won []Part
 	for _, p := range d.parts {
 		serving := cat.ServingPart(p.Shard)
-		ahead, level := p.Covers.Covers(cat.Covered(serving)), cat.Covered(serving).Covers(p.Covers)
+		coversServing, coveredByServing := p.Covers.Covers(cat.Covered(serving)), cat.Covered(serving).Covers(p.Covers)
 		if p.file == nil {
-			if ahead && p.Same(serving) {
+			if coversServing && p.Same(serving) {
 				serving.Covers = p.Covers
 			}
 			continue
 		}
 		staged = append(staged, p.Part)
-		if ahead && (!level || serving.Same(d.base.ServingPart(p.Shard))) {
+		if coversServing && (!coveredByServing || serving.Same(d.base.ServingPart(p.Shard))) {
 			won = append(won, p.Part)
 		}
 	}
@@ -287,7 +300,7 @@ func (d *Draft) Close(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), RenewEvery)
 	defer cancel()
 	_, _ = d.c.update(ctx, func(cat *Catalog) error {
-		if !cat.unclaim(d.claim.Build) {
+		if !cat.removeClaim(d.claim.Build) {
 			return errUnchanged
 		}
 		return nil

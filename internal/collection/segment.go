@@ -121,7 +121,7 @@ type segment struct {
 
 func (c *Catalog) parseSegment(data []byte, partition int, first int64) (_ *segment, err error) {
 	s := &segment{key: c.segmentKey(partition, first)}
-	defer s.name(&err)
+	defer s.annotate(&err)
 	s.file, err = segmentFormat.Parse(data, func(name string) bool {
 		return name == headSection || strings.HasPrefix(name, shardPrefix)
 	})
@@ -136,8 +136,8 @@ func (c *Catalog) parseSegment(data []byte, partition int, first int64) (_ *segm
 	return s, err
 }
 
-// name puts the segment's key in an error.
-func (s *segment) name(err *error) {
+// annotate puts the segment's key in an error.
+func (s *segment) annotate(err *error) {
 	if *err != nil {
 		*err = fmt.Errorf("segment %s: %w", s.key, *err)
 	}
@@ -161,7 +161,7 @@ func (s *segment) rows(shard int, use func([]index.Row) error) (err error) {
 	if !s.file.Has(shardSection(shard)) {
 		return nil
 	}
-	defer s.name(&err)
+	defer s.annotate(&err)
 	data, err := s.file.Get(shardSection(shard))
 	if err != nil {
 		return err

@@ -24,11 +24,11 @@ type Shard struct {
 
 	release func() error
 
-	mu       sync.Mutex
-	pos      Positions // what the index holds
-	trusted  Positions // what it held when the catalog was last checked
-	followed bool
-	writes   int
+	mu         sync.Mutex
+	pos        Positions // what the index holds
+	confirmed  Positions // as much of that as a later read of the catalog has vouched for
+	reachedEnd bool      // whether a Follow has ever got to the end of the log
+	writes     int
 }
 
 // OpenShard opens a shard as of a retained version, without later writes. Version 0 is the empty
@@ -43,7 +43,7 @@ func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64,
 	}
 	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard), release: func() error { return nil }}
 	s.pos = latest(cat.Covered(s.Part), make(Positions, cat.LogPartitions()))
-	s.trusted = slices.Clone(s.pos)
+	s.confirmed = slices.Clone(s.pos)
 	var snapshot *index.Snapshot
 	if s.Part != nil {
 		if snapshot, s.release, err = cache.open(ctx, c.store, cat, s.Part); err != nil {
@@ -79,7 +79,7 @@ func (c *Collection) Load(ctx context.Context, cache *Cache, shard int) (*Shard,
 		if err != nil {
 			return nil, err
 		}
-		s, err := c.openSound(ctx, cache, cat, shard)
+		s, err := c.openUndamaged(ctx, cache, cat, shard)
 		if err == nil {
 			if err = c.Follow(ctx, s); err == nil {
 				return s, nil
@@ -93,7 +93,7 @@ func (c *Collection) Load(ctx context.Context, cache *Cache, shard int) (*Shard,
 	}
 }
 
-func (c *Collection) openSound(ctx context.Context, cache *Cache, cat *Catalog, shard int) (*Shard, error) {
+func (c *Collection) openUndamaged(ctx context.Context, cache *Cache, cat *Catalog, shard int) (*Shard, error) {
 	var refused error
 	var tried []*Part
 	for _, version := range cat.fallbacks() {

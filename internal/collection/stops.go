@@ -35,7 +35,7 @@ func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
 				return errUnchanged
 			}
 		}
-		cat.unstop(stop.Partition)
+		cat.removeStop(stop.Partition)
 		cat.Stops = append(cat.Stops, stop)
 		slices.SortFunc(cat.Stops, func(a, b Stop) int { return a.Partition - b.Partition })
 		return nil
@@ -46,7 +46,7 @@ func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
 // MarkRunning removes a partition's Stop, if it has one.
 func (c *Collection) MarkRunning(ctx context.Context, partition int) error {
 	_, err := c.update(ctx, func(cat *Catalog) error {
-		if !cat.unstop(partition) {
+		if !cat.removeStop(partition) {
 			return errUnchanged
 		}
 		return nil
@@ -54,7 +54,7 @@ func (c *Collection) MarkRunning(ctx context.Context, partition int) error {
 	return err
 }
 
-func (c *Catalog) unstop(partition int) bool {
+func (c *Catalog) removeStop(partition int) bool {
 	before := len(c.Stops)
 	c.Stops = slices.DeleteFunc(c.Stops, func(s Stop) bool { return s.Partition == partition })
 	return len(c.Stops) < before

@@ -19,8 +19,12 @@ var errUnchanged = errors.New("unchanged")
 const rememberedChanges = 32
 
 // update applies change to a copy of the current catalog and swaps it in, starting over when it loses
-// a race. A swap that seemed to fail may have landed, so each one carries a token to look for. Should
-// the token have aged out, change runs again on its own result, and must tolerate that.
+// a race.
+//
+// A swap that seems to fail may have landed, as when the store's reply is lost. So each update puts a
+// token in the catalog's Changes, and looks for it before trying again. The catalog keeps only the last
+// rememberedChanges tokens. If that many other updates land before the next try, the token is gone and
+// change runs on a catalog that already has its result, which it must tolerate.
 func (c *Collection) update(ctx context.Context, change func(*Catalog) error) (*Catalog, error) {
 	token := newToken()
 	for retry := newRetrier(); ; {
@@ -79,11 +83,21 @@ func writeCatalog(ctx context.Context, store objectstore.Store, cat *Catalog, et
 // retrier rides out lost races and a few store errors. Longer outages are the caller's to wait for.
 type retrier struct{ races, failures int }
 
-func newRetrier() *retrier { return &retrier{races: 100, failures: 4} }
+const (
+	// A lost race means that another writer made progress, so it is retried often and soon.
+	maxRaces    = 100
+	raceBackoff = 20 * time.Millisecond
+	// The longest wait after a store error quadruples each time, up to lastFailureBackoff. All the
+	// waits together take under a second.
+	maxFailures        = 4
+	lastFailureBackoff = 640 * time.Millisecond
+)
+
+func newRetrier() *retrier { return &retrier{races: maxRaces, failures: maxFailures} }
 
 // wait pauses before another attempt, or returns the reason to give up.
 func (r *retrier) wait(ctx context.Context, err error) error {
-	backoff := 20 * time.Millisecond
+	backoff := raceBackoff
 	switch {
 	case errors.Is(err, ErrNotFound), errors.Is(err, objectstore.ErrNotFound),
 		errors.Is(err, section.ErrCorrupt), errors.Is(err, section.ErrNewer):
@@ -92,7 +106,7 @@ func (r *retrier) wait(ctx context.Context, err error) error {
 		r.races--
 	default:
 		r.failures--
-		backoff = 640 * time.Millisecond >> (2 * max(r.failures, 0))
+		backoff = lastFailureBackoff >> (2 * max(r.failures, 0))
 	}
 	if r.races < 0 || r.failures < 0 {
 		return err

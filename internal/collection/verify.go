@@ -32,7 +32,7 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 	if progress == nil {
 		progress = func(string, float64) {}
 	}
-	steps := float64(len(cat.stems()) + 1)
+	steps := float64(len(cat.retainedStems()) + 1)
 	report := &Report{Versions: len(cat.Versions), Problems: []string{}}
 	seen := make(map[string]bool)
 	for _, v := range slices.Backward(cat.Versions) {
@@ -41,7 +41,7 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 				seen[key] = true
 				progress(fmt.Sprintf("snapshot %d", v.Number), float64(report.Parts)/steps)
 				report.Parts++
-				if err := report.note(c.VerifyPart(ctx, cache, v.Number, &p)); err != nil {
+				if err := report.recordDamage(c.VerifyPart(ctx, cache, v.Number, &p)); err != nil {
 					return nil, err
 				}
 			}
@@ -55,20 +55,20 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 			return nil, err
 		}
 		if from.Covers(cat.Trimmed) { // or else clean-up has run meanwhile
-			return report, report.note(failed)
+			return report, report.recordDamage(failed)
 		}
 		if !cat.floor().Covers(cat.Trimmed) {
-			return report, report.note(section.Corrupt("a retained version needs segments that have been cleaned up"))
+			return report, report.recordDamage(section.Corrupt("a retained version needs segments that have been cleaned up"))
 		}
 	}
 }
 
-// note records damage, and returns any other error.
-func (r *Report) note(err error) error {
+// recordDamage adds damage to the report, and returns any other error.
+func (r *Report) recordDamage(err error) error {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		var rest error
 		for _, err := range joined.Unwrap() {
-			rest = errors.Join(rest, r.note(err))
+			rest = errors.Join(rest, r.recordDamage(err))
 		}
 		return rest
 	}
@@ -136,7 +136,7 @@ func (c *Catalog) verifySegment(s *segment, from Position) (writes int64, err er
 			return 0, err
 		}
 	}
-	defer s.name(&err)
+	defer s.annotate(&err)
 	if err := s.file.Verify(); err != nil {
 		return 0, err
 	}

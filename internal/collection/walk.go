@@ -52,10 +52,10 @@ func (w *walker) step(ctx context.Context) (bool, error) {
 	} else if err != nil {
 		return false, err
 	}
-	return true, w.pass(s)
+	return true, w.consume(s)
 }
 
-func (w *walker) pass(s *segment) error {
+func (w *walker) consume(s *segment) error {
 	w.next = s.End.Offset
 	return w.use(s)
 }
@@ -81,7 +81,7 @@ func (w *walker) walk(ctx context.Context, byName int) error {
 	for f := range w.readAhead(ctx, listed) {
 		<-f.done
 		if err == nil {
-			if err = w.reach(ctx, f); err != nil {
+			if err = w.consumeFetched(ctx, f); err != nil {
 				cancel()
 			}
 		}
@@ -93,8 +93,8 @@ func (w *walker) walk(ctx context.Context, byName int) error {
 	return ctx.Err()
 }
 
-// reach uses a fetched segment, after any that the listing missed before it.
-func (w *walker) reach(ctx context.Context, f *fetch) error {
+// consumeFetched uses a fetched segment, after any that the listing missed before it.
+func (w *walker) consumeFetched(ctx context.Context, f *fetch) error {
 	for w.next < f.first {
 		if found, err := w.step(ctx); err != nil {
 			return err
@@ -110,7 +110,7 @@ func (w *walker) reach(ctx context.Context, f *fetch) error {
 	case f.err != nil:
 		return f.err
 	}
-	return w.pass(f.segment)
+	return w.consume(f.segment)
 }
 
 func (w *walker) missing() error {
@@ -149,21 +149,21 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 // walkAll walks every partition from the given place, several at once. One partition's failure does
 // not hold up the others.
 func (c *Collection) walkAll(ctx context.Context, cat *Catalog, from Positions, byName int, use func(*segment) error) error {
-	budget, built := semaphore.NewWeighted(readAheadBytes), cat.built()
-	return each(cat.LogPartitions(), func(p int) error {
+	budget, furthest := semaphore.NewWeighted(readAheadBytes), cat.furthestKnown()
+	return inParallel(cat.LogPartitions(), func(p int) error {
 		w := walker{c: c, cat: cat, partition: p, next: from.At(p).Offset, budget: budget, use: use}
 		if err := w.walk(ctx, byName); err != nil {
 			return err
 		}
-		if w.next < built.At(p).Offset { // a part was built from later segments
+		if w.next < furthest.At(p).Offset { // a part was built from later segments
 			return w.missing()
 		}
 		return nil
 	})
 }
 
-// each calls f for 0 to n-1, several at once, and joins the errors.
-func each(n int, f func(int) error) error {
+// inParallel calls f for 0 to n-1, several at once, and joins the errors.
+func inParallel(n int, f func(int) error) error {
 	errs := make([]error, n)
 	var g errgroup.Group
 	g.SetLimit(parallelRequests)

@@ -14,7 +14,7 @@ type Writer struct {
 	c         *Collection
 	partition int
 	pos       Position
-	trusted   int64 // the last offset known to be on the one true chain of segments
+	confirmed int64 // the last offset known to be on the chain of segments that readers follow
 }
 
 // NewWriter finds the end of a partition's log. A partition that was added to the topic joins the catalog.
@@ -33,7 +33,7 @@ func (c *Collection) NewWriter(ctx context.Context, partition int) (*Writer, err
 		return nil, err
 	}
 	w := &Writer{c: c, partition: partition}
-	if w.pos, w.trusted, err = c.findEnd(ctx, cat, partition, cat.built().At(partition)); err != nil {
+	if w.pos, w.confirmed, err = c.findEnd(ctx, cat, partition, cat.furthestKnown().At(partition)); err != nil {
 		return nil, err
 	}
 	return w, w.Confirm(ctx)
@@ -71,19 +71,24 @@ func (w *Writer) Append(ctx context.Context, end Position, batches []*Batch) err
 	return err
 }
 
-// Confirm checks that the last segment did not take the name of one that clean-up had deleted, which
-// happens to a writer that stalls. Append does so itself; calling it earlier saves Append the wait.
+// Confirm checks that the last segment is part of the log, and returns ErrCleaned if it may not be.
+// Append does so itself; calling it earlier saves Append the wait.
+//
+// Creating a segment fails if another writer has got there first, but only while that one's segment
+// exists. Say that this writer stalls at offset 40, another writes on to 90, and clean-up deletes
+// everything before 70. The name for 40 is free again, so this writer's Append succeeds, with a segment
+// that no reader needs. Clean-up raised Trimmed to 70 before it deleted, so the catalog shows it.
 func (w *Writer) Confirm(ctx context.Context) error {
-	if w.trusted == w.pos.Offset {
+	if w.confirmed == w.pos.Offset {
 		return nil
 	}
 	cat, err := w.c.Refresh(ctx)
 	if err != nil {
 		return err
 	}
-	if cat.Trimmed.At(w.partition).Offset > w.trusted {
+	if cat.Trimmed.At(w.partition).Offset > w.confirmed {
 		return ErrCleaned
 	}
-	w.trusted = w.pos.Offset
+	w.confirmed = w.pos.Offset
 	return nil
 }

@@ -58,7 +58,7 @@ func Build(ctx context.Context, c *collection.Collection, opts Options) (Result,
 		return Result{}, err
 	}
 	j := newJob(c, opts)
-	j.race = true
+	j.urgent = true
 	for _, shard := range j.Shards {
 		if err := cat.CheckShard(shard); err != nil {
 			return Result{}, err
@@ -83,8 +83,8 @@ func Build(ctx context.Context, c *collection.Collection, opts Options) (Result,
 type job struct {
 	Options
 	c *collection.Collection
-	// race makes the job build even what another builder is building, and try again if it loses.
-	race bool
+	// urgent makes the job build even what another builder is building, and try again if it loses.
+	urgent bool
 	// replace holds serving parts to rebuild whether or not the log has grown. Nil is "no part".
 	replace map[int]*collection.Part
 }
@@ -133,7 +133,7 @@ func (j *job) run(ctx context.Context) (Result, error) {
 		stale := slices.DeleteFunc(slices.Clone(j.Shards), func(shard int) bool {
 			return !behind(cat, shard, ends) && !j.mustReplace(cat, shard)
 		})
-		if len(stale) == 0 || tried && !j.race {
+		if len(stale) == 0 || tried && !j.urgent {
 			result := Result{Version: cat.Serving, Built: cat.Serving != before.Serving}
 			if v := cat.Version(cat.Serving); v != nil {
 				result.Rows = v.Rows()
@@ -141,7 +141,7 @@ func (j *job) run(ctx context.Context) (Result, error) {
 			return result, nil
 		}
 		err := j.attempt(ctx, stale)
-		if errors.Is(err, collection.ErrSuperseded) && j.race {
+		if errors.Is(err, collection.ErrSuperseded) && j.urgent {
 			_, err = j.c.Refresh(ctx)
 		}
 		if err != nil {
@@ -152,7 +152,7 @@ func (j *job) run(ctx context.Context) (Result, error) {
 
 // attempt builds the shards one after another, so that memory holds only one, and publishes them together.
 func (j *job) attempt(ctx context.Context, shards []int) error {
-	draft, err := j.c.NewDraft(ctx, j.Cache, shards, j.race)
+	draft, err := j.c.NewDraft(ctx, j.Cache, shards, j.urgent)
 	if err != nil {
 		return err
 	}
@@ -173,25 +173,25 @@ func (j *job) attempt(ctx context.Context, shards []int) error {
 			}
 			j.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
 		}
-		if err := j.persist(ctx, start, func() error { return j.stage(ctx, draft, shard, progress) }); err != nil {
+		if err := j.retryStep(ctx, start, func() error { return j.stage(ctx, draft, shard, progress) }); err != nil {
 			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
 		}
 	}
 	j.Progress("uploading", 1-uploadShare)
-	if err := j.persist(ctx, start, func() error { _, err := draft.Publish(ctx); return err }); err != nil {
+	if err := j.retryStep(ctx, start, func() error { _, err := draft.Publish(ctx); return err }); err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	j.Progress("published", 1)
 	return nil
 }
 
-// persist retries step through an outage, for as long as the work since start would take to do again.
-func (j *job) persist(ctx context.Context, start time.Time, step func() error) error {
-	invested, deadline := time.Since(start), time.Time{}
+// retryStep retries step through an outage, for as long as the work since start would take to do again.
+func (j *job) retryStep(ctx context.Context, start time.Time, step func() error) error {
+	spent, deadline := time.Since(start), time.Time{}
 	for {
 		err := step()
 		if deadline.IsZero() {
-			deadline = time.Now().Add(invested)
+			deadline = time.Now().Add(spent)
 		}
 		final := slices.ContainsFunc([]error{collection.ErrSuperseded, collection.ErrNotFound, index.ErrCorrupt, index.ErrNewerFormat},
 			func(kind error) bool { return errors.Is(err, kind) })

@@ -71,9 +71,9 @@ type Config struct {
 
 type builder struct {
 	Config
-	cache   *collection.Cache
-	metrics *metrics
-	turn    chan struct{} // one collection at a time is in memory
+	cache     *collection.Cache
+	metrics   *metrics
+	buildSlot chan struct{} // has room for one, so that one collection at a time is in memory
 }
 
 // Run builds and cleans up until ctx ends. It outlasts store outages, unless cfg.Once is set.
@@ -92,20 +92,25 @@ func Run(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer cache.Close()
-	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), turn: make(chan struct{}, 1)}
+	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), buildSlot: make(chan struct{}, 1)}
 	if cfg.Once {
 		return b.once(ctx)
 	}
-	var sweeping sync.WaitGroup
-	defer sweeping.Wait()
+	var cleaning sync.WaitGroup
+	defer cleaning.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	sweeping.Go(func() { b.sweep(ctx) })
-	return watch.RunJobs(ctx, watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}, b.tend)
+	cleaning.Go(func() { b.cleanDropped(ctx) })
+	return watch.RunJobs(ctx, watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}, b.maintain)
 }
 
+// longestCleanInterval keeps a long grace period from also putting off the retiring of old versions.
+const longestCleanInterval = 5 * time.Minute
+
 // cleanEvery keeps files for at most half as long again as the grace period.
-func (b *builder) cleanEvery() time.Duration { return max(min(b.Grace/2, 5*time.Minute), b.Poll) }
+func (b *builder) cleanEvery() time.Duration {
+	return max(min(b.Grace/2, longestCleanInterval), b.Poll)
+}
 
 func (b *builder) watchConfig() watch.Config {
 	return watch.Config{Store: b.Store, Collections: b.Collections, Logger: b.Logger}
@@ -138,11 +143,11 @@ func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error
 		return cat.CheckShard(b.Shards[0])
 	case j == nil:
 		return nil
-	case b.held(cat):
+	case b.inRollbackHold(cat):
 		j.Logger.Info("not building, because of a rollback", "until", cat.RolledBack.Add(b.RollbackHold))
 		return nil
 	}
-	j.race = true // the claim that is there may be from a run that was killed
+	j.urgent = true // the claim that is there may be from a run that was killed
 	return b.build(ctx, j, "once")
 }
 
@@ -155,7 +160,7 @@ func (b *builder) newJob(c *collection.Collection) *job {
 	return newJob(c, Options{Cache: b.cache, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
 }
 
-func (b *builder) held(cat *collection.Catalog) bool {
+func (b *builder) inRollbackHold(cat *collection.Catalog) bool {
 	return time.Since(cat.RolledBack) < b.RollbackHold
 }
 
@@ -191,8 +196,8 @@ func (b *builder) clean(ctx context.Context, c *collection.Collection) error {
 	return err
 }
 
-// sweep deletes what an interrupted drop, or a writer that outlived one, has left.
-func (b *builder) sweep(ctx context.Context) {
+// cleanDropped deletes what an interrupted drop, or a writer that outlived one, has left.
+func (b *builder) cleanDropped(ctx context.Context) {
 	for {
 		names, failed := b.watchConfig().Names(ctx)
 		for _, name := range names {

@@ -14,8 +14,8 @@ const (
 
 	// An early build waits for the writes to pause, because a build during a bulk load is out of date
 	// when it ends. Under writes that never pause it goes ahead after a while.
-	settle   = 2 * time.Second
-	patience = 30 * time.Second
+	quietPeriod  = 2 * time.Second
+	maxQuietWait = 30 * time.Second
 
 	firstRetry, slowestRetry = time.Second, 5 * time.Minute
 )
@@ -32,14 +32,14 @@ type tail struct {
 type schedule struct {
 	every time.Duration
 
-	logged     int64
-	lastWrite  time.Time // when logged last changed
-	behindFrom time.Time
-	heavyFrom  time.Time // since when the tail has been large enough to look at
-	inspected  int64     // the tail's writes when it was last looked at
-	rested     time.Time // no early build starts before this
-	retry      time.Time // nor any build before this
-	backoff    time.Duration
+	logged        int64
+	lastWrite     time.Time // when logged last changed
+	behindSince   time.Time
+	largeSince    time.Time // since when the tail has been large enough to look at
+	inspected     int64     // the tail's writes when it was last looked at
+	cooldownUntil time.Time // no early build starts before this
+	retryAt       time.Time // nor any build before this
+	backoff       time.Duration
 }
 
 // due returns the reason to build now, or "". It may call inspect, which loads the tail.
@@ -48,30 +48,30 @@ func (s *schedule) due(now time.Time, t tail, inspect func() index.Stats) string
 		s.logged, s.lastWrite = t.logged, now
 	}
 	if !t.behind {
-		s.behindFrom = time.Time{}
-	} else if s.behindFrom.IsZero() {
-		s.behindFrom = now
+		s.behindSince = time.Time{}
+	} else if s.behindSince.IsZero() {
+		s.behindSince = now
 	}
 	if t.writes < max(misfitFloor, t.rows/misfitShare) || t.writes < s.inspected {
-		s.heavyFrom, s.inspected = time.Time{}, 0
-	} else if s.heavyFrom.IsZero() {
-		s.heavyFrom = now
+		s.largeSince, s.inspected = time.Time{}, 0
+	} else if s.largeSince.IsZero() {
+		s.largeSince = now
 	}
 	switch {
-	case !t.behind || now.Before(s.retry):
+	case !t.behind || now.Before(s.retryAt):
 		return ""
-	case now.Sub(s.behindFrom) >= s.every:
+	case now.Sub(s.behindSince) >= s.every:
 		return "schedule"
-	case s.heavyFrom.IsZero() || now.Before(s.rested):
+	case s.largeSince.IsZero() || now.Before(s.cooldownUntil):
 		return ""
-	case now.Sub(s.lastWrite) < settle && now.Sub(s.heavyFrom) < patience:
+	case now.Sub(s.lastWrite) < quietPeriod && now.Sub(s.largeSince) < maxQuietWait:
 		return ""
 	case t.writes >= max(largeFloor, t.rows/largeShare):
 		return "large tail"
 	case t.rows == 0 || 2*t.writes < 3*s.inspected: // looking costs a load, so wait for half as much again
 		return ""
 	}
-	s.inspected, s.heavyFrom = t.writes, now
+	s.inspected, s.largeSince = t.writes, now
 	switch stats := inspect(); {
 	case int64(stats.Misfits) >= max(misfitFloor, t.rows/misfitShare):
 		return "misfits"
@@ -81,13 +81,13 @@ func (s *schedule) due(now time.Time, t tail, inspect func() index.Stats) string
 	return ""
 }
 
-// built records a build. Resting for as long as it took keeps early builds to half of the time.
+// built records a build. A cooldown as long as the build keeps early builds to half of the time.
 func (s *schedule) built(start, end time.Time) {
-	*s = schedule{every: s.every, logged: s.logged, lastWrite: s.lastWrite, rested: end.Add(end.Sub(start))}
+	*s = schedule{every: s.every, logged: s.logged, lastWrite: s.lastWrite, cooldownUntil: end.Add(end.Sub(start))}
 }
 
 // failed puts off the next try, for longer each time.
 func (s *schedule) failed(now time.Time) {
 	s.backoff = min(max(2*s.backoff, firstRetry), slowestRetry, max(s.every, firstRetry))
-	s.retry, s.inspected = now.Add(s.backoff), 0
+	s.retryAt, s.inspected = now.Add(s.backoff), 0
 }

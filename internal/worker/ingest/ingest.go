@@ -118,10 +118,10 @@ func (w *worker) newFeed(c *collection.Collection) *feed {
 func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
 	f, cat := w.newFeed(c), c.Catalog()
 	defer w.metrics.forget(cat.Name)
-	var tending sync.WaitGroup
-	defer tending.Wait()
+	var refreshing sync.WaitGroup
+	defer refreshing.Wait()
 	f.loadModels(ctx)
-	tending.Go(func() {
+	refreshing.Go(func() {
 		for {
 			select {
 			case <-ctx.Done():
@@ -135,7 +135,7 @@ func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed
 	f.log.Info("ingesting", "topic", cat.Topic, "group", groupID(cat))
 	group := stream.Group{ID: groupID(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
 	for ctx.Err() == nil {
-		if err := w.Kafka.Consume(ctx, group, f.own); err != nil && ctx.Err() == nil {
+		if err := w.Kafka.Consume(ctx, group, f.ingestPartition); err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()
 			f.log.Error("cannot join the consumer group", "error", err)
 			pause.For(ctx, slowestRetry)

@@ -20,9 +20,11 @@ const (
 	firstRetry   = 50 * time.Millisecond
 	slowestRetry = 3 * time.Second
 	commitEvery  = 500 * time.Millisecond
+	// warnEvery keeps an outage visible in the log without a line for every retry.
+	warnEvery = 10 * time.Second
 )
 
-// partition is this worker's turn at one partition.
+// partition is one partition, for as long as the consumer group assigns it to this worker.
 type partition struct {
 	*feed
 	number       int
@@ -32,8 +34,8 @@ type partition struct {
 	stopReason   string       // the last one logged
 }
 
-// own ingests a partition until it is taken away.
-func (f *feed) own(ctx context.Context, claim *stream.Claim) {
+// ingestPartition ingests a partition until it is taken away.
+func (f *feed) ingestPartition(ctx context.Context, claim *stream.Claim) {
 	labels := []string{f.Name, strconv.Itoa(claim.Partition)}
 	p := &partition{
 		feed: f, number: claim.Partition, log: f.log.With("partition", claim.Partition),
@@ -88,7 +90,7 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 			return err
 		}
 		p.stats.errors.Inc()
-		if time.Since(logged) > 10*time.Second {
+		if time.Since(logged) > warnEvery {
 			logged = time.Now()
 			p.log.Warn(what+", and will keep trying", "error", err)
 		}

@@ -209,7 +209,11 @@ func (p *partition) store(ctx context.Context, w *collection.Writer, chunks <-ch
 	return nil
 }
 
-// seal commits one segment. Its rejects go first: a crash between the two repeats them, but never loses them.
+// seal commits one segment, after sending its rejects.
+//
+// The order matters because a committed segment's messages are never read again. If the segment went
+// first and the worker then crashed, its rejects would be lost. As it is, the next worker reads the
+// same messages and sends their rejects a second time, and Rejects leaves out the repeats.
 func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk) error {
 	var batches []*collection.Batch
 	var rejects [][]byte

@@ -31,8 +31,11 @@ func (p *partition) checkTopic(ctx context.Context, from collection.Position) er
 	return p.retry(ctx, "cannot read Kafka", func(ctx context.Context) error { return p.checkLastMessage(ctx, from) })
 }
 
-// checkLastMessage notices a topic that was rewound and refilled while nobody looked. No message that
-// was read is newer than the log's stamp, so one that is has taken another's offset.
+// checkLastMessage notices a topic that was re-created and refilled while no worker was reading it.
+//
+// Offsets cannot show that, since the new topic may have grown past ours. Timestamps can: the log's
+// stamp is the highest of all the messages that were read. Say that the log ends at offset 100 with a
+// stamp of 10:00. If Kafka's message 99 is from 10:05, it is not the message 99 that was read.
 func (p *partition) checkLastMessage(ctx context.Context, from collection.Position) error {
 	messages, err := p.Kafka.NewReader(p.Topic, p.number, from.Offset-1).Fetch(ctx, 0)
 	if _, gone := errors.AsType[*stream.RangeError](err); gone {

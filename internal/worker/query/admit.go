@@ -14,10 +14,10 @@ import (
 type stage int
 
 const (
-	queued  stage = iota // for the pool
-	running              // in the pool, whose size is the bound
-	waiting              // for a write, a retained snapshot to load, or room for a large filter
-	fanning              // for other shards
+	queued     stage = iota // for the pool
+	running                 // in the pool, whose size is the bound
+	waiting                 // for a write, a retained snapshot to load, or room for a large filter
+	fanningOut              // for other shards
 	stages
 )
 

@@ -36,7 +36,7 @@ func (w *worker) onSegment(msg *nats.Msg) {
 func (w *worker) onCatalog(msg *nats.Msg) {
 	name := protocol.CollectionOf(msg.Subject)
 	if c := w.find(name); c != nil {
-		signal(c.changed)
+		signal(c.catalogChanged)
 		return
 	}
 	w.watcher.Check(name, nil)
@@ -47,7 +47,7 @@ func (w *worker) onCatalog(msg *nats.Msg) {
 func (w *worker) onRollCall(msg *nats.Msg) {
 	name := protocol.CollectionOf(msg.Subject)
 	if c := w.find(name); c != nil {
-		signal(c.changed)
+		signal(c.catalogChanged)
 		c.answerRollCall(msg)
 		return
 	}
@@ -67,7 +67,7 @@ func (w *worker) unservedAnswer(err error) protocol.Worker {
 		return protocol.Worker{ID: w.id, State: protocol.Absent}
 	}
 	answer := protocol.Worker{ID: w.id, State: protocol.Loading, Problems: []string{err.Error()}}
-	if lasting(err) {
+	if isPermanent(err) {
 		answer.Refused = err.Error()
 	}
 	return answer

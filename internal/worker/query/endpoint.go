@@ -81,7 +81,7 @@ func (e *endpoint) label() string {
 func (c *served) listen() (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.deaf || len(c.endpoints) > 0 {
+	if c.unsubscribed || len(c.endpoints) > 0 {
 		return nil
 	}
 	shards := []int{allShards}
@@ -115,7 +115,7 @@ func (c *served) listening() []*endpoint {
 func (c *served) stopListening() {
 	c.mu.Lock()
 	endpoints := c.endpoints
-	c.endpoints, c.deaf = nil, true
+	c.endpoints, c.unsubscribed = nil, true
 	c.mu.Unlock()
 	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()

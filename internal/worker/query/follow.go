@@ -110,7 +110,7 @@ func (f *follower) nextEvent() event {
 		return eventSegments
 	case <-f.loads.finished():
 		return eventLoaded
-	case <-f.changed:
+	case <-f.catalogChanged:
 		return eventRefresh
 	case <-f.eager:
 		f.eager = nil

@@ -52,7 +52,10 @@ func (l *load) abandon() {
 
 const (
 	shardsAtOnce = 4
-	// The follower's own last step holds up new writes, so the load repeats until that will be short.
+	// A load ends with finalCatchUp, during which no new write becomes searchable. To keep that short,
+	// the load first reads the log in passes, each of which has only what arrived during the one before:
+	// say 4 s, then 300 ms, then 20 ms. It stops after a pass shorter than nearlyCaughtUp, or after
+	// maxCatchUps if writes come so fast that the passes do not shrink.
 	nearlyCaughtUp = 50 * time.Millisecond
 	maxCatchUps    = 5
 )
@@ -95,7 +98,7 @@ func openEach(ctx context.Context, numbers []int, open func(context.Context, int
 	return shards, nil
 }
 
-// lasting reports whether an error is about what the store holds, so that a retry would meet it again.
-func lasting(err error) bool {
+// isPermanent reports whether an error is about what the store holds, so that a retry would meet it again.
+func isPermanent(err error) bool {
 	return errors.Is(err, index.ErrCorrupt) || errors.Is(err, index.ErrNewerFormat)
 }

@@ -40,12 +40,12 @@ func (c *served) awaitRetained(ctx context.Context, r *protocol.Request) (*view,
 	switch {
 	case err == nil && !v.position.Offsets.Covers(r.After):
 		defer v.release()
-		return nil, protocol.Errorf(protocol.BadRequest, "snapshot %d has no later writes: %s", r.Snapshot, v.behind(r.After))
+		return nil, protocol.Errorf(protocol.BadRequest, "snapshot %d has no later writes: %s", r.Snapshot, v.describeLag(r.After))
 	case err == nil, c.ctx.Err() != nil:
 		return v, err
 	case errors.Is(err, collection.ErrNoVersion), errors.Is(err, collection.ErrNotFound):
 		return nil, protocol.Errorf(protocol.NotFound, "%v", err)
-	case lasting(err):
+	case isPermanent(err):
 		return nil, protocol.Errorf(protocol.Internal, "%v", err)
 	case ctx.Err() != nil:
 		return nil, protocol.Errorf(protocol.Timeout, "snapshot %d is still loading: try again", r.Snapshot)
@@ -69,7 +69,9 @@ func (c *served) pinRetained(ctx context.Context, version int64) (*view, error) 
 	case <-entry.done:
 	case <-ctx.Done():
 	}
-	select { // a version that is loaded needs no time
+	// If both were ready, the choice above was random. A version that is already loaded must be served
+	// even to a request that allows no time to wait.
+	select {
 	case <-entry.done:
 	default:
 		return nil, ctx.Err()

@@ -28,16 +28,16 @@ type served struct {
 	end context.CancelCauseFunc
 
 	// These wake the follower: to read the catalog, to read segments, and to poll sooner.
-	changed, announced, awaited chan struct{}
-	waiters                     atomic.Int32
-	retained                    retained
+	catalogChanged, announced, awaited chan struct{}
+	waiters                            atomic.Int32
+	retained                           retained
 
-	mu        sync.Mutex
-	view      *view           // nil until caught up
-	segments  map[int32]int64 // the announced end of each partition
-	health    health
-	endpoints []*endpoint
-	deaf      bool // set once it has stopped listening
+	mu           sync.Mutex
+	view         *view           // nil until caught up
+	segments     map[int32]int64 // the announced end of each partition
+	health       health
+	endpoints    []*endpoint
+	unsubscribed bool // set by stopListening, after which listen does nothing
 }
 
 // health is what the follower has to say about itself.
@@ -53,7 +53,7 @@ func (w *worker) serve(lifetime context.Context, source *collection.Collection) 
 	cat := source.Catalog()
 	c := &served{
 		worker: w, source: source, name: cat.Name,
-		changed: make(chan struct{}, 1), announced: make(chan struct{}, 1), awaited: make(chan struct{}, 1),
+		catalogChanged: make(chan struct{}, 1), announced: make(chan struct{}, 1), awaited: make(chan struct{}, 1),
 		segments: map[int32]int64{}, health: health{wanted: cat.Serving, synced: time.Now()},
 		retained: retained{versions: map[int64]*retainedVersion{}},
 	}
@@ -132,7 +132,7 @@ func (c *served) await(ctx context.Context, r *protocol.Request) (*view, error) 
 		}
 		v.release()
 		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			return nil, protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", r.Wait.Milliseconds(), v.behind(r.After), c.hint())
+			return nil, protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", r.Wait.Milliseconds(), v.describeLag(r.After), c.likelyCause())
 		} else if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
@@ -148,8 +148,8 @@ func (c *served) await(ctx context.Context, r *protocol.Request) (*view, error) 
 	}
 }
 
-// behind names the first partition in which v falls short of after.
-func (v *view) behind(after protocol.Offsets) string {
+// describeLag names the first partition in which v falls short of after.
+func (v *view) describeLag(after protocol.Offsets) string {
 	for _, p := range slices.Sorted(maps.Keys(after)) {
 		if at := v.position.Offsets[p]; at < after[p] {
 			return fmt.Sprintf("partition %d is at offset %d, and after asks for %d", p, at, after[p])
@@ -158,7 +158,8 @@ func (v *view) behind(after protocol.Offsets) string {
 	return ""
 }
 
-func (c *served) hint() string {
+// likelyCause says why a write may not have arrived.
+func (c *served) likelyCause() string {
 	if problems := c.problems(); len(problems) > 0 {
 		return problems[0]
 	}
@@ -198,8 +199,8 @@ func (c *served) problems() []string {
 	return problems
 }
 
-// settled reports whether waiting for the collection to be served is over, one way or another.
-func (c *served) settled() bool {
+// startupDone reports whether waiting for the collection to be served is over, one way or another.
+func (c *served) startupDone() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return len(c.endpoints) > 0 || len(c.local) == 0 || c.health.refused != "" || c.ctx.Err() != nil

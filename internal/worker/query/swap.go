@@ -161,7 +161,7 @@ func (f *follower) loadFailed(version int64, err error) {
 	case f.ctx.Err() != nil:
 	case errors.Is(err, collection.ErrNotFound):
 		f.becomeDropped()
-	case lasting(err):
+	case isPermanent(err):
 		f.refuse(version, err)
 	case f.source.Catalog().Serving != version: // the next load is of another version
 	default:

@@ -77,7 +77,7 @@ func (w *worker) begin(t *task) error {
 		return err
 	}
 	defer v.release()
-	next := fanning
+	next := fanningOut
 	if t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
@@ -93,8 +93,11 @@ func (w *worker) begin(t *task) error {
 	return errHandedOn
 }
 
+// Up to this size, the parsed form of a request is too small to be worth parsing it twice.
+const smallRequestBytes = 4 << 10
+
 // large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
-func (t *task) large() bool { return len(t.msg.Data) > 4<<10 }
+func (t *task) large() bool { return len(t.msg.Data) > smallRequestBytes }
 
 // waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
 func (w *worker) waitAndAnswer(t *task) error {

@@ -46,7 +46,7 @@ func (s *starter) Start(_ context.Context, c *collection.Collection) { s.worker.
 
 func (s *starter) Polled(ctx context.Context, result watch.PollResult) time.Duration {
 	w := s.worker
-	transient := func(err error) bool { return !lasting(err) }
+	transient := func(err error) bool { return !isPermanent(err) }
 	if !result.Listed || slices.ContainsFunc(result.Errors, transient) {
 		return w.Poll
 	}
@@ -65,7 +65,7 @@ func (cfg Config) watchConfig() watch.Config {
 // becomeReady reports the worker ready once each of the collections is served, or cannot be.
 func (w *worker) becomeReady(ctx context.Context, initial []*served) {
 	for ctx.Err() == nil {
-		initial = slices.DeleteFunc(initial, (*served).settled)
+		initial = slices.DeleteFunc(initial, (*served).startupDone)
 		if len(initial) == 0 {
 			w.flush()
 			w.Logger.Info("query worker is ready", "id", w.id)

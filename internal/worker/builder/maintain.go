@@ -9,8 +9,8 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 )
 
-// tend builds and cleans one collection until ctx ends.
-func (b *builder) tend(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
+// maintain builds and cleans one collection until ctx ends.
+func (b *builder) maintain(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
 	j := b.newJob(c)
 	if j == nil {
 		return
@@ -45,13 +45,13 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 		return err
 	}
 	cat := j.c.Catalog()
-	t, worst, longest := measure(cat, j.Shards, ends)
+	t, worst, longest := measureTails(cat, j.Shards, ends)
 	b.metrics.tail.WithLabelValues(cat.Name).Set(float64(longest))
-	if b.held(cat) {
+	if b.inRollbackHold(cat) {
 		return nil
 	}
 	reason := s.due(time.Now(), t, func() (stats index.Stats) {
-		err = b.inTurn(ctx, func() error {
+		err = b.withBuildSlot(ctx, func() error {
 			shard, err := j.c.Load(ctx, b.cache, worst)
 			if err != nil {
 				return err
@@ -62,8 +62,8 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 		return stats
 	})
 	if reason != "" {
-		err = b.inTurn(ctx, func() error {
-			if b.held(j.c.Catalog()) { // the turn may have been long in coming
+		err = b.withBuildSlot(ctx, func() error {
+			if b.inRollbackHold(j.c.Catalog()) { // a rollback may have come during the wait for the slot
 				return nil
 			}
 			start := time.Now()
@@ -80,9 +80,9 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 	return err
 }
 
-// measure returns the longest tail among the shards that nobody is building, and its shard. It also
-// returns the writes to the collection since the oldest of all these shards' parts.
-func measure(cat *collection.Catalog, shards []int, ends collection.Positions) (t tail, worst int, longest int64) {
+// measureTails returns t, the longest tail among the shards that nobody is building, and worst, its shard.
+// Longest is for the metric: the writes to the whole collection since the oldest of the shards' parts.
+func measureTails(cat *collection.Catalog, shards []int, ends collection.Positions) (t tail, worst int, longest int64) {
 	t.logged = ends.Total().Writes
 	for _, shard := range shards {
 		part := cat.ServingPart(shard)
@@ -100,10 +100,10 @@ func measure(cat *collection.Catalog, shards []int, ends collection.Positions) (
 	return t, worst, longest
 }
 
-func (b *builder) inTurn(ctx context.Context, f func() error) error {
+func (b *builder) withBuildSlot(ctx context.Context, f func() error) error {
 	select {
-	case b.turn <- struct{}{}:
-		defer func() { <-b.turn }()
+	case b.buildSlot <- struct{}{}:
+		defer func() { <-b.buildSlot }()
 		return f()
 	case <-ctx.Done():
 		return ctx.Err()
