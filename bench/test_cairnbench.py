@@ -1,5 +1,6 @@
 """The arithmetic behind the figures, and the conversion of downloads. These need only NumPy."""
 
+import json
 import tarfile
 from pathlib import Path
 
@@ -23,6 +24,15 @@ def test_throughput_at_a_recall() -> None:
     assert qps_at(points, 0.975) == pytest.approx(1000)
     assert qps_at(points, 0.5) == 4000
     assert qps_at(points, 0.99) is None
+
+
+def test_throughput_agrees_with_cairn_bench() -> None:
+    table = Path(__file__).parents[1] / "internal/cli/bench/testdata/qps_at.json"
+    cases = json.loads(table.read_text())
+    assert cases
+    for case in cases:
+        got = qps_at(curve(*case["points"]), case["recall"])
+        assert got == pytest.approx(case["qps"], rel=1e-6), case["name"]
 
 
 def test_a_sweep_stops_when_effort_is_wasted() -> None:

@@ -6,6 +6,8 @@ from typing import TypedDict
 
 TARGETS = (0.95, 0.99)
 ENOUGH = 0.995
+# Added to the share of misses, so that a recall of 1 has a logarithm.
+MISS_FLOOR = 0.0001
 
 
 class Point(TypedDict):
@@ -64,10 +66,14 @@ def bracket(points: Iterable[Point], recall: float) -> list[Point]:
 
 
 def qps_at(points: Iterable[Point], recall: float) -> float | None:
-    """Interpolate between the logarithms of throughput and of misses, which lie near a line."""
+    """Interpolate between the logarithms of throughput and of misses, which lie near a line.
+
+    `cairn bench` does the same in Go. Both are tested against one table of cases.
+    """
     around = bracket(points, recall)
     if len(around) < 2:
         return around[0]["qps"] if around else None
     low, high = around
-    start, at, end = (math.log(1.0001 - r) for r in (low["recall"], recall, high["recall"]))
+    recalls = (low["recall"], recall, high["recall"])
+    start, at, end = (math.log(1 + MISS_FLOOR - r) for r in recalls)
     return low["qps"] * math.pow(high["qps"] / low["qps"], (at - start) / (end - start))

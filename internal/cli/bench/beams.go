@@ -63,8 +63,8 @@ func (r beamReport) print(w io.Writer) {
 	}
 	printf(w, "\n")
 	for _, recall := range []float64{0.95, 0.99} {
-		if rate := rateAt(r.Points, recall); rate > 0 {
-			printf(w, "At recall %g: %.0f queries a second\n", recall, rate)
+		if qps, ok := qpsAt(r.Points, recall); ok {
+			printf(w, "At recall %g: %.0f queries a second\n", recall, qps)
 		}
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -180,18 +179,6 @@ func (s *session) sweep(x *index.Index, w workload, q index.Query, expand func(b
 		}
 	}
 	return points, nil
-}
-
-// rateAt interpolates the throughput at a recall. It is 0 if no point gets there.
-func rateAt(points []point, recall float64) float64 {
-	i := slices.IndexFunc(points, func(p point) bool { return p.Recall >= recall })
-	if i < 0 {
-		return 0
-	} else if i == 0 {
-		return points[0].QPS
-	}
-	low, high := points[i-1], points[i]
-	return low.QPS * math.Pow(high.QPS/low.QPS, (recall-low.Recall)/(high.Recall-low.Recall))
 }
 
 // printf writes to a table, whose Flush reports any failure.
