@@ -256,7 +256,8 @@ func TestDecodeRefusesOversizedMessagesQuickly(t *testing.T) {
 		end := len(once) - 8
 		value := slices.Concat(once[:end], bytes.Repeat(twice[end:len(twice)-8], 70), once[end:])
 		var err error
-		if used := allocated(func() { _, _, err = Decode(value, plane) }); used > 4<<20 {
+		used := allocated(func() { _, _, err = Decode(value, plane) })
+		if used > 4<<20 {
 			t.Errorf("too many %s: the refusal allocated %d bytes", name, used)
 		}
 		wantError(t, err, "256 MiB")

@@ -135,7 +135,8 @@ func benchmarkRows(whole, fields bool) []index.Row {
 	for i := range rows {
 		rows[i] = index.Row{ID: strconv.Itoa(1e6 + i), Vector: make([]float32, 128)}
 		for j := range rows[i].Vector {
-			if rows[i].Vector[j] = rng.Float32(); whole {
+			rows[i].Vector[j] = rng.Float32()
+			if whole {
 				rows[i].Vector[j] = float32(rng.IntN(256))
 			}
 		}
@@ -149,11 +150,13 @@ func benchmarkRows(whole, fields bool) []index.Row {
 func TestRowsCostNoAllocationsOfTheirOwn(t *testing.T) {
 	rows := benchmarkRows(false, false)
 	var value []byte
-	if n := testing.AllocsPerRun(1, func() { value, _, _ = Encode(rows, 1<<20) }); n > 200 {
+	n := testing.AllocsPerRun(1, func() { value, _, _ = Encode(rows, 1<<20) })
+	if n > 200 {
 		t.Errorf("Encode made %v allocations for %d rows", n, len(rows))
 	}
 	var got []index.Row
-	if n := testing.AllocsPerRun(1, func() { got, _, _ = Decode(value, index.Schema{Dim: 128}) }); n > 200 || len(got) != len(rows) {
+	n = testing.AllocsPerRun(1, func() { got, _, _ = Decode(value, index.Schema{Dim: 128}) })
+	if n > 200 || len(got) != len(rows) {
 		t.Errorf("Decode made %v allocations for %d of %d rows", n, len(got), len(rows))
 	}
 }

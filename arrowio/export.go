@@ -65,7 +65,8 @@ func batches(dim int, tables []index.Table) iter.Seq[[]index.Row] {
 					continue
 				}
 				row.Vector = t.Vector(i, vectors[len(batch)*dim:][:dim])
-				if batch = append(batch, row); len(batch) < size {
+				batch = append(batch, row)
+				if len(batch) < size {
 					continue
 				}
 				if !yield(batch) {

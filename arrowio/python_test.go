@@ -59,7 +59,8 @@ func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {
 			t.Fatalf("%d of %d rows, error %v, bad rows %.200q", len(o.rows), len(want), o.err, o.bad[:min(3, len(o.bad))])
 		}
 		for i, got := range o.rows {
-			if got.Version = (index.Version{}); !reflect.DeepEqual(got, want[i]) {
+			got.Version = (index.Version{})
+			if !reflect.DeepEqual(got, want[i]) {
 				t.Fatalf("row %d\n got %s\nwant %s", i, show(o.rows[i:i+1]), show(want[i:i+1]))
 			}
 		}

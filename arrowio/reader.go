@@ -153,7 +153,8 @@ func once(note func(string)) func(string, ...any) {
 		if seen[message] {
 			return
 		}
-		if seen[message] = true; len(seen) > maxNotes {
+		seen[message] = true
+		if len(seen) > maxNotes {
 			message = "further notes on this file are not shown"
 		}
 		note(message)

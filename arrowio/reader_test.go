@@ -141,7 +141,8 @@ func TestUnreadableFilesSayWhy(t *testing.T) {
 		{"a.bin", pack([]float32{1, 2, 3}), 0, "--format"},
 	} {
 		o := read(bytes.NewReader(c.data), c.name, Options{})
-		if wantError(t, o.err, c.want); len(o.rows) != c.good {
+		wantError(t, o.err, c.want)
+		if len(o.rows) != c.good {
 			t.Errorf("%s (%s): %d rows, want %d", c.name, c.want, len(o.rows), c.good)
 		}
 	}

@@ -105,7 +105,8 @@ func TestEncodings(t *testing.T) {
 			"Мир": charmap.Windows1251, "Łódź": charmap.Windows1250, "café": charmap.Macintosh, "naïve": charmap.CodePage437, "日本語": japanese.ShiftJIS,
 		} {
 			o := read(pipe([]byte(encoded(enc, fmt.Sprintf(form, word)))), "", Options{})
-			if wantError(t, o.err, "line 3", "--encoding"); len(o.rows) > 1 {
+			wantError(t, o.err, "line 3", "--encoding")
+			if len(o.rows) > 1 {
 				t.Errorf("%s was read as %s", word, show(o.rows))
 			}
 		}

@@ -58,7 +58,8 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 	lookup, want := client.Lookup{After: receipt}, client.GetReply{}
 	for i := range 300 {
 		id := strconv.Itoa(i)
-		if lookup.IDs = append(lookup.IDs, id); model[id] == nil {
+		lookup.IDs = append(lookup.IDs, id)
+		if model[id] == nil {
 			want.Missing = append(want.Missing, id)
 		} else {
 			want.Rows = append(want.Rows, client.Record{ID: id, Vector: model[id]})
@@ -195,7 +196,8 @@ func TestWritesOutliveTheSourceOfSettings(t *testing.T) {
 	settings := must.Get(connect(t, client.Config{}).Status(ctx, name, nil)).Settings
 	asked := 0
 	c := connect(t, client.Config{Settings: func(context.Context, string) (client.Settings, error) {
-		if asked++; asked > 1 {
+		asked++
+		if asked > 1 {
 			return client.Settings{}, client.ErrUnavailable
 		}
 		return settings, nil

@@ -108,7 +108,8 @@ func bareAndPadded(t *testing.T, dim int, metric index.Metric, partitions int, t
 // expect records writes that should take effect, in order.
 func (c *subject) expect(rows ...index.Row) {
 	for _, r := range rows {
-		if c.live[r.ID] = r; r.Deleted {
+		c.live[r.ID] = r
+		if r.Deleted {
 			delete(c.live, r.ID)
 		}
 	}

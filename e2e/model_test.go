@@ -90,7 +90,8 @@ func (h *history) run(steps int) {
 		}
 		next := deck[i%len(deck)]
 		h.t.Logf("step %d: %s", i, next.name)
-		if next.do(); h.t.Failed() {
+		next.do()
+		if h.t.Failed() {
 			return
 		}
 	}
@@ -118,7 +119,8 @@ func (h *history) write(id int) index.Row {
 func (h *history) batch() []index.Row {
 	rows := make([]index.Row, 1+h.rng.IntN(12))
 	for i := range rows {
-		if rows[i] = h.write(h.rng.IntN([]int{hotIDs, hotIDs, h.ids}[h.rng.IntN(3)])); h.rng.IntN(3) == 0 {
+		rows[i] = h.write(h.rng.IntN([]int{hotIDs, hotIDs, h.ids}[h.rng.IntN(3)]))
+		if h.rng.IntN(3) == 0 {
 			rows[i] = deletion(rows[i].ID)
 		}
 	}

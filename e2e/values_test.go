@@ -51,7 +51,8 @@ func TestZeroVectors(t *testing.T) {
 				x, zero, y := row("x", 1, 0, 0, 0), row("zero", 0, 0, 0, 0), row("y", 0, 1, 0, 0)
 				c.send(0, time.Now(), message(c.t, x, zero, y))
 				query := []float32{2, 1, 0, 0}
-				if c.expect(x, y); metric == index.L2 {
+				c.expect(x, y)
+				if metric == index.L2 {
 					c.expect(zero)
 					c.wantRejects()
 					c.inEveryState(func(v *view) { v.wantNearest(3, query, zero.Vector) })

@@ -105,7 +105,8 @@ func (v *view) recall(q client.Query) float64 {
 	for i, result := range v.search(q) {
 		truth := oracle.Nearest(v.c.Metric, rows, q.Vectors[i], q.K)
 		for _, hit := range result.Hits {
-			if all++; oracle.Distance(v.c.Metric, q.Vectors[i], v.c.live[hit.ID].Vector) <= truth[len(truth)-1].Distance {
+			all++
+			if oracle.Distance(v.c.Metric, q.Vectors[i], v.c.live[hit.ID].Vector) <= truth[len(truth)-1].Distance {
 				right++
 			}
 		}

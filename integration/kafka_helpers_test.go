@@ -109,7 +109,8 @@ func (b broker) awaitShares(group string, want ...int) {
 				shares = append(shares, len(hand.Topics[0].Partitions))
 			}
 		}
-		if slices.Sort(shares); res.Groups[0].State != "Stable" || !slices.Equal(shares, want) {
+		slices.Sort(shares)
+		if res.Groups[0].State != "Stable" || !slices.Equal(shares, want) {
 			return fmt.Errorf("group %s is %q with shares %v, want %v", group, res.Groups[0].State, shares, want)
 		}
 		return nil
@@ -196,7 +197,8 @@ func (p *kafkaPipe) check() {
 	for _, hit := range reply.Results[0].Hits {
 		got = append(got, hit.ID)
 	}
-	if slices.Sort(got); !slices.Equal(got, slices.Sorted(slices.Values(p.want))) {
+	slices.Sort(got)
+	if !slices.Equal(got, slices.Sorted(slices.Values(p.want))) {
 		p.Fatalf("found rows %v, want %v", got, p.want)
 	}
 }
@@ -233,7 +235,8 @@ func (p *kafkaPipe) group() (id string) {
 			return err
 		}
 		for _, g := range res.Groups {
-			if id = g.Group; strings.HasPrefix(id, "cairn."+p.name+".") {
+			id = g.Group
+			if strings.HasPrefix(id, "cairn."+p.name+".") {
 				return nil
 			}
 		}

@@ -130,7 +130,8 @@ func TestKafkaLimitsAndOffsets(t *testing.T) {
 	// The reader and the producer's numbering both outlive the topic.
 	must.OK(b, b.kafka.DeleteTopic(ctx, topic))
 	must.OK(b, b.kafka.CreateTopic(ctx, topic, opts))
-	if next, err = b.kafka.Produce(ctx, topic, 1, nil); err != nil || next != 1 {
+	next, err = b.kafka.Produce(ctx, topic, 1, nil)
+	if err != nil || next != 1 {
 		t.Errorf("in the new topic, Produce = %d, %v", next, err)
 	}
 	_, err = r.Fetch(ctx, 0)

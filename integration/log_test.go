@@ -110,7 +110,8 @@ func TestLogUnreadableMessagesAcrossARestart(t *testing.T) {
 	d.load(20, 30)
 	d.checkRows()
 	var rejects []struct{ Offset int }
-	if d.cairnJSON(&rejects, "rejects"); len(rejects) != 3 || d.status().Rejected != 3 {
+	d.cairnJSON(&rejects, "rejects")
+	if len(rejects) != 3 || d.status().Rejected != 3 {
 		t.Errorf("rejects %v, status %+v", rejects, d.status())
 	}
 }
@@ -168,12 +169,14 @@ func TestLogWorkerPausedWhileItsVersionIsCleanedUp(t *testing.T) {
 		})
 		d.buildOnce(purge...)
 	}
-	if d.buildOnce(purge...); slices.Contains(d.storedParts(), first) {
+	d.buildOnce(purge...)
+	if slices.Contains(d.storedParts(), first) {
 		t.Fatal("version 1 was not cleaned up")
 	}
 	gate.open()
 	query.awaitReady(t)
-	if d.checkRows(); d.status().Snapshot != 3 {
+	d.checkRows()
+	if d.status().Snapshot != 3 {
 		t.Errorf("status %+v", d.status())
 	}
 }

@@ -153,7 +153,8 @@ func ranges(t *testing.T, s objectstore.Store) {
 				got, err := io.ReadAll(r)
 				must.OK(t, errors.Join(err, r.Close()))
 				want := text[min(offset, int64(len(text))):]
-				if want = want[:min(length, int64(len(want)))]; string(got) != want {
+				want = want[:min(length, int64(len(want)))]
+				if string(got) != want {
 					t.Errorf("%d bytes at %d of %q = %q, want %q", length, offset, text, got, want)
 				}
 			}

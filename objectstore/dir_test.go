@@ -96,7 +96,8 @@ func TestDirectoryOutlivesKilledWriters(t *testing.T) {
 		must.OK(t, err)
 		cmd, _ := startChild(t, dir, "endless")
 		for now, deadline := start, time.Now().Add(time.Minute); now.Size < start.Size+kill; time.Sleep(time.Millisecond) {
-			if now, err = s.Stat(t.Context(), "counter"); err != nil || time.Now().After(deadline) {
+			now, err = s.Stat(t.Context(), "counter")
+			if err != nil || time.Now().After(deadline) {
 				t.Fatalf("the child made no progress: %v", err)
 			}
 		}

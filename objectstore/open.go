@@ -110,7 +110,8 @@ func (c checked) List(ctx context.Context, prefix, startAfter string) iter.Seq2[
 		err := checkPrefix(prefix)
 		if err == nil {
 			for info, listErr := range c.backend.List(ctx, prefix, startAfter) {
-				if err = listErr; err != nil {
+				err = listErr
+				if err != nil {
 					break
 				}
 				if !yield(info, nil) {

@@ -43,7 +43,8 @@ func (s *s3) Get(ctx context.Context, key string) (data []byte, etag string, err
 			return err
 		}
 		defer body.Close()
-		if etag = info.ETag; info.Size < 0 {
+		etag = info.ETag
+		if info.Size < 0 {
 			data, err = io.ReadAll(body)
 			return err
 		}
@@ -58,7 +59,8 @@ func (s *s3) Get(ctx context.Context, key string) (data []byte, etag string, err
 }
 
 func (s *s3) GetRange(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
-	if length = min(length, math.MaxInt64-offset); length == 0 {
+	length = min(length, math.MaxInt64-offset)
+	if length == 0 {
 		// HTTP has no empty range.
 		if _, err := s.Stat(ctx, key); err != nil {
 			return nil, err

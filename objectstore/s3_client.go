@@ -39,7 +39,8 @@ func openS3(location string, cfg Config) (Store, error) {
 	if err := s3utils.CheckValidBucketName(bucket); err != nil || strings.Contains(bucket, ":") {
 		return nil, errors.New("an S3 location is s3://bucket/prefix, with a valid bucket name; the server's address is a separate setting")
 	}
-	if prefix = strings.TrimRight(prefix, "/"); prefix != "" {
+	prefix = strings.TrimRight(prefix, "/")
+	if prefix != "" {
 		if err := checkKey(prefix); err != nil {
 			return nil, fmt.Errorf("the prefix after the bucket: %w", err)
 		}

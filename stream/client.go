@@ -71,7 +71,8 @@ func New(cfg Config) (*Client, error) {
 		c.log = slog.Default()
 	}
 	for _, broker := range cfg.Brokers {
-		if broker = strings.TrimSpace(broker); broker == "" {
+		broker = strings.TrimSpace(broker)
+		if broker == "" {
 			continue
 		}
 		addr, err := brokerAddress(broker)

@@ -28,7 +28,8 @@ func TestNewRefusesBadSettingsWithoutShowingSecrets(t *testing.T) {
 		"SCRAM forbids":          {Brokers: local, Mechanism: "SCRAM-SHA-256", User: "me", Password: "hunter2\a"},
 	} {
 		_, err := New(cfg)
-		if must.Say(t, err, want); err != nil && strings.Contains(err.Error(), "hunter2") {
+		must.Say(t, err, want)
+		if err != nil && strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("the error shows a secret: %v", err)
 		}
 	}
@@ -86,7 +87,8 @@ func TestTLSAndSASL(t *testing.T) {
 	for _, cfg.Mechanism = range mechanisms {
 		cfg.User, cfg.Password = "me", "hunter3"
 		err := connect(t, cfg).Ping(t.Context())
-		if must.Say(t, err, "check the user and password"); strings.Contains(err.Error(), "hunter") {
+		must.Say(t, err, "check the user and password")
+		if strings.Contains(err.Error(), "hunter") {
 			t.Errorf("the error shows a secret: %v", err)
 		}
 		cfg.Password = "hunter2"

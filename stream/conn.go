@@ -142,7 +142,8 @@ func (c *Client) withConn(ctx context.Context, addr string, use func(*conn) erro
 	if err == nil {
 		stop := context.AfterFunc(ctx, func() { _ = cn.socket.Close() })
 		err = use(cn)
-		if intact := stop(); intact {
+		intact := stop()
+		if intact {
 			c.release(cn, err)
 		}
 	}

@@ -21,7 +21,8 @@ func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
 	defer cancel()
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
 	if err != nil {
-		if err = unreachable(addr, err); !slices.Contains(c.seeds, addr) {
+		err = unreachable(addr, err)
+		if !slices.Contains(c.seeds, addr) {
 			err = fmt.Errorf("%w (the cluster gave this address; see its advertised.listeners)", err)
 		}
 		return nil, err

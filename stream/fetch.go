@@ -57,7 +57,8 @@ func (f fetched) committed(partition int, offset int64) (msgs []Message, next in
 	data, decoded := f.batches, 0
 	for next = offset; decoded < maxDecodedFetch || next == offset; {
 		var b *batch
-		if b, data, err = cutBatch(data); b == nil {
+		b, data, err = cutBatch(data)
+		if b == nil {
 			break
 		}
 		for ; len(f.aborted) > 0 && f.aborted[0].first <= b.last; f.aborted = f.aborted[1:] {

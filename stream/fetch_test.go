@@ -30,7 +30,8 @@ func craft(first int64, edit func([]byte) []byte, values ...string) []byte {
 		raw = append(raw, []byte(v))
 	}
 	b, _ := io.ReadAll(encodeBatch(raw, time.UnixMilli(1000), noProducer, -1, 0))
-	if b = b[4:]; edit != nil {
+	b = b[4:]
+	if edit != nil {
 		b = edit(b)
 	}
 	bigEndian.PutUint64(b, uint64(first))
@@ -72,7 +73,8 @@ func TestGapsAndEmptyBatchesMoveThePosition(t *testing.T) {
 	)
 	msgs, next, err := fetched{batches: data}.committed(0, 2)
 	must.OK(t, err)
-	if wantValues(t, msgs, "a", "b"); next != 18 || msgs[1].Offset != 11 {
+	wantValues(t, msgs, "a", "b")
+	if next != 18 || msgs[1].Offset != 11 {
 		t.Errorf("next = %d after %+v", next, msgs)
 	}
 }
@@ -83,7 +85,8 @@ func TestDamageInTransitIsNeverSkipped(t *testing.T) {
 		bad[at] ^= 3
 		msgs, next, err := fetched{batches: slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c"))}.committed(0, 0)
 		must.Say(t, err, want)
-		if wantValues(t, msgs, "a"); next != 1 {
+		wantValues(t, msgs, "a")
+		if next != 1 {
 			t.Errorf("next = %d", next)
 		}
 	}

@@ -147,7 +147,8 @@ func TestConcurrentWritesGetTheirOwnOffsetsAsLeadersMove(t *testing.T) {
 	cluster.MoveTopicPartition(topic, 0, 1)
 	msgs, err := scan(t.Context(), c)
 	must.OK(t, err)
-	if wantValues(t, msgs, want...); slices.Contains(want, "") {
+	wantValues(t, msgs, want...)
+	if slices.Contains(want, "") {
 		t.Error("two writes were given one offset")
 	}
 }

@@ -65,7 +65,8 @@ func main() {
 	default:
 		err = run(ctx, flag.Arg(0), o)
 	}
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "pipeline:", err)
 		os.Exit(1)
 	}

@@ -103,7 +103,9 @@ func (r *rig) exercise(ctx context.Context, name string, loaded client.Receipt, 
 func residentBytes(ctx context.Context, p *teststack.Process) (int64, error) {
 	pid := strconv.Itoa(p.PID())
 	text, err := os.ReadFile("/proc/" + pid + "/status")
-	if _, text, _ = bytes.Cut(text, []byte("VmRSS:")); err != nil { // not Linux
+	if err == nil {
+		_, text, _ = bytes.Cut(text, []byte("VmRSS:"))
+	} else { // not Linux
 		if text, err = exec.CommandContext(ctx, "ps", "-o", "rss=", "-p", pid).Output(); err != nil {
 			return 0, fmt.Errorf("reading a worker's memory with ps: %w", err)
 		}

@@ -60,7 +60,8 @@ func (d *dataset) recall(results []client.Result, radii []float64) (float64, err
 			if err != nil || row < 0 || row >= len(d.rows) || seen[row] || len(seen) == k {
 				return 0, fmt.Errorf("query %d: hit %q is unknown, repeated or past k", i, hit.ID)
 			}
-			if seen[row] = true; oracle.Distance(d.Metric, d.queries[i], d.rows[row].Vector) <= radii[i] {
+			seen[row] = true
+			if oracle.Distance(d.Metric, d.queries[i], d.rows[row].Vector) <= radii[i] {
 				right++
 			}
 		}

@@ -81,7 +81,8 @@ func (s *shell) pipe(code int, stdin string, args ...string) output {
 	var stdout, stderr bytes.Buffer
 	cmd := s.command(args...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(stdin), &stdout, &stderr
-	if err := cmd.Run(); cmd.ProcessState.ExitCode() != code {
+	err := cmd.Run()
+	if cmd.ProcessState.ExitCode() != code {
 		s.t.Fatalf("cairn %q: want exit code %d, got: %v\n%s%s", args, code, err, &stdout, &stderr)
 	}
 	return output{stdout.String(), stderr.String()}

@@ -49,7 +49,8 @@ func startCluster(t *testing.T) *cluster {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		if stack.Kill(); t.Failed() {
+		stack.Kill()
+		if t.Failed() {
 			t.Log("logs and data are kept in", stack.Dir)
 		} else {
 			stack.Close()

@@ -145,7 +145,8 @@ func (f *fault) whilePaused(ctx context.Context, last func()) error {
 	}
 	start := time.Now()
 	for pause.For(ctx, leastPause); ctx.Err() == nil && time.Since(start) < longestPause; pause.For(ctx, 100*time.Millisecond) {
-		if f.overtaken = f.cleanup.passed(start); f.overtaken {
+		f.overtaken = f.cleanup.passed(start)
+		if f.overtaken {
 			break
 		}
 	}
@@ -189,7 +190,8 @@ func (f *fault) spoil(ctx context.Context, how func(variant int, send func() *re
 		spoiled.Store(true)
 		return how(variant, send)
 	})()
-	if pause.For(ctx, length); !spoiled.Load() {
+	pause.For(ctx, length)
+	if !spoiled.Load() {
 		pause.For(ctx, chanceWait)
 	}
 	if !spoiled.Load() {

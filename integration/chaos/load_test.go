@@ -93,7 +93,8 @@ func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 			row.Vector = vectors.Next()
 		}
 		l.displace(row.ID)
-		if w := l.model.begin(row.ID, row.Vector); !deleted {
+		w := l.model.begin(row.ID, row.Vector)
+		if !deleted {
 			row.Fields = map[string]any{"seq": w.seq, "writer": int64(writer)}
 		}
 		rows, ids = append(rows, row), append(ids, row.ID)
@@ -149,7 +150,8 @@ func (l *load) tolerate(err error) {
 }
 
 func (l *load) check(after, offsets client.Receipt, asked []string, rows []sighting) error {
-	if l.checked.Add(1); after != nil {
+	l.checked.Add(1)
+	if after != nil {
 		l.checkedAfter.Add(1)
 	}
 	return l.model.check(after, offsets, asked, rows)

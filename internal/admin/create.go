@@ -46,7 +46,8 @@ func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog,
 	if err != nil {
 		return nil, err
 	}
-	if s.Partitions = cmp.Or(want.Partitions, len(spans)); s.Partitions > len(spans) {
+	s.Partitions = cmp.Or(want.Partitions, len(spans))
+	if s.Partitions > len(spans) {
 		return nil, fmt.Errorf("topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))
 	}
 	if others := a.readersOf(ctx, s.Topic); others != "" {

@@ -174,7 +174,8 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 
 func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends collection.Positions, s *Status) error {
 	var bytes, writes int64
-	if s.Rows = 0; cat.Serving != 0 {
+	s.Rows = 0
+	if cat.Serving != 0 {
 		s.Rows, bytes = cat.Version(cat.Serving).Rows(), cat.Version(cat.Serving).Size()
 	}
 	for shard := range cat.Shards {

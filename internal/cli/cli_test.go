@@ -122,7 +122,8 @@ func TestProgressOffATerminalIsAFewPlainLines(t *testing.T) {
 		time.Sleep(plainLineEvery + time.Second)
 		progress.set("linking", 0.25)
 		time.Sleep(plainLineEvery)
-		if progress.stop(); out.String() != "starting\nlinking (25%)\n" {
+		progress.stop()
+		if out.String() != "starting\nlinking (25%)\n" {
 			t.Errorf("got %q", &out)
 		}
 	})

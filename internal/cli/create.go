@@ -48,7 +48,8 @@ func (c *createCommand) Run(ctx context.Context, s *session) error {
 	cat, err := s.Create(ctx, want)
 	if c.IfNotExists && errors.Is(err, collection.ErrExists) {
 		verb = "Kept"
-		if cat, err = s.Catalog(ctx, want.Name); err == nil && cat.Schema != want.Schema {
+		cat, err = s.Catalog(ctx, want.Name)
+		if err == nil && cat.Schema != want.Schema {
 			err = fmt.Errorf("collection %q already exists, with %s and the metric %s", cat.Name, count(cat.Dim, "dimension"), cat.Metric)
 		}
 	}

@@ -155,7 +155,8 @@ func (r *demoReport) measure(ctx context.Context, s *session, queries [][]float3
 			return err
 		}
 		point.Recall = recall(found, truth)
-		if r.Points = append(r.Points, point); target == index.DefaultRecall {
+		r.Points = append(r.Points, point)
+		if target == index.DefaultRecall {
 			r.Recall, r.QPS = point.Recall, point.QPS
 		}
 	}

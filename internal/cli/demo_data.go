@@ -79,7 +79,8 @@ func (c *demoCommand) fileData(ctx context.Context, console *console, metric ind
 		}
 		err := files.readFile(file, name, held.add, func() { files.share.Store(math.Float64bits(shareRead(file))) })
 		files.listRefused()
-		if data.queries = held.finish(); err == nil && len(data.queries) == 0 {
+		data.queries = held.finish()
+		if err == nil && len(data.queries) == 0 {
 			err = errors.New("the demo needs at least two good rows")
 		}
 		if err != nil {
@@ -115,7 +116,8 @@ func (h *holdout) add(row client.Row) bool {
 	if row.Deleted {
 		return h.emit(row)
 	}
-	if h.seen++; len(h.sample) < h.size {
+	h.seen++
+	if len(h.sample) < h.size {
 		h.sample = append(h.sample, row)
 		return true
 	}

@@ -48,7 +48,8 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	opts.Ingest.Registerer, opts.Builder.Registerer, opts.Query.Registerer = rt.Metrics, rt.Metrics, rt.Metrics
 	progress := s.track("starting")
 	stack, err := dev.Start(ctx, opts)
-	if progress.stop(); err != nil {
+	progress.stop()
+	if err != nil {
 		if ctx.Err() != nil {
 			return nil // a signal is how dev is meant to end
 		}

@@ -43,7 +43,8 @@ func (c *dropCommand) Run(ctx context.Context, s *session) error {
 	}
 	progress := s.track("deleting files")
 	deleted, err := s.Drop(ctx, cat.Name, topics)
-	if progress.stop(); err != nil {
+	progress.stop()
+	if err != nil {
 		return err
 	}
 	return s.print(map[string]any{"name": cat.Name, "topic_deleted": deleted}, "Dropped "+what(deleted)+".")

@@ -77,7 +77,8 @@ func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(clien
 		if _, bad := errors.AsType[*arrowio.RowError](err); err != nil && !bad {
 			return err
 		}
-		if f.read++; f.read%rowsQueued == 1 {
+		f.read++
+		if f.read%rowsQueued == 1 {
 			advance()
 		}
 		if err == nil {
@@ -87,7 +88,8 @@ func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(clien
 			}
 		}
 		if err != nil {
-			if f.refused++; f.refused <= f.listed {
+			f.refused++
+			if f.refused <= f.listed {
 				f.unlisted = append(f.unlisted, fmt.Sprintf("%s: %v", name, err))
 			}
 		} else if !emit(row) {

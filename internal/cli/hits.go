@@ -23,7 +23,8 @@ func (w *hitWriter) write(results []client.Result) error {
 	first := w.queries
 	for _, result := range results {
 		if result.Error != nil {
-			if w.failed++; w.failed <= defaultListed {
+			w.failed++
+			if w.failed <= defaultListed {
 				w.warn("query %d: %s", w.queries, result.Error.Message)
 			}
 		}

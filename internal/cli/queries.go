@@ -52,7 +52,8 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 		case out.queries == 0 && chunk.wrongLengths.all(len(chunk.results)):
 			return c.wrongDimension(fileName(c.Queries), chunk.wrongLengths.dim, settings.Dim)
 		}
-		if q.Vectors = chunk.vectors; len(q.Vectors) > 0 {
+		q.Vectors = chunk.vectors
+		if len(q.Vectors) > 0 {
 			reply, err := cairn.Search(ctx, string(c.Name), q)
 			if err != nil {
 				return err

@@ -35,7 +35,9 @@ func (c *rejectsCommand) Run(ctx context.Context, s *session) error {
 		if err != nil {
 			return err
 		}
-		if total, newest = total+1, append(newest, reject); len(newest) > limit {
+		total++
+		newest = append(newest, reject)
+		if len(newest) > limit {
 			newest = newest[1:]
 		}
 	}

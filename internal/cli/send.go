@@ -88,11 +88,14 @@ func gather(ctx context.Context, rows <-chan client.Row, batches chan<- []client
 			return
 		case <-due:
 		case row, ok := <-rows:
-			if open = ok; open {
-				if batch = append(batch, row); len(batch) == 1 {
+			open = ok
+			if open {
+				batch = append(batch, row)
+				if len(batch) == 1 {
 					due = time.After(batchDelay)
 				}
-				if bytes += rowBytes(row); bytes < batchBytes {
+				bytes += rowBytes(row)
+				if bytes < batchBytes {
 					continue
 				}
 			}

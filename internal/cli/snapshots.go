@@ -101,7 +101,8 @@ func (*rollbackCommand) Help() string {
 func (c *rollbackCommand) Run(ctx context.Context, s *session) error {
 	progress := s.track("rolling back")
 	served, err := s.Rollback(ctx, string(c.Name), c.Version, !c.NoVerify, progress.set)
-	if progress.stop(); err != nil {
+	progress.stop()
+	if err != nil {
 		return err
 	}
 	return s.print(served, fmt.Sprintf("Rolled %s back to version %d, with every later write kept. %s", c.Name, c.Version, servedBy(served.Workers)))
@@ -120,7 +121,8 @@ func (*verifyCommand) Help() string {
 func (c *verifyCommand) Run(ctx context.Context, s *session) error {
 	progress := s.track("verifying")
 	report, err := s.Verify(ctx, string(c.Name), progress.set)
-	if progress.stop(); err != nil {
+	progress.stop()
+	if err != nil {
 		return err
 	}
 	read := fmt.Sprintf("%s and %s", count(report.Versions, "version"), count(report.Segments, "segment"))

@@ -32,7 +32,8 @@ func (*statusCommand) Help() string {
 func (c *statusCommand) Run(ctx context.Context, s *session) error {
 	names, incomplete := []string{string(c.Name)}, error(nil)
 	if c.Name == "" {
-		if names, incomplete = s.List(ctx); len(names) == 0 && incomplete != nil {
+		names, incomplete = s.List(ctx)
+		if len(names) == 0 && incomplete != nil {
 			return incomplete
 		}
 	}
@@ -49,7 +50,8 @@ func (c *statusCommand) Run(ctx context.Context, s *session) error {
 	_ = group.Wait() // the errors are in errs
 	progress.stop()
 	incomplete = cmp.Or(incomplete, cmp.Or(errs...))
-	if all = slices.DeleteFunc(all, func(s *admin.Status) bool { return s == nil }); len(all) == 0 && incomplete != nil {
+	all = slices.DeleteFunc(all, func(s *admin.Status) bool { return s == nil })
+	if len(all) == 0 && incomplete != nil {
 		return incomplete
 	}
 	if err := cmp.Or(ctx.Err(), c.print(s, all), incomplete); err != nil {

@@ -52,7 +52,8 @@ func shorten(text string, width int) string {
 	}
 	used := 0
 	for g := uniseg.NewGraphemes(text); g.Next(); {
-		if used += g.Width(); used >= width {
+		used += g.Width()
+		if used >= width {
 			from, _ := g.Positions()
 			return text[:from] + "…"
 		}

@@ -113,7 +113,8 @@ func (c *Cache) fetch(ctx context.Context, store objectstore.Store, cat *Catalog
 func (c *Cache) pin(name string, delta int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.pinned[name] += delta; c.pinned[name] == 0 {
+	c.pinned[name] += delta
+	if c.pinned[name] == 0 {
 		delete(c.pinned, name)
 	}
 }

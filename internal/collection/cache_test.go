@@ -46,7 +46,8 @@ func TestCache(t *testing.T) {
 		t.Helper()
 		store.Reset(nil)
 		_, release, err := cache.open(t.Context(), store, cat, &cat.Versions[i].Parts[0])
-		if must.OK(t, err); wantDownload != (len(store.Calls()) > 0) {
+		must.OK(t, err)
+		if wantDownload != (len(store.Calls()) > 0) {
 			t.Fatalf("opening part %d made the calls %v", i, store.Calls())
 		}
 		return release

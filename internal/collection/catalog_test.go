@@ -159,7 +159,8 @@ func TestDamagedAndNewerCatalogsAreRefusedByName(t *testing.T) {
 	} {
 		must.OK(t, os.WriteFile(path, c.data, 0o600))
 		_, err := collection.Open(t.Context(), w.Store, ct.Name)
-		if must.Be(t, err, c.want); !strings.Contains(err.Error(), "catalogs/test.json") {
+		must.Be(t, err, c.want)
+		if !strings.Contains(err.Error(), "catalogs/test.json") {
 			t.Errorf("no name in %q", err)
 		}
 		_, err = collection.Create(t.Context(), w.Store, ct.Settings(1, 1), nil)

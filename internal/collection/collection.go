@@ -129,7 +129,8 @@ func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Sp
 		default:
 			cat := &Catalog{Settings: s, ID: id, Created: time.Now().UTC(), Start: make(Positions, max(s.Partitions, len(topic)))}
 			for p, span := range topic {
-				if cat.Start[p].Offset = span.Start; old != nil && old.Topic == s.Topic {
+				cat.Start[p].Offset = span.Start
+				if old != nil && old.Topic == s.Topic {
 					cat.Start[p].Offset = span.End
 				}
 			}

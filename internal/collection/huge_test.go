@@ -53,7 +53,8 @@ func TestPaddedPart(t *testing.T) {
 	draft.Close(ctx)
 	w.Cache = tiny
 	cold := load(w, w.Collection, 0)
-	if w.CheckShard(cold); cold.Version != 1 || version.Size() < int64(mebibytes)<<20 {
+	w.CheckShard(cold)
+	if cold.Version != 1 || version.Size() < int64(mebibytes)<<20 {
 		t.Errorf("loaded version %d, of %d bytes", cold.Version, version.Size())
 	}
 }

@@ -69,7 +69,8 @@ func TestAStalledWriterCannotForkTheLog(t *testing.T) {
 		must.Be(t, readerHandle.Follow(ctx, reader), collection.ErrCleaned)
 	}
 	w.Check()
-	if purge(w); len(w.Files(".segment")) != 1 {
+	purge(w)
+	if len(w.Files(".segment")) != 1 {
 		t.Errorf("segments: %v", w.Files(".segment"))
 	}
 }
@@ -136,7 +137,8 @@ func TestFollowersMayOverlap(t *testing.T) {
 		g.Go(func() error { return w.Advance(t.Context(), i%2, int64(i/2+1), s) })
 	}
 	must.OK(t, g.Wait())
-	if w.CheckShard(s); s.Writes() != 40 {
+	w.CheckShard(s)
+	if s.Writes() != 40 {
 		t.Errorf("%d writes", s.Writes())
 	}
 }
@@ -177,11 +179,13 @@ func TestALostOrDamagedSegmentIsNeverPassedOver(t *testing.T) {
 			path := w.Files(".segment")[1]
 			harm(path)
 			_, err := w.Load(t.Context(), w.Cache, 0)
-			if must.Be(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path)) {
+			must.Be(t, err, index.ErrCorrupt)
+			if !strings.Contains(err.Error(), filepath.Base(path)) {
 				t.Errorf("no name in %q", err)
 			}
 			report, err := w.Verify(t.Context(), w.Cache, nil)
-			if must.OK(t, err); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], filepath.Base(path)) {
+			must.OK(t, err)
+			if len(report.Problems) != 1 || !strings.Contains(report.Problems[0], filepath.Base(path)) {
 				t.Errorf("problems: %q", report.Problems)
 			}
 			s, err := w.OpenShard(t.Context(), w.Cache, 0, 0)

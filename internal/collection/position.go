@@ -61,7 +61,8 @@ func latest(a, b Positions) Positions   { return merge(a, b, false) }
 func merge(a, b Positions, lower bool) Positions {
 	out := make(Positions, max(len(a), len(b)))
 	for p := range out {
-		if out[p] = b.At(p); (a.At(p).Offset < out[p].Offset) == lower {
+		out[p] = b.At(p)
+		if (a.At(p).Offset < out[p].Offset) == lower {
 			out[p] = a.At(p)
 		}
 	}

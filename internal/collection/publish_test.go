@@ -26,12 +26,14 @@ func TestRacingBuilders(t *testing.T) {
 	}{{early, nil}, {level, collection.ErrSuperseded}, {late, nil}, {behind, collection.ErrSuperseded}} {
 		_, err := c.draft.Publish(ctx)
 		must.Be(t, err, c.want)
-		if c.draft.Close(ctx); len(w.Now().Claims) != 3-i {
+		c.draft.Close(ctx)
+		if len(w.Now().Claims) != 3-i {
 			t.Fatalf("claims: %v", w.Now().Claims)
 		}
 		w.Check()
 	}
-	if purge(w); w.Now().Serving != 2 || len(w.Files(".index")) != 1 {
+	purge(w)
+	if w.Now().Serving != 2 || len(w.Files(".index")) != 1 {
 		t.Errorf("serving %d from %v", w.Now().Serving, w.Files(".index"))
 	}
 }
@@ -47,7 +49,8 @@ func TestBuildersOfDifferentShardsBothPublish(t *testing.T) {
 	v, err := first.Publish(t.Context())
 	must.OK(t, err)
 	purge(w)
-	if w.Check(); len(v.Parts) != 2 || len(w.Files(".segment")) != 1 {
+	w.Check()
+	if len(v.Parts) != 2 || len(w.Files(".segment")) != 1 {
 		t.Errorf("%d parts, and segments %v", len(v.Parts), w.Files(".segment"))
 	}
 }
@@ -57,7 +60,8 @@ func TestClaimsSpareDuplicateWork(t *testing.T) {
 	first, err := w.NewDraft(ctx, w.Cache, []int{0}, false)
 	must.OK(t, err)
 	second, err := w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
-	if must.OK(t, err); len(second.Shards()) != 1 || second.Shards()[0] != 1 {
+	must.OK(t, err)
+	if len(second.Shards()) != 1 || second.Shards()[0] != 1 {
 		t.Errorf("claimed %v", second.Shards())
 	}
 	_, err = w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
@@ -71,7 +75,8 @@ func TestClaimsSpareDuplicateWork(t *testing.T) {
 	w.Skew(time.Minute)
 	must.OK(t, second.Renew(ctx))
 	next, err := w.NewDraft(ctx, w.Cache, []int{0, 1}, false)
-	if must.OK(t, err); len(next.Shards()) != 1 || next.Shards()[0] != 0 {
+	must.OK(t, err)
+	if len(next.Shards()) != 1 || next.Shards()[0] != 0 {
 		t.Errorf("after the others went quiet, claimed %v", next.Shards())
 	}
 }
@@ -95,7 +100,8 @@ func TestCleanUpDuringAnUpload(t *testing.T) {
 			release()
 			must.Be(t, wait(), c.want)
 			w.Check()
-			if purge(w); len(w.Files(".index")) != 2*int(w.Now().Serving) {
+			purge(w)
+			if len(w.Files(".index")) != 2*int(w.Now().Serving) {
 				t.Errorf("serving %d from %v", w.Now().Serving, w.Files(".index"))
 			}
 		})
@@ -210,7 +216,8 @@ func TestALoadOvertakenByCleanUpMovesOn(t *testing.T) {
 		purge(w)
 		release()
 		must.OK(t, wait())
-		if w.CheckShard(s); s.Version != 3 || s.Refused != nil {
+		w.CheckShard(s)
+		if s.Version != 3 || s.Refused != nil {
 			t.Errorf("loaded version %d, refusing %v", s.Version, s.Refused)
 		}
 		must.OK(t, s.Close())
@@ -238,16 +245,19 @@ func TestDamagedPartsAreRefusedByNameAndPassedOver(t *testing.T) {
 		w.Cache, err = collection.NewCache(t.TempDir(), 0)
 		must.OK(t, err)
 		_, err = w.OpenShard(ctx, w.Cache, version, 0)
-		if must.Be(t, err, index.ErrCorrupt); !strings.Contains(err.Error(), filepath.Base(path(version))) {
+		must.Be(t, err, index.ErrCorrupt)
+		if !strings.Contains(err.Error(), filepath.Base(path(version))) {
 			t.Errorf("no name in %q", err)
 		}
 		s := load(w, w.Collection, 0)
-		if w.CheckShard(s); s.Version != version-1 || s.Refused == nil {
+		w.CheckShard(s)
+		if s.Version != version-1 || s.Refused == nil {
 			t.Errorf("loaded version %d, refusing %v", s.Version, s.Refused)
 		}
 		// The base's cache has sound copies, which must not hide the damage.
 		report, err := w.Verify(ctx, base.Cache, nil)
-		if must.OK(t, err); len(report.Problems) != i+1 {
+		must.OK(t, err)
+		if len(report.Problems) != i+1 {
 			t.Errorf("problems: %q", report.Problems)
 		}
 	}

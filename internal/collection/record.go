@@ -61,7 +61,8 @@ type cursor struct {
 }
 
 func (c *cursor) take(n uint64) []byte {
-	if c.bad = c.bad || n > uint64(len(c.rest)); c.bad {
+	c.bad = c.bad || n > uint64(len(c.rest))
+	if c.bad {
 		return nil
 	}
 	b := c.rest[:n]
@@ -71,7 +72,8 @@ func (c *cursor) take(n uint64) []byte {
 
 func (c *cursor) uvarint(limit uint64) uint64 {
 	x, n := binary.Uvarint(c.rest)
-	if c.bad = c.bad || n <= 0 || x > limit; c.bad {
+	c.bad = c.bad || n <= 0 || x > limit
+	if c.bad {
 		return 0
 	}
 	c.rest = c.rest[n:]
@@ -90,18 +92,22 @@ func (c *cursor) record(buf []float32) (r index.Row, err error) {
 	r.Version.Row = int32(c.uvarint(math.MaxInt32))
 	r.ID = string(c.take(c.uvarint(index.MaxIDBytes)))
 	if kind&hasKey != 0 {
-		if b := c.take(16); !c.bad {
+		b := c.take(16)
+		if !c.bad {
 			r.Key = index.Key{Model: le.Uint64(b), Words: le.Uint64(b[8:])}
 		}
 	}
-	if r.Deleted = t == noVector; !r.Deleted {
-		if b := c.take(uint64(len(buf) * t.kind().Size())); !c.bad {
+	r.Deleted = t == noVector
+	if !r.Deleted {
+		b := c.take(uint64(len(buf) * t.kind().Size()))
+		if !c.bad {
 			t.kind().Read(buf, b)
 			r.Vector = buf
 		}
 	}
 	if kind&hasFields != 0 {
-		if b := c.take(4); !c.bad {
+		b := c.take(4)
+		if !c.bad {
 			r.Fields, err = fields.Decode(c.take(uint64(le.Uint32(b))), nil)
 		}
 	}

@@ -121,7 +121,8 @@ func TestVectorsTakeTheNarrowestExactType(t *testing.T) {
 		v := rapid.SliceOfN(element, 1, 4).Draw(t, "v")
 		b, kind := appendVector([]byte{9}, v)
 		got := make([]float32, len(v))
-		if kind.kind().Read(got, b[1:]); b[0] != 9 || len(b) != 1+len(v)*kind.kind().Size() || !bytes.Equal(section.Bytes(got), section.Bytes(v)) {
+		kind.kind().Read(got, b[1:])
+		if b[0] != 9 || len(b) != 1+len(v)*kind.kind().Size() || !bytes.Equal(section.Bytes(got), section.Bytes(v)) {
 			t.Fatalf("%v came back as %v", v, got)
 		}
 	})

@@ -31,7 +31,8 @@ func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
 	_, err := c.update(ctx, func(cat *Catalog) error {
 		stop.Since = c.now()
 		if old, ok := cat.Stopped(stop.Partition); ok && old.Offset == stop.Offset {
-			if stop.Since = old.Since; old == stop {
+			stop.Since = old.Since
+			if old == stop {
 				return errUnchanged
 			}
 		}

@@ -103,7 +103,8 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-timer.C:
-			if unanswered++; unanswered >= minUnanswered && time.Since(heard) > p.Silence {
+			unanswered++
+			if unanswered >= minUnanswered && time.Since(heard) > p.Silence {
 				return nil, Errorf(Unavailable, "no reply on %s in %v", subject, p.Silence)
 			}
 			if int64(len(data)+HeaderRoom) <= c.nc.MaxPayload() {

@@ -95,7 +95,8 @@ func eightDigits(v uint64) (uint64, bool) {
 func (s *scanner) numeral() []byte {
 	s.peek()
 	start := s.at
-	if _, s.at = scanFloat32(s.data, start); s.at == start {
+	_, s.at = scanFloat32(s.data, start)
+	if s.at == start {
 		return nil
 	}
 	return s.data[start:s.at]

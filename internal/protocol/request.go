@@ -48,7 +48,8 @@ var keys = map[Op][]string{
 func (r *Request) Parse(op Op, data []byte) *Error {
 	*r = Request{Wait: DefaultWait, Vectors: r.Vectors[:0], values: r.values[:0], decoded: r.decoded}
 	s := scanner{data: data}
-	if s.peek(); op == OpStatus && s.at == len(data) {
+	s.peek()
+	if op == OpStatus && s.at == len(data) {
 		return nil
 	}
 	if !s.take('{') {
@@ -72,7 +73,8 @@ func (r *Request) Parse(op Op, data []byte) *Error {
 			}
 		}
 	}
-	if s.peek(); s.at < len(data) {
+	s.peek()
+	if s.at < len(data) {
 		s.malformed("nothing after the request")
 	}
 	if op != OpStatus && given&1 == given>>1&1 {
@@ -108,7 +110,8 @@ func (r *Request) value(s *scanner, key string) {
 	case "k":
 		q.K = int(s.integer(key, 1, index.MaxK))
 	case "recall":
-		if q.Recall = s.number(key); q.Recall <= 0 || q.Recall > 1 {
+		q.Recall = s.number(key)
+		if q.Recall <= 0 || q.Recall > 1 {
 			s.fail(BadRequest, "recall is %g: it must be above 0 and at most 1", q.Recall)
 		}
 	case "beam":
@@ -163,10 +166,13 @@ func (s *scanner) id() string {
 	var id []byte
 	if s.peek() == '"' {
 		id = s.text()
-	} else if id = s.numeral(); id == nil || bytes.ContainsAny(id, ".eE") {
-		s.fail(BadRequest, "an id must be a string or an integer")
-	} else if string(id) == "-0" {
-		return "0"
+	} else {
+		id = s.numeral()
+		if id == nil || bytes.ContainsAny(id, ".eE") {
+			s.fail(BadRequest, "an id must be a string or an integer")
+		} else if string(id) == "-0" {
+			return "0"
+		}
 	}
 	if len(id) > index.MaxIDBytes {
 		s.fail(LimitExceeded, "id is %d bytes: the limit is %d", len(id), index.MaxIDBytes)

@@ -75,7 +75,8 @@ func (r *Request) run(s *scanner, most int) int {
 		if len(data)-end < 2 || data[end] != ',' {
 			break
 		}
-		if next = end + 1; data[next] == ' ' {
+		next = end + 1
+		if data[next] == ' ' {
 			next++
 		}
 	}

@@ -209,7 +209,8 @@ func (m *meter) add(n int64) {
 	if m == nil {
 		return
 	}
-	if m.used += n; m.used > m.limit {
+	m.used += n
+	if m.used > m.limit {
 		input.Fail(fmt.Errorf("message is over the limit of %d MiB once decoded: send smaller batches", m.limit>>20))
 	}
 }

@@ -127,7 +127,8 @@ func (f *File) Advance() error {
 		if !ok {
 			return io.EOF
 		}
-		if fr.spool = f.spool; fr.kind == headerDictionary {
+		fr.spool = f.spool
+		if fr.kind == headerDictionary {
 			f.kept, f.spool = append(f.kept, f.spool), &input.Spool{}
 		}
 		f.batch = f.decoder.decode(&fr)

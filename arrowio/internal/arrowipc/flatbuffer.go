@@ -51,7 +51,8 @@ func (o object) number(slot int, size, absent int64) int64 {
 	if pos == 0 {
 		return absent
 	}
-	switch b := within(o.buf, pos, size); size {
+	b := within(o.buf, pos, size)
+	switch size {
 	case 1:
 		return int64(b[0])
 	case 2:

@@ -21,7 +21,8 @@ func (r *record) find(col int) (*array, int64) {
 	path := r.paths[col]
 	a, i := &r.batch.columns[path[0]], r.row
 	for _, child := range path[1:] {
-		if a, i = a.resolve(i); a == nil {
+		a, i = a.resolve(i)
+		if a == nil {
 			return nil, 0
 		}
 		a = &a.children[child]

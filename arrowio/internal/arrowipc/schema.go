@@ -111,7 +111,8 @@ func parseSchema(o object) *schema {
 }
 
 func (s *schema) spend(n int) {
-	if s.textLeft -= n; s.textLeft < 0 {
+	s.textLeft -= n
+	if s.textLeft < 0 {
 		damaged("its schema repeats itself")
 	}
 }
@@ -122,7 +123,8 @@ func (s *schema) text(b []byte) string {
 }
 
 func (s *schema) parseField(o object, depth int) *field {
-	if s.fieldsLeft--; s.fieldsLeft < 0 || depth > table.MaxNesting {
+	s.fieldsLeft--
+	if s.fieldsLeft < 0 || depth > table.MaxNesting {
 		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", table.MaxColumns, table.MaxNesting))
 	}
 	f := &field{name: s.text(o.bytes(0)), code: o.number(2, 1, 0), kind: table.Other}

@@ -79,7 +79,8 @@ func (a *array) text(i, limit int64) ([]byte, bool) {
 		return []byte(table.UUID(a.buffers[1].at(i*a.size, a.size))), true
 	case typeStringView:
 		view := a.buffers[1].at(i*viewBytes, viewBytes)
-		if n = int64(le.Uint32(view)); n <= inlineBytes {
+		n = int64(le.Uint32(view))
+		if n <= inlineBytes {
 			return view[4 : 4+n], true
 		}
 		buffer, start = 2+int64(le.Uint32(view[8:])), int64(le.Uint32(view[12:]))
@@ -141,7 +142,8 @@ func (a *array) texts(i int64, m *meter) (any, error) {
 			return nil, table.NullElement(j)
 		}
 		text, ok := members.text(at, left)
-		if left -= int64(len(text)); !ok || left < 0 {
+		left -= int64(len(text))
+		if !ok || left < 0 {
 			return nil, table.ErrFieldTooBig
 		}
 		m.add(int64(len(text)))

@@ -145,7 +145,8 @@ func (s *session) measure(x *index.Index, w workload, q index.Query) (point, err
 			}
 		}
 		took := time.Since(start)
-		if p.QPS = max(p.QPS, float64(len(w.queries))/took.Seconds()); took > longPass {
+		p.QPS = max(p.QPS, float64(len(w.queries))/took.Seconds())
+		if took > longPass {
 			break
 		}
 	}
@@ -174,7 +175,8 @@ func (s *session) sweep(x *index.Index, w workload, q index.Query, expand func(b
 		if err != nil {
 			return nil, err
 		}
-		if points = append(points, p); p.Recall > mark {
+		points = append(points, p)
+		if p.Recall > mark {
 			break
 		}
 	}

@@ -147,7 +147,8 @@ func (w *World) Check() {
 	cache, err := collection.NewCache(w.T.TempDir(), 0)
 	must.OK(w.T, err)
 	report, err := c.Verify(ctx, cache, nil)
-	if must.OK(w.T, err); len(report.Problems) > 0 {
+	must.OK(w.T, err)
+	if len(report.Problems) > 0 {
 		w.T.Fatalf("verify: %q", report.Problems)
 	}
 	for shard := range c.Catalog().Shards {
@@ -170,7 +171,8 @@ func (w *World) CheckShard(s *collection.Shard) {
 		}
 		if found {
 			live++
-			if got.Key = want.Key; !reflect.DeepEqual(got, want) {
+			got.Key = want.Key
+			if !reflect.DeepEqual(got, want) {
 				w.T.Fatalf("row %q is %+v, want %+v", id, got, want)
 			}
 		}
@@ -184,7 +186,8 @@ func (w *World) CheckShard(s *collection.Shard) {
 func (w *World) Files(ext string) (paths []string) {
 	w.T.Helper()
 	for info, err := range w.Store.List(w.T.Context(), "data/", "") {
-		if must.OK(w.T, err); filepath.Ext(info.Key) == ext {
+		must.OK(w.T, err)
+		if filepath.Ext(info.Key) == ext {
 			paths = append(paths, filepath.Join(w.Dir, info.Key))
 		}
 	}

@@ -78,7 +78,8 @@ func parseNPYHeader(head []byte) (h npyHeader, _ error) {
 	if h.element.Class == 'O' {
 		return h, errors.New("the array holds pickled Python objects: save np.stack(array) instead")
 	}
-	if h.element.Size, _ = strconv.Atoi(string(typ[3])); !h.element.Valid() {
+	h.element.Size, _ = strconv.Atoi(string(typ[3]))
+	if !h.element.Valid() {
 		return h, fmt.Errorf("the array's type is %s%s, not float or integer: save array.astype(\"float32\")", typ[2], typ[3])
 	}
 	return h, h.parseShape(shape[1])

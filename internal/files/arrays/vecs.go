@@ -36,7 +36,8 @@ func (s *source) Next() (index.Row, error) {
 	if errors.Is(err, io.EOF) {
 		return index.Row{}, err
 	}
-	if s.row++; err != nil {
+	s.row++
+	if err != nil {
 		return index.Row{}, fmt.Errorf("%s: %w", s.Place(), err)
 	}
 	return index.Row{Vector: s.arena.Keep(s.element.AppendFloats(s.arena.Free(), packed))}, nil

@@ -43,7 +43,8 @@ func guessKinds(cols []table.Column, rows []record, dim int) {
 			switch cell := r.cell(i); {
 			case isMissing(cell):
 			case isNumber(cell):
-				if numbers++; bytes.ContainsAny(cell, ".,eE") {
+				numbers++
+				if bytes.ContainsAny(cell, ".,eE") {
 					fractions++
 				}
 			case isVector(cell, dim):
@@ -83,7 +84,8 @@ func nameRoles(cols []table.Column, rows []record, opts table.Options) (table.Op
 			fractions := slices.ContainsFunc(cols[:end], func(c table.Column) bool { return c.Kind == table.Float })
 			idFirst = idFirst && (opts.Dim > 0 && end == opts.Dim+1 || opts.Dim == 0 && fractions && len(rows) > 1 && repeated(rows) == nil)
 			// With no id to expect, one number too many is more likely the wrong dimension.
-			if idFirst = idFirst && (fractions || counts(rows, 0)); idFirst {
+			idFirst = idFirst && (fractions || counts(rows, 0))
+			if idFirst {
 				start++
 			}
 		}

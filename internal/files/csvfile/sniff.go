@@ -39,12 +39,15 @@ func takeSample(head []byte, whole bool, delimiter byte, maxRows int) sample {
 		for _, cell := range sp.cells {
 			r.cells = append(r.cells, bytes.Clone(cell))
 		}
-		if s.records, cells = append(s.records, r), cells+len(r.cells); r.err != nil {
+		s.records = append(s.records, r)
+		cells += len(r.cells)
+		if r.err != nil {
 			continue
 		}
 		width := len(r.cells)
 		// Titles are narrow, and in a short file may outnumber the rows.
-		if counts[width]++; counts[width]*min(width, 4) >= s.fitting*min(s.width, 4) {
+		counts[width]++
+		if counts[width]*min(width, 4) >= s.fitting*min(s.width, 4) {
 			s.width, s.fitting = width, counts[width]
 		}
 	}

@@ -72,7 +72,8 @@ func Open(restart func() (io.Reader, error), dialect Dialect, opts table.Options
 	if err := f.Err(); err != nil {
 		return nil, err
 	}
-	if f.delimiter = delimiter; delimiter == 0 {
+	f.delimiter = delimiter
+	if delimiter == 0 {
 		f.delimiter = sniffDelimiter(f.Rest, whole)
 	}
 	if err := f.layOut(takeSample(f.Rest, whole, f.delimiter, sampleRows), dialect); err != nil {
@@ -118,7 +119,8 @@ func (f *file) layOut(s sample, dialect Dialect) error {
 	if f.Columns, err = nameColumns(f.header, width); err != nil {
 		return err
 	}
-	if f.firstLine = math.MaxInt; start == len(s.records) { // a header alone
+	f.firstLine = math.MaxInt
+	if start == len(s.records) { // a header alone
 		if header >= 0 && knownNames(f.header, f.opts) == 0 && width < 2 {
 			return fmt.Errorf("%w: the file holds only %.40q", table.ErrNoVector, f.header.cell(0))
 		}

@@ -68,7 +68,8 @@ func (s *splitter) next() error {
 		for n < 0 && s.More() {
 			n = s.split(s.Rest, false)
 		}
-		if s.ranOut = n < 0; s.ranOut {
+		s.ranOut = n < 0
+		if s.ranOut {
 			if err := s.Err(); err != nil {
 				return err
 			}
@@ -79,7 +80,8 @@ func (s *splitter) next() error {
 			s.cells, s.err = nil, fmt.Errorf("the row is over the limit of %d MiB of text", text.MaxRecord>>20)
 			return nil
 		}
-		if s.Advance(n); s.used() > 0 && !s.isFiller() {
+		s.Advance(n)
+		if s.used() > 0 && !s.isFiller() {
 			return nil
 		}
 	}
@@ -97,7 +99,8 @@ func (s *splitter) split(b []byte, last bool) int {
 	for at := 0; ; at++ {
 		at = s.skipBlanks(b, at)
 		if at > lineEnd {
-			if lineEnd = indexFrom(b, at, '\n'); lineEnd == len(b) && !last {
+			lineEnd = indexFrom(b, at, '\n')
+			if lineEnd == len(b) && !last {
 				return -1
 			}
 		}
@@ -114,7 +117,8 @@ func (s *splitter) split(b []byte, last bool) int {
 		} else {
 			s.err = errTooWide
 		}
-		if at = end; s.delimiter == spaces {
+		at = end
+		if s.delimiter == spaces {
 			end = s.skipBlanks(b, end)
 		}
 		if end == len(b) || b[end] == '\n' {
@@ -153,7 +157,8 @@ func (s *splitter) enclosed(b []byte, at int, last bool) (cell []byte, end int) 
 			closer = indexFrom(b, closer+2, '"')
 		}
 	}
-	if end = min(closer+1, len(b)); s.delimiter != spaces {
+	end = min(closer+1, len(b))
+	if s.delimiter != spaces {
 		end = s.skipBlanks(b, end)
 	}
 	if end == len(b) && !last {
@@ -162,7 +167,8 @@ func (s *splitter) enclosed(b []byte, at int, last bool) (cell []byte, end int) 
 	closed := closer < len(b) && (end == len(b) || b[end] == s.delimiter || b[end] == '\n')
 	switch {
 	case closed && b[at] == '"':
-		if cell = b[at+1 : closer]; bytes.IndexByte(cell, '"') >= 0 {
+		cell = b[at+1 : closer]
+		if bytes.IndexByte(cell, '"') >= 0 {
 			cell = bytes.ReplaceAll(cell, []byte(`""`), []byte(`"`))
 		}
 		return cell, end

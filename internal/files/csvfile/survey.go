@@ -42,7 +42,8 @@ func (t *tally) add(line int, cell []byte) {
 		return // plainly text
 	}
 	kind, m := kindOf(bytes.TrimSpace(cell))
-	if t.counts[kind]++; len(cell) > 0 {
+	t.counts[kind]++
+	if len(cell) > 0 {
 		t.first[kind].keepFirst(line, cell)
 	}
 	t.hasComma = t.hasComma || m != 0 && bytes.IndexByte(cell, ',') >= 0
@@ -74,7 +75,8 @@ func (t *tally) evidence() marks {
 // numbers to the last row, or "12345" and "01234" would not be postcodes alike.
 func (f *file) survey() error {
 	for {
-		switch err := f.advance(); {
+		err := f.advance()
+		switch {
 		case errors.Is(err, io.EOF):
 			return nil
 		case errors.As(err, &table.BadRow{}):
@@ -119,7 +121,8 @@ func (f *file) settle(chosen marks) error {
 	}
 	for _, t := range all {
 		if t != &f.elements {
-			if f.settleKind(t); !t.kind.Numeric() {
+			f.settleKind(t)
+			if !t.kind.Numeric() {
 				continue
 			}
 		}
@@ -175,7 +178,8 @@ func (f *file) settleMark(t *tally, chosen, seen marks) error {
 	case chosen != 0:
 		t.mark = chosen
 	case t.evidence() != 0:
-		if t.mark = t.evidence(); t.mark == comma && f.delimiter == ',' {
+		t.mark = t.evidence()
+		if t.mark == comma && f.delimiter == ',' {
 			f.opts.Note("%q on %s is read with a decimal comma (--text-column keeps a column as text)", t.only[comma].cell, text.Place(t.only[comma].line))
 		}
 	case t == &f.elements && t.ambiguous.line == 0: // nothing to go by yet

@@ -65,7 +65,8 @@ func (f *File) Rewind() error {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
-	if f.gzipped = bytes.Equal(magic, []byte{0x1f, 0x8b, 8}); f.gzipped {
+	f.gzipped = bytes.Equal(magic, []byte{0x1f, 0x8b, 8})
+	if f.gzipped {
 		z, err := gzip.NewReader(f.Reader)
 		if err != nil {
 			return fmt.Errorf("gzip: %w", CutOff(err))

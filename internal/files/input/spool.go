@@ -21,7 +21,8 @@ type Spool struct {
 func (s *Spool) Save(r io.Reader) (*io.SectionReader, error) {
 	const small = MemoryBytes / 4
 	var head bytes.Buffer
-	if n, err := head.ReadFrom(io.LimitReader(r, small)); err != nil || n < small {
+	n, err := head.ReadFrom(io.LimitReader(r, small))
+	if err != nil || n < small {
 		return io.NewSectionReader(bytes.NewReader(head.Bytes()), 0, n), err
 	}
 	return s.write(io.MultiReader(&head, r))
@@ -77,7 +78,8 @@ func readN(r io.Reader, n int64) []byte {
 // Close frees the blocks. The Spool can be used again.
 func (s *Spool) Close() error {
 	file := s.file
-	if *s = (Spool{}); file == nil {
+	*s = (Spool{})
+	if file == nil {
 		return nil
 	}
 	return file.Close()

@@ -59,7 +59,8 @@ func (w *Window) check(off, n int64) {
 
 // Slice returns a window on n bytes of w.
 func (w *Window) Slice(off, n int64) Window {
-	if w.check(off, n); w.file == nil {
+	w.check(off, n)
+	if w.file == nil {
 		return Bytes(w.data[off : off+n])
 	}
 	return Window{size: n, file: w.file, base: w.base + off}

@@ -52,7 +52,8 @@ func (d *document) survey() error {
 			return c.skip()
 		}
 		return c.open().each(func() error {
-			if p.count++; p.inner == 0 || p.inner == 'n' {
+			p.count++
+			if p.inner == 0 || p.inner == 'n' {
 				p.inner = c.Rest[0]
 			}
 			return c.skip()
@@ -159,7 +160,8 @@ func (d *document) byColumns(vectors part) (records, error) {
 			if i > 0 && !bytes.Equal(cell.key, row.key) {
 				return row, fmt.Errorf("%s: the columns %.64s and %.64s list their rows in different orders", text.Place(cell.line), keys[0], keys[i])
 			}
-			if row.key = cell.key; bytes.Equal(keys[i], vectors.key) {
+			row.key = cell.key
+			if bytes.Equal(keys[i], vectors.key) {
 				row.line = cell.line
 			}
 			row.raw = fmt.Appendf(row.raw, "%s:%s,", keys[i], cell.raw)
@@ -200,7 +202,8 @@ func (d *document) byRows(columns, data part) (records, error) {
 		cells := 0
 		buf = append(buf[:0], '{')
 		if r.raw[0] != '[' || walk(r.raw, func(_, cell []byte) error {
-			if cells++; cells <= len(names) {
+			cells++
+			if cells <= len(names) {
 				buf = fmt.Appendf(buf, "%s:%s,", names[cells-1], cell)
 			}
 			return nil

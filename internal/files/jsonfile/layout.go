@@ -118,7 +118,8 @@ func items(c *container) records {
 			return r, err
 		}
 		r.line, r.key = c.Line, c.key
-		if count++; r.line == lastLine {
+		count++
+		if r.line == lastLine {
 			r.item = count
 		}
 		lastLine = r.line

@@ -47,7 +47,8 @@ func (e *extent) scan(b []byte) (int, bool) {
 		case c == '[' || c == '{':
 			e.depth++
 		default:
-			if e.depth--; e.depth == 0 {
+			e.depth--
+			if e.depth == 0 {
 				return i + 1, true
 			}
 		}
@@ -73,7 +74,8 @@ func trim(b []byte) []byte {
 
 // first returns the first byte of b that is not space, or 0.
 func first(b []byte) byte {
-	if b = trim(b); len(b) > 0 {
+	b = trim(b)
+	if len(b) > 0 {
 		return b[0]
 	}
 	return 0
@@ -85,7 +87,8 @@ type scanner struct{ *text.Buffer }
 // peek skips space, comments and code fences, and returns the byte after them.
 func (s scanner) peek() (byte, bool) {
 	for s.Fill(1) {
-		if s.Advance(len(s.Rest) - len(trim(s.Rest))); len(s.Rest) == 0 {
+		s.Advance(len(s.Rest) - len(trim(s.Rest)))
+		if len(s.Rest) == 0 {
 			continue
 		}
 		s.Fill(3)
@@ -133,7 +136,8 @@ func (s scanner) value() ([]byte, error) {
 	var e extent
 	for n := 0; ; {
 		more, ok := e.scan(s.Rest[n:])
-		if n += more; !ok && s.More() {
+		n += more
+		if !ok && s.More() {
 			continue
 		}
 		switch {
@@ -155,7 +159,8 @@ func (s scanner) skip() error {
 	var e extent
 	for s.Fill(1) {
 		n, ok := e.scan(s.Rest)
-		if s.Advance(n); ok {
+		s.Advance(n)
+		if ok {
 			return nil
 		}
 	}
@@ -167,7 +172,8 @@ func (s scanner) line() ([]byte, error) {
 	for n := 0; ; {
 		i := bytes.IndexByte(s.Rest[n:], '\n')
 		if i < 0 {
-			if n = len(s.Rest); s.More() {
+			n = len(s.Rest)
+			if s.More() {
 				continue
 			}
 			if n >= text.MaxRecord {
@@ -212,7 +218,8 @@ func (c *container) next() error {
 		c.Advance(1)
 		b, ok = c.peek()
 	}
-	switch c.started = true; {
+	c.started = true
+	switch {
 	case !ok:
 		return c.fail("invalid JSON: the file is cut off before its closing %q", c.closer)
 	case b == c.closer:

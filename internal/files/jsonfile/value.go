@@ -90,12 +90,14 @@ func walk(raw []byte, do func(key, value []byte) error) error {
 		var key, value []byte
 		if closer == '}' {
 			at := rest
-			if key, rest = cut(rest); first(key) != '"' || first(rest) != ':' {
+			key, rest = cut(rest)
+			if first(key) != '"' || first(rest) != ':' {
 				return syntaxError("a key in double quotes and a colon", at)
 			}
 			rest = trim(rest[1:])
 		}
-		if value, rest = cut(rest); value == nil {
+		value, rest = cut(rest)
+		if value == nil {
 			return syntaxError("a complete value", rest)
 		}
 		if first(rest) == ',' {
@@ -107,7 +109,8 @@ func walk(raw []byte, do func(key, value []byte) error) error {
 			return err
 		}
 	}
-	if rest = trim(rest[1:]); len(rest) > 0 {
+	rest = trim(rest[1:])
+	if len(rest) > 0 {
 		return syntaxError("the end of the row", rest)
 	}
 	return nil

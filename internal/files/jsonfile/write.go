@@ -59,7 +59,8 @@ func writeRow(out *bytes.Buffer, enc *json.Encoder, row index.Row) (err error) {
 		case []string:
 			write(":", append([]string{}, v...)) // never null
 		case float64:
-			if write(":", v); err == nil && isInteger(out.Bytes()[start:]) {
+			write(":", v)
+			if err == nil && isInteger(out.Bytes()[start:]) {
 				out.WriteString(".0")
 			}
 		default:

@@ -43,7 +43,8 @@ func (l *leaf) readRow() {
 		if len(l.row) <= index.MaxFieldBytes { // longer than any list or vector may be
 			l.row = append(l.row, l.ahead[:n]...)
 		}
-		if l.ahead = l.ahead[n:]; len(l.ahead) > 0 || l.listLevel == 0 {
+		l.ahead = l.ahead[n:]
+		if len(l.ahead) > 0 || l.listLevel == 0 {
 			break
 		}
 	}
@@ -68,7 +69,8 @@ func (l *leaf) fill() bool {
 			l.held, l.reader = append(l.held, page), page.Values()
 		}
 		n, err := l.reader.ReadValues(l.store)
-		if l.ahead = l.store[:n]; errors.Is(err, io.EOF) || n == 0 && err == nil {
+		l.ahead = l.store[:n]
+		if errors.Is(err, io.EOF) || n == 0 && err == nil {
 			l.reader = nil
 		} else if err != nil {
 			l.fail(err)

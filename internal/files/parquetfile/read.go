@@ -92,7 +92,8 @@ func (c *cursor) Value(col int) (any, error) {
 			return nil, table.NullElement(i)
 		}
 		list[i], _ = l.value(v).(string)
-		if size += len(list[i]); size > index.MaxFieldBytes {
+		size += len(list[i])
+		if size > index.MaxFieldBytes {
 			return nil, table.ErrFieldTooBig
 		}
 	}

@@ -87,7 +87,8 @@ func (l *leaf) describe(element *format.SchemaElement) {
 	case *format.UUIDType:
 		l.kind, l.value = table.Text, func(v parquet.Value) any { return table.UUID(v.ByteArray()) }
 	case *format.IntType:
-		if l.describePhysical(); !t.IsSigned {
+		l.describePhysical()
+		if !t.IsSigned {
 			l.value = unsignedValue
 		}
 	case *format.Float16Type:

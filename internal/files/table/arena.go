@@ -33,7 +33,8 @@ func (a *Arena) Free() []float32 {
 
 // Keep makes v, which was appended to the result of Free, the caller's own.
 func (a *Arena) Keep(v []float32) []float32 {
-	if a.dim = len(v); a.dim <= cap(a.free) {
+	a.dim = len(v)
+	if a.dim <= cap(a.free) {
 		a.free = a.free[a.dim:a.dim]
 	}
 	return v[:a.dim:a.dim]

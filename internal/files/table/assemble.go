@@ -92,7 +92,8 @@ func SetField(row *index.Row, name string, v any) error {
 		row.Fields = make(map[string]any)
 	}
 	before := len(row.Fields)
-	if row.Fields[name] = v; len(row.Fields) == before {
+	row.Fields[name] = v
+	if len(row.Fields) == before {
 		return errors.New("has two values")
 	}
 	return nil

@@ -53,7 +53,8 @@ func (t Number) Bits(b []byte) uint64 {
 	default:
 		u = binary.LittleEndian.Uint64(b)
 	}
-	if shift := 64 - 8*t.Size; t.Class == 'i' {
+	if t.Class == 'i' {
+		shift := 64 - 8*t.Size
 		return uint64(int64(u<<shift) >> shift)
 	}
 	return u

@@ -75,14 +75,16 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		}
 		p.take(r.Vector)
 	}
-	if r.ID, err = p.id(); err != nil && !opts.VectorsOnly {
+	r.ID, err = p.id()
+	if err != nil && !opts.VectorsOnly {
 		return r, err
 	}
 	if r.ID >= 0 {
 		p.taken[r.ID] = true
 	}
 	if r.Vector == nil {
-		if r.Vector, err = p.vector(); err != nil && (r.Deleted < 0 || !errors.Is(err, ErrNoVector)) {
+		r.Vector, err = p.vector()
+		if err != nil && (r.Deleted < 0 || !errors.Is(err, ErrNoVector)) {
 			return r, err
 		}
 		p.take(r.Vector)
@@ -208,11 +210,13 @@ func (p *picker) fields() (fields []Field) {
 		default:
 			name := c.Name
 			for Reserved(name) || used[name] || name != c.Name && original[name] {
-				if name += "_"; used[name] {
+				name += "_"
+				if used[name] {
 					name += strconv.Itoa(col + 1)
 				}
 			}
-			if used[name] = true; name != c.Name {
+			used[name] = true
+			if name != c.Name {
 				p.Note(Renamed, c.Name, name)
 			}
 			fields = append(fields, Field{col, name})

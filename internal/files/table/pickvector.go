@@ -49,7 +49,8 @@ func (p *picker) vector() ([]int, error) {
 	if found == nil {
 		// A few numbered columns, such as score1 and score2, do not outrank a list.
 		run, err := p.numberedRun()
-		if found = p.where(list); found == nil && (run != nil || err != nil) || len(run) == p.Dim && run != nil {
+		found = p.where(list)
+		if found == nil && (run != nil || err != nil) || len(run) == p.Dim && run != nil {
 			return run, err
 		}
 	}
@@ -76,7 +77,8 @@ func (p *picker) numberedRun() ([]int, error) {
 		name := strings.TrimRight(p.cols[col].Name, "]) ")
 		stem := strings.TrimRight(name, "0123456789")
 		if number, err := strconv.Atoi(name[len(stem):]); err == nil {
-			if stem = plain(stem); families[stem] == nil {
+			stem = plain(stem)
+			if families[stem] == nil {
 				stems = append(stems, stem)
 			}
 			families[stem] = append(families[stem], member{number, col})
@@ -89,7 +91,8 @@ func (p *picker) numberedRun() ([]int, error) {
 		var run []int
 		numeric := 0
 		for _, m := range family {
-			if run = append(run, m.col); p.cols[m.col].Kind.Numeric() || p.cols[m.col].Kind == Null {
+			run = append(run, m.col)
+			if p.cols[m.col].Kind.Numeric() || p.cols[m.col].Kind == Null {
 				numeric++
 			}
 		}

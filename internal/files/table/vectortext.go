@@ -45,7 +45,8 @@ func AppendVector(dst []float32, text []byte, decimal byte) ([]float32, error) {
 			return dst, fmt.Errorf("element %d is %.40q, not a number", n, rest[:end])
 		}
 		dst = append(dst, x)
-		if rest = skipSpace(rest[end:]); len(rest) > 0 && (rest[0] == ',' || rest[0] == ';') {
+		rest = skipSpace(rest[end:])
+		if len(rest) > 0 && (rest[0] == ',' || rest[0] == ';') {
 			rest = skipSpace(rest[1:])
 		}
 	}

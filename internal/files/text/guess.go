@@ -86,7 +86,8 @@ func mostlyUTF8(b []byte) bool {
 	balance := 0
 	for len(b) > 0 {
 		r, n := utf8.DecodeRune(b)
-		switch b = b[n:]; {
+		b = b[n:]
+		switch {
 		case n > 1:
 			balance++
 		case r == utf8.RuneError:

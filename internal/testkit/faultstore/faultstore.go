@@ -105,7 +105,8 @@ func (s *Store) do(ctx context.Context, op, key string, call func(Fault) error) 
 		fault = rule(ctx, c)
 	}
 	if fault != Before {
-		if err := call(fault); fault == None {
+		err := call(fault)
+		if fault == None {
 			return err
 		}
 	}
@@ -126,7 +127,8 @@ func (s *Store) Get(ctx context.Context, key string) (data []byte, etag string, 
 // GetRange implements objectstore.Store.
 func (s *Store) GetRange(ctx context.Context, key string, offset, length int64) (r io.ReadCloser, err error) {
 	if err := s.do(ctx, "GetRange", key, func(fault Fault) error {
-		if r, err = s.inner.GetRange(ctx, key, offset, length); err == nil && fault == After {
+		r, err = s.inner.GetRange(ctx, key, offset, length)
+		if err == nil && fault == After {
 			return r.Close()
 		}
 		return err
@@ -156,7 +158,8 @@ func (s *Store) List(ctx context.Context, prefix, startAfter string) iter.Seq2[o
 				if err != nil {
 					return err
 				}
-				if wanted = yield(info, nil); !wanted || fault == After {
+				wanted = yield(info, nil)
+				if !wanted || fault == After {
 					break
 				}
 			}

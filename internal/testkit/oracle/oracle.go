@@ -47,7 +47,8 @@ func Nearest(metric index.Metric, rows []index.Row, query []float32, k int) []in
 	}
 	for i := range rows {
 		if d := Distance(metric, query, rows[i].Vector); d <= bound {
-			if best = append(best, index.Hit{ID: rows[i].ID, Distance: d}); len(best) > 2*k {
+			best = append(best, index.Hit{ID: rows[i].ID, Distance: d})
+			if len(best) > 2*k {
 				keep()
 			}
 		}

@@ -44,7 +44,8 @@ func Command(ctx context.Context, env []string, path string, args ...string) *ex
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Env = append(inheritedEnv(), env...)
 	cmd.WaitDelay = 5 * time.Second
-	if reaper.once.Do(startReaper); reaper.err != nil {
+	reaper.once.Do(startReaper)
+	if reaper.err != nil {
 		cmd.Err = fmt.Errorf("start the reaper: %w", reaper.err)
 	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: reaper.pid}

@@ -57,7 +57,8 @@ func Run(t testing.TB, env []string, path string, args ...string) Result {
 	cmd := Command(ctx, env, path, args...)
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	var exit *exec.ExitError
-	if err := cmd.Run(); ctx.Err() != nil || err != nil && !errors.As(err, &exit) {
+	err := cmd.Run()
+	if ctx.Err() != nil || err != nil && !errors.As(err, &exit) {
 		t.Fatalf("%s: %v\n%s%s", cmd, errors.Join(err, ctx.Err()), &stdout, &stderr)
 	}
 	return Result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}

@@ -109,12 +109,14 @@ func TestWritesDuringABuildAreKept(t *testing.T) {
 			return faultstore.None
 		})
 		err := Run(ctx, Config{Store: store, Once: true})
-		if kill(); (err != nil) != killed || (w.Now().Serving == 0) != killed || len(w.Files(".index")) != 1 {
+		kill()
+		if (err != nil) != killed || (w.Now().Serving == 0) != killed || len(w.Files(".index")) != 1 {
 			t.Fatalf("killed %t: error %v, serving %d", killed, err, w.Now().Serving)
 		}
 		w.Check()
 		must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true}))
-		if w.Check(); w.Now().ServingPart(0).Info.Rows != 9 {
+		w.Check()
+		if w.Now().ServingPart(0).Info.Rows != 9 {
 			t.Errorf("the next part has %+v", w.Now().ServingPart(0).Info)
 		}
 	}
@@ -136,7 +138,8 @@ func TestALongBuildOutlastsAnOutageAtItsEnd(t *testing.T) {
 		return faultstore.None
 	})
 	result, err := Build(t.Context(), w.Open(store), Options{})
-	if must.OK(t, err); result.Rows != 10 || loads.Load() != 1 {
+	must.OK(t, err)
+	if result.Rows != 10 || loads.Load() != 1 {
 		t.Errorf("got %+v after %d loads", result, loads.Load())
 	}
 	w.Check()
@@ -171,7 +174,8 @@ func TestOnceDoesNothingWhenNothingChanged(t *testing.T) {
 	if !once(1) || w.Now().ServingPart(0) != nil || once(1) || once(5) {
 		t.Errorf("with one shard: %+v", w.Now())
 	}
-	if w.Check(); !once() || once() || w.Now().Version(2).Rows() != 20 {
+	w.Check()
+	if !once() || once() || w.Now().Version(2).Rows() != 20 {
 		t.Errorf("with both: %+v", w.Now())
 	}
 	err := Run(t.Context(), Config{Store: w.Store, Once: true, Collections: []string{"absent"}})
@@ -191,7 +195,8 @@ func TestTheScheduleDoesNotUndoARollback(t *testing.T) {
 	var polls atomic.Int32
 	stop := ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: time.Millisecond, Ready: func(bool) { polls.Add(1) }})
 	must.Eventually(t, "the builder has polled often", func() bool { return polls.Load() > 50 })
-	if stop(); w.Now().Serving != 1 || len(w.Now().Versions) != 2 {
+	stop()
+	if w.Now().Serving != 1 || len(w.Now().Versions) != 2 {
 		t.Fatalf("serving %d", w.Now().Serving)
 	}
 	must.OK(t, Run(t.Context(), Config{Store: w.Store, Once: true, RollbackHold: time.Nanosecond}))

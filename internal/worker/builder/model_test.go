@@ -27,7 +27,8 @@ func TestRandomHistoriesMatchAMap(t *testing.T) {
 				case op < 5:
 					rows := make([]index.Row, rng.IntN(6))
 					for i := range rows {
-						if rows[i] = ct.Put(rng.IntN(12), rng.Float32()); rng.IntN(3) == 0 {
+						rows[i] = ct.Put(rng.IntN(12), rng.Float32())
+						if rng.IntN(3) == 0 {
 							rows[i] = ct.Delete(rows[i].ID)
 						}
 					}

@@ -72,7 +72,8 @@ func (s *schedule) due(now time.Time, t tail, inspect func() index.Stats) string
 		return ""
 	}
 	s.inspected, s.largeSince = t.writes, now
-	switch stats := inspect(); {
+	stats := inspect()
+	switch {
 	case int64(stats.Misfits) >= max(misfitFloor, t.rows/misfitShare):
 		return "misfits"
 	case int64(stats.Replaced) >= max(replacedFloor, t.rows/replacedShare):

@@ -135,7 +135,8 @@ func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed
 	f.log.Info("ingesting", "topic", cat.Topic, "group", groupID(cat))
 	group := stream.Group{ID: groupID(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
 	for ctx.Err() == nil {
-		if err := w.Kafka.Consume(ctx, group, f.ingestPartition); err != nil && ctx.Err() == nil {
+		err := w.Kafka.Consume(ctx, group, f.ingestPartition)
+		if err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()
 			f.log.Error("cannot join the consumer group", "error", err)
 			pause.For(ctx, slowestRetry)

@@ -84,7 +84,8 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 		if len(got) != 5 || got[i].Reason == "" || !strings.Contains(got[i].Reason, want.Reason) {
 			t.Fatalf("rejects: %+v", got)
 		}
-		if want.Reason = got[i].Reason; got[i] != want {
+		want.Reason = got[i].Reason
+		if got[i] != want {
 			t.Errorf("got %+v, want %+v", got[i], want)
 		}
 	}
@@ -115,7 +116,8 @@ func TestASegmentWaitsForItsRejects(t *testing.T) {
 		t.Fatal("a reject was lost")
 	}
 	refuse.Store(false)
-	if r.catchUp(); len(r.rejects()) != 1 {
+	r.catchUp()
+	if len(r.rejects()) != 1 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
 }
@@ -149,7 +151,8 @@ func TestAStoreOutageStopsFetchingAndRejectsNothing(t *testing.T) {
 		t.Errorf("%d fetches while nothing could be stored", n)
 	}
 	down.Store(false)
-	if r.catchUp(); len(r.rejects()) > 0 {
+	r.catchUp()
+	if len(r.rejects()) > 0 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
 	must.Eventually(t, "the lag is gone", func() bool { return ct.Metric(t, reg, "cairn_ingest_lag_messages") == 0 })
@@ -165,7 +168,8 @@ func TestSegmentsAreSealedOnSizeAndNeverWhenIdle(t *testing.T) {
 		r.send(0, 1, ct.Put(i, 1))
 	}
 	r.send(0, 1, ct.Puts(0, 1000, 0)...)
-	if r.catchUp(); len(r.Files(".segment")) != 2 {
+	r.catchUp()
+	if len(r.Files(".segment")) != 2 {
 		t.Errorf("segments: %v", r.Files(".segment"))
 	}
 }
@@ -182,7 +186,8 @@ func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	must.OK(t, r.producer.BeginTransaction())
 	r.sendValue(0, 1, r.encode(ct.Delete("a"), ct.Put("aborted", 1)))
 	must.OK(t, r.producer.EndTransaction(t.Context(), kgo.TryAbort))
-	if r.catchUp(); len(r.rejects()) > 0 {
+	r.catchUp()
+	if len(r.rejects()) > 0 {
 		t.Errorf("rejects: %v", r.rejects())
 	}
 }
@@ -194,7 +199,8 @@ func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *test
 	stop := r.start(Config{})
 	for i := range 4 {
 		r.send(0, int64(1000+i), ct.Put(i, 1), ct.Delete(i-2))
-		if r.catchUp(); i == 0 {
+		r.catchUp()
+		if i == 0 {
 			_, err := builder.Build(t.Context(), r.Collection, builder.Options{})
 			must.OK(t, err)
 		}
@@ -225,7 +231,8 @@ func TestAnAddedPartitionJoinsTheLog(t *testing.T) {
 	must.OK(t, err)
 	r.producer = r.client()
 	r.send(2, 2, ct.Put("a", 2))
-	if r.catchUp(); r.Now().LogPartitions() != 3 || r.Now().Partitions != 1 {
+	r.catchUp()
+	if r.Now().LogPartitions() != 3 || r.Now().Partitions != 1 {
 		t.Errorf("catalog: %+v", r.Now())
 	}
 }
@@ -268,7 +275,8 @@ func TestAnnouncementsStartAndStopCollections(t *testing.T) {
 	must.OK(t, err)
 	protocol.AnnounceCatalog(nc, ct.Name)
 	r.send(0, 1, ct.Put("new", 1))
-	if r.catchUp(); len(r.rejects()) > 0 {
+	r.catchUp()
+	if len(r.rejects()) > 0 {
 		t.Errorf("the dropped collection's rejects are listed: %v", r.rejects())
 	}
 }

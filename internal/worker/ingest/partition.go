@@ -73,7 +73,11 @@ func (f *feed) ingestPartition(ctx context.Context, claim *stream.Claim) {
 // commitOffsets shows progress to Kafka's lag monitors. Nothing else reads it, so a failure only waits for the next try.
 func (p *partition) commitOffsets(ctx context.Context, claim *stream.Claim) {
 	for committed := int64(-1); ctx.Err() == nil; pause.For(ctx, commitEvery) {
-		if stored := p.stored.Load(); stored != committed && claim.Commit(ctx, stored) == nil {
+		stored := p.stored.Load()
+		if stored == committed {
+			continue
+		}
+		if err := claim.Commit(ctx, stored); err == nil {
 			committed = stored
 		}
 	}
@@ -129,7 +133,8 @@ func (p *partition) run(ctx context.Context) error {
 	for c := range chunks {
 		p.buffer.Release(c.weight)
 	}
-	if stages.Wait(); err != nil {
+	stages.Wait()
+	if err != nil {
 		return err
 	}
 	return fetchErr

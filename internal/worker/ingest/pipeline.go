@@ -104,7 +104,8 @@ func (p *partition) encode(ctx context.Context, pos collection.Position, in <-ch
 // sizeHint guesses the size of the chunk that starts with these messages.
 func sizeHint(messages []stream.Message) (size int) {
 	for _, m := range messages {
-		if size += len(m.Value); size >= chunkBytes {
+		size += len(m.Value)
+		if size >= chunkBytes {
 			break
 		}
 	}

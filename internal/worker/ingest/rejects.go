@@ -74,7 +74,8 @@ func Rejects(ctx context.Context, kafka *stream.Client, cat *collection.Catalog)
 				continue
 			}
 			if at := (place{r.Partition, r.Row, r.Offset}); !seen[at] {
-				if seen[at] = true; !yield(r.Reject, nil) {
+				seen[at] = true
+				if !yield(r.Reject, nil) {
 					return
 				}
 			}

@@ -58,7 +58,8 @@ func (r *rig) client(opts ...kgo.Opt) *kgo.Client {
 func (r *rig) encode(rows ...index.Row) []byte {
 	r.T.Helper()
 	value, n, err := arrowio.Encode(rows, 1<<20)
-	if must.OK(r.T, err); n != len(rows) {
+	must.OK(r.T, err)
+	if n != len(rows) {
 		r.T.Fatalf("only %d rows fit in a message", n)
 	}
 	return value
@@ -81,7 +82,8 @@ func (r *rig) send(partition int, timestamp int64, rows ...index.Row) {
 
 // start runs a worker until stop is called or the test ends.
 func (r *rig) start(cfg Config) (stop func()) {
-	if cfg.Kafka = r.kafka; cfg.Store == nil {
+	cfg.Kafka = r.kafka
+	if cfg.Store == nil {
 		cfg.Store = r.Store
 	}
 	if cfg.SealAfter == 0 {

@@ -43,7 +43,8 @@ func TestATrimmedPartitionStopsUntilTheGapIsSkipped(t *testing.T) {
 	}
 	r.send(1, 1, ct.Put("elsewhere", 1))
 	must.Eventually(t, "the other partition has gone on", func() bool { return len(r.Files(".segment")) == 2 })
-	if r.Check(); ct.Metric(t, reg, "cairn_ingest_stopped") != 1 {
+	r.Check()
+	if ct.Metric(t, reg, "cairn_ingest_stopped") != 1 {
 		t.Error("the metric does not show the stop")
 	}
 	stop()

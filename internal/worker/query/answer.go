@@ -42,7 +42,8 @@ func (t *task) writeResults(position []byte, result func(i int) ([]index.Hit, *p
 		} else if bad != nil && t.Single {
 			return bad
 		}
-		if t.out = protocol.AppendResult(protocol.AppendComma(t.out, i), hits, bad, limit); len(t.out) > limit {
+		t.out = protocol.AppendResult(protocol.AppendComma(t.out, i), hits, bad, limit)
+		if len(t.out) > limit {
 			return t.served.worker.tooLarge()
 		}
 	}
@@ -116,7 +117,8 @@ func (t *task) checkFieldBytes(ctx context.Context, v *view, shards []*shard, ve
 		record, _ := t.record(v.shardOf(hit.ID, shards), hit.ID)
 		hit.Fields = record.Fields
 		text = protocol.AppendHit(text[:0], hit)
-		if room -= len(text); room < 0 {
+		room -= len(text)
+		if room < 0 {
 			return t.served.worker.tooLarge()
 		}
 	}

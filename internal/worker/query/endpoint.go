@@ -123,7 +123,10 @@ func (c *served) stopListening() {
 	for _, e := range endpoints {
 		if !c.worker.NATS.IsConnected() {
 			_ = e.sub.Unsubscribe() // nothing is on its way
-		} else if closed := e.sub.StatusChanged(nats.SubscriptionClosed); e.sub.Drain() == nil {
+			continue
+		}
+		closed := e.sub.StatusChanged(nats.SubscriptionClosed)
+		if err := e.sub.Drain(); err == nil {
 			drained = append(drained, closed)
 		}
 	}

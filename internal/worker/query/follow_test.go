@@ -295,7 +295,8 @@ func TestFiftySwapsUnderLoad(t *testing.T) {
 	}
 	swap(warmUp)
 	heap, goroutines := liveHeap(), runtime.NumGoroutine()
-	if answered := swap(swaps); answered < swaps {
+	answered := swap(swaps)
+	if answered < swaps {
 		t.Errorf("only %d searches ran", answered)
 	}
 	must.Eventually(w, "goroutines are flat", func() bool { return runtime.NumGoroutine() <= goroutines })

@@ -99,7 +99,8 @@ func (w *world) put(rows ...index.Row) protocol.Offsets {
 				writes++
 			}
 		}
-		if end.Writes = start.Writes + writes; writes > 0 {
+		end.Writes = start.Writes + writes
+		if writes > 0 {
 			must.OK(w, writer.Append(w.Context(), end, []*collection.Batch{batch}))
 			must.OK(w, writer.Confirm(w.Context()))
 			protocol.AnnounceSegment(w.announcer(), name, protocol.Segment{Partition: int32(p), First: start.Offset, Next: end.Offset})

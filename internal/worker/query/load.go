@@ -63,7 +63,8 @@ const (
 func (c *served) catchUp(ctx context.Context, shards []*shard) error {
 	for range maxCatchUps {
 		started := time.Now()
-		if err := c.source.Follow(ctx, sources(shards)...); err != nil || time.Since(started) < nearlyCaughtUp {
+		err := c.source.Follow(ctx, sources(shards)...)
+		if err != nil || time.Since(started) < nearlyCaughtUp {
 			return err
 		}
 	}

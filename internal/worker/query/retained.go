@@ -96,7 +96,8 @@ func (c *served) useRetained(version int64) *retainedVersion {
 		r.versions[version] = entry
 		r.loads.Go(func() {
 			shards, err := c.openVersion(c.ctx, version, c.local)
-			if entry.err = err; err == nil {
+			entry.err = err
+			if err == nil {
 				entry.view = newView(c.source.Catalog(), version, shards)
 				releaseAll(shards)
 			}
@@ -122,7 +123,8 @@ func (r *retained) leave(entry *retainedVersion) {
 func (r *retained) evict(match func(version int64, entry *retainedVersion) bool) {
 	for version, entry := range r.versions {
 		if entry.users == 0 && match(version, entry) {
-			if delete(r.versions, version); entry.view != nil {
+			delete(r.versions, version)
+			if entry.view != nil {
 				entry.view.release()
 			}
 		}

@@ -81,7 +81,8 @@ func TestAMissingShard(t *testing.T) {
 	var all, reachable []string
 	for i := range 60 {
 		id := strconv.Itoa(i)
-		if all = append(all, id); collection.ShardOf(id, 3) != 1 {
+		all = append(all, id)
+		if collection.ShardOf(id, 3) != 1 {
 			reachable = append(reachable, id)
 		}
 	}

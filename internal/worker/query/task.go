@@ -68,7 +68,8 @@ func (w *worker) begin(t *task) error {
 	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
 		return refusal
 	}
-	if t.ctx = t.served.ctx; t.Timeout > 0 {
+	t.ctx = t.served.ctx
+	if t.Timeout > 0 {
 		t.deadline = polledDeadline{t.ctx, t.arrived.Add(t.Timeout)}
 		t.ctx = &t.deadline
 	}

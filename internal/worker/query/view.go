@@ -74,7 +74,8 @@ func newView(cat *collection.Catalog, version int64, shards []*shard) *view {
 		s.refs.Add(1)
 		log := s.Positions()
 		at := protocol.Position{Snapshot: version, Offsets: log.Offsets()}
-		if v.rejected = max(v.rejected, log.Total().Rejected); i == 0 {
+		v.rejected = max(v.rejected, log.Total().Rejected)
+		if i == 0 {
 			v.position = at
 		} else {
 			v.position.Lower(at)
