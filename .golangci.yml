@@ -10,6 +10,7 @@ linters:
     - copyloopvar
     - durationcheck
     - errorlint
+    - gocritic
     - misspell
     - nolintlint
     - unconvert
@@ -17,6 +18,9 @@ linters:
   settings:
     errorlint:
       errorf: false # %v is how an error is deliberately not wrapped
+    gocritic:
+      disable-all: true
+      enabled-checks: [initClause] # no call is hidden in an if or switch header
     staticcheck:
       checks: [all, -QF*, -ST1003, -ST1005]
   exclusions:
