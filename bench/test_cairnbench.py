@@ -32,7 +32,8 @@ def test_throughput_agrees_with_cairn_bench() -> None:
     assert cases
     for case in cases:
         got = qps_at(curve(*case["points"]), case["recall"])
-        assert got == pytest.approx(case["qps"], rel=1e-6), case["name"]
+        want = None if case["qps"] is None else pytest.approx(case["qps"], rel=1e-6)
+        assert got == want, case["name"]
 
 
 def test_a_sweep_stops_when_effort_is_wasted() -> None:
