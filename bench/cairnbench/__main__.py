@@ -18,6 +18,7 @@ from .peers import DEFAULT_PEERS, PEERS
 from .runner import BENCH, Runner, note
 
 CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
+ALL_SETS = "sift,gist,glove,fashion,text,text-words,chunks"
 
 
 def parse() -> argparse.Namespace:
@@ -29,7 +30,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     tasks = ["compare", "filters", "prepare", "report"]
     add("task", nargs="?", default="compare", choices=tasks, help="what to do")
-    add("--sets", default="sift,gist,glove,fashion", help="names in --data, or folders")
+    add("--sets", default=ALL_SETS, help="names in --data, or folders")
     add("--peers", default=",".join(DEFAULT_PEERS), help=f"'all', or some of: {' '.join(PEERS)}")
     add("--ours", default="cairn", help="cairn, cairn-avx2 (or another kernel tier), or ''")
     add("--queries", type=int, default=1000, help="queries in a pass")

@@ -2,8 +2,9 @@
 
 usage: bench/make-dataset OUT_DIR SOURCE...
 
-SOURCE is fashion, sift, gist or glove, or the path of a downloaded sift.tar.gz or gist.tar.gz,
-packed or unpacked. Each becomes a folder in OUT_DIR. bench/README.md says what the sets are.
+SOURCE is fashion, sift, gist, glove, text, text-words or chunks, or the path of a downloaded
+sift.tar.gz or gist.tar.gz, packed or unpacked. Each becomes a folder in OUT_DIR. bench/README.md
+says what the sets are.
 """
 
 import gzip
@@ -18,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
+from . import text
 from .dataset import Array, BenchError, Dataset, read_vecs, write_set
 
 PHOTO_PACKAGES = [
@@ -128,16 +130,19 @@ def glove() -> Split:
     return split(np.array([v[:100] for v in words.values()], np.float32), 330_000, 10_000, "cosine")
 
 
-MAKERS = {"fashion": fashion, "sift": sift, "gist": gist, "glove": glove}
+SPLITS = {"fashion": fashion, "sift": sift, "gist": gist, "glove": glove}
+MAKERS = [*SPLITS, *text.MAKERS]
 
 
 def from_packages(out: Path, name: str) -> Path:
     if not Dataset(out / name).whole:
         try:
-            base, queries, metric = MAKERS[name]()
+            if name in SPLITS:
+                write_set(out / name, *SPLITS[name]())
+            else:
+                text.MAKERS[name](out)
         except (ImportError, FileNotFoundError, subprocess.CalledProcessError) as error:
             raise BenchError(f"{name}: {error}: bench/README.md lists what to install") from error
-        write_set(out / name, base, queries, metric)
     return out / name
 
 
