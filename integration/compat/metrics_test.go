@@ -1,0 +1,91 @@
+//go:build integration
+
+package compat
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
+)
+
+const metricsFile = "metrics.txt"
+
+func checkMetrics(t *testing.T, d *deployment, folder string) {
+	d.awaitMetrics(t, facts(readLines(t, filepath.Join(folder, metricsFile))).breaks)
+}
+
+// recordMetrics waits for every metric in the release's manual, so that a late one is not left out.
+func recordMetrics(t *testing.T, d *deployment, folder string) {
+	manual := string(must.Get(os.ReadFile(filepath.Join(subject.root, "docs/operations.md"))))
+	documented := regexp.MustCompile("`(cairn_\\w+)`").FindAllStringSubmatch(manual, -1)
+	all := d.awaitMetrics(t, func(now facts) (missing []string) {
+		for _, name := range documented {
+			if !slices.ContainsFunc(now, func(fact string) bool { return strings.Contains(fact, " "+name[1]+":") }) {
+				missing = append(missing, "no worker shows "+name[1])
+			}
+		}
+		return missing
+	})
+	all.write(t, filepath.Join(folder, metricsFile))
+}
+
+// awaitMetrics scrapes the workers until faults finds none, and fails with those that remain.
+func (d *deployment) awaitMetrics(t *testing.T, faults func(facts) []string) (now facts) {
+	d.start(t, "builder", "builder", "--collection=shop") // or it could mend the damaged one
+	d.addDamagedCollection(t)
+	deadline := time.Now().Add(patience)
+	must.Eventually(t, "the metrics", func() bool {
+		now = nil
+		for _, name := range []string{"ingest", "builder", "query"} {
+			now.addMetrics(name, must.Get(teststack.Fetch(d.workers[name].http, "/metrics")))
+		}
+		return len(faults(now)) == 0 || time.Now().After(deadline)
+	})
+	for _, fault := range faults(now) {
+		t.Error(fault)
+	}
+	return now
+}
+
+// addDamagedCollection gives the query worker a snapshot to refuse, which one metric waits for.
+func (d *deployment) addDamagedCollection(t *testing.T) {
+	fixture := filepath.Join(subject.root, "internal/collection/testdata/format1")
+	must.OK(t, os.CopyFS(filepath.Join(d.store, "data"), os.DirFS(filepath.Join(fixture, "data"))))
+	for _, part := range must.Get(filepath.Glob(filepath.Join(d.store, "data/test/*/parts/*.index"))) {
+		collectiontest.Damage(t, part)
+	}
+	// The catalog comes last and whole, since it is what makes the workers look.
+	catalog := filepath.Join(t.TempDir(), "test.json")
+	writeFile(t, catalog, string(must.Get(os.ReadFile(filepath.Join(fixture, "catalogs/test.json")))))
+	must.OK(t, os.Rename(catalog, filepath.Join(d.store, "catalogs/test.json")))
+}
+
+var (
+	metricType = regexp.MustCompile(`^# TYPE (\w+) (\w+)`)
+	labelName  = regexp.MustCompile(`[{,](\w+)="`)
+)
+
+// addMetrics reads a page in Prometheus's text format, where a metric's series follow its type.
+func (f *facts) addMetrics(worker, page string) {
+	var metric string
+	for line := range strings.Lines(page) {
+		if declared := metricType.FindStringSubmatch(line); declared != nil {
+			metric = declared[1]
+			if strings.HasPrefix(metric, "cairn_") {
+				f.add(worker+" "+metric, "is a %s", declared[2])
+			}
+		} else if strings.HasPrefix(line, "cairn_") {
+			for _, label := range labelName.FindAllStringSubmatch(line, -1) {
+				f.add(worker+" "+metric, "has the label %s", label[1])
+			}
+		}
+	}
+}

@@ -1,0 +1,103 @@
+//go:build integration
+
+package compat
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
+)
+
+const module = "github.com/cairn-search/cairn"
+
+var (
+	recordName = flag.String("record", "", "record a release into this new `folder` of testdata, and check nothing")
+	recordFrom = flag.String("from", ".", "the `checkout` to record, absolute or relative to the top of this one")
+)
+
+// A tree is a checkout of Cairn, with its programs built.
+type tree struct{ root, bin string }
+
+// subject is this checkout, or the one that is being recorded.
+var subject tree
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	subject.root = must.Get(teststack.Root())
+	if *recordName == "" {
+		subject.bin = must.Get(teststack.Binaries())
+		m.Run()
+		return
+	}
+	if err := os.Mkdir(filepath.Join("testdata", *recordName), 0o755); err != nil {
+		fmt.Fprintln(os.Stderr, "a release is recorded only once:", err)
+		os.Exit(1)
+	}
+	if filepath.IsAbs(*recordFrom) {
+		subject.root = *recordFrom
+	} else {
+		subject.root = filepath.Join(subject.root, *recordFrom)
+	}
+	subject.bin = must.Get(os.MkdirTemp("", "cairn-release-"))
+	defer os.RemoveAll(subject.bin)
+	m.Run()
+}
+
+// guard runs check against the folder of every release, or else record into the new folder.
+func guard(t *testing.T, record, check func(t *testing.T, folder string)) {
+	if *recordName != "" {
+		output(t, nil, "go", "build", "-C", subject.root, "-o", subject.bin+"/", "./cmd/...")
+		record(t, filepath.Join("testdata", *recordName))
+		return
+	}
+	releases := must.Get(os.ReadDir("testdata"))
+	if len(releases) == 0 {
+		t.Fatal("no release is recorded in testdata")
+	}
+	for _, release := range releases {
+		t.Run(release.Name(), func(t *testing.T) { check(t, filepath.Join("testdata", release.Name())) })
+	}
+}
+
+func (r tree) program(name string) string { return filepath.Join(r.bin, name) }
+
+// python runs the pinned interpreter, in which `import cairn` finds the tree's client.
+func (r tree) python(t *testing.T, env []string, args ...string) string {
+	t.Helper()
+	env = append([]string{"PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH=" + filepath.Join(r.root, "client/python/src")}, env...)
+	return output(t, env, must.Get(teststack.Tool("python")), args...)
+}
+
+// output runs a program that must succeed, and returns what it printed.
+func output(t *testing.T, env []string, path string, args ...string) string {
+	t.Helper()
+	result := teststack.Run(t, env, path, args...)
+	if result.Code != 0 {
+		t.Fatalf("%s %q: exit %d\n%s%s", path, args, result.Code, result.Stdout, result.Stderr)
+	}
+	return result.Stdout
+}
+
+func readLines(t *testing.T, path string) []string {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	must.OK(t, err)
+	if len(text) == 0 {
+		t.Fatalf("%s is empty", path)
+	}
+	return splitLines(string(text))
+}
+
+func splitLines(text string) []string { return strings.Split(strings.TrimSpace(text), "\n") }
+
+func writeFile(t *testing.T, path, text string) {
+	t.Helper()
+	must.OK(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	must.OK(t, os.WriteFile(path, []byte(text), 0o644))
+}
