@@ -3,16 +3,17 @@
 
 PYTHON = "$$(scripts/tool python)"
 
-# The race detector needs cgo, which Go turns off when it finds no C compiler.
-RACE ?= $(if $(filter 1 darwin,$(shell go env CGO_ENABLED GOOS)),-race)
+FIXTURE_TESTS = ^TestFormat[0-9]
+# Without AVX-512, AVX2 is the best tier, and `make test` has already run on it.
+LOWER_TIERS = $(if $(shell grep -s -m 1 -o avx512f /proc/cpuinfo),avx2) portable
 GENERATED = kernels/*.s kernels/*.go internal/engine/simd/*.s internal/engine/simd/*.go
 FUZZTIME ?= 5m
 FAULTS ?= 200
 SEED ?= 1
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: help build demo test test-integration test-python lint lint-go lint-python lint-compose \
-	generate check-generated cross fuzz chaos chaos-short bench dist clean
+.PHONY: help build demo test test-race test-compat record-compat test-integration test-python \
+	lint lint-go lint-python lint-compose generate check-generated cross fuzz chaos chaos-short bench dist clean
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-18s%s\n", $$1, $$2 }' Makefile
@@ -23,18 +24,26 @@ build: ## put cairn, ingest, builder and query in bin/
 demo: ## run the whole pipeline on generated vectors, or on FILE=...
 	go run ./cmd/cairn demo $(if $(FILE),"$(FILE)")
 
-# e2e/ leaves its build-heavy cases out of race builds, so it runs again without.
+# `make lint` runs vet, and test-compat the stored fixtures.
+test: ## the quick run: unit and in-process tests
+	go test -vet=off -timeout 20m -skip '$(FIXTURE_TESTS)' ./...
+
 # kernels/ tests every tier by itself; the engine is run again on the lower ones.
-test: ## unit and in-process tests, with the race detector, on each kernel tier
-	$(if $(RACE),,@echo "The race detector is off: it needs a C compiler.")
-	go test $(RACE) -timeout 20m ./...
-	$(if $(RACE),go test ./e2e)
-	CAIRN_KERNELS=avx2 go test -count 1 ./index ./build
-	CAIRN_KERNELS=portable go test -count 1 ./index ./build
+test-race: ## the same with the race detector, and the engine on each lower kernel tier
+	go test -race -timeout 20m ./...
+	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -count 1 ./index ./build || exit; done
+
+test-compat: ## that nothing a release promised has been removed or changed
+	go test -count 1 -run '$(FIXTURE_TESTS)' ./internal/collection
+	go test -tags integration -count 1 -timeout 20m ./integration/compat
+
+record-compat: ## record this checkout, or FROM=..., for test-compat as RELEASE=...
+	go test -tags integration -count 1 -timeout 20m ./integration/compat \
+		-record "$(or $(RELEASE),$(error name the release with RELEASE=))" -from "$(or $(FROM),.)"
 
 test-integration: ## the programs against real Kafka, S3 and NATS
 	go test -tags integration -count 1 -timeout 30m \
-		$$(grep -rl --include '*_test.go' '^//go:build integration' . | xargs -n 1 dirname | sort -u)
+		$$(grep -rl --include '*_test.go' --exclude-dir compat '^//go:build integration' . | xargs -n 1 dirname | sort -u)
 
 test-python: ## the Python client against the same servers
 	go run ./internal/testkit/teststack/cmd/stack -workers $(PYTHON) -m pytest client/python bench
