@@ -90,10 +90,11 @@ func (j *job) buildWalk(s *survey) error {
 		return err
 	}
 	j.stage("finding true neighbours", 0.25)
-	queries, err := j.leaveOut(choice.depth)
-	if err != nil {
+	leftOut, blends := j.leaveOut(), j.blendRows()
+	if err := j.findTruth(choice.depth, leftOut, blends); err != nil {
 		return err
 	}
+	j.data.Spread = j.hardSpread(leftOut)
 	if err := j.buildGraph(s); err != nil {
 		return err
 	}
@@ -102,12 +103,12 @@ func (j *job) buildWalk(s *survey) error {
 	if err := j.finishGraph(); err != nil {
 		return err
 	}
-	if err := j.calibrate(queries); err != nil {
+	if err := j.calibrate(leftOut, blends); err != nil {
 		return err
 	}
 	j.stage("linking", 0.97)
 	j.setGraph(linked)
-	j.linkIn(queries)
+	j.linkIn(leftOut)
 	return j.finishGraph()
 }
 

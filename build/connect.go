@@ -21,17 +21,28 @@ func (j *job) finishGraph() error {
 }
 
 // linkIn adds the left-out nodes to the graph, one at a time.
-func (j *job) linkIn(queries []leftOut) {
+func (j *job) linkIn(queries []trial) {
 	g, l := &j.data.Graph, j.newLinker()
 	clear(j.absent)
 	for _, q := range queries {
-		g.Set(q.node, l.choose(l.around(q.node, 2*g.Degree, j.data.NodeOf(q.truth[0].row)), g.Degree))
+		nearest := j.data.NodeOf(q.truth[0].row)
+		candidates := l.around(q.node, 2*g.Degree, nearest)
+		if !j.opts.Raw {
+			// If it lies in a tight group, its nearest neighbour has the edges that lead out.
+			others := slices.DeleteFunc(slices.Clone(g.Neighbours(nearest)), func(other uint32) bool { return other == q.node })
+			candidates = l.extend(q.node, candidates, others)
+		}
+		g.Set(q.node, l.choose(candidates, g.Degree))
 		for _, other := range g.Neighbours(q.node) {
-			if own := g.Neighbours(other); len(own) < g.Degree {
+			own := g.Neighbours(other)
+			if len(own) < g.Degree {
 				g.Places(other)[len(own)] = q.node
-			} else {
-				g.Set(other, l.all(l.ranked(other, append(slices.Clone(own), q.node), g.Degree)))
+				continue
 			}
+			// The farthest makes room, unless it is one of the few that lead out of a group.
+			ranked := l.ranked(other, append(slices.Clone(own), q.node), g.Degree+1)
+			end := l.scaleEnd(ranked)
+			g.Set(other, l.all(slices.Delete(ranked, end-1, end)))
 		}
 	}
 }
@@ -43,13 +54,15 @@ func (j *job) connect() error {
 	const unreached = simd.MaxRows
 	parent := slices.Repeat([]uint32{unreached}, j.data.Nodes)
 	order := make([]uint32, 0, j.data.Nodes)
-	spread := func(node, from uint32) {
+	reach := func(node, from uint32) {
 		at := len(order)
-		parent[node], order = from, append(order, node)
+		parent[node] = from
+		order = append(order, node)
 		for ; at < len(order); at++ {
 			for _, to := range g.Places(order[at]) {
 				if parent[to] == unreached {
-					parent[to], order = order[at], append(order, to)
+					parent[to] = order[at]
+					order = append(order, to)
 				}
 			}
 		}
@@ -66,7 +79,7 @@ func (j *job) connect() error {
 			return false
 		}
 		places[at] = to
-		spread(to, from)
+		reach(to, from)
 		return true
 	}
 	for node := range uint32(j.data.Nodes) {
@@ -74,7 +87,7 @@ func (j *job) connect() error {
 			continue
 		}
 		if len(order) == 0 {
-			spread(node, node)
+			reach(node, node)
 			continue
 		}
 		if err := j.ctx.Err(); err != nil {

@@ -78,7 +78,7 @@ func (j *job) addDotEdges() error {
 		l.walker.Seed(l.kept)
 		l.walker.Seed(slices.DeleteFunc(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table), j.absent.Has))
 		room := len(l.kept) + dotEdges
-		for _, e := range l.walker.Climb(graph.Effort{Beam: dotBeam}) {
+		for _, e := range l.walker.Climb(graph.Limits{Beam: dotBeam}) {
 			if len(l.kept) < room && !slices.Contains(l.kept, e.ID()) {
 				l.kept = append(l.kept, e.ID())
 			}

@@ -5,18 +5,25 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/kernels"
 )
 
 const (
+	// usualDegree fills two cache lines.
 	usualDegree = 32
+	// reverseDepth bounds the candidates of a node that very many others link to, in lists' worth.
+	reverseDepth = 3
+	// nodeStep is how many nodes a goroutine takes at a time.
+	nodeStep = 128
 	// refineBeam is how many more candidates than neighbours the refining pass looks at.
 	refineBeam = 64
 )
 
 // buildGraph links the nodes that are not absent.
 func (j *job) buildGraph(s *survey) error {
-	if j.links = j.data.Vectors; j.data.Model.Encoder.Geometry == kernels.Dot {
+	j.links = j.data.Vectors
+	if j.data.Model.Encoder.Geometry == kernels.Dot {
 		if err := j.linkInverted(s); err != nil {
 			return err
 		}
@@ -30,7 +37,8 @@ func (j *job) buildGraph(s *survey) error {
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
 		return l.choose(lists.list(node).Filled(), degree)
 	})
-	if free(&j.memory, lists.entries); err != nil || j.opts.Raw {
+	free(&j.memory, lists.entries)
+	if err != nil || j.opts.Raw {
 		return err
 	}
 	if err := j.addReverseEdges(); err != nil {
@@ -51,7 +59,7 @@ func (j *job) relink(degree int, neighbours func(l *linker, node uint32) []uint3
 // the order of the work.
 func (j *job) newGraph(degree int, neighbours func(l *linker, node uint32) []uint32) (graph.Graph, error) {
 	next := graph.Graph{Degree: degree, Edges: allocate[uint32](&j.memory, j.data.Nodes*degree)}
-	return next, j.each(j.data.Nodes, 128, func() func(int) {
+	return next, j.each(j.data.Nodes, nodeStep, func() func(int) {
 		l := j.newLinker()
 		return func(i int) {
 			if node := uint32(i); j.absent.Has(node) {
@@ -74,14 +82,11 @@ func (j *job) setGraph(g graph.Graph) {
 // refine searches from each node, which finds neighbours that no leaf held, and thins what it finds.
 func (j *job) refine() error {
 	degree := cmp.Or(j.opts.Degree, j.chooseDegree())
-	err := j.relink(degree, func(l *linker, node uint32) []uint32 {
-		return l.thin(l.around(node, refineBeam+degree), degree)
-	})
-	if err != nil {
-		return err
-	}
-	return j.addReverseEdges()
+	return j.relinkAtEveryScale(degree, func(l *linker, node uint32) []simd.Entry { return l.around(node, refineBeam+degree) })
 }
+
+// The intrinsic dimensions from which longer lists save a walk more hops than they cost it.
+const widerFromDimensions, widestFromDimensions = 26, 30
 
 // chooseDegree gives more neighbours to rows that spread in many directions at once. In n dimensions,
 // squared distance grows as rank to the power 2/n.
@@ -91,12 +96,12 @@ func (j *job) chooseDegree() int {
 		dimensions /= 2
 	}
 	switch {
-	case j.data.Spread == 0 || dimensions < 26:
+	case j.data.Spread == 0 || dimensions < widerFromDimensions:
 		return usualDegree
-	case dimensions < 30:
-		return 48
+	case dimensions < widestFromDimensions:
+		return usualDegree * 3 / 2
 	}
-	return 64
+	return usualDegree * 2
 }
 
 // addReverseEdges answers each edge with one back, and thins the lists that this overfills.
@@ -120,7 +125,7 @@ func (j *job) addReverseEdges() error {
 			ends[to]++
 		}
 	}
-	return j.each(int(nodes), 128, func() func(int) {
+	return j.each(int(nodes), nodeStep, func() func(int) {
 		l := j.newLinker()
 		var both []uint32
 		return func(i int) {
@@ -136,7 +141,7 @@ func (j *job) addReverseEdges() error {
 				}
 			}
 			if len(both) > g.Degree {
-				g.Set(node, l.thin(l.ranked(node, both, 3*g.Degree), g.Degree))
+				g.Set(node, l.thin(l.extend(node, l.ranked(node, both, reverseDepth*g.Degree), own), g.Degree))
 			} else {
 				g.Set(node, both)
 			}

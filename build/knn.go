@@ -10,8 +10,11 @@ import (
 )
 
 const (
+	// More trees or larger leaves find more true neighbours, which refining does more cheaply.
 	usualTrees    = 6
 	usualLeafSize = 256
+	// leafStep is how many leaves a goroutine takes at a time.
+	leafStep = 4
 )
 
 // knn is each node's nearest neighbours so far.
@@ -34,7 +37,7 @@ func (j *job) linkMetric() kernels.Metric {
 func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 	from := j.to
 	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, usualTrees)
-	lists := &knn{k: (k + 3) &^ 3}
+	lists := &knn{k: (k + 3) &^ 3} // the length of a pool is a multiple of four
 	lists.entries = allocate[simd.Entry](&j.memory, nodes*lists.k)
 	for i := range lists.entries {
 		lists.entries[i] = simd.Vacant
@@ -67,7 +70,7 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 
 func (j *job) compareLeaves(t *tree, lists *knn) error {
 	far := float32(math.Inf(1))
-	return j.each(len(t.ends), 4, func() func(int) {
+	return j.each(len(t.ends), leafStep, func() func(int) {
 		packed, p := j.links, new(space.Point)
 		packed.Data = nil
 		var dists []float32

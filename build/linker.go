@@ -2,6 +2,8 @@ package build
 
 import (
 	"math"
+	"slices"
+	"sort"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
@@ -17,6 +19,8 @@ type linker struct {
 	metric kernels.Metric
 	// slack is how much nearer a kept neighbour must be to a candidate than the node is, to drop it.
 	slack float32
+	// gap is the ratio of two successive candidates' distances that ends a tight group.
+	gap float32
 
 	reader         *reader
 	walker         graph.Walker
@@ -27,12 +31,23 @@ type linker struct {
 	table          []float32
 	dists, between []float32
 	covers         []cover
+	near, extended []simd.Entry
 }
 
+// These are ratios of squared distances.
+const (
+	thinningSlack = 1.15
+	// Among evenly spread rows, two successive candidates past the first few almost never differ by groupGap.
+	groupGap = 1.25
+)
+
+// smallestGroup is the fewest candidates that count as a tight group. Fewer crowd nothing out of a list.
+const smallestGroup = 8
+
 func (j *job) newLinker() *linker {
-	l := &linker{job: j, metric: j.linkMetric(), slack: 1.15, reader: j.newReader()}
-	if l.metric == kernels.L1 {
-		l.slack = 1.07 // the same, for a distance that is not squared
+	l := &linker{job: j, metric: j.linkMetric(), slack: thinningSlack, gap: groupGap, reader: j.newReader()}
+	if l.metric == kernels.L1 { // which is not squared
+		l.slack, l.gap = 1.07, float32(math.Sqrt(groupGap))
 	}
 	return l
 }
@@ -45,7 +60,7 @@ func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 	l.walker.Hide(node)
 	l.walker.Seed(d.Graph.Places(node))
 	l.walker.Seed(seeds)
-	return l.walker.Climb(graph.Effort{Beam: beam})
+	return l.walker.Climb(graph.Limits{Beam: beam})
 }
 
 // ranked returns about n of others, those nearest to a node.
@@ -76,12 +91,66 @@ func (l *linker) choose(candidates []simd.Entry, degree int) []uint32 {
 	return l.thin(candidates, degree)
 }
 
-// thin keeps candidates, nearest first, and drops those that a walk would reach through one kept. It
+// extend returns a node's near candidates, and after them those of others that lie beyond its tight group.
+// Where rows are spread evenly there is no group, and it adds none.
+func (l *linker) extend(node uint32, near []simd.Entry, others []uint32) []simd.Entry {
+	l.near = append(l.near[:0], near...) // which may be the pool that ranked reuses
+	l.extended = mergeEntries(l.extended[:0], l.near, l.ranked(node, others, len(others)))
+	group := l.scaleEnd(l.extended)
+	if group == len(l.extended) {
+		return l.near
+	}
+	// Inside the group the near candidates are the better ones.
+	inside := sort.Search(len(l.near), func(i int) bool { return l.near[i].Dist() >= l.extended[group].Dist() })
+	return slices.Replace(l.extended, 0, group, l.near[:inside]...)
+}
+
+// mergeEntries appends the union of two sorted lists to dst.
+func mergeEntries(dst, a, b []simd.Entry) []simd.Entry {
+	for len(a) > 0 && len(b) > 0 {
+		switch {
+		case a[0].ID() == b[0].ID():
+			b = b[1:]
+		case a[0] < b[0]:
+			dst, a = append(dst, a[0]), a[1:]
+		default:
+			dst, b = append(dst, b[0]), b[1:]
+		}
+	}
+	return append(append(dst, a...), b...)
+}
+
+// scaleEnd returns how many candidates come before the first wide gap in their distances, or all of them.
+func (l *linker) scaleEnd(candidates []simd.Entry) int {
+	for i := smallestGroup; i < len(candidates); i++ {
+		if candidates[i].Dist() > l.gap*candidates[i-1].Dist() {
+			return i
+		}
+	}
+	return len(candidates)
+}
+
+// thin chooses up to degree of the candidates, which are nearest first. Wide gaps in their distances
+// divide them into scales, such as a node's own tight group and the groups around it. Each scale gets a
+// share of the places, and is thinned by itself: the members of a group are all about equally far from
+// a node outside it, so one or another would always seem to lead there.
+func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
+	l.kept = l.kept[:0]
+	for len(candidates) > 0 {
+		end, room := l.scaleEnd(candidates), degree-len(l.kept)
+		// Half of the room is left for the scales beyond, if they can use it.
+		l.thinScale(candidates[:end], degree-min(room/2, len(candidates)-end))
+		candidates = candidates[end:]
+	}
+	return l.kept
+}
+
+// thinScale keeps candidates, nearest first, and drops those that a walk would reach through one kept. It
 // first keeps only those that no kept one is nearer to at all, and then spends the slack on the room
 // that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
-func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
+func (l *linker) thinScale(candidates []simd.Entry, degree int) {
 	vectors, ids := &l.job.links, l.all(candidates)
-	l.kept, l.between, l.covers = l.kept[:0], simd.Sized(l.between, len(ids)), simd.Sized(l.covers, len(ids))
+	l.between, l.covers = simd.Sized(l.between, len(ids)), simd.Sized(l.covers, len(ids))
 	for i, e := range candidates {
 		l.covers[i] = cover{e.Dist(), math.MaxFloat32}
 	}
@@ -108,7 +177,6 @@ func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
 			ids, covers = ids[:n], covers[:n]
 		}
 	}
-	return l.kept
 }
 
 // cover is a candidate's distance from the node, and from the nearest neighbour kept before it.

@@ -12,15 +12,22 @@ import (
 )
 
 const (
+	// leftOutRows puts a calibrated recall within about 0.005, and takes a tenth or less of a build.
 	leftOutRows = 1000
-	// truthBatch queries share each block of rows while it is in the cache.
+	// nodesPerLeftOut keeps most of a small graph in place.
+	nodesPerLeftOut = 8
+	// truthBatch queries share each block of truthBlock bytes while it is in the cache.
 	truthBatch = 25
 	truthBlock = 16 << 10
+	// minTruthRows keeps a block of wide rows worth a call.
+	minTruthRows = 16
+	// truthDepth is how many times deeper than the pilot found necessary the true neighbours are sought.
+	truthDepth = 2.5
 )
 
-// leftOut is a node that serves as a query, with its true neighbours among the rows in the graph.
-type leftOut struct {
-	node        uint32
+// trial is a query to calibrate with, and its true neighbours among the rows in the graph.
+type trial struct {
+	node        uint32 // of a left-out row
 	vector      []float32
 	squaredNorm float64
 	point       space.Point
@@ -28,70 +35,80 @@ type leftOut struct {
 	spread      float64 // see snapshot.Meta; zero if unknown
 }
 
-// holdOut picks the nodes that stay out of the graph for now.
-func (j *job) holdOut() []int {
-	nodes := pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/8), 6)
+// leaveOut picks the nodes that stay out of the graph for now, and makes queries of them.
+func (j *job) leaveOut() (queries []trial) {
 	j.absent = bitset.New(j.data.Nodes)
-	for _, node := range nodes {
+	for _, node := range pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/nodesPerLeftOut), leftOutSeed) {
 		j.absent.Add(uint32(node))
+		queries = append(queries, trial{node: uint32(node), vector: j.newReader().vector(node)})
 	}
-	return nodes
+	return queries
 }
 
-// leaveOut makes queries of nodes, and finds their neighbours without the graph. It scans the walk's vectors and
-// measures the nearest truly, going several times as deep as the pilot found necessary.
-func (j *job) leaveOut(depth float64) ([]leftOut, error) {
-	d, nodes := &j.data, j.holdOut()
-	j.blankIDs = allocate[uint64](&j.memory, d.Rows)
-	queries, k := make([]leftOut, len(nodes)), calibratedKs[len(calibratedKs)-1]
-	trusted, keep := depth < pilotDepth, int(depth/pilotK*2.5*float64(k))
-	err := j.ranges(len(nodes), truthBatch, func() func(int, int) error {
-		r, find, pools := j.newReader(), j.newSearch(), make([]simd.Pool, truthBatch)
-		return func(low, high int) error {
-			batch, encoded := queries[low:high], make([]bool, high-low)
-			for i := range batch {
-				q := &batch[i]
-				q.node, q.vector = uint32(nodes[low+i]), j.newReader().vector(nodes[low+i])
-				q.squaredNorm = kernels.SquaredNorm(q.vector)
-				if encoded[i] = d.Model.Encoder.Query(&q.point, q.vector, q.squaredNorm); !encoded[i] {
-					d.Model.Encoder.Row(&q.point, q.vector, q.squaredNorm)
-				}
-				pools[i].Reset(keep)
-			}
-			j.scanVectors(batch, pools)
-			for i := range batch {
-				q, pool := &batch[i], pools[i].Filled()
-				if len(pool) > k && pool[k/10].Dist() > 0 {
-					q.spread = math.Log10(float64(pool[k].Dist() / pool[k/10].Dist()))
-				}
-				if trusted && encoded[i] && !d.Model.Encoder.WithinQuantisationError(pool) {
-					q.truth = j.measureTruly(r, q, pool, k)
-				}
-				if len(q.truth) == k {
-					continue
-				}
-				found, err := find(q, search.Request{K: k, Exact: true})
-				if err != nil {
-					return err
-				}
-				q.truth = q.truth[:0]
-				for _, f := range found {
-					q.truth = append(q.truth, neighbour{f.Distance, f.Row})
-				}
-			}
-			return nil
+// findTruth finds the queries' neighbours without the graph.
+func (j *job) findTruth(depth float64, sets ...[]trial) error {
+	j.blankIDs = allocate[uint64](&j.memory, j.data.Rows)
+	for _, queries := range sets {
+		err := j.ranges(len(queries), truthBatch, func() func(int, int) error {
+			t := truthFinder{job: j, depth: depth, reader: j.newReader(), search: j.newTrialSearch()}
+			return func(low, high int) error { return t.find(queries[low:high]) }
+		})
+		if err != nil {
+			return err
 		}
-	})
-	// Inner products have no origin to measure from.
-	if err == nil && d.Model.Encoder.Geometry != kernels.Dot {
-		d.Spread, d.OODDistance = hardSpread(queries), j.familiar(queries)
 	}
-	return queries, err
+	return nil
 }
 
-func (j *job) scanVectors(batch []leftOut, pools []simd.Pool) {
+// truthFinder scans the walk's vectors, and measures the nearest truly. It is for one goroutine.
+type truthFinder struct {
+	job    *job
+	depth  float64 // see encoding
+	reader *reader
+	search *trialSearch
+	pools  [truthBatch]simd.Pool
+}
+
+func (t *truthFinder) find(batch []trial) error {
+	encoder, k := &t.job.data.Model.Encoder, slices.Max(calibratedKs)
+	var rankable [truthBatch]bool
+	for i := range batch {
+		q := &batch[i]
+		q.squaredNorm = kernels.SquaredNorm(q.vector)
+		rankable[i] = encoder.Query(&q.point, q.vector, q.squaredNorm)
+		if !rankable[i] {
+			encoder.Row(&q.point, q.vector, q.squaredNorm)
+		}
+		t.pools[i].Reset(int(t.depth / pilotK * truthDepth * float64(k)))
+	}
+	t.job.scanVectors(batch, t.pools[:])
+	for i := range batch {
+		q, pool := &batch[i], t.pools[i].Filled()
+		if len(pool) > k && pool[k/10].Dist() > 0 { // across a tenfold rank, the logarithm is the exponent
+			q.spread = math.Log10(float64(pool[k].Dist() / pool[k/10].Dist()))
+		}
+		// A depth of pilotDepth means that the pilot found no bottom.
+		if t.depth < pilotDepth && rankable[i] && !encoder.WithinQuantisationError(pool) {
+			q.truth = t.job.measureTruly(t.reader, q, pool, k)
+		}
+		if len(q.truth) == k {
+			continue
+		}
+		found, err := t.search.find(q, search.Request{K: k, Exact: true})
+		if err != nil {
+			return err
+		}
+		q.truth = q.truth[:0]
+		for _, f := range found {
+			q.truth = append(q.truth, neighbour{f.Distance, f.Row})
+		}
+	}
+	return nil
+}
+
+func (j *job) scanVectors(batch []trial, pools []simd.Pool) {
 	d := &j.data
-	step := max(16, truthBlock/d.Vectors.Stride())
+	step := max(minTruthRows, truthBlock/d.Vectors.Stride())
 	ids, scores := make([]uint32, step), make([]float32, step)
 	for at := 0; at < d.Rows; at += step {
 		n, block := min(step, d.Rows-at), d.Vectors.From(at)
@@ -105,7 +122,7 @@ func (j *job) scanVectors(batch []leftOut, pools []simd.Pool) {
 	}
 }
 
-func (j *job) measureTruly(r *reader, q *leftOut, pool []simd.Entry, k int) []neighbour {
+func (j *job) measureTruly(r *reader, q *trial, pool []simd.Entry, k int) []neighbour {
 	list, dist := make([]neighbour, 0, len(pool)), make([]float64, 1)
 	for _, e := range pool {
 		if !j.absent.Has(j.data.NodeOf(e.ID())) {
@@ -116,24 +133,23 @@ func (j *job) measureTruly(r *reader, q *leftOut, pool []simd.Entry, k int) []ne
 	return nearest(list, k)
 }
 
-// hardSpread returns a spread that most queries exceed.
-func hardSpread(queries []leftOut) float64 {
+const (
+	// hardShare of the queries have a smaller spread than the one that is stored. A lower share would end
+	// more walks early, and calibration would make up for it with a wider beam for all.
+	hardShare = 0.4
+	// maxSpread keeps the figure finite.
+	maxSpread = 100
+)
+
+// hardSpread returns a spread that most queries exceed. Inner products have no origin to measure it from.
+func (j *job) hardSpread(queries []trial) float64 {
+	if j.data.Model.Encoder.Geometry == kernels.Dot {
+		return 0
+	}
 	var spreads []float64
 	for _, q := range queries {
 		spreads = append(spreads, q.spread)
 	}
 	slices.Sort(spreads)
-	return min(spreads[len(spreads)*2/5], 100)
-}
-
-// familiar returns a distance to the nearest first word that few queries exceed.
-func (j *job) familiar(queries []leftOut) float32 {
-	codebook := &j.data.Model.Codebook
-	var table, nearest []float32
-	for _, q := range queries {
-		table = codebook.Table(table, kernels.L2, q.point.Listed)
-		nearest = append(nearest, slices.Min(table[:codebook.Sizes[0]]))
-	}
-	slices.Sort(nearest)
-	return nearest[len(nearest)*95/100]
+	return min(quantile(spreads, hardShare), maxSpread)
 }

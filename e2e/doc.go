@@ -5,6 +5,6 @@
 // those is checked with its rows in the tail, in a snapshot, and on a worker started cold.
 //
 // The race detector makes index builds slow, so it covers only the model test and the
-// updates. The other files are left out of race builds, and `make test` runs the package both ways.
+// updates. The other files are left out of race builds, so `make test` and `make test-race` both run the package.
 // For a longer search, run `go test ./e2e -run Model -seeds 50 -steps 400`.
 package e2e

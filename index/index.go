@@ -46,7 +46,10 @@ func New(schema Schema, base *Snapshot) (*Index, error) {
 		data = base.data
 	}
 	x := &Index{schema: schema, recent: make(map[string]write)}
-	x.view = search.View{Metric: kernels.Metric(schema.Metric), Base: data, Originals: &data.Originals, Tail: tail.New(schema.Dim, data.Model)}
+	x.view = search.View{
+		Metric: kernels.Metric(schema.Metric), Base: data, Originals: &data.Originals,
+		Tail: tail.New(schema.Dim, data.Model), Filters: new(search.FilterCache),
+	}
 	x.searchers.New = func() any { return new(search.Searcher) }
 	return x, nil
 }

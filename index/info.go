@@ -17,7 +17,7 @@ type Info struct {
 	Calibration []Calibration `json:"calibration,omitempty"`
 }
 
-// Calibration is the beam that a search uses for a k and a recall. Beam 0 means that it scans.
+// Calibration is the beam for a k and a recall, when the query is like the rows. Beam 0 means a scan.
 type Calibration struct {
 	K      int     `json:"k"`
 	Recall float64 `json:"recall"`
@@ -38,7 +38,8 @@ func describe(d *snapshot.Data, size int) Info {
 		Bytes: int64(size), WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
 	for _, curve := range d.Calibration {
 		for _, recall := range []float64{0.8, 0.9, 0.95, 0.99} {
-			info.Calibration = append(info.Calibration, Calibration{curve.K, recall, d.Calibration.Beam(curve.K, recall)})
+			beam, _ := d.Calibration.Beam(curve.K, recall)
+			info.Calibration = append(info.Calibration, Calibration{curve.K, recall, beam})
 		}
 	}
 	return info

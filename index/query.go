@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math"
 	"strings"
+
+	"github.com/cairn-search/cairn/internal/engine/search"
 )
 
 // Defaults for a Query's zero values.
@@ -15,11 +17,16 @@ const (
 )
 
 // Query says what a search returns and how hard it tries. The zero Query asks for the DefaultK
-// nearest rows at DefaultRecall. Exact overrides Beam, which overrides Recall.
+// nearest rows at DefaultRecall. Exact overrides Beam, which overrides Recall and Effort.
 type Query struct {
 	K int
 	// Recall is the mean share of the true K nearest rows that is wanted.
 	Recall float64
+	// Effort adjusts the effort that Recall stands for, which a build can only estimate. Each 1 above zero
+	// doubles it, and below zero it falls, until at [LeastEffort] the beam is K. A query worker sets it from
+	// its audits. Positive infinity scans the codes, and measures truly every row that is within six standard
+	// deviations of their error from being a hit: in practice the result of Exact, in a fraction of the time.
+	Effort float64
 	// Beam sets the effort directly: how many candidates the walk keeps. It is raised to K.
 	Beam int
 	// Exact scans every row.
@@ -35,6 +42,28 @@ type Query struct {
 	Expand int
 	// RandomSeeds starts the walk from random rows, and not from the inverted lists.
 	RandomSeeds bool
+
+	// Trace, if set, is told how the search went. Searches of several indexes may share one in turn.
+	Trace *Trace
+}
+
+// LeastEffort is the lowest [Query.Effort] that makes a difference.
+const LeastEffort = search.LeastEffort
+
+// Trace gathers how searches went.
+type Trace struct {
+	// Approximate is set if a walk or a probe passed over rows that qualify, so that effort mattered.
+	Approximate bool
+	// Beam is the widest beam that a walk had, or 0 if there was no walk.
+	Beam int
+	// Hardness is the highest that a walk judged its query: from 0, for one like the rows, to 1.
+	Hardness float64
+}
+
+func (t *Trace) add(s search.Trace) {
+	t.Approximate = t.Approximate || s.Approximate
+	t.Beam = max(t.Beam, s.Beam)
+	t.Hardness = max(t.Hardness, s.Hardness)
 }
 
 func (q Query) check() error {
@@ -45,6 +74,8 @@ func (q Query) check() error {
 		return fmt.Errorf("recall is %g: it must be above 0 and at most 1", q.Recall)
 	case q.Beam < 0 || q.Expand < 0:
 		return errors.New("beam and expand cannot be negative")
+	case math.IsNaN(q.Effort):
+		return errors.New("effort is NaN")
 	case q.MaxDistance != nil && math.IsNaN(*q.MaxDistance):
 		return errors.New("max distance is NaN")
 	}

@@ -39,7 +39,7 @@ func (s *Source) normal(n int, spread float64) []float32 {
 // Next returns a new vector.
 func (s *Source) Next() []float32 {
 	v := s.normal(len(s.basis[0]), 0.05)
-	for j, c := range s.centres[s.rng.IntN(clusters)] {
+	for j, c := range s.centres[s.rng.IntN(len(s.centres))] {
 		weight := c + float32(s.rng.NormFloat64())
 		for i, b := range s.basis[j] {
 			v[i] += weight * b

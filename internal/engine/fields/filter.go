@@ -1,6 +1,9 @@
 package fields
 
-import "slices"
+import (
+"crypto/sha256"
+"slices"
+)
 
 // Filter is a parsed filter. It never changes, so it may be shared. A nil Filter passes every row.
 type Filter struct {
@@ -12,7 +15,15 @@ type Filter struct {
 	field   string
 	keys    []interval // sorted and apart, once finish has run
 	negated bool
+
+	digest *Digest // set in a whole filter, and not in its parts
 }
+
+// Digest is a hash of a filter's text. Filters with the same digest pass the same rows.
+type Digest [sha256.Size]byte
+
+// Digest returns the digest of a filter that ParseFilter made.
+func (f *Filter) Digest() Digest { return *f.digest }
 
 type operator uint8
 

@@ -2,6 +2,7 @@ package fields
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -24,6 +25,7 @@ func ParseFilter(text []byte) (*Filter, error) {
 	if err != nil {
 		return nil, fmt.Errorf("filter: %w", err)
 	}
+	f.digest = new(Digest(sha256.Sum256(text)))
 	return f, nil
 }
 

@@ -53,9 +53,13 @@ type Walker struct {
 	picked         []uint32
 }
 
+// wordsPerStore is how many words of the seen set can be cleared in bulk in the time that it takes to clear
+// one by its node.
+const wordsPerStore = 8
+
 // Start begins a walk that keeps beam candidates.
 func (w *Walker) Start(g *Graph, v *space.Vectors, m kernels.Metric, p *space.Point, beam int) {
-	if len(w.ids) > len(w.seen)/8 {
+	if len(w.ids) > len(w.seen)/wordsPerStore {
 		clear(w.seen)
 	} else {
 		for _, id := range w.ids {
@@ -66,7 +70,8 @@ func (w *Walker) Start(g *Graph, v *space.Vectors, m kernels.Metric, p *space.Po
 		w.seen = bitset.New(len(g.Edges) / g.Degree)
 	}
 	w.graph, w.vectors, w.metric, w.point = g, v, m, p
-	w.ids, w.hidden, w.scored = w.ids[:0], 0, 0
+	w.ids = w.ids[:0]
+	w.hidden, w.scored = 0, 0
 	w.pool.Reset(beam)
 }
 
@@ -102,11 +107,15 @@ func (w *Walker) score(end int) int {
 	return w.pool.Merge(ids[:len(dists)], dists)
 }
 
-// Effort says how far a climb goes.
-type Effort struct {
+// Overlapped is the Limits.Expand of the fastest climb, which takes one candidate a round and starts each
+// round before the last has ended.
+const Overlapped = 0
+
+// Limits say how far a climb goes.
+type Limits struct {
 	// Beam is how many of the best candidates must be expanded.
 	Beam int
-	// Expand is how many of them each round expands. Zero takes one, and overlaps the rounds.
+	// Expand is how many of them each round expands, or Overlapped.
 	Expand int
 	// With overlapped rounds and a Rank, a candidate more than Reach times as far as the one at that
 	// rank is not expanded. That ends the walk early when the answer stands out from its surroundings.
@@ -114,18 +123,19 @@ type Effort struct {
 	Reach float32
 }
 
-// Climb returns the candidates, nearest first. They last until the next Start. A later Climb with more
-// effort carries on.
-func (w *Walker) Climb(e Effort) []simd.Entry {
-	if e.Beam > len(w.pool) {
-		w.widen(e.Beam)
+// Climb returns the candidates, nearest first. They last until the next Start. A later Climb with wider
+// limits carries on.
+func (w *Walker) Climb(l Limits) []simd.Entry {
+	if l.Beam > len(w.pool) {
+		w.widen(l.Beam)
 	}
-	if e.Expand == 0 {
-		w.overlap(e)
+	if l.Expand == Overlapped {
+		w.overlap(l)
 		return w.pool.Filled()
 	}
 	for next := 0; ; {
-		if next = w.pick(next, e.Beam, e.Expand); len(w.picked) == 0 {
+		next = w.pick(next, l.Beam, l.Expand)
+		if len(w.picked) == 0 {
 			return w.pool.Filled()
 		}
 		for _, node := range w.picked {
@@ -137,9 +147,9 @@ func (w *Walker) Climb(e Effort) []simd.Entry {
 
 // overlap keeps three candidates in hand, so that it seldom waits for memory: while one's edges are
 // fetched, and then another's neighbours, it scores the neighbours of a third.
-func (w *Walker) overlap(e Effort) {
+func (w *Walker) overlap(l Limits) {
 	var picked [1]uint32
-	pool, waiting := w.pool[:e.Beam], false
+	pool, waiting := w.pool[:l.Beam], false
 	for next := 0; ; {
 		pending := len(w.ids)
 		if waiting {
@@ -148,9 +158,9 @@ func (w *Walker) overlap(e Effort) {
 		for next < len(pool) && pool[next].Marked() {
 			next++
 		}
-		waiting = next < len(pool) && (e.Rank == 0 || next < e.Rank || pool[next].Dist() <= e.Reach*pool[e.Rank-1].Dist())
+		waiting = next < len(pool) && (l.Rank == 0 || next < l.Rank || pool[next].Dist() <= l.Reach*pool[l.Rank-1].Dist())
 		if waiting {
-			pool[next] |= 1
+			pool[next].Mark()
 			picked[0] = pool[next].ID()
 			simd.Prefetch(w.graph.Edges, w.graph.Degree, picked[:])
 		} else if w.scored == len(w.ids) {
@@ -170,7 +180,7 @@ func (w *Walker) pick(from, beam, n int) int {
 	w.picked = w.picked[:0]
 	for pool := w.pool[:beam]; from < len(pool) && len(w.picked) < n; from++ {
 		if e := pool[from]; !e.Marked() {
-			pool[from] = e | 1
+			pool[from].Mark()
 			w.picked = append(w.picked, e.ID())
 		}
 	}
@@ -190,7 +200,7 @@ func (w *Walker) widen(beam int) {
 	w.pool.Merge(w.ids[w.hidden:w.scored], w.dists[w.hidden:w.scored])
 	for i, e := range w.pool.Filled() {
 		if _, expanded := slices.BinarySearch(w.picked, e.ID()); expanded {
-			w.pool[i] |= 1
+			w.pool[i].Mark()
 		}
 	}
 }

@@ -36,7 +36,7 @@ func someNodes(rng *rand.Rand, l *landscape, n int) (nodes []uint32) {
 
 func TestWalkIsBestFirstSearch(t *testing.T) {
 	eachLandscape(t, func(t *testing.T, rng *rand.Rand, l *landscape, w *Walker) {
-		e := Effort{Beam: 1 + rng.IntN(30), Expand: 1 + rng.IntN(4)}
+		e := Limits{Beam: 1 + rng.IntN(30), Expand: 1 + rng.IntN(4)}
 		model := l.start(w, e.Beam+rng.IntN(10), nil, someNodes(rng, l, 3))
 		found := w.Climb(e)
 		want := model.climb(e.Beam, e.Expand)
@@ -57,7 +57,7 @@ func TestWideningCarriesOn(t *testing.T) {
 	eachLandscape(t, func(t *testing.T, rng *rand.Rand, l *landscape, w *Walker) {
 		model := l.start(w, 1, someNodes(rng, l, 2), someNodes(rng, l, 3))
 		for _, beam := range []int{1, 3, 9, 40} {
-			got := firstNodes(w.Climb(Effort{Beam: beam, Expand: 1}), beam)
+			got := firstNodes(w.Climb(Limits{Beam: beam, Expand: 1}), beam)
 			if want := model.climb(beam, 1); !slices.Equal(got, want) {
 				t.Fatalf("widened to %d, the walk found %v, want %v", beam, got, want)
 			}
@@ -72,7 +72,7 @@ func TestOverlappedWalkLeavesNoNearerNeighbour(t *testing.T) {
 		seeds := someNodes(rng, l, 3)
 		l.start(w, 1, nil, seeds)
 		for _, beam := range []int{1, 5, 22} {
-			got := firstNodes(w.Climb(Effort{Beam: beam}), beam)
+			got := firstNodes(w.Climb(Limits{Beam: beam}), beam)
 			model := &bestFirst{landscape: l, expanded: map[uint32]bool{}}
 			model.see(seeds)
 			model.see(got)
@@ -92,7 +92,7 @@ func TestHiddenNodesAreNeitherFoundNorCrossed(t *testing.T) {
 		hidden := append(someNodes(rng, l, len(l.dists)/4), seeds[0])
 		all := len(l.dists)
 		model := l.start(w, all, hidden, seeds)
-		got := firstNodes(w.Climb(Effort{Beam: all}), all)
+		got := firstNodes(w.Climb(Limits{Beam: all}), all)
 		if want := model.reachable(); !slices.Equal(got, want) {
 			t.Fatalf("found %v, want %v", got, want)
 		}
@@ -103,7 +103,7 @@ func TestExhaustedMeansThatNothingIsLeftToFind(t *testing.T) {
 	eachLandscape(t, func(t *testing.T, rng *rand.Rand, l *landscape, w *Walker) {
 		reachable := l.start(w, 1+rng.IntN(40), nil, someNodes(rng, l, 2)).reachable()
 		for _, beam := range []int{1, (len(reachable) + 1) / 2, len(reachable) + 1} {
-			found := w.Climb(Effort{Beam: beam, Expand: rng.IntN(2)})
+			found := w.Climb(Limits{Beam: beam, Expand: rng.IntN(2)})
 			if w.Exhausted() && !slices.Equal(firstNodes(found, len(found)), reachable) {
 				t.Fatalf("beam %d is exhausted with %d of %d nodes", beam, len(found), len(reachable))
 			}
@@ -122,8 +122,8 @@ func TestSecondWalkAllocatesNothing(t *testing.T) {
 	allocations := testing.AllocsPerRun(3, func() {
 		w.Start(&l.graph, &l.vectors, landscapeMetric, &l.query, 8)
 		w.Seed(seeds)
-		w.Climb(Effort{Beam: 8})
-		found = w.Climb(Effort{Beam: 32})
+		w.Climb(Limits{Beam: 8})
+		found = w.Climb(Limits{Beam: 32})
 	})
 	if allocations != 0 || len(found) != 32 {
 		t.Errorf("found %d nodes with %g allocations, want 32 with none", len(found), allocations)

@@ -85,11 +85,39 @@ func (lists Lists) KeyOf(row uint32) (k Key, bias float32) {
 	return k, bias
 }
 
+// Subset returns the lists of some rows, which are in ascending order and may repeat. The new lists
+// number those rows from 0, and leave out every key that none of them has.
+func (lists Lists) Subset(rows []uint32) Lists {
+	subset := make(Lists, len(lists))
+	for stage, l := range slices.Backward(lists) {
+		kept := &subset[stage]
+		var parents []uint32
+		prefix := 0
+		for i, child := range rows {
+			if i > 0 && child < l.First[prefix+1] {
+				continue
+			}
+			for child >= l.First[prefix+1] {
+				prefix++
+			}
+			kept.Word = append(kept.Word, l.Word[prefix])
+			kept.Bias = append(kept.Bias, l.Bias[prefix])
+			kept.First = append(kept.First, uint32(i))
+			parents = append(parents, uint32(prefix))
+		}
+		kept.First = append(kept.First, uint32(len(rows)))
+		rows = parents
+	}
+	return subset
+}
+
 // Ranker ranks keys by cascaded pruning. It is for one goroutine.
 type Ranker struct {
 	kept, next simd.Pool
 	scores     []float32
 	ids, seeds []uint32
+	// sums holds the scores of one stage's prefixes, and partial those of the stage before.
+	sums, partial []float32
 }
 
 // Rank returns up to n lists, nearest first, for a query's table. Only the nearest prefixes,
@@ -116,23 +144,55 @@ func (r *Ranker) Rank(c *Codebook, lists Lists, table []float32, keep, n int) (b
 	return best
 }
 
-// A walk starts from the first rows of the nearest lists, which are the rows nearest their keys.
+// Most walks start from the first rows of a few of the nearest lists, which are the rows nearest their
+// keys. More seeds would cost such a walk more than they save it.
 const (
 	seedCells    = 2
 	seedLists    = 8
 	seedsPerList = 2
+	// listsPerCell is how many lists WideSeeds takes for each first word that it looks under.
+	listsPerCell = seedLists / seedCells
+	// maxSeedCells bounds the time that ranking their lists takes.
+	maxSeedCells = 64
 )
 
 // Seeds returns rows to start a walk from. They last until the next call.
 func (r *Ranker) Seeds(c *Codebook, lists Lists, table []float32) []uint32 {
+	return r.firstRows(lists, r.Rank(c, lists, table, seedCells, seedLists), seedsPerList)
+}
+
+// WideSeeds is Seeds for a query whose neighbours may lie in several places: it returns a row from
+// each of n lists.
+func (r *Ranker) WideSeeds(c *Codebook, lists Lists, table []float32, n int) []uint32 {
+	cells := min(seedCells+n/listsPerCell, maxSeedCells)
+	return r.firstRows(lists, r.Rank(c, lists, table, cells, n), 1)
+}
+
+func (r *Ranker) firstRows(lists Lists, ranked []simd.Entry, each uint32) []uint32 {
 	r.seeds = r.seeds[:0]
-	for _, list := range r.Rank(c, lists, table, seedCells, seedLists) {
+	for _, list := range ranked {
 		first, end := lists.Rows(list.ID())
-		for row := first; row < min(end, first+seedsPerList); row++ {
+		for row := first; row < min(end, first+each); row++ {
 			r.seeds = append(r.seeds, row)
 		}
 	}
 	return r.seeds
+}
+
+// Scores returns the score of every list for a query's table. They last until the next call.
+func (r *Ranker) Scores(c *Codebook, lists Lists, table []float32) []float32 {
+	parents := Level{First: []uint32{0, uint32(len(lists[0].Word))}}
+	r.sums = append(r.sums[:0], 0)
+	for stage, l := range lists {
+		r.partial, r.sums = r.sums, simd.Sized(r.partial, len(l.Word))
+		words := table[c.Start(stage):]
+		for i, sum := range r.partial {
+			first, end := parents.First[i], parents.First[i+1]
+			simd.LookUp(r.sums[first:], l.Bias[first:], words, l.Word[first:end], sum)
+		}
+		parents = l
+	}
+	return r.sums
 }
 
 func (r *Ranker) offer(l Level, table []float32, base float32, first, end uint32) {

@@ -16,7 +16,9 @@ func (g *gaps) add(gap float64) {
 		g.origin = gap // keeps the sums from cancelling
 	}
 	gap -= g.origin
-	g.n, g.sum, g.squares = g.n+1, g.sum+gap, g.squares+gap*gap
+	g.n++
+	g.sum += gap
+	g.squares += gap * gap
 }
 
 // low returns the mean gap less some standard deviations.
@@ -30,25 +32,44 @@ const (
 	rescoreBatch = 4
 	// minGaps is how many gaps must be known before they are trusted.
 	minGaps = 4
+	// minThoroughGaps is the same for a thorough scan, which must not underrate their spread.
+	minThoroughGaps = 64
 )
 
+const (
+	// A row is measured unless its gap would have to be some standard deviations below the mean for it to
+	// be a hit. A beam of k takes leastDeviations, which nine in ten such rows pass, and each doubling
+	// of the beam adds deviationsPerDoubling, so that these misses fall along with the walk's own.
+	leastDeviations       = 1.3
+	deviationsPerDoubling = 0.5
+	// mostDeviations leaves about one chance in a billion.
+	mostDeviations = 6
+	// roundingSlack lets ties through, which rounding might shut out.
+	roundingSlack = 1e-6
+)
+
+// deviations returns how sure re-scoring should be, to match a beam.
+func (s *Searcher) deviations(beam int) float64 {
+	doublings := math.Log2(float64(max(beam, s.req.K)) / float64(s.req.K))
+	return min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations)
+}
+
 // worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
-// little chance of being a hit. A wider beam asks for a smaller chance.
-func (s *Searcher) worthMeasuring(beam int) float64 {
-	if s.gaps.n < minGaps {
+// little chance of being a hit.
+func (s *Searcher) worthMeasuring(deviations float64) float64 {
+	if s.gaps.n < minGaps || s.thorough() && s.gaps.n < minThoroughGaps {
 		return math.Inf(1)
 	}
-	deviations := 1.3 + 0.5*math.Log2(float64(max(beam, s.req.K))/float64(s.req.K))
 	limit := (s.best.bound - s.gaps.low(deviations)) / s.point.Unit
-	return limit + 1e-6*math.Abs(limit) // lets ties through, which rounding might shut out
+	return limit + roundingSlack*math.Abs(limit)
 }
 
 // rescore measures candidates truly, nearest first, while they are worth it. So exact codes cost k
 // measurements, and a rough projection as many as it needs.
-func (s *Searcher) rescore(src *source, candidates []simd.Entry, beam int) {
+func (s *Searcher) rescore(src *source, candidates []simd.Entry, deviations float64) {
 	for {
 		n := min(max(s.req.K-len(s.best.heap), rescoreBatch), chunk, len(candidates))
-		for limit := s.worthMeasuring(beam); n > 0 && float64(candidates[n-1].Dist()) > limit; {
+		for limit := s.worthMeasuring(deviations); n > 0 && float64(candidates[n-1].Dist()) > limit; {
 			n--
 		}
 		if n == 0 {

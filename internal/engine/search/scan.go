@@ -9,6 +9,7 @@ import (
 )
 
 const (
+	// chunk rows are scored in one call: enough to hide the call, and few enough for the nearest cache.
 	chunk = 256
 	// A long scan looks at its deadline once in this many rows.
 	checkEvery = 64 * chunk
@@ -63,57 +64,96 @@ func (s *Searcher) offer(src *source, rows []uint32) []float64 {
 	return dists
 }
 
+// exactInFloat32 is where a float32 stops holding every whole number.
+const exactInFloat32 = 1 << 24
+
 // scoreBytes measures in integers, which is several times quicker. It reports false if a sum was too
 // large to come back exactly.
 func (s *Searcher) scoreBytes(originals []uint8, rows []uint32, dists []float64) bool {
 	sums := s.sums[:len(rows)]
 	kernels.Codes(s.view.Metric, s.whole, originals, rows, sums)
 	for i, sum := range sums {
-		if dists[i] = float64(sum); math.Abs(dists[i]) >= 1<<24 {
+		dists[i] = float64(sum)
+		if math.Abs(dists[i]) >= exactInFloat32 {
 			return false
 		}
 	}
 	return true
 }
 
-// maxScanDepth is the most candidates for which ranking codes first saves time.
-const maxScanDepth = 2048
+const (
+	// maxScanDepth is the most candidates for which ranking codes first saves time.
+	maxScanDepth = 2048
+	// A scan of codes keeps depthPerHit candidates for each hit, and spareDepth more. That is seldom too
+	// few, and then scanCodes goes back for the rest.
+	depthPerHit = 3
+	spareDepth  = 16
+)
+
+var noLimit = float32(math.Inf(1))
 
 // scanDepth is how many candidates a scan of codes keeps.
-func (s *Searcher) scanDepth() int { return s.beamFor(s.req.K) + 2*s.req.K + 8 }
+func (s *Searcher) scanDepth() int {
+	if s.thorough() {
+		return depthPerHit*s.req.K + minThoroughGaps
+	}
+	return depthPerHit*s.req.K + spareDepth
+}
 
-// scanCodes ranks rows by the walk's distance, and re-scores the nearest.
+// scanCodes ranks rows by the walk's distance, and re-scores the nearest. It may reorder rows.
 func (s *Searcher) scanCodes(src *source, rows []uint32) error {
-	beam := s.scanDepth()
-	if len(rows) <= s.req.K+8 || beam > maxScanDepth {
+	if len(rows) <= s.req.K+spareDepth || s.scanDepth() > maxScanDepth {
 		return s.scoreExactly(src, rows)
 	}
-	if s.gaps.n >= minGaps {
-		beam = s.beamFor(s.req.K) // this only adds to a walk, and need not be surer than that
+	beam := s.beamFor(s.req.K)
+	if s.gaps.n < minGaps {
+		// A scan by itself should be nearly exact. One that adds to a walk need not be surer than that.
+		beam += s.scanDepth()
 	}
-	limit := math.Nextafter32(float32(s.worthMeasuring(beam)), float32(math.Inf(1)))
+	deviations := s.deviations(beam)
+	limit := math.Nextafter32(float32(s.worthMeasuring(deviations)), noLimit)
 	if err := s.rankCodes(&s.pool, src, rows, limit); err != nil {
 		return err
 	}
-	pool := s.pool.Filled()
-	if len(pool) == len(s.pool) && s.encoder().WithinQuantisationError(pool) {
-		return s.scoreExactly(src, rows)
-	}
-	s.rescore(src, pool, beam)
-	return nil
+	return s.rescoreScanned(src, rows, s.pool.Filled(), deviations)
 }
 
-// rankCodes fills pool with the rows that are nearest by the walk's distance, and below limit.
+// rescoreScanned re-scores the nearest of some rows, whose scores are in s.scores. If a full pool ends
+// while rows are still worth measuring, it finds the others by those scores.
+func (s *Searcher) rescoreScanned(src *source, rows []uint32, pool []simd.Entry, deviations float64) error {
+	full := len(pool) == len(s.pool)
+	if full && s.encoder().WithinQuantisationError(pool) {
+		return s.scoreExactly(src, rows)
+	}
+	s.rescore(src, pool, deviations)
+	limit := s.worthMeasuring(deviations)
+	if !full || limit < float64(pool[len(pool)-1].Dist()) {
+		return nil
+	}
+	rest := rows[:0]
+	for i, score := range s.scores[:len(rows)] {
+		if float64(score) > limit {
+			continue
+		}
+		if _, measured := slices.BinarySearch(pool, simd.NewEntry(score, rows[i])); !measured {
+			rest = append(rest, rows[i])
+		}
+	}
+	return s.scoreExactly(src, rest)
+}
+
+// rankCodes fills pool with the rows that are nearest by the walk's distance, and below limit. It leaves
+// every row's score in s.scores.
 func (s *Searcher) rankCodes(pool *simd.Pool, src *source, rows []uint32, limit float32) error {
 	pool.Reset(s.scanDepth())
-	s.scores = simd.Sized(s.scores, chunk)
+	s.scores = simd.Sized(s.scores, len(rows))
 	for at := 0; at < len(rows); at += chunk {
 		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
 			return s.ctx.Err()
 		}
-		some := rows[at:min(at+chunk, len(rows))]
-		src.vectors.Score(s.encoder().Geometry, &s.point, some, s.scores)
-		pool.MergeBelow(some, s.scores, limit)
+		end := min(at+chunk, len(rows))
+		src.vectors.Score(s.encoder().Geometry, &s.point, rows[at:end], s.scores[at:end])
+		pool.MergeBelow(rows[at:end], s.scores[at:end], limit)
 	}
 	return nil
 }

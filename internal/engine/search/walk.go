@@ -8,91 +8,162 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
+// unknownRank is what a search of the snapshot returns if it did not walk, and so cannot tell how far
+// down among all the rows its hits lie.
+const unknownRank = -1
+
 // searchBase searches the snapshot. It returns the rank, among all the snapshot's rows, that the hits
-// reach down to, or 0 if it scanned and so cannot tell.
+// reach down to.
 //
 // A filter or a deletion never blocks the walk. It only pushes the k-th row that qualifies down to a
-// later rank, and the beam is widened to what that rank needs. When that would cost more than to scan
-// the rows that qualify, they are scanned.
-//
-// Near is the tail's nearest candidates, if they are known. Matches then counts the tail's rows too.
-func (s *Searcher) searchBase(src *source, matches int, near []simd.Entry) (rank int, err error) {
-	if matches == 0 {
-		return 0, nil
+// later rank, and the beam is widened to what that rank needs. When that would cost more than to probe
+// or scan the rows that qualify, those are probed or scanned.
+func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err error) {
+	if src.matches() == 0 {
+		return unknownRank, nil
 	}
-	k := s.req.K
+	matches := src.matches() + early.matches
 	rank = s.expectedRank(matches)
-	beam := s.beamFor(rank)
-	for started := false; s.worthWalking(src, beam, matches); started = true {
-		if !started {
-			s.startWalk(beam)
-		} else if err := s.ctx.Err(); err != nil {
-			return 0, err
+	probing := s.canProbe(src)
+	budget := matches
+	if probing {
+		budget /= probeGain
+	}
+	for beam := s.beamFor(rank); s.worthWalking(src, beam, budget); {
+		if s.Trace.Beam == 0 && !s.startWalk(src, beam, probing) {
+			break
 		}
-		pool := s.walker.Climb(s.effort(beam, rank))
-		candidates, reached := s.admit(src, pool, near)
-		needed := 0
+		if err := s.ctx.Err(); s.Trace.Beam > 0 && err != nil {
+			return unknownRank, err
+		}
+		pool := s.climb(beam, rank)
+		if s.walker.Exhausted() {
+			break // the rest lies where no edge from here leads
+		}
+		candidates, reached, enough := s.admit(src, pool, early.candidates)
+		var needed int
 		switch {
-		case s.walker.Exhausted():
-			// The walk ran out of graph, so the rest lies where no edge from here leads.
-		case reached == 0:
-			rank = max(2*rank, min(8*rank, 2*k*len(pool)/(2*len(candidates)+1)))
-			if needed = s.beamFor(rank); needed > 0 {
-				needed = max(needed, 2*beam)
-			}
+		case !enough:
+			rank = s.deeperRank(rank, len(pool), len(candidates))
+			needed = max(s.beamFor(rank), 2*beam)
 		case s.encoder().WithinQuantisationError(pool):
-			rank, needed = 4*beam, 4*beam
-		case src.whole():
-			needed = beam
+			rank = blurredWidening * beam
+			needed = rank
+		case src.admitsAll():
+			needed = s.beamFor(s.req.K)
 		default:
-			rank, needed = reached, s.beamFor(reached)
+			rank = reached
+			needed = s.beamFor(rank)
 		}
-		if needed > 0 && needed <= beam+beam/8 {
-			s.rescore(src, candidates, beam*k/reached)
+		if needed <= beam+beam/beamTolerance {
+			s.Trace.Approximate = true
+			s.rescore(src, candidates, s.deviations(beam*s.req.K/reached))
 			return reached, nil
 		}
 		beam = needed
 	}
-	return 0, s.scanCodes(src, s.matching(src))
-}
-
-// effort lets a climb stop at the distance where the beam would end for a fairly hard query.
-func (s *Searcher) effort(beam, rank int) graph.Effort {
-	e := graph.Effort{Beam: beam, Expand: s.req.Expand}
-	if spread := s.view.Base.Spread; spread > 0 && rank < beam {
-		e.Rank, e.Reach = rank, float32(math.Pow(float64(beam)/float64(rank), spread))
+	if probing {
+		return unknownRank, s.probeBase(src)
 	}
-	return e
+	return unknownRank, s.scanCodes(src, s.matching(src))
 }
 
-func (s *Searcher) worthWalking(src *source, beam, matches int) bool {
+const (
+	// beamTolerance lets a beam stand that is short by one part in this many. Climbing again costs more
+	// than so little gains.
+	beamTolerance = 8
+	// blurredWidening is how much a beam grows while rounding hides the order of all its candidates.
+	blurredWidening = 4
+	// maxDeepening bounds how much the rank grows at once when too few candidates qualify. With none, it is a guess.
+	maxDeepening = 8
+	// poolUpkeep is the beam at which keeping the candidates in order costs as much as one more edge for each.
+	poolUpkeep = 64
+)
+
+// expectedRank returns the rank, among all the snapshot's rows, that the nearest k of some evenly spread
+// matches reach down to.
+func (s *Searcher) expectedRank(matches int) int {
+	return max(s.req.K, (s.req.K*s.view.Base.Rows+matches/2)/matches)
+}
+
+// deeperRank returns the rank to try after fewer than k of a pool's candidates qualified: where the k-th
+// would be at that rate, and at least twice as deep as before.
+func (s *Searcher) deeperRank(rank, pool, qualified int) int {
+	// Half a candidate is added, so that the rate is never zero.
+	return max(2*rank, min(maxDeepening*rank, 2*s.req.K*pool/(2*qualified+1)))
+}
+
+// worthWalking reports whether a beam costs less than to scan some rows. A walk scores about half of each
+// node's neighbours, but out of order. A beam that was asked for by number is always walked, to measure it.
+func (s *Searcher) worthWalking(src *source, beam, rows int) bool {
 	base := s.view.Base
-	if beam == 0 || beam >= base.Nodes {
+	if beam >= base.Nodes {
 		return false
 	}
-	// In rows scanned. A walk scores about half of each list, out of order, and keeps a sorted pool.
-	cost := beam * (base.Degree + beam/64)
-	return cost < matches || src.whole() && beam == s.req.Beam
+	return beam*(base.Degree+beam/poolUpkeep) < rows || src.admitsAll() && beam == s.req.Beam
 }
 
-func (s *Searcher) startWalk(beam int) {
+// minRandomSeeds is as many seeds as the inverted lists give.
+const minRandomSeeds = 16
+
+// startWalk seeds the walk. If there is another way, it declines to start where no row qualifies.
+func (s *Searcher) startWalk(src *source, beam int, mayDecline bool) bool {
 	base := s.view.Base
-	room := beam
-	if s.encoder().Projection != nil {
-		// A projection ranks roughly, so rows just outside the beam may be worth re-scoring.
-		room += min(beam, 2*s.req.K)
-	}
-	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, room)
 	var seeds []uint32
 	if s.req.RandomSeeds {
-		seeds = s.randomNodes(min(max(beam, 16), base.Nodes))
+		seeds = s.randomNodes(min(max(beam, minRandomSeeds), base.Nodes))
 	} else {
 		seeds = s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table)
 	}
-	if s.view.Absent != nil {
-		seeds = slices.DeleteFunc(seeds, s.view.Absent.Has)
+	if mayDecline && s.farFromFilter(src, seeds) {
+		return false
 	}
-	s.walker.Seed(seeds)
+	room := max(beam, remotenessRank)
+	if s.encoder().Projection != nil {
+		// A projection ranks roughly, so rows just outside the beam may be worth re-scoring.
+		room = max(room, beam+min(beam, 2*s.req.K))
+	}
+	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, room)
+	s.seed(seeds)
+	return true
+}
+
+func (s *Searcher) seed(nodes []uint32) {
+	if s.view.Absent != nil {
+		nodes = slices.DeleteFunc(nodes, s.view.Absent.Has)
+	}
+	s.walker.Seed(nodes)
+}
+
+const (
+	// beamPerSeed is how much of the hardest queries' beam each further seed takes.
+	beamPerSeed = 2
+	// minWideSeeds is the fewest that are worth ranking the lists again for.
+	minWideSeeds = 12
+)
+
+// climb carries the walk on to a beam. The first climb also judges the query. The neighbours of a hard one
+// lie in several places, with no short way between them, so it gets more seeds as its beam widens.
+func (s *Searcher) climb(beam, rank int) []simd.Entry {
+	base := s.view.Base
+	limits := graph.Limits{Beam: beam, Expand: s.req.Expand}
+	// The climb may stop at the distance where the beam would end for a fairly hard query.
+	if base.Spread > 0 && rank < beam {
+		limits.Rank = rank
+		limits.Reach = float32(math.Pow(float64(beam)/float64(rank), base.Spread))
+	}
+	var pool []simd.Entry
+	if s.Trace.Beam == 0 {
+		pool = s.walker.Climb(limits)
+		s.judgeQuery(pool)
+	}
+	s.Trace.Beam = beam
+	if seeds := int(s.Trace.Hardness * float64(beam) / beamPerSeed); seeds >= minWideSeeds && s.req.Expand == graph.Overlapped && !s.req.RandomSeeds {
+		s.seed(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds))
+	} else if pool != nil {
+		return pool
+	}
+	return s.walker.Climb(limits)
 }
 
 // randomNodes picks one node from each of n runs, so that none repeats. A query always gets the same.
@@ -106,38 +177,38 @@ func (s *Searcher) randomNodes(n int) []uint32 {
 	return s.ids
 }
 
-// admit returns the rows that qualify among the pool's nodes and their twins. The second result is the
-// rank that the nearest k of them and of near reach down to, or 0 if the pool ends before that.
-func (s *Searcher) admit(src *source, pool, near []simd.Entry) ([]simd.Entry, int) {
+// admit returns the rows that qualify among the pool's nodes and their twins. If those and the tail's
+// candidates are enough for k hits, it also returns the rank that the nearest k of them reach down to.
+func (s *Searcher) admit(src *source, pool, inTail []simd.Entry) (rows []simd.Entry, rank int, enough bool) {
 	base, k := s.view.Base, s.req.K
-	if src.whole() && len(base.TwinOf) == 0 && len(pool) >= k {
-		return pool, k
+	if src.admitsAll() && len(base.TwinOf) == 0 && len(pool) >= k {
+		return pool, k, true
 	}
-	out, fromNear, last, sum := s.candidates[:0], 0, 0, 0
+	rows = s.candidates[:0]
+	var fromTail, lastRank, sumOfPlaces int
 	for place, e := range pool {
-		before := len(out) + fromNear
-		for fromNear < len(near) && near[fromNear] <= e {
-			fromNear++
+		before := len(rows) + fromTail
+		for fromTail < len(inTail) && inTail[fromTail] <= e {
+			fromTail++
 		}
 		if src.admits(e.ID()) {
-			out = append(out, e)
+			rows = append(rows, e)
 		}
 		for row, end := base.Twins(e.ID()); row < end; row++ {
 			if src.admits(row) {
-				out = append(out, simd.NewEntry(e.Dist(), row))
+				rows = append(rows, simd.NewEntry(e.Dist(), row))
 			}
 		}
-		if added := min(len(out)+fromNear, k) - before; added > 0 {
-			last, sum = place+1, sum+added*place
+		if hits := min(len(rows)+fromTail, k) - before; hits > 0 {
+			lastRank = place + 1
+			sumOfPlaces += hits * place
 		}
-		if len(out) >= len(pool) && len(out) >= k {
+		if len(rows) >= len(pool) && len(rows) >= k {
 			break
 		}
 	}
-	if s.candidates = out; len(out)+fromNear < k {
-		return out, 0
-	}
+	s.candidates = rows
 	// Calibration averages over all ranks up to k. Hits that crowd at the far end are harder to find,
 	// and count as if they were spread evenly to twice their mean rank.
-	return out, max(k, last, 2*sum/k)
+	return rows, max(k, lastRank, 2*sumOfPlaces/k), len(rows)+fromTail >= k
 }

@@ -42,7 +42,10 @@ func (e Entry) Dist() float32 {
 	return math.Float32frombits(b ^ (uint32(int32(^b)>>31) | signBit))
 }
 
-// Marked reports whether the candidate was marked, by setting its lowest bit.
+// Mark marks the candidate, which does not change its place among the others.
+func (e *Entry) Mark() { *e |= 1 }
+
+// Marked reports whether the candidate was marked.
 func (e Entry) Marked() bool { return e&1 != 0 }
 
 // Pool holds the nearest candidates seen, in order. Its length is a multiple of four.

@@ -90,7 +90,7 @@ func Parse(data []byte) (*Data, error) {
 // readRows takes and checks the sections that every snapshot has.
 func (d *Data) readRows(f *section.File) (err error) {
 	if d.Dim < 1 || d.Dim > space.MaxWidth || d.Metric > kernels.L1 || d.Kind > space.Int8 ||
-		d.Rows < 0 || d.Deletes < 0 || d.Rows > simd.MaxRows-d.Deletes || !d.Calibration.valid() {
+		d.Rows < 0 || d.Deletes < 0 || d.Rows > simd.MaxRows-d.Deletes || !d.Calibration.valid() || !d.Outliers.valid() {
 		return errors.New("its settings are out of range")
 	}
 	d.Originals = space.Originals{Kind: d.Kind, Data: f.Verified("originals")}

@@ -28,11 +28,11 @@ type Meta struct {
 	// WalkOnOriginals says that the walk's vectors equal the originals, and are stored once.
 	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
 	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
+	// It is zero if it could not be measured.
 	Spread float64 `json:"spread,omitempty"`
-	// OODDistance is how far from the nearest first word a query may lie before it counts as out of
-	// the distribution that was calibrated. It is zero where that cannot be told.
-	OODDistance float32     `json:"familiar,omitempty"`
 	Calibration Calibration `json:"calibration,omitempty"`
+	// Outliers is nil in a snapshot whose build did not try such queries.
+	Outliers *Outliers `json:"outliers,omitempty"`
 }
 
 // Data is a snapshot in memory. Without a Model it has no walk, and is always scanned.

@@ -1,0 +1,102 @@
+package build
+
+import (
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/simd"
+)
+
+const (
+	// coarseStride is how many nodes each node of a coarse graph stands for. All the coarse graphs
+	// together then add a seventh to the work of finding neighbours.
+	coarseStride = 8
+	// fewestCoarseNodes ends the recursion: one list holds a graph of this size.
+	fewestCoarseNodes = usualDegree
+)
+
+// coarse is a graph over every coarseStride-th node of another, which supplies that graph's long edges.
+//
+// Trees and walks only find a node's nearest. In a tight group with more members than a list has places,
+// such as the chunks of a long document, those are all in the group, and no edge would leave it. In a
+// sample the group is smaller. The sample's graph has a coarse graph in turn, so at some depth even the
+// largest group is down to a few members, whose neighbours are other groups.
+type coarse struct {
+	job *job
+	// fine gives each of its nodes' number in the finer graph, ascending.
+	fine []uint32
+}
+
+// newCoarse links a sample of the nodes. It returns nil if they are too few to need one.
+func (j *job) newCoarse() (*coarse, error) {
+	c := &coarse{job: &job{workers: &workers{ctx: j.ctx, threads: j.threads}, links: j.links}}
+	// Nodes are in key order, so evenly spaced ones miss no large group.
+	for node := uint32(0); int(node) < j.data.Nodes; node += coarseStride {
+		if !j.absent.Has(node) {
+			c.fine = append(c.fine, node)
+		}
+	}
+	if j.data.Nodes <= fewestCoarseNodes || len(c.fine) == 0 {
+		return nil, nil
+	}
+	sample := c.job
+	sample.data.Metric, sample.data.Nodes, sample.absent = j.data.Metric, len(c.fine), bitset.New(len(c.fine))
+	sample.links.Data = allocate[byte](&sample.memory, len(c.fine)*j.links.Stride())
+	for i, node := range c.fine {
+		copy(sample.links.Row(i), j.links.Row(int(node)))
+	}
+	return c, sample.linkSample()
+}
+
+// linkSample makes a coarse graph. Its edges are only candidates, so it is not refined.
+func (j *job) linkSample() error {
+	lists, err := j.findNeighbours(usualDegree, 0)
+	if err != nil {
+		return err
+	}
+	defer free(&j.memory, lists.entries)
+	return j.relinkAtEveryScale(usualDegree, func(_ *linker, node uint32) []simd.Entry { return lists.list(node).Filled() })
+}
+
+// relinkAtEveryScale replaces the graph. Each node chooses among its near candidates and, if those
+// lie in a tight group, the candidates beyond it that a coarse graph has.
+func (j *job) relinkAtEveryScale(degree int, near func(l *linker, node uint32) []simd.Entry) error {
+	c, err := j.newCoarse()
+	if c != nil {
+		defer c.job.freeAll()
+	}
+	if err != nil {
+		return err
+	}
+	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
+		nearest := near(l, node)
+		return l.thin(l.extend(node, nearest, c.candidates(l, node, nearest)), degree)
+	})
+	if err != nil {
+		return err
+	}
+	return j.addReverseEdges()
+}
+
+// candidates returns the coarse graph's candidates for a node. They are the linker's ids.
+func (c *coarse) candidates(l *linker, node uint32, near []simd.Entry) []uint32 {
+	l.ids = l.ids[:0]
+	if c == nil {
+		return nil
+	}
+	for _, other := range c.job.data.Graph.Neighbours(c.standIn(node, near)) {
+		if c.fine[other] != node {
+			l.ids = append(l.ids, c.fine[other])
+		}
+	}
+	return l.ids
+}
+
+// standIn returns the coarse node that is nearest to a node, as far as its candidates tell.
+func (c *coarse) standIn(node uint32, near []simd.Entry) uint32 {
+	if i := slices.IndexFunc(near, func(e simd.Entry) bool { return e.ID()%coarseStride == 0 }); i >= 0 && node%coarseStride != 0 {
+		node = near[i].ID()
+	}
+	at, _ := slices.BinarySearch(c.fine, node)
+	return uint32(min(at, len(c.fine)-1))
+}

@@ -1,0 +1,41 @@
+package build
+
+import (
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+)
+
+// The walk starts from random rows and gets no further seeds, so only edges can take it between groups.
+func TestEdgesLeadOutOfTightGroupsOfAnySize(t *testing.T) {
+	for _, size := range []int{12, 100, 700} {
+		t.Run(strconv.Itoa(size), func(t *testing.T) {
+			t.Parallel()
+			corpus := synth.NewCorpus(48, 1)
+			vectors := corpus.Chunks(8400/size, size, 0.3)
+			data, x, _ := write(t, index.Cosine, numbered(vectors), Options{})
+			d := must.Get(snapshot.Parse(data))
+			group := func(node uint32) int { return must.Get(strconv.Atoi(string(d.IDs.Bytes(node)))) / size }
+			enclosed := 0
+			for node := range uint32(d.Nodes) {
+				if !slices.ContainsFunc(d.Graph.Neighbours(node), func(to uint32) bool { return group(to) != group(node) }) {
+					enclosed++
+				}
+			}
+			// Stored rows make queries whose answers are all in one group, wherever the walk starts.
+			var queries [][]float32
+			for i := 0; i < len(vectors); i += 84 {
+				queries = append(queries, vectors[i])
+			}
+			got := recall(t, x, queries, index.Query{K: 10, Beam: 16, RandomSeeds: true})
+			if enclosed > d.Nodes/50 || got < 0.95 {
+				t.Errorf("%d of %d nodes have no edge out of their group, and recall is %.3f", enclosed, d.Nodes, got)
+			}
+		})
+	}
+}
