@@ -32,8 +32,11 @@ type (
 	GetReply = protocol.GetReply
 	// Record has a stored row's ID, Vector and Fields.
 	Record = protocol.Record
-	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration and Problems.
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration, [LiveRecall]
+	// and Problems.
 	Status = protocol.Status
+	// LiveRecall has the mean Recall of recently audited searches at the default target, and how many Queries that was.
+	LiveRecall = protocol.LiveRecall
 	// Settings has a collection's [index.Schema], Topic, and the Partitions it was created with.
 	Settings = protocol.Settings
 )

@@ -118,6 +118,9 @@ func details(s *admin.Status) *table {
 	if s.Encoding != "" {
 		t.add("Encoding", s.Encoding)
 	}
+	if live := s.LiveRecall; live.Queries > 0 {
+		t.add("Live recall", fmt.Sprintf("%.3f for a target of %g, in %s", live.Recall, index.DefaultRecall, count(live.Queries, "audit")))
+	}
 	t.add("Topic", fmt.Sprintf("%s, %s", s.Topic, count(s.Partitions, "partition")))
 	if s.Lag < 0 {
 		t.add("Lag", "unknown")

@@ -3,6 +3,7 @@ package protocol
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"slices"
 
 	"github.com/cairn-search/cairn/index"
@@ -90,8 +91,33 @@ type Status struct {
 	Position
 	// Calibration has the widest beam of any shard.
 	Calibration []index.Calibration `json:"calibration"`
+	LiveRecall  LiveRecall          `json:"live_recall"`
 	// Problems says, for people, what is wrong. It is empty when all is well.
 	Problems []string `json:"problems"`
+}
+
+// LiveRecall is the mean recall of the recently audited searches at the default target, and their number.
+// Recall means nothing while Queries is 0, and is null in JSON.
+type LiveRecall struct {
+	Recall  float64 `json:"recall"`
+	Queries int     `json:"queries"`
+}
+
+// MarshalJSON writes the recall to four decimals, which is more than audits can tell.
+func (l LiveRecall) MarshalJSON() ([]byte, error) {
+	if l.Queries == 0 {
+		return []byte(`{"recall":null,"queries":0}`), nil
+	}
+	return fmt.Appendf(nil, `{"recall":%.4f,"queries":%d}`, l.Recall, l.Queries), nil
+}
+
+// Merge takes in what another shard's worker found. Each estimates the whole collection's recall, from a
+// sample of the same searches, so their numbers are not added.
+func (l *LiveRecall) Merge(other LiveRecall) {
+	if other.Queries > 0 {
+		l.Recall += (other.Recall - l.Recall) * float64(other.Queries) / float64(l.Queries+other.Queries)
+		l.Queries = max(l.Queries, other.Queries)
+	}
 }
 
 // Decode reads a reply. Numbers in fields become json.Number, which keeps all 64 bits of an integer.

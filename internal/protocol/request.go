@@ -23,6 +23,8 @@ type Request struct {
 	Query index.Query
 	// LargeFilter is the text of a filter that Parse left to ParseLargeFilter, as it needs much memory.
 	LargeFilter []byte
+	// FilterBytes is the length of the filter's text.
+	FilterBytes int
 	After       Offsets
 	// Wait bounds waiting. Timeout bounds the whole request, unless it is zero.
 	Wait, Timeout time.Duration
@@ -119,7 +121,9 @@ func (r *Request) value(s *scanner, key string) {
 	case "exact":
 		q.Exact = s.boolean(key)
 	case "filter":
-		if text := s.extent(); len(text) > largeFilterBytes {
+		text := s.extent()
+		r.FilterBytes = len(text)
+		if len(text) > largeFilterBytes {
 			r.LargeFilter = text
 		} else if refusal := r.parseFilter(text); refusal != nil {
 			s.fail(refusal.Code, "%s", refusal.Message)

@@ -24,7 +24,9 @@ func (t *task) answer(v *view) (err error) {
 	case protocol.OpGet:
 		return t.get(v, shards)
 	default:
-		t.out, err = json.Marshal(v.status(shards, t.served.problems()))
+		status := v.status(shards, t.served.problems())
+		status.LiveRecall = t.served.liveRecall()
+		t.out, err = json.Marshal(status)
 		return err
 	}
 }
@@ -56,7 +58,12 @@ func (t *task) closeReply(position []byte) {
 }
 
 func (t *task) search(v *view, shards []*shard) error {
-	ctx := t.ctx
+	ctx, audits := t.ctx, t.served.audits
+	// An old version is searched as calibrated, since audits only know the one in service.
+	audited := t.Snapshot == 0 && audits.Covers(&t.Query)
+	if audited {
+		t.Query.Effort = audits.Effort(&t.Query)
+	}
 	return t.writeResults(v.encoded, func(i int) ([]index.Hit, *protocol.Error, error) {
 		query := t.Vectors[i]
 		if err := ctx.Err(); err != nil || query.Err != nil {
@@ -66,6 +73,9 @@ func (t *task) search(v *view, shards []*shard) error {
 		var hits []index.Hit
 		if err == nil {
 			hits, err = searchShards(ctx, shards, query.Values, t.Query)
+		}
+		if err == nil && audited {
+			audits.Record(query.Values, &t.Query, t.FilterBytes)
 		}
 		// The index checks the vector too, so checking it only after a failure saves a pass.
 		if err != nil {
@@ -88,6 +98,21 @@ func searchShards(ctx context.Context, shards []*shard, vector []float32, q inde
 		best = nearest(append(best, hits...), q.K)
 	}
 	return best, err
+}
+
+// searchLocal searches all the shards that this worker holds, as they are now.
+func (c *served) searchLocal(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error) {
+	v, err := c.acquire()
+	if err != nil {
+		return nil, err
+	}
+	defer v.release()
+	return searchShards(ctx, v.shards, vector, q)
+}
+
+func (c *served) liveRecall() (live protocol.LiveRecall) {
+	live.Recall, live.Queries = c.audits.LiveRecall()
+	return live
 }
 
 // nearest sorts hits and keeps the first k.
@@ -189,10 +214,11 @@ func (v *view) status(shards []*shard, problems []string) *protocol.Status {
 	return status
 }
 
-// addStatus adds other shards' counts, calibration and problems to sum.
+// addStatus adds other shards' counts, calibration, audits and problems to sum.
 func addStatus(sum, other *protocol.Status) {
 	sum.Rows += other.Rows
 	sum.TailRows += other.TailRows
+	sum.LiveRecall.Merge(other.LiveRecall)
 	for _, c := range other.Calibration {
 		i := slices.IndexFunc(sum.Calibration, func(d index.Calibration) bool { return d.K == c.K && d.Recall == c.Recall })
 		if i < 0 {

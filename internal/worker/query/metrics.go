@@ -58,6 +58,8 @@ var (
 	tailGauge     = gauge("tail_rows", "Live rows that are newer than the snapshot.", "collection")
 	versionGauge  = gauge("snapshot_version", "The version being searched, or 0 before the first build.", "collection")
 	ageGauge      = gauge("snapshot_age_seconds", "Time since the oldest part being searched was built.", "collection")
+	recallGauge   = gauge("live_recall", "Mean recall of the recently audited searches at the default target.", "collection")
+	auditedGauge  = gauge("live_recall_queries", "The number of searches in that mean.", "collection")
 	bytesGauge    = gauge("snapshot_bytes", "Size of the parts that are mapped for the version being searched.", "collection")
 )
 
@@ -65,7 +67,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	for _, vector := range m.vectors() {
 		vector.Describe(out)
 	}
-	for _, desc := range []*prometheus.Desc{requestsGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge} {
+	for _, desc := range []*prometheus.Desc{requestsGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge, recallGauge, auditedGauge} {
 		out <- desc
 	}
 }
@@ -110,5 +112,10 @@ func (c *served) collect(set func(*prometheus.Desc, float64)) {
 	set(bytesGauge, float64(size))
 	if size > 0 {
 		set(ageGauge, age.Seconds())
+	}
+	live := c.liveRecall()
+	set(auditedGauge, float64(live.Queries))
+	if live.Queries > 0 {
+		set(recallGauge, live.Recall)
 	}
 }

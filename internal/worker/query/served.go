@@ -14,6 +14,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/query/audit"
 )
 
 // served is one incarnation of a collection in this worker: what its follower shares with requests.
@@ -31,6 +32,7 @@ type served struct {
 	catalogChanged, announced, awaited chan struct{}
 	waiters                            atomic.Int32
 	retained                           retained
+	audits                             *audit.Ledger
 
 	mu           sync.Mutex
 	view         *view           // nil until caught up
@@ -65,6 +67,7 @@ func (w *worker) serve(lifetime context.Context, source *collection.Collection) 
 			c.remote = append(c.remote, n)
 		}
 	}
+	c.audits = w.auditor.NewLedger(c.searchLocal, float64(len(c.local))/float64(cat.Shards))
 	w.mu.Lock()
 	w.collections[c.name] = c
 	w.mu.Unlock()
@@ -189,9 +192,10 @@ func (c *served) takeAnnounced() map[int32]int64 {
 const staleAfter = 30 * time.Second
 
 func (c *served) problems() []string {
+	missed := c.audits.Problems()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	problems := append([]string{}, c.health.problems...)
+	problems := append(append([]string{}, c.health.problems...), missed...)
 	if since := time.Since(c.health.synced); since > staleAfter+c.worker.Poll {
 		problems = append(problems, fmt.Sprintf("query worker %s last read the store %v ago, so its answers may be stale",
 			c.worker.id, since.Round(time.Second)))

@@ -25,6 +25,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/query/audit"
 	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -44,6 +45,8 @@ type Config struct {
 	Queue       int
 	// Poll is how often to look for what no announcement told of.
 	Poll time.Duration
+	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
+	AuditShare *float64
 
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
@@ -59,6 +62,8 @@ const (
 	poolPerCore  = 4
 	defaultQueue = 1024
 	defaultPoll  = time.Second
+	// This audits a million narrow rows several times a second, and takes little from searches.
+	defaultAuditShare = 0.05
 	// stopGrace is how long requests in hand may take to finish when the worker stops.
 	stopGrace = 5 * time.Second
 	// flushTimeout bounds a round trip to NATS, which may be down.
@@ -76,6 +81,7 @@ type worker struct {
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
 	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
 	watcher   *watch.Watcher
+	auditor   *audit.Auditor
 	controls  []*nats.Subscription
 	followers sync.WaitGroup
 
@@ -111,6 +117,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	// Collections outlive ctx, since a request that waits for a write needs its follower.
 	lifetime, end := context.WithCancelCause(context.WithoutCancel(ctx))
+	pool.Go(func() { w.auditor.Run(lifetime) })
 	if err = errors.Join(w.listenToAnnouncements(), w.advertise()); err == nil {
 		w.watchStore(ctx, lifetime)
 	}
@@ -131,6 +138,9 @@ func (cfg Config) Check() error {
 	if cfg.Concurrency < 0 || cfg.Queue < 0 || cfg.Poll < 0 || len(cfg.Shards) > 0 && slices.Min(cfg.Shards) < 0 {
 		return errors.New("the shards, concurrency, queue and poll interval cannot be negative")
 	}
+	if share := cfg.AuditShare; share != nil && !(*share >= 0 && *share <= 1) {
+		return fmt.Errorf("the audit share is %g: it is a share of one core, from 0 to 1", *share)
+	}
 	return nil
 }
 
@@ -149,6 +159,7 @@ func newWorker(cfg Config) *worker {
 		queue:       make(chan *job, cfg.Queue),
 		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
 		watcher:     watch.New(cfg.watchConfig()),
+		auditor:     audit.NewAuditor(*cmp.Or(cfg.AuditShare, new(defaultAuditShare)), cfg.Logger),
 		collections: map[string]*served{},
 	}
 	w.filters, w.metrics = semaphore.NewWeighted(w.filterBytes()), newMetrics(w)

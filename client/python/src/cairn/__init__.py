@@ -9,7 +9,7 @@ from ._async import AsyncClient
 from ._config import Config
 from ._errors import CairnError, RowError
 from ._sync import Client
-from ._types import Hit, Hits, Receipt, Row, Status
+from ._types import Hit, Hits, LiveRecall, Receipt, Row, Status
 
 __all__ = [
     "AsyncClient",
@@ -18,6 +18,7 @@ __all__ = [
     "Config",
     "Hit",
     "Hits",
+    "LiveRecall",
     "Receipt",
     "Row",
     "RowError",

@@ -180,7 +180,9 @@ class AsyncClient:
         reply["offsets"] = _offsets(reply)
         for name in ("calibration", "problems", "missing_shards"):
             reply[name] = reply.get(name) or []
-        return Status(**{field.name: reply[field.name] for field in dataclasses.fields(Status)})
+        # An older worker sends no live_recall.
+        known = (field.name for field in dataclasses.fields(Status))
+        return Status(**{name: reply[name] for name in known if name in reply})
 
     def _body(self, options: Mapping[str, Any], known: type) -> Json:
         if unknown := options.keys() - known.__annotations__.keys():

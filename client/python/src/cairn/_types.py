@@ -1,7 +1,7 @@
 """What the calls take and return."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypedDict
 from uuid import UUID
 
@@ -61,6 +61,17 @@ class Row:
     fields: dict[str, Any]
 
 
+class LiveRecall(TypedDict):
+    """The mean recall of recently audited searches at the default target, and their number."""
+
+    recall: float | None
+    queries: int
+
+
+def _not_audited() -> LiveRecall:
+    return {"recall": None, "queries": 0}
+
+
 @dataclass(frozen=True, slots=True)
 class Status:
     """A collection's settings, counts and problems."""
@@ -79,3 +90,4 @@ class Status:
     calibration: list[dict[str, Any]]
     problems: list[str]
     missing_shards: list[int]
+    live_recall: LiveRecall = field(default_factory=_not_audited)

@@ -1,0 +1,204 @@
+package audit
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+)
+
+// Search searches the rows that a worker holds of one collection, as they are now.
+type Search func(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error)
+
+// Ledger holds one collection's audits, and the efforts that follow from them. It outlasts snapshots, since
+// an effort is relative to each one's own calibration. It is safe for concurrent use.
+type Ledger struct {
+	auditor *Auditor
+	search  Search
+	// held is the share of the collection's shards that search covers.
+	held float64
+
+	// classes is indexed by classOf. An element is set once, under mu.
+	classes [kBands * targetBands * 2]atomic.Pointer[class]
+
+	mu           sync.Mutex
+	turns        []*class // those with searches to audit, the next one first
+	pendingBytes int
+}
+
+// NewLedger returns an empty ledger for a collection, of whose shards search covers the share held.
+func (a *Auditor) NewLedger(search Search, held float64) *Ledger {
+	return &Ledger{auditor: a, search: search, held: held}
+}
+
+// class is searches that are alike enough to share an effort.
+type class struct {
+	effort atomic.Uint64 // the bits of a float64
+
+	// The ledger's lock guards the rest.
+	pending []sample
+	window  window
+}
+
+// Calibration already allows for k and the target, so a class can span a range of each.
+const (
+	kBands      = 9 // k within a factor of three: 1, 2 to 5, 6 to 15, and so on
+	targetBands = 9 // misses within a factor of two: about 0.2, 0.6, 0.8, 0.9, 0.95, and so on
+)
+
+func classOf(q *index.Query) int {
+	const log2Of3 = 1.585
+	k := min(int(math.Log2(float64(kOf(q)))/log2Of3+0.5), kBands-1)
+	target := min(int(0.2-math.Log2(1-targetOf(q))), targetBands-1)
+	class := 2 * (k*targetBands + target)
+	if q.Filter != nil {
+		class++
+	}
+	return class
+}
+
+func kOf(q *index.Query) int          { return cmp.Or(q.K, index.DefaultK) }
+func targetOf(q *index.Query) float64 { return cmp.Or(q.Recall, index.DefaultRecall) }
+
+// Covers reports whether a query leaves its effort to Cairn, so that it is audited and tuned.
+func (l *Ledger) Covers(q *index.Query) bool {
+	return l.auditor.share > 0 && q.Beam == 0 && !q.Exact && q.Recall < 1
+}
+
+// Effort returns the effort for a query that the ledger covers.
+func (l *Ledger) Effort(q *index.Query) float64 {
+	if c := l.classes[classOf(q)].Load(); c != nil {
+		return math.Float64frombits(c.effort.Load())
+	}
+	return 0
+}
+
+// sample is a search that waits for its audit.
+type sample struct {
+	vector []float32
+	query  index.Query
+	bytes  int
+}
+
+const (
+	// maxPending is how many searches of a class may wait. It lets one burst give enough audits to act on.
+	maxPending = 256
+	// maxPendingBytes bounds the waiting searches of a collection. A class that has none may go on to twice
+	// this, so that a busy class cannot shut it out.
+	maxPendingBytes = 4 << 20
+	// filterExpansion is about how many times the size of its text a parsed filter takes.
+	filterExpansion = 16
+)
+
+// Record offers a search that the ledger covers for an audit. It copies the vector, and never waits.
+// filterBytes is the length of the filter's text.
+func (l *Ledger) Record(vector []float32, q *index.Query, filterBytes int) {
+	if !l.mu.TryLock() {
+		return // it is only a sample
+	}
+	defer l.mu.Unlock()
+	slot := &l.classes[classOf(q)]
+	if slot.Load() == nil {
+		slot.Store(new(class))
+	}
+	c, size := slot.Load(), 4*len(vector)+filterExpansion*filterBytes
+	var s *sample
+	switch {
+	case len(c.pending) == 0 && l.pendingBytes > 2*maxPendingBytes:
+		return
+	case len(c.pending) == 0:
+		if len(l.turns) == 0 {
+			l.auditor.enqueue(l)
+		}
+		l.turns = append(l.turns, c)
+		fallthrough
+	case len(c.pending) < maxPending && l.pendingBytes+size <= maxPendingBytes:
+		c.pending = append(c.pending, sample{})
+		s = &c.pending[len(c.pending)-1]
+	default:
+		// Replacing one at random keeps the sample recent, and favours no place in a batch.
+		s = &c.pending[rand.IntN(len(c.pending))]
+		if size > s.bytes && l.pendingBytes > 2*maxPendingBytes {
+			return
+		}
+	}
+	l.pendingBytes += size - s.bytes
+	*s = sample{vector: append(s.vector[:0], vector...), query: *q, bytes: size}
+	s.query.Fields = nil
+}
+
+// take removes a waiting search from the class whose turn it is, and reports whether any other waits.
+// The ledger is in the auditor's queue exactly when one does, so there is one to take.
+func (l *Ledger) take() (c *class, s sample, more bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c = l.turns[0]
+	l.turns = slices.Delete(l.turns, 0, 1)
+	at := rand.IntN(len(c.pending))
+	s = c.pending[at]
+	c.pending = slices.Delete(c.pending, at, at+1)
+	l.pendingBytes -= s.bytes
+	if len(c.pending) > 0 {
+		l.turns = append(l.turns, c)
+	} else {
+		c.pending = nil
+	}
+	return c, s, len(l.turns) > 0
+}
+
+func (l *Ledger) add(c *class, r result, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.window.add(r, now)
+	c.effort.Store(math.Float64bits(c.window.effort()))
+}
+
+// windows calls f with each class's recent audits.
+func (l *Ledger) windows(f func(*window)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i := range l.classes {
+		if c := l.classes[i].Load(); c != nil && len(c.window.results) > 0 {
+			f(&c.window)
+		}
+	}
+}
+
+// LiveRecall returns the mean recall of the recently audited searches at the default target, and their number.
+func (l *Ledger) LiveRecall() (recall float64, queries int) {
+	now := time.Now()
+	l.windows(func(w *window) {
+		for _, r := range w.recent(now) {
+			if r.target == index.DefaultRecall {
+				recall += r.got
+				queries++
+			}
+		}
+	})
+	return recall / float64(max(queries, 1)), queries
+}
+
+// Problems describes each class of searches whose target stays missed.
+func (l *Ledger) Problems() (problems []string) {
+	now := time.Now()
+	l.windows(func(w *window) {
+		if !w.staysMissed(now) {
+			return
+		}
+		last, kind := w.results[len(w.results)-1], "searches"
+		if last.filtered {
+			kind = "filtered searches"
+		}
+		problems = append(problems, fmt.Sprintf(
+			"%s with k=%d ask for a recall of %g, and audits show that they get %.2f: run 'cairn build --force', or search with exact",
+			kind, last.k, last.target, last.target+summarise(w.results, (*result).surplus).mean))
+	})
+	return problems
+}
