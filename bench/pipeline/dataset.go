@@ -2,15 +2,12 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
-	"strings"
+	"strconv"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/testkit/benchset"
 	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
@@ -25,50 +22,27 @@ type dataset struct {
 	partial bool // rows are only the start of the file, so its truth does not apply
 }
 
-func readDataset(dir string, rows, queries int) (*dataset, error) {
-	d := &dataset{name: filepath.Base(dir), dir: dir, partial: rows > 0}
-	metric, err := os.ReadFile(filepath.Join(dir, "metric"))
+func readDataset(dir string, rows, queries int) (d *dataset, err error) {
+	d = &dataset{name: filepath.Base(dir), dir: dir, partial: rows > 0}
+	if d.Metric, err = benchset.Metric(dir); err != nil {
+		return nil, err
+	}
+	vectors, err := benchset.Vectors(dir, "base.fvecs", rows)
 	if err != nil {
 		return nil, err
 	}
-	if d.Metric, err = index.ParseMetric(strings.TrimSpace(string(metric))); err != nil {
-		return nil, err
+	if len(vectors) < k {
+		return nil, fmt.Errorf("%d rows are too few for k=%d", len(vectors), k)
 	}
-	if d.rows, err = d.read("base.fvecs", rows); err != nil {
-		return nil, err
+	for i, v := range vectors {
+		d.rows = append(d.rows, index.Row{ID: strconv.Itoa(i), Vector: v})
 	}
-	if len(d.rows) < k {
-		return nil, fmt.Errorf("%d rows are too few for k=%d", len(d.rows), k)
-	}
-	d.Dim = len(d.rows[0].Vector)
+	d.Dim = len(vectors[0])
 	if d.partial {
 		queries = cmp.Or(queries, 500)
 	}
-	asked, err := d.read("query.fvecs", queries)
-	for _, q := range asked {
-		d.queries = append(d.queries, q.Vector)
-	}
+	d.queries, err = benchset.Vectors(dir, "query.fvecs", queries)
 	return d, err
-}
-
-// read returns up to limit rows of a file, or all if limit is zero.
-func (d *dataset) read(name string, limit int) ([]index.Row, error) {
-	r, err := arrowio.Open(filepath.Join(d.dir, name), arrowio.Options{})
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	defer r.Close()
-	var rows []index.Row
-	for limit == 0 || len(rows) < limit {
-		row, err := r.Next()
-		if errors.Is(err, io.EOF) && len(rows) > 0 {
-			break
-		} else if err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-		rows = append(rows, row)
-	}
-	return rows, nil
 }
 
 // radii returns how far each query's kth nearest row is. A hit no farther than that is right,
@@ -83,15 +57,15 @@ func (d *dataset) radii() ([]float64, error) {
 	}
 	// The row numbers come as float32, which holds them exactly up to this many.
 	const mostRows = 1 << 24
-	truth, err := d.read("truth.ivecs", len(d.queries))
+	truth, err := benchset.Vectors(d.dir, "truth.ivecs", len(d.queries))
 	if err != nil {
 		return nil, err
 	}
 	for i, q := range d.queries {
-		if i >= len(truth) || len(truth[i].Vector) < k || uint(truth[i].Vector[k-1]) >= uint(min(len(d.rows), mostRows)) {
+		if i >= len(truth) || len(truth[i]) < k || uint(truth[i][k-1]) >= uint(min(len(d.rows), mostRows)) {
 			return nil, fmt.Errorf("truth.ivecs does not name %d of the first %d rows for query %d", k, min(len(d.rows), mostRows), i)
 		}
-		radii[i] = oracle.Distance(d.Metric, q, d.rows[int(truth[i].Vector[k-1])].Vector)
+		radii[i] = oracle.Distance(d.Metric, q, d.rows[int(truth[i][k-1])].Vector)
 	}
 	return radii, nil
 }

@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/objectstore"
+)
+
+// state is a way to hold a case's rows.
+type state struct {
+	name   string
+	shards int
+	// tail is the share of the rows that are written after the build.
+	tail float64
+}
+
+var states = []state{{"clean", 1, 0}, {"tail", 1, 0.1}, {"shards", 4, 0}}
+
+const collectionName = "main"
+
+// store is a directory store that holds a case's rows.
+type store struct {
+	*testCase
+	state state
+	dir   string
+	objectstore.Store
+}
+
+// openStore reuses the store in root, or else writes and builds it.
+func openStore(ctx context.Context, root string, c *testCase, st state) (s *store, err error) {
+	s = &store{testCase: c, state: st, dir: filepath.Join(root, c.name+"-"+st.name)}
+	whole := filepath.Join(s.dir, "whole")
+	_, missing := os.Stat(whole)
+	if missing != nil {
+		if err := errors.Join(os.RemoveAll(s.dir), os.MkdirAll(filepath.Join(s.dir, "store"), 0o750)); err != nil {
+			return nil, err
+		}
+	}
+	if s.Store, err = objectstore.Open(filepath.Join(s.dir, "store"), objectstore.Config{}); err != nil || missing == nil {
+		return s, err
+	}
+	slog.Info("building", "case", c.name, "state", st.name)
+	if err := s.fill(ctx); err != nil {
+		return nil, err
+	}
+	return s, os.WriteFile(whole, nil, 0o600)
+}
+
+// fill plays ingest and the builder. The tail is a random part of the rows.
+func (s *store) fill(ctx context.Context) error {
+	settings := collection.Settings{Name: collectionName, Schema: s.Schema, Topic: "none", Partitions: 1, Shards: s.state.shards}
+	c, err := collection.Create(ctx, s.Store, settings, nil)
+	if err != nil {
+		return err
+	}
+	writer, err := c.NewWriter(ctx, 0)
+	if err != nil {
+		return err
+	}
+	rows := slices.Clone(s.rows)
+	rand.New(rand.NewPCG(1, 2)).Shuffle(len(rows), func(a, b int) { rows[a], rows[b] = rows[b], rows[a] })
+	inTail := int(s.state.tail * float64(len(rows)))
+	if err := write(ctx, c, writer, rows[inTail:]); err != nil {
+		return err
+	}
+	if _, err := builder.Build(ctx, c, builder.Options{}); err != nil {
+		return fmt.Errorf("building: %w", err)
+	}
+	return write(ctx, c, writer, rows[:inTail])
+}
+
+const rowsPerSegment = 10000
+
+func write(ctx context.Context, c *collection.Collection, writer *collection.Writer, rows []index.Row) error {
+	for some := range slices.Chunk(rows, rowsPerSegment) {
+		batch, start := c.Catalog().NewBatch(0), writer.Position()
+		end := collection.Position{Offset: start.Offset + 1, Stamp: max(start.Stamp, time.Now().UnixMilli()), Writes: start.Writes + int64(len(some))}
+		for i, row := range some {
+			row.Version = index.Version{Stamp: end.Stamp, Offset: start.Offset, Row: int32(i)}
+			if err := batch.Add(&row); err != nil {
+				return err
+			}
+		}
+		if err := writer.Append(ctx, end, []*collection.Batch{batch}); err != nil {
+			return err
+		}
+	}
+	return writer.Confirm(ctx)
+}
