@@ -1,7 +1,6 @@
 package index_test
 
 import (
-	"cmp"
 	"flag"
 	"fmt"
 	"math"
@@ -107,14 +106,19 @@ func TestEffortRunsFromTheNarrowestBeamToTheExactAnswer(t *testing.T) {
 func TestAFilterFarFromTheQueryIsProbed(t *testing.T) {
 	t.Parallel()
 	// The rows are wide, so that few of them are enough to be worth probing.
-	const dim, distinct = 512, 7000
+	const dim = 1024
 	source := synth.New(dim, 9)
-	vectors, queries := source.Take(distinct), source.Take(600)
-	byFirst := func(a, b []float32) int { return cmp.Compare(a[0], b[0]) }
-	slices.SortFunc(queries, byFirst)
-	queries = queries[len(queries)-30:]
-	vectors = append(vectors, vectors[:500]...) // twins
-	slices.SortFunc(vectors, byFirst)
+	elsewhere := func(n int) [][]float32 {
+		vectors := source.Take(n)
+		for _, v := range vectors {
+			for d := range v {
+				v[d] += 4
+			}
+		}
+		return vectors
+	}
+	passing, queries := source.Take(4500), elsewhere(20)
+	vectors := slices.Concat(passing[:500], passing, elsewhere(1000)) // with 500 twins
 	rows := numbered(vectors)
 	x, _ := indexOf(t, index.Schema{Dim: dim}, rows, len(rows))
 	const deleted = 300
@@ -122,7 +126,7 @@ func TestAFilterFarFromTheQueryIsProbed(t *testing.T) {
 		must.OK(t, x.Apply([]index.Row{{ID: rows[i].ID, Deleted: true}}))
 	}
 	// The second filter must not be answered from the lists of the first, and the third comes from the cache.
-	for _, limit := range []int{4500, 5000, 4500} {
+	for _, limit := range []int{5000, 4500, 5000} {
 		filter, probed := must.Get(index.ParseFilter(fmt.Appendf(nil, `{"n": {"$lt": %d}}`, limit))), 0
 		for _, v := range queries {
 			var trace index.Trace

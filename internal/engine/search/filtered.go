@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
@@ -15,15 +16,22 @@ type filteredLists struct {
 	// The lists' ranges are places in rows.
 	lists rvq.Lists
 	rows  []uint32
+	// failing is all the other rows.
+	failing bitset.Set
 }
 
 func newFilteredLists(base *snapshot.Data, filter fields.Digest, passing *fields.Selection) *filteredLists {
 	rows := passing.AppendRows(nil)
+	failing := bitset.New(base.Rows)
+	for _, row := range rows {
+		failing.Add(row)
+	}
+	failing.Invert(base.Rows)
 	nodes := rows
 	if firstTwin, _ := slices.BinarySearch(rows, uint32(base.Nodes)); firstTwin < len(rows) {
 		rows, nodes = withTwinsInPlace(base, rows[:firstTwin], rows[firstTwin:])
 	}
-	return &filteredLists{filter: filter, lists: base.Lists.Subset(nodes), rows: rows}
+	return &filteredLists{filter: filter, lists: base.Lists.Subset(nodes), rows: rows, failing: failing}
 }
 
 // withTwinsInPlace puts each twin where its node is in key order. It returns the rows and their nodes.
@@ -39,7 +47,7 @@ func withTwinsInPlace(base *snapshot.Data, own, twins []uint32) (rows, nodes []u
 	return append(rows, own...), append(nodes, own...)
 }
 
-func (f *filteredLists) bytes() int { return 4*cap(f.rows) + f.lists.Bytes() }
+func (f *filteredLists) bytes() int { return 4*cap(f.rows) + 8*len(f.failing) + f.lists.Bytes() }
 
 const (
 	// cacheBytesPerRow bounds a FilterCache by its snapshot's size. It holds three filters that pass half

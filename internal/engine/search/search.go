@@ -56,7 +56,7 @@ type Trace struct {
 	// Remoteness is what the walk measured of the query, and Hardness what it made of that. Both are zero
 	// without a walk.
 	Remoteness snapshot.Remoteness
-	Hardness float64
+	Hardness   float64
 }
 
 // Searcher holds the memory that a search needs, to reuse it. It is for one goroutine.
@@ -72,6 +72,7 @@ type Searcher struct {
 	table            []float32
 	ranker           rvq.Ranker
 	walker           graph.Walker
+	prober           prober
 	random           rand.PCG
 	best             best
 	gaps             gaps
@@ -80,7 +81,7 @@ type Searcher struct {
 	pool, tailPool simd.Pool
 	candidates     []simd.Entry
 	rows, ids      []uint32
-	scores, sample []float32
+	scores         []float32
 	whole          []int16 // the query, if it is bytes
 	sums           [chunk]float32
 	exact          [chunk]float64

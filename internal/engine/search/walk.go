@@ -26,9 +26,6 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
 	budget := matches
-	if probing {
-		budget /= probeGain
-	}
 	for beam := s.beamFor(rank); s.worthWalking(src, beam, budget); {
 		if s.Trace.Beam == 0 && !s.startWalk(src, beam, probing) {
 			break
@@ -61,6 +58,9 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 			return reached, nil
 		}
 		beam = needed
+		if probing && rank >= 2*s.expectedRank(matches) { // the filter is sparse around here, which a probe does not mind
+			budget = min(budget, s.probeCost(matches))
+		}
 	}
 	if probing {
 		return unknownRank, s.probeBase(src)
