@@ -44,7 +44,7 @@ func (j *job) blendRows() []trial {
 }
 
 // Where the ramps of hardness lie, as the shares of left-out rows and of blends that are below their ends.
-var (
+const (
 	// By the tenth nearest, half of the rows count as somewhat hard, so that queries between the two kinds do.
 	tenthFromShare = 0.5
 	// The nearest varies far more among rows, so it only counts where few of them reach.

@@ -24,8 +24,7 @@ type Query struct {
 	Recall float64
 	// Effort adjusts the effort that Recall stands for, which a build can only estimate. Each 1 above zero
 	// doubles it, and below zero it falls, until at [LeastEffort] the beam is K. A query worker sets it from
-	// its audits. Positive infinity scans the codes, and measures truly every row that is within six standard
-	// deviations of their error from being a hit: in practice the result of Exact, in a fraction of the time.
+	// its audits.
 	Effort float64
 	// Beam sets the effort directly: how many candidates the walk keeps. It is raised to K.
 	Beam int

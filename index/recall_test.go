@@ -3,7 +3,6 @@ package index_test
 import (
 	"flag"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -72,7 +71,7 @@ func TestFirstQueriesGetTheTargetOnClusteredChunkedAndBlendedData(t *testing.T) 
 	}
 }
 
-func TestEffortRunsFromTheNarrowestBeamToTheExactAnswer(t *testing.T) {
+func TestRecallRisesWithEffortAndAScanIsExact(t *testing.T) {
 	t.Parallel()
 	corpus := synth.NewCorpus(160, 3)
 	vectors := corpus.Chunks(10000, 1, 0.5)
@@ -93,12 +92,29 @@ func TestEffortRunsFromTheNarrowestBeamToTheExactAnswer(t *testing.T) {
 	}
 	for _, filter := range []*index.Filter{nil, must.Get(index.ParseFilter([]byte(`{"n": {"$gt": 4000}}`)))} {
 		for _, k := range []int{1, 10, 100} {
-			q := index.Query{K: k, Filter: filter, Effort: math.Inf(1), Trace: new(index.Trace)}
-			for i, want := range exactHits(t, x, queries, index.Query{K: k, Filter: filter}) {
-				if got := must.Get(x.Search(t.Context(), queries[i], q)); !reflect.DeepEqual(got, want) || q.Trace.Approximate {
-					t.Fatalf("query %d, k=%d: got %v, want %v", i, k, got, want)
-				}
+			q := index.Query{K: k, Filter: filter}
+			got := must.Get(x.Scan(t.Context(), queries, slices.Repeat([]index.Query{q}, len(queries))))
+			if !reflect.DeepEqual(got, exactHits(t, x, queries, q)) {
+				t.Errorf("k=%d, filter %v: a scan differs from exact search", k, filter != nil)
 			}
+		}
+	}
+}
+
+// The nearest rows are all deleted, or all equal, so the pass that the queries share cannot hold the hits.
+func TestAScanLooksBeyondItsShortlist(t *testing.T) {
+	t.Parallel()
+	source := synth.New(8, 10)
+	vectors := slices.Concat(source.Take(6000), slices.Repeat(source.Take(1), 5000))
+	x, _ := indexOf(t, index.Schema{Dim: 8}, numbered(vectors), len(vectors))
+	queries := [][]float32{vectors[0], vectors[6000]}
+	for _, deleted := range []int{0, 5000} {
+		for _, h := range must.Get(x.Search(t.Context(), queries[0], index.Query{K: deleted, Exact: true})) {
+			must.OK(t, x.Apply([]index.Row{{ID: h.ID, Deleted: true}}))
+		}
+		got := must.Get(x.Scan(t.Context(), queries, make([]index.Query, 2)))
+		if want := exactHits(t, x, queries, index.Query{}); !reflect.DeepEqual(got, want) {
+			t.Errorf("%d deleted: got %v, want %v", deleted, got, want)
 		}
 	}
 }

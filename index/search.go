@@ -3,8 +3,8 @@ package index
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"math"
-	"slices"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
@@ -13,13 +13,52 @@ import (
 // Search returns the rows nearest to vector, in the order of [CompareHits]. It returns fewer than K
 // only if fewer qualify. Without a filter or fields it allocates nothing but its result.
 func (x *Index) Search(ctx context.Context, vector []float32, q Query) ([]Hit, error) {
-	squaredNorm, err := x.schema.measure(vector)
-	if err = cmp.Or(err, q.check(), ctx.Err()); err != nil {
+	req, err := x.request(vector, &q)
+	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return nil, err
 	}
+	return x.search(ctx, req, &q)
+}
+
+// Scan finds the true nearest rows of several vectors, each with its own query, to measure recall by. It
+// scores the code of every row, in one pass for them all, and measures truly each row that is within six
+// standard deviations of the codes' error from being a hit. In practice that gives the hits of [Query.Exact], in
+// a fraction of the time. The queries' Recall, Effort and Beam are ignored.
+func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) ([][]Hit, error) {
+	if len(vectors) != len(queries) {
+		return nil, fmt.Errorf("%d vectors for %d queries", len(vectors), len(queries))
+	}
+	requests := make([]search.Request, len(queries))
+	for i := range requests {
+		var err error
+		if requests[i], err = x.request(vectors[i], &queries[i]); err != nil {
+			return nil, fmt.Errorf("query %d: %w", i, err)
+		}
+	}
+	// The snapshot never changes, so the long pass over it needs no lock, and keeps no write waiting.
+	shortlists, err := search.Shortlists(ctx, x.view.Base, requests)
+	if err != nil {
+		return nil, err
+	}
+	results := make([][]Hit, len(requests))
+	for i, req := range requests {
+		req.Thorough, req.Shortlist = true, shortlists[i]
+		if results[i], err = x.search(ctx, req, &queries[i]); err != nil {
+			return nil, err
+		}
+	}
+	return results, nil
+}
+
+// request checks a query, and fills in its defaults.
+func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
+	squaredNorm, err := x.schema.measure(vector)
 	req := search.Request{
 		Vector: vector, SquaredNorm: squaredNorm, K: cmp.Or(q.K, DefaultK), Recall: cmp.Or(q.Recall, DefaultRecall),
-		Effort: q.Effort, Beam: q.Beam, Exact: q.Exact, MaxDistance: math.Inf(1), Expand: q.Expand, RandomSeeds: q.RandomSeeds,
+		Beam: q.Beam, Exact: q.Exact, MaxDistance: math.Inf(1), Expand: q.Expand, RandomSeeds: q.RandomSeeds,
+	}
+	if q.Beam == 0 {
+		req.Effort = q.Effort
 	}
 	if q.MaxDistance != nil {
 		req.MaxDistance = *q.MaxDistance
@@ -27,71 +66,39 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) ([]Hit, e
 	if q.Filter != nil {
 		req.Filter = q.Filter.parsed
 	}
-	if q.Beam > 0 {
-		req.Effort = 0
-	}
-	if math.IsInf(req.Effort, 1) {
-		return x.scan(ctx, req, &q)
-	}
-	x.mu.RLock()
-	defer x.mu.RUnlock()
-	return x.search(ctx, &x.view, req, &q)
+	return req, cmp.Or(err, q.check())
 }
 
-// scan searches the tail under the lock, and the snapshot after it. Audits scan all the time, and a write
-// that waited for one would hold up every search behind it. The snapshot never changes, so a copy of which
-// of its rows are dead is all that the second step needs.
-func (x *Index) scan(ctx context.Context, req search.Request, q *Query) ([]Hit, error) {
-	var base search.View
-	inTail, err := func() ([]Hit, error) {
-		x.mu.RLock()
-		defer x.mu.RUnlock()
-		base = x.view
-		base.Dead, base.Tail = slices.Clone(base.Dead), nil
-		tail := x.view
-		tail.Replaced = tail.Base.Rows
-		return x.search(ctx, &tail, req, q)
-	}()
-	if err != nil {
-		return nil, err
-	}
-	found, err := x.search(ctx, &base, req, q)
-	if err != nil {
-		return nil, err
-	}
-	found = append(found, inTail...)
-	slices.SortFunc(found, CompareHits)
-	return found[:min(req.K, len(found))], nil
-}
-
-func (x *Index) search(ctx context.Context, view *search.View, req search.Request, q *Query) ([]Hit, error) {
+func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit, error) {
 	s := x.searchers.Get().(*search.Searcher)
 	defer x.searchers.Put(s)
-	found, err := s.Search(ctx, view, req)
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	found, err := s.Search(ctx, &x.view, req)
 	if err != nil {
 		return nil, err
 	}
 	if q.Trace != nil {
 		q.Trace.add(s.Trace)
 	}
-	return hits(view, found, q.Fields), nil
+	return x.hits(found, q.Fields), nil
 }
 
 // hits copies out what was found. All the ids share one allocation.
-func hits(view *search.View, found []search.Found, names []string) []Hit {
+func (x *Index) hits(found []search.Found, names []string) []Hit {
 	size := 0
 	for _, f := range found {
-		size += len(view.ID(f))
+		size += len(x.view.ID(f))
 	}
 	var ids strings.Builder
 	ids.Grow(size)
 	hits := make([]Hit, len(found))
 	for i, f := range found {
 		start := ids.Len()
-		ids.WriteString(view.ID(f))
+		ids.WriteString(x.view.ID(f))
 		hits[i].ID, hits[i].Distance = ids.String()[start:], f.Distance
 		if len(names) > 0 {
-			hits[i].Fields = storedFields(view, write{row: f.Row, inTail: f.InTail}, names)
+			hits[i].Fields = storedFields(&x.view, write{row: f.Row, inTail: f.InTail}, names)
 		}
 	}
 	return hits

@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -25,6 +26,9 @@ func (s *Searcher) beamFor(rank int) int {
 }
 
 func (s *Searcher) chooseBeam(rank int) int {
+	if s.req.Thorough {
+		return unreachable - 1 // so wide that re-scoring is as sure as can be
+	}
 	if s.req.Beam > 0 {
 		return min((min(max(s.req.Beam, s.req.K), simd.MaxRows)*rank+s.req.K-1)/s.req.K, unreachable-1)
 	}
@@ -35,7 +39,7 @@ func (s *Searcher) chooseBeam(rank int) int {
 	}
 	beam := float64(usual)
 	if s.Trace.Hardness > 0 {
-		beam *= math.Pow(base.Outliers.Widening(rank, s.req.Recall, usual), s.Trace.Hardness)
+		beam *= math.Pow(base.Widening(rank, s.req.Recall, usual), s.Trace.Hardness)
 	}
 	// Less effort shrinks the beam on a logarithmic scale. That takes most from the widest beams, which
 	// hold the most caution, and none from those that are as narrow as can be.
@@ -55,9 +59,6 @@ func (s *Searcher) dither() float64 {
 	return float64((bits^bits>>32)*goldenRatio>>48) / (1 << 16)
 }
 
-// thorough reports whether the request asks for a scan that in practice misses nothing.
-func (s *Searcher) thorough() bool { return math.IsInf(s.req.Effort, 1) }
-
 // recall returns the recall that the request asks for, whether by name or by a beam.
 func (s *Searcher) recall() float64 {
 	if s.req.Beam > 0 {
@@ -66,36 +67,15 @@ func (s *Searcher) recall() float64 {
 	return s.req.Recall
 }
 
-const (
-	// remotenessRank is the farthest candidate that a snapshot.Remoteness measures.
-	remotenessRank = 10
-	// The rows' own spacing is the mean distance from this many of the best candidates to this many of
-	// their neighbours. The walk has just read them all, so they are in the cache.
-	spacingRows, spacingNeighbours = 4, 4
-)
+// remotenessRank is the farthest candidate that a snapshot.Remoteness measures.
+const remotenessRank = 10
 
 // judgeQuery sets how hard the query is, from the candidates of its first climb.
 func (s *Searcher) judgeQuery(pool []simd.Entry) {
-	base, geometry := s.view.Base, s.encoder().Geometry
-	if geometry != kernels.Dot && len(pool) >= remotenessRank {
-		var spacing, count float32
-		for _, e := range pool[:spacingRows] {
-			base.Vectors.Load(&s.neighbour, e.ID())
-			neighbours := base.Graph.Neighbours(e.ID())
-			dists := s.sums[:min(len(neighbours), spacingNeighbours)]
-			base.Vectors.Score(geometry, &s.neighbour, neighbours[:len(dists)], dists)
-			for _, d := range dists {
-				spacing += d
-				count++
-			}
-		}
-		if spacing > 0 {
-			spacing /= count
-			s.Trace.Remoteness.First = float64(pool[0].Dist() / spacing)
-			s.Trace.Remoteness.Tenth = float64(pool[remotenessRank-1].Dist() / spacing)
-		}
+	if s.encoder().Geometry != kernels.Dot && len(pool) >= remotenessRank {
+		s.Trace.Remoteness = snapshot.Remoteness{First: float64(pool[0].Dist()), Tenth: float64(pool[remotenessRank-1].Dist())}
 	}
-	s.Trace.Hardness = base.Outliers.Hardness(s.Trace.Remoteness)
+	s.Trace.Hardness = s.view.Base.Hardness(s.Trace.Remoteness)
 	if s.Trace.Hardness > 0 {
 		s.lastBeam = knownBeam{}
 	}

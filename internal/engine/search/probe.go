@@ -19,7 +19,7 @@ const (
 // canProbe reports whether the rows that pass the filter are better probed than scanned.
 func (s *Searcher) canProbe(src *source) bool {
 	return src.filter != nil && src.matches()*src.vectors.Stride() >= probeBaseFrom &&
-		!s.thorough() && s.recall() < 1 && s.scanDepth() <= maxScanDepth
+		s.recall() < 1 && s.scanDepth() <= maxScanDepth
 }
 
 // probeCost estimates a probe, in rows scanned. It leaves out making the filter's lists, which takes about

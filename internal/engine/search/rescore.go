@@ -57,7 +57,7 @@ func (s *Searcher) deviations(beam int) float64 {
 // worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
 // little chance of being a hit.
 func (s *Searcher) worthMeasuring(deviations float64) float64 {
-	if s.gaps.n < minGaps || s.thorough() && s.gaps.n < minThoroughGaps {
+	if s.gaps.n < minGaps || s.req.Thorough && s.gaps.n < minThoroughGaps {
 		return math.Inf(1)
 	}
 	limit := (s.best.bound - s.gaps.low(deviations)) / s.point.Unit

@@ -94,7 +94,7 @@ var noLimit = float32(math.Inf(1))
 
 // scanDepth is how many candidates a scan of codes keeps.
 func (s *Searcher) scanDepth() int {
-	if s.thorough() {
+	if s.req.Thorough {
 		return depthPerHit*s.req.K + minThoroughGaps
 	}
 	return depthPerHit*s.req.K + spareDepth

@@ -45,6 +45,10 @@ type Request struct {
 	MaxDistance float64
 	Expand      int
 	RandomSeeds bool
+
+	// Thorough asks for a scan of the codes that in practice misses nothing. It uses up Shortlist, if that is set.
+	Thorough  bool
+	Shortlist *Shortlist
 }
 
 // Trace says how a search went.
@@ -68,15 +72,15 @@ type Searcher struct {
 	req  Request
 	ctx  context.Context
 
-	point, neighbour space.Point
-	table            []float32
-	ranker           rvq.Ranker
-	walker           graph.Walker
-	prober           prober
-	random           rand.PCG
-	best             best
-	gaps             gaps
-	lastBeam         knownBeam
+	point    space.Point
+	table    []float32
+	ranker   rvq.Ranker
+	walker   graph.Walker
+	prober   prober
+	random   rand.PCG
+	best     best
+	gaps     gaps
+	lastBeam knownBeam
 
 	pool, tailPool simd.Pool
 	candidates     []simd.Entry

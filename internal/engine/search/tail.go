@@ -67,7 +67,7 @@ func (s *Searcher) searchTail(src *source, rank int, early earlyProbe) error {
 func (s *Searcher) probeFor(rank int) (snapshot.Probe, bool) {
 	calibration := s.view.Base.Calibration
 	probe, ok := calibration.Probe(rank, s.recall())
-	if !ok || s.thorough() {
+	if !ok || s.req.Thorough {
 		return probe, false
 	}
 	usual, ok := calibration.Beam(rank, s.req.Recall)

@@ -22,6 +22,9 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 	if src.matches() == 0 {
 		return unknownRank, nil
 	}
+	if s.req.Thorough {
+		return unknownRank, s.scanThoroughly(src)
+	}
 	matches := src.matches() + early.matches
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
@@ -158,7 +161,8 @@ func (s *Searcher) climb(beam, rank int) []simd.Entry {
 		s.judgeQuery(pool)
 	}
 	s.Trace.Beam = beam
-	if seeds := int(s.Trace.Hardness * float64(beam) / beamPerSeed); seeds >= minWideSeeds && s.req.Expand == graph.Overlapped && !s.req.RandomSeeds {
+	seeds := int(s.Trace.Hardness * s.Trace.Hardness * float64(beam) / beamPerSeed)
+	if seeds >= minWideSeeds && s.req.Expand == graph.Overlapped && !s.req.RandomSeeds {
 		s.seed(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds))
 	} else if pool != nil {
 		return pool

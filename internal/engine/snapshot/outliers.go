@@ -2,8 +2,8 @@ package snapshot
 
 import "slices"
 
-// Remoteness is how far a query is from its nearest and its tenth nearest row, over how far its nearest
-// rows are from their own neighbours. Being a ratio, it means the same in dense and sparse parts of the data.
+// Remoteness is the walk's distance from a query to its nearest and its tenth nearest row. The farther out a
+// query lies, the more rows are about equally near, and the more room a walk needs to tell them apart.
 //
 // Neither rank will do alone. The mean of three rows is near to those three, and far from the tenth. In
 // documents of ten chunks, every chunk is far from its tenth, and only a new document's from its nearest.
@@ -19,7 +19,7 @@ type Outliers struct {
 }
 
 // Ramp is the range of remoteness over which hardness rises from 0 to 1. It is zero where remoteness cannot
-// be measured, as under inner products, which have no origin to take a ratio from.
+// be measured, as under inner products, which have no origin to measure from.
 type Ramp struct {
 	From float64 `json:"from"`
 	To   float64 `json:"to"`
@@ -42,24 +42,26 @@ func (r Ramp) hardness(remoteness float64) float64 {
 
 func (r Ramp) valid() bool { return r == Ramp{} || 0 < r.From && r.From < r.To }
 
-// For a snapshot without Outliers, these are about the middle of what builds measure on real data.
-var typical = Outliers{First: Ramp{1.3, 1.9}, Tenth: Ramp{1.5, 2.2}}
+// A snapshot without Outliers has only its OODDistance to go by. Hardness then rises from there to oodRamp
+// times as far, where the beam is oodWidening times as wide. Both are about what builds measure on text.
+const oodRamp, oodWidening = 1.25, 12
 
-const typicalWidening = 8
-
-// Hardness returns how hard a query is, from 0 to 1. The receiver may be nil.
-func (o *Outliers) Hardness(r Remoteness) float64 {
-	if o == nil {
-		o = &typical
+// Hardness returns how hard a query is, from 0 to 1.
+func (m *Meta) Hardness(r Remoteness) float64 {
+	switch o := m.Outliers; {
+	case o != nil:
+		return max(o.First.hardness(r.First), o.Tenth.hardness(r.Tenth))
+	case m.OODDistance > 0:
+		return Ramp{m.OODDistance, oodRamp * m.OODDistance}.hardness(r.Tenth)
 	}
-	return max(o.First.hardness(r.First), o.Tenth.hardness(r.Tenth))
+	return 0
 }
 
 // Widening returns how many times wider than usual the beam for k and a recall is at a hardness of 1.
-// The receiver may be nil.
-func (o *Outliers) Widening(k int, recall float64, usual int) float64 {
+func (m *Meta) Widening(k int, recall float64, usual int) float64 {
+	o := m.Outliers
 	if o == nil {
-		return typicalWidening
+		return oodWidening
 	}
 	measured := recall
 	for _, curve := range o.Calibration.around(k) {

@@ -29,10 +29,13 @@ type Meta struct {
 	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
 	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
 	// It is zero if it could not be measured.
-	Spread float64 `json:"spread,omitempty"`
+	Spread      float64     `json:"spread,omitempty"`
 	Calibration Calibration `json:"calibration,omitempty"`
 	// Outliers is nil in a snapshot whose build did not try such queries.
 	Outliers *Outliers `json:"outliers,omitempty"`
+	// OODDistance is what such a snapshot may have instead: a distance from the nearest first word beyond
+	// which a query is out of the rows' distribution.
+	OODDistance float64 `json:"familiar,omitempty"`
 }
 
 // Data is a snapshot in memory. Without a Model it has no walk, and is always scanned.

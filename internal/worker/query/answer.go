@@ -100,21 +100,6 @@ func searchShards(ctx context.Context, shards []*shard, vector []float32, q inde
 	return best, err
 }
 
-// searchLocal searches all the shards that this worker holds, as they are now.
-func (c *served) searchLocal(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error) {
-	v, err := c.acquire()
-	if err != nil {
-		return nil, err
-	}
-	defer v.release()
-	return searchShards(ctx, v.shards, vector, q)
-}
-
-func (c *served) liveRecall() (live protocol.LiveRecall) {
-	live.Recall, live.Queries = c.audits.LiveRecall()
-	return live
-}
-
 // nearest sorts hits and keeps the first k.
 func nearest(hits []index.Hit, k int) []index.Hit {
 	if k == 0 {

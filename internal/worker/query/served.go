@@ -67,7 +67,7 @@ func (w *worker) serve(lifetime context.Context, source *collection.Collection) 
 			c.remote = append(c.remote, n)
 		}
 	}
-	c.audits = w.auditor.NewLedger(c.searchLocal, float64(len(c.local))/float64(cat.Shards))
+	c.audits = w.auditor.NewLedger(localRows{c}, float64(len(c.local))/float64(cat.Shards))
 	w.mu.Lock()
 	w.collections[c.name] = c
 	w.mu.Unlock()

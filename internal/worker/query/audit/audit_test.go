@@ -26,9 +26,11 @@ const scans = -100
 // missRate halves with each step of effort.
 func missRate(need, effort float64) float64 { return min(0.05*math.Exp2(need-effort), 1) }
 
-// modelSearch has a row at each whole distance. A query finds each by chance, and what it finds at one
+// model has a row at each whole distance. A query finds each by chance, and what it finds at one
 // effort it also finds at a higher.
-func modelSearch(_ context.Context, vector []float32, q index.Query) (hits []index.Hit, _ error) {
+type model struct{}
+
+func (model) Search(_ context.Context, vector []float32, q index.Query) (hits []index.Hit, _ error) {
 	rng := rand.New(rand.NewPCG(uint64(vector[serial]), 1))
 	for rank := range kOf(&q) {
 		if rng.Float64() >= missRate(float64(vector[needs]), q.Effort) {
@@ -37,6 +39,17 @@ func modelSearch(_ context.Context, vector []float32, q index.Query) (hits []ind
 	}
 	*q.Trace = index.Trace{Approximate: vector[needs] != scans, Hardness: float64(vector[hardness])}
 	return hits, nil
+}
+
+func (model) Scan(_ context.Context, _ [][]float32, queries []index.Query) (results [][]index.Hit, _ error) {
+	for _, q := range queries {
+		hits := make([]index.Hit, kOf(&q))
+		for rank := range hits {
+			hits[rank].Distance = float64(rank)
+		}
+		results = append(results, hits)
+	}
+	return results, nil
 }
 
 // rig audits each search at once, on a clock of its own.
@@ -48,7 +61,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	return &rig{Ledger: NewAuditor(1, slog.Default()).NewLedger(modelSearch, 1), t: t, now: time.Now()}
+	return &rig{Ledger: NewAuditor(1, slog.Default()).NewLedger(model{}, 1), t: t, now: time.Now()}
 }
 
 // minute spreads some searches over a minute, of the kinds in turn. A kind is a need and a hardness.
@@ -64,8 +77,8 @@ func (r *rig) minute(searches int, q index.Query, kinds ...[2]float32) {
 func (r *rig) ask(vector []float32, q index.Query) {
 	q.Effort = r.Effort(&q)
 	r.Record(vector, &q, 0)
-	c, s, _ := r.auditor.dequeue().take()
-	r.add(c, *must.Get(r.audit(r.t.Context(), s)), r.now)
+	samples, _ := r.auditor.dequeue().take(batch)
+	must.OK(r.t, r.audit(r.t.Context(), samples, r.now))
 }
 
 // expect checks the true recall that a query of some need now gets.
@@ -155,8 +168,8 @@ func TestLiveRecallIsWhatTheDefaultTargetGot(t *testing.T) {
 		t.Errorf("%d searches at another target count", queries)
 	}
 	r.minute(1000, index.Query{}, [2]float32{2})
-	if recall, queries := r.LiveRecall(); math.Abs(recall-0.953) > 0.01 || queries < 700 || queries > 800 {
-		t.Errorf("recall %.3f in %d searches, want about 0.953 in those of the last 45 s", recall, queries)
+	if recall, queries := r.LiveRecall(); math.Abs(recall-0.953) > 0.01 || queries < 800 || queries > 850 {
+		t.Errorf("recall %.3f in %d searches, want about 0.953 in those of the last 50 s", recall, queries)
 	}
 }
 
@@ -203,7 +216,7 @@ func TestWaitingSearchesAreBoundedAndFavourNoPlaceInABatch(t *testing.T) {
 			vector[serial] = float32(place)
 			r.Record(vector, &index.Query{}, 0)
 		}
-		if _, s, _ := r.take(); s.vector[serial] == 0 {
+		if taken, _ := r.take(1); taken[0].vector[serial] == 0 {
 			firsts++
 		}
 	}
@@ -218,7 +231,7 @@ func TestWaitingSearchesAreBoundedAndFavourNoPlaceInABatch(t *testing.T) {
 		}
 	}
 	for more := true; more; {
-		_, _, more = r.take()
+		_, more = r.take(batch)
 	}
 	if r.pendingBytes != 0 {
 		t.Errorf("%d bytes are left", r.pendingBytes)
@@ -227,8 +240,8 @@ func TestWaitingSearchesAreBoundedAndFavourNoPlaceInABatch(t *testing.T) {
 
 func TestTheAuditorServesEveryLedgerAndOutlastsAPanic(t *testing.T) {
 	a := NewAuditor(1, slog.New(slog.DiscardHandler))
-	broken := a.NewLedger(func(context.Context, []float32, index.Query) ([]index.Hit, error) { panic("planted") }, 1)
-	sound := []*Ledger{a.NewLedger(modelSearch, 1), a.NewLedger(modelSearch, 1)}
+	broken := a.NewLedger(nil, 1) // whose every audit panics
+	sound := []*Ledger{a.NewLedger(model{}, 1), a.NewLedger(model{}, 1)}
 	for i := range 20 {
 		for _, l := range append(sound, broken) {
 			l.Record([]float32{0, 0, float32(i)}, &index.Query{}, 0)
@@ -252,7 +265,7 @@ func TestTheAuditorServesEveryLedgerAndOutlastsAPanic(t *testing.T) {
 
 // BenchmarkRecord is what auditing adds to every search.
 func BenchmarkRecord(b *testing.B) {
-	l, vector, q := NewAuditor(1, slog.Default()).NewLedger(modelSearch, 1), make([]float32, 384), new(index.Query)
+	l, vector, q := NewAuditor(1, slog.Default()).NewLedger(model{}, 1), make([]float32, 384), new(index.Query)
 	for b.Loop() {
 		q.Effort = l.Effort(q)
 		l.Record(vector, q, 0)

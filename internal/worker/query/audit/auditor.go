@@ -1,8 +1,8 @@
 // Package audit measures the recall that live searches get, and moves their effort until it meets the target.
 //
-// A [Ledger] keeps some of one collection's recent searches. The worker's [Auditor] takes one at a time,
-// finds its true neighbours by a scan, and repeats it at a ladder of efforts. A scan costs as much as a
-// hundred searches, so the ladder adds little, and each audit then tells what every effort would have
+// A [Ledger] keeps some of one collection's recent searches. The worker's [Auditor] takes a few at a time,
+// finds their true neighbours by a scan, and repeats each at a ladder of efforts. The scan costs as much
+// as many searches, so the ladder adds little, and each audit then tells what every effort would have
 // given. The effort for a class of searches is read off the mean of its recent ladders. That is an
 // estimate and not a feedback loop: it moves up or down in one step, and cannot oscillate.
 //
@@ -49,7 +49,7 @@ func (a *Auditor) Run(ctx context.Context) {
 	defer runtime.UnlockOSThread()
 	rested := threadTime()
 	for l := a.next(ctx); l != nil; l = a.next(ctx) {
-		if a.auditOne(ctx, l) {
+		if a.auditSome(ctx, l) {
 			a.enqueue(l)
 		}
 		if spent := threadTime() - rested; spent >= restAfter {
@@ -59,20 +59,29 @@ func (a *Auditor) Run(ctx context.Context) {
 	}
 }
 
-// auditOne reports whether the ledger has more to audit. Like a request, an audit that panics must not
+// batch is how many searches share a scan. Past this it no longer waits for memory, and gains nothing.
+const batch = 8
+
+// auditSome reports whether the ledger has more to audit. Like a request, an audit that panics must not
 // take every collection down with it.
-func (a *Auditor) auditOne(ctx context.Context, l *Ledger) (more bool) {
-	c, s, more := l.take()
+func (a *Auditor) auditSome(ctx context.Context, l *Ledger) (more bool) {
+	samples, more := l.take(batch)
 	defer func() {
 		if p := recover(); p != nil {
 			a.log.Error("an audit panicked", "panic", p)
 		}
 	}()
-	// A search only fails here if its collection has gone.
-	if r, err := l.audit(ctx, s); err == nil && r != nil {
-		l.add(c, *r, time.Now())
-	}
+	_ = l.audit(yielding{ctx}, samples, time.Now()) // it fails only if the collection has gone
 	return more
+}
+
+// yielding lets other goroutines run whenever a scan looks at its deadline. Otherwise a search on a busy
+// worker could wait for the scheduler to preempt an audit, which takes ten milliseconds.
+type yielding struct{ context.Context }
+
+func (y yielding) Err() error {
+	runtime.Gosched()
+	return y.Context.Err()
 }
 
 // next waits for a ledger with a search to audit. It returns nil once ctx has ended.

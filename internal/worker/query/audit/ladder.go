@@ -19,6 +19,8 @@ const (
 	// ladderMisses ends a climb, at this share of the misses that the target allows. Higher rungs are
 	// the dearest, and are taken to do no better.
 	ladderMisses = 0.25
+	// outlyingHardness is reached by most queries of another kind than the rows, and by few of the same.
+	outlyingHardness = 0.9
 )
 
 // result is what one audit found.
@@ -44,18 +46,37 @@ func (r *result) surplus() float64 { return r.got - r.target }
 
 var hashSeed = maphash.MakeSeed()
 
-// audit repeats a search. It returns nil if no row qualifies, so that there is no recall to measure.
-func (l *Ledger) audit(ctx context.Context, s sample) (*result, error) {
+// audit finds the true neighbours of some searches, and adds what each gets of them to its class.
+func (l *Ledger) audit(ctx context.Context, samples []sample, now time.Time) error {
+	vectors, queries := make([][]float32, len(samples)), make([]index.Query, len(samples))
+	for i, s := range samples {
+		vectors[i], queries[i] = s.vector, s.query
+	}
+	truths, err := l.rows.Scan(ctx, vectors, queries)
+	if err != nil {
+		return err
+	}
+	for i, truth := range truths {
+		if len(truth) == 0 { // no row qualifies, so there is no recall to measure
+			continue
+		}
+		r, err := l.climbLadder(ctx, samples[i], truth)
+		if err != nil {
+			return err
+		}
+		l.add(samples[i].class, *r, now)
+	}
+	return nil
+}
+
+// climbLadder repeats a search at its own effort, and then at rising ones until it finds nearly everything.
+func (l *Ledger) climbLadder(ctx context.Context, s sample, truth []index.Hit) (*result, error) {
 	var trace index.Trace
 	search := func(effort float64) ([]index.Hit, error) {
 		q := s.query
 		q.Effort, q.Trace = effort, &trace
 		trace = index.Trace{}
-		return l.search(ctx, s.vector, q)
-	}
-	truth, err := search(math.Inf(1))
-	if err != nil || len(truth) == 0 {
-		return nil, err
+		return l.rows.Search(ctx, s.vector, q)
 	}
 	r := &result{
 		query: maphash.Bytes(hashSeed, section.Bytes(s.vector)),
@@ -66,7 +87,7 @@ func (l *Ledger) audit(ctx context.Context, s sample) (*result, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.got, r.outlying = recallOf(hits, truth, weights), trace.Hardness > 0.5
+	r.got, r.outlying = recallOf(hits, truth, weights), trace.Hardness >= outlyingHardness
 	reached := 0.0
 	for rung := range r.ladder {
 		if 1-reached > ladderMisses*(1-r.target) {

@@ -14,15 +14,18 @@ import (
 	"github.com/cairn-search/cairn/index"
 )
 
-// Search searches the rows that a worker holds of one collection, as they are now.
-type Search func(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error)
+// Rows is what a worker holds of one collection, as it is at each call. The methods are those of an index.
+type Rows interface {
+	Search(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error)
+	Scan(ctx context.Context, vectors [][]float32, queries []index.Query) ([][]index.Hit, error)
+}
 
 // Ledger holds one collection's audits, and the efforts that follow from them. It outlasts snapshots, since
 // an effort is relative to each one's own calibration. It is safe for concurrent use.
 type Ledger struct {
 	auditor *Auditor
-	search  Search
-	// held is the share of the collection's shards that search covers.
+	rows    Rows
+	// held is the share of the collection's shards that rows has.
 	held float64
 
 	// classes is indexed by classOf. An element is set once, under mu.
@@ -33,9 +36,9 @@ type Ledger struct {
 	pendingBytes int
 }
 
-// NewLedger returns an empty ledger for a collection, of whose shards search covers the share held.
-func (a *Auditor) NewLedger(search Search, held float64) *Ledger {
-	return &Ledger{auditor: a, search: search, held: held}
+// NewLedger returns an empty ledger for a collection, of whose shards rows has the share held.
+func (a *Auditor) NewLedger(rows Rows, held float64) *Ledger {
+	return &Ledger{auditor: a, rows: rows, held: held}
 }
 
 // class is searches that are alike enough to share an effort.
@@ -82,6 +85,7 @@ func (l *Ledger) Effort(q *index.Query) float64 {
 
 // sample is a search that waits for its audit.
 type sample struct {
+	class  *class
 	vector []float32
 	query  index.Query
 	bytes  int
@@ -130,27 +134,28 @@ func (l *Ledger) Record(vector []float32, q *index.Query, filterBytes int) {
 		}
 	}
 	l.pendingBytes += size - s.bytes
-	*s = sample{vector: append(s.vector[:0], vector...), query: *q, bytes: size}
+	*s = sample{class: c, vector: append(s.vector[:0], vector...), query: *q, bytes: size}
 	s.query.Fields = nil
 }
 
-// take removes a waiting search from the class whose turn it is, and reports whether any other waits.
-// The ledger is in the auditor's queue exactly when one does, so there is one to take.
-func (l *Ledger) take() (c *class, s sample, more bool) {
+// take removes up to n waiting searches, from the classes in turn, and reports whether any other waits.
+func (l *Ledger) take(n int) (taken []sample, more bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	c = l.turns[0]
-	l.turns = slices.Delete(l.turns, 0, 1)
-	at := rand.IntN(len(c.pending))
-	s = c.pending[at]
-	c.pending = slices.Delete(c.pending, at, at+1)
-	l.pendingBytes -= s.bytes
-	if len(c.pending) > 0 {
-		l.turns = append(l.turns, c)
-	} else {
-		c.pending = nil
+	for len(taken) < n && len(l.turns) > 0 {
+		c := l.turns[0]
+		l.turns = slices.Delete(l.turns, 0, 1)
+		at := rand.IntN(len(c.pending))
+		taken = append(taken, c.pending[at])
+		l.pendingBytes -= c.pending[at].bytes
+		c.pending = slices.Delete(c.pending, at, at+1)
+		if len(c.pending) > 0 {
+			l.turns = append(l.turns, c)
+		} else {
+			c.pending = nil
+		}
 	}
-	return c, s, len(l.turns) > 0
+	return taken, len(l.turns) > 0
 }
 
 func (l *Ledger) add(c *class, r result, now time.Time) {

@@ -10,9 +10,10 @@ import (
 const (
 	// windowAge is how long an audit counts. Within a minute of a change in the queries, none from before
 	// it is left.
-	windowAge = 45 * time.Second
+	windowAge = 50 * time.Second
 	// fewestKept audits count whatever their age, so that a class with little traffic keeps its effort.
-	fewestKept = 128
+	// More would steady that effort, but would hold it to queries that are no longer asked.
+	fewestKept = 32
 	// mostKept audits put the mean within a few thousandths, which is enough.
 	mostKept = 2048
 	// staleAge is when an audit no longer says anything about what users get now.
@@ -105,6 +106,8 @@ const (
 	// minKindShare is the share of a class from which its outlying queries, or its others, are a kind that
 	// must get the target by itself. Below it they are only the hard or easy end of one kind.
 	minKindShare = 0.3
+	// kindConfidence is lower than confidence, or chance alone would often split one kind in two.
+	kindConfidence = 1.3
 )
 
 // effort returns the least effort that the audits show to meet the target, or the calibrated one, zero,
@@ -139,7 +142,9 @@ func (w *window) effort() float64 {
 	effort := max(needed, min(proven, 0))
 	for _, kind := range [][]*result{outlying, others} {
 		if float64(len(kind)) >= minKindShare*float64(len(all)) {
-			effort = max(effort, leastEffort(kind, func(summary) float64 { return -tolerance / 2 }))
+			effort = max(effort, leastEffort(kind, func(s summary) float64 {
+				return min(kindConfidence*s.standardError()-tolerance, maxHeadroom*allowed)
+			}))
 		}
 	}
 	return effort

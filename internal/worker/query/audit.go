@@ -1,0 +1,44 @@
+package query
+
+import (
+	"context"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// localRows lets audits search all the shards of a collection that this worker holds, as they are now.
+type localRows struct{ *served }
+
+func (r localRows) Search(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error) {
+	v, err := r.acquire()
+	if err != nil {
+		return nil, err
+	}
+	defer v.release()
+	return searchShards(ctx, v.shards, vector, q)
+}
+
+func (r localRows) Scan(ctx context.Context, vectors [][]float32, queries []index.Query) ([][]index.Hit, error) {
+	v, err := r.acquire()
+	if err != nil {
+		return nil, err
+	}
+	defer v.release()
+	best := make([][]index.Hit, len(queries))
+	for _, s := range v.shards {
+		results, err := s.Index.Scan(ctx, vectors, queries)
+		if err != nil {
+			return nil, err
+		}
+		for i, hits := range results {
+			best[i] = nearest(append(best[i], hits...), queries[i].K)
+		}
+	}
+	return best, nil
+}
+
+func (c *served) liveRecall() (live protocol.LiveRecall) {
+	live.Recall, live.Queries = c.audits.LiveRecall()
+	return live
+}
