@@ -31,7 +31,7 @@ const nodesPerBeam = 8
 // calibrate measures what effort each recall takes, through the code that serves. The left-out rows were
 // never in the graph: hiding a linked node leaves a hole, and recall then looks worse than it is.
 func (j *job) calibrate(leftOut, blends []trial) error {
-	// The walk seeds itself by how hard a query is, so that comes first.
+	// The ramps decide which walks get more seeds, so they come first.
 	outliers, err := j.findRamps(leftOut, blends)
 	if err != nil {
 		return err

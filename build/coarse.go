@@ -13,6 +13,9 @@ const (
 	coarseStride = 8
 	// fewestCoarseNodes ends the recursion: one list holds a graph of this size.
 	fewestCoarseNodes = usualDegree
+	// detours is from how many far candidates a node looks on. Among chunks of documents, two or three cut
+	// a walk's misses to a quarter, and more gained nothing.
+	detours = 3
 )
 
 // coarse is a graph over every coarseStride-th node of another, which supplies that graph's long edges.
@@ -69,8 +72,7 @@ func (j *job) relinkAtEveryScale(degree int, near func(l *linker, node uint32) [
 		return err
 	}
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
-		nearest := near(l, node)
-		return l.thin(l.extend(node, nearest, c.candidates(l, node, nearest)), degree)
+		return l.thin(c.extend(l, node, near(l, node)), degree)
 	})
 	if err != nil {
 		return err
@@ -78,18 +80,37 @@ func (j *job) relinkAtEveryScale(degree int, near func(l *linker, node uint32) [
 	return j.addReverseEdges()
 }
 
-// candidates returns the coarse graph's candidates for a node. They are the linker's ids.
-func (c *coarse) candidates(l *linker, node uint32, near []simd.Entry) []uint32 {
-	l.ids = l.ids[:0]
+// extend returns a node's near candidates and, if it lies in a tight group, some beyond that.
+func (c *coarse) extend(l *linker, node uint32, near []simd.Entry) []simd.Entry {
 	if c == nil {
-		return nil
+		return near
 	}
-	for _, other := range c.job.data.Graph.Neighbours(c.standIn(node, near)) {
-		if c.fine[other] != node {
-			l.ids = append(l.ids, c.fine[other])
+	l.ids = c.appendNeighbours(l.ids[:0], c.standIn(node, near), node)
+	candidates := l.extend(node, near, l.ids)
+	group := l.scaleEnd(candidates)
+	if group == len(candidates) {
+		return candidates
+	}
+	// The members of a group have much the same stand-in, so they would all lead to the same few groups, and
+	// only to those with a row in the sample. So each also looks on from some candidates of its own choice.
+	l.random.Seed(uint64(node), pcgSeedLow)
+	beyond := candidates[group:]
+	for range detours {
+		via := beyond[l.random.Uint64()%uint64(len(beyond))].ID()
+		l.ids = c.appendNeighbours(l.ids, c.standIn(via, nil), node)
+	}
+	slices.Sort(l.ids)
+	return l.extend(node, candidates, slices.Compact(l.ids))
+}
+
+// appendNeighbours appends a coarse node's neighbours, by their numbers in the finer graph, except for one.
+func (c *coarse) appendNeighbours(dst []uint32, coarseNode, except uint32) []uint32 {
+	for _, other := range c.job.data.Graph.Neighbours(coarseNode) {
+		if c.fine[other] != except {
+			dst = append(dst, c.fine[other])
 		}
 	}
-	return l.ids
+	return dst
 }
 
 // standIn returns the coarse node that is nearest to a node, as far as its candidates tell.

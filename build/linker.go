@@ -2,6 +2,7 @@ package build
 
 import (
 	"math"
+	"math/rand/v2"
 	"slices"
 	"sort"
 
@@ -22,6 +23,7 @@ type linker struct {
 	// gap is the ratio of two successive candidates' distances that ends a tight group.
 	gap float32
 
+	random         rand.PCG
 	reader         *reader
 	walker         graph.Walker
 	ranker         rvq.Ranker

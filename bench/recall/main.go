@@ -22,17 +22,21 @@ import (
 )
 
 type options struct {
-	states []state
-	speed  bool
-	means  bool
-	settle time.Duration
-	keep   string
+	states  []state
+	measure func(context.Context, []*store, time.Duration) error
+	means   bool
+	settle  time.Duration
+	keep    string
+}
+
+var parts = map[string]func(context.Context, []*store, time.Duration) error{
+	"recall": measureRecall, "speed": measureSpeed, "audits": measureAudits,
 }
 
 func main() {
 	var o options
 	names := flag.String("states", "clean", "how the rows are held: some of clean, tail and shards")
-	flag.BoolVar(&o.speed, "speed", false, "measure what the settled effort and the audits cost, in place of recall")
+	part := flag.String("measure", "recall", "recall, speed (what the settled effort costs) or audits (what they cost)")
 	flag.BoolVar(&o.means, "means", false, "also ask each data set for the means of three of its rows")
 	flag.DurationVar(&o.settle, "settle", time.Minute, "how long a worker gets each kind of query before it is measured")
 	flag.StringVar(&o.keep, "keep", "", "keep the stores in this `folder`, and reuse them")
@@ -42,7 +46,8 @@ func main() {
 			o.states = append(o.states, states[i])
 		}
 	}
-	if flag.NArg() == 0 || len(o.states) != strings.Count(*names, ",")+1 {
+	o.measure = parts[*part]
+	if flag.NArg() == 0 || o.measure == nil || len(o.states) != strings.Count(*names, ",")+1 {
 		fmt.Fprintf(os.Stderr, "usage: recall [flags] CASE...\nA case is a data set's folder, or one of %s.\n", strings.Join(generatedNames(), ", "))
 		flag.PrintDefaults()
 		os.Exit(2)
@@ -77,10 +82,7 @@ func run(ctx context.Context, names []string, o options) (err error) {
 			stores = append(stores, s)
 		}
 	}
-	if o.speed {
-		return measureSpeed(ctx, stores, o.settle)
-	}
-	return measureRecall(ctx, stores, o.settle)
+	return o.measure(ctx, stores, o.settle)
 }
 
 // together runs a function for each item at once. Workers mostly wait while they settle.

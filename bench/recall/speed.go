@@ -26,7 +26,7 @@ func measureSpeed(ctx context.Context, stores []*store, settle time.Duration) er
 			}
 		}
 	}
-	err := withWorkers(ctx, all, func() error {
+	return withWorkers(ctx, all, func() error {
 		err := together(ctx, all, func(ctx context.Context, t *trial) error {
 			return t.worker.feed(ctx, t.phases[0].kinds, []client.Query{usual}, settle)
 		})
@@ -37,10 +37,6 @@ func measureSpeed(ctx context.Context, stores []*store, settle time.Duration) er
 		}
 		return err
 	})
-	for i := 0; err == nil && i < len(stores); i++ {
-		err = reportAuditCost(ctx, stores[i])
-	}
-	return err
 }
 
 // turns is how often each of two things is timed, alternately.
@@ -114,7 +110,16 @@ func (w *worker) timeBatches(ctx context.Context, queries []query, settings clie
 	return time.Since(start), nil
 }
 
-// reportAuditCost compares the throughput of workers with and without audits, which are started in turn.
+// measureAudits compares the throughput of workers with and without audits, which are started in turn.
+func measureAudits(ctx context.Context, stores []*store, _ time.Duration) error {
+	for _, s := range stores {
+		if err := reportAuditCost(ctx, s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func reportAuditCost(ctx context.Context, s *store) error {
 	var ratios []float64
 	for range turns {
@@ -130,7 +135,7 @@ func reportAuditCost(ctx context.Context, s *store) error {
 }
 
 const (
-	loadTime = 500 * time.Millisecond
+	loadTime = 2 * time.Second // which holds a burst of audits and the rest after it
 	loadBeam = 32
 )
 

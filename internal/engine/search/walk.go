@@ -139,14 +139,15 @@ func (s *Searcher) seed(nodes []uint32) {
 }
 
 const (
-	// beamPerSeed is how much of the hardest queries' beam each further seed takes.
+	// beamPerSeed is how much of the beam each further seed takes.
 	beamPerSeed = 2
 	// minWideSeeds is the fewest that are worth ranking the lists again for.
 	minWideSeeds = 12
 )
 
-// climb carries the walk on to a beam. The first climb also judges the query. The neighbours of a hard one
-// lie in several places, with no short way between them, so it gets more seeds as its beam widens.
+// climb carries the walk on to a beam. The first climb also judges the query. Between tight groups, one
+// group's rows can fill the whole beam while a nearer group lies a few hops away. So such a query gets more
+// seeds as its beam widens. Other queries gain less from them than they cost.
 func (s *Searcher) climb(beam, rank int) []simd.Entry {
 	base := s.view.Base
 	limits := graph.Limits{Beam: beam, Expand: s.req.Expand}
@@ -161,8 +162,8 @@ func (s *Searcher) climb(beam, rank int) []simd.Entry {
 		s.judgeQuery(pool)
 	}
 	s.Trace.Beam = beam
-	seeds := int(s.Trace.Hardness * s.Trace.Hardness * float64(beam) / beamPerSeed)
-	if seeds >= minWideSeeds && s.req.Expand == graph.Overlapped && !s.req.RandomSeeds {
+	seeds, usualWalk := beam/beamPerSeed, s.req.Expand == graph.Overlapped && !s.req.RandomSeeds
+	if seeds >= minWideSeeds && usualWalk && base.BetweenGroups(s.Trace.Remoteness) {
 		s.seed(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds))
 	} else if pool != nil {
 		return pool

@@ -57,6 +57,18 @@ func (m *Meta) Hardness(r Remoteness) float64 {
 	return 0
 }
 
+// isolation is how many times farther from its nearest row a query must be than nearly all rows are.
+const isolation = 1.5
+
+// BetweenGroups reports whether a query lies in a gap between tight groups of rows, as a chunk of a new
+// document does.
+func (m *Meta) BetweenGroups(r Remoteness) bool {
+	if m.Outliers == nil {
+		return m.Hardness(r) == 1
+	}
+	return r.First > isolation*m.Outliers.First.From
+}
+
 // Widening returns how many times wider than usual the beam for k and a recall is at a hardness of 1.
 func (m *Meta) Widening(k int, recall float64, usual int) float64 {
 	o := m.Outliers
