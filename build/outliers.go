@@ -50,7 +50,7 @@ const (
 	// The nearest varies far more among rows, so it only counts where few of them reach.
 	firstFromShare = 0.9
 	// Most blends must get the whole of the beam that was measured for them.
-	toShare = 0.2
+	toShare = 0.25
 )
 
 // minRamp is the least ratio of a ramp's ends, which keeps hardness from jumping.

@@ -10,8 +10,8 @@ const (
 	pilotSeed    = 2
 	trainingSeed = 3
 	misfitSeed   = 4
-	leftOutSeed = 6
-	blendSeed = 7
+	leftOutSeed  = 6
+	blendSeed    = 7
 
 	// pcgSeedLow is the second half of every generator's seed.
 	pcgSeedLow = 0xca12

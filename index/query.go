@@ -55,7 +55,8 @@ type Trace struct {
 	Approximate bool
 	// Beam is the widest beam that a walk had, or 0 if there was no walk.
 	Beam int
-	// Hardness is the highest that a walk judged its query: from 0, for one like the rows, to 1.
+	// Hardness is the highest that a walk judged its query: 0 for one like the rows, and 1 or more for
+	// one as unlike them as the mean of several.
 	Hardness float64
 }
 

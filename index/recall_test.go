@@ -85,7 +85,7 @@ func TestRecallRisesWithEffortAndAScanIsExact(t *testing.T) {
 	for _, effort := range []float64{index.LeastEffort, -3, 0} {
 		var trace index.Trace
 		got := againstExact(t, x, queries, truth, index.Query{K: 10, Recall: 0.9, Effort: effort, Trace: &trace})
-		if got <= last || !trace.Approximate || trace.Hardness != 1 {
+		if got <= last || !trace.Approximate || trace.Hardness < 1 {
 			t.Errorf("effort %g: recall %.3f after %.3f, with %+v", effort, got, last, trace)
 		}
 		last = got

@@ -1,4 +1,4 @@
-"""Real sentence embeddings, by all-MiniLM-L6-v2, of WordNet and the Linux kernel's documentation."""
+"""Sentence embeddings, by all-MiniLM-L6-v2, of WordNet and the Linux kernel's documentation."""
 
 import json
 import random

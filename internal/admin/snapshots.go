@@ -160,7 +160,7 @@ func (a *Admin) ReadRows(ctx context.Context, name string, version int64, use fu
 			if err != nil {
 				return err
 			}
-			defer shard.Close() //nolint:gocritic // all the shards stay open for use
+			defer shard.Close() // all the shards stay open for use
 			indexes[i] = shard.Index
 		}
 		return use(c.Catalog().Schema, indexes)

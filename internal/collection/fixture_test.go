@@ -74,7 +74,8 @@ func writeFixtureTo(t *testing.T, target string) {
 				m.rows[j].Key = model.Encode(r.Vector)
 			}
 		}
-		if w.Append(m.partition, m.stamp, m.rows...); i == 1 {
+		w.Append(m.partition, m.stamp, m.rows...)
+		if i == 1 {
 			publish(w)
 		}
 	}
@@ -151,7 +152,8 @@ func TestVerifyReadsModels(t *testing.T) {
 	ct.Damage(t, models[0])
 	must.OK(t, os.Remove(models[1]))
 	report, err := w.Open(w.Store).Verify(t.Context(), w.Cache, nil)
-	if must.OK(t, err); len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
+	must.OK(t, err)
+	if len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
 		t.Errorf("report: %+v", report)
 	}
 }

@@ -1,8 +1,8 @@
 package fields
 
 import (
-"crypto/sha256"
-"slices"
+	"crypto/sha256"
+	"slices"
 )
 
 // Filter is a parsed filter. It never changes, so it may be shared. A nil Filter passes every row.

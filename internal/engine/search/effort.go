@@ -39,7 +39,7 @@ func (s *Searcher) chooseBeam(rank int) int {
 	}
 	beam := float64(usual)
 	if s.Trace.Hardness > 0 {
-		beam *= math.Pow(base.Widening(rank, s.req.Recall, usual), s.Trace.Hardness)
+		beam *= base.Widening(s.Trace.Hardness, rank, s.req.Recall, usual)
 	}
 	// Less effort shrinks the beam on a logarithmic scale. That takes most from the widest beams, which
 	// hold the most caution, and none from those that are as narrow as can be.

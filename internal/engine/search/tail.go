@@ -78,7 +78,7 @@ func (s *Searcher) probeFor(rank int) (snapshot.Probe, bool) {
 	// Its neighbours in the tail may be rows that the model has never seen the like of, such as the chunks
 	// of a new document, whose keys say little. So with hardness the probe grows to the whole tail.
 	scale := float64(s.beamFor(rank)) / float64(usual)
-	if hardness := s.Trace.Hardness; hardness > 0 {
+	if hardness := min(s.Trace.Hardness, 1); hardness > 0 {
 		whole := float64(rvq.SampleSize) / float64(max(probe.Rank, 1))
 		scale = max(scale, math.Pow(whole, hardness*hardness*(1-min(s.req.Effort, 0)/LeastEffort)))
 	}

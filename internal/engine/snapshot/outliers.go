@@ -1,6 +1,9 @@
 package snapshot
 
-import "slices"
+import (
+	"math"
+	"slices"
+)
 
 // Remoteness is the walk's distance from a query to its nearest and its tenth nearest row. The farther out a
 // query lies, the more rows are about equally near, and the more room a walk needs to tell them apart.
@@ -28,16 +31,17 @@ type Ramp struct {
 // unknownHardness is that of every query where remoteness cannot be measured.
 const unknownHardness = 0.5
 
+// maxHardness is as far as a ramp goes on past its end.
+const maxHardness = 1.5
+
 func (r Ramp) hardness(remoteness float64) float64 {
 	switch {
 	case r == Ramp{}:
 		return unknownHardness
 	case remoteness <= r.From:
 		return 0
-	case remoteness >= r.To:
-		return 1
 	}
-	return shareOfWay(r.From, r.To, remoteness)
+	return min(shareOfWay(r.From, r.To, remoteness), maxHardness)
 }
 
 func (r Ramp) valid() bool { return r == Ramp{} || 0 < r.From && r.From < r.To }
@@ -46,11 +50,12 @@ func (r Ramp) valid() bool { return r == Ramp{} || 0 < r.From && r.From < r.To }
 // times as far, where the beam is oodWidening times as wide. Both are about what builds measure on text.
 const oodRamp, oodWidening = 1.25, 12
 
-// Hardness returns how hard a query is, from 0 to 1.
+// Hardness returns how hard a query is: 0 if it is like the rows, 1 if it is like the outliers that were
+// calibrated, and up to half as much again beyond them.
 func (m *Meta) Hardness(r Remoteness) float64 {
 	switch o := m.Outliers; {
 	case o != nil:
-		return max(o.First.hardness(r.First), o.Tenth.hardness(r.Tenth))
+		return max(min(o.First.hardness(r.First), 1), o.Tenth.hardness(r.Tenth))
 	case m.OODDistance > 0:
 		return Ramp{m.OODDistance, oodRamp * m.OODDistance}.hardness(r.Tenth)
 	}
@@ -64,13 +69,25 @@ const isolation = 1.5
 // document does.
 func (m *Meta) BetweenGroups(r Remoteness) bool {
 	if m.Outliers == nil {
-		return m.Hardness(r) == 1
+		return m.Hardness(r) >= 1
 	}
 	return r.First > isolation*m.Outliers.First.From
 }
 
-// Widening returns how many times wider than usual the beam for k and a recall is at a hardness of 1.
-func (m *Meta) Widening(k int, recall float64, usual int) float64 {
+// widerBeyond is how many times wider the beam gets for each 1 of hardness above 1. Nothing was measured out
+// there, so it grows more gently than along the ramp.
+const widerBeyond = 4
+
+// Widening returns how many times wider than usual the beam for k and a recall is, at some hardness.
+func (m *Meta) Widening(hardness float64, k int, recall float64, usual int) float64 {
+	widening := m.outlierWidening(k, recall, usual)
+	if hardness > 1 {
+		return widening * math.Pow(widerBeyond, hardness-1)
+	}
+	return math.Pow(widening, hardness)
+}
+
+func (m *Meta) outlierWidening(k int, recall float64, usual int) float64 {
 	o := m.Outliers
 	if o == nil {
 		return oodWidening

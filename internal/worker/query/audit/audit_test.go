@@ -116,6 +116,16 @@ func TestFewAuditsKeepTheirEffortAndStillSeeAChange(t *testing.T) {
 	r.expect(q, 2, 0.94, 1)
 }
 
+func TestAPauseForgetsNothing(t *testing.T) {
+	r := newRig(t)
+	r.minute(600, index.Query{}, [2]float32{-3})
+	r.now = r.now.Add(10 * time.Minute)
+	r.ask([]float32{-3, 0, 0}, index.Query{})
+	if _, queries := r.LiveRecall(); queries < 400 {
+		t.Errorf("%d audits are left", queries)
+	}
+}
+
 func TestClassesAreKeptApart(t *testing.T) {
 	r := newRig(t)
 	classes := []index.Query{{}, {K: 1}, {K: 100}, {Recall: 0.9}, {Recall: 0.99}, {Filter: must.Get(index.ParseFilter([]byte(`{"a": 1}`)))}}
@@ -133,11 +143,11 @@ func TestClassesAreKeptApart(t *testing.T) {
 	}
 }
 
-func TestEachOfTwoMixedKindsGetsTheTarget(t *testing.T) {
+func TestEasyQueriesDoNotHideHardOnesMixedWithThem(t *testing.T) {
 	for _, hard := range []float32{0, 1} {
 		r := newRig(t)
 		r.minute(1000, index.Query{}, [2]float32{1, hard}, [2]float32{-4, 1 - hard})
-		r.expect(index.Query{}, 1, 0.94, 0.96)
+		r.expect(index.Query{}, 1, 0.95, 0.97)
 	}
 }
 

@@ -19,14 +19,13 @@ const (
 	// ladderMisses ends a climb, at this share of the misses that the target allows. Higher rungs are
 	// the dearest, and are taken to do no better.
 	ladderMisses = 0.25
-	// outlyingHardness is reached by most queries of another kind than the rows, and by few of the same.
-	outlyingHardness = 0.9
 )
 
 // result is what one audit found.
 type result struct {
 	at       time.Time
-	query    uint64 // a hash of the vector
+	active   time.Duration // the same moment, on a clock that stops while the class is quiet
+	query    uint64        // a hash of the vector
 	k        int
 	target   float64
 	filtered bool
@@ -37,8 +36,8 @@ type result struct {
 	ladder [rungs]float32
 	// tunable is false for a search that scans whatever its effort, and so says nothing about the others.
 	tunable bool
-	// outlying is set if the search found its query unlike the rows.
-	outlying bool
+	// hardness is what the search made of its query.
+	hardness float64
 }
 
 // surplus is how far above its target the search was.
@@ -87,7 +86,7 @@ func (l *Ledger) climbLadder(ctx context.Context, s sample, truth []index.Hit) (
 	if err != nil {
 		return nil, err
 	}
-	r.got, r.outlying = recallOf(hits, truth, weights), trace.Hardness >= outlyingHardness
+	r.got, r.hardness = recallOf(hits, truth, weights), trace.Hardness
 	reached := 0.0
 	for rung := range r.ladder {
 		if 1-reached > ladderMisses*(1-r.target) {

@@ -162,7 +162,7 @@ func (l *Ledger) add(c *class, r result, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.window.add(r, now)
-	c.effort.Store(math.Float64bits(c.window.effort()))
+	c.effort.Store(math.Float64bits(effortFor(c.window.results)))
 }
 
 // windows calls f with each class's recent audits.
