@@ -57,6 +57,8 @@ func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Tab
 	return nil
 }
 
+// run takes the stages in turn. The number with each is the share of a typical build that is done by its end,
+// and only steers the progress report.
 func (j *job) run(w *bufio.Writer) error {
 	j.stage("reading rows", 0.02)
 	s, err := j.survey()

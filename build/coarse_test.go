@@ -23,6 +23,9 @@ func TestEdgesLeadOutOfTightGroupsOfAnySize(t *testing.T) {
 			group := func(node uint32) int { return must.Get(strconv.Atoi(string(d.IDs.Bytes(node)))) / size }
 			enclosed := 0
 			for node := range uint32(d.Nodes) {
+				if edges := slices.Sorted(slices.Values(d.Graph.Neighbours(node))); len(slices.Compact(edges)) < len(edges) {
+					t.Fatalf("node %d has an edge twice, so a walk could find a row twice", node)
+				}
 				if !slices.ContainsFunc(d.Graph.Neighbours(node), func(to uint32) bool { return group(to) != group(node) }) {
 					enclosed++
 				}

@@ -36,9 +36,12 @@ type linker struct {
 	near, extended []simd.Entry
 }
 
-// These are ratios of squared distances.
+// These are ratios of distances, which are squared under every metric but L1.
 const (
+	// More slack keeps more edges that save a hop, and makes every hop dearer.
 	thinningSlack = 1.15
+	// thinningSlackL1 is about its square root, for a distance that is not squared.
+	thinningSlackL1 = 1.07
 	// Among evenly spread rows, two successive candidates past the first few almost never differ by groupGap.
 	groupGap = 1.25
 )
@@ -48,8 +51,8 @@ const smallestGroup = 8
 
 func (j *job) newLinker() *linker {
 	l := &linker{job: j, metric: j.linkMetric(), slack: thinningSlack, gap: groupGap, reader: j.newReader()}
-	if l.metric == kernels.L1 { // which is not squared
-		l.slack, l.gap = 1.07, float32(math.Sqrt(groupGap))
+	if l.metric == kernels.L1 {
+		l.slack, l.gap = thinningSlackL1, float32(math.Sqrt(groupGap))
 	}
 	return l
 }

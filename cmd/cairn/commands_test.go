@@ -70,6 +70,9 @@ func TestRowsInAndOut(t *testing.T) {
 	s.ok("create", "c", "--dim", "1", "--partitions", "3")
 	s.pipe(0, `{"id": "new", "vector": [1]}`, "load", "c", "-")
 	equal(t, "rows under a reused name", s.ids("c", "--vector", "1"), "new")
+	must.Eventually(t, "that search is audited", func() bool {
+		return strings.Contains(s.ok("status", "c"), "1.000 for a target of 0.95, in 1 audit")
+	})
 }
 
 func TestBadInput(t *testing.T) {

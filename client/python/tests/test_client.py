@@ -13,7 +13,7 @@ from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
 import cairn
-from support import collection, free_port, refused, run
+from support import collection, eventually, free_port, refused, run
 
 ONES = [1.0] * 4
 
@@ -110,6 +110,13 @@ def test_routes_like_the_go_client(client: cairn.Client, name: str) -> None:
     assert after["rows"] == 49
     ((partition, next),) = client.put(7, ONES).items()
     assert next == before[partition] + 2
+
+
+def test_live_recall(client: cairn.Client) -> None:
+    client.put(range(20), np.arange(80).reshape(20, 4))
+    assert client.status().live_recall == {"recall": None, "queries": 0}
+    client.search(ONES)
+    eventually(lambda: client.status().live_recall == {"recall": 1.0, "queries": 1})
 
 
 def test_receipts(client: cairn.Client, name: str) -> None:

@@ -95,3 +95,39 @@ func TestMemoryFollowsRowsAndNotTheKeySpace(t *testing.T) {
 		t.Errorf("%d bytes for %d rows", got, rows)
 	}
 }
+
+func TestASubsetScoresEachRowAsTheWholeListsDo(t *testing.T) {
+	rng := rand.New(rand.NewPCG(2, 1))
+	var ranker Ranker
+	for _, sizes := range [][]int{{16, 16}, {8, 32, 5}, {7, 6, 5, 64}} {
+		c, keys := fixture(rng, sizes, 500)
+		lists, table := NewLists(c, kernels.L2, keys), c.Table(nil, kernels.L2, randomCodes(rng))
+		scoresByRow := func(lists Lists) (byRow []float32) {
+			for list, score := range ranker.Scores(c, lists, table) {
+				first, end := lists.Rows(uint32(list))
+				byRow = append(byRow, slices.Repeat([]float32{score}, int(end-first))...)
+			}
+			return byRow
+		}
+		whole := scoresByRow(lists)
+		for _, best := range ranker.Rank(c, lists, table, len(keys), 10) {
+			if first, _ := lists.Rows(best.ID()); math.Abs(float64(whole[first]/best.Dist()-1)) > 1e-5 {
+				t.Errorf("words %v: row %d scores %g, and is ranked at %g", sizes, first, whole[first], best.Dist())
+			}
+		}
+		for _, n := range []int{1, 30, 2000} {
+			rows, want := make([]uint32, n), make([]float32, n)
+			for i := range rows {
+				rows[i] = uint32(rng.IntN(len(keys)))
+			}
+			slices.Sort(rows)
+			for i, row := range rows {
+				want[i] = whole[row]
+			}
+			subset := lists.Subset(rows)
+			if err := subset.Check(c, n); err != nil || !slices.Equal(scoresByRow(subset), want) {
+				t.Errorf("words %v: a subset of %d scores differently (%v)", sizes, n, err)
+			}
+		}
+	}
+}

@@ -30,11 +30,12 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 	probing := s.canProbe(src)
 	budget := matches
 	for beam := s.beamFor(rank); s.worthWalking(src, beam, budget); {
-		if s.Trace.Beam == 0 && !s.startWalk(src, beam, probing) {
+		if s.hasClimbed() {
+			if err := s.ctx.Err(); err != nil {
+				return unknownRank, err
+			}
+		} else if started := s.startWalk(src, beam, probing); !started {
 			break
-		}
-		if err := s.ctx.Err(); s.Trace.Beam > 0 && err != nil {
-			return unknownRank, err
 		}
 		pool := s.climb(beam, rank)
 		if s.walker.Exhausted() {
@@ -106,6 +107,8 @@ func (s *Searcher) worthWalking(src *source, beam, rows int) bool {
 	return beam*(base.Degree+beam/poolUpkeep) < rows || src.admitsAll() && beam == s.req.Beam
 }
 
+func (s *Searcher) hasClimbed() bool { return s.Trace.Beam > 0 }
+
 // minRandomSeeds is as many seeds as the inverted lists give.
 const minRandomSeeds = 16
 
@@ -157,7 +160,7 @@ func (s *Searcher) climb(beam, rank int) []simd.Entry {
 		limits.Reach = float32(math.Pow(float64(beam)/float64(rank), base.Spread))
 	}
 	var pool []simd.Entry
-	if s.Trace.Beam == 0 {
+	if !s.hasClimbed() {
 		pool = s.walker.Climb(limits)
 		s.judgeQuery(pool)
 	}
