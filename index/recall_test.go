@@ -73,14 +73,14 @@ func TestFirstQueriesGetTheTargetOnClusteredChunkedAndBlendedData(t *testing.T) 
 
 func TestRecallRisesWithEffortAndAScanIsExact(t *testing.T) {
 	t.Parallel()
-	corpus := synth.NewCorpus(160, 3)
-	vectors := corpus.Chunks(10000, 1, 0.5)
-	x, info := indexOf(t, index.Schema{Dim: 160, Metric: index.Cosine}, numbered(vectors), 8500)
+	corpus := synth.NewCorpus(384, 3)
+	vectors := corpus.Chunks(9200, 1, 0.3)
+	x, info := indexOf(t, index.Schema{Dim: 384, Metric: index.Cosine}, numbered(vectors), 8200)
 	if !strings.Contains(info.Encoding, "projection") {
 		t.Fatalf("the encoding is %q, which ranks too well to test re-scoring", info.Encoding)
 	}
 	must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "9000", Deleted: true}}))
-	queries := slices.Concat(synth.Blends(vectors, 40, 6, 1), corpus.Chunks(20, 1, 2), [][]float32{vectors[0], vectors[9000], vectors[9001]})
+	queries := slices.Concat(synth.Blends(vectors, 100, 4, 1), corpus.Chunks(20, 1, 2), [][]float32{vectors[0], vectors[9000], vectors[9001]})
 	truth, last := exactHits(t, x, queries, index.Query{K: 10}), 0.0
 	for _, effort := range []float64{index.LeastEffort, -3, 0} {
 		var trace index.Trace

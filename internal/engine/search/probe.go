@@ -92,5 +92,5 @@ func (s *Searcher) probeBase(src *source) error {
 		pool[i] = simd.NewEntry(e.Dist(), s.rows[e.ID()])
 	}
 	slices.Sort(pool)
-	return s.rescoreScanned(src, s.rows, pool, s.deviations(s.beamFor(s.req.K)+s.scanDepth()))
+	return s.rescoreScanned(src, s.rows, pool, s.scanCertainty())
 }

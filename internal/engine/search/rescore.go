@@ -27,49 +27,69 @@ func (g *gaps) low(deviations float64) float64 {
 	return g.origin + mean - deviations*math.Sqrt(max(g.squares/g.n-mean*mean, 0))
 }
 
-const (
-	// rescoreBatch rows are fetched from memory together.
-	rescoreBatch = 4
-	// minGaps is how many gaps must be known before they are trusted.
-	minGaps = 4
-	// minThoroughGaps is the same for a thorough scan, which must not underrate their spread.
-	minThoroughGaps = 64
-)
+// rescoreBatch rows are fetched from memory together.
+const rescoreBatch = 4
+
+// certainty is how sure re-scoring is to measure every hit.
+type certainty struct {
+	// The first candidates are measured whatever the gaps say.
+	first int
+	// After those, a row is measured unless its gap would have to be this many standard deviations below the
+	// mean for it to be a hit.
+	deviations float64
+}
 
 const (
-	// A row is measured unless its gap would have to be some standard deviations below the mean for it to
-	// be a hit. A beam of k takes leastDeviations, which nine in ten such rows pass, and each doubling
-	// of the beam adds deviationsPerDoubling, so that these misses fall along with the walk's own.
-	leastDeviations       = 1.3
-	deviationsPerDoubling = 0.5
+	// minGaps is how many gaps must be known before they are trusted, and minThoroughGaps the same for a
+	// thorough scan, which must not underrate their spread.
+	minGaps, minThoroughGaps = 4, 64
+	// A projection's gaps have outliers: a row that went into a mean shares with it what the axes miss, and
+	// is nearer than any spread would suggest. So one candidate is measured for every beamPerMeasured of the
+	// beam, and a thorough scan measures thoroughProjected.
+	beamPerMeasured, thoroughProjected = 8, 960
+	// A beam of k takes leastDeviations, which nine in ten such rows pass, and each doubling of the beam adds
+	// deviationsPerDoubling, so that these misses fall along with the walk's own.
+	leastDeviations, deviationsPerDoubling = 1.3, 0.5
 	// mostDeviations leaves about one chance in a billion.
 	mostDeviations = 6
 	// roundingSlack lets ties through, which rounding might shut out.
 	roundingSlack = 1e-6
 )
 
-// deviations returns how sure re-scoring should be, to match a beam.
-func (s *Searcher) deviations(beam int) float64 {
+// certaintyFor returns how sure re-scoring should be, to match a beam.
+func (s *Searcher) certaintyFor(beam int) certainty {
 	doublings := math.Log2(float64(max(beam, s.req.K)) / float64(s.req.K))
-	return min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations)
+	return certainty{s.measuredFirst(beam), min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations)}
+}
+
+func (s *Searcher) measuredFirst(beam int) int {
+	switch projected := s.encoder().Projection != nil; {
+	case s.req.Thorough && projected:
+		return thoroughProjected
+	case s.req.Thorough:
+		return minThoroughGaps
+	case projected:
+		return max(beam/beamPerMeasured, minGaps)
+	}
+	return minGaps
 }
 
 // worthMeasuring returns the walk's distance beyond which, going by the gaps seen so far, a row has
 // little chance of being a hit.
-func (s *Searcher) worthMeasuring(deviations float64) float64 {
-	if s.gaps.n < minGaps || s.req.Thorough && s.gaps.n < minThoroughGaps {
+func (s *Searcher) worthMeasuring(sure certainty) float64 {
+	if int(s.gaps.n) < sure.first {
 		return math.Inf(1)
 	}
-	limit := (s.best.bound - s.gaps.low(deviations)) / s.point.Unit
+	limit := (s.best.bound - s.gaps.low(sure.deviations)) / s.point.Unit
 	return limit + roundingSlack*math.Abs(limit)
 }
 
 // rescore measures candidates truly, nearest first, while they are worth it. So exact codes cost k
 // measurements, and a rough projection as many as it needs.
-func (s *Searcher) rescore(src *source, candidates []simd.Entry, deviations float64) {
+func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty) {
 	for {
-		n := min(max(s.req.K-len(s.best.heap), rescoreBatch), chunk, len(candidates))
-		for limit := s.worthMeasuring(deviations); n > 0 && float64(candidates[n-1].Dist()) > limit; {
+		n := min(max(s.req.K-len(s.best.heap), sure.first-int(s.gaps.n), rescoreBatch), chunk, len(candidates))
+		for limit := s.worthMeasuring(sure); n > 0 && float64(candidates[n-1].Dist()) > limit; {
 			n--
 		}
 		if n == 0 {

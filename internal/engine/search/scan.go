@@ -94,10 +94,21 @@ var noLimit = float32(math.Inf(1))
 
 // scanDepth is how many candidates a scan of codes keeps.
 func (s *Searcher) scanDepth() int {
-	if s.req.Thorough {
-		return depthPerHit*s.req.K + minThoroughGaps
-	}
-	return depthPerHit*s.req.K + spareDepth
+	return max(depthPerHit*s.req.K, s.measuredFirst(s.beamFor(s.req.K))) + spareDepth
+}
+
+// scanCertainty is higher than a walk's, since a scan by itself should be nearly exact.
+func (s *Searcher) scanCertainty() certainty {
+	beam := s.beamFor(s.req.K)
+	return certainty{s.measuredFirst(beam), s.certaintyFor(beam + s.scanDepth()).deviations}
+}
+
+// tailCertainty is for rows that add to what the snapshot gave, and need not be surer than that. Its gaps
+// are known by then, but the tail may hold outliers of its own.
+func (s *Searcher) tailCertainty() certainty {
+	sure := s.certaintyFor(s.beamFor(s.req.K))
+	sure.first += max(int(s.gaps.n)-minGaps, 0)
+	return sure
 }
 
 // scanCodes ranks rows by the walk's distance, and re-scores the nearest. It may reorder rows.
@@ -105,28 +116,26 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 	if len(rows) <= s.req.K+spareDepth || s.scanDepth() > maxScanDepth {
 		return s.scoreExactly(src, rows)
 	}
-	beam := s.beamFor(s.req.K)
-	if s.gaps.n < minGaps {
-		// A scan by itself should be nearly exact. One that adds to a walk need not be surer than that.
-		beam += s.scanDepth()
+	sure := s.scanCertainty()
+	if s.gaps.n >= minGaps {
+		sure = s.tailCertainty()
 	}
-	deviations := s.deviations(beam)
-	limit := math.Nextafter32(float32(s.worthMeasuring(deviations)), noLimit)
+	limit := math.Nextafter32(float32(s.worthMeasuring(sure)), noLimit)
 	if err := s.rankCodes(&s.pool, src, rows, limit); err != nil {
 		return err
 	}
-	return s.rescoreScanned(src, rows, s.pool.Filled(), deviations)
+	return s.rescoreScanned(src, rows, s.pool.Filled(), sure)
 }
 
 // rescoreScanned re-scores the nearest of some rows, whose scores are in s.scores. If a full pool ends
 // while rows are still worth measuring, it finds the others by those scores.
-func (s *Searcher) rescoreScanned(src *source, rows []uint32, pool []simd.Entry, deviations float64) error {
+func (s *Searcher) rescoreScanned(src *source, rows []uint32, pool []simd.Entry, sure certainty) error {
 	full := len(pool) == len(s.pool)
 	if full && s.encoder().WithinQuantisationError(pool) {
 		return s.scoreExactly(src, rows)
 	}
-	s.rescore(src, pool, deviations)
-	limit := s.worthMeasuring(deviations)
+	s.rescore(src, pool, sure)
+	limit := s.worthMeasuring(sure)
 	if !full || limit < float64(pool[len(pool)-1].Dist()) {
 		return nil
 	}

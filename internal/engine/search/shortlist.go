@@ -107,7 +107,7 @@ func (s *Searcher) scanThoroughly(src *source) error {
 		if err := s.scanCodes(src, src.qualifying(l.rows)); err != nil {
 			return err
 		}
-		if s.worthMeasuring(mostDeviations) <= float64(l.limit) {
+		if s.worthMeasuring(s.scanCertainty()) <= float64(l.limit) {
 			return nil
 		}
 		s.best.reset(s.view, s.req.K, s.req.MaxDistance)

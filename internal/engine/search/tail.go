@@ -57,7 +57,7 @@ func (s *Searcher) searchTail(src *source, rank int, early earlyProbe) error {
 	}
 	s.Trace.Approximate = true
 	if done := early.probe; early.matches > 0 && probe.Rank <= done.Rank+done.Rank/probeTolerance {
-		s.rescore(src, early.candidates, s.deviations(s.beamFor(s.req.K)))
+		s.rescore(src, early.candidates, s.tailCertainty())
 		return nil
 	}
 	return s.scanCodes(src, src.qualifying(s.probe(probe)))

@@ -58,7 +58,7 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 		}
 		if needed <= beam+beam/beamTolerance {
 			s.Trace.Approximate = true
-			s.rescore(src, candidates, s.deviations(beam*s.req.K/reached))
+			s.rescore(src, candidates, s.certaintyFor(beam*s.req.K/reached))
 			return reached, nil
 		}
 		beam = needed

@@ -24,7 +24,7 @@ func TestRepliesOnTheWire(t *testing.T) {
 	w := newWorld(t).create(2, 1)
 	w.put(index.Row{ID: "7", Vector: []float32{0.5, 0}, Fields: object{"colour": "red", "at": time.Unix(1, 0), "big": int64(1<<53 + 1)}},
 		row("10", 1, 0), row("9", 0, 1), row("far", 9, 9))
-	w.start(Config{})
+	w.start(Config{AuditShare: new(0.0)})
 	const position = `"snapshot":0,"offsets":{"0":1,"1":1}}`
 	for _, c := range []struct {
 		op         protocol.Op
@@ -50,7 +50,7 @@ func TestRepliesOnTheWire(t *testing.T) {
 		{
 			protocol.OpStatus, ``,
 			`{"name":"things","dim":2,"metric":"l2","topic":"topic","partitions":2,"shards":1,"rows":4,"tail_rows":4,"rejected":0,` +
-				`"snapshot":0,"offsets":{"0":1,"1":1},"calibration":[],"problems":[]}`,
+				`"snapshot":0,"offsets":{"0":1,"1":1},"calibration":[],"live_recall":{"recall":null,"queries":0},"problems":[]}`,
 		},
 	} {
 		msg := must.Get(w.nc.Request(protocol.Subject(name, c.op), []byte(c.body), must.Patience))
