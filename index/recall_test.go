@@ -1,3 +1,7 @@
+//go:build !race
+
+// These are statistics over builds, which the race detector makes ten times as slow.
+
 package index_test
 
 import (
