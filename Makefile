@@ -31,7 +31,7 @@ test: ## the quick run: unit and in-process tests
 # kernels/ tests every tier by itself; the engine is run again on the lower ones.
 test-race: ## the same with the race detector, and the engine on each lower kernel tier
 	go test -race -timeout 20m ./...
-	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -count 1 ./index ./build || exit; done
+	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -tags lowertier -count 1 ./index ./build || exit; done
 
 test-compat: ## that nothing a release promised has been removed or changed
 	go test -count 1 -run '$(FIXTURE_TESTS)' ./internal/collection

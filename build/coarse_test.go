@@ -1,6 +1,6 @@
-//go:build !race
+//go:build !race && !lowertier
 
-// These are statistics over builds, which the race detector makes ten times as slow.
+// These are statistics over builds, which the race detector and the portable kernels make ten times as slow.
 
 package build
 

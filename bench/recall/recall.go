@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -126,21 +125,36 @@ func measureNew(ctx context.Context, s *store) error {
 // hitsToMeasure bounds the queries of a large k, whose mean recall varies far less.
 const hitsToMeasure = 20000
 
-// report prints a line for each kind, which ends with the least that recall was above its target.
+// report prints a line for each kind, which ends with the least that recall was above its target. Audits go
+// on meanwhile, so the kinds take turns query by query, or a mix would become one kind after another.
 func (w *worker) report(ctx context.Context, p phase) error {
-	for _, k := range p.kinds {
-		var line strings.Builder
-		fmt.Fprintf(&line, "%-11s %-7s %-17s %-20s", w.name, w.state.name, k.name, p.name)
-		worst := 1.0
-		for _, s := range settings {
-			recall, err := w.recall(ctx, k.unseen[:min(len(k.unseen), hitsToMeasure/s.K)], s)
-			if err != nil {
-				return fmt.Errorf("%s, %s: %w", w.name, k.name, err)
-			}
-			worst = min(worst, recall-s.Recall)
-			fmt.Fprintf(&line, " %-8.3f", recall)
+	recalls := make([][]float64, len(p.kinds))
+	for _, s := range settings {
+		count := hitsToMeasure / s.K
+		for _, k := range p.kinds {
+			count = min(count, len(k.unseen))
 		}
-		fmt.Printf("%s %+.3f\n", &line, worst)
+		sums := make([]float64, len(p.kinds))
+		for n := range count {
+			for i, k := range p.kinds {
+				recall, err := w.recall(ctx, k.unseen[n:n+1], s)
+				if err != nil {
+					return fmt.Errorf("%s, %s: %w", w.name, k.name, err)
+				}
+				sums[i] += recall
+			}
+		}
+		for i, sum := range sums {
+			recalls[i] = append(recalls[i], sum/float64(count))
+		}
+	}
+	for i, k := range p.kinds {
+		line, worst := fmt.Sprintf("%-11s %-7s %-17s %-20s", w.name, w.state.name, k.name, p.name), 1.0
+		for at, recall := range recalls[i] {
+			worst = min(worst, recall-settings[at].Recall)
+			line += fmt.Sprintf(" %-8.3f", recall)
+		}
+		fmt.Printf("%s %+.3f\n", line, worst)
 	}
 	return nil
 }
