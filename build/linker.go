@@ -42,8 +42,9 @@ const (
 	thinningSlack = 1.15
 	// thinningSlackL1 is about its square root, for a distance that is not squared.
 	thinningSlackL1 = 1.07
-	// Among evenly spread rows, two successive candidates past the first few almost never differ by groupGap.
-	groupGap = 1.25
+	// Among evenly spread rows, two successive candidates past the first few seldom differ by groupGap. At 1.25,
+	// a stray long edge often looked like a gap, and cost image data some recall.
+	groupGap = 1.5
 )
 
 // smallestGroup is the fewest candidates that count as a tight group. Fewer crowd nothing out of a list.
