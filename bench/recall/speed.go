@@ -122,7 +122,7 @@ func measureAudits(ctx context.Context, stores []*store, _ time.Duration) error 
 
 func reportAuditCost(ctx context.Context, s *store) error {
 	var ratios []float64
-	for range turns {
+	for range auditTurns {
 		with, withErr := throughput(ctx, s, nil)
 		without, withoutErr := throughput(ctx, s, new(0.0))
 		if err := errors.Join(withErr, withoutErr); err != nil {
@@ -135,8 +135,10 @@ func reportAuditCost(ctx context.Context, s *store) error {
 }
 
 const (
-	loadTime = 2 * time.Second // which holds a burst of audits and the rest after it
-	loadBeam = 32
+	// The difference is smaller than a machine's noise, so it takes many turns.
+	auditTurns = 41
+	loadTime   = time.Second // which holds a burst of audits and the rest after it
+	loadBeam   = 32
 )
 
 // throughput keeps every core busy. The load has a fixed beam, or audits would change its cost; a batch

@@ -71,17 +71,8 @@ func (a *Auditor) auditSome(ctx context.Context, l *Ledger) (more bool) {
 			a.log.Error("an audit panicked", "panic", p)
 		}
 	}()
-	_ = l.audit(yielding{ctx}, samples, time.Now()) // it fails only if the collection has gone
+	_ = l.audit(ctx, samples, time.Now()) // it fails only if the collection has gone
 	return more
-}
-
-// yielding lets other goroutines run whenever a scan looks at its deadline. Otherwise a search on a busy
-// worker could wait for the scheduler to preempt an audit, which takes ten milliseconds.
-type yielding struct{ context.Context }
-
-func (y yielding) Err() error {
-	runtime.Gosched()
-	return y.Context.Err()
 }
 
 // next waits for a ledger with a search to audit. It returns nil once ctx has ended.
