@@ -33,7 +33,7 @@ const (
 )
 
 // Shortlists makes each request's shortlist in one pass over the codes. A lone scan waits for memory, so
-// that is several times quicker. It leaves nil where a shortlist would not help.
+// that saves about a quarter of the time. It leaves nil where a shortlist would not help.
 func Shortlists(ctx context.Context, base *snapshot.Data, requests []Request) ([]*Shortlist, error) {
 	lists := make([]*Shortlist, len(requests))
 	var active []*Shortlist

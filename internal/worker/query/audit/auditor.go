@@ -59,7 +59,7 @@ func (a *Auditor) Run(ctx context.Context) {
 	}
 }
 
-// batch is how many searches share a scan. Past this it no longer waits for memory, and gains nothing.
+// batch is how many searches share a scan. More would read memory less often, but keep a core longer at a time.
 const batch = 8
 
 // auditSome reports whether the ledger has more to audit. Like a request, an audit that panics must not
