@@ -119,6 +119,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	lifetime, end := context.WithCancelCause(context.WithoutCancel(ctx))
 	pool.Go(func() { w.auditor.Run(lifetime) })
 	if err = errors.Join(w.listenToAnnouncements(), w.advertise()); err == nil {
+		// Until NATS has the subscriptions, an announcement is lost and a roll call finds nobody.
+		w.flush()
 		w.watchStore(ctx, lifetime)
 	}
 	w.Ready(false)
