@@ -8,6 +8,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 // encoded is a row with its RVQ key, and its squared distance from that key.
@@ -15,74 +16,113 @@ type encoded struct {
 	key   rvq.Key
 	error float32
 	row   uint32
+	// clipped says that the walk misplaces the row, and unheld that it cannot rank the row at all.
+	clipped, unheld bool
 }
 
-// arrange encodes the rows and numbers them in key order, which makes each inverted list a range and
-// puts near rows near in memory. It reports false, and changes nothing, if too few rows are distinct.
-//
-// Rows with equal walk vectors become twins of one node: as nodes they would fill each other's lists
-// and trap the walk.
-func (j *job) arrange(model *snapshot.Model) (bool, error) {
-	d := &j.data
-	unsorted := model.Encoder.Vectors()
-	unsorted.Data = allocate[byte](&j.memory, d.Rows*unsorted.Stride())
-	rows := allocate[encoded](&j.memory, d.Rows)
-	defer free(&j.memory, unsorted.Data)
-	defer free(&j.memory, rows)
-	err := j.each(d.Rows, encodeStep, func() func(int) {
+// encodedRows is rows in the order of their keys, with their walk vectors in the order that they had before.
+type encodedRows struct {
+	rows    []encoded
+	vectors space.Vectors
+}
+
+func (e *encodedRows) vector(row encoded) []byte { return e.vectors.Row(int(row.row)) }
+
+func (j *job) freeEncoded(e *encodedRows) {
+	free(&j.memory, e.vectors.Data)
+	free(&j.memory, e.rows)
+}
+
+// encode encodes the rows in j.order, and sorts them.
+func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
+	e := &encodedRows{allocate[encoded](&j.memory, len(j.order)), model.Encoder.Vectors()}
+	e.vectors.Data = allocate[byte](&j.memory, len(j.order)*e.vectors.Stride())
+	err := j.each(len(j.order), encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)
 		words := rvq.NewEncoder(&model.Codebook)
 		return func(row int) {
-			r.encode(&model.Encoder, p, row)
-			unsorted.Store(row, p)
+			v := r.vector(row)
+			squaredNorm := kernels.SquaredNorm(v)
+			model.Encoder.Row(p, v, squaredNorm)
+			e.vectors.Store(row, p)
 			key := words.Encode(p.Codes)
-			rows[row] = encoded{key, words.Leftover(), uint32(row)}
+			e.rows[row] = encoded{key, words.Leftover(), uint32(row), !model.Encoder.Float && p.Clipped(), !model.Encoder.Holds(squaredNorm)}
 		}
 	})
-	if err != nil {
-		return false, err
-	}
-	vector := func(e encoded) []byte { return unsorted.Row(int(e.row)) }
 	// Equal vectors have equal keys and errors, so ordering by vector next puts twins side by side.
-	slices.SortFunc(rows, func(a, b encoded) int {
+	slices.SortFunc(e.rows, func(a, b encoded) int {
 		if a.key != b.key {
 			return cmp.Compare(a.key, b.key)
 		}
 		if a.error != b.error {
 			return cmp.Compare(a.error, b.error)
 		}
-		return cmp.Or(bytes.Compare(vector(a), vector(b)), cmp.Compare(a.row, b.row))
+		return cmp.Or(bytes.Compare(e.vector(a), e.vector(b)), cmp.Compare(a.row, b.row))
 	})
+	return e, err
+}
 
-	keys := make([]rvq.Key, 0, d.Rows)
-	nodes := make([]uint32, 0, d.Rows)
-	var twins, twinOf []uint32
-	for i, e := range rows {
-		if i > 0 && e.error == rows[i-1].error && bytes.Equal(vector(e), vector(rows[i-1])) {
-			twins = append(twins, e.row)
-			twinOf = append(twinOf, uint32(len(nodes)-1))
+// numbering is the order of a file's rows, each by its number from before.
+type numbering struct {
+	nodes []uint32
+	keys  []rvq.Key // of nodes
+	twins []snapshot.Twin
+}
+
+// number puts rows in key order, which makes each inverted list a range and puts near rows near in memory.
+// The first node gets the number first.
+//
+// Rows with equal walk vectors become twins of one node: as nodes they would fill each other's lists
+// and trap the walk. Known gives the vectors of nodes that there are already.
+func (e *encodedRows) number(first uint32, known map[string]uint32) (n numbering) {
+	for i, row := range e.rows {
+		node, isTwin := known[string(e.vector(row))]
+		if !isTwin && i > 0 && row.error == e.rows[i-1].error && bytes.Equal(e.vector(row), e.vector(e.rows[i-1])) {
+			node, isTwin = first+uint32(len(n.nodes)-1), true
+		}
+		if isTwin {
+			n.twins = append(n.twins, snapshot.Twin{Node: node, Row: row.row})
 		} else {
-			nodes = append(nodes, e.row)
-			keys = append(keys, e.key)
+			n.nodes, n.keys = append(n.nodes, row.row), append(n.keys, row.key)
 		}
 	}
-	if len(nodes) < minNodes {
-		return false, nil
+	return n
+}
+
+// lay makes a file's walk, but for its graph, of rows that have vectors and are in j.order. It puts j.order
+// in the file's order too.
+func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors) (walk snapshot.Walk, twinOf []uint32) {
+	slices.SortStableFunc(n.twins, func(a, b snapshot.Twin) int { return cmp.Compare(a.Node, b.Node) })
+	// This starts as each row's number from before, and is turned into its number in the table.
+	order := slices.Clone(n.nodes)
+	for _, twin := range n.twins {
+		order, twinOf = append(order, twin.Row), append(twinOf, twin.Node)
 	}
-	d.Vectors = unsorted
-	d.Vectors.Data = allocate[byte](&j.memory, len(unsorted.Data))
-	// This starts as each row's old number in the snapshot, and is turned into its number in the table.
-	order := append(nodes, twins...)
+	walk = snapshot.Walk{Model: model, Vectors: vectors, Lists: rvq.NewLists(&model.Codebook, model.Encoder.Geometry, n.keys)}
+	walk.Vectors.Data = allocate[byte](&j.memory, len(order)*vectors.Stride())
 	for row, old := range order {
-		copy(d.Vectors.Row(row), unsorted.Row(int(old)))
+		copy(walk.Vectors.Row(row), vectors.Row(int(old)))
 		order[row] = j.order[old]
 	}
 	j.order = order
-	d.TwinOf = twinOf
-	d.WalkOnOriginals = keepsOriginals(&model.Encoder, d.Kind)
-	d.Lists = rvq.NewLists(&model.Codebook, model.Encoder.Geometry, keys)
-	return true, j.adopt(model, rows)
+	return walk, twinOf
+}
+
+// arrange encodes and numbers the rows. It reports false, and changes nothing, if too few are distinct.
+func (j *job) arrange(model *snapshot.Model) (bool, error) {
+	e, err := j.encode(model)
+	defer j.freeEncoded(e)
+	if err != nil {
+		return false, err
+	}
+	n := e.number(0, nil)
+	if len(n.nodes) < minNodes {
+		return false, nil
+	}
+	j.data.Walk, j.twinOf = j.lay(model, n, e.vectors)
+	j.data.WalkOnOriginals = keepsOriginals(&model.Encoder, j.data.Kind)
+	return true, j.adopt(model, e.rows)
 }
 
 // A later row is a misfit if its quantisation error is well above that of nearly all the snapshot's rows.
@@ -118,6 +158,6 @@ func (j *job) adopt(model *snapshot.Model, rows []encoded) error {
 	if j.data.Model, err = snapshot.ParseModel(stored); err != nil {
 		return err
 	}
-	j.data.Derive()
+	j.data.Derive(j.twinOf)
 	return nil
 }

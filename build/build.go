@@ -4,6 +4,8 @@
 // quantiser, finds neighbours in the leaves of two-means trees, thins and refines that graph, and
 // measures on left-out rows what beam each recall takes. The same rows give the same snapshot on the
 // same kind of processor.
+//
+// [Update] brings a snapshot up to date at a cost that follows the change.
 package build
 
 import (
@@ -35,15 +37,22 @@ type job struct {
 	// order gives each row of the snapshot its number in the table, and deleted each deletion.
 	order, deleted []uint32
 	data           snapshot.Data
+	twinOf         []uint32
 	// links is the rows in the space where the graph's neighbours are chosen.
 	links space.Vectors
-	// absent is the nodes that are kept out of the graph until they have served to calibrate it.
-	absent   bitset.Set
-	blankIDs []uint64 // for calibration, which comes before the ids are gathered
+	// absent is the nodes that are out of the graph: for good, or until they have served to calibrate it.
+	absent bitset.Set
+	// gone is data.Gone, in the form that a search takes.
+	gone bitset.Paged
 }
 
 // Write builds a snapshot of rows and writes it to w. Each row must pass [index.Schema.CheckRow].
 func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) error {
+	return perform(ctx, w, schema, rows, opts, (*job).run)
+}
+
+// perform gives a new job to run.
+func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options, run func(*job, io.Writer) error) error {
 	if err := cmp.Or(schema.Check(), opts.check()); err != nil {
 		return err
 	}
@@ -51,15 +60,17 @@ func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Tab
 	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress}
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.freeAll()
-	if err := j.run(bufio.NewWriterSize(w, 1<<20)); err != nil {
+	buffered := bufio.NewWriterSize(w, 1<<20)
+	if err := cmp.Or(run(j, buffered), buffered.Flush()); err != nil {
 		return fmt.Errorf("build: %w", err)
 	}
+	j.report(1)
 	return nil
 }
 
 // run takes the stages in turn. The number with each is the share of a typical build that is done by its end,
 // and only steers the progress report.
-func (j *job) run(w *bufio.Writer) error {
+func (j *job) run(w io.Writer) error {
 	j.stage("reading rows", 0.02)
 	s, err := j.survey()
 	if err != nil {
@@ -71,9 +82,7 @@ func (j *job) run(w *bufio.Writer) error {
 		}
 	}
 	j.stage("writing", 1)
-	err = j.write(w)
-	j.report(1)
-	return cmp.Or(err, w.Flush())
+	return j.write(w, &snapshot.File{Meta: j.data.Meta, Walk: j.data.Walk, TwinOf: j.twinOf})
 }
 
 func (j *job) buildWalk(s *survey) error {
@@ -92,8 +101,10 @@ func (j *job) buildWalk(s *survey) error {
 		return err
 	}
 	j.stage("finding true neighbours", 0.25)
+	j.absent = bitset.New(j.data.Nodes)
 	leftOut, blends := j.leaveOut(), j.blendRows()
-	if err := j.findTruth(choice.depth, leftOut, blends); err != nil {
+	j.data.Depth = choice.depth
+	if err := j.findTruth(leftOut, blends); err != nil {
 		return err
 	}
 	j.data.Spread = j.hardSpread(leftOut)

@@ -55,7 +55,7 @@ func recall(t *testing.T, x *index.Index, queries [][]float32, q index.Query) fl
 	t.Helper()
 	found := 0
 	for _, v := range queries {
-		want, exactErr := x.Search(t.Context(), v, index.Query{K: q.K, Exact: true})
+		want, exactErr := x.Search(t.Context(), v, index.Query{K: q.K, Exact: true, Filter: q.Filter})
 		got, err := x.Search(t.Context(), v, q)
 		if err := errors.Join(exactErr, err); err != nil {
 			t.Fatal(err)
@@ -130,8 +130,8 @@ func TestEveryNodeIsReachable(t *testing.T) {
 			}
 		}
 	}
-	if len(reached) != d.Nodes {
-		t.Errorf("reached %d of %d nodes", len(reached), d.Nodes)
+	if len(reached) != d.Graph.Len() {
+		t.Errorf("reached %d of %d nodes", len(reached), d.Graph.Len())
 	}
 }
 

@@ -71,10 +71,8 @@ type trialSearch struct {
 }
 
 func (j *job) newTrialSearch() *trialSearch {
-	// Ties need ids, and here any order of them will do.
-	base := j.data
-	base.IDs.Slots = j.blankIDs
-	return &trialSearch{job: j, view: search.View{Metric: base.Metric, Base: &base, Originals: j.newReader(), Absent: j.absent}}
+	d := &j.data
+	return &trialSearch{job: j, view: search.View{Metric: d.Metric, Base: d, Dead: j.gone, Originals: j.newReader(), Absent: j.absent}}
 }
 
 func (s *trialSearch) find(q *trial, req search.Request) ([]search.Found, error) {

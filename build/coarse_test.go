@@ -26,7 +26,7 @@ func TestEdgesLeadOutOfTightGroupsOfAnySize(t *testing.T) {
 			d := must.Get(snapshot.Parse(data))
 			group := func(node uint32) int { return must.Get(strconv.Atoi(string(d.IDs.Bytes(node)))) / size }
 			enclosed := 0
-			for node := range uint32(d.Nodes) {
+			for node := range uint32(d.Graph.Len()) {
 				if edges := slices.Sorted(slices.Values(d.Graph.Neighbours(node))); len(slices.Compact(edges)) < len(edges) {
 					t.Fatalf("node %d has an edge twice, so a walk could find a row twice", node)
 				}
@@ -40,9 +40,35 @@ func TestEdgesLeadOutOfTightGroupsOfAnySize(t *testing.T) {
 				queries = append(queries, vectors[i])
 			}
 			got := recall(t, x, queries, index.Query{K: 10, Beam: 16, RandomSeeds: true})
-			if enclosed > d.Nodes/50 || got < 0.95 {
-				t.Errorf("%d of %d nodes have no edge out of their group, and recall is %.3f", enclosed, d.Nodes, got)
+			if enclosed > d.Graph.Len()/50 || got < 0.95 {
+				t.Errorf("%d of %d nodes have no edge out of their group, and recall is %.3f", enclosed, d.Graph.Len(), got)
 			}
 		})
+	}
+}
+
+// Whole groups arrive and expire until none of the first is left.
+func TestUpdatesKeepTightGroupsConnected(t *testing.T) {
+	const size, groups, step = 100, 60, 6
+	t.Parallel()
+	rows := numbered(synth.NewCorpus(48, 1).Chunks(2*groups, size, 0.3))
+	c := newChain(t, index.Cosine, rows[:groups*size])
+	mended := 0
+	for first := step * size; first <= groups*size; first += step * size {
+		c.update(append(deletions(first-step*size, first), rows[first+(groups-step)*size:][:step*size]...), Options{})
+		c.check()
+		var queries [][]float32
+		for i := first; i < first+groups*size; i += 37 {
+			queries = append(queries, rows[i].Vector)
+		}
+		if got := recall(t, c.x, queries, index.Query{K: 10, Beam: 16, RandomSeeds: true}); got < 0.95 {
+			t.Errorf("recall is %.3f after %+v", got, c.data().Drift)
+		}
+		if c.data().Drift.Added > 0 {
+			mended++
+		}
+	}
+	if mended < groups/step/2 {
+		t.Errorf("only %d updates kept the graph", mended)
 	}
 }

@@ -52,7 +52,7 @@ func (j *job) linkIn(queries []trial) {
 func (j *job) connect() error {
 	g, l := &j.data.Graph, j.newLinker()
 	const unreached = simd.MaxRows
-	parent := slices.Repeat([]uint32{unreached}, j.data.Nodes)
+	parent := slices.Repeat([]uint32{unreached}, g.Len())
 	order := make([]uint32, 0, j.data.Nodes)
 	reach := func(node, from uint32) {
 		at := len(order)
@@ -82,7 +82,7 @@ func (j *job) connect() error {
 		reach(to, from)
 		return true
 	}
-	for node := range uint32(j.data.Nodes) {
+	for node := range uint32(g.Len()) {
 		if parent[node] != unreached || j.absent.Has(node) {
 			continue
 		}

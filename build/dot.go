@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -27,13 +28,13 @@ const (
 // linkInverted has the graph's neighbours chosen in a space turned inside out: each row keeps its
 // direction, and its length becomes one over its square root. The long rows, which are the answers,
 // then lie in the middle, where edges lead. By plain L2 the short rows would be everybody's neighbours.
-func (j *job) linkInverted(s *survey) error {
+func (j *job) linkInverted(rows [][]float32, longest float64, nodes int) error {
 	var norms []float64
-	for _, v := range s.sample {
+	for _, v := range rows {
 		norms = append(norms, math.Sqrt(kernels.SquaredNorm(v)))
 	}
 	slices.Sort(norms)
-	long := cmp.Or(norms[len(norms)*longRowPercentile/100], s.longest) // nearly all rows may be zero
+	long := cmp.Or(norms[len(norms)*longRowPercentile/100], longest) // nearly all rows may be zero
 	floor := long / shortRowRatio
 	invert := func(dst, v []float32) []float32 {
 		norm := math.Sqrt(kernels.SquaredNorm(v))
@@ -44,13 +45,13 @@ func (j *job) linkInverted(s *survey) error {
 		return dst
 	}
 	var sample [][]float32
-	for _, v := range s.sample {
+	for _, v := range rows {
 		sample = append(sample, invert(nil, v))
 	}
 	e := quantised(*centred(sample, kernels.L2), sample)
 	j.links = e.Vectors()
-	j.links.Data = allocate[byte](&j.memory, j.data.Nodes*j.links.Stride())
-	return j.each(j.data.Nodes, encodeStep, func() func(int) {
+	j.links.Data = allocate[byte](&j.memory, nodes*j.links.Stride())
+	return j.each(nodes, encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)
 		var inverted []float32
@@ -68,17 +69,9 @@ func (j *job) addDotEdges() error {
 	d := &j.data
 	g, err := j.newGraph(d.Degree+dotEdges, func(l *linker, node uint32) []uint32 {
 		l.kept = append(l.kept[:0], d.Graph.Neighbours(node)...)
-		v := l.reader.vector(int(node))
-		if !d.Model.Encoder.Query(&l.point, v, kernels.SquaredNorm(v)) {
-			return l.kept
-		}
-		l.table = d.Model.Codebook.Table(l.table, kernels.Dot, l.point.Codes)
-		l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, dotBeam)
-		l.walker.Hide(node)
-		l.walker.Seed(l.kept)
-		l.walker.Seed(slices.DeleteFunc(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table), j.absent.Has))
+		found := l.largestProducts(node, l.kept)
 		room := len(l.kept) + dotEdges
-		for _, e := range l.walker.Climb(graph.Limits{Beam: dotBeam}) {
+		for _, e := range found {
 			if len(l.kept) < room && !slices.Contains(l.kept, e.ID()) {
 				l.kept = append(l.kept, e.ID())
 			}
@@ -89,4 +82,38 @@ func (j *job) addDotEdges() error {
 	d.Graph = g
 	d.Degree = g.Degree
 	return err
+}
+
+// aim makes l.point a node's row as a query, and reports whether the walk can rank for it.
+func (l *linker) aim(node uint32) bool {
+	v := l.reader.vector(int(node))
+	return l.job.data.Model.Encoder.Query(&l.point, v, kernels.SquaredNorm(v))
+}
+
+// largestProducts returns the nodes that have the largest inner product with a node, by a walk from its neighbours.
+func (l *linker) largestProducts(node uint32, neighbours []uint32) []simd.Entry {
+	d := &l.job.data
+	if !l.aim(node) {
+		return nil
+	}
+	l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, dotBeam)
+	l.walker.Hide(node)
+	l.walker.Seed(neighbours)
+	l.walker.Seed(l.listedSeeds())
+	return l.walker.Climb(graph.Limits{Beam: dotBeam})
+}
+
+// withDotEdges returns a node's links, and after them those of others that have the largest inner product with it.
+func (l *linker) withDotEdges(node uint32, links, others []uint32) []uint32 {
+	l.kept = append(l.kept[:0], links...)
+	others = slices.DeleteFunc(others, func(other uint32) bool { return slices.Contains(l.kept, other) })
+	if len(others) > dotEdges && l.aim(node) {
+		l.dists = simd.Sized(l.dists, len(others))
+		l.job.data.Vectors.Score(kernels.Dot, &l.point, others, l.dists)
+		l.pool.Reset(dotEdges)
+		l.pool.Merge(others, l.dists)
+		others = l.all(l.pool.Filled())
+	}
+	l.kept = append(l.kept, others[:min(dotEdges, len(others))]...)
+	return l.kept
 }

@@ -24,7 +24,7 @@ const (
 func (j *job) buildGraph(s *survey) error {
 	j.links = j.data.Vectors
 	if j.data.Model.Encoder.Geometry == kernels.Dot {
-		if err := j.linkInverted(s); err != nil {
+		if err := j.linkInverted(s.sample, s.longest, j.data.Nodes); err != nil {
 			return err
 		}
 	}

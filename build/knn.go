@@ -2,7 +2,6 @@ package build
 
 import (
 	"cmp"
-	"math"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -69,7 +68,6 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 }
 
 func (j *job) compareLeaves(t *tree, lists *knn) error {
-	far := float32(math.Inf(1))
 	return j.each(len(t.ends), leafStep, func() func(int) {
 		packed, p := j.links, new(space.Point)
 		packed.Data = nil

@@ -34,6 +34,7 @@ type linker struct {
 	dists, between []float32
 	covers         []cover
 	near, extended []simd.Entry
+	own, offered   []uint32
 }
 
 // These are ratios of distances, which are squared under every metric but L1.
@@ -67,6 +68,13 @@ func (l *linker) around(node uint32, beam int, seeds ...uint32) []simd.Entry {
 	l.walker.Seed(d.Graph.Places(node))
 	l.walker.Seed(seeds)
 	return l.walker.Climb(graph.Limits{Beam: beam})
+}
+
+// listedSeeds returns seeds for l.point from the inverted lists, less those that are not in the graph.
+func (l *linker) listedSeeds() []uint32 {
+	d := &l.job.data
+	l.table = d.Model.Codebook.Table(l.table, d.Model.Encoder.Geometry, l.point.Codes)
+	return slices.DeleteFunc(d.NodesAt(l.ranker.Seeds(&d.Model.Codebook, d.Lists, l.table)), l.job.absent.Has)
 }
 
 // ranked returns about n of others, those nearest to a node.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 )
@@ -32,6 +33,16 @@ type Options struct {
 // Paper returns the settings of Zhao, Yang and Deng, for a graph with this many neighbours.
 func Paper(neighbours int) Options {
 	return Options{Trees: 10, LeafSize: 50, Degree: neighbours, Words: []int{256, 256}, Raw: true}
+}
+
+// shapesGraph reports whether any setting says how to make the graph or the model.
+func (o *Options) shapesGraph() bool {
+	return o.Trees != 0 || o.LeafSize != 0 || o.Degree != 0 || o.Words != nil || o.Raw
+}
+
+// remembers reports whether a deletion is kept.
+func (o *Options) remembers(v index.Version) bool {
+	return o.ForgetDeletesBefore == 0 || v.Stamp >= o.ForgetDeletesBefore
 }
 
 const maxLeafSize = 4096

@@ -26,7 +26,7 @@ func (j *job) blendRows() []trial {
 		mean, size := make([]float32, j.data.Dim), blendSizes[i%len(blendSizes)]
 		var row []float32
 		for range size {
-			row = r.vector(rng.IntN(j.data.Nodes))
+			row = r.vector(int(j.data.NodeAt(uint32(rng.IntN(j.data.Nodes)))))
 			weight := 1 / float64(size)
 			if j.data.Metric == kernels.Cosine {
 				weight /= math.Sqrt(kernels.SquaredNorm(row))

@@ -25,7 +25,7 @@ func (j *job) rankKeys(queries []trial) ([][]keyRank, error) {
 			slices.Sort(cells)
 			slices.Sort(sample)
 			for _, n := range queries[i].truth {
-				key, score := d.Lists.KeyOf(d.NodeOf(n.row))
+				key, score := d.Lists.KeyOf(d.PlaceOf(d.NodeOf(n.row)))
 				for stage := range codebook.Sizes {
 					score += table[codebook.Start(stage)+int(key.Word(stage))]
 				}

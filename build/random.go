@@ -12,6 +12,7 @@ const (
 	misfitSeed   = 4
 	leftOutSeed  = 6
 	blendSeed    = 7
+	insertSeed   = 8
 
 	// pcgSeedLow is the second half of every generator's seed.
 	pcgSeedLow = 0xca12

@@ -36,11 +36,11 @@ func (j *job) survey() (*survey, error) {
 		switch {
 		case !r.Deleted:
 			j.order = append(j.order, uint32(i))
-		case j.opts.ForgetDeletesBefore == 0 || r.Version.Stamp >= j.opts.ForgetDeletesBefore:
+		case j.opts.remembers(r.Version):
 			j.deleted = append(j.deleted, uint32(i))
 		}
 	}
-	j.data.Rows = len(j.order)
+	j.data.Rows, j.data.Live = len(j.order), len(j.order)
 	j.data.Deletes = len(j.deleted)
 
 	s := &survey{shortest: math.Inf(1)}
@@ -74,10 +74,15 @@ func (j *job) survey() (*survey, error) {
 	if !j.opts.Raw {
 		j.data.Kind = misses.Narrowest()
 	}
+	s.sample = j.sample()
+	return s, nil
+}
+
+func (j *job) sample() (vectors [][]float32) {
 	r := j.newReader()
 	count := max(minNodes, min(sampleRows, sampleValues/j.schema.Dim))
 	for _, row := range pick(len(j.order), count, surveySeed) {
-		s.sample = append(s.sample, append([]float32(nil), r.vector(row)...))
+		vectors = append(vectors, append([]float32(nil), r.vector(row)...))
 	}
-	return s, nil
+	return vectors
 }

@@ -1,10 +1,10 @@
 package build
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -23,6 +23,8 @@ const (
 	minTruthRows = 16
 	// truthDepth is how many times deeper than the pilot found necessary the true neighbours are sought.
 	truthDepth = 2.5
+	// unknownDepth is for a snapshot that does not record what its pilot found. Few encodings need more.
+	unknownDepth = pilotDepth / 4
 )
 
 // trial is a query to calibrate with, and its true neighbours among the rows in the graph.
@@ -37,17 +39,17 @@ type trial struct {
 
 // leaveOut picks the nodes that stay out of the graph for now, and makes queries of them.
 func (j *job) leaveOut() (queries []trial) {
-	j.absent = bitset.New(j.data.Nodes)
-	for _, node := range pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/nodesPerLeftOut), leftOutSeed) {
-		j.absent.Add(uint32(node))
-		queries = append(queries, trial{node: uint32(node), vector: j.newReader().vector(node)})
+	for _, place := range pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/nodesPerLeftOut), leftOutSeed) {
+		node := j.data.NodeAt(uint32(place))
+		j.absent.Add(node)
+		queries = append(queries, trial{node: node, vector: j.newReader().vector(int(node))})
 	}
 	return queries
 }
 
 // findTruth finds the queries' neighbours without the graph.
-func (j *job) findTruth(depth float64, sets ...[]trial) error {
-	j.blankIDs = allocate[uint64](&j.memory, j.data.Rows)
+func (j *job) findTruth(sets ...[]trial) error {
+	depth := cmp.Or(j.data.Depth, unknownDepth)
 	for _, queries := range sets {
 		err := j.ranges(len(queries), truthBatch, func() func(int, int) error {
 			t := truthFinder{job: j, depth: depth, reader: j.newReader(), search: j.newTrialSearch()}
@@ -110,13 +112,21 @@ func (j *job) scanVectors(batch []trial, pools []simd.Pool) {
 	d := &j.data
 	step := max(minTruthRows, truthBlock/d.Vectors.Stride())
 	ids, scores := make([]uint32, step), make([]float32, step)
+	var gone []int
 	for at := 0; at < d.Rows; at += step {
 		n, block := min(step, d.Rows-at), d.Vectors.From(at)
+		gone = gone[:0]
 		for i := range n {
 			ids[i] = uint32(at + i)
+			if d.IsGone(ids[i]) {
+				gone = append(gone, i)
+			}
 		}
 		for i := range batch {
 			block.Score(d.Model.Encoder.Geometry, &batch[i].point, nil, scores[:n])
+			for _, place := range gone {
+				scores[place] = far
+			}
 			pools[i].Merge(ids[:n], scores)
 		}
 	}

@@ -10,8 +10,7 @@ import (
 )
 
 // write gathers the rows' ids, versions and fields in their final order, and writes the file.
-func (j *job) write(w io.Writer) error {
-	d := &j.data
+func (j *job) write(w io.Writer, d *snapshot.File) error {
 	d.IDs.Slots = allocate[uint64](&j.memory, d.Rows+d.Deletes)[:0]
 	d.Versions = allocate[snapshot.Version](&j.memory, d.Rows+d.Deletes)[:0]
 	var encoded []byte
@@ -41,15 +40,14 @@ func (j *job) write(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return d.Write(w, blob, j.writeOriginals)
+	return d.Write(w, blob, func(write func([]byte)) error { return j.writeOriginals(d, write) })
 }
 
 // originalsChunkBytes is about how much of the originals is converted between one write, and one look
 // for a cancellation, and the next.
 const originalsChunkBytes = 64 << 10
 
-func (j *job) writeOriginals(write func([]byte)) error {
-	d := &j.data
+func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
 	if d.WalkOnOriginals {
 		write(d.Vectors.Data)
 		return nil

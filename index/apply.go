@@ -6,12 +6,13 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/tail"
 )
 
 const (
-	// applyBatch is how many rows are made visible at once. It bounds how long a write keeps searches
-	// waiting; a smaller one would take the lock more often.
+	// applyBatch is how many rows are made visible at once. It bounds how long a write keeps Get
+	// waiting; a smaller one would make more views, each of which copies a little.
 	applyBatch = 512
 	// compactFrom is how many dead rows a tail may always hold, so that a small one is not copied over
 	// and over. Past that, it holds no more than live ones, and so each row copied is paid for by a write.
@@ -33,86 +34,120 @@ func (x *Index) Apply(rows []Row) error {
 	defer x.writing.Unlock()
 	for at := 0; at < len(rows); at += applyBatch {
 		x.apply(rows[at:min(at+applyBatch, len(rows))], encoded[at:])
-		if t := x.view.Tail; t.Len()-t.Live > max(compactFrom, t.Live) {
+		if t := x.view.Load().Tail; t.Len()-t.Live > max(compactFrom, t.Live) {
 			x.compact()
 		}
 	}
 	return nil
 }
 
+// change is a write of a batch that is newer than what the index had before the batch.
+type change struct {
+	write
+	text string
+	id   snapshot.ID
+	// inBase is the snapshot's write for the id, if nothing had replaced that.
+	inBase    write
+	hasInBase bool
+}
+
 // apply writes one batch, given each row's encoded fields. The caller holds x.writing.
 //
-// It makes two passes, so that searches wait only for the second. The first drops the rows that lose to
-// what the index already holds, and stages the rest, which is the slow part. The second commits them
-// and retires what they replace, under one lock, so that no search sees an id twice or not at all.
-//
-// The first pass does not compare the batch's rows with each other. If versions 5 and then 3 of one id
-// arrive together, both are staged, and both get a row of the tail. The second pass therefore looks each
-// id up again: it finds 5 when it comes to 3, and kills the row of 3.
+// It makes two passes, so that Get waits only for the second. The first drops the rows that lose to what the
+// index already holds, and appends the rest to the tail, which is the slow part. The second retires what they
+// replace, and publishes all of it as one view, so that no search sees an id twice or not at all.
 func (x *Index) apply(rows []Row, encoded [][]byte) {
-	t := x.view.Tail
-	items := make([]tail.Item, 0, len(rows))
-	newer := make([]Row, 0, len(rows))
-	for i, r := range rows {
-		if old, ok := x.find(r.ID); ok && r.Version.Compare(old.version) < 0 {
+	items, changes := make([]tail.Item, 0, len(rows)), make([]change, 0, len(rows))
+	versions, model := x.view.Load().Tail.Versions, x.base.Model
+	for i := range rows {
+		r := &rows[i]
+		c := change{text: r.ID, id: snapshot.NewID(r.ID)}
+		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Deleted, inTail: true}
+		old, known := x.findRecent(c.text, c.id, versions)
+		if !known {
+			old, known = x.findInBase(c.id)
+			c.inBase, c.hasInBase = old, known
+		}
+		if known && c.losesTo(old) {
 			continue
 		}
-		r.ID = strings.Clone(r.ID) // it may be part of a large buffer
-		newer = append(newer, r)
+		changes = append(changes, c)
 		if !r.Deleted {
-			keyed := t.Model != nil && r.Key.Model == t.Model.ID
-			items = append(items, tail.Item{ID: r.ID, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
+			keyed := model != nil && r.Key.Model == model.ID
+			items = append(items, tail.Item{ID: r.ID, Version: c.version, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
 		}
 	}
-	staged := t.Stage(items)
-	nextRow := uint32(t.Len())
+	if len(changes) == 0 {
+		return
+	}
+	ids := x.tailIDs.WithRoom(len(items), x.view.Load().Tail.Dead)
+	x.tail.Append(items)
+	appended := x.tail.Freeze()
+	ids.Slots, ids.Text = appended.IDs.Slots, appended.IDs.Text
 
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	t.Commit(staged)
-	for _, r := range newer {
-		w := write{version: r.Version, row: nextRow, deleted: r.Deleted, inTail: true}
-		if !r.Deleted {
-			nextRow++
-		}
-		old, known := x.find(r.ID)
-		if known && w.version.Compare(old.version) < 0 {
-			x.kill(w)
-			continue
-		}
-		x.recent[r.ID] = w
-		if known {
-			x.kill(old)
-		}
+	x.naming.Lock()
+	defer x.naming.Unlock()
+	x.tailIDs = ids
+	for i := range changes {
+		x.settle(&changes[i], appended.Versions)
+	}
+	x.publish()
+}
+
+func (w *write) losesTo(other write) bool {
+	return versionOf(w.version).Compare(versionOf(other.version)) < 0
+}
+
+// settle makes a change the id's winning write, unless an earlier one of its batch beats it.
+//
+// The first pass does not compare a batch's rows with each other. If versions 5 and then 3 of one id arrive
+// together, both get a row of the tail. So the id is looked up again here, which finds 5 when it comes to 3.
+func (x *Index) settle(c *change, versions []snapshot.Version) {
+	old, known := x.findRecent(c.text, c.id, versions)
+	if known && c.losesTo(old) {
+		x.kill(c.write)
+		return
+	}
+	if known {
+		x.kill(old)
+	} else if c.hasInBase {
+		x.kill(c.inBase)
+	}
+	if c.deleted {
+		x.deleted[strings.Clone(c.text)] = c.version // the id may be part of a large buffer
+		return
+	}
+	x.tailIDs.Put(c.id, c.row)
+	if known && old.deleted {
+		delete(x.deleted, c.text)
 	}
 }
 
 // kill hides the row of a write that has lost to another.
 func (x *Index) kill(w write) {
-	v := &x.view
 	switch {
 	case w.deleted: // a deletion has no row
 	case w.inTail:
-		v.Tail.Kill(w.row)
+		x.tail.Kill(w.row)
 	default:
-		if v.Dead == nil {
-			v.Dead = bitset.New(v.Base.Rows)
-		}
-		v.Dead.Add(w.row)
-		v.Replaced++
+		x.dead.Add(w.row)
+		x.replaced++
 	}
 }
 
-// compact replaces the tail by one without its dead rows. The caller holds x.writing, so the old tail
-// stays as it is while it is copied, and searches wait only while the rows are renumbered.
+// publish gives searches a new view. The caller holds both locks.
+func (x *Index) publish() {
+	v := *x.view.Load()
+	v.Tail, v.Dead, v.Replaced, v.deletes = x.tail.Freeze(), x.dead.Freeze(), x.replaced, len(x.deleted)
+	x.view.Store(&v)
+}
+
+// compact replaces the tail by one without its dead rows. The caller holds x.writing.
 func (x *Index) compact() {
-	fresh := x.view.Tail.Compacted()
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	x.view.Tail = fresh
-	for row, id := range fresh.IDs {
-		w := x.recent[id]
-		w.row = uint32(row)
-		x.recent[id] = w
-	}
+	x.tail = x.tail.Compacted()
+	ids := x.tail.Freeze().IDs.WithRoom(0, bitset.Paged{})
+	x.naming.Lock()
+	defer x.naming.Unlock()
+	x.tailIDs = ids
+	x.publish()
 }

@@ -3,7 +3,9 @@ package index
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
@@ -11,26 +13,40 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// Index is a snapshot with the writes made since. It is safe for concurrent use.
+// Index is a snapshot with the writes made since. It is safe for concurrent use. A search works on the rows
+// as they were when it began, so it waits for no write and no other search, and keeps none waiting.
 type Index struct {
 	schema Schema
+	base   *snapshot.Data
+	view   atomic.Pointer[view]
 
-	// Changing view or recent takes both locks, writing first, so either is enough to read them. A writer
-	// does its slow work under writing alone, while searches go on under mu.
-	writing sync.Mutex
-	mu      sync.RWMutex
-	view    search.View
-	recent  map[string]write // each id's winning write, if that is newer than the snapshot
+	// The rest of the next view, which belongs to the holder of writing.
+	writing  sync.Mutex
+	tail     *tail.Writer
+	dead     bitset.Pager
+	replaced int
+
+	// Ids are too many to copy for each view, so there is one record of them, for the newest. A writer holds
+	// naming while it brings that up to date and publishes the view, and Get while it looks up one id.
+	naming  sync.Mutex
+	tailIDs snapshot.IDs                // finds the last row that an id has had in the tail
+	deleted map[string]snapshot.Version // the ids whose winning write is a deletion since the snapshot
 
 	searchers sync.Pool
 }
 
+// view is an index's rows at one moment.
+type view struct {
+	search.View
+	deletes int
+}
+
 // write is where an id's newest version is.
 type write struct {
-	version Version
-	row     uint32 // in the tail or the snapshot; a deletion has no vector or fields there
+	version snapshot.Version
+	row     uint32 // in the tail or the snapshot, unless it is a deletion
 	deleted bool
-	inTail  bool // the write is newer than the snapshot
+	inTail  bool
 }
 
 // New returns an index that starts with the rows of base, or with none if base is nil.
@@ -45,61 +61,69 @@ func New(schema Schema, base *Snapshot) (*Index, error) {
 		}
 		data = base.data
 	}
-	x := &Index{schema: schema, recent: make(map[string]write)}
-	x.view = search.View{
-		Metric: kernels.Metric(schema.Metric), Base: data, Originals: &data.Originals,
-		Tail: tail.New(schema.Dim, data.Model), Filters: new(search.FilterCache),
+	x := &Index{
+		schema: schema, base: data, tail: tail.NewWriter(schema.Dim, data.Model), dead: bitset.NewPager(data.Gone),
+		deleted: make(map[string]snapshot.Version),
 	}
+	x.view.Store(&view{View: search.View{
+		Metric: kernels.Metric(schema.Metric), Base: data, Dead: x.dead.Freeze(), Tail: x.tail.Freeze(), Filters: new(search.FilterCache),
+	}})
 	x.searchers.New = func() any { return new(search.Searcher) }
 	return x, nil
 }
 
-// find returns an id's winning write, which may be a deletion.
-func (x *Index) find(id string) (write, bool) {
-	if w, ok := x.recent[id]; ok {
-		return w, true
+// findRecent returns an id's winning write, if that is newer than the snapshot. The caller holds either lock,
+// and versions are those of the rows in x.tailIDs.
+func (x *Index) findRecent(text string, id snapshot.ID, versions []snapshot.Version) (write, bool) {
+	if version, ok := x.deleted[text]; ok {
+		return write{version: version, deleted: true}, true
 	}
-	row, ok := x.view.Base.IDs.Find(id)
-	if !ok {
-		return write{}, false
+	if row, ok := x.tailIDs.Find(id); ok {
+		return write{version: versions[row], row: row, inTail: true}, true
 	}
-	return baseWrite(x.view.Base, row), true
+	return write{}, false
 }
 
-// baseWrite returns the write that a snapshot holds at a row. Its deletions are numbered after its rows.
-func baseWrite(base *snapshot.Data, row uint32) write {
-	v := base.Versions[row]
-	version := Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
-	return write{version: version, row: row, deleted: int(row) >= base.Rows}
+// findInBase returns the write that the snapshot has for an id.
+func (x *Index) findInBase(id snapshot.ID) (write, bool) {
+	e, version, ok := x.base.Find(id)
+	return write{version: version, row: e.Number, deleted: e.Deleted}, ok
 }
 
 // Get returns the live row with an id. The row shares no memory with the index.
 func (x *Index) Get(id string) (Row, bool) {
-	x.mu.RLock()
-	defer x.mu.RUnlock()
-	w, ok := x.find(id)
+	hashed := snapshot.NewID(id)
+	x.naming.Lock()
+	v := x.view.Load()
+	w, ok := x.findRecent(id, hashed, v.Tail.Versions)
+	x.naming.Unlock()
+	if !ok {
+		w, ok = x.findInBase(hashed)
+	}
 	if !ok || w.deleted {
 		return Row{}, false
 	}
-	r := Row{ID: id, Version: w.version, Vector: make([]float32, x.schema.Dim), Fields: storedFields(&x.view, w, nil)}
-	readVector(&x.view, w, r.Vector)
+	r := Row{ID: id, Version: versionOf(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil)}
+	v.readVector(w.row, w.inTail, r.Vector)
 	return r, true
 }
 
-func readVector(v *search.View, w write, dst []float32) {
-	if w.inTail {
-		v.Tail.Originals.Read(dst, int(w.row))
-	} else {
-		v.Base.Originals.Read(dst, int(w.row))
+func (v *view) readVector(row uint32, inTail bool, dst []float32) {
+	if inTail {
+		v.Tail.Originals.Read(dst, int(row))
+		return
 	}
+	file, at := v.Base.Locate(row)
+	file.Originals.Read(dst, int(at))
 }
 
-func storedFields(v *search.View, w write, names []string) map[string]any {
+func (v *view) fields(row uint32, inTail bool, names []string) map[string]any {
 	var encoded []byte
-	if w.inTail {
-		encoded = v.Tail.Fields.Row(int(w.row))
+	if inTail {
+		encoded = v.Tail.Fields.Row(int(row))
 	} else {
-		encoded = v.Base.Fields.Row(int(w.row))
+		file, at := v.Base.Locate(row)
+		encoded = file.Fields.Row(int(at))
 	}
 	// These bytes were encoded here, or passed a checksum.
 	decoded, _ := fields.Decode(encoded, names)
@@ -108,13 +132,11 @@ func storedFields(v *search.View, w write, names []string) map[string]any {
 
 // Stats counts what the index holds.
 func (x *Index) Stats() Stats {
-	x.mu.RLock()
-	defer x.mu.RUnlock()
-	v := &x.view
+	v := x.view.Load()
 	return Stats{
-		Rows:        v.Base.Rows - v.Replaced + v.Tail.Live,
+		Rows:        v.Base.Live - v.Replaced + v.Tail.Live,
 		TailRows:    v.Tail.Live,
-		TailDeletes: len(x.recent) - v.Tail.Live,
+		TailDeletes: v.deletes,
 		Replaced:    v.Replaced,
 		Misfits:     v.Tail.LiveMisfits,
 	}

@@ -33,9 +33,12 @@ type Stats struct {
 	Misfits     int // tail rows that the model fits badly, which every search scans
 }
 
-func describe(d *snapshot.Data, size int) Info {
-	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Rows, Deletes: d.Deletes,
-		Bytes: int64(size), WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
+func describe(d *snapshot.Data) Info {
+	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Live, Deletes: d.Deletes - d.GoneDeletes.Count(),
+		WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
+	for _, f := range d.Files {
+		info.Bytes += int64(len(f.Bytes))
+	}
 	for _, curve := range d.Calibration {
 		for _, recall := range []float64{0.8, 0.9, 0.95, 0.99} {
 			beam, _ := d.Calibration.Beam(curve.K, recall)

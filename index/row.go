@@ -1,6 +1,10 @@
 package index
 
-import "cmp"
+import (
+	"cmp"
+
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+)
 
 // Row is one write: a vector with its fields, or the deletion of an id.
 type Row struct {
@@ -28,6 +32,14 @@ type Version struct {
 func (v Version) Compare(w Version) int {
 	return cmp.Or(cmp.Compare(v.Stamp, w.Stamp), cmp.Compare(v.Partition, w.Partition),
 		cmp.Compare(v.Offset, w.Offset), cmp.Compare(v.Row, w.Row))
+}
+
+func (v Version) stored() snapshot.Version {
+	return snapshot.Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
+}
+
+func versionOf(v snapshot.Version) Version {
+	return Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
 }
 
 // Key names a row's inverted list. The zero Key means that the row was not encoded.

@@ -35,8 +35,7 @@ func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) 
 			return nil, fmt.Errorf("query %d: %w", i, err)
 		}
 	}
-	// The snapshot never changes, so the long pass over it needs no lock, and keeps no write waiting.
-	shortlists, err := search.Shortlists(ctx, x.view.Base, requests)
+	shortlists, err := search.Shortlists(ctx, x.base, requests)
 	if err != nil {
 		return nil, err
 	}
@@ -72,33 +71,32 @@ func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
 func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit, error) {
 	s := x.searchers.Get().(*search.Searcher)
 	defer x.searchers.Put(s)
-	x.mu.RLock()
-	defer x.mu.RUnlock()
-	found, err := s.Search(ctx, &x.view, req)
+	v := x.view.Load()
+	found, err := s.Search(ctx, &v.View, req)
 	if err != nil {
 		return nil, err
 	}
 	if q.Trace != nil {
 		q.Trace.add(s.Trace)
 	}
-	return x.hits(found, q.Fields), nil
+	return v.hits(found, q.Fields), nil
 }
 
 // hits copies out what was found. All the ids share one allocation.
-func (x *Index) hits(found []search.Found, names []string) []Hit {
+func (v *view) hits(found []search.Found, names []string) []Hit {
 	size := 0
 	for _, f := range found {
-		size += len(x.view.ID(f))
+		size += len(v.ID(f))
 	}
 	var ids strings.Builder
 	ids.Grow(size)
 	hits := make([]Hit, len(found))
 	for i, f := range found {
 		start := ids.Len()
-		ids.WriteString(x.view.ID(f))
+		ids.WriteString(v.ID(f))
 		hits[i].ID, hits[i].Distance = ids.String()[start:], f.Distance
 		if len(names) > 0 {
-			hits[i].Fields = storedFields(&x.view, write{row: f.Row, inTail: f.InTail}, names)
+			hits[i].Fields = v.fields(f.Row, f.InTail, names)
 		}
 	}
 	return hits

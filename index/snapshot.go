@@ -1,17 +1,14 @@
 package index
 
 import (
+	"errors"
 	"fmt"
-	"os"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
-// Errors that Open, Load and LoadModel wrap.
+// Errors that Open, OpenFile, Join, Load and LoadModel wrap.
 var (
 	ErrCorrupt     = section.ErrCorrupt
 	ErrNewerFormat = section.ErrNewer
@@ -19,68 +16,61 @@ var (
 
 // Snapshot is an immutable set of rows with their graph and lists. Many indexes may share one.
 type Snapshot struct {
-	data   *snapshot.Data
-	info   Info
-	model  *Model
-	mapped []byte
+	data  *snapshot.Data
+	info  Info
+	model *Model
+	owned *File // what Open opened
 }
 
-// Open maps a snapshot file into memory, and verifies all of it. The file may then be removed, but not
-// changed.
+// Open is [OpenFile] and [Join] for a snapshot of one file.
 func Open(path string) (*Snapshot, error) {
-	mapped, err := mapFile(path)
+	f, err := OpenFile(path)
 	if err != nil {
 		return nil, err
 	}
-	s, err := Load(mapped)
+	s, err := Join(f)
 	if err != nil {
-		_ = unix.Munmap(mapped) // the first error says more
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), f.Close())
 	}
-	s.mapped = mapped
+	s.owned = f
 	return s, nil
 }
 
-// mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.
-func mapFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
+// Load verifies a snapshot of one file and uses it in place, so data must not change afterwards.
+func Load(data []byte) (*Snapshot, error) {
+	f, err := snapshot.Parse(data)
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = f.Close() }() // only read
-	stat, err := f.Stat()
-	if err != nil || stat.Size() == 0 {
-		return nil, err
-	}
-	mapped, err := unix.Mmap(int(f.Fd()), 0, int(stat.Size()), unix.PROT_READ, unix.MAP_SHARED)
-	if err != nil {
-		return nil, &os.PathError{Op: "mmap", Path: path, Err: err}
-	}
-	simd.AdviseHuge(mapped)
-	return mapped, nil
+	return Join(&File{f})
 }
 
-// Load verifies a snapshot and uses it in place, so data must not change afterwards.
-func Load(data []byte) (*Snapshot, error) {
-	d, err := snapshot.Parse(data)
+// Join returns the snapshot that a whole file and the deltas after it make, in the order that they were
+// written. Close it before the files.
+func Join(files ...*File) (*Snapshot, error) {
+	parsed := make([]*snapshot.File, len(files))
+	for i, f := range files {
+		parsed[i] = f.data
+	}
+	d, err := snapshot.Join(parsed...)
 	if err != nil {
 		return nil, err
 	}
-	s := &Snapshot{data: d, info: describe(d, len(data))}
+	s := &Snapshot{data: d, info: describe(d)}
 	if d.Model != nil {
 		s.model = newModel(d.Model)
 	}
 	return s, nil
 }
 
-// Close unmaps the file. No Index or Table made from the snapshot may be used afterwards.
+// Close frees the snapshot's memory, and closes the file if Open opened it. No Index or Table made from the
+// snapshot may be used afterwards.
 func (s *Snapshot) Close() error {
-	mapped := s.mapped
-	if mapped == nil {
-		return nil
+	err := s.data.Close()
+	if s.owned != nil {
+		err = errors.Join(err, s.owned.Close())
 	}
-	s.mapped = nil
-	return unix.Munmap(mapped)
+	return err
 }
 
 // Info describes the snapshot.

@@ -1,85 +1,89 @@
 package index
 
 import (
-	"cmp"
+	"maps"
 	"slices"
 	"strings"
 
-	"github.com/cairn-search/cairn/internal/engine/search"
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
 )
 
 // frozen is an index's rows at one moment. Rows never change once stored, so it only lists them.
-//
-// Its view keeps the tail of that moment, even after the index has compacted it. Until then writers
-// append to that tail, which may move its slices, so reading one of its rows takes the index's lock.
 type frozen struct {
-	x      *Index
-	view   search.View
-	base   []uint32      // the snapshot's rows and deletions that nothing has replaced
-	recent []recentWrite // the writes since
-}
-
-type recentWrite struct {
-	id string
-	write
+	*view
+	// These are in the table's order: what nothing has replaced of the snapshot, and then the writes since.
+	rows, deletions, tailRows []uint32
+	recent                    []Row // deletions
 }
 
 // Table returns the live rows and the remembered deletions as they are now. Later writes do not change
 // it. It is valid until the snapshot is closed.
 func (x *Index) Table() Table {
-	// Holding the writers' lock and not mu lets searches go on meanwhile.
 	x.writing.Lock()
 	defer x.writing.Unlock()
-	base := x.view.Base
-	t := &frozen{x: x, view: x.view, recent: make([]recentWrite, 0, len(x.recent))}
-	for row := range uint32(base.Rows + base.Deletes) {
-		var replaced bool
-		if int(row) < base.Rows {
-			replaced = x.view.Dead != nil && x.view.Dead.Has(row)
-		} else {
-			_, replaced = x.recent[string(base.IDs.Bytes(row))]
+	t, base := &frozen{view: x.view.Load()}, x.base
+	t.rows, t.tailRows = live(base.Rows, t.Dead), live(t.Tail.Len(), t.Tail.Dead)
+	for n := range uint32(base.Deletes) {
+		if base.GoneDeletes != nil && base.GoneDeletes.Has(n) {
+			continue
 		}
-		if !replaced {
-			t.base = append(t.base, row)
+		id, _ := base.Identify(snapshot.Entry{Number: n, Deleted: true})
+		if _, replaced := x.findRecent(id, snapshot.NewID(id), t.Tail.Versions); !replaced {
+			t.deletions = append(t.deletions, n)
 		}
 	}
-	for id, w := range x.recent {
-		t.recent = append(t.recent, recentWrite{id, w})
+	for _, id := range slices.Sorted(maps.Keys(x.deleted)) {
+		t.recent = append(t.recent, Row{ID: id, Version: versionOf(x.deleted[id]), Deleted: true})
 	}
-	slices.SortFunc(t.recent, func(a, b recentWrite) int {
-		if a.row != b.row {
-			return cmp.Compare(a.row, b.row)
-		}
-		return strings.Compare(a.id, b.id)
-	})
 	return t
 }
 
-func (t *frozen) Len() int { return len(t.base) + len(t.recent) }
+// live lists the rows below n that are not dead.
+func live(n int, dead bitset.Paged) []uint32 {
+	set := bitset.New(n)
+	dead.AddTo(set)
+	set.Invert(n)
+	return set.AppendRows(make([]uint32, 0, n))
+}
+
+// Origin implements snapshot.Successor.
+func (t *frozen) Origin() (d *snapshot.Data, rows, deletes []uint32) {
+	return t.Base, t.rows, t.deletions
+}
+
+func (t *frozen) Len() int { return len(t.rows) + len(t.deletions) + len(t.tailRows) + len(t.recent) }
 
 func (t *frozen) Row(i int) Row {
-	var w recentWrite
-	if i < len(t.base) {
-		w = recentWrite{string(t.view.Base.IDs.Bytes(t.base[i])), baseWrite(t.view.Base, t.base[i])}
-	} else {
-		w = t.recent[i-len(t.base)]
-		t.x.mu.RLock()
-		defer t.x.mu.RUnlock()
+	if i < len(t.rows) {
+		return t.stored(snapshot.Entry{Number: t.rows[i]})
 	}
-	r := Row{ID: w.id, Version: w.version, Deleted: w.deleted}
-	if !w.deleted {
-		r.Fields = storedFields(&t.view, w.write, nil)
+	i -= len(t.rows)
+	if i < len(t.deletions) {
+		return t.stored(snapshot.Entry{Number: t.deletions[i], Deleted: true})
+	}
+	i -= len(t.deletions)
+	if i >= len(t.tailRows) {
+		return t.recent[i-len(t.tailRows)]
+	}
+	row := t.tailRows[i]
+	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: versionOf(t.Tail.Versions[row]), Fields: t.fields(row, true, nil)}
+}
+
+func (t *frozen) stored(e snapshot.Entry) Row {
+	id, version := t.Base.Identify(e)
+	r := Row{ID: strings.Clone(id), Version: versionOf(version), Deleted: e.Deleted}
+	if !e.Deleted {
+		r.Fields = t.fields(e.Number, false, nil)
 	}
 	return r
 }
 
 func (t *frozen) Vector(i int, buf []float32) []float32 {
-	if i < len(t.base) {
-		readVector(&t.view, write{row: t.base[i]}, buf)
-		return buf
+	if i < len(t.rows) {
+		t.readVector(t.rows[i], false, buf)
+	} else {
+		t.readVector(t.tailRows[i-len(t.rows)-len(t.deletions)], true, buf)
 	}
-	t.x.mu.RLock()
-	defer t.x.mu.RUnlock()
-	readVector(&t.view, t.recent[i-len(t.base)].write, buf)
 	return buf
 }

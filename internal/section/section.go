@@ -58,7 +58,9 @@ type entry struct {
 
 // File is a parsed container. It borrows the bytes that it was parsed from.
 type File struct {
-	Version  uint32
+	Version uint32
+	// Sum is the checksum of the table, and so of the whole file.
+	Sum      uint32
 	sections map[string]entry
 }
 
@@ -83,12 +85,12 @@ func (f Format) Parse(data []byte, known func(name string) bool) (*File, error) 
 	if sum != le.Uint32(data[trailer+4:]) {
 		return nil, Corrupt("%s is cut short or its table is damaged", f.Name)
 	}
-	file := &File{Version: version, sections: make(map[string]entry)}
+	file := &File{Version: version, Sum: sum, sections: make(map[string]entry)}
 	end := uint64(headerSize)
 	for e := data[tableStart:trailer]; len(e) > 0; e = e[entrySize:] {
 		name := string(bytes.TrimRight(e[:nameSize], "\x00"))
 		offset, length := le.Uint64(e[nameSize:]), le.Uint64(e[nameSize+8:])
-		if file.Has(name) || offset != aligned(end) || offset > tableStart || length > tableStart-offset {
+		if file.Has(name) || offset != Aligned(end) || offset > tableStart || length > tableStart-offset {
 			return nil, Corrupt("%s section %q is out of place", f.Name, name)
 		}
 		if !known(name) && le.Uint32(e[nameSize+20:])&flagSkippable == 0 {
@@ -104,7 +106,11 @@ func (f Format) Parse(data []byte, known func(name string) bool) (*File, error) 
 	return file, nil
 }
 
-func aligned(offset uint64) uint64 { return (offset + alignment - 1) &^ (alignment - 1) }
+// Aligned returns where a section starts if the one before it ends at offset.
+func Aligned(offset uint64) uint64 { return (offset + alignment - 1) &^ (alignment - 1) }
+
+// Checksum extends a CRC-32C, which starts at zero.
+func Checksum(sum uint32, data []byte) uint32 { return crc32.Update(sum, castagnoli, data) }
 
 // Has reports whether the file has the section.
 func (f *File) Has(name string) bool {

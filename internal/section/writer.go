@@ -35,7 +35,7 @@ func (w *Writer) begin(name string, flags uint32) {
 	}
 	w.end()
 	w.sum = 0
-	w.Append(make([]byte, aligned(w.offset)-w.offset))
+	w.Append(make([]byte, Aligned(w.offset)-w.offset))
 	w.open = make([]byte, entrySize)
 	copy(w.open, name)
 	le.PutUint64(w.open[nameSize:], w.offset)

@@ -18,6 +18,9 @@ func (s Set) Has(row uint32) bool { return s[row/64]>>(row%64)&1 != 0 }
 // Add puts a row in the set.
 func (s Set) Add(row uint32) { s[row/64] |= 1 << (row % 64) }
 
+// Remove takes a row out of the set.
+func (s Set) Remove(row uint32) { s[row/64] &^= 1 << (row % 64) }
+
 // Or adds the rows of a set that is no longer.
 func (s Set) Or(other Set) {
 	for i, word := range other {

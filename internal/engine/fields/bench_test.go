@@ -3,6 +3,7 @@ package fields
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
@@ -66,9 +67,12 @@ func BenchmarkIndexing(b *testing.B) {
 	})
 	b.Run("tail", func(b *testing.B) {
 		for b.Loop() {
-			tail := new(Tail)
-			for _, row := range encoded {
-				tail.Add(row)
+			var w TailWriter
+			for batch := range slices.Chunk(encoded, 512) {
+				for _, row := range batch {
+					w.Add(row)
+				}
+				w.Freeze()
 			}
 		}
 		perRow(b)

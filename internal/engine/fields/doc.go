@@ -2,6 +2,6 @@
 // pass a filter.
 //
 // [Append] and [Decode] turn one row's fields into bytes and back. A [Set] indexes the fields of a
-// snapshot, in place in a mapped file, and a [Tail] those of rows that keep arriving. Both answer a
+// snapshot, in place in a mapped file, and a [Tail] those of rows that arrived since. Both answer a
 // [Filter] with a [Selection], which can count, test and list the rows that match.
 package fields

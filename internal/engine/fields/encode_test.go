@@ -93,8 +93,9 @@ func FuzzDecode(f *testing.F) {
 		f.Add(encodeAll(f, []object{g.row(i)})[0])
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
-		tail := new(Tail)
-		tail.Add(b)
+		var w TailWriter
+		w.Add(b)
+		tail := w.Freeze()
 		if !bytes.Equal(tail.Row(0), b) {
 			t.Fatal("the tail changed the row")
 		}

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 type object = map[string]any
@@ -302,12 +304,32 @@ func indexBothWays(t testing.TB, encoded [][]byte) map[string]indexed {
 	if err != nil {
 		t.Fatal(err)
 	}
-	tail := new(Tail)
-	for _, row := range encoded {
-		tail.Add(row)
+	var w TailWriter
+	var sets Sets
+	for rest := encoded; len(rest) > 0; {
+		n := len(rest)/3 + 1
+		sets = append(sets, must.Get(Open(buildBlob(t, rest[:n]), n)))
+		for _, row := range rest[:n] {
+			w.Add(row)
+		}
+		w.Freeze()
+		rest = rest[n:]
 	}
-	return map[string]indexed{"set": set, "tail": tail}
+	tail := w.Freeze()
+	for _, row := range encoded { // which the frozen tail must not see
+		w.Add(row)
+	}
+	w.Freeze()
+	return map[string]indexed{"set": set, "tail": &tail, "sets": joinedSets{set, sets}}
 }
+
+// joinedSets selects from the pieces of a set.
+type joinedSets struct {
+	*Set
+	pieces Sets
+}
+
+func (j joinedSets) Select(f *Filter) *Selection { return j.pieces.Select(f) }
 
 func mustParse(t testing.TB, text string) *Filter {
 	t.Helper()

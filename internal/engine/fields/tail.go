@@ -5,18 +5,21 @@ import (
 	"cmp"
 	"encoding/binary"
 	"slices"
-	"sort"
+	"sync"
 )
 
-// Tail is the stored fields of rows that keep arriving, with an index of every field. The zero Tail
-// is empty and ready. The caller's lock must allow many readers or one Add.
+// Tail is the stored fields of the rows that a [TailWriter] had at one moment, with an index of every
+// field. It never changes. The zero Tail is empty.
 type Tail struct {
 	ends    []rowEnd
 	data    []byte  // the encoded rows
 	entries []entry // each key of each row, in row order
 	keys    []byte
-	columns map[string]*tailColumn
-	buf     []byte
+	// runs index the entries. Each covers the rows after those of the one before, and is sorted by column,
+	// key and row. A run is never changed, only merged into a new one, which is what lets readers keep it.
+	runs [][]posting
+	// columns numbers the fields' names. It is shared with the writer, so it may know of later ones.
+	columns *sync.Map
 }
 
 // rowEnd is where a row ends in data and in entries.
@@ -29,53 +32,29 @@ type entry struct {
 	column uint32
 }
 
-// tailColumn keeps one field's entries sorted by key and then row. They are cut into blocks so that
-// an insertion moves few of them.
-type tailColumn struct {
-	id     uint32
-	blocks [][]posting // none is empty
-	starts []int       // the number of entries before each block, and in all
-	gaps   []span      // the rows below next that lack the field
-	next   int         // the row after the last that has the field
-	lists  bool
+// posting is a place in Tail.entries. It repeats what sorting and listing need, so that they read only runs.
+type posting struct {
+	head               uint64
+	column, entry, row uint32
 }
 
-// posting is a place in Tail.entries. It repeats the row, so that listing rows reads only blocks.
-type posting struct{ entry, row uint32 }
+// gapsOf returns the column that lists the rows without a field. Each of its postings is a run of them, from
+// its head up to its row, which has the field. The run after the last such row has no posting.
+func gapsOf(column uint32) uint32 { return column | 1<<31 }
 
-const (
-	// maxBlock is the length at which a block is split. An insertion moves part of one block, and
-	// changes the starts of all the later ones, so neither long blocks nor many are cheap.
-	maxBlock = 512
-	// headBytes is how much of a key an entry's head holds.
-	headBytes = 8
-)
+// headBytes is how much of a key an entry's head holds.
+const headBytes = 8
 
 // Len counts the rows.
 func (t *Tail) Len() int { return len(t.ends) }
 
-// Add appends a row, given bytes that Append made. It copies them. Of damaged bytes, only the
-// fields before the damage are indexed.
-func (t *Tail) Add(encoded []byte) {
-	row := len(t.ends)
-	for s := (scanner{rest: encoded}); s.next(); {
-		c := t.column(s.name)
-		c.gaps = addSpan(c.gaps, c.next, row)
-		c.next = row + 1
-		c.lists = c.lists || s.tag == tagList
-		t.buf = s.eachKey(t.buf, func(key []byte) { t.insert(c, uint32(row), key) })
-	}
-	t.data = append(t.data, encoded...)
-	t.ends = append(t.ends, rowEnd{len(t.data), len(t.entries)})
-}
-
-// Row returns the encoded fields of row i. The bytes never change, so they may outlive the lock.
+// Row returns the encoded fields of row i.
 func (t *Tail) Row(i int) []byte {
 	end := t.ends[i].data
 	return t.data[t.start(i).data:end:end]
 }
 
-// Select finds the rows that pass f. The Selection is valid until the next Add.
+// Select finds the rows that pass f.
 func (t *Tail) Select(f *Filter) *Selection { return newSelection(t, f) }
 
 func (t *Tail) start(row int) rowEnd {
@@ -85,16 +64,12 @@ func (t *Tail) start(row int) rowEnd {
 	return t.ends[row-1]
 }
 
-func (t *Tail) column(name []byte) *tailColumn {
-	c := t.columns[string(name)]
-	if c == nil {
-		if t.columns == nil {
-			t.columns = map[string]*tailColumn{}
-		}
-		c = &tailColumn{id: uint32(len(t.columns))}
-		t.columns[string(name)] = c
+func (t *Tail) key(entry int) []byte {
+	start := 0
+	if entry > 0 {
+		start = t.entries[entry-1].end
 	}
-	return c
+	return t.keys[start:t.entries[entry].end]
 }
 
 // probe is a key to compare entries with.
@@ -111,72 +86,95 @@ func newProbe(key []byte) probe {
 
 // compare orders the key of entry i against p.
 func (t *Tail) compare(i int, p *probe) int {
-	e := &t.entries[i]
-	if e.head != p.head {
-		return cmp.Compare(e.head, p.head)
+	if head := t.entries[i].head; head != p.head {
+		return cmp.Compare(head, p.head)
 	}
-	start := 0
-	if i > 0 {
-		start = t.entries[i-1].end
-	}
-	// If either key fits in the heads, which are equal, the shorter key is the start of the longer.
-	if min(e.end-start, len(p.key)) <= headBytes {
-		return cmp.Compare(e.end-start, len(p.key))
-	}
-	return bytes.Compare(t.keys[start:e.end], p.key)
+	return bytes.Compare(t.key(i), p.key)
 }
 
-// The limits of seek. Each is the lowest result of compare at which it stops.
-const (
-	beforeEqual = 0
-	afterEqual  = 1
-)
-
-// seek returns the place of p's key among the entries of c: before or after those that have that key.
-func (t *Tail) seek(c *tailColumn, p *probe, limit int) (block, at int) {
-	block = sort.Search(len(c.blocks)-1, func(b int) bool { return t.compare(int(c.blocks[b+1][0].entry), p) >= limit })
-	in := c.blocks[block]
-	return block, sort.Search(len(in), func(i int) bool { return t.compare(int(in[i].entry), p) >= limit })
+// TailWriter stores and indexes the fields of rows that keep arriving. It is for one goroutine. The zero
+// TailWriter is empty and ready.
+type TailWriter struct {
+	tail    Tail
+	columns map[string]uint32
+	next    []int     // for each column, the row after the last that has it
+	pending []posting // of the rows added since the last Freeze
+	buf     []byte
 }
 
-// below counts the entries of c whose key is less than p.
-func (t *Tail) below(c *tailColumn, p *probe) int {
-	block, at := t.seek(c, p, beforeEqual)
-	return c.starts[block] + at
-}
-
-func (t *Tail) insert(c *tailColumn, row uint32, key []byte) {
-	p := newProbe(key)
-	added := posting{uint32(len(t.entries)), row}
-	if c.blocks == nil {
-		c.blocks = [][]posting{{added}}
-		c.starts = []int{0, 1}
-	} else {
-		block, at := t.seek(c, &p, afterEqual) // rows only rise, so this keeps a key's rows in order
-		if at > 0 {
-			if before := c.blocks[block][at-1]; before.row == row && t.compare(int(before.entry), &p) == 0 {
-				return // a list repeats a member
-			}
+// Add appends a row, given bytes that Append made. It copies them. Of damaged bytes, only the
+// fields before the damage are indexed.
+func (w *TailWriter) Add(encoded []byte) {
+	t := &w.tail
+	for s := (scanner{rest: encoded}); s.next(); {
+		column := w.column(s.name)
+		if next := w.next[column]; next < t.Len() {
+			w.pending = append(w.pending, posting{head: uint64(next), column: gapsOf(column), row: uint32(t.Len())})
 		}
-		c.insert(block, at, added)
+		w.next[column] = t.Len() + 1
+		w.buf = s.eachKey(w.buf, func(key []byte) {
+			head := newProbe(key).head
+			w.pending = append(w.pending, posting{head, column, uint32(len(t.entries)), uint32(t.Len())})
+			t.keys = append(t.keys, key...)
+			t.entries = append(t.entries, entry{head, len(t.keys), column})
+		})
 	}
-	t.keys = append(t.keys, key...)
-	t.entries = append(t.entries, entry{p.head, len(t.keys), c.id})
+	t.data = append(t.data, encoded...)
+	t.ends = append(t.ends, rowEnd{len(t.data), len(t.entries)})
 }
 
-func (c *tailColumn) insert(block, at int, p posting) {
-	in := slices.Insert(c.blocks[block], at, p)
-	c.blocks[block] = in
-	later := c.starts[block+1:]
-	for i := range later {
-		later[i]++
+func (w *TailWriter) column(name []byte) uint32 {
+	column, ok := w.columns[string(name)]
+	if !ok {
+		if w.columns == nil {
+			w.columns, w.tail.columns = map[string]uint32{}, new(sync.Map)
+		}
+		column = uint32(len(w.columns))
+		w.columns[string(name)], w.next = column, append(w.next, 0)
+		w.tail.columns.Store(string(name), column)
 	}
-	if len(in) == maxBlock {
-		const half = maxBlock / 2
-		c.blocks[block] = slices.Clone(in[:half])
-		c.blocks = slices.Insert(c.blocks, block+1, append(in[:0], in[half:]...))
-		c.starts = slices.Insert(c.starts, block+1, c.starts[block]+half)
-	}
+	return column
 }
 
-func (c *tailColumn) len() int { return c.starts[len(c.blocks)] }
+// runGrowth is how many times longer each run is kept than the next. A filter searches every run, and
+// a higher number means fewer of them, and more merging.
+const runGrowth = 2
+
+// Freeze returns the rows so far. Later ones only go past the ends of its slices.
+func (w *TailWriter) Freeze() Tail {
+	if len(w.pending) == 0 {
+		return w.tail
+	}
+	slices.SortFunc(w.pending, w.order)
+	// A list may repeat a member.
+	run := slices.Clone(slices.CompactFunc(w.pending, func(a, b posting) bool { return a.row == b.row && w.order(a, b) == 0 }))
+	runs := w.tail.runs
+	for len(runs) > 0 && len(runs[len(runs)-1]) < runGrowth*len(run) {
+		run = w.merge(runs[len(runs)-1], run)
+		runs = runs[:len(runs)-1]
+	}
+	w.tail.runs, w.pending = append(slices.Clip(runs), run), w.pending[:0]
+	return w.tail
+}
+
+func (w *TailWriter) order(a, b posting) int {
+	switch {
+	case a.column != b.column:
+		return cmp.Compare(a.column, b.column)
+	case a.head != b.head:
+		return cmp.Compare(a.head, b.head)
+	}
+	return cmp.Or(bytes.Compare(w.tail.key(int(a.entry)), w.tail.key(int(b.entry))), cmp.Compare(a.row, b.row))
+}
+
+func (w *TailWriter) merge(a, b []posting) []posting {
+	merged := make([]posting, 0, len(a)+len(b))
+	for len(a) > 0 && len(b) > 0 {
+		if w.order(a[0], b[0]) < 0 {
+			merged, a = append(merged, a[0]), a[1:]
+		} else {
+			merged, b = append(merged, b[0]), b[1:]
+		}
+	}
+	return append(append(merged, a...), b...)
+}

@@ -2,6 +2,7 @@ package fields
 
 import (
 	"bytes"
+	"slices"
 	"sort"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -10,47 +11,72 @@ import (
 // tailMatch matches the rows of a Tail that meet one condition.
 type tailMatch struct {
 	stats
-	tail    *Tail
-	column  *tailColumn
-	bounds  [][2]probe // the intervals that hold any entry
-	negated bool
-	spans   []span // the matching entries of the column
+	tail     *Tail
+	column   uint32
+	bounds   [][2]probe // the intervals that hold any entry
+	negated  bool
+	postings [][]posting // the matching parts of the runs
 }
 
 func (t *Tail) condition(c *Filter) node {
-	column, rows := t.columns[c.field], t.Len()
-	if column == nil {
+	rows := t.Len()
+	if len(t.runs) == 0 {
 		return newConstant(c.negated, rows)
 	}
-	m := &tailMatch{tail: t, column: column}
-	oneKey := false
+	column, known := t.columns.Load(c.field)
+	if !known {
+		return newConstant(c.negated, rows)
+	}
+	m := &tailMatch{tail: t, column: column.(uint32)}
+	n, oneKey := 0, false
 	for _, in := range c.keys {
-		bounds := [2]probe{newProbe(in.lo), newProbe(in.hi)}
-		lo := t.below(column, &bounds[0])
-		hi := t.below(column, &bounds[1])
-		if lo < hi {
+		bounds, before := [2]probe{newProbe(in.lo), newProbe(in.hi)}, n
+		for _, run := range t.runs {
+			if part := m.within(run, &bounds); len(part) > 0 {
+				m.postings = append(m.postings, part)
+				n += len(part)
+			}
+		}
+		if n > before {
 			m.bounds = append(m.bounds, bounds)
-			m.spans = addSpan(m.spans, lo, hi)
 			oneKey = len(m.bounds) == 1 && in.single()
 		}
 	}
-	n := 0
-	for _, s := range m.spans {
-		n += s.hi - s.lo
-	}
-	if c.negated && !column.lists {
+	if c.negated && !m.hasMembers() {
 		// Without lists a row has at most one entry, so the matches are the other entries, and the gaps.
-		m.negated = true
-		m.spans = complement(m.spans, column.len())
-		m.stats = counted(rows-n, rows, false)
+		m.negated, m.postings, m.stats = true, nil, counted(rows-n, rows, false)
 		return m
 	}
-	m.stats = counted(n, rows, column.lists && m.repeats())
+	m.stats = counted(n, rows, m.repeats() && m.hasMembers())
 	m.ordered = oneKey
 	if c.negated {
 		return newNot(m, rows)
 	}
 	return m
+}
+
+// ofColumn returns the part of a run that is in a column.
+func ofColumn(run []posting, column uint32) []posting {
+	run = run[sort.Search(len(run), func(i int) bool { return run[i].column >= column }):]
+	return run[:sort.Search(len(run), func(i int) bool { return run[i].column > column })]
+}
+
+// below counts the postings, of one column, whose key is less than p.
+func (m *tailMatch) below(part []posting, p *probe) int {
+	return sort.Search(len(part), func(i int) bool { return m.tail.compare(int(part[i].entry), p) >= 0 })
+}
+
+// within returns the part of a run that is in the column and in an interval.
+func (m *tailMatch) within(run []posting, bounds *[2]probe) []posting {
+	part := ofColumn(run, m.column)
+	part = part[m.below(part, &bounds[0]):]
+	return part[:m.below(part, &bounds[1])]
+}
+
+// hasMembers reports whether any row holds a list with members in the column.
+func (m *tailMatch) hasMembers() bool {
+	members := [2]probe{newProbe([]byte{kindMember}), newProbe([]byte{kindMember + 1})}
+	return slices.ContainsFunc(m.tail.runs, func(run []posting) bool { return len(m.within(run, &members)) > 0 })
 }
 
 // repeats reports whether a row may have two of the matching entries. It cannot if they hold no
@@ -67,7 +93,7 @@ func (m *tailMatch) repeats() bool {
 func (m *tailMatch) match(row uint32) bool {
 	t := m.tail
 	for i, end := t.start(int(row)).entries, t.ends[row].entries; i < end; i++ {
-		if t.entries[i].column == m.column.id && m.holds(i) {
+		if t.entries[i].column == m.column && m.holds(i) {
 			return !m.negated
 		}
 	}
@@ -86,26 +112,37 @@ func (m *tailMatch) holds(entry int) bool {
 	return len(bounds) == 1 && m.tail.compare(entry, &bounds[0][0]) >= 0 && m.tail.compare(entry, &bounds[0][1]) < 0
 }
 
-// rows yields the matches, in the order of their keys.
+// rows yields the matches. Those of one key come in order.
 func (m *tailMatch) rows(yield func(row uint32)) {
-	c := m.column
-	for _, s := range m.spans {
-		for b := sort.SearchInts(c.starts, s.lo+1) - 1; c.starts[b] < s.hi; b++ {
-			start := c.starts[b]
-			for _, p := range c.blocks[b][max(s.lo, start)-start : min(s.hi, c.starts[b+1])-start] {
-				yield(p.row)
+	each := func(part []posting) {
+		for _, p := range part {
+			yield(p.row)
+		}
+	}
+	for _, part := range m.postings {
+		each(part)
+	}
+	if !m.negated {
+		return
+	}
+	accounted := 0 // the rows up to the last that has the field
+	for _, run := range m.tail.runs {
+		rest := ofColumn(run, m.column)
+		accounted += len(rest)
+		for i := range m.bounds {
+			each(rest[:m.below(rest, &m.bounds[i][0])])
+			rest = rest[m.below(rest, &m.bounds[i][1]):]
+		}
+		each(rest)
+		for _, gap := range ofColumn(run, gapsOf(m.column)) {
+			for row := uint32(gap.head); row < gap.row; row++ {
+				yield(row)
+				accounted++
 			}
 		}
 	}
-	if m.negated {
-		for _, gap := range c.gaps {
-			for row := gap.lo; row < gap.hi; row++ {
-				yield(uint32(row))
-			}
-		}
-		for row := c.next; row < m.tail.Len(); row++ {
-			yield(uint32(row))
-		}
+	for row := accounted; row < m.tail.Len(); row++ {
+		yield(uint32(row))
 	}
 }
 

@@ -2,6 +2,7 @@
 package graph
 
 import (
+	"context"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -16,6 +17,9 @@ type Graph struct {
 	Degree int
 	Edges  []uint32
 }
+
+// Len counts the nodes.
+func (g *Graph) Len() int { return len(g.Edges) / g.Degree }
 
 // Places returns all of a node's places.
 func (g *Graph) Places(node uint32) []uint32 { return g.Edges[int(node)*g.Degree:][:g.Degree] }
@@ -39,6 +43,9 @@ func (g *Graph) Set(node uint32, neighbours []uint32) {
 
 // Walker climbs a graph towards one point at a time. It is for one goroutine.
 type Walker struct {
+	// Cancelled says that a climb since Start was cut short by its context.
+	Cancelled bool
+
 	graph   *Graph
 	vectors *space.Vectors
 	metric  kernels.Metric
@@ -71,7 +78,7 @@ func (w *Walker) Start(g *Graph, v *space.Vectors, m kernels.Metric, p *space.Po
 	}
 	w.graph, w.vectors, w.metric, w.point = g, v, m, p
 	w.ids = w.ids[:0]
-	w.hidden, w.scored = 0, 0
+	w.hidden, w.scored, w.Cancelled = 0, 0, false
 	w.pool.Reset(beam)
 }
 
@@ -121,6 +128,18 @@ type Limits struct {
 	// rank is not expanded. That ends the walk early when the answer stands out from its surroundings.
 	Rank  int
 	Reach float32
+	// Context, if set, cuts the climb short when it ends.
+	Context context.Context
+}
+
+// checkEvery is how many rounds pass between looks at a climb's context. Most climbs end before the first.
+const checkEvery = 256
+
+func (w *Walker) goesOn(l *Limits, round int) bool {
+	if round%checkEvery == 0 && l.Context != nil && l.Context.Err() != nil {
+		w.Cancelled = true
+	}
+	return !w.Cancelled
 }
 
 // Climb returns the candidates, nearest first. They last until the next Start. A later Climb with wider
@@ -133,9 +152,9 @@ func (w *Walker) Climb(l Limits) []simd.Entry {
 		w.overlap(l)
 		return w.pool.Filled()
 	}
-	for next := 0; ; {
+	for next, round := 0, 1; ; round++ {
 		next = w.pick(next, l.Beam, l.Expand)
-		if len(w.picked) == 0 {
+		if len(w.picked) == 0 || !w.goesOn(&l, round) {
 			return w.pool.Filled()
 		}
 		for _, node := range w.picked {
@@ -150,7 +169,7 @@ func (w *Walker) Climb(l Limits) []simd.Entry {
 func (w *Walker) overlap(l Limits) {
 	var picked [1]uint32
 	pool, waiting := w.pool[:l.Beam], false
-	for next := 0; ; {
+	for next, round := 0, 1; w.goesOn(&l, round); round++ {
 		pending := len(w.ids)
 		if waiting {
 			w.visit(w.graph.Places(picked[0]))

@@ -21,41 +21,125 @@ type Level struct {
 // Lists are the inverted lists of rows that are numbered in key order. Only keys in use take room.
 type Lists []Level
 
+// List is one inverted list.
+type List struct {
+	Key Key
+	// First and End are the range of its rows.
+	First, End uint32
+	bias       [maxStages]float32
+}
+
 // NewLists indexes sorted keys, one for each row.
 func NewLists(c *Codebook, geometry kernels.Metric, keys []Key) Lists {
-	lists := make(Lists, len(c.Sizes))
-	below := func(stage, row int) uint32 {
-		if stage+1 < len(lists) {
-			return uint32(len(lists[stage+1].Word))
-		}
-		return uint32(row)
-	}
+	w := listWriter{lists: make(Lists, len(c.Sizes))}
 	for row, k := range keys {
-		for stage := range lists {
-			if l := &lists[stage]; row == 0 || k.prefix(stage) != keys[row-1].prefix(stage) {
-				l.Word = append(l.Word, k.Word(stage))
-				l.Bias = append(l.Bias, c.Bias(geometry, k, stage))
-				l.First = append(l.First, below(stage, row))
+		list := List{Key: k}
+		if row == 0 || k != keys[row-1] {
+			for stage := range c.Sizes {
+				list.bias[stage] = c.Bias(geometry, k, stage)
 			}
 		}
+		w.add(&list, 1)
 	}
-	for stage := range lists {
-		lists[stage].First = append(lists[stage].First, below(stage, len(keys)))
+	return w.finish()
+}
+
+// listWriter makes Lists from keys that come in order.
+type listWriter struct {
+	lists Lists
+	last  Key
+	rows  uint32
+}
+
+// add puts some more rows under a list's key, which may be the last one again.
+func (w *listWriter) add(list *List, rows int) {
+	for stage := range w.lists {
+		if l := &w.lists[stage]; w.rows == 0 || list.Key.prefix(stage) != w.last.prefix(stage) {
+			l.Word = append(l.Word, list.Key.Word(stage))
+			l.Bias = append(l.Bias, list.bias[stage])
+			l.First = append(l.First, w.below(stage))
+		}
 	}
-	return lists
+	w.last = list.Key
+	w.rows += uint32(rows)
+}
+
+// below counts the children that a stage's prefixes have so far.
+func (w *listWriter) below(stage int) uint32 {
+	if stage+1 < len(w.lists) {
+		return uint32(len(w.lists[stage+1].Word))
+	}
+	return w.rows
+}
+
+func (w *listWriter) finish() Lists {
+	for stage := range w.lists {
+		w.lists[stage].First = append(w.lists[stage].First, w.below(stage))
+	}
+	return w.lists
+}
+
+// All returns the lists in key order.
+func (lists Lists) All() []List {
+	last := lists[len(lists)-1]
+	all := make([]List, len(last.Word))
+	var prefixes [maxStages]uint32 // of the list at hand, at each stage
+	for i := range all {
+		list, child := &all[i], uint32(i)
+		list.First, list.End = lists.Rows(child)
+		for stage, l := range slices.Backward(lists) {
+			if stage < len(lists)-1 {
+				for l.First[prefixes[stage]+1] <= child {
+					prefixes[stage]++
+				}
+				child = prefixes[stage]
+			}
+			list.Key |= Key(l.Word[child]) << shift(stage)
+			list.bias[stage] = l.Bias[child]
+		}
+	}
+	return all
+}
+
+// Merge joins lists of one codebook. It passes each list of each source to take, in the order of their keys
+// and then of the sources. That says how many of the list's rows go into the result.
+func Merge(sources []Lists, take func(source int, list List) (rows int)) Lists {
+	w := listWriter{lists: make(Lists, len(sources[0]))}
+	rest := make([][]List, len(sources))
+	for i, lists := range sources {
+		rest[i] = lists.All()
+	}
+	for {
+		next := -1
+		for i, lists := range rest {
+			if len(lists) > 0 && (next < 0 || lists[0].Key < rest[next][0].Key) {
+				next = i
+			}
+		}
+		if next < 0 {
+			return w.finish()
+		}
+		if rows := take(next, rest[next][0]); rows > 0 {
+			w.add(&rest[next][0], rows)
+		}
+		rest[next] = rest[next][1:]
+	}
 }
 
 // Check validates lists that were read from a file.
 func (lists Lists) Check(c *Codebook, rows int) error {
-	for stage := len(lists) - 1; stage >= 0; stage-- {
-		l := lists[stage]
-		ok := len(l.Word) > 0 && len(l.Bias) == len(l.Word) && len(l.First) == len(l.Word)+1 &&
+	disordered := errors.New("the inverted lists are out of order")
+	if len(lists) != len(c.Sizes) {
+		return disordered
+	}
+	for stage, l := range slices.Backward(lists) {
+		ok := len(l.Bias) == len(l.Word) && len(l.First) == len(l.Word)+1 &&
 			l.First[0] == 0 && int(l.First[len(l.Word)]) == rows
 		for i := 0; ok && i < len(l.Word); i++ {
 			ok = int(l.Word[i]) < c.Sizes[stage] && l.First[i] < l.First[i+1]
 		}
 		if !ok {
-			return errors.New("the inverted lists are out of order")
+			return disordered
 		}
 		rows = len(l.Word)
 	}

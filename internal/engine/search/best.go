@@ -1,7 +1,5 @@
 package search
 
-import "unsafe"
-
 // Found is a row with its true distance.
 type Found struct {
 	Distance float64
@@ -12,10 +10,13 @@ type Found struct {
 // ID returns a found row's id. It borrows the view's memory.
 func (v *View) ID(f Found) string {
 	if f.InTail {
-		return v.Tail.IDs[f.Row]
+		return v.Tail.IDs.String(f.Row)
 	}
-	b := v.Base.IDs.Bytes(f.Row)
-	return unsafe.String(unsafe.SliceData(b), len(b))
+	if v.Originals != nil {
+		return ""
+	}
+	file, row := v.Base.Locate(f.Row)
+	return file.IDs.String(row)
 }
 
 // best keeps the k nearest rows, in a heap with the farthest on top.

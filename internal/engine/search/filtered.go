@@ -21,30 +21,27 @@ type filteredLists struct {
 }
 
 func newFilteredLists(base *snapshot.Data, filter fields.Digest, passing *fields.Selection) *filteredLists {
-	rows := passing.AppendRows(nil)
-	failing := bitset.New(base.Rows)
-	for _, row := range rows {
-		failing.Add(row)
+	matches := slices.DeleteFunc(passing.AppendRows(nil), base.IsGone)
+	passes, held := bitset.New(base.Rows), bitset.New(base.Nodes) // held is by place in the lists
+	for _, row := range matches {
+		passes.Add(row)
+		held.Add(base.PlaceOf(base.NodeOf(row)))
 	}
-	failing.Invert(base.Rows)
-	nodes := rows
-	if firstTwin, _ := slices.BinarySearch(rows, uint32(base.Nodes)); firstTwin < len(rows) {
-		rows, nodes = withTwinsInPlace(base, rows[:firstTwin], rows[firstTwin:])
-	}
-	return &filteredLists{filter: filter, lists: base.Lists.Subset(nodes), rows: rows, failing: failing}
-}
-
-// withTwinsInPlace puts each twin where its node is in key order. It returns the rows and their nodes.
-func withTwinsInPlace(base *snapshot.Data, own, twins []uint32) (rows, nodes []uint32) {
-	for _, twin := range twins {
-		node := base.NodeOf(twin)
-		for len(own) > 0 && own[0] <= node {
-			rows, nodes = append(rows, own[0]), append(nodes, own[0])
-			own = own[1:]
+	// Each twin goes where its node is.
+	rows, places := matches[:0], make([]uint32, 0, len(matches))
+	for _, place := range held.AppendRows(nil) {
+		node := base.NodeAt(place)
+		if passes.Has(node) {
+			rows, places = append(rows, node), append(places, place)
 		}
-		rows, nodes = append(rows, twin), append(nodes, node)
+		for _, twin := range base.Twins(node) {
+			if passes.Has(twin.Row) {
+				rows, places = append(rows, twin.Row), append(places, place)
+			}
+		}
 	}
-	return append(rows, own...), append(nodes, own...)
+	passes.Invert(base.Rows)
+	return &filteredLists{filter: filter, lists: base.Lists.Subset(places), rows: rows, failing: passes}
 }
 
 func (f *filteredLists) bytes() int { return 4*cap(f.rows) + 8*len(f.failing) + f.lists.Bytes() }

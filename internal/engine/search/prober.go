@@ -34,7 +34,7 @@ func (p *prober) start(s *Searcher, src *source, candidates int) {
 	}
 	slices.Sort(p.bounds)
 	p.skipped = append(p.skipped[:0], p.filtered.failing...)
-	p.skipped.Or(src.dead)
+	src.dead.AddTo(p.skipped)
 	p.listed = simd.Sized(p.listed, len(p.skipped))
 	clear(p.listed)
 	p.roundStarts, p.listedIn = p.roundStarts[:0], p.listedIn[:0]

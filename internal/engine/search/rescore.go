@@ -99,8 +99,8 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 		for _, e := range candidates[:n] {
 			s.ids = append(s.ids, e.ID())
 		}
-		if !src.inTail && s.gaps.n == 0 {
-			simd.Prefetch(s.view.Base.IDs.Slots, 1, s.ids)
+		if !src.inTail {
+			s.prefetchStored(s.ids)
 		}
 		for i, d := range s.offer(src, s.ids) {
 			s.gaps.add(d - s.point.Unit*float64(candidates[i].Dist()))

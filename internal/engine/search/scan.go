@@ -5,15 +5,22 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
-	"github.com/cairn-search/cairn/kernels"
 )
 
 const (
 	// chunk rows are scored in one call: enough to hide the call, and few enough for the nearest cache.
 	chunk = 256
 	// A long scan looks at its deadline once in this many rows.
-	checkEvery = 64 * chunk
+	checkEvery = 16 * chunk
 )
+
+// checkpoint is called before each chunk of a scan, with the rows done so far.
+func (s *Searcher) checkpoint(done int) error {
+	if done%checkEvery != checkEvery-chunk {
+		return nil
+	}
+	return s.ctx.Err()
+}
 
 // matching lists the rows that qualify, in order.
 func (s *Searcher) matching(src *source) []uint32 {
@@ -29,7 +36,7 @@ func (s *Searcher) matching(src *source) []uint32 {
 			s.rows[i] = uint32(i)
 		}
 	}
-	if src.dead != nil {
+	if src.live < src.len {
 		s.rows = slices.DeleteFunc(s.rows, src.dead.Has)
 	}
 	if absent := s.view.Absent; absent != nil {
@@ -42,43 +49,12 @@ func (s *Searcher) scanExactly(src *source) error { return s.scoreExactly(src, s
 
 func (s *Searcher) scoreExactly(src *source, rows []uint32) error {
 	for at := 0; at < len(rows); at += chunk {
-		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
-			return s.ctx.Err()
+		if err := s.checkpoint(at); err != nil {
+			return err
 		}
 		s.offer(src, rows[at:min(at+chunk, len(rows))])
 	}
 	return nil
-}
-
-// offer measures up to a chunk of rows truly, keeps the best, and returns the distances.
-func (s *Searcher) offer(src *source, rows []uint32) []float64 {
-	dists := s.exact[:len(rows)]
-	if src.bytes == nil || !s.scoreBytes(src.bytes, rows, dists) {
-		src.originals.Score(s.view.Metric, s.req.Vector, rows, dists)
-	}
-	for i, d := range dists {
-		if d <= s.best.bound {
-			s.best.add(Found{d, rows[i], src.inTail})
-		}
-	}
-	return dists
-}
-
-// exactInFloat32 is where a float32 stops holding every whole number.
-const exactInFloat32 = 1 << 24
-
-// scoreBytes measures in integers, which is several times quicker. It reports false if a sum was too
-// large to come back exactly.
-func (s *Searcher) scoreBytes(originals []uint8, rows []uint32, dists []float64) bool {
-	sums := s.sums[:len(rows)]
-	kernels.Codes(s.view.Metric, s.whole, originals, rows, sums)
-	for i, sum := range sums {
-		dists[i] = float64(sum)
-		if math.Abs(dists[i]) >= exactInFloat32 {
-			return false
-		}
-	}
-	return true
 }
 
 const (
@@ -157,8 +133,8 @@ func (s *Searcher) rankCodes(pool *simd.Pool, src *source, rows []uint32, limit 
 	pool.Reset(s.scanDepth())
 	s.scores = simd.Sized(s.scores, len(rows))
 	for at := 0; at < len(rows); at += chunk {
-		if at%checkEvery == checkEvery-chunk && s.ctx.Err() != nil {
-			return s.ctx.Err()
+		if err := s.checkpoint(at); err != nil {
+			return err
 		}
 		end := min(at+chunk, len(rows))
 		src.vectors.Score(s.encoder().Geometry, &s.point, rows[at:end], s.scores[at:end])

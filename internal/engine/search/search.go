@@ -17,17 +17,19 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// View is the rows to search. It must not change during a search.
+// View is the rows to search. It never changes.
 type View struct {
 	Metric kernels.Metric
 	Base   *snapshot.Data // never nil, though it may be empty
-	// Originals are the base's. A build has its own, since it keeps no copy in the base.
-	Originals space.Exact
-	Dead      bitset.Set // replaced rows of the base; nil if there are none
-	Replaced  int
-	Tail      *tail.Tail
+	// Dead is the rows of the base that are gone, and the Replaced that the tail has replaced since.
+	Dead     bitset.Paged
+	Replaced int
+	Tail     *tail.Tail
 	// Filters belongs to Base. Only a search with a filter needs it.
 	Filters *FilterCache
+
+	// Originals is set by a build, whose base stores no rows. Its rows have no ids either.
+	Originals space.Exact
 	// Absent is nodes that a build has not linked in yet. They and their twins are never found.
 	Absent bitset.Set
 }
@@ -86,7 +88,8 @@ type Searcher struct {
 	candidates     []simd.Entry
 	rows, ids      []uint32
 	scores         []float32
-	whole          []int16 // the query, if it is bytes
+	whole          []int16 // the query, if it is bytes and may be measured in integers
+	local          [chunk]uint32
 	sums           [chunk]float32
 	exact          [chunk]float64
 }
@@ -97,7 +100,7 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 	s.Trace, s.gaps, s.lastBeam = Trace{}, gaps{}, knownBeam{}
 	s.best.reset(view, req.K, req.MaxDistance)
 	err := s.run()
-	s.ctx, s.req = nil, Request{}
+	s.ctx, s.view, s.req = nil, nil, Request{}
 	if err != nil {
 		return nil, err
 	}
@@ -106,6 +109,7 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 
 func (s *Searcher) run() error {
 	base, recent := s.sources()
+	s.asBytes()
 	model := s.view.Base.Model
 	if s.req.Exact || model == nil || s.beamFor(s.req.K) == unreachable ||
 		!model.Encoder.Query(&s.point, s.req.Vector, s.req.SquaredNorm) {

@@ -19,6 +19,7 @@ type Shortlist struct {
 	limit float32
 
 	point  space.Point
+	base   *snapshot.Data
 	filter *fields.Selection
 	scores []float32 // of rows
 }
@@ -50,7 +51,7 @@ func Shortlists(ctx context.Context, base *snapshot.Data, requests []Request) ([
 	var scores [chunk]float32
 	var places []uint32
 	for first, checked := 0, 0; first < base.Rows; first += step {
-		if first >= checked+checkEvery/len(active) {
+		if first >= checked+checkEvery {
 			if err := ctx.Err(); err != nil {
 				return nil, err
 			}
@@ -72,7 +73,7 @@ func Shortlists(ctx context.Context, base *snapshot.Data, requests []Request) ([
 const minSharedRows = 16
 
 func newShortlist(base *snapshot.Data, req *Request) *Shortlist {
-	l := &Shortlist{limit: noLimit}
+	l := &Shortlist{limit: noLimit, base: base}
 	if base.Model == nil || depthPerHit*req.K > shortlistRows || !base.Model.Encoder.Query(&l.point, req.Vector, req.SquaredNorm) {
 		return nil
 	}
@@ -87,7 +88,7 @@ func newShortlist(base *snapshot.Data, req *Request) *Shortlist {
 
 // add takes a row that is within the limit. When the list has grown to twice its length, it drops the farther half.
 func (l *Shortlist) add(row uint32, score float32) {
-	if l.filter != nil && !l.filter.Match(row) {
+	if l.base.IsGone(row) || l.filter != nil && !l.filter.Match(row) {
 		return
 	}
 	l.rows, l.scores = append(l.rows, row), append(l.scores, score)

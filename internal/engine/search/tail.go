@@ -26,7 +26,7 @@ type earlyProbe struct {
 // tail. With the tail's candidates in hand, the walk counts them towards k and stops near rank 10.
 func (s *Searcher) probeTailFirst(base, recent *source) earlyProbe {
 	matches := recent.matches()
-	if base.admitsAll() || matches < probeTailFrom || s.scanDepth() > maxScanDepth {
+	if s.unobstructed() || matches < probeTailFrom || s.scanDepth() > maxScanDepth {
 		return earlyProbe{}
 	}
 	probe, ok := s.probeFor(s.expectedRank(base.matches() + matches))
@@ -106,7 +106,7 @@ func (s *Searcher) probe(p snapshot.Probe) []uint32 {
 	}
 	s.rows = s.rows[:0]
 	for _, word := range s.pool.Filled() {
-		cell := &cells[word.ID()]
+		cell := cells[word.ID()]
 		s.scores = cell.Keys.AppendScores(s.scores[:0], codebook, s.table)
 		s.rows = simd.AppendAtMost(s.rows, cell.Rows, s.scores, limit)
 	}

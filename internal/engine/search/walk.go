@@ -29,15 +29,16 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
 	budget := matches
-	for beam := s.beamFor(rank); s.worthWalking(src, beam, budget); {
-		if s.hasClimbed() {
-			if err := s.ctx.Err(); err != nil {
-				return unknownRank, err
+	for beam := s.beamFor(rank); s.worthWalking(beam, budget); {
+		if !s.hasClimbed() {
+			if started := s.startWalk(src, beam, probing); !started {
+				break
 			}
-		} else if started := s.startWalk(src, beam, probing); !started {
-			break
 		}
 		pool := s.climb(beam, rank)
+		if s.walker.Cancelled {
+			return unknownRank, s.ctx.Err()
+		}
 		if s.walker.Exhausted() {
 			break // the rest lies where no edge from here leads
 		}
@@ -50,7 +51,7 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 		case s.encoder().WithinQuantisationError(pool):
 			rank = blurredWidening * beam
 			needed = rank
-		case src.admitsAll():
+		case s.unobstructed():
 			needed = s.beamFor(s.req.K)
 		default:
 			rank = reached
@@ -82,12 +83,15 @@ const (
 	maxDeepening = 8
 	// poolUpkeep is the beam at which keeping the candidates in order costs as much as one more edge for each.
 	poolUpkeep = 64
+	// A beam that was asked for by number is walked, so that it can be measured, even where a scan of few rows
+	// would be quicker. That ends at the cost of scanning alwaysWalked rows, about a third of a millisecond.
+	alwaysWalked = 1 << 16
 )
 
 // expectedRank returns the rank, among all the snapshot's rows, that the nearest k of some evenly spread
 // matches reach down to.
 func (s *Searcher) expectedRank(matches int) int {
-	return max(s.req.K, (s.req.K*s.view.Base.Rows+matches/2)/matches)
+	return max(s.req.K, (s.req.K*s.view.Base.Live+matches/2)/matches)
 }
 
 // deeperRank returns the rank to try after fewer than k of a pool's candidates qualified: where the k-th
@@ -98,13 +102,16 @@ func (s *Searcher) deeperRank(rank, pool, qualified int) int {
 }
 
 // worthWalking reports whether a beam costs less than to scan some rows. A walk scores about half of each
-// node's neighbours, but out of order. A beam that was asked for by number is always walked, to measure it.
-func (s *Searcher) worthWalking(src *source, beam, rows int) bool {
+// node's neighbours, but out of order.
+func (s *Searcher) worthWalking(beam, rows int) bool {
 	base := s.view.Base
 	if beam >= base.Nodes {
 		return false
 	}
-	return beam*(base.Degree+beam/poolUpkeep) < rows || src.admitsAll() && beam == s.req.Beam
+	if s.unobstructed() && beam == s.req.Beam {
+		rows = max(rows, alwaysWalked)
+	}
+	return beam*(base.Degree+beam/poolUpkeep) < rows
 }
 
 func (s *Searcher) hasClimbed() bool { return s.Trace.Beam > 0 }
@@ -117,10 +124,11 @@ func (s *Searcher) startWalk(src *source, beam int, mayDecline bool) bool {
 	base := s.view.Base
 	var seeds []uint32
 	if s.req.RandomSeeds {
-		seeds = s.randomNodes(min(max(beam, minRandomSeeds), base.Nodes))
+		seeds = s.randomPlaces(min(max(beam, minRandomSeeds), base.Nodes))
 	} else {
 		seeds = s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table)
 	}
+	seeds = base.NodesAt(seeds)
 	if mayDecline && s.farFromFilter(src, seeds) {
 		return false
 	}
@@ -153,7 +161,7 @@ const (
 // seeds as its beam widens. Other queries gain less from them than they cost.
 func (s *Searcher) climb(beam, rank int) []simd.Entry {
 	base := s.view.Base
-	limits := graph.Limits{Beam: beam, Expand: s.req.Expand}
+	limits := graph.Limits{Beam: beam, Expand: s.req.Expand, Context: s.ctx}
 	// The climb may stop at the distance where the beam would end for a fairly hard query.
 	if base.Spread > 0 && rank < beam {
 		limits.Rank = rank
@@ -167,15 +175,15 @@ func (s *Searcher) climb(beam, rank int) []simd.Entry {
 	s.Trace.Beam = beam
 	seeds, usualWalk := beam/beamPerSeed, s.req.Expand == graph.Overlapped && !s.req.RandomSeeds
 	if seeds >= minWideSeeds && usualWalk && base.BetweenGroups(s.Trace.Remoteness) {
-		s.seed(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds))
+		s.seed(base.NodesAt(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds)))
 	} else if pool != nil {
 		return pool
 	}
 	return s.walker.Climb(limits)
 }
 
-// randomNodes picks one node from each of n runs, so that none repeats. A query always gets the same.
-func (s *Searcher) randomNodes(n int) []uint32 {
+// randomPlaces picks one place in the lists from each of n runs, so that none repeats. A query always gets the same.
+func (s *Searcher) randomPlaces(n int) []uint32 {
 	s.ids = s.ids[:0]
 	s.random.Seed(math.Float64bits(s.req.SquaredNorm), 0)
 	for i := range n {
@@ -189,7 +197,7 @@ func (s *Searcher) randomNodes(n int) []uint32 {
 // candidates are enough for k hits, it also returns the rank that the nearest k of them reach down to.
 func (s *Searcher) admit(src *source, pool, inTail []simd.Entry) (rows []simd.Entry, rank int, enough bool) {
 	base, k := s.view.Base, s.req.K
-	if src.admitsAll() && len(base.TwinOf) == 0 && len(pool) >= k {
+	if src.admitsAll() && !base.HasTwins() && len(pool) >= k {
 		return pool, k, true
 	}
 	rows = s.candidates[:0]
@@ -202,9 +210,9 @@ func (s *Searcher) admit(src *source, pool, inTail []simd.Entry) (rows []simd.En
 		if src.admits(e.ID()) {
 			rows = append(rows, e)
 		}
-		for row, end := base.Twins(e.ID()); row < end; row++ {
-			if src.admits(row) {
-				rows = append(rows, simd.NewEntry(e.Dist(), row))
+		for _, twin := range base.Twins(e.ID()) {
+			if src.admits(twin.Row) {
+				rows = append(rows, simd.NewEntry(e.Dist(), twin.Row))
 			}
 		}
 		if hits := min(len(rows)+fromTail, k) - before; hits > 0 {

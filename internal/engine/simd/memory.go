@@ -5,7 +5,7 @@ import "unsafe"
 // Sizes in bytes, as on amd64. Where they differ, only speed suffers.
 const (
 	cacheLine = 64
-	hugePage  = 2 << 20
+	HugePage  = 2 << 20
 )
 
 // MakeLarge returns n zero values for random access: they start on a cache line and, where the system
@@ -14,8 +14,8 @@ func MakeLarge[T any](n int) []T {
 	size := n * int(unsafe.Sizeof(*new(T)))
 	mem := make([]byte, size+cacheLine)
 	mem = mem[toBoundary(mem, cacheLine):]
-	if skip := toBoundary(mem, hugePage); size-skip >= hugePage {
-		AdviseHuge(mem[skip:][:(size-skip)&^(hugePage-1)])
+	if skip := toBoundary(mem, HugePage); size-skip >= HugePage {
+		AdviseHuge(mem[skip:][:(size-skip)&^(HugePage-1)])
 	}
 	return unsafe.Slice((*T)(unsafe.Pointer(&mem[0])), n)
 }

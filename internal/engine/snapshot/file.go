@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"regexp"
 	"slices"
 	"unsafe"
@@ -19,9 +20,39 @@ import (
 )
 
 var (
-	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 1}
-	knownSection = regexp.MustCompile(`^(meta|model|walk|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields)$`)
+	// A whole file needs nothing that version 1 lacks, so it is written as that, and only a delta as version 2.
+	wholeFormat  = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 1}
+	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 2}
+	knownSection = regexp.MustCompile(`^(meta|model|walk|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
+		`gone|gone-deletes|patches)$`)
 )
+
+// File is one file of a snapshot. Its Graph and TwinOf name nodes by their numbers in the whole snapshot, and
+// everything else counts from its own first row.
+type File struct {
+	Meta
+	// A delta's Walk has no Model, and its Vectors only their Data.
+	Walk
+	TwinOf []uint32 // each twin's node, rising
+
+	Originals space.Originals
+	IDs       IDs
+	Versions  []Version
+	Fields    *fields.Set
+
+	// Gone and GoneDeletes are what a delta replaces in the files before it, and Patches changes their edges.
+	Gone, GoneDeletes []uint32
+	Patches           []byte
+
+	// Parse sets Sum, which the next file's Parent repeats, and Bytes, the whole file.
+	Sum   uint32
+	Bytes []byte
+	// Source, if set, is where Bytes is mapped from. It saves Join from copying the file's codes.
+	Source *os.File
+}
+
+// nodes counts the rows that are not twins.
+func (d *File) nodes() int { return d.Rows - len(d.TwinOf) }
 
 const (
 	// versionWords is the size of a Version in int64s, which is how the section is written and read.
@@ -32,15 +63,25 @@ const (
 
 // Write writes d. The originals come from a callback, which passes them to its argument in order,
 // so that a build need not hold a second copy.
-func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func([]byte)) error) error {
+func (d *File) Write(out io.Writer, fieldBlob []byte, originals func(write func([]byte)) error) error {
 	meta, err := json.Marshal(d.Meta)
 	if err != nil {
 		return err
 	}
-	w := format.NewWriter(out)
+	f := format
+	if d.Parent == nil {
+		f = wholeFormat
+	}
+	w := f.NewWriter(out)
 	w.Add("meta", meta)
-	if d.Model != nil {
+	if d.Parent != nil {
+		w.Add("gone", section.Bytes(d.Gone))
+		w.Add("gone-deletes", section.Bytes(d.GoneDeletes))
+		w.Add("patches", d.Patches)
+	} else if d.Model != nil {
 		w.Add("model", d.Model.Bytes)
+	}
+	if d.Lists != nil {
 		for stage, l := range d.Lists {
 			w.Add(fmt.Sprint("word", stage), section.Bytes(l.Word))
 			w.Add(fmt.Sprint("bias", stage), section.Bytes(l.Bias))
@@ -65,9 +106,9 @@ func (d *Data) Write(out io.Writer, fieldBlob []byte, originals func(write func(
 	return w.Close()
 }
 
-// Parse verifies a snapshot and uses it in place. Whatever it accepts is safe to search.
-func Parse(data []byte) (*Data, error) {
-	d := new(Data)
+// Parse verifies a file and uses it in place. Whatever it and [Join] accept is safe to search.
+func Parse(data []byte) (*File, error) {
+	d := &File{Bytes: data}
 	f, err := parse(format, data, &d.Meta, knownSection.MatchString)
 	if err != nil {
 		return nil, err
@@ -77,9 +118,11 @@ func Parse(data []byte) (*Data, error) {
 			return nil, err
 		}
 	}
+	d.Sum = f.Sum
+	d.readWalk(f)
 	err = d.readRows(f)
 	if err == nil && d.Model != nil {
-		err = d.readWalk(f)
+		err = d.checkWalk(d.Model, 0)
 	}
 	if err != nil {
 		return nil, section.Corrupt("snapshot: %v", err)
@@ -88,7 +131,7 @@ func Parse(data []byte) (*Data, error) {
 }
 
 // readRows takes and checks the sections that every snapshot has.
-func (d *Data) readRows(f *section.File) (err error) {
+func (d *File) readRows(f *section.File) (err error) {
 	if d.Dim < 1 || d.Dim > space.MaxWidth || d.Metric > kernels.L1 || d.Kind > space.Int8 ||
 		d.Rows < 0 || d.Deletes < 0 || d.Rows > simd.MaxRows-d.Deletes || !d.Calibration.valid() || !d.Outliers.valid() {
 		return errors.New("its settings are out of range")
@@ -111,34 +154,43 @@ func (d *Data) readRows(f *section.File) (err error) {
 	return err
 }
 
-// readWalk takes and checks the sections that come with a model. It comes after readRows.
-func (d *Data) readWalk(f *section.File) error {
-	d.Vectors = d.Model.Encoder.Vectors()
+// readWalk takes the sections that come with a model, and those of a delta.
+func (d *File) readWalk(f *section.File) {
+	if d.Model != nil {
+		d.Vectors = d.Model.Encoder.Vectors()
+	}
 	d.Vectors.Data = f.Verified("walk")
 	if d.WalkOnOriginals {
-		d.Vectors.Data = d.Originals.Data
+		d.Vectors.Data = f.Verified("originals")
 	}
 	d.TwinOf = section.View[uint32](f.Verified("twins"))
 	d.Graph = graph.Graph{Degree: d.Degree, Edges: section.View[uint32](f.Verified("graph"))}
-	nodes := d.Rows - len(d.TwinOf)
-	if nodes < 1 || d.Model.Encoder.Dim != d.Dim || len(d.Vectors.Data) != d.Rows*d.Vectors.Stride() ||
-		d.Degree < 1 || d.Degree > MaxDegree || len(d.Graph.Edges) != nodes*d.Degree {
-		return errors.New("its graph does not fit its rows")
-	}
-	if int(slices.Max(d.Graph.Edges)) >= nodes || !slices.IsSorted(d.TwinOf) ||
-		len(d.TwinOf) > 0 && int(d.TwinOf[len(d.TwinOf)-1]) >= nodes {
-		return errors.New("its graph points outside itself")
-	}
-	for stage := range d.Model.Codebook.Sizes {
+	for stage := 0; f.Has(fmt.Sprint("word", stage)); stage++ {
 		d.Lists = append(d.Lists, rvq.Level{
 			Word:  section.View[uint16](f.Verified(fmt.Sprint("word", stage))),
 			Bias:  section.View[float32](f.Verified(fmt.Sprint("bias", stage))),
 			First: section.View[uint32](f.Verified(fmt.Sprint("first", stage))),
 		})
 	}
-	if err := d.Lists.Check(&d.Model.Codebook, nodes); err != nil {
-		return err
+	d.Gone = section.View[uint32](f.Verified("gone"))
+	d.GoneDeletes = section.View[uint32](f.Verified("gone-deletes"))
+	d.Patches = f.Verified("patches")
+}
+
+// checkWalk validates what readWalk took, given the number of the file's first row.
+func (d *File) checkWalk(model *Model, first int) error {
+	vectors, end := model.Encoder.Vectors(), first+d.nodes()
+	if d.nodes() < 0 || end < 1 || model.Encoder.Dim != d.Dim || len(d.Vectors.Data) != d.Rows*vectors.Stride() ||
+		d.Degree < 1 || d.Degree > MaxDegree || len(d.Graph.Edges) != d.nodes()*d.Degree {
+		return errors.New("its graph does not fit its rows")
 	}
-	d.Derive()
-	return nil
+	if !below(d.Graph.Edges, end) || !below(d.TwinOf, end) || !slices.IsSorted(d.TwinOf) {
+		return errors.New("its graph points outside itself")
+	}
+	return d.Lists.Check(&model.Codebook, d.nodes())
+}
+
+// below reports whether all the numbers are less than end.
+func below(numbers []uint32, end int) bool {
+	return len(numbers) == 0 || int(slices.Max(numbers)) < end
 }

@@ -31,7 +31,7 @@ const (
 // draft is a snapshot that is yet to be written. Write checks nothing, so a draft that has been damaged
 // becomes a file with valid checksums.
 type draft struct {
-	Data
+	File
 	fieldBlob []byte
 }
 
@@ -96,7 +96,7 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 			d.Vectors.Data = d.Originals.Data
 		},
 		"no model": func(d *draft) {
-			d.Data = Data{Meta: d.Meta, Originals: d.Originals, IDs: d.IDs, Versions: d.Versions}
+			d.File = File{Meta: d.Meta, Originals: d.Originals, IDs: d.IDs, Versions: d.Versions}
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -109,25 +109,22 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 					t.Errorf("row %d has the fields %v", row, got.Fields.Row(row))
 				}
 			}
-			want.Fields = got.Fields
-			if want.Model != nil {
-				want.Derive()
-			}
-			if !reflect.DeepEqual(got, &want.Data) {
-				t.Errorf("got  %+v\nwant %+v", got, &want.Data)
+			want.Fields, want.Sum, want.Bytes = got.Fields, got.Sum, got.Bytes
+			want.Graph.Degree = draftDegree
+			if !reflect.DeepEqual(got, &want.File) {
+				t.Errorf("got  %+v\nwant %+v", got, &want.File)
 			}
 		})
 	}
 }
 
 func TestTwinsAndNodesLeadToEachOther(t *testing.T) {
-	d, err := Parse(newDraft().file(t))
-	must.OK(t, err)
+	d := must.Get(Join(must.Get(Parse(newDraft().file(t)))))
 	want := map[uint32][]uint32{5: {draftNodes, draftNodes + 1}, draftNodes - 1: {draftNodes + 2}}
 	for node := range uint32(draftNodes) {
 		var twins []uint32
-		for row, end := d.Twins(node); row < end; row++ {
-			twins = append(twins, row)
+		for _, twin := range d.Twins(node) {
+			twins = append(twins, twin.Row)
 		}
 		if !slices.Equal(twins, want[node]) {
 			t.Errorf("node %d has the twins %v, want %v", node, twins, want[node])

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"math/bits"
 	"slices"
+	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
@@ -68,22 +70,56 @@ func textSpan(slot uint64) (offset, length uint64) {
 // Index fills Hash. It returns an id that occurs twice, if there is one.
 func (t *IDs) Index() (repeated string, ok bool) {
 	t.Hash = make([]uint32, hashSize(len(t.Slots)))
-	for row := range t.Slots {
-		id := t.Bytes(uint32(row))
-		at := t.place(string(id))
-		if t.Hash[at] != emptyPlace {
-			return string(id), false
+	for row := range uint32(len(t.Slots)) {
+		if replaced := t.Put(NewID(t.String(row)), row); replaced {
+			return t.String(row), false
 		}
-		t.Hash[at] = uint32(row) + 1
 	}
 	return "", true
 }
 
+// WithRoom returns a copy of t whose Hash has room for so many more rows. If that takes a new one, it leaves
+// out the dead rows, and the others must have distinct ids.
+func (t *IDs) WithRoom(more int, dead bitset.Paged) IDs {
+	roomy := *t
+	if rows := len(t.Slots) + more; len(t.Hash) < hashSize(rows) {
+		roomy.Hash = make([]uint32, 2*hashSize(rows)) // doubling keeps the rehashing to about once for each row
+		for row := range uint32(len(t.Slots)) {
+			if !dead.Has(row) {
+				roomy.Put(NewID(t.String(row)), row)
+			}
+		}
+	}
+	return roomy
+}
+
+// Put makes an id find a row that has it, and reports whether it found another before.
+func (t *IDs) Put(id ID, row uint32) (replaced bool) {
+	place := &t.Hash[t.place(id)]
+	replaced, *place = *place != emptyPlace, row+1
+	return replaced
+}
+
+// String is Bytes as a string, which borrows the table's memory too.
+func (t *IDs) String(row uint32) string {
+	b := t.Bytes(row)
+	return unsafe.String(unsafe.SliceData(b), len(b))
+}
+
+// ID is an id with its hash, to look up in several tables.
+type ID struct {
+	text string
+	hash uint64
+}
+
+// NewID hashes an id.
+func NewID(text string) ID { return ID{text, xxhash.Sum64String(text) * hashMixer} }
+
 // place returns where id is in Hash, or the empty place where it would go.
-func (t *IDs) place(id string) uint64 {
+func (t *IDs) place(id ID) uint64 {
 	size := uint64(len(t.Hash))
-	at, _ := bits.Mul64(xxhash.Sum64String(id)*hashMixer, size)
-	for t.Hash[at] != emptyPlace && string(t.Bytes(t.Hash[at]-1)) != id {
+	at, _ := bits.Mul64(id.hash, size)
+	for t.Hash[at] != emptyPlace && t.String(t.Hash[at]-1) != id.text {
 		at++
 		if at == size {
 			at = 0
@@ -93,7 +129,7 @@ func (t *IDs) place(id string) uint64 {
 }
 
 // Find returns an id's row.
-func (t *IDs) Find(id string) (row uint32, ok bool) {
+func (t *IDs) Find(id ID) (row uint32, ok bool) {
 	if len(t.Slots) == 0 {
 		return 0, false
 	}

@@ -37,7 +37,7 @@ func TestIDsAgreeWithAMap(t *testing.T) {
 		}
 		must.OK(t, table.check(size))
 		for id, row := range rows {
-			found, ok := table.Find(id)
+			found, ok := table.Find(NewID(id))
 			if !ok || found != row || string(table.Bytes(row)) != id {
 				t.Fatalf("row %d, %q, reads as %q and is found at %d, %t", row, id, table.Bytes(row), found, ok)
 			}
@@ -45,7 +45,7 @@ func TestIDsAgreeWithAMap(t *testing.T) {
 		for range 50 {
 			id := randomID(rng)
 			_, want := rows[id]
-			if _, got := table.Find(id); got != want {
+			if _, got := table.Find(NewID(id)); got != want {
 				t.Fatalf("%q: found %t, want %t", id, got, want)
 			}
 		}

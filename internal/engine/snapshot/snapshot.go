@@ -1,21 +1,23 @@
 // Package snapshot is the immutable part of an index, and its file format.
+//
+// A snapshot is one whole file, and any number of deltas after it. A delta has new rows, their edges, patches
+// to the edges of older rows, and the numbers of the older rows that are gone. Row numbers run on from one file
+// to the next. [Join] makes one graph of them all, so a search walks once however many files there are.
 package snapshot
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
-	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// Meta is a snapshot's "meta" section.
+// Meta is a file's "meta" section.
 //
-// Rows are numbered in three runs. First come the graph's nodes, in the order of their RVQ keys. Then
+// A file's rows are numbered in three runs. First come the graph's nodes, in the order of their RVQ keys. Then
 // come twins: rows that the walk cannot tell from a node, and finds through it. Last come deletions,
 // which have only an id and a version.
 type Meta struct {
@@ -31,31 +33,69 @@ type Meta struct {
 	// It is zero if it could not be measured.
 	Spread      float64     `json:"spread,omitempty"`
 	Calibration Calibration `json:"calibration,omitempty"`
+	// Depth is how far down the walk's ranking a query's ten true neighbours were seen to lie, or zero if unknown.
+	Depth float64 `json:"depth,omitempty"`
 	// Outliers is nil in a snapshot whose build did not try such queries.
 	Outliers *Outliers `json:"outliers,omitempty"`
 	// OODDistance is what such a snapshot may have instead: a distance from the nearest first word beyond
 	// which a query is out of the rows' distribution.
 	OODDistance float64 `json:"familiar,omitempty"`
+
+	// Parent is set in a delta.
+	Parent *Parent `json:"parent,omitempty"`
+	// Drift is zero in a file whose graph and model were just made.
+	Drift Drift `json:"drift,omitzero"`
 }
 
-// Data is a snapshot in memory. Without a Model it has no walk, and is always scanned.
-type Data struct {
-	Meta
-	Originals space.Originals
-	IDs       IDs
-	Versions  []Version
-	Fields    *fields.Set
+// Parent identifies the file that a delta comes after.
+type Parent struct {
+	Sum uint32 `json:"sum"` // of its section table
+}
 
+// Drift counts what has happened to a graph and its model since they were made.
+type Drift struct {
+	// Trained is how many rows they were made from.
+	Trained int `json:"trained"`
+	// Added is the rows that have come since. Misfits is how many of those lay far from every key, and
+	// Clipped how many outside the range of the codes.
+	Added   int `json:"added"`
+	Misfits int `json:"misfits"`
+	Clipped int `json:"clipped"`
+	// Uncalibrated is how much has changed since the last calibration, in rows.
+	Uncalibrated int `json:"uncalibrated"`
+}
+
+// Walk is what a search needs to avoid a scan. All of it is zero without a Model.
+type Walk struct {
 	Model   *Model
 	Vectors space.Vectors
 	Graph   graph.Graph
 	Lists   rvq.Lists
-	TwinOf  []uint32 // each twin's node, rising
+}
 
-	// Set by Derive.
-	Nodes    int
-	Sample   []rvq.KeySet
-	hasTwins bitset.Set
+// Data is a snapshot in memory. Its Meta is that of its last file, except that Rows and Deletes count
+// those of all the files, whether or not they are gone.
+type Data struct {
+	Meta
+	Walk
+	// Stored is empty during a build, which has the rows in a table.
+	Stored
+
+	// Gone and GoneDeletes are the rows and deletions that a later file has replaced. No edge leads to a node
+	// that is gone, unless it has a twin that is not. They are nil without a delta.
+	Gone, GoneDeletes bitset.Set
+	// Live counts the rows that are not gone.
+	Live int
+
+	// The lists hold the nodes that edges lead to, Nodes of them. Without a delta, a node's place in the lists
+	// is its number. With one, listed has the node at each place, and places the reverse.
+	Nodes  int
+	listed []uint32
+	places func() []uint32
+	Sample []rvq.KeySet
+
+	twins   twins
+	regions []region
 }
 
 // Version is a row's place in the log, as it is stored.
@@ -64,34 +104,45 @@ type Version struct {
 	Partition, Row int32
 }
 
-// Derive computes what a walk needs and a file does not store.
-func (d *Data) Derive() {
-	d.Nodes = d.Rows - len(d.TwinOf)
+// Derive computes what a walk over one file's rows needs, given the node of each twin.
+func (d *Data) Derive(twinOf []uint32) {
+	d.Nodes = d.Rows - len(twinOf)
 	d.Sample = d.Lists.Sample(&d.Model.Codebook)
-	if len(d.TwinOf) > 0 {
-		d.hasTwins = bitset.New(d.Nodes)
-		for _, node := range d.TwinOf {
-			d.hasTwins.Add(node)
+	d.twins = newTwins(appendTwins(nil, uint32(d.Nodes), twinOf), d.Rows)
+}
+
+// NodeAt returns the node at a place in the lists.
+func (d *Data) NodeAt(place uint32) uint32 {
+	if d.listed == nil {
+		return place
+	}
+	return d.listed[place]
+}
+
+// NodesAt turns places in the lists into their nodes, in place.
+func (d *Data) NodesAt(places []uint32) []uint32 {
+	if d.listed != nil {
+		for i, place := range places {
+			places[i] = d.listed[place]
 		}
 	}
+	return places
 }
 
-// Twins returns the range of a node's twins.
-func (d *Data) Twins(node uint32) (first, end uint32) {
-	if d.hasTwins == nil || !d.hasTwins.Has(node) {
-		return 0, 0
+// PlaceOf is the inverse of NodeAt.
+func (d *Data) PlaceOf(node uint32) uint32 {
+	if d.listed == nil {
+		return node
 	}
-	low, _ := slices.BinarySearch(d.TwinOf, node)
-	high, _ := slices.BinarySearch(d.TwinOf, node+1)
-	return uint32(d.Nodes + low), uint32(d.Nodes + high)
+	return d.places()[node]
 }
 
-// NodeOf returns a row's node.
-func (d *Data) NodeOf(row uint32) uint32 {
-	if int(row) < d.Nodes {
-		return row
-	}
-	return d.TwinOf[int(row)-d.Nodes]
+// IsGone reports whether a later file has replaced a row.
+func (d *Data) IsGone(row uint32) bool { return d.Gone != nil && d.Gone.Has(row) }
+
+// IsLinked reports whether a row is a node that edges lead to.
+func (d *Data) IsLinked(row uint32) bool {
+	return len(d.Twins(row)) > 0 || !d.IsGone(row) && d.NodeOf(row) == row
 }
 
 // WalkBytes returns the size of what a walk touches.
@@ -99,13 +150,14 @@ func (d *Data) WalkBytes() int64 {
 	if d.Model == nil {
 		return 0
 	}
-	return int64(len(d.Vectors.Data) + 4*len(d.Graph.Edges) + d.Lists.Bytes() + len(d.Model.Bytes))
+	return int64(len(d.Vectors.Data) + 4*len(d.Graph.Edges) + d.Lists.Bytes() + 4*len(d.listed) + len(d.Model.Bytes))
 }
 
 // Describe says, for people, how the snapshot is searched.
 func (d *Data) Describe() string {
+	kind := d.Files[0].Kind
 	if d.Model == nil {
-		return fmt.Sprintf("scan of %v originals", d.Kind)
+		return fmt.Sprintf("scan of %v originals", kind)
 	}
 	walk := "8-bit codes"
 	if e := &d.Model.Encoder; e.Float {
@@ -113,5 +165,5 @@ func (d *Data) Describe() string {
 	} else if e.Projection != nil {
 		walk = fmt.Sprintf("8-bit codes of a %d-wide projection", e.Width)
 	}
-	return fmt.Sprintf("%s, degree %d, RVQ %v, %v originals", walk, d.Degree, d.Model.Codebook.Sizes, d.Kind)
+	return fmt.Sprintf("%s, degree %d, RVQ %v, %v originals", walk, d.Degree, d.Model.Codebook.Sizes, kind)
 }

@@ -109,6 +109,21 @@ type Point struct {
 	projected []float32 // the result of the second step
 }
 
+// clipSlack is how many steps outside a byte's range a code may lie before its row counts as clipped. The
+// range was fitted to a sample, so ordinary rows pass it a little. More slack means fewer rows that
+// every search scans, and larger errors in the distances of the rest.
+const clipSlack = 16
+
+// Clipped reports whether storing the codes as bytes moves them by much more than rounding did.
+func (p *Point) Clipped() bool {
+	for _, c := range p.Codes {
+		if c < -clipSlack || c > MaxCode+clipSlack {
+			return true
+		}
+	}
+	return false
+}
+
 // The shifts of a step that shifts nothing. They are read-only.
 var (
 	zeros32 [MaxWidth]float32

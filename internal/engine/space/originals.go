@@ -6,6 +6,7 @@ import (
 
 	"github.com/x448/float16"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -117,6 +118,9 @@ func (o *Originals) Score(m kernels.Metric, q []float32, ids []uint32, out []flo
 		kernels.Exact(m, q, section.View[int8](o.Data), ids, out)
 	}
 }
+
+// Prefetch asks the processor for the listed rows, which have dim dimensions.
+func (o *Originals) Prefetch(dim int, ids []uint32) { simd.Prefetch(o.Data, dim*o.Kind.Size(), ids) }
 
 // Read copies a row into dst, whose length is the dimension.
 func (o *Originals) Read(dst []float32, row int) {

@@ -79,8 +79,8 @@ func checkRows(t *testing.T, tail *Tail, want []written) {
 	for row, w := range want {
 		tail.Originals.Read(v, row)
 		dead := tail.Dead.Has(uint32(row))
-		if tail.IDs[row] != w.ID || !slices.Equal(v, w.Vector) || !bytes.Equal(tail.Fields.Row(row), w.Fields) || dead != w.dead {
-			t.Fatalf("row %d is %q, %v, fields %v, dead %t; want %+v", row, tail.IDs[row], v, tail.Fields.Row(row), dead, w)
+		if tail.IDs.String(uint32(row)) != w.ID || !slices.Equal(v, w.Vector) || !bytes.Equal(tail.Fields.Row(row), w.Fields) || dead != w.dead {
+			t.Fatalf("row %d is %q, %v, fields %v, dead %t; want %+v", row, tail.IDs.String(uint32(row)), v, tail.Fields.Row(row), dead, w)
 		}
 		if !w.dead {
 			live++
@@ -120,7 +120,7 @@ func checkLists(t *testing.T, tail *Tail, want []written) {
 			tail.Vectors.Len(), tail.Misfits, tail.LiveMisfits, len(want), misfits, liveMisfits)
 	}
 	// From the origin, a key's score is its squared norm.
-	codebook := &tail.Model.Codebook
+	codebook := &gridModel().Codebook
 	table := codebook.Table(nil, kernels.L2, slices.Repeat([]int16{rvq.Zero}, codebook.Width))
 	for word, cell := range tail.Cells {
 		var scores []float32
@@ -139,45 +139,46 @@ func TestRandomHistoriesAgreeWithAList(t *testing.T) {
 	for name, model := range map[string]*snapshot.Model{"no model": nil, "grid": gridModel()} {
 		t.Run(name, func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(1, 2))
-			tail := New(dim, model)
+			writer := NewWriter(dim, model)
 			var want []written
-			check := func(tail *Tail) {
-				t.Helper()
-				checkRows(t, tail, want)
-				if model != nil {
-					checkLists(t, tail, want)
+			var earlier []func()
+			// check looks at the present tail, and again at the last few, which later changes must have left alone.
+			check := func() {
+				tail, want := writer.Freeze(), slices.Clone(want)
+				earlier = append(earlier[max(0, len(earlier)-2):], func() {
+					checkRows(t, tail, want)
+					if model != nil {
+						checkLists(t, tail, want)
+					}
+				})
+				for _, check := range earlier {
+					check()
 				}
 			}
 			ids := 0
 			for range 80 {
-				var batch []written
 				var items []Item
 				for range []int{0, 1, 63, compactBatch}[rng.IntN(4)] {
 					ids++
 					w := randomRow(rng, ids)
-					batch = append(batch, w)
-					items = append(items, w.Item)
+					want, items = append(want, w), append(items, w.Item)
 				}
-				staged := tail.Stage(items)
-				check(tail) // staged rows do not show
-				tail.Commit(staged)
-				want = append(want, batch...)
+				writer.Append(items)
+				check()
 
 				deathRate := []float64{0, 0.1, 0.5, 1}[rng.IntN(4)]
 				for row := range want {
 					if !want[row].dead && rng.Float64() < deathRate {
-						tail.Kill(uint32(row))
+						writer.Kill(uint32(row))
 						want[row].dead = true
 					}
 				}
-				check(tail)
+				check()
 
 				if rng.IntN(3) == 0 {
-					fresh := tail.Compacted()
-					check(tail) // readers may still hold the old one
-					tail = fresh
+					writer = writer.Compacted()
 					want = slices.DeleteFunc(want, func(w written) bool { return w.dead })
-					check(tail)
+					check()
 				}
 			}
 		})
@@ -185,17 +186,17 @@ func TestRandomHistoriesAgreeWithAList(t *testing.T) {
 }
 
 func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
-	tail := New(dim, nil)
+	writer := NewWriter(dim, nil)
 	var want []written
 	for _, step := range []struct {
 		value float32
 		kind  space.Kind
 	}{{7, space.Uint8}, {-7, space.Int8}, {100, space.Int8}, {200, space.Float16}, {0.5, space.Float16}, {0.1, space.Float32}, {7, space.Float32}} {
-		item := Item{ID: "a", Vector: []float32{1, step.value, 3}}
-		staged := tail.Stage([]Item{item})
-		checkRows(t, tail, want) // readers keep the narrow copy until the commit
-		tail.Commit(staged)
+		item, before := Item{ID: "a", Vector: []float32{1, step.value, 3}}, writer.Freeze()
+		writer.Append([]Item{item})
+		checkRows(t, before, want) // readers keep the narrow copy
 		want = append(want, written{Item: item})
+		tail := writer.Freeze()
 		checkRows(t, tail, want)
 		if o := tail.Originals; o.Kind != step.kind || len(o.Data) != len(want)*dim*step.kind.Size() {
 			t.Fatalf("after %g: %d bytes of %v, want %v", step.value, len(o.Data), o.Kind, step.kind)
@@ -204,6 +205,7 @@ func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
 }
 
 func TestEachCauseMakesAMisfit(t *testing.T) {
+	const clipSlack = 16
 	anyError := func(m *snapshot.Model) { m.MisfitError = math.MaxFloat32 }
 	sphere := func(m *snapshot.Model) {
 		anyError(m)
@@ -221,9 +223,9 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 	} {
 		model := gridModel()
 		c.change(model)
-		tail := New(dim, model)
-		tail.Commit(tail.Stage([]Item{{Vector: c.fits}, {Vector: c.misfit}}))
-		if !slices.Equal(tail.Misfits, []uint32{1}) {
+		w := NewWriter(dim, model)
+		w.Append([]Item{{Vector: c.fits}, {Vector: c.misfit}})
+		if tail := w.Freeze(); !slices.Equal(tail.Misfits, []uint32{1}) {
 			t.Errorf("%s: the misfits are %v, want only row 1", name, tail.Misfits)
 		}
 	}
@@ -231,14 +233,14 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 
 func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
 	v := []float32{19, 0, 0} // a little nearer to the line 0, word 3, than to the line 40, word 4
-	tail := New(dim, gridModel())
-	tail.Commit(tail.Stage([]Item{
+	w := NewWriter(dim, gridModel())
+	w.Append([]Item{
 		{Vector: v, Key: gridKey(4, 3), Keyed: true},
 		{Vector: v, Key: gridKey(4, 3)},
 		{Vector: v, Key: gridKey(4, len(gridLines)), Keyed: true}, // no such word
 		{Vector: v, Key: gridKey(0, 3), Keyed: true},              // far away
-	}))
-	for _, tail := range []*Tail{tail, tail.Compacted()} {
+	})
+	for _, tail := range []*Tail{w.Freeze(), w.Compacted().Freeze()} {
 		given, computed := tail.Cells[4].Rows, tail.Cells[3].Rows
 		if !slices.Equal(given, []uint32{0}) || !slices.Equal(computed, []uint32{1, 2}) || !slices.Equal(tail.Misfits, []uint32{3}) {
 			t.Errorf("rows %v are under the given word, %v under the nearest, and %v are misfits", given, computed, tail.Misfits)

@@ -1,0 +1,127 @@
+package build
+
+import (
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/graph"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+)
+
+// writeAfter writes the file that turns the old snapshot's first kept files into the update's data. One way
+// serves for a plain delta, a merge of the last few, and a whole file: each takes all the live rows after
+// the files that stay.
+func (u *update) writeAfter(w io.Writer, kept int) (err error) {
+	d, before := &u.data, u.old
+	switch kept {
+	case len(u.old.Files):
+	case 0:
+		before = new(snapshot.Data)
+	default:
+		if before, err = snapshot.Join(u.old.Files[:kept]...); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, before.Close()) }()
+	}
+	f := &snapshot.File{Meta: d.Meta}
+	n, nodes, renumber := u.numberFrom(uint32(before.Rows))
+	f.Walk, f.TwinOf = u.lay(d.Model, n, d.Vectors)
+	f.Graph = graph.Graph{Degree: d.Degree, Edges: allocate[uint32](&u.memory, len(nodes)*d.Degree)}
+	for i, node := range nodes {
+		renumber(f.Graph.Places(uint32(i)), d.Graph.Places(node))
+	}
+	u.gatherDeletions(f, before)
+	f.Rows, f.Deletes, f.Parent = len(u.order), len(u.deleted), nil
+	if f.Kind, err = u.narrowestKind(); err != nil {
+		return err
+	}
+	f.WalkOnOriginals = keepsOriginals(&d.Model.Encoder, f.Kind)
+	if kept > 0 {
+		f.Parent = &snapshot.Parent{Sum: before.Files[kept-1].Sum}
+		f.Gone, f.Patches = u.differences(before, renumber)
+	}
+	return u.write(w, f)
+}
+
+// numberFrom numbers the live rows from first on anew. It also returns the node that each new one is, and a
+// function that copies edges under the new numbers.
+func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber func(dst, edges []uint32)) {
+	d := &u.data
+	numbers := make([]uint32, d.Rows-int(first))
+	for _, list := range d.Lists.All() {
+		for place := list.First; place < list.End; place++ {
+			node := d.NodeAt(place)
+			number, twins := node, d.Twins(node)
+			if node >= first {
+				row := node
+				if d.IsGone(node) { // a twin takes its place
+					row, twins = twins[0].Row, twins[1:]
+				}
+				number = first + uint32(len(nodes))
+				numbers[node-first], nodes = number, append(nodes, node)
+				n.nodes, n.keys = append(n.nodes, row), append(n.keys, list.Key)
+			}
+			for _, twin := range twins {
+				if twin.Row >= first {
+					n.twins = append(n.twins, snapshot.Twin{Node: number, Row: twin.Row})
+				}
+			}
+		}
+	}
+	return n, nodes, func(dst, edges []uint32) {
+		for i, edge := range edges {
+			if edge >= first {
+				edge = numbers[edge-first]
+			}
+			dst[i] = edge
+		}
+	}
+}
+
+// gatherDeletions sets u.deleted to the file's deletions, and notes which of the earlier files' are gone.
+func (u *update) gatherDeletions(f *snapshot.File, before *snapshot.Data) {
+	gone := bitset.New(before.Deletes)
+	for i, n := range u.deletions {
+		if int(n) < before.Deletes {
+			gone.Add(n)
+		} else {
+			u.deleted = append(u.deleted, uint32(u.firstDeletion+i))
+		}
+	}
+	gone.Or(before.GoneDeletes)
+	gone.Invert(before.Deletes)
+	f.GoneDeletes = gone.AppendRows(nil)
+	u.deleted = slices.DeleteFunc(append(u.deleted, u.newDeletions...), func(i uint32) bool {
+		return !u.opts.remembers(u.table.Row(int(i)).Version)
+	})
+}
+
+func (u *update) narrowestKind() (space.Kind, error) {
+	var misses space.Misses
+	r := u.newReader()
+	for row := 0; row < len(u.order) && misses.Narrowest() != space.Float32; row++ {
+		misses.Add(r.vector(row))
+	}
+	return misses.Narrowest(), u.ctx.Err()
+}
+
+// differences returns the rows of an earlier snapshot that have gone since, and the patches to its graph.
+func (u *update) differences(before *snapshot.Data, renumber func(dst, edges []uint32)) (gone []uint32, patches []byte) {
+	d := &u.data
+	p := snapshot.NewPatcher(d.Rows)
+	places := make([]uint32, d.Degree)
+	for row := range uint32(before.Rows) {
+		if d.IsGone(row) && !before.IsGone(row) {
+			gone = append(gone, row)
+		}
+		if d.IsLinked(row) && !slices.Equal(d.Graph.Places(row), before.Graph.Places(row)) {
+			neighbours := d.Graph.Neighbours(row)
+			renumber(places, neighbours)
+			p.Add(row, before.Graph.Places(row), places[:len(neighbours)])
+		}
+	}
+	return gone, p.Patches
+}

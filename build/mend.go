@@ -1,0 +1,97 @@
+package build
+
+import (
+	"math"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
+)
+
+// damaged returns the nodes in the graph that have an edge to one that is not.
+func (j *job) damaged() (nodes []uint32) {
+	g := &j.data.Graph
+	for node := range uint32(g.Len()) {
+		if j.absent.Has(node) {
+			continue
+		}
+		for _, edge := range g.Places(node) {
+			if j.absent.Has(edge) {
+				nodes = append(nodes, node)
+				break
+			}
+		}
+	}
+	return nodes
+}
+
+// mend replaces the edges that lead from some nodes to absent ones. Of other nodes' lists it reads only those of
+// absent ones, which do not change, so the result does not depend on the order of the work.
+//
+// It returns the nodes that have still lost most of their edges, as where a whole cluster has gone.
+func (j *job) mend(nodes []uint32) (stranded []uint32, _ error) {
+	g, lostMost := &j.data.Graph, make([]bool, len(nodes))
+	// A list is mended up to three quarters of its places. Filling it would gain a walk nothing that shows, and
+	// would leave no room for edges back from new rows, each of which would then cost a thinning.
+	mendedTo := g.Degree * 3 / 4
+	err := j.each(len(nodes), nodeStep, func() func(int) {
+		l := j.newLinker()
+		var lost []uint32
+		return func(i int) {
+			node := nodes[i]
+			l.own, lost = l.own[:0], lost[:0]
+			for _, edge := range g.Neighbours(node) {
+				if j.absent.Has(edge) {
+					lost = append(lost, edge)
+				} else {
+					l.own = append(l.own, edge)
+				}
+			}
+			for _, edge := range lost {
+				if len(l.own) >= mendedTo {
+					break
+				}
+				if other, ok := l.standIn(node, edge); ok {
+					l.own = append(l.own, other)
+				}
+			}
+			lostMost[i] = 2*len(l.own) < len(g.Neighbours(node))
+			g.Set(node, l.own)
+		}
+	})
+	for i, node := range nodes {
+		if lostMost[i] {
+			stranded = append(stranded, node)
+		}
+	}
+	return stranded, err
+}
+
+// standIn picks, from the neighbours of a lost node, the one to take its place in a node's list, l.own.
+func (l *linker) standIn(node, lost uint32) (uint32, bool) {
+	links, ids := &l.job.links, append(l.neighboursBut(lost, node), lost)
+	l.dists = simd.Sized(l.dists, len(ids))
+	links.Load(&l.point, node)
+	links.Score(l.metric, &l.point, ids, l.dists)
+	// An edge that led out of a tight group must not give way to one that stays inside.
+	nearest := l.dists[len(ids)-1] / l.gap
+	l.dists = l.dists[:len(ids)-1]
+	for i, d := range l.dists {
+		if d < nearest {
+			l.dists[i] = far
+		}
+	}
+	for range l.dists {
+		best := rvq.Nearest(l.dists)
+		if l.dists[best] == far {
+			break
+		} else if !slices.Contains(l.own, ids[best]) {
+			return ids[best], true
+		}
+		l.dists[best] = far
+	}
+	return 0, false
+}
+
+// far is a distance that no pool takes.
+var far = float32(math.Inf(1))

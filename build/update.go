@@ -1,0 +1,203 @@
+package build
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"math"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/graph"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// Update is [Write] for the [index.Index.Table] of a snapshot and its later writes, at a cost that follows
+// those writes. It writes one file, and returns how many of the snapshot's files go before that one in
+// [index.Join]. If that is none, the file is a whole snapshot.
+//
+// It keeps the model, mends the graph around the rows that have gone, and links the new ones in. From time to
+// time it also calibrates again, or merges some of the snapshot's files into the new one. It does all that
+// Write does when enough has changed, when the rows are any other table, and when opts sets how to make the graph.
+func Update(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) (kept int, err error) {
+	err = perform(ctx, w, schema, rows, opts, func(j *job, w io.Writer) (err error) {
+		u := &update{job: j}
+		defer func() { err = errors.Join(err, u.data.Close()) }()
+		if ok, err := u.begin(); err != nil {
+			return err
+		} else if !ok {
+			return j.run(w)
+		}
+		if err := u.changeGraph(); err != nil {
+			return err
+		}
+		j.stage("writing", 1)
+		kept = u.filesToKeep()
+		return u.writeAfter(w, kept)
+	})
+	return kept, err
+}
+
+// update is a job that starts from an old snapshot. Its data is that snapshot with one more file, of the new rows.
+type update struct {
+	*job
+	old *snapshot.Data
+	// deletions are those of the old snapshot that stay, and firstDeletion the table's number for the first.
+	deletions     []uint32
+	firstDeletion int
+	newDeletions  []uint32 // by their numbers in the table
+	newNodes      int      // they are numbered from old.Rows
+}
+
+// begin makes the update's data. It reports false if the snapshot is better built anew.
+func (u *update) begin() (bool, error) {
+	table, ok := u.table.(snapshot.Successor)
+	if !ok || u.opts.shapesGraph() {
+		return false, nil
+	}
+	var staying []uint32
+	u.old, staying, u.deletions = table.Origin()
+	u.firstDeletion = len(staying)
+	if u.old.Model == nil || u.old.Dim != u.data.Dim || u.old.Metric != u.data.Metric {
+		return false, nil
+	}
+	for i := len(staying) + len(u.deletions); i < u.table.Len(); i++ {
+		if u.table.Row(i).Deleted {
+			u.newDeletions = append(u.newDeletions, uint32(i))
+		} else {
+			u.order = append(u.order, uint32(i))
+		}
+	}
+	drift := u.old.Drift
+	drift.Trained = cmp.Or(drift.Trained, u.old.Live)
+	drift.Added += len(u.order)
+	drift.Uncalibrated += len(u.order) + u.old.Live - len(staying)
+	live, linked := len(staying)+len(u.order), bitset.New(u.old.Rows+len(u.order))
+	for _, row := range staying {
+		linked.Add(u.old.NodeOf(row))
+	}
+	if u.outgrown(drift, linked.Count(), live) {
+		return false, nil
+	}
+
+	u.stage("encoding", 0.01) // a full build may yet follow, and progress must not go back
+	e, err := u.encode(u.old.Model)
+	defer u.freeEncoded(e)
+	if err != nil || !u.fits(e.rows, &drift, live) {
+		return false, err
+	}
+	return true, u.join(e, staying, linked, drift)
+}
+
+// join makes the update's data, given the old rows that stay and the nodes that they have.
+func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift snapshot.Drift) error {
+	old, first := u.old, uint32(u.old.Rows)
+	n := e.number(first, u.sameVectors(e, linked))
+	next := &snapshot.File{Meta: old.Meta}
+	next.Rows, next.Deletes, next.Drift = len(u.order), 0, drift
+	next.Parent = &snapshot.Parent{Sum: old.Files[len(old.Files)-1].Sum}
+	next.Walk, next.TwinOf = u.lay(old.Model, n, e.vectors)
+	u.newNodes = len(n.nodes)
+	next.Graph = graph.Graph{Degree: old.Degree, Edges: make([]uint32, u.newNodes*old.Degree)}
+	for i := range next.Graph.Edges {
+		next.Graph.Edges[i] = first + uint32(i/old.Degree)
+	}
+
+	// A row that is gone has no number in the table. One that still serves as a node borrows a twin's, and the
+	// others get that of any row, since they are never read for their own sake.
+	order, stays := make([]uint32, old.Rows, old.Rows+next.Rows), bitset.New(old.Rows)
+	for i, row := range staying {
+		order[row] = uint32(i)
+		stays.Add(row)
+		if node := old.NodeOf(row); !stays.Has(node) {
+			order[node] = uint32(i)
+		}
+	}
+	u.order = append(order, u.order...)
+	for row := range first {
+		if !stays.Has(row) && !old.IsGone(row) {
+			next.Gone = append(next.Gone, row)
+		}
+	}
+
+	d, err := snapshot.Join(append(slices.Clone(old.Files), next)...)
+	if err != nil {
+		return err
+	}
+	linked.Invert(d.Rows)
+	gone := bitset.NewPager(d.Gone)
+	u.data, u.links, u.absent, u.gone = *d, d.Vectors, linked, gone.Freeze()
+	return nil
+}
+
+// sameVectors finds the linked nodes that have the vector of a new row.
+func (u *update) sameVectors(e *encodedRows, linked bitset.Set) map[string]uint32 {
+	fresh := make(map[uint64]bool, len(e.rows))
+	for _, row := range e.rows {
+		fresh[xxhash.Sum64(e.vector(row))] = true
+	}
+	same := map[string]uint32{}
+	for node := range uint32(u.old.Rows) {
+		if v := u.old.Vectors.Row(int(node)); linked.Has(node) && fresh[xxhash.Sum64(v)] {
+			same[string(v)] = node
+		}
+	}
+	return same
+}
+
+func (u *update) changeGraph() error {
+	d := &u.data
+	if d.Model.Encoder.Geometry == kernels.Dot {
+		sample, longest := u.sample(), 0.0
+		for _, v := range sample {
+			longest = max(longest, math.Sqrt(kernels.SquaredNorm(v)))
+		}
+		if err := u.linkInverted(sample, cmp.Or(longest, 1), d.Rows); err != nil {
+			return err
+		}
+	}
+	u.stage("mending", 0.25)
+	stranded, err := u.mend(u.damaged())
+	if err != nil {
+		return err
+	}
+	u.stage("linking", 0.7)
+	first := uint32(u.old.Rows)
+	if err := cmp.Or(u.link(stranded, first), u.insert(first, u.newNodes)); err != nil {
+		return err
+	}
+	if err := u.connect(); err != nil || !u.needsCalibration() {
+		return err
+	}
+	u.stage("calibrating", 0.9)
+	return u.recalibrate()
+}
+
+// recalibrate takes some nodes out of the graph, as if they had been deleted, calibrates with them, and puts
+// the graph back as it was.
+func (u *update) recalibrate() error {
+	g := &u.data.Graph
+	leftOut, blends := u.leaveOut(), u.blendRows()
+	damaged := u.damaged()
+	saved := make([]uint32, 0, len(damaged)*g.Degree)
+	for _, node := range damaged {
+		saved = append(saved, g.Places(node)...)
+	}
+	defer func() {
+		for i, node := range damaged {
+			copy(g.Places(node), saved[i*g.Degree:])
+		}
+	}()
+	_, err := u.mend(damaged)
+	if err := cmp.Or(err, u.findTruth(leftOut, blends)); err != nil {
+		return err
+	}
+	u.data.Spread, u.data.Drift.Uncalibrated = u.hardSpread(leftOut), 0
+	u.data.Calibration, u.data.Outliers, u.data.OODDistance = nil, nil, 0
+	return u.calibrate(leftOut, blends)
+}

@@ -1,0 +1,58 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+)
+
+// File is one file of a snapshot: a whole one, or a delta that goes after others. Many snapshots may share it.
+type File struct{ data *snapshot.File }
+
+// OpenFile maps a file into memory, and verifies all of it. The file may then be removed, but not changed.
+func OpenFile(path string) (*File, error) {
+	source, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	mapped, err := mapFile(source)
+	if err != nil {
+		return nil, errors.Join(err, source.Close())
+	}
+	data, err := snapshot.Parse(mapped)
+	if err != nil {
+		_, _ = unix.Munmap(mapped), source.Close() // the first error says more
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	data.Source = source
+	return &File{data}, nil
+}
+
+// mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.
+func mapFile(f *os.File) ([]byte, error) {
+	stat, err := f.Stat()
+	if err != nil || stat.Size() == 0 {
+		return nil, err
+	}
+	mapped, err := unix.Mmap(int(f.Fd()), 0, int(stat.Size()), unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return nil, &os.PathError{Op: "mmap", Path: f.Name(), Err: err}
+	}
+	simd.AdviseHuge(mapped)
+	return mapped, nil
+}
+
+// Close unmaps the file. No Snapshot that has it may be used afterwards.
+func (f *File) Close() error {
+	source := f.data.Source
+	if source == nil {
+		return nil
+	}
+	f.data.Source = nil
+	return errors.Join(unix.Munmap(f.data.Bytes), source.Close())
+}

@@ -1,0 +1,155 @@
+package snapshot
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/section"
+)
+
+// Join makes a snapshot of a whole file and the deltas after it, which it does not change. With a delta, the
+// result has a graph of its own, which may be written to and which Close frees.
+func Join(files ...*File) (*Data, error) {
+	if len(files) == 0 || files[0].Parent != nil {
+		return nil, errors.New("a delta is not a snapshot without the files before it")
+	}
+	d := &Data{Meta: files[len(files)-1].Meta, Walk: files[0].Walk, Stored: Stored{Files: files}}
+	d.Rows, d.Deletes = 0, 0
+	for i, f := range files {
+		if i > 0 {
+			if err := d.checkDelta(f, files[i-1]); err != nil {
+				return nil, section.Corrupt("file %d of the snapshot: %v", i+1, err)
+			}
+		}
+		d.Rows, d.Deletes = d.Rows+f.Rows, d.Deletes+f.Deletes
+		d.Fields = append(d.Fields, f.Fields)
+	}
+	d.Live = d.Rows
+	if len(files) == 1 {
+		if d.Model != nil {
+			d.Derive(files[0].TwinOf)
+		}
+		return d, nil
+	}
+	d.joinGone()
+	d.joinLists()
+	if d.Nodes == 0 {
+		return nil, section.Corrupt("snapshot: its graph has no node left")
+	}
+	d.Sample = d.Lists.Sample(&d.Model.Codebook)
+	if err := errors.Join(d.joinVectors(), d.joinGraph()); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// checkDelta validates a delta that is to follow the rows and deletions counted so far.
+func (d *Data) checkDelta(f, parent *File) error {
+	switch {
+	case f.Parent == nil || f.Parent.Sum != parent.Sum || d.Model == nil:
+		return errors.New("it is not a delta of the file before it")
+	case f.Dim != parent.Dim || f.Metric != parent.Metric || f.Degree != parent.Degree || f.Rows+f.Deletes > simd.MaxRows-d.Rows-d.Deletes:
+		return errors.New("its settings do not fit the file before it")
+	case !below(f.Gone, d.Rows) || !below(f.GoneDeletes, d.Deletes):
+		return errors.New("it replaces rows that do not exist")
+	}
+	return f.checkWalk(d.Model, d.Rows)
+}
+
+// joinGone gathers what is gone, and the twins that are not.
+func (d *Data) joinGone() {
+	d.Gone, d.GoneDeletes = bitset.New(d.Rows), bitset.New(d.Deletes)
+	var twins []Twin
+	first := 0
+	for _, f := range d.Files {
+		for _, row := range f.Gone {
+			d.Gone.Add(row)
+		}
+		for _, deletion := range f.GoneDeletes {
+			d.GoneDeletes.Add(deletion)
+		}
+		twins = appendTwins(twins, uint32(first+f.nodes()), f.TwinOf)
+		first += f.Rows
+	}
+	d.Live = d.Rows - d.Gone.Count()
+	d.twins = newTwins(slices.DeleteFunc(twins, func(t Twin) bool { return d.Gone.Has(t.Row) }), d.Rows)
+}
+
+// joinLists makes one set of inverted lists, so that ranking them costs what it does for one file.
+func (d *Data) joinLists() {
+	sources, firsts := make([]rvq.Lists, len(d.Files)), make([]uint32, len(d.Files)+1)
+	for i, f := range d.Files {
+		sources[i], firsts[i+1] = f.Lists, firsts[i]+uint32(f.Rows)
+	}
+	listed := make([]uint32, 0, d.Live)
+	d.Lists = rvq.Merge(sources, func(i int, list rvq.List) int {
+		before := len(listed)
+		for node := firsts[i] + list.First; node < firsts[i]+list.End; node++ {
+			if !d.Gone.Has(node) || len(d.Twins(node)) > 0 {
+				listed = append(listed, node)
+			}
+		}
+		return len(listed) - before
+	})
+	d.Nodes, d.listed = len(listed), listed
+	rows := d.Rows
+	d.places = sync.OnceValue(func() []uint32 {
+		places := make([]uint32, rows)
+		for place, node := range listed {
+			places[node] = uint32(place)
+		}
+		return places
+	})
+}
+
+// joinVectors lays the files' codes end to end, which is how the kernels take them.
+func (d *Data) joinVectors() error {
+	whole := d.Files[0]
+	r, err := newRegion(d.Rows*d.Vectors.Stride(), whole.Vectors.Data, whole)
+	if err != nil {
+		return err
+	}
+	d.regions, d.Vectors.Data = append(d.regions, r), r.bytes
+	at := len(whole.Vectors.Data)
+	for _, f := range d.Files[1:] {
+		at += copy(r.bytes[at:], f.Vectors.Data)
+	}
+	return nil
+}
+
+// joinGraph copies the files' edges, and patches them. A change of one row in a hundred patches every page, so
+// nothing would be gained by sharing pages with the files. The places of twins are never read or written.
+func (d *Data) joinGraph() error {
+	const edgeBytes = 4
+	r, err := newRegion(edgeBytes*d.Rows*d.Degree, nil, nil)
+	if err != nil {
+		return err
+	}
+	d.regions, d.Graph.Edges = append(d.regions, r), section.View[uint32](r.bytes)
+	first := 0
+	for i, f := range d.Files {
+		copy(d.Graph.Edges[first*d.Degree:], f.Graph.Edges)
+		if err := applyPatches(d.Graph.Edges[:first*d.Degree], f.Patches, first+f.nodes()); err != nil {
+			return section.Corrupt("file %d of the snapshot: %v", i+1, err)
+		}
+		first += f.Rows
+	}
+	return nil
+}
+
+// Close frees what Join made. The files stay as they are.
+func (d *Data) Close() (err error) {
+	for _, r := range d.regions {
+		err = errors.Join(err, r.free())
+	}
+	d.regions = nil
+	if err != nil {
+		return fmt.Errorf("freeing a snapshot's memory: %w", err)
+	}
+	return nil
+}

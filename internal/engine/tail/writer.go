@@ -1,0 +1,180 @@
+package tail
+
+import (
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// compactBatch is how many rows Compacted holds as float32 at once.
+const compactBatch = 512
+
+// Item is a row to append.
+type Item struct {
+	ID      string
+	Version snapshot.Version
+	Vector  []float32
+	Fields  []byte
+	// Key is used if Keyed is set, and otherwise computed.
+	Key   rvq.Key
+	Keyed bool
+}
+
+// Writer makes one tail after another. It is for one goroutine. A replaced row is only marked dead.
+type Writer struct {
+	model *snapshot.Model
+	dim   int
+
+	next           Tail
+	fields         fields.TailWriter
+	dead, isMisfit bitset.Pager
+	// owned says which cells no tail has, so that they may be changed.
+	owned []bool
+
+	misses  space.Misses
+	keys    []rvq.Key // each row's, so that Compacted need not search for them again
+	point   space.Point
+	encoder *rvq.Encoder
+}
+
+// NewWriter returns a writer with no rows. The model may be nil.
+func NewWriter(dim int, model *snapshot.Model) *Writer {
+	w := &Writer{model: model, dim: dim}
+	if model != nil {
+		w.next.Vectors = model.Encoder.Vectors()
+		w.next.Cells = slices.Repeat([]*Cell{{}}, model.Codebook.Sizes[0])
+		w.owned = make([]bool, len(w.next.Cells))
+		w.encoder = rvq.NewEncoder(&model.Codebook)
+	}
+	return w
+}
+
+// Len counts the rows, dead ones too.
+func (w *Writer) Len() int { return w.next.Len() }
+
+// Append adds live rows, in order, and keeps no reference to them.
+func (w *Writer) Append(items []Item) {
+	t := &w.next
+	w.appendOriginals(items)
+	if w.model != nil {
+		t.Vectors.Data = extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
+	}
+	for i := range items {
+		item := &items[i]
+		if w.model != nil {
+			w.list(item, uint32(t.Len()))
+		}
+		t.IDs.Append(item.ID)
+		t.Versions = append(t.Versions, item.Version)
+		w.fields.Add(item.Fields)
+	}
+	t.Live += len(items)
+}
+
+// list stores a row's code, and puts the row in its inverted list or among the misfits.
+func (w *Writer) list(item *Item, row uint32) {
+	t, encoder, codebook := &w.next, &w.model.Encoder, &w.model.Codebook
+	squaredNorm := kernels.SquaredNorm(item.Vector)
+	encoder.Row(&w.point, item.Vector, squaredNorm)
+	t.Vectors.Store(int(row), &w.point)
+	key := item.Key
+	if !item.Keyed || !codebook.Valid(key) {
+		key = w.encoder.Encode(w.point.Codes)
+	}
+	w.keys = append(w.keys, key)
+	if !encoder.Holds(squaredNorm) || w.point.Clipped() || w.encoder.Error(w.point.Codes, key) > w.model.MisfitError {
+		t.Misfits = append(t.Misfits, row)
+		w.isMisfit.Add(row)
+		t.LiveMisfits++
+		return
+	}
+	var bias float32
+	for stage := range codebook.Sizes {
+		bias += codebook.Bias(encoder.Geometry, key, stage)
+	}
+	word := key.Word(0)
+	if !w.owned[word] {
+		t.Cells[word], w.owned[word] = new(*t.Cells[word]), true
+	}
+	cell := t.Cells[word]
+	cell.Rows = append(cell.Rows, row)
+	cell.Keys.Add(codebook, key, bias)
+}
+
+// appendOriginals keeps all the originals in the narrowest type that holds them.
+func (w *Writer) appendOriginals(items []Item) {
+	for i := range items {
+		w.misses.Add(items[i].Vector)
+	}
+	old := w.next.Originals
+	o := space.Originals{Kind: w.misses.Narrowest(), Data: old.Data}
+	size := w.dim * o.Kind.Size()
+	if o.Kind != old.Kind {
+		o.Data = extend(nil, w.Len()*size)[:0]
+		v := make([]float32, w.dim)
+		for row := range w.Len() {
+			old.Read(v, row)
+			o.Data = o.Kind.Append(o.Data, v)
+		}
+	}
+	o.Data = extend(o.Data, len(items)*size)[:len(o.Data)]
+	for i := range items {
+		o.Data = o.Kind.Append(o.Data, items[i].Vector)
+	}
+	w.next.Originals = o
+}
+
+// extend returns b with n more bytes, leaving b itself as readers know it. When it must copy, it adds
+// half as much room again: doubling would copy less often, but leave more of a large tail unused.
+func extend(b []byte, n int) []byte {
+	if len(b)+n > cap(b) {
+		b = append(simd.MakeLarge[byte](len(b)*3/2 + n)[:0], b...)
+	}
+	return b[:len(b)+n]
+}
+
+// Kill marks a live row dead.
+func (w *Writer) Kill(row uint32) {
+	w.dead.Add(row)
+	w.next.Live--
+	if w.isMisfit.Has(row) {
+		w.next.LiveMisfits--
+	}
+}
+
+// Freeze returns the rows as they are now.
+func (w *Writer) Freeze() *Tail {
+	t := w.next
+	t.Fields, t.Dead, t.IsMisfit, t.Cells = w.fields.Freeze(), w.dead.Freeze(), w.isMisfit.Freeze(), slices.Clone(t.Cells)
+	clear(w.owned)
+	return &t
+}
+
+// Compacted returns a new writer with the live rows, in the same order.
+func (w *Writer) Compacted() *Writer {
+	t, fresh := w.Freeze(), NewWriter(w.dim, w.model)
+	vectors := make([]float32, compactBatch*w.dim)
+	var items []Item
+	for row := range t.Len() {
+		if !t.Dead.Has(uint32(row)) {
+			item := Item{ID: t.IDs.String(uint32(row)), Version: t.Versions[row], Fields: t.Fields.Row(row)}
+			item.Vector = vectors[len(items)*w.dim:][:w.dim]
+			t.Originals.Read(item.Vector, row)
+			if w.model != nil {
+				item.Key, item.Keyed = w.keys[row], true
+			}
+			items = append(items, item)
+		}
+		if len(items) == compactBatch || row == t.Len()-1 {
+			fresh.Append(items)
+			items = items[:0]
+		}
+	}
+	return fresh
+}
