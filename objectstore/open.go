@@ -80,8 +80,12 @@ func call(ctx context.Context, op, key string, do func() error) error {
 }
 
 func (c checked) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
+	return c.GetIfChanged(ctx, key, "")
+}
+
+func (c checked) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
 	err = call(ctx, "get", key, func() (err error) {
-		data, etag, err = c.backend.Get(ctx, key)
+		data, etag, err = GetIfChanged(ctx, c.backend, key, known)
 		return err
 	})
 	return data, etag, err

@@ -25,6 +25,8 @@ func (s *s3) explain(err error) error {
 	switch res := reply(err); {
 	case res.Code == minio.NoSuchKey:
 		return ErrNotFound
+	case res.StatusCode == http.StatusNotModified:
+		return ErrNotModified
 	case res.Code == minio.NoSuchBucket:
 		return fmt.Errorf("the bucket %q does not exist at %s", s.bucket, s.api.EndpointURL().Host)
 	case res.StatusCode == http.StatusForbidden:
@@ -37,8 +39,20 @@ func (s *s3) explain(err error) error {
 }
 
 func (s *s3) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
+	return s.get(ctx, key, minio.GetObjectOptions{})
+}
+
+func (s *s3) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
+	var opts minio.GetObjectOptions
+	if err := opts.SetMatchETagExcept(known); err != nil {
+		return nil, "", err
+	}
+	return s.get(ctx, key, opts)
+}
+
+func (s *s3) get(ctx context.Context, key string, opts minio.GetObjectOptions) (data []byte, etag string, err error) {
 	err = retry(ctx, func() error {
-		body, info, _, err := s.api.GetObject(ctx, s.bucket, s.prefix+key, minio.GetObjectOptions{})
+		body, info, _, err := s.api.GetObject(ctx, s.bucket, s.prefix+key, opts)
 		if err != nil {
 			return err
 		}

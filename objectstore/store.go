@@ -24,6 +24,9 @@ var (
 	// ErrChanged means that Swap wrote nothing, because the object was
 	// replaced or deleted after it was read.
 	ErrChanged = errors.New("object changed since it was read")
+	// ErrNotModified means that GetIfChanged read nothing, because the object
+	// is as it was.
+	ErrNotModified = errors.New("object not modified")
 	// ErrInvalidKey means that a key breaks the rules in the package comment.
 	ErrInvalidKey = errors.New("invalid object key")
 )
@@ -68,4 +71,21 @@ type Store interface {
 
 	// Delete removes an object. Deleting a missing one is not an error.
 	Delete(ctx context.Context, key string) error
+}
+
+// GetIfChanged is s.Get, but returns ErrNotModified if the object still has
+// the given ETag. The stores of this package then send no contents, and so can
+// any other by having a method like this function. An empty ETag never matches.
+func GetIfChanged(ctx context.Context, s Store, key, etag string) (data []byte, newETag string, err error) {
+	if conditional, ok := s.(interface {
+		GetIfChanged(ctx context.Context, key, etag string) ([]byte, string, error)
+	}); ok && etag != "" {
+		data, newETag, err = conditional.GetIfChanged(ctx, key, etag)
+	} else {
+		data, newETag, err = s.Get(ctx, key)
+	}
+	if err == nil && etag != "" && newETag == etag { // a server may ignore the condition
+		return nil, "", ErrNotModified
+	}
+	return data, newETag, err
 }

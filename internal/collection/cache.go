@@ -22,7 +22,7 @@ import (
 // defaultCacheBytes bounds a cache that is given no bound.
 const defaultCacheBytes = 10 << 30
 
-// Cache keeps parts on local disk, where they can be mapped. Processes may share a directory: a file
+// Cache keeps parts' files on local disk, where they can be mapped. Processes may share a directory: a file
 // appears only when it is whole, is verified each time it is opened, and stays mapped if it is deleted.
 type Cache struct {
 	dir       string
@@ -30,7 +30,13 @@ type Cache struct {
 	temporary bool
 
 	mu     sync.Mutex
-	pinned map[string]int
+	opened map[string]*openFile
+}
+
+// openFile is a file that is in use. The versions that share it share one mapping, which was verified once.
+type openFile struct {
+	*index.File
+	users int
 }
 
 // The cache deletes no file but its own.
@@ -42,7 +48,7 @@ var (
 // NewCache returns a cache in dir, or if dir is empty in a temporary directory that Close removes.
 // It passes maxBytes only for parts that are in use. Zero means 10 GiB.
 func NewCache(dir string, maxBytes int64) (_ *Cache, err error) {
-	c := &Cache{dir: dir, maxBytes: maxBytes, temporary: dir == "", pinned: make(map[string]int)}
+	c := &Cache{dir: dir, maxBytes: maxBytes, temporary: dir == "", opened: make(map[string]*openFile)}
 	if maxBytes == 0 {
 		c.maxBytes = defaultCacheBytes
 	}
@@ -65,58 +71,77 @@ func (c *Cache) Close() error {
 	return os.RemoveAll(c.dir)
 }
 
-func cachedName(cat *Catalog, p *Part) string {
-	return fmt.Sprintf("%s-%s-%d.index", cat.ID, p.Build, p.Shard)
+func cachedName(cat *Catalog, f File, shard int) string {
+	return fmt.Sprintf("%s-%s-%d.index", cat.ID, f.Build, shard)
 }
 
-// open maps a part, downloading it unless a sound copy is at hand. Release unmaps it.
-func (c *Cache) open(ctx context.Context, store objectstore.Store, cat *Catalog, p *Part) (_ *index.Snapshot, release func() error, _ error) {
-	name := cachedName(cat, p)
+// open maps a file of a shard, downloading it unless a sound copy is at hand. Release gives it up.
+func (c *Cache) open(ctx context.Context, store objectstore.Store, cat *Catalog, f File, shard int) (_ *index.File, release func() error, _ error) {
+	name := cachedName(cat, f, shard)
 	path := filepath.Join(c.dir, name)
-	c.pin(name, 1)
-	snapshot, err := index.Open(path)
-	if err == nil {
-		_ = os.Chtimes(path, time.Time{}, time.Now()) // only the order of eviction depends on it
-	} else {
-		snapshot, err = c.fetch(ctx, store, cat, p)
+	file := c.use(name, nil)
+	if file == nil {
+		mine, err := index.OpenFile(path)
+		if err != nil {
+			if mine, err = c.fetch(ctx, store, cat, f, shard); err != nil {
+				return nil, nil, err
+			}
+		}
+		if file = c.use(name, mine); file != mine {
+			_ = mine.Close() // another caller was quicker
+		}
 	}
-	if err != nil {
-		c.pin(name, -1)
-		return nil, nil, err
-	}
-	return snapshot, sync.OnceValue(func() error {
-		defer c.evict(nil, 0)
-		c.pin(name, -1)
-		return snapshot.Close()
-	}), nil
+	_ = os.Chtimes(path, time.Time{}, time.Now()) // only the order of eviction depends on it
+	return file, sync.OnceValue(func() error { return c.leave(name) }), nil
 }
 
-// fetch downloads, checks and maps a part, and keeps the file.
-func (c *Cache) fetch(ctx context.Context, store objectstore.Store, cat *Catalog, p *Part) (*index.Snapshot, error) {
-	c.evict(cat, p.Size)
-	f, err := c.newPartial()
+// use counts one more user of a file, and returns it. If it is not open, it becomes fresh, which may be nil.
+func (c *Cache) use(name string, fresh *index.File) *index.File {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.opened[name] == nil {
+		if fresh == nil {
+			return nil
+		}
+		c.opened[name] = &openFile{File: fresh}
+	}
+	c.opened[name].users++
+	return c.opened[name].File
+}
+
+func (c *Cache) leave(name string) error {
+	c.mu.Lock()
+	f := c.opened[name]
+	f.users--
+	last := f.users == 0
+	if last {
+		delete(c.opened, name)
+	}
+	c.mu.Unlock()
+	if !last {
+		return nil
+	}
+	defer c.evict(nil, 0)
+	return f.Close()
+}
+
+// fetch downloads, checks and maps a file, and keeps it.
+func (c *Cache) fetch(ctx context.Context, store objectstore.Store, cat *Catalog, f File, shard int) (*index.File, error) {
+	c.evict(cat, f.Size)
+	local, err := c.newPartial()
 	if err != nil {
 		return nil, err
 	}
-	defer f.discard()
-	if err := download(ctx, store, cat.PartKey(p), p, f.File); err != nil {
+	defer local.discard()
+	if err := download(ctx, store, cat.fileKey(f, shard), f, local.File); err != nil {
 		return nil, err
 	}
 	// Mapping comes first: once the file has its name, another process may evict it.
-	snapshot, err := index.Open(f.Name())
+	file, err := index.OpenFile(local.Name())
 	if err == nil {
-		f.keep(cachedName(cat, p))
+		local.keep(cachedName(cat, f, shard))
 	}
-	return snapshot, err
-}
-
-func (c *Cache) pin(name string, delta int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.pinned[name] += delta
-	if c.pinned[name] == 0 {
-		delete(c.pinned, name)
-	}
+	return file, err
 }
 
 // evict makes room for need bytes, least recently opened first. It also deletes what dead processes
@@ -125,10 +150,8 @@ func (c *Cache) pin(name string, delta int) {
 func (c *Cache) evict(cat *Catalog, need int64) {
 	retained := make(map[string]bool)
 	if cat != nil {
-		for _, v := range cat.Versions {
-			for i := range v.Parts {
-				retained[cachedName(cat, &v.Parts[i])] = true
-			}
+		for f, shard := range cat.retainedFiles {
+			retained[cachedName(cat, f, shard)] = true
 		}
 	}
 	c.mu.Lock()
@@ -145,9 +168,9 @@ func (c *Cache) evict(cat *Catalog, need int64) {
 				need += info.Size()
 			}
 		case !cachedPattern.MatchString(name):
-		case c.pinned[name] > 0:
+		case c.opened[name] != nil:
 			need += info.Size()
-		case cat != nil && strings.HasPrefix(name, cat.ID) && !retained[name]:
+		case cat != nil && !cat.damaged() && strings.HasPrefix(name, cat.ID) && !retained[name]:
 			_ = os.Remove(path)
 		default:
 			need += info.Size()

@@ -26,7 +26,7 @@ func storeParts(t *testing.T, files ...[]byte) (*faultstore.Store, *Catalog) {
 	must.OK(t, err)
 	cat := *sampleCatalog
 	for i, data := range files {
-		p := Part{Build: strings.Repeat(string(rune('b'+i)), 16), Size: int64(len(data)), Checksum: xxhash.Sum64(data)}
+		p := Part{File: File{Build: strings.Repeat(string(rune('b'+i)), 16), Size: int64(len(data)), Checksum: xxhash.Sum64(data)}}
 		must.OK(t, store.Create(t.Context(), cat.PartKey(&p), data))
 		cat.Versions = append(cat.Versions, Version{Parts: []Part{p}})
 	}
@@ -40,12 +40,12 @@ func TestCache(t *testing.T) {
 	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
 	cache, err := NewCache(t.TempDir(), int64(2*file.Len()))
 	must.OK(t, err)
-	path := func(i int) string { return filepath.Join(cache.dir, cachedName(cat, &cat.Versions[i].Parts[0])) }
+	path := func(i int) string { return filepath.Join(cache.dir, cachedName(cat, cat.Versions[i].Parts[0].File, 0)) }
 	paths := []string{path(0), path(1), path(2)}
 	open := func(i int, wantDownload bool) func() error {
 		t.Helper()
 		store.Reset(nil)
-		_, release, err := cache.open(t.Context(), store, cat, &cat.Versions[i].Parts[0])
+		_, release, err := cache.open(t.Context(), store, cat, cat.Versions[i].Parts[0].File, 0)
 		must.OK(t, err)
 		if wantDownload != (len(store.Calls()) > 0) {
 			t.Fatalf("opening part %d made the calls %v", i, store.Calls())
@@ -121,7 +121,7 @@ func TestDownloadJoinsRangesAndRetriesOne(t *testing.T) {
 	must.OK(t, err)
 	defer f.Close()
 	part := &cat.Versions[0].Parts[0]
-	must.OK(t, download(t.Context(), store, cat.PartKey(part), part, f))
+	must.OK(t, download(t.Context(), store, cat.PartKey(part), part.File, f))
 	if got, _ := os.ReadFile(f.Name()); !bytes.Equal(got, want) || len(store.Calls()) != 4 {
 		t.Errorf("got %d bytes by %v", len(got), store.Calls())
 	}

@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"encoding/json"
 	"time"
 )
 
@@ -30,12 +31,20 @@ type Catalog struct {
 
 	Claims  []Claim   `json:"claims,omitempty"`
 	Retired []Retired `json:"retired,omitempty"`
+
+	// Optional is for what later releases add that this one may pass over. It is kept through every change.
+	// Any other member that a release does not know makes it refuse the catalog.
+	Optional map[string]json.RawMessage `json:"optional,omitempty"`
+
+	// format1 holds until the first build by a program that knows format 2. Until then the catalog and new
+	// segments are written as format 1, so that older workers can run beside newer ones.
+	format1 bool
 }
 
 // Retired is what stopped being needed at one time, and goes when the grace period has passed.
 type Retired struct {
 	At    time.Time `json:"at"`
-	Parts []string  `json:"parts,omitempty"` // key stems
+	Parts []string  `json:"parts,omitempty"` // builds, or in format 1 the stems of keys
 	Floor Positions `json:"floor"`           // segments before it
 }
 
@@ -69,11 +78,18 @@ func (c *Catalog) floor() Positions {
 	if len(c.Versions) == 0 || c.Versions[len(c.Versions)-1].Number == 1 {
 		return c.Start
 	}
-	floor := c.Covered(c.Versions[0].Part(0))
+	var floor Positions
 	for i := range c.Versions {
-		for shard := range c.Shards {
-			floor = earliest(floor, c.Covered(c.Versions[i].Part(shard)))
+		for shard := 0; shard < c.Shards && c.Versions[i].Damage == nil; shard++ {
+			covered := c.Covered(c.Versions[i].Part(shard))
+			if floor == nil {
+				floor = covered
+			}
+			floor = earliest(floor, covered)
 		}
+	}
+	if floor == nil { // every version is damaged
+		return c.Trimmed
 	}
 	return floor
 }

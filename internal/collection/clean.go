@@ -3,7 +3,7 @@ package collection
 import (
 	"context"
 	"errors"
-	"maps"
+	"fmt"
 	"path"
 	"slices"
 	"strings"
@@ -31,6 +31,9 @@ func (c *Collection) Clean(ctx context.Context, keep Retention) (int, error) {
 		return 0, err
 	}
 	cat, err := c.update(ctx, func(cat *Catalog) error {
+		if err := cat.Version(cat.Serving).damage(); err != nil {
+			return fmt.Errorf("nothing is deleted until the serving version is repaired: %w", err)
+		}
 		now := c.now()
 		retired, expired := cat.retire(keep.Versions, now), cat.expire(keep.Grace, now)
 		if !retired && !expired {
@@ -50,7 +53,7 @@ func CleanDropped(ctx context.Context, store objectstore.Store, name string) err
 	if err != nil || len(keys) == 0 {
 		return err
 	}
-	cat, _, err := readCatalog(ctx, store, name)
+	cat, _, err := readCatalog(ctx, store, name, nil, "")
 	if err != nil {
 		return err
 	}
@@ -88,12 +91,28 @@ func deleteAll(ctx context.Context, store objectstore.Store, keys []string) (int
 	return len(keys), nil
 }
 
-// retainedStems returns the parts that retained versions use.
+// retainedFiles yields each file of each retained version, with its shard. Shared files come more than once.
+func (c *Catalog) retainedFiles(yield func(f File, shard int) bool) {
+	for _, v := range c.Versions {
+		for i := range v.Parts {
+			for _, f := range v.Parts[i].Files() {
+				if !yield(f, v.Parts[i].Shard) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// retainedStems returns the keys, less their extensions, of the files and manifests that retained versions use.
 func (c *Catalog) retainedStems() map[string]bool {
 	stems := make(map[string]bool)
+	for f, shard := range c.retainedFiles {
+		stems[c.fileStem(f.Build, shard)] = true
+	}
 	for _, v := range c.Versions {
-		for _, p := range v.Parts {
-			stems[c.partStem(p.Build, p.Shard)] = true
+		if v.Manifest != "" {
+			stems[c.manifestPrefix()+v.Manifest] = true
 		}
 	}
 	return stems
@@ -101,13 +120,21 @@ func (c *Catalog) retainedStems() map[string]bool {
 
 // retire takes old versions out, and starts the grace period of what that leaves unneeded.
 func (c *Catalog) retire(keep int, now time.Time) bool {
-	count, unneeded := len(c.Versions), c.retainedStems()
+	count, before := len(c.Versions), c.retainedStems()
 	if surplus := count - max(keep, 1); surplus > 0 {
 		oldest := c.Versions[surplus].Number
 		c.Versions = slices.DeleteFunc(c.Versions, func(v Version) bool { return v.Number < oldest && v.Number != c.Serving })
 	}
-	for stem := range c.retainedStems() {
-		delete(unneeded, stem)
+	var unneeded []string
+	after := c.retainedStems()
+	for stem := range before {
+		switch {
+		case after[stem]:
+		case c.format1:
+			unneeded = append(unneeded, stem)
+		default: // one name serves for all the shards
+			unneeded = append(unneeded, buildOf(stem))
+		}
 	}
 	floor, pending := c.floor(), c.Trimmed
 	for _, r := range c.Retired {
@@ -116,8 +143,36 @@ func (c *Catalog) retire(keep int, now time.Time) bool {
 	if len(unneeded) == 0 && pending.Covers(floor) {
 		return len(c.Versions) < count
 	}
-	c.Retired = append(c.Retired, Retired{At: now, Parts: slices.Sorted(maps.Keys(unneeded)), Floor: floor})
+	c.addRetired(Retired{At: now, Parts: unneeded, Floor: floor})
 	return true
+}
+
+// maxRetired bounds the catalog when builds are frequent, since each entry has a place in every partition.
+const maxRetired = 8
+
+// addRetired appends r. To make room it joins the two entries that are closest in time, so that the files of
+// the earlier stay a little longer.
+func (c *Catalog) addRetired(r Retired) {
+	c.Retired = append(c.Retired, r)
+	if len(c.Retired) > maxRetired {
+		gap := func(i int) time.Duration { return c.Retired[i].At.Sub(c.Retired[i-1].At).Abs() }
+		closest := 1
+		for i := 2; i < len(c.Retired); i++ {
+			if gap(i) < gap(closest) {
+				closest = i
+			}
+		}
+		earlier, later := c.Retired[closest-1], &c.Retired[closest]
+		later.Parts, later.Floor = append(later.Parts, earlier.Parts...), latest(earlier.Floor, later.Floor)
+		if earlier.At.After(later.At) { // builders' clocks differ
+			later.At = earlier.At
+		}
+		c.Retired = slices.Delete(c.Retired, closest-1, closest)
+	}
+	for i := range c.Retired {
+		slices.Sort(c.Retired[i].Parts)
+		c.Retired[i].Parts = slices.Compact(c.Retired[i].Parts)
+	}
 }
 
 // expire forgets what has had its grace period, and the claims of builders that have gone quiet.
@@ -144,16 +199,14 @@ func (c *Catalog) garbage(keys []string) []string {
 		}
 	}
 	for _, claim := range c.Claims {
-		for _, shard := range claim.Shards {
-			needed[c.partStem(claim.Build, shard)] = true
-		}
+		needed[claim.Build] = true
 	}
 	return slices.DeleteFunc(keys, func(key string) bool {
 		if partition, first, ok := c.parseSegmentKey(key); ok {
 			return first >= c.Trimmed.At(partition).Offset
 		}
-		if strings.HasPrefix(key, c.partPrefix()) {
-			return needed[strings.TrimSuffix(key, path.Ext(key))]
+		if strings.HasPrefix(key, c.partPrefix()) || strings.HasPrefix(key, c.manifestPrefix()) {
+			return needed[strings.TrimSuffix(key, path.Ext(key))] || needed[buildOf(key)]
 		}
 		return strings.HasPrefix(key, c.prefix()) // or else it is from a dropped incarnation
 	})

@@ -43,22 +43,38 @@ func newCollection(store objectstore.Store, cat *Catalog, etag string) *Collecti
 
 func notFound(name string) error { return fmt.Errorf("collection %q %w", name, ErrNotFound) }
 
-// readCatalog returns the catalog of a live or a dropped collection.
-func readCatalog(ctx context.Context, store objectstore.Store, name string) (*Catalog, string, error) {
-	data, etag, err := store.Get(ctx, catalogKey(name))
-	if errors.Is(err, objectstore.ErrNotFound) {
-		return nil, "", notFound(name)
-	} else if err != nil {
-		return nil, "", err
+// readCatalog returns the catalog of a live or a dropped collection. Known is the one that had the given ETag,
+// if any: an unchanged catalog costs no body, and a manifest that was read before is not read again.
+func readCatalog(ctx context.Context, store objectstore.Store, name string, known *Catalog, etag string) (*Catalog, string, error) {
+	if known != nil && known.damaged() {
+		etag = "" // somebody may have put the manifest back
 	}
-	cat, err := decodeCatalog(data)
-	if err != nil {
-		return nil, "", fmt.Errorf("catalog %s: %w", catalogKey(name), err)
+	for {
+		data, newETag, err := objectstore.GetIfChanged(ctx, store, catalogKey(name), etag)
+		switch {
+		case errors.Is(err, objectstore.ErrNotModified):
+			return known, etag, nil
+		case errors.Is(err, objectstore.ErrNotFound):
+			return nil, "", notFound(name)
+		case err != nil:
+			return nil, "", err
+		}
+		cat, err := decodeCatalog(data)
+		if err != nil {
+			return nil, "", fmt.Errorf("catalog %s: %w", catalogKey(name), err)
+		}
+		if cat.Name != name { // a file system that ignores case
+			return nil, "", fmt.Errorf("catalog %s belongs to collection %q", catalogKey(name), cat.Name)
+		}
+		if err := cat.readManifests(ctx, store, known); err != nil {
+			return nil, "", err
+		}
+		if !cat.damaged() {
+			return cat, newETag, nil
+		}
+		// Clean-up may have deleted a manifest since the catalog was read. It is damage only if the catalog still stands.
+		known, etag = cat, newETag
 	}
-	if cat.Name != name { // a file system that ignores case
-		return nil, "", fmt.Errorf("catalog %s belongs to collection %q", catalogKey(name), cat.Name)
-	}
-	return cat, etag, nil
 }
 
 // Open returns the collection that has this name now.
@@ -66,7 +82,7 @@ func Open(ctx context.Context, store objectstore.Store, name string) (*Collectio
 	if err := protocol.CheckName(name); err != nil {
 		return nil, err
 	}
-	cat, etag, err := readCatalog(ctx, store, name)
+	cat, etag, err := readCatalog(ctx, store, name, nil, "")
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +135,7 @@ func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Sp
 	}
 	id := newToken()
 	for retry := newRetrier(); ; {
-		old, etag, err := readCatalog(ctx, store, s.Name)
+		old, etag, err := readCatalog(ctx, store, s.Name, nil, "")
 		switch {
 		case err != nil && !errors.Is(err, ErrNotFound):
 		case old != nil && old.ID == id:
@@ -166,18 +182,9 @@ func (c *Collection) read(ctx context.Context) (*Catalog, string, error) {
 	c.mu.Lock()
 	known, knownTag := c.catalog, c.etag
 	c.mu.Unlock()
-	data, etag, err := c.store.Get(ctx, catalogKey(known.Name))
-	switch {
-	case errors.Is(err, objectstore.ErrNotFound):
-		return nil, "", notFound(known.Name)
-	case err != nil:
-		return nil, "", err
-	case etag == knownTag:
-		return known, etag, nil
-	}
-	cat, err := decodeCatalog(data)
+	cat, etag, err := readCatalog(ctx, c.store, known.Name, known, knownTag)
 	if err != nil {
-		return nil, "", fmt.Errorf("catalog %s: %w", catalogKey(known.Name), err)
+		return nil, "", err
 	}
 	if cat.ID != known.ID {
 		return nil, "", notFound(known.Name)
@@ -198,7 +205,7 @@ func (c *Collection) remember(cat *Catalog, etag string) {
 // cannot delete on a condition, so removing it could remove a successor's instead.
 func (c *Collection) Drop(ctx context.Context) error {
 	cat, err := c.update(ctx, func(cat *Catalog) error {
-		*cat = Catalog{Settings: cat.Settings, ID: cat.ID, Created: cat.Created, Revision: cat.Revision, Dropped: true}
+		*cat = Catalog{Settings: cat.Settings, ID: cat.ID, Created: cat.Created, Revision: cat.Revision, Dropped: true, format1: cat.format1}
 		return nil
 	})
 	if err != nil {

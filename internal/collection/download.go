@@ -23,18 +23,22 @@ var (
 	errWrongFile = section.Corrupt("it does not match the catalog's checksum")
 )
 
-// download copies a part into f by parallel ranges, and checks it against the catalog.
-func download(ctx context.Context, store objectstore.Store, key string, part *Part, f *os.File) error {
+func checkSize(ctx context.Context, store objectstore.Store, key string, f File) error {
 	var info objectstore.Info
 	err := retrying(ctx, func() (err error) {
 		info, err = store.Stat(ctx, key)
 		return err
 	})
-	if err != nil {
-		return err
+	if err == nil && info.Size != f.Size {
+		return section.Corrupt("it has %d bytes, and should have %d", info.Size, f.Size)
 	}
-	if info.Size != part.Size {
-		return section.Corrupt("it has %d bytes, and should have %d", info.Size, part.Size)
+	return err
+}
+
+// download copies a file of a part into f by parallel ranges, and checks it against the catalog.
+func download(ctx context.Context, store objectstore.Store, key string, part File, f *os.File) error {
+	if err := checkSize(ctx, store, key, part); err != nil {
+		return err
 	}
 	if err := f.Truncate(part.Size); err != nil {
 		return err

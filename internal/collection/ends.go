@@ -3,7 +3,6 @@ package collection
 import (
 	"context"
 	"errors"
-	"io"
 	"strings"
 
 	"github.com/cairn-search/cairn/objectstore"
@@ -93,20 +92,14 @@ func (c *Collection) listSegments(ctx context.Context, cat *Catalog, partition i
 }
 
 func (c *Collection) readHead(ctx context.Context, cat *Catalog, partition int, first int64) (segmentHead, error) {
-	key := cat.segmentKey(partition, first)
-	r, err := c.store.GetRange(ctx, key, 0, headOffset+headSize)
-	if err != nil {
-		return segmentHead{}, err
-	}
-	defer r.Close()
-	b, err := io.ReadAll(r)
+	b, err := c.readRange(ctx, cat.segmentKey(partition, first), 0, headOffset+headSize)
 	if err != nil {
 		return segmentHead{}, err
 	}
 	head, err := cat.decodeHead(b[min(len(b), headOffset):], partition, first)
-	if err != nil || le.Uint32(b[len(segmentFormat.Magic):]) != segmentFormat.Version {
+	if err != nil || le.Uint32(b[len(segmentFormat.Magic):]) > segmentFormat.Version {
 		// The whole file says better what is wrong: it may be of a newer format.
-		s, err := c.readSegment(ctx, cat, partition, first)
+		s, err := c.readSegment(ctx, cat, partition, first, nil)
 		if err != nil {
 			return head, err
 		}

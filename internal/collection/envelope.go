@@ -1,55 +1,103 @@
 package collection
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/cairn-search/cairn/internal/section"
 )
 
-const (
-	catalogMagic  = "cairn-catalog"
-	catalogFormat = 1
-)
+// format is the newest format of catalogs and manifests.
+const format = 2
 
-// envelope is the stored form of a catalog. It is JSON so that an operator can read it.
+// envelope is the stored form of a catalog or a manifest. It is JSON so that an operator can read it.
 type envelope struct {
 	Magic    string          `json:"magic"`
 	Format   int             `json:"format"`
-	Checksum uint64          `json:"checksum,string"` // XXH64 of Catalog
-	Catalog  json.RawMessage `json:"catalog"`
+	Checksum uint64          `json:"checksum,string"` // XXH64 of the contents
+	Catalog  json.RawMessage `json:"catalog,omitempty"`
+	Manifest json.RawMessage `json:"manifest,omitempty"`
 }
 
-func (c *Catalog) encode() ([]byte, error) {
-	body, err := json.Marshal(c)
+// The kinds of envelope.
+const (
+	catalogKind  = "catalog"
+	manifestKind = "manifest"
+)
+
+func (e *envelope) contents(kind string) *json.RawMessage {
+	if kind == catalogKind {
+		return &e.Catalog
+	}
+	return &e.Manifest
+}
+
+func seal(kind string, format int, contents any) ([]byte, error) {
+	body, err := json.Marshal(contents)
 	if err != nil {
 		return nil, err
 	}
-	return json.Marshal(envelope{catalogMagic, catalogFormat, xxhash.Sum64(body), body})
+	e := envelope{Magic: "cairn-" + kind, Format: format, Checksum: xxhash.Sum64(body)}
+	*e.contents(kind) = body
+	return json.Marshal(e)
 }
 
-func decodeCatalog(data []byte) (*Catalog, error) {
+// unseal decodes what seal stored, and returns its format. A member that it does not know may change the
+// meaning of the rest, and would be lost when the contents are written again, so it is refused.
+func unseal(kind string, data []byte, contents any) (int, error) {
 	var e envelope
-	if err := json.Unmarshal(data, &e); err != nil || e.Magic != catalogMagic {
-		return nil, section.Corrupt("not a Cairn catalog")
+	if err := json.Unmarshal(data, &e); err != nil || e.Magic != "cairn-"+kind {
+		return 0, section.Corrupt("not a Cairn %s", kind)
 	}
-	if e.Format > catalogFormat {
-		return nil, fmt.Errorf("catalog format version %d is %w: this one reads up to version %d", e.Format, section.ErrNewer, catalogFormat)
+	if e.Format > format {
+		return 0, fmt.Errorf("%s format version %d is %w: this one reads up to version %d", kind, e.Format, section.ErrNewer, format)
 	}
-	if xxhash.Sum64(e.Catalog) != e.Checksum {
-		return nil, section.Corrupt("catalog fails its checksum")
+	body := *e.contents(kind)
+	if xxhash.Sum64(body) != e.Checksum {
+		return 0, section.Corrupt("%s fails its checksum", kind)
 	}
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(contents); err != nil {
+		if member, unknown := strings.CutPrefix(err.Error(), "json: unknown field "); unknown {
+			return 0, fmt.Errorf("%s member %.64s is %w", kind, member, section.ErrNewer)
+		}
+		return 0, section.Corrupt("%v", err)
+	}
+	return e.Format, nil
+}
+
+func (c *Catalog) encode() ([]byte, error) {
+	if c.format1 {
+		return seal(catalogKind, 1, c)
+	}
+	stored := *c
+	stored.Versions = slices.Clone(c.Versions)
+	for i := range stored.Versions {
+		if v := &stored.Versions[i]; v.Manifest != "" {
+			v.Parts = nil
+		}
+	}
+	return seal(catalogKind, format, &stored)
+}
+
+// decodeCatalog leaves the parts of versions with manifests to readManifests.
+func decodeCatalog(data []byte) (*Catalog, error) {
 	c := new(Catalog)
-	err := json.Unmarshal(e.Catalog, c)
-	if err == nil {
-		err = c.check()
-	}
+	format, err := unseal(catalogKind, data, c)
 	if err != nil {
+		return nil, err
+	}
+	if err := c.check(); err != nil {
 		return nil, section.Corrupt("%v", err)
 	}
+	c.format1 = format == 1
 	return c, nil
 }
 
@@ -62,11 +110,14 @@ func (c *Catalog) check() error {
 		return fmt.Errorf("serving version %d is not retained", c.Serving)
 	}
 	for _, v := range c.Versions {
-		for _, p := range v.Parts {
-			if !tokenPattern.MatchString(p.Build) || c.CheckShard(p.Shard) != nil || p.Size < 0 {
-				return fmt.Errorf("version %d has a malformed part", v.Number)
-			}
+		if v.Manifest != "" && !manifestPattern.MatchString(v.Manifest) || !c.wellFormed(v.Parts) {
+			return fmt.Errorf("version %d has a malformed part", v.Number)
 		}
 	}
 	return c.Check()
+}
+
+func (c *Catalog) wellFormed(parts []Part) bool {
+	malformed := func(f File) bool { return !tokenPattern.MatchString(f.Build) || f.Size < 0 }
+	return !slices.ContainsFunc(parts, func(p Part) bool { return c.CheckShard(p.Shard) != nil || slices.ContainsFunc(p.Files(), malformed) })
 }

@@ -83,8 +83,8 @@ func (v variant) publish(w *ct.World) {
 	draft := must.Get(w.NewDraft(ctx, w.Cache, []int{0}, true))
 	defer draft.Close(ctx)
 	s := load(w, w.Collection, 0)
-	must.OK(w.T, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) error {
-		return build.Write(ctx, out, v.schema, s.Index.Table(), build.Options{Degree: 16})
+	must.OK(w.T, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) (int, error) {
+		return 0, build.Write(ctx, out, v.schema, s.Index.Table(), build.Options{Degree: 16})
 	}))
 	must.Get(draft.Publish(ctx))
 }

@@ -25,7 +25,7 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 				byName = 0 // the listing also shows a hole in the log
 			}
 		}
-		failed := c.walkAll(ctx, cat, from, byName, func(seg *segment) error { return apply(seg, shards) })
+		failed := c.walkAll(ctx, cat, from, byName, numbers(shards), func(seg *segment) error { return apply(seg, shards) })
 		reached := make([]Positions, len(shards))
 		for i, s := range shards {
 			reached[i] = s.Positions()
@@ -48,7 +48,7 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 // Advance is the quick answer to an announcement that a partition's log has reached next. It reads
 // only those segments and not the catalog, so Follow must still be called now and then.
 func (c *Collection) Advance(ctx context.Context, partition int, next int64, shards ...*Shard) error {
-	w := walker{c: c, cat: c.Catalog(), partition: partition, next: next}
+	w := walker{c: c, cat: c.Catalog(), partition: partition, shards: numbers(shards), next: next}
 	if partition < 0 || partition >= w.cat.LogPartitions() {
 		return c.Follow(ctx, shards...)
 	}
@@ -66,6 +66,14 @@ func (c *Collection) Advance(ctx context.Context, partition int, next int64, sha
 		}
 	}
 	return nil
+}
+
+func numbers(shards []*Shard) []int {
+	numbers := make([]int, len(shards))
+	for i, s := range shards {
+		numbers[i] = s.Number
+	}
+	return numbers
 }
 
 // apply gives a segment to the shards that stand at its start. Two callers may both do so, because

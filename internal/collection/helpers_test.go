@@ -30,10 +30,10 @@ func stage(w *ct.World, c *collection.Collection, shards ...int) *collection.Dra
 	must.OK(w.T, err)
 	w.T.Cleanup(func() { d.Close(ctx) })
 	for _, shard := range shards {
-		s, err := c.Load(ctx, w.Cache, shard)
+		s, err := d.Load(ctx, shard)
 		must.OK(w.T, err)
-		must.OK(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) error {
-			return build.Write(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
+		must.OK(w.T, d.Stage(s, keepDeletes, func(out io.Writer, forgetBefore int64) (int, error) {
+			return build.Update(ctx, out, c.Catalog().Schema, s.Index.Table(), build.Options{ForgetDeletesBefore: forgetBefore})
 		}))
 		must.OK(w.T, s.Close())
 	}

@@ -37,7 +37,7 @@ func TestPaddedPart(t *testing.T) {
 	must.OK(t, err)
 	draft, err := w.NewDraft(ctx, tiny, []int{0}, true)
 	must.OK(t, err)
-	must.OK(t, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) error {
+	must.OK(t, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) (int, error) {
 		padded := format.NewWriter(out)
 		padded.BeginSkippable("padding")
 		for i := range mebibytes {
@@ -46,7 +46,7 @@ func TestPaddedPart(t *testing.T) {
 		for _, name := range names {
 			padded.Add(name, file.Verified(name))
 		}
-		return padded.Close()
+		return 0, padded.Close()
 	}))
 	version, err := draft.Publish(ctx)
 	must.OK(t, err)

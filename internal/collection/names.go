@@ -3,6 +3,7 @@ package collection
 import (
 	"crypto/rand"
 	"fmt"
+	"path"
 	"regexp"
 	"strconv"
 	"strings"
@@ -13,6 +14,8 @@ import (
 var (
 	topicPattern = regexp.MustCompile(`^[A-Za-z0-9_-][A-Za-z0-9._-]{0,239}$`) // leaves room for the rejects suffix
 	tokenPattern = regexp.MustCompile(`^[a-z2-7]{16}$`)
+	// A manifest is named by its build, and a token of its own for each try at publishing.
+	manifestPattern = regexp.MustCompile(`^[a-z2-7]{16}-[a-z2-7]{16}$`)
 )
 
 // ShardOf returns the shard that holds id: its XXH64 hash modulo the number of shards.
@@ -57,12 +60,29 @@ func (c *Catalog) parseSegmentKey(key string) (partition int, first int64, ok bo
 
 func (c *Catalog) partPrefix() string { return c.prefix() + "parts/" }
 
-// partStem is the key of a part's files, less the extension.
-func (c *Catalog) partStem(build string, shard int) string {
+// fileStem is the key of what a build wrote for a shard, less the extension.
+func (c *Catalog) fileStem(build string, shard int) string {
 	return fmt.Sprintf("%s%s-%04d", c.partPrefix(), build, shard)
 }
 
-// PartKey returns the object key of a part's index, for messages.
-func (c *Catalog) PartKey(p *Part) string { return c.partStem(p.Build, p.Shard) + ".index" }
+func (c *Catalog) fileKey(f File, shard int) string { return c.fileStem(f.Build, shard) + ".index" }
 
-func (c *Catalog) modelKey(p *Part) string { return c.partStem(p.Build, p.Shard) + ".model" }
+// PartKey returns the object key of a part's last file, for messages.
+func (c *Catalog) PartKey(p *Part) string { return c.fileKey(p.File, p.Shard) }
+
+// modelKey is that of the part's first file, since deltas keep the model.
+func (c *Catalog) modelKey(p *Part) string { return c.fileStem(p.Files()[0].Build, p.Shard) + ".model" }
+
+// Manifests have a folder of their own because a builder that knows only format 1 cleans up parts/, and may
+// do so between the upload of the first manifest and the catalog that it must refuse.
+func (c *Catalog) manifestPrefix() string { return c.prefix() + "manifests/" }
+
+func (c *Catalog) manifestKey(v *Version) string {
+	return c.manifestPrefix() + v.Manifest + ".manifest"
+}
+
+// buildOf returns the build in the key or name of a part's file or a manifest.
+func buildOf(key string) string {
+	build, _, _ := strings.Cut(path.Base(key), "-")
+	return build
+}

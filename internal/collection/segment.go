@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -13,11 +14,12 @@ import (
 	"github.com/cairn-search/cairn/internal/section"
 )
 
-var segmentFormat = section.Format{Name: "segment", Magic: "CAIRNSEG", Version: 1}
+var segmentFormat = section.Format{Name: "segment", Magic: "CAIRNSEG", Version: 2}
 
 const (
-	headSection = "head"
-	shardPrefix = "shard."
+	headSection      = "head"
+	directorySection = "directory"
+	shardPrefix      = "shard."
 
 	// The head is the first section, so that one short read of a segment gives its end.
 	headOffset = 64
@@ -88,22 +90,24 @@ func (b *Batch) Capacity() (n int) {
 func (b *Batch) Size() int { return b.size }
 
 // encodeSegment joins batches. A shard without rows has no section.
-func encodeSegment(head segmentHead, shards int, batches []*Batch) ([]byte, error) {
-	size := 256 + 128*shards
+func (c *Catalog) encodeSegment(head segmentHead, batches []*Batch) ([]byte, error) {
+	size := 256 + 160*c.Shards
 	for _, b := range batches {
 		size += b.size
 	}
-	buf := bytes.NewBuffer(make([]byte, 0, size))
-	w := segmentFormat.NewWriter(buf)
+	buf, f := bytes.NewBuffer(make([]byte, 0, size)), segmentFormat
+	if c.format1 {
+		f.Version = 1
+	}
+	w, dir := f.NewWriter(buf), newDirectory(c.Shards, batches)
 	w.Add(headSection, head.encode())
-	for shard := range shards {
-		begun := false
+	if !c.format1 {
+		w.Add(directorySection, dir.encode(c.Shards))
+	}
+	for _, e := range dir {
+		w.Begin(shardSection(int(e.Shard)))
 		for _, b := range batches {
-			if !begun && len(b.shards[shard]) > 0 {
-				w.Begin(shardSection(shard))
-				begun = true
-			}
-			w.Append(b.shards[shard])
+			w.Append(b.shards[e.Shard])
 		}
 	}
 	err := w.Close()
@@ -112,18 +116,20 @@ func encodeSegment(head segmentHead, shards int, batches []*Batch) ([]byte, erro
 
 func shardSection(shard int) string { return shardPrefix + strconv.Itoa(shard) }
 
-// segment is a parsed segment file.
+// segment is a segment's head, and the records of the shards that it was read for.
 type segment struct {
 	segmentHead
-	key  string
-	file *section.File
+	key     string
+	records map[int][]byte // checked, and without the shards that have none
+	file    *section.File  // nil unless all of it was read
 }
 
-func (c *Catalog) parseSegment(data []byte, partition int, first int64) (_ *segment, err error) {
-	s := &segment{key: c.segmentKey(partition, first)}
+// parseSegment reads a whole segment, and checks the records of some shards. Nil means all.
+func (c *Catalog) parseSegment(data []byte, partition int, first int64, shards []int) (_ *segment, err error) {
+	s := &segment{key: c.segmentKey(partition, first), records: map[int][]byte{}}
 	defer s.annotate(&err)
 	s.file, err = segmentFormat.Parse(data, func(name string) bool {
-		return name == headSection || strings.HasPrefix(name, shardPrefix)
+		return name == headSection || name == directorySection || strings.HasPrefix(name, shardPrefix)
 	})
 	if err != nil {
 		return nil, err
@@ -132,9 +138,28 @@ func (c *Catalog) parseSegment(data []byte, partition int, first int64) (_ *segm
 	if err != nil {
 		return nil, err
 	}
-	s.segmentHead, err = c.decodeHead(head, partition, first)
-	return s, err
+	if s.segmentHead, err = c.decodeHead(head, partition, first); err != nil {
+		return nil, err
+	}
+	if s.file.Version > 1 {
+		if _, err := s.file.Get(directorySection); err != nil {
+			return nil, err
+		}
+		if _, err := c.decodeDirectory(data[min(len(data), directoryOffset):]); err != nil {
+			return nil, err
+		}
+	}
+	for shard := range c.Shards {
+		if name := shardSection(shard); s.file.Has(name) && wanted(shards, shard) {
+			if s.records[shard], err = s.file.Get(name); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return s, nil
 }
+
+func wanted(shards []int, shard int) bool { return shards == nil || slices.Contains(shards, shard) }
 
 // annotate puts the segment's key in an error.
 func (s *segment) annotate(err *error) {
@@ -158,14 +183,11 @@ var chunks = sync.Pool{New: func() any { return new(chunk) }}
 
 // rows passes a shard's rows to use, which must not keep them.
 func (s *segment) rows(shard int, use func([]index.Row) error) (err error) {
-	if !s.file.Has(shardSection(shard)) {
+	data := s.records[shard]
+	if len(data) == 0 {
 		return nil
 	}
 	defer s.annotate(&err)
-	data, err := s.file.Get(shardSection(shard))
-	if err != nil {
-		return err
-	}
 	buf := chunks.Get().(*chunk)
 	defer chunks.Put(buf)
 	dim := int(s.Dim)

@@ -44,7 +44,7 @@ func sampleSegment(t testing.TB, rows []index.Row) []byte {
 			t.Fatal(err)
 		}
 	}
-	data, err := encodeSegment(sampleHead, sampleCatalog.Shards, batches)
+	data, err := sampleCatalog.encodeSegment(sampleHead, batches)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -52,7 +52,7 @@ func sampleSegment(t testing.TB, rows []index.Row) []byte {
 }
 
 func readAll(data []byte) (all []index.Row, _ error) {
-	s, err := sampleCatalog.parseSegment(data, 1, 10)
+	s, err := sampleCatalog.parseSegment(data, 1, 10, nil)
 	for shard := 0; err == nil && shard < sampleCatalog.Shards; shard++ {
 		err = s.rows(shard, func(rows []index.Row) error {
 			for _, r := range rows {
@@ -89,7 +89,7 @@ func TestEveryDamagedByteOfASegmentIsRefusedByName(t *testing.T) {
 			}
 		}
 	}
-	if _, err := sampleCatalog.parseSegment(good, 0, 10); !errors.Is(err, index.ErrCorrupt) {
+	if _, err := sampleCatalog.parseSegment(good, 0, 10, nil); !errors.Is(err, index.ErrCorrupt) {
 		t.Errorf("another partition's segment: %v", err)
 	}
 }
@@ -137,7 +137,7 @@ func FuzzSegment(f *testing.F) {
 		f.Add(record)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		wrapped, err := encodeSegment(sampleHead, 1, []*Batch{{shards: [][]byte{data}}})
+		wrapped, err := sampleCatalog.encodeSegment(sampleHead, []*Batch{{shards: [][]byte{data, nil}}})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -172,8 +172,8 @@ func BenchmarkSegment(b *testing.B) {
 				for range rows {
 					_ = batch.Add(&row)
 				}
-				data, _ := encodeSegment(segmentHead{Dim: 128, End: Position{Offset: 1}}, 1, []*Batch{batch})
-				s, err := cat.parseSegment(data, 0, 0)
+				data, _ := cat.encodeSegment(segmentHead{Dim: 128, End: Position{Offset: 1}}, []*Batch{batch})
+				s, err := cat.parseSegment(data, 0, 0, nil)
 				if err != nil || s.rows(0, func([]index.Row) error { return nil }) != nil {
 					b.Fatal("cannot read the segment back")
 				}

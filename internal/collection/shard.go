@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -22,7 +24,8 @@ type Shard struct {
 	// Refused says why Load passed over the serving version, if it did.
 	Refused error
 
-	release func() error
+	files    []*index.File // the part's
+	releases []func() error
 
 	mu         sync.Mutex
 	pos        Positions // what the index holds
@@ -36,24 +39,44 @@ type Shard struct {
 func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64, shard int) (*Shard, error) {
 	cat, err := c.Retaining(ctx, version)
 	if err == nil {
-		err = cat.CheckShard(shard)
+		err = cmp.Or(cat.CheckShard(shard), cat.Version(version).damage())
 	}
 	if err != nil {
 		return nil, err
 	}
-	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard), release: func() error { return nil }}
+	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard)}
 	s.pos = latest(cat.Covered(s.Part), make(Positions, cat.LogPartitions()))
 	s.confirmed = slices.Clone(s.pos)
 	var snapshot *index.Snapshot
 	if s.Part != nil {
-		if snapshot, s.release, err = cache.open(ctx, c.store, cat, s.Part); err != nil {
-			return nil, c.partError(ctx, version, cat.PartKey(s.Part), err)
+		if snapshot, err = c.openPart(ctx, cache, cat, s); err != nil {
+			return nil, errors.Join(err, s.Close())
 		}
 	}
 	if s.Index, err = index.New(cat.Schema, snapshot); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
+}
+
+// openPart opens the files of a shard's part, and joins them.
+func (c *Collection) openPart(ctx context.Context, cache *Cache, cat *Catalog, s *Shard) (*index.Snapshot, error) {
+	for _, f := range s.Part.Files() {
+		file, release, err := cache.open(ctx, c.store, cat, f, s.Number)
+		if err != nil {
+			return nil, c.partError(ctx, s.Version, cat.fileKey(f, s.Number), err)
+		}
+		s.files, s.releases = append(s.files, file), append(s.releases, release)
+	}
+	snapshot, err := index.Join(s.files...)
+	if err != nil {
+		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), err)
+	}
+	s.releases = append(s.releases, snapshot.Close)
+	if info := snapshot.Info(); info.Schema != cat.Schema || info.Rows != s.Part.Info.Rows {
+		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), section.Corrupt("it is not the index that the catalog describes"))
+	}
+	return snapshot, nil
 }
 
 // partError names the file that could not be read. A missing one is damage only if it is still retained.
@@ -74,6 +97,10 @@ func (c *Collection) partError(ctx context.Context, version int64, key string, e
 // Load opens a shard at the serving version and follows the log to its end. If that version is
 // damaged it uses another, or the log alone, and sets Refused. The rows are the same either way.
 func (c *Collection) Load(ctx context.Context, cache *Cache, shard int) (*Shard, error) {
+	return c.load(ctx, cache, shard, func(s *Shard) error { return c.Follow(ctx, s) })
+}
+
+func (c *Collection) load(ctx context.Context, cache *Cache, shard int, follow func(*Shard) error) (*Shard, error) {
 	for {
 		cat, err := c.Refresh(ctx)
 		if err != nil {
@@ -81,7 +108,7 @@ func (c *Collection) Load(ctx context.Context, cache *Cache, shard int) (*Shard,
 		}
 		s, err := c.openUndamaged(ctx, cache, cat, shard)
 		if err == nil {
-			if err = c.Follow(ctx, s); err == nil {
+			if err = follow(s); err == nil {
 				return s, nil
 			}
 			err = errors.Join(err, s.Close())
@@ -97,6 +124,10 @@ func (c *Collection) openUndamaged(ctx context.Context, cache *Cache, cat *Catal
 	var refused error
 	var tried []*Part
 	for _, version := range cat.fallbacks() {
+		if err := cat.Version(version).damage(); err != nil {
+			refused = errors.Join(refused, err)
+			continue
+		}
 		part := cat.Version(version).Part(shard)
 		if slices.ContainsFunc(tried, part.Same) || !cat.Covered(part).Covers(cat.Trimmed) {
 			continue
@@ -147,4 +178,9 @@ func (s *Shard) Writes() int {
 }
 
 // Close unmaps the part. Nothing may be using the index.
-func (s *Shard) Close() error { return s.release() }
+func (s *Shard) Close() (err error) {
+	for _, release := range slices.Backward(s.releases) {
+		err = errors.Join(err, release())
+	}
+	return err
+}

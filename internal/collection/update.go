@@ -55,13 +55,16 @@ func (c *Collection) update(ctx context.Context, change func(*Catalog) error) (*
 	}
 }
 
-// changed returns a deep copy of c after change.
+// changed returns a copy of c after change. The copy shares each version's parts, which a change must replace
+// and not alter.
 func (c *Catalog) changed(change func(*Catalog) error) (*Catalog, error) {
-	data, err := json.Marshal(c)
+	bare := *c
+	bare.Versions = nil
+	data, err := json.Marshal(&bare)
 	if err != nil {
 		return nil, err
 	}
-	cat := new(Catalog)
+	cat := &Catalog{Versions: slices.Clone(c.Versions), format1: c.format1}
 	if err := json.Unmarshal(data, cat); err != nil {
 		return nil, err
 	}

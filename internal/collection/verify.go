@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -32,22 +33,10 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 	if progress == nil {
 		progress = func(string, float64) {}
 	}
-	steps := float64(len(cat.retainedStems()) + 1)
 	report := &Report{Versions: len(cat.Versions), Problems: []string{}}
-	seen := make(map[string]bool)
-	for _, v := range slices.Backward(cat.Versions) {
-		for _, p := range v.Parts {
-			if key := cat.PartKey(&p); !seen[key] {
-				seen[key] = true
-				progress(fmt.Sprintf("snapshot %d", v.Number), float64(report.Parts)/steps)
-				report.Parts++
-				if err := report.recordDamage(c.VerifyPart(ctx, cache, v.Number, &p)); err != nil {
-					return nil, err
-				}
-			}
-		}
+	if err := c.verifyParts(ctx, cache, cat, report, progress); err != nil {
+		return nil, err
 	}
-	progress("segments", float64(report.Parts)/steps)
 	for {
 		failed := c.verifyLog(ctx, cat, report)
 		from := cat.floor()
@@ -61,6 +50,34 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 			return report, report.recordDamage(section.Corrupt("a retained version needs segments that have been cleaned up"))
 		}
 	}
+}
+
+// verifyParts checks each part once, and reads each file from the store once.
+func (c *Collection) verifyParts(ctx context.Context, cache *Cache, cat *Catalog, report *Report, progress func(string, float64)) error {
+	steps := float64(cat.Shards*len(cat.Versions) + 1)
+	for _, v := range cat.Versions {
+		if v.Damage != nil {
+			report.Problems = append(report.Problems, v.Damage.Error())
+		}
+	}
+	// A shard's versions come one after another, so that the files which they share are still in the cache.
+	for shard := range cat.Shards {
+		sound, parts := map[string]bool{}, map[string]bool{}
+		for i, v := range slices.Backward(cat.Versions) {
+			p := v.Part(shard)
+			if p == nil || parts[p.Build] {
+				continue
+			}
+			parts[p.Build] = true
+			report.Parts++
+			progress(fmt.Sprintf("snapshot %d", v.Number), float64((shard+1)*len(cat.Versions)-1-i)/steps)
+			if err := report.recordDamage(c.verifyPart(ctx, cache, v.Number, p, sound)); err != nil {
+				return err
+			}
+		}
+	}
+	progress("segments", 1-1/steps)
+	return nil
 }
 
 // recordDamage adds damage to the report, and returns any other error.
@@ -82,23 +99,58 @@ func (r *Report) recordDamage(err error) error {
 
 // VerifyPart checks the store's copy of a version's part, and of its model.
 func (c *Collection) VerifyPart(ctx context.Context, cache *Cache, version int64, p *Part) error {
-	cat := c.Catalog()
-	snapshot, err := cache.fetch(ctx, c.store, cat, p)
-	if err == nil {
-		if info := snapshot.Info(); info.Schema != cat.Schema || info.Rows != p.Info.Rows {
-			err = section.Corrupt("it is not the index that the catalog describes")
+	return c.verifyPart(ctx, cache, version, p, map[string]bool{})
+}
+
+// verifyPart passes over the keys in sound, and adds to it whether each of the others is.
+func (c *Collection) verifyPart(ctx context.Context, cache *Cache, version int64, p *Part, sound map[string]bool) (failed error) {
+	cat, whole := c.Catalog(), true
+	check := func(key string, read func() error) {
+		if _, checked := sound[key]; !checked {
+			err := read()
+			if err != nil {
+				err = c.partError(ctx, version, key, err)
+				failed = errors.Join(failed, err)
+			}
+			if errors.Is(err, ErrNoVersion) { // which says nothing about a file that another version may have
+				whole = false
+				return
+			}
+			sound[key] = err == nil
 		}
-		err = errors.Join(err, snapshot.Close())
+		whole = whole && sound[key]
 	}
-	if err != nil {
-		return c.partError(ctx, version, cat.PartKey(p), err)
+	for _, f := range p.Files() {
+		check(cat.fileKey(f, p.Shard), func() error {
+			file, err := cache.fetch(ctx, c.store, cat, f, p.Shard)
+			if err != nil {
+				return err
+			}
+			return file.Close()
+		})
+	}
+	if whole {
+		s := &Shard{Number: p.Shard, Version: version, Part: p}
+		_, err := c.openPart(ctx, cache, cat, s)
+		failed = errors.Join(err, s.Close())
 	}
 	if p.Model != 0 {
-		if _, err := c.model(ctx, p); err != nil {
-			return c.partError(ctx, version, cat.modelKey(p), err)
-		}
+		check(cat.modelKey(p), func() error { _, err := c.model(ctx, p); return err })
 	}
-	return nil
+	return failed
+}
+
+// CheckPresent makes sure that the store has each file of a shard's part, at its size, without reading it.
+// A cache can outlast a file, and a delta on a lost file would be of no use to anybody else.
+func (c *Collection) CheckPresent(ctx context.Context, s *Shard) error {
+	cat, files := c.Catalog(), s.Part.Files()
+	return inParallel(len(files), func(i int) error {
+		key := cat.fileKey(files[i], s.Number)
+		if err := checkSize(ctx, c.store, key, files[i]); err != nil {
+			return c.partError(ctx, s.Version, key, err)
+		}
+		return nil
+	})
 }
 
 // verifyLog checks that the segments form a chain, that their rows and counts are sound, and that
@@ -107,7 +159,7 @@ func (c *Collection) verifyLog(ctx context.Context, cat *Catalog, report *Report
 	var mu sync.Mutex
 	at := latest(cat.floor(), make(Positions, cat.LogPartitions()))
 	report.Segments, report.Writes = 0, 0
-	return c.walkAll(ctx, cat, slices.Clone(at), 0, func(s *segment) error {
+	return c.walkAll(ctx, cat, slices.Clone(at), 0, nil, func(s *segment) error {
 		writes, err := cat.verifySegment(s, at[s.Partition])
 		at[s.Partition] = s.End
 		mu.Lock()
@@ -140,6 +192,9 @@ func (c *Catalog) verifySegment(s *segment, from Position) (writes int64, err er
 	if err := s.file.Verify(); err != nil {
 		return 0, err
 	}
+	if err := c.verifyDirectory(s); err != nil {
+		return 0, err
+	}
 	if s.End.Writes-from.Writes != writes || s.End.Stamp < from.Stamp || s.End.Rejected < from.Rejected {
 		return 0, section.Corrupt("its counts do not follow from the segment before")
 	}
@@ -151,4 +206,16 @@ func (c *Catalog) verifySegment(s *segment, from Position) (writes int64, err er
 		}
 	}
 	return writes, nil
+}
+
+// verifyDirectory checks that a reader of one shard would find the records that a reader of all does.
+func (c *Catalog) verifyDirectory(s *segment) error {
+	whole := &Batch{shards: make([][]byte, c.Shards)}
+	for shard, records := range s.records {
+		whole.shards[shard] = records
+	}
+	if s.file.Version > 1 && !bytes.Equal(s.file.Verified(directorySection), newDirectory(c.Shards, []*Batch{whole}).encode(c.Shards)) {
+		return section.Corrupt("its directory does not match its sections")
+	}
+	return nil
 }

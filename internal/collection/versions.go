@@ -12,8 +12,10 @@ import (
 // Rollback serves a retained version again. Readers replay the log after it, so no write is lost.
 func (c *Collection) Rollback(ctx context.Context, version int64) error {
 	_, err := c.update(ctx, func(cat *Catalog) error {
-		if cat.Version(version) == nil {
+		if v := cat.Version(version); v == nil {
 			return cat.noVersion(version)
+		} else if v.Damage != nil {
+			return v.Damage
 		}
 		cat.Serving, cat.RolledBack = version, c.now()
 		return nil
@@ -52,24 +54,38 @@ type Version struct {
 	Number  int64     `json:"version"`
 	Created time.Time `json:"created"`
 	// Parts are in shard order. A shard that has never been built has none.
-	Parts []Part `json:"parts"`
+	Parts []Part `json:"parts,omitempty"`
+	// Manifest names the file that the parts are stored in. Those of a version from format 1 are in the catalog.
+	Manifest string `json:"manifest,omitempty"`
+	// Damage says why the manifest could not be read. The version then seems to have no parts.
+	Damage error `json:"-"`
 }
 
 // Part is one shard's immutable index.
 type Part struct {
 	Shard int `json:"shard"`
-	// Build names the part's files. Versions whose parts have the same Build share them.
-	Build    string     `json:"build"`
-	Created  time.Time  `json:"created"`
-	Size     int64      `json:"size"`
-	Checksum uint64     `json:"checksum,string"`        // XXH64 of the index file
-	Model    uint64     `json:"model,string,omitempty"` // the model's id, or zero if there is none
-	Info     index.Info `json:"info"`
+	// File is the one that the part's own build wrote. If that is a delta, Earlier has the files that it comes
+	// after, which other versions may share.
+	File
+	Earlier []File     `json:"earlier,omitempty"`
+	Created time.Time  `json:"created"`
+	Model   uint64     `json:"model,string,omitempty"` // the model's id, or zero if there is none
+	Info    index.Info `json:"info"`
 	// Covers is the place in the log that the part is complete up to.
 	Covers Positions `json:"covers"`
 	// Mark ages the deletes that the part remembers.
 	Mark Mark `json:"mark"`
 }
+
+// File is one file of a part.
+type File struct {
+	Build    string `json:"build"`
+	Size     int64  `json:"size"`
+	Checksum uint64 `json:"checksum,string"` // XXH64
+}
+
+// Files returns the part's files, in order.
+func (p *Part) Files() []File { return append(slices.Clip(p.Earlier), p.File) }
 
 // Mark is where the log stood at some time.
 type Mark struct {
@@ -89,6 +105,14 @@ func (v *Version) Part(shard int) *Part {
 	return &v.Parts[i]
 }
 
+// damage returns v.Damage. The version may be nil.
+func (v *Version) damage() error {
+	if v == nil {
+		return nil
+	}
+	return v.Damage
+}
+
 // Rows counts the live rows in the version's parts.
 func (v *Version) Rows() (n int) {
 	for i := range v.Parts {
@@ -97,10 +121,10 @@ func (v *Version) Rows() (n int) {
 	return n
 }
 
-// Size is the bytes of the version's parts.
+// Size is the bytes of the version's files, shared ones included.
 func (v *Version) Size() (n int64) {
 	for i := range v.Parts {
-		n += v.Parts[i].Size
+		n += v.Parts[i].Info.Bytes
 	}
 	return n
 }

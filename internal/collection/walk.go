@@ -21,24 +21,13 @@ const (
 	segmentsByName = 3
 )
 
-func (c *Collection) readSegment(ctx context.Context, cat *Catalog, partition int, first int64) (*segment, error) {
-	var data []byte
-	err := retrying(ctx, func() (err error) {
-		data, _, err = c.store.Get(ctx, cat.segmentKey(partition, first))
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return cat.parseSegment(data, partition, first)
-}
-
 // walker reads one partition's chain of segments in order. What it finds, or fails to find, counts
 // only once the catalog has been checked.
 type walker struct {
 	c         *Collection
 	cat       *Catalog
 	partition int
+	shards    []int // whose records are read; nil means all
 	next      int64
 	budget    *semaphore.Weighted
 	use       func(*segment) error
@@ -46,7 +35,7 @@ type walker struct {
 
 // step reads the next segment by name, and reports whether there was one.
 func (w *walker) step(ctx context.Context) (bool, error) {
-	s, err := w.c.readSegment(ctx, w.cat, w.partition, w.next)
+	s, err := w.c.readSegment(ctx, w.cat, w.partition, w.next, w.shards)
 	if errors.Is(err, objectstore.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
@@ -138,7 +127,7 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 			f := &fetch{first: l.first, weight: weight, done: make(chan struct{})}
 			go func() {
 				defer close(f.done)
-				f.segment, f.err = w.c.readSegment(ctx, w.cat, w.partition, f.first)
+				f.segment, f.err = w.c.readSegment(ctx, w.cat, w.partition, f.first, w.shards)
 			}()
 			fetches <- f
 		}
@@ -148,10 +137,10 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 
 // walkAll walks every partition from the given place, several at once. One partition's failure does
 // not hold up the others.
-func (c *Collection) walkAll(ctx context.Context, cat *Catalog, from Positions, byName int, use func(*segment) error) error {
+func (c *Collection) walkAll(ctx context.Context, cat *Catalog, from Positions, byName int, shards []int, use func(*segment) error) error {
 	budget, furthest := semaphore.NewWeighted(readAheadBytes), cat.furthestKnown()
 	return inParallel(cat.LogPartitions(), func(p int) error {
-		w := walker{c: c, cat: cat, partition: p, next: from.At(p).Offset, budget: budget, use: use}
+		w := walker{c: c, cat: cat, partition: p, shards: shards, next: from.At(p).Offset, budget: budget, use: use}
 		if err := w.walk(ctx, byName); err != nil {
 			return err
 		}

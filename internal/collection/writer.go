@@ -53,7 +53,7 @@ func (w *Writer) Append(ctx context.Context, end Position, batches []*Batch) err
 	}
 	cat := w.c.Catalog()
 	head := segmentHead{Partition: uint32(w.partition), Dim: uint32(cat.Dim), First: w.pos.Offset, End: end}
-	data, err := encodeSegment(head, cat.Shards, batches)
+	data, err := cat.encodeSegment(head, batches)
 	if err != nil {
 		return err
 	}

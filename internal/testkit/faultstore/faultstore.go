@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 
@@ -75,16 +77,39 @@ type Store struct {
 	mu    sync.Mutex
 	rule  Rule
 	calls []Call
+	// Bytes, by the extension of their keys.
+	read, written map[string]int64
 }
 
 // New wraps inner. A nil rule lets every call through.
-func New(inner objectstore.Store, rule Rule) *Store { return &Store{inner: inner, rule: rule} }
+func New(inner objectstore.Store, rule Rule) *Store {
+	return &Store{inner: inner, rule: rule, read: map[string]int64{}, written: map[string]int64{}}
+}
 
-// Reset replaces the rule and counts calls from 1 again.
+// Reset replaces the rule and counts calls and bytes anew.
 func (s *Store) Reset(rule Rule) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.rule, s.calls = rule, nil
+	clear(s.read)
+	clear(s.written)
+}
+
+// Bytes returns how much was read from, and written to, the keys with an extension such as ".index", or all
+// keys if that is empty.
+func (s *Store) Bytes(ext string) (read, written int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.read[ext], s.written[ext]
+}
+
+func (s *Store) count(bytes map[string]int64, key string, n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	bytes[""] += int64(n)
+	if ext := filepath.Ext(key); ext != "" {
+		bytes[ext] += int64(n)
+	}
 }
 
 // Calls returns the calls so far.
@@ -115,8 +140,14 @@ func (s *Store) do(ctx context.Context, op, key string, call func(Fault) error) 
 
 // Get implements objectstore.Store.
 func (s *Store) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
+	return s.GetIfChanged(ctx, key, "")
+}
+
+// GetIfChanged serves objectstore.GetIfChanged. Its calls count as "Get".
+func (s *Store) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
 	if err := s.do(ctx, "Get", key, func(Fault) error {
-		data, etag, err = s.inner.Get(ctx, key)
+		data, etag, err = objectstore.GetIfChanged(ctx, s.inner, key, known)
+		s.count(s.read, key, len(data))
 		return err
 	}); err != nil {
 		return nil, "", err
@@ -135,7 +166,18 @@ func (s *Store) GetRange(ctx context.Context, key string, offset, length int64) 
 	}); err != nil {
 		return nil, err
 	}
-	return r, nil
+	return countedReader{r, func(n int) { s.count(s.read, key, n) }}, nil
+}
+
+type countedReader struct {
+	io.ReadCloser
+	count func(int)
+}
+
+func (r countedReader) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	r.count(n)
+	return n, err
 }
 
 // Stat implements objectstore.Store.
@@ -173,16 +215,21 @@ func (s *Store) List(ctx context.Context, prefix, startAfter string) iter.Seq2[o
 
 // Create implements objectstore.Store.
 func (s *Store) Create(ctx context.Context, key string, data []byte) error {
+	s.count(s.written, key, len(data))
 	return s.do(ctx, "Create", key, func(Fault) error { return s.inner.Create(ctx, key, data) })
 }
 
 // Swap implements objectstore.Store.
 func (s *Store) Swap(ctx context.Context, key string, data []byte, etag string) error {
+	s.count(s.written, key, len(data))
 	return s.do(ctx, "Swap", key, func(Fault) error { return s.inner.Swap(ctx, key, data, etag) })
 }
 
 // Upload implements objectstore.Store.
 func (s *Store) Upload(ctx context.Context, key, path string) error {
+	if info, err := os.Stat(path); err == nil {
+		s.count(s.written, key, int(info.Size()))
+	}
 	return s.do(ctx, "Upload", key, func(Fault) error { return s.inner.Upload(ctx, key, path) })
 }
 

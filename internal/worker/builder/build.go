@@ -24,7 +24,7 @@ type Options struct {
 	Shards []int
 	// Threads is how many cores the build keeps busy. Zero means all.
 	Threads int
-	// Force rebuilds shards that have not changed.
+	// Force remakes the graph and the model of every shard, changed or not.
 	Force bool
 	// KeepDeletes is the least time that a delete is remembered. Zero means a week.
 	KeepDeletes time.Duration
@@ -217,22 +217,40 @@ func keepClaim(ctx context.Context, draft *collection.Draft) error {
 func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
 	const loadShare = 0.05
 	progress("loading", 0)
-	s, err := j.c.Load(ctx, j.Cache, shard)
+	replace := j.mustReplace(j.c.Catalog(), shard)
+	if !replace {
+		if kept, err := draft.KeepIfUnchanged(ctx, shard); kept || err != nil {
+			return err
+		}
+	}
+	s, err := draft.Load(ctx, shard)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
-	cat := j.c.Catalog()
-	if s.Refused != nil {
-		j.Logger.Warn("rebuilding from older files", "shard", shard, "from", s.Version, "error", s.Refused)
-	} else if s.Part != nil && s.Writes() == 0 && !j.mustReplace(cat, shard) {
-		draft.Keep(s)
-		return nil
+	damage := s.Refused
+	if damage == nil && s.Part != nil && !replace {
+		if s.Writes() == 0 {
+			draft.Keep(s)
+			return nil
+		}
+		if damage = j.c.CheckPresent(ctx, s); errors.Is(damage, collection.ErrNoVersion) {
+			return collection.ErrSuperseded
+		} else if damage != nil && !errors.Is(damage, index.ErrCorrupt) {
+			return damage
+		}
 	}
-	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) error {
-		return build.Write(ctx, w, cat.Schema, s.Index.Table(), build.Options{
+	if damage != nil {
+		j.Logger.Warn("rebuilding a damaged part", "shard", shard, "from", s.Version, "error", damage)
+	}
+	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
+		schema, opts := j.c.Catalog().Schema, build.Options{
 			Threads: j.Threads, ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
-		})
+		}
+		if replace || damage != nil {
+			return 0, build.Write(ctx, w, schema, s.Index.Table(), opts)
+		}
+		return build.Update(ctx, w, schema, s.Index.Table(), opts)
 	})
 }

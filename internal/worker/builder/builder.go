@@ -44,7 +44,7 @@ type Config struct {
 
 	// Once makes Run build what has changed, clean up and return.
 	Once bool
-	// Every is the longest that a write waits for a build to start.
+	// Every is the longest that a write waits for a build to start, unless the last build took longer.
 	Every time.Duration
 	// Poll is how often the store is checked for collections and segments.
 	Poll time.Duration

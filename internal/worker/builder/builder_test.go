@@ -151,7 +151,7 @@ func TestManyReplacedRowsAreBuiltBeforeTheSchedule(t *testing.T) {
 	w.Append(0, 1, ct.Puts(0, 1100, 0)...)
 	mustBuild(w, Options{})
 	var deletes []index.Row
-	for id := range replacedFloor {
+	for id := range leastWrites {
 		deletes = append(deletes, ct.Delete(id))
 	}
 	w.Append(0, 2, deletes...)

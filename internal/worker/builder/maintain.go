@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 )
 
@@ -45,23 +44,12 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 		return err
 	}
 	cat := j.c.Catalog()
-	t, worst, longest := measureTails(cat, j.Shards, ends)
+	t, longest := measureTails(cat, j.Shards, ends)
 	b.metrics.tail.WithLabelValues(cat.Name).Set(float64(longest))
 	if b.inRollbackHold(cat) {
 		return nil
 	}
-	reason := s.due(time.Now(), t, func() (stats index.Stats) {
-		err = b.withBuildSlot(ctx, func() error {
-			shard, err := j.c.Load(ctx, b.cache, worst)
-			if err != nil {
-				return err
-			}
-			stats = shard.Index.Stats()
-			return shard.Close()
-		})
-		return stats
-	})
-	if reason != "" {
+	if reason := s.due(time.Now(), t); reason != "" {
 		err = b.withBuildSlot(ctx, func() error {
 			if b.inRollbackHold(j.c.Catalog()) { // a rollback may have come during the wait for the slot
 				return nil
@@ -80,9 +68,9 @@ func (b *builder) buildIfDue(ctx context.Context, j *job, s *schedule) error {
 	return err
 }
 
-// measureTails returns t, the longest tail among the shards that nobody is building, and worst, its shard.
+// measureTails returns t, the longest tail among the shards that nobody is building.
 // Longest is for the metric: the writes to the whole collection since the oldest of the shards' parts.
-func measureTails(cat *collection.Catalog, shards []int, ends collection.Positions) (t tail, worst int, longest int64) {
+func measureTails(cat *collection.Catalog, shards []int, ends collection.Positions) (t tail, longest int64) {
 	t.logged = ends.Total().Writes
 	for _, shard := range shards {
 		part := cat.ServingPart(shard)
@@ -92,12 +80,12 @@ func measureTails(cat *collection.Catalog, shards []int, ends collection.Positio
 		if !behind(cat, shard, ends) || cat.Building(shard, time.Now()) || t.behind && share <= t.writes {
 			continue
 		}
-		worst, t.behind, t.writes, t.rows = shard, true, share, 0
+		t.behind, t.writes, t.rows = true, share, 0
 		if part != nil {
 			t.rows = int64(part.Info.Rows)
 		}
 	}
-	return t, worst, longest
+	return t, longest
 }
 
 func (b *builder) withBuildSlot(ctx context.Context, f func() error) error {

@@ -102,7 +102,7 @@ func (c *served) collect(set func(*prometheus.Desc, float64)) {
 	for _, s := range v.shards {
 		addStatus(&sum, s.status())
 		if s.Part != nil {
-			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Size
+			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Info.Bytes
 		}
 	}
 	set(servingGauge, 1)
