@@ -16,6 +16,10 @@ const (
 	ResendHeader = "Cairn-Resend"
 	// WorkingHeader marks the interim reply of a worker that is still busy with the first copy.
 	WorkingHeader = "Cairn-Working"
+	// HeartbeatHeader asks for such a reply every Heartbeat, unprompted.
+	HeartbeatHeader = "Cairn-Heartbeat"
+	// Heartbeat is under half of the shortest wait before a resend, so one that is a little late still comes in time.
+	Heartbeat = 40 * time.Millisecond
 )
 
 // ErrNoResponders means that no worker listens on a subject.
@@ -29,6 +33,9 @@ type Patience struct {
 	Silence time.Duration
 	// Refusals is how many overloaded or unavailable replies to retry.
 	Refusals int
+	// Heartbeats asks the worker to say that it is busy before a resend is due. A copy may go to another
+	// replica, which would do all the work again.
+	Heartbeats bool
 }
 
 // Caller sends requests to queue groups, and hides the members that are dead, paused or busy.
@@ -60,6 +67,9 @@ func (c *Caller) deliver(msg *nats.Msg) {
 	c.mu.Lock()
 	replies := c.pending[msg.Subject]
 	c.mu.Unlock()
+	if len(replies) > 0 && msg.Header.Get(WorkingHeader) != "" {
+		return // it must not take the place of the answer
+	}
 	select {
 	case replies <- msg:
 	default: // the call is over, or has replies enough
@@ -92,6 +102,18 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 	// Large requests take longer, and cost more to repeat.
 	resend := p.Resend + time.Duration(len(data))*time.Microsecond/4
 	request := &nats.Msg{Subject: subject, Reply: inbox, Data: data}
+	setHeader := func(name string) {
+		if int64(len(data)+HeaderRoom) > c.nc.MaxPayload() {
+			return
+		}
+		if request.Header == nil {
+			request.Header = nats.Header{}
+		}
+		request.Header.Set(name, "1")
+	}
+	if p.Heartbeats {
+		setHeader(HeartbeatHeader)
+	}
 	if err := c.nc.PublishMsg(request); err != nil {
 		return nil, Errorf(Unavailable, "sending to NATS: %v", err)
 	}
@@ -107,9 +129,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 			if unanswered >= minUnanswered && time.Since(heard) > p.Silence {
 				return nil, Errorf(Unavailable, "no reply on %s in %v", subject, p.Silence)
 			}
-			if int64(len(data)+HeaderRoom) <= c.nc.MaxPayload() {
-				request.Header = nats.Header{ResendHeader: {"1"}}
-			}
+			setHeader(ResendHeader)
 			_ = c.nc.PublishMsg(request) // a broken connection shows as silence
 			timer.Reset(resend)
 		case reply := <-replies:

@@ -36,7 +36,7 @@ func (e *endpoint) receive(msg *nats.Msg) {
 		return
 	}
 	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(msg.Reply) {
-		_ = w.NATS.PublishMsg(&nats.Msg{Subject: msg.Reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
+		w.sayWorking(msg.Reply)
 		return
 	}
 	j := &job{endpoint: e, msg: msg, arrived: time.Now()}
@@ -44,7 +44,22 @@ func (e *endpoint) receive(msg *nats.Msg) {
 		w.reply(j, nil, refusal)
 		return
 	}
+	if reply := msg.Reply; msg.Header.Get(protocol.HeartbeatHeader) != "" {
+		time.AfterFunc(protocol.Heartbeat, func() { w.beat(reply) })
+	}
 	w.queue <- j // admission keeps room for it
+}
+
+// beat tells a caller again and again that its request is in hand, until it is not.
+func (w *worker) beat(reply string) {
+	if w.admission.holds(reply) {
+		w.sayWorking(reply)
+		time.AfterFunc(protocol.Heartbeat, func() { w.beat(reply) })
+	}
+}
+
+func (w *worker) sayWorking(reply string) {
+	_ = w.NATS.PublishMsg(&nats.Msg{Subject: reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
 }
 
 // reply sends body, or else failed. If NATS is down the client sees silence, and asks again.

@@ -16,9 +16,9 @@ import (
 
 var (
 	// NATS picks a replica at random for each copy, so a paused one is soon passed over.
-	shardPatience = protocol.Patience{Resend: 100 * time.Millisecond, Silence: 5 * time.Second, Refusals: 6}
+	shardPatience = protocol.Patience{Resend: 100 * time.Millisecond, Silence: 5 * time.Second, Refusals: 6, Heartbeats: true}
 	// A request that can do without a shard should not wait long for it.
-	partialPatience = protocol.Patience{Resend: 100 * time.Millisecond, Silence: 2 * time.Second, Refusals: 6}
+	partialPatience = protocol.Patience{Resend: 100 * time.Millisecond, Silence: 2 * time.Second, Refusals: 6, Heartbeats: true}
 )
 
 // calls are the requests to the shards that this worker does not hold.

@@ -3,7 +3,9 @@ package query
 import (
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -138,4 +140,23 @@ func TestAfterWaitsForEveryShard(t *testing.T) {
 		reply := w.search(object{"vector": origin, "k": 100, "after": after})
 		w.equal([]any{len(reply.Results[0].Hits), reply.Offsets}, []any{n, after})
 	}
+}
+
+// A fan-out sends a request again only after silence, so a replica that keeps saying that it is busy has it alone.
+func TestABusyReplicaSaysSoToAFanOut(t *testing.T) {
+	w := newWorld(t).create(2, 2)
+	w.start(Config{Shards: []int{0}})
+	w.start(Config{Shards: []int{1}})
+	replies := must.Get(w.nc.SubscribeSync("_INBOX.>"))
+	var copies atomic.Int32
+	must.Get(w.nc.Subscribe("cairn.v1.*.shard.>", func(*nats.Msg) { copies.Add(1) }))
+	waiter := w.send(protocol.OpSearch, object{"vector": origin, "after": object{"0": 1, "1": 1}})
+	// Each copy may be answered in the same way, so only more answers than copies show a heartbeat.
+	for beats, deadline := int32(0), time.Now().Add(must.Patience); beats < 3+copies.Load(); beats++ {
+		if msg := must.Get(replies.NextMsg(time.Until(deadline))); msg.Header.Get(protocol.WorkingHeader) == "" || msg.Subject == waiter.Subject {
+			t.Fatalf("got %+v", msg)
+		}
+	}
+	w.fill(0, 10)
+	w.equal(len(must.Get(decode[protocol.SearchReply](waiter.NextMsg(must.Patience))).Results[0].Hits), 10)
 }
