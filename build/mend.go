@@ -4,7 +4,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
@@ -82,7 +81,7 @@ func (l *linker) standIn(node, lost uint32) (uint32, bool) {
 		}
 	}
 	for range l.dists {
-		best := rvq.Nearest(l.dists)
+		best := simd.Lowest(l.dists)
 		if l.dists[best] == far {
 			break
 		} else if !slices.Contains(l.own, ids[best]) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -82,7 +83,7 @@ func (j *job) kMeans(rows *space.Vectors, k, stage int) (space.Vectors, []int, e
 			return func(i int) {
 				rows.Load(p, uint32(i))
 				centres.Score(kernels.L2, p, nil, scores)
-				labels[i] = rvq.Nearest(scores)
+				labels[i] = simd.Lowest(scores)
 			}
 		})
 		if err != nil || round == kMeansRounds {

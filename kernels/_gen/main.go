@@ -17,6 +17,7 @@ func main() {
 		walkHelpers()
 		conversions()
 		tables()
+		rowSteps()
 	} else {
 		distances()
 	}

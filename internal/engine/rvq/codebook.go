@@ -11,6 +11,7 @@ package rvq
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
@@ -110,11 +111,14 @@ type Encoder struct {
 	// residual is what the last key left of its row, centred on Zero.
 	residual []int16
 	table    []float32
+	origin   []uint8
 }
 
 // NewEncoder returns an encoder for c.
 func NewEncoder(c *Codebook) *Encoder {
-	return &Encoder{Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes)))}
+	return &Encoder{
+		Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes))), origin: slices.Repeat([]uint8{Zero}, c.Width),
+	}
 }
 
 // Encode picks, stage by stage, the word nearest to what is left of a row.
@@ -123,7 +127,7 @@ func (e *Encoder) Encode(row []int16) (k Key) {
 	for stage, size := range e.Sizes {
 		table := e.table[:size]
 		kernels.Codes(kernels.L2, e.residual, e.Words[e.Start(stage)*e.Width:], nil, table)
-		k |= Key(Nearest(table)) << shift(stage)
+		k |= Key(simd.Lowest(table)) << shift(stage)
 		e.subtract(e.word(stage, k))
 	}
 	return k
@@ -140,31 +144,14 @@ func (e *Encoder) Error(row []int16, k Key) float32 {
 
 // Leftover returns the squared distance from the last row to its key.
 func (e *Encoder) Leftover() float32 {
-	sum := 0
-	for _, r := range e.residual {
-		sum += (int(r) - Zero) * (int(r) - Zero)
-	}
-	return float32(sum)
+	kernels.Codes(kernels.L2, e.residual, e.origin, nil, e.table[:1])
+	return e.table[0]
 }
 
 // subtract takes a word from the residual, and keeps that within what the kernels can sum.
 func (e *Encoder) subtract(word []uint8) {
 	low, high := space.Reach(e.Width)
-	residual := e.residual[:len(word)]
-	for i, w := range word {
-		residual[i] = min(max(residual[i]-int16(w)+Zero, low), high)
-	}
-}
-
-// Nearest returns the place of the lowest score.
-func Nearest(scores []float32) (best int) {
-	lowest := scores[0]
-	for i, s := range scores {
-		if s < lowest {
-			best, lowest = i, s
-		}
-	}
-	return best
+	simd.Subtract(e.residual, word, Zero, low, high)
 }
 
 // Bias returns what a stage's word adds to the bias of k. Inner products need none.
@@ -175,9 +162,7 @@ func (c *Codebook) Bias(geometry kernels.Metric, k Key, stage int) float32 {
 	word := c.word(stage, k)
 	sum := 0
 	for before := range stage {
-		for i, w := range c.word(before, k)[:len(word)] {
-			sum += (int(w) - Zero) * (int(word[i]) - Zero)
-		}
+		sum += int(simd.CentredDot(c.word(before, k), word, Zero))
 	}
 	return float32(2 * sum)
 }

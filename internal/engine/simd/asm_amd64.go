@@ -28,3 +28,27 @@ func lookUpAsm(dst *float32, src *float32, table *float32, words *uint16, n int,
 
 //go:noescape
 func atMostAsm(scores *float32, limit float32) uint64
+
+//go:noescape
+func narrowAsm(dst *uint8, src *int16, n int)
+
+//go:noescape
+func withinAsm(src *int16, n int, low int16, high int16) bool
+
+//go:noescape
+func subtractAsm(dst *int16, src *uint8, n int, zero int16, low int16, high int16)
+
+//go:noescape
+func centredDotAsm(a *uint8, b *uint8, n int, zero int16) int32
+
+//go:noescape
+func lowestAsm(src *float32, n int) int
+
+//go:noescape
+func floatsAsm(dst *float32, src *uint8, n int)
+
+//go:noescape
+func lowBytesAsm(dst *uint8, src *float32, n int)
+
+//go:noescape
+func integerBitsAsm(src *float32, n int) (inexact uint32, unsigned uint32, signed uint32)

@@ -330,3 +330,233 @@ TEXT ·atMostAsm(SB), NOSPLIT, $0-24
 	MOVQ         CX, ret+16(FP)
 	VZEROUPPER
 	RET
+
+// func narrowAsm(dst *uint8, src *int16, n int)
+// Requires: AVX
+TEXT ·narrowAsm(SB), NOSPLIT, $0-24
+	MOVQ dst+0(FP), AX
+	MOVQ src+8(FP), CX
+	MOVQ n+16(FP), DX
+	XORQ BX, BX
+
+step:
+	VMOVDQU   (CX)(BX*2), X0
+	VPACKUSWB 16(CX)(BX*2), X0, X0
+	VMOVDQU   X0, (AX)(BX*1)
+	ADDQ      $0x10, BX
+	CMPQ      BX, DX
+	JLT       step
+	RET
+
+// func withinAsm(src *int16, n int, low int16, high int16) bool
+// Requires: AVX, AVX2
+TEXT ·withinAsm(SB), NOSPLIT, $0-25
+	MOVQ         src+0(FP), AX
+	MOVQ         n+8(FP), CX
+	XORQ         DX, DX
+	VPBROADCASTW low+16(FP), Y0
+	VPBROADCASTW high+18(FP), Y1
+	VPXOR        Y2, Y2, Y2
+
+step:
+	VPMAXSW (AX)(DX*2), Y0, Y3
+	VPMINSW Y1, Y3, Y3
+	VPXOR   (AX)(DX*2), Y3, Y3
+	VPOR    Y3, Y2, Y2
+	ADDQ    $0x10, DX
+	CMPQ    DX, CX
+	JLT     step
+	VPTEST  Y2, Y2
+	SETEQ   AL
+	MOVB    AL, ret+24(FP)
+	VZEROUPPER
+	RET
+
+// func subtractAsm(dst *int16, src *uint8, n int, zero int16, low int16, high int16)
+// Requires: AVX, AVX2
+TEXT ·subtractAsm(SB), NOSPLIT, $0-30
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+	VPBROADCASTW zero+24(FP), Y0
+	VPBROADCASTW low+26(FP), Y1
+	VPBROADCASTW high+28(FP), Y2
+
+step:
+	VPMOVZXBW (CX)(BX*1), Y3
+	VPSUBW    Y3, Y0, Y3
+	VPADDW    (AX)(BX*2), Y3, Y3
+	VPMAXSW   Y1, Y3, Y3
+	VPMINSW   Y2, Y3, Y3
+	VMOVDQU   Y3, (AX)(BX*2)
+	ADDQ      $0x10, BX
+	CMPQ      BX, DX
+	JLT       step
+	VZEROUPPER
+	RET
+
+// func centredDotAsm(a *uint8, b *uint8, n int, zero int16) int32
+// Requires: AVX, AVX2
+TEXT ·centredDotAsm(SB), NOSPLIT, $0-36
+	MOVQ         a+0(FP), AX
+	MOVQ         b+8(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+	VPBROADCASTW zero+24(FP), Y0
+	VPXOR        Y1, Y1, Y1
+
+step:
+	VPMOVZXBW    (AX)(BX*1), Y2
+	VPMOVZXBW    (CX)(BX*1), Y3
+	VPSUBW       Y0, Y2, Y2
+	VPSUBW       Y0, Y3, Y3
+	VPMADDWD     Y3, Y2, Y2
+	VPADDD       Y2, Y1, Y1
+	ADDQ         $0x10, BX
+	CMPQ         BX, DX
+	JLT          step
+	VEXTRACTI128 $0x01, Y1, X0
+	VPADDD       X0, X1, X1
+	VPSHUFD      $0x4e, X1, X0
+	VPADDD       X0, X1, X1
+	VPSHUFD      $0xb1, X1, X0
+	VPADDD       X0, X1, X1
+	VMOVD        X1, AX
+	MOVL         AX, ret+32(FP)
+	VZEROUPPER
+	RET
+
+// func lowestAsm(src *float32, n int) int
+// Requires: AVX, AVX2
+TEXT ·lowestAsm(SB), NOSPLIT, $0-24
+	MOVQ    src+0(FP), AX
+	MOVQ    n+8(FP), CX
+	XORQ    DX, DX
+	VMOVUPS (AX), Y0
+
+step:
+	VMOVUPS      (AX)(DX*4), Y1
+	VMINPS       32(AX)(DX*4), Y1, Y1
+	VMINPS       Y1, Y0, Y0
+	ADDQ         $0x10, DX
+	CMPQ         DX, CX
+	JLT          step
+	VEXTRACTI128 $0x01, Y0, X1
+	VMINPS       X1, X0, X0
+	VPSHUFD      $0x4e, X0, X1
+	VMINPS       X1, X0, X0
+	VPSHUFD      $0xb1, X0, X1
+	VMINPS       X1, X0, X0
+	VBROADCASTSS X0, Y0
+	XORQ         DX, DX
+
+seek:
+	VCMPPS    $0x00, (AX)(DX*4), Y0, Y1
+	VMOVMSKPS Y1, BX
+	BSFL      BX, BX
+	JNE       found
+	ADDQ      $0x08, DX
+	CMPQ      DX, CX
+	JLT       seek
+	XORQ      DX, DX
+	XORQ      BX, BX
+
+found:
+	ADDQ BX, DX
+	MOVQ DX, ret+16(FP)
+	VZEROUPPER
+	RET
+
+// func floatsAsm(dst *float32, src *uint8, n int)
+// Requires: AVX, AVX2
+TEXT ·floatsAsm(SB), NOSPLIT, $0-24
+	MOVQ dst+0(FP), AX
+	MOVQ src+8(FP), CX
+	MOVQ n+16(FP), DX
+	XORQ BX, BX
+
+step:
+	VPMOVZXBD (CX)(BX*1), Y0
+	VCVTDQ2PS Y0, Y0
+	VMOVUPS   Y0, (AX)(BX*4)
+	ADDQ      $0x08, BX
+	CMPQ      BX, DX
+	JLT       step
+	VZEROUPPER
+	RET
+
+// func lowBytesAsm(dst *uint8, src *float32, n int)
+// Requires: AVX, AVX2
+TEXT ·lowBytesAsm(SB), NOSPLIT, $0-24
+	MOVQ         dst+0(FP), AX
+	MOVQ         src+8(FP), CX
+	MOVQ         n+16(FP), DX
+	XORQ         BX, BX
+	MOVQ         $0x000000ff000000ff, SI
+	VMOVQ        SI, X0
+	VPBROADCASTQ X0, Y0
+
+step:
+	VCVTTPS2DQ   (CX)(BX*4), Y1
+	VPAND        Y0, Y1, Y1
+	VEXTRACTI128 $0x01, Y1, X2
+	VPACKSSDW    X2, X1, X2
+	VPACKUSWB    X2, X2, X2
+	VMOVQ        X2, (AX)(BX*1)
+	ADDQ         $0x08, BX
+	CMPQ         BX, DX
+	JLT          step
+	VZEROUPPER
+	RET
+
+// func integerBitsAsm(src *float32, n int) (inexact uint32, unsigned uint32, signed uint32)
+// Requires: AVX, AVX2
+TEXT ·integerBitsAsm(SB), NOSPLIT, $0-28
+	MOVQ         src+0(FP), AX
+	MOVQ         n+8(FP), CX
+	XORQ         DX, DX
+	MOVQ         $0x0000008000000080, BX
+	VMOVQ        BX, X0
+	VPBROADCASTQ X0, Y0
+	VPXOR        Y1, Y1, Y1
+	VPXOR        Y2, Y2, Y2
+	VPXOR        Y3, Y3, Y3
+
+step:
+	VCVTTPS2DQ   (AX)(DX*4), Y4
+	VCVTDQ2PS    Y4, Y5
+	VXORPS       (AX)(DX*4), Y5, Y5
+	VPOR         Y5, Y1, Y1
+	VPOR         Y4, Y2, Y2
+	VPADDD       Y0, Y4, Y4
+	VPOR         Y4, Y3, Y3
+	ADDQ         $0x08, DX
+	CMPQ         DX, CX
+	JLT          step
+	VEXTRACTI128 $0x01, Y1, X0
+	VORPS        X0, X1, X1
+	VPSHUFD      $0x4e, X1, X0
+	VORPS        X0, X1, X1
+	VPSHUFD      $0xb1, X1, X0
+	VORPS        X0, X1, X1
+	VMOVD        X1, AX
+	MOVL         AX, inexact+16(FP)
+	VEXTRACTI128 $0x01, Y2, X0
+	VORPS        X0, X2, X2
+	VPSHUFD      $0x4e, X2, X0
+	VORPS        X0, X2, X2
+	VPSHUFD      $0xb1, X2, X0
+	VORPS        X0, X2, X2
+	VMOVD        X2, AX
+	MOVL         AX, unsigned+20(FP)
+	VEXTRACTI128 $0x01, Y3, X0
+	VORPS        X0, X3, X3
+	VPSHUFD      $0x4e, X3, X0
+	VORPS        X0, X3, X3
+	VPSHUFD      $0xb1, X3, X0
+	VORPS        X0, X3, X3
+	VMOVD        X3, AX
+	MOVL         AX, signed+24(FP)
+	VZEROUPPER
+	RET

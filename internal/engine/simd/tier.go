@@ -1,5 +1,5 @@
 // Package simd chooses the instruction set, and holds the vectorised steps of a search that are not
-// distances: converting a query, marking visited rows, prefetching and keeping the best candidates.
+// distances: converting rows and queries, marking visited rows, prefetching and keeping the best candidates.
 package simd
 
 import (

@@ -115,14 +115,7 @@ type Point struct {
 const clipSlack = 16
 
 // Clipped reports whether storing the codes as bytes moves them by much more than rounding did.
-func (p *Point) Clipped() bool {
-	for _, c := range p.Codes {
-		if c < -clipSlack || c > MaxCode+clipSlack {
-			return true
-		}
-	}
-	return false
-}
+func (p *Point) Clipped() bool { return !simd.Within(p.Codes, -clipSlack, MaxCode+clipSlack) }
 
 // The shifts of a step that shifts nothing. They are read-only.
 var (
@@ -159,10 +152,8 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	e.Row(p, v, squaredNorm)
 	// A code at either end of its range may have been cut off there. A walk on float32 does not read it.
 	low, high := Reach(e.Width)
-	for _, c := range p.Codes {
-		if c == low || c == high {
-			return e.Float
-		}
+	if !simd.Within(p.Codes, low+1, high-1) {
+		return e.Float
 	}
 	if e.Projection != nil {
 		e.applyOverlap(p)

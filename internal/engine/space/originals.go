@@ -2,7 +2,6 @@ package space
 
 import (
 	"encoding/binary"
-	"math"
 
 	"github.com/x448/float16"
 
@@ -38,10 +37,7 @@ func (k Kind) Append(dst []byte, v []float32) []byte {
 		}
 	default:
 		dst = append(dst, make([]byte, len(v))...)
-		out := dst[len(dst)-len(v):][:len(v)]
-		for i, x := range v {
-			out[i] = byte(int32(x))
-		}
+		simd.LowBytes(dst[len(dst)-len(v):], v)
 	}
 	return dst
 }
@@ -56,19 +52,11 @@ func (m *Misses) Add(v []float32) {
 		*m |= integers // as for most real vectors
 	}
 	if *m&integers != integers {
-		// Each gathers the bits of all the values, so that the loop has no branch: those that change when
-		// a value is made whole, and those of its height above the lowest uint8 and the lowest int8.
-		var inexact, unsigned, signed uint32
-		for _, x := range v {
-			n := int32(x)
-			inexact |= math.Float32bits(float32(n)) ^ math.Float32bits(x)
-			unsigned |= uint32(n)
-			signed |= uint32(n - math.MinInt8)
-		}
-		if inexact != 0 || unsigned > math.MaxUint8 {
+		asUint8, asInt8 := simd.FitBytes(v)
+		if !asUint8 {
 			*m |= 1 << Uint8
 		}
-		if inexact != 0 || signed > math.MaxUint8 {
+		if !asInt8 {
 			*m |= 1 << Int8
 		}
 	}
@@ -138,9 +126,7 @@ func (k Kind) Read(dst []float32, data []byte) {
 			dst[i] = float16.Frombits(binary.LittleEndian.Uint16(data[2*i:])).Float32()
 		}
 	case Uint8:
-		for i, b := range data {
-			dst[i] = float32(b)
-		}
+		simd.Floats(dst, data)
 	case Int8:
 		for i, b := range data {
 			dst[i] = float32(int8(b))

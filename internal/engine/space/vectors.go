@@ -65,12 +65,5 @@ func (v *Vectors) Store(row int, p *Point) {
 		copy(dst, section.Bytes(p.Floats))
 		return
 	}
-	narrow(dst, p.Codes)
-}
-
-// narrow stores codes as bytes, clipping those out of range.
-func narrow(dst []uint8, codes []int16) {
-	for i, c := range codes[:len(dst)] {
-		dst[i] = uint8(min(max(c, 0), MaxCode))
-	}
+	simd.Narrow(dst, p.Codes)
 }

@@ -1,0 +1,60 @@
+package simd_test
+
+import (
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/simd/simdtest"
+)
+
+func TestStepsOfARowMatchPlainLoops(t *testing.T) {
+	simdtest.EachTier(t, func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(5, 5))
+		for n := 1; n < 70; n++ {
+			someByte := func() uint8 { return uint8(rng.Uint32()) }
+			a, b, bytes := simdtest.Guarded(t, n, someByte), simdtest.Guarded(t, n, someByte), simdtest.Guarded(t, n, someByte)
+			codes := simdtest.Guarded(t, n, func() int16 { return int16(rng.IntN(900) - 300) })
+			floats, residual := simdtest.Guarded(t, n, simdtest.Zero[float32]), slices.Clone(codes)
+			simd.Narrow(bytes, codes)
+			simd.Subtract(residual, a, 128, -200, 500)
+			simd.Floats(floats, a)
+			var dot int32
+			for i := range n {
+				dot += (int32(a[i]) - 128) * (int32(b[i]) - 128)
+				if int16(bytes[i]) != min(max(codes[i], 0), 255) || residual[i] != min(max(codes[i]-int16(a[i])+128, -200), 500) || floats[i] != float32(a[i]) {
+					t.Fatalf("place %d of %d: %d and %d became %d, %d and %g", i, n, codes[i], a[i], bytes[i], residual[i], floats[i])
+				}
+			}
+			low, high := slices.Min(codes), slices.Max(codes)
+			if !simd.Within(codes, low, high) || simd.Within(codes, low+1, high+1) || simd.Within(codes, low-1, high-1) {
+				t.Errorf("the range of %v is wrong", codes)
+			}
+			if got := simd.CentredDot(a, b, 128); got != dot {
+				t.Errorf("%d values: the product is %d, want %d", n, got, dot)
+			}
+			if got, want := simd.Lowest(floats), slices.Index(a, slices.Min(a)); got != want {
+				t.Errorf("the lowest of %v is at %d, want %d", floats, got, want)
+			}
+			simd.LowBytes(bytes, floats)
+			if !slices.Equal(bytes, a) {
+				t.Errorf("%v came back as %v", a, bytes)
+			}
+			for _, c := range []struct {
+				odd             float32
+				asUint8, asInt8 bool
+			}{{127, true, true}, {255, true, false}, {-128, false, true}, {256, false, false}, {-129, false, false},
+				{0.5, false, false}, {float32(math.Copysign(0, -1)), false, false}, {1e20, false, false}} {
+				clear(floats)
+				at := rng.IntN(n)
+				floats[at] = c.odd
+				simd.LowBytes(bytes, floats)
+				if u, s := simd.FitBytes(floats); u != c.asUint8 || s != c.asInt8 || s && float32(int8(bytes[at])) != c.odd {
+					t.Errorf("%g at %d of %d fits uint8 %t and int8 %t, as %d", c.odd, at, n, u, s, bytes[at])
+				}
+			}
+		}
+	})
+}
