@@ -37,13 +37,9 @@ func (j *job) calibrate(leftOut, blends []trial) error {
 		return err
 	}
 	j.data.Outliers = outliers
-	ranks, err := j.rankKeys(leftOut)
-	if err != nil {
-		return err
-	}
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
-		curve := snapshot.Curve{K: k, Probe: probeCurve(ranks, k, distinctAnswers(leftOut, k))}
+		curve := snapshot.Curve{K: k}
 		if curve.Walk, err = j.walkCurve(enoughFor(leftOut, k), k, leftOutSweep); err != nil {
 			return err
 		}

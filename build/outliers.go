@@ -115,3 +115,8 @@ func (j *job) calibrateOutliers(blends []trial) (curves snapshot.Calibration, er
 	}
 	return curves, nil
 }
+
+// quantile returns the value that a share of some sorted values lie below. The share is less than 1.
+func quantile(sorted []float64, share float64) float64 {
+	return sorted[int(share*float64(len(sorted)))]
+}

@@ -161,3 +161,29 @@ func TestAFilterFarFromTheQueryIsProbed(t *testing.T) {
 		}
 	}
 }
+
+// Most rows are in the tail, so its probe decides the recall. The widest have sketches.
+func TestProbingTheTailMeetsTheTarget(t *testing.T) {
+	for i, c := range []struct {
+		schema index.Schema
+		chunks int
+	}{
+		{index.Schema{Dim: 24, Metric: index.Dot}, 1}, {index.Schema{Dim: 32, Metric: index.L1}, 1},
+		{index.Schema{Dim: 256, Metric: index.Cosine}, 1}, {index.Schema{Dim: 256}, 25},
+	} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			t.Parallel()
+			corpus := synth.NewCorpus(c.schema.Dim, uint64(i))
+			vectors := corpus.Chunks(8000/c.chunks, c.chunks, 0.4)
+			x, _ := indexOf(t, c.schema, numbered(vectors), 4000)
+			queries := slices.Concat(corpus.Chunks(80, 1, 0.4), synth.Blends(vectors[4000:], 80, 2, 1))
+			truth := exactHits(t, x, queries, index.Query{K: 10})
+			for _, target := range []float64{0.9, 0.99} {
+				q := index.Query{K: 10, Recall: target}
+				if got := againstExact(t, x, queries, truth, q); got < target-0.01 {
+					t.Errorf("recall %.3f, want %g", got, target)
+				}
+			}
+		})
+	}
+}

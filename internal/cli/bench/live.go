@@ -16,6 +16,8 @@ type liveReport struct {
 type state struct {
 	Name string `json:"name"`
 	point
+	// Tuned is at the least effort that meets the target, where a query worker's audits would settle.
+	Tuned point `json:"tuned"`
 }
 
 // live measures the default recall target on a clean snapshot, with a tail, and with deleted rows.
@@ -50,19 +52,64 @@ func (s *session) live() (report, error) {
 	if err != nil {
 		return nil, err
 	}
-	var r liveReport
-	for _, c := range []struct {
-		name string
-		x    *index.Index
-		w    workload
-	}{{"clean", clean.Index, w}, {"10% in the tail", withTail.Index, w}, {"30% deleted", thinned, remaining}} {
-		p, err := s.measure(c.x, c.w, index.Query{K: index.DefaultK})
-		if err != nil {
+	r := liveReport{States: []state{{Name: "clean"}, {Name: "10% in the tail"}, {Name: "30% deleted"}}}
+	var runs []run
+	for i, c := range []run{{x: clean.Index, w: w}, {x: withTail.Index, w: w}, {x: thinned, w: remaining}} {
+		c.q = index.Query{K: index.DefaultK}
+		c.result = &r.States[i].point
+		runs = append(runs, c)
+		if c.q.Effort, err = s.leastEffort(c); err != nil {
 			return nil, err
 		}
-		r.States = append(r.States, state{c.name, p})
+		c.result = &r.States[i].Tuned
+		runs = append(runs, c)
 	}
-	return r, nil
+	return r, s.measureInTurns(runs)
+}
+
+// run is searches whose speed is to be compared with others'.
+type run struct {
+	x      *index.Index
+	w      workload
+	q      index.Query
+	result *point
+}
+
+// leastEffort finds, by bisection, the effort at which a run just meets the default target.
+func (s *session) leastEffort(r run) (float64, error) {
+	const steps = 8
+	low, high := float64(index.LeastEffort), 1.0
+	for range steps {
+		r.q.Effort = (low + high) / 2
+		results := make([][]index.Hit, len(r.w.queries))
+		if _, err := s.pass(r.x, r.w.queries, r.q, results); err != nil {
+			return 0, err
+		}
+		if recall, _ := r.w.score(results, r.q.K); recall >= index.DefaultRecall {
+			high = r.q.Effort
+		} else {
+			low = r.q.Effort
+		}
+	}
+	return high, nil
+}
+
+// measureInTurns gives each run its best of several passes. They take turns, so that a slow spell of the machine
+// falls on all alike.
+func (s *session) measureInTurns(runs []run) error {
+	const turns = 7
+	for range turns {
+		for _, r := range runs {
+			results := make([][]index.Hit, len(r.w.queries))
+			took, err := s.pass(r.x, r.w.queries, r.q, results)
+			if err != nil {
+				return err
+			}
+			r.result.QPS = max(r.result.QPS, float64(len(results))/took.Seconds())
+			r.result.Recall, _ = r.w.score(results, r.q.K)
+		}
+	}
+	return nil
 }
 
 // without strikes from a workload's answers the rows that x no longer has.
@@ -88,8 +135,9 @@ func (s *session) without(x *index.Index, w workload) (workload, error) {
 }
 
 func (r liveReport) print(w io.Writer) {
-	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\n")
+	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\tTUNED: RECALL\tQUERIES/S\tOF CLEAN\n")
 	for _, s := range r.States {
-		printf(w, "%s\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS)
+		printf(w, "%s\t%.4f\t%.0f\t%.2f\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS,
+			s.Tuned.Recall, s.Tuned.QPS, s.Tuned.QPS/r.States[0].Tuned.QPS)
 	}
 }

@@ -135,33 +135,46 @@ const (
 
 // measure scores one pass over the queries, and times the best of several.
 func (s *session) measure(x *index.Index, w workload, q index.Query) (point, error) {
-	p, results := point{Beam: q.Beam, filled: true}, make([][]index.Hit, len(w.queries))
+	p, results := point{Beam: q.Beam}, make([][]index.Hit, len(w.queries))
 	for range passes {
-		start := time.Now()
-		for i, v := range w.queries {
-			var err error
-			if results[i], err = x.Search(s.ctx, v, q); err != nil {
-				return p, fmt.Errorf("query %d: %w", i, err)
-			}
+		took, err := s.pass(x, w.queries, q, results)
+		if err != nil {
+			return p, err
 		}
-		took := time.Since(start)
 		p.QPS = max(p.QPS, float64(len(w.queries))/took.Seconds())
 		if took > longPass {
 			break
 		}
 	}
-	found, wanted := 0, 0
+	p.Recall, p.filled = w.score(results, q.K)
+	return p, nil
+}
+
+// pass puts each query's hits in results, and returns how long that took.
+func (s *session) pass(x *index.Index, queries [][]float32, q index.Query, results [][]index.Hit) (time.Duration, error) {
+	start := time.Now()
+	for i, v := range queries {
+		var err error
+		if results[i], err = x.Search(s.ctx, v, q); err != nil {
+			return 0, fmt.Errorf("query %d: %w", i, err)
+		}
+	}
+	return time.Since(start), nil
+}
+
+// score returns the recall of some results, and whether each has all the hits that it could.
+func (w workload) score(results [][]index.Hit, k int) (recall float64, filled bool) {
+	found, wanted, filled := 0, 0, true
 	for i, hits := range results {
-		truth := w.truth[i][:min(q.K, len(w.truth[i]))]
-		wanted, p.filled = wanted+len(truth), p.filled && len(hits) >= len(truth)
+		truth := w.truth[i][:min(k, len(w.truth[i]))]
+		wanted, filled = wanted+len(truth), filled && len(hits) >= len(truth)
 		for _, n := range numbers(hits) {
 			if slices.Contains(truth, n) {
 				found++
 			}
 		}
 	}
-	p.Recall = float64(found) / float64(max(wanted, 1))
-	return p, nil
+	return float64(found) / float64(max(wanted, 1)), filled
 }
 
 // sweep widens the beam until recall passes a mark, or the beam a limit.

@@ -16,7 +16,10 @@ type Filter struct {
 	keys    []interval // sorted and apart, once finish has run
 	negated bool
 
-	digest *Digest // set in a whole filter, and not in its parts
+	// These are set in a whole filter, and not in its parts.
+	digest     *Digest
+	conditions int
+	watch      *watch // nil unless Until set it
 }
 
 // Digest is a hash of a filter's text. Filters with the same digest pass the same rows.

@@ -45,8 +45,9 @@ func parse(text []byte) (*Filter, error) {
 	if _, err := p.Token(); !errors.Is(err, io.EOF) {
 		return nil, errors.New("invalid JSON: there is more after the closing brace")
 	}
-	if n := f.finish(); n > maxConditions {
-		return nil, fmt.Errorf("%d conditions: %w is %d", n, ErrLimit, maxConditions)
+	f.conditions = f.finish()
+	if f.conditions > maxConditions {
+		return nil, fmt.Errorf("%d conditions: %w is %d", f.conditions, ErrLimit, maxConditions)
 	}
 	return f, nil
 }

@@ -24,7 +24,7 @@ func newSelection(src source, f *Filter) *Selection {
 	if f == nil {
 		f = &Filter{}
 	}
-	s := &Selection{root: bind(src, f), rows: src.Len()}
+	s := &Selection{root: f.watch.over(bind(src, f, f.watch)), rows: src.Len()}
 	st := s.root.plan()
 	s.estimate = st.most
 	if st.least < st.most {
@@ -98,7 +98,7 @@ func (s *Selection) AppendRows(dst []uint32) []uint32 {
 	return b.AppendRows(dst)
 }
 
-func bind(src source, f *Filter) node {
+func bind(src source, f *Filter, w *watch) node {
 	rows := src.Len()
 	if f.op == opCondition {
 		return simplify(src.condition(f), rows)
@@ -107,7 +107,7 @@ func bind(src source, f *Filter) node {
 	neutral := f.op == opAnd
 	parts := make([]node, 0, len(f.parts))
 	for _, part := range f.parts {
-		n := bind(src, part)
+		n := w.over(bind(src, part, w))
 		if c, ok := n.(*constant); !ok {
 			parts = append(parts, n)
 		} else if c.value != neutral {

@@ -189,6 +189,9 @@ func (w *Walker) overlap(l Limits) {
 	}
 }
 
+// Candidates returns what the last climb did.
+func (w *Walker) Candidates() []simd.Entry { return w.pool.Filled() }
+
 // Exhausted reports whether the last climb expanded every node that it could reach.
 func (w *Walker) Exhausted() bool {
 	return w.pool[len(w.pool)-1] == simd.Vacant && !slices.ContainsFunc(w.pool, func(e simd.Entry) bool { return !e.Marked() })

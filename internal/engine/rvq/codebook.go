@@ -105,20 +105,35 @@ func (c *Codebook) Table(table []float32, geometry kernels.Metric, q []int16) []
 	return table
 }
 
+// Score returns a key's score for a query's table, given its whole bias.
+func (c *Codebook) Score(table []float32, k Key, bias float32) float32 {
+	for stage := range c.Sizes {
+		bias += table[c.Start(stage)+int(k.Word(stage))]
+	}
+	return bias
+}
+
+// origin is the zero vector, at any width.
+var origin = slices.Repeat([]uint8{Zero}, space.MaxWidth)
+
+// SquaredNorm returns the squared distance of some codes from the origin.
+func SquaredNorm(codes []int16) float32 {
+	var squared [1]float32
+	kernels.Codes(kernels.L2, codes, origin[:len(codes)], nil, squared[:])
+	return squared[0]
+}
+
 // Encoder chooses keys. It is for one goroutine.
 type Encoder struct {
 	*Codebook
 	// residual is what the last key left of its row, centred on Zero.
 	residual []int16
 	table    []float32
-	origin   []uint8
 }
 
 // NewEncoder returns an encoder for c.
 func NewEncoder(c *Codebook) *Encoder {
-	return &Encoder{
-		Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes))), origin: slices.Repeat([]uint8{Zero}, c.Width),
-	}
+	return &Encoder{Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes)))}
 }
 
 // Encode picks, stage by stage, the word nearest to what is left of a row.
@@ -143,10 +158,7 @@ func (e *Encoder) Error(row []int16, k Key) float32 {
 }
 
 // Leftover returns the squared distance from the last row to its key.
-func (e *Encoder) Leftover() float32 {
-	kernels.Codes(kernels.L2, e.residual, e.origin, nil, e.table[:1])
-	return e.table[0]
-}
+func (e *Encoder) Leftover() float32 { return SquaredNorm(e.residual) }
 
 // subtract takes a word from the residual, and keeps that within what the kernels can sum.
 func (e *Encoder) subtract(word []uint8) {

@@ -34,22 +34,3 @@ func (s *KeySet) AppendScores(dst []float32, c *Codebook, table []float32) []flo
 	}
 	return dst
 }
-
-// SampleSize is how many keys stand for a snapshot's rows. More would place a probe's limit more finely,
-// and cost every probe more scoring. A stored calibration counts in these keys, so the number is part of
-// the format.
-const SampleSize = 2048
-
-// Sample returns the keys of evenly spaced rows, by first word. How many of them score below a key tells
-// what share of the rows is nearer to the query, on any scale and under any metric.
-func (lists Lists) Sample(c *Codebook) []KeySet {
-	last := lists[len(lists)-1].First
-	rows := int(last[len(last)-1])
-	cells := make([]KeySet, c.Sizes[0])
-	n := min(SampleSize, rows)
-	for i := range n {
-		k, bias := lists.KeyOf(uint32(i * rows / n))
-		cells[k.Word(0)].Add(c, k, bias)
-	}
-	return cells
-}

@@ -1,6 +1,7 @@
 package search
 
 import (
+	"context"
 	"slices"
 	"sync"
 
@@ -62,12 +63,14 @@ type FilterCache struct {
 	recent []*filteredLists // the last used first
 }
 
-func (c *FilterCache) get(base *snapshot.Data, filter fields.Digest, passing *fields.Selection) *filteredLists {
+func (c *FilterCache) get(ctx context.Context, base *snapshot.Data, filter fields.Digest, passing *fields.Selection) *filteredLists {
 	if f := c.find(filter); f != nil {
 		return f
 	}
 	f := newFilteredLists(base, filter, passing)
-	c.add(f, cacheBytesPerRow*base.Rows)
+	if ctx.Err() == nil { // or else the selection may have been cut short
+		c.add(f, cacheBytesPerRow*base.Rows)
+	}
 	return f
 }
 

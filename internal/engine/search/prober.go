@@ -26,7 +26,7 @@ type prober struct {
 func (p *prober) start(s *Searcher, src *source, candidates int) {
 	base := s.view.Base
 	p.s, p.src = s, *src
-	p.filtered = s.view.Filters.get(base, s.req.Filter.Digest(), src.filter)
+	p.filtered = s.view.Filters.get(s.ctx, base, s.req.Filter.Digest(), src.filter)
 	p.keyScores = s.ranker.Scores(&base.Model.Codebook, p.filtered.lists, s.table)
 	p.bounds = simd.Sized(p.bounds, min(listSample, len(p.keyScores)))
 	for i := range p.bounds {

@@ -6,25 +6,25 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
-// gaps is what a search has seen of true distance minus the walk's estimate of it.
-type gaps struct {
+// tally gathers numbers, for their mean and standard deviation.
+type tally struct {
 	n, origin, sum, squares float64
 }
 
-func (g *gaps) add(gap float64) {
-	if g.n == 0 {
-		g.origin = gap // keeps the sums from cancelling
+func (t *tally) add(x float64) {
+	if t.n == 0 {
+		t.origin = x // keeps the sums from cancelling
 	}
-	gap -= g.origin
-	g.n++
-	g.sum += gap
-	g.squares += gap * gap
+	x -= t.origin
+	t.n++
+	t.sum += x
+	t.squares += x * x
 }
 
-// low returns the mean gap less some standard deviations.
-func (g *gaps) low(deviations float64) float64 {
-	mean := g.sum / g.n
-	return g.origin + mean - deviations*math.Sqrt(max(g.squares/g.n-mean*mean, 0))
+// moments returns the mean and the standard deviation.
+func (t *tally) moments() (mean, deviation float64) {
+	mean = t.sum / t.n
+	return t.origin + mean, math.Sqrt(max(t.squares/t.n-mean*mean, 0))
 }
 
 // rescoreBatch rows are fetched from memory together.
@@ -80,7 +80,8 @@ func (s *Searcher) worthMeasuring(sure certainty) float64 {
 	if int(s.gaps.n) < sure.first {
 		return math.Inf(1)
 	}
-	limit := (s.best.bound - s.gaps.low(sure.deviations)) / s.point.Unit
+	mean, deviation := s.gaps.moments()
+	limit := (s.best.bound - (mean - sure.deviations*deviation)) / s.point.Unit
 	return limit + roundingSlack*math.Abs(limit)
 }
 

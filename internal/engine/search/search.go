@@ -3,6 +3,7 @@
 package search
 
 import (
+	"cmp"
 	"context"
 	"math/rand/v2"
 
@@ -81,7 +82,8 @@ type Searcher struct {
 	prober   prober
 	random   rand.PCG
 	best     best
-	gaps     gaps
+	gaps     tally // of true distance minus the walk's estimate of it
+	probed   tailProbe
 	lastBeam knownBeam
 
 	pool, tailPool simd.Pool
@@ -89,6 +91,8 @@ type Searcher struct {
 	rows, ids      []uint32
 	scores         []float32
 	whole          []int16 // the query, if it is bytes and may be measured in integers
+	narrow         []uint8 // the query's codes as a row's
+	sketches       []uint64
 	local          [chunk]uint32
 	sums           [chunk]float32
 	exact          [chunk]float64
@@ -97,9 +101,13 @@ type Searcher struct {
 // Search returns the nearest rows, in order. They last until the next search.
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
-	s.Trace, s.gaps, s.lastBeam = Trace{}, gaps{}, knownBeam{}
+	s.Trace, s.gaps, s.lastBeam, s.probed = Trace{}, tally{}, knownBeam{}, tailProbe{}
 	s.best.reset(view, req.K, req.MaxDistance)
+	s.req.Filter = req.Filter.Until(ctx)
 	err := s.run()
+	if s.req.Filter != req.Filter {
+		err = cmp.Or(err, ctx.Err())
+	}
 	s.ctx, s.view, s.req = nil, nil, Request{}
 	if err != nil {
 		return nil, err
@@ -119,12 +127,11 @@ func (s *Searcher) run() error {
 		return s.scanExactly(&recent)
 	}
 	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
-	early := s.probeTailFirst(&base, &recent)
-	rank, err := s.searchBase(&base, early)
+	rank, err := s.searchBase(&base, &recent)
 	if err != nil || recent.live == 0 {
 		return err
 	}
-	if err := s.searchTail(&recent, rank, early); err != nil {
+	if err := s.searchTail(&base, &recent, rank); err != nil {
 		return err
 	}
 	s.rows = append(s.rows[:0], s.view.Tail.Misfits...)

@@ -39,7 +39,7 @@ func Shortlists(ctx context.Context, base *snapshot.Data, requests []Request) ([
 	lists := make([]*Shortlist, len(requests))
 	var active []*Shortlist
 	for i := range requests {
-		lists[i] = newShortlist(base, &requests[i])
+		lists[i] = newShortlist(ctx, base, &requests[i])
 		if lists[i] != nil {
 			active = append(active, lists[i])
 		}
@@ -66,19 +66,19 @@ func Shortlists(ctx context.Context, base *snapshot.Data, requests []Request) ([
 			}
 		}
 	}
-	return lists, nil
+	return lists, ctx.Err()
 }
 
 // minSharedRows keeps a block of wide rows worth a call.
 const minSharedRows = 16
 
-func newShortlist(base *snapshot.Data, req *Request) *Shortlist {
+func newShortlist(ctx context.Context, base *snapshot.Data, req *Request) *Shortlist {
 	l := &Shortlist{limit: noLimit, base: base}
 	if base.Model == nil || depthPerHit*req.K > shortlistRows || !base.Model.Encoder.Query(&l.point, req.Vector, req.SquaredNorm) {
 		return nil
 	}
 	if req.Filter != nil {
-		l.filter = base.Fields.Select(req.Filter)
+		l.filter = base.Fields.Select(req.Filter.Until(ctx))
 		if l.filter.Estimate()*rowsPerSharedMatch < base.Rows {
 			return nil
 		}
@@ -112,7 +112,7 @@ func (s *Searcher) scanThoroughly(src *source) error {
 			return nil
 		}
 		s.best.reset(s.view, s.req.K, s.req.MaxDistance)
-		s.gaps = gaps{}
+		s.gaps = tally{}
 	}
 	return s.scanCodes(src, s.matching(src))
 }

@@ -18,14 +18,17 @@ const unknownRank = -1
 // A filter or a deletion never blocks the walk. It only pushes the k-th row that qualifies down to a
 // later rank, and the beam is widened to what that rank needs. When that would cost more than to probe
 // or scan the rows that qualify, those are probed or scanned.
-func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err error) {
+func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	if src.matches() == 0 {
 		return unknownRank, nil
 	}
 	if s.req.Thorough {
 		return unknownRank, s.scanThoroughly(src)
 	}
-	matches := src.matches() + early.matches
+	matches, withTail := src.matches(), !s.unobstructed() && s.probesTail(recent)
+	if withTail {
+		matches += recent.matches()
+	}
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
 	budget := matches
@@ -42,7 +45,12 @@ func (s *Searcher) searchBase(src *source, early earlyProbe) (rank int, err erro
 		if s.walker.Exhausted() {
 			break // the rest lies where no edge from here leads
 		}
-		candidates, reached, enough := s.admit(src, pool, early.candidates)
+		if withTail && s.probed.rank == 0 {
+			if err := s.probeDuringWalk(src, recent, rank); err != nil {
+				return unknownRank, err
+			}
+		}
+		candidates, reached, enough := s.admit(src, pool, s.probed.candidates)
 		var needed int
 		switch {
 		case !enough:

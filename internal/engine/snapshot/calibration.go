@@ -7,22 +7,13 @@ type Calibration []Curve
 
 // Curve is the calibration for one k. Effort and recall both rise along it.
 type Curve struct {
-	K     int     `json:"k"`
-	Walk  []Step  `json:"walk"`
-	Probe []Probe `json:"probe,omitempty"`
+	K    int    `json:"k"`
+	Walk []Step `json:"walk"`
 }
 
 // Step is a recall that a beam reached, less a margin for the error of sampling.
 type Step struct {
 	Beam   int     `json:"beam"`
-	Recall float64 `json:"recall"`
-}
-
-// Probe is how much of the inverted lists held a share of the true neighbours: the nearest Cells words
-// of the first stage and, within those, the keys that at most Rank sampled keys beat.
-type Probe struct {
-	Cells  int     `json:"cells"`
-	Rank   int     `json:"rank"`
 	Recall float64 `json:"recall"`
 }
 
@@ -105,28 +96,6 @@ func (c Calibration) Recall(k, beam int) float64 {
 	return 1
 }
 
-// Probe returns how far to probe inverted lists for k and a recall, or false to read them all.
-func (c Calibration) Probe(k int, recall float64) (Probe, bool) {
-	if len(c) == 0 {
-		return Probe{}, false
-	}
-	if curve := &c[c.above(k)]; k <= curve.K {
-		for i, p := range curve.Probe {
-			if p.Recall < recall {
-				continue
-			}
-			if i > 0 { // every step before this one falls short
-				low := curve.Probe[i-1]
-				spare := (p.Recall - recall) / (p.Recall - low.Recall)
-				p.Cells -= int(spare * float64(p.Cells-low.Cells))
-				p.Rank -= int(spare * float64(p.Rank-low.Rank))
-			}
-			return p, true
-		}
-	}
-	return Probe{}, false
-}
-
 // valid reports whether a calibration that was read from a file rises as it should, within bounds that
 // keep the arithmetic on it finite.
 func (c Calibration) valid() bool {
@@ -142,11 +111,6 @@ func (c Calibration) valid() bool {
 				return false
 			}
 			last = s
-		}
-		for _, p := range curve.Probe {
-			if p.Cells <= 0 || p.Cells > math.MaxInt32 || p.Rank < 0 || p.Rank > math.MaxInt32 || p.Recall < 0 || p.Recall > 1 {
-				return false
-			}
 		}
 	}
 	return true

@@ -29,7 +29,7 @@ func Join(files ...*File) (*Data, error) {
 		d.Rows, d.Deletes = d.Rows+f.Rows, d.Deletes+f.Deletes
 		d.Fields = append(d.Fields, f.Fields)
 	}
-	d.Live = d.Rows
+	d.Live, d.Fit = d.Rows, sync.OnceValue(d.measureFit)
 	if len(files) == 1 {
 		if d.Model != nil {
 			d.Derive(files[0].TwinOf)
@@ -41,7 +41,6 @@ func Join(files ...*File) (*Data, error) {
 	if d.Nodes == 0 {
 		return nil, section.Corrupt("snapshot: its graph has no node left")
 	}
-	d.Sample = d.Lists.Sample(&d.Model.Codebook)
 	if err := errors.Join(d.joinVectors(), d.joinGraph()); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}

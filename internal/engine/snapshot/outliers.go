@@ -17,7 +17,7 @@ type Outliers struct {
 	// A query is as hard as the higher of its two places on these.
 	First Ramp `json:"first"`
 	Tenth Ramp `json:"tenth"`
-	// Calibration is what queries of hardness 1 need. It has no probes.
+	// Calibration is what queries of hardness 1 need.
 	Calibration Calibration `json:"calibration"`
 }
 

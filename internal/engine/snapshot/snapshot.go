@@ -92,7 +92,9 @@ type Data struct {
 	Nodes  int
 	listed []uint32
 	places func() []uint32
-	Sample []rvq.KeySet
+
+	// Fit is set by Join, for a snapshot with a model.
+	Fit func() Fit
 
 	twins   twins
 	regions []region
@@ -107,7 +109,6 @@ type Version struct {
 // Derive computes what a walk over one file's rows needs, given the node of each twin.
 func (d *Data) Derive(twinOf []uint32) {
 	d.Nodes = d.Rows - len(twinOf)
-	d.Sample = d.Lists.Sample(&d.Model.Codebook)
 	d.twins = newTwins(appendTwins(nil, uint32(d.Nodes), twinOf), d.Rows)
 }
 

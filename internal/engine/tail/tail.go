@@ -23,8 +23,11 @@ type Tail struct {
 	Live      int
 
 	// The rest is empty without a model, and then every row is scanned.
-	Vectors space.Vectors
-	Cells   []*Cell
+	Vectors  space.Vectors
+	Sketches []uint64 // of wide codes only
+	Cells    []*Cell
+	// Fit is that of the rows in the cells.
+	Fit snapshot.Fit
 	// Misfits are in no list, because the model says little about where they are.
 	Misfits     []uint32
 	IsMisfit    bitset.Paged

@@ -60,7 +60,7 @@ func randomRow(rng *rand.Rand, id int) written {
 	w.ID = strconv.Itoa(id)
 	w.Vector = []float32{float32(gridLines[w.words[0]] + rng.IntN(7)), float32(gridLines[w.words[1]] - rng.IntN(7)), 0}
 	if w.misfit {
-		w.Vector[2] = 100
+		w.Vector[2] = 200
 	}
 	if rng.IntN(2) == 0 {
 		w.Fields = must.Get(fields.Append(nil, map[string]any{"n": id}))
@@ -99,7 +99,7 @@ func checkLists(t *testing.T, tail *Tail, want []written) {
 	cells := make([][]uint32, len(gridLines))
 	for row, w := range want {
 		for d, x := range w.Vector {
-			if code := tail.Vectors.Row(row)[d]; float32(code) != x+rvq.Zero {
+			if code := tail.Vectors.Row(row)[d]; float32(code) != min(x+rvq.Zero, space.MaxCode) {
 				t.Fatalf("row %d has the code %d for %g", row, code, x)
 			}
 		}
@@ -207,6 +207,13 @@ func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
 func TestEachCauseMakesAMisfit(t *testing.T) {
 	const clipSlack = 16
 	anyError := func(m *snapshot.Model) { m.MisfitError = math.MaxFloat32 }
+	// The axes are the first two dimensions, so the last code is the length of the third.
+	projected := func(m *snapshot.Model) {
+		e := &m.Encoder
+		e.Projection, e.AxisUnit = slices.Repeat([]uint8{rvq.Zero}, e.Width*e.Width), 1
+		e.Projection[0]++
+		e.Projection[e.Width+1]++
+	}
 	sphere := func(m *snapshot.Model) {
 		anyError(m)
 		m.Encoder.Geometry = kernels.Cosine
@@ -216,10 +223,10 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 		change       func(*snapshot.Model)
 		fits, misfit []float32
 	}{
-		"far from its key": {func(*snapshot.Model) {}, []float32{40, 0, 30}, []float32{40, 0, 31}},
-		"above the codes":  {anyError, []float32{0, 0, 127 + clipSlack}, []float32{0, 0, 128 + clipSlack}},
-		"below the codes":  {anyError, []float32{0, 0, -128 - clipSlack}, []float32{0, 0, -129 - clipSlack}},
-		"off the sphere":   {sphere, []float32{3, 4, 0}, []float32{3, 4, 1}},
+		"far from its key, under a projection": {projected, []float32{40, 0, 29}, []float32{40, 0, 32}},
+		"above the codes":                      {anyError, []float32{0, 0, 127 + clipSlack}, []float32{0, 0, 128 + clipSlack}},
+		"below the codes":                      {anyError, []float32{0, 0, -128 - clipSlack}, []float32{0, 0, -129 - clipSlack}},
+		"off the sphere":                       {sphere, []float32{3, 4, 0}, []float32{3, 4, 1}},
 	} {
 		model := gridModel()
 		c.change(model)
@@ -238,12 +245,33 @@ func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
 		{Vector: v, Key: gridKey(4, 3), Keyed: true},
 		{Vector: v, Key: gridKey(4, 3)},
 		{Vector: v, Key: gridKey(4, len(gridLines)), Keyed: true}, // no such word
-		{Vector: v, Key: gridKey(0, 3), Keyed: true},              // far away
 	})
 	for _, tail := range []*Tail{w.Freeze(), w.Compacted().Freeze()} {
 		given, computed := tail.Cells[4].Rows, tail.Cells[3].Rows
-		if !slices.Equal(given, []uint32{0}) || !slices.Equal(computed, []uint32{1, 2}) || !slices.Equal(tail.Misfits, []uint32{3}) {
-			t.Errorf("rows %v are under the given word, %v under the nearest, and %v are misfits", given, computed, tail.Misfits)
+		if !slices.Equal(given, []uint32{0}) || !slices.Equal(computed, []uint32{1, 2}) {
+			t.Errorf("rows %v are under the given word, and %v under the nearest", given, computed)
 		}
+	}
+}
+
+func TestSketchesCountTheCodesOnOppositeSides(t *testing.T) {
+	rng := rand.New(rand.NewPCG(3, 3))
+	const width, rows = 288, 70 // the last word is only half used
+	var tail Tail
+	var codes [rows][width]uint8
+	var opposite [rows]int
+	var all []uint32
+	for row := range codes {
+		for d := range width {
+			codes[row][d] = uint8(rng.Uint32())
+			if codes[row][d] >= rvq.Zero != (codes[0][d] >= rvq.Zero) {
+				opposite[row]++
+			}
+		}
+		tail.Sketches, all = AppendSketch(tail.Sketches, codes[row][:]), append(all, uint32(row))
+	}
+	want := slices.DeleteFunc(slices.Clone(all), func(row uint32) bool { return opposite[row] > width/2 })
+	if got := tail.Within(all, tail.Sketches[:SketchWords(&space.Encoder{Width: width})], width/2); !slices.Equal(got, want) || len(want) == rows {
+		t.Errorf("kept %v, want %v", got, want)
 	}
 }

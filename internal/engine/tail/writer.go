@@ -83,17 +83,24 @@ func (w *Writer) list(item *Item, row uint32) {
 	squaredNorm := kernels.SquaredNorm(item.Vector)
 	encoder.Row(&w.point, item.Vector, squaredNorm)
 	t.Vectors.Store(int(row), &w.point)
+	if SketchWords(encoder) > 0 {
+		t.Sketches = AppendSketch(t.Sketches, t.Vectors.Row(int(row)))
+	}
 	key := item.Key
 	if !item.Keyed || !codebook.Valid(key) {
 		key = w.encoder.Encode(w.point.Codes)
 	}
 	w.keys = append(w.keys, key)
-	if !encoder.Holds(squaredNorm) || w.point.Clipped() || w.encoder.Error(w.point.Codes, key) > w.model.MisfitError {
+	// A row that is far from its key is still found through it, since no other is nearer to a query there. But
+	// under a projection, it may be far along directions that the codes have dropped.
+	keyError := w.encoder.Error(w.point.Codes, key)
+	if !encoder.Holds(squaredNorm) || w.point.Clipped() || encoder.Projection != nil && keyError > w.model.MisfitError {
 		t.Misfits = append(t.Misfits, row)
 		w.isMisfit.Add(row)
 		t.LiveMisfits++
 		return
 	}
+	t.Fit.Add(keyError)
 	var bias float32
 	for stage := range codebook.Sizes {
 		bias += codebook.Bias(encoder.Geometry, key, stage)
