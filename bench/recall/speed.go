@@ -11,6 +11,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/testkit/benchset"
 )
 
 var usual = client.Query{K: index.DefaultK}
@@ -51,7 +52,9 @@ func (w *worker) reportSpeed(ctx context.Context, k *kind) error {
 	if err != nil {
 		return err
 	}
-	beam, err := w.cheapestBeam(ctx, k.unseen)
+	_, beam, err := benchset.BracketBeam(func(beam int) (float64, error) {
+		return w.recall(ctx, k.unseen, client.Query{K: index.DefaultK, Beam: beam})
+	})
 	if err != nil {
 		return err
 	}
@@ -70,27 +73,6 @@ func (w *worker) reportSpeed(ctx context.Context, k *kind) error {
 }
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-
-// cheapestBeam finds, to within 2%, the narrowest beam that reaches the default target.
-func (w *worker) cheapestBeam(ctx context.Context, queries []query) (int, error) {
-	short, enough := index.DefaultK-1, 0
-	for enough == 0 || enough-short > 1+short/50 {
-		beam := (short + enough) / 2
-		if enough == 0 {
-			beam = 2 * short
-		}
-		recall, err := w.recall(ctx, queries, client.Query{K: index.DefaultK, Beam: beam})
-		switch {
-		case err != nil:
-			return 0, err
-		case recall >= index.DefaultRecall:
-			enough = beam
-		default:
-			short = beam
-		}
-	}
-	return enough, nil
-}
 
 // batchSize is large enough that a request's time is mostly its searches'.
 const batchSize = 100

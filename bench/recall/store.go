@@ -9,10 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"time"
 
-	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/testkit/benchset"
 	"github.com/cairn-search/cairn/internal/worker/builder"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -59,42 +57,18 @@ func openStore(ctx context.Context, root string, c *testCase, st state) (s *stor
 
 // fill plays ingest and the builder. The tail is a random part of the rows.
 func (s *store) fill(ctx context.Context) error {
-	settings := collection.Settings{Name: collectionName, Schema: s.Schema, Topic: "none", Partitions: 1, Shards: s.state.shards}
-	c, err := collection.Create(ctx, s.Store, settings, nil)
-	if err != nil {
-		return err
-	}
-	writer, err := c.NewWriter(ctx, 0)
+	log, err := benchset.NewLog(ctx, s.Store, collectionName, s.Schema, s.state.shards)
 	if err != nil {
 		return err
 	}
 	rows := slices.Clone(s.rows)
 	rand.New(rand.NewPCG(1, 2)).Shuffle(len(rows), func(a, b int) { rows[a], rows[b] = rows[b], rows[a] })
 	inTail := int(s.state.tail * float64(len(rows)))
-	if err := write(ctx, c, writer, rows[inTail:]); err != nil {
+	if err := log.Write(ctx, rows[inTail:]); err != nil {
 		return err
 	}
-	if _, err := builder.Build(ctx, c, builder.Options{}); err != nil {
+	if _, err := builder.Build(ctx, log.Collection, builder.Options{}); err != nil {
 		return fmt.Errorf("building: %w", err)
 	}
-	return write(ctx, c, writer, rows[:inTail])
-}
-
-const rowsPerSegment = 10000
-
-func write(ctx context.Context, c *collection.Collection, writer *collection.Writer, rows []index.Row) error {
-	for some := range slices.Chunk(rows, rowsPerSegment) {
-		batch, start := c.Catalog().NewBatch(0), writer.Position()
-		end := collection.Position{Offset: start.Offset + 1, Stamp: max(start.Stamp, time.Now().UnixMilli()), Writes: start.Writes + int64(len(some))}
-		for i, row := range some {
-			row.Version = index.Version{Stamp: end.Stamp, Offset: start.Offset, Row: int32(i)}
-			if err := batch.Add(&row); err != nil {
-				return err
-			}
-		}
-		if err := writer.Append(ctx, end, []*collection.Batch{batch}); err != nil {
-			return err
-		}
-	}
-	return writer.Confirm(ctx)
+	return log.Write(ctx, rows[:inTail])
 }

@@ -1,4 +1,5 @@
-// Package benchset reads the data sets that bench/README.md describes.
+// Package benchset reads the data sets that bench/README.md describes, and has what the benchmarks
+// share to store them and to judge searches of them.
 package benchset
 
 import (
