@@ -1,4 +1,4 @@
-"""The arithmetic behind the figures, and the conversion of downloads. These need only NumPy."""
+"""The arithmetic behind the figures, the runbook, and downloads. These need only NumPy."""
 
 import json
 import tarfile
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cairnbench import report
+from cairnbench import report, runbook
 from cairnbench.compare import Entry
 from cairnbench.curve import Point, efforts, qps_at, sweep
 from cairnbench.dataset import BenchError, exact_neighbours, read_vecs, write_vecs
@@ -59,6 +59,33 @@ def test_ratios() -> None:
     assert "hnswlib at 0.95 | 2.00 | 8.00 | 4.00 |" in text
     assert "fastest peer at 0.95 | 2.00 | 0.50 | 1.00 |" in text
     assert "hnswlib at 0.99 | - | - | - |" in text
+
+
+def test_a_runbook_agrees_with_a_map_of_its_writes() -> None:
+    rng = np.random.default_rng(0)
+    base, queries = rng.normal(size=(4000, 4)), rng.normal(size=(200, 4))
+    book = runbook.make(base, queries, runbook.ROUNDS, 20)
+    stored: dict[int, int] = {}
+    for number, step in enumerate(book.steps):
+        for gone in step.deletes:
+            del stored[gone]
+        assert stored.keys().isdisjoint(step.inserts)
+        assert len(step.replaces) == (round(len(stored) / 100) if number else 0)
+        assert all(name in stored for name in step.replaces)
+        assert set(stored.values()).isdisjoint(step.rows)
+        stored |= zip([*step.inserts, *step.replaces], step.rows, strict=True)
+        assert sorted(stored) == sorted(step.live_ids)
+
+        ids, vectors = np.array(list(stored)), base[list(stored.values())]
+        nearest = [np.linalg.norm(vectors - q, axis=1).argsort()[:10] for q in queries[step.asked]]
+        assert np.array_equal(book.truth(step, "l2"), ids[nearest])
+    assert set(book.steps[0].live_rows).isdisjoint(stored.values())
+    assert set(book.steps[0].asked).isdisjoint(book.steps[-1].asked)
+
+    shorter = runbook.make(base, queries, 3, 20)
+    assert np.array_equal(shorter.steps[3].rows, book.steps[3].rows)
+    with pytest.raises(BenchError, match="queries"):
+        runbook.make(base, queries, 1, 1000)
 
 
 def test_a_download_becomes_a_set(tmp_path: Path) -> None:

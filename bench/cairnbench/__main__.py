@@ -10,7 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from . import report
+from . import report, runbook, stream_report, streaming
 from .compare import Entry, Results, compare, compare_filters, is_cairn
 from .dataset import BenchError, Dataset, read_vecs, write_set
 from .makers import MAKERS
@@ -19,6 +19,9 @@ from .runner import BENCH, Runner, note
 
 CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
 ALL_SETS = "sift,gist,glove,fashion,text,text-words,chunks"
+STREAMED_SET = "sift"
+STREAMED_ROWS = 500_000
+TURNS = 2
 
 
 def parse() -> argparse.Namespace:
@@ -28,15 +31,18 @@ def parse() -> argparse.Namespace:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
-    tasks = ["compare", "filters", "prepare", "report"]
-    add("task", nargs="?", default="compare", choices=tasks, help="what to do")
-    add("--sets", default=ALL_SETS, help="names in --data, or folders")
+    tasks = ["all", "compare", "streaming", "filters", "prepare", "report"]
+    add("task", nargs="?", default="all", choices=tasks, help="all is compare, then streaming")
+    sets = f"{ALL_SETS}; with streaming, {STREAMED_SET}"
+    add("--sets", help=f"names in --data, or folders. If not given: {sets}")
     add("--peers", default=",".join(DEFAULT_PEERS), help=f"'all', or some of: {' '.join(PEERS)}")
     add("--ours", default="cairn", help="cairn, cairn-avx2 (or another kernel tier), or ''")
     add("--queries", type=int, default=1000, help="queries in a pass")
-    add("--rounds", type=int, default=2, help="turns that each contestant gets")
+    rounds = f"turns for each contestant ({TURNS}); with streaming, rounds ({runbook.ROUNDS})"
+    add("--rounds", type=int, help=rounds)
+    add("--also-no-reuse", action="store_true", help="also stream hnswlib without reusing slots")
     add("--point-seconds", type=float, default=4, help="end a sweep when a pass takes longer")
-    add("--rows", type=int, help="use only the first ROWS rows of each set")
+    add("--rows", type=int, help=f"use only each set's first ROWS (streaming: {STREAMED_ROWS})")
     add("--cpu-time", action="store_true", help="time the peers by CPU time, on a busy machine")
     add("--threads", type=int, default=os.cpu_count(), help="threads that build a peer's index")
     add("--rebuild", action="store_true", help="with prepare: build cached indexes again")
@@ -45,6 +51,12 @@ def parse() -> argparse.Namespace:
     add("--data", type=Path, default=CACHE.parent / "cairn-data", help="folder of the sets")
     add("--out", type=Path, default=CACHE / "results", help="folder for JSON, tables and the plot")
     args = parser.parse_args()
+    streams = args.task == "streaming"
+    args.sets = (args.sets or (STREAMED_SET if streams else ALL_SETS)).split(",")
+    if args.rounds is None:
+        args.rounds = runbook.ROUNDS if streams else TURNS
+    if streams and args.rounds > runbook.ROUNDS:
+        parser.error(f"streaming has at most {runbook.ROUNDS} rounds")
     args.peers = list(PEERS) if args.peers == "all" else list(filter(None, args.peers.split(",")))
     args.ours = list(filter(None, args.ours.split(",")))
     if unknown := [p for p in args.peers if p not in PEERS]:
@@ -63,6 +75,11 @@ def find_set(name: str, args: argparse.Namespace) -> Dataset:
         subprocess.run([BENCH / "make-dataset", args.data, name], stdout=sys.stderr, check=False)
     if not data.whole:
         raise BenchError(f"{data.folder} is not a benchmark set: see bench/README.md")
+    return data
+
+
+def find_part(name: str, args: argparse.Namespace) -> Dataset:
+    data = find_set(name, args)
     base = read_vecs(data.folder / "base.fvecs")
     if not args.rows or args.rows >= len(base):
         return data
@@ -82,17 +99,60 @@ def publish(results: Results, out: Path) -> str:
     return text
 
 
-def run(args: argparse.Namespace, snapshots: Path) -> str:
-    results: Results = {}
-    if args.task == "report":
-        for name, saved in json.loads((args.out / "compare.json").read_text()).items():
-            results[name] = {who: Entry(**entry) for who, entry in saved.items()}
-        return publish(results, args.out)
+def publish_streams(results: streaming.Results, out: Path) -> str:
+    (out / "streaming.json").write_text(json.dumps(results, indent=1))
+    text = stream_report.summary(results)
+    (out / "streaming.md").write_text(text)
+    stream_report.plot(results, out / "streaming.png")
+    return text
 
+
+def redraw(out: Path) -> str:
+    texts = []
+    if (out / "compare.json").exists():
+        results: Results = {}
+        for name, saved in json.loads((out / "compare.json").read_text()).items():
+            results[name] = {who: Entry(**entry) for who, entry in saved.items()}
+        texts.append(publish(results, out))
+    if (out / "streaming.json").exists():
+        texts.append(publish_streams(json.loads((out / "streaming.json").read_text()), out))
+    if not texts:
+        raise BenchError(f"{out} has no saved points")
+    return "\n".join(texts)
+
+
+def stream(args: argparse.Namespace, sets: list[str], rounds: int) -> str:
+    peers = list(streaming.REUSES_SLOTS) if args.also_no_reuse else ["hnswlib"]
+    results: streaming.Results = {}
+    text = ""
+    for data in [find_set(name, args) for name in sets]:
+        base = data.vectors(data.folder / "base.fvecs", args.rows or STREAMED_ROWS)
+        queries = data.vectors(data.folder / "query.fvecs")
+        book = runbook.make(base, queries, rounds, args.queries)
+        for measured in streaming.play(data, book, peers, args.threads, args.point_seconds):
+            results.setdefault(data.name, []).append(measured)
+            text = publish_streams(results, args.out)
+    return text
+
+
+def run(args: argparse.Namespace, snapshots: Path) -> str:
+    if args.task == "report":
+        return redraw(args.out)
+    if args.task == "streaming":
+        return stream(args, args.sets, args.rounds)
+    text = run_static(args, snapshots)
+    both_run = "cairn" in args.ours and "hnswlib" in args.peers
+    if args.task == "all" and STREAMED_SET in args.sets and both_run:
+        text += "\n" + stream(args, [STREAMED_SET], runbook.ROUNDS)
+    return text
+
+
+def run_static(args: argparse.Namespace, snapshots: Path) -> str:
+    results: Results = {}
     runner = Runner(CACHE, args.cairn, args.threads, args.cpu_time, args.point_seconds)
     filtered: dict[str, list[dict[str, Any]]] = {}
     text = ""
-    for data in [find_set(name, args) for name in args.sets.split(",")]:
+    for data in [find_part(name, args) for name in args.sets]:
         snapshot = snapshots / f"{data.name}-{data.fingerprint()}.snapshot"
         peers = [peer for peer in args.peers if PEERS[peer].suits(data)]
         if args.task == "prepare":

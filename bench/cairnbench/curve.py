@@ -6,6 +6,7 @@ from typing import TypedDict
 
 TARGETS = (0.95, 0.99)
 ENOUGH = 0.995
+MAX_EFFORT = 8192
 # Added to the share of misses, so that a recall of 1 has a logarithm.
 MISS_FLOOR = 0.0001
 

@@ -49,6 +49,12 @@ def exact_neighbours(base: Array, queries: Array, metric: str) -> Array:
     return np.array(found, np.int32)
 
 
+def recall_of(found: Any, truth: Array) -> float:
+    """Return the share of the true ids that were found. Both have a row for each query."""
+    hits = np.asarray(found, np.int64)[:, :, None] == truth[:, None, :]
+    return float(hits.any(axis=1).mean())
+
+
 def write_set(
     folder: Path, base: Array, queries: Array, metric: str, truth: Array | None = None
 ) -> None:

@@ -46,9 +46,13 @@ class Hnswlib(Peer):
 
         return hnswlib.Index("ip" if data.cosine else "l2", data.dim)
 
-    def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
+    def empty(self, data: Dataset, capacity: int, reuse_slots: bool = False) -> Any:
         index = self.new(data)
-        index.init_index(len(base), M=16, ef_construction=200)
+        index.init_index(capacity, M=16, ef_construction=200, allow_replace_deleted=reuse_slots)
+        return index
+
+    def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
+        index = self.empty(data, len(base))
         index.add_items(base, num_threads=threads)
         return partial(index.save_index, str(folder / "index"))
 

@@ -95,6 +95,16 @@ def filters(name: str, measured: list[dict[str, Any]]) -> str:
     return table(f"Filtered queries a second on {name}, one thread, k=10", head, rows)
 
 
+def line_style(name: str, names: list[str]) -> dict[str, Any]:
+    return {
+        "color": "black" if name == "cairn" else f"C{names.index(name)}",
+        "linewidth": 2.4 if name == "cairn" else 1.2,
+        "marker": "os^vD"[names.index(name) % 5],
+        "markersize": 3,
+        "zorder": 3 if is_cairn(name) else 2,
+    }
+
+
 def plot(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -109,11 +119,7 @@ def plot(results: Results, path: Path) -> None:
             (legend[name],) = axes.plot(
                 [p["recall"] for p in shown],
                 [p["qps"] for p in shown],
-                color="black" if name == "cairn" else f"C{names.index(name)}",
-                linewidth=2.4 if name == "cairn" else 1.2,
-                marker="os^vD"[names.index(name) % 5],
-                markersize=3,
-                zorder=3 if is_cairn(name) else 2,
+                **line_style(name, names),
             )
         ticks = [0.85, 0.9, 0.95, 0.98, 0.99, 0.995]
         axes.set_xticks(ticks, map(str, ticks))

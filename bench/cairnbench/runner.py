@@ -1,9 +1,12 @@
 """Starts the contestants, each in its own process."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +14,9 @@ from typing import Any
 from .dataset import BenchError, Dataset
 
 BENCH = Path(__file__).resolve().parent.parent
+
+# Sends a request to a process, and returns its reply.
+Ask = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 def note(text: str) -> None:
@@ -25,6 +31,26 @@ def run_json(name: str, command: list[str], env: dict[str, str], job: str = "") 
         last = "\n".join(done.stderr.splitlines()[-10:])
         raise BenchError(f"{name} ended with status {done.returncode}:\n{last}")
     return json.loads(done.stdout)
+
+
+@contextmanager
+def converse(name: str, command: list[object], env: dict[str, str]) -> Iterator[Ask]:
+    """Keep a process that answers each line of JSON with another, until its input ends."""
+    pipe, words = subprocess.PIPE, list(map(str, command))
+    with subprocess.Popen(words, bufsize=0, stdin=pipe, stdout=pipe, env=os.environ | env) as child:
+        assert child.stdin
+        assert child.stdout
+        requests, replies = child.stdin, io.TextIOWrapper(child.stdout)
+
+        def ask(request: dict[str, Any]) -> dict[str, Any]:
+            with suppress(BrokenPipeError):  # the missing reply says more
+                requests.write(json.dumps(request).encode() + b"\n")
+            reply = replies.readline()
+            if not reply:
+                raise BenchError(f"{name} ended with status {child.wait()}")
+            return dict(json.loads(reply))
+
+        yield ask
 
 
 @dataclass(frozen=True)

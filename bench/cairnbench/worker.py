@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .curve import Point, efforts, sweep
-from .dataset import Array, Dataset, read_vecs
+from .curve import MAX_EFFORT, Point, efforts, sweep
+from .dataset import Array, Dataset, read_vecs, recall_of
 from .peers import PEERS, FaissHnsw, K, Peer, Search
 
 Job = dict[str, Any]
 
-MAX_EFFORT = 8192
 # As in `cairn bench`, a pass of this many seconds is steady enough not to be repeated.
 LONG_PASS = 2
 
@@ -58,8 +57,7 @@ def meter(
             seconds.append(clock() - start)
             if seconds[-1] > LONG_PASS:
                 break
-        hits = np.asarray(found, np.int64)[:, :, None] == truth[: len(queries), None, :K]
-        recall = float(hits.any(axis=1).mean())
+        recall = recall_of(found, truth[: len(queries), :K])
         return Point(variant=variant, effort=effort, recall=recall, qps=len(queries) / min(seconds))
 
     return measure
