@@ -1,7 +1,7 @@
 // Command pipeline measures Cairn end to end: the worker programs, as processes, against real Kafka,
 // S3 and NATS on loopback. It starts and stops all of them itself. Run it from the repository:
 //
-//	go run ./bench/pipeline [-parts ingest,recall,nats,memory,freshness] [-rows N] [-json FILE] DIR
+//	go run ./bench/pipeline [-parts ingest,recall,nats,memory,freshness,contention] [-rows N] [-json FILE] DIR
 //
 // DIR holds base.fvecs, query.fvecs, truth.ivecs and metric. Figures go to stdout as they are
 // measured, and progress to stderr. README.md beside this file says what each figure means.
@@ -23,7 +23,7 @@ import (
 	"time"
 )
 
-var allParts = []string{"ingest", "recall", "nats", "memory", "freshness"}
+var allParts = []string{"ingest", "recall", "nats", "memory", "freshness", "contention"}
 
 type options struct {
 	parts      []string
@@ -81,11 +81,12 @@ type report struct {
 	Partitions   int     `json:"partitions"`
 	BuildSeconds float64 `json:"build_seconds"`
 
-	Ingest    []ingestResult   `json:"ingest,omitempty"`
-	Recall    []recallResult   `json:"recall,omitempty"`
-	NATS      []natsResult     `json:"nats,omitempty"`
-	Memory    *memoryResult    `json:"memory,omitempty"`
-	Freshness *freshnessResult `json:"freshness,omitempty"`
+	Ingest     []ingestResult    `json:"ingest,omitempty"`
+	Recall     []recallResult    `json:"recall,omitempty"`
+	NATS       []natsResult      `json:"nats,omitempty"`
+	Memory     *memoryResult     `json:"memory,omitempty"`
+	Freshness  *freshnessResult  `json:"freshness,omitempty"`
+	Contention *contentionResult `json:"contention,omitempty"`
 }
 
 func run(ctx context.Context, dir string, o options) error {
@@ -124,6 +125,7 @@ func (r *rig) measure(ctx context.Context) error {
 		{"measuring memory", r.wants("memory"), r.measureMemory},
 		{"measuring freshness", r.wants("freshness"), r.measureFreshness},
 		{"measuring ingest with a model", r.wants("ingest"), r.measureIngestWithModel},
+		{"measuring contention", r.wants("contention"), r.measureContention},
 	} {
 		if !step.wanted {
 			continue
