@@ -27,6 +27,7 @@ func conform(t *testing.T, fresh func(*testing.T) objectstore.Store) {
 		"missing object":   missingObject,
 		"create":           create,
 		"swap":             swap,
+		"get if changed":   getIfChanged,
 		"ranges":           ranges,
 		"list":             list,
 		"odd keys":         oddKeys,
@@ -141,6 +142,39 @@ func swap(t *testing.T, s objectstore.Store) {
 	must.OK(t, s.Delete(ctx, "k"))
 	must.Be(t, s.Swap(ctx, "k", []byte("3"), second), objectstore.ErrChanged)
 	wantKeys(t, s, "", "")
+}
+
+func getIfChanged(t *testing.T, s objectstore.Store) {
+	ctx := t.Context()
+	wantChanged := func(known, want string) string {
+		t.Helper()
+		data, etag, err := objectstore.GetIfChanged(ctx, s, "k", known)
+		must.OK(t, err)
+		if string(data) != want || etag != wantObject(t, s, "k", data) {
+			t.Fatalf("given the ETag %q, got %q with %q, want %q", known, data, etag, want)
+		}
+		return etag
+	}
+	wantUnchanged := func(known string) {
+		t.Helper()
+		data, _, err := objectstore.GetIfChanged(ctx, s, "k", known)
+		must.Be(t, err, objectstore.ErrNotModified)
+		if data != nil {
+			t.Errorf("an unchanged object came back as %q", data)
+		}
+	}
+	must.OK(t, s.Create(ctx, "k", []byte("1")))
+	first := wantChanged("", "1")
+	wantUnchanged(first)
+	must.OK(t, s.Swap(ctx, "k", []byte("2"), first))
+	second := wantChanged(first, "2")
+	wantUnchanged(second)
+
+	must.OK(t, s.Delete(ctx, "k"))
+	_, _, err := objectstore.GetIfChanged(ctx, s, "k", second)
+	must.Be(t, err, objectstore.ErrNotFound)
+	_, _, err = objectstore.GetIfChanged(ctx, s, "../k", second)
+	must.Be(t, err, objectstore.ErrInvalidKey)
 }
 
 func ranges(t *testing.T, s objectstore.Store) {

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -70,6 +71,29 @@ func meddled(t *testing.T, cfg objectstore.Config, meddle meddler) (s, direct ob
 	direct = openS3(t, prefix, cfg)
 	cfg.Endpoint = proxy.URL
 	return openS3(t, prefix, cfg), direct
+}
+
+// GetIfChanged hides a server that ignores its condition, so the conformance suite cannot tell whether a body came.
+func TestS3SendsNoBodyForAnUnchangedObject(t *testing.T) {
+	answers := make(chan *httptest.ResponseRecorder, 100)
+	s, direct := meddled(t, startS3(t, nil), func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		answer := httptest.NewRecorder()
+		server.ServeHTTP(answer, r)
+		answers <- answer
+		maps.Copy(w.Header(), answer.Header())
+		w.WriteHeader(answer.Code)
+		w.Write(answer.Body.Bytes())
+	})
+	data := noise(1000)
+	must.OK(t, direct.Create(t.Context(), "k", data))
+	_, _, err := objectstore.GetIfChanged(t.Context(), s, "k", wantObject(t, direct, "k", data))
+	must.Be(t, err, objectstore.ErrNotModified)
+	if len(answers) != 1 {
+		t.Fatalf("it took %d requests", len(answers))
+	}
+	if answer := <-answers; answer.Code != http.StatusNotModified || answer.Body.Len() != 0 {
+		t.Errorf("the server answered %d with %d bytes", answer.Code, answer.Body.Len())
+	}
 }
 
 // once meddles with the first request that has the method and a query holding
