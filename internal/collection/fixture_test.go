@@ -1,7 +1,6 @@
 package collection_test
 
 import (
-	"flag"
 	"math/rand/v2"
 	"os"
 	"reflect"
@@ -14,15 +13,12 @@ import (
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/oracle"
-	"github.com/cairn-search/cairn/objectstore"
 )
 
 // Every release must read this store, so it is never rewritten.
-const fixtureDir = "testdata/format1"
+const format1Dir = "testdata/format1"
 
-var writeFixture = flag.String("write-fixture", "", "write the fixture's log to this new `directory`, in the current format")
-
-// fixtureMessage is a message of the fixture's log. The first two are in its snapshot.
+// fixtureMessage is a message of a fixture's log.
 type fixtureMessage struct {
 	partition int
 	stamp     int64
@@ -37,22 +33,26 @@ func fixtureVector(source *rand.PCG, scale float32) []float32 {
 	return v
 }
 
-func fixtureLog() []fixtureMessage {
+func fixturePuts(source *rand.PCG, from, to int, scale float32) (rows []index.Row) {
+	for id := from; id < to; id++ {
+		rows = append(rows, index.Row{ID: strconv.Itoa(id), Vector: fixtureVector(source, scale), Fields: map[string]any{
+			"colour": []string{"red", "green", "blue"}[id%3], "size": int64(id % 50),
+		}})
+	}
+	return rows
+}
+
+func deletes(from, to int) (rows []index.Row) {
+	for id := from; id < to; id++ {
+		rows = append(rows, ct.Delete(id))
+	}
+	return rows
+}
+
+// format1Log returns the store's messages. The first two are in its snapshot.
+func format1Log() []fixtureMessage {
 	source := rand.NewPCG(1, 1)
-	puts := func(from, to int, scale float32) (rows []index.Row) {
-		for id := from; id < to; id++ {
-			rows = append(rows, index.Row{ID: strconv.Itoa(id), Vector: fixtureVector(source, scale), Fields: map[string]any{
-				"colour": []string{"red", "green", "blue"}[id%3], "size": int64(id % 50),
-			}})
-		}
-		return rows
-	}
-	deletes := func(from, to int) (rows []index.Row) {
-		for id := from; id < to; id++ {
-			rows = append(rows, ct.Delete(id))
-		}
-		return rows
-	}
+	puts := func(from, to int, scale float32) []index.Row { return fixturePuts(source, from, to, scale) }
 	return []fixtureMessage{
 		{0, 1000, puts(0, 2600, 0.1)},
 		{1, 3000, deletes(0, 100)},
@@ -64,41 +64,35 @@ func fixtureLog() []fixtureMessage {
 	}
 }
 
-func writeFixtureTo(t *testing.T, target string) {
-	w := ct.New(t, 2, 2)
-	for i, m := range fixtureLog() {
-		for j, r := range m.rows {
-			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && !r.Deleted && j%2 == 0 {
-				model, err := w.Model(t.Context(), part)
-				must.OK(t, err)
-				m.rows[j].Key = model.Encode(r.Vector)
-			}
-		}
-		w.Append(m.partition, m.stamp, m.rows...)
-		if i == 1 {
-			publish(w)
-		}
-	}
-	for _, dir := range []string{"/catalogs", "/data"} {
-		must.OK(t, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
+// openFixture returns a copy of a store, with what its log should have left in it.
+func openFixture(t *testing.T, dir string, log []fixtureMessage) *ct.World {
+	w := ct.Copy(t, dir)
+	expectLog(w, log)
+	return w
+}
+
+func expectLog(w *ct.World, log []fixtureMessage) {
+	clear(w.Want)
+	offsets := map[int]int64{}
+	for _, m := range log {
+		w.Expect(index.Version{Stamp: m.stamp, Partition: int32(m.partition), Offset: offsets[m.partition]}, m.rows)
+		offsets[m.partition]++
 	}
 }
 
-func TestFormat1Fixture(t *testing.T) {
-	dir := fixtureDir
-	if *writeFixture != "" {
-		dir = *writeFixture
-		writeFixtureTo(t, dir)
+func saveFixture(w *ct.World, target string) {
+	for _, dir := range []string{"/catalogs", "/data"} {
+		must.OK(w.T, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
 	}
-	w := ct.New(t, 2, 2)
-	var err error
-	w.Store, err = objectstore.Open(dir, objectstore.Config{})
-	must.OK(t, err)
-	w.Collection = w.Open(w.Store)
-	var offsets [2]int64
-	for _, m := range fixtureLog() {
-		w.Expect(index.Version{Stamp: m.stamp, Partition: int32(m.partition), Offset: offsets[m.partition]}, m.rows)
-		offsets[m.partition]++
+}
+
+func TestFormat1Fixture(t *testing.T) { checkFixture(openFixture(t, format1Dir, format1Log()), 1) }
+
+// checkFixture verifies and searches a store of two shards.
+func checkFixture(w *ct.World, format int) {
+	t := w.T
+	if w.Format() != format {
+		t.Fatalf("the store has format %d", w.Format())
 	}
 	w.Check()
 
@@ -145,15 +139,13 @@ func TestFormat1Fixture(t *testing.T) {
 }
 
 func TestVerifyReadsModels(t *testing.T) {
-	w := ct.New(t, 2, 2)
-	must.OK(t, os.RemoveAll(w.Dir))
-	must.OK(t, os.CopyFS(w.Dir, os.DirFS(fixtureDir)))
+	w := ct.Copy(t, format1Dir)
 	models := w.Files(".model")
 	ct.Damage(t, models[0])
 	must.OK(t, os.Remove(models[1]))
 	report, err := w.Open(w.Store).Verify(t.Context(), w.Cache, nil)
 	must.OK(t, err)
-	if len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(fixtureLog()) {
+	if len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(format1Log()) {
 		t.Errorf("report: %+v", report)
 	}
 }

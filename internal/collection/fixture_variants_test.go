@@ -3,7 +3,6 @@ package collection_test
 import (
 	"bytes"
 	"flag"
-	"io"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -13,7 +12,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
@@ -21,7 +19,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
-// These stores have what the one in fixtureDir lacks. They too are never rewritten.
+// These stores have what the one in format1Dir lacks. They too are never rewritten.
 const variantsDir = "testdata/format1-variants"
 
 var writeVariants = flag.String("write-variants", "", "write the variants to this new `directory`, in the current format")
@@ -55,9 +53,9 @@ func (v variant) write(t *testing.T, target string) {
 
 	log := v.log()
 	w.Append(0, 0, log[0]...)
-	v.publish(w)
+	publishWhole(w)
 	w.Append(0, 0, log[1]...)
-	v.publish(w)
+	publishWhole(w)
 	if v.rolledBack {
 		must.OK(t, w.Rollback(t.Context(), 1))
 	} else {
@@ -72,29 +70,12 @@ func (v variant) write(t *testing.T, target string) {
 		}
 	}
 	w.Append(0, 0, log[2]...)
-	for _, dir := range []string{"/catalogs", "/data"} {
-		must.OK(t, os.CopyFS(target+dir, os.DirFS(w.Dir+dir)))
-	}
-}
-
-// publish builds with half the usual degree, since the graph is most of these files.
-func (v variant) publish(w *ct.World) {
-	ctx := w.T.Context()
-	draft := must.Get(w.NewDraft(ctx, w.Cache, []int{0}, true))
-	defer draft.Close(ctx)
-	s := load(w, w.Collection, 0)
-	must.OK(w.T, draft.Stage(s, keepDeletes, func(out io.Writer, _ int64) (int, error) {
-		return 0, build.Write(ctx, out, v.schema, s.Index.Table(), build.Options{Degree: 16})
-	}))
-	must.Get(draft.Publish(ctx))
+	saveFixture(w, target)
 }
 
 // open returns a copy of the store, with what its log should have left in it.
 func (v variant) open(t *testing.T, dir string) *ct.World {
-	w := ct.New(t, 1, 1)
-	must.OK(t, os.RemoveAll(w.Dir))
-	must.OK(t, os.CopyFS(w.Dir, os.DirFS(dir)))
-	w.Collection = w.Open(w.Store)
+	w := ct.Copy(t, dir)
 	for offset, rows := range v.log() {
 		w.Expect(index.Version{Offset: int64(offset)}, rows)
 	}

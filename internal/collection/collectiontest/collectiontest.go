@@ -3,6 +3,7 @@ package collectiontest
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -61,13 +62,18 @@ func newWorld(t testing.TB) *World {
 // Fork copies the world, with an empty cache.
 func (w *World) Fork(t testing.TB) *World {
 	t.Helper()
-	fork := newWorld(t)
-	must.OK(t, os.CopyFS(fork.Dir, os.DirFS(w.Dir)))
-	for id, r := range w.Want {
-		fork.Want[id] = r
-	}
-	fork.Collection = fork.Open(fork.Store)
+	fork := Copy(t, w.Dir)
+	fork.Want = maps.Clone(w.Want)
 	return fork
+}
+
+// Copy returns a copy of the store in dir. The caller says what it should hold.
+func Copy(t testing.TB, dir string) *World {
+	t.Helper()
+	w := newWorld(t)
+	must.OK(t, os.CopyFS(w.Dir, os.DirFS(dir)))
+	w.Collection = w.Open(w.Store)
+	return w
 }
 
 // Open opens the collection again, as another process would, through store.
