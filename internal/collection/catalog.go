@@ -78,18 +78,23 @@ func (c *Catalog) floor() Positions {
 	if len(c.Versions) == 0 || c.Versions[len(c.Versions)-1].Number == 1 {
 		return c.Start
 	}
-	var floor Positions
-	for i := range c.Versions {
-		for shard := 0; shard < c.Shards && c.Versions[i].Damage == nil; shard++ {
-			covered := c.Covered(c.Versions[i].Part(shard))
-			if floor == nil {
-				floor = covered
-			}
-			floor = earliest(floor, covered)
-		}
-	}
-	if floor == nil { // every version is damaged
+	if c.damaged() { // there is no telling what that version needs
 		return c.Trimmed
 	}
+	floor := c.Covered(c.Versions[0].Part(0))
+	for i := range c.Versions {
+		for shard := range c.Shards {
+			floor = earliest(floor, c.Covered(c.Versions[i].Part(shard)))
+		}
+	}
 	return floor
+}
+
+// retiredLog returns what Trimmed will be once everything that is retired has had its grace period.
+func (c *Catalog) retiredLog() Positions {
+	end := c.Trimmed
+	for _, r := range c.Retired {
+		end = latest(end, r.Floor)
+	}
+	return end
 }

@@ -136,11 +136,8 @@ func (c *Catalog) retire(keep int, now time.Time) bool {
 			unneeded = append(unneeded, buildOf(stem))
 		}
 	}
-	floor, pending := c.floor(), c.Trimmed
-	for _, r := range c.Retired {
-		pending = latest(pending, r.Floor)
-	}
-	if len(unneeded) == 0 && pending.Covers(floor) {
+	floor := c.floor()
+	if len(unneeded) == 0 && c.retiredLog().Covers(floor) {
 		return len(c.Versions) < count
 	}
 	c.addRetired(Retired{At: now, Parts: unneeded, Floor: floor})
@@ -191,8 +188,11 @@ func (c *Catalog) expire(grace time.Duration, now time.Time) bool {
 
 // garbage picks what nobody can need from keys that were listed before c was read. Files of kinds
 // that it does not know are left alone.
+//
+// While a retained version's manifest cannot be read, any part may be one of its own, so they all stay.
+// Processes that read the manifest earlier still use that version, and may publish deltas on its files.
 func (c *Catalog) garbage(keys []string) []string {
-	needed := c.retainedStems()
+	needed, damaged := c.retainedStems(), c.damaged()
 	for _, r := range c.Retired {
 		for _, stem := range r.Parts {
 			needed[stem] = true
@@ -206,7 +206,7 @@ func (c *Catalog) garbage(keys []string) []string {
 			return first >= c.Trimmed.At(partition).Offset
 		}
 		if strings.HasPrefix(key, c.partPrefix()) || strings.HasPrefix(key, c.manifestPrefix()) {
-			return needed[strings.TrimSuffix(key, path.Ext(key))] || needed[buildOf(key)]
+			return damaged || needed[strings.TrimSuffix(key, path.Ext(key))] || needed[buildOf(key)]
 		}
 		return strings.HasPrefix(key, c.prefix()) // or else it is from a dropped incarnation
 	})

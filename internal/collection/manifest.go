@@ -16,13 +16,13 @@ import (
 type manifest struct {
 	Version int64  `json:"version"`
 	Parts   []Part `json:"parts"`
-	// Optional is for what later releases add that this one may pass over.
+	// Optional is for what later releases add that this one may pass over. It stays with its version.
 	Optional json.RawMessage `json:"optional,omitempty"`
 }
 
 // writeManifest stores a version's parts under a new name, which a claim for the build must shield.
 func (c *Collection) writeManifest(ctx context.Context, cat *Catalog, v *Version, build string) error {
-	data, err := seal(manifestKind, format, manifest{Version: v.Number, Parts: v.Parts})
+	data, err := seal(manifestKind, format, manifest{Version: v.Number, Parts: v.Parts, Optional: v.optional})
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (c *Catalog) readManifests(ctx context.Context, store objectstore.Store, kn
 			continue
 		}
 		if old := known.sameManifest(v); old != nil && old.Damage == nil {
-			v.Parts = old.Parts
+			v.Parts, v.optional = old.Parts, old.optional
 		} else {
 			unread = append(unread, v)
 		}
@@ -96,7 +96,7 @@ func (c *Catalog) readManifest(ctx context.Context, store objectstore.Store, v *
 	if m.Version != v.Number || !c.wellFormed(m.Parts) {
 		return section.Corrupt("it does not list this version's parts")
 	}
-	v.Parts = m.Parts
+	v.Parts, v.optional = m.Parts, m.Optional
 	return nil
 }
 

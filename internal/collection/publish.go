@@ -81,7 +81,8 @@ func (d *Draft) upload(ctx context.Context, p *stagedPart) error {
 // merge puts the draft's parts into cat, and returns the version that needs a new manifest, if any. A part never
 // covers less than the one that it replaces, so the log that clean-up kept for the old one is enough for the new.
 func (d *Draft) merge(cat *Catalog) (*Version, error) {
-	retained := cat.retainedStems()
+	// The serving parts cover the retired log, but say nothing if their manifest is damaged.
+	retained, retiredLog := cat.retainedStems(), cat.retiredLog()
 	parts := make([]*Part, cat.Shards)
 	for shard := range parts {
 		parts[shard] = cat.ServingPart(shard)
@@ -101,7 +102,7 @@ func (d *Draft) merge(cat *Catalog) (*Version, error) {
 		staged++
 		// Other builds may have come and gone since this one began, and clean-up may be deleting what it was made on.
 		orphaned := slices.ContainsFunc(p.Earlier, func(f File) bool { return !retained[cat.fileStem(f.Build, p.Shard)] })
-		if !orphaned && coversServing && p.Covers.Covers(cat.Trimmed) && (!coveredByServing || serving.Same(d.base.ServingPart(p.Shard))) {
+		if !orphaned && coversServing && p.Covers.Covers(retiredLog) && (!coveredByServing || serving.Same(d.base.ServingPart(p.Shard))) {
 			parts[p.Shard] = &p.Part
 			won++
 		}

@@ -2,6 +2,7 @@ package collection
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"time"
@@ -59,6 +60,8 @@ type Version struct {
 	Manifest string `json:"manifest,omitempty"`
 	// Damage says why the manifest could not be read. The version then seems to have no parts.
 	Damage error `json:"-"`
+
+	optional json.RawMessage // the manifest's, for when it is written again
 }
 
 // Part is one shard's immutable index.
