@@ -140,10 +140,17 @@ func (c *Collection) verifyPart(ctx context.Context, cache *Cache, version int64
 	return failed
 }
 
-// CheckPresent makes sure that the store has each file of a shard's part, at its size, without reading it.
-// A cache can outlast a file, and a delta on a lost file would be of no use to anybody else.
+// CheckPresent makes sure that the store has each file of a shard's part, at its size, without reading it,
+// and a sound copy of its model. A cache can outlast a file, and a delta on a lost file would be of no use to
+// anybody else. Nor would a delta replace a lost model.
 func (c *Collection) CheckPresent(ctx context.Context, s *Shard) error {
 	cat, files := c.Catalog(), s.Part.Files()
+	if s.Part.Model != 0 {
+		err := retrying(ctx, func() error { _, err := c.model(ctx, s.Part); return err })
+		if err != nil {
+			return c.partError(ctx, s.Version, cat.modelKey(s.Part), err)
+		}
+	}
 	return inParallel(len(files), func(i int) error {
 		key := cat.fileKey(files[i], s.Number)
 		if err := checkSize(ctx, c.store, key, files[i]); err != nil {
