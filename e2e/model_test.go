@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/dev"
+	"github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -43,6 +44,7 @@ type history struct {
 
 	ingestStopped bool
 	snapshots     map[int64]map[string]index.Row // what each version holds
+	builds        collectiontest.Builds
 }
 
 type delivery struct {
@@ -68,6 +70,9 @@ func TestModel(t *testing.T) {
 				h.fill()
 			}
 			h.run(*modelSteps)
+			if shards == 1 && !t.Failed() {
+				h.buildUntilMerged()
+			}
 		})
 	}
 }
@@ -96,7 +101,48 @@ func (h *history) run(steps int) {
 		}
 	}
 	h.check()
+	h.checkExport(0, h.live)
 	h.inEveryState(h.compare)
+}
+
+// buildUntilMerged makes sure that the history has had deltas and a merge of them.
+func (h *history) buildUntilMerged() {
+	for builds := 0; h.builds.Deltas == 0 || h.builds.Merges == 0; builds++ {
+		if builds == 40 {
+			h.t.Fatalf("%d deltas and %d merges", h.builds.Deltas, h.builds.Merges)
+		}
+		h.routedWrite()
+		h.snapshot()
+	}
+	h.unroutedWrite()
+	h.inEveryState(h.compare)
+	h.checkExport(0, h.live)
+}
+
+// checkExport compares the rows that an export of a version reads from the store. Version 0 is the present.
+func (h *history) checkExport(version int64, want map[string]index.Row) {
+	h.t.Helper()
+	want = maps.Clone(want)
+	must.OK(h.t, h.stack.Admin().ReadRows(h.t.Context(), h.Name, version, func(_ index.Schema, shards []*index.Index) error {
+		for _, shard := range shards {
+			table := shard.Table()
+			for i := range table.Len() {
+				r := table.Row(i)
+				if r.Deleted {
+					continue
+				}
+				r.Vector = table.Vector(i, make([]float32, modelDim))
+				if !slices.Equal(r.Vector, want[r.ID].Vector) || fieldsJSON(h.t, r.Fields) != fieldsJSON(h.t, want[r.ID].Fields) {
+					return fmt.Errorf("an export of version %d has %+v, want %+v", version, r, want[r.ID])
+				}
+				delete(want, r.ID)
+			}
+		}
+		return nil
+	}))
+	if len(want) > 0 {
+		h.t.Fatalf("an export of version %d lacks %d rows", version, len(want))
+	}
 }
 
 // vector has few distinct values, so ties are common and every distance is exact.
@@ -194,7 +240,9 @@ func (h *history) announce() {
 
 func (h *history) snapshot() {
 	h.resumeIngest()
+	h.builds.Observe(h.open().Catalog())
 	h.build()
+	h.builds.Observe(h.open().Catalog())
 	if version := h.warm().status().Snapshot; version > 0 {
 		h.snapshots[version] = maps.Clone(h.live)
 	}
@@ -218,6 +266,7 @@ func (h *history) rollback() {
 	if len(hits) != len(want) || slices.ContainsFunc(hits, func(hit client.Hit) bool { return want[hit.ID].ID == "" }) {
 		h.t.Errorf("version %d alone has %d rows, which are not the %d that it was built from", version, len(hits), len(want))
 	}
+	h.checkExport(version, want)
 }
 
 // stopIngest lets writes pile up in Kafka, to be read later in another order and other segments.

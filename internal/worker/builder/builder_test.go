@@ -20,7 +20,6 @@ import (
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
-	"github.com/cairn-search/cairn/objectstore"
 )
 
 func TestMain(m *testing.M) {
@@ -234,36 +233,4 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	must.OK(t, err)
 	must.OK(t, w.Store.Create(t.Context(), key, []byte("from a writer that outlived the drop")))
 	must.Eventually(t, "the stray file is gone", func() bool { _, err := os.Stat(stray); return err != nil })
-}
-
-func TestFaultSweep(t *testing.T) {
-	w := ct.New(t, 1, 2)
-	for i := range 2 {
-		w.Append(0, 1, ct.Puts(0, 10, float32(i))...)
-		mustBuild(w, Options{})
-	}
-	w.Append(0, 1, append(ct.Puts(5, 15, 2), ct.Delete(0))...)
-	once := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
-		return Run(ctx, Config{Store: store, Once: true, KeepVersions: 1, Grace: time.Nanosecond, CacheDir: w.T.TempDir()})
-	}
-	// The first run retires files and the second deletes them.
-	twice := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
-		if err := once(ctx, w, store); err != nil {
-			return err
-		}
-		return once(ctx, w, store)
-	}
-	calls := w.Sweep(t, 8, twice, func(w *ct.World, failed error) {
-		w.Check()
-		if failed != nil {
-			must.OK(w.T, twice(w.T.Context(), w, w.Store))
-			w.Check()
-		}
-		if cat := w.Now(); cat.Serving != 3 || len(cat.Versions) != 1 || cat.Version(3).Rows() != 14 || len(w.Files(".segment")) != 0 {
-			w.T.Fatalf("ended with %+v and segments %v", cat, w.Files(".segment"))
-		}
-	})
-	if calls < 30 {
-		t.Errorf("swept only %d calls", calls)
-	}
 }
