@@ -157,6 +157,11 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 	cat := c.Catalog()
 	s.Rejected, s.Skipped, s.RolledBack = ends.Total().Rejected, ends.Total().Skipped, !cat.RolledBack.IsZero()
 	s.Building = slices.ContainsFunc(cat.Claims, func(c collection.Claim) bool { return c.Running(time.Now()) })
+	for _, v := range cat.Versions {
+		if v.Damage != nil {
+			s.problem("%v", v.Damage)
+		}
+	}
 	if !served {
 		s.Snapshot, s.Offsets = cat.Serving, ends.Offsets()
 		if err := a.countRows(ctx, cat, ends, s); err != nil {
