@@ -10,6 +10,8 @@ GENERATED = kernels/*.s kernels/*.go internal/engine/simd/*.s internal/engine/si
 FUZZTIME ?= 5m
 FAULTS ?= 200
 SEED ?= 1
+# The last release that writes store format 1.
+UPGRADE_FROM ?= b53052c
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 .PHONY: help build demo test test-race test-compat record-compat test-integration test-python \
@@ -78,11 +80,11 @@ cross: ## check that the code compiles for arm64 and macOS
 fuzz: ## run each fuzz target for FUZZTIME
 	scripts/fuzz $(FUZZTIME)
 
-chaos: ## FAULTS seeded faults against a sharded deployment; SEED picks them
-	go test -tags chaos -count 1 -timeout 0 -v ./integration/chaos -faults $(FAULTS) -seed $(SEED)
+chaos: ## an upgrade from UPGRADE_FROM, then FAULTS faults that SEED picks, against a sharded deployment
+	go test -tags chaos -count 1 -timeout 0 -v ./integration/chaos -faults $(FAULTS) -seed $(SEED) -upgrade-from '$(UPGRADE_FROM)'
 
-chaos-short: ## the same with 20 faults, of every kind
-	@$(MAKE) -s chaos FAULTS=20
+chaos-short: ## 20 faults, of every kind, and no upgrade, which needs the git history
+	@$(MAKE) -s chaos FAULTS=20 UPGRADE_FROM=
 
 bench: build ## Cairn beside other libraries; see bench/README.md
 	bench/run $(ARGS)

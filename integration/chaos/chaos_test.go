@@ -19,15 +19,18 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
 
 var (
-	wantFaults = flag.Int("faults", 200, "how many faults to inject")
-	seed       = flag.Uint64("seed", 1, "seed of the faults and the writes")
+	wantFaults  = flag.Int("faults", 200, "how many faults to inject")
+	seed        = flag.Uint64("seed", 1, "seed of the faults and the writes")
+	upgradeFrom = flag.String("upgrade-from", "", "start with the programs of this `commit`, and upgrade them under load")
 )
 
 const (
@@ -39,17 +42,26 @@ const (
 type trial struct {
 	*testing.T
 	*cluster
-	ctx  context.Context // ends at the first violation
-	load *load
-	data *collection.Collection
+	ctx   context.Context // ends at the first violation
+	load  *load
+	store objectstore.Store
+	data  *collection.Collection
+
+	upgraded int // workers
 
 	mu        sync.Mutex
 	injected  map[string]int // by kind
 	overtaken int
+	builds    collectiontest.Builds
 }
 
 func TestChaos(t *testing.T) {
-	r := newTrial(t)
+	bin := must.Get(teststack.Binaries())
+	if *upgradeFrom != "" {
+		bin = buildRelease(t, *upgradeFrom)
+	}
+	r := newTrial(t, bin)
+	defer r.watchBuilds()()
 	stopLoad := sync.OnceFunc(r.load.start(r.ctx, *seed))
 	defer stopLoad()
 	defer r.report()
@@ -60,15 +72,22 @@ func TestChaos(t *testing.T) {
 	}()
 
 	r.awaitBuild()
+	if *upgradeFrom != "" {
+		r.upgrade()
+	}
 	r.injectFaults()
 	r.awaitBuild()
 	r.pauseAlone()
+	r.awaitMerge()
 	stopLoad()
 	r.checkEnd()
+	if *upgradeFrom != "" {
+		r.checkRefusals(bin)
+	}
 }
 
-func newTrial(t *testing.T) *trial {
-	r := &trial{T: t, cluster: startCluster(t), injected: map[string]int{}}
+func newTrial(t *testing.T, bin string) *trial {
+	r := &trial{T: t, cluster: startCluster(t, bin), injected: map[string]int{}}
 	ctx, cancel := context.WithCancelCause(context.Background())
 	r.ctx = ctx
 	t.Cleanup(func() { cancel(nil) })
@@ -86,9 +105,9 @@ func newTrial(t *testing.T) *trial {
 		}
 	}}
 
-	store, err := objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.S3.Config())
+	r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.S3.Config())
 	r.must(err)
-	r.data, err = collection.Open(ctx, store, name)
+	r.data, err = collection.Open(ctx, r.store, name)
 	r.must(err)
 	return r
 }
@@ -317,6 +336,11 @@ func (r *trial) report() {
 	line(r.overtaken, "pauses lasted until every partition was ingested, built and cleaned up past them")
 	line(r.cleanup.putBack(), "deleted segments were put back by a late writer")
 	line(r.data.Catalog().Serving, "snapshots published")
+	built := r.built()
+	line(built.Whole, "  whole files seen in them")
+	line(built.Deltas, "  deltas")
+	line(built.Merges, "  merges of deltas")
+	line(r.upgraded, "workers upgraded under load")
 	line(r.load.acked.Load(), "writes and deletes acknowledged")
 	line(r.load.sent.Load()-r.load.acked.Load(), "sent without an acknowledgement, and then again")
 	line(r.load.checked.Load(), "replies checked")

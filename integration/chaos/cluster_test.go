@@ -32,6 +32,8 @@ type node struct {
 	// Workers only.
 	http, cache string
 	store       *proxy
+	log         string
+	env, args   []string
 }
 
 // cluster is the deployment under test.
@@ -43,7 +45,8 @@ type cluster struct {
 	cleanup *cleanup
 }
 
-func startCluster(t *testing.T) *cluster {
+// startCluster creates the collection and starts the workers with the programs in bin.
+func startCluster(t *testing.T, bin string) *cluster {
 	stack, err := teststack.Start(teststack.Options{})
 	if err != nil {
 		t.Fatal(err)
@@ -60,12 +63,16 @@ func startCluster(t *testing.T) *cluster {
 	for role, p := range map[string]*teststack.Process{"kafka": stack.Kafka.Process, "s3": stack.S3.Process, "nats": stack.NATS.Process} {
 		c.servers = append(c.servers, &node{Process: p, name: role, role: role, busy: make(chan struct{}, 1)})
 	}
-	teststack.Cairn(t, c.env, "create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
+	created := teststack.Run(t, c.env, filepath.Join(bin, "cairn"),
+		"create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
+	if created.Code != 0 {
+		t.Fatalf("cairn create: %+v", created)
+	}
 	for _, replica := range []string{"a", "b"} {
-		c.addWorker(t, "ingest", replica, "--session-timeout", groupTimeout.String())
-		c.addWorker(t, "builder", replica, "--every", "1s", "--keep-versions", "2", "--grace", grace.String(), "--rollback-hold", "2s", "--threads", "1")
+		c.addWorker(t, bin, "ingest", replica, "--session-timeout", groupTimeout.String())
+		c.addWorker(t, bin, "builder", replica, "--every", "1s", "--keep-versions", "2", "--grace", grace.String(), "--rollback-hold", "2s", "--threads", "1")
 		for shard := range shards {
-			c.addWorker(t, "query", strconv.Itoa(shard)+replica, "--shard", strconv.Itoa(shard))
+			c.addWorker(t, bin, "query", strconv.Itoa(shard)+replica, "--shard", strconv.Itoa(shard))
 		}
 	}
 	for _, n := range c.workers {
@@ -76,12 +83,11 @@ func startCluster(t *testing.T) *cluster {
 	return c
 }
 
-func (c *cluster) addWorker(t *testing.T, role, suffix string, args ...string) {
+func (c *cluster) addWorker(t *testing.T, bin, role, suffix string, args ...string) {
 	n := &node{name: role + "-" + suffix, role: role, busy: make(chan struct{}, 1), http: teststack.FreeAddr(), store: newProxy(c.S3.Addr, c.cleanup)}
-	n.cache = filepath.Join(c.Dir, n.name+".cache")
-	env := append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
-	var err error
-	if n.Process, err = teststack.Spawn(filepath.Join(c.Dir, n.name+".log"), env, append([]string{teststack.Program(t, role)}, args...)...); err != nil {
+	n.cache, n.log, n.args = filepath.Join(c.Dir, n.name+".cache"), filepath.Join(c.Dir, n.name+".log"), args
+	n.env = append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
+	if err := n.spawn(filepath.Join(bin, role)); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
@@ -89,6 +95,15 @@ func (c *cluster) addWorker(t *testing.T, role, suffix string, args ...string) {
 		n.store.Close()
 	})
 	c.workers = append(c.workers, n)
+}
+
+// spawn starts a worker as this program. It keeps its address, its log and its disk cache.
+func (n *node) spawn(program string) error {
+	p, err := teststack.Spawn(n.log, n.env, append([]string{program}, n.args...)...)
+	if err == nil {
+		n.Process = p
+	}
+	return err
 }
 
 // nodes returns the workers and servers that have one of these roles.
