@@ -17,6 +17,7 @@ func rowSteps() {
 	byteFloats()
 	lowBytes()
 	integerBits()
+	scoreWords()
 }
 
 // words returns a parameter of type int16 in every lane.
@@ -196,6 +197,39 @@ func integerBits() {
 	for result, bits := range []VecVirtual{inexact, unsigned, signed} {
 		storeLane(fold(bits, VORPS), result)
 	}
+	VZEROUPPER()
+	RET()
+}
+
+// scoreWords takes its words in blocks of 32, and each block four dimensions at a time. So a sum never has to be
+// added across lanes.
+func scoreWords() {
+	TEXT("scoreWordsAsm", NOSPLIT, "func(dst *float32, bases *int32, words *int8, row *uint8, n, width int)")
+	Pragma("noescape")
+	dst, bases, words, row, n, width := arg("dst"), arg("bases"), arg("words"), arg("row"), arg("n"), arg("width")
+	word, ones := zeroed(), tier{}.splat(0x0001000100010001)
+	Label("block")
+	sums, d := []VecVirtual{cleared(), cleared(), cleared(), cleared()}, zeroed()
+	Label("step")
+	four := YMM()
+	VPBROADCASTD(Mem{Base: row, Index: d, Scale: 1}, four)
+	for i, sum := range sums {
+		x := YMM()
+		VPMADDUBSW(Mem{Base: words, Disp: 32 * i}, four, x)
+		VPMADDWD(ones, x, x)
+		VPADDD(x, sum, sum)
+	}
+	ADDQ(U32(32*len(sums)), words)
+	repeat("step", d, 4, width)
+	for i, sum := range sums {
+		x := YMM()
+		VMOVDQU(Mem{Base: bases, Index: word, Scale: 4, Disp: 32 * i}, x)
+		VPSLLD(U8(2), sum, sum)
+		VPSUBD(sum, x, x)
+		VCVTDQ2PS(x, x)
+		VMOVUPS(x, Mem{Base: dst, Index: word, Scale: 4, Disp: 32 * i})
+	}
+	repeat("block", word, 32, n)
 	VZEROUPPER()
 	RET()
 }

@@ -128,21 +128,22 @@ type Encoder struct {
 	*Codebook
 	// residual is what the last key left of its row, centred on Zero.
 	residual []int16
-	table    []float32
+	stages   []*simd.Words // laid out by the first Encode
 }
 
 // NewEncoder returns an encoder for c.
 func NewEncoder(c *Codebook) *Encoder {
-	return &Encoder{Codebook: c, residual: make([]int16, c.Width), table: make([]float32, c.Start(len(c.Sizes)))}
+	return &Encoder{Codebook: c, residual: make([]int16, c.Width)}
 }
 
-// Encode picks, stage by stage, the word nearest to what is left of a row.
+// Encode picks, stage by stage, the word nearest to what is left of a row, or one that nearly ties with it.
 func (e *Encoder) Encode(row []int16) (k Key) {
 	copy(e.residual, row)
 	for stage, size := range e.Sizes {
-		table := e.table[:size]
-		kernels.Codes(kernels.L2, e.residual, e.Words[e.Start(stage)*e.Width:], nil, table)
-		k |= Key(simd.Lowest(table)) << shift(stage)
+		if stage == len(e.stages) {
+			e.stages = append(e.stages, simd.NewWords(e.Words[e.Start(stage)*e.Width:][:size*e.Width], e.Width))
+		}
+		k |= Key(e.stages[stage].Nearest(e.residual)) << shift(stage)
 		e.subtract(e.word(stage, k))
 	}
 	return k

@@ -52,3 +52,6 @@ func lowBytesAsm(dst *uint8, src *float32, n int)
 
 //go:noescape
 func integerBitsAsm(src *float32, n int) (inexact uint32, unsigned uint32, signed uint32)
+
+//go:noescape
+func scoreWordsAsm(dst *float32, bases *int32, words *int8, row *uint8, n int, width int)

@@ -560,3 +560,68 @@ step:
 	MOVL         AX, signed+24(FP)
 	VZEROUPPER
 	RET
+
+// func scoreWordsAsm(dst *float32, bases *int32, words *int8, row *uint8, n int, width int)
+// Requires: AVX, AVX2
+TEXT ·scoreWordsAsm(SB), NOSPLIT, $0-48
+	MOVQ         dst+0(FP), AX
+	MOVQ         bases+8(FP), CX
+	MOVQ         words+16(FP), DX
+	MOVQ         row+24(FP), BX
+	MOVQ         n+32(FP), SI
+	MOVQ         width+40(FP), DI
+	XORQ         R8, R8
+	MOVQ         $0x0001000100010001, R9
+	VMOVQ        R9, X0
+	VPBROADCASTQ X0, Y0
+
+block:
+	VPXOR Y1, Y1, Y1
+	VPXOR Y2, Y2, Y2
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	XORQ  R9, R9
+
+step:
+	VPBROADCASTD (BX)(R9*1), Y5
+	VPMADDUBSW   (DX), Y5, Y6
+	VPMADDWD     Y0, Y6, Y6
+	VPADDD       Y6, Y1, Y1
+	VPMADDUBSW   32(DX), Y5, Y6
+	VPMADDWD     Y0, Y6, Y6
+	VPADDD       Y6, Y2, Y2
+	VPMADDUBSW   64(DX), Y5, Y6
+	VPMADDWD     Y0, Y6, Y6
+	VPADDD       Y6, Y3, Y3
+	VPMADDUBSW   96(DX), Y5, Y5
+	VPMADDWD     Y0, Y5, Y5
+	VPADDD       Y5, Y4, Y4
+	ADDQ         $0x00000080, DX
+	ADDQ         $0x04, R9
+	CMPQ         R9, DI
+	JLT          step
+	VMOVDQU      (CX)(R8*4), Y5
+	VPSLLD       $0x02, Y1, Y1
+	VPSUBD       Y1, Y5, Y5
+	VCVTDQ2PS    Y5, Y5
+	VMOVUPS      Y5, (AX)(R8*4)
+	VMOVDQU      32(CX)(R8*4), Y1
+	VPSLLD       $0x02, Y2, Y2
+	VPSUBD       Y2, Y1, Y1
+	VCVTDQ2PS    Y1, Y1
+	VMOVUPS      Y1, 32(AX)(R8*4)
+	VMOVDQU      64(CX)(R8*4), Y1
+	VPSLLD       $0x02, Y3, Y3
+	VPSUBD       Y3, Y1, Y1
+	VCVTDQ2PS    Y1, Y1
+	VMOVUPS      Y1, 64(AX)(R8*4)
+	VMOVDQU      96(CX)(R8*4), Y1
+	VPSLLD       $0x02, Y4, Y4
+	VPSUBD       Y4, Y1, Y1
+	VCVTDQ2PS    Y1, Y1
+	VMOVUPS      Y1, 96(AX)(R8*4)
+	ADDQ         $0x20, R8
+	CMPQ         R8, SI
+	JLT          block
+	VZEROUPPER
+	RET

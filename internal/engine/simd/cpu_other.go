@@ -27,3 +27,4 @@ func lowestAsm(*float32, int) int                                     { return 0
 func floatsAsm(*float32, *uint8, int)                                 {}
 func lowBytesAsm(*uint8, *float32, int)                               {}
 func integerBitsAsm(*float32, int) (inexact, unsigned, signed uint32) { return 0, 0, 0 }
+func scoreWordsAsm(*float32, *int32, *int8, *uint8, int, int)         {}

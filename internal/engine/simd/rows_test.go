@@ -58,3 +58,25 @@ func TestStepsOfARowMatchPlainLoops(t *testing.T) {
 		}
 	})
 }
+
+func TestWordsFindTheNearestToARowWithoutItsLowestBit(t *testing.T) {
+	simdtest.EachTier(t, func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(6, 6))
+		for _, size := range [][2]int{{1, 1}, {7, 5}, {32, 32}, {33, 100}, {80, 128}} {
+			count, width := size[0], size[1]
+			// The ends of the range are where a product could overflow.
+			words := simdtest.Guarded(t, count*width, func() uint8 { return []uint8{0, 255, uint8(rng.Uint32())}[rng.IntN(3)] })
+			w := simd.NewWords(words, width)
+			for range 20 {
+				row, distances := simdtest.Guarded(t, width, func() int16 { return int16(rng.IntN(400) - 70) }), make([]float64, count)
+				for i, code := range words {
+					d := float64(min(max(row[i%width], 0), 255)&^1) + 0.5 - float64(code)
+					distances[i/width] += d * d
+				}
+				if got := w.Nearest(row); distances[got] != slices.Min(distances) {
+					t.Fatalf("%d words of %d: chose %d of %v", count, width, got, distances)
+				}
+			}
+		}
+	})
+}
