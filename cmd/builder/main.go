@@ -19,6 +19,7 @@ type command struct {
 	Collection []string      `placeholder:"NAME" help:"Build only these collections."`
 	Shard      []int         `placeholder:"I" help:"Build only these shards."`
 	Threads    int           `placeholder:"N" help:"Cores to build on, if not all."`
+	Nice       int           `default:"10" placeholder:"N" help:"Run at this niceness, so that builds give way to searches on the same machine."`
 	Poll       time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for new collections and segments."`
 
 	KeepVersions int           `group:"Retention" default:"5" placeholder:"N" help:"Snapshots to retain for rollback and search."`
@@ -38,11 +39,14 @@ func (c *command) Validate() error {
 		return errors.New("times and --keep-versions must be above zero")
 	case slices.Min(append([]int{c.Threads}, c.Shard...)) < 0:
 		return errors.New("--shard and --threads cannot be negative")
+	case c.Nice < 0 || c.Nice > 19:
+		return errors.New("--nice must be from 0 to 19")
 	}
 	return nil
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
+	service.BeNice(c.Nice)
 	store, err := c.openStore(ctx, rt)
 	if err != nil {
 		return err

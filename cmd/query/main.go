@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -35,6 +36,8 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
 	if err := cfg.Check(); err != nil {
 		return config.Usagef("%w", err)
 	}
+	cfg.Concurrency = cmp.Or(cfg.Concurrency, query.DefaultConcurrency()) // which must not count the spare threads
+	service.AddSpareThreads()
 	if cfg.Store, err = c.Store.Open(); err != nil {
 		return err
 	}

@@ -146,9 +146,12 @@ func (cfg Config) Check() error {
 	return nil
 }
 
+// DefaultConcurrency is the size of the pool if Config gives none.
+func DefaultConcurrency() int { return poolPerCore * runtime.GOMAXPROCS(0) }
+
 func newWorker(cfg Config) *worker {
 	cfg.Collections = slices.Compact(slices.Sorted(slices.Values(cfg.Collections)))
-	cfg.Concurrency = cmp.Or(cfg.Concurrency, poolPerCore*runtime.GOMAXPROCS(0))
+	cfg.Concurrency = cmp.Or(cfg.Concurrency, DefaultConcurrency())
 	cfg.Queue = cmp.Or(cfg.Queue, defaultQueue)
 	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
