@@ -121,7 +121,7 @@ func (j *job) arrange(model *snapshot.Model) (bool, error) {
 		return false, nil
 	}
 	j.data.Walk, j.twinOf = j.lay(model, n, e.vectors)
-	j.data.WalkOnOriginals = keepsOriginals(&model.Encoder, j.data.Kind)
+	j.data.WalkOnOriginals = model.Encoder.KeepsOriginals(j.data.Kind)
 	return true, j.adopt(model, e.rows)
 }
 

@@ -38,7 +38,7 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	if f.Kind, err = u.narrowestKind(); err != nil {
 		return err
 	}
-	f.WalkOnOriginals = keepsOriginals(&d.Model.Encoder, f.Kind)
+	f.WalkOnOriginals = d.Model.Encoder.KeepsOriginals(f.Kind)
 	if kept > 0 {
 		f.Parent = &snapshot.Parent{Sum: before.Files[kept-1].Sum}
 		f.Gone, f.Patches = u.differences(before, renumber)

@@ -171,15 +171,3 @@ func projected(e space.Encoder, sample, axes [][]float32) *space.Encoder {
 	}
 	return quantised(e, sample)
 }
-
-// keepsOriginals reports whether e's rows are, byte for byte, originals of a kind.
-func keepsOriginals(e *space.Encoder, kind space.Kind) bool {
-	if e.Geometry == kernels.Cosine || e.Scale != 1 || e.Projection != nil ||
-		slices.ContainsFunc(e.Shift, func(x float64) bool { return x != 0 }) {
-		return false
-	}
-	if e.Float {
-		return kind == space.Float32
-	}
-	return kind == space.Uint8 && e.Width == e.Dim && e.Gain == 1 && slices.Max(e.Offset) == 0 && slices.Min(e.Offset) == 0
-}

@@ -3,6 +3,7 @@ package index
 import (
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
@@ -51,17 +52,44 @@ type change struct {
 	hasInBase bool
 }
 
+// batch is the memory that applying some rows needs.
+type batch struct {
+	ids     [applyBatch]snapshot.ID
+	items   [applyBatch]tail.Item
+	changes [applyBatch]change
+	used    int
+	scratch []uint32
+}
+
+var batches = sync.Pool{New: func() any { return new(batch) }}
+
+// release lets go of the caller's rows, and puts the batch back.
+func (b *batch) release() {
+	clear(b.ids[:b.used])
+	clear(b.items[:b.used])
+	clear(b.changes[:b.used])
+	batches.Put(b)
+}
+
 // apply writes one batch, given each row's encoded fields. The caller holds x.writing.
 //
 // It makes two passes, so that Get waits only for the second. The first drops the rows that lose to what the
 // index already holds, and appends the rest to the tail, which is the slow part. The second retires what they
 // replace, and publishes all of it as one view, so that no search sees an id twice or not at all.
 func (x *Index) apply(rows []Row, encoded [][]byte) {
-	items, changes := make([]tail.Item, 0, len(rows)), make([]change, 0, len(rows))
-	versions, model := x.view.Load().Tail.Versions, x.base.Model
+	b := batches.Get().(*batch)
+	defer b.release()
+	items, changes, versions, model := b.items[:0], b.changes[:0], x.view.Load().Tail.Versions, x.base.Model
+	for i := range rows {
+		b.ids[i] = snapshot.NewID(rows[i].ID)
+	}
+	b.scratch = x.tailIDs.Prefetch(b.ids[:len(rows)], versions, b.scratch)
+	if files := x.base.Files; len(files) > 0 { // the deltas are small
+		b.scratch = files[0].IDs.Prefetch(b.ids[:len(rows)], files[0].Versions, b.scratch)
+	}
 	for i := range rows {
 		r := &rows[i]
-		c := change{text: r.ID, id: snapshot.NewID(r.ID)}
+		c := change{text: r.ID, id: b.ids[i]}
 		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Deleted, inTail: true}
 		old, known := x.findRecent(c.text, c.id, versions)
 		if !known {
@@ -77,6 +105,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 			items = append(items, tail.Item{ID: r.ID, Version: c.version, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
 		}
 	}
+	b.used = len(rows)
 	if len(changes) == 0 {
 		return
 	}

@@ -110,7 +110,7 @@ func (x *Index) Get(id string) (Row, bool) {
 
 func (v *view) readVector(row uint32, inTail bool, dst []float32) {
 	if inTail {
-		v.Tail.Originals.Read(dst, int(row))
+		v.Tail.Read(dst, int(row))
 		return
 	}
 	file, at := v.Base.Locate(row)

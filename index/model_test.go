@@ -126,3 +126,24 @@ func TestBadRowStopsTheWholeApply(t *testing.T) {
 		}
 	}
 }
+
+// Under such a model the tail stores a row once, until one comes that is not bytes.
+func TestTailOfBytesStopsSharingItsCodes(t *testing.T) {
+	vectors := synth.New(32, 1).Take(2600)
+	for _, v := range vectors[:2300] {
+		for d, x := range v {
+			v[d] = float32(uint8(x*24 + 128))
+		}
+	}
+	for _, v := range vectors[2300:] {
+		for d, x := range v {
+			v[d] = x*24 + 128
+		}
+	}
+	rows := numbered(vectors)
+	x, info := indexOf(t, index.Schema{Dim: 32}, rows[:2300], 1500)
+	must.OK(t, x.Apply(rows[2300:]))
+	if got := recall(t, x, index.L2, rows, vectors[2280:2320], index.Query{K: 5}); got < 0.93 || !strings.Contains(info.Encoding, "uint8") {
+		t.Errorf("recall %.3f with %s", got, info.Encoding)
+	}
+}

@@ -83,8 +83,9 @@ func TestRecallHoldsWhileTheTailReplacesTheSnapshot(t *testing.T) {
 		if err := x.Apply(part); err != nil {
 			t.Fatal(err)
 		}
-		if got := recall(t, x, index.L2, rows, queries, index.Query{K: 10}); got < 0.94 {
-			t.Errorf("%+v: recall %.3f", x.Stats(), got)
+		q := index.Query{K: 10, Trace: new(index.Trace)}
+		if got := recall(t, x, index.L2, rows, queries, q); got < 0.94 || !q.Trace.Approximate {
+			t.Errorf("%+v: recall %.3f, by %+v", x.Stats(), got, q.Trace)
 		}
 	}
 }

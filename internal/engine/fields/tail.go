@@ -11,9 +11,10 @@ import (
 // Tail is the stored fields of the rows that a [TailWriter] had at one moment, with an index of every
 // field. It never changes. The zero Tail is empty.
 type Tail struct {
-	ends    []rowEnd
-	data    []byte  // the encoded rows
-	entries []entry // each key of each row, in row order
+	rows    int
+	ends    []rowEnd // up to the last row that has fields
+	data    []byte   // the encoded rows
+	entries []entry  // each key of each row, in row order
 	keys    []byte
 	// runs index the entries. Each covers the rows after those of the one before, and is sorted by column,
 	// key and row. A run is never changed, only merged into a new one, which is what lets readers keep it.
@@ -46,11 +47,11 @@ func gapsOf(column uint32) uint32 { return column | 1<<31 }
 const headBytes = 8
 
 // Len counts the rows.
-func (t *Tail) Len() int { return len(t.ends) }
+func (t *Tail) Len() int { return t.rows }
 
 // Row returns the encoded fields of row i.
 func (t *Tail) Row(i int) []byte {
-	end := t.ends[i].data
+	end := t.start(i + 1).data
 	return t.data[t.start(i).data:end:end]
 }
 
@@ -58,6 +59,7 @@ func (t *Tail) Row(i int) []byte {
 func (t *Tail) Select(f *Filter) *Selection { return newSelection(t, f) }
 
 func (t *Tail) start(row int) rowEnd {
+	row = min(row, len(t.ends))
 	if row == 0 {
 		return rowEnd{}
 	}
@@ -106,6 +108,13 @@ type TailWriter struct {
 // fields before the damage are indexed.
 func (w *TailWriter) Add(encoded []byte) {
 	t := &w.tail
+	defer func() { t.rows++ }()
+	if len(encoded) == 0 {
+		return
+	}
+	for len(t.ends) < t.rows {
+		t.ends = append(t.ends, t.start(t.rows))
+	}
 	for s := (scanner{rest: encoded}); s.next(); {
 		column := w.column(s.name)
 		if next := w.next[column]; next < t.Len() {

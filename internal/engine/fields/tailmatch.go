@@ -92,7 +92,7 @@ func (m *tailMatch) repeats() bool {
 
 func (m *tailMatch) match(row uint32) bool {
 	t := m.tail
-	for i, end := t.start(int(row)).entries, t.ends[row].entries; i < end; i++ {
+	for i, end := t.start(int(row)).entries, t.start(int(row)+1).entries; i < end; i++ {
 		if t.entries[i].column == m.column && m.holds(i) {
 			return !m.negated
 		}

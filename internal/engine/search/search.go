@@ -109,6 +109,7 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 		err = cmp.Or(err, ctx.Err())
 	}
 	s.ctx, s.view, s.req = nil, nil, Request{}
+	defer func() { s.best.view = nil }() // so that an idle searcher keeps no old tail alive
 	if err != nil {
 		return nil, err
 	}

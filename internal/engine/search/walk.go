@@ -19,15 +19,16 @@ const unknownRank = -1
 // later rank, and the beam is widened to what that rank needs. When that would cost more than to probe
 // or scan the rows that qualify, those are probed or scanned.
 func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
-	if src.matches() == 0 {
+	// Even if the tail has replaced every row, a walk is what shows how far to probe it.
+	matches, withTail := src.matches(), !s.unobstructed() && s.probesTail(recent)
+	if withTail {
+		matches += recent.matches()
+	}
+	if matches == 0 {
 		return unknownRank, nil
 	}
 	if s.req.Thorough {
 		return unknownRank, s.scanThoroughly(src)
-	}
-	matches, withTail := src.matches(), !s.unobstructed() && s.probesTail(recent)
-	if withTail {
-		matches += recent.matches()
 	}
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)

@@ -9,6 +9,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
@@ -85,9 +86,15 @@ func (t *IDs) WithRoom(more int, dead bitset.Paged) IDs {
 	if rows := len(t.Slots) + more; len(t.Hash) < hashSize(rows) {
 		roomy.Hash = make([]uint32, 2*hashSize(rows)) // doubling keeps the rehashing to about once for each row
 		for row := range uint32(len(t.Slots)) {
-			if !dead.Has(row) {
-				roomy.Put(NewID(t.String(row)), row)
+			if dead.Has(row) {
+				continue
 			}
+			// No other row has this id, so those on the way need not be read.
+			at := roomy.home(NewID(t.String(row)))
+			for roomy.Hash[at] != emptyPlace {
+				at = roomy.after(at)
+			}
+			roomy.Hash[at] = row + 1
 		}
 	}
 	return roomy
@@ -115,17 +122,59 @@ type ID struct {
 // NewID hashes an id.
 func NewID(text string) ID { return ID{text, xxhash.Sum64String(text) * hashMixer} }
 
+// home returns the first place in Hash where an id may be, and after the next.
+func (t *IDs) home(id ID) uint64 {
+	at, _ := bits.Mul64(id.hash, uint64(len(t.Hash)))
+	return at
+}
+
+func (t *IDs) after(at uint64) uint64 {
+	if at+1 == uint64(len(t.Hash)) {
+		return 0
+	}
+	return at + 1
+}
+
 // place returns where id is in Hash, or the empty place where it would go.
 func (t *IDs) place(id ID) uint64 {
-	size := uint64(len(t.Hash))
-	at, _ := bits.Mul64(id.hash, size)
+	at := t.home(id)
 	for t.Hash[at] != emptyPlace && t.String(t.Hash[at]-1) != id.text {
-		at++
-		if at == size {
-			at = 0
-		}
+		at = t.after(at)
 	}
 	return at
+}
+
+// prefetchedPlaces is enough for most searches of a table as full as they get.
+const prefetchedPlaces = 3
+
+// Prefetch asks the processor for what finding some ids will read, and for their versions. One at a time, each
+// would wait for memory three times over. It reuses scratch, and returns it.
+func (t *IDs) Prefetch(ids []ID, versions []Version, scratch []uint32) []uint32 {
+	if len(t.Slots) == 0 {
+		return scratch
+	}
+	scratch = scratch[:0]
+	for _, id := range ids {
+		scratch = append(scratch, uint32(t.home(id)))
+	}
+	simd.Prefetch(t.Hash, 1, scratch)
+	for _, home := range scratch[:len(ids)] {
+		for _, found := range t.Hash[home:min(int(home)+prefetchedPlaces, len(t.Hash))] {
+			if found == emptyPlace {
+				break
+			}
+			scratch = append(scratch, found-1)
+		}
+	}
+	simd.Prefetch(t.Slots, 1, scratch[len(ids):])
+	scratch = scratch[:0]
+	for _, id := range ids {
+		if row, ok := t.Find(id); ok {
+			scratch = append(scratch, row)
+		}
+	}
+	simd.Prefetch(versions, 1, scratch)
+	return scratch
 }
 
 // Find returns an id's row.

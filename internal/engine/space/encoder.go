@@ -3,6 +3,7 @@ package space
 import (
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/kernels"
@@ -92,6 +93,18 @@ func (e *Encoder) Vectors() Vectors {
 		return Vectors{Float: true, Width: e.Dim}
 	}
 	return Vectors{Width: e.Width}
+}
+
+// KeepsOriginals reports whether e's rows are, byte for byte, originals of a kind.
+func (e *Encoder) KeepsOriginals(kind Kind) bool {
+	if e.Geometry == kernels.Cosine || e.Scale != 1 || e.Projection != nil ||
+		slices.ContainsFunc(e.Shift, func(x float64) bool { return x != 0 }) {
+		return false
+	}
+	if e.Float {
+		return kind == Float32
+	}
+	return kind == Uint8 && e.Width == e.Dim && e.Gain == 1 && slices.Max(e.Offset) == 0 && slices.Min(e.Offset) == 0
 }
 
 // Point is a vector in the walk's space. Its memory is reused from one vector to the next.

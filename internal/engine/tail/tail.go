@@ -2,6 +2,8 @@
 package tail
 
 import (
+	"runtime"
+
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
@@ -32,12 +34,20 @@ type Tail struct {
 	Misfits     []uint32
 	IsMisfit    bitset.Paged
 	LiveMisfits int
+
+	originalsIn, codesIn *buffer
 }
 
 // Cell is the inverted lists that share a first word.
 type Cell struct {
 	Rows []uint32
 	Keys rvq.KeySet
+}
+
+// Read copies a row's original into dst, whose length is the dimension.
+func (t *Tail) Read(dst []float32, row int) {
+	t.Originals.Read(dst, row)
+	runtime.KeepAlive(t)
 }
 
 // Len counts the rows, dead ones too.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strconv"
 	"testing"
@@ -273,5 +274,21 @@ func TestSketchesCountTheCodesOnOppositeSides(t *testing.T) {
 	want := slices.DeleteFunc(slices.Clone(all), func(row uint32) bool { return opposite[row] > width/2 })
 	if got := tail.Within(all, tail.Sketches[:SketchWords(&space.Encoder{Width: width})], width/2); !slices.Equal(got, want) || len(want) == rows {
 		t.Errorf("kept %v, want %v", got, want)
+	}
+}
+
+func TestRowsOutliveTheBufferThatTheyMoveFrom(t *testing.T) {
+	const wide, rows = 4096, mappedFrom / 4096 // so that bytes fill a mapped buffer exactly
+	w, want := NewWriter(wide, nil), slices.Repeat([]float32{7}, wide)
+	w.Append(slices.Repeat([]Item{{Vector: want}}, rows))
+	before := w.Freeze()
+	w.Append([]Item{{Vector: slices.Repeat([]float32{0.1}, wide)}})
+	after, got := w.Freeze(), make([]float32, wide)
+	for _, tail := range []*Tail{before, after} {
+		runtime.GC()
+		tail.Read(got, rows-1)
+		if !slices.Equal(got, want) || cap(tail.Originals.Data) < 2*len(tail.Originals.Data) {
+			t.Errorf("%v originals, in %d bytes of %d, start with %g", tail.Originals.Kind, len(tail.Originals.Data), cap(tail.Originals.Data), got[0])
+		}
 	}
 }

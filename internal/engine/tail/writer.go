@@ -6,7 +6,6 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
-	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
@@ -30,6 +29,8 @@ type Item struct {
 type Writer struct {
 	model *snapshot.Model
 	dim   int
+	// keepsOriginals says, by their kind, whether the originals serve as the codes too.
+	keepsOriginals [space.Int8 + 1]bool
 
 	next           Tail
 	fields         fields.TailWriter
@@ -50,6 +51,9 @@ func NewWriter(dim int, model *snapshot.Model) *Writer {
 		w.next.Vectors = model.Encoder.Vectors()
 		w.next.Cells = slices.Repeat([]*Cell{{}}, model.Codebook.Sizes[0])
 		w.owned = make([]bool, len(w.next.Cells))
+		for kind := range w.keepsOriginals {
+			w.keepsOriginals[kind] = model.Encoder.KeepsOriginals(space.Kind(kind))
+		}
 		w.encoder = rvq.NewEncoder(&model.Codebook)
 	}
 	return w
@@ -62,9 +66,14 @@ func (w *Writer) Len() int { return w.next.Len() }
 func (w *Writer) Append(items []Item) {
 	t := &w.next
 	w.appendOriginals(items)
-	if w.model != nil {
-		t.Vectors.Data = extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
+	switch {
+	case w.model == nil:
+	case w.keepsOriginals[t.Originals.Kind]:
+		t.Vectors.Data, t.codesIn = t.Originals.Data, t.originalsIn
+	default: // if the codes were the originals until now, those have moved to a buffer of their own
+		t.Vectors.Data, t.codesIn = t.codesIn.extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
 	}
+	t.IDs.Slots, t.Versions = doubled(t.IDs.Slots, len(items)), doubled(t.Versions, len(items))
 	for i := range items {
 		item := &items[i]
 		if w.model != nil {
@@ -80,9 +89,14 @@ func (w *Writer) Append(items []Item) {
 // list stores a row's code, and puts the row in its inverted list or among the misfits.
 func (w *Writer) list(item *Item, row uint32) {
 	t, encoder, codebook := &w.next, &w.model.Encoder, &w.model.Codebook
-	squaredNorm := kernels.SquaredNorm(item.Vector)
+	var squaredNorm float64
+	if encoder.Geometry == kernels.Cosine { // no other reads it
+		squaredNorm = kernels.SquaredNorm(item.Vector)
+	}
 	encoder.Row(&w.point, item.Vector, squaredNorm)
-	t.Vectors.Store(int(row), &w.point)
+	if !w.keepsOriginals[t.Originals.Kind] {
+		t.Vectors.Store(int(row), &w.point)
+	}
 	if SketchWords(encoder) > 0 {
 		t.Sketches = AppendSketch(t.Sketches, t.Vectors.Row(int(row)))
 	}
@@ -90,7 +104,7 @@ func (w *Writer) list(item *Item, row uint32) {
 	if !item.Keyed || !codebook.Valid(key) {
 		key = w.encoder.Encode(w.point.Codes)
 	}
-	w.keys = append(w.keys, key)
+	w.keys = append(doubled(w.keys, 1), key)
 	// A row that is far from its key is still found through it, since no other is nearer to a query there. But
 	// under a projection, it may be far along directions that the codes have dropped.
 	keyError := w.encoder.Error(w.point.Codes, key)
@@ -119,31 +133,30 @@ func (w *Writer) appendOriginals(items []Item) {
 	for i := range items {
 		w.misses.Add(items[i].Vector)
 	}
-	old := w.next.Originals
-	o := space.Originals{Kind: w.misses.Narrowest(), Data: old.Data}
+	t := &w.next
+	o, in := space.Originals{Kind: w.misses.Narrowest(), Data: t.Originals.Data}, t.originalsIn
 	size := w.dim * o.Kind.Size()
-	if o.Kind != old.Kind {
-		o.Data = extend(nil, w.Len()*size)[:0]
+	if o.Kind != t.Originals.Kind {
+		o.Data, in = in.extend(nil, w.Len()*size)
 		v := make([]float32, w.dim)
 		for row := range w.Len() {
-			old.Read(v, row)
-			o.Data = o.Kind.Append(o.Data, v)
+			t.Originals.Read(v, row)
+			o.Kind.Append(o.Data[:row*size], v)
 		}
 	}
-	o.Data = extend(o.Data, len(items)*size)[:len(o.Data)]
+	o.Data, in = in.extend(o.Data, len(items)*size)
 	for i := range items {
-		o.Data = o.Kind.Append(o.Data, items[i].Vector)
+		o.Kind.Append(o.Data[:(w.Len()+i)*size], items[i].Vector)
 	}
-	w.next.Originals = o
+	t.Originals, t.originalsIn = o, in
 }
 
-// extend returns b with n more bytes, leaving b itself as readers know it. When it must copy, it adds
-// half as much room again: doubling would copy less often, but leave more of a large tail unused.
-func extend(b []byte, n int) []byte {
-	if len(b)+n > cap(b) {
-		b = append(simd.MakeLarge[byte](len(b)*3/2 + n)[:0], b...)
+// doubled returns s with room for n more. Append would grow a long slice by a quarter, and so copy it four times over.
+func doubled[T any](s []T, n int) []T {
+	if len(s)+n <= cap(s) {
+		return s
 	}
-	return b[:len(b)+n]
+	return slices.Grow(s, len(s)+n)
 }
 
 // Kill marks a live row dead.
@@ -172,7 +185,7 @@ func (w *Writer) Compacted() *Writer {
 		if !t.Dead.Has(uint32(row)) {
 			item := Item{ID: t.IDs.String(uint32(row)), Version: t.Versions[row], Fields: t.Fields.Row(row)}
 			item.Vector = vectors[len(items)*w.dim:][:w.dim]
-			t.Originals.Read(item.Vector, row)
+			t.Read(item.Vector, row)
 			if w.model != nil {
 				item.Key, item.Keyed = w.keys[row], true
 			}
