@@ -24,15 +24,13 @@ func (j *job) damaged() (nodes []uint32) {
 	return nodes
 }
 
-// mend replaces the edges that lead from some nodes to absent ones. Of other nodes' lists it reads only those of
+// mend replaces the edges that lead from some nodes to absent ones, until a list has mendedTo.
+// Of other nodes' lists it reads only those of
 // absent ones, which do not change, so the result does not depend on the order of the work.
 //
 // It returns the nodes that have still lost most of their edges, as where a whole cluster has gone.
-func (j *job) mend(nodes []uint32) (stranded []uint32, _ error) {
+func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
 	g, lostMost := &j.data.Graph, make([]bool, len(nodes))
-	// A list is mended up to three quarters of its places. Filling it would gain a walk nothing that shows, and
-	// would leave no room for edges back from new rows, each of which would then cost a thinning.
-	mendedTo := g.Degree * 3 / 4
 	err := j.each(len(nodes), nodeStep, func() func(int) {
 		l := j.newLinker()
 		var lost []uint32

@@ -162,7 +162,9 @@ func (u *update) changeGraph() error {
 		}
 	}
 	u.stage("mending", 0.25)
-	stranded, err := u.mend(u.damaged())
+	// A list is mended up to three quarters of its places. Filling it would gain a walk little, and would leave no
+	// room for edges back from new rows, each of which would then cost a thinning.
+	stranded, err := u.mend(u.damaged(), d.Degree*3/4)
 	if err != nil {
 		return err
 	}
@@ -193,7 +195,8 @@ func (u *update) recalibrate() error {
 			copy(g.Places(node), saved[i*g.Degree:])
 		}
 	}()
-	_, err := u.mend(damaged)
+	// These holes are exactly where the queries go, so they are mended in full, or recall would look far worse than it is.
+	_, err := u.mend(damaged, g.Degree)
 	if err := cmp.Or(err, u.findTruth(leftOut, blends)); err != nil {
 		return err
 	}

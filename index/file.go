@@ -12,7 +12,10 @@ import (
 )
 
 // File is one file of a snapshot: a whole one, or a delta that goes after others. Many snapshots may share it.
-type File struct{ data *snapshot.File }
+type File struct {
+	data   *snapshot.File
+	mapped []byte
+}
 
 // OpenFile maps a file into memory, and verifies all of it. The file may then be removed, but not changed.
 func OpenFile(path string) (*File, error) {
@@ -29,8 +32,12 @@ func OpenFile(path string) (*File, error) {
 		_, _ = unix.Munmap(mapped), source.Close() // the first error says more
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	data.Source = source
-	return &File{data}, nil
+	if data.Parent == nil { // Join may map its codes again
+		data.Source = source
+	} else {
+		_ = source.Close() // only read
+	}
+	return &File{data, mapped}, nil
 }
 
 // mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.
@@ -49,10 +56,14 @@ func mapFile(f *os.File) ([]byte, error) {
 
 // Close unmaps the file. No Snapshot that has it may be used afterwards.
 func (f *File) Close() error {
-	source := f.data.Source
-	if source == nil {
+	mapped := f.mapped
+	if mapped == nil {
 		return nil
 	}
-	f.data.Source = nil
-	return errors.Join(unix.Munmap(f.data.Bytes), source.Close())
+	f.mapped = nil
+	err := unix.Munmap(mapped)
+	if f.data.Source != nil {
+		err = errors.Join(err, f.data.Source.Close())
+	}
+	return err
 }

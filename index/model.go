@@ -7,7 +7,6 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/kernels"
 )
 
 // Model is the RVQ quantiser that a build trained. It is small, so a writer can hold it without the
@@ -50,6 +49,6 @@ func (m *Model) Encode(vector []float32) Key {
 	}
 	e := m.encoders.Get().(*keyEncoder)
 	defer m.encoders.Put(e)
-	m.data.Encoder.Row(&e.point, vector, kernels.SquaredNorm(vector))
+	m.data.Encoder.Row(&e.point, vector, m.data.Encoder.RowNorm(vector))
 	return Key{Model: m.data.ID, Words: uint64(e.words.Encode(e.point.Codes))}
 }

@@ -42,7 +42,7 @@ func Load(data []byte) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Join(&File{f})
+	return Join(&File{data: f})
 }
 
 // Join returns the snapshot that a whole file and the deltas after it make, in the order that they were

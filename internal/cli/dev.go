@@ -7,6 +7,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/cli/dev"
 	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/internal/worker/query"
 	"github.com/cairn-search/cairn/internal/worker/service"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -43,8 +44,10 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	defer stopHTTP()
 	opts := dev.Options{
 		Dir: c.Dir, RandomPorts: c.RandomPorts, NoBuilder: c.NoBuilder, Logger: s.log,
-		Builder: builder.Config{Every: c.Every, KeepVersions: c.KeepVersions},
+		Builder: builder.Config{Every: c.Every, KeepVersions: c.KeepVersions, Threads: dev.BuildThreads()},
+		Query:   query.Config{Concurrency: query.DefaultConcurrency()},
 	}
+	service.AddSpareThreads() // which those two must not count
 	opts.Ingest.Registerer, opts.Builder.Registerer, opts.Query.Registerer = rt.Metrics, rt.Metrics, rt.Metrics
 	progress := s.track("starting")
 	stack, err := dev.Start(ctx, opts)

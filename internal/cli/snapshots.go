@@ -12,7 +12,7 @@ type buildCommand struct {
 	Name    collectionName `arg:"" predictor:"collection" help:"The collection."`
 	Shard   []int          `placeholder:"I" help:"Build only these shards."`
 	Threads uint16         `placeholder:"N" help:"Cores to use (default all)."`
-	Force   bool           `help:"Build even if nothing changed."`
+	Force   bool           `help:"Make the graph and the model anew, even if nothing changed."`
 }
 
 func (*buildCommand) Help() string {

@@ -96,8 +96,7 @@ func (s *Stack) run(ctx context.Context, w Worker, ready func(bool)) error {
 	case Builder:
 		cfg := s.opts.Builder
 		cfg.Store, cfg.NATS, cfg.Logger, cfg.Ready = store, conn, log, ready
-		// The builder shares this process, so it leaves a core for ingest and searches.
-		cfg.CacheDir, cfg.Threads = cmp.Or(cfg.CacheDir, s.path("cache")), cmp.Or(cfg.Threads, max(runtime.GOMAXPROCS(0)-1, 1))
+		cfg.CacheDir, cfg.Threads = cmp.Or(cfg.CacheDir, s.path("cache")), cmp.Or(cfg.Threads, BuildThreads())
 		return builder.Run(ctx, cfg)
 	case Query:
 		cfg := s.opts.Query
@@ -107,3 +106,6 @@ func (s *Stack) run(ctx context.Context, w Worker, ready func(bool)) error {
 	}
 	return errors.New("there is no such worker")
 }
+
+// BuildThreads is the builder's default. It shares this process, so it leaves a core for ingest and searches.
+func BuildThreads() int { return max(runtime.GOMAXPROCS(0)-1, 1) }

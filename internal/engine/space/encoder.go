@@ -136,6 +136,14 @@ var (
 	zeros64 [MaxWidth]float64
 )
 
+// RowNorm returns the squared norm to give Row and Holds. It saves the work where they will not read it.
+func (e *Encoder) RowNorm(v []float32) float64 {
+	if e.Geometry != kernels.Cosine {
+		return 0
+	}
+	return kernels.SquaredNorm(v)
+}
+
 // Row encodes v, whose squared norm is given, as a row.
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 	y := e.Place(p, v, squaredNorm)

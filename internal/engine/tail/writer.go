@@ -8,11 +8,14 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/kernels"
 )
 
-// compactBatch is how many rows Compacted holds as float32 at once.
-const compactBatch = 512
+const (
+	// compactBatch is how many rows Compacted holds as float32 at once.
+	compactBatch = 512
+	// A tail's Fit is taken from one row in fitEvery, which leaves enough of the shortest that is probed.
+	fitEvery = 3
+)
 
 // Item is a row to append.
 type Item struct {
@@ -89,10 +92,7 @@ func (w *Writer) Append(items []Item) {
 // list stores a row's code, and puts the row in its inverted list or among the misfits.
 func (w *Writer) list(item *Item, row uint32) {
 	t, encoder, codebook := &w.next, &w.model.Encoder, &w.model.Codebook
-	var squaredNorm float64
-	if encoder.Geometry == kernels.Cosine { // no other reads it
-		squaredNorm = kernels.SquaredNorm(item.Vector)
-	}
+	squaredNorm := encoder.RowNorm(item.Vector)
 	encoder.Row(&w.point, item.Vector, squaredNorm)
 	if !w.keepsOriginals[t.Originals.Kind] {
 		t.Vectors.Store(int(row), &w.point)
@@ -107,14 +107,20 @@ func (w *Writer) list(item *Item, row uint32) {
 	w.keys = append(doubled(w.keys, 1), key)
 	// A row that is far from its key is still found through it, since no other is nearer to a query there. But
 	// under a projection, it may be far along directions that the codes have dropped.
-	keyError := w.encoder.Error(w.point.Codes, key)
+	var keyError float32
+	measured := encoder.Projection != nil || row%fitEvery == 0
+	if measured {
+		keyError = w.encoder.Error(w.point.Codes, key)
+	}
 	if !encoder.Holds(squaredNorm) || w.point.Clipped() || encoder.Projection != nil && keyError > w.model.MisfitError {
 		t.Misfits = append(t.Misfits, row)
 		w.isMisfit.Add(row)
 		t.LiveMisfits++
 		return
 	}
-	t.Fit.Add(keyError)
+	if measured {
+		t.Fit.Add(keyError)
+	}
 	var bias float32
 	for stage := range codebook.Sizes {
 		bias += codebook.Bias(encoder.Geometry, key, stage)
