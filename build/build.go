@@ -116,7 +116,7 @@ func (j *job) buildWalk(s *survey) error {
 	if err := j.finishGraph(); err != nil {
 		return err
 	}
-	if err := j.calibrate(leftOut, blends); err != nil {
+	if err := j.calibrate(leftOut, blends, nil); err != nil {
 		return err
 	}
 	j.stage("linking", 0.97)

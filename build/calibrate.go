@@ -30,7 +30,9 @@ const nodesPerBeam = 8
 
 // calibrate measures what effort each recall takes, through the code that serves. The left-out rows were
 // never in the graph: hiding a linked node leaves a hole, and recall then looks worse than it is.
-func (j *job) calibrate(leftOut, blends []trial) error {
+//
+// Hard is the blends' calibration if that is known already. Otherwise they must have their truth.
+func (j *job) calibrate(leftOut, blends []trial, hard snapshot.Calibration) error {
 	// The ramps decide which walks get more seeds, so they come first.
 	outliers, err := j.findRamps(leftOut, blends)
 	if err != nil {
@@ -45,10 +47,12 @@ func (j *job) calibrate(leftOut, blends []trial) error {
 		}
 		curves = append(curves, curve)
 	}
-	if outliers.Calibration, err = j.calibrateOutliers(blends); err != nil {
-		return err
+	if hard == nil {
+		if hard, err = j.calibrateOutliers(blends); err != nil {
+			return err
+		}
 	}
-	j.data.Calibration = curves
+	j.data.Calibration, outliers.Calibration = curves, hard
 	return nil
 }
 

@@ -38,7 +38,7 @@ func (j *job) blendRows() []trial {
 		if j.schema.CheckVector(mean) != nil { // the rows cancelled out
 			copy(mean, row)
 		}
-		blends[i].vector = mean
+		blends[i].vector, blends[i].squaredNorm = mean, kernels.SquaredNorm(mean)
 	}
 	return blends
 }

@@ -197,10 +197,14 @@ func (u *update) recalibrate() error {
 	}()
 	// These holes are exactly where the queries go, so they are mended in full, or recall would look far worse than it is.
 	_, err := u.mend(damaged, g.Degree)
-	if err := cmp.Or(err, u.findTruth(leftOut, blends)); err != nil {
+	hard := u.lastingHardCalibration()
+	if err == nil && hard == nil {
+		err = u.findTruth(blends)
+	}
+	if err := cmp.Or(err, u.findTruth(leftOut)); err != nil {
 		return err
 	}
 	u.data.Spread, u.data.Drift.Uncalibrated = u.hardSpread(leftOut), 0
 	u.data.Calibration, u.data.Outliers, u.data.OODDistance = nil, nil, 0
-	return u.calibrate(leftOut, blends)
+	return u.calibrate(leftOut, blends, hard)
 }

@@ -63,6 +63,18 @@ func (u *update) needsCalibration() bool {
 	return u.data.Drift.Uncalibrated*rowsPerUncalibrated >= u.data.Live || u.data.Outliers == nil
 }
 
+// rowsPerChangedRow is how many rows there may be for each misfit while the data counts as being of the same kind.
+const rowsPerChangedRow = 100
+
+// lastingHardCalibration returns the calibration for hard queries if it still holds, and otherwise nil. It rests on
+// few queries, so a new one may differ twofold by chance, where replacing half of the rows moves it by a fifth.
+func (u *update) lastingHardCalibration() snapshot.Calibration {
+	if u.data.Outliers == nil || u.data.Drift.Misfits*rowsPerChangedRow > u.data.Live {
+		return nil
+	}
+	return u.data.Outliers.Calibration
+}
+
 const (
 	// maxDeltas bounds the files that a filter is planned for and an id is sought in. With fewer, merges would
 	// write each row more often.
