@@ -28,7 +28,9 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	}
 	f := &snapshot.File{Meta: d.Meta}
 	n, nodes, renumber := u.numberFrom(uint32(before.Rows))
+	earlier := u.order[:before.Rows]
 	f.Walk, f.TwinOf = u.lay(d.Model, n, d.Vectors)
+	f.Misplaced = u.numberMisplaced(earlier)
 	f.Graph = graph.Graph{Degree: d.Degree, Edges: allocate[uint32](&u.memory, len(nodes)*d.Degree)}
 	for i, node := range nodes {
 		renumber(f.Graph.Places(uint32(i)), d.Graph.Places(node))
@@ -79,6 +81,25 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 			dst[i] = edge
 		}
 	}
+}
+
+// numberMisplaced returns the new numbers of the misplaced rows, given the order of the files that stay.
+func (u *update) numberMisplaced(earlier []uint32) (rows []uint32) {
+	misplaced := bitset.New(u.table.Len())
+	for _, i := range u.misplaced {
+		misplaced.Add(i)
+	}
+	for row, i := range earlier {
+		if misplaced.Has(i) && !u.data.IsGone(uint32(row)) {
+			rows = append(rows, uint32(row))
+		}
+	}
+	for row, i := range u.order {
+		if misplaced.Has(i) {
+			rows = append(rows, uint32(len(earlier)+row))
+		}
+	}
+	return rows
 }
 
 // gatherDeletions sets u.deleted to the file's deletions, and notes which of the earlier files' are gone.

@@ -51,6 +51,7 @@ type update struct {
 	deletions     []uint32
 	firstDeletion int
 	newDeletions  []uint32 // by their numbers in the table
+	misplaced     []uint32 // likewise; see snapshot.Meta
 	newNodes      int      // they are numbered from old.Rows
 }
 
@@ -71,6 +72,11 @@ func (u *update) begin() (bool, error) {
 			u.newDeletions = append(u.newDeletions, uint32(i))
 		} else {
 			u.order = append(u.order, uint32(i))
+		}
+	}
+	for _, row := range u.old.Misplaced {
+		if i, stays := slices.BinarySearch(staying, row); stays {
+			u.misplaced = append(u.misplaced, uint32(i))
 		}
 	}
 	drift := u.old.Drift

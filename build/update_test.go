@@ -106,7 +106,7 @@ func TestAnUpdateRemakesOnlyWhatItMust(t *testing.T) {
 		"a few deletes":          {rows: deletions(0, 16), delta: true},
 		"most rows":              {rows: scaled(1000, 1), remade: true},
 		"too few rows left":      {rows: deletions(0, 700), remade: true},
-		"rows out of range":      {rows: scaled(16, 100), remade: true},
+		"rows out of range":      {rows: scaled(40, 100), remade: true},
 		"settings for the graph": {opts: Options{Degree: 16}, remade: true},
 		"deletes to forget":      {rows: deletions(0, 16), opts: Options{ForgetDeletesBefore: rows + 9}},
 	} {
@@ -121,6 +121,26 @@ func TestAnUpdateRemakesOnlyWhatItMust(t *testing.T) {
 				t.Errorf("kept %d files, remade %t, and wrote %d bytes after %d", kept, remade, fork.size, base.size)
 			}
 		})
+	}
+}
+
+func TestRowsOutsideTheCodesAreFoundThroughMerges(t *testing.T) {
+	c := newChain(t, index.L2, numbered(synth.New(8, 1).Take(1500)))
+	var far index.Rows
+	for round := range maxDeltas + 3 {
+		// They all have the codes of one corner.
+		far = append(far, index.Row{ID: "far" + strconv.Itoa(round), Vector: slices.Repeat([]float32{20 + float32(round)}, 8)})
+		var opts Options
+		if round == maxDeltas+2 {
+			opts.ForgetDeletesBefore = 1 // which makes a whole file
+		}
+		c.update(append(deletions(round, round+1), far[round]), opts)
+		for _, r := range far {
+			hits := must.Get(c.x.Search(t.Context(), r.Vector, index.Query{K: 2, Beam: 2}))
+			if hits[0].ID != r.ID || hits[1].ID == r.ID || len(c.data().Misplaced) != len(far) {
+				t.Fatalf("round %d: %s found %v, with the misplaced rows %v", round, r.ID, hits, c.data().Misplaced)
+			}
+		}
 	}
 }
 

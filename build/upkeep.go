@@ -16,8 +16,9 @@ const (
 	// They are also remade when one live row in so many is a misfit. Keys only start a walk, so they may fit
 	// badly for long. But under a projection, such rows may lie along directions that the codes have dropped.
 	rowsPerMisfit, rowsPerProjectedMisfit = 3, 20
-	// A walk misplaces a clipped row. This is about as many as the sample of a full build leaves outside the range.
-	rowsPerClipped = 1000
+	// Every search measures the rows that lie outside the range of the codes. It may be this many, and one more for
+	// every rowsPerMisplaced, which costs it a few percent.
+	alwaysMisplaced, rowsPerMisplaced = 16, 4000
 	// Calibration takes about an eighth of a full build, so it is repeated when the rows added and removed are
 	// one in rowsPerUncalibrated. A misfit counts misfitWeight times, since it shows that the data is changing.
 	rowsPerUncalibrated = 2
@@ -36,7 +37,7 @@ func (u *update) outgrown(drift snapshot.Drift, nodes, live int) bool {
 		u.old.Model.Encoder.Geometry == kernels.Dot && u.old.Degree < 2*dotEdges
 }
 
-// fits adds the new rows' misfits to drift, and reports whether the model is still good enough.
+// fits adds the new rows' misfits to drift and to u.misplaced, and reports whether the model is still good enough.
 func (u *update) fits(rows []encoded, drift *snapshot.Drift, live int) bool {
 	model := u.old.Model
 	for _, row := range rows {
@@ -44,7 +45,7 @@ func (u *update) fits(rows []encoded, drift *snapshot.Drift, live int) bool {
 			return false
 		}
 		if row.clipped {
-			drift.Clipped++
+			u.misplaced = append(u.misplaced, u.order[row.row])
 		}
 		if row.error > model.MisfitError {
 			drift.Misfits++
@@ -55,7 +56,7 @@ func (u *update) fits(rows []encoded, drift *snapshot.Drift, live int) bool {
 	if model.Encoder.Projection != nil {
 		perMisfit = rowsPerProjectedMisfit
 	}
-	return drift.Misfits*perMisfit <= live && drift.Clipped*rowsPerClipped <= live
+	return drift.Misfits*perMisfit <= live && len(u.misplaced) <= alwaysMisplaced+live/rowsPerMisplaced
 }
 
 // needsCalibration is also true of a snapshot whose build did not try hard queries.

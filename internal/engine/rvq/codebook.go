@@ -129,6 +129,7 @@ type Encoder struct {
 	// residual is what the last key left of its row, centred on Zero.
 	residual []int16
 	stages   []*simd.Words // laid out by the first Encode
+	scores   []float32
 }
 
 // NewEncoder returns an encoder for c.
@@ -143,10 +144,21 @@ func (e *Encoder) Encode(row []int16) (k Key) {
 		if stage == len(e.stages) {
 			e.stages = append(e.stages, simd.NewWords(e.Words[e.Start(stage)*e.Width:][:size*e.Width], e.Width))
 		}
-		k |= Key(e.stages[stage].Nearest(e.residual)) << shift(stage)
+		k |= Key(e.nearest(stage)) << shift(stage)
 		e.subtract(e.word(stage, k))
 	}
 	return k
+}
+
+// nearest returns the stage's word for the residual. One that does not fit bytes belongs to an outlier, which a
+// search finds only by its list, and so must have the very word that a query there would rank first.
+func (e *Encoder) nearest(stage int) int {
+	if simd.Within(e.residual, 0, space.MaxCode) {
+		return e.stages[stage].Nearest(e.residual)
+	}
+	e.scores = simd.Sized(e.scores, e.Sizes[stage])
+	kernels.Codes(kernels.L2, e.residual, e.Words[e.Start(stage)*e.Width:], nil, e.scores)
+	return simd.Lowest(e.scores)
 }
 
 // Error returns the squared distance from a row to a key.

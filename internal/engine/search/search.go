@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
@@ -129,6 +130,9 @@ func (s *Searcher) run() error {
 	}
 	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
 	rank, err := s.searchBase(&base, &recent)
+	if err == nil {
+		err = s.measureMisplaced(&base)
+	}
 	if err != nil || recent.live == 0 {
 		return err
 	}
@@ -137,6 +141,21 @@ func (s *Searcher) run() error {
 	}
 	s.rows = append(s.rows[:0], s.view.Tail.Misfits...)
 	return s.scoreExactly(&recent, recent.qualifying(s.rows))
+}
+
+// measureMisplaced offers the rows that the snapshot's codes misplace, unless they were found all the same.
+func (s *Searcher) measureMisplaced(src *source) error {
+	misplaced := s.view.Base.Misplaced
+	if len(misplaced) == 0 || s.view.Absent != nil { // a build calibrates the walk alone
+		return nil
+	}
+	s.rows = append(s.rows[:0], misplaced...)
+	for _, f := range s.best.heap {
+		if at, found := slices.BinarySearch(s.rows, f.Row); found {
+			s.rows = slices.Delete(s.rows, at, at+1)
+		}
+	}
+	return s.scoreExactly(src, src.qualifying(s.rows))
 }
 
 func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -28,6 +29,9 @@ func Join(files ...*File) (*Data, error) {
 		}
 		d.Rows, d.Deletes = d.Rows+f.Rows, d.Deletes+f.Deletes
 		d.Fields = append(d.Fields, f.Fields)
+	}
+	if !below(d.Misplaced, d.Rows) || !slices.IsSortedFunc(d.Misplaced, func(a, b uint32) int { return cmp.Or(cmp.Compare(a, b), -1) }) {
+		return nil, section.Corrupt("snapshot: its misplaced rows are out of range or out of order")
 	}
 	d.Live, d.Fit = d.Rows, sync.OnceValue(d.measureFit)
 	if len(files) == 1 {

@@ -52,9 +52,10 @@ func TestJoinRefusesDamageUnderValidChecksums(t *testing.T) {
 		"not a delta of": {func(d *draft) { d.Parent.Sum++ }},
 		"do not fit":     {func(d *draft) { d.Metric-- }, func(d *draft) { d.Degree++ }},
 		"do not exist":   {func(d *draft) { d.Gone[0] = draftRows }, func(d *draft) { d.GoneDeletes[0] = draftDeletes }},
+		"misplaced rows": {func(d *draft) { d.Misplaced = []uint32{2 * draftRows} }, func(d *draft) { d.Misplaced = []uint32{3, 3} }},
 		"does not fit":   {func(d *draft) { d.Vectors.Data = d.Vectors.Data[1:] }, func(d *draft) { d.Graph.Edges = nil }},
 		"outside itself": {func(d *draft) { d.Graph.Edges[0] = draftRows + draftNodes }, func(d *draft) { d.TwinOf[2] = 2 * draftRows }},
-		"out of order":   {func(d *draft) { d.Lists = nil }},
+		"out of order":   {func(d *draft) { d.Lists = d.Lists[:1] }},
 		"patches point outside": {
 			func(d *draft) { d.Patches = d.Patches[:len(d.Patches)-1] },
 			func(d *draft) { d.Patches = patch(draftRows*draftDegree, 0) },

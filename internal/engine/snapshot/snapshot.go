@@ -41,6 +41,10 @@ type Meta struct {
 	// which a query is out of the rows' distribution.
 	OODDistance float64 `json:"familiar,omitempty"`
 
+	// Misplaced are rows of any of the files, in order, that came after the model and lie outside the range of its
+	// codes. The walk may not find them, so every search measures them.
+	Misplaced []uint32 `json:"misplaced,omitempty"`
+
 	// Parent is set in a delta.
 	Parent *Parent `json:"parent,omitempty"`
 	// Drift is zero in a file whose graph and model were just made.
@@ -56,11 +60,9 @@ type Parent struct {
 type Drift struct {
 	// Trained is how many rows they were made from.
 	Trained int `json:"trained"`
-	// Added is the rows that have come since. Misfits is how many of those lay far from every key, and
-	// Clipped how many outside the range of the codes.
+	// Added is the rows that have come since. Misfits is how many of those lay far from every key.
 	Added   int `json:"added"`
 	Misfits int `json:"misfits"`
-	Clipped int `json:"clipped"`
 	// Uncalibrated is how much has changed since the last calibration, in rows.
 	Uncalibrated int `json:"uncalibrated"`
 }
