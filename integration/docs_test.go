@@ -74,7 +74,10 @@ func TestToolsInTheDocs(t *testing.T) {
 	for _, command := range requests {
 		out := shell(t, d.env, t.TempDir(), command)
 		// It exits with 0 even if nothing answers.
-		if !json.Valid([]byte(out)) || !regexp.MustCompile(`"id":"7"|"rows":1|"state":"serving"`).MatchString(out) {
+		// The workers of other tests answer a roll call too, so there may be a reply on each of several lines.
+		notJSON := func(line string) bool { return !json.Valid([]byte(line)) }
+		if slices.ContainsFunc(strings.FieldsFunc(out, func(r rune) bool { return r == '\n' }), notJSON) ||
+			!regexp.MustCompile(`"id":"7"|"rows":1|"state":"serving"`).MatchString(out) {
 			t.Errorf("%s\nprinted %s", command, out)
 		}
 	}
