@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/segmentio/kafka-go"
@@ -57,7 +58,7 @@ offsets.topic.num.partitions=1
 transaction.state.log.replication.factor=1
 transaction.state.log.min.isr=1
 transaction.state.log.num.partitions=1
-group.initial.rebalance.delay.ms=0
+group.initial.rebalance.delay.ms=%[9]d
 group.min.session.timeout.ms=500
 num.network.threads=1
 num.io.threads=4
@@ -71,9 +72,30 @@ const quickRestarts = `broker.heartbeat.interval.ms=500
 broker.session.timeout.ms=6000
 `
 
+// The heap of a broker for benchmarks. A partition's share is generous, so that collecting garbage takes
+// little of the cores that the broker shares with what is measured.
+const baseHeapKiB, heapKiBPerPartition = 1 << 20, 128
+
+// checkFileLimit fails if the broker could run out of files, which would stop it. It holds one open for
+// each partition, and the JVM raises its own limit as far as the hard one.
+func checkFileLimit(partitions int) error {
+	const spare = 4096 // for connections and jars
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return err
+	}
+	if need := uint64(partitions + spare); partitions > 0 && limit.Max < need {
+		return fmt.Errorf("Kafka needs %d open files for %d partitions, and 'ulimit -Hn' allows %d", need, partitions, limit.Max)
+	}
+	return nil
+}
+
 // startKafka starts a broker that keeps its files in dir. Its JVM is tuned to
-// start cheaply, unless fullSpeed asks for one fit for benchmarks.
-func startKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
+// start cheaply, unless opts asks for one fit for benchmarks.
+func startKafka(dir string, certs *Certs, opts Options) (*Kafka, error) {
+	if err := checkFileLimit(opts.Partitions); err != nil {
+		return nil, err
+	}
 	jars, err := Tool("kafka")
 	if err != nil {
 		return nil, err
@@ -81,11 +103,12 @@ func startKafka(dir string, certs *Certs, fullSpeed bool) (*Kafka, error) {
 	k := &Kafka{Addr: FreeAddr(), SASLAddr: FreeAddr(), MTLSAddr: FreeAddr(), Password: rand.Text()}
 	listeners := fmt.Sprintf("OPEN://%s,SASL://%s,MTLS://%s", k.Addr, k.SASLAddr, k.MTLSAddr)
 	settings := fmt.Sprintf(kafkaProperties, filepath.Join(dir, "data"), FreeAddr(), listeners,
-		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted)
+		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted, opts.RebalanceDelay.Milliseconds())
 	jvm := []string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
 	light := slices.Concat(jvm, []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"})
-	if fullSpeed {
-		jvm = append(jvm, "-Xms1g", "-Xmx1g", "-XX:+UseParallelGC")
+	if opts.FullSpeed {
+		heap := baseHeapKiB + opts.Partitions*heapKiBPerPartition
+		jvm = append(jvm, fmt.Sprintf("-Xms%dk", heap), fmt.Sprintf("-Xmx%dk", heap), "-XX:+UseParallelGC")
 	} else {
 		jvm, settings = light, settings+quickRestarts
 	}

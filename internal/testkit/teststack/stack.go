@@ -8,6 +8,7 @@ package teststack
 import (
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -16,6 +17,16 @@ import (
 type Options struct {
 	// FullSpeed runs Kafka with the optimising compiler, for benchmarks.
 	FullSpeed bool
+	// Partitions is how many Kafka must have room for, if they are thousands. It needs FullSpeed.
+	Partitions int
+	// RebalanceDelay is how long Kafka makes a new consumer group wait for more members. A broker
+	// that is not told otherwise waits 3 s.
+	RebalanceDelay time.Duration
+	// NoKafka leaves Stack.Kafka nil.
+	NoKafka bool
+	// Dir is the Dir of an earlier stack that was killed, whose objects the S3 server is to serve.
+	// It needs NoKafka.
+	Dir string
 }
 
 // A Stack is the three servers that Cairn needs. S3 and NATS are plain text;
@@ -28,17 +39,21 @@ type Stack struct {
 	NATS  *NATS
 }
 
-// Start starts the servers in a new temporary directory and waits until they answer.
-func Start(opts Options) (*Stack, error) {
-	dir, err := os.MkdirTemp("", "cairn-stack-")
-	if err != nil {
-		return nil, err
+// Start starts the servers in a new temporary directory, or in opts.Dir, and waits until they answer.
+func Start(opts Options) (_ *Stack, err error) {
+	dir := opts.Dir
+	if dir == "" {
+		if dir, err = os.MkdirTemp("", "cairn-stack-"); err != nil {
+			return nil, err
+		}
 	}
 	s := &Stack{Dir: dir}
 	if s.Certs, err = NewCerts(filepath.Join(dir, "certs")); err == nil {
 		var g errgroup.Group
 		g.Go(func() (err error) {
-			s.Kafka, err = startKafka(filepath.Join(dir, "kafka"), s.Certs, opts.FullSpeed)
+			if !opts.NoKafka {
+				s.Kafka, err = startKafka(s.kafkaDir(), s.Certs, opts)
+			}
 			return err
 		})
 		g.Go(func() (err error) {
@@ -52,19 +67,34 @@ func Start(opts Options) (*Stack, error) {
 		err = g.Wait()
 	}
 	if err != nil {
-		s.Close()
+		s.Kill()
+		if opts.Dir == "" {
+			os.RemoveAll(dir)
+		}
 		return nil, err
 	}
 	return s, nil
 }
 
+func (s *Stack) kafkaDir() string { return filepath.Join(s.Dir, "kafka") }
+
+// DiscardKafka ends Kafka for good, and frees the disk that its messages took.
+func (s *Stack) DiscardKafka() error {
+	if s.Kafka != nil {
+		s.Kafka.Kill()
+		s.Kafka = nil
+	}
+	return os.RemoveAll(s.kafkaDir())
+}
+
 // Env returns the settings that point a Cairn program at the stack, with its
 // store under prefix. Later entries in an environment override earlier ones.
 func (s *Stack) Env(prefix string) []string {
-	return append(s.S3.Env(prefix),
-		"CAIRN_KAFKA="+s.Kafka.Addr,
-		"CAIRN_NATS="+s.NATS.URL,
-	)
+	env := append(s.S3.Env(prefix), "CAIRN_NATS="+s.NATS.URL)
+	if s.Kafka != nil {
+		env = append(env, "CAIRN_KAFKA="+s.Kafka.Addr)
+	}
+	return env
 }
 
 // Kill ends the servers and leaves Dir for inspection.
