@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strconv"
@@ -23,6 +24,9 @@ type dataset struct {
 }
 
 func readDataset(dir string, rows, queries int) (d *dataset, err error) {
+	if min(rows, queries) < 0 {
+		return nil, errors.New("-rows and -queries cannot be negative")
+	}
 	d = &dataset{name: filepath.Base(dir), dir: dir, partial: rows > 0}
 	if d.Metric, err = benchset.Metric(dir); err != nil {
 		return nil, err
@@ -43,6 +47,13 @@ func readDataset(dir string, rows, queries int) (d *dataset, err error) {
 	}
 	d.queries, err = benchset.Vectors(dir, "query.fvecs", queries)
 	return d, err
+}
+
+// truth returns what judges searches for the set's queries.
+func (d *dataset) truth() (*truth, error) {
+	radii, err := d.radii()
+	vector := func(row int) []float32 { return d.rows[row].Vector }
+	return &truth{metric: d.Metric, queries: d.queries, radii: radii, rows: len(d.rows), vector: vector}, err
 }
 
 // radii returns how far each query's kth nearest row is. A hit no farther than that is right,

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -25,7 +26,6 @@ const (
 	echoSubject = "echo"
 	// Enough requests in flight to keep every core busy.
 	callersPerCore = 16
-	turns          = 3
 )
 
 // natsResult is single-query throughput, in queries a second, beside what bounds it.
@@ -41,10 +41,17 @@ type natsResult struct {
 	EchoLatency latency `json:"echo_latency"`
 }
 
+// echoResponder is the process that startEcho starts. Its argument is the reply.
+func echoResponder(*flag.FlagSet) benchmark {
+	return func(ctx context.Context, reply string) (any, error) {
+		return nil, serveEcho(ctx, os.Getenv("CAIRN_NATS"), []byte(reply))
+	}
+}
+
 // serveEcho answers every request with the same bytes, and does nothing else.
 func serveEcho(ctx context.Context, url string, reply []byte) error {
 	if url == "" {
-		return errors.New("-echo needs CAIRN_NATS")
+		return errors.New("echo needs CAIRN_NATS")
 	}
 	nc, err := nats.Connect(url)
 	if err != nil {
@@ -156,7 +163,7 @@ func (r *rig) startEcho(subject string, body []byte) error {
 	if err != nil {
 		return err
 	}
-	echo, err := r.spawn(self, "-echo", string(reply))
+	echo, err := r.spawn(self, "echo", string(reply))
 	if err != nil {
 		return err
 	}
@@ -186,7 +193,7 @@ func (r *rig) takeTurns(ctx context.Context, loads ...*load) error {
 		}
 		l.samples, l.elapsed = nil, 0
 	}
-	for _, l := range slices.Repeat(loads, turns) {
+	for _, l := range slices.Repeat(loads, r.turns) {
 		if err := l.run(ctx, queries, r.phase/10); err != nil {
 			return err
 		}

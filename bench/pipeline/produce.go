@@ -18,8 +18,7 @@ import (
 
 // produce writes every row of the data set to Kafka.
 func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) {
-	// Enough for a message of 512 KiB in float32 to each partition, which every broker accepts.
-	batch := r.partitions * max(1, (512<<10)/(4*r.data.Dim+16))
+	batch := r.rowsPerPut()
 	put := r.putFloat32
 	if r.narrow {
 		put, batch = r.client.Put, 8*batch // it cuts its own messages
@@ -34,6 +33,9 @@ func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) 
 	}
 	return all, nil
 }
+
+// rowsPerPut is enough for a message of 512 KiB in float32 to each partition, which every broker accepts.
+func (r *rig) rowsPerPut() int { return r.partitions * max(1, (512<<10)/(4*r.data.Dim+16)) }
 
 // putFloat32 writes as most producers do. The Go client would send whole numbers as bytes.
 func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (client.Receipt, error) {

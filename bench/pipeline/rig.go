@@ -2,9 +2,12 @@ package main
 
 import (
 	"context"
+	"errors"
+	"flag"
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"time"
@@ -24,11 +27,36 @@ const (
 	mainCollection = "main"
 )
 
+// options set up a rig.
+type options struct {
+	rows, queries int // of the data set, or zero for all
+	partitions    int
+	narrow        bool
+	servers       teststack.Options
+	// dirStore keeps the store in a directory, and not behind the S3 server.
+	dirStore bool
+	// keep leaves the logs and data even if all went well.
+	keep bool
+
+	// Loads that are compared get this many turns each, of a tenth of a phase.
+	turns int
+	phase time.Duration
+
+	parts []string
+	rate  int
+}
+
+func (o *options) declareData(flags *flag.FlagSet) {
+	flags.IntVar(&o.rows, "rows", 0, "use only the first `N` rows (default all)")
+	flags.IntVar(&o.queries, "queries", 0, "use only the first `N` queries (default all, or 500 with -rows)")
+	flags.IntVar(&o.partitions, "partitions", 4, "partitions of each topic")
+}
+
 // rig is the servers, the workers that are running, and connections to both.
 type rig struct {
 	options
 	data   *dataset
-	report report
+	report *report
 
 	stack   *teststack.Stack
 	bin     string
@@ -43,30 +71,53 @@ type rig struct {
 	loaded client.Receipt // what the main collection was built from
 }
 
-func startRig(ctx context.Context, data *dataset, o options) (_ *rig, err error) {
+// withRig reads a data set, and runs measure on a new rig.
+func withRig(ctx context.Context, dir string, o options, measure func(*rig) error) error {
+	data, err := readDataset(dir, o.rows, o.queries)
+	if err != nil {
+		return err
+	}
+	fmt.Printf("%s: %d rows of %d dimensions, %s; %d cores, shared by every process\n",
+		data.name, len(data.rows), data.Dim, data.Metric, runtime.NumCPU())
+	return runRig(ctx, data, o, measure)
+}
+
+// runRig starts the servers, runs measure, and ends every process.
+func runRig(ctx context.Context, data *dataset, o options, measure func(*rig) error) (err error) {
+	if o.partitions < 1 {
+		return errors.New("-partitions must be above zero")
+	}
 	r := &rig{options: o, data: data}
+	slog.Info("building the programs and starting the servers")
 	if r.bin, err = teststack.Binaries(); err != nil {
-		return nil, err
+		return err
 	}
-	if r.stack, err = teststack.Start(teststack.Options{FullSpeed: true}); err != nil {
-		return nil, err
+	r.servers.FullSpeed = true
+	if r.stack, err = teststack.Start(r.servers); err != nil {
+		return err
 	}
-	if err := r.connect(ctx); err != nil {
-		r.close(false)
-		return nil, err
+	if err = r.connect(ctx); err == nil {
+		err = measure(r)
 	}
-	return r, nil
+	r.close(r.keep || err != nil && ctx.Err() == nil)
+	return err
 }
 
 func (r *rig) connect(ctx context.Context) (err error) {
-	kafka := stream.Config{Brokers: []string{r.stack.Kafka.Addr}}
-	if r.kafka, err = stream.New(kafka); err != nil {
-		return err
+	var kafka stream.Config
+	if r.stack.Kafka != nil {
+		kafka.Brokers = []string{r.stack.Kafka.Addr}
+		if r.kafka, err = stream.New(kafka); err != nil {
+			return err
+		}
+		if err := r.kafka.Ping(ctx); err != nil {
+			return err
+		}
 	}
 	if r.nats, err = nats.Connect(r.stack.NATS.URL); err != nil {
 		return err
 	}
-	if r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+storePrefix, r.stack.S3.Config()); err != nil {
+	if r.store, err = objectstore.Open(r.storeLocation(), r.stack.S3.Config()); err != nil {
 		return err
 	}
 	r.client, err = client.New(client.Config{
@@ -76,14 +127,21 @@ func (r *rig) connect(ctx context.Context) (err error) {
 			return client.Settings{Schema: r.data.Schema, Topic: collection.DefaultTopic(name), Partitions: r.partitions}, nil
 		},
 	})
-	if err != nil {
-		return err
-	}
-	return r.kafka.Ping(ctx)
+	return err
 }
 
-// close ends every process. After a failure it leaves the logs and data.
-func (r *rig) close(failed bool) {
+func (r *rig) storeLocation() string {
+	if r.dirStore {
+		return r.path(storePrefix)
+	}
+	return "s3://" + teststack.Bucket + "/" + storePrefix
+}
+
+// path names a file in the work folder, which goes when the rig does.
+func (r *rig) path(name string) string { return filepath.Join(r.stack.Dir, name) }
+
+// close ends every process. With keep it leaves the logs and data.
+func (r *rig) close(keep bool) {
 	for _, p := range r.workers {
 		p.Kill()
 	}
@@ -94,7 +152,7 @@ func (r *rig) close(failed bool) {
 		r.kafka.Close()
 	}
 	r.nats.Close()
-	if failed {
+	if keep {
 		r.stack.Kill()
 		slog.Info("kept the logs and data", "dir", r.stack.Dir)
 		return
@@ -103,13 +161,22 @@ func (r *rig) close(failed bool) {
 }
 
 func (r *rig) env() []string {
-	return append(r.stack.Env(storePrefix), "XDG_CACHE_HOME="+filepath.Join(r.stack.Dir, "cache"))
+	return append(r.stack.Env(storePrefix), "CAIRN_STORE="+r.storeLocation(), "XDG_CACHE_HOME="+r.path("cache"), "TMPDIR="+r.stack.Dir,
+		// A snapshot that is larger than the cache would be deleted as soon as nothing used it.
+		"CAIRN_CACHE_SIZE=1PiB")
+}
+
+// using runs do with the programs in another folder.
+func (r *rig) using(bin string, do func() error) error {
+	defer func(own string) { r.bin = own }(r.bin)
+	r.bin = bin
+	return do()
 }
 
 // spawn starts a program that runs until stopWorkers.
 func (r *rig) spawn(path string, args ...string) (*teststack.Process, error) {
 	r.started++
-	log := filepath.Join(r.stack.Dir, fmt.Sprintf("%02d-%s.log", r.started, filepath.Base(path)))
+	log := r.path(fmt.Sprintf("%02d-%s.log", r.started, filepath.Base(path)))
 	p, err := teststack.Spawn(log, r.env(), append([]string{path}, args...)...)
 	if err == nil {
 		r.workers = append(r.workers, p)

@@ -1,21 +1,20 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"fmt"
-	"os"
 	"os/exec"
 	"reflect"
 	"slices"
 	"strconv"
 
+	"github.com/cairn-search/cairn/bench/internal/usage"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-// memoryResult is the resident memory of query workers, mapped snapshot included.
-type memoryResult struct {
+// shardsResult is the resident memory of query workers, mapped snapshot included.
+type shardsResult struct {
 	Empty  int64   `json:"empty_worker_bytes"`
 	Whole  int64   `json:"one_shard_bytes"`
 	Shards []int64 `json:"four_shards_bytes"`
@@ -23,9 +22,9 @@ type memoryResult struct {
 	Share float64 `json:"share"`
 }
 
-func (r *rig) measureMemory(ctx context.Context) error {
+func (r *rig) measureShards(ctx context.Context) error {
 	const sharded, empty, shards = "sharded", "empty", 4
-	var result memoryResult
+	var result shardsResult
 	if err := r.create(ctx, empty, 1); err != nil {
 		return err
 	}
@@ -67,7 +66,7 @@ func (r *rig) measureMemory(ctx context.Context) error {
 	}
 	result.Shards = sizes
 	result.Share = float64(slices.Max(sizes)-result.Empty) / float64(max(1, result.Whole-result.Empty))
-	r.report.Memory = &result
+	r.report.Shards = &result
 
 	fmt.Printf("\nResident memory of a query worker, in MiB: empty %d; one shard %d; four shards", result.Empty>>20, result.Whole>>20)
 	for _, size := range sizes {
@@ -77,8 +76,8 @@ func (r *rig) measureMemory(ctx context.Context) error {
 	return r.stopWorkers()
 }
 
-// exercise runs every query, and a few as exact scans, so that all of the index is resident. It
-// returns the exact results and each worker's memory, and then stops the workers.
+// exercise runs every query, and a few as exact scans, so that all that searches touch is resident.
+// It returns the exact results and each worker's memory, and then stops the workers.
 func (r *rig) exercise(ctx context.Context, name string, loaded client.Receipt, workers ...*teststack.Process) ([]client.Result, []int64, error) {
 	const exactQueries = 32
 	if _, err := r.awaitRows(ctx, name, loaded); err != nil {
@@ -101,14 +100,12 @@ func (r *rig) exercise(ctx context.Context, name string, loaded client.Receipt, 
 }
 
 func residentBytes(ctx context.Context, p *teststack.Process) (int64, error) {
-	pid := strconv.Itoa(p.PID())
-	text, err := os.ReadFile("/proc/" + pid + "/status")
-	if err == nil {
-		_, text, _ = bytes.Cut(text, []byte("VmRSS:"))
-	} else { // not Linux
-		if text, err = exec.CommandContext(ctx, "ps", "-o", "rss=", "-p", pid).Output(); err != nil {
-			return 0, fmt.Errorf("reading a worker's memory with ps: %w", err)
-		}
+	if memory, err := usage.MemoryOf(p.PID()); err == nil {
+		return memory.Resident, nil
+	}
+	text, err := exec.CommandContext(ctx, "ps", "-o", "rss=", "-p", strconv.Itoa(p.PID())).Output() // not Linux
+	if err != nil {
+		return 0, fmt.Errorf("reading a worker's memory with ps: %w", err)
 	}
 	var kib int64
 	_, err = fmt.Sscan(string(text), &kib)
