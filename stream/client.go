@@ -56,7 +56,12 @@ type Client struct {
 
 	reached atomic.Bool // some broker has answered
 
+	reading  *poller // for the Readers that have caught up
+	watching *poller // for the calls of Watch
+	survey   *survey
+
 	mu        sync.Mutex
+	turns     map[turnKey]chan struct{}
 	closed    bool
 	idle      map[string][]*conn  // by address
 	brokers   []string            // addresses to ask for metadata, those that failed last
@@ -66,7 +71,8 @@ type Client struct {
 
 // New checks cfg and returns a client. It connects on first use.
 func New(cfg Config) (*Client, error) {
-	c := &Client{tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, leaders: map[string][]string{}}
+	c := &Client{tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, leaders: map[string][]string{}, turns: map[turnKey]chan struct{}{}}
+	c.reading, c.watching, c.survey = newPoller(c, readingPace), newPoller(c, watchingPace), newSurvey(c)
 	if c.log == nil {
 		c.log = slog.Default()
 	}

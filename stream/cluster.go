@@ -90,7 +90,10 @@ func leadersIn(res *metadata.Response) ([]string, error) {
 	if len(res.Topics) != 1 {
 		return nil, errMalformed
 	}
-	topic := res.Topics[0]
+	return leadersOf(res.Topics[0], addresses(res))
+}
+
+func leadersOf(topic metadata.ResponseTopic, brokers map[int32]string) ([]string, error) {
 	if err := refused(topic.ErrorCode, ""); errors.Is(err, kafka.UnknownTopicOrPartition) {
 		return nil, ErrNoTopic
 	} else if err != nil {
@@ -101,18 +104,18 @@ func leadersIn(res *metadata.Response) ([]string, error) {
 		if p.PartitionIndex < 0 || int(p.PartitionIndex) >= len(leaders) {
 			return nil, errMalformed
 		}
-		leaders[p.PartitionIndex] = addressOf(res, p.LeaderID)
+		leaders[p.PartitionIndex] = brokers[p.LeaderID]
 	}
 	return leaders, nil
 }
 
-func addressOf(res *metadata.Response, node int32) string {
+// addresses returns each broker's address, by node id.
+func addresses(res *metadata.Response) map[int32]string {
+	brokers := make(map[int32]string, len(res.Brokers))
 	for _, b := range res.Brokers {
-		if b.NodeID == node {
-			return hostPort(b.Host, b.Port)
-		}
+		brokers[b.NodeID] = hostPort(b.Host, b.Port)
 	}
-	return ""
+	return brokers
 }
 
 // findLeaders asks the cluster afresh, and remembers the answer.
@@ -155,7 +158,7 @@ func (c *Client) withLeader(ctx context.Context, topic string, partition int, us
 	default:
 		err = use(leaders[partition])
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, context.Canceled) {
 		c.mu.Lock()
 		delete(c.leaders, topic)
 		c.mu.Unlock()

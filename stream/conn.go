@@ -21,6 +21,11 @@ const (
 	maxIdleConns   = 64               // for each broker
 	maxGreeting    = 1 << 20          // bounds the first reply, which may not be from Kafka at all
 	maxReply       = 1 << 30
+	// maxIdleTime lets go of the connections that a burst opened. It is longer than any steady caller's pause.
+	maxIdleTime = 15 * time.Second
+	// maxAtOnce bounds the requests of one kind that a broker is answering, and so the connections
+	// that thousands of callers open. It is enough to fill a link with fetches.
+	maxAtOnce = 16
 )
 
 // versions holds the oldest and newest version of each request that we can
@@ -53,6 +58,7 @@ type conn struct {
 	agreed   map[protocol.ApiKey]int16
 	maxReply uint32
 	lastID   int32
+	lastUsed time.Time
 }
 
 func closeAll(conns []*conn) {
@@ -73,7 +79,7 @@ func unreachable(addr string, err error) error {
 
 // ask sends req to the broker at addr and returns its reply, an R.
 func ask[R protocol.Message](ctx context.Context, c *Client, addr string, wait time.Duration, req protocol.Message) (res R, err error) {
-	err = c.withConn(ctx, addr, func(cn *conn) (err error) {
+	err = c.inTurn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
 		res, err = roundTrip[R](cn, wait, req)
 		return err
 	})
@@ -130,6 +136,44 @@ func (cn *conn) exchange(wait time.Duration, req protocol.Message) ([]byte, erro
 // transferTime allows for a link as slow as 100 kB a second.
 func transferTime(size int) time.Duration { return time.Duration(size) * 10 * time.Microsecond }
 
+type turnKey struct {
+	addr string
+	kind protocol.ApiKey
+}
+
+// inTurn is withConn, for at most maxAtOnce requests of a kind. Each kind has its own queue, so that
+// fetches cannot hold up heartbeats. A request that asks the broker to wait does not queue, since it
+// would keep its turn for all that time.
+func (c *Client) inTurn(ctx context.Context, addr string, wait time.Duration, kind protocol.ApiKey, use func(*conn) error) error {
+	if wait > 0 {
+		return c.withConn(ctx, addr, use)
+	}
+	key := turnKey{addr, kind}
+	c.mu.Lock()
+	if c.turns[key] == nil {
+		c.turns[key] = make(chan struct{}, maxAtOnce)
+	}
+	turns := c.turns[key]
+	c.mu.Unlock()
+	select {
+	case turns <- struct{}{}:
+		defer func() { <-turns }()
+		return c.withConn(ctx, addr, use)
+	case <-time.After(requestTimeout):
+		return unreachable(addr, errors.New("it has not answered the requests before this one"))
+	case <-ctx.Done():
+		return cutShort(ctx, addr)
+	}
+}
+
+// cutShort is the error of a request whose context has ended.
+func cutShort(ctx context.Context, addr string) error {
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return unreachable(addr, fmt.Errorf("no answer in time: %w", ctx.Err()))
+	}
+	return ctx.Err()
+}
+
 // withConn lends use a connection to addr, and breaks it if ctx ends meanwhile.
 func (c *Client) withConn(ctx context.Context, addr string, use func(*conn) error) error {
 	if err := ctx.Err(); err != nil {
@@ -147,13 +191,10 @@ func (c *Client) withConn(ctx context.Context, addr string, use func(*conn) erro
 			c.release(cn, err)
 		}
 	}
-	switch {
-	case err == nil || ctx.Err() == nil:
-		return err
-	case errors.Is(ctx.Err(), context.DeadlineExceeded):
-		return unreachable(addr, fmt.Errorf("no answer in time: %w", ctx.Err()))
+	if err != nil && ctx.Err() != nil {
+		return cutShort(ctx, addr)
 	}
-	return ctx.Err()
+	return err
 }
 
 func (c *Client) takeIdle(addr string) (*conn, error) {
@@ -181,6 +222,12 @@ func (c *Client) release(cn *conn, failure error) {
 	case c.closed || len(idle) >= maxIdleConns:
 		_ = cn.socket.Close()
 	default:
+		// The newest is taken first, so those that nobody needs sink to the front.
+		for len(idle) > 0 && time.Since(idle[0].lastUsed) > maxIdleTime {
+			_ = idle[0].socket.Close()
+			idle = idle[1:]
+		}
+		cn.lastUsed = time.Now()
 		c.idle[cn.addr] = append(idle, cn)
 	}
 }

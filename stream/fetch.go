@@ -2,52 +2,100 @@ package stream
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/segmentio/kafka-go/protocol/fetch"
 )
 
-// maxDecodedFetch is where a fetch stops decompressing. The batches left over
-// are fetched again.
-const maxDecodedFetch = 32 << 20
+const (
+	// fetchBytes is how much a fetch asks for in all. A larger batch still comes whole, if it is the first.
+	fetchBytes = 4 << 20
+	// maxDecodedFetch is where a fetch stops decompressing. The batches left over
+	// are fetched again.
+	maxDecodedFetch = 32 << 20
+)
+
+// place is where a fetch starts in one partition.
+type place struct {
+	topicPartition
+	offset int64
+}
 
 // fetched is a broker's reply for one partition.
 type fetched struct {
+	err     error // the broker's refusal
 	start   int64 // of the log
+	end     int64 // of what is committed
 	aborted []abortedTxn
 	batches []byte
 }
 
 type abortedTxn struct{ producerID, first int64 }
 
-// parseFetch reads the body of a version 10 Fetch reply about one partition.
-func parseFetch(body []byte) (fetched, error) {
-	var f fetched
+// fetch asks the broker at addr for up to bytesEach from each place, and lets it wait for the first
+// byte. A partition may be named once, and those of a topic should lie together. The reply may leave
+// partitions out, which is how a broker throttles.
+func (c *Client) fetch(ctx context.Context, addr string, places []place, wait time.Duration, bytesEach int32) (map[topicPartition]fetched, error) {
+	req := &fetch.Request{
+		ReplicaID: -1, SessionEpoch: -1, IsolationLevel: readCommitted,
+		MaxWaitTime: millis(wait), MinBytes: 1, MaxBytes: fetchBytes,
+	}
+	for i, p := range places {
+		if i == 0 || p.topic != places[i-1].topic {
+			req.Topics = append(req.Topics, fetch.RequestTopic{Topic: p.topic})
+		}
+		topic := &req.Topics[len(req.Topics)-1]
+		topic.Partitions = append(topic.Partitions, fetch.RequestPartition{
+			Partition: int32(p.partition), FetchOffset: p.offset, PartitionMaxBytes: bytesEach,
+			CurrentLeaderEpoch: -1, LogStartOffset: -1,
+		})
+	}
+	var frame []byte
+	err := c.inTurn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
+		frame, err = cn.exchange(wait, req)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return parseFetch(frame[frameHeader:])
+}
+
+// parseFetch reads the body of a version 10 Fetch reply.
+func parseFetch(body []byte) (map[topicPartition]fetched, error) {
 	c := cursor{rest: body}
 	c.take(4) // throttle time
 	if err := refused(int16(c.fixed(2)), ""); err != nil {
-		return f, err
+		return nil, err
 	}
 	c.take(4) // session
-	topics := c.fixed(4)
-	if topics == 0 && !c.short {
-		return fetched{start: -1}, nil // how a broker throttles
+	reply := map[topicPartition]fetched{}
+	for topics := c.fixed(4); topics > 0 && !c.short; topics-- {
+		topic := string(c.take(c.fixed(2)))
+		for partitions := c.fixed(4); partitions > 0 && !c.short; partitions-- {
+			partition := int(c.fixed(4))
+			reply[topicPartition{topic, partition}] = parseFetched(&c)
+		}
 	}
-	c.take(c.fixed(2)) // name
-	partitions := c.fixed(4)
-	c.take(4) // index
-	code := int16(c.fixed(2))
-	c.take(8 + 8) // high watermark, last stable offset
-	f.start = c.fixed(8)
+	if c.short {
+		return nil, errMalformed
+	}
+	return reply, nil
+}
+
+func parseFetched(c *cursor) (f fetched) {
+	f.err = refused(int16(c.fixed(2)), "")
+	c.take(8) // high watermark
+	f.end, f.start = c.fixed(8), c.fixed(8)
 	for n := c.fixed(4); n > 0 && !c.short; n-- {
 		f.aborted = append(f.aborted, abortedTxn{producerID: c.fixed(8), first: c.fixed(8)})
 	}
-	f.batches = c.nullable(c.fixed(4))
-	if c.short || topics != 1 || partitions != 1 {
-		return f, errMalformed
-	}
 	slices.SortFunc(f.aborted, func(a, b abortedTxn) int { return cmp.Compare(a.first, b.first) })
-	return f, refused(code, "")
+	f.batches = c.nullable(c.fixed(4))
+	return f
 }
 
 // committed returns the committed messages from offset on, and the offset to

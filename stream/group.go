@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/segmentio/kafka-go/protocol/offsetcommit"
 
 	"github.com/cairn-search/cairn/internal/pause"
 )
@@ -51,6 +50,18 @@ type Claim struct {
 // broker outages. When ctx ends it leaves the group and returns nil. It returns
 // an error only for what retrying cannot cure, such as a denied permission.
 func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context, *Claim)) error {
+	return c.Share(ctx, g, func(ctx context.Context, claims []*Claim) {
+		var workers sync.WaitGroup
+		for _, claim := range claims {
+			workers.Go(func() { work(ctx, claim) })
+		}
+		workers.Wait()
+	})
+}
+
+// Share is Consume with one call of work for all that this member is given,
+// which may be nothing.
+func (c *Client) Share(ctx context.Context, g Group, work func(context.Context, []*Claim)) error {
 	if err := checkTopic(g.Topic); err != nil {
 		return inTopic(err, "consume", g.Topic)
 	}
@@ -97,45 +108,24 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 }
 
 // hold runs work on the partitions until this generation of the group is over.
-func (m *member) hold(ctx context.Context, partitions []int32, work func(context.Context, *Claim)) error {
-	claimed, revoke := context.WithCancel(ctx)
-	var workers sync.WaitGroup
+func (m *member) hold(ctx context.Context, partitions []int32, work func(context.Context, []*Claim)) error {
+	var claims []*Claim
 	for _, p := range partitions {
-		claim := &Claim{Partition: int(p), client: m.client, group: m.group, memberID: m.id, generation: m.generation, addr: m.addr}
-		workers.Go(func() { work(claimed, claim) })
+		claims = append(claims, &Claim{Partition: int(p), client: m.client, group: m.group, memberID: m.id, generation: m.generation, addr: m.addr})
 	}
+	claimed, revoke := context.WithCancel(ctx)
+	busy, done := context.WithCancel(context.WithoutCancel(ctx))
+	go func() {
+		work(claimed, claims)
+		done()
+	}()
 	err := m.watch(ctx)
 	revoke()
 
-	// Stay a member while the workers wind down, or a slow one would lose its
-	// partition before it is done.
-	busy, done := context.WithCancel(context.WithoutCancel(ctx))
-	go func() {
-		workers.Wait()
-		done()
-	}()
+	// Stay a member while the work winds down, or slow work would lose its
+	// partitions before it is done.
 	for pause.For(busy, m.heartbeatEvery()) {
 		_ = m.heartbeat(busy) // the next join finds out how we stand
 	}
 	return err
-}
-
-// Commit records next as the group's offset in the partition, for lag monitors.
-// Nothing in this package reads it back. It tries once, and fails if the group
-// has moved on without this member.
-func (cl *Claim) Commit(ctx context.Context, next int64) error {
-	res, err := ask[*offsetcommit.Response](ctx, cl.client, cl.addr, 0, &offsetcommit.Request{
-		GroupID: cl.group.ID, GenerationID: cl.generation, MemberID: cl.memberID, RetentionTimeMs: -1,
-		Topics: []offsetcommit.RequestTopic{{Name: cl.group.Topic, Partitions: []offsetcommit.RequestPartition{
-			{PartitionIndex: int32(cl.Partition), CommittedOffset: next, CommittedLeaderEpoch: -1},
-		}}},
-	})
-	switch {
-	case err != nil:
-	case len(res.Topics) != 1 || len(res.Topics[0].Partitions) != 1:
-		err = errMalformed
-	default:
-		err = refused(res.Topics[0].Partitions[0].ErrorCode, "")
-	}
-	return inTopic(err, "commit an offset in", cl.group.Topic)
 }

@@ -30,7 +30,7 @@ const (
 	protocolType, assignor = "consumer", "cairn"
 )
 
-// member speaks Kafka's classic group protocol for one call of Consume.
+// member speaks Kafka's classic group protocol for one call of Share.
 type member struct {
 	client *Client
 	group  Group

@@ -9,16 +9,11 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/segmentio/kafka-go/protocol/fetch"
 )
 
-const (
-	// fetchBytes is how much a fetch asks for. A larger batch still comes whole.
-	fetchBytes = 4 << 20
-	// fetchPatience is short, so that a caller can deal with what it already
-	// holds while a broker is down.
-	fetchPatience = 250 * time.Millisecond
-)
+// fetchPatience is short, so that a caller can deal with what it already
+// holds while a broker is down.
+const fetchPatience = 250 * time.Millisecond
 
 // Message is a committed Kafka record.
 type Message struct {
@@ -26,7 +21,7 @@ type Message struct {
 	Offset    int64
 	Time      time.Time
 	// Value is nil for a null value. It is the caller's to keep, but shares
-	// one buffer with the other messages of its fetch, and is not aligned.
+	// one buffer with the other messages of its request, and is not aligned.
 	Value []byte
 	// Err is set instead of Value where a whole batch is intact but cannot be
 	// decoded. The message stands for that batch, and has its last offset.
@@ -35,11 +30,16 @@ type Message struct {
 
 // Reader reads one partition in order. It is not safe for concurrent use, and
 // holds nothing that needs closing.
+//
+// The readers of a Client that have caught up wait together, in one request to
+// each broker. One that is behind makes requests of its own, so that a backlog
+// comes at full speed and holds up no other partition.
 type Reader struct {
 	client    *Client
 	topic     string
 	partition int
 	offset    int64
+	caughtUp  bool // the last reply had nothing beyond offset
 }
 
 // NewReader returns a reader that starts at offset.
@@ -78,33 +78,63 @@ func (r *Reader) fetchFrom(ctx context.Context, addr string, wait time.Duration)
 	if r.offset < 0 {
 		return nil, fmt.Errorf("the offset %d is negative", r.offset)
 	}
-	wait = max(wait, 0)
-	req := &fetch.Request{
-		ReplicaID: -1, SessionEpoch: -1, IsolationLevel: readCommitted,
-		MaxWaitTime: millis(wait), MinBytes: 1, MaxBytes: fetchBytes,
-		Topics: []fetch.RequestTopic{{Topic: r.topic, Partitions: []fetch.RequestPartition{{
-			Partition: int32(r.partition), FetchOffset: r.offset, PartitionMaxBytes: fetchBytes,
-			CurrentLeaderEpoch: -1, LogStartOffset: -1,
-		}}}},
+	from := place{topicPartition{r.topic, r.partition}, r.offset}
+	if !r.caughtUp || wait <= 0 {
+		msgs, err := r.fetchAlone(ctx, addr, from)
+		if err != nil || r.offset > from.offset || wait <= 0 {
+			return msgs, err
+		}
 	}
-	var frame []byte
-	if err := r.client.withConn(ctx, addr, func(cn *conn) (err error) {
-		frame, err = cn.exchange(wait, req)
-		return err
-	}); err != nil {
+
+	// Unless a reply says otherwise, the next fetch goes alone. That is how a
+	// caller with short waits learns of a broker that has gone silent.
+	r.caughtUp = false
+	answers := make(chan answer, 1)
+	w := &want{place: from, addr: addr, answers: answers}
+	r.client.reading.add(w)
+	defer r.client.reading.remove(w)
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-timer.C:
+		return nil, nil
+	case a := <-answers:
+		if a.failure != nil {
+			return nil, a.failure
+		}
+		msgs, err := r.advance(ctx, addr, a.fetched)
+		if err != nil || r.offset > from.offset {
+			return msgs, err
+		}
+		return r.fetchAlone(ctx, addr, from) // other partitions had filled the reply
+	}
+}
+
+// fetchAlone reads what the partition has now.
+func (r *Reader) fetchAlone(ctx context.Context, addr string, from place) ([]Message, error) {
+	r.caughtUp = false
+	reply, err := r.client.fetch(ctx, addr, []place{from}, 0, fetchBytes)
+	f, answered := reply[from.topicPartition]
+	if !answered {
 		return nil, err
 	}
-	f, err := parseFetch(frame[frameHeader:])
-	if errors.Is(err, kafka.OffsetOutOfRange) || (err == nil && f.start > r.offset) {
+	return r.advance(ctx, addr, f)
+}
+
+// advance moves the reader past a reply, and returns the messages in it.
+func (r *Reader) advance(ctx context.Context, addr string, f fetched) ([]Message, error) {
+	if errors.Is(f.err, kafka.OffsetOutOfRange) || (f.err == nil && f.start > r.offset) {
 		return nil, r.outOfRange(ctx, addr)
-	} else if err != nil {
-		return nil, err
+	} else if f.err != nil {
+		return nil, f.err
 	}
 	msgs, next, err := f.committed(r.partition, r.offset)
 	if err != nil && next == r.offset {
 		return nil, err // otherwise the next fetch meets it
 	}
-	r.offset = next
+	r.offset, r.caughtUp = next, next >= f.end
 	return msgs, nil
 }
 

@@ -116,7 +116,7 @@ func (c *Client) withController(ctx context.Context, use func(addr string) error
 		if err != nil {
 			return err
 		}
-		if addr := addressOf(res, res.ControllerID); addr != "" {
+		if addr := addresses(res)[res.ControllerID]; addr != "" {
 			return use(addr)
 		}
 		return refused(int16(kafka.NotController), "the cluster has no controller")
