@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -20,6 +21,7 @@ type command struct {
 	SkipGaps       bool          `help:"Go on past messages that Kafka has trimmed. Their rows are lost."`
 	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
 	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
+	SleepAfter     time.Duration `default:"30s" placeholder:"TIME" help:"Let a collection sleep after this long without a write. 0 means never."`
 
 	Kafka config.Kafka `embed:""`
 	NATS  config.NATS  `embed:""`
@@ -30,6 +32,9 @@ type command struct {
 func (c *command) Validate() error {
 	if min(c.SealAfter, c.SessionTimeout, c.Poll) <= 0 || min(c.SealBytes, c.BufferBytes) <= 0 {
 		return errors.New("times and sizes must be above zero")
+	}
+	if c.SleepAfter < 0 {
+		return errors.New("--sleep-after cannot be negative; 0 means never")
 	}
 	return nil
 }
@@ -56,7 +61,8 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	return ingest.Run(ctx, ingest.Config{
 		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
 		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,
-		SessionTimeout: c.SessionTimeout, Poll: c.Poll, Logger: rt.Log, Registerer: rt.Metrics,
+		SessionTimeout: c.SessionTimeout, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, ingest.Never),
+		Logger: rt.Log, Registerer: rt.Metrics,
 		Ready: rt.Readiness("cannot reach the store or Kafka"),
 	})
 }

@@ -1,7 +1,6 @@
 package ingest
 
 import (
-	"log/slog"
 	"strconv"
 	"testing"
 
@@ -28,7 +27,8 @@ func BenchmarkEncode(b *testing.B) {
 	}
 	value, n, err := arrowio.Encode(rows, 1<<20)
 	must.OK(b, err)
-	p := &partition{feed: (&worker{Config: Config{Logger: slog.Default()}, metrics: newMetrics(nil), cores: make(chan struct{}, 1)}).newFeed(w.Collection)}
+	p := &partition{feed: newWorker(Config{}).newFeed(w.Collection)}
+	p.cores = make(chan struct{}, 1)
 	run := func(b *testing.B) {
 		for b.Loop() {
 			m := stream.Message{Value: value}

@@ -2,6 +2,9 @@
 //
 // The store alone says where a partition stands. The consumer group only shares out the work, so a
 // worker that has lost a partition and does not yet know it can do no harm.
+//
+// A collection whose topic is quiet sleeps. All that is left of it is one goroutine, waiting in a poll
+// of Kafka that the sleepers share, and its counters.
 package ingest
 
 import (
@@ -15,11 +18,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sync/semaphore"
 
-	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
@@ -31,7 +31,11 @@ const (
 	defaultSealBytes   = 8 << 20
 	defaultBufferBytes = 128 << 20
 	defaultPoll        = 2 * time.Second
+	defaultSleepAfter  = 30 * time.Second
 )
+
+// Never is the SleepAfter that keeps every collection awake.
+const Never time.Duration = -1
 
 // Config is an ingest worker's settings. Store and Kafka are required.
 type Config struct {
@@ -45,7 +49,8 @@ type Config struct {
 	// A segment is sealed when it has SealBytes, or SealAfter has passed since the one before.
 	SealAfter time.Duration
 	SealBytes int64
-	// BufferBytes bounds the encoded rows that wait for the store. At the bound, fetching stops.
+	// BufferBytes bounds the encoded rows that wait for the store. At the bound, fetching stops,
+	// except that each collection may always have one chunk of about a megabyte.
 	BufferBytes int64
 	// SkipGaps carries on past messages that Kafka no longer has. Their rows are lost.
 	SkipGaps bool
@@ -53,6 +58,8 @@ type Config struct {
 	SessionTimeout time.Duration
 	// Poll is how often the store is checked for collections and models.
 	Poll time.Duration
+	// SleepAfter is how long a collection's topic is quiet before it sleeps. It may be Never.
+	SleepAfter time.Duration
 
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
@@ -63,25 +70,34 @@ type Config struct {
 type worker struct {
 	Config
 	metrics *metrics
-	buffer  *semaphore.Weighted
+	buffer  *buffer
 	cores   chan struct{} // bounds the messages being decoded, each of which may be large
+	awake   atomic.Int32  // the collections that are not asleep
+
+	starting, opening, joining *gate
 }
 
-// Run ingests until ctx ends. It outlasts outages of the store, Kafka and NATS.
-func Run(ctx context.Context, cfg Config) error {
+func newWorker(cfg Config) *worker {
 	cfg.SealAfter = cmp.Or(cfg.SealAfter, defaultSealAfter)
 	cfg.SealBytes = cmp.Or(cfg.SealBytes, defaultSealBytes)
 	cfg.BufferBytes = cmp.Or(cfg.BufferBytes, defaultBufferBytes)
 	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
+	cfg.SleepAfter = cmp.Or(cfg.SleepAfter, defaultSleepAfter)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
-	w := &worker{
+	return &worker{
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
-		buffer: semaphore.NewWeighted(cfg.BufferBytes), cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		buffer: newBuffer(cfg.BufferBytes), cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		starting: newGate(maxStarting, startingTurn), opening: newGate(maxOpening, openingTurn), joining: newGate(maxJoining, joiningTurn),
 	}
+}
+
+// Run ingests until ctx ends. It outlasts outages of the store, Kafka and NATS.
+func Run(ctx context.Context, cfg Config) error {
+	w := newWorker(cfg)
 	return watch.RunJobs(ctx, watch.JobsConfig{
-		Config: watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: cfg.Logger},
+		Config: watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: w.Logger},
 		NATS:   cfg.NATS,
-		Poll:   cfg.Poll,
+		Poll:   w.Poll,
 		Ready: func(ok bool) {
 			if cfg.Ready != nil {
 				cfg.Ready(ok && cfg.Kafka.Ping(ctx) == nil)
@@ -90,93 +106,31 @@ func Run(ctx context.Context, cfg Config) error {
 	}, w.ingest)
 }
 
-// groupID returns a collection's consumer group. Each incarnation has its own.
-func groupID(cat *collection.Catalog) string { return "cairn." + cat.Name + "." + cat.ID }
-
-// feed is the ingest of one collection.
-type feed struct {
-	*worker
-	collection.Settings
-	c     *collection.Collection
-	log   *slog.Logger
-	stats *feedMetrics
-	// models has each shard's model, or nil. Rows encoded with an old one are encoded again by readers.
-	models []atomic.Pointer[index.Model]
-
-	mu    sync.Mutex
-	owned map[int]*partition
-}
-
-func (w *worker) newFeed(c *collection.Collection) *feed {
-	cat := c.Catalog()
-	return &feed{
-		worker: w, Settings: cat.Settings, c: c, log: w.Logger.With("collection", cat.Name), stats: w.metrics.of(cat.Name),
-		models: make([]atomic.Pointer[index.Model], cat.Shards), owned: make(map[int]*partition),
-	}
-}
-
+// ingest is one collection's job. The collection is awake and asleep by turns until ctx ends.
 func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
-	f, cat := w.newFeed(c), c.Catalog()
+	cat := c.Catalog()
 	defer w.metrics.forget(cat.Name)
-	var refreshing sync.WaitGroup
-	defer refreshing.Wait()
-	f.loadModels(ctx)
-	refreshing.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-refreshed:
-				f.loadModels(ctx)
-				f.measureLag(ctx)
-			}
-		}
-	})
-	f.log.Info("ingesting", "topic", cat.Topic, "group", groupID(cat))
-	group := stream.Group{ID: groupID(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
+	crowded := w.awake.Add(1) > fewAwake
+	defer w.awake.Add(-1)
+	w.Logger.Info("ingesting", "collection", cat.Name, "topic", cat.Topic, "group", groupID(cat))
+
+	var ends []int64 // where the collection sleeps, or nil
+	if crowded && w.SleepAfter > 0 {
+		apart(func() { ends = w.newFeed(c).catchUp(ctx) })
+	}
 	for ctx.Err() == nil {
-		err := w.Kafka.Consume(ctx, group, f.ingestPartition)
-		if err != nil && ctx.Err() == nil {
-			f.stats.errors.Inc()
-			f.log.Error("cannot join the consumer group", "error", err)
-			pause.For(ctx, slowestRetry)
+		if ends != nil {
+			w.sleep(ctx, c, ends)
+		}
+		if ctx.Err() == nil {
+			apart(func() { ends = w.newFeed(c).run(ctx, refreshed) })
 		}
 	}
 }
 
-// loadModels follows the serving version. Ingest can do without a model, so it never waits for one.
-func (f *feed) loadModels(ctx context.Context) {
-	cat := f.c.Catalog()
-	for shard := range f.models {
-		part, held := cat.ServingPart(shard), f.models[shard].Load()
-		if part == nil || part.Model == 0 {
-			f.models[shard].Store(nil)
-		} else if held == nil || held.ID() != part.Model {
-			model, err := f.c.Model(ctx, part)
-			if err != nil && ctx.Err() == nil {
-				f.log.Warn("cannot load a model, so readers will encode new rows", "shard", shard, "error", err)
-			}
-			f.models[shard].Store(model)
-		}
-	}
-}
-
-// measureLag asks Kafka for the ends, which a partition that is held up or stopped does not learn.
-func (f *feed) measureLag(ctx context.Context) {
-	if f.Registerer == nil {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, max(f.Poll, time.Second))
-	defer cancel()
-	spans, err := f.Kafka.Offsets(ctx, f.Topic)
-	if err != nil {
-		return // the partitions report it
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for number, p := range f.owned {
-		if stored := p.stored.Load(); number < len(spans) && stored >= 0 {
-			p.lag.Set(float64(max(spans[number].End-stored, 0)))
-		}
-	}
+// apart runs f on a stack of its own, so that a sleeping collection does not keep one that f has grown.
+func apart(f func()) {
+	var done sync.WaitGroup
+	done.Go(f)
+	done.Wait()
 }

@@ -13,6 +13,7 @@ type metrics struct {
 	writes, rejected, segments, bytes, errors *prometheus.CounterVec
 	freshness, put                            *prometheus.HistogramVec
 	lag, stopped                              *prometheus.GaugeVec
+	sleeping                                  prometheus.Gauge
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
@@ -37,6 +38,7 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		put:       seconds("put_seconds", "Time to store a segment, retries included."),
 		lag:       gauge("lag_messages", "Offsets that Kafka has and the store does not."),
 		stopped:   gauge("stopped", "1 while the partition is stopped, as by a gap in the topic."),
+		sleeping:  f.NewGauge(prometheus.GaugeOpts{Name: prefix + "sleeping_collections", Help: "Collections that wait for a write, at no cost to the store."}),
 	}
 }
 
@@ -58,6 +60,12 @@ func (m *metrics) forget(name string) {
 	for _, v := range []*prometheus.CounterVec{m.writes, m.rejected, m.segments, m.bytes, m.errors} {
 		v.DeleteLabelValues(name)
 	}
+	m.forgetTimes(name)
+}
+
+// forgetTimes drops a collection's histograms, which are most of its series. The counters stay through
+// a sleep, because increase() would miss what a counter gained before it was first seen again.
+func (m *metrics) forgetTimes(name string) {
 	m.freshness.DeleteLabelValues(name)
 	m.put.DeleteLabelValues(name)
 }

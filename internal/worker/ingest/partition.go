@@ -19,12 +19,11 @@ import (
 const (
 	firstRetry   = 50 * time.Millisecond
 	slowestRetry = 3 * time.Second
-	commitEvery  = 500 * time.Millisecond
 	// warnEvery keeps an outage visible in the log without a line for every retry.
 	warnEvery = 10 * time.Second
 )
 
-// partition is one partition, for as long as the consumer group assigns it to this worker.
+// partition is one partition, for as long as this worker reads it.
 type partition struct {
 	*feed
 	number       int
@@ -32,65 +31,58 @@ type partition struct {
 	lag, stopped prometheus.Gauge
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
 	stopReason   string       // the last one logged
+
+	cancel context.CancelFunc
+	done   sync.WaitGroup
 }
 
-// ingestPartition ingests a partition until it is taken away.
-func (f *feed) ingestPartition(ctx context.Context, claim *stream.Claim) {
-	labels := []string{f.Name, strconv.Itoa(claim.Partition)}
+// startPartition ingests a partition until its close is called.
+func (f *feed) startPartition(ctx context.Context, number int) *partition {
+	labels := []string{f.Name, strconv.Itoa(number)}
 	p := &partition{
-		feed: f, number: claim.Partition, log: f.log.With("partition", claim.Partition),
+		feed: f, number: number, log: f.log.With("partition", number),
 		lag: f.metrics.lag.WithLabelValues(labels...), stopped: f.metrics.stopped.WithLabelValues(labels...),
 	}
 	p.stored.Store(-1)
-	f.mu.Lock()
-	f.owned[p.number] = p
-	f.mu.Unlock()
-	var committing sync.WaitGroup
-	committing.Go(func() { p.commitOffsets(ctx, claim) })
+	ctx, p.cancel = context.WithCancel(ctx)
+	p.done.Go(func() {
+		p.ingest(ctx)
+		f.metrics.lag.DeleteLabelValues(labels...)
+		f.metrics.stopped.DeleteLabelValues(labels...)
+	})
+	return p
+}
 
+func (p *partition) close() {
+	p.cancel()
+	p.done.Wait()
+}
+
+func (p *partition) ingest(ctx context.Context) {
 	for ctx.Err() == nil {
 		// Whatever ends a run, the next starts from what the store holds.
 		err := p.retry(ctx, "cannot find the end of the log", p.run)
 		if stop, ok := errors.AsType[*stopError](err); ok {
 			p.stop(ctx, stop.Stop)
 			pause.For(ctx, slowestRetry)
-		} else if errors.Is(err, collection.ErrNotFound) {
+		} else if errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
 			pause.For(ctx, slowestRetry)
 		} else if ctx.Err() == nil {
 			p.log.Info("another worker has written to the partition; reading on from there")
 			pause.For(ctx, firstRetry)
 		}
 	}
-
-	committing.Wait()
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	delete(f.owned, p.number)
-	f.metrics.lag.DeleteLabelValues(labels...)
-	f.metrics.stopped.DeleteLabelValues(labels...)
-}
-
-// commitOffsets shows progress to Kafka's lag monitors. Nothing else reads it, so a failure only waits for the next try.
-func (p *partition) commitOffsets(ctx context.Context, claim *stream.Claim) {
-	for committed := int64(-1); ctx.Err() == nil; pause.For(ctx, commitEvery) {
-		stored := p.stored.Load()
-		if stored == committed {
-			continue
-		}
-		if err := claim.Commit(ctx, stored); err == nil {
-			committed = stored
-		}
-	}
 }
 
 // retry calls f until it succeeds, ctx ends, or it fails in a way that calling it again cannot cure.
+// A missing topic is one: what comes back under its name must be checked before it is read.
 func (p *partition) retry(ctx context.Context, what string, f func(context.Context) error) error {
 	var logged time.Time
 	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
 		err := f(ctx)
 		_, stopped := errors.AsType[*stopError](err)
 		if err == nil || stopped || ctx.Err() != nil || errors.Is(err, collection.ErrSuperseded) ||
-			errors.Is(err, collection.ErrCleaned) || errors.Is(err, collection.ErrNotFound) {
+			errors.Is(err, collection.ErrCleaned) || errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
 			return err
 		}
 		p.stats.errors.Inc()
@@ -102,17 +94,26 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 	}
 }
 
+// open finds the end of the log, and checks that the topic can be read on from there.
+func (p *partition) open(ctx context.Context) (*collection.Writer, error) {
+	leave := p.opening.enter(ctx)
+	defer leave()
+	w, err := p.c.NewWriter(ctx, p.number)
+	if err != nil {
+		return nil, err
+	}
+	from := w.Position()
+	p.stored.Store(from.Offset)
+	return w, p.retry(ctx, "cannot read Kafka", func(ctx context.Context) error { return p.checkTopic(ctx, p.number, from) })
+}
+
 // run fetches, encodes and stores, each in its own goroutine, until one of them cannot go on.
 func (p *partition) run(ctx context.Context) error {
-	w, err := p.c.NewWriter(ctx, p.number)
+	w, err := p.open(ctx)
 	if err != nil {
 		return err
 	}
 	from := w.Position()
-	p.stored.Store(from.Offset)
-	if err := p.checkTopic(ctx, from); err != nil {
-		return err
-	}
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -131,7 +132,7 @@ func (p *partition) run(ctx context.Context) error {
 	err = p.store(ctx, w, chunks)
 	cancel()
 	for c := range chunks {
-		p.buffer.Release(c.weight)
+		p.share.release(c.weight)
 	}
 	stages.Wait()
 	if err != nil {

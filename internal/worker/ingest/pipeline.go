@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	fetchWait = 500 * time.Millisecond
+	// fetchWait is long because a reader that gives up waiting makes its next request alone.
+	fetchWait = 10 * time.Second
 	// A chunk ends with its fetch or at about this size, since compressed messages can swell.
 	chunkBytes = 1 << 20
 	// maxChunks may wait for one partition's writer, so that no partition takes the whole buffer.
@@ -44,10 +45,11 @@ type chunk struct {
 // fetch reads from offset until ctx ends or the partition must stop.
 func (p *partition) fetch(ctx context.Context, offset int64, out chan<- fetched) error {
 	r := p.Kafka.NewReader(p.Topic, p.number, offset)
-	for {
+	// The first fetch does not wait, so that a stop is withdrawn as soon as the partition can be read.
+	for wait := time.Duration(0); ; wait = fetchWait {
 		var f fetched
 		err := p.retry(ctx, "cannot read Kafka", func(ctx context.Context) (err error) {
-			f.messages, err = r.Fetch(ctx, fetchWait)
+			f.messages, err = r.Fetch(ctx, wait)
 			gap, ok := errors.AsType[*stream.RangeError](err)
 			if !ok {
 				return err
@@ -83,7 +85,7 @@ func (p *partition) encode(ctx context.Context, pos collection.Position, in <-ch
 		pos.Skipped += f.skipped
 		for pos.Offset < f.next {
 			c := &chunk{batch: p.NewBatch(sizeHint(f.messages))}
-			p.cores <- struct{}{}
+			p.takeCore()
 			for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
 				p.add(c, &pos, f.messages[0])
 			}
@@ -92,13 +94,21 @@ func (p *partition) encode(ctx context.Context, pos collection.Position, in <-ch
 				pos.Offset = f.next
 			}
 			// This is the back-pressure: while the store is slow, the buffer stays taken.
-			c.end, c.weight = pos, min(max(c.size, int64(c.batch.Capacity())), p.BufferBytes)
-			if p.buffer.Acquire(ctx, c.weight) != nil {
+			c.end, c.weight = pos, max(c.size, int64(c.batch.Capacity()))
+			if p.share.acquire(ctx, c.weight) != nil {
 				return
 			}
 			out <- c // the receiver drains it to the end
 		}
 	}
+}
+
+// takeCore waits for a core. A collection's partitions queue one at a time, so that collections take
+// turns however many partitions they have. Nothing waits for the store or Kafka while it holds a core.
+func (f *feed) takeCore() {
+	f.coreQueue.Lock()
+	defer f.coreQueue.Unlock()
+	f.cores <- struct{}{}
 }
 
 // sizeHint guesses the size of the chunk that starts with these messages.
@@ -220,7 +230,7 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 	var rejects [][]byte
 	var size int
 	for _, c := range run {
-		defer p.buffer.Release(c.weight)
+		defer p.share.release(c.weight)
 		batches, rejects, size = append(batches, c.batch), append(rejects, c.rejects...), size+c.batch.Size()
 	}
 	if err := ctx.Err(); err != nil {

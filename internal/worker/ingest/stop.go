@@ -16,19 +16,19 @@ type stopError struct{ collection.Stop }
 func (e *stopError) Error() string { return e.Reason }
 
 // checkTopic says why the topic cannot be read on from a place in the log, if it cannot.
-func (p *partition) checkTopic(ctx context.Context, from collection.Position) error {
+func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Position) error {
 	// A topic that has been rewound will grow past our offset again, with other messages.
-	if stop, ok := p.c.Catalog().Stopped(p.number); ok && stop.Rewound && !p.SkipGaps {
+	if stop, ok := f.c.Catalog().Stopped(partition); ok && stop.Rewound && !f.SkipGaps {
 		return &stopError{stop}
 	}
 	// Other failures, such as having no right to read the settings, need not keep us from the messages.
-	if _, err := p.Kafka.Describe(ctx, p.Topic); errors.Is(err, stream.ErrCompacted) {
-		return &stopError{collection.Stop{Partition: p.number, Offset: from.Offset, Reason: err.Error()}}
+	if _, err := f.Kafka.Describe(ctx, f.Topic); errors.Is(err, stream.ErrCompacted) {
+		return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Reason: err.Error()}}
 	}
-	if p.SkipGaps || from.Stamp == 0 {
+	if f.SkipGaps || from.Stamp == 0 {
 		return nil
 	}
-	return p.retry(ctx, "cannot read Kafka", func(ctx context.Context) error { return p.checkLastMessage(ctx, from) })
+	return f.checkLastMessage(ctx, partition, from)
 }
 
 // checkLastMessage notices a topic that was re-created and refilled while no worker was reading it.
@@ -36,16 +36,16 @@ func (p *partition) checkTopic(ctx context.Context, from collection.Position) er
 // Offsets cannot show that, since the new topic may have grown past ours. Timestamps can: the log's
 // stamp is the highest of all the messages that were read. Say that the log ends at offset 100 with a
 // stamp of 10:00. If Kafka's message 99 is from 10:05, it is not the message 99 that was read.
-func (p *partition) checkLastMessage(ctx context.Context, from collection.Position) error {
-	messages, err := p.Kafka.NewReader(p.Topic, p.number, from.Offset-1).Fetch(ctx, 0)
+func (f *feed) checkLastMessage(ctx context.Context, partition int, from collection.Position) error {
+	messages, err := f.Kafka.NewReader(f.Topic, partition, from.Offset-1).Fetch(ctx, 0)
 	if _, gone := errors.AsType[*stream.RangeError](err); gone {
 		return nil // reading on finds out whether that matters
 	}
 	if len(messages) == 0 || messages[0].Offset >= from.Offset || messages[0].Time.UnixMilli() <= from.Stamp {
 		return err
 	}
-	return &stopError{collection.Stop{Partition: p.number, Offset: from.Offset, Rewound: true, Reason: fmt.Sprintf(
-		"topic %s partition %d has another message at offset %d than the one that was read, %s", p.Topic, p.number, from.Offset-1, rewound)}}
+	return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Rewound: true, Reason: fmt.Sprintf(
+		"topic %s partition %d has another message at offset %d than the one that was read, %s", f.Topic, partition, from.Offset-1, rewound)}}
 }
 
 const rewound = "so it was re-created or lost messages; export the collection and create it anew"

@@ -1,0 +1,124 @@
+package ingest
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// modelPatience is how long the first rows wait for the models. Rows stored without one cost each
+// reader the encoding, but a slow download must not keep a write from being searched.
+const modelPatience = time.Second
+
+// feed is the ingest of one collection, from when it wakes until it sleeps.
+type feed struct {
+	*worker
+	collection.Settings
+	c     *collection.Collection
+	log   *slog.Logger
+	stats *feedMetrics
+	// models has each shard's model, or nil. Rows encoded with an old one are encoded again by readers.
+	models    []atomic.Pointer[index.Model]
+	share     *share
+	coreQueue sync.Mutex
+
+	mu    sync.Mutex
+	owned map[int]*partition
+}
+
+func (w *worker) newFeed(c *collection.Collection) *feed {
+	cat := c.Catalog()
+	return &feed{
+		worker: w, Settings: cat.Settings, c: c, log: w.Logger.With("collection", cat.Name), stats: w.metrics.of(cat.Name),
+		models: make([]atomic.Pointer[index.Model], cat.Shards), share: w.buffer.newShare(), owned: make(map[int]*partition),
+	}
+}
+
+// run ingests until the collection can sleep, and returns where each partition ends. It returns nil if
+// ctx ends first.
+func (f *feed) run(ctx context.Context, refreshed <-chan struct{}) []int64 {
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	loaded := make(chan struct{})
+	tasks.Go(func() {
+		f.loadModels(ctx)
+		close(loaded)
+		f.followCatalog(ctx, refreshed)
+	})
+	tasks.Go(func() {
+		select {
+		case <-loaded:
+		case <-time.After(modelPatience):
+		}
+		f.consume(ctx)
+	})
+	return f.awaitQuiet(ctx)
+}
+
+// followCatalog keeps the catalog and the models up to date until ctx ends.
+func (f *feed) followCatalog(ctx context.Context, refreshed <-chan struct{}) {
+	ticker := time.NewTicker(f.Poll)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			_, _ = f.c.Refresh(ctx) // the watch reports an outage, and ends ctx after a drop
+		case <-refreshed:
+		}
+		f.loadModels(ctx)
+	}
+}
+
+// loadModels follows the serving version. Ingest can do without a model, so a failure stops nothing.
+func (f *feed) loadModels(ctx context.Context) {
+	cat := f.c.Catalog()
+	for shard := range f.models {
+		part, held := cat.ServingPart(shard), f.models[shard].Load()
+		if part == nil || part.Model == 0 {
+			f.models[shard].Store(nil)
+		} else if held == nil || held.ID() != part.Model {
+			model, err := f.c.Model(ctx, part)
+			if err != nil && ctx.Err() == nil {
+				f.log.Warn("cannot load a model, so readers will encode new rows", "shard", shard, "error", err)
+			}
+			f.models[shard].Store(model)
+		}
+	}
+}
+
+// measureLag asks Kafka for the ends, which a partition that is held up or stopped does not learn. It
+// returns them, or nil if Kafka does not say. The partitions report why not.
+func (f *feed) measureLag(ctx context.Context) []int64 {
+	ctx, cancel := context.WithTimeout(ctx, max(f.Poll, slowestRetry))
+	defer cancel()
+	spans, err := f.Kafka.Offsets(ctx, f.Topic)
+	if err != nil {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for number, p := range f.owned {
+		if stored := p.stored.Load(); number < len(spans) && stored >= 0 {
+			p.lag.Set(float64(max(spans[number].End-stored, 0)))
+		}
+	}
+	return endsOf(spans)
+}
+
+func endsOf(spans []stream.Span) []int64 {
+	ends := make([]int64, len(spans))
+	for p, span := range spans {
+		ends[p] = span.End
+	}
+	return ends
+}

@@ -1,0 +1,100 @@
+package ingest
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// commitEvery is how far behind the store a lag monitor may be.
+const commitEvery = 500 * time.Millisecond
+
+// groupID returns a collection's consumer group. Each incarnation has its own.
+func groupID(cat *collection.Catalog) string { return "cairn." + cat.Name + "." + cat.ID }
+
+func (w *worker) group(cat *collection.Catalog) stream.Group {
+	return stream.Group{ID: groupID(cat), Topic: cat.Topic, SessionTimeout: w.SessionTimeout}
+}
+
+// consume reads this worker's part of the topic until ctx ends.
+//
+// Joining a group takes seconds: Kafka holds an empty one open for more members, and one with a dead
+// member waits out its session. So until the group has spoken, this worker reads every partition. Others
+// may be doing the same, and the store takes one copy.
+func (f *feed) consume(ctx context.Context) {
+	defer f.own(ctx, nil)
+	if count, err := f.Kafka.Partitions(ctx, f.Topic); err == nil {
+		f.own(ctx, upTo(count))
+	}
+	joined := f.joining.enter(ctx)
+	defer joined()
+	for ctx.Err() == nil {
+		err := f.Kafka.Share(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {
+			joined()
+			var numbers []int
+			for _, claim := range claims {
+				numbers = append(numbers, claim.Partition)
+			}
+			f.own(ctx, numbers)
+			f.commitOffsets(generation, claims)
+			f.own(ctx, nil)
+		})
+		if err != nil && ctx.Err() == nil {
+			f.stats.errors.Inc()
+			f.log.Error("cannot join the consumer group", "error", err)
+			pause.For(ctx, slowestRetry)
+		}
+	}
+}
+
+func upTo(count int) []int {
+	numbers := make([]int, count)
+	for i := range numbers {
+		numbers[i] = i
+	}
+	return numbers
+}
+
+// own makes these the partitions that are read. One that is read already goes on undisturbed. Calls
+// must not overlap.
+func (f *feed) own(ctx context.Context, numbers []int) {
+	f.mu.Lock()
+	lost := maps.Clone(f.owned)
+	maps.DeleteFunc(f.owned, func(number int, _ *partition) bool { return !slices.Contains(numbers, number) })
+	for _, number := range numbers {
+		delete(lost, number)
+		if f.owned[number] == nil {
+			f.owned[number] = f.startPartition(ctx, number)
+		}
+	}
+	f.mu.Unlock()
+	for _, p := range lost {
+		p.close()
+	}
+}
+
+// storedIn returns the end of an owned partition's log, or -1 until that is known.
+func (f *feed) storedIn(number int) int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.owned[number].stored.Load()
+}
+
+// commitOffsets shows progress to Kafka's lag monitors until ctx ends. Nothing else reads it, so a
+// failure only waits for the next try.
+func (f *feed) commitOffsets(ctx context.Context, claims []*stream.Claim) {
+	committed := slices.Repeat([]int64{-1}, len(claims))
+	for ; ctx.Err() == nil; pause.For(ctx, commitEvery) {
+		for i, claim := range claims {
+			stored := f.storedIn(claim.Partition)
+			if stored != committed[i] && claim.Commit(ctx, stored) == nil {
+				committed[i] = stored
+			}
+		}
+	}
+}
