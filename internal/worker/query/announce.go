@@ -42,13 +42,14 @@ func (w *worker) onCatalog(msg *nats.Msg) {
 	w.watcher.Check(name, nil)
 }
 
-// onRollCall also has the catalog read again, since whoever asks is likely to be waiting for a change.
+// onRollCall also has the catalog and the log read again, since whoever asks is likely to be waiting for a change.
 // A roll call that the watcher has no room for goes unanswered, and the asker repeats it.
 func (w *worker) onRollCall(msg *nats.Msg) {
 	name := protocol.CollectionOf(msg.Subject)
 	if c := w.find(name); c != nil {
-		signal(c.catalogChanged)
 		c.answerRollCall(msg)
+		signal(c.needed)
+		signal(c.catalogChanged)
 		return
 	}
 	w.watcher.Check(name, func(err error) {

@@ -2,6 +2,7 @@ package query
 
 import (
 	"context"
+	"errors"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
@@ -10,19 +11,21 @@ import (
 // localRows lets audits search all the shards of a collection that this worker holds, as they are now.
 type localRows struct{ *served }
 
+var errNotLoaded = errors.New("the collection is asleep or gone")
+
 func (r localRows) Search(ctx context.Context, vector []float32, q index.Query) ([]index.Hit, error) {
-	v, err := r.acquire()
-	if err != nil {
-		return nil, err
+	v := r.acquire()
+	if v == nil {
+		return nil, errNotLoaded
 	}
 	defer v.release()
 	return searchShards(ctx, v.shards, vector, q)
 }
 
 func (r localRows) Scan(ctx context.Context, vectors [][]float32, queries []index.Query) ([][]index.Hit, error) {
-	v, err := r.acquire()
-	if err != nil {
-		return nil, err
+	v := r.acquire()
+	if v == nil {
+		return nil, errNotLoaded
 	}
 	defer v.release()
 	best := make([][]index.Hit, len(queries))

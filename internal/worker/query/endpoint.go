@@ -3,7 +3,6 @@ package query
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -24,7 +23,7 @@ type endpoint struct {
 	shard  int
 	sub    *nats.Subscription
 
-	latency                  prometheus.Observer
+	latency                  atomic.Pointer[prometheus.Observer] // nil in sleep
 	requests, failures, busy atomic.Int64
 	lastFailure              atomic.Pointer[protocol.Error]
 }
@@ -36,7 +35,7 @@ func (e *endpoint) receive(msg *nats.Msg) {
 		return
 	}
 	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(msg.Reply) {
-		w.sayWorking(msg.Reply)
+		e.sayWorking(msg.Reply)
 		return
 	}
 	j := &job{endpoint: e, msg: msg, arrived: time.Now()}
@@ -45,21 +44,25 @@ func (e *endpoint) receive(msg *nats.Msg) {
 		return
 	}
 	if reply := msg.Reply; msg.Header.Get(protocol.HeartbeatHeader) != "" {
-		time.AfterFunc(protocol.Heartbeat, func() { w.beat(reply) })
+		time.AfterFunc(protocol.Heartbeat, func() { e.beat(reply) })
 	}
 	w.queue <- j // admission keeps room for it
 }
 
 // beat tells a caller again and again that its request is in hand, until it is not.
-func (w *worker) beat(reply string) {
-	if w.admission.holds(reply) {
-		w.sayWorking(reply)
-		time.AfterFunc(protocol.Heartbeat, func() { w.beat(reply) })
+func (e *endpoint) beat(reply string) {
+	if e.served.worker.admission.holds(reply) {
+		e.sayWorking(reply)
+		time.AfterFunc(protocol.Heartbeat, func() { e.beat(reply) })
 	}
 }
 
-func (w *worker) sayWorking(reply string) {
-	_ = w.NATS.PublishMsg(&nats.Msg{Subject: reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
+// sayWorking keeps a caller from sending its request to another replica. So it is silent during a wake,
+// which may be slow, while another replica may be awake.
+func (e *endpoint) sayWorking(reply string) {
+	if e.served.loaded() {
+		_ = e.served.worker.NATS.PublishMsg(&nats.Msg{Subject: reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
+	}
 }
 
 // reply sends body, or else failed. If NATS is down the client sees silence, and asks again.
@@ -76,7 +79,9 @@ func (w *worker) reply(j *job, body []byte, failed *protocol.Error) {
 	took := time.Since(j.arrived)
 	j.requests.Add(1)
 	j.busy.Add(int64(took))
-	j.latency.Observe(took.Seconds())
+	if latency := j.latency.Load(); latency != nil {
+		(*latency).Observe(took.Seconds())
+	}
 }
 
 func (w *worker) tooLarge() *protocol.Error {
@@ -93,11 +98,11 @@ func (e *endpoint) label() string {
 }
 
 // listen joins the collection's queue groups, unless it has done so before.
-func (c *served) listen() (err error) {
+func (c *served) listen() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.unsubscribed || len(c.endpoints) > 0 {
-		return nil
+		return
 	}
 	shards := []int{allShards}
 	if c.shardCount() > 1 {
@@ -106,18 +111,21 @@ func (c *served) listen() (err error) {
 	for _, shard := range shards {
 		for _, op := range []protocol.Op{protocol.OpSearch, protocol.OpGet, protocol.OpStatus} {
 			e := &endpoint{served: c, op: op, shard: shard}
-			e.latency = c.worker.metrics.latency.WithLabelValues(c.name, e.label())
+			if c.view != nil {
+				e.timeRequests()
+			}
 			subject := protocol.Subject(c.name, op)
 			if shard != allShards {
 				subject = protocol.ShardSubject(c.name, shard, op)
 			}
+			var err error
 			if e.sub, err = c.worker.NATS.QueueSubscribe(subject, serviceName, e.receive); err != nil {
-				return fmt.Errorf("subscribing to %s: %w", subject, err)
+				c.worker.Logger.Error("cannot take requests", "collection", c.name, "subject", subject, "error", err)
+				return
 			}
 			c.endpoints = append(c.endpoints, e)
 		}
 	}
-	return nil
 }
 
 func (c *served) listening() []*endpoint {

@@ -17,30 +17,31 @@ const (
 	partitionsAtOnce = 16
 )
 
-// state says what a follower has in service. Each state but the last has a step function, which
-// handles events, and each but the first has a become function, which enters it.
+// state says what a follower has in service. Each state has a step function, which handles events, and a
+// become function, which enters it.
 //
-//	empty ──full load──→ following ──clean-up passes it──→ overtaken
-//	                         ↑                                 │
-//	                         └────────────full load────────────┘
+//	asleep ──needed──→ waking ──full load──→ following ──clean-up passes it──→ overtaken
+//	  ↑                                        │   ↑                               │
+//	  └────────idle, or short of memory────────┘   └───────────full load───────────┘
 //
-// Any state leads to dropped. A new snapshot is not a change of state: it is loaded beside the shards
-// in service, and swapped in.
+// A drop ends the follower in any state. A new snapshot is not a change of state: it is loaded beside
+// the shards in service, and swapped in.
 type state int
 
 const (
-	// stateEmpty has no shards in service. A worker with none of the collection's shards stays in it.
-	stateEmpty state = iota
+	// stateAsleep has no shards and no timers, and does not read the store. Every collection starts in it,
+	// and one with none of its shards on this worker stays in it.
+	stateAsleep state = iota
+	// stateWaking has no shards in service, and loads them.
+	stateWaking
 	// stateFollowing applies each new segment to the shards in service.
 	stateFollowing
 	// stateOvertaken still answers from its shards, but they cannot advance: clean-up has deleted the
 	// segments that they would need next.
 	stateOvertaken
-	// stateDropped ends the follower.
-	stateDropped
 )
 
-// event is what wakes a follower.
+// event is what rouses a follower.
 type event int
 
 const (
@@ -48,8 +49,10 @@ const (
 	eventRefresh               // the store is worth reading ahead of the poll
 	eventSegments              // segments were announced
 	eventLoaded                // the load has ended, well or badly
-	eventWaiter                // a request has begun to wait for a write
-	eventStop                  // the worker is stopping
+	eventNeeded                // a request, a roll call or start-up needs the collection loaded
+	eventNudge                 // a request waits for a write, the watcher has read the catalog, or memory is short
+	eventIdle                  // it may be time to sleep
+	eventStop                  // the collection was dropped, or the worker is stopping
 )
 
 // follower keeps a collection up to date. One goroutine owns it, so the shards in service advance
@@ -62,38 +65,46 @@ type follower struct {
 	shards  []*shard // in service
 	version int64    // the snapshot that they are of
 	loads   loads
+	rest    rest
 
-	poll  *time.Ticker
-	eager <-chan time.Time // nil unless an eager poll is due
+	// Each of these is nil unless it is due.
+	poll, eager, idle <-chan time.Time
 
-	// These are for what requests and roll calls are told, and decide no change of state.
+	// These are for what requests and roll calls are told.
 	published *view
 	followErr error
 	synced    time.Time
 }
 
-// follow returns when the collection is dropped or the worker stops.
-func follow(c *served) {
-	f := &follower{served: c, log: c.worker.Logger.With("collection", c.name), poll: time.NewTicker(c.worker.Poll), synced: time.Now()}
-	defer func() {
-		f.poll.Stop()
-		f.loads.abandon()
-		releaseAll(f.shards)
-	}()
+func newFollower(c *served) *follower {
+	f := &follower{served: c, log: c.worker.Logger.With("collection", c.name)}
 	if len(c.local) == 0 {
 		f.log.Warn("the collection has none of this worker's shards", "shards", c.shardCount())
 	}
-	for f.state != stateDropped {
-		f.planLoad()
-		f.report()
+	cat := c.source.Catalog()
+	f.rest.version, f.rest.bytes = cat.Serving, c.walkBytes(cat)
+	f.report()
+	return f
+}
+
+// run returns when the collection is dropped or the worker stops.
+func (f *follower) run() {
+	defer func() {
+		f.loads.abandon()
+		releaseAll(f.shards)
+	}()
+	for {
 		e := f.nextEvent()
-		if e == eventStop {
+		f.step(e)
+		if f.ctx.Err() != nil {
 			return
 		}
-		f.step(e)
 		if e == eventPoll {
-			c.retained.sweep(c.source.Catalog())
+			f.retained.sweep(f.source.Catalog())
 		}
+		f.planLoad()
+		f.report()
+		f.planSleep()
 	}
 }
 
@@ -104,8 +115,10 @@ func (f *follower) nextEvent() event {
 	select {
 	case <-f.ctx.Done():
 		return eventStop
-	case <-f.awaited:
-		return eventWaiter
+	case <-f.needed:
+		return eventNeeded
+	case <-f.nudged:
+		return eventNudge
 	case <-f.announced:
 		return eventSegments
 	case <-f.loads.finished():
@@ -115,15 +128,20 @@ func (f *follower) nextEvent() event {
 	case <-f.eager:
 		f.eager = nil
 		return eventRefresh
-	case <-f.poll.C:
+	case <-f.poll:
 		return eventPoll
+	case <-f.idle:
+		f.idle = nil
+		return eventIdle
 	}
 }
 
 func (f *follower) step(e event) {
 	switch f.state {
-	case stateEmpty:
-		f.stepEmpty(e)
+	case stateAsleep:
+		f.stepAsleep(e)
+	case stateWaking:
+		f.stepWaking(e)
 	case stateFollowing:
 		f.stepFollowing(e)
 	case stateOvertaken:
@@ -131,15 +149,16 @@ func (f *follower) step(e event) {
 	}
 }
 
-func (f *follower) stepEmpty(e event) {
+// stepWaking leaves announcements to pile up. The load may have passed a partition before its segment came.
+func (f *follower) stepWaking(e event) {
 	switch e {
 	case eventPoll, eventRefresh:
 		f.sync()
-	case eventSegments:
-		f.takeAnnounced() // the load reads to the end of the log anyway
 	case eventLoaded:
 		if f.finishLoad() {
 			f.becomeFollowing()
+			f.rest.woke, f.rest.active = f.synced, f.synced
+			f.advance(f.takeAnnounced())
 		}
 	}
 }
@@ -165,8 +184,8 @@ func (f *follower) stepOvertaken(e event) {
 		f.takeAnnounced()
 	case eventLoaded:
 		// A load from before the follower was overtaken may replace only some of the shards.
-		full := f.loads.running.full
-		if f.finishLoad() && full {
+		all := len(f.loads.running.shards) == len(f.local)
+		if f.finishLoad() && all {
 			f.becomeFollowing()
 		}
 	}
@@ -174,19 +193,14 @@ func (f *follower) stepOvertaken(e event) {
 
 func (f *follower) becomeFollowing() {
 	f.state = stateFollowing
-	f.synced = time.Now()
+	f.synced, f.followErr = time.Now(), nil
 }
 
 func (f *follower) becomeOvertaken() {
 	f.log.Warn("clean-up has overtaken this worker, so it loads the collection again")
 	f.state = stateOvertaken
 	f.followErr = nil
-	f.loads.refusal.retryAt = time.Time{} // even a refused version is worth another try now
-}
-
-func (f *follower) becomeDropped() {
-	f.log.Info("the collection was dropped")
-	f.state = stateDropped
+	f.loads.retryNow()
 }
 
 // sync reads the catalog, and every new segment if there are shards to apply it to.
@@ -218,7 +232,7 @@ func (f *follower) afterRead(err error) {
 		f.becomeOvertaken()
 		return
 	case errors.Is(err, collection.ErrNotFound):
-		f.becomeDropped()
+		f.drop()
 		return
 	case f.ctx.Err() != nil:
 	case err != nil && f.followErr == nil:

@@ -48,6 +48,7 @@ type world struct {
 	nc    *nats.Conn
 	cache *collection.Cache
 
+	name    string // of the collection that its methods are about
 	source  *collection.Collection
 	writers []*collection.Writer
 	vectors *synth.Source
@@ -58,7 +59,7 @@ type world struct {
 func newWorld(t *testing.T) *world {
 	server := must.Get(embedded.StartNATS(0))
 	t.Cleanup(server.Close)
-	w := &world{T: t, dir: t.TempDir(), url: server.URL(), cache: must.Get(collection.NewCache(t.TempDir(), 0))}
+	w := &world{T: t, name: name, dir: t.TempDir(), url: server.URL(), cache: must.Get(collection.NewCache(t.TempDir(), 0))}
 	w.store = must.Get(objectstore.Open(w.dir, objectstore.Config{}))
 	w.nc = w.connect()
 	return w
@@ -77,11 +78,18 @@ func (w *world) announcer() *nats.Conn {
 	return w.nc
 }
 
+// another returns the same world, about another collection.
+func (w *world) another(name string) *world {
+	other := *w
+	other.name = name
+	return &other
+}
+
 func (w *world) create(dim, shards int) *world {
-	settings := collection.Settings{Name: name, Schema: index.Schema{Dim: dim}, Topic: "topic", Partitions: 2, Shards: shards}
+	settings := collection.Settings{Name: w.name, Schema: index.Schema{Dim: dim}, Topic: "topic", Partitions: 2, Shards: shards}
 	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil)), synth.New(dim, 1)
 	w.writers = []*collection.Writer{must.Get(w.source.NewWriter(w.Context(), 0)), must.Get(w.source.NewWriter(w.Context(), 1))}
-	protocol.AnnounceCatalog(w.announcer(), name)
+	protocol.AnnounceCatalog(w.announcer(), w.name)
 	return w
 }
 
@@ -103,7 +111,7 @@ func (w *world) put(rows ...index.Row) protocol.Offsets {
 		if writes > 0 {
 			must.OK(w, writer.Append(w.Context(), end, []*collection.Batch{batch}))
 			must.OK(w, writer.Confirm(w.Context()))
-			protocol.AnnounceSegment(w.announcer(), name, protocol.Segment{Partition: int32(p), First: start.Offset, Next: end.Offset})
+			protocol.AnnounceSegment(w.announcer(), w.name, protocol.Segment{Partition: int32(p), First: start.Offset, Next: end.Offset})
 		}
 		receipt[int32(p)] = writer.Position().Offset
 	}
@@ -122,14 +130,14 @@ func (w *world) fill(first, end int) protocol.Offsets {
 func (w *world) build() int64 {
 	result, err := builder.Build(w.Context(), w.source, builder.Options{Cache: w.cache})
 	must.OK(w, err)
-	protocol.AnnounceCatalog(w.announcer(), name)
+	protocol.AnnounceCatalog(w.announcer(), w.name)
 	return result.Version
 }
 
 func (w *world) awaitServed(version int64) (int, error) {
 	ctx, cancel := context.WithTimeout(w.Context(), must.Patience)
 	defer cancel()
-	return protocol.AwaitServed(ctx, w.nc, name, version, func(context.Context) (int64, error) { return w.source.Catalog().Serving, nil })
+	return protocol.AwaitServed(ctx, w.nc, w.name, version, func(context.Context) (int64, error) { return w.source.Catalog().Serving, nil })
 }
 
 // process is a running worker.
@@ -218,7 +226,7 @@ func decode[R any](msg *nats.Msg, err error) (reply R, _ error) {
 
 // ask sends a request once, as a bare NATS client would.
 func ask[R any](w *world, op protocol.Op, request object) (R, error) {
-	return decode[R](w.nc.Request(protocol.Subject(name, op), encode(request), must.Patience))
+	return decode[R](w.nc.Request(protocol.Subject(w.name, op), encode(request), must.Patience))
 }
 
 func answer[R any](w *world, op protocol.Op, request object) R {
@@ -246,7 +254,7 @@ func (w *world) status(after protocol.Offsets) protocol.Status {
 // send starts a request, and returns the subscription that its reply will come to.
 func (w *world) send(op protocol.Op, request object) *nats.Subscription {
 	sub := must.Get(w.nc.SubscribeSync(w.nc.NewInbox()))
-	must.OK(w, w.nc.PublishRequest(protocol.Subject(name, op), sub.Subject, encode(request)))
+	must.OK(w, w.nc.PublishRequest(protocol.Subject(w.name, op), sub.Subject, encode(request)))
 	return sub
 }
 

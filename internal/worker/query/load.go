@@ -12,35 +12,67 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 )
 
-// load is shards being opened, and brought near the end of the log, in the background.
-type load struct {
+// loadPlan says what to load, and why.
+type loadPlan struct {
 	version int64
-	// full means that every shard is loaded because none is fit to serve, so any undamaged version will do.
-	full    bool
-	started time.Time
-	cancel  context.CancelFunc
-
-	done   chan struct{} // closed once the rest is set
-	shards []*shard
-	err    error
+	numbers []int
+	// full means that the shards in service are not fit to serve, so any undamaged version will do.
+	full bool
+	// wake means that there are none although the worker takes requests, so every round trip counts.
+	wake bool
 }
 
-func (c *served) startLoad(version int64, numbers []int, full bool) *load {
+// load is shards being opened, and brought near the end of the log, in the background.
+type load struct {
+	loadPlan
+	cancel context.CancelFunc
+	hurry  context.CancelFunc // ends its wait for a turn
+
+	done    chan struct{} // closed once the rest is set
+	started time.Time
+	shards  []*shard
+	err     error
+}
+
+func (c *served) startLoad(plan loadPlan) *load {
 	ctx, cancel := context.WithCancel(c.ctx)
-	l := &load{version: version, full: full, started: time.Now(), cancel: cancel, done: make(chan struct{})}
+	patient, hurry := context.WithCancel(ctx)
+	l := &load{loadPlan: plan, cancel: cancel, hurry: hurry, done: make(chan struct{})}
 	go func() {
 		defer close(l.done)
-		l.shards, l.err = c.openVersion(ctx, version, numbers)
-		if full && errors.Is(l.err, index.ErrCorrupt) {
-			l.shards, l.err = openEach(ctx, numbers, func(ctx context.Context, n int) (*collection.Shard, error) {
+		defer c.worker.awaitTurn(patient)()
+		l.started = time.Now()
+		l.shards, l.err = c.openVersion(ctx, l.version, l.numbers)
+		if l.full && errors.Is(l.err, index.ErrCorrupt) {
+			l.shards, l.err = openEach(ctx, l.numbers, func(ctx context.Context, n int) (*collection.Shard, error) {
 				return c.source.Load(ctx, c.worker.cache, n)
 			})
 		}
 		if l.err == nil {
-			l.err = c.catchUp(ctx, l.shards)
+			l.err = c.catchUp(ctx, l)
 		}
 	}()
 	return l
+}
+
+const (
+	// loadsAtOnce bounds the store requests and buffers of start-up, or of a burst of announcements.
+	loadsAtOnce = 8
+	// longestTurn is how long a load counts towards that. One that hangs must not shut out the others.
+	longestTurn = 2 * time.Second
+)
+
+// awaitTurn returns when few enough loads are running, or when ctx ends. Call leave after the load.
+func (w *worker) awaitTurn(ctx context.Context) (leave func()) {
+	if w.loading.Acquire(ctx, 1) != nil {
+		return func() {}
+	}
+	expiry := time.AfterFunc(longestTurn, func() { w.loading.Release(1) })
+	return func() {
+		if expiry.Stop() {
+			w.loading.Release(1)
+		}
+	}
 }
 
 // abandon ends the load and gives up its references.
@@ -58,13 +90,19 @@ const (
 	// maxCatchUps if writes come so fast that the passes do not shrink.
 	nearlyCaughtUp = 50 * time.Millisecond
 	maxCatchUps    = 5
+	// A wake has no finalCatchUp to keep short. It only has to be as fresh as polling would have left it.
+	freshEnough = defaultPoll
 )
 
-func (c *served) catchUp(ctx context.Context, shards []*shard) error {
+func (c *served) catchUp(ctx context.Context, l *load) error {
+	short := nearlyCaughtUp
+	if l.wake {
+		short = freshEnough
+	}
 	for range maxCatchUps {
 		started := time.Now()
-		err := c.source.Follow(ctx, sources(shards)...)
-		if err != nil || time.Since(started) < nearlyCaughtUp {
+		err := c.source.Follow(ctx, sources(l.shards)...)
+		if err != nil || time.Since(started) < short {
 			return err
 		}
 	}

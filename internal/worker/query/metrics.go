@@ -46,13 +46,37 @@ func (m *metrics) forget(collection string) {
 	}
 }
 
-func gauge(name, help, label string) *prometheus.Desc {
-	return prometheus.NewDesc(metricPrefix+name, help, []string{label}, nil)
+// timeRequests starts the collection's histograms of latency.
+func (c *served) timeRequests() {
+	for _, e := range c.listening() {
+		e.timeRequests()
+	}
+}
+
+func (e *endpoint) timeRequests() {
+	e.latency.Store(new(e.served.worker.metrics.latency.WithLabelValues(e.served.name, e.label())))
+}
+
+// dropHistograms is for sleep. They have some eighty series, which for thousands of collections would cost
+// more to keep and to scrape than all else.
+func (c *served) dropHistograms() {
+	m := c.worker.metrics
+	m.freshness.DeleteLabelValues(c.name)
+	for _, e := range c.listening() {
+		e.latency.Store(nil)
+		m.latency.DeleteLabelValues(c.name, e.label())
+	}
+}
+
+func gauge(name, help string, labels ...string) *prometheus.Desc {
+	return prometheus.NewDesc(metricPrefix+name, help, labels, nil)
 }
 
 var (
 	requestsGauge = gauge("requests_in_flight", "Requests in hand, by what they are doing.", "stage")
-	servingGauge  = gauge("serving", "1 if the worker answers for the collection, 0 while it loads.", "collection")
+	sleepingGauge = gauge("sleeping_collections", "Collections that are asleep.")
+	memoryGauge   = gauge("memory_bytes", "What the awake collections count for against the memory limit.")
+	servingGauge  = gauge("serving", "1 if the worker answers for the collection, awake or asleep. 0 while it first loads, or cannot wake.", "collection")
 	problemsGauge = gauge("problems", "Problems that a status request would list.", "collection")
 	rowsGauge     = gauge("rows", "Live rows in the worker's shards.", "collection")
 	tailGauge     = gauge("tail_rows", "Live rows that are newer than the snapshot.", "collection")
@@ -67,7 +91,9 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	for _, vector := range m.vectors() {
 		vector.Describe(out)
 	}
-	for _, desc := range []*prometheus.Desc{requestsGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge, recallGauge, auditedGauge} {
+	for _, desc := range []*prometheus.Desc{
+		requestsGauge, sleepingGauge, memoryGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge, recallGauge, auditedGauge,
+	} {
 		out <- desc
 	}
 }
@@ -79,23 +105,39 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	for s, n := range m.worker.admission.counts() {
 		out <- prometheus.MustNewConstMetric(requestsGauge, prometheus.GaugeValue, float64(n), stageNames[s])
 	}
+	sleeping := 0
 	for _, c := range m.worker.all() {
-		if len(c.local) > 0 {
-			c.collect(func(desc *prometheus.Desc, value float64) {
-				out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, c.name)
-			})
+		set := func(desc *prometheus.Desc, value float64) {
+			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, c.name)
+		}
+		if len(c.local) > 0 && c.collect(set) {
+			sleeping++
 		}
 	}
+	out <- prometheus.MustNewConstMetric(sleepingGauge, prometheus.GaugeValue, float64(sleeping))
+	out <- prometheus.MustNewConstMetric(memoryGauge, prometheus.GaugeValue, float64(m.worker.memory.inUse()))
 }
 
-func (c *served) collect(set func(*prometheus.Desc, float64)) {
+// collect reports whether the collection is asleep.
+func (c *served) collect(set func(*prometheus.Desc, float64)) (asleep bool) {
 	set(problemsGauge, float64(len(c.problems())))
-	v, err := c.acquire()
-	if err != nil {
+	c.mu.Lock()
+	asleep, serving, version := c.health.asleep, c.serving(), c.position.Snapshot
+	c.mu.Unlock()
+	if !serving {
 		set(servingGauge, 0)
-		return
+		return false
 	}
-	defer v.release()
+	set(servingGauge, 1)
+	set(versionGauge, float64(version))
+	if v := c.acquire(); v != nil {
+		defer v.release()
+		c.collectView(v, set)
+	}
+	return asleep
+}
+
+func (c *served) collectView(v *view, set func(*prometheus.Desc, float64)) {
 	var sum protocol.Status
 	var age time.Duration
 	var size int64
@@ -105,10 +147,8 @@ func (c *served) collect(set func(*prometheus.Desc, float64)) {
 			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Info.Bytes
 		}
 	}
-	set(servingGauge, 1)
 	set(rowsGauge, float64(sum.Rows))
 	set(tailGauge, float64(sum.TailRows))
-	set(versionGauge, float64(v.position.Snapshot))
 	set(bytesGauge, float64(size))
 	if size > 0 {
 		set(ageGauge, age.Seconds())

@@ -13,13 +13,16 @@ import (
 func (f *follower) report() {
 	cat := f.source.Catalog()
 	f.publishHealth(cat)
-	if f.state != stateEmpty {
+	if len(f.shards) > 0 {
 		f.publishView(cat)
 	}
 }
 
 func (f *follower) publishHealth(cat *collection.Catalog) {
-	h := health{wanted: cat.Serving, synced: f.synced}
+	h := health{wanted: cat.Serving, asleep: f.state == stateAsleep, synced: f.synced}
+	if f.lacksShards() {
+		h.loadErr = f.loads.lastErr
+	}
 	if r := f.loads.refusal; r.err != nil {
 		h.refused = r.err.Error()
 		h.problems = append(h.problems, fmt.Sprintf("snapshot %d is refused: %v", r.version, r.err))
@@ -36,6 +39,9 @@ func (f *follower) publishHealth(cat *collection.Catalog) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.health = h
+	if h.loadErr != nil {
+		f.tellWaiters()
+	}
 }
 
 // publishView gives requests a new view if anything has changed. With the first, the worker starts to take them.
@@ -46,14 +52,16 @@ func (f *follower) publishView(cat *collection.Catalog) {
 		v.release()
 		return
 	}
+	if old == nil {
+		f.timeRequests()
+	} else if !maps.Equal(old.position.Offsets, v.position.Offsets) {
+		f.rest.active = time.Now()
+		f.observeFreshness(old, v)
+	}
 	f.publish(v)
 	f.published = v
-	if old != nil {
-		f.observeFreshness(old, v)
-		return
-	}
-	if err := f.listen(); err != nil {
-		f.log.Error("cannot take requests", "error", err)
+	if old == nil {
+		f.listen()
 	}
 }
 

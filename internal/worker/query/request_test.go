@@ -220,8 +220,8 @@ func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
 func TestAdmissionBoundsBytesAndDelay(t *testing.T) {
 	admitted := func(size int, apart time.Duration) (n int) {
 		a := admission{limit: defaultQueue, replies: map[string]int{}}
-		msg := &nats.Msg{Data: make([]byte, size)}
-		for at := time.Now(); a.admit(&job{msg: msg, arrived: at}) == nil; at = at.Add(apart) {
+		e, msg := &endpoint{served: &served{}}, &nats.Msg{Data: make([]byte, size)}
+		for at := time.Now(); a.admit(&job{endpoint: e, msg: msg, arrived: at}) == nil; at = at.Add(apart) {
 			n++
 		}
 		return n

@@ -151,6 +151,26 @@ func (r *retained) sweep(cat *collection.Catalog) {
 	})
 }
 
+// clear drops every version that no request waits for, and reports whether that was all of them.
+func (r *retained) clear() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.evict(func(int64, *retainedVersion) bool { return true })
+	return len(r.versions) == 0
+}
+
+// footprint returns the memory of the versions that are loaded.
+func (r *retained) footprint() (bytes int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, entry := range r.versions {
+		if entry.users == 0 && entry.view != nil {
+			bytes += footprint(entry.view.shards)
+		}
+	}
+	return bytes
+}
+
 func (r *retained) close() {
 	r.mu.Lock()
 	r.closed = true

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,15 +27,24 @@ type served struct {
 	ctx context.Context
 	end context.CancelCauseFunc
 
-	// These wake the follower: to read the catalog, to read segments, and to poll sooner.
-	catalogChanged, announced, awaited chan struct{}
-	waiters                            atomic.Int32
-	retained                           retained
-	audits                             *audit.Ledger
+	// closed is closed once the worker has let go of the collection, and replaced once it has then looked
+	// for another of the same name.
+	closed, replaced chan struct{}
+	replaceErr       error // why that look failed
+
+	// These rouse the follower: to read the catalog, to read segments, to load the collection if it is
+	// asleep, and to look again at what it shares with others.
+	catalogChanged, announced, needed, nudged chan struct{}
+	waiters                                   atomic.Int32 // the requests that wait for a write
+	usage                                     usage
+	retained                                  retained
+	audits                                    *audit.Ledger
 
 	mu           sync.Mutex
-	view         *view           // nil until caught up
-	segments     map[int32]int64 // the announced end of each partition
+	view         *view             // nil until caught up, and in sleep
+	position     protocol.Position // of the last view, which no later one falls short of; only the follower changes it
+	news         chan struct{}     // if not nil, closed at the next change of view or failed load
+	segments     map[int32]int64   // the announced end of each partition
 	health       health
 	endpoints    []*endpoint
 	unsubscribed bool // set by stopListening, after which listen does nothing
@@ -47,17 +55,19 @@ type health struct {
 	wanted   int64
 	refused  string
 	problems []string
+	asleep   bool
 	synced   time.Time // when the store was last read in full
+	// loadErr is why the last load failed, if requests cannot do without one.
+	loadErr error
 }
 
-// serve starts to follow a collection.
-func (w *worker) serve(lifetime context.Context, source *collection.Collection) {
+// serve takes on a collection, which starts asleep and takes no requests yet.
+func (w *worker) serve(lifetime context.Context, source *collection.Collection) *served {
 	cat := source.Catalog()
 	c := &served{
-		worker: w, source: source, name: cat.Name,
-		catalogChanged: make(chan struct{}, 1), announced: make(chan struct{}, 1), awaited: make(chan struct{}, 1),
-		segments: map[int32]int64{}, health: health{wanted: cat.Serving, synced: time.Now()},
-		retained: retained{versions: map[int64]*retainedVersion{}},
+		worker: w, source: source, name: cat.Name, closed: make(chan struct{}), replaced: make(chan struct{}),
+		catalogChanged: make(chan struct{}, 1), announced: make(chan struct{}, 1), needed: make(chan struct{}, 1), nudged: make(chan struct{}, 1),
+		segments: map[int32]int64{}, retained: retained{versions: map[int64]*retainedVersion{}},
 	}
 	c.ctx, c.end = context.WithCancelCause(lifetime)
 	for n := range cat.Shards {
@@ -68,26 +78,56 @@ func (w *worker) serve(lifetime context.Context, source *collection.Collection) 
 		}
 	}
 	c.audits = w.auditor.NewLedger(localRows{c}, float64(len(c.local))/float64(cat.Shards))
+	c.position = c.builtPosition(cat)
+	f := newFollower(c)
 	w.mu.Lock()
 	w.collections[c.name] = c
 	w.mu.Unlock()
 	w.followers.Go(func() {
-		follow(c)
+		f.run()
 		c.close()
 	})
+	return c
 }
 
-func (c *served) close() {
+// builtPosition returns how far the serving version takes the worker's shards, without the log.
+func (c *served) builtPosition(cat *collection.Catalog) (least protocol.Position) {
+	for i, n := range c.local {
+		at := protocol.Position{Snapshot: cat.Serving, Offsets: cat.Covered(cat.ServingPart(n)).Offsets()}
+		if i == 0 {
+			least = at
+		} else {
+			least.Lower(at)
+		}
+	}
+	return least
+}
+
+// drop ends a collection that the store no longer has.
+func (c *served) drop() {
 	c.end(protocol.Errorf(protocol.NotFound, "collection %q was dropped", c.name))
+}
+
+func (c *served) dropped() bool { return errors.Is(context.Cause(c.ctx), protocol.NotFound) }
+
+func (c *served) close() {
+	w := c.worker
+	if c.dropped() {
+		w.Logger.Info("the collection was dropped", "collection", c.name)
+	}
 	c.stopListening()
 	c.publish(nil)
 	c.retained.close()
-	w := c.worker
+	w.memory.leave(c)
 	w.metrics.forget(c.name)
 	w.mu.Lock()
 	delete(w.collections, c.name)
 	w.mu.Unlock()
-	w.watcher.Check(c.name, nil) // the name may be in use again
+	close(c.closed)
+	w.watcher.Check(c.name, func(err error) { // the name may be in use again
+		c.replaceErr = err
+		close(c.replaced)
+	})
 }
 
 // signal wakes the reader of a channel with room for one.
@@ -100,15 +140,14 @@ func signal(c chan<- struct{}) {
 
 func (c *served) shardCount() int { return len(c.local) + len(c.remote) }
 
-// acquire pins the current view. Nobody asks before there is one.
-func (c *served) acquire() (*view, error) {
+// acquire pins the current view, or returns nil if there is none.
+func (c *served) acquire() *view {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.view == nil {
-		return nil, context.Canceled
+	if c.view != nil {
+		c.view.refs.Add(1)
 	}
-	c.view.refs.Add(1)
-	return c.view, nil
+	return c.view
 }
 
 // publish takes over the caller's reference to v, and makes v what requests see.
@@ -116,57 +155,29 @@ func (c *served) publish(v *view) {
 	c.mu.Lock()
 	old := c.view
 	c.view = v
+	if v != nil {
+		c.position = v.position
+	}
+	c.tellWaiters()
 	c.mu.Unlock()
 	if old != nil {
-		close(old.replaced)
 		old.release()
 	}
 }
 
-// await pins the view that a request asks for, once there is one.
-func (c *served) await(ctx context.Context, r *protocol.Request) (*view, error) {
-	if r.Snapshot != 0 {
-		return c.awaitRetained(ctx, r)
-	}
-	for first := true; ; first = false {
-		v, err := c.acquire()
-		if err != nil || v.position.Offsets.Covers(r.After) {
-			return v, err
-		}
-		v.release()
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			return nil, protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", r.Wait.Milliseconds(), v.describeLag(r.After), c.likelyCause())
-		} else if ctx.Err() != nil {
-			return nil, ctx.Err()
-		}
-		if first {
-			c.waiters.Add(1)
-			defer c.waiters.Add(-1)
-			signal(c.awaited)
-		}
-		select {
-		case <-v.replaced:
-		case <-ctx.Done():
-		}
+// tellWaiters has waiting requests look again. The caller holds the lock.
+func (c *served) tellWaiters() {
+	if c.news != nil {
+		close(c.news)
+		c.news = nil
 	}
 }
 
-// describeLag names the first partition in which v falls short of after.
-func (v *view) describeLag(after protocol.Offsets) string {
-	for _, p := range slices.Sorted(maps.Keys(after)) {
-		if at := v.position.Offsets[p]; at < after[p] {
-			return fmt.Sprintf("partition %d is at offset %d, and after asks for %d", p, at, after[p])
-		}
-	}
-	return ""
-}
-
-// likelyCause says why a write may not have arrived.
-func (c *served) likelyCause() string {
-	if problems := c.problems(); len(problems) > 0 {
-		return problems[0]
-	}
-	return "check that ingest is running"
+// loaded reports whether there is a view to answer from.
+func (c *served) loaded() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.view != nil
 }
 
 func (c *served) announce(s protocol.Segment) {
@@ -196,7 +207,7 @@ func (c *served) problems() []string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	problems := append(append([]string{}, c.health.problems...), missed...)
-	if since := time.Since(c.health.synced); since > staleAfter+c.worker.Poll {
+	if since := time.Since(c.health.synced); since > staleAfter+c.worker.Poll && !c.health.asleep {
 		problems = append(problems, fmt.Sprintf("query worker %s last read the store %v ago, so its answers may be stale",
 			c.worker.id, since.Round(time.Second)))
 	}
@@ -207,7 +218,13 @@ func (c *served) problems() []string {
 func (c *served) startupDone() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.endpoints) > 0 || len(c.local) == 0 || c.health.refused != "" || c.ctx.Err() != nil
+	return len(c.endpoints) > 0 || c.health.refused != "" || c.ctx.Err() != nil
+}
+
+// serving reports whether the worker answers for the collection, which it does in sleep too. The caller
+// holds the lock.
+func (c *served) serving() bool {
+	return len(c.endpoints) > 0 && (c.view != nil || c.health.loadErr == nil)
 }
 
 // answerRollCall answers msg. A worker with none of the shards has nothing to say.
@@ -218,8 +235,8 @@ func (c *served) answerRollCall(msg *nats.Msg) {
 	answer := protocol.Worker{ID: c.worker.id, State: protocol.Loading, Shards: c.local, Problems: c.problems()}
 	c.mu.Lock()
 	answer.Wanted, answer.Refused = c.health.wanted, c.health.refused
-	if c.view != nil && len(c.endpoints) > 0 {
-		answer.State, answer.Snapshot, answer.Offsets = protocol.Serving, c.view.position.Snapshot, c.view.position.Offsets
+	if c.serving() {
+		answer.State, answer.Snapshot, answer.Offsets = protocol.Serving, c.position.Snapshot, c.position.Offsets
 	}
 	c.mu.Unlock()
 	respond(msg, answer)

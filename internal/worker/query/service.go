@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -27,16 +29,14 @@ func (w *worker) advertise() error {
 	answers := map[micro.Verb]func() any{
 		micro.PingVerb: func() any { return micro.Ping{ServiceIdentity: identity, Type: micro.PingResponseType} },
 		micro.InfoVerb: func() any {
-			return micro.Info{
-				ServiceIdentity: identity, Type: micro.InfoResponseType, Description: "Cairn vector search",
-				Endpoints: describeEndpoints(w, (*endpoint).info),
-			}
+			info := micro.Info{ServiceIdentity: identity, Type: micro.InfoResponseType, Description: "Cairn vector search"}
+			info.Endpoints, info.Metadata = describeEndpoints(w, (*endpoint).info)
+			return info
 		},
 		micro.StatsVerb: func() any {
-			return micro.Stats{
-				ServiceIdentity: identity, Type: micro.StatsResponseType, Started: started,
-				Endpoints: describeEndpoints(w, (*endpoint).stats),
-			}
+			stats := micro.Stats{ServiceIdentity: identity, Type: micro.StatsResponseType, Started: started}
+			stats.Endpoints, stats.Metadata = describeEndpoints(w, (*endpoint).stats)
+			return stats
 		},
 	}
 	for verb, answer := range answers {
@@ -60,14 +60,33 @@ func respond(msg *nats.Msg, reply any) {
 	}
 }
 
-func describeEndpoints[T any](w *worker, describe func(*endpoint) T) []T {
-	all := []T{}
+// identityBytes is ample for all of a discovery reply but its endpoints.
+const identityBytes = 512
+
+// describeEndpoints describes as many endpoints as fit in a reply, those of awake collections first. The
+// metadata counts the rest.
+func describeEndpoints[T any](w *worker, describe func(*endpoint) T) (described []T, metadata map[string]string) {
+	var awake, asleep []*endpoint
 	for _, c := range w.all() {
-		for _, e := range c.listening() {
-			all = append(all, describe(e))
+		if c.loaded() {
+			awake = append(awake, c.listening()...)
+		} else {
+			asleep = append(asleep, c.listening()...)
 		}
 	}
-	return all
+	described, metadata = []T{}, map[string]string{}
+	room := int(w.NATS.MaxPayload()) - identityBytes
+	for i, e := range slices.Concat(awake, asleep) {
+		description := describe(e)
+		data, _ := json.Marshal(description) // it has only strings and numbers
+		room -= len(data) + len(",")
+		if room < 0 {
+			metadata["endpoints_omitted"] = strconv.Itoa(len(awake) + len(asleep) - i)
+			break
+		}
+		described = append(described, description)
+	}
+	return described, metadata
 }
 
 func (e *endpoint) name() string {

@@ -19,6 +19,8 @@ type loads struct {
 	running *load // nil if there is none
 	failure failure
 	refusal refusal
+	lastErr error         // why the last try failed, for either kind of reason
+	took    time.Duration // the length of the last one that succeeded
 }
 
 // failure records a load that failed for a reason that may pass, such as a store outage.
@@ -38,6 +40,11 @@ type refusal struct {
 
 func (ls *loads) mayStart(now time.Time) bool {
 	return ls.running == nil && !now.Before(ls.failure.retryAt) && !now.Before(ls.refusal.retryAt)
+}
+
+// retryNow is for when the shards in service are not enough, so that even a refused version is worth another try.
+func (ls *loads) retryNow() {
+	ls.failure.retryAt, ls.refusal.retryAt, ls.lastErr = time.Time{}, time.Time{}, nil
 }
 
 // finished returns a channel that is closed when the running load ends, and never if there is none.
@@ -61,6 +68,9 @@ func (f *follower) planLoad() {
 	if f.loads.refusal.version != cat.Serving {
 		f.loads.refusal = refusal{}
 	}
+	if f.state == stateAsleep {
+		return
+	}
 	full := f.state != stateFollowing
 	numbers := f.local
 	if !full {
@@ -76,7 +86,10 @@ func (f *follower) planLoad() {
 		f.loads.abandon()
 	}
 	if f.loads.mayStart(time.Now()) {
-		f.loads.running = f.startLoad(cat.Serving, numbers, full)
+		f.loads.running = f.startLoad(loadPlan{version: cat.Serving, numbers: numbers, full: full, wake: f.state == stateWaking && len(f.listening()) > 0})
+	}
+	if l := f.loads.running; l != nil && f.lacksShards() && f.worker.admission.usageOf(f.served).inHand() > 0 {
+		l.hurry()
 	}
 }
 
@@ -97,13 +110,16 @@ func (f *follower) outdated(cat *collection.Catalog) []int {
 	return numbers
 }
 
+// lacksShards reports whether requests have to wait for a load.
+func (f *follower) lacksShards() bool { return f.state == stateWaking }
+
 // finishLoad puts the shards of the load that has ended into service, and reports whether it could.
 func (f *follower) finishLoad() bool {
 	l := f.loads.running
 	defer f.loads.abandon()
 	err := l.err
 	if err == nil {
-		err = f.finalCatchUp(l.shards)
+		err = f.finalCatchUp(l)
 	}
 	if err != nil {
 		f.loadFailed(l.version, err)
@@ -117,8 +133,8 @@ func (f *follower) finishLoad() bool {
 		refused = errors.Join(refused, s.Refused)
 	}
 	f.worker.metrics.loads.WithLabelValues(f.name).Inc()
-	f.log.Info("serving", "snapshot", f.version, "shards", f.local, "took", time.Since(l.started).Round(time.Millisecond))
-	f.loads.failure.err = nil
+	f.loads.took, f.loads.failure.err, f.loads.lastErr = time.Since(l.started), nil, nil
+	f.log.Info("serving", "snapshot", f.version, "shards", f.local, "took", f.loads.took.Round(time.Millisecond))
 	if refused != nil {
 		f.refuse(l.version, refused)
 	} else {
@@ -132,12 +148,15 @@ func (f *follower) finishLoad() bool {
 // The shards in service go on advancing during a load. Say that the load read the log to offset 90,
 // and requests have since been answered at 100: swapping now would hide ten messages. This runs on the
 // follower's goroutine, so the shards in service stand still, and one more read reaches or passes them.
-func (f *follower) finalCatchUp(loaded []*shard) error {
-	if err := f.source.Follow(f.ctx, sources(loaded)...); err != nil {
-		return err
+// A wake needs no such read, because it began after the last answer.
+func (f *follower) finalCatchUp(l *load) error {
+	if !l.wake {
+		if err := f.source.Follow(f.ctx, sources(l.shards)...); err != nil {
+			return err
+		}
 	}
-	for _, s := range loaded {
-		if f.published != nil && !s.Positions().Offsets().Covers(f.published.position.Offsets) {
+	for _, s := range l.shards {
+		if !s.Positions().Offsets().Covers(f.position.Offsets) {
 			return errors.New("the log in the store is shorter than it was")
 		}
 	}
@@ -160,8 +179,9 @@ func (f *follower) loadFailed(version int64, err error) {
 	switch {
 	case f.ctx.Err() != nil:
 	case errors.Is(err, collection.ErrNotFound):
-		f.becomeDropped()
+		f.drop()
 	case isPermanent(err):
+		f.loads.lastErr = err
 		f.refuse(version, err)
 	case f.source.Catalog().Serving != version: // the next load is of another version
 	default:
@@ -170,7 +190,11 @@ func (f *follower) loadFailed(version int64, err error) {
 		}
 		// No timer watches retryAt. Half an interval keeps announcements from causing a rush of tries,
 		// and has passed by the next poll or the one after.
-		f.loads.failure = failure{err: err, retryAt: time.Now().Add(f.worker.Poll / 2)}
+		backoff := f.worker.Poll / 2
+		if f.lacksShards() {
+			backoff = min(backoff, eagerPoll) // requests fail until one of them brings about a try that succeeds
+		}
+		f.loads.failure, f.loads.lastErr = failure{err: err, retryAt: time.Now().Add(backoff)}, err
 	}
 }
 

@@ -73,13 +73,12 @@ func (w *worker) begin(t *task) error {
 		t.deadline = polledDeadline{t.ctx, t.arrived.Add(t.Timeout)}
 		t.ctx = &t.deadline
 	}
-	v, err := t.served.acquire()
-	if err != nil {
-		return err
+	v := t.served.acquire()
+	if v != nil {
+		defer v.release()
 	}
-	defer v.release()
 	next := fanningOut
-	if t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
+	if v == nil || t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
 		return t.answer(v)
@@ -90,7 +89,11 @@ func (w *worker) begin(t *task) error {
 	if t.large() {
 		t.Shed()
 	}
-	go w.attempt(t, w.waitAndAnswer)
+	if v == nil {
+		go w.attempt(t, w.wakeAndAnswer)
+	} else {
+		go w.attempt(t, w.waitAndAnswer)
+	}
 	return errHandedOn
 }
 
@@ -99,6 +102,23 @@ const smallRequestBytes = 4 << 10
 
 // large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
 func (t *task) large() bool { return len(t.msg.Data) > smallRequestBytes }
+
+// wakeAndAnswer is for a request that found its collection asleep. The wake may show that the collection was
+// dropped long ago, and the request is then meant for whichever has the name now.
+func (w *worker) wakeAndAnswer(t *task) error {
+	for {
+		err := w.waitAndAnswer(t)
+		if err == nil || !t.served.dropped() {
+			return err
+		}
+		next, err := t.successor()
+		if err != nil {
+			return err
+		}
+		w.admission.redirect(t.job, next)
+		t.ctx = next.served.ctx
+	}
+}
 
 // waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
 func (w *worker) waitAndAnswer(t *task) error {
@@ -120,9 +140,7 @@ func (w *worker) waitAndAnswer(t *task) error {
 }
 
 func (w *worker) answerWhenReady(t *task) error {
-	wait, cancel := context.WithDeadline(t.served.ctx, t.arrived.Add(t.Wait))
-	defer cancel()
-	v, err := t.served.await(wait, &t.Request)
+	v, err := t.awaitView()
 	if err != nil {
 		return err
 	}

@@ -61,14 +61,12 @@ type view struct {
 	position protocol.Position
 	encoded  []byte // position, as it ends each reply
 	rejected int64
-	// replaced is closed when a newer view takes this one's place.
-	replaced chan struct{}
 	refs     atomic.Int32
 }
 
 // newView returns, with one reference, a view of where the shards stand now.
 func newView(cat *collection.Catalog, version int64, shards []*shard) *view {
-	v := &view{catalog: cat, shards: shards, replaced: make(chan struct{})}
+	v := &view{catalog: cat, shards: shards}
 	v.refs.Store(1)
 	for i, s := range shards {
 		s.refs.Add(1)

@@ -4,6 +4,8 @@
 // Each collection has one goroutine that follows the store and publishes immutable views. A request
 // pins a view, so nothing that it reads is unmapped under it. Requests that need only this worker's
 // memory run in a fixed pool; those that must wait for something get a goroutine of their own.
+//
+// A collection that nobody uses sleeps: it keeps its catalog and its subscriptions, and nothing else.
 package query
 
 import (
@@ -14,6 +16,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"runtime"
 	"slices"
 	"sync"
@@ -45,6 +48,11 @@ type Config struct {
 	Queue       int
 	// Poll is how often to look for what no announcement told of.
 	Poll time.Duration
+	// SleepAfter is how long a collection stays loaded with no request and no new write. It may be NeverSleep.
+	SleepAfter time.Duration
+	// MemoryBytes, unless it is zero, is how much the loaded collections may take before the least recently
+	// used are put to sleep.
+	MemoryBytes int64
 	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
 	AuditShare *float64
 
@@ -57,11 +65,16 @@ type Config struct {
 	Version string
 }
 
+// NeverSleep is the Config.SleepAfter that keeps idle collections loaded for as long as there is memory.
+const NeverSleep time.Duration = math.MaxInt64
+
 const (
 	// More than one request a core, so that a few long scans do not hold up the quick ones.
 	poolPerCore  = 4
 	defaultQueue = 1024
 	defaultPoll  = time.Second
+	// Polling for longer would cost many times the store requests of one wake.
+	defaultSleepAfter = 30 * time.Second
 	// This audits a million narrow rows several times a second, and takes little from searches.
 	defaultAuditShare = 0.05
 	// stopGrace is how long requests in hand may take to finish when the worker stops.
@@ -80,8 +93,11 @@ type worker struct {
 	queue     chan *job
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
 	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
+	loading   *semaphore.Weighted // bounds the loads that nobody waits for
+	memory    memory
 	watcher   *watch.Watcher
 	auditor   *audit.Auditor
+	stopping  <-chan struct{} // closed when the watcher stops
 	controls  []*nats.Subscription
 	followers sync.WaitGroup
 
@@ -96,6 +112,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	w := newWorker(cfg)
+	w.stopping = ctx.Done()
 	if w.cache, err = collection.NewCache(w.CacheDir, w.CacheBytes); err != nil {
 		return err
 	}
@@ -140,6 +157,9 @@ func (cfg Config) Check() error {
 	if cfg.Concurrency < 0 || cfg.Queue < 0 || cfg.Poll < 0 || len(cfg.Shards) > 0 && slices.Min(cfg.Shards) < 0 {
 		return errors.New("the shards, concurrency, queue and poll interval cannot be negative")
 	}
+	if cfg.SleepAfter < 0 || cfg.MemoryBytes < 0 {
+		return errors.New("the time before sleep and the memory limit cannot be negative")
+	}
 	if share := cfg.AuditShare; share != nil && !(*share >= 0 && *share <= 1) {
 		return fmt.Errorf("the audit share is %g: it is a share of one core, from 0 to 1", *share)
 	}
@@ -154,6 +174,7 @@ func newWorker(cfg Config) *worker {
 	cfg.Concurrency = cmp.Or(cfg.Concurrency, DefaultConcurrency())
 	cfg.Queue = cmp.Or(cfg.Queue, defaultQueue)
 	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
+	cfg.SleepAfter = cmp.Or(cfg.SleepAfter, defaultSleepAfter)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	if cfg.Ready == nil {
 		cfg.Ready = func(bool) {}
@@ -163,6 +184,8 @@ func newWorker(cfg Config) *worker {
 		admission:   admission{limit: cfg.Queue, replies: map[string]int{}},
 		queue:       make(chan *job, cfg.Queue),
 		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
+		loading:     semaphore.NewWeighted(loadsAtOnce),
+		memory:      memory{limit: cmp.Or(cfg.MemoryBytes, math.MaxInt64), awake: map[*served]residence{}},
 		watcher:     watch.New(cfg.watchConfig()),
 		auditor:     audit.NewAuditor(*cmp.Or(cfg.AuditShare, new(defaultAuditShare)), cfg.Logger),
 		collections: map[string]*served{},

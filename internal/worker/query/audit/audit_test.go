@@ -281,3 +281,21 @@ func BenchmarkRecord(b *testing.B) {
 		l.Record(vector, q, 0)
 	}
 }
+
+func TestRestKeepsTheEffortAndLittleElse(t *testing.T) {
+	r, q := newRig(t), index.Query{}
+	r.minute(500, q, [2]float32{-3})
+	learnt := r.Effort(&q)
+	r.Record([]float32{-3, 0, 0}, &q, 0)
+	r.Rest()
+	waiting, _ := r.auditor.dequeue().take(batch)
+	if _, kept := r.LiveRecall(); len(waiting) > 0 || kept > fewestKept {
+		t.Errorf("%d searches wait, and %d audits are kept", len(waiting), kept)
+	}
+	r.minute(5, q, [2]float32{-3})
+	if got := r.Effort(&q); got != learnt || got >= 0 {
+		t.Errorf("the effort went from %.2f to %.2f", learnt, got)
+	}
+	r.minute(100, q, [2]float32{2}) // a miss is not waited out
+	r.expect(q, 2, index.DefaultRecall-tolerance, 1)
+}

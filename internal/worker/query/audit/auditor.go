@@ -71,7 +71,7 @@ func (a *Auditor) auditSome(ctx context.Context, l *Ledger) (more bool) {
 			a.log.Error("an audit panicked", "panic", p)
 		}
 	}()
-	_ = l.audit(ctx, samples, time.Now()) // it fails only if the collection has gone
+	_ = l.audit(ctx, samples, time.Now()) // it fails only if the collection is asleep, gone or damaged
 	return more
 }
 

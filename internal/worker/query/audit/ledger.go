@@ -48,6 +48,8 @@ type class struct {
 	// The ledger's lock guards the rest.
 	pending []sample
 	window  window
+	// owed is how many more audits it takes to make up for those that Rest forgot. Until then the effort stays.
+	owed int
 }
 
 // Calibration already allows for k and the target, so a class can span a range of each.
@@ -162,7 +164,28 @@ func (l *Ledger) add(c *class, r result, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.window.add(r, now)
+	if c.owed > 0 && c.window.missedSince.IsZero() {
+		c.owed--
+		return
+	}
+	c.owed = 0
 	c.effort.Store(math.Float64bits(effortFor(c.window.results)))
+}
+
+// Rest frees the searches that wait, and all but the newest audits, for a collection that is going to sleep.
+// Those few would not show that a low effort is enough. So each class keeps the effort that it has learnt
+// until it has been audited about as much again, or is seen to miss its target.
+func (l *Ledger) Rest() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.turns, l.pendingBytes = nil, 0
+	for i := range l.classes {
+		if c := l.classes[i].Load(); c != nil {
+			forgotten := max(len(c.window.results)-fewestKept, 0)
+			c.pending, c.window.results = nil, slices.Clone(c.window.results[forgotten:])
+			c.owed = min(c.owed+forgotten, maxPending)
+		}
+	}
 }
 
 // windows calls f with each class's recent audits.

@@ -1,0 +1,123 @@
+package query
+
+import "time"
+
+const (
+	// A collection that takes longer than quickLoad to load stays awake in proportion. By default that is a
+	// hundred times its load, up to an hour.
+	quickLoad   = 300 * time.Millisecond
+	longestStay = 120 // times Config.SleepAfter
+	// Even when memory is short, a collection stays for this many times its load after a use. If those in
+	// use do not fit together, the worker then passes its limit, rather than do nothing but load them in turn.
+	shortestStay = 4
+)
+
+// rest is what decides when a follower sleeps and wakes.
+type rest struct {
+	active time.Time // the last wake or new write
+	woke   time.Time // when the last wake ended
+	// In sleep: the serving version that was last seen, and the memory that a wake would take.
+	version, bytes int64
+}
+
+func (f *follower) stepAsleep(e event) {
+	switch e {
+	case eventNeeded:
+		if len(f.local) > 0 {
+			f.becomeWaking()
+		}
+	case eventSegments:
+		if !f.position.Offsets.Covers(f.takeAnnounced()) {
+			f.wakeIfRoom()
+		}
+	case eventRefresh:
+		// The watcher does the reading, and tries again if that fails.
+		f.worker.watcher.Check(f.name, nil)
+	case eventNudge:
+		// A new version is loaded so that the disk cache has it. Any other change can wait for a wake.
+		if cat := f.source.Catalog(); cat.Serving != f.rest.version {
+			f.rest.version, f.rest.bytes = cat.Serving, f.walkBytes(cat)
+			f.wakeIfRoom()
+		}
+	}
+}
+
+// wakeIfRoom is for news that nobody is waiting on, which is no reason to push another collection out.
+func (f *follower) wakeIfRoom() {
+	if len(f.local) > 0 && f.worker.memory.reserve(f.served, f.rest.bytes) {
+		f.becomeWaking()
+	}
+}
+
+func (f *follower) becomeWaking() {
+	f.state, f.synced = stateWaking, time.Now()
+	f.poll = time.Tick(f.worker.Poll)
+	f.loads.retryNow()
+}
+
+// planSleep accounts for the collection's memory, and puts it to sleep if that is due.
+func (f *follower) planSleep() {
+	if f.state == stateAsleep {
+		return
+	}
+	w, bytes := f.worker, f.rest.bytes
+	if f.state != stateWaking {
+		bytes = footprint(f.shards) + f.retained.footprint()
+	}
+	// A collection that cannot read the store could not wake again.
+	fit := f.state == stateFollowing && f.followErr == nil && f.loads.failure.err == nil && f.loads.running == nil
+	used := w.admission.usageOf(f.served)
+	surplus := w.balance(f.served, residence{bytes: bytes, pinned: !fit})
+	stay, since := NeverSleep, later(used.last, f.rest.active)
+	if surplus {
+		stay, since = shortestStay*f.loads.took, later(used.last, f.rest.woke)
+	} else if f.loads.refusal.err == nil { // a refused version is tried again, which takes a timer
+		stay = idleStay(w.SleepAfter, f.loads.took)
+	}
+	if !fit || stay == NeverSleep {
+		return
+	}
+	left := stay - time.Since(since)
+	if left <= 0 && f.retained.clear() && w.admission.ifUnused(f.served, used.last, f.withdraw) {
+		f.becomeAsleep(bytes)
+		return
+	}
+	if left <= 0 {
+		left = min(w.SleepAfter, w.Poll) // nothing tells of the end of a request
+	}
+	f.idle = time.After(left)
+}
+
+// idleStay returns how long a collection stays awake without use.
+func idleStay(sleepAfter, load time.Duration) time.Duration {
+	stay := float64(sleepAfter) * min(max(float64(load)/float64(quickLoad), 1), longestStay)
+	if stay >= float64(NeverSleep) {
+		return NeverSleep
+	}
+	return time.Duration(stay)
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+// withdraw makes the next request ask for a wake.
+func (f *follower) withdraw() {
+	f.publish(nil)
+	f.published = nil
+}
+
+func (f *follower) becomeAsleep(bytes int64) {
+	f.log.Debug("asleep")
+	f.state = stateAsleep
+	releaseAll(f.shards)
+	f.shards, f.poll, f.eager, f.idle = nil, nil, nil, nil
+	f.rest.version, f.rest.bytes = f.source.Catalog().Serving, bytes
+	f.audits.Rest()
+	f.dropHistograms()
+	f.worker.memory.leave(f.served)
+	f.report()
+}
