@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/client"
@@ -124,22 +125,36 @@ func (r *rig) race(ctx context.Context, name string, result ingestResult) (clien
 func (r *rig) ingest(ctx context.Context, name string, end client.Receipt) (first time.Time, err error) {
 	ctx, cancel := context.WithTimeout(ctx, teststack.Patience)
 	defer cancel()
-	sub, err := r.nats.SubscribeSync(protocol.Subject(name, protocol.OpSegment))
+	sub, err := r.watchSegments(name)
 	if err != nil {
 		return first, err
 	}
 	defer func() { _ = sub.Unsubscribe() }()
-	if err := r.nats.Flush(); err != nil {
-		return first, err
-	}
 	worker, err := r.startIngest(name)
 	if err != nil {
 		return first, err
 	}
+	if first, err = awaitSegments(ctx, sub, end); err != nil {
+		return first, fmt.Errorf("%w\n%s", err, worker.Tail())
+	}
+	return first, nil
+}
+
+// watchSegments subscribes to the announcements of a collection's segments from now on.
+func (r *rig) watchSegments(name string) (*nats.Subscription, error) {
+	sub, err := r.nats.SubscribeSync(protocol.Subject(name, protocol.OpSegment))
+	if err != nil {
+		return nil, err
+	}
+	return sub, r.nats.Flush()
+}
+
+// awaitSegments reads announcements until they reach end. It returns when the first one came.
+func awaitSegments(ctx context.Context, sub *nats.Subscription, end client.Receipt) (first time.Time, _ error) {
 	for stored := (client.Receipt{}); !stored.Covers(end); {
 		msg, err := sub.NextMsgWithContext(ctx)
 		if err != nil {
-			return first, fmt.Errorf("segments reach %v of %v: %w\n%s", stored, end, err, worker.Tail())
+			return first, fmt.Errorf("segments reach %v of %v: %w", stored, end, err)
 		}
 		var s protocol.Segment
 		if err := protocol.Decode(msg.Data, &s); err != nil {

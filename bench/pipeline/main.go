@@ -3,6 +3,8 @@
 //
 //	go run ./bench/pipeline [flags] DIR              loading, searching and the two together
 //	go run ./bench/pipeline memory [flags] DIR       building and serving in less memory than the rows take
+//	go run ./bench/pipeline scale [flags] DIR        the same for millions of generated rows
+//	go run ./bench/pipeline collections [flags] DIR  thousands of collections, most of them idle
 //
 // DIR holds base.fvecs, query.fvecs, truth.ivecs and metric. Figures go to stdout as they are
 // measured, and progress to stderr. README.md beside this file says what each figure means.
@@ -24,8 +26,10 @@ type benchmark func(ctx context.Context, dir string) (figures any, err error)
 
 // commands declare their flags, and return what to run once those are parsed.
 var commands = map[string]func(*flag.FlagSet) benchmark{
-	"memory": memoryBenchmark,
-	"echo":   echoResponder,
+	"memory":      memoryBenchmark,
+	"scale":       scaleBenchmark,
+	"collections": collectionsBenchmark,
+	"echo":        echoResponder,
 }
 
 func main() {
@@ -34,7 +38,7 @@ func main() {
 		declare, args = commands[args[0]], args[1:]
 	}
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "usage: pipeline [memory] [flags] DIR")
+		fmt.Fprintln(os.Stderr, "usage: pipeline [memory | scale | collections] [flags] DIR")
 		flag.PrintDefaults()
 	}
 	run := declare(flag.CommandLine)

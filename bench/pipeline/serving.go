@@ -23,6 +23,7 @@ const queriesPerBatch = 32
 
 // servingReport is what the memory benchmark finds out about query workers. Its maps are by variant.
 type servingReport struct {
+	Recall       map[string]float64        `json:"recall,omitempty"` // of a new worker, at the default target
 	Resident     map[string]residentResult `json:"resident,omitempty"`
 	Beam         int                       `json:"beam"`
 	RecallAtBeam map[string]float64        `json:"recall_at_beam,omitempty"`
@@ -32,17 +33,16 @@ type servingReport struct {
 
 // residentResult is a worker with default settings, after many different queries.
 type residentResult struct {
-	// Recall is at the default target, before those queries.
-	Recall  float64 `json:"recall"`
-	Queries int     `json:"queries"`
+	Queries  int     `json:"queries"`
+	BatchQPS float64 `json:"batch_qps"`
 	usage.Memory
 	// Share is the resident memory over the size of the floats.
 	Share float64 `json:"share"`
 }
 
 func (r residentResult) String() string {
-	return fmt.Sprintf("after %d different queries %.1f MiB resident, %.3f of the floats; %.1f MiB anonymous; %.1f MiB resident at the peak",
-		r.Queries, mib(r.Resident), r.Share, mib(r.Anonymous), mib(r.PeakResident))
+	return fmt.Sprintf("after %d different queries at %.0f a second, %.1f MiB resident, %.3f of the floats; %.1f MiB anonymous; %.1f MiB resident at the peak",
+		r.Queries, r.BatchQPS, mib(r.Resident), r.Share, mib(r.Anonymous), mib(r.PeakResident))
 }
 
 // shape is a way to send queries.
@@ -114,7 +114,7 @@ func (m *memoryRun) measureServing(ctx context.Context) error {
 		return err
 	}
 	fmt.Println("\nA query worker with default settings, from an empty cache")
-	m.Resident = map[string]residentResult{}
+	m.Recall, m.Resident = map[string]float64{}, map[string]residentResult{}
 	for _, v := range m.served() {
 		if err := m.measureResident(ctx, v, truth); err != nil {
 			return fmt.Errorf("%s: %w", v.Name, err)
@@ -156,8 +156,7 @@ func (m *memoryRun) measureResident(ctx context.Context, v *variant, t *truth) e
 	if err != nil {
 		return err
 	}
-	result.Recall = recall.Recall
-	m.Resident[v.Name] = result
+	m.Recall[v.Name], m.Resident[v.Name] = recall.Recall, result
 	fmt.Printf("  %-9s %v\n", v.Name, result)
 	return m.stopWorkers()
 }
@@ -169,9 +168,11 @@ func (r *rig) residentAfter(ctx context.Context, s server, distinct int, floats 
 	for i := range vectors {
 		vectors[i] = r.data.rows[i*len(r.data.rows)/len(vectors)].Vector
 	}
+	start := time.Now()
 	if _, err := r.client.Search(ctx, s.collection, client.Query{Vectors: vectors, K: k}); err != nil {
 		return result, err
 	}
+	result.BatchQPS = float64(len(vectors)) / time.Since(start).Seconds()
 	result.Memory, err = usage.MemoryOf(s.PID())
 	result.Queries, result.Share = len(vectors), float64(result.Resident)/float64(floats)
 	return result, err
