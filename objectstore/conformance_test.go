@@ -30,6 +30,7 @@ func conform(t *testing.T, fresh func(*testing.T) objectstore.Store) {
 		"get if changed":   getIfChanged,
 		"ranges":           ranges,
 		"list":             list,
+		"tags":             tags,
 		"odd keys":         oddKeys,
 		"invalid keys":     invalidKeys,
 		"large objects":    largeObjects,
@@ -142,6 +143,34 @@ func swap(t *testing.T, s objectstore.Store) {
 	must.OK(t, s.Delete(ctx, "k"))
 	must.Be(t, s.Swap(ctx, "k", []byte("3"), second), objectstore.ErrChanged)
 	wantKeys(t, s, "", "")
+}
+
+func tags(t *testing.T, s objectstore.Store) {
+	ctx := t.Context()
+	list := func(s objectstore.Store) map[string]string {
+		tags := map[string]string{}
+		for object, err := range objectstore.ListTagged(ctx, s, "", "") {
+			must.OK(t, err)
+			tags[object.Key] = object.Tag
+		}
+		return tags
+	}
+	must.OK(t, s.Create(ctx, "still", []byte("0")))
+	must.OK(t, s.Create(ctx, "busy", []byte("0")))
+	first := list(s)
+	seen := map[string]bool{"": true, first["busy"]: true}
+	for i := range 9 { // of one size, and in quick succession
+		etag := wantObject(t, s, "busy", []byte(strconv.Itoa(i)))
+		must.OK(t, s.Swap(ctx, "busy", []byte(strconv.Itoa(i+1)), etag))
+		now := list(s)
+		if seen[now["busy"]] || now["still"] != first["still"] {
+			t.Fatalf("the tags went from %q to %q", first, now)
+		}
+		seen[now["busy"]] = true
+	}
+	if plain := list(struct{ objectstore.Store }{s}); len(plain) != 2 || plain["busy"] != "" {
+		t.Errorf("a store without tags listed %q", plain)
+	}
 }
 
 func getIfChanged(t *testing.T, s objectstore.Store) {

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -85,31 +86,41 @@ type readCloser struct {
 	io.Closer
 }
 
-func (d dir) Stat(_ context.Context, key string) (Info, error) {
+func (d dir) stat(key string) (fs.FileInfo, error) {
 	fi, err := os.Stat(d.path(key))
 	if absent(err) || (err == nil && fi.IsDir()) {
-		return Info{}, ErrNotFound
-	} else if err != nil {
+		return nil, ErrNotFound
+	}
+	return fi, err
+}
+
+func (d dir) Stat(_ context.Context, key string) (Info, error) {
+	fi, err := d.stat(key)
+	if err != nil {
 		return Info{}, err
 	}
 	return Info{Key: key, Size: fi.Size()}, nil
 }
 
 func (d dir) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return func(yield func(Info, error) bool) {
+	return untagged(d.ListTagged(ctx, prefix, startAfter))
+}
+
+func (d dir) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
+	return func(yield func(Tagged, error) bool) {
 		d.walk(ctx, prefix[:strings.LastIndexByte(prefix, '/')+1], prefix, startAfter, yield)
 	}
 }
 
 // walk lists below folder, which is empty or ends in a slash, and reports
 // whether to go on.
-func (d dir) walk(ctx context.Context, folder, prefix, after string, yield func(Info, error) bool) bool {
+func (d dir) walk(ctx context.Context, folder, prefix, after string, yield func(Tagged, error) bool) bool {
 	keys, err := d.children(folder, prefix, after)
 	if err == nil {
 		err = ctx.Err()
 	}
 	if err != nil {
-		yield(Info{}, err)
+		yield(Tagged{}, err)
 		return false
 	}
 	for _, key := range keys {
@@ -119,15 +130,33 @@ func (d dir) walk(ctx context.Context, folder, prefix, after string, yield func(
 			}
 			continue
 		}
-		info, err := d.Stat(ctx, key)
+		fi, err := d.stat(key)
 		if errors.Is(err, ErrNotFound) {
 			continue // deleted meanwhile
 		}
-		if !yield(info, err) || err != nil {
+		if err != nil {
+			yield(Tagged{}, err)
+			return false
+		}
+		if !yield(Tagged{Info{Key: key, Size: fi.Size()}, fileTag(fi)}, nil) {
 			return false
 		}
 	}
 	return true
+}
+
+// coarsestTick is the longest step of any file system's times, which is FAT's.
+const coarsestTick = 2 * time.Second
+
+// fileTag tells a file from those that had its name before, by when it was
+// written. Where times are whole seconds, a file that was written just now may
+// yet be replaced by one with the same time, so it has no tag.
+func fileTag(fi fs.FileInfo) string {
+	written := fi.ModTime()
+	if written.Nanosecond() == 0 && time.Since(written).Abs() <= coarsestTick {
+		return ""
+	}
+	return fmt.Sprintf("%x-%x", written.UnixNano(), fi.Size())
 }
 
 // children returns the entries of folder that are or may hold wanted keys.

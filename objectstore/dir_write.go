@@ -35,6 +35,10 @@ func (d dir) write(ctx context.Context, key string, src io.Reader, publish func(
 		return err
 	}
 
+	// The kernel's own time for a file moves in steps of some milliseconds,
+	// which is too coarse for fileTag. It has to do where this is not allowed.
+	_ = os.Chtimes(temp, time.Time{}, time.Now())
+
 	path := d.path(key)
 	err := publish(temp, path)
 	// The folder is not there yet. Delete removes empty folders, so it can

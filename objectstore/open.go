@@ -110,10 +110,14 @@ func (c checked) Stat(ctx context.Context, key string) (info Info, err error) {
 }
 
 func (c checked) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return func(yield func(Info, error) bool) {
+	return untagged(c.ListTagged(ctx, prefix, startAfter))
+}
+
+func (c checked) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
+	return func(yield func(Tagged, error) bool) {
 		err := checkPrefix(prefix)
 		if err == nil {
-			for info, listErr := range c.backend.List(ctx, prefix, startAfter) {
+			for info, listErr := range ListTagged(ctx, c.backend, prefix, startAfter) {
 				err = listErr
 				if err != nil {
 					break
@@ -128,7 +132,7 @@ func (c checked) List(ctx context.Context, prefix, startAfter string) iter.Seq2[
 			err = ctx.Err()
 		}
 		if err != nil {
-			yield(Info{}, fmt.Errorf("list %q: %w", prefix, err))
+			yield(Tagged{}, fmt.Errorf("list %q: %w", prefix, err))
 		}
 	}
 }

@@ -119,7 +119,11 @@ func (s *s3) Stat(ctx context.Context, key string) (Info, error) {
 }
 
 func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return func(yield func(Info, error) bool) {
+	return untagged(s.ListTagged(ctx, prefix, startAfter))
+}
+
+func (s *s3) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
+	return func(yield func(Tagged, error) bool) {
 		opts := minio.ListObjectsOptions{Prefix: s.prefix + prefix, Recursive: true, FetchOwner: new(false)}
 		if startAfter != "" {
 			opts.StartAfter = s.prefix + startAfter
@@ -136,14 +140,14 @@ func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info
 				opts.StartAfter = obj.Key
 				key := obj.Key[len(s.prefix):]
 				// Consoles leave markers for folders, which are not our objects.
-				if checkKey(key) == nil && !yield(Info{Key: key, Size: obj.Size}, nil) {
+				if checkKey(key) == nil && !yield(Tagged{Info{Key: key, Size: obj.Size}, obj.ETag}, nil) {
 					break
 				}
 			}
 			return nil
 		})
 		if err != nil {
-			yield(Info{}, s.explain(err))
+			yield(Tagged{}, s.explain(err))
 		}
 	}
 }

@@ -194,9 +194,16 @@ func (s *Store) Stat(ctx context.Context, key string) (info objectstore.Info, er
 // List implements objectstore.Store.
 func (s *Store) List(ctx context.Context, prefix, startAfter string) iter.Seq2[objectstore.Info, error] {
 	return func(yield func(objectstore.Info, error) bool) {
+		s.ListTagged(ctx, prefix, startAfter)(func(t objectstore.Tagged, err error) bool { return yield(t.Info, err) })
+	}
+}
+
+// ListTagged serves objectstore.ListTagged. Its calls count as "List".
+func (s *Store) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[objectstore.Tagged, error] {
+	return func(yield func(objectstore.Tagged, error) bool) {
 		wanted := true
 		err := s.do(ctx, "List", prefix, func(fault Fault) error {
-			for info, err := range s.inner.List(ctx, prefix, startAfter) {
+			for info, err := range objectstore.ListTagged(ctx, s.inner, prefix, startAfter) {
 				if err != nil {
 					return err
 				}
@@ -208,7 +215,7 @@ func (s *Store) List(ctx context.Context, prefix, startAfter string) iter.Seq2[o
 			return nil
 		})
 		if err != nil && wanted {
-			yield(objectstore.Info{}, err)
+			yield(objectstore.Tagged{}, err)
 		}
 	}
 }
