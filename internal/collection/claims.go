@@ -40,3 +40,13 @@ func (c *Catalog) removeClaim(build string) bool {
 	c.Claims = slices.DeleteFunc(c.Claims, func(cl Claim) bool { return cl.Build == build })
 	return len(c.Claims) < before
 }
+
+// NextLapse returns when the first of the running claims stops counting unless it is renewed, or zero if none is running.
+func (c *Catalog) NextLapse(now time.Time) (first time.Time) {
+	for _, claim := range c.Claims {
+		if lapse := claim.Renewed.Add(claimLife); claim.Running(now) && (first.IsZero() || lapse.Before(first)) {
+			first = lapse
+		}
+	}
+	return first
+}

@@ -47,6 +47,24 @@ func (c *Collection) Clean(ctx context.Context, keep Retention) (int, error) {
 	return deleteAll(ctx, c.store, cat.garbage(keys))
 }
 
+// NextClean returns when time alone gives Clean more to do, if it has run on this catalog. Zero means never.
+func (c *Catalog) NextClean(keep Retention) time.Time {
+	var times []time.Time
+	for _, r := range c.Retired {
+		times = append(times, r.At.Add(keep.Grace))
+	}
+	for _, claim := range c.Claims {
+		times = append(times, claim.Renewed.Add(max(keep.Grace, claimLife)))
+	}
+	if c.damaged() { // a manifest can be put back at any time, and the catalog does not show it
+		times = append(times, c.Created)
+	}
+	if len(times) == 0 {
+		return time.Time{}
+	}
+	return slices.MinFunc(times, time.Time.Compare)
+}
+
 // CleanDropped deletes what dropped collections of this name have left behind.
 func CleanDropped(ctx context.Context, store objectstore.Store, name string) error {
 	keys, err := listData(ctx, store, name)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -95,18 +96,24 @@ func Open(ctx context.Context, store objectstore.Store, name string) (*Collectio
 // Names returns every name that has a catalog, sorted, with one listing. That includes dropped
 // collections, for which Open returns ErrNotFound.
 func Names(ctx context.Context, store objectstore.Store) ([]string, error) {
-	var names []string
-	for info, err := range store.List(ctx, catalogPrefix, "") {
+	tags, err := Tags(ctx, store, "")
+	return slices.Sorted(maps.Keys(tags)), err
+}
+
+// Tags lists the names that start with prefix and have a catalog, each with a tag that changes whenever the
+// catalog does. An empty tag says nothing.
+func Tags(ctx context.Context, store objectstore.Store, prefix string) (map[string]string, error) {
+	tags := make(map[string]string)
+	for object, err := range objectstore.ListTagged(ctx, store, catalogPrefix+prefix, "") {
 		if err != nil {
 			return nil, err
 		}
-		name, ok := strings.CutSuffix(strings.TrimPrefix(info.Key, catalogPrefix), catalogSuffix)
+		name, ok := strings.CutSuffix(strings.TrimPrefix(object.Key, catalogPrefix), catalogSuffix)
 		if ok && protocol.CheckName(name) == nil {
-			names = append(names, name)
+			tags[name] = object.Tag
 		}
 	}
-	slices.Sort(names)
-	return names, nil
+	return tags, nil
 }
 
 // List opens every collection, in order of name. Those that can be opened come back even with an error.

@@ -72,7 +72,8 @@ func (w *Writer) Append(ctx context.Context, end Position, batches []*Batch) err
 }
 
 // Confirm checks that the last segment is part of the log, and returns ErrCleaned if it may not be.
-// Append does so itself; calling it earlier saves Append the wait.
+// Append does so itself for the segment before, but a writer should not wait for that: Confirm is also
+// what wakes the builders that sleep. See MarkIdle.
 //
 // Creating a segment fails if another writer has got there first, but only while that one's segment
 // exists. Say that this writer stalls at offset 40, another writes on to 90, and clean-up deletes
@@ -88,6 +89,13 @@ func (w *Writer) Confirm(ctx context.Context) error {
 	}
 	if cat.Trimmed.At(w.partition).Offset > w.confirmed {
 		return ErrCleaned
+	}
+	ends := make(Positions, w.partition+1)
+	ends[w.partition] = w.pos
+	if cat.markPassed(ends) {
+		if err := w.c.Stir(ctx, ends); err != nil {
+			return err
+		}
 	}
 	w.confirmed = w.pos.Offset
 	return nil

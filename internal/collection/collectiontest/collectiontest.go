@@ -131,6 +131,7 @@ func (w *World) Append(partition int, timestamp int64, rows ...index.Row) {
 	must.OK(w.T, err)
 	end, batch := w.Message(partition, writer.Position(), timestamp, rows...)
 	must.OK(w.T, writer.Append(w.T.Context(), end, []*collection.Batch{batch}))
+	must.OK(w.T, writer.Confirm(w.T.Context()))
 }
 
 // Message encodes and expects the message that comes at pos.
