@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -21,6 +22,7 @@ type command struct {
 	Threads    int           `placeholder:"N" help:"Cores to build on, if not all."`
 	Nice       int           `default:"10" placeholder:"N" help:"Run at this niceness, so that builds give way to searches on the same machine."`
 	Poll       time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for new collections and segments."`
+	SleepAfter time.Duration `default:"30s" placeholder:"TIME" help:"Stop polling a collection that has had no write for this long, until the next. 0 means never."`
 
 	KeepVersions int           `group:"Retention" default:"5" placeholder:"N" help:"Snapshots to retain for rollback and search."`
 	Grace        time.Duration `group:"Retention" default:"10m" placeholder:"TIME" help:"Keep files this long after they leave the catalog."`
@@ -39,6 +41,8 @@ func (c *command) Validate() error {
 		return errors.New("times and --keep-versions must be above zero")
 	case slices.Min(append([]int{c.Threads}, c.Shard...)) < 0:
 		return errors.New("--shard and --threads cannot be negative")
+	case c.SleepAfter < 0:
+		return errors.New("--sleep-after cannot be negative")
 	case c.Nice < 0 || c.Nice > 19:
 		return errors.New("--nice must be from 0 to 19")
 	}
@@ -58,7 +62,7 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	defer nc.Close() // which sends any last announcement
 	return builder.Run(ctx, builder.Config{
 		Store: store, NATS: nc, Collections: c.Collection, Shards: c.Shard,
-		Once: c.Once, Every: c.Every, Poll: c.Poll, Threads: c.Threads,
+		Once: c.Once, Every: c.Every, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, builder.NeverSleep), Threads: c.Threads,
 		KeepVersions: c.KeepVersions, Grace: c.Grace, KeepDeletes: c.KeepDeletes, RollbackHold: c.RollbackHold,
 		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Logger: rt.Log, Registerer: rt.Metrics,
 		Ready: rt.Readiness("cannot reach the store"),

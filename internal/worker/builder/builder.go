@@ -17,7 +17,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
@@ -27,11 +26,15 @@ import (
 const (
 	defaultEvery        = 10 * time.Minute
 	defaultPoll         = 2 * time.Second
+	defaultSleepAfter   = 30 * time.Second
 	defaultKeepVersions = 5
 	defaultGrace        = 10 * time.Minute
 	defaultKeepDeletes  = 7 * 24 * time.Hour
 	defaultRollbackHold = time.Hour
 )
+
+// NeverSleep is the Config.SleepAfter of a builder that goes on polling every collection.
+const NeverSleep time.Duration = -1
 
 // Config is a builder's settings. Only Store is required.
 type Config struct {
@@ -48,6 +51,8 @@ type Config struct {
 	Every time.Duration
 	// Poll is how often the store is checked for collections and segments.
 	Poll time.Duration
+	// SleepAfter is how long a collection's log must be quiet before it is no longer polled.
+	SleepAfter time.Duration
 	// Threads is how many cores a build keeps busy. Zero means all.
 	Threads int
 
@@ -73,6 +78,7 @@ type builder struct {
 	Config
 	cache     *collection.Cache
 	metrics   *metrics
+	gate      *watch.Gate   // for all that goes to the store, except builds
 	buildSlot chan struct{} // has room for one, so that one collection at a time is in memory
 }
 
@@ -80,6 +86,7 @@ type builder struct {
 func Run(ctx context.Context, cfg Config) error {
 	cfg.Every = cmp.Or(cfg.Every, defaultEvery)
 	cfg.Poll = min(cmp.Or(cfg.Poll, defaultPoll), cfg.Every)
+	cfg.SleepAfter = cmp.Or(cfg.SleepAfter, defaultSleepAfter)
 	cfg.KeepVersions = cmp.Or(cfg.KeepVersions, defaultKeepVersions)
 	cfg.Grace = cmp.Or(cfg.Grace, defaultGrace)
 	cfg.RollbackHold = cmp.Or(cfg.RollbackHold, defaultRollbackHold)
@@ -92,16 +99,15 @@ func Run(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer cache.Close()
-	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), buildSlot: make(chan struct{}, 1)}
+	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), gate: watch.NewGate(), buildSlot: make(chan struct{}, 1)}
 	if cfg.Once {
 		return b.once(ctx)
 	}
-	var cleaning sync.WaitGroup
-	defer cleaning.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	cleaning.Go(func() { b.cleanDropped(ctx) })
-	return watch.RunJobs(ctx, watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}, b.maintain)
+	dropped := &droppedNames{builder: b, again: make(map[string]bool)}
+	defer dropped.cleaning.Wait()
+	jobs := watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}
+	jobs.Dropped = func(name string) { dropped.add(ctx, name) }
+	return watch.RunJobs(ctx, jobs, b.maintain)
 }
 
 // longestCleanInterval keeps a long grace period from also putting off the retiring of old versions.
@@ -116,23 +122,38 @@ func (b *builder) watchConfig() watch.Config {
 	return watch.Config{Store: b.Store, Collections: b.Collections, Logger: b.Logger}
 }
 
-// once deals with every collection, even after one has failed.
+// once deals with every collection, side by side, so that none waits for another that hangs or fails.
 func (b *builder) once(ctx context.Context) error {
-	names, failed := b.watchConfig().Names(ctx)
-	b.Ready(failed == nil)
-	for _, name := range names {
-		c, err := collection.Open(ctx, b.Store, name)
-		if err == nil {
-			if err = errors.Join(b.buildOnce(ctx, c), b.clean(ctx, c)); err != nil {
-				err = fmt.Errorf("collection %q: %w", name, err)
-			}
-		}
-		if errors.Is(err, collection.ErrNotFound) && len(b.Collections) == 0 {
-			err = collection.CleanDropped(ctx, b.Store, name)
-		}
-		failed = errors.Join(failed, err)
+	names, err := b.watchConfig().Names(ctx)
+	b.Ready(err == nil)
+	if err != nil {
+		return err
 	}
-	return failed
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	failures := make([]error, len(names))
+	var all sync.WaitGroup
+	for i, name := range names {
+		all.Go(func() { failures[i] = b.onceFor(ctx, name) })
+	}
+	all.Wait()
+	return errors.Join(failures...)
+}
+
+func (b *builder) onceFor(ctx context.Context, name string) error {
+	var c *collection.Collection
+	err := b.gate.Do(ctx, func() (err error) {
+		c, err = collection.Open(ctx, b.Store, name)
+		return err
+	})
+	if err == nil {
+		if err = errors.Join(b.buildOnce(ctx, c), b.clean(ctx, c)); err != nil {
+			err = fmt.Errorf("collection %q: %w", name, err)
+		}
+	}
+	if errors.Is(err, collection.ErrNotFound) && len(b.Collections) == 0 {
+		return b.cleanDropped(ctx, name)
+	}
+	return err
 }
 
 func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error {
@@ -147,8 +168,29 @@ func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error
 		j.Logger.Info("not building, because of a rollback", "until", cat.RolledBack.Add(b.RollbackHold))
 		return nil
 	}
+	ends, err := b.ends(ctx, c)
+	if err != nil {
+		return err
+	}
+	if now := c.Catalog(); !slices.ContainsFunc(j.Shards, func(shard int) bool { return behind(now, shard, ends) }) {
+		j.Logger.Info("nothing has changed", "version", now.Serving)
+		return nil
+	}
 	j.urgent = true // the claim that is there may be from a run that was killed
-	return b.build(ctx, j, "once")
+	return b.withBuildSlot(ctx, func() error {
+		if b.inRollbackHold(c.Catalog()) { // the read of the ends may have found a rollback
+			return nil
+		}
+		return b.build(ctx, j, "once")
+	})
+}
+
+func (b *builder) ends(ctx context.Context, c *collection.Collection) (ends collection.Positions, err error) {
+	err = b.gate.Do(ctx, func() error {
+		ends, err = c.Ends(ctx)
+		return err
+	})
+	return ends, err
 }
 
 // newJob returns the job for this builder's shards of c, or nil if c has none of them.
@@ -186,30 +228,18 @@ func (b *builder) build(ctx context.Context, j *job, reason string) error {
 	return nil
 }
 
-func (b *builder) clean(ctx context.Context, c *collection.Collection) error {
-	name := c.Catalog().Name
-	deleted, err := c.Clean(ctx, collection.Retention{Versions: b.KeepVersions, Grace: b.Grace})
-	if deleted > 0 {
-		b.metrics.deleted.WithLabelValues(name).Add(float64(deleted))
-		b.Logger.Info("cleaned up", "collection", name, "files", deleted)
-	}
-	return err
+func (b *builder) retention() collection.Retention {
+	return collection.Retention{Versions: b.KeepVersions, Grace: b.Grace}
 }
 
-// cleanDropped deletes what an interrupted drop, or a writer that outlived one, has left.
-func (b *builder) cleanDropped(ctx context.Context) {
-	for {
-		names, failed := b.watchConfig().Names(ctx)
-		for _, name := range names {
-			if _, err := collection.Open(ctx, b.Store, name); errors.Is(err, collection.ErrNotFound) {
-				failed = errors.Join(failed, collection.CleanDropped(ctx, b.Store, name))
-			}
+func (b *builder) clean(ctx context.Context, c *collection.Collection) error {
+	return b.gate.Do(ctx, func() error {
+		name := c.Catalog().Name
+		deleted, err := c.Clean(ctx, b.retention())
+		if deleted > 0 {
+			b.metrics.deleted.WithLabelValues(name).Add(float64(deleted))
+			b.Logger.Info("cleaned up", "collection", name, "files", deleted)
 		}
-		if failed != nil && ctx.Err() == nil {
-			b.Logger.Warn("cannot clean up dropped collections", "error", failed)
-		}
-		if !pause.For(ctx, b.cleanEvery()) {
-			return
-		}
-	}
+		return err
+	})
 }

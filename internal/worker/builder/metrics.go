@@ -1,6 +1,7 @@
 package builder
 
 import (
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -13,7 +14,8 @@ type metrics struct {
 	builds, deleted, errors *prometheus.CounterVec
 	seconds                 *prometheus.HistogramVec
 	tail                    *prometheus.GaugeVec
-	reg                     prometheus.Registerer
+	sleeping                prometheus.Gauge
+	snapshots               *snapshotMetrics
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
@@ -24,8 +26,17 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	counter := func(name, help string) *prometheus.CounterVec {
 		return f.NewCounterVec(prometheus.CounterOpts{Name: "cairn_builder_" + name, Help: help}, labels)
 	}
+	snapshots := &snapshotMetrics{
+		version: prometheus.NewDesc("cairn_builder_snapshot_version", "The serving version, or 0 before the first.", labels, nil),
+		age: prometheus.NewDesc("cairn_builder_snapshot_age_seconds",
+			"Age of the serving version, or of the collection before the first.", labels, nil),
+	}
+	reg.MustRegister(snapshots)
 	return &metrics{
-		reg:     reg,
+		snapshots: snapshots,
+		sleeping: f.NewGauge(prometheus.GaugeOpts{
+			Name: "cairn_builder_sleeping_collections", Help: "Collections whose logs are quiet, and are not polled.",
+		}),
 		builds:  counter("builds_total", "Builds that were published."),
 		deleted: counter("deleted_files_total", "Files that clean-up deleted."),
 		errors:  counter("errors_total", "Builds, clean-ups and reads of the log that failed."),
@@ -39,32 +50,41 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	}
 }
 
-// start gives a collection its series, and returns a function that removes them.
+// start gives a collection its series, and returns a function that removes them. The histogram has more
+// series than all the rest, so it waits for the first build.
 func (m *metrics) start(c *collection.Collection) (forget func()) {
 	name := c.Catalog().Name
 	for _, counter := range []*prometheus.CounterVec{m.builds, m.deleted, m.errors} {
 		counter.WithLabelValues(name)
 	}
-	m.seconds.WithLabelValues(name)
-	// These are read at each scrape, so that the age goes on rising while a build hangs.
-	gauge := func(metric, help string, value func(*collection.Catalog) float64) prometheus.Collector {
-		opts := prometheus.GaugeOpts{Name: metric, Help: help, ConstLabels: prometheus.Labels{"collection": name}}
-		return promauto.With(m.reg).NewGaugeFunc(opts, func() float64 { return value(c.Catalog()) })
-	}
-	version := gauge("cairn_builder_snapshot_version", "The serving version, or 0 before the first.",
-		func(cat *collection.Catalog) float64 { return float64(cat.Serving) })
-	age := gauge("cairn_builder_snapshot_age_seconds", "Age of the serving version, or of the collection before the first.",
-		func(cat *collection.Catalog) float64 {
-			if v := cat.Version(cat.Serving); v != nil {
-				return time.Since(v.Created).Seconds()
-			}
-			return time.Since(cat.Created).Seconds()
-		})
+	m.snapshots.collections.Store(name, c)
 	return func() {
-		m.reg.Unregister(version)
-		m.reg.Unregister(age)
+		m.snapshots.collections.Delete(name)
 		for _, v := range []*prometheus.MetricVec{m.builds.MetricVec, m.deleted.MetricVec, m.errors.MetricVec, m.seconds.MetricVec, m.tail.MetricVec} {
 			v.DeleteLabelValues(name)
 		}
+	}
+}
+
+// snapshotMetrics are worked out at each scrape, so that the age goes on rising while a collection sleeps or its build hangs.
+type snapshotMetrics struct {
+	version, age *prometheus.Desc
+	collections  sync.Map // of *collection.Collection, by name
+}
+
+func (m *snapshotMetrics) Describe(descs chan<- *prometheus.Desc) {
+	descs <- m.version
+	descs <- m.age
+}
+
+func (m *snapshotMetrics) Collect(out chan<- prometheus.Metric) {
+	for _, c := range m.collections.Range {
+		cat := c.(*collection.Collection).Catalog()
+		created := cat.Created
+		if v := cat.Version(cat.Serving); v != nil {
+			created = v.Created
+		}
+		out <- prometheus.MustNewConstMetric(m.version, prometheus.GaugeValue, float64(cat.Serving), cat.Name)
+		out <- prometheus.MustNewConstMetric(m.age, prometheus.GaugeValue, time.Since(created).Seconds(), cat.Name)
 	}
 }

@@ -1,6 +1,9 @@
 package builder
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// A tail is worth an early build when it has one write for every rowsPerWrite rows of the part. A build
@@ -53,17 +56,25 @@ func (s *schedule) due(now time.Time, t tail) string {
 	} else if s.largeSince.IsZero() {
 		s.largeSince = now
 	}
-	switch {
-	case !t.behind || now.Before(s.retryAt) || now.Before(s.cooldownUntil):
+	switch next := s.next(); {
+	case next.IsZero() || now.Before(next):
 		return ""
 	case now.Sub(s.behindSince) >= s.every:
 		return "schedule"
-	case s.largeSince.IsZero():
-		return ""
-	case now.Sub(s.lastWrite) < quietPeriod && now.Sub(s.largeSince) < maxQuietWait:
-		return ""
 	}
 	return "large tail"
+}
+
+// next returns when a build is due if the tail stays as it was last seen, or zero if none will be.
+func (s *schedule) next() time.Time {
+	if s.behindSince.IsZero() {
+		return time.Time{}
+	}
+	next := s.behindSince.Add(s.every)
+	if !s.largeSince.IsZero() {
+		next = earliest(next, s.lastWrite.Add(quietPeriod), s.largeSince.Add(maxQuietWait))
+	}
+	return latest(next, s.retryAt, s.cooldownUntil)
 }
 
 // built records a build. A cooldown as long as the build keeps a builder at most half busy.
@@ -76,3 +87,15 @@ func (s *schedule) failed(now time.Time) {
 	s.backoff = min(max(2*s.backoff, firstRetry), slowestRetry, max(s.every, firstRetry))
 	s.retryAt = now.Add(s.backoff)
 }
+
+// earliest passes over zero times, which stand for never.
+func earliest(times ...time.Time) (first time.Time) {
+	for _, t := range times {
+		if !t.IsZero() && (first.IsZero() || t.Before(first)) {
+			first = t
+		}
+	}
+	return first
+}
+
+func latest(times ...time.Time) time.Time { return slices.MaxFunc(times, time.Time.Compare) }

@@ -3,8 +3,6 @@ package watch
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -29,10 +27,10 @@ type JobsConfig struct {
 }
 
 // Job works on one collection until ctx ends, which it does when the collection is dropped. Refreshed
-// receives after each new read of c's catalog.
+// receives at the start, and then when c's catalog has changed, which may be by the job's own doing.
 type Job func(ctx context.Context, c *collection.Collection, refreshed <-chan struct{})
 
-// RunJobs runs a job for each collection, and reads its catalog again at each poll and announcement.
+// RunJobs runs a job for each collection, and reads its catalog again when it changes or is announced.
 // When ctx ends it waits for the jobs.
 func RunJobs(ctx context.Context, cfg JobsConfig, job Job) error {
 	for _, name := range cfg.Collections {
@@ -60,15 +58,18 @@ func RunJobs(ctx context.Context, cfg JobsConfig, job Job) error {
 
 // jobs is the Worker behind RunJobs.
 type jobs struct {
-	cfg     JobsConfig
-	job     Job
+	cfg   JobsConfig
+	job   Job
+	retry time.Duration // the wait after the next poll, should it fail
+
+	mu      sync.Mutex
 	running map[string]*runningJob
-	retry   time.Duration // the wait after the next poll, should it fail
 }
 
 type runningJob struct {
 	c         *collection.Collection
 	refreshed chan struct{}
+	revision  int64 // of the catalog that the job was last told of
 	cancel    context.CancelFunc
 	done      sync.WaitGroup
 }
@@ -78,31 +79,26 @@ func (r *runningJob) stop() {
 	r.done.Wait()
 }
 
-// Names lists the store even if the watch is limited to some names, because readiness rests on that.
-func (j *jobs) Names(ctx context.Context) ([]string, error) {
-	names, err := collection.Names(ctx, j.cfg.Store)
-	if err != nil {
-		return nil, err
-	}
-	names = slices.AppendSeq(names, maps.Keys(j.running)) // a catalog may have been deleted by hand
-	slices.Sort(names)
-	return slices.Compact(names), nil
-}
-
 // Holds reads the catalog of a running job again, and stops the job if its collection was dropped.
 func (j *jobs) Holds(ctx context.Context, name string) (bool, error) {
+	j.mu.Lock()
 	r := j.running[name]
+	j.mu.Unlock()
 	if r == nil {
 		return false, nil
 	}
-	_, err := r.c.Refresh(ctx)
+	cat, err := r.c.Refresh(ctx)
 	if errors.Is(err, collection.ErrNotFound) {
 		j.cfg.Logger.Info("collection dropped", "collection", name)
 		r.stop()
+		j.cfg.dropped(name) // the watcher would not see it if the name is in use again
+		j.mu.Lock()
+		defer j.mu.Unlock()
 		delete(j.running, name)
 		return false, nil
 	}
-	if err == nil {
+	if err == nil && cat.Revision != r.revision {
+		r.revision = cat.Revision
 		select {
 		case r.refreshed <- struct{}{}:
 		default: // the job has yet to take the last one
@@ -113,9 +109,12 @@ func (j *jobs) Holds(ctx context.Context, name string) (bool, error) {
 
 func (j *jobs) Start(ctx context.Context, c *collection.Collection) {
 	ctx, cancel := context.WithCancel(ctx)
-	r := &runningJob{c: c, refreshed: make(chan struct{}, 1), cancel: cancel}
+	cat := c.Catalog()
+	r := &runningJob{c: c, refreshed: make(chan struct{}, 1), revision: cat.Revision, cancel: cancel}
 	r.refreshed <- struct{}{}
-	j.running[c.Catalog().Name] = r
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.running[cat.Name] = r
 	r.done.Go(func() { j.job(ctx, c, r.refreshed) })
 }
 

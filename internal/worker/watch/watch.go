@@ -1,25 +1,31 @@
-// Package watch finds the collections in a store as they come and go, for all three workers.
+// Package watch finds the collections in a store as they come, change and go, for all three workers.
 //
-// A Watcher looks at names, when it polls and when it is asked to, and hands its Worker each
-// collection that the worker does not hold yet. The query worker reads its collections' catalogs
-// itself, and is its own Worker. Ingest and the builder leave that to RunJobs.
+// A poll is one listing of the catalogs, whose tags show which have changed, so a collection at rest
+// costs no request of its own. A Watcher checks those names, and any that it is asked to, and hands its
+// Worker each collection that the worker does not hold yet. The query worker reads its collections'
+// catalogs itself, and is its own Worker. Ingest and the builder leave that to RunJobs.
 package watch
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-// maxPending bounds what is kept about names that came from outside, since anybody who can publish
-// to NATS can have any name checked.
-const maxPending = 256
+const (
+	// pageSize is how many objects S3 lists in one request.
+	pageSize = 1000
+	// restPerPage spaces out listings of several pages, so that the cost of polling does not grow with
+	// the number of collections. Announcements make up for the delay.
+	restPerPage = 2 * time.Second
+)
 
 // Config says what to watch.
 type Config struct {
@@ -27,6 +33,9 @@ type Config struct {
 	// Collections, if not empty, limits the watch to these names, which need not exist yet.
 	Collections []string
 	Logger      *slog.Logger
+	// Dropped, if set, is told of a name whose collection was dropped: when the watch first lists it, and when
+	// it happens. It may be told more than once, from any goroutine, and must not block.
+	Dropped func(name string)
 }
 
 // Names returns the names that the watch is limited to, or else lists the store.
@@ -41,115 +50,103 @@ func (cfg Config) includes(name string) bool {
 	return len(cfg.Collections) == 0 || slices.Contains(cfg.Collections, name)
 }
 
-// Worker holds the collections that a Watcher finds. Only the goroutine of Run calls it.
+// prefix returns what all the watched names start with, so that a watch of a few need not list them all.
+func (cfg Config) prefix() string {
+	if len(cfg.Collections) == 0 {
+		return ""
+	}
+	prefix := cfg.Collections[0]
+	for _, name := range cfg.Collections {
+		for !strings.HasPrefix(name, prefix) {
+			prefix = prefix[:len(prefix)-1]
+		}
+	}
+	return prefix
+}
+
+func (cfg Config) dropped(name string) {
+	if cfg.Dropped != nil {
+		cfg.Dropped(name)
+	}
+}
+
+// Worker holds the collections that a Watcher finds. Holds and Start are called for several names at once,
+// and beside Polled, but for any one name the calls come one after another.
 type Worker interface {
-	// Names returns the names that a poll should check.
-	Names(ctx context.Context) ([]string, error)
-	// Holds reports whether the worker has a collection of this name. If not, the watcher opens it.
+	// Holds reports whether the worker has a collection of this name. If not, the watcher opens it. It is called
+	// when the name's catalog may have changed or gone, and after an error at each poll. Ctx has a time limit.
 	Holds(ctx context.Context, name string) (bool, error)
-	// Start takes a collection that has just been opened.
+	// Start takes a collection that has just been opened. Ctx is that of Run.
 	Start(ctx context.Context, c *collection.Collection)
-	// Polled is told how a poll went, and returns how long to wait for the next.
+	// Polled is told how a poll went, and returns how long after its listing the next should come. The wait is
+	// longer if there are very many names. The first call comes when the first listing's checks are over.
 	Polled(ctx context.Context, result PollResult) time.Duration
 }
 
 // PollResult is how a poll went.
 type PollResult struct {
-	// Listed is false if there were no names to check, because Worker.Names failed.
+	// Listed is false if there were no names to check, because the listing failed.
 	Listed bool
-	// Errors has one for each name that could not be checked. A name with no collection is not one.
+	// Errors has one for each name that could not be checked, or whose check is overdue. A name with no
+	// collection is not one.
 	Errors []error
 }
 
-// Watcher checks names against the store, one at a time.
+// Watcher checks names against the store.
 type Watcher struct {
 	cfg      Config
-	requests chan request
-	polled   int               // how many names the last successful listing had
-	logged   map[string]string // the last error logged for each name, and under "" for the listing
-}
+	gate     *Gate
+	checking sync.WaitGroup
 
-type request struct {
-	name string
-	done func(error)
+	mu      sync.Mutex
+	names   map[string]*entry
+	pending int                         // requests from Check that count towards maxPending
+	launch  func(name string, e *entry) // starts a name's checks, and is nil outside Run
+	logged  map[string]string           // the last error logged for each name, and under "" for the listing
 }
 
 // New returns a watcher, whose Check can be called before Run.
 func New(cfg Config) *Watcher {
-	return &Watcher{cfg: cfg, requests: make(chan request, maxPending), logged: make(map[string]string)}
-}
-
-// Check asks for a name to be checked ahead of the next poll, and does not wait. Done, if not nil, is
-// told the outcome, which is no error if there is no such collection. The request is dropped, and done
-// is never called, if the name is not watched or too many requests are pending.
-func (w *Watcher) Check(name string, done func(error)) {
-	if protocol.CheckName(name) != nil || !w.cfg.includes(name) {
-		return
-	}
-	select {
-	case w.requests <- request{name, done}:
-	default: // the next poll finds the collection
-	}
+	return &Watcher{cfg: cfg, gate: NewGate(), names: make(map[string]*entry), logged: make(map[string]string)}
 }
 
 // Run polls at once, and goes on until ctx ends. It outlasts store outages.
 func (w *Watcher) Run(ctx context.Context, worker Worker) {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-timer.C:
-			result := w.poll(ctx, worker)
-			timer.Reset(worker.Polled(ctx, result))
-		case r := <-w.requests:
-			err := w.check(ctx, worker, r.name)
-			if r.done != nil {
-				r.done(err)
+	defer w.startChecking(ctx, worker)()
+	var first []*check
+	for listed := false; ctx.Err() == nil; {
+		tags, err := collection.Tags(ctx, w.cfg.Store, w.cfg.prefix())
+		w.logOnce(ctx, "cannot list the collections", "", err)
+		listedAt := time.Now()
+		var result PollResult
+		if err == nil {
+			checks := w.checkChanged(tags)
+			if !listed {
+				listed, first = true, slices.Clone(checks)
 			}
+			result = PollResult{Listed: true, Errors: await(ctx, checks)}
 		}
+		// While one of the first checks hangs the worker is told nothing, but the other names are still polled.
+		wait := restPerPage
+		if first = slices.DeleteFunc(first, (*check).isOver); len(first) == 0 {
+			wait = worker.Polled(ctx, result)
+		}
+		pause.For(ctx, max(wait, leastRest(len(tags)))-time.Since(listedAt))
 	}
 }
 
-func (w *Watcher) poll(ctx context.Context, worker Worker) PollResult {
-	names, err := worker.Names(ctx)
-	w.logOnce(ctx, "cannot list the collections", "", err)
-	if err != nil {
-		return PollResult{}
+// leastRest returns the shortest wait after a listing of so many names.
+func leastRest(names int) time.Duration {
+	if names <= pageSize {
+		return 0
 	}
-	w.polled = len(names)
-	result := PollResult{Listed: true}
-	for _, name := range names {
-		if !w.cfg.includes(name) {
-			continue
-		}
-		if err := w.check(ctx, worker, name); err != nil {
-			result.Errors = append(result.Errors, err)
-		}
-	}
-	return result
-}
-
-// check starts the collection that has this name, if there is one and the worker does not hold it.
-func (w *Watcher) check(ctx context.Context, worker Worker, name string) error {
-	held, err := worker.Holds(ctx, name)
-	if held || err != nil {
-		w.logOnce(ctx, "cannot read the store", name, err)
-		return err
-	}
-	c, err := collection.Open(ctx, w.cfg.Store, name)
-	if err == nil {
-		worker.Start(ctx, c)
-	} else if errors.Is(err, collection.ErrNotFound) {
-		err = nil
-	}
-	w.logOnce(ctx, "cannot open a collection", name, err)
-	return err
+	return time.Duration((names+pageSize-1)/pageSize) * restPerPage
 }
 
 // logOnce logs an error unless it is the same as the name's last, so that an outage is not logged at every poll.
 func (w *Watcher) logOnce(ctx context.Context, message, name string, err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	if err == nil {
 		delete(w.logged, name)
 		return
@@ -157,7 +154,7 @@ func (w *Watcher) logOnce(ctx context.Context, message, name string, err error) 
 	if ctx.Err() != nil || w.logged[name] == err.Error() {
 		return
 	}
-	if len(w.logged) >= w.polled+maxPending {
+	if len(w.logged) >= len(w.names)+maxPending {
 		clear(w.logged)
 	}
 	w.logged[name] = err.Error()
