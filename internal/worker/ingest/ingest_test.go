@@ -225,11 +225,7 @@ func TestAnAddedPartitionJoinsTheLog(t *testing.T) {
 	r.start(Config{})
 	r.send(0, 1, ct.Put("a", 1))
 	r.catchUp()
-	req := kmsg.NewPtrCreatePartitionsRequest()
-	req.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: r.topic, Count: 3}}
-	_, err := req.RequestWith(t.Context(), r.producer)
-	must.OK(t, err)
-	r.producer = r.client()
+	r.grow(3)
 	r.send(2, 2, ct.Put("a", 2))
 	r.catchUp()
 	if r.Now().LogPartitions() != 3 || r.Now().Partitions != 1 {

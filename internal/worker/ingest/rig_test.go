@@ -2,16 +2,20 @@ package ingest
 
 import (
 	"log/slog"
+	"net"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 	"go.uber.org/goleak"
 
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
+	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/stream"
@@ -30,14 +34,15 @@ type rig struct {
 	producer *kgo.Client
 	topic    string
 	stamps   map[int]int64
+	accepted *atomic.Int32 // connections to the broker
 }
 
 func newRig(t testing.TB, partitions, shards int) *rig {
 	t.Helper()
-	r := &rig{World: ct.New(t, partitions, shards), stamps: make(map[int]int64)}
+	r := &rig{World: ct.New(t, partitions, shards), stamps: make(map[int]int64), accepted: new(atomic.Int32)}
 	r.topic = r.Catalog().Topic
 	var err error
-	r.broker, err = embedded.StartKafka("", 0, kfake.SeedTopics(int32(partitions), r.topic))
+	r.broker, err = embedded.StartKafka("", 0, kfake.SeedTopics(int32(partitions), r.topic), kfake.ListenFn(r.listen))
 	must.OK(t, err)
 	t.Cleanup(r.broker.Close)
 	r.kafka, err = stream.New(stream.Config{Brokers: []string{r.broker.Addr()}})
@@ -45,6 +50,44 @@ func newRig(t testing.TB, partitions, shards int) *rig {
 	t.Cleanup(func() { _ = r.kafka.Close() })
 	r.producer = r.client()
 	return r
+}
+
+func (r *rig) listen(network, address string) (net.Listener, error) {
+	l, err := net.Listen(network, address)
+	return countingListener{l, r.accepted}, err
+}
+
+type countingListener struct {
+	net.Listener
+	accepted *atomic.Int32
+}
+
+func (l countingListener) Accept() (net.Conn, error) {
+	defer l.accepted.Add(1)
+	return l.Listener.Accept()
+}
+
+// another adds a collection to the same store and broker.
+func (r *rig) another(name string, partitions int) *rig {
+	s := ct.Settings(partitions, 1)
+	s.Name, s.Topic = name, collection.DefaultTopic(name)
+	other, world := *r, *r.World
+	other.World, other.topic, other.stamps = &world, s.Topic, make(map[int]int64)
+	world.Want = make(map[string]index.Row)
+	var err error
+	world.Collection, err = collection.Create(r.T.Context(), r.Store, s, nil)
+	must.OK(r.T, err)
+	must.OK(r.T, r.broker.CreateTopic(s.Topic, int32(partitions), nil))
+	other.producer = r.client()
+	return &other
+}
+
+func (r *rig) grow(partitions int32) {
+	req := kmsg.NewPtrCreatePartitionsRequest()
+	req.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: r.topic, Count: partitions}}
+	_, err := req.RequestWith(r.T.Context(), r.producer)
+	must.OK(r.T, err)
+	r.producer = r.client()
 }
 
 func (r *rig) client(opts ...kgo.Opt) *kgo.Client {
@@ -108,6 +151,16 @@ func (r *rig) catchUp() {
 	r.T.Helper()
 	must.Eventually(r.T, "ingest has caught up", func() bool { return r.caughtUp(r.World) })
 	r.Check()
+}
+
+// catchUpOther is catchUp for a collection from another, which Check cannot open.
+func (r *rig) catchUpOther() {
+	r.T.Helper()
+	must.Eventually(r.T, "ingest has caught up", func() bool { return r.caughtUp(r.World) })
+	shard, err := r.Load(r.T.Context(), r.Cache, 0)
+	must.OK(r.T, err)
+	defer shard.Close()
+	r.CheckShard(shard)
 }
 
 func (r *rig) rejects() (all []Reject) {
