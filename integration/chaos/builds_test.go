@@ -20,7 +20,7 @@ func (r *trial) watchBuilds() (stop func()) {
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for pause.For(ctx, 200*time.Millisecond) {
-			cat, err := r.data.Refresh(ctx)
+			cat, err := r.load.data.Refresh(ctx)
 			if err != nil {
 				continue // the store is one of the things that fail
 			}

@@ -42,17 +42,18 @@ const (
 type trial struct {
 	*testing.T
 	*cluster
-	ctx   context.Context // ends at the first violation
-	load  *load
-	store objectstore.Store
-	data  *collection.Collection
+	ctx      context.Context // ends at the first violation
+	load     *load           // on the collection that is always busy
+	sleepers []*load
+	store    objectstore.Store
 
 	upgraded int // workers
 
-	mu        sync.Mutex
-	injected  map[string]int // by kind
-	overtaken int
-	builds    collectiontest.Builds
+	mu          sync.Mutex
+	injected    map[string]int // by kind
+	overtaken   int
+	builds      collectiontest.Builds
+	slept, woke map[string]int // by role
 }
 
 func TestChaos(t *testing.T) {
@@ -64,6 +65,8 @@ func TestChaos(t *testing.T) {
 	defer r.watchBuilds()()
 	stopLoad := sync.OnceFunc(r.load.start(r.ctx, *seed))
 	defer stopLoad()
+	stopBursts := sync.OnceFunc(r.startBursts(*seed))
+	defer stopBursts()
 	defer r.report()
 	defer func() {
 		if t.Failed() {
@@ -79,7 +82,9 @@ func TestChaos(t *testing.T) {
 	r.awaitBuild()
 	r.pauseAlone()
 	r.awaitMerge()
+	r.awaitSleep()
 	stopLoad()
+	stopBursts()
 	r.checkEnd()
 	if *upgradeFrom != "" {
 		r.checkRefusals(bin)
@@ -87,7 +92,7 @@ func TestChaos(t *testing.T) {
 }
 
 func newTrial(t *testing.T, bin string) *trial {
-	r := &trial{T: t, cluster: startCluster(t, bin), injected: map[string]int{}}
+	r := &trial{T: t, cluster: startCluster(t, bin), injected: map[string]int{}, slept: map[string]int{}, woke: map[string]int{}}
 	ctx, cancel := context.WithCancelCause(context.Background())
 	r.ctx = ctx
 	t.Cleanup(func() { cancel(nil) })
@@ -99,18 +104,26 @@ func newTrial(t *testing.T, bin string) *trial {
 	})
 	r.must(err)
 	t.Cleanup(c.Close)
-	r.load = &load{client: c, model: newModel(), fail: func(err error) {
-		if err != nil {
-			cancel(err)
-		}
-	}}
 
 	r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.S3.Config())
 	r.must(err)
-	r.data, err = collection.Open(ctx, r.store, name)
-	r.must(err)
+	newLoad := func(name string, first int64) *load {
+		data, err := collection.Open(ctx, r.store, name)
+		r.must(err)
+		return &load{name: name, data: data, first: first, client: c, model: newModel(), fail: func(err error) {
+			if err != nil {
+				cancel(fmt.Errorf("%s: %w", name, err))
+			}
+		}}
+	}
+	r.load = newLoad(name, firstRows)
+	for _, name := range sleeperNames {
+		r.sleepers = append(r.sleepers, newLoad(name, hotRows))
+	}
 	return r
 }
+
+func (r *trial) loads() []*load { return append([]*load{r.load}, r.sleepers...) }
 
 // must ends the test on an error, or on a violation that the load has found.
 func (r *trial) must(err error) {
@@ -124,14 +137,14 @@ func (r *trial) must(err error) {
 }
 
 // eventually retries check while it fails for a reason that recovery explains.
-func (r *trial) eventually(check func() error) {
+func (r *trial) eventually(l *load, check func() error) {
 	r.Helper()
 	r.must(teststack.Eventually(func() error {
 		err := check()
 		if r.ctx.Err() == nil && excusable(err) {
 			return err
 		}
-		r.load.fail(err)
+		l.fail(err)
 		return nil
 	}))
 }
@@ -226,15 +239,23 @@ func (r *trial) settle() {
 	for _, n := range r.workers {
 		r.must(n.awaitReady())
 	}
-	r.auditAll(client.Query{After: r.load.model.receipt()})
+	r.auditAcked()
 	total, _ := r.count()
 	r.Logf("%s recovered after %d faults", clock(), total)
 }
 
-func (r *trial) auditAll(q client.Query) {
+// auditAcked reads every collection for all that has been acknowledged.
+func (r *trial) auditAcked() {
+	r.Helper()
+	for _, l := range r.loads() {
+		r.auditAll(l, client.Query{After: l.model.receipt()})
+	}
+}
+
+func (r *trial) auditAll(l *load, q client.Query) {
 	r.Helper()
 	for writer := range writers {
-		r.eventually(func() error { return r.load.audit(r.ctx, writer, q) })
+		r.eventually(l, func() error { return l.audit(r.ctx, writer, q) })
 	}
 }
 
@@ -247,51 +268,39 @@ func (r *trial) awaitBuild() {
 		}
 		return nil
 	}))
-	acked := r.load.model.receipt()
-	r.must(teststack.Eventually(func() error {
-		cat, err := r.data.Refresh(r.ctx)
-		if r.ctx.Err() != nil {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		for shard := range shards {
-			for p, next := range acked {
-				if cat.Covered(cat.ServingPart(shard)).At(int(p)).Offset < next {
-					return fmt.Errorf("snapshot %d of shard %d does not cover %v", cat.Serving, shard, acked)
-				}
-			}
-		}
-		return nil
-	}))
+	r.must(r.load.awaitBuilt(r.ctx))
 }
 
 // rollBack serves the oldest retained version again, under load.
 func (r *trial) rollBack() {
 	r.Helper()
 	r.must(teststack.Eventually(func() error {
-		cat, err := r.data.Refresh(context.Background())
+		cat, err := r.load.data.Refresh(context.Background())
 		if err != nil {
 			return err
 		}
-		return r.data.Rollback(context.Background(), cat.Versions[0].Number) // fails if it was retired meanwhile
+		return r.load.data.Rollback(context.Background(), cat.Versions[0].Number) // fails if it was retired meanwhile
 	}))
 	r.Logf("%s rolled back", clock())
 }
 
-// checkEnd compares the quiet collection with the model: in the workers that
-// lived through the faults, in the log, in a last snapshot, and after a cold start.
+// checkEnd compares the quiet collections with their models: in the workers that
+// lived through the faults, in the log, after a cold start, and in a last snapshot.
 func (r *trial) checkEnd() {
-	final := client.Query{After: r.load.model.receipt()}
+	for _, l := range r.sleepers {
+		r.must(l.awaitBuilt(r.ctx))
+	}
 	for range 8 { // a request picks its replicas at random
-		r.auditAll(final)
+		r.auditAcked()
 	}
 
 	// The log counts its writes, which shows a loss or a double that later writes would hide.
-	ends, err := r.data.Ends(r.ctx)
-	r.must(err)
-	if log, acked, sent := ends.Total(), r.load.acked.Load(), r.load.sent.Load(); log.Writes < acked || log.Writes > sent || log.Rejected != 0 {
-		r.Errorf("the log has %d writes and %d rejects; %d were acknowledged of %d sent", log.Writes, log.Rejected, acked, sent)
+	for _, l := range r.loads() {
+		ends, err := l.data.Ends(r.ctx)
+		r.must(err)
+		if log, acked, sent := ends.Total(), l.acked.Load(), l.sent.Load(); log.Writes < acked || log.Writes > sent || log.Rejected != 0 {
+			r.Errorf("the log of %s has %d writes and %d rejects; %d were acknowledged of %d sent", l.name, log.Writes, log.Rejected, acked, sent)
+		}
 	}
 
 	for _, n := range r.workers {
@@ -305,24 +314,28 @@ func (r *trial) checkEnd() {
 	for _, n := range r.nodes("query") {
 		r.must(n.revive(true))
 	}
-	r.auditAll(final)
+	r.auditAcked()
+	for _, l := range r.loads() {
+		r.checkLastSnapshot(l)
+	}
+	if r.overtaken == 0 {
+		r.Error("no pause outlasted clean-up, so the run proves less than it should")
+	}
+}
 
-	teststack.Cairn(r, r.env, "build", name)
-	teststack.Cairn(r, r.env, "verify", name)
+func (r *trial) checkLastSnapshot(l *load) {
+	teststack.Cairn(r, r.env, "build", l.name)
+	teststack.Cairn(r, r.env, "verify", l.name)
 	var status struct {
 		Rows, Lag, Rejected int
 		Snapshot            int64
 	}
-	text := teststack.Cairn(r, r.env, "status", name, "--json")
+	text := teststack.Cairn(r, r.env, "status", l.name, "--json")
 	r.must(json.Unmarshal([]byte(text), &status))
-	if live := r.load.model.live(); status.Rows != live || status.Lag != 0 || status.Rejected != 0 {
-		r.Errorf("the model has %d rows, and status says %s", live, text)
+	if live := l.model.live(); status.Rows != live || status.Lag != 0 || status.Rejected != 0 {
+		r.Errorf("the model of %s has %d rows, and status says %s", l.name, live, text)
 	}
-	r.auditAll(client.Query{Snapshot: status.Snapshot, After: final.After})
-
-	if r.overtaken == 0 {
-		r.Error("no pause outlasted clean-up, so the run proves less than it should")
-	}
+	r.auditAll(l, client.Query{Snapshot: status.Snapshot, After: l.model.receipt()})
 }
 
 func (r *trial) report() {
@@ -335,7 +348,7 @@ func (r *trial) report() {
 	}
 	line(r.overtaken, "pauses lasted until every partition was ingested, built and cleaned up past them")
 	line(r.cleanup.putBack(), "deleted segments were put back by a late writer")
-	line(r.data.Catalog().Serving, "snapshots published")
+	line(r.load.data.Catalog().Serving, "snapshots published")
 	built := r.built()
 	line(built.Whole, "  whole files seen in them")
 	line(built.Deltas, "  deltas")
@@ -346,5 +359,15 @@ func (r *trial) report() {
 	line(r.load.checked.Load(), "replies checked")
 	line(r.load.checkedAfter.Load(), "  of them asked with after")
 	line(r.load.refused.Load(), "reads timed out or refused")
+	line(r.announcements.lost.Load(), "announcements lost")
+	for _, l := range r.sleepers {
+		line(l.acked.Load(), "writes and deletes acknowledged in bursts to "+l.name)
+		line(l.checked.Load(), "  replies checked")
+	}
+	for _, role := range anyWorker {
+		slept, woke := r.sleeps(role)
+		line(slept, "times a collection was seen to sleep in "+role)
+		line(woke, "  and to wake")
+	}
 	r.Log(text)
 }

@@ -21,6 +21,7 @@ const (
 	// These are far below their defaults, so that a pause of seconds outlasts them.
 	groupTimeout = 2 * time.Second
 	grace        = time.Second
+	sleepAfter   = time.Second
 )
 
 // A node is a worker or a server. One fault at a time works on it.
@@ -43,9 +44,11 @@ type cluster struct {
 	workers []*node
 	servers []*node
 	cleanup *cleanup
+	// announcements carries the NATS traffic of ingest and the builders.
+	announcements *natsProxy
 }
 
-// startCluster creates the collection and starts the workers with the programs in bin.
+// startCluster creates the collections and starts the workers with the programs in bin.
 func startCluster(t *testing.T, bin string) *cluster {
 	stack, err := teststack.Start(teststack.Options{})
 	if err != nil {
@@ -63,10 +66,13 @@ func startCluster(t *testing.T, bin string) *cluster {
 	for role, p := range map[string]*teststack.Process{"kafka": stack.Kafka.Process, "s3": stack.S3.Process, "nats": stack.NATS.Process} {
 		c.servers = append(c.servers, &node{Process: p, name: role, role: role, busy: make(chan struct{}, 1)})
 	}
-	created := teststack.Run(t, c.env, filepath.Join(bin, "cairn"),
-		"create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
-	if created.Code != 0 {
-		t.Fatalf("cairn create: %+v", created)
+	c.announcements = newNATSProxy(t, stack.NATS.Addr)
+	for _, name := range append([]string{name}, sleeperNames...) {
+		created := teststack.Run(t, c.env, filepath.Join(bin, "cairn"),
+			"create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
+		if created.Code != 0 {
+			t.Fatalf("cairn create: %+v", created)
+		}
 	}
 	for _, replica := range []string{"a", "b"} {
 		c.addWorker(t, bin, "ingest", replica, "--session-timeout", groupTimeout.String())
@@ -87,6 +93,10 @@ func (c *cluster) addWorker(t *testing.T, bin, role, suffix string, args ...stri
 	n := &node{name: role + "-" + suffix, role: role, busy: make(chan struct{}, 1), http: teststack.FreeAddr(), store: newProxy(c.S3.Addr, c.cleanup)}
 	n.cache, n.log, n.args = filepath.Join(c.Dir, n.name+".cache"), filepath.Join(c.Dir, n.name+".log"), args
 	n.env = append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
+	n.env = append(n.env, "CAIRN_SLEEP_AFTER="+sleepAfter.String()) // as a flag, the released programs would refuse it
+	if slices.Contains(writing, role) {
+		n.env = append(n.env, "CAIRN_NATS=nats://"+c.announcements.Addr().String())
+	}
 	if err := n.spawn(filepath.Join(bin, role)); err != nil {
 		t.Fatal(err)
 	}

@@ -60,6 +60,7 @@ var (
 		{"Kafka restart", 2, []string{"kafka"}, (*fault).restart},
 		{"S3 restart", 5, []string{"s3"}, (*fault).restart},
 		{"NATS restart", 5, []string{"nats"}, (*fault).restart},
+		{"lost announcements", 5, []string{"nats"}, (*fault).lostAnnouncements},
 	}
 )
 
@@ -91,6 +92,14 @@ func (f *fault) restart(ctx context.Context) error {
 	f.node.Kill()
 	pause.For(ctx, f.upTo(time.Second))
 	return f.node.Start()
+}
+
+// lostAnnouncements lasts long enough for a collection to fall asleep and be written to.
+func (f *fault) lostAnnouncements(ctx context.Context) error {
+	f.announcements.loseAll.Store(true)
+	defer f.announcements.loseAll.Store(false)
+	pause.For(ctx, leastRest+f.upTo(leastRest))
+	return nil
 }
 
 func (f *fault) kill(ctx context.Context) error {

@@ -15,8 +15,10 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 const (
@@ -28,8 +30,11 @@ const (
 	readTimeout = 5 * time.Second
 )
 
-// load is the writers and readers. Writer w owns the ids "w-N", and marks its rows with the field "writer".
+// load is one collection's writers and readers. Writer w owns the ids "w-N", and marks its rows with the field "writer".
 type load struct {
+	name   string
+	data   *collection.Collection
+	first  int64 // how many rows each writer starts with
 	client *client.Client
 	model  *model
 	fail   func(error)
@@ -100,7 +105,7 @@ func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 		rows, ids = append(rows, row), append(ids, row.ID)
 	}
 	used := &l.ids[writer]
-	for used.Load() < firstRows {
+	for used.Load() < l.first {
 		add(used.Add(1)-1, false)
 	}
 	if used.Load() < mostRows {
@@ -113,7 +118,7 @@ func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 	}
 	for ; ctx.Err() == nil; pause.For(ctx, 100*time.Millisecond) {
 		l.sent.Add(int64(len(rows)))
-		if receipt, err := l.client.Put(ctx, name, rows); err == nil {
+		if receipt, err := l.client.Put(ctx, l.name, rows); err == nil {
 			l.acked.Add(int64(len(rows)))
 			l.fail(l.model.acknowledge(ids, receipt))
 			return
@@ -169,7 +174,7 @@ func (l *load) get(ctx context.Context, rng *rand.Rand, after client.Receipt) er
 	ids = slices.Compact(ids)
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	reply, err := l.client.Get(ctx, name, client.Lookup{IDs: ids, After: after})
+	reply, err := l.client.Get(ctx, l.name, client.Lookup{IDs: ids, After: after})
 	if err != nil {
 		return fmt.Errorf("get: %w", err)
 	}
@@ -205,7 +210,7 @@ func (l *load) find(ctx context.Context, q client.Query, expected []string) erro
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
 	q.Fields = []string{"seq"}
-	reply, err := l.client.Search(ctx, name, q)
+	reply, err := l.client.Search(ctx, l.name, q)
 	if err != nil {
 		return fmt.Errorf("search: %w", err)
 	}
@@ -227,4 +232,25 @@ func seqOf(fields map[string]any) int64 {
 	number, _ := fields["seq"].(json.Number)
 	seq, _ := number.Int64()
 	return seq
+}
+
+// awaitBuilt waits for the builders to publish, unasked, all that has been acknowledged.
+func (l *load) awaitBuilt(ctx context.Context) error {
+	acked := l.model.receipt()
+	return teststack.Eventually(func() error {
+		cat, err := l.data.Refresh(ctx)
+		if ctx.Err() != nil {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		for shard := range shards {
+			for p, next := range acked {
+				if cat.Covered(cat.ServingPart(shard)).At(int(p)).Offset < next {
+					return fmt.Errorf("snapshot %d of shard %d of %s does not cover %v", cat.Serving, shard, l.name, acked)
+				}
+			}
+		}
+		return nil
+	})
 }

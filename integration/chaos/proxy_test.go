@@ -101,8 +101,8 @@ func storeError(status int, code string) *reply {
 	return &reply{status: status, body: fmt.Appendf(nil, "<Error><Code>%s</Code><Message>injected</Message></Error>", code)}
 }
 
-// cleanup watches segments come and go, so that a pause can last until the
-// others have really taken over, built and cleaned up.
+// cleanup watches the busy collection's segments come and go, so that a pause can
+// last until the others have really taken over, built and cleaned up.
 type cleanup struct {
 	mu        sync.Mutex
 	written   map[string]time.Time // by key
@@ -117,7 +117,7 @@ func newCleanup() *cleanup {
 
 func (c *cleanup) observe(r *http.Request) {
 	key := r.URL.Path
-	if !strings.HasSuffix(key, ".segment") {
+	if !strings.HasSuffix(key, ".segment") || !strings.Contains(key, "/data/"+name+"/") {
 		return
 	}
 	c.mu.Lock()

@@ -100,7 +100,7 @@ func (r *trial) checkRefusals(release string) {
 		{"cairn", "status", name},
 		{"cairn", "verify", name},
 		{"cairn", "build", name, "--force"},
-		{"cairn", "rollback", name, fmt.Sprint(r.data.Catalog().Serving)},
+		{"cairn", "rollback", name, fmt.Sprint(r.load.data.Catalog().Serving)},
 		{"cairn", "create", name, "--dim", fmt.Sprint(dim)},
 		{"cairn", "drop", name, "--yes"},
 		{"builder", "--once", "--keep-versions", "1"},

@@ -1,0 +1,80 @@
+//go:build chaos
+
+package chaos
+
+import (
+	"bufio"
+	"io"
+	"net"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+)
+
+// natsProxy stands before NATS for the workers that publish nothing but announcements. It loses every one
+// about the collection called unannounced, and the others while loseAll is set. Neither end can tell.
+type natsProxy struct {
+	net.Listener
+	upstream string
+	loseAll  atomic.Bool
+	lost     atomic.Int64
+}
+
+func newNATSProxy(t *testing.T, upstream string) *natsProxy {
+	p := &natsProxy{Listener: must.Get(net.Listen("tcp", "127.0.0.1:0")), upstream: upstream}
+	t.Cleanup(func() { p.Close() })
+	go func() {
+		for {
+			worker, err := p.Accept()
+			if err != nil {
+				return
+			}
+			go p.serve(worker)
+		}
+	}()
+	return p
+}
+
+func (p *natsProxy) serve(worker net.Conn) {
+	defer worker.Close()
+	server, err := net.Dial("tcp", p.upstream)
+	if err != nil {
+		return
+	}
+	defer server.Close()
+	go func() {
+		io.Copy(worker, server)
+		worker.Close()
+	}()
+	for from := bufio.NewReader(worker); ; {
+		command, subject, err := readCommand(from)
+		if err != nil {
+			return
+		}
+		if subject != "" && (p.loseAll.Load() || protocol.CollectionOf(subject) == unannounced) {
+			p.lost.Add(1)
+		} else if _, err := server.Write(command); err != nil {
+			return
+		}
+	}
+}
+
+// readCommand returns a client's next command, and its subject if it is "PUB subject size" and a payload.
+func readCommand(from *bufio.Reader) (command []byte, subject string, _ error) {
+	line, err := from.ReadBytes('\n')
+	words := strings.Fields(string(line))
+	if err != nil || len(words) < 3 || words[0] != "PUB" {
+		return line, "", err
+	}
+	size, err := strconv.Atoi(words[len(words)-1])
+	if err != nil {
+		return nil, "", err
+	}
+	payload := make([]byte, size+len("\r\n"))
+	_, err = io.ReadFull(from, payload)
+	return append(line, payload...), words[1], err
+}
