@@ -18,6 +18,9 @@ const (
 	pollsPerListing = 5
 	// loadedAtStart bounds start-up, which would otherwise load thousands of collections only to let them sleep.
 	loadedAtStart = 32
+	// If the first poll finds nothing more for this long, some catalog's read is hanging. The other
+	// collections do not wait for it.
+	stalledAfter = time.Second
 	// readyCheck is short because it reads only memory, and delays readiness by up to its length.
 	readyCheck = 5 * time.Millisecond
 )
@@ -25,6 +28,12 @@ const (
 // watchStore serves each collection that appears until ctx ends. Each goes on until lifetime does.
 func (w *worker) watchStore(ctx, lifetime context.Context) {
 	s := &starter{worker: w, lifetime: lifetime}
+	s.stalled = time.AfterFunc(stalledAfter, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.placeFound()
+	})
+	defer s.stalled.Stop()
 	w.watcher.Run(ctx, s)
 	s.readying.Wait() // so that Ready(true) cannot follow Ready(false)
 }
@@ -35,6 +44,7 @@ type starter struct {
 	worker   *worker
 	lifetime context.Context
 	readying sync.WaitGroup
+	stalled  *time.Timer // places what has been found, if the first poll does not end
 
 	mu      sync.Mutex
 	listed  bool      // whether a poll has reached the store for every name
@@ -74,6 +84,7 @@ func (s *starter) Start(_ context.Context, source *collection.Collection) {
 		signal(c.needed)
 	} else {
 		s.found = append(s.found, c)
+		s.stalled.Reset(stalledAfter)
 	}
 }
 
@@ -96,6 +107,7 @@ func (s *starter) Polled(ctx context.Context, result watch.PollResult) time.Dura
 
 // placeFound wakes the largest of the collections that were there at the start, since a request would
 // wait longest for those. Each takes requests once it is loaded. The others take them at once, asleep.
+// The caller holds the lock.
 func (s *starter) placeFound() {
 	w := s.worker
 	sizes := make(map[*served]int64, len(s.found))
