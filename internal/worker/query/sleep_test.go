@@ -35,7 +35,8 @@ func (w *world) awake(p *process) bool { return p.metric("rows", w.name) > 0 }
 
 func (w *world) owns(c faultstore.Call) bool { return strings.Contains(c.Key, "/"+w.name+"/") }
 
-func isCatalog(c faultstore.Call) bool { return strings.HasPrefix(c.Key, "catalogs/") }
+func isListing(c faultstore.Call) bool { return c.Op == "List" && c.Key == "catalogs/" }
+func isCatalog(c faultstore.Call) bool { return c.Op == "Get" && strings.HasPrefix(c.Key, "catalogs/") }
 
 func (p *process) count(match func(faultstore.Call) bool) int {
 	return len(slices.DeleteFunc(p.store.Calls(), func(c faultstore.Call) bool { return !match(c) }))
@@ -48,9 +49,13 @@ func TestASleepingCollectionCostsNothingAndWakesInTwoRoundTrips(t *testing.T) {
 	p := w.start(Config{SleepAfter: time.Millisecond, Poll: time.Millisecond})
 	w.search(object{"vector": origin, "snapshot": 1})
 	w.awaitSleep(p, 1)
-	p.store.Reset(nil)
-	must.Eventually(w, "the store is listed", func() bool { return len(p.store.Calls()) > 10 })
-	w.equal(p.count(w.owns), 0)
+	listings := func(n int) {
+		p.store.Reset(nil)
+		must.Eventually(w, "the store is listed", func() bool { return p.count(isListing) >= n })
+	}
+	listings(2) // the catalog's last change may have been news to the first
+	listings(10)
+	w.equal(p.count(func(c faultstore.Call) bool { return !isListing(c) }), 0)
 	w.equal(mappings(p), 0)
 	w.equal([]float64{p.metric("serving"), p.metric("snapshot_version"), p.metric("problems"), p.metric("memory_bytes"), p.metric("request_seconds")},
 		[]float64{1, 1, 0, 0, 0})
@@ -101,6 +106,31 @@ func TestWhatWakesACollection(t *testing.T) {
 	w.silent = true
 	w.fill(10, 20)
 	w.equal(must.Get(w.awaitServed(w.build())), 1)
+}
+
+func TestTheListingTellsASleepingCollectionOfVersionsAndDrops(t *testing.T) {
+	w := newWorld(t)
+	w.silent = true
+	w.create(2, 1).fill(0, 10)
+	p := w.start(Config{SleepAfter: time.Millisecond, Poll: time.Millisecond})
+	w.awaitSleep(p, 1)
+	w.build()
+	must.Eventually(w, "it has the version", func() bool { return p.metric("snapshot_version") == 1 })
+	w.awaitSleep(p, 1)
+	must.OK(w, w.source.Drop(t.Context()))
+	w.awaitSleep(p, 0)
+	w.equal(w.unserved(), true)
+}
+
+func TestAHungCatalogDoesNotHoldUpStartUp(t *testing.T) {
+	w := newWorld(t).create(2, 1)
+	w.another("stuck").create(2, 1)
+	rule, _, release := faultstore.Block(func(c faultstore.Call) bool { return strings.Contains(c.Key, "stuck") })
+	p := w.launch(Config{}, rule)
+	must.Eventually(w, "the other is served", func() bool { return !w.unserved() })
+	w.equal(p.metric("serving", "stuck"), 0.0)
+	release()
+	w.receive(p.ready)
 }
 
 func TestSleepAgreesWithAModel(t *testing.T) {

@@ -52,10 +52,6 @@ type starter struct {
 	initial []*served // and those that were woken, which readiness waits for
 }
 
-func (s *starter) Names(ctx context.Context) ([]string, error) {
-	return s.worker.watchConfig().Names(ctx)
-}
-
 // Holds reads the catalog itself, rather than leave that to the follower, because the watcher tells of a
 // change only once. So a failure is retried, and a name that was dropped and used again is opened.
 func (s *starter) Holds(ctx context.Context, name string) (bool, error) {
