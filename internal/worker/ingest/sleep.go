@@ -55,9 +55,10 @@ func (f *feed) canSleep(ctx context.Context, ends []int64) bool {
 	return err == nil && f.settle(ctx, stored, ends)
 }
 
-// settle is canSleep for a log whose ends have just been read.
-func (f *feed) settle(_ context.Context, stored collection.Positions, ends []int64) bool {
-	return endAt(stored, ends) && !f.hasStops()
+// settle is canSleep for a log whose ends have just been read. A writer that died after its last segment
+// may not have woken the builders, and once this worker sleeps nobody would.
+func (f *feed) settle(ctx context.Context, stored collection.Positions, ends []int64) bool {
+	return endAt(stored, ends) && !f.hasStops() && f.c.Stir(ctx, stored) == nil
 }
 
 func endAt(stored collection.Positions, ends []int64) bool {

@@ -12,6 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
@@ -197,6 +198,24 @@ func TestACrowdOfCollectionsGoesStraightToSleep(t *testing.T) {
 			other.send(1, 2, ct.Put("new", 1))
 		}
 		other.catchUpOther()
+	}
+}
+
+func TestGoingToSleepWakesBuildersThatMissedASegment(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1, 1)
+	r.send(0, 1, ct.Put("a", 1))
+	stop := r.start(Config{})
+	r.catchUp()
+	stop()
+	stale := make(collection.Positions, 1)
+	must.OK(t, r.MarkIdle(t.Context(), r.Now(), stale))
+	if !r.Now().IdleAt(stale) {
+		t.Fatal("the catalog has no mark")
+	}
+	ends := newWorker(Config{Kafka: r.kafka}).newFeed(r.Open(r.Store)).catchUp(t.Context())
+	if len(ends) != 1 || ends[0] != 1 || r.Now().IdleAt(stale) {
+		t.Errorf("it sleeps at %v, and the builders sleep on: %t", ends, r.Now().IdleAt(stale))
 	}
 }
 
