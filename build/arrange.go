@@ -5,10 +5,11 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
-	"github.com/cairn-search/cairn/kernels"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // encoded is a row with its RVQ key, and its squared distance from that key.
@@ -28,22 +29,17 @@ type encodedRows struct {
 
 func (e *encodedRows) vector(row encoded) []byte { return e.vectors.Row(int(row.row)) }
 
-func (j *job) freeEncoded(e *encodedRows) {
-	free(&j.memory, e.vectors.Data)
-	free(&j.memory, e.rows)
-}
-
 // encode encodes the rows in j.order, and sorts them.
 func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
-	e := &encodedRows{allocate[encoded](&j.memory, len(j.order)), model.Encoder.Vectors()}
-	e.vectors.Data = allocate[byte](&j.memory, len(j.order)*e.vectors.Stride())
+	e := &encodedRows{spill.Make[encoded](j.arena, len(j.order)), model.Encoder.Vectors()}
+	e.vectors.Data = spill.Make[byte](j.arena, len(j.order)*e.vectors.Stride())
 	err := j.each(len(j.order), encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)
 		words := rvq.NewEncoder(&model.Codebook)
 		return func(row int) {
 			v := r.vector(row)
-			squaredNorm := kernels.SquaredNorm(v)
+			squaredNorm := model.Encoder.RowNorm(v)
 			model.Encoder.Row(p, v, squaredNorm)
 			e.vectors.Store(row, p)
 			key := words.Encode(p.Codes)
@@ -65,62 +61,101 @@ func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
 
 // numbering is the order of a file's rows, each by its number from before.
 type numbering struct {
+	arena *spill.Arena
 	nodes []uint32
 	keys  []rvq.Key // of nodes
 	twins []snapshot.Twin
+}
+
+func (n *numbering) addNode(row uint32, key rvq.Key) {
+	n.nodes, n.keys = spill.Append(n.arena, n.nodes, row), spill.Append(n.arena, n.keys, key)
+}
+
+func (n *numbering) addTwin(row, node uint32) {
+	n.twins = spill.Append(n.arena, n.twins, snapshot.Twin{Node: node, Row: row})
 }
 
 // number puts rows in key order, which makes each inverted list a range and puts near rows near in memory.
 // The first node gets the number first.
 //
 // Rows with equal walk vectors become twins of one node: as nodes they would fill each other's lists
-// and trap the walk. Known gives the vectors of nodes that there are already.
-func (e *encodedRows) number(first uint32, known map[string]uint32) (n numbering) {
+// and trap the walk. Known finds the node that has a vector already, if there is one.
+func (e *encodedRows) number(a *spill.Arena, first uint32, known func(vector []byte) (uint32, bool)) numbering {
+	n := numbering{arena: a}
 	for i, row := range e.rows {
-		node, isTwin := known[string(e.vector(row))]
+		node, isTwin := known(e.vector(row))
 		if !isTwin && i > 0 && row.error == e.rows[i-1].error && bytes.Equal(e.vector(row), e.vector(e.rows[i-1])) {
 			node, isTwin = first+uint32(len(n.nodes)-1), true
 		}
 		if isTwin {
-			n.twins = append(n.twins, snapshot.Twin{Node: node, Row: row.row})
+			n.addTwin(row.row, node)
 		} else {
-			n.nodes, n.keys = append(n.nodes, row.row), append(n.keys, row.key)
+			n.addNode(row.row, row.key)
 		}
 	}
 	return n
 }
 
 // lay makes a file's walk, but for its graph, of rows that have vectors and are in j.order. It puts j.order
-// in the file's order too.
-func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors) (walk snapshot.Walk, twinOf []uint32) {
+// in the file's order too, and has reorder do so for the vectors. It uses n up.
+func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors, reorder func(*space.Vectors, []uint32)) (walk snapshot.Walk, twinOf []uint32) {
 	slices.SortStableFunc(n.twins, func(a, b snapshot.Twin) int { return cmp.Compare(a.Node, b.Node) })
 	// This starts as each row's number from before, and is turned into its number in the table.
-	order := slices.Clone(n.nodes)
+	order := n.nodes
 	for _, twin := range n.twins {
-		order, twinOf = append(order, twin.Row), append(twinOf, twin.Node)
+		order, twinOf = spill.Append(j.arena, order, twin.Row), spill.Append(j.arena, twinOf, twin.Node)
 	}
 	walk = snapshot.Walk{Model: model, Vectors: vectors, Lists: rvq.NewLists(&model.Codebook, model.Encoder.Geometry, n.keys)}
-	walk.Vectors.Data = allocate[byte](&j.memory, len(order)*vectors.Stride())
+	spill.Free(j.arena, n.keys)
+	spill.Free(j.arena, n.twins)
+	reorder(&walk.Vectors, order)
 	for row, old := range order {
-		copy(walk.Vectors.Row(row), vectors.Row(int(old)))
 		order[row] = j.order[old]
 	}
 	j.order = order
 	return walk, twinOf
 }
 
+// gather replaces v by a copy of the rows that order lists.
+func (j *job) gather(v *space.Vectors, order []uint32) {
+	from := *v
+	v.Data = spill.Make[byte](j.arena, len(order)*v.Stride())
+	for row, old := range order {
+		copy(v.Row(row), from.Row(int(old)))
+	}
+}
+
+// permute is gather for an order that lists every row. It works in place, a cycle at a time, since the codes are
+// a build's largest array.
+func (j *job) permute(v *space.Vectors, order []uint32) {
+	done, held := bitset.New(len(order)), make([]byte, v.Stride())
+	for first := range uint32(len(order)) {
+		if done.Has(first) {
+			continue
+		}
+		copy(held, v.Row(int(first)))
+		row := first
+		for ; order[row] != first; row = order[row] {
+			copy(v.Row(int(row)), v.Row(int(order[row])))
+			done.Add(row)
+		}
+		copy(v.Row(int(row)), held)
+		done.Add(row)
+	}
+}
+
 // arrange encodes and numbers the rows. It reports false, and changes nothing, if too few are distinct.
 func (j *job) arrange(model *snapshot.Model) (bool, error) {
 	e, err := j.encode(model)
-	defer j.freeEncoded(e)
+	defer spill.Free(j.arena, e.rows)
 	if err != nil {
 		return false, err
 	}
-	n := e.number(0, nil)
+	n := e.number(j.arena, 0, func([]byte) (uint32, bool) { return 0, false })
 	if len(n.nodes) < minNodes {
 		return false, nil
 	}
-	j.data.Walk, j.twinOf = j.lay(model, n, e.vectors)
+	j.data.Walk, j.twinOf = j.lay(model, n, e.vectors, j.permute)
 	j.data.WalkOnOriginals = model.Encoder.KeepsOriginals(j.data.Kind)
 	return true, j.adopt(model, e.rows)
 }

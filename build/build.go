@@ -20,6 +20,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -29,7 +30,6 @@ const minNodes = 1024
 // job is one build.
 type job struct {
 	*workers
-	memory
 	opts   Options
 	schema index.Schema
 	table  index.Table
@@ -57,15 +57,26 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 		return err
 	}
 	j := &job{opts: opts, schema: schema, table: rows}
-	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress}
+	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress, arena: &spill.Arena{Budget: opts.Memory}}
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
-	defer j.freeAll()
+	defer j.arena.Close()
 	buffered := bufio.NewWriterSize(w, 1<<20)
-	if err := cmp.Or(run(j, buffered), buffered.Flush()); err != nil {
+	err := run(j, buffered)
+	if err := cmp.Or(damageIn(rows), err, buffered.Flush()); err != nil {
 		return fmt.Errorf("build: %w", err)
 	}
 	j.report(1)
 	return nil
+}
+
+// damageIn returns any damage that reading a table has met in the files of its snapshot.
+func damageIn(rows index.Table) error {
+	successor, ok := rows.(snapshot.Successor)
+	if !ok {
+		return nil
+	}
+	old, _, _ := successor.Origin()
+	return old.Damage()
 }
 
 // run takes the stages in turn. The number with each is the share of a typical build that is done by its end,

@@ -5,6 +5,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 const (
@@ -32,11 +33,11 @@ type coarse struct {
 
 // newCoarse links a sample of the nodes. It returns nil if they are too few to need one.
 func (j *job) newCoarse() (*coarse, error) {
-	c := &coarse{job: &job{workers: &workers{ctx: j.ctx, threads: j.threads}, links: j.links}}
+	c := &coarse{job: &job{workers: &workers{ctx: j.ctx, threads: j.threads, arena: &spill.Arena{Budget: j.arena.Budget}}, links: j.links}}
 	// Nodes are in key order, so evenly spaced ones miss no large group.
 	for node := uint32(0); int(node) < j.data.Nodes; node += coarseStride {
 		if !j.absent.Has(node) {
-			c.fine = append(c.fine, node)
+			c.fine = spill.Append(c.job.arena, c.fine, node)
 		}
 	}
 	if j.data.Nodes <= fewestCoarseNodes || len(c.fine) == 0 {
@@ -44,7 +45,7 @@ func (j *job) newCoarse() (*coarse, error) {
 	}
 	sample := c.job
 	sample.data.Metric, sample.data.Nodes, sample.absent = j.data.Metric, len(c.fine), bitset.New(len(c.fine))
-	sample.links.Data = allocate[byte](&sample.memory, len(c.fine)*j.links.Stride())
+	sample.links.Data = spill.Make[byte](sample.arena, len(c.fine)*j.links.Stride())
 	for i, node := range c.fine {
 		copy(sample.links.Row(i), j.links.Row(int(node)))
 	}
@@ -57,7 +58,7 @@ func (j *job) linkSample() error {
 	if err != nil {
 		return err
 	}
-	defer free(&j.memory, lists.entries)
+	defer spill.Free(j.arena, lists.entries)
 	return j.relinkAtEveryScale(usualDegree, func(_ *linker, node uint32) []simd.Entry { return lists.list(node).Filled() })
 }
 
@@ -66,7 +67,7 @@ func (j *job) linkSample() error {
 func (j *job) relinkAtEveryScale(degree int, near func(l *linker, node uint32) []simd.Entry) error {
 	c, err := j.newCoarse()
 	if c != nil {
-		defer c.job.freeAll()
+		defer c.job.arena.Close()
 	}
 	if err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -52,8 +53,12 @@ func (j *job) linkIn(queries []trial) {
 func (j *job) connect() error {
 	g, l := &j.data.Graph, j.newLinker()
 	const unreached = simd.MaxRows
-	parent := slices.Repeat([]uint32{unreached}, g.Len())
-	order := make([]uint32, 0, j.data.Nodes)
+	parent, order := spill.Make[uint32](j.arena, g.Len()), spill.Make[uint32](j.arena, g.Len())[:0]
+	defer spill.Free(j.arena, parent)
+	defer spill.Free(j.arena, order)
+	for node := range parent {
+		parent[node] = unreached
+	}
 	reach := func(node, from uint32) {
 		at := len(order)
 		parent[node] = from

@@ -1,7 +1,6 @@
 package build
 
 import (
-	"errors"
 	"io"
 	"slices"
 
@@ -9,6 +8,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // writeAfter writes the file that turns the old snapshot's first kept files into the update's data. One way
@@ -21,17 +21,17 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	case 0:
 		before = new(snapshot.Data)
 	default:
-		if before, err = snapshot.Join(u.old.Files[:kept]...); err != nil {
+		if before, err = snapshot.Join(u.arena.Budget, u.old.Files[:kept]...); err != nil {
 			return err
 		}
-		defer func() { err = errors.Join(err, before.Close()) }()
+		defer before.Close()
 	}
 	f := &snapshot.File{Meta: d.Meta}
 	n, nodes, renumber := u.numberFrom(uint32(before.Rows))
 	earlier := u.order[:before.Rows]
-	f.Walk, f.TwinOf = u.lay(d.Model, n, d.Vectors)
+	f.Walk, f.TwinOf = u.lay(d.Model, n, d.Vectors, u.gather)
 	f.Misplaced = u.numberMisplaced(earlier)
-	f.Graph = graph.Graph{Degree: d.Degree, Edges: allocate[uint32](&u.memory, len(nodes)*d.Degree)}
+	f.Graph = graph.Graph{Degree: d.Degree, Edges: spill.Make[uint32](u.arena, len(nodes)*d.Degree)}
 	for i, node := range nodes {
 		renumber(f.Graph.Places(uint32(i)), d.Graph.Places(node))
 	}
@@ -52,7 +52,8 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 // function that copies edges under the new numbers.
 func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber func(dst, edges []uint32)) {
 	d := &u.data
-	numbers := make([]uint32, d.Rows-int(first))
+	numbers := spill.Make[uint32](u.arena, d.Rows-int(first))
+	n.arena = u.arena
 	for _, list := range d.Lists.All() {
 		for place := list.First; place < list.End; place++ {
 			node := d.NodeAt(place)
@@ -63,12 +64,12 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 					row, twins = twins[0].Row, twins[1:]
 				}
 				number = first + uint32(len(nodes))
-				numbers[node-first], nodes = number, append(nodes, node)
-				n.nodes, n.keys = append(n.nodes, row), append(n.keys, list.Key)
+				numbers[node-first], nodes = number, spill.Append(u.arena, nodes, node)
+				n.addNode(row, list.Key)
 			}
 			for _, twin := range twins {
 				if twin.Row >= first {
-					n.twins = append(n.twins, snapshot.Twin{Node: number, Row: twin.Row})
+					n.addTwin(twin.Row, number)
 				}
 			}
 		}
@@ -109,13 +110,13 @@ func (u *update) gatherDeletions(f *snapshot.File, before *snapshot.Data) {
 		if int(n) < before.Deletes {
 			gone.Add(n)
 		} else {
-			u.deleted = append(u.deleted, uint32(u.firstDeletion+i))
+			u.deleted = spill.Append(u.arena, u.deleted, uint32(u.firstDeletion+i))
 		}
 	}
 	gone.Or(before.GoneDeletes)
 	gone.Invert(before.Deletes)
 	f.GoneDeletes = gone.AppendRows(nil)
-	u.deleted = slices.DeleteFunc(append(u.deleted, u.newDeletions...), func(i uint32) bool {
+	u.deleted = slices.DeleteFunc(spill.Append(u.arena, u.deleted, u.newDeletions...), func(i uint32) bool {
 		return !u.opts.remembers(u.table.Row(int(i)).Version)
 	})
 }
@@ -132,11 +133,11 @@ func (u *update) narrowestKind() (space.Kind, error) {
 // differences returns the rows of an earlier snapshot that have gone since, and the patches to its graph.
 func (u *update) differences(before *snapshot.Data, renumber func(dst, edges []uint32)) (gone []uint32, patches []byte) {
 	d := &u.data
-	p := snapshot.NewPatcher(d.Rows)
+	p := snapshot.NewPatcher(u.arena, d.Rows)
 	places := make([]uint32, d.Degree)
 	for row := range uint32(before.Rows) {
 		if d.IsGone(row) && !before.IsGone(row) {
-			gone = append(gone, row)
+			gone = spill.Append(u.arena, gone, row)
 		}
 		if d.IsLinked(row) && !slices.Equal(d.Graph.Places(row), before.Graph.Places(row)) {
 			neighbours := d.Graph.Neighbours(row)

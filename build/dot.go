@@ -8,6 +8,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -50,7 +51,7 @@ func (j *job) linkInverted(rows [][]float32, longest float64, nodes int) error {
 	}
 	e := quantised(*centred(sample, kernels.L2), sample)
 	j.links = e.Vectors()
-	j.links.Data = allocate[byte](&j.memory, nodes*j.links.Stride())
+	j.links.Data = spill.Make[byte](j.arena, nodes*j.links.Stride())
 	return j.each(nodes, encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)

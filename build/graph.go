@@ -6,6 +6,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -37,7 +38,7 @@ func (j *job) buildGraph(s *survey) error {
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
 		return l.choose(lists.list(node).Filled(), degree)
 	})
-	free(&j.memory, lists.entries)
+	spill.Free(j.arena, lists.entries)
 	if err != nil || j.opts.Raw {
 		return err
 	}
@@ -58,7 +59,7 @@ func (j *job) relink(degree int, neighbours func(l *linker, node uint32) []uint3
 // newGraph makes a graph from a function. That sees only the old graph, so the result does not depend on
 // the order of the work.
 func (j *job) newGraph(degree int, neighbours func(l *linker, node uint32) []uint32) (graph.Graph, error) {
-	next := graph.Graph{Degree: degree, Edges: allocate[uint32](&j.memory, j.data.Nodes*degree)}
+	next := graph.Graph{Degree: degree, Edges: spill.Make[uint32](j.arena, j.data.Nodes*degree)}
 	return next, j.each(j.data.Nodes, nodeStep, func() func(int) {
 		l := j.newLinker()
 		return func(i int) {
@@ -74,7 +75,7 @@ func (j *job) newGraph(degree int, neighbours func(l *linker, node uint32) []uin
 // setGraph makes g the graph, and frees the one that it replaces.
 func (j *job) setGraph(g graph.Graph) {
 	if old := j.data.Graph.Edges; old != nil && &old[0] != &g.Edges[0] {
-		free(&j.memory, old)
+		spill.Free(j.arena, old)
 	}
 	j.data.Graph, j.data.Degree = g, g.Degree
 }
@@ -107,8 +108,8 @@ func (j *job) chooseDegree() int {
 // addReverseEdges answers each edge with one back, and thins the lists that this overfills.
 func (j *job) addReverseEdges() error {
 	g, nodes := &j.data.Graph, uint32(j.data.Nodes)
-	ends := allocate[int](&j.memory, int(nodes)+1)
-	defer free(&j.memory, ends)
+	ends := spill.Make[int](j.arena, int(nodes)+1)
+	defer spill.Free(j.arena, ends)
 	for node := range nodes {
 		for _, to := range g.Neighbours(node) {
 			ends[to+1]++
@@ -117,8 +118,8 @@ func (j *job) addReverseEdges() error {
 	for node := range nodes {
 		ends[node+1] += ends[node]
 	}
-	from := allocate[uint32](&j.memory, ends[nodes])
-	defer free(&j.memory, from)
+	from := spill.Make[uint32](j.arena, ends[nodes])
+	defer spill.Free(j.arena, from)
 	for node := range nodes {
 		for _, to := range g.Neighbours(node) {
 			from[ends[to]] = node

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -12,14 +13,18 @@ import (
 // before it, and later ones link back to it.
 const insertedPerBatch = 4
 
+// maxLinked bounds a batch, whose edges wait in the heap, to a few MiB.
+const maxLinked = 8192
+
 // insert links in the absent nodes from first on, in random order.
 func (j *job) insert(first uint32, count int) error {
-	order := make([]uint32, count)
-	for i, n := range pick(count, count, insertSeed) {
-		order[i] = first + uint32(n)
+	order := spill.Make[uint32](j.arena, count)
+	for i := range order {
+		order[i] = first + uint32(i)
 	}
+	seeded(insertSeed).Shuffle(count, func(a, b int) { order[a], order[b] = order[b], order[a] })
 	for done := 0; done < count; {
-		batch := order[done:min(done+done/insertedPerBatch+1, count)]
+		batch := order[done:min(done+done/insertedPerBatch+1, done+maxLinked, count)]
 		slices.Sort(batch) // near nodes then read the same memory
 		if err := j.link(batch, first); err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -37,13 +38,15 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 	from := j.to
 	nodes, count := j.data.Nodes, cmp.Or(j.opts.Trees, usualTrees)
 	lists := &knn{k: (k + 3) &^ 3} // the length of a pool is a multiple of four
-	lists.entries = allocate[simd.Entry](&j.memory, nodes*lists.k)
+	lists.entries = spill.Make[simd.Entry](j.arena, nodes*lists.k)
 	for i := range lists.entries {
 		lists.entries[i] = simd.Vacant
 	}
+	arena := &spill.Arena{Budget: j.arena.Budget}
+	defer arena.Close()
 	trees := make([]tree, min(j.threads, count))
 	for i := range trees {
-		trees[i] = tree{members: make([]uint32, nodes), place: make([]uint32, nodes)}
+		trees[i] = tree{members: spill.Make[uint32](arena, nodes), place: spill.Make[uint32](arena, nodes)}
 	}
 	for done := 0; done < count; done += len(trees) {
 		trees = trees[:min(len(trees), count-done)]

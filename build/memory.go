@@ -1,53 +1,22 @@
 package build
 
-import (
-	"unsafe"
-
-	"golang.org/x/sys/unix"
-
-	"github.com/cairn-search/cairn/internal/engine/simd"
-)
-
-// memory hands out a build's large arrays from outside the Go heap. The collector would keep each
-// stage's arrays long after the stage, and so about double the peak.
-type memory struct {
-	mapped map[unsafe.Pointer][]byte
-}
-
-// minMappedBytes is the size below which an array comes from the heap after all. It adds little to
-// the peak there, and saves two system calls.
-const minMappedBytes = 1 << 20
-
-// allocate returns n zero values, of a type without pointers, that last until free or freeAll.
-func allocate[T any](m *memory, n int) []T {
-	size := n * int(unsafe.Sizeof(*new(T)))
-	if size < minMappedBytes {
-		return simd.MakeLarge[T](n)
+// HeapBytes returns about the most that a build of so many rows keeps in the Go heap, beside what
+// [Options.Memory] bounds.
+func HeapBytes(dim, rows, threads int) int64 {
+	const (
+		fixed = 4 << 20
+		// Choosing an encoding holds three copies of the sample, and then calibration holds its queries.
+		sampleCopies, floatBytes = 3, 4
+		// perDim is for those queries, in their several forms, or for the axes of a projection.
+		perDim = 16 << 10
+		// A thread has a leaf of wide rows, and a bit for each row that its walks have seen.
+		perThread, perThreadAndDim = 1 << 20, 1 << 10
+		// The inverted lists and the sets of rows take a few bytes for each.
+		perRow = 3
+	)
+	sample := sampleCopies * floatBytes * dim * min(rows, sampleSize(dim))
+	if rows < minNodes {
+		return int64(fixed + sample)
 	}
-	mem, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_ANON|unix.MAP_PRIVATE)
-	if err != nil {
-		return simd.MakeLarge[T](n)
-	}
-	simd.AdviseHuge(mem)
-	if m.mapped == nil {
-		m.mapped = make(map[unsafe.Pointer][]byte)
-	}
-	m.mapped[unsafe.Pointer(&mem[0])] = mem
-	return unsafe.Slice((*T)(unsafe.Pointer(&mem[0])), n)
-}
-
-// free gives back what allocate returned. An array from the heap is left to the collector.
-func free[T any](m *memory, s []T) { m.unmap(unsafe.Pointer(unsafe.SliceData(s))) }
-
-func (m *memory) unmap(start unsafe.Pointer) {
-	if mem, ok := m.mapped[start]; ok {
-		delete(m.mapped, start)
-		_ = unix.Munmap(mem) // fails only for memory that was not mapped
-	}
-}
-
-func (m *memory) freeAll() {
-	for start := range m.mapped {
-		m.unmap(start)
-	}
+	return int64(fixed + sample + perDim*dim + perRow*rows + threads*(perThread+perThreadAndDim*dim+rows/8))
 }

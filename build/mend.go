@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // damaged returns the nodes in the graph that have an edge to one that is not.
@@ -16,7 +17,7 @@ func (j *job) damaged() (nodes []uint32) {
 		}
 		for _, edge := range g.Places(node) {
 			if j.absent.Has(edge) {
-				nodes = append(nodes, node)
+				nodes = spill.Append(j.arena, nodes, node)
 				break
 			}
 		}
@@ -24,13 +25,13 @@ func (j *job) damaged() (nodes []uint32) {
 	return nodes
 }
 
-// mend replaces the edges that lead from some nodes to absent ones, until a list has mendedTo.
-// Of other nodes' lists it reads only those of
-// absent ones, which do not change, so the result does not depend on the order of the work.
+// mend replaces the edges that lead from some nodes to absent ones, until a list has mendedTo. Of other nodes'
+// lists it reads only those of absent ones, which do not change, so the result does not depend on the order of
+// the work.
 //
 // It returns the nodes that have still lost most of their edges, as where a whole cluster has gone.
 func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
-	g, lostMost := &j.data.Graph, make([]bool, len(nodes))
+	g, lostMost := &j.data.Graph, spill.Make[bool](j.arena, len(nodes))
 	err := j.each(len(nodes), nodeStep, func() func(int) {
 		l := j.newLinker()
 		var lost []uint32
@@ -58,7 +59,7 @@ func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
 	})
 	for i, node := range nodes {
 		if lostMost[i] {
-			stranded = append(stranded, node)
+			stranded = spill.Append(j.arena, stranded, node)
 		}
 	}
 	return stranded, err

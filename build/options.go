@@ -18,6 +18,9 @@ type Options struct {
 	ForgetDeletesBefore int64
 	// Threads is how many goroutines work at once. Zero means GOMAXPROCS. It does not change the result.
 	Threads int
+	// Memory bounds the arrays that grow with the rows. It does not change the result either. See [HeapBytes]
+	// for the rest.
+	Memory *index.Memory
 
 	// Trees is the number of two-means trees, and LeafSize the most rows in a leaf.
 	Trees, LeafSize int

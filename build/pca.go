@@ -5,6 +5,7 @@ import (
 
 	"gonum.org/v1/gonum/blas/gonum"
 
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -30,10 +31,10 @@ const (
 // only the span matters here.
 func (j *job) principalAxes(rows [][]float32, count int) ([][]float32, error) {
 	n, dim := len(rows), len(rows[0])
-	byRow := allocate[float32](&j.memory, n*dim)
-	byColumn := allocate[float32](&j.memory, n*dim)
-	defer free(&j.memory, byRow)
-	defer free(&j.memory, byColumn)
+	byRow := spill.Make[float32](j.arena, n*dim)
+	byColumn := spill.Make[float32](j.arena, n*dim)
+	defer spill.Free(j.arena, byRow)
+	defer spill.Free(j.arena, byColumn)
 	for i, y := range rows {
 		copy(byRow[i*dim:], y)
 		for d, x := range y {

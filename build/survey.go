@@ -7,6 +7,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -30,14 +31,14 @@ func (j *job) survey() (*survey, error) {
 	if j.table.Len() > simd.MaxRows {
 		return nil, fmt.Errorf("%d rows: the limit for one snapshot is %d, so use more shards", j.table.Len(), simd.MaxRows)
 	}
-	j.order = make([]uint32, 0, j.table.Len())
+	j.order = spill.Make[uint32](j.arena, j.table.Len())[:0]
 	for i := range j.table.Len() {
 		r := j.table.Row(i)
 		switch {
 		case !r.Deleted:
 			j.order = append(j.order, uint32(i))
 		case j.opts.remembers(r.Version):
-			j.deleted = append(j.deleted, uint32(i))
+			j.deleted = spill.Append(j.arena, j.deleted, uint32(i))
 		}
 	}
 	j.data.Rows, j.data.Live = len(j.order), len(j.order)
@@ -78,10 +79,11 @@ func (j *job) survey() (*survey, error) {
 	return s, nil
 }
 
+func sampleSize(dim int) int { return max(minNodes, min(sampleRows, sampleValues/dim)) }
+
 func (j *job) sample() (vectors [][]float32) {
 	r := j.newReader()
-	count := max(minNodes, min(sampleRows, sampleValues/j.schema.Dim))
-	for _, row := range pick(len(j.order), count, surveySeed) {
+	for _, row := range pick(len(j.order), sampleSize(j.schema.Dim), surveySeed) {
 		vectors = append(vectors, append([]float32(nil), r.vector(row)...))
 	}
 	return vectors

@@ -7,6 +7,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -39,7 +40,8 @@ func (j *job) trainCodebook(e *space.Encoder) (rvq.Codebook, error) {
 		c.Sizes = chooseStages(j.data.Rows)
 	}
 	rows := pick(j.data.Rows, rowsPerWord*slices.Max(c.Sizes), trainingSeed)
-	sample := space.Vectors{Width: e.Width, Data: make([]byte, len(rows)*e.Width)}
+	sample := space.Vectors{Width: e.Width, Data: spill.Make[byte](j.arena, len(rows)*e.Width)}
+	defer spill.Free(j.arena, sample.Data)
 	err := j.each(len(rows), encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)
@@ -76,6 +78,8 @@ func (j *job) kMeans(rows *space.Vectors, k, stage int) (space.Vectors, []int, e
 	for c := range k {
 		copy(centres.Row(c), rows.Row((c+stage*k)%len(labels)))
 	}
+	sums := spill.Make[int](j.arena, len(centres.Data))
+	defer spill.Free(j.arena, sums)
 	for round := 0; ; round++ {
 		err := j.each(len(labels), encodeStep, func() func(int) {
 			p := new(space.Point)
@@ -89,7 +93,7 @@ func (j *job) kMeans(rows *space.Vectors, k, stage int) (space.Vectors, []int, e
 		if err != nil || round == kMeansRounds {
 			return centres, labels, err
 		}
-		sums := make([]int, len(centres.Data))
+		clear(sums)
 		counts := make([]int, k)
 		for i, c := range labels {
 			counts[c]++

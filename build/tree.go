@@ -60,6 +60,7 @@ func (s *splitter) grow(t *tree, seed int) {
 	s.rng = seeded(seed)
 	t.ends = t.ends[:0]
 	t.members = t.members[:0]
+	s.margins = section.View[float32](section.Bytes(t.place)) // which is not filled until the end
 	for node := range uint32(len(t.place)) {
 		if !s.absent.Has(node) {
 			t.members = append(t.members, node)
@@ -164,7 +165,7 @@ func (s *splitter) partition(members []uint32) int {
 			p.Codes = append(p.Codes, int16(math.Round(float64(x))))
 		}
 	}
-	s.margins = simd.Sized(s.margins, len(members))
+	s.margins = s.margins[:len(members)]
 	for at := 0; at < len(members); at += marginBlock {
 		some := members[at:min(at+marginBlock, len(members))]
 		s.vectors.Score(kernels.L2, &s.points[0], some, s.margins[at:])

@@ -1,9 +1,9 @@
 package build
 
 import (
+	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"math"
 	"slices"
@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -25,9 +26,9 @@ import (
 // time it also calibrates again, or merges some of the snapshot's files into the new one. It does all that
 // Write does when enough has changed, when the rows are any other table, and when opts sets how to make the graph.
 func Update(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) (kept int, err error) {
-	err = perform(ctx, w, schema, rows, opts, func(j *job, w io.Writer) (err error) {
+	err = perform(ctx, w, schema, rows, opts, func(j *job, w io.Writer) error {
 		u := &update{job: j}
-		defer func() { err = errors.Join(err, u.data.Close()) }()
+		defer u.data.Close()
 		if ok, err := u.begin(); err != nil {
 			return err
 		} else if !ok {
@@ -69,9 +70,9 @@ func (u *update) begin() (bool, error) {
 	}
 	for i := len(staying) + len(u.deletions); i < u.table.Len(); i++ {
 		if u.table.Row(i).Deleted {
-			u.newDeletions = append(u.newDeletions, uint32(i))
+			u.newDeletions = spill.Append(u.arena, u.newDeletions, uint32(i))
 		} else {
-			u.order = append(u.order, uint32(i))
+			u.order = spill.Append(u.arena, u.order, uint32(i))
 		}
 	}
 	for _, row := range u.old.Misplaced {
@@ -93,8 +94,9 @@ func (u *update) begin() (bool, error) {
 
 	u.stage("encoding", 0.01) // a full build may yet follow, and progress must not go back
 	e, err := u.encode(u.old.Model)
-	defer u.freeEncoded(e)
+	defer spill.Free(u.arena, e.rows)
 	if err != nil || !u.fits(e.rows, &drift, live) {
+		spill.Free(u.arena, e.vectors.Data)
 		return false, err
 	}
 	return true, u.join(e, staying, linked, drift)
@@ -103,20 +105,20 @@ func (u *update) begin() (bool, error) {
 // join makes the update's data, given the old rows that stay and the nodes that they have.
 func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift snapshot.Drift) error {
 	old, first := u.old, uint32(u.old.Rows)
-	n := e.number(first, u.sameVectors(e, linked))
+	n := e.number(u.arena, first, u.sameVectors(e, linked))
 	next := &snapshot.File{Meta: old.Meta}
 	next.Rows, next.Deletes, next.Drift = len(u.order), 0, drift
 	next.Parent = &snapshot.Parent{Sum: old.Files[len(old.Files)-1].Sum}
-	next.Walk, next.TwinOf = u.lay(old.Model, n, e.vectors)
 	u.newNodes = len(n.nodes)
-	next.Graph = graph.Graph{Degree: old.Degree, Edges: make([]uint32, u.newNodes*old.Degree)}
+	next.Walk, next.TwinOf = u.lay(old.Model, n, e.vectors, u.permute)
+	next.Graph = graph.Graph{Degree: old.Degree, Edges: spill.Make[uint32](u.arena, u.newNodes*old.Degree)}
 	for i := range next.Graph.Edges {
 		next.Graph.Edges[i] = first + uint32(i/old.Degree)
 	}
 
 	// A row that is gone has no number in the table. One that still serves as a node borrows a twin's, and the
 	// others get that of any row, since they are never read for their own sake.
-	order, stays := make([]uint32, old.Rows, old.Rows+next.Rows), bitset.New(old.Rows)
+	order, stays := spill.Make[uint32](u.arena, old.Rows+next.Rows)[:old.Rows], bitset.New(old.Rows)
 	for i, row := range staying {
 		order[row] = uint32(i)
 		stays.Add(row)
@@ -127,11 +129,11 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 	u.order = append(order, u.order...)
 	for row := range first {
 		if !stays.Has(row) && !old.IsGone(row) {
-			next.Gone = append(next.Gone, row)
+			next.Gone = spill.Append(u.arena, next.Gone, row)
 		}
 	}
 
-	d, err := snapshot.Join(append(slices.Clone(old.Files), next)...)
+	d, err := snapshot.Join(u.arena.Budget, append(slices.Clone(old.Files), next)...)
 	if err != nil {
 		return err
 	}
@@ -141,19 +143,34 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 	return nil
 }
 
-// sameVectors finds the linked nodes that have the vector of a new row.
-func (u *update) sameVectors(e *encodedRows, linked bitset.Set) map[string]uint32 {
-	fresh := make(map[uint64]bool, len(e.rows))
+// sameVectors returns a function that finds the linked node that has the vector of a new row.
+func (u *update) sameVectors(e *encodedRows, linked bitset.Set) func(vector []byte) (uint32, bool) {
+	// Each of these is a hash above a node. The hash is short, so a match must be compared.
+	hash := func(vector []byte) uint64 { return xxhash.Sum64(vector) << 32 }
+	// One bit for each hash in a table this much larger than the new rows passes over most other nodes.
+	const bitsPerRow = 16
+	places := bitsPerRow*uint64(len(e.rows)) + 1
+	fresh := bitset.Set(spill.Make[uint64](u.arena, bitset.Words(int(places))))
+	defer spill.Free(u.arena, fresh)
 	for _, row := range e.rows {
-		fresh[xxhash.Sum64(e.vector(row))] = true
+		fresh.Add(uint32(hash(e.vector(row)) >> 32 % places))
 	}
-	same := map[string]uint32{}
+	var nodes []uint64
 	for node := range uint32(u.old.Rows) {
-		if v := u.old.Vectors.Row(int(node)); linked.Has(node) && fresh[xxhash.Sum64(v)] {
-			same[string(v)] = node
+		if h := hash(u.old.Vectors.Row(int(node))); linked.Has(node) && fresh.Has(uint32(h>>32%places)) {
+			nodes = spill.Append(u.arena, nodes, h|uint64(node))
 		}
 	}
-	return same
+	slices.Sort(nodes)
+	return func(vector []byte) (uint32, bool) {
+		h := hash(vector)
+		for i, _ := slices.BinarySearch(nodes, h); i < len(nodes) && nodes[i]>>32 == h>>32; i++ {
+			if node := uint32(nodes[i]); bytes.Equal(vector, u.old.Vectors.Row(int(node))) {
+				return node, true
+			}
+		}
+		return 0, false
+	}
 }
 
 func (u *update) changeGraph() error {
@@ -176,7 +193,12 @@ func (u *update) changeGraph() error {
 	}
 	u.stage("linking", 0.7)
 	first := uint32(u.old.Rows)
-	if err := cmp.Or(u.link(stranded, first), u.insert(first, u.newNodes)); err != nil {
+	for batch := range slices.Chunk(stranded, maxLinked) {
+		if err := u.link(batch, first); err != nil {
+			return err
+		}
+	}
+	if err := u.insert(first, u.newNodes); err != nil {
 		return err
 	}
 	if err := u.connect(); err != nil || !u.needsCalibration() {
@@ -192,7 +214,7 @@ func (u *update) recalibrate() error {
 	g := &u.data.Graph
 	leftOut, blends := u.leaveOut(), u.blendRows()
 	damaged := u.damaged()
-	saved := make([]uint32, 0, len(damaged)*g.Degree)
+	saved := spill.Make[uint32](u.arena, len(damaged)*g.Degree)[:0]
 	for _, node := range damaged {
 		saved = append(saved, g.Places(node)...)
 	}

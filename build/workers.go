@@ -1,12 +1,15 @@
 package build
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 const (
@@ -22,8 +25,10 @@ const (
 
 // workers spreads loops over goroutines, and reports progress.
 type workers struct {
-	ctx      context.Context
-	threads  int
+	ctx     context.Context
+	threads int
+	// arena has the large arrays. In the heap, the collector would keep each stage's long after the stage.
+	arena    *spill.Arena
 	progress func(stage string, done float64)
 
 	mu   sync.Mutex
@@ -64,7 +69,7 @@ func (w *workers) ranges(n, step int, start func() func(low, high int) error) er
 				if low >= n {
 					return nil
 				}
-				if err := work(low, min(low+step, n)); err != nil {
+				if err := cmp.Or(work(low, min(low+step, n)), w.arena.Err()); err != nil {
 					return err
 				}
 				w.report(float64(low) / float64(n))

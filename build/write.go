@@ -7,63 +7,92 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // write gathers the rows' ids, versions and fields in their final order, and writes the file.
 func (j *job) write(w io.Writer, d *snapshot.File) error {
-	d.IDs.Slots = allocate[uint64](&j.memory, d.Rows+d.Deletes)[:0]
-	d.Versions = allocate[snapshot.Version](&j.memory, d.Rows+d.Deletes)[:0]
-	var encoded []byte
-	ends := make([]int, 1, d.Rows+1) // a row's fields are encoded[ends[row]:ends[row+1]]
+	d.IDs.Slots = spill.Make[uint64](j.arena, d.Rows+d.Deletes)[:0]
+	d.Versions = spill.Make[snapshot.Version](j.arena, d.Rows+d.Deletes)[:0]
 	// The survey checked the vectors. This one stands in for them, so that CheckRow can check the rest.
 	validVector := slices.Repeat([]float32{1}, d.Dim)
-	for row, i := range slices.Concat(j.order, j.deleted) {
+	var encoded []byte
+	// add gives the file its next row or deletion, and returns its fields.
+	add := func(i uint32) ([]byte, error) {
 		r := j.table.Row(int(i))
 		r.Vector = validVector
 		err := j.schema.CheckRow(r)
-		if err == nil && row < d.Rows {
-			encoded, err = fields.Append(encoded, r.Fields)
-			ends = append(ends, len(encoded))
+		if err == nil && !r.Deleted {
+			encoded, err = fields.Append(encoded[:0], r.Fields)
 		}
 		if err != nil {
-			return fmt.Errorf("row %q: %w", r.ID, err)
+			return nil, fmt.Errorf("row %q: %w", r.ID, err)
 		}
-		d.IDs.Append(r.ID)
+		d.IDs.Append(j.arena, r.ID)
 		d.Versions = append(d.Versions, snapshot.Version{Stamp: r.Version.Stamp, Offset: r.Version.Offset,
 			Partition: r.Version.Partition, Row: r.Version.Row})
+		return encoded, nil
 	}
-	repeated, ok := d.IDs.Index()
-	if !ok {
-		return fmt.Errorf("id %q occurs twice", repeated)
-	}
-	blob, err := fields.Build(d.Rows, func(row int) []byte { return encoded[ends[row]:ends[row+1]] })
+	blob, err := fields.Build(j.arena, d.Rows, func(row int) ([]byte, error) { return add(j.order[row]) })
 	if err != nil {
 		return err
 	}
-	return d.Write(w, blob, func(write func([]byte)) error { return j.writeOriginals(d, write) })
+	for _, i := range j.deleted {
+		if _, err := add(i); err != nil {
+			return err
+		}
+	}
+	if repeated, ok := d.IDs.Index(j.arena); !ok {
+		return fmt.Errorf("id %q occurs twice", repeated)
+	}
+	return d.Write(w, j.arena, blob, func(write func([]byte)) error { return j.writeOriginals(d, write) })
 }
 
-// originalsChunkBytes is about how much of the originals is converted between one write, and one look
-// for a cancellation, and the next.
-const originalsChunkBytes = 64 << 10
+const (
+	// The originals are put in order a window at a time. A window takes the memory that is left, but at least
+	// minWindow, and no more than leaves fewestWindows. Without a budget the table is in memory, where the order of
+	// reading matters little.
+	minWindow, fewestWindows = 4 << 20, 4
+	// windowStep is how many rows a goroutine converts at a time.
+	windowStep = 1024
+)
 
+// writeOriginals writes the rows in the order of their keys, which has nothing to do with the table's. The table
+// may lie on disk, so each window's rows are read in the table's order: a few passes cost far less than a seek
+// for every row.
 func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
 	if d.WalkOnOriginals {
 		write(d.Vectors.Data)
 		return nil
 	}
-	r := j.newReader()
-	var buf []byte
-	for row := range d.Rows {
-		buf = d.Kind.Append(buf, r.vector(row))
-		if len(buf) < originalsChunkBytes && row < d.Rows-1 {
-			continue
+	spill.Free(j.arena, d.Vectors.Data)
+	spill.Free(j.arena, d.Graph.Edges)
+	size, room := d.Dim*d.Kind.Size(), minWindow
+	if j.opts.Memory != nil {
+		room = max(spill.Room(j.opts.Memory, d.Rows*size/fewestWindows), minWindow)
+	}
+	const placeBytes = 8
+	rows := min(room/(size+placeBytes), d.Rows)
+	places := spill.Make[uint64](j.arena, rows) // each is a number in the table, above its place in the window
+	window := spill.Make[byte](j.arena, rows*size)
+	for order := range slices.Chunk(j.order, max(rows, 1)) {
+		places = places[:len(order)]
+		for place, i := range order {
+			places[place] = uint64(i)<<32 | uint64(place)
 		}
-		if err := j.ctx.Err(); err != nil {
+		slices.Sort(places)
+		err := j.each(len(places), windowStep, func() func(int) {
+			buf := make([]float32, d.Dim)
+			return func(i int) {
+				d.Kind.Append(window[:int(uint32(places[i]))*size], j.table.Vector(int(places[i]>>32), buf))
+			}
+		})
+		if err != nil {
 			return err
 		}
-		write(buf)
-		buf = buf[:0]
+		for piece := range slices.Chunk(window[:len(order)*size], minWindow) {
+			write(piece)
+		}
 	}
 	return nil
 }

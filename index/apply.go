@@ -1,8 +1,8 @@
 package index
 
 import (
+	"cmp"
 	"fmt"
-	"strings"
 	"sync"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -22,7 +22,8 @@ const (
 
 // Apply puts and deletes rows, and keeps no reference to them. For each id the highest version wins,
 // whatever the order of arrival, so applying a row twice is harmless. If a row fails
-// [Schema.CheckRow], none is applied. Searches may see the first rows before the last.
+// [Schema.CheckRow], none is applied. Searches may see the first rows before the last. If the rows outgrow
+// [Options.Memory] and the disk is full too, only some are applied, and the call can be repeated.
 func (x *Index) Apply(rows []Row) error {
 	encoded := make([][]byte, len(rows))
 	for i, r := range rows {
@@ -34,6 +35,9 @@ func (x *Index) Apply(rows []Row) error {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	for at := 0; at < len(rows); at += applyBatch {
+		if err := cmp.Or(x.tail.Arena.Retry(), x.deleted.arena.Retry()); err != nil {
+			return err
+		}
 		x.apply(rows[at:min(at+applyBatch, len(rows))], encoded[at:])
 		if t := x.view.Load().Tail; t.Len()-t.Live > max(compactFrom, t.Live) {
 			x.compact()
@@ -45,8 +49,7 @@ func (x *Index) Apply(rows []Row) error {
 // change is a write of a batch that is newer than what the index had before the batch.
 type change struct {
 	write
-	text string
-	id   snapshot.ID
+	id snapshot.ID
 	// inBase is the snapshot's write for the id, if nothing had replaced that.
 	inBase    write
 	hasInBase bool
@@ -89,9 +92,9 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 	}
 	for i := range rows {
 		r := &rows[i]
-		c := change{text: r.ID, id: b.ids[i]}
+		c := change{id: b.ids[i]}
 		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Deleted, inTail: true}
-		old, known := x.findRecent(c.text, c.id, versions)
+		old, known := x.findRecent(c.id, versions)
 		if !known {
 			old, known = x.findInBase(c.id)
 			c.inBase, c.hasInBase = old, known
@@ -109,7 +112,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 	if len(changes) == 0 {
 		return
 	}
-	ids := x.tailIDs.WithRoom(len(items), x.view.Load().Tail.Dead)
+	ids := x.tailIDs.WithRoom(x.tail.Arena, len(items), x.view.Load().Tail.Dead)
 	x.tail.Append(items)
 	appended := x.tail.Freeze()
 	ids.Slots, ids.Text = appended.IDs.Slots, appended.IDs.Text
@@ -132,7 +135,7 @@ func (w *write) losesTo(other write) bool {
 // The first pass does not compare a batch's rows with each other. If versions 5 and then 3 of one id arrive
 // together, both get a row of the tail. So the id is looked up again here, which finds 5 when it comes to 3.
 func (x *Index) settle(c *change, versions []snapshot.Version) {
-	old, known := x.findRecent(c.text, c.id, versions)
+	old, known := x.findRecent(c.id, versions)
 	if known && c.losesTo(old) {
 		x.kill(c.write)
 		return
@@ -143,12 +146,12 @@ func (x *Index) settle(c *change, versions []snapshot.Version) {
 		x.kill(c.inBase)
 	}
 	if c.deleted {
-		x.deleted[strings.Clone(c.text)] = c.version // the id may be part of a large buffer
+		x.deleted.put(c.id, c.version)
 		return
 	}
 	x.tailIDs.Put(c.id, c.row)
 	if known && old.deleted {
-		delete(x.deleted, c.text)
+		x.deleted.remove(c.id)
 	}
 }
 
@@ -167,14 +170,14 @@ func (x *Index) kill(w write) {
 // publish gives searches a new view. The caller holds both locks.
 func (x *Index) publish() {
 	v := *x.view.Load()
-	v.Tail, v.Dead, v.Replaced, v.deletes = x.tail.Freeze(), x.dead.Freeze(), x.replaced, len(x.deleted)
+	v.Tail, v.Dead, v.Replaced, v.deletes = x.tail.Freeze(), x.dead.Freeze(), x.replaced, x.deleted.count
 	x.view.Store(&v)
 }
 
 // compact replaces the tail by one without its dead rows. The caller holds x.writing.
 func (x *Index) compact() {
 	x.tail = x.tail.Compacted()
-	ids := x.tail.Freeze().IDs.WithRoom(0, bitset.Paged{})
+	ids := x.tail.Freeze().IDs.WithRoom(x.tail.Arena, 0, bitset.Paged{})
 	x.naming.Lock()
 	defer x.naming.Unlock()
 	x.tailIDs = ids

@@ -18,7 +18,13 @@ type File struct {
 }
 
 // OpenFile maps a file into memory, and verifies all of it. The file may then be removed, but not changed.
-func OpenFile(path string) (*File, error) {
+func OpenFile(path string) (*File, error) { return openFile(path, false) }
+
+// OpenFileOnDisk is OpenFile for a file whose originals and stored fields should stay out of memory. It reads
+// neither. They are read, and verified, as each search needs them, so a search may fail with ErrCorrupt.
+func OpenFileOnDisk(path string) (*File, error) { return openFile(path, true) }
+
+func openFile(path string, onDisk bool) (*File, error) {
 	source, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -27,18 +33,22 @@ func OpenFile(path string) (*File, error) {
 	if err != nil {
 		return nil, errors.Join(err, source.Close())
 	}
-	data, err := snapshot.Parse(mapped)
+	var data *snapshot.File
+	if onDisk {
+		data, err = snapshot.ParseOnDisk(mapped, source)
+	} else {
+		data, err = snapshot.Parse(mapped)
+	}
 	if err != nil {
 		_, _ = unix.Munmap(mapped), source.Close() // the first error says more
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if data.Parent == nil { // Join may map its codes again
-		data.Source = source
-	} else {
-		_ = source.Close() // only read
-	}
+	data.Source = source
 	return &File{data, mapped}, nil
 }
+
+// Damage returns any damage that has been found in a file from OpenFileOnDisk. Every later search of it fails.
+func (f *File) Damage() error { return f.data.Damage() }
 
 // mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.
 func mapFile(f *os.File) ([]byte, error) {
@@ -61,9 +71,5 @@ func (f *File) Close() error {
 		return nil
 	}
 	f.mapped = nil
-	err := unix.Munmap(mapped)
-	if f.data.Source != nil {
-		err = errors.Join(err, f.data.Source.Close())
-	}
-	return err
+	return errors.Join(unix.Munmap(mapped), f.data.Source.Close())
 }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -18,6 +19,7 @@ import (
 type Index struct {
 	schema Schema
 	base   *snapshot.Data
+	opts   Options
 	view   atomic.Pointer[view]
 
 	// The rest of the next view, which belongs to the holder of writing.
@@ -29,8 +31,8 @@ type Index struct {
 	// Ids are too many to copy for each view, so there is one record of them, for the newest. A writer holds
 	// naming while it brings that up to date and publishes the view, and Get while it looks up one id.
 	naming  sync.Mutex
-	tailIDs snapshot.IDs                // finds the last row that an id has had in the tail
-	deleted map[string]snapshot.Version // the ids whose winning write is a deletion since the snapshot
+	tailIDs snapshot.IDs // finds the last row that an id has had in the tail
+	deleted deletions
 
 	searchers sync.Pool
 }
@@ -50,7 +52,10 @@ type write struct {
 }
 
 // New returns an index that starts with the rows of base, or with none if base is nil.
-func New(schema Schema, base *Snapshot) (*Index, error) {
+func New(schema Schema, base *Snapshot) (*Index, error) { return Options{}.New(schema, base) }
+
+// New is the function [New] with these options.
+func (o Options) New(schema Schema, base *Snapshot) (*Index, error) {
 	if err := schema.Check(); err != nil {
 		return nil, err
 	}
@@ -62,9 +67,10 @@ func New(schema Schema, base *Snapshot) (*Index, error) {
 		data = base.data
 	}
 	x := &Index{
-		schema: schema, base: data, tail: tail.NewWriter(schema.Dim, data.Model), dead: bitset.NewPager(data.Gone),
-		deleted: make(map[string]snapshot.Version),
+		schema: schema, base: data, opts: o, dead: bitset.NewPager(data.Gone),
+		tail: tail.NewWriter(schema.Dim, data.Model, o.Memory, !o.TableOnly),
 	}
+	x.deleted.arena.Budget = o.Memory
 	x.view.Store(&view{View: search.View{
 		Metric: kernels.Metric(schema.Metric), Base: data, Dead: x.dead.Freeze(), Tail: x.tail.Freeze(), Filters: new(search.FilterCache),
 	}})
@@ -74,8 +80,8 @@ func New(schema Schema, base *Snapshot) (*Index, error) {
 
 // findRecent returns an id's winning write, if that is newer than the snapshot. The caller holds either lock,
 // and versions are those of the rows in x.tailIDs.
-func (x *Index) findRecent(text string, id snapshot.ID, versions []snapshot.Version) (write, bool) {
-	if version, ok := x.deleted[text]; ok {
+func (x *Index) findRecent(id snapshot.ID, versions []snapshot.Version) (write, bool) {
+	if version, ok := x.deleted.find(id); ok {
 		return write{version: version, deleted: true}, true
 	}
 	if row, ok := x.tailIDs.Find(id); ok {
@@ -90,22 +96,32 @@ func (x *Index) findInBase(id snapshot.ID) (write, bool) {
 	return write{version: version, row: e.Number, deleted: e.Deleted}, ok
 }
 
-// Get returns the live row with an id. The row shares no memory with the index.
+// Get is Lookup for a snapshot whose files were verified whole, where nothing can fail.
 func (x *Index) Get(id string) (Row, bool) {
+	row, ok, _ := x.Lookup(id)
+	return row, ok
+}
+
+// Lookup returns the live row with an id. The row shares no memory with the index. It fails only with ErrCorrupt,
+// for a file from [OpenFileOnDisk].
+func (x *Index) Lookup(id string) (Row, bool, error) {
 	hashed := snapshot.NewID(id)
 	x.naming.Lock()
 	v := x.view.Load()
-	w, ok := x.findRecent(id, hashed, v.Tail.Versions)
+	w, ok := x.findRecent(hashed, v.Tail.Versions)
 	x.naming.Unlock()
 	if !ok {
 		w, ok = x.findInBase(hashed)
 	}
 	if !ok || w.deleted {
-		return Row{}, false
+		return Row{}, false, nil
 	}
-	r := Row{ID: id, Version: versionOf(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil)}
+	r := Row{ID: id, Version: versionOf(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil, nil)}
 	v.readVector(w.row, w.inTail, r.Vector)
-	return r, true
+	if err := x.base.Damage(); err != nil {
+		return Row{}, false, err
+	}
+	return r, true, nil
 }
 
 func (v *view) readVector(row uint32, inTail bool, dst []float32) {
@@ -114,20 +130,38 @@ func (v *view) readVector(row uint32, inTail bool, dst []float32) {
 		return
 	}
 	file, at := v.Base.Locate(row)
-	file.Originals.Read(dst, int(at))
+	file.ReadOriginal(dst, at)
 }
 
-func (v *view) fields(row uint32, inTail bool, names []string) map[string]any {
+// fields decodes a row's fields. If they must come from the disk, so do those of the rows in later.
+func (v *view) fields(row uint32, inTail bool, names []string, later *[]search.Found) map[string]any {
+	defer runtime.KeepAlive(v)
 	var encoded []byte
 	if inTail {
 		encoded = v.Tail.Fields.Row(int(row))
 	} else {
 		file, at := v.Base.Locate(row)
-		encoded = file.Fields.Row(int(at))
+		encoded = file.ReadFields(at, func() { v.requestFields(later) })
 	}
 	// These bytes were encoded here, or passed a checksum.
 	decoded, _ := fields.Decode(encoded, names)
 	return decoded
+}
+
+// requestFields has the disk start on the fields of some rows, and empties their list, which may be nil.
+func (v *view) requestFields(found *[]search.Found) {
+	if found == nil {
+		return
+	}
+	for _, f := range *found {
+		if f.InTail {
+			continue
+		}
+		if file, at := v.Base.Locate(f.Row); file.FieldsOnDisk() != nil {
+			file.FieldsOnDisk().RequestPart(file.Fields.Row(int(at)))
+		}
+	}
+	*found = nil
 }
 
 // Stats counts what the index holds.

@@ -45,7 +45,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 			batch = append(batch, r)
 		}
 		before := x.Table()
-		want := tableRows(before)
+		want := tableRows(schema.Dim, before)
 		var searching sync.WaitGroup
 		searching.Go(func() {
 			for range 20 {
@@ -56,7 +56,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 			t.Fatal(err)
 		}
 		searching.Wait()
-		if !reflect.DeepEqual(tableRows(before), want) {
+		if !reflect.DeepEqual(tableRows(schema.Dim, before), want) {
 			t.Fatal("a later write changed a table")
 		}
 		if round%4 == 3 {
@@ -66,7 +66,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 				encoder = must.Get(index.LoadModel(must.Get(s.Model().MarshalBinary())))
 			}
 		}
-		if !reflect.DeepEqual(tableRows(x.Table()), model) {
+		if !reflect.DeepEqual(tableRows(schema.Dim, x.Table()), model) {
 			t.Fatalf("round %d: the table differs from the map", round)
 		}
 		live := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(r index.Row) bool { return r.Deleted })
@@ -82,12 +82,12 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 	}
 }
 
-func tableRows(table index.Table) map[string]index.Row {
+func tableRows(dim int, table index.Table) map[string]index.Row {
 	out := map[string]index.Row{}
 	for i := range table.Len() {
 		r := table.Row(i)
 		if !r.Deleted {
-			r.Vector = table.Vector(i, make([]float32, 4))
+			r.Vector = table.Vector(i, make([]float32, dim))
 		}
 		out[r.ID] = r
 	}

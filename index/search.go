@@ -3,8 +3,10 @@ package index
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
@@ -65,6 +67,9 @@ func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
 	if q.Filter != nil {
 		req.Filter = q.Filter.parsed
 	}
+	if x.opts.TableOnly {
+		err = errors.New("the index was made for its table only")
+	}
 	return req, cmp.Or(err, q.check())
 }
 
@@ -79,7 +84,11 @@ func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit
 	if q.Trace != nil {
 		q.Trace.add(s.Trace)
 	}
-	return v.hits(found, q.Fields), nil
+	hits := v.hits(found, q.Fields)
+	if err := x.base.Damage(); err != nil {
+		return nil, err
+	}
+	return hits, nil
 }
 
 // hits copies out what was found. All the ids share one allocation.
@@ -90,14 +99,15 @@ func (v *view) hits(found []search.Found, names []string) []Hit {
 	}
 	var ids strings.Builder
 	ids.Grow(size)
-	hits := make([]Hit, len(found))
+	hits, unrequested := make([]Hit, len(found)), found
 	for i, f := range found {
 		start := ids.Len()
 		ids.WriteString(v.ID(f))
 		hits[i].ID, hits[i].Distance = ids.String()[start:], f.Distance
 		if len(names) > 0 {
-			hits[i].Fields = v.fields(f.Row, f.InTail, names)
+			hits[i].Fields = v.fields(f.Row, f.InTail, names, &unrequested)
 		}
 	}
+	runtime.KeepAlive(v)
 	return hits
 }

@@ -47,12 +47,15 @@ func Load(data []byte) (*Snapshot, error) {
 
 // Join returns the snapshot that a whole file and the deltas after it make, in the order that they were
 // written. Close it before the files.
-func Join(files ...*File) (*Snapshot, error) {
+func Join(files ...*File) (*Snapshot, error) { return Options{}.Join(files...) }
+
+// Join is the function [Join] with these options.
+func (o Options) Join(files ...*File) (*Snapshot, error) {
 	parsed := make([]*snapshot.File, len(files))
 	for i, f := range files {
 		parsed[i] = f.data
 	}
-	d, err := snapshot.Join(parsed...)
+	d, err := snapshot.Join(o.Memory, parsed...)
 	if err != nil {
 		return nil, err
 	}
@@ -66,11 +69,11 @@ func Join(files ...*File) (*Snapshot, error) {
 // Close frees the snapshot's memory, and closes the file if Open opened it. No Index or Table made from the
 // snapshot may be used afterwards.
 func (s *Snapshot) Close() error {
-	err := s.data.Close()
-	if s.owned != nil {
-		err = errors.Join(err, s.owned.Close())
+	s.data.Close()
+	if s.owned == nil {
+		return nil
 	}
-	return err
+	return s.owned.Close()
 }
 
 // Info describes the snapshot.

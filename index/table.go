@@ -1,12 +1,12 @@
 package index
 
 import (
-	"maps"
-	"slices"
+	"runtime"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // frozen is an index's rows at one moment. Rows never change once stored, so it only lists them.
@@ -14,37 +14,40 @@ type frozen struct {
 	*view
 	// These are in the table's order: what nothing has replaced of the snapshot, and then the writes since.
 	rows, deletions, tailRows []uint32
-	recent                    []Row // deletions
+	// These are the deletions since the snapshot.
+	deletedIDs snapshot.IDs
+	deletedAt  []snapshot.Version
+	arena      spill.Arena
 }
 
 // Table returns the live rows and the remembered deletions as they are now. Later writes do not change
-// it. It is valid until the snapshot is closed.
+// it. It is valid until the snapshot or the index is closed. With a file from [OpenFileOnDisk], what was read from
+// it stands only if [File.Damage] is nil afterwards, which package build checks.
 func (x *Index) Table() Table {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	t, base := &frozen{view: x.view.Load()}, x.base
-	t.rows, t.tailRows = live(base.Rows, t.Dead), live(t.Tail.Len(), t.Tail.Dead)
+	t.arena.Budget = x.opts.Memory
+	t.rows, t.tailRows = t.live(base.Rows, t.Dead), t.live(t.Tail.Len(), t.Tail.Dead)
 	for n := range uint32(base.Deletes) {
 		if base.GoneDeletes != nil && base.GoneDeletes.Has(n) {
 			continue
 		}
 		id, _ := base.Identify(snapshot.Entry{Number: n, Deleted: true})
-		if _, replaced := x.findRecent(id, snapshot.NewID(id), t.Tail.Versions); !replaced {
-			t.deletions = append(t.deletions, n)
+		if _, replaced := x.findRecent(snapshot.NewID(id), t.Tail.Versions); !replaced {
+			t.deletions = spill.Append(&t.arena, t.deletions, n)
 		}
 	}
-	for _, id := range slices.Sorted(maps.Keys(x.deleted)) {
-		t.recent = append(t.recent, Row{ID: id, Version: versionOf(x.deleted[id]), Deleted: true})
-	}
+	t.deletedIDs, t.deletedAt = x.deleted.copyTo(&t.arena)
 	return t
 }
 
 // live lists the rows below n that are not dead.
-func live(n int, dead bitset.Paged) []uint32 {
+func (t *frozen) live(n int, dead bitset.Paged) []uint32 {
 	set := bitset.New(n)
 	dead.AddTo(set)
 	set.Invert(n)
-	return set.AppendRows(make([]uint32, 0, n))
+	return set.AppendRows(spill.Make[uint32](&t.arena, n)[:0])
 }
 
 // Origin implements snapshot.Successor.
@@ -52,9 +55,12 @@ func (t *frozen) Origin() (d *snapshot.Data, rows, deletes []uint32) {
 	return t.Base, t.rows, t.deletions
 }
 
-func (t *frozen) Len() int { return len(t.rows) + len(t.deletions) + len(t.tailRows) + len(t.recent) }
+func (t *frozen) Len() int {
+	return len(t.rows) + len(t.deletions) + len(t.tailRows) + len(t.deletedAt)
+}
 
 func (t *frozen) Row(i int) Row {
+	defer runtime.KeepAlive(t)
 	if i < len(t.rows) {
 		return t.stored(snapshot.Entry{Number: t.rows[i]})
 	}
@@ -63,18 +69,18 @@ func (t *frozen) Row(i int) Row {
 		return t.stored(snapshot.Entry{Number: t.deletions[i], Deleted: true})
 	}
 	i -= len(t.deletions)
-	if i >= len(t.tailRows) {
-		return t.recent[i-len(t.tailRows)]
+	if n := i - len(t.tailRows); n >= 0 {
+		return Row{ID: string(t.deletedIDs.Bytes(uint32(n))), Version: versionOf(t.deletedAt[n]), Deleted: true}
 	}
 	row := t.tailRows[i]
-	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: versionOf(t.Tail.Versions[row]), Fields: t.fields(row, true, nil)}
+	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: versionOf(t.Tail.Versions[row]), Fields: t.fields(row, true, nil, nil)}
 }
 
 func (t *frozen) stored(e snapshot.Entry) Row {
 	id, version := t.Base.Identify(e)
 	r := Row{ID: strings.Clone(id), Version: versionOf(version), Deleted: e.Deleted}
 	if !e.Deleted {
-		r.Fields = t.fields(e.Number, false, nil)
+		r.Fields = t.fields(e.Number, false, nil, nil)
 	}
 	return r
 }
@@ -85,5 +91,6 @@ func (t *frozen) Vector(i int, buf []float32) []float32 {
 	} else {
 		t.readVector(t.tailRows[i-len(t.rows)-len(t.deletions)], true, buf)
 	}
+	runtime.KeepAlive(t)
 	return buf
 }

@@ -25,6 +25,9 @@ type Config struct {
 	Kafka config.Kafka
 	NATS  config.NATS
 	Store config.Store
+	// Memory bounds the jobs that read a collection's rows, and CacheDir takes their files. It is temporary if empty.
+	Memory   config.Memory
+	CacheDir string
 	// Patience is how long to wait for workers that make no progress. The default is a minute.
 	Patience time.Duration
 	Logger   *slog.Logger

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -59,9 +60,19 @@ type BuildOptions struct {
 	Progress Progress
 }
 
-// withCache runs a job that needs snapshots on local disk.
-func withCache(job func(*collection.Cache) error) error {
-	cache, err := collection.NewCache("", 0)
+// readingMemory is the default for a job that only reads rows, which more would hardly speed up.
+const readingMemory = 256 << 20
+
+// withCache runs a job that reads snapshots on local disk.
+func (a *Admin) withCache(job func(*collection.Cache) error) error {
+	return a.withMemory(builder.Memory(cmp.Or(a.cfg.Memory.Limit, readingMemory)), job)
+}
+
+func (a *Admin) withMemory(memory builder.Memory, job func(*collection.Cache) error) error {
+	if a.cfg.Memory.Limit > 0 { // which makes this the process's only work
+		defer memory.LimitHeap()()
+	}
+	cache, err := memory.OpenCache(a.cfg.CacheDir, 0)
 	if err != nil {
 		return err
 	}
@@ -76,9 +87,10 @@ func (a *Admin) Build(ctx context.Context, name string, opts BuildOptions) (buil
 	if err != nil {
 		return built, err
 	}
-	err = withCache(func(cache *collection.Cache) error {
+	memory := builder.Memory(a.cfg.Memory.Bytes())
+	err = a.withMemory(memory, func(cache *collection.Cache) error {
 		result, err := builder.Build(ctx, c, builder.Options{
-			Cache: cache, Shards: opts.Shards, Threads: opts.Threads, Force: opts.Force, Progress: opts.Progress.set,
+			Cache: cache, Memory: memory, Shards: opts.Shards, Threads: opts.Threads, Force: opts.Force, Progress: opts.Progress.set,
 		})
 		built.Built, built.Version = result.Built, result.Version
 		return err
@@ -109,7 +121,7 @@ func (a *Admin) Rollback(ctx context.Context, name string, number int64, verify 
 		return Served{}, err
 	}
 	if version := c.Catalog().Version(number); verify && version != nil {
-		err := withCache(func(cache *collection.Cache) error {
+		err := a.withCache(func(cache *collection.Cache) error {
 			for i := range version.Parts {
 				progress.set("checking the version's files", float64(i)/float64(len(version.Parts)))
 				if err := c.VerifyPart(ctx, cache, number, &version.Parts[i]); err != nil {
@@ -134,7 +146,7 @@ func (a *Admin) Verify(ctx context.Context, name string, progress Progress) (rep
 	if err != nil {
 		return nil, err
 	}
-	err = withCache(func(cache *collection.Cache) error {
+	err = a.withCache(func(cache *collection.Cache) error {
 		report, err = c.Verify(ctx, cache, progress.set)
 		return err
 	})
@@ -142,13 +154,13 @@ func (a *Admin) Verify(ctx context.Context, name string, progress Progress) (rep
 }
 
 // ReadRows calls use with each shard's index, straight from the store. Version 0 means the rows as of
-// now, and any other the rows of that version alone.
+// now, and any other the rows of that version alone. The indexes cannot be searched.
 func (a *Admin) ReadRows(ctx context.Context, name string, version int64, use func(index.Schema, []*index.Index) error) error {
 	c, err := a.open(ctx, name)
 	if err != nil {
 		return err
 	}
-	return withCache(func(cache *collection.Cache) error {
+	return a.withCache(func(cache *collection.Cache) error {
 		indexes := make([]*index.Index, c.Catalog().Shards)
 		for i := range indexes {
 			var shard *collection.Shard

@@ -56,9 +56,11 @@ type root struct {
 	Quiet   bool          `short:"q" help:"Show no progress or hints."`
 	Timeout time.Duration `default:"1m" placeholder:"TIME" help:"Give up on workers that make no progress for this long."`
 	service.Flags
-	Kafka config.Kafka `embed:""`
-	NATS  config.NATS  `embed:""`
-	Store config.Store `embed:""`
+	config.Memory
+	CacheDir string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export and verify keep files, if not in a temporary directory."`
+	Kafka    config.Kafka `embed:""`
+	NATS     config.NATS  `embed:""`
+	Store    config.Store `embed:""`
 }
 
 func (r *root) Validate() error {
@@ -127,7 +129,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	s.log = flags.Logger(s.console)
 	slog.SetDefault(s.log)
 	s.Admin = admin.New(admin.Config{
-		Kafka: flags.Kafka, NATS: flags.NATS, Store: flags.Store,
+		Kafka: flags.Kafka, NATS: flags.NATS, Store: flags.Store, Memory: flags.Memory, CacheDir: flags.CacheDir,
 		Patience: flags.Timeout, Logger: s.log, Warn: func(message string) { s.warn("%s", message) },
 	})
 	defer s.Close()
@@ -139,7 +141,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 func usage(parser *kong.Kong) int {
 	parser.Stdout = parser.Stderr
 	if traced, err := kong.Trace(parser, nil); err == nil {
-		hideRareFlags(parser.Model.Node)
+		hideRareFlags(parser.Model.Node, "")
 		_ = traced.PrintUsage(false) // the exit code says enough
 	}
 	return 2
@@ -148,16 +150,18 @@ func usage(parser *kong.Kong) int {
 // printHelp keeps a command's help short: only "cairn --help" lists every connection setting.
 func printHelp(options kong.HelpOptions, ctx *kong.Context) error {
 	if ctx.Selected() != nil {
-		hideRareFlags(ctx.Model.Node)
+		hideRareFlags(ctx.Model.Node, ctx.Selected().Name)
 	}
 	return kong.DefaultHelpPrinter(options, ctx)
 }
 
-func hideRareFlags(app *kong.Node) {
+func hideRareFlags(app *kong.Node, command string) {
 	connection := &kong.Group{Key: "connection", Title: "Connection ('cairn --help' has TLS, credentials and logging)"}
 	for _, flag := range app.Flags {
 		if slices.Contains([]string{"kafka", "nats", "store"}, flag.Name) {
 			flag.Group = connection
+		} else if flag.Group != nil && flag.Group.Key == "Memory" {
+			flag.Hidden = !slices.Contains([]string{"build", "export", "verify"}, command)
 		} else if flag.Group != nil || flag.Name == "version" {
 			flag.Hidden = true
 		}

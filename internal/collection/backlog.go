@@ -40,7 +40,7 @@ func (c *Collection) readBacklog(ctx context.Context, cache *Cache, shards []int
 	if b.file, err = cache.newPartial(); err != nil {
 		return nil, err
 	}
-	failed := c.walkAll(ctx, cat, b.from, 0, shards, b.add)
+	failed := c.walkAll(ctx, cache, cat, b.from, 0, shards, b.add)
 	// As in Shard.confirm, what was read counts only if the log has not been trimmed past its start.
 	if cat, err = c.Refresh(ctx); err == nil && b.from.Covers(cat.Trimmed) {
 		if err = failed; err == nil {
@@ -77,6 +77,9 @@ func (b *backlog) hasWrites(shard int, after Positions) bool {
 func (b *backlog) replay(ctx context.Context, s *Shard) error {
 	var buf []byte
 	for _, entry := range b.segments {
+		if entry.First != s.Positions().At(int(entry.Partition)).Offset {
+			continue
+		}
 		at := entry.records[s.Number]
 		buf = slices.Grow(buf[:0], int(at[1]))[:at[1]]
 		if _, err := b.file.ReadAt(buf, at[0]); err != nil {

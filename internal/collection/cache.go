@@ -1,19 +1,13 @@
 package collection
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
-	"slices"
-	"strings"
 	"sync"
 	"time"
-
-	"github.com/gofrs/flock"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/objectstore"
@@ -22,15 +16,32 @@ import (
 // defaultCacheBytes bounds a cache that is given no bound.
 const defaultCacheBytes = 10 << 30
 
-// Cache keeps parts' files on local disk, where they can be mapped. Processes may share a directory: a file
-// appears only when it is whole, is verified each time it is opened, and stays mapped if it is deleted.
-type Cache struct {
-	dir       string
-	maxBytes  int64
-	temporary bool
+// CacheConfig says where and how a process holds shards.
+type CacheConfig struct {
+	// Dir is a temporary directory, which Close removes, if it is empty.
+	Dir string
+	// MaxBytes is passed only for parts that are in use. Zero means 10 GiB.
+	MaxBytes int64
+	// MemoryBytes bounds the large arrays of all the shards together: their tails, and what joining their files
+	// copies. The rest spills to Dir. Zero means no bound.
+	MemoryBytes int64
+	// OnDisk opens files with index.OpenFileOnDisk, and TableOnly is index.Options.TableOnly.
+	OnDisk, TableOnly bool
+}
 
-	mu     sync.Mutex
-	opened map[string]*openFile
+// Cache keeps parts' files on local disk, where they can be mapped. Processes may share a directory: a file
+// appears only when it is whole, is verified as it is used, and stays mapped if it is deleted.
+type Cache struct {
+	CacheConfig
+	// Memory is the bound that MemoryBytes sets. Builds may share it.
+	Memory    *index.Memory
+	temporary bool
+	scanning  sync.WaitGroup
+
+	mu      sync.Mutex
+	opened  map[string]*openFile
+	files   inventory
+	scanned time.Time
 }
 
 // openFile is a file that is in use. The versions that share it share one mapping, which was verified once.
@@ -39,82 +50,115 @@ type openFile struct {
 	users int
 }
 
-// The cache deletes no file but its own.
-var (
-	cachedPattern  = regexp.MustCompile(`^[a-z2-7]{16}-[a-z2-7]{16}-\d+\.index$`)
-	partialPattern = regexp.MustCompile(`^[a-z2-7]{16}\.partial$`)
-)
+// NewCache returns a cache with only a directory and a size.
+func NewCache(dir string, maxBytes int64) (*Cache, error) {
+	return CacheConfig{Dir: dir, MaxBytes: maxBytes}.Open()
+}
 
-// NewCache returns a cache in dir, or if dir is empty in a temporary directory that Close removes.
-// It passes maxBytes only for parts that are in use. Zero means 10 GiB.
-func NewCache(dir string, maxBytes int64) (_ *Cache, err error) {
-	c := &Cache{dir: dir, maxBytes: maxBytes, temporary: dir == "", opened: make(map[string]*openFile)}
-	if maxBytes == 0 {
-		c.maxBytes = defaultCacheBytes
-	}
+// Open returns the cache.
+func (cfg CacheConfig) Open() (_ *Cache, err error) {
+	c := &Cache{CacheConfig: cfg, temporary: cfg.Dir == "", opened: make(map[string]*openFile), scanned: time.Now()}
+	c.MaxBytes = cmp.Or(c.MaxBytes, defaultCacheBytes)
 	if c.temporary {
-		c.dir, err = os.MkdirTemp("", "cairn-cache-")
+		c.Dir, err = os.MkdirTemp("", "cairn-cache-")
 	} else {
-		err = os.MkdirAll(dir, 0o700)
+		err = os.MkdirAll(c.Dir, 0o700)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cache directory: %w", err)
 	}
+	if c.MemoryBytes > 0 {
+		c.Memory = index.NewMemory(c.MemoryBytes, c.Dir)
+	}
+	c.scan()
 	return c, nil
 }
 
 // Close removes a temporary cache.
 func (c *Cache) Close() error {
+	c.scanning.Wait()
 	if !c.temporary {
 		return nil
 	}
-	return os.RemoveAll(c.dir)
+	return os.RemoveAll(c.Dir)
+}
+
+func (c *Cache) indexOptions() index.Options {
+	return index.Options{Memory: c.Memory, TableOnly: c.TableOnly}
+}
+
+// readAhead returns how much of the log a reader may fetch ahead, into the heap.
+func (c *Cache) readAhead() int64 {
+	if c.Memory == nil {
+		return maxReadAhead
+	}
+	return min(max(c.MemoryBytes/memoryPerReadAhead, minReadAhead), maxReadAhead)
 }
 
 func cachedName(cat *Catalog, f File, shard int) string {
 	return fmt.Sprintf("%s-%s-%d.index", cat.ID, f.Build, shard)
 }
 
+func (c *Cache) path(name string) string { return filepath.Join(c.Dir, name) }
+
+func (c *Cache) openFile(path string) (*index.File, error) {
+	if c.OnDisk {
+		return index.OpenFileOnDisk(path)
+	}
+	return index.OpenFile(path)
+}
+
 // open maps a file of a shard, downloading it unless a sound copy is at hand. Release gives it up.
 func (c *Cache) open(ctx context.Context, store objectstore.Store, cat *Catalog, f File, shard int) (_ *index.File, release func() error, _ error) {
 	name := cachedName(cat, f, shard)
-	path := filepath.Join(c.dir, name)
-	file := c.use(name, nil)
+	file := c.use(name, f.Size, nil)
 	if file == nil {
-		mine, err := index.OpenFile(path)
+		mine, err := c.openFile(c.path(name))
 		if err != nil {
 			if mine, err = c.fetch(ctx, store, cat, f, shard); err != nil {
 				return nil, nil, err
 			}
 		}
-		if file = c.use(name, mine); file != mine {
+		if file = c.use(name, f.Size, mine); file.File != mine {
 			_ = mine.Close() // another caller was quicker
 		}
 	}
-	_ = os.Chtimes(path, time.Time{}, time.Now()) // only the order of eviction depends on it
-	return file, sync.OnceValue(func() error { return c.leave(name) }), nil
+	_ = os.Chtimes(c.path(name), time.Time{}, time.Now()) // only other processes' order of eviction depends on it
+	return file.File, sync.OnceValue(func() error { return c.leave(name, file) }), nil
 }
 
 // use counts one more user of a file, and returns it. If it is not open, it becomes fresh, which may be nil.
-func (c *Cache) use(name string, fresh *index.File) *index.File {
+func (c *Cache) use(name string, size int64, fresh *index.File) *openFile {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.dropIfDamaged(name)
 	if c.opened[name] == nil {
 		if fresh == nil {
 			return nil
 		}
 		c.opened[name] = &openFile{File: fresh}
 	}
+	c.files.touch(name, size)
 	c.opened[name].users++
-	return c.opened[name].File
+	return c.opened[name]
 }
 
-func (c *Cache) leave(name string) error {
+// dropIfDamaged deletes an open file in which a read has found damage, so that the next user downloads it again.
+// The caller holds the lock.
+func (c *Cache) dropIfDamaged(name string) {
+	if f := c.opened[name]; f != nil && f.Damage() != nil {
+		delete(c.opened, name)
+		c.files.remove(name)
+		_ = os.Remove(c.path(name)) // quick, since the file is still open
+	}
+}
+
+func (c *Cache) leave(name string, f *openFile) error {
 	c.mu.Lock()
-	f := c.opened[name]
+	c.dropIfDamaged(name)
 	f.users--
 	last := f.users == 0
-	if last {
+	if last && c.opened[name] == f {
 		delete(c.opened, name)
 	}
 	c.mu.Unlock()
@@ -137,92 +181,9 @@ func (c *Cache) fetch(ctx context.Context, store objectstore.Store, cat *Catalog
 		return nil, err
 	}
 	// Mapping comes first: once the file has its name, another process may evict it.
-	file, err := index.OpenFile(local.Name())
+	file, err := c.openFile(local.Name())
 	if err == nil {
-		local.keep(cachedName(cat, f, shard))
+		c.keep(local, cachedName(cat, f, shard), f.Size)
 	}
 	return file, err
-}
-
-// evict makes room for need bytes, least recently opened first. It also deletes what dead processes
-// left half written, and parts that cat, which may be nil, no longer retains. It is best effort: a
-// disk that is really full fails the write that follows.
-func (c *Cache) evict(cat *Catalog, need int64) {
-	retained := make(map[string]bool)
-	if cat != nil {
-		for f, shard := range cat.retainedFiles {
-			retained[cachedName(cat, f, shard)] = true
-		}
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	entries, _ := os.ReadDir(c.dir)
-	var idle []fs.FileInfo
-	for _, e := range entries {
-		info, err := e.Info()
-		name, path := e.Name(), filepath.Join(c.dir, e.Name())
-		switch {
-		case err != nil:
-		case partialPattern.MatchString(name):
-			if !abandoned(path, info) || os.Remove(path) != nil {
-				need += info.Size()
-			}
-		case !cachedPattern.MatchString(name):
-		case c.opened[name] != nil:
-			need += info.Size()
-		case cat != nil && !cat.damaged() && strings.HasPrefix(name, cat.ID) && !retained[name]:
-			_ = os.Remove(path)
-		default:
-			need += info.Size()
-			idle = append(idle, info)
-		}
-	}
-	slices.SortFunc(idle, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
-	for _, info := range idle {
-		if need > c.maxBytes && os.Remove(filepath.Join(c.dir, info.Name())) == nil {
-			need -= info.Size()
-		}
-	}
-}
-
-// partial is a file being written. Its writer holds a lock on it, which dies with the process.
-type partial struct {
-	*os.File
-	lock *flock.Flock
-}
-
-func (c *Cache) newPartial() (*partial, error) {
-	if err := os.MkdirAll(c.dir, 0o700); err != nil { // a cache may be wiped at any time
-		return nil, err
-	}
-	f, err := os.OpenFile(filepath.Join(c.dir, newToken()+".partial"), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	p := &partial{f, flock.New(f.Name())}
-	if err := p.lock.Lock(); err != nil {
-		p.discard()
-		return nil, err
-	}
-	return p, nil
-}
-
-// abandoned reports whether a partial file's writer is dead. An empty one may not be locked yet.
-func abandoned(path string, info fs.FileInfo) bool {
-	if info.Size() == 0 && time.Since(info.ModTime()) < time.Hour {
-		return false
-	}
-	lock := flock.New(path, flock.SetFlag(os.O_RDONLY))
-	locked, err := lock.TryLock()
-	return errors.Join(err, lock.Close()) == nil && locked
-}
-
-// keep gives the file its name in the cache. If that fails it is only downloaded again.
-func (p *partial) keep(name string) {
-	_ = os.Rename(p.Name(), filepath.Join(filepath.Dir(p.Name()), name))
-}
-
-// discard closes the file, and deletes it unless it was kept.
-func (p *partial) discard() {
-	_ = errors.Join(os.Remove(p.Name()), p.Close(), p.lock.Close())
 }

@@ -40,7 +40,7 @@ func TestCache(t *testing.T) {
 	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
 	cache, err := NewCache(t.TempDir(), int64(2*file.Len()))
 	must.OK(t, err)
-	path := func(i int) string { return filepath.Join(cache.dir, cachedName(cat, cat.Versions[i].Parts[0].File, 0)) }
+	path := func(i int) string { return cache.path(cachedName(cat, cat.Versions[i].Parts[0].File, 0)) }
 	paths := []string{path(0), path(1), path(2)}
 	open := func(i int, wantDownload bool) func() error {
 		t.Helper()
@@ -60,7 +60,7 @@ func TestCache(t *testing.T) {
 			}
 		}
 	}
-	foreign := filepath.Join(cache.dir, "notes.index")
+	foreign := filepath.Join(cache.Dir, "notes.index")
 	must.OK(t, os.WriteFile(foreign, file.Bytes(), 0o600))
 
 	inUse := []func() error{open(0, true), open(1, true), open(2, true)}
@@ -72,6 +72,7 @@ func TestCache(t *testing.T) {
 
 	must.OK(t, os.Chtimes(path(2), time.Time{}, time.Unix(2, 0)))
 	must.OK(t, os.Chtimes(path(0), time.Time{}, time.Unix(1, 0)))
+	cache.scan()
 	must.OK(t, open(0, false)())
 	must.OK(t, open(1, true)())
 	expect(0, 1)
@@ -97,12 +98,12 @@ func TestOnlyTheFilesOfDeadWritersAreSwept(t *testing.T) {
 		must.OK(t, files[i].Truncate(10))
 	}
 	must.OK(t, files[0].lock.Close())
-	cache.evict(nil, 0)
-	if left, _ := filepath.Glob(filepath.Join(cache.dir, "*")); !slices.Equal(left, []string{files[1].Name()}) {
+	cache.scan()
+	if left, _ := filepath.Glob(filepath.Join(cache.Dir, "*")); !slices.Equal(left, []string{files[1].Name()}) {
 		t.Errorf("left %v", left)
 	}
 	must.OK(t, cache.Close())
-	if _, err := os.Stat(cache.dir); err == nil {
+	if _, err := os.Stat(cache.Dir); err == nil {
 		t.Error("a temporary cache outlived Close")
 	}
 }
@@ -125,4 +126,28 @@ func TestDownloadJoinsRangesAndRetriesOne(t *testing.T) {
 	if got, _ := os.ReadFile(f.Name()); !bytes.Equal(got, want) || len(store.Calls()) != 4 {
 		t.Errorf("got %d bytes by %v", len(got), store.Calls())
 	}
+}
+
+func TestFetchesAndReleasesDoNotReadTheDirectory(t *testing.T) {
+	var file bytes.Buffer
+	must.OK(t, build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{}))
+	store, cat := storeParts(t, file.Bytes())
+	cache := must.Get(NewCache(t.TempDir(), int64(file.Len())))
+	// Another process adds a file that puts the cache over its size. Only reading the directory can find it.
+	other := cache.path(strings.Repeat("z", 16) + "-" + strings.Repeat("z", 16) + "-0.index")
+	must.OK(t, os.WriteFile(other, file.Bytes(), 0o600))
+	must.OK(t, os.Chtimes(other, time.Time{}, time.Unix(1, 0)))
+	useAndFind := func() bool {
+		_, release, err := cache.open(t.Context(), store, cat, cat.Versions[0].Parts[0].File, 0)
+		must.OK(t, err)
+		must.OK(t, release())
+		_, err = os.Stat(other)
+		return err != nil
+	}
+	if useAndFind() {
+		t.Fatal("a fetch or a release read the directory")
+	}
+	cache.scanned = time.Time{}
+	must.Eventually(t, "a scan in the background to find the file", useAndFind)
+	must.OK(t, cache.Close())
 }

@@ -62,6 +62,9 @@ func (c *Collection) NewDraft(ctx context.Context, cache *Cache, shards []int, u
 // Shards returns the shards that the draft claimed.
 func (d *Draft) Shards() []int { return d.claim.Shards }
 
+// Memory returns the bound that the draft's shards are loaded under, for their builds to share.
+func (d *Draft) Memory() *index.Memory { return d.cache.Memory }
+
 // Renew keeps the claim alive. It returns ErrSuperseded when the work is no longer worth finishing:
 // there was a rollback, or an urgent build has claimed the same shards as this one, which is not urgent.
 func (d *Draft) Renew(ctx context.Context) error {
@@ -144,7 +147,7 @@ func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Write
 			p.Earlier = s.Part.Files()[:kept]
 		}
 		p.Checksum, p.Created = sum.Sum64(), d.c.now()
-		err = p.describe(s.files[:kept])
+		err = p.describe(d.cache, s.files[:kept])
 	}
 	if err != nil {
 		p.file.discard()
@@ -155,7 +158,7 @@ func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Write
 }
 
 // describe opens the part as a reader will, so that one that cannot be read is never published.
-func (p *stagedPart) describe(earlier []*index.File) (err error) {
+func (p *stagedPart) describe(cache *Cache, earlier []*index.File) (err error) {
 	if p.Size, err = p.file.Seek(0, io.SeekEnd); err != nil {
 		return err
 	}
@@ -163,7 +166,7 @@ func (p *stagedPart) describe(earlier []*index.File) (err error) {
 	file, err := index.OpenFile(p.file.Name())
 	if err == nil {
 		defer file.Close()
-		joined, err = index.Join(append(slices.Clip(earlier), file)...)
+		joined, err = cache.indexOptions().Join(append(slices.Clip(earlier), file)...)
 	}
 	if err != nil {
 		return fmt.Errorf("the new part of shard %d cannot be read back: %w", p.Shard, err)

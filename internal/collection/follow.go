@@ -25,7 +25,7 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 				byName = 0 // the listing also shows a hole in the log
 			}
 		}
-		failed := c.walkAll(ctx, cat, from, byName, numbers(shards), func(seg *segment) error { return apply(seg, shards) })
+		failed := c.walkAll(ctx, shards[0].cache, cat, from, byName, numbers(shards), func(seg *segment) error { return apply(seg, shards) })
 		reached := make([]Positions, len(shards))
 		for i, s := range shards {
 			reached[i] = s.Positions()

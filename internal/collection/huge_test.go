@@ -44,7 +44,7 @@ func TestPaddedPart(t *testing.T) {
 			padded.Append(bytes.Repeat([]byte{byte(i)}, 1<<20))
 		}
 		for _, name := range names {
-			padded.Add(name, file.Verified(name))
+			padded.Add(name, file.Section(name))
 		}
 		return 0, padded.Close()
 	}))

@@ -43,7 +43,7 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	}
 	for i := range d.parts {
 		if p := &d.parts[i]; p.file != nil && p.Same(cat.ServingPart(p.Shard)) {
-			p.file.keep(cachedName(cat, p.File, p.Shard))
+			d.cache.keep(p.file, cachedName(cat, p.File, p.Shard), p.Size)
 		}
 	}
 	return cat.Version(cat.Serving), nil

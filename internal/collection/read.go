@@ -96,7 +96,7 @@ func (d directory) span() (start, end uint64) {
 // readRange reads length bytes from offset, or as many as the object has there.
 func (c *Collection) readRange(ctx context.Context, key string, offset, length uint64) ([]byte, error) {
 	// The length is from a file, so it is not trusted with more memory than any segment is fetched ahead with.
-	buf := bytes.NewBuffer(make([]byte, 0, min(length, readAheadBytes)+bytes.MinRead))
+	buf := bytes.NewBuffer(make([]byte, 0, min(length, maxReadAhead)+bytes.MinRead))
 	err := retrying(ctx, func() error {
 		r, err := c.store.GetRange(ctx, key, int64(offset), int64(length))
 		if err != nil {

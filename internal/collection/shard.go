@@ -24,6 +24,7 @@ type Shard struct {
 	// Refused says why Load passed over the serving version, if it did.
 	Refused error
 
+	cache    *Cache
 	files    []*index.File // the part's
 	releases []func() error
 
@@ -44,31 +45,31 @@ func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64,
 	if err != nil {
 		return nil, err
 	}
-	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard)}
+	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard), cache: cache}
 	s.pos = latest(cat.Covered(s.Part), make(Positions, cat.LogPartitions()))
 	s.confirmed = slices.Clone(s.pos)
 	var snapshot *index.Snapshot
 	if s.Part != nil {
-		if snapshot, err = c.openPart(ctx, cache, cat, s); err != nil {
+		if snapshot, err = c.openPart(ctx, cat, s); err != nil {
 			return nil, errors.Join(err, s.Close())
 		}
 	}
-	if s.Index, err = index.New(cat.Schema, snapshot); err != nil {
+	if s.Index, err = cache.indexOptions().New(cat.Schema, snapshot); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
 
 // openPart opens the files of a shard's part, and joins them.
-func (c *Collection) openPart(ctx context.Context, cache *Cache, cat *Catalog, s *Shard) (*index.Snapshot, error) {
+func (c *Collection) openPart(ctx context.Context, cat *Catalog, s *Shard) (*index.Snapshot, error) {
 	for _, f := range s.Part.Files() {
-		file, release, err := cache.open(ctx, c.store, cat, f, s.Number)
+		file, release, err := s.cache.open(ctx, c.store, cat, f, s.Number)
 		if err != nil {
 			return nil, c.partError(ctx, s.Version, cat.fileKey(f, s.Number), err)
 		}
 		s.files, s.releases = append(s.files, file), append(s.releases, release)
 	}
-	snapshot, err := index.Join(s.files...)
+	snapshot, err := s.cache.indexOptions().Join(s.files...)
 	if err != nil {
 		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), err)
 	}
@@ -177,8 +178,17 @@ func (s *Shard) Writes() int {
 	return s.writes
 }
 
-// Close unmaps the part. Nothing may be using the index.
+// Damaged reports whether a read has found damage in the cached copy of the part. The shard then answers
+// nothing more, and opening it again downloads a new copy.
+func (s *Shard) Damaged() bool {
+	return slices.ContainsFunc(s.files, func(f *index.File) bool { return f.Damage() != nil })
+}
+
+// Close unmaps the part and frees the tail. Nothing may be using the index.
 func (s *Shard) Close() (err error) {
+	if s.Index != nil {
+		s.Index.Close()
+	}
 	for _, release := range slices.Backward(s.releases) {
 		err = errors.Join(err, release())
 	}

@@ -38,7 +38,7 @@ func (c *Collection) Verify(ctx context.Context, cache *Cache, progress func(sta
 		return nil, err
 	}
 	for {
-		failed := c.verifyLog(ctx, cat, report)
+		failed := c.verifyLog(ctx, cache, cat, report)
 		from := cat.floor()
 		if cat, err = c.Refresh(ctx); err != nil {
 			return nil, err
@@ -130,8 +130,8 @@ func (c *Collection) verifyPart(ctx context.Context, cache *Cache, version int64
 		})
 	}
 	if whole {
-		s := &Shard{Number: p.Shard, Version: version, Part: p}
-		_, err := c.openPart(ctx, cache, cat, s)
+		s := &Shard{Number: p.Shard, Version: version, Part: p, cache: cache}
+		_, err := c.openPart(ctx, cat, s)
 		failed = errors.Join(err, s.Close())
 	}
 	if p.Model != 0 {
@@ -162,11 +162,11 @@ func (c *Collection) CheckPresent(ctx context.Context, s *Shard) error {
 
 // verifyLog checks that the segments form a chain, that their rows and counts are sound, and that
 // every part ends where a segment does.
-func (c *Collection) verifyLog(ctx context.Context, cat *Catalog, report *Report) error {
+func (c *Collection) verifyLog(ctx context.Context, cache *Cache, cat *Catalog, report *Report) error {
 	var mu sync.Mutex
 	at := latest(cat.floor(), make(Positions, cat.LogPartitions()))
 	report.Segments, report.Writes = 0, 0
-	return c.walkAll(ctx, cat, slices.Clone(at), 0, nil, func(s *segment) error {
+	return c.walkAll(ctx, cache, cat, slices.Clone(at), 0, nil, func(s *segment) error {
 		writes, err := cat.verifySegment(s, at[s.Partition])
 		at[s.Partition] = s.End
 		mu.Lock()
@@ -221,7 +221,7 @@ func (c *Catalog) verifyDirectory(s *segment) error {
 	for shard, records := range s.records {
 		whole.shards[shard] = records
 	}
-	if s.file.Version > 1 && !bytes.Equal(s.file.Verified(directorySection), newDirectory(c.Shards, []*Batch{whole}).encode(c.Shards)) {
+	if s.file.Version > 1 && !bytes.Equal(s.file.Section(directorySection), newDirectory(c.Shards, []*Batch{whole}).encode(c.Shards)) {
 		return section.Corrupt("its directory does not match its sections")
 	}
 	return nil

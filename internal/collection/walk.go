@@ -13,10 +13,10 @@ import (
 
 const (
 	parallelRequests = 16
-	// Segments that are fetched ahead share a budget of bytes. Each counts as at least a fixed share
-	// of it, which also bounds the requests in flight.
-	readAheadBytes    = 64 << 20
-	readAheadSegments = 64
+	// Segments that are fetched ahead share a budget of bytes, which under a memory limit is a share of that.
+	// Each counts as at least a fixed share of the budget, which also bounds the requests in flight.
+	minReadAhead, maxReadAhead, memoryPerReadAhead = 16 << 20, 64 << 20, 4
+	readAheadSegments                              = 64
 	// A reader that is nearly up to date finds the few new segments by name, without a listing.
 	segmentsByName = 3
 )
@@ -24,13 +24,14 @@ const (
 // walker reads one partition's chain of segments in order. What it finds, or fails to find, counts
 // only once the catalog has been checked.
 type walker struct {
-	c         *Collection
-	cat       *Catalog
-	partition int
-	shards    []int // whose records are read; nil means all
-	next      int64
-	budget    *semaphore.Weighted
-	use       func(*segment) error
+	c           *Collection
+	cat         *Catalog
+	partition   int
+	shards      []int // whose records are read; nil means all
+	next        int64
+	budget      *semaphore.Weighted
+	budgetBytes int64
+	use         func(*segment) error
 }
 
 // step reads the next segment by name, and reports whether there was one.
@@ -120,7 +121,7 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 	go func() {
 		defer close(fetches)
 		for _, l := range listed {
-			weight := min(max(l.size, readAheadBytes/readAheadSegments), readAheadBytes)
+			weight := min(max(l.size, w.budgetBytes/readAheadSegments), w.budgetBytes)
 			if w.budget.Acquire(ctx, weight) != nil {
 				return
 			}
@@ -137,10 +138,10 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 
 // walkAll walks every partition from the given place, several at once. One partition's failure does
 // not hold up the others.
-func (c *Collection) walkAll(ctx context.Context, cat *Catalog, from Positions, byName int, shards []int, use func(*segment) error) error {
-	budget, furthest := semaphore.NewWeighted(readAheadBytes), cat.furthestKnown()
+func (c *Collection) walkAll(ctx context.Context, cache *Cache, cat *Catalog, from Positions, byName int, shards []int, use func(*segment) error) error {
+	budget, furthest := semaphore.NewWeighted(cache.readAhead()), cat.furthestKnown()
 	return inParallel(cat.LogPartitions(), func(p int) error {
-		w := walker{c: c, cat: cat, partition: p, shards: shards, next: from.At(p).Offset, budget: budget, use: use}
+		w := walker{c: c, cat: cat, partition: p, shards: shards, next: from.At(p).Offset, budget: budget, budgetBytes: cache.readAhead(), use: use}
 		if err := w.walk(ctx, byName); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 )
 
 // Errors that opening or reading a file can wrap.
@@ -130,9 +131,12 @@ func (f *File) Get(name string) ([]byte, error) {
 	return e.data, nil
 }
 
-// Verify checks every section's checksum.
-func (f *File) Verify() error {
+// Verify checks every section's checksum, but for those that the caller checks in another way.
+func (f *File) Verify(except ...string) error {
 	for name := range f.sections {
+		if slices.Contains(except, name) {
+			continue
+		}
 		if _, err := f.Get(name); err != nil {
 			return err
 		}
@@ -140,5 +144,5 @@ func (f *File) Verify() error {
 	return nil
 }
 
-// Verified returns a section of a file that passed Verify, or nil if there is none.
-func (f *File) Verified(name string) []byte { return f.sections[name].data }
+// Section returns a section without checking it, or nil if there is none.
+func (f *File) Section(name string) []byte { return f.sections[name].data }

@@ -38,7 +38,7 @@ func TestRoundTrip(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got := View[uint32](f.Verified("numbers")); !slices.Equal(got, []uint32{1, 2, 3}) {
+	if got := View[uint32](f.Section("numbers")); !slices.Equal(got, []uint32{1, 2, 3}) {
 		t.Errorf("numbers = %v", got)
 	}
 	if got, err := f.Get("extra"); string(got) != "abc" || err != nil {

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 func benchRows(b *testing.B, rows int) [][]byte {
@@ -67,7 +69,7 @@ func BenchmarkIndexing(b *testing.B) {
 	})
 	b.Run("tail", func(b *testing.B) {
 		for b.Loop() {
-			var w TailWriter
+			w := TailWriter{Arena: new(spill.Arena)}
 			for batch := range slices.Chunk(encoded, 512) {
 				for _, row := range batch {
 					w.Add(row)

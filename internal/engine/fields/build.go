@@ -1,212 +1,135 @@
 package fields
 
 import (
-	"encoding/binary"
+	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
+	"sort"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // An array with an entry for every row is worth its space if one row in this many needs one. Such an
 // array is read without a search, so a higher number would spend space on speed.
 const denseShare = 8
 
-// Build stores and indexes the fields of some rows, and returns a blob for Open. It calls row once
-// for each row, in order, for bytes that Append made, and does not keep them.
-func Build(rows int, row func(i int) []byte) ([]byte, error) {
+// Build stores and indexes the fields of some rows, and returns the pieces of a blob for Open, which lie in a.
+// It calls row once for each row, in order, for bytes that Append made, and does not keep them.
+func Build(a *spill.Arena, rows int, row func(i int) ([]byte, error)) ([][]byte, error) {
 	if err := checkRows(rows); err != nil {
 		return nil, err
 	}
-	var (
-		holders []int
-		stored  = newTableWriter()
-		columns = map[string]*columnWriter{}
-		buf     []byte
-	)
+	b := builder{arena: a, stored: newTableWriter(a), columns: map[string]uint32{}}
 	for i := range rows {
-		s := scanner{rest: row(i)}
-		if len(s.rest) == 0 {
-			continue
+		encoded, err := row(i)
+		if err != nil {
+			return nil, err
 		}
-		holders = append(holders, i)
-		stored.data = append(stored.data, s.rest...)
-		stored.end()
-		for s.next() {
-			c := columns[string(s.name)]
-			if c == nil {
-				c = &columnWriter{ids: map[string]int{}}
-				columns[string(s.name)] = c
-			}
-			c.lists = c.lists || s.tag == tagList
-			buf = s.eachKey(buf, func(key []byte) { c.add(uint32(i), key) })
-		}
-		if s.err != nil {
-			return nil, fmt.Errorf("row %d: %w", i, s.err)
+		if err := b.add(i, encoded); err != nil {
+			return nil, fmt.Errorf("row %d: %w", i, err)
 		}
 	}
-	if len(holders) == 0 {
+	if len(b.holders) == 0 {
 		return nil, nil
 	}
-	if len(holders)*denseShare >= rows {
-		stored.offsets = offsetsByRow(stored.offsets, holders, rows)
-		holders = nil
+	if len(b.holders)*denseShare >= rows {
+		b.stored.offsets, b.holders = b.offsetsByRow(rows), nil
 	}
-	names, indexes := newTableWriter(), newTableWriter()
-	for _, name := range slices.Sorted(maps.Keys(columns)) {
-		names.add(name)
-		indexes.data = columns[name].appendTo(indexes.data, rows)
-		indexes.end()
-		delete(columns, name)
+	names, indexes := b.index(rows)
+	head, middle := writer{arena: a}, writer{arena: a}
+	head.ints(b.holders)
+	head.tableHead(b.stored)
+	middle.table(names)
+	middle.tableHead(indexes)
+	return [][]byte{head.data, b.stored.data, middle.data, indexes.data}, a.Err()
+}
+
+// builder gathers rows, and every key that they have. It finds equal keys by sorting, since a map could not spill.
+type builder struct {
+	arena   *spill.Arena
+	holders []int // the rows that have fields
+	stored  *tableWriter
+	columns map[string]uint32
+	uses    []keyUse
+	keys    []byte
+	buf     []byte
+}
+
+// keyUse is one key of one row.
+type keyUse struct {
+	head                uint64 // see entry
+	at                  int    // in builder.keys
+	length, column, row uint32
+}
+
+func (b *builder) add(row int, encoded []byte) error {
+	if len(encoded) == 0 {
+		return nil
 	}
-	blob := appendInts(nil, holders)
-	blob = stored.appendTo(blob)
-	blob = names.appendTo(blob)
-	return indexes.appendTo(blob), nil
+	b.holders = spill.Append(b.arena, b.holders, row)
+	b.stored.add(encoded)
+	s := scanner{rest: encoded}
+	for s.next() {
+		column, known := b.columns[string(s.name)]
+		if !known {
+			column = uint32(len(b.columns))
+			b.columns[string(s.name)] = column
+		}
+		b.buf = s.eachKey(b.buf, func(key []byte) {
+			b.uses = spill.Append(b.arena, b.uses, keyUse{newProbe(key).head, len(b.keys), uint32(len(key)), column, uint32(row)})
+			b.keys = append(spill.GrowCold(b.arena, b.keys, len(key)), key...)
+		})
+	}
+	return cmp.Or(s.err, b.arena.Err())
+}
+
+func (b *builder) key(u *keyUse) []byte { return b.keys[u.at:][:u.length] }
+
+// compare orders uses by column and key.
+func (b *builder) compare(x, y *keyUse) int {
+	switch {
+	case x.column != y.column:
+		return cmp.Compare(x.column, y.column)
+	case x.head != y.head:
+		return cmp.Compare(x.head, y.head)
+	case x.length <= headBytes || y.length <= headBytes:
+		return cmp.Compare(x.length, y.length)
+	}
+	return bytes.Compare(b.key(x), b.key(y))
 }
 
 // offsetsByRow turns the offsets of the holders into those of all the rows.
-func offsetsByRow(offsets, holders []int, rows int) []int {
-	out := make([]int, rows+1)
+func (b *builder) offsetsByRow(rows int) []int {
+	out := spill.Make[int](b.arena, rows+1)
 	next := 0
 	for row := range out {
-		out[row] = offsets[next]
-		if next < len(holders) && holders[next] == row {
+		out[row] = b.stored.offsets[next]
+		if next < len(b.holders) && b.holders[next] == row {
 			next++
 		}
 	}
 	return out
 }
 
-// columnWriter gathers one field's keys, and writes them as a column.
-type columnWriter struct {
-	ids     map[string]int // places in keys
-	keys    []keyCount
-	entries []rowKey // in row order
-	lists   bool
-}
-
-type keyCount struct {
-	key     string
-	id      int
-	rows    uint32
-	lastRow uint32
-}
-
-type rowKey struct {
-	row uint32
-	key int // an id, and after sortKeys a rank
-}
-
-func (w *columnWriter) add(row uint32, key []byte) {
-	id, known := w.ids[string(key)]
-	if !known {
-		id = len(w.keys)
-		w.keys = append(w.keys, keyCount{key: string(key), id: id})
-		w.ids[w.keys[id].key] = id
+// index writes a column for each name.
+func (b *builder) index(rows int) (names, indexes *tableWriter) {
+	defer spill.Free(b.arena, b.uses)
+	defer spill.Free(b.arena, b.keys)
+	slices.SortFunc(b.uses, func(x, y keyUse) int { return cmp.Or(b.compare(&x, &y), cmp.Compare(x.row, y.row)) })
+	// A list may repeat a member.
+	uses := slices.CompactFunc(b.uses, func(x, y keyUse) bool { return x.row == y.row && b.compare(&x, &y) == 0 })
+	start := func(column uint32) int {
+		return sort.Search(len(uses), func(i int) bool { return uses[i].column >= column })
 	}
-	if k := &w.keys[id]; !known || k.lastRow != row { // a list may repeat a member
-		k.rows++
-		k.lastRow = row
-		w.entries = append(w.entries, rowKey{row, id})
+	names, indexes = newTableWriter(b.arena), newTableWriter(b.arena)
+	for _, name := range slices.Sorted(maps.Keys(b.columns)) {
+		names.add([]byte(name))
+		c := b.newColumnWriter(uses[start(b.columns[name]):start(b.columns[name]+1)], rows)
+		c.writeTo(&indexes.writer)
+		c.arena.Close()
+		indexes.end()
 	}
-}
-
-func (w *columnWriter) appendTo(dst []byte, rows int) []byte {
-	dense := !w.lists && len(w.entries)*denseShare >= rows
-	if dense && len(w.entries) < rows {
-		w.addMissing(rows)
-	}
-	w.sortKeys()
-	keys := newTableWriter()
-	for _, k := range w.keys {
-		keys.add(k.key)
-	}
-	dst = keys.appendTo(dst)
-	dst = w.appendRowsByRank(dst, rows)
-	return w.appendRanksByRow(dst, rows, dense)
-}
-
-// addMissing gives the empty key to the rows that have none.
-func (w *columnWriter) addMissing(rows int) {
-	present := w.entries
-	w.entries = make([]rowKey, 0, rows)
-	for row := range uint32(rows) {
-		if len(present) > 0 && present[0].row == row {
-			w.entries = append(w.entries, present[0])
-			present = present[1:]
-		} else {
-			w.add(row, nil)
-		}
-	}
-}
-
-func (w *columnWriter) sortKeys() {
-	slices.SortFunc(w.keys, func(a, b keyCount) int { return strings.Compare(a.key, b.key) })
-	ranks := make([]int, len(w.keys))
-	for rank, k := range w.keys {
-		ranks[k.id] = rank
-	}
-	for i, e := range w.entries {
-		w.entries[i].key = ranks[e.key]
-	}
-}
-
-// appendRowsByRank writes a column's members from starts to bitmaps.
-func (w *columnWriter) appendRowsByRank(dst []byte, rows int) []byte {
-	size := bitmapSize(rows)
-	isFrequent := func(rank int) bool { return postingBytes*int(w.keys[rank].rows) >= size }
-	var frequent []int
-	starts := make([]int, len(w.keys)+1)
-	totals := []int{0}
-	// The byte where a frequent rank's bitmap starts, or where another rank's next posting goes.
-	at := make([]int, len(w.keys))
-	for rank, k := range w.keys {
-		if isFrequent(rank) {
-			at[rank] = size * len(frequent)
-			starts[rank+1] = starts[rank]
-			totals = append(totals, totals[len(frequent)]+int(k.rows))
-			frequent = append(frequent, rank)
-		} else {
-			at[rank] = postingBytes * starts[rank]
-			starts[rank+1] = starts[rank] + int(k.rows)
-		}
-	}
-	postings := make([]byte, postingBytes*starts[len(w.keys)])
-	bitmaps := make([]byte, size*len(frequent))
-	for _, e := range w.entries {
-		if isFrequent(e.key) {
-			bitmaps[at[e.key]+int(e.row/8)] |= 1 << (e.row % 8)
-		} else {
-			binary.LittleEndian.PutUint32(postings[at[e.key]:], e.row)
-			at[e.key] += postingBytes
-		}
-	}
-	dst = appendInts(dst, starts)
-	dst = appendBytes(dst, postings)
-	dst = appendInts(dst, frequent)
-	dst = appendInts(dst, totals)
-	return appendBytes(dst, bitmaps)
-}
-
-// appendRanksByRow writes a column's buckets and ranks.
-func (w *columnWriter) appendRanksByRow(dst []byte, rows int, dense bool) []byte {
-	ranks := make([]int, len(w.entries))
-	if dense {
-		for row, e := range w.entries {
-			ranks[row] = e.key
-		}
-		return appendInts(appendInts(dst, nil), ranks)
-	}
-	lowBits, rankBits := entryBits(rows, len(ranks), len(w.keys))
-	buckets := make([]int, bucketsFor(rows, lowBits)+1)
-	for i, e := range w.entries {
-		buckets[int(e.row)>>lowBits+1]++
-		ranks[i] = int(e.row)&(1<<lowBits-1)<<rankBits | e.key
-	}
-	for i := 1; i < len(buckets); i++ {
-		buckets[i] += buckets[i-1]
-		slices.Sort(ranks[buckets[i-1]:buckets[i]])
-	}
-	return appendInts(appendInts(dst, buckets), ranks)
+	return names, indexes
 }

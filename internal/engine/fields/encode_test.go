@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 func TestRowsRoundTrip(t *testing.T) {
@@ -93,14 +95,14 @@ func FuzzDecode(f *testing.F) {
 		f.Add(encodeAll(f, []object{g.row(i)})[0])
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
-		var w TailWriter
+		w := TailWriter{Arena: new(spill.Arena)}
 		w.Add(b)
 		tail := w.Freeze()
 		if !bytes.Equal(tail.Row(0), b) {
 			t.Fatal("the tail changed the row")
 		}
 		row, err := Decode(b, nil)
-		if _, buildErr := Build(1, tail.Row); (buildErr == nil) != (err == nil) {
+		if _, buildErr := Build(w.Arena, 1, func(i int) ([]byte, error) { return tail.Row(i), nil }); (buildErr == nil) != (err == nil) {
 			t.Fatalf("Decode says %v, but Build says %v", err, buildErr)
 		}
 		if _, err := json.Marshal(row); err != nil {

@@ -6,12 +6,14 @@ import (
 	"math"
 	"math/big"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
@@ -291,31 +293,34 @@ func encodeAll(t testing.TB, rows []object) [][]byte {
 
 func buildBlob(t testing.TB, encoded [][]byte) []byte {
 	t.Helper()
-	blob, err := Build(len(encoded), func(i int) []byte { return encoded[i] })
+	var arena spill.Arena
+	defer arena.Close()
+	blob, err := Build(&arena, len(encoded), func(i int) ([]byte, error) { return encoded[i], nil })
 	if err != nil {
 		t.Fatal(err)
 	}
-	return blob
+	return slices.Concat(blob...)
 }
 
 func indexBothWays(t testing.TB, encoded [][]byte) map[string]indexed {
 	t.Helper()
-	set, err := Open(buildBlob(t, encoded), len(encoded))
+	set, err := Open(buildBlob(t, encoded), len(encoded), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	var w TailWriter
+	w := TailWriter{Arena: new(spill.Arena)}
 	var sets Sets
 	for rest := encoded; len(rest) > 0; {
 		n := len(rest)/3 + 1
-		sets = append(sets, must.Get(Open(buildBlob(t, rest[:n]), n)))
+		sets = append(sets, must.Get(Open(buildBlob(t, rest[:n]), n, nil)))
 		for _, row := range rest[:n] {
 			w.Add(row)
 		}
 		w.Freeze()
 		rest = rest[n:]
 	}
-	tail := w.Freeze()
+	tail, pin := w.Freeze(), w.Arena.Pin()
+	t.Cleanup(func() { runtime.KeepAlive(pin) })
 	for _, row := range encoded { // which the frozen tail must not see
 		w.Add(row)
 	}

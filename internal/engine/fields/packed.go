@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"slices"
 	"sort"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // ints is a stored array of unsigned integers, all as narrow as the largest allows. It is written
@@ -67,25 +69,49 @@ func (a ints) rises(limit int) bool {
 	return last < limit
 }
 
-func appendInts(dst []byte, values []int) []byte {
+// writer makes stored arrays, in an arena.
+type writer struct {
+	arena *spill.Arena
+	data  []byte
+}
+
+func (w *writer) append(b []byte) { w.data = append(spill.GrowCold(w.arena, w.data, len(b)), b...) }
+
+func (w *writer) length(n int) {
+	w.data = binary.AppendUvarint(spill.GrowCold(w.arena, w.data, binary.MaxVarintLen64), uint64(n))
+}
+
+func (w *writer) bytes(b []byte) {
+	w.length(len(b))
+	w.append(b)
+}
+
+func (w *writer) ints(values []int) {
 	var shift uint8
 	if len(values) > 0 {
 		for largest := slices.Max(values); largest>>(8<<shift) != 0; {
 			shift++
 		}
 	}
-	size := len(values) << shift
-	dst = append(binary.AppendUvarint(dst, uint64(1+size)), shift)
+	size := 1 + len(values)<<shift
+	w.length(size)
 	// Each value is written at the widest, and cut back to its width, so the last needs room to spare.
-	dst = slices.Grow(dst, size+1<<maxShift)
+	dst := append(spill.GrowCold(w.arena, w.data, size+1<<maxShift), shift)
 	for _, v := range values {
 		dst = binary.LittleEndian.AppendUint64(dst, uint64(v))[:len(dst)+1<<shift]
 	}
-	return dst
+	w.data = dst
 }
 
-func appendBytes(dst, b []byte) []byte {
-	return append(binary.AppendUvarint(dst, uint64(len(b))), b...)
+// tableHead writes all of a table but its data, which must follow.
+func (w *writer) tableHead(t *tableWriter) {
+	w.ints(t.offsets)
+	w.length(len(t.data))
+}
+
+func (w *writer) table(t *tableWriter) {
+	w.tableHead(t)
+	w.append(t.data)
 }
 
 // table is a stored array of byte strings: their offsets, then a text of them all.
@@ -108,23 +134,19 @@ func (t table) search(lo int, s []byte) int {
 	return lo + sort.Search(t.len()-lo, func(i int) bool { return string(t.at(lo+i)) >= string(s) })
 }
 
-// tableWriter gathers a table. The caller appends each string to data, and then calls end.
+// tableWriter gathers a table. The caller writes each string, and then calls end.
 type tableWriter struct {
+	writer
 	offsets []int
-	data    []byte
 }
 
-func newTableWriter() *tableWriter { return &tableWriter{offsets: []int{0}} }
+func newTableWriter(a *spill.Arena) *tableWriter { return &tableWriter{writer{arena: a}, []int{0}} }
 
-func (w *tableWriter) end() { w.offsets = append(w.offsets, len(w.data)) }
+func (w *tableWriter) end() { w.offsets = spill.Append(w.arena, w.offsets, len(w.data)) }
 
-func (w *tableWriter) add(s string) {
-	w.data = append(w.data, s...)
+func (w *tableWriter) add(s []byte) {
+	w.append(s)
 	w.end()
-}
-
-func (w *tableWriter) appendTo(dst []byte) []byte {
-	return appendBytes(appendInts(dst, w.offsets), w.data)
 }
 
 // reader takes stored arrays off the front of some bytes. After a failure it yields empty ones.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync/atomic"
 )
 
 // Set is the stored fields of a fixed run of rows, with an index of every field. It is safe for
@@ -17,39 +18,81 @@ type Set struct {
 	stored  table // the encoded fields of each holder, or of each row
 	names   table // sorted
 	columns table // one for each name
+
+	// With a guard, a column is checked when a filter first names it, and is then marked as sound.
+	guard Guard
+	sound []atomic.Bool
+}
+
+// Guard checks the parts of a blob that has not been checked whole.
+type Guard interface {
+	// Check reports whether a part of the blob is as it was written.
+	Check(part []byte) bool
+	// Fail is told of damage that Check did not see.
+	Fail(err error)
 }
 
 // Open reads a blob that Build made from the same number of rows. The Set uses the blob in place,
 // so it must stay mapped and unchanged. Open checks the structure, so that no later call can go out
 // of bounds; noticing changed values is the job of the caller's checksum.
-func Open(blob []byte, rows int) (*Set, error) {
+//
+// With a guard, which may be nil, Open reads neither the rows nor the columns. The caller must then check what
+// Row returns, and must drop a Selection if the guard has seen damage.
+func Open(blob []byte, rows int, guard Guard) (*Set, error) {
 	if err := checkRows(rows); err != nil {
 		return nil, err
 	}
-	s := &Set{rows: rows}
+	s := &Set{rows: rows, guard: guard}
 	if len(blob) == 0 {
 		return s, nil
 	}
 	r := reader{rest: blob}
 	s.holders = r.ints()
 	s.stored = r.table()
+	storedEnd := len(blob) - len(r.rest)
 	s.names = r.table()
 	s.columns = r.table()
 	holders := s.holders.len()
 	if holders == 0 { // stored has a place for every row
 		holders = rows
 	}
-	if !r.done() || !s.stored.valid() || !s.names.valid() || !s.columns.valid() ||
+	intact := r.done() && (guard == nil ||
+		guard.Check(blob[:storedEnd-len(s.stored.data)]) && guard.Check(blob[storedEnd:len(blob)-len(s.columns.data)]))
+	if !intact || !s.stored.valid() || !s.names.valid() || !s.columns.valid() ||
 		!s.holders.rises(rows) || s.stored.len() != holders || s.names.len() != s.columns.len() {
 		return nil, errors.New("the field index is damaged")
 	}
+	if guard != nil {
+		s.sound = make([]atomic.Bool, s.columns.len())
+		return s, nil
+	}
 	for i := range s.columns.len() {
-		var c column
-		if !c.read(s.columns.at(i), rows) || !c.valid() {
-			return nil, fmt.Errorf("the index of field %.64q is damaged", s.names.at(i))
+		if err := s.checkColumn(i); err != nil {
+			return nil, err
 		}
 	}
 	return s, nil
+}
+
+func (s *Set) checkColumn(i int) error {
+	var c column
+	if b := s.columns.at(i); s.guard != nil && !s.guard.Check(b) || !c.read(b, s.rows) || !c.valid() {
+		return fmt.Errorf("the index of field %.64q is damaged", s.names.at(i))
+	}
+	return nil
+}
+
+// usable reports whether a column can be read.
+func (s *Set) usable(i int) bool {
+	if s.guard == nil || s.sound[i].Load() {
+		return true
+	}
+	err := s.checkColumn(i)
+	if err != nil {
+		s.guard.Fail(err)
+	}
+	s.sound[i].Store(err == nil)
+	return err == nil
 }
 
 func checkRows(rows int) error {
@@ -82,7 +125,7 @@ func (s *Set) Select(f *Filter) *Selection { return newSelection(s, f) }
 
 func (s *Set) condition(c *Filter) node {
 	at := s.names.search(0, []byte(c.field))
-	if at >= s.names.len() || string(s.names.at(at)) != c.field {
+	if at >= s.names.len() || string(s.names.at(at)) != c.field || !s.usable(at) {
 		return newConstant(c.negated, s.rows)
 	}
 	n := new(ranked)

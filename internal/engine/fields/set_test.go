@@ -96,7 +96,7 @@ func TestSelectiveFiltersListFewRows(t *testing.T) {
 // openAndUse calls everything on a blob, which may be damaged, if Open accepts it.
 func openAndUse(t *testing.T, blob []byte, rows int, filters []*Filter) (opened bool) {
 	t.Helper()
-	set, err := Open(blob, rows)
+	set, err := Open(blob, rows, nil)
 	if err != nil {
 		return false
 	}

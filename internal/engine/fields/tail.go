@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // Tail is the stored fields of the rows that a [TailWriter] had at one moment, with an index of every
@@ -94,9 +96,13 @@ func (t *Tail) compare(i int, p *probe) int {
 	return bytes.Compare(t.key(i), p.key)
 }
 
-// TailWriter stores and indexes the fields of rows that keep arriving. It is for one goroutine. The zero
-// TailWriter is empty and ready.
+// TailWriter stores and indexes the fields of rows that keep arriving. It is for one goroutine.
 type TailWriter struct {
+	// Arena holds the tails' arrays, so each Tail needs a pin of it.
+	Arena *spill.Arena
+	// Unindexed saves the work of an index, for tails whose Select is never called.
+	Unindexed bool
+
 	tail    Tail
 	columns map[string]uint32
 	next    []int     // for each column, the row after the last that has it
@@ -113,9 +119,9 @@ func (w *TailWriter) Add(encoded []byte) {
 		return
 	}
 	for len(t.ends) < t.rows {
-		t.ends = append(t.ends, t.start(t.rows))
+		t.ends = spill.Append(w.Arena, t.ends, t.start(t.rows))
 	}
-	for s := (scanner{rest: encoded}); s.next(); {
+	for s := (scanner{rest: encoded}); !w.Unindexed && s.next(); {
 		column := w.column(s.name)
 		if next := w.next[column]; next < t.Len() {
 			w.pending = append(w.pending, posting{head: uint64(next), column: gapsOf(column), row: uint32(t.Len())})
@@ -124,12 +130,12 @@ func (w *TailWriter) Add(encoded []byte) {
 		w.buf = s.eachKey(w.buf, func(key []byte) {
 			head := newProbe(key).head
 			w.pending = append(w.pending, posting{head, column, uint32(len(t.entries)), uint32(t.Len())})
-			t.keys = append(t.keys, key...)
-			t.entries = append(t.entries, entry{head, len(t.keys), column})
+			t.keys = append(spill.GrowCold(w.Arena, t.keys, len(key)), key...)
+			t.entries = spill.Append(w.Arena, t.entries, entry{head, len(t.keys), column})
 		})
 	}
-	t.data = append(t.data, encoded...)
-	t.ends = append(t.ends, rowEnd{len(t.data), len(t.entries)})
+	t.data = append(spill.GrowCold(w.Arena, t.data, len(encoded)), encoded...)
+	t.ends = spill.Append(w.Arena, t.ends, rowEnd{len(t.data), len(t.entries)})
 }
 
 func (w *TailWriter) column(name []byte) uint32 {
@@ -177,7 +183,9 @@ func (w *TailWriter) order(a, b posting) int {
 }
 
 func (w *TailWriter) merge(a, b []posting) []posting {
-	merged := make([]posting, 0, len(a)+len(b))
+	defer spill.Drop(w.Arena, a)
+	defer spill.Drop(w.Arena, b)
+	merged := spill.Make[posting](w.Arena, len(a)+len(b))[:0]
 	for len(a) > 0 && len(b) > 0 {
 		if w.order(a[0], b[0]) < 0 {
 			merged, a = append(merged, a[0]), a[1:]

@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -16,8 +17,6 @@ func (s *Searcher) offer(src *source, rows []uint32) []float64 {
 		s.measure(&v.Tail.Originals, rows, dists)
 	case v.Originals != nil:
 		v.Originals.Score(v.Metric, s.req.Vector, rows, dists)
-	case len(v.Base.Files) == 1:
-		s.measure(&v.Base.Files[0].Originals, rows, dists)
 	default:
 		s.measureByFile(rows, dists)
 	}
@@ -29,17 +28,31 @@ func (s *Searcher) offer(src *source, rows []uint32) []float64 {
 	return dists
 }
 
-// measureByFile measures rows of a snapshot of several files, taking together those that follow each other in one.
+// measureByFile measures rows of the snapshot, taking together those that follow each other in one file.
 func (s *Searcher) measureByFile(rows []uint32, dists []float64) {
-	for len(rows) > 0 {
-		file, at := s.view.Base.Locate(rows[0])
-		first, n := rows[0]-at, 0
-		for ; n < len(rows) && rows[n]-first < uint32(file.Rows); n++ {
-			s.local[n] = rows[n] - first
-		}
-		s.measure(&file.Originals, s.local[:n], dists[:n])
-		rows, dists = rows[n:], dists[n:]
+	if files := s.view.Base.Files; len(files) == 1 && files[0].OriginalsOnDisk() == nil {
+		s.measure(&files[0].Originals, rows, dists)
+		return
 	}
+	for s.fetch.unread = rows; len(rows) > 0; s.fetch.unread = rows {
+		file, local := s.inOneFile(s.local[:0], rows)
+		n := len(local)
+		if file.OriginalsOnDisk() == nil {
+			s.measure(&file.Originals, local, dists[:n])
+		} else {
+			n = s.measureFromDisk(file, local, dists)
+		}
+		rows, dists, s.fetch.covered = rows[n:], dists[n:], max(s.fetch.covered-n, 0)
+	}
+}
+
+// inOneFile returns the file of the first of some rows, and appends the numbers in it of those that it has in a row.
+func (s *Searcher) inOneFile(local, rows []uint32) (*snapshot.File, []uint32) {
+	file, at := s.view.Base.Locate(rows[0])
+	for first := rows[0] - at; len(rows) > 0 && rows[0]-first < uint32(file.Rows); rows = rows[1:] {
+		local = append(local, rows[0]-first)
+	}
+	return file, local
 }
 
 // prefetchStored asks the processor for what measuring and reporting some of the snapshot's rows will read. The
@@ -56,7 +69,9 @@ func (s *Searcher) prefetchStored(rows []uint32) {
 		for _, row := range rows {
 			file, at := base.Locate(row)
 			s.local[0] = at
-			file.Originals.Prefetch(base.Dim, s.local[:1])
+			if file.OriginalsOnDisk() == nil {
+				file.Originals.Prefetch(base.Dim, s.local[:1])
+			}
 			simd.Prefetch(file.IDs.Slots, 1, s.local[:1])
 		}
 	}

@@ -94,6 +94,7 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 			n--
 		}
 		if n == 0 {
+			s.fetch.later, s.fetch.covered = nil, 0
 			return
 		}
 		s.ids = s.ids[:0]
@@ -102,6 +103,7 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 		}
 		if !src.inTail {
 			s.prefetchStored(s.ids)
+			s.fetch.later, s.fetch.sure = candidates[n:], sure
 		}
 		for i, d := range s.offer(src, s.ids) {
 			s.gaps.add(d - s.point.Unit*float64(candidates[i].Dist()))

@@ -85,6 +85,7 @@ type Searcher struct {
 	best     best
 	gaps     tally // of true distance minus the walk's estimate of it
 	probed   tailProbe
+	fetch    fetch
 	lastBeam knownBeam
 
 	pool, tailPool simd.Pool
@@ -109,6 +110,7 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 	if s.req.Filter != req.Filter {
 		err = cmp.Or(err, ctx.Err())
 	}
+	err = cmp.Or(view.Base.Damage(), err)
 	s.ctx, s.view, s.req = nil, nil, Request{}
 	defer func() { s.best.view = nil }() // so that an idle searcher keeps no old tail alive
 	if err != nil {

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -24,7 +26,7 @@ var (
 	wholeFormat  = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 1}
 	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 2}
 	knownSection = regexp.MustCompile(`^(meta|model|walk|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
-		`gone|gone-deletes|patches)$`)
+		`gone|gone-deletes|patches|(originals|fields)-sums)$`)
 )
 
 // File is one file of a snapshot. Its Graph and TwinOf name nodes by their numbers in the whole snapshot, and
@@ -49,6 +51,8 @@ type File struct {
 	Bytes []byte
 	// Source, if set, is where Bytes is mapped from. It saves Join from copying the file's codes.
 	Source *os.File
+	// Disk is set by ParseOnDisk.
+	Disk *Disk
 }
 
 // nodes counts the rows that are not twins.
@@ -62,8 +66,8 @@ const (
 )
 
 // Write writes d. The originals come from a callback, which passes them to its argument in order,
-// so that a build need not hold a second copy.
-func (d *File) Write(out io.Writer, fieldBlob []byte, originals func(write func([]byte)) error) error {
+// so that a build need not hold a second copy. The sections before them have been written by then.
+func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, originals func(write func([]byte)) error) error {
 	meta, err := json.Marshal(d.Meta)
 	if err != nil {
 		return err
@@ -93,8 +97,7 @@ func (d *File) Write(out io.Writer, fieldBlob []byte, originals func(write func(
 			w.Add("walk", d.Vectors.Data)
 		}
 	}
-	w.Begin("originals")
-	if err := originals(w.Append); err != nil {
+	if err := writeSummed(w, a, "originals", d.rowBytes(), originals); err != nil {
 		return err
 	}
 	w.Add("id-slots", section.Bytes(d.IDs.Slots))
@@ -102,19 +105,35 @@ func (d *File) Write(out io.Writer, fieldBlob []byte, originals func(write func(
 	w.Add("id-hash", section.Bytes(d.IDs.Hash))
 	versions := unsafe.Slice((*int64)(unsafe.Pointer(unsafe.SliceData(d.Versions))), len(d.Versions)*versionWords)
 	w.Add("versions", section.Bytes(versions))
-	w.Add("fields", fieldBlob)
-	return w.Close()
+	err = writeSummed(w, a, "fields", fieldBlock, func(write func([]byte)) error {
+		for _, piece := range fieldBlob {
+			write(piece)
+		}
+		return nil
+	})
+	return cmp.Or(err, w.Close())
 }
 
 // Parse verifies a file and uses it in place. Whatever it and [Join] accept is safe to search.
-func Parse(data []byte) (*File, error) {
+func Parse(data []byte) (*File, error) { return ParseOnDisk(data, nil) }
+
+// ParseOnDisk is Parse for the mapping of source, if that is not nil. It leaves large originals and fields unread,
+// so whoever reads those must go through the file's Disk.
+func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 	d := &File{Bytes: data}
 	f, err := parse(format, data, &d.Meta, knownSection.MatchString)
+	switch {
+	case err != nil:
+	case source != nil:
+		err = d.leaveOnDisk(f, source)
+	default:
+		err = f.Verify()
+	}
 	if err != nil {
 		return nil, err
 	}
 	if f.Has("model") {
-		if d.Model, err = ParseModel(f.Verified("model")); err != nil {
+		if d.Model, err = ParseModel(f.Section("model")); err != nil {
 			return nil, err
 		}
 	}
@@ -130,27 +149,36 @@ func Parse(data []byte) (*File, error) {
 	return d, nil
 }
 
+// inRange reports whether settings that were read from a file are safe to use.
+func (m *Meta) inRange() bool {
+	return m.Dim >= 1 && m.Dim <= space.MaxWidth && m.Metric <= kernels.L1 && m.Kind <= space.Int8 &&
+		m.Rows >= 0 && m.Deletes >= 0 && m.Rows <= simd.MaxRows-m.Deletes && m.Calibration.valid() && m.Outliers.valid()
+}
+
 // readRows takes and checks the sections that every snapshot has.
 func (d *File) readRows(f *section.File) (err error) {
-	if d.Dim < 1 || d.Dim > space.MaxWidth || d.Metric > kernels.L1 || d.Kind > space.Int8 ||
-		d.Rows < 0 || d.Deletes < 0 || d.Rows > simd.MaxRows-d.Deletes || !d.Calibration.valid() || !d.Outliers.valid() {
+	if !d.inRange() {
 		return errors.New("its settings are out of range")
 	}
-	d.Originals = space.Originals{Kind: d.Kind, Data: f.Verified("originals")}
-	versions := section.View[int64](f.Verified("versions"))
-	if len(d.Originals.Data) != d.Rows*d.Dim*d.Kind.Size() || len(versions) != (d.Rows+d.Deletes)*versionWords {
+	d.Originals = space.Originals{Kind: d.Kind, Data: f.Section("originals")}
+	versions := section.View[int64](f.Section("versions"))
+	if len(d.Originals.Data) != d.Rows*d.rowBytes() || len(versions) != (d.Rows+d.Deletes)*versionWords {
 		return errors.New("its sections disagree on the number of rows")
 	}
 	d.Versions = unsafe.Slice((*Version)(unsafe.Pointer(unsafe.SliceData(versions))), d.Rows+d.Deletes)
 	d.IDs = IDs{
-		Slots: section.View[uint64](f.Verified("id-slots")),
-		Text:  f.Verified("id-text"),
-		Hash:  section.View[uint32](f.Verified("id-hash")),
+		Slots: section.View[uint64](f.Section("id-slots")),
+		Text:  f.Section("id-text"),
+		Hash:  section.View[uint32](f.Section("id-hash")),
 	}
 	if err := d.IDs.check(d.Rows + d.Deletes); err != nil {
 		return err
 	}
-	d.Fields, err = fields.Open(f.Verified("fields"), d.Rows)
+	var guard fields.Guard
+	if blocks := d.FieldsOnDisk(); blocks != nil {
+		guard = blocks
+	}
+	d.Fields, err = fields.Open(f.Section("fields"), d.Rows, guard)
 	return err
 }
 
@@ -159,22 +187,22 @@ func (d *File) readWalk(f *section.File) {
 	if d.Model != nil {
 		d.Vectors = d.Model.Encoder.Vectors()
 	}
-	d.Vectors.Data = f.Verified("walk")
+	d.Vectors.Data = f.Section("walk")
 	if d.WalkOnOriginals {
-		d.Vectors.Data = f.Verified("originals")
+		d.Vectors.Data = f.Section("originals")
 	}
-	d.TwinOf = section.View[uint32](f.Verified("twins"))
-	d.Graph = graph.Graph{Degree: d.Degree, Edges: section.View[uint32](f.Verified("graph"))}
+	d.TwinOf = section.View[uint32](f.Section("twins"))
+	d.Graph = graph.Graph{Degree: d.Degree, Edges: section.View[uint32](f.Section("graph"))}
 	for stage := 0; f.Has(fmt.Sprint("word", stage)); stage++ {
 		d.Lists = append(d.Lists, rvq.Level{
-			Word:  section.View[uint16](f.Verified(fmt.Sprint("word", stage))),
-			Bias:  section.View[float32](f.Verified(fmt.Sprint("bias", stage))),
-			First: section.View[uint32](f.Verified(fmt.Sprint("first", stage))),
+			Word:  section.View[uint16](f.Section(fmt.Sprint("word", stage))),
+			Bias:  section.View[float32](f.Section(fmt.Sprint("bias", stage))),
+			First: section.View[uint32](f.Section(fmt.Sprint("first", stage))),
 		})
 	}
-	d.Gone = section.View[uint32](f.Verified("gone"))
-	d.GoneDeletes = section.View[uint32](f.Verified("gone-deletes"))
-	d.Patches = f.Verified("patches")
+	d.Gone = section.View[uint32](f.Section("gone"))
+	d.GoneDeletes = section.View[uint32](f.Section("gone-deletes"))
+	d.Patches = f.Section("patches")
 }
 
 // checkWalk validates what readWalk took, given the number of the file's first row.

@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -27,6 +28,8 @@ const (
 	draftDeletes = 2
 	draftDegree  = 4
 )
+
+var arena = new(spill.Arena)
 
 // draft is a snapshot that is yet to be written. Write checks nothing, so a draft that has been damaged
 // becomes a file with valid checksums.
@@ -43,19 +46,19 @@ func randomBytes(rng *rand.Rand, n int) []byte {
 	return b
 }
 
-func draftFields(row int) []byte { return must.Get(fields.Append(nil, map[string]any{"n": row})) }
+func draftFields(row int) ([]byte, error) { return fields.Append(nil, map[string]any{"n": row}) }
 
 // newDraft returns random contents of a sound shape, with every kind of section.
 func newDraft() *draft {
 	rng := rand.New(rand.NewPCG(1, 2))
-	d := &draft{fieldBlob: must.Get(fields.Build(draftRows, draftFields))}
+	d := &draft{fieldBlob: slices.Concat(must.Get(fields.Build(arena, draftRows, draftFields))...)}
 	d.Meta = Meta{Dim: draftDim, Metric: kernels.L1, Kind: space.Uint8, Rows: draftRows, Deletes: draftDeletes, Degree: draftDegree}
 	d.Originals = space.Originals{Kind: d.Kind, Data: randomBytes(rng, draftRows*draftDim)}
 	for row := range draftRows + draftDeletes {
-		d.IDs.Append(strings.Repeat("x", row%12) + strconv.Itoa(row))
+		d.IDs.Append(arena, strings.Repeat("x", row%12)+strconv.Itoa(row))
 		d.Versions = append(d.Versions, Version{Stamp: rng.Int64(), Offset: rng.Int64(), Partition: rng.Int32(), Row: rng.Int32()})
 	}
-	d.IDs.Index()
+	d.IDs.Index(arena)
 
 	d.Model = must.Get(ParseModel(must.Get(draftModel().Marshal())))
 	d.Vectors = space.Vectors{Width: draftDim, Data: randomBytes(rng, draftRows*draftDim)}
@@ -79,7 +82,7 @@ func newDraft() *draft {
 func (d *draft) file(t *testing.T) []byte {
 	t.Helper()
 	var buf bytes.Buffer
-	must.OK(t, d.Write(&buf, d.fieldBlob, func(write func([]byte)) error {
+	must.OK(t, d.Write(&buf, arena, [][]byte{d.fieldBlob}, func(write func([]byte)) error {
 		for piece := range slices.Chunk(d.Originals.Data, 100) {
 			write(piece)
 		}
@@ -105,7 +108,7 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 			got, err := Parse(want.file(t))
 			must.OK(t, err)
 			for row := range draftRows {
-				if !bytes.Equal(got.Fields.Row(row), draftFields(row)) {
+				if !bytes.Equal(got.Fields.Row(row), must.Get(draftFields(row))) {
 					t.Errorf("row %d has the fields %v", row, got.Fields.Row(row))
 				}
 			}
@@ -119,7 +122,7 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 }
 
 func TestTwinsAndNodesLeadToEachOther(t *testing.T) {
-	d := must.Get(Join(must.Get(Parse(newDraft().file(t)))))
+	d := must.Get(Join(nil, must.Get(Parse(newDraft().file(t)))))
 	want := map[uint32][]uint32{5: {draftNodes, draftNodes + 1}, draftNodes - 1: {draftNodes + 2}}
 	for node := range uint32(draftNodes) {
 		var twins []uint32
@@ -215,5 +218,5 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 
 func TestWriteReturnsTheErrorOfItsOriginals(t *testing.T) {
 	failure := errors.New("the rows are gone")
-	must.Be(t, newDraft().Write(io.Discard, nil, func(func([]byte)) error { return failure }), failure)
+	must.Be(t, newDraft().Write(io.Discard, arena, nil, func(func([]byte)) error { return failure }), failure)
 }

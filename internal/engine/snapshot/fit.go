@@ -38,7 +38,7 @@ func (d *Data) measureFit() (fit Fit) {
 		node := d.NodeAt(uint32(i * d.Nodes / n))
 		if d.Vectors.Float { // the walk has no codes
 			file, row := d.Locate(node)
-			file.Originals.Read(v, int(row))
+			file.ReadOriginal(v, row)
 			d.Model.Encoder.Row(&p, v, kernels.SquaredNorm(v))
 		} else {
 			d.Vectors.Load(&p, node)

@@ -11,6 +11,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // IDs maps rows to ids and back.
@@ -43,10 +44,11 @@ const (
 func hashSize(rows int) int { return rows*3/2 + 1 }
 
 // Append gives the next row its id.
-func (t *IDs) Append(id string) {
+func (t *IDs) Append(a *spill.Arena, id string) {
+	t.Slots = spill.Grow(a, t.Slots, 1)
 	if len(id) > maxInline {
 		t.Slots = append(t.Slots, inText|uint64(len(id))<<offsetBits|uint64(len(t.Text)))
-		t.Text = append(t.Text, id...)
+		t.Text = append(spill.Grow(a, t.Text, len(id)), id...)
 		return
 	}
 	t.Slots = append(t.Slots, uint64(len(id))<<inlineLengthShift)
@@ -69,8 +71,8 @@ func textSpan(slot uint64) (offset, length uint64) {
 }
 
 // Index fills Hash. It returns an id that occurs twice, if there is one.
-func (t *IDs) Index() (repeated string, ok bool) {
-	t.Hash = make([]uint32, hashSize(len(t.Slots)))
+func (t *IDs) Index(a *spill.Arena) (repeated string, ok bool) {
+	t.Hash = spill.Make[uint32](a, hashSize(len(t.Slots)))
 	for row := range uint32(len(t.Slots)) {
 		if replaced := t.Put(NewID(t.String(row)), row); replaced {
 			return t.String(row), false
@@ -79,12 +81,13 @@ func (t *IDs) Index() (repeated string, ok bool) {
 	return "", true
 }
 
-// WithRoom returns a copy of t whose Hash has room for so many more rows. If that takes a new one, it leaves
-// out the dead rows, and the others must have distinct ids.
-func (t *IDs) WithRoom(more int, dead bitset.Paged) IDs {
+// WithRoom returns a copy of t whose Hash has room for so many more rows. If that takes a new one, it drops
+// the old, and leaves out the dead rows. The others must have distinct ids.
+func (t *IDs) WithRoom(a *spill.Arena, more int, dead bitset.Paged) IDs {
 	roomy := *t
 	if rows := len(t.Slots) + more; len(t.Hash) < hashSize(rows) {
-		roomy.Hash = make([]uint32, 2*hashSize(rows)) // doubling keeps the rehashing to about once for each row
+		spill.Drop(a, t.Hash)
+		roomy.Hash = spill.Make[uint32](a, 2*hashSize(rows)) // doubling keeps the rehashing to about once for each row
 		for row := range uint32(len(t.Slots)) {
 			if dead.Has(row) {
 				continue
@@ -121,6 +124,8 @@ type ID struct {
 
 // NewID hashes an id.
 func NewID(text string) ID { return ID{text, xxhash.Sum64String(text) * hashMixer} }
+
+func (id ID) String() string { return id.text }
 
 // home returns the first place in Hash where an id may be, and after the next.
 func (t *IDs) home(id ID) uint64 {

@@ -28,10 +28,10 @@ func TestIDsAgreeWithAMap(t *testing.T) {
 			id := randomID(rng)
 			if _, known := rows[id]; !known {
 				rows[id] = uint32(len(rows))
-				table.Append(id)
+				table.Append(arena, id)
 			}
 		}
-		repeated, ok := table.Index()
+		repeated, ok := table.Index(arena)
 		if !ok {
 			t.Fatalf("%q was taken for a repeat", repeated)
 		}
@@ -56,9 +56,9 @@ func TestIndexNamesARepeatedID(t *testing.T) {
 	for _, id := range []string{"short", strings.Repeat("long", 9)} {
 		var table IDs
 		for _, next := range []string{"a", id, "b", id} {
-			table.Append(next)
+			table.Append(arena, next)
 		}
-		if repeated, ok := table.Index(); ok || repeated != id {
+		if repeated, ok := table.Index(arena); ok || repeated != id {
 			t.Errorf("got %q, %t; want %q", repeated, ok, id)
 		}
 	}
@@ -67,7 +67,7 @@ func TestIndexNamesARepeatedID(t *testing.T) {
 func TestSlotsAreAsDocumented(t *testing.T) {
 	var table IDs
 	for _, id := range []string{"1234567", "12345678", "abcdefghi"} {
-		table.Append(id)
+		table.Append(arena, id)
 	}
 	want := []uint64{0x07_37363534333231, 0x8008_000000000000, 0x8009_000000000008}
 	if !slices.Equal(table.Slots, want) || string(table.Text) != "12345678abcdefghi" {

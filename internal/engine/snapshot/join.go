@@ -3,23 +3,24 @@ package snapshot
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
+	"unsafe"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // Join makes a snapshot of a whole file and the deltas after it, which it does not change. With a delta, the
 // result has a graph of its own, which may be written to and which Close frees.
-func Join(files ...*File) (*Data, error) {
+func Join(budget *spill.Budget, files ...*File) (*Data, error) {
 	if len(files) == 0 || files[0].Parent != nil {
 		return nil, errors.New("a delta is not a snapshot without the files before it")
 	}
-	d := &Data{Meta: files[len(files)-1].Meta, Walk: files[0].Walk, Stored: Stored{Files: files}}
+	d := &Data{Meta: files[len(files)-1].Meta, Walk: files[0].Walk, Stored: Stored{Files: files}, arena: &spill.Arena{Budget: budget}}
 	d.Rows, d.Deletes = 0, 0
 	for i, f := range files {
 		if i > 0 {
@@ -43,10 +44,12 @@ func Join(files ...*File) (*Data, error) {
 	d.joinGone()
 	d.joinLists()
 	if d.Nodes == 0 {
+		d.Close()
 		return nil, section.Corrupt("snapshot: its graph has no node left")
 	}
-	if err := errors.Join(d.joinVectors(), d.joinGraph()); err != nil {
-		return nil, errors.Join(err, d.Close())
+	if err := errors.Join(d.joinVectors(), d.joinGraph(), d.arena.Err()); err != nil {
+		d.Close()
+		return nil, err
 	}
 	return d, nil
 }
@@ -89,7 +92,7 @@ func (d *Data) joinLists() {
 	for i, f := range d.Files {
 		sources[i], firsts[i+1] = f.Lists, firsts[i]+uint32(f.Rows)
 	}
-	listed := make([]uint32, 0, d.Live)
+	listed := spill.Make[uint32](d.arena, d.Live)[:0]
 	d.Lists = rvq.Merge(sources, func(i int, list rvq.List) int {
 		before := len(listed)
 		for node := firsts[i] + list.First; node < firsts[i]+list.End; node++ {
@@ -100,9 +103,9 @@ func (d *Data) joinLists() {
 		return len(listed) - before
 	})
 	d.Nodes, d.listed = len(listed), listed
-	rows := d.Rows
+	rows, arena := d.Rows, d.arena
 	d.places = sync.OnceValue(func() []uint32 {
-		places := make([]uint32, rows)
+		places := spill.Make[uint32](arena, rows)
 		for place, node := range listed {
 			places[node] = uint32(place)
 		}
@@ -110,33 +113,35 @@ func (d *Data) joinLists() {
 	})
 }
 
-// joinVectors lays the files' codes end to end, which is how the kernels take them.
-func (d *Data) joinVectors() error {
-	whole := d.Files[0]
-	r, err := newRegion(d.Rows*d.Vectors.Stride(), whole.Vectors.Data, whole)
-	if err != nil {
+// joinVectors lays the files' codes end to end, which is how the kernels take them. If the whole file is mapped,
+// the result shares its pages, as does every other version that has the file.
+func (d *Data) joinVectors() (err error) {
+	whole, size := d.Files[0], d.Rows*d.Vectors.Stride()
+	head := whole.Vectors.Data
+	if whole.Source == nil {
+		d.Vectors.Data = spill.Make[byte](d.arena, size)
+		copy(d.Vectors.Data, head)
+	} else if d.Vectors.Data, err = spill.MakeAfter(d.arena, whole.Source, int(address(head)-address(whole.Bytes)), len(head), size); err != nil {
 		return err
 	}
-	d.regions, d.Vectors.Data = append(d.regions, r), r.bytes
-	at := len(whole.Vectors.Data)
+	whole.forget(head) // or they would count twice
+	at := len(head)
 	for _, f := range d.Files[1:] {
-		at += copy(r.bytes[at:], f.Vectors.Data)
+		at += copy(d.Vectors.Data[at:], f.Vectors.Data)
 	}
 	return nil
 }
 
+func address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }
+
 // joinGraph copies the files' edges, and patches them. A change of one row in a hundred patches every page, so
 // nothing would be gained by sharing pages with the files. The places of twins are never read or written.
 func (d *Data) joinGraph() error {
-	const edgeBytes = 4
-	r, err := newRegion(edgeBytes*d.Rows*d.Degree, nil, nil)
-	if err != nil {
-		return err
-	}
-	d.regions, d.Graph.Edges = append(d.regions, r), section.View[uint32](r.bytes)
+	d.Graph.Edges = spill.Make[uint32](d.arena, d.Rows*d.Degree)
 	first := 0
 	for i, f := range d.Files {
 		copy(d.Graph.Edges[first*d.Degree:], f.Graph.Edges)
+		f.forget(section.Bytes(f.Graph.Edges))
 		if err := applyPatches(d.Graph.Edges[:first*d.Degree], f.Patches, first+f.nodes()); err != nil {
 			return section.Corrupt("file %d of the snapshot: %v", i+1, err)
 		}
@@ -146,13 +151,8 @@ func (d *Data) joinGraph() error {
 }
 
 // Close frees what Join made. The files stay as they are.
-func (d *Data) Close() (err error) {
-	for _, r := range d.regions {
-		err = errors.Join(err, r.free())
+func (d *Data) Close() {
+	if d.arena != nil {
+		d.arena.Close()
 	}
-	d.regions = nil
-	if err != nil {
-		return fmt.Errorf("freeing a snapshot's memory: %w", err)
-	}
-	return nil
 }

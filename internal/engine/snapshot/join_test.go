@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
@@ -17,7 +15,7 @@ import (
 func newDelta(parent *File) *draft {
 	d := newDraft()
 	d.Parent, d.Gone, d.GoneDeletes = &Parent{Sum: parent.Sum}, []uint32{1, 5}, []uint32{0}
-	p := NewPatcher(2 * draftRows)
+	p := NewPatcher(arena, 2*draftRows)
 	p.Add(2, parent.Graph.Places(2), []uint32{draftRows + 1})
 	d.Patches = p.Patches
 	return d
@@ -26,7 +24,7 @@ func newDelta(parent *File) *draft {
 func TestJoinNumbersOnAndPatches(t *testing.T) {
 	whole := must.Get(Parse(newDraft().file(t)))
 	edges := slices.Clone(whole.Graph.Edges)
-	d := must.Get(Join(whole, must.Get(Parse(newDelta(whole).file(t)))))
+	d := must.Get(Join(nil, whole, must.Get(Parse(newDelta(whole).file(t)))))
 	defer d.Close()
 	if d.Live != 2*draftRows-2 || d.Nodes != 2*draftNodes-1 || d.IsLinked(1) || !d.IsLinked(5) || len(d.Twins(5)) != 4 {
 		t.Errorf("%d rows and %d nodes, and node 5 has the twins %v", d.Live, d.Nodes, d.Twins(5))
@@ -66,7 +64,7 @@ func TestJoinRefusesDamageUnderValidChecksums(t *testing.T) {
 		for _, damage := range damages {
 			d := newDelta(whole)
 			damage(d)
-			_, err := Join(whole, must.Get(Parse(d.file(t))))
+			_, err := Join(nil, whole, must.Get(Parse(d.file(t))))
 			must.Be(t, err, section.ErrCorrupt, want)
 		}
 	}
@@ -81,7 +79,7 @@ func TestPatchesTurnAnyListIntoAnyOther(t *testing.T) {
 		}
 		return list
 	}
-	g, p := newDraft().Graph, NewPatcher(2*nodes)
+	g, p := newDraft().Graph, NewPatcher(arena, 2*nodes)
 	g.Degree, g.Edges = degree, make([]uint32, nodes*degree)
 	var want [nodes][]uint32
 	for node := range uint32(nodes) {
@@ -93,26 +91,6 @@ func TestPatchesTurnAnyListIntoAnyOther(t *testing.T) {
 	for node := range uint32(nodes) {
 		if got := g.Neighbours(node); !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want[node]))) {
 			t.Errorf("node %d has %v, want %v", node, got, want[node])
-		}
-	}
-}
-
-func TestARegionShowsItsHeadAtAnyOffsetAndLength(t *testing.T) {
-	page := os.Getpagesize()
-	file := &File{Bytes: randomBytes(rand.New(rand.NewPCG(5, 5)), 4*page)}
-	path := filepath.Join(t.TempDir(), "file")
-	must.OK(t, os.WriteFile(path, file.Bytes, 0o600))
-	file.Source = must.Get(os.Open(path))
-	defer file.Source.Close()
-	for _, offset := range []int{0, 64, page, page + 64} {
-		for _, length := range []int{1, page - 64, page, 2*page + 1} {
-			head := file.Bytes[offset:][:length]
-			r := must.Get(newRegion(length+3, head, file))
-			copy(r.bytes[length:], "end")
-			if !bytes.Equal(r.bytes, slices.Concat(head, []byte("end"))) {
-				t.Errorf("%d bytes from %d differ", length, offset)
-			}
-			must.OK(t, r.free())
 		}
 	}
 }

@@ -51,13 +51,16 @@ func ParseModel(data []byte) (*Model, error) {
 	f, err := parse(modelFormat, m.Bytes, m, func(name string) bool {
 		return slices.Contains([]string{"meta", "shift", "offset", "projection", "words"}, name)
 	})
+	if err == nil {
+		err = f.Verify()
+	}
 	if err != nil {
 		return nil, err
 	}
-	m.Encoder.Shift = section.View[float64](f.Verified("shift"))
-	m.Encoder.Offset = section.View[float32](f.Verified("offset"))
-	m.Encoder.Projection = section.View[uint8](f.Verified("projection"))
-	m.Codebook.Words = f.Verified("words")
+	m.Encoder.Shift = section.View[float64](f.Section("shift"))
+	m.Encoder.Offset = section.View[float32](f.Section("offset"))
+	m.Encoder.Projection = section.View[uint8](f.Section("projection"))
+	m.Codebook.Words = f.Section("words")
 	if m.Codebook.Width != m.Encoder.Width {
 		return nil, section.Corrupt("model: the codebook and the encoder differ in width")
 	}
@@ -67,16 +70,17 @@ func ParseModel(data []byte) (*Model, error) {
 	return m, nil
 }
 
-// parse verifies a whole file and decodes its "meta" section.
+// parse checks a file's table, and checks and decodes its "meta" section.
 func parse(format section.Format, data []byte, meta any, known func(string) bool) (*section.File, error) {
 	f, err := format.Parse(data, known)
 	if err != nil {
 		return nil, err
 	}
-	if err := f.Verify(); err != nil {
+	text, err := f.Get("meta")
+	if err != nil {
 		return nil, err
 	}
-	if err := json.Unmarshal(f.Verified("meta"), meta); err != nil {
+	if err := json.Unmarshal(text, meta); err != nil {
 		return nil, section.Corrupt("%s settings: %v", format.Name, err)
 	}
 	return f, nil

@@ -5,21 +5,27 @@ import (
 	"errors"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // Patches are changes to the places of a graph, in order. Each is the count of places since the one before, as a
 // uvarint, and then the place's new edge, as a uint32.
 
+const edgeBytes = 4
+
 // Patcher makes the patches that turn one graph into another.
 type Patcher struct {
 	Patches []byte
+	arena   *spill.Arena
 	next    int        // the place after the last patch
 	pending bitset.Set // the neighbours at hand that have no place yet
 	open    []int
 }
 
 // NewPatcher returns a patcher for a graph whose edges are below end.
-func NewPatcher(end int) *Patcher { return &Patcher{pending: bitset.New(end)} }
+func NewPatcher(a *spill.Arena, end int) *Patcher {
+	return &Patcher{arena: a, pending: bitset.New(end)}
+}
 
 // Add records a node's new neighbours, given its old places. Nodes must come in order. A neighbour that stays
 // keeps its place where it can, since the order in a list means nothing.
@@ -35,6 +41,7 @@ func (p *Patcher) Add(node uint32, old, neighbours []uint32) {
 			p.open = append(p.open, i)
 		}
 	}
+	p.Patches = spill.Grow(p.arena, p.Patches, len(p.open)*(binary.MaxVarintLen64+edgeBytes))
 	for _, i := range p.open {
 		for len(neighbours) > 0 && !p.pending.Has(neighbours[0]) {
 			neighbours = neighbours[1:]
@@ -53,7 +60,6 @@ func (p *Patcher) Add(node uint32, old, neighbours []uint32) {
 
 // applyPatches changes some edges, which must then still be below end.
 func applyPatches(edges []uint32, patches []byte, end int) error {
-	const edgeBytes = 4
 	for len(patches) > 0 {
 		skipped, n := binary.Uvarint(patches)
 		if n <= 0 || len(patches) < n+edgeBytes || skipped >= uint64(len(edges)) || int(binary.LittleEndian.Uint32(patches[n:])) >= end {

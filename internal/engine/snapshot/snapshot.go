@@ -12,6 +12,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -98,8 +99,8 @@ type Data struct {
 	// Fit is set by Join, for a snapshot with a model.
 	Fit func() Fit
 
-	twins   twins
-	regions []region
+	twins twins
+	arena *spill.Arena // of what Join made
 }
 
 // Version is a row's place in the log, as it is stored.

@@ -9,6 +9,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // Tail is the rows that a [Writer] had at one moment. It never changes, so searches need no lock.
@@ -35,7 +36,8 @@ type Tail struct {
 	IsMisfit    bitset.Paged
 	LiveMisfits int
 
-	originalsIn, codesIn *buffer
+	// pin keeps the arrays mapped, so whoever reads them must keep the Tail alive meanwhile.
+	pin spill.Pin
 }
 
 // Cell is the inverted lists that share a first word.
@@ -48,6 +50,13 @@ type Cell struct {
 func (t *Tail) Read(dst []float32, row int) {
 	t.Originals.Read(dst, row)
 	runtime.KeepAlive(t)
+}
+
+// InMemory returns about how much memory the tail takes. Only its large arrays can be counted exactly.
+func (t *Tail) InMemory() int64 {
+	const heapBytesPerRow = 64
+	small := min(len(t.Originals.Data)+len(t.Vectors.Data), spill.SmallBytes)
+	return t.pin.InMemory() + int64(small+heapBytesPerRow*t.Len())
 }
 
 // Len counts the rows, dead ones too.

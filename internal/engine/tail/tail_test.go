@@ -13,6 +13,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -140,7 +141,7 @@ func TestRandomHistoriesAgreeWithAList(t *testing.T) {
 	for name, model := range map[string]*snapshot.Model{"no model": nil, "grid": gridModel()} {
 		t.Run(name, func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(1, 2))
-			writer := NewWriter(dim, model)
+			writer := NewWriter(dim, model, nil, true)
 			var want []written
 			var earlier []func()
 			// check looks at the present tail, and again at the last few, which later changes must have left alone.
@@ -187,7 +188,7 @@ func TestRandomHistoriesAgreeWithAList(t *testing.T) {
 }
 
 func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
-	writer := NewWriter(dim, nil)
+	writer := NewWriter(dim, nil, nil, true)
 	var want []written
 	for _, step := range []struct {
 		value float32
@@ -231,7 +232,7 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 	} {
 		model := gridModel()
 		c.change(model)
-		w := NewWriter(dim, model)
+		w := NewWriter(dim, model, nil, true)
 		w.Append([]Item{{Vector: c.fits}, {Vector: c.misfit}})
 		if tail := w.Freeze(); !slices.Equal(tail.Misfits, []uint32{1}) {
 			t.Errorf("%s: the misfits are %v, want only row 1", name, tail.Misfits)
@@ -241,7 +242,7 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 
 func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
 	v := []float32{19, 0, 0} // a little nearer to the line 0, word 3, than to the line 40, word 4
-	w := NewWriter(dim, gridModel())
+	w := NewWriter(dim, gridModel(), nil, true)
 	w.Append([]Item{
 		{Vector: v, Key: gridKey(4, 3), Keyed: true},
 		{Vector: v, Key: gridKey(4, 3)},
@@ -277,9 +278,9 @@ func TestSketchesCountTheCodesOnOppositeSides(t *testing.T) {
 	}
 }
 
-func TestRowsOutliveTheBufferThatTheyMoveFrom(t *testing.T) {
-	const wide, rows = 4096, mappedFrom / 4096 // so that bytes fill a mapped buffer exactly
-	w, want := NewWriter(wide, nil), slices.Repeat([]float32{7}, wide)
+func TestRowsOutliveTheArrayThatTheyMoveFrom(t *testing.T) {
+	const wide, rows = 4096, 4 * spill.SmallBytes / 4096
+	w, want := NewWriter(wide, nil, spill.NewBudget(8*spill.SmallBytes, t.TempDir()), true), slices.Repeat([]float32{7}, wide)
 	w.Append(slices.Repeat([]Item{{Vector: want}}, rows))
 	before := w.Freeze()
 	w.Append([]Item{{Vector: slices.Repeat([]float32{0.1}, wide)}})
@@ -287,8 +288,8 @@ func TestRowsOutliveTheBufferThatTheyMoveFrom(t *testing.T) {
 	for _, tail := range []*Tail{before, after} {
 		runtime.GC()
 		tail.Read(got, rows-1)
-		if !slices.Equal(got, want) || cap(tail.Originals.Data) < 2*len(tail.Originals.Data) {
-			t.Errorf("%v originals, in %d bytes of %d, start with %g", tail.Originals.Kind, len(tail.Originals.Data), cap(tail.Originals.Data), got[0])
+		if !slices.Equal(got, want) {
+			t.Errorf("%v originals start with %g", tail.Originals.Kind, got[0])
 		}
 	}
 }

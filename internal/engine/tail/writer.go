@@ -1,6 +1,7 @@
 package tail
 
 import (
+	"runtime"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -8,6 +9,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 const (
@@ -30,6 +32,9 @@ type Item struct {
 
 // Writer makes one tail after another. It is for one goroutine. A replaced row is only marked dead.
 type Writer struct {
+	// Arena has the rows. What else is put in it lasts as long as they do.
+	Arena *spill.Arena
+
 	model *snapshot.Model
 	dim   int
 	// keepsOriginals says, by their kind, whether the originals serve as the codes too.
@@ -47,9 +52,13 @@ type Writer struct {
 	encoder *rvq.Encoder
 }
 
-// NewWriter returns a writer with no rows. The model may be nil.
-func NewWriter(dim int, model *snapshot.Model) *Writer {
-	w := &Writer{model: model, dim: dim}
+// NewWriter returns a writer with no rows. The model may be nil. Unless searched is set, the rows are only stored.
+func NewWriter(dim int, model *snapshot.Model, budget *spill.Budget, searched bool) *Writer {
+	if !searched {
+		model = nil
+	}
+	w := &Writer{Arena: &spill.Arena{Budget: budget}, model: model, dim: dim}
+	w.fields = fields.TailWriter{Arena: w.Arena, Unindexed: !searched}
 	if model != nil {
 		w.next.Vectors = model.Encoder.Vectors()
 		w.next.Cells = slices.Repeat([]*Cell{{}}, model.Codebook.Sizes[0])
@@ -72,17 +81,18 @@ func (w *Writer) Append(items []Item) {
 	switch {
 	case w.model == nil:
 	case w.keepsOriginals[t.Originals.Kind]:
-		t.Vectors.Data, t.codesIn = t.Originals.Data, t.originalsIn
-	default: // if the codes were the originals until now, those have moved to a buffer of their own
-		t.Vectors.Data, t.codesIn = t.codesIn.extend(t.Vectors.Data, len(items)*t.Vectors.Stride())
+		t.Vectors.Data = t.Originals.Data
+	default: // if the codes were the originals until now, those have moved to an array of their own
+		size := len(items) * t.Vectors.Stride()
+		t.Vectors.Data = spill.Grow(w.Arena, t.Vectors.Data, size)[:len(t.Vectors.Data)+size]
 	}
-	t.IDs.Slots, t.Versions = doubled(t.IDs.Slots, len(items)), doubled(t.Versions, len(items))
+	t.Versions = spill.Grow(w.Arena, t.Versions, len(items))
 	for i := range items {
 		item := &items[i]
 		if w.model != nil {
 			w.list(item, uint32(t.Len()))
 		}
-		t.IDs.Append(item.ID)
+		t.IDs.Append(w.Arena, item.ID)
 		t.Versions = append(t.Versions, item.Version)
 		w.fields.Add(item.Fields)
 	}
@@ -98,13 +108,13 @@ func (w *Writer) list(item *Item, row uint32) {
 		t.Vectors.Store(int(row), &w.point)
 	}
 	if SketchWords(encoder) > 0 {
-		t.Sketches = AppendSketch(t.Sketches, t.Vectors.Row(int(row)))
+		t.Sketches = AppendSketch(spill.Grow(w.Arena, t.Sketches, SketchWords(encoder)), t.Vectors.Row(int(row)))
 	}
 	key := item.Key
 	if !item.Keyed || !codebook.Valid(key) {
 		key = w.encoder.Encode(w.point.Codes)
 	}
-	w.keys = append(doubled(w.keys, 1), key)
+	w.keys = spill.Append(w.Arena, w.keys, key)
 	// A row that is far from its key is still found through it, since no other is nearer to a query there. But
 	// under a projection, it may be far along directions that the codes have dropped.
 	var keyError float32
@@ -139,30 +149,24 @@ func (w *Writer) appendOriginals(items []Item) {
 	for i := range items {
 		w.misses.Add(items[i].Vector)
 	}
-	t := &w.next
-	o, in := space.Originals{Kind: w.misses.Narrowest(), Data: t.Originals.Data}, t.originalsIn
-	size := w.dim * o.Kind.Size()
-	if o.Kind != t.Originals.Kind {
-		o.Data, in = in.extend(nil, w.Len()*size)
+	old, kind := w.next.Originals, w.misses.Narrowest()
+	data := old.Data
+	if kind != old.Kind {
+		data = spill.GrowCold(w.Arena, []byte(nil), w.Len()*w.dim*kind.Size())
 		v := make([]float32, w.dim)
 		for row := range w.Len() {
-			t.Originals.Read(v, row)
-			o.Kind.Append(o.Data[:row*size], v)
+			old.Read(v, row)
+			data = kind.Append(data, v)
+		}
+		if !w.keepsOriginals[old.Kind] || w.keepsOriginals[kind] { // or else they go on as the codes
+			spill.Drop(w.Arena, old.Data)
 		}
 	}
-	o.Data, in = in.extend(o.Data, len(items)*size)
+	data = spill.GrowCold(w.Arena, data, len(items)*w.dim*kind.Size())
 	for i := range items {
-		o.Kind.Append(o.Data[:(w.Len()+i)*size], items[i].Vector)
+		data = kind.Append(data, items[i].Vector)
 	}
-	t.Originals, t.originalsIn = o, in
-}
-
-// doubled returns s with room for n more. Append would grow a long slice by a quarter, and so copy it four times over.
-func doubled[T any](s []T, n int) []T {
-	if len(s)+n <= cap(s) {
-		return s
-	}
-	return slices.Grow(s, len(s)+n)
+	w.next.Originals = space.Originals{Kind: kind, Data: data}
 }
 
 // Kill marks a live row dead.
@@ -178,13 +182,14 @@ func (w *Writer) Kill(row uint32) {
 func (w *Writer) Freeze() *Tail {
 	t := w.next
 	t.Fields, t.Dead, t.IsMisfit, t.Cells = w.fields.Freeze(), w.dead.Freeze(), w.isMisfit.Freeze(), slices.Clone(t.Cells)
+	t.pin = w.Arena.Pin()
 	clear(w.owned)
 	return &t
 }
 
 // Compacted returns a new writer with the live rows, in the same order.
 func (w *Writer) Compacted() *Writer {
-	t, fresh := w.Freeze(), NewWriter(w.dim, w.model)
+	t, fresh := w.Freeze(), NewWriter(w.dim, w.model, w.Arena.Budget, !w.fields.Unindexed)
 	vectors := make([]float32, compactBatch*w.dim)
 	var items []Item
 	for row := range t.Len() {
@@ -202,5 +207,6 @@ func (w *Writer) Compacted() *Writer {
 			items = items[:0]
 		}
 	}
+	runtime.KeepAlive(t)
 	return fresh
 }

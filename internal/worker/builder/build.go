@@ -19,8 +19,9 @@ import (
 
 // Options are the settings of one build. The zero value builds every shard on every core.
 type Options struct {
-	// Cache holds the parts that are read and written. Nil means a temporary directory.
+	// Cache holds the parts that are read and written, and should be from Memory. Nil means a temporary directory.
 	Cache  *collection.Cache
+	Memory Memory
 	Shards []int
 	// Threads is how many cores the build keeps busy. Zero means all.
 	Threads int
@@ -48,17 +49,20 @@ var errRolledBack = errors.New("the collection was rolled back during the build,
 func Build(ctx context.Context, c *collection.Collection, opts Options) (Result, error) {
 	if opts.Cache == nil {
 		var err error
-		if opts.Cache, err = collection.NewCache("", 0); err != nil {
+		if opts.Cache, err = opts.Memory.OpenCache("", 0); err != nil {
 			return Result{}, err
 		}
 		defer opts.Cache.Close()
 	}
-	cat, err := c.Refresh(ctx)
+	ends, err := c.Ends(ctx)
 	if err != nil {
 		return Result{}, err
 	}
-	j := newJob(c, opts)
+	j, cat := newJob(c, opts), c.Catalog()
 	j.urgent = true
+	if _, err := j.demand(ends); err != nil {
+		return Result{}, err
+	}
 	for _, shard := range j.Shards {
 		if err := cat.CheckShard(shard); err != nil {
 			return Result{}, err
@@ -245,7 +249,7 @@ func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, pro
 	}
 	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
 		schema, opts := j.c.Catalog().Schema, build.Options{
-			Threads: j.Threads, ForgetDeletesBefore: forgetBefore,
+			Threads: j.Threads, Memory: draft.Memory(), ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
 		}
 		if replace || damage != nil {

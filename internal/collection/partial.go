@@ -1,0 +1,56 @@
+package collection
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/gofrs/flock"
+)
+
+// partial is a file being written. Its writer holds a lock on it, which dies with the process.
+type partial struct {
+	*os.File
+	lock *flock.Flock
+}
+
+func (c *Cache) newPartial() (*partial, error) {
+	if err := os.MkdirAll(c.Dir, 0o700); err != nil { // a cache may be wiped at any time
+		return nil, err
+	}
+	f, err := os.OpenFile(c.path(newToken()+".partial"), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	p := &partial{f, flock.New(f.Name())}
+	if err := p.lock.Lock(); err != nil {
+		p.discard()
+		return nil, err
+	}
+	return p, nil
+}
+
+// abandoned reports whether a partial file's writer is dead. An empty one may not be locked yet.
+func abandoned(path string, info fs.FileInfo) bool {
+	if info.Size() == 0 && time.Since(info.ModTime()) < time.Hour {
+		return false
+	}
+	lock := flock.New(path, flock.SetFlag(os.O_RDONLY))
+	locked, err := lock.TryLock()
+	return errors.Join(err, lock.Close()) == nil && locked
+}
+
+// keep gives a file its name in the cache. If that fails it is only downloaded again.
+func (c *Cache) keep(p *partial, name string, size int64) {
+	if os.Rename(p.Name(), c.path(name)) == nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.files.touch(name, size)
+	}
+}
+
+// discard closes the file, and deletes it unless it was kept.
+func (p *partial) discard() {
+	_ = errors.Join(os.Remove(p.Name()), p.Close(), p.lock.Close())
+}

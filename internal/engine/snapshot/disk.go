@@ -1,0 +1,164 @@
+package snapshot
+
+import (
+	"cmp"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cairn-search/cairn/internal/engine/ondisk"
+	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
+)
+
+const (
+	// A section of up to smallSection bytes is checked and mapped whole, which costs less than a few searches
+	// would spend on reading it.
+	smallSection = 1 << 20
+	// fieldBlock is the size of the blocks that fields are checked in. It is part of the format. A row's fields
+	// are often far shorter, and the checksums add one part in 256.
+	fieldBlock = 1 << 10
+)
+
+// Disk is the sections of a file that are read as they are needed, and not through its mapping. Either may be nil.
+type Disk struct {
+	*ondisk.File
+	// Originals has a block for each row.
+	Originals, Fields *ondisk.Blocks
+
+	sums spill.Arena // those that the file lacks
+}
+
+// sumsOf names the section that has the checksums of another's blocks.
+func sumsOf(name string) string { return name + "-sums" }
+
+// writeSummed writes a section, and then the checksums of its blocks if it is large.
+func writeSummed(w *section.Writer, a *spill.Arena, name string, block int, contents func(write func([]byte)) error) error {
+	summer, size := ondisk.Summer{Arena: a, Size: block}, 0
+	w.Begin(name)
+	err := contents(func(data []byte) {
+		w.Append(data)
+		summer.Add(data)
+		size += len(data)
+	})
+	if size > smallSection {
+		w.BeginSkippable(sumsOf(name))
+		w.Append(section.Bytes(summer.Sums))
+	}
+	return err
+}
+
+// leaveOnDisk sets d.Disk, and checks the sections that are not part of it.
+func (d *File) leaveOnDisk(f *section.File, source *os.File) error {
+	d.Disk = &Disk{File: ondisk.NewFile(source, d.Bytes)}
+	var left []string
+	leave := func(name string, block int) (*ondisk.Blocks, error) {
+		data := f.Section(name)
+		if len(data) <= smallSection {
+			return nil, nil
+		}
+		sums, err := d.blockSums(f, name, block)
+		if err != nil {
+			return nil, err
+		}
+		left = append(left, name)
+		blocks, err := d.Disk.Blocks(name, data, block, sums)
+		if err != nil {
+			return nil, section.Corrupt("snapshot: %v", err)
+		}
+		return blocks, nil
+	}
+	var originalsErr, fieldsErr error
+	if walked := d.WalkOnOriginals || d.Degree == 0; !walked && d.inRange() { // without a graph, every search reads them all
+		d.Disk.Originals, originalsErr = leave("originals", d.rowBytes())
+	}
+	d.Disk.Fields, fieldsErr = leave("fields", fieldBlock)
+	return cmp.Or(originalsErr, fieldsErr, f.Verify(left...))
+}
+
+// blockSums returns the checksums of a section's blocks. Format 1 has none, so its sections are read once.
+func (d *File) blockSums(f *section.File, name string, block int) ([]uint32, error) {
+	if f.Has(sumsOf(name)) {
+		return section.View[uint32](f.Section(sumsOf(name))), nil
+	}
+	data, err := f.Get(name)
+	summer := ondisk.Summer{Arena: &d.Disk.sums, Size: block}
+	summer.Add(data)
+	d.forget(data)
+	return summer.Sums, err
+}
+
+// forget takes a part of a file that was left on disk out of the process's memory. It comes back if it is read again.
+func (d *File) forget(mapped []byte) {
+	if skip := int(-address(mapped) % uintptr(os.Getpagesize())); d.Disk != nil && len(mapped) > skip {
+		_ = unix.Madvise(mapped[skip:], unix.MADV_DONTNEED) // only a saving
+	}
+}
+
+func (d *File) rowBytes() int { return d.Dim * d.Kind.Size() }
+
+// OriginalsOnDisk returns the file's originals if they were left on disk, and otherwise nil.
+func (d *File) OriginalsOnDisk() *ondisk.Blocks {
+	if d.Disk == nil {
+		return nil
+	}
+	return d.Disk.Originals
+}
+
+// FieldsOnDisk is OriginalsOnDisk for the fields.
+func (d *File) FieldsOnDisk() *ondisk.Blocks {
+	if d.Disk == nil {
+		return nil
+	}
+	return d.Disk.Fields
+}
+
+// ReadOriginal copies a row into dst, whose length is the dimension. After damage, dst is as it was.
+func (d *File) ReadOriginal(dst []float32, row uint32) {
+	if blocks := d.OriginalsOnDisk(); blocks == nil {
+		d.Originals.Read(dst, int(row))
+	} else if stored := make([]byte, d.rowBytes()); blocks.Read(stored, []uint32{row}, func() {}) {
+		d.Kind.Read(dst, stored)
+	}
+}
+
+// ReadFields returns a row's encoded fields, or nil after damage. If it must wait for the disk, it calls beforeWait.
+func (d *File) ReadFields(row uint32, beforeWait func()) []byte {
+	encoded := d.Fields.Row(int(row))
+	if blocks := d.FieldsOnDisk(); blocks != nil {
+		return blocks.Copy(encoded, beforeWait)
+	}
+	return encoded
+}
+
+// Damage returns any damage that reads of the file have found since it was opened.
+func (d *File) Damage() error {
+	if d.Disk == nil {
+		return nil
+	}
+	return d.Disk.Damage()
+}
+
+// Damage is [File.Damage] for all the files. Whatever was read from them stands only if it is nil afterwards.
+func (s *Stored) Damage() error {
+	for _, f := range s.Files {
+		if err := f.Damage(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Footprint returns about how much memory a snapshot takes once it has been searched for a while. The fields on
+// disk are left out, though the indexes that filters use come in.
+func (d *Data) Footprint() (n int64) {
+	for _, f := range d.Files {
+		n += int64(len(f.Bytes))
+		for _, blocks := range []*ondisk.Blocks{f.OriginalsOnDisk(), f.FieldsOnDisk()} {
+			if blocks != nil {
+				n -= int64(blocks.Len())
+			}
+		}
+	}
+	return n
+}
