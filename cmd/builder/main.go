@@ -29,9 +29,10 @@ type command struct {
 	KeepDeletes  time.Duration `group:"Retention" default:"168h" placeholder:"TIME" help:"Remember a delete at least this long, so that a late older write loses to it."`
 	RollbackHold time.Duration `group:"Retention" default:"1h" placeholder:"TIME" help:"Do not build a collection for this long after a rollback."`
 
-	Cache config.Cache `embed:""`
-	NATS  config.NATS  `embed:""`
-	Store config.Store `embed:""`
+	Memory config.Memory `embed:""`
+	Cache  config.Cache  `embed:""`
+	NATS   config.NATS   `embed:""`
+	Store  config.Store  `embed:""`
 	service.Worker
 }
 
@@ -46,11 +47,13 @@ func (c *command) Validate() error {
 	case c.Nice < 0 || c.Nice > 19:
 		return errors.New("--nice must be from 0 to 19")
 	}
-	return nil
+	return builder.Memory(c.Memory.Bytes()).Check()
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	service.BeNice(c.Nice)
+	memory := builder.Memory(c.Memory.Bytes())
+	defer memory.LimitHeap()()
 	store, err := c.openStore(ctx, rt)
 	if err != nil {
 		return err
@@ -64,7 +67,7 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 		Store: store, NATS: nc, Collections: c.Collection, Shards: c.Shard,
 		Once: c.Once, Every: c.Every, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, builder.NeverSleep), Threads: c.Threads,
 		KeepVersions: c.KeepVersions, Grace: c.Grace, KeepDeletes: c.KeepDeletes, RollbackHold: c.RollbackHold,
-		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Logger: rt.Log, Registerer: rt.Metrics,
+		Memory: memory, CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Logger: rt.Log, Registerer: rt.Metrics,
 		Ready: rt.Readiness("cannot reach the store"),
 	})
 }

@@ -86,6 +86,7 @@ type session struct {
 	*console
 	stdout io.Writer
 	json   bool
+	memory int64
 	log    *slog.Logger
 }
 
@@ -125,7 +126,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return service.Report(stderr, program, err)
 	}
 
-	s := &session{console: newConsole(stderr, flags.Quiet), stdout: stdout, json: flags.JSON}
+	s := &session{console: newConsole(stderr, flags.Quiet), stdout: stdout, json: flags.JSON, memory: flags.Bytes()}
 	s.log = flags.Logger(s.console)
 	slog.SetDefault(s.log)
 	s.Admin = admin.New(admin.Config{

@@ -44,7 +44,7 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	defer stopHTTP()
 	opts := dev.Options{
 		Dir: c.Dir, RandomPorts: c.RandomPorts, NoBuilder: c.NoBuilder, Logger: s.log,
-		Builder: builder.Config{Every: c.Every, KeepVersions: c.KeepVersions, Threads: dev.BuildThreads()},
+		Builder: builder.Config{Every: c.Every, KeepVersions: c.KeepVersions, Threads: dev.BuildThreads(), Memory: builder.Memory(s.memory / 2)},
 		Query:   query.Config{Concurrency: query.DefaultConcurrency()},
 	}
 	service.AddSpareThreads() // which those two must not count

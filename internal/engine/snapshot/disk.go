@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cairn-search/cairn/internal/engine/ondisk"
+	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/spill"
 )
@@ -69,7 +70,7 @@ func (d *File) leaveOnDisk(f *section.File, source *os.File) error {
 		return blocks, nil
 	}
 	var originalsErr, fieldsErr error
-	if walked := d.WalkOnOriginals || d.Degree == 0; !walked && d.inRange() { // without a graph, every search reads them all
+	if walked := d.WalkOnOriginals || d.Degree == 0; !walked { // without a graph, every search reads them all
 		d.Disk.Originals, originalsErr = leave("originals", d.rowBytes())
 	}
 	d.Disk.Fields, fieldsErr = leave("fields", fieldBlock)
@@ -95,7 +96,8 @@ func (d *File) forget(mapped []byte) {
 	}
 }
 
-func (d *File) rowBytes() int { return d.Dim * d.Kind.Size() }
+// rowBytes is the size of an original. It is never zero, whatever the settings.
+func (d *File) rowBytes() int { return max(d.Dim, 1) * min(d.Kind, space.Int8).Size() }
 
 // OriginalsOnDisk returns the file's originals if they were left on disk, and otherwise nil.
 func (d *File) OriginalsOnDisk() *ondisk.Blocks {

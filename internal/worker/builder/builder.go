@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -64,6 +63,7 @@ type Config struct {
 	// RollbackHold is how long a collection is not built after a rollback.
 	RollbackHold time.Duration
 
+	Memory Memory
 	// CacheDir is temporary if empty.
 	CacheDir   string
 	CacheBytes int64
@@ -76,10 +76,10 @@ type Config struct {
 
 type builder struct {
 	Config
-	cache     *collection.Cache
-	metrics   *metrics
-	gate      *watch.Gate   // for all that goes to the store, except builds
-	buildSlot chan struct{} // has room for one, so that one collection at a time is in memory
+	cache   *collection.Cache
+	metrics *metrics
+	gate    *watch.Gate // for all that goes to the store, except builds
+	slots   slots
 }
 
 // Run builds and cleans up until ctx ends. It outlasts store outages, unless cfg.Once is set.
@@ -94,12 +94,12 @@ func Run(ctx context.Context, cfg Config) error {
 	if cfg.Ready == nil {
 		cfg.Ready = func(bool) {}
 	}
-	cache, err := collection.NewCache(cfg.CacheDir, cfg.CacheBytes)
+	cache, err := cfg.Memory.OpenCache(cfg.CacheDir, cfg.CacheBytes)
 	if err != nil {
 		return err
 	}
 	defer cache.Close()
-	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), gate: watch.NewGate(), buildSlot: make(chan struct{}, 1)}
+	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), gate: watch.NewGate(), slots: slots{memory: cfg.Memory}}
 	if cfg.Once {
 		return b.once(ctx)
 	}
@@ -177,7 +177,7 @@ func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error
 		return nil
 	}
 	j.urgent = true // the claim that is there may be from a run that was killed
-	return b.withBuildSlot(ctx, func() error {
+	return b.withBuildSlot(ctx, j, ends, func() error {
 		if b.inRollbackHold(c.Catalog()) { // the read of the ends may have found a rollback
 			return nil
 		}
@@ -199,7 +199,7 @@ func (b *builder) newJob(c *collection.Collection) *job {
 	if len(b.Shards) > 0 && len(shards) == 0 {
 		return nil
 	}
-	return newJob(c, Options{Cache: b.cache, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
+	return newJob(c, Options{Cache: b.cache, Memory: b.Memory, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
 }
 
 func (b *builder) inRollbackHold(cat *collection.Catalog) bool {
@@ -207,7 +207,6 @@ func (b *builder) inRollbackHold(cat *collection.Catalog) bool {
 }
 
 func (b *builder) build(ctx context.Context, j *job, reason string) error {
-	defer debug.FreeOSMemory() // the next build may be hours away
 	name, start := j.c.Catalog().Name, time.Now()
 	j.Logger.Info("building", "reason", reason)
 	result, err := j.run(ctx)

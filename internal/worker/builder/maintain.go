@@ -169,7 +169,7 @@ func (k *keeper) buildIfDue(ctx context.Context) (tried bool, _ error) {
 		return false, nil
 	}
 	k.setAsleep(false)
-	err := k.withBuildSlot(ctx, func() error {
+	err := k.withBuildSlot(ctx, k.job, k.logEnds, func() error {
 		if k.inRollbackHold(k.c.Catalog()) { // a rollback may have come during the wait for the slot
 			return nil
 		}
@@ -221,14 +221,4 @@ func measureTails(cat *collection.Catalog, shards []int, ends collection.Positio
 		}
 	}
 	return t, longest
-}
-
-func (b *builder) withBuildSlot(ctx context.Context, f func() error) error {
-	select {
-	case b.buildSlot <- struct{}{}:
-		defer func() { <-b.buildSlot }()
-		return f()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
