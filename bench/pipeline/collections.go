@@ -68,7 +68,7 @@ func collectionsBenchmark(flags *flag.FlagSet) benchmark {
 	flags.IntVar(&c.RowsEach, "rows", 200, "rows in each collection")
 	flags.IntVar(&c.samples, "samples", 50, "sleeping collections to wake in each way")
 	flags.DurationVar(&c.window, "window", 40*time.Second, "how long to watch the workers for, each time")
-	flags.DurationVar(&c.sleepAfter, "sleep-after", 5*time.Second, "the workers' --sleep-after, or 0 to leave it out")
+	flags.DurationVar(&c.sleepAfter, "sleep-after", 5*time.Second, "the workers' --sleep-after; 0 means never")
 	flags.DurationVar(&o.servers.RebalanceDelay, "rebalance-delay", kafkaRebalanceDelay, "Kafka's group.initial.rebalance.delay.ms")
 	flags.BoolVar(&o.keep, "keep", false, "keep the logs and data")
 	return func(ctx context.Context, dir string) (any, error) {
@@ -131,10 +131,7 @@ func (c *collectionsRun) measure(ctx context.Context) (err error) {
 func (c *collectionsRun) startWatched() (err error) {
 	for _, name := range []string{"ingest", "query", "builder"} {
 		w := &watched{name: name, http: teststack.FreeAddr(), proxy: newCountingProxy(c.stack.S3.Addr)}
-		args := []string{"--http", w.http, "--s3-endpoint", w.proxy.URL}
-		if c.sleepAfter > 0 {
-			args = append(args, "--sleep-after", c.sleepAfter.String())
-		}
+		args := []string{"--http", w.http, "--s3-endpoint", w.proxy.URL, "--sleep-after", c.sleepAfter.String()}
 		if w.Process, err = c.spawn(filepath.Join(c.bin, name), args...); err != nil {
 			w.proxy.Close()
 			return err
@@ -239,11 +236,11 @@ func (c *collectionsRun) awaitSleep(ctx context.Context, want int) error {
 			if err != nil {
 				return fmt.Errorf("%s: %w\n%s", w.name, err, w.Tail())
 			}
-			asleep, sleeps := metrics[w.sleepingGauge()]
+			asleep := metrics[w.sleepingGauge()]
 			if int(asleep) >= want {
 				break
 			}
-			if !sleeps || time.Now().After(deadline) {
+			if c.sleepAfter == 0 || time.Now().After(deadline) {
 				slog.Warn("not every idle collection is asleep", "worker", w.name, "asleep", asleep, "idle", want)
 				break
 			}
