@@ -23,8 +23,6 @@ const (
 	activeWrites, activeSearches = 1, 5
 	// kafkaRebalanceDelay is the default of Kafka's group.initial.rebalance.delay.ms.
 	kafkaRebalanceDelay = 3 * time.Second
-	// Workers get this long beyond -sleep-after to put the idle collections to sleep.
-	sleepPatience = 90 * time.Second
 )
 
 // collectionsReport is the JSON output of the collections benchmark.
@@ -48,8 +46,8 @@ type collectionsReport struct {
 type collectionsRun struct {
 	*rig
 	collectionsReport
-	sleepAfter, window time.Duration
-	samples            int
+	sleepAfter, patience, window time.Duration
+	samples                      int
 
 	watched []*watched
 }
@@ -69,6 +67,7 @@ func collectionsBenchmark(flags *flag.FlagSet) benchmark {
 	flags.IntVar(&c.samples, "samples", 50, "sleeping collections to wake in each way")
 	flags.DurationVar(&c.window, "window", 40*time.Second, "how long to watch the workers for, each time")
 	flags.DurationVar(&c.sleepAfter, "sleep-after", 5*time.Second, "the workers' --sleep-after; 0 means never")
+	flags.DurationVar(&c.patience, "patience", 90*time.Second, "how long beyond -sleep-after to wait for the last idle collection to sleep")
 	flags.DurationVar(&o.servers.RebalanceDelay, "rebalance-delay", kafkaRebalanceDelay, "Kafka's group.initial.rebalance.delay.ms")
 	flags.BoolVar(&o.keep, "keep", false, "keep the logs and data")
 	return func(ctx context.Context, dir string) (any, error) {
@@ -229,7 +228,8 @@ func (c *collectionsRun) watch(ctx context.Context, title string, idle int) ([]f
 // awaitSleep waits until every worker has some collections asleep. One that never gets there is measured as it
 // is, since its figures then show the cost.
 func (c *collectionsRun) awaitSleep(ctx context.Context, want int) error {
-	deadline := time.Now().Add(c.sleepAfter + sleepPatience)
+	slog.Info("waiting for collections to sleep", "count", want)
+	deadline := time.Now().Add(c.sleepAfter + c.patience)
 	for _, w := range c.watched {
 		for {
 			metrics, err := w.metrics()

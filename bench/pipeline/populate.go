@@ -23,6 +23,9 @@ import (
 const (
 	// Enough collections are made at once to hide the seconds that each may wait for Kafka's rebalance.
 	createdAtOnce = 128
+	// Few are built at once. A query worker keeps a collection awake in proportion to the time that it took to
+	// load, so one that is starved of the cores just then would stay awake for minutes.
+	builtAtOnce = 4
 	// One collection in this many gets a snapshot. The others have only their log.
 	builtOneIn = 4
 	// Progress is shown after this many collections.
@@ -38,48 +41,65 @@ func (c *collectionsRun) rowsOf(n int) []client.Row {
 	return rows
 }
 
-// populate makes a group of collections, and fills them through the running workers.
+// populate makes a group of collections, fills them through the running workers, and builds some.
 func (c *collectionsRun) populate(ctx context.Context, group string, count int) error {
-	slog.Info("making collections", "group", group, "count", count)
-	var made atomic.Int64
-	makers, makersCtx := errgroup.WithContext(ctx)
-	makers.SetLimit(createdAtOnce)
-	for n := 0; n < count && makersCtx.Err() == nil; n++ {
-		makers.Go(func() error {
-			if err := c.makeCollection(makersCtx, nameOf(group, n), n); err != nil {
-				return fmt.Errorf("making %s: %w", nameOf(group, n), err)
+	err := inParallel(ctx, "filling "+group+" collections", count, createdAtOnce, func(ctx context.Context, n int) error {
+		return c.fill(ctx, nameOf(group, n), n)
+	})
+	if err != nil {
+		return err
+	}
+	return inParallel(ctx, "building "+group+" collections", (count+builtOneIn-1)/builtOneIn, builtAtOnce, func(ctx context.Context, n int) error {
+		return c.buildAndServe(ctx, nameOf(group, n*builtOneIn))
+	})
+}
+
+// inParallel does count jobs, some at once, and shows its progress.
+func inParallel(ctx context.Context, what string, count, atOnce int, do func(ctx context.Context, n int) error) error {
+	slog.Info(what, "count", count)
+	var done atomic.Int64
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(atOnce)
+	for n := 0; n < count && groupCtx.Err() == nil; n++ {
+		group.Go(func() error {
+			if err := do(groupCtx, n); err != nil {
+				return fmt.Errorf("%s, number %d: %w", what, n, err)
 			}
-			if sofar := made.Add(1); sofar%showEvery == 0 {
-				slog.Info("making collections", "done", sofar)
+			if sofar := done.Add(1); sofar%showEvery == 0 || sofar == int64(count) {
+				slog.Info(what, "done", sofar)
 			}
 			return nil
 		})
 	}
-	return errors.Join(makers.Wait(), ctx.Err())
+	return errors.Join(group.Wait(), ctx.Err())
 }
 
-// makeCollection returns once the query worker serves the collection's rows, and has its snapshot if it gets one.
-func (c *collectionsRun) makeCollection(ctx context.Context, name string, n int) error {
-	made, err := c.createQuickly(ctx, name)
-	if err != nil {
-		return err
-	}
-	receipt, err := c.client.Put(ctx, name, c.rowsOf(n))
-	if err != nil {
+// fill makes a group's nth collection, and returns once the query worker serves its rows.
+func (c *collectionsRun) fill(ctx context.Context, name string, n int) (err error) {
+	if err := c.createQuickly(ctx, name); err != nil {
 		return err
 	}
 	query := c.query(n)
-	query.After = receipt
-	if _, err := c.client.Search(ctx, name, query); err != nil || n%builtOneIn != 0 {
+	if query.After, err = c.client.Put(ctx, name, c.rowsOf(n)); err != nil {
 		return err
 	}
-	built, err := builder.Build(ctx, made, builder.Options{Threads: 1, Logger: slog.New(slog.DiscardHandler)})
+	_, err = c.client.Search(ctx, name, query)
+	return err
+}
+
+// buildAndServe builds in this process, and returns once the query worker has the snapshot in its cache.
+func (c *collectionsRun) buildAndServe(ctx context.Context, name string) error {
+	opened, err := collection.Open(ctx, c.store, name)
+	if err != nil {
+		return err
+	}
+	built, err := builder.Build(ctx, opened, builder.Options{Threads: 1, Logger: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		return err
 	}
 	protocol.AnnounceCatalog(c.nats, name)
 	return teststack.Eventually(func() error {
-		reply, err := c.client.Search(ctx, name, query)
+		reply, err := c.client.Search(ctx, name, c.query(0))
 		if ctx.Err() == nil && (err != nil || reply.Snapshot < built.Version) {
 			return fmt.Errorf("snapshot %d is not served (%v)", built.Version, err)
 		}
@@ -89,18 +109,18 @@ func (c *collectionsRun) makeCollection(ctx context.Context, name string, n int)
 
 // createQuickly leaves what 'cairn create' does. That command also checks the store and the other collections,
 // and waits out a roll call, which for thousands would take most of the run.
-func (r *rig) createQuickly(ctx context.Context, name string) (*collection.Collection, error) {
+func (r *rig) createQuickly(ctx context.Context, name string) error {
 	s := collection.Settings{Name: name, Schema: r.data.Schema, Topic: collection.DefaultTopic(name), Partitions: r.partitions, Shards: 1}
 	for topic, partitions := range map[string]int{s.Topic: s.Partitions, s.RejectsTopic(): 1} {
 		if err := r.createTopic(ctx, topic, partitions); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	made, err := collection.Create(ctx, r.store, s, make([]collection.Span, s.Partitions))
+	_, err := collection.Create(ctx, r.store, s, make([]collection.Span, s.Partitions))
 	if err == nil {
 		protocol.AnnounceCatalog(r.nats, name)
 	}
-	return made, err
+	return err
 }
 
 // createTopic outwaits a broker that is busy making many, and may finish one after the client has given up.
