@@ -15,9 +15,10 @@ import (
 
 type command struct {
 	service.Worker
-	NATS  config.NATS  `embed:""`
-	Store config.Store `embed:""`
-	Cache config.Cache `embed:""`
+	NATS   config.NATS   `embed:""`
+	Store  config.Store  `embed:""`
+	Cache  config.Cache  `embed:""`
+	Memory config.Memory `embed:""`
 
 	Collection  []string      `placeholder:"NAME" help:"Serve only this collection. Repeatable."`
 	Shard       []int         `placeholder:"I" help:"Hold only this shard, and ask other workers about the rest. Repeatable."`
@@ -32,8 +33,8 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
 	cfg := query.Config{
 		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Collections: c.Collection, Shards: c.Shard,
 		Concurrency: c.Concurrency, Queue: c.Queue, Poll: c.Poll, AuditShare: &c.AuditShare,
-		SleepAfter: cmp.Or(c.SleepAfter, query.NeverSleep),
-		Logger:     rt.Log, Registerer: rt.Metrics, Version: service.Version(),
+		SleepAfter: cmp.Or(c.SleepAfter, query.NeverSleep), MemoryBytes: c.Memory.Bytes(),
+		Logger: rt.Log, Registerer: rt.Metrics, Version: service.Version(),
 	}
 	if err := cfg.Check(); err != nil {
 		return config.Usagef("%w", err)

@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"maps"
@@ -124,7 +125,10 @@ func (t *task) checkFieldBytes(ctx context.Context, v *view, shards []*shard, ve
 	room := t.payloadLimit() - len(t.out)
 	var text []byte
 	for _, hit := range hits {
-		record, _ := t.record(v.shardOf(hit.ID, shards), hit.ID)
+		record, _, err := t.record(v.shardOf(hit.ID, shards), hit.ID)
+		if err != nil {
+			return err
+		}
 		hit.Fields = record.Fields
 		text = protocol.AppendHit(text[:0], hit)
 		room -= len(text)
@@ -144,22 +148,24 @@ func (v *view) shardOf(id string, shards []*shard) *shard {
 	return shards[i]
 }
 
-func (t *task) record(s *shard, id string) (protocol.Record, bool) {
-	row, ok := s.Index.Get(id)
+func (t *task) record(s *shard, id string) (protocol.Record, bool, error) {
+	row, ok, err := s.Index.Lookup(id)
 	if names := t.Query.Fields; names != nil {
 		maps.DeleteFunc(row.Fields, func(name string, _ any) bool { return !slices.Contains(names, name) })
 	}
-	return protocol.Record{ID: id, Vector: row.Vector, Fields: row.Fields}, ok
+	return protocol.Record{ID: id, Vector: row.Vector, Fields: row.Fields}, ok, err
 }
 
 func (t *task) get(v *view, shards []*shard) error {
-	return t.writeRows(v.encoded, func(id string) (record protocol.Record, found, asked bool) {
-		if s := v.shardOf(id, shards); s != nil {
-			record, found = t.record(s, id)
+	var unread error
+	err := t.writeRows(v.encoded, func(id string) (record protocol.Record, found, asked bool) {
+		if s := v.shardOf(id, shards); s != nil && unread == nil {
+			record, found, unread = t.record(s, id)
 			asked = true
 		}
 		return record, found, asked
 	})
+	return cmp.Or(unread, err)
 }
 
 // writeRows writes a get reply. An id whose shard was not asked is left out of it.

@@ -88,7 +88,7 @@ func (c *served) look() (_ *view, news <-chan struct{}, loadErr error) {
 	if c.news == nil {
 		c.news = make(chan struct{})
 	}
-	if c.view == nil {
+	if c.view == nil || damaged(c.view.shards) {
 		return nil, c.news, c.health.loadErr
 	}
 	c.view.refs.Add(1)

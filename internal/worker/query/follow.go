@@ -24,7 +24,8 @@ const (
 //	  ↑                                        │   ↑                               │
 //	  └────────idle, or short of memory────────┘   └───────────full load───────────┘
 //
-// A drop ends the follower in any state. A new snapshot is not a change of state: it is loaded beside
+// Damage to the cached copy of a part leads back to waking, which downloads it again. A drop ends the
+// follower in any state. A new snapshot is not a change of state: it is loaded beside
 // the shards in service, and swapped in.
 type state int
 
@@ -101,6 +102,10 @@ func (f *follower) run() {
 		}
 		if e == eventPoll {
 			f.retained.sweep(f.source.Catalog())
+		}
+		if f.noteDamage(f.shards) {
+			f.withdraw()
+			f.becomeWaking()
 		}
 		f.planLoad()
 		f.report()

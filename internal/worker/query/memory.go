@@ -115,16 +115,9 @@ func (c *served) walkBytes(cat *collection.Catalog) (bytes int64) {
 	return bytes
 }
 
-// tailRowBytes is about what a tail row of a few hundred dimensions takes.
-const tailRowBytes = 1 << 10
-
 func footprint(shards []*shard) (bytes int64) {
 	for _, s := range shards {
-		info := s.Index.Stats()
-		bytes += int64(info.TailRows) * tailRowBytes
-		if s.Part != nil {
-			bytes += cmp.Or(s.Part.Info.WalkBytes, s.Part.Info.Bytes)
-		}
+		bytes += s.Index.Footprint()
 	}
 	return bytes
 }

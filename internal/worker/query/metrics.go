@@ -12,9 +12,9 @@ const metricPrefix = "cairn_query_"
 
 // metrics is one collector, so that a worker that stops can take all of its series away.
 type metrics struct {
-	worker                    *worker
-	latency, freshness        *prometheus.HistogramVec
-	failures, loads, refusals *prometheus.CounterVec
+	worker                            *worker
+	latency, freshness                *prometheus.HistogramVec
+	failures, loads, refusals, damage *prometheus.CounterVec
 }
 
 func newMetrics(w *worker) *metrics {
@@ -33,11 +33,12 @@ func newMetrics(w *worker) *metrics {
 		failures: counter("errors_total", "Requests that failed, by error code.", "collection", "op", "code"),
 		loads:    counter("snapshot_loads_total", "Snapshots put into service.", "collection"),
 		refusals: counter("snapshot_refusals_total", "Attempts to load a snapshot that found it damaged or too new.", "collection"),
+		damage:   counter("cache_damage_total", "Shards that were loaded again because their copy in the disk cache was damaged.", "collection"),
 	}
 }
 
 func (m *metrics) vectors() []*prometheus.MetricVec {
-	return []*prometheus.MetricVec{m.latency.MetricVec, m.freshness.MetricVec, m.failures.MetricVec, m.loads.MetricVec, m.refusals.MetricVec}
+	return []*prometheus.MetricVec{m.latency.MetricVec, m.freshness.MetricVec, m.failures.MetricVec, m.loads.MetricVec, m.refusals.MetricVec, m.damage.MetricVec}
 }
 
 func (m *metrics) forget(collection string) {

@@ -20,7 +20,7 @@ func (f *follower) report() {
 
 func (f *follower) publishHealth(cat *collection.Catalog) {
 	h := health{wanted: cat.Serving, asleep: f.state == stateAsleep, synced: f.synced}
-	if f.lacksShards() {
+	if f.state == stateWaking {
 		h.loadErr = f.loads.lastErr
 	}
 	if r := f.loads.refusal; r.err != nil {

@@ -87,6 +87,9 @@ func (c *served) useRetained(version int64) *retainedVersion {
 	r := &c.retained
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.evict(func(_ int64, entry *retainedVersion) bool {
+		return entry.view != nil && c.noteDamage(entry.view.shards)
+	})
 	entry := r.versions[version]
 	if r.closed || entry == nil && len(r.versions) >= maxRetained && !r.evictOldest() {
 		return nil

@@ -14,10 +14,10 @@ const (
 
 // rest is what decides when a follower sleeps and wakes.
 type rest struct {
-	active time.Time // the last wake or new write
-	woke   time.Time // when the last wake ended
-	// In sleep: the serving version that was last seen, and the memory that a wake would take.
-	version, bytes int64
+	active  time.Time // the last wake or new write
+	woke    time.Time // when the last wake ended
+	version int64     // the serving one that was last seen in sleep
+	bytes   int64     // the memory that the shards take, or would after a wake
 }
 
 func (f *follower) stepAsleep(e event) {
@@ -50,6 +50,7 @@ func (f *follower) wakeIfRoom() {
 }
 
 func (f *follower) becomeWaking() {
+	f.unload()
 	f.state, f.synced = stateWaking, time.Now()
 	f.poll = time.Tick(f.worker.Poll)
 	f.loads.retryNow()
@@ -60,14 +61,14 @@ func (f *follower) planSleep() {
 	if f.state == stateAsleep {
 		return
 	}
-	w, bytes := f.worker, f.rest.bytes
+	w := f.worker
 	if f.state != stateWaking {
-		bytes = footprint(f.shards) + f.retained.footprint()
+		f.rest.bytes = footprint(f.shards)
 	}
 	// A collection that cannot read the store could not wake again.
 	fit := f.state == stateFollowing && f.followErr == nil && f.loads.failure.err == nil && f.loads.running == nil
 	used := w.admission.usageOf(f.served)
-	surplus := w.balance(f.served, residence{bytes: bytes, pinned: !fit})
+	surplus := w.balance(f.served, residence{bytes: f.rest.bytes + f.retained.footprint(), pinned: !fit})
 	stay, since := NeverSleep, later(used.last, f.rest.active)
 	if surplus {
 		stay, since = shortestStay*f.loads.took, later(used.last, f.rest.woke)
@@ -79,7 +80,7 @@ func (f *follower) planSleep() {
 	}
 	left := stay - time.Since(since)
 	if left <= 0 && f.retained.clear() && w.admission.ifUnused(f.served, used.last, f.withdraw) {
-		f.becomeAsleep(bytes)
+		f.becomeAsleep()
 		return
 	}
 	if left <= 0 {
@@ -110,12 +111,19 @@ func (f *follower) withdraw() {
 	f.published = nil
 }
 
-func (f *follower) becomeAsleep(bytes int64) {
+// unload lets go of the shards in service, and of any that are being loaded.
+func (f *follower) unload() {
+	f.loads.abandon()
+	releaseAll(f.shards)
+	f.shards, f.followErr = nil, nil
+}
+
+func (f *follower) becomeAsleep() {
 	f.log.Debug("asleep")
 	f.state = stateAsleep
-	releaseAll(f.shards)
-	f.shards, f.poll, f.eager, f.idle = nil, nil, nil, nil
-	f.rest.version, f.rest.bytes = f.source.Catalog().Serving, bytes
+	f.unload()
+	f.poll, f.eager, f.idle = nil, nil, nil
+	f.rest.version = f.source.Catalog().Serving
 	f.audits.Rest()
 	f.dropHistograms()
 	f.worker.memory.leave(f.served)

@@ -88,7 +88,7 @@ func (f *follower) planLoad() {
 	if f.loads.mayStart(time.Now()) {
 		f.loads.running = f.startLoad(loadPlan{version: cat.Serving, numbers: numbers, full: full, wake: f.state == stateWaking && len(f.listening()) > 0})
 	}
-	if l := f.loads.running; l != nil && f.lacksShards() && f.worker.admission.usageOf(f.served).inHand() > 0 {
+	if l := f.loads.running; l != nil && f.state == stateWaking && f.worker.admission.usageOf(f.served).inHand() > 0 {
 		l.hurry()
 	}
 }
@@ -110,9 +110,6 @@ func (f *follower) outdated(cat *collection.Catalog) []int {
 	return numbers
 }
 
-// lacksShards reports whether requests have to wait for a load.
-func (f *follower) lacksShards() bool { return f.state == stateWaking }
-
 // finishLoad puts the shards of the load that has ended into service, and reports whether it could.
 func (f *follower) finishLoad() bool {
 	l := f.loads.running
@@ -120,6 +117,9 @@ func (f *follower) finishLoad() bool {
 	err := l.err
 	if err == nil {
 		err = f.finalCatchUp(l)
+	}
+	if f.noteDamage(l.shards) {
+		err = errDamagedCopy // which, unlike damage in the store, is no reason to refuse the version
 	}
 	if err != nil {
 		f.loadFailed(l.version, err)
@@ -191,7 +191,7 @@ func (f *follower) loadFailed(version int64, err error) {
 		// No timer watches retryAt. Half an interval keeps announcements from causing a rush of tries,
 		// and has passed by the next poll or the one after.
 		backoff := f.worker.Poll / 2
-		if f.lacksShards() {
+		if f.state == stateWaking {
 			backoff = min(backoff, eagerPoll) // requests fail until one of them brings about a try that succeeds
 		}
 		f.loads.failure, f.loads.lastErr = failure{err: err, retryAt: time.Now().Add(backoff)}, err

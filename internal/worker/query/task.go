@@ -81,7 +81,10 @@ func (w *worker) begin(t *task) error {
 	if v == nil || t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
-		return t.answer(v)
+		if err := t.answer(v); !v.failedByDamage(err) {
+			return err
+		}
+		next = waiting // for a new copy
 	}
 	if !w.admission.move(t.job, next) {
 		return errOverloaded
@@ -139,29 +142,40 @@ func (w *worker) waitAndAnswer(t *task) error {
 	return others.merge(t)
 }
 
+// answerWhenReady tries once more if it finds damage, since awaitView then waits for a new copy.
 func (w *worker) answerWhenReady(t *task) error {
-	v, err := t.awaitView()
-	if err != nil {
-		return err
+	for first := true; ; first = false {
+		v, err := t.awaitView()
+		if err != nil {
+			return err
+		}
+		if damaged, err := w.answerInTurn(t, v); !damaged || !first {
+			return err
+		}
 	}
+}
+
+// answerInTurn answers from v, and releases it.
+func (w *worker) answerInTurn(t *task, v *view) (damaged bool, _ error) {
 	defer v.release()
 	if size := min(int64(len(t.LargeFilter)), w.filterBytes()); size > 0 {
 		if err := w.filters.Acquire(t.ctx, size); err != nil {
-			return err
+			return false, err
 		}
 		defer w.filters.Release(size)
 	}
 	if err := w.slots.Acquire(t.ctx, 1); err != nil {
-		return err
+		return false, err
 	}
 	defer w.slots.Release(1)
 	if t.large() {
 		defer t.Shed()
 		if refusal := cmp.Or(t.Parse(t.op, t.msg.Data), t.ParseLargeFilter()); refusal != nil {
-			return refusal
+			return false, refusal
 		}
 	}
-	return t.answer(v)
+	err := t.answer(v)
+	return v.failedByDamage(err), err
 }
 
 // failure turns an error into what the client is told.

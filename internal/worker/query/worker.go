@@ -51,7 +51,7 @@ type Config struct {
 	// SleepAfter is how long a collection stays loaded with no request and no new write. It may be NeverSleep.
 	SleepAfter time.Duration
 	// MemoryBytes, unless it is zero, is how much the loaded collections may take before the least recently
-	// used are put to sleep.
+	// used are put to sleep. Tails that pass half of it spill to CacheDir.
 	MemoryBytes int64
 	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
 	AuditShare *float64
@@ -113,7 +113,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	w := newWorker(cfg)
 	w.stopping = ctx.Done()
-	if w.cache, err = collection.NewCache(w.CacheDir, w.CacheBytes); err != nil {
+	if w.cache, err = w.cacheConfig().Open(); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, w.cache.Close()) }()
@@ -192,6 +192,12 @@ func newWorker(cfg Config) *worker {
 	}
 	w.filters, w.metrics = semaphore.NewWeighted(w.filterBytes()), newMetrics(w)
 	return w
+}
+
+// cacheConfig lets tails, and the copies that deltas need, take half of the memory before they spill to disk.
+// So a backfill does not by itself push every other collection out.
+func (cfg Config) cacheConfig() collection.CacheConfig {
+	return collection.CacheConfig{Dir: cfg.CacheDir, MaxBytes: cfg.CacheBytes, MemoryBytes: cfg.MemoryBytes - cfg.MemoryBytes/2, OnDisk: true}
 }
 
 // filterBytes is 1 MiB for each core, by default: enough to keep them all busy.

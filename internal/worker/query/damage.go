@@ -1,0 +1,31 @@
+package query
+
+import (
+	"errors"
+	"slices"
+)
+
+// Originals and stored fields are checked as they are read, so damage to the disk cache shows in the middle of
+// a request. The store's copy is sound, and the cache fetches it again for whoever next opens the part.
+
+var errDamagedCopy = errors.New("its copy in the disk cache was damaged")
+
+func damaged(shards []*shard) bool {
+	return slices.ContainsFunc(shards, func(s *shard) bool { return s.Damaged() })
+}
+
+// failedByDamage reports whether a request that ended with err is worth repeating on a new copy.
+func (v *view) failedByDamage(err error) bool { return err != nil && damaged(v.shards) }
+
+// noteDamage logs and counts the damaged ones among shards. If it finds any, the caller must let go of them.
+func (c *served) noteDamage(shards []*shard) (found bool) {
+	for _, s := range shards {
+		if s.Damaged() {
+			c.worker.Logger.Error("the disk cache has a damaged copy of a snapshot, which will be downloaded again",
+				"collection", c.name, "snapshot", s.Version, "shard", s.Number)
+			c.worker.metrics.damage.WithLabelValues(c.name).Inc()
+			found = true
+		}
+	}
+	return found
+}
