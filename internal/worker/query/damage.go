@@ -23,7 +23,7 @@ func (c *served) noteDamage(shards []*shard) (found bool) {
 		if s.Damaged() {
 			c.worker.Logger.Error("the disk cache has a damaged copy of a snapshot, which will be downloaded again",
 				"collection", c.name, "snapshot", s.Version, "shard", s.Number)
-			c.worker.metrics.damage.WithLabelValues(c.name).Inc()
+			c.worker.metrics.damage.Inc()
 			found = true
 		}
 	}

@@ -12,9 +12,10 @@ const metricPrefix = "cairn_query_"
 
 // metrics is one collector, so that a worker that stops can take all of its series away.
 type metrics struct {
-	worker                            *worker
-	latency, freshness                *prometheus.HistogramVec
-	failures, loads, refusals, damage *prometheus.CounterVec
+	worker                    *worker
+	latency, freshness        *prometheus.HistogramVec
+	failures, loads, refusals *prometheus.CounterVec
+	damage                    prometheus.Counter
 }
 
 func newMetrics(w *worker) *metrics {
@@ -33,12 +34,14 @@ func newMetrics(w *worker) *metrics {
 		failures: counter("errors_total", "Requests that failed, by error code.", "collection", "op", "code"),
 		loads:    counter("snapshot_loads_total", "Snapshots put into service.", "collection"),
 		refusals: counter("snapshot_refusals_total", "Attempts to load a snapshot that found it damaged or too new.", "collection"),
-		damage:   counter("cache_damage_total", "Shards that were loaded again because their copy in the disk cache was damaged.", "collection"),
+		damage: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: metricPrefix + "cache_damage_total", Help: "Shards that were loaded again because their copy in the disk cache was damaged.",
+		}),
 	}
 }
 
 func (m *metrics) vectors() []*prometheus.MetricVec {
-	return []*prometheus.MetricVec{m.latency.MetricVec, m.freshness.MetricVec, m.failures.MetricVec, m.loads.MetricVec, m.refusals.MetricVec, m.damage.MetricVec}
+	return []*prometheus.MetricVec{m.latency.MetricVec, m.freshness.MetricVec, m.failures.MetricVec, m.loads.MetricVec, m.refusals.MetricVec}
 }
 
 func (m *metrics) forget(collection string) {
@@ -92,6 +95,7 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	for _, vector := range m.vectors() {
 		vector.Describe(out)
 	}
+	m.damage.Describe(out)
 	for _, desc := range []*prometheus.Desc{
 		requestsGauge, sleepingGauge, memoryGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge, recallGauge, auditedGauge,
 	} {
@@ -103,6 +107,7 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	for _, vector := range m.vectors() {
 		vector.Collect(out)
 	}
+	m.damage.Collect(out)
 	for s, n := range m.worker.admission.counts() {
 		out <- prometheus.MustNewConstMetric(requestsGauge, prometheus.GaugeValue, float64(n), stageNames[s])
 	}
