@@ -2,6 +2,7 @@ package builder
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -16,6 +17,7 @@ type metrics struct {
 	tail                    *prometheus.GaugeVec
 	sleeping                prometheus.Gauge
 	snapshots               *snapshotMetrics
+	started                 atomic.Int64 // collections that have series
 }
 
 func newMetrics(reg prometheus.Registerer) *metrics {
@@ -50,15 +52,22 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	}
 }
 
-// start gives a collection its series, and returns a function that removes them. The histogram has more
-// series than all the rest, so it waits for the first build.
+// fewCollections is how many have an empty histogram from the start, so that a rate counts their first build.
+// It has more series than all the rest, so beyond that a collection gets one only when it is built.
+const fewCollections = 100
+
+// start gives a collection its series, and returns a function that removes them.
 func (m *metrics) start(c *collection.Collection) (forget func()) {
 	name := c.Catalog().Name
 	for _, counter := range []*prometheus.CounterVec{m.builds, m.deleted, m.errors} {
 		counter.WithLabelValues(name)
 	}
+	if m.started.Add(1) <= fewCollections {
+		m.seconds.WithLabelValues(name)
+	}
 	m.snapshots.collections.Store(name, c)
 	return func() {
+		m.started.Add(-1)
 		m.snapshots.collections.Delete(name)
 		for _, v := range []*prometheus.MetricVec{m.builds.MetricVec, m.deleted.MetricVec, m.errors.MetricVec, m.seconds.MetricVec, m.tail.MetricVec} {
 			v.DeleteLabelValues(name)
