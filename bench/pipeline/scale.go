@@ -260,6 +260,9 @@ func (r *rig) awaitStored(ctx context.Context, worker *teststack.Process, name s
 	return err
 }
 
+// sharedCacheSize lets the cache keep any snapshot that the disk can.
+const sharedCacheSize = "1PiB"
+
 // sharedCache is where the build leaves its snapshot for the query worker, which saves the disk a copy.
 func sharedCache(r *rig) string { return r.path("shared-cache") }
 
@@ -269,7 +272,7 @@ func (s *scaleRun) build(ctx context.Context, r *rig, result *scaleResult) error
 	if err := os.RemoveAll(sharedCache(r)); err != nil {
 		return err
 	}
-	build, err := r.costOf(ctx, "build", mainCollection, "--force", "--memory", s.memory, "--cache-dir", sharedCache(r))
+	build, err := r.costOf(ctx, "build", mainCollection, "--force", "--memory", s.memory, "--cache-dir", sharedCache(r), "--cache-size", sharedCacheSize)
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,7 @@ func (s *scaleRun) serve(ctx context.Context, r *rig, result *scaleResult, t *tr
 	}
 	result.CacheWasWarm = len(cached) > 0
 	result.FirstStartSeconds, err = secondsToAnswer(ctx, &worker, search, func() (err error) {
-		worker.Process, err = r.spawn(filepath.Join(r.bin, "query"), "--memory", s.memory, "--cache-dir", worker.cacheDir)
+		worker.Process, err = r.spawn(filepath.Join(r.bin, "query"), "--memory", s.memory, "--cache-dir", worker.cacheDir, "--cache-size", sharedCacheSize)
 		return err
 	})
 	if err != nil {

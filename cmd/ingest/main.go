@@ -61,7 +61,7 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 	return ingest.Run(ctx, ingest.Config{
 		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
 		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,
-		SessionTimeout: c.SessionTimeout, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, ingest.Never),
+		SessionTimeout: c.SessionTimeout, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, ingest.NeverSleep),
 		Logger: rt.Log, Registerer: rt.Metrics,
 		Ready: rt.Readiness("cannot reach the store or Kafka"),
 	})

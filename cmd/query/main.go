@@ -20,20 +20,21 @@ type command struct {
 	Cache  config.Cache  `embed:""`
 	Memory config.Memory `embed:""`
 
-	Collection  []string      `placeholder:"NAME" help:"Serve only this collection. Repeatable."`
-	Shard       []int         `placeholder:"I" help:"Hold only this shard, and ask other workers about the rest. Repeatable."`
-	Concurrency int           `placeholder:"N" help:"Requests to work on at once. The default is 4 for each core."`
-	Queue       int           `placeholder:"N" default:"1024" help:"Requests that may wait their turn. More are answered 'overloaded'."`
-	Poll        time.Duration `placeholder:"TIME" default:"1s" help:"How often to look in the store for what was not announced."`
-	SleepAfter  time.Duration `placeholder:"TIME" default:"30s" help:"Unload a collection after this long with no request and no write. The next of either wakes it. 0 means never."`
-	AuditShare  float64       `placeholder:"SHARE" default:"0.05" help:"The share of one core for audits, which measure live recall and tune the effort. 0 turns them off."`
+	Collection   []string      `placeholder:"NAME" help:"Serve only this collection. Repeatable."`
+	Shard        []int         `placeholder:"I" help:"Hold only this shard, and ask other workers about the rest. Repeatable."`
+	Concurrency  int           `placeholder:"N" help:"Requests to work on at once. The default is 4 for each core."`
+	Queue        int           `placeholder:"N" default:"1024" help:"Requests that may wait their turn. More are answered 'overloaded'."`
+	Poll         time.Duration `placeholder:"TIME" default:"1s" help:"How often to look in the store for what was not announced."`
+	SleepAfter   time.Duration `placeholder:"TIME" default:"30s" help:"Unload a collection after this long with no request and no write. The next of either wakes it. 0 means never."`
+	MapOriginals bool          `group:"Memory" help:"Keep originals and stored fields in memory too, and not on disk. Searches are quicker."`
+	AuditShare   float64       `placeholder:"SHARE" default:"0.05" help:"The share of one core for audits, which measure live recall and tune the effort. 0 turns them off."`
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
 	cfg := query.Config{
 		CacheDir: c.Cache.Path(), CacheBytes: int64(c.Cache.Size), Collections: c.Collection, Shards: c.Shard,
 		Concurrency: c.Concurrency, Queue: c.Queue, Poll: c.Poll, AuditShare: &c.AuditShare,
-		SleepAfter: cmp.Or(c.SleepAfter, query.NeverSleep), MemoryBytes: c.Memory.Bytes(),
+		SleepAfter: cmp.Or(c.SleepAfter, query.NeverSleep), MemoryBytes: c.Memory.Bytes(), MapOriginals: c.MapOriginals,
 		Logger: rt.Log, Registerer: rt.Metrics, Version: service.Version(),
 	}
 	if err := cfg.Check(); err != nil {

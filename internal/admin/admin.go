@@ -25,9 +25,9 @@ type Config struct {
 	Kafka config.Kafka
 	NATS  config.NATS
 	Store config.Store
-	// Memory bounds the jobs that read a collection's rows, and CacheDir takes their files. It is temporary if empty.
-	Memory   config.Memory
-	CacheDir string
+	// Memory bounds the jobs that read a collection's rows, and Cache takes their files. Without a Dir it is temporary.
+	Memory config.Memory
+	Cache  config.Cache
 	// Patience is how long to wait for workers that make no progress. The default is a minute.
 	Patience time.Duration
 	Logger   *slog.Logger

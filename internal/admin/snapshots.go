@@ -72,7 +72,7 @@ func (a *Admin) withMemory(memory builder.Memory, job func(*collection.Cache) er
 	if a.cfg.Memory.Limit > 0 { // which makes this the process's only work
 		defer memory.LimitHeap()()
 	}
-	cache, err := memory.OpenCache(a.cfg.CacheDir, 0)
+	cache, err := memory.OpenCache(a.cfg.Cache.Dir, int64(a.cfg.Cache.Size))
 	if err != nil {
 		return err
 	}

@@ -57,10 +57,11 @@ type root struct {
 	Timeout time.Duration `default:"1m" placeholder:"TIME" help:"Give up on workers that make no progress for this long."`
 	service.Flags
 	config.Memory
-	CacheDir string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export and verify keep files, if not in a temporary directory."`
-	Kafka    config.Kafka `embed:""`
-	NATS     config.NATS  `embed:""`
-	Store    config.Store `embed:""`
+	CacheDir  string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export and verify keep files, if not in a temporary directory."`
+	CacheSize config.Size  `group:"Memory" default:"10GiB" placeholder:"SIZE" help:"Delete snapshots there that are not in use to stay below this."`
+	Kafka     config.Kafka `embed:""`
+	NATS      config.NATS  `embed:""`
+	Store     config.Store `embed:""`
 }
 
 func (r *root) Validate() error {
@@ -130,7 +131,8 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	s.log = flags.Logger(s.console)
 	slog.SetDefault(s.log)
 	s.Admin = admin.New(admin.Config{
-		Kafka: flags.Kafka, NATS: flags.NATS, Store: flags.Store, Memory: flags.Memory, CacheDir: flags.CacheDir,
+		Kafka: flags.Kafka, NATS: flags.NATS, Store: flags.Store, Memory: flags.Memory,
+		Cache:    config.Cache{Dir: flags.CacheDir, Size: flags.CacheSize},
 		Patience: flags.Timeout, Logger: s.log, Warn: func(message string) { s.warn("%s", message) },
 	})
 	defer s.Close()

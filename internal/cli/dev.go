@@ -45,7 +45,7 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	opts := dev.Options{
 		Dir: c.Dir, RandomPorts: c.RandomPorts, NoBuilder: c.NoBuilder, Logger: s.log,
 		Builder: builder.Config{Every: c.Every, KeepVersions: c.KeepVersions, Threads: dev.BuildThreads(), Memory: builder.Memory(s.memory / 2)},
-		Query:   query.Config{Concurrency: query.DefaultConcurrency()},
+		Query:   query.Config{Concurrency: query.DefaultConcurrency(), MemoryBytes: s.memory / 2},
 	}
 	service.AddSpareThreads() // which those two must not count
 	opts.Ingest.Registerer, opts.Builder.Registerer, opts.Query.Registerer = rt.Metrics, rt.Metrics, rt.Metrics

@@ -62,6 +62,18 @@ func (v *inventory) remove(name string) {
 	}
 }
 
+// Keeps reports whether the cache is likely to keep the files of some shards once they are closed. Those that
+// take more than half of it would soon have to be downloaded again.
+func (c *Cache) Keeps(shards []*Shard) bool {
+	var size int64
+	for _, s := range shards {
+		if s.Part != nil {
+			size += s.Part.Info.Bytes
+		}
+	}
+	return 2*size <= c.MaxBytes
+}
+
 // scanEvery is how far the inventory may fall behind what other processes do in the directory.
 const scanEvery = time.Minute
 

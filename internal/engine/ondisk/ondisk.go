@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
@@ -98,7 +99,7 @@ func (b *Blocks) around(part []byte) (first, n int) {
 func (b *Blocks) verify(blocks []byte, first int) bool {
 	for i := first; len(blocks) > 0; i++ {
 		n := min(b.size, len(blocks))
-		if section.Checksum(0, blocks[:n]) != b.sums[i] {
+		if checksum(blocks[:n]) != b.sums[i] {
 			b.Fail(fmt.Errorf("block %d of section %q fails its checksum", i, b.name))
 			return false
 		}
@@ -120,6 +121,7 @@ func (b *Blocks) readSpan(dst []byte, first, n int, beforeWait func()) bool {
 // the disk it calls beforeWait, which should Request all that the caller still needs: a disk serves many reads
 // in about the time of one.
 func (b *Blocks) Read(dst []byte, blocks []uint32, beforeWait func()) bool {
+	simd.Prefetch(b.sums, 1, blocks)
 	for len(blocks) > 0 {
 		n := adjacent(blocks)
 		if !b.readSpan(dst, int(blocks[0]), n, beforeWait) {

@@ -6,8 +6,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// adviseRandom keeps the system from reading a row's neighbours along with it. Like request, it is only a hint.
-func adviseRandom(fd int) { _ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) }
+// adviseRandom keeps the system from reading a row's neighbours along with it, and from looking at the file's
+// access time at each read. Like request, it is only a hint.
+func adviseRandom(fd int) {
+	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM)
+	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFL, unix.O_NOATIME)
+}
 
 func request(fd, offset, length int) {
 	_ = unix.Fadvise(fd, int64(offset), int64(length), unix.FADV_WILLNEED)

@@ -44,7 +44,7 @@ func writeSummed(w *section.Writer, a *spill.Arena, name string, block int, cont
 	})
 	if size > smallSection {
 		w.BeginSkippable(sumsOf(name))
-		w.Append(section.Bytes(summer.Sums))
+		w.Append(section.Bytes(summer.Finish()))
 	}
 	return err
 }
@@ -86,7 +86,7 @@ func (d *File) blockSums(f *section.File, name string, block int) ([]uint32, err
 	summer := ondisk.Summer{Arena: &d.Disk.sums, Size: block}
 	summer.Add(data)
 	d.forget(data)
-	return summer.Sums, err
+	return summer.Finish(), err
 }
 
 // forget takes a part of a file that was left on disk out of the process's memory. It comes back if it is read again.

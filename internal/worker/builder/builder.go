@@ -99,7 +99,7 @@ func Run(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer cache.Close()
-	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), gate: watch.NewGate(), slots: slots{memory: cfg.Memory}}
+	b := &builder{Config: cfg, cache: cache, metrics: newMetrics(cfg.Registerer), gate: watch.NewStoreGate(), slots: slots{memory: cfg.Memory}}
 	if cfg.Once {
 		return b.once(ctx)
 	}

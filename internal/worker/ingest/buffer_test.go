@@ -2,7 +2,6 @@ package ingest
 
 import (
 	"testing"
-	"time"
 )
 
 func TestEachCollectionLeavesRoomAndGetsSome(t *testing.T) {
@@ -24,21 +23,5 @@ func TestEachCollectionLeavesRoomAndGetsSome(t *testing.T) {
 	<-freed
 	if got := fill(first); got != 80 {
 		t.Errorf("with 110 bytes left to it, it took %d", got)
-	}
-}
-
-func TestAHungCallerDoesNotKeepAGateShut(t *testing.T) {
-	g := newGate(1, time.Millisecond)
-	leaveLate := g.enter(t.Context())
-	g.turn = time.Hour
-	leave := g.enter(t.Context())
-	leaveLate()
-	if len(g.inside) != 1 {
-		t.Error("leaving late took another's turn")
-	}
-	leave()
-	leave()
-	if len(g.inside) != 0 {
-		t.Error("the turn was not given back")
 	}
 }

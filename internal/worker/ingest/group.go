@@ -31,7 +31,7 @@ func (f *feed) consume(ctx context.Context) {
 	if count, err := f.Kafka.Partitions(ctx, f.Topic); err == nil {
 		f.own(ctx, upTo(count))
 	}
-	joined := f.joining.enter(ctx)
+	joined := f.joining.Enter(ctx)
 	defer joined()
 	for ctx.Err() == nil {
 		err := f.Kafka.Share(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {

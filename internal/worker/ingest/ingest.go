@@ -34,8 +34,19 @@ const (
 	defaultSleepAfter  = 30 * time.Second
 )
 
-// Never is the SleepAfter that keeps every collection awake.
-const Never time.Duration = -1
+// How many collections or partitions may be at each step, when thousands start or wake at once, and how
+// long one of them keeps its turn.
+const (
+	// Catching up is a dozen small requests, mostly spent waiting.
+	maxStarting, startingTurn = 16, 5 * time.Second
+	// A write to a sleeping collection waits for its partition to be opened, so a turn is short.
+	maxOpening, openingTurn = 64, 500 * time.Millisecond
+	// A join holds a connection for 3 s on a broker with default settings. Reading does not wait for it.
+	maxJoining, joiningTurn = 32, 5 * time.Second
+)
+
+// NeverSleep is the SleepAfter that keeps every collection awake.
+const NeverSleep time.Duration = -1
 
 // Config is an ingest worker's settings. Store and Kafka are required.
 type Config struct {
@@ -58,7 +69,7 @@ type Config struct {
 	SessionTimeout time.Duration
 	// Poll is how often the store is checked for collections and models.
 	Poll time.Duration
-	// SleepAfter is how long a collection's topic is quiet before it sleeps. It may be Never.
+	// SleepAfter is how long a collection's topic is quiet before it sleeps. It may be NeverSleep.
 	SleepAfter time.Duration
 
 	Logger     *slog.Logger
@@ -74,7 +85,7 @@ type worker struct {
 	cores   chan struct{} // bounds the messages being decoded, each of which may be large
 	awake   atomic.Int32  // the collections that are not asleep
 
-	starting, opening, joining *gate
+	starting, opening, joining *watch.Gate
 }
 
 func newWorker(cfg Config) *worker {
@@ -87,7 +98,7 @@ func newWorker(cfg Config) *worker {
 	return &worker{
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
 		buffer: newBuffer(cfg.BufferBytes), cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
-		starting: newGate(maxStarting, startingTurn), opening: newGate(maxOpening, openingTurn), joining: newGate(maxJoining, joiningTurn),
+		starting: watch.NewGate(maxStarting, startingTurn), opening: watch.NewGate(maxOpening, openingTurn), joining: watch.NewGate(maxJoining, joiningTurn),
 	}
 }
 

@@ -96,7 +96,7 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 
 // open finds the end of the log, and checks that the topic can be read on from there.
 func (p *partition) open(ctx context.Context) (*collection.Writer, error) {
-	leave := p.opening.enter(ctx)
+	leave := p.opening.Enter(ctx)
 	defer leave()
 	w, err := p.c.NewWriter(ctx, p.number)
 	if err != nil {

@@ -74,7 +74,7 @@ func endAt(stored collection.Positions, ends []int64) bool {
 // partition ends. It returns nil if the collection needs to be awake, which is where failures are retried
 // and reported.
 func (f *feed) catchUp(ctx context.Context) []int64 {
-	leave := f.starting.enter(ctx)
+	leave := f.starting.Enter(ctx)
 	defer leave()
 	// An outage must not wake every collection.
 	for f.Kafka.Ping(ctx) != nil && pause.For(ctx, slowestRetry) {

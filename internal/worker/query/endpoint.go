@@ -28,7 +28,7 @@ type endpoint struct {
 	lastFailure              atomic.Pointer[protocol.Error]
 }
 
-// receive runs on the subscription's goroutine, and never blocks it.
+// receive runs on the inbox's goroutine, and never blocks it.
 func (e *endpoint) receive(msg *nats.Msg) {
 	w := e.served.worker
 	if msg.Reply == "" {
@@ -118,8 +118,7 @@ func (c *served) listen() {
 			if shard != allShards {
 				subject = protocol.ShardSubject(c.name, shard, op)
 			}
-			var err error
-			if e.sub, err = c.worker.NATS.QueueSubscribe(subject, serviceName, e.receive); err != nil {
+			if err := c.worker.inbox.add(c.worker.NATS, subject, e); err != nil {
 				c.worker.Logger.Error("cannot take requests", "collection", c.name, "subject", subject, "error", err)
 				return
 			}
@@ -159,4 +158,5 @@ func (c *served) stopListening() {
 		case <-ctx.Done():
 		}
 	}
+	c.worker.inbox.remove(endpoints)
 }

@@ -40,7 +40,7 @@ func (c *served) startLoad(plan loadPlan) *load {
 	l := &load{loadPlan: plan, cancel: cancel, hurry: hurry, done: make(chan struct{})}
 	go func() {
 		defer close(l.done)
-		defer c.worker.awaitTurn(patient)()
+		defer c.worker.loading.Enter(patient)()
 		l.started = time.Now()
 		l.shards, l.err = c.openVersion(ctx, l.version, l.numbers)
 		if l.full && errors.Is(l.err, index.ErrCorrupt) {
@@ -61,19 +61,6 @@ const (
 	// longestTurn is how long a load counts towards that. One that hangs must not shut out the others.
 	longestTurn = 2 * time.Second
 )
-
-// awaitTurn returns when few enough loads are running, or when ctx ends. Call leave after the load.
-func (w *worker) awaitTurn(ctx context.Context) (leave func()) {
-	if w.loading.Acquire(ctx, 1) != nil {
-		return func() {}
-	}
-	expiry := time.AfterFunc(longestTurn, func() { w.loading.Release(1) })
-	return func() {
-		if expiry.Stop() {
-			w.loading.Release(1)
-		}
-	}
-}
 
 // abandon ends the load and gives up its references.
 func (l *load) abandon() {

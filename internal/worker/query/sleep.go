@@ -3,9 +3,9 @@ package query
 import "time"
 
 const (
-	// A collection that takes longer than quickLoad to load stays awake in proportion. By default that is a
-	// hundred times its load, up to an hour.
-	quickLoad   = 300 * time.Millisecond
+	// A collection that takes more than quickBytes would be slow to wake, and stays awake in proportion: by default
+	// for up to an hour. Its size decides, and not the length of its load, which a busy moment can stretch.
+	quickBytes  = 32 << 20
 	longestStay = 120 // times Config.SleepAfter
 	// Even when memory is short, a collection stays for this many times its load after a use. If those in
 	// use do not fit together, the worker then passes its limit, rather than do nothing but load them in turn.
@@ -72,8 +72,8 @@ func (f *follower) planSleep() {
 	stay, since := NeverSleep, later(used.last, f.rest.active)
 	if surplus {
 		stay, since = shortestStay*f.loads.took, later(used.last, f.rest.woke)
-	} else if f.loads.refusal.err == nil { // a refused version is tried again, which takes a timer
-		stay = idleStay(w.SleepAfter, f.loads.took)
+	} else if f.loads.refusal.err == nil && w.cache.Keeps(sources(f.shards)) { // a refused version is tried again, which takes a timer
+		stay = idleStay(w.SleepAfter, f.rest.bytes)
 	}
 	if !fit || stay == NeverSleep {
 		return
@@ -90,8 +90,8 @@ func (f *follower) planSleep() {
 }
 
 // idleStay returns how long a collection stays awake without use.
-func idleStay(sleepAfter, load time.Duration) time.Duration {
-	stay := float64(sleepAfter) * min(max(float64(load)/float64(quickLoad), 1), longestStay)
+func idleStay(sleepAfter time.Duration, bytes int64) time.Duration {
+	stay := float64(sleepAfter) * min(max(float64(bytes)/quickBytes, 1), longestStay)
 	if stay >= float64(NeverSleep) {
 		return NeverSleep
 	}

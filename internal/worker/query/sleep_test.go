@@ -383,9 +383,9 @@ func TestDiscoveryFitsInAReply(t *testing.T) {
 	w.equal(stats.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(stats.Endpoints)))
 }
 
-func TestASlowLoadStaysAwakeInProportion(t *testing.T) {
+func TestALargeCollectionStaysAwakeInProportion(t *testing.T) {
 	w := world{T: t}
-	stay := func(load time.Duration) time.Duration { return idleStay(defaultSleepAfter, load) }
-	w.equal([]time.Duration{stay(time.Millisecond), stay(3 * time.Second), stay(time.Hour), idleStay(NeverSleep, time.Second)},
+	stay := func(bytes int64) time.Duration { return idleStay(defaultSleepAfter, bytes) }
+	w.equal([]time.Duration{stay(1), stay(10 * quickBytes), stay(1 << 40), idleStay(NeverSleep, 1)},
 		[]time.Duration{defaultSleepAfter, 300 * time.Second, time.Hour, NeverSleep})
 }

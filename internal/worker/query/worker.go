@@ -53,6 +53,8 @@ type Config struct {
 	// MemoryBytes, unless it is zero, is how much the loaded collections may take before the least recently
 	// used are put to sleep. Tails that pass half of it spill to CacheDir.
 	MemoryBytes int64
+	// MapOriginals keeps originals and stored fields in memory too, which saves a system call for each that is read.
+	MapOriginals bool
 	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
 	AuditShare *float64
 
@@ -89,11 +91,12 @@ type worker struct {
 	cache     *collection.Cache
 	caller    *protocol.Caller
 	metrics   *metrics
+	inbox     *inbox
 	admission admission
 	queue     chan *job
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
 	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
-	loading   *semaphore.Weighted // bounds the loads that nobody waits for
+	loading   *watch.Gate         // bounds the loads that nobody waits for
 	memory    memory
 	watcher   *watch.Watcher
 	auditor   *audit.Auditor
@@ -132,6 +135,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	for range w.Concurrency {
 		pool.Go(w.work)
 	}
+	receiving, closeInbox := context.WithCancel(context.WithoutCancel(ctx))
+	pool.Go(func() { w.inbox.run(receiving) })
 	// Collections outlive ctx, since a request that waits for a write needs its follower.
 	lifetime, end := context.WithCancelCause(context.WithoutCancel(ctx))
 	pool.Go(func() { w.auditor.Run(lifetime) })
@@ -142,6 +147,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	w.Ready(false)
 	w.drain(end)
+	closeInbox()
 	close(w.queue)
 	pool.Wait()
 	return err
@@ -181,10 +187,11 @@ func newWorker(cfg Config) *worker {
 	}
 	w := &worker{
 		Config: cfg, id: rand.Text()[:12],
+		inbox:       newInbox(),
 		admission:   admission{limit: cfg.Queue, replies: map[string]int{}},
 		queue:       make(chan *job, cfg.Queue),
 		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
-		loading:     semaphore.NewWeighted(loadsAtOnce),
+		loading:     watch.NewGate(loadsAtOnce, longestTurn),
 		memory:      memory{limit: cmp.Or(cfg.MemoryBytes, math.MaxInt64), awake: map[*served]residence{}},
 		watcher:     watch.New(cfg.watchConfig()),
 		auditor:     audit.NewAuditor(*cmp.Or(cfg.AuditShare, new(defaultAuditShare)), cfg.Logger),
@@ -197,7 +204,7 @@ func newWorker(cfg Config) *worker {
 // cacheConfig lets tails, and the copies that deltas need, take half of the memory before they spill to disk.
 // So a backfill does not by itself push every other collection out.
 func (cfg Config) cacheConfig() collection.CacheConfig {
-	return collection.CacheConfig{Dir: cfg.CacheDir, MaxBytes: cfg.CacheBytes, MemoryBytes: cfg.MemoryBytes - cfg.MemoryBytes/2, OnDisk: true}
+	return collection.CacheConfig{Dir: cfg.CacheDir, MaxBytes: cfg.CacheBytes, MemoryBytes: cfg.MemoryBytes - cfg.MemoryBytes/2, OnDisk: !cfg.MapOriginals}
 }
 
 // filterBytes is 1 MiB for each core, by default: enough to keep them all busy.

@@ -14,22 +14,41 @@ const (
 	overdueAfter = time.Second
 )
 
-// Gate bounds the short tasks that are at the store at once, when thousands of collections each have one.
-// A task that is overdue goes on but stops counting, so that those that hang cannot shut the others out.
-type Gate struct{ places chan struct{} }
+// Gate bounds how many callers are at some step, when thousands of collections come to it at once. One that
+// outstays its turn goes on but stops counting, so that those that hang cannot shut the others out.
+type Gate struct {
+	places chan struct{}
+	turn   time.Duration
+}
 
-// NewGate returns an empty gate.
-func NewGate() *Gate { return &Gate{places: make(chan struct{}, gateWidth)} }
+// NewGate returns an empty gate with so many places.
+func NewGate(places int, turn time.Duration) *Gate {
+	return &Gate{places: make(chan struct{}, places), turn: turn}
+}
 
-// Do runs task when there is room, unless ctx ends first.
-func (g *Gate) Do(ctx context.Context, task func() error) error {
+// NewStoreGate returns a gate for tasks of a few requests to the store.
+func NewStoreGate() *Gate { return NewGate(gateWidth, overdueAfter) }
+
+// Enter waits for a place, or for ctx to end. Leave may be called more than once.
+func (g *Gate) Enter(ctx context.Context) (leave func()) {
 	select {
 	case g.places <- struct{}{}:
 	case <-ctx.Done():
-		return ctx.Err()
+		return func() {}
 	}
-	leave := sync.OnceFunc(func() { <-g.places })
-	defer leave()
-	defer time.AfterFunc(overdueAfter, leave).Stop()
+	free := sync.OnceFunc(func() { <-g.places })
+	timer := time.AfterFunc(g.turn, free)
+	return func() {
+		timer.Stop()
+		free()
+	}
+}
+
+// Do runs task when there is room, unless ctx ends first.
+func (g *Gate) Do(ctx context.Context, task func() error) error {
+	defer g.Enter(ctx)()
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	return task()
 }

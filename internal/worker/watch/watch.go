@@ -107,7 +107,7 @@ type Watcher struct {
 
 // New returns a watcher, whose Check can be called before Run.
 func New(cfg Config) *Watcher {
-	return &Watcher{cfg: cfg, gate: NewGate(), names: make(map[string]*entry), logged: make(map[string]string)}
+	return &Watcher{cfg: cfg, gate: NewStoreGate(), names: make(map[string]*entry), logged: make(map[string]string)}
 }
 
 // Run polls at once, and goes on until ctx ends. It outlasts store outages.
