@@ -40,7 +40,9 @@ func (x *Index) Apply(rows []Row) error {
 		}
 		x.apply(rows[at:min(at+applyBatch, len(rows))], encoded[at:])
 		if t := x.view.Load().Tail; t.Len()-t.Live > max(compactFrom, t.Live) {
-			x.compact()
+			if err := x.compact(); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -175,11 +177,16 @@ func (x *Index) publish() {
 }
 
 // compact replaces the tail by one without its dead rows. The caller holds x.writing.
-func (x *Index) compact() {
-	x.tail = x.tail.Compacted()
+func (x *Index) compact() error {
+	compacted, err := x.tail.Compacted()
+	if err != nil {
+		return err
+	}
+	x.tail = compacted
 	ids := x.tail.Freeze().IDs.WithRoom(x.tail.Arena, 0, bitset.Paged{})
 	x.naming.Lock()
 	defer x.naming.Unlock()
 	x.tailIDs = ids
 	x.publish()
+	return nil
 }

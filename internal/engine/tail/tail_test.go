@@ -178,7 +178,7 @@ func TestRandomHistoriesAgreeWithAList(t *testing.T) {
 				check()
 
 				if rng.IntN(3) == 0 {
-					writer = writer.Compacted()
+					writer = must.Get(writer.Compacted())
 					want = slices.DeleteFunc(want, func(w written) bool { return w.dead })
 					check()
 				}
@@ -248,7 +248,7 @@ func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
 		{Vector: v, Key: gridKey(4, 3)},
 		{Vector: v, Key: gridKey(4, len(gridLines)), Keyed: true}, // no such word
 	})
-	for _, tail := range []*Tail{w.Freeze(), w.Compacted().Freeze()} {
+	for _, tail := range []*Tail{w.Freeze(), must.Get(w.Compacted()).Freeze()} {
 		given, computed := tail.Cells[4].Rows, tail.Cells[3].Rows
 		if !slices.Equal(given, []uint32{0}) || !slices.Equal(computed, []uint32{1, 2}) {
 			t.Errorf("rows %v are under the given word, and %v under the nearest", given, computed)

@@ -187,8 +187,8 @@ func (w *Writer) Freeze() *Tail {
 	return &t
 }
 
-// Compacted returns a new writer with the live rows, in the same order.
-func (w *Writer) Compacted() *Writer {
+// Compacted returns a new writer with the live rows, in the same order. It fails if they cannot spill.
+func (w *Writer) Compacted() (*Writer, error) {
 	t, fresh := w.Freeze(), NewWriter(w.dim, w.model, w.Arena.Budget, !w.fields.Unindexed)
 	vectors := make([]float32, compactBatch*w.dim)
 	var items []Item
@@ -205,8 +205,12 @@ func (w *Writer) Compacted() *Writer {
 		if len(items) == compactBatch || row == t.Len()-1 {
 			fresh.Append(items)
 			items = items[:0]
+			if err := fresh.Arena.Err(); err != nil {
+				fresh.Arena.Close()
+				return nil, err
+			}
 		}
 	}
 	runtime.KeepAlive(t)
-	return fresh
+	return fresh, nil
 }

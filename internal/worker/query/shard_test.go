@@ -62,13 +62,12 @@ func TestAWorkerHoldsOnlyItsShare(t *testing.T) {
 	w.build()
 	w.fill(600, 6600)
 	measure := func(shards ...int) []float64 {
-		before := liveHeap()
 		p := w.start(Config{Shards: shards, Poll: never})
 		defer p.stop()
-		return []float64{p.metric("rows"), p.metric("snapshot_bytes"), float64(liveHeap() - before)}
+		return []float64{p.metric("rows"), p.metric("snapshot_bytes"), p.metric("memory_bytes")}
 	}
 	all, one := measure(), measure(2)
-	for i, what := range []string{"rows", "mapped bytes", "heap bytes"} {
+	for i, what := range []string{"rows", "mapped bytes", "bytes of memory"} {
 		if share := one[i] / all[i]; !(share > 0.15 && share < 0.35) {
 			t.Errorf("one shard of four has %.0f of %.0f %s", one[i], all[i], what)
 		}
