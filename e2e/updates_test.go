@@ -89,7 +89,7 @@ func TestRowDeletedDuringABuildNeverReturns(t *testing.T) {
 	hold, reached, release := faultstore.Block(func(call faultstore.Call) bool { return call.Op == "Upload" })
 	opened, err := collection.Open(t.Context(), faultstore.New(c.stack.store, hold), c.Name)
 	must.OK(t, err)
-	cache, err := collection.NewCache(t.TempDir(), 0)
+	cache, err := collection.CacheConfig{Dir: t.TempDir()}.Open()
 	must.OK(t, err)
 	defer cache.Close()
 	built := make(chan error, 1)

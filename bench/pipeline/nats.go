@@ -70,7 +70,7 @@ func (r *rig) measureNATS(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	cache, err := collection.NewCache(filepath.Join(r.stack.Dir, "in-process"), 0)
+	cache, err := collection.CacheConfig{Dir: filepath.Join(r.stack.Dir, "in-process")}.Open()
 	if err != nil {
 		return err
 	}

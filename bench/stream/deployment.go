@@ -47,7 +47,7 @@ func deploy(ctx context.Context, dir string, schema index.Schema) (*deployment, 
 	if err != nil {
 		return nil, err
 	}
-	d.workerCache, err = collection.NewCache(filepath.Join(dir, "worker"), 0)
+	d.workerCache, err = collection.CacheConfig{Dir: filepath.Join(dir, "worker")}.Open()
 	if err != nil {
 		return nil, err
 	}

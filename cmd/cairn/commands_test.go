@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -153,3 +154,20 @@ func TestSnapshots(t *testing.T) {
 	s.fails(1, "not rolled back", "rollback", "c", "2")
 	equal(t, "still served", s.ids("c", "--vector", "0"), "1 2")
 }
+
+func TestJobsUnderAMemoryLimit(t *testing.T) {
+	s := newShell(t).dev("--no-builder")
+	s.ok("create", "c", "--dim", "256")
+	s.pipe(0, rowsText(synth.New(256, 1), 0, 1200), "load", "c", "-")
+	want := s.ok("export", "c", "-")
+
+	// With a byte of memory, the rows can only be in the cache directory.
+	tight := s.with("CAIRN_MEMORY=1")
+	equal(t, "rows that spilled", slices.Equal(sortedLines(tight.ok("export", "c", "-", "--cache-dir", "cache")), sortedLines(want)), true)
+	tight.fails(1, "--memory 78MiB would do", "build", "c", "--threads", "2")
+	contains(t, tight.ok("build", "c", "--threads", "2", "--memory", "78MiB", "--cache-dir", "cache"), "Built version 1")
+	tight.ok("verify", "c")
+	equal(t, "rows that were built", slices.Equal(sortedLines(s.ok("export", "c", "-")), sortedLines(want)), true)
+}
+
+func sortedLines(text string) []string { return slices.Sorted(strings.Lines(text)) }

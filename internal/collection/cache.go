@@ -50,11 +50,6 @@ type openFile struct {
 	users int
 }
 
-// NewCache returns a cache with only a directory and a size.
-func NewCache(dir string, maxBytes int64) (*Cache, error) {
-	return CacheConfig{Dir: dir, MaxBytes: maxBytes}.Open()
-}
-
 // Open returns the cache.
 func (cfg CacheConfig) Open() (_ *Cache, err error) {
 	c := &Cache{CacheConfig: cfg, temporary: cfg.Dir == "", opened: make(map[string]*openFile), scanned: time.Now()}

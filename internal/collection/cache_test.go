@@ -38,7 +38,7 @@ func TestCache(t *testing.T) {
 	err := build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{})
 	must.OK(t, err)
 	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
-	cache, err := NewCache(t.TempDir(), int64(2*file.Len()))
+	cache, err := CacheConfig{Dir: t.TempDir(), MaxBytes: int64(2 * file.Len())}.Open()
 	must.OK(t, err)
 	path := func(i int) string { return cache.path(cachedName(cat, cat.Versions[i].Parts[0].File, 0)) }
 	paths := []string{path(0), path(1), path(2)}
@@ -88,7 +88,7 @@ func TestCache(t *testing.T) {
 }
 
 func TestOnlyTheFilesOfDeadWritersAreSwept(t *testing.T) {
-	cache, err := NewCache("", 1)
+	cache, err := CacheConfig{MaxBytes: 1}.Open()
 	must.OK(t, err)
 	var files [2]*partial
 	for i := range files {
@@ -132,7 +132,7 @@ func TestFetchesAndReleasesDoNotReadTheDirectory(t *testing.T) {
 	var file bytes.Buffer
 	must.OK(t, build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{}))
 	store, cat := storeParts(t, file.Bytes())
-	cache := must.Get(NewCache(t.TempDir(), int64(file.Len())))
+	cache := must.Get(CacheConfig{Dir: t.TempDir(), MaxBytes: int64(file.Len())}.Open())
 	// Another process adds a file that puts the cache over its size. Only reading the directory can find it.
 	other := cache.path(strings.Repeat("z", 16) + "-" + strings.Repeat("z", 16) + "-0.index")
 	must.OK(t, os.WriteFile(other, file.Bytes(), 0o600))

@@ -89,7 +89,7 @@ func allShards(c *collection.Collection) (shards []int) {
 // restart forgets what the world's process has read and cached.
 func restart(w *ct.World) {
 	w.T.Helper()
-	w.Collection, w.Cache = w.Open(w.Store), must.Get(collection.NewCache(w.T.TempDir(), 0))
+	w.Collection, w.Cache = w.Open(w.Store), must.Get(collection.CacheConfig{Dir: w.T.TempDir()}.Open())
 }
 
 // wantProblems checks that verify names each of these files once, and nothing else.

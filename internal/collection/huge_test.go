@@ -33,7 +33,7 @@ func TestPaddedPart(t *testing.T) {
 	file, err := format.Parse(small.Bytes(), func(name string) bool { names = append(names, name); return true })
 	must.OK(t, err)
 
-	tiny, err := collection.NewCache(t.TempDir(), 1) // keeps nothing, so the load downloads
+	tiny, err := collection.CacheConfig{Dir: t.TempDir(), MaxBytes: 1}.Open() // keeps nothing, so the load downloads
 	must.OK(t, err)
 	draft, err := w.NewDraft(ctx, tiny, []int{0}, true)
 	must.OK(t, err)

@@ -204,7 +204,7 @@ func TestALoadOvertakenByCleanUpMovesOn(t *testing.T) {
 		w.Append(0, 1, ct.Put(1, 1))
 		rule, reached, release := faultstore.Block(func(call faultstore.Call) bool { return strings.HasSuffix(call.Key, suffix) })
 		c := w.Open(faultstore.New(w.Store, rule))
-		cold, err := collection.NewCache(t.TempDir(), 0)
+		cold, err := collection.CacheConfig{Dir: t.TempDir()}.Open()
 		must.OK(t, err)
 		var s *collection.Shard
 		wait := background(func() (err error) { s, err = c.Load(t.Context(), cold, 0); return err })
@@ -242,7 +242,7 @@ func TestDamagedPartsAreRefusedByNameAndPassedOver(t *testing.T) {
 		version := int64(3 - i)
 		harm(path(version))
 		var err error
-		w.Cache, err = collection.NewCache(t.TempDir(), 0)
+		w.Cache, err = collection.CacheConfig{Dir: t.TempDir()}.Open()
 		must.OK(t, err)
 		_, err = w.OpenShard(ctx, w.Cache, version, 0)
 		must.Be(t, err, index.ErrCorrupt)

@@ -30,14 +30,14 @@ func Room(b *Budget, most int) int {
 	return int(min(max(b.limit-b.used.Load(), 0), int64(most)))
 }
 
-// take claims as much of size as there is room for, in whole steps.
+// take claims size, or else as many whole steps of it as there is room for.
 func (b *Budget) take(size int) int {
 	if b == nil {
 		return size
 	}
 	for {
 		used := b.used.Load()
-		n := int(min(max(b.limit-used, 0), int64(size))) / step * step
+		n := int(min(max(b.limit-used, 0)/step*step, int64(size)))
 		if b.used.CompareAndSwap(used, used+int64(n)) {
 			return n
 		}
@@ -59,7 +59,7 @@ func (b *Budget) coldRoom(has, size int) int {
 	if b == nil {
 		return size
 	}
-	return min(max(int(min(b.limit/coldShare, maxCold))-has, 0), size)
+	return min(max(int(min(b.limit/coldShare, maxCold))-has, 0)/step*step, size)
 }
 
 // newFile returns a file without a name. Its disk space is taken now, because a write to a mapping

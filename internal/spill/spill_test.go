@@ -89,7 +89,7 @@ func TestMakeAfterShowsTheFileAtAnyOffsetAndLength(t *testing.T) {
 	must.OK(t, os.WriteFile(path, data, 0o600))
 	f := must.Get(os.Open(path))
 	defer f.Close()
-	var a Arena
+	a := Arena{Budget: NewBudget(1<<30, path)} // which has room, and so needs no directory
 	defer a.Close()
 	for _, offset := range []int{0, 64, page, page + 64} {
 		for _, length := range []int{1, page - 64, page, 2*page + 1} {
@@ -100,4 +100,5 @@ func TestMakeAfterShowsTheFileAtAnyOffsetAndLength(t *testing.T) {
 			}
 		}
 	}
+	must.OK(t, a.Err())
 }

@@ -54,7 +54,7 @@ func newWorld(t testing.TB) *World {
 	var err error
 	w.Store, err = objectstore.Open(w.Dir, objectstore.Config{})
 	must.OK(t, err)
-	w.Cache, err = collection.NewCache(t.TempDir(), 0)
+	w.Cache, err = collection.CacheConfig{Dir: t.TempDir()}.Open()
 	must.OK(t, err)
 	return w
 }
@@ -151,7 +151,7 @@ func (w *World) Message(partition int, pos collection.Position, timestamp int64,
 func (w *World) Check() {
 	w.T.Helper()
 	ctx, c := w.T.Context(), w.Open(w.Store)
-	cache, err := collection.NewCache(w.T.TempDir(), 0)
+	cache, err := collection.CacheConfig{Dir: w.T.TempDir()}.Open()
 	must.OK(w.T, err)
 	report, err := c.Verify(ctx, cache, nil)
 	must.OK(w.T, err)

@@ -59,7 +59,7 @@ type world struct {
 func newWorld(t *testing.T) *world {
 	server := must.Get(embedded.StartNATS(0))
 	t.Cleanup(server.Close)
-	w := &world{T: t, name: name, dir: t.TempDir(), url: server.URL(), cache: must.Get(collection.NewCache(t.TempDir(), 0))}
+	w := &world{T: t, name: name, dir: t.TempDir(), url: server.URL(), cache: must.Get(collection.CacheConfig{Dir: t.TempDir()}.Open())}
 	w.store = must.Get(objectstore.Open(w.dir, objectstore.Config{}))
 	w.nc = w.connect()
 	return w
