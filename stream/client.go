@@ -23,25 +23,9 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go/sasl"
-	"github.com/segmentio/kafka-go/sasl/plain"
-	"github.com/segmentio/kafka-go/sasl/scram"
 
 	"github.com/cairn-search/cairn/internal/pause"
 )
-
-// Config says how to reach a Kafka cluster.
-type Config struct {
-	// Brokers are addresses to start from, as host:port. The port defaults to 9092.
-	Brokers []string
-	// TLS turns encryption on, unless it is nil.
-	TLS *tls.Config
-	// Mechanism is "plain", "scram-sha-256" or "scram-sha-512", in either
-	// case, or empty for no SASL.
-	Mechanism      string
-	User, Password string
-	// Logger hears about group membership and weakened guarantees. The default is slog.Default().
-	Logger *slog.Logger
-}
 
 // Client talks to one cluster. It is safe for concurrent use.
 //
@@ -111,31 +95,6 @@ func brokerAddress(s string) (string, error) {
 		return "", fmt.Errorf("the Kafka broker %q is not host:port", s)
 	}
 	return net.JoinHostPort(host, port), nil
-}
-
-func mechanism(cfg Config) (sasl.Mechanism, error) {
-	name := strings.ToLower(cfg.Mechanism)
-	if name == "" {
-		if cfg.User != "" || cfg.Password != "" {
-			return nil, errors.New("a Kafka user or password needs a SASL mechanism: plain, scram-sha-256 or scram-sha-512")
-		}
-		return nil, nil
-	}
-	hash, isSCRAM := map[string]scram.Algorithm{"scram-sha-256": scram.SHA256, "scram-sha-512": scram.SHA512}[name]
-	switch {
-	case !isSCRAM && name != "plain":
-		return nil, fmt.Errorf("unknown SASL mechanism %q; use plain, scram-sha-256 or scram-sha-512", cfg.Mechanism)
-	case cfg.User == "" || cfg.Password == "":
-		return nil, fmt.Errorf("SASL %s needs a Kafka user and password", name)
-	case !isSCRAM:
-		return plain.Mechanism{Username: cfg.User, Password: cfg.Password}, nil
-	}
-	m, err := scram.Mechanism(hash, cfg.User, cfg.Password)
-	if err != nil {
-		// The library's error quotes the password.
-		return nil, errors.New("the Kafka user or password holds a character that SCRAM forbids")
-	}
-	return m, nil
 }
 
 // Close releases the client's connections. Calls under way finish the request

@@ -59,6 +59,7 @@ type conn struct {
 	maxReply uint32
 	lastID   int32
 	lastUsed time.Time
+	expires  time.Time // no request may start after this, as the broker is about to end the session; zero for never
 }
 
 func closeAll(conns []*conn) {
@@ -203,12 +204,15 @@ func (c *Client) takeIdle(addr string) (*conn, error) {
 	if c.closed {
 		return nil, errClosed
 	}
-	idle := c.idle[addr]
-	if len(idle) == 0 {
-		return nil, nil
+	for idle := c.idle[addr]; len(idle) > 0; idle = c.idle[addr] {
+		cn := idle[len(idle)-1]
+		c.idle[addr] = idle[:len(idle)-1]
+		if cn.expires.IsZero() || time.Now().Before(cn.expires) {
+			return cn, nil
+		}
+		_ = cn.socket.Close()
 	}
-	c.idle[addr] = idle[:len(idle)-1]
-	return idle[len(idle)-1], nil
+	return nil, nil
 }
 
 func (c *Client) release(cn *conn, failure error) {

@@ -7,13 +7,9 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"strings"
 
 	"github.com/segmentio/kafka-go/protocol"
 	"github.com/segmentio/kafka-go/protocol/apiversions"
-	"github.com/segmentio/kafka-go/protocol/saslauthenticate"
-	"github.com/segmentio/kafka-go/protocol/saslhandshake"
-	"github.com/segmentio/kafka-go/sasl"
 )
 
 func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
@@ -80,28 +76,4 @@ func (c *Client) greet(ctx context.Context, cn *conn) error {
 		return fmt.Errorf("sign in to Kafka at %s with SASL %s: %w", cn.addr, c.sasl.Name(), err)
 	}
 	return nil
-}
-
-func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
-	offer, err := roundTrip[*saslhandshake.Response](cn, 0, &saslhandshake.Request{Mechanism: mechanism.Name()})
-	if err != nil {
-		return err
-	}
-	if offer.ErrorCode != 0 {
-		return refused(offer.ErrorCode, "the broker offers ["+strings.Join(offer.Mechanisms, ", ")+"]")
-	}
-	session, token, err := mechanism.Start(ctx)
-	for done := false; err == nil && !done; {
-		var res *saslauthenticate.Response
-		res, err = roundTrip[*saslauthenticate.Response](cn, 0, &saslauthenticate.Request{AuthBytes: token})
-		if err != nil {
-			// Some brokers hang up instead of refusing.
-			return fmt.Errorf("%w; check the user and password", err)
-		}
-		if res.ErrorCode != 0 {
-			return refused(res.ErrorCode, "check the user and password")
-		}
-		done, token, err = session.Next(ctx, res.AuthBytes)
-	}
-	return err
 }
