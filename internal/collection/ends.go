@@ -92,7 +92,7 @@ func (c *Collection) listSegments(ctx context.Context, cat *Catalog, partition i
 }
 
 func (c *Collection) readHead(ctx context.Context, cat *Catalog, partition int, first int64) (segmentHead, error) {
-	b, err := c.readRange(ctx, cat.segmentKey(partition, first), 0, headOffset+headSize)
+	b, err := c.readRange(ctx, cat.segmentKey(partition, first), 0, headOffset+headSizeWithEpoch)
 	if err != nil {
 		return segmentHead{}, err
 	}

@@ -10,6 +10,9 @@ type Position struct {
 	Writes   int64 `json:"writes,omitempty"`   // rows and deletes stored
 	Rejected int64 `json:"rejected,omitempty"` // rows and unreadable messages refused
 	Skipped  int64 `json:"skipped,omitempty"`  // offsets that Kafka had trimmed, passed over on request
+	// Epoch is one more than the Kafka leader epoch of the message before it, or zero if that is not known.
+	// It lets ingest ask a later leader whether it has that message.
+	Epoch int32 `json:"epoch,omitempty"`
 }
 
 // Positions has a Position for each partition. Partitions past its end are at zero, where a

@@ -46,7 +46,7 @@ func (c *Collection) readSections(ctx context.Context, cat *Catalog, partition i
 		return nil, section.ErrCorrupt
 	}
 	defer s.annotate(&err)
-	if s.segmentHead, err = cat.decodeHead(front[headOffset:headOffset+headSize], partition, first); err != nil {
+	if s.segmentHead, err = cat.decodeHead(front[headOffset:headOffset+headSizeWithEpoch], partition, first); err != nil {
 		return nil, err
 	}
 	dir, err := cat.decodeDirectory(front[directoryOffset:])

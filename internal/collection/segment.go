@@ -23,7 +23,8 @@ const (
 
 	// The head is the first section, so that one short read of a segment gives its end.
 	headOffset = 64
-	headSize   = 60
+	// A head has an epoch only if it is known, and never in format 1.
+	headSize, headSizeWithEpoch = 60, 64
 )
 
 // segmentHead describes a segment. It is stored as it is, followed by its own CRC-32.
@@ -36,15 +37,27 @@ type segmentHead struct {
 
 func (h segmentHead) encode() []byte {
 	b, _ := binary.Append(nil, le, h) // fails only for types without a fixed size
+	if h.End.Epoch == 0 {
+		b = b[:headSize-checksumBytes]
+	}
 	return le.AppendUint32(b, crc32.ChecksumIEEE(b))
 }
 
-// decodeHead reads the head of the segment that should be at this place.
+// decodeHead reads the head that b starts with, of the segment that should be at this place.
 func (c *Catalog) decodeHead(b []byte, partition int, first int64) (h segmentHead, err error) {
-	if len(b) != headSize || crc32.ChecksumIEEE(b[:headSize-4]) != le.Uint32(b[headSize-4:]) {
+	hasSize := func(size int) bool {
+		return len(b) >= size && crc32.ChecksumIEEE(b[:size-checksumBytes]) == le.Uint32(b[size-checksumBytes:])
+	}
+	var fields [headSizeWithEpoch - checksumBytes]byte
+	switch {
+	case hasSize(headSize):
+		copy(fields[:], b[:headSize-checksumBytes])
+	case hasSize(headSizeWithEpoch):
+		copy(fields[:], b)
+	default:
 		return h, section.Corrupt("its head is damaged")
 	}
-	if _, err := binary.Decode(b, le, &h); err != nil {
+	if _, err := binary.Decode(fields[:], le, &h); err != nil {
 		return h, err
 	}
 	if int(h.Partition) != partition || h.First != first || h.End.Offset <= first || int(h.Dim) != c.Dim {
@@ -97,7 +110,7 @@ func (c *Catalog) encodeSegment(head segmentHead, batches []*Batch) ([]byte, err
 	}
 	buf, f := bytes.NewBuffer(make([]byte, 0, size)), segmentFormat
 	if c.format1 {
-		f.Version = 1
+		f.Version, head.End.Epoch = 1, 0
 	}
 	w, dir := f.NewWriter(buf), newDirectory(c.Shards, batches)
 	w.Add(headSection, head.encode())

@@ -14,6 +14,9 @@ type Stop struct {
 	Since     time.Time `json:"since"`
 	// Rewound means that the partition was seen to end before Offset, or to have reused the offsets before it.
 	Rewound bool `json:"rewound,omitempty"`
+	// Resume is, for a rewound partition, the first Kafka offset whose message the store lacks. A collection
+	// that goes on from there must start with no Epoch in that partition, and with no TopicID.
+	Resume int64 `json:"resume,omitempty"`
 }
 
 // Stopped returns the record of a stopped partition.

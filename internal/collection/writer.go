@@ -52,6 +52,9 @@ func (w *Writer) Append(ctx context.Context, end Position, batches []*Batch) err
 		return err
 	}
 	cat := w.c.Catalog()
+	if cat.format1 {
+		end.Epoch = 0 // as it will read back
+	}
 	head := segmentHead{Partition: uint32(w.partition), Dim: uint32(cat.Dim), First: w.pos.Offset, End: end}
 	data, err := cat.encodeSegment(head, batches)
 	if err != nil {
