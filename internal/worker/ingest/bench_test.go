@@ -32,7 +32,8 @@ func BenchmarkEncode(b *testing.B) {
 	run := func(b *testing.B) {
 		for b.Loop() {
 			m := stream.Message{Value: value}
-			p.add(&chunk{batch: s.NewBatch(sizeHint([]stream.Message{m}))}, new(collection.Position), m)
+			c := &chunk{batch: s.NewBatch(sizeHint([]stream.Message{m}))}
+			c.add(w.Catalog(), 0, new(collection.Position), m, p.assignKeys)
 		}
 		b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "rows/s")
 	}

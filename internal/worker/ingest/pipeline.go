@@ -87,7 +87,7 @@ func (p *partition) encode(ctx context.Context, pos collection.Position, in <-ch
 			c := &chunk{batch: p.NewBatch(sizeHint(f.messages))}
 			p.takeCore()
 			for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
-				p.add(c, &pos, f.messages[0])
+				c.add(p.c.Catalog(), p.number, &pos, f.messages[0], p.assignKeys)
 			}
 			<-p.cores
 			if len(f.messages) == 0 {
@@ -123,13 +123,13 @@ func sizeHint(messages []stream.Message) (size int) {
 }
 
 // add puts a message's rows and rejects in c, and moves pos past it.
-func (p *partition) add(c *chunk, pos *collection.Position, m stream.Message) {
+func (c *chunk) add(cat *collection.Catalog, partition int, pos *collection.Position, m stream.Message, assignKeys func([]index.Row)) {
 	pos.Offset, pos.Stamp = m.Offset+1, max(pos.Stamp, m.Time.UnixMilli())
 	if c.oldest.IsZero() {
 		c.oldest = m.Time
 	}
 	reject := func(row int, id, reason string) {
-		value := Reject{Partition: p.number, Offset: m.Offset, Row: row, ID: id, Reason: reason}.encode(p.c.Catalog())
+		value := Reject{Partition: partition, Offset: m.Offset, Row: row, ID: id, Reason: reason}.encode(cat)
 		c.rejects, c.size = append(c.rejects, value), c.size+int64(len(value))
 		pos.Rejected++
 	}
@@ -137,7 +137,7 @@ func (p *partition) add(c *chunk, pos *collection.Position, m stream.Message) {
 	var refused []arrowio.Reject
 	err := m.Err
 	if err == nil {
-		rows, refused, err = arrowio.Decode(m.Value, p.Schema)
+		rows, refused, err = arrowio.Decode(m.Value, cat.Schema)
 	}
 	if err != nil {
 		reject(WholeMessage, "", err.Error())
@@ -146,7 +146,7 @@ func (p *partition) add(c *chunk, pos *collection.Position, m stream.Message) {
 	for _, r := range refused {
 		reject(r.Row, r.ID, r.Reason)
 	}
-	p.assignKeys(rows)
+	assignKeys(rows)
 	before := c.batch.Size()
 	for i := range rows {
 		r := &rows[i]
