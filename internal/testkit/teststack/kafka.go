@@ -32,13 +32,12 @@ type Kafka struct {
 
 const kafkaProperties = `process.roles=broker,controller
 node.id=1
-log.dirs=%[1]s
 controller.quorum.voters=1@%[2]s
 controller.listener.names=CONTROLLER
 inter.broker.listener.name=OPEN
 listeners=CONTROLLER://%[2]s,%[3]s
 advertised.listeners=%[3]s
-listener.security.protocol.map=CONTROLLER:PLAINTEXT,OPEN:PLAINTEXT,SASL:SASL_SSL,MTLS:SSL
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,OPEN:PLAINTEXT,SASL:SASL_SSL,MTLS:SSL%[1]s
 
 ssl.keystore.type=PEM
 ssl.keystore.location=%[4]s
@@ -52,13 +51,15 @@ listener.name.sasl.scram-sha-512.sasl.jaas.config=org.apache.kafka.common.securi
 authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
 super.users=User:ANONYMOUS;User:CN=localhost;User:%[7]s
 
-auto.create.topics.enable=false
 offsets.topic.replication.factor=1
-offsets.topic.num.partitions=1
 transaction.state.log.replication.factor=1
 transaction.state.log.min.isr=1
-transaction.state.log.num.partitions=1
 group.initial.rebalance.delay.ms=%[9]d
+`
+
+const commonProperties = `auto.create.topics.enable=false
+offsets.topic.num.partitions=1
+transaction.state.log.num.partitions=1
 group.min.session.timeout.ms=500
 num.network.threads=1
 num.io.threads=4
@@ -90,54 +91,111 @@ func checkFileLimit(partitions int) error {
 	return nil
 }
 
-// startKafka starts a broker that keeps its files in dir. Its JVM is tuned to
-// start cheaply, unless opts asks for one fit for benchmarks.
+// KafkaOptions add to a single broker's settings.
+type KafkaOptions struct {
+	Listeners  []Listener
+	Properties string   // lines of server.properties, which override the usual ones
+	JVM        []string // arguments of java, such as -Dname=value
+}
+
+// A Listener is one more address of a broker. Its TLS uses the broker's Certs.
+type Listener struct {
+	Name     string // in capitals
+	Protocol string // such as SASL_SSL
+	Addr     string // from FreeAddr
+}
+
+// StartKafka starts a broker that keeps its files in dir.
+func StartKafka(dir string, certs *Certs, extra KafkaOptions) (*Kafka, error) {
+	return startKafka(dir, certs, Options{Kafka: extra})
+}
+
+// startKafka tunes the JVM to start cheaply, unless opts asks for one fit for benchmarks.
 func startKafka(dir string, certs *Certs, opts Options) (*Kafka, error) {
 	if err := checkFileLimit(opts.Partitions); err != nil {
 		return nil, err
 	}
-	jars, err := Tool("kafka")
+	k := &Kafka{Addr: FreeAddr(), SASLAddr: FreeAddr(), MTLSAddr: FreeAddr(), Password: rand.Text()}
+	listeners, protocols := fmt.Sprintf("OPEN://%s,SASL://%s,MTLS://%s", k.Addr, k.SASLAddr, k.MTLSAddr), ""
+	for _, l := range opts.Kafka.Listeners {
+		listeners += "," + l.Name + "://" + l.Addr
+		protocols += "," + l.Name + ":" + l.Protocol
+	}
+	node := kafkaNode{dir: dir, jvm: lightJVM}
+	node.properties = fmt.Sprintf(kafkaProperties, protocols, FreeAddr(), listeners,
+		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted, opts.RebalanceDelay.Milliseconds())
+	if opts.FullSpeed {
+		heap := baseHeapKiB + opts.Partitions*heapKiBPerPartition
+		node.jvm = []string{fmt.Sprintf("-Xms%dk", heap), fmt.Sprintf("-Xmx%dk", heap), "-XX:+UseParallelGC"}
+	} else {
+		node.properties += quickRestarts
+	}
+	node.properties += opts.Kafka.Properties
+	node.jvm = slices.Concat(node.jvm, opts.Kafka.JVM)
+
+	var users []string
+	for _, user := range []string{KafkaAdmin, KafkaRestricted, KafkaWriter} {
+		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
+			users = append(users, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
+		}
+	}
+	err := node.format(users...)
 	if err != nil {
 		return nil, err
 	}
-	k := &Kafka{Addr: FreeAddr(), SASLAddr: FreeAddr(), MTLSAddr: FreeAddr(), Password: rand.Text()}
-	listeners := fmt.Sprintf("OPEN://%s,SASL://%s,MTLS://%s", k.Addr, k.SASLAddr, k.MTLSAddr)
-	settings := fmt.Sprintf(kafkaProperties, filepath.Join(dir, "data"), FreeAddr(), listeners,
-		certs.bundleFile, certs.CAFile, k.Password, KafkaAdmin, KafkaRestricted, opts.RebalanceDelay.Milliseconds())
-	jvm := []string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
-	light := slices.Concat(jvm, []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"})
-	if opts.FullSpeed {
-		heap := baseHeapKiB + opts.Partitions*heapKiBPerPartition
-		jvm = append(jvm, fmt.Sprintf("-Xms%dk", heap), fmt.Sprintf("-Xmx%dk", heap), "-XX:+UseParallelGC")
-	} else {
-		jvm, settings = light, settings+quickRestarts
-	}
-	properties := filepath.Join(dir, "server.properties")
-	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(properties, []byte(settings), 0o600)); err != nil {
-		return nil, err
-	}
-
-	format := slices.Concat(light, []string{"kafka.tools.StorageTool", "format", "-c", properties, "-t", "Y2Fpcm4tdGVzdC1zdGFjaw"})
-	for _, user := range []string{KafkaAdmin, KafkaRestricted, KafkaWriter} {
-		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
-			format = append(format, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
-		}
-	}
-	if _, err := output(dir, "java", format...); err != nil {
-		return nil, err
-	}
-	k.Process, err = spawn(filepath.Join(dir, "log"), nil, k.ping, slices.Concat([]string{"java"}, jvm, []string{"kafka.Kafka", properties})...)
+	k.Process, err = node.start(func() error { return pingCoordinator(k.Addr) })
 	if err != nil {
 		return nil, err
 	}
 	return k, nil
 }
 
-// ping succeeds once the group coordinator is up, which is the last part to start.
-func (k *Kafka) ping() error {
+var lightJVM = []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"}
+
+const clusterID = "Y2Fpcm4tdGVzdC1zdGFjaw"
+
+// A kafkaNode is a broker, a controller or both, yet to be started.
+type kafkaNode struct {
+	dir, properties string
+	jvm             []string
+}
+
+// command writes the node's properties, and returns their path and the arguments of java.
+func (n kafkaNode) command(jvm []string) (path string, args []string, _ error) {
+	jars, err := Tool("kafka")
+	if err != nil {
+		return "", nil, err
+	}
+	path = filepath.Join(n.dir, "server.properties")
+	properties := "log.dirs=" + n.data() + "\n" + commonProperties + n.properties
+	args = append([]string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}, jvm...)
+	return path, args, errors.Join(os.MkdirAll(n.dir, 0o700), os.WriteFile(path, []byte(properties), 0o600))
+}
+
+func (n kafkaNode) data() string { return filepath.Join(n.dir, "data") }
+
+func (n kafkaNode) format(options ...string) error {
+	path, args, err := n.command(lightJVM)
+	if err != nil {
+		return err
+	}
+	_, err = output(n.dir, "java", slices.Concat(args, []string{"kafka.tools.StorageTool", "format", "-c", path, "-t", clusterID}, options)...)
+	return err
+}
+
+func (n kafkaNode) start(ready func() error) (*Process, error) {
+	path, args, err := n.command(n.jvm)
+	if err != nil {
+		return nil, err
+	}
+	return spawn(filepath.Join(n.dir, "log"), nil, ready, slices.Concat([]string{"java"}, args, []string{"kafka.Kafka", path})...)
+}
+
+// pingCoordinator succeeds once the group coordinator is up, which is the last part to start.
+func pingCoordinator(addr string) error {
 	transport := &kafka.Transport{}
 	defer transport.CloseIdleConnections()
-	client := &kafka.Client{Addr: kafka.TCP(k.Addr), Transport: transport, Timeout: 10 * time.Second}
+	client := &kafka.Client{Addr: kafka.TCP(addr), Transport: transport, Timeout: 10 * time.Second}
 	reply, err := client.OffsetFetch(context.Background(), &kafka.OffsetFetchRequest{GroupID: "teststack"})
 	if err != nil {
 		return err

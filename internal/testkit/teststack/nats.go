@@ -18,6 +18,7 @@ type NATSOptions struct {
 	Certs       *Certs // require TLS
 	Token       string // require this token, or
 	Credentials bool   // require a file made by NATS.Credentials
+	Config      string // more lines of the server's configuration file, such as accounts
 }
 
 // NATS is a nats-server.
@@ -31,14 +32,16 @@ type NATS struct {
 }
 
 // StartNATS starts a server that keeps its files in dir.
-func StartNATS(dir string, opts NATSOptions) (*NATS, error) {
+func StartNATS(dir string, opts NATSOptions) (*NATS, error) { return startNATS(dir, FreeAddr(), opts) }
+
+func startNATS(dir, addr string, opts NATSOptions) (*NATS, error) {
 	program, err := Tool("nats-server")
 	if err != nil {
 		return nil, err
 	}
-	n := &NATS{Addr: FreeAddr(), dir: dir}
+	n := &NATS{Addr: addr, dir: dir}
 	n.URL = "nats://" + n.Addr
-	config := fmt.Sprintf("listen: %q\n", n.Addr)
+	config := fmt.Sprintf("listen: %q\n%s\n", n.Addr, opts.Config)
 	if opts.Certs != nil {
 		n.URL = "tls://" + n.Addr
 		config += fmt.Sprintf("tls { cert_file: %q, key_file: %q, timeout: 30 }\n", opts.Certs.CertFile, opts.Certs.KeyFile)

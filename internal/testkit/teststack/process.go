@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -81,6 +82,8 @@ type run struct {
 	cmd  *exec.Cmd
 	done chan struct{}
 	err  error // set before done closes
+
+	frozen atomic.Bool
 }
 
 // Spawn starts a program in the background.
@@ -182,7 +185,16 @@ func (p *Process) Running() bool {
 func (p *Process) PID() int { return p.current().cmd.Process.Pid }
 
 // Signal sends a signal: SIGSTOP pauses the process and SIGCONT resumes it.
-func (p *Process) Signal(sig syscall.Signal) error { return p.current().cmd.Process.Signal(sig) }
+func (p *Process) Signal(sig syscall.Signal) error {
+	r := p.current()
+	if sig == syscall.SIGSTOP || sig == syscall.SIGCONT {
+		r.frozen.Store(sig == syscall.SIGSTOP)
+	}
+	return r.cmd.Process.Signal(sig)
+}
+
+// awake reports whether the process is alive and not paused.
+func (p *Process) awake() bool { return p.Running() && !p.current().frozen.Load() }
 
 // Wait waits for the process to end by itself, and returns its exit error.
 func (p *Process) Wait() error {

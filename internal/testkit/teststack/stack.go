@@ -22,6 +22,8 @@ type Options struct {
 	// RebalanceDelay is how long Kafka makes a new consumer group wait for more members. A broker
 	// that is not told otherwise waits 3 s.
 	RebalanceDelay time.Duration
+	// Kafka adds to the broker's settings.
+	Kafka KafkaOptions
 	// NoKafka leaves Stack.Kafka nil.
 	NoKafka bool
 	// Dir is the Dir of an earlier stack that was killed, whose objects the S3 server is to serve.

@@ -1,0 +1,198 @@
+package teststack
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+// askTimeout is how long one node may take to answer, on a busy machine.
+const askTimeout = 20 * time.Second
+
+// ask sends one request to one node. Client libraries choose the node themselves, and may choose a faulty one.
+func ask(addr string, version int16, request kmsg.Request) (kmsg.Response, error) {
+	conn, err := net.DialTimeout("tcp", addr, askTimeout)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(askTimeout))
+	request.SetVersion(version)
+	if _, err := conn.Write(kmsg.NewRequestFormatter().AppendRequest(nil, request, 0)); err != nil {
+		return nil, err
+	}
+	var size uint32
+	if err := binary.Read(conn, binary.BigEndian, &size); err != nil {
+		return nil, err
+	}
+	frame := make([]byte, size)
+	if _, err := io.ReadFull(conn, frame); err != nil {
+		return nil, err
+	}
+	header := 4 // the correlation id
+	if request.IsFlexible() {
+		header++ // and no tagged fields
+	}
+	response := request.ResponseKind()
+	return response, response.ReadFrom(frame[header:])
+}
+
+func (b *Broker) metadata() (*kmsg.MetadataResponse, error) {
+	response, err := ask(b.Direct, 12, kmsg.NewPtrMetadataRequest())
+	if err != nil {
+		return nil, fmt.Errorf("broker %d: %w", b.ID, err)
+	}
+	return response.(*kmsg.MetadataResponse), nil
+}
+
+func (b *Broker) ping() error {
+	view, err := b.metadata()
+	if err == nil && !slices.ContainsFunc(view.Brokers, func(m kmsg.MetadataResponseBroker) bool { return m.NodeID == b.ID }) {
+		err = fmt.Errorf("broker %d is fenced", b.ID)
+	}
+	return err
+}
+
+// A Partition is the state of one partition of a topic.
+type Partition struct {
+	Leader           int32 // a broker's ID, or -1
+	Epoch            int32 // rises with each election
+	Replicas, InSync []int32
+}
+
+// Topics returns every topic's partitions. It asks the brokers that are awake and hear the controller, and believes
+// the highest epoch.
+func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
+	var topics map[string][]Partition
+	failures := []error{errors.New("no broker that hears the controller has answered")}
+	for _, b := range c.Brokers {
+		if cuts, _ := b.controller.state(); cuts != 0 || !b.awake() {
+			continue
+		}
+		view, err := b.metadata()
+		if err != nil {
+			failures = append(failures, err)
+			continue
+		}
+		if topics == nil {
+			topics = map[string][]Partition{}
+		}
+		for _, t := range view.Topics {
+			known := topics[*t.Topic]
+			for len(known) < len(t.Partitions) {
+				known = append(known, Partition{Leader: -1, Epoch: -1})
+			}
+			for _, p := range t.Partitions {
+				if p.LeaderEpoch > known[p.Partition].Epoch {
+					known[p.Partition] = Partition{p.Leader, p.LeaderEpoch, p.Replicas, p.ISR}
+				}
+			}
+			topics[*t.Topic] = known
+		}
+	}
+	if topics == nil {
+		return nil, errors.Join(failures...)
+	}
+	return topics, nil
+}
+
+// Partition returns one partition, as Topics has it.
+func (c *KafkaCluster) Partition(topic string, partition int32) (Partition, error) {
+	topics, err := c.Topics()
+	if err != nil {
+		return Partition{}, err
+	}
+	if int(partition) >= len(topics[topic]) {
+		return Partition{}, fmt.Errorf("topic %s has no partition %d", topic, partition)
+	}
+	return topics[topic][partition], nil
+}
+
+// AwaitLeader waits until a partition has a leader that is none of these brokers, and returns it.
+func (c *KafkaCluster) AwaitLeader(topic string, partition int32, not ...*Broker) (leader *Broker, _ error) {
+	err := Eventually(func() error {
+		p, err := c.Partition(topic, partition)
+		if err != nil {
+			return err
+		}
+		if p.Leader < 0 || slices.Contains(not, c.Brokers[p.Leader]) {
+			return fmt.Errorf("the leader of %s/%d is %d", topic, partition, p.Leader)
+		}
+		leader = c.Brokers[p.Leader]
+		return nil
+	})
+	return leader, err
+}
+
+// Whole returns nil if every broker says that all are in the cluster, and that every replica is in sync.
+func (c *KafkaCluster) Whole() error {
+	for _, b := range c.Brokers {
+		view, err := b.metadata()
+		if err != nil {
+			return err
+		}
+		if len(view.Brokers) != clusterSize {
+			return fmt.Errorf("broker %d knows of %d brokers", b.ID, len(view.Brokers))
+		}
+		for _, t := range view.Topics {
+			for _, p := range t.Partitions {
+				if p.Leader < 0 || len(p.ISR) < len(p.Replicas) {
+					return fmt.Errorf("broker %d says that %s/%d has leader %d and %v in sync", b.ID, *t.Topic, p.Partition, p.Leader, p.ISR)
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// CreateTopic makes a topic with one partition for each list of broker IDs, which the first of them leads.
+// Settings are the topic's own, such as unclean.leader.election.enable.
+func (c *KafkaCluster) CreateTopic(name string, replicas [][]int32, settings map[string]string) error {
+	topic := kmsg.CreateTopicsRequestTopic{Topic: name, NumPartitions: -1, ReplicationFactor: -1}
+	for p, ids := range replicas {
+		topic.ReplicaAssignment = append(topic.ReplicaAssignment, kmsg.CreateTopicsRequestTopicReplicaAssignment{Partition: int32(p), Replicas: ids})
+	}
+	for key, value := range settings {
+		topic.Configs = append(topic.Configs, kmsg.CreateTopicsRequestTopicConfig{Name: key, Value: &value})
+	}
+	request := kmsg.NewPtrCreateTopicsRequest()
+	request.Topics = append(request.Topics, topic)
+	response, err := ask(c.controllerAddr, 7, request)
+	if err != nil {
+		return err
+	}
+	if err := kerr.ErrorForCode(response.(*kmsg.CreateTopicsResponse).Topics[0].ErrorCode); err != nil {
+		return fmt.Errorf("create topic %s: %w", name, err)
+	}
+	_, err = c.AwaitLeader(name, 0)
+	return err
+}
+
+// MoveLeader makes one of a partition's replicas its leader. It waits for that replica to be in sync.
+func (c *KafkaCluster) MoveLeader(topic string, partition int32, to *Broker) error {
+	return Eventually(func() error {
+		p, err := c.Partition(topic, partition)
+		if err != nil || p.Leader == to.ID {
+			return err
+		}
+		// An election that is asked for picks the first replica.
+		others := slices.DeleteFunc(p.Replicas, func(id int32) bool { return id == to.ID })
+		reorder := kmsg.NewPtrAlterPartitionAssignmentsRequest()
+		reorder.Topics = []kmsg.AlterPartitionAssignmentsRequestTopic{{
+			Topic:      topic,
+			Partitions: []kmsg.AlterPartitionAssignmentsRequestTopicPartition{{Partition: partition, Replicas: append([]int32{to.ID}, others...)}},
+		}}
+		elect := kmsg.NewPtrElectLeadersRequest()
+		elect.Topics = []kmsg.ElectLeadersRequestTopic{{Topic: topic, Partitions: []int32{partition}}}
+		_, reorderErr := ask(c.controllerAddr, 0, reorder)
+		_, electErr := ask(c.controllerAddr, 2, elect)
+		return errors.Join(fmt.Errorf("the leader of %s/%d is %d, not %d", topic, partition, p.Leader, to.ID), reorderErr, electErr)
+	})
+}

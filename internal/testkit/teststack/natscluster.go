@@ -1,0 +1,126 @@
+package teststack
+
+import (
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// A NATSCluster is three nats-servers. Every link to and between them runs through a Proxy.
+type NATSCluster struct {
+	Servers []*NATSServer
+	links   links
+}
+
+// A NATSServer is one server of a cluster.
+type NATSServer struct {
+	*Process
+	peerLinks
+	Addr   string // host:port for clients, which the servers also advertise
+	URL    string // Addr with its scheme
+	Direct string // a URL that no cut affects. Connect to it with nats.IgnoreDiscoveredServers
+
+	clients *Proxy
+}
+
+// CutClients cuts every client from the server.
+func (s *NATSServer) CutClients(how Cut) (heal func()) { return s.clients.Cut(how) }
+
+// Servers notice a silent route after about four seconds. A silent client has the usual minutes.
+const natsClusterConfig = `server_name: %q
+client_advertise: %q
+cluster { name: cairn, listen: %q, advertise: %q, routes: [%s], ping_interval: "1s", ping_max: 3 }
+`
+
+// StartNATSCluster starts servers that keep their files in dir, and waits until messages pass between them.
+func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
+	c := &NATSCluster{}
+	defer func() {
+		if err != nil {
+			c.Kill()
+		}
+	}()
+	// Servers tell each other of their peers, and dial those too. Sending them to a dead end leaves one route
+	// for each pair: the one from the later server to the earlier.
+	deadEnd := c.links.to("")
+	if c.links.err != nil {
+		return nil, c.links.err
+	}
+	deadEnd.Cut(Reset)
+	var routeAddrs []string
+	for i := range clusterSize {
+		addr := FreeAddr()
+		s := &NATSServer{clients: c.links.to(addr), Direct: "nats://" + addr}
+		s.Addr, s.URL = s.clients.Addr, "nats://"+s.clients.Addr
+		var routes []string
+		for j, peer := range c.Servers {
+			link := c.links.to(routeAddrs[j])
+			s.dialled, peer.accepted = append(s.dialled, link), append(peer.accepted, link)
+			routes = append(routes, strconv.Quote("nats://"+link.Addr))
+		}
+		if c.links.err != nil {
+			return nil, c.links.err
+		}
+		routeAddrs = append(routeAddrs, FreeAddr())
+		name := "nats-" + strconv.Itoa(i+1)
+		config := fmt.Sprintf(natsClusterConfig, name, s.Addr, routeAddrs[i], deadEnd.Addr, strings.Join(routes, ", "))
+		server, err := startNATS(filepath.Join(dir, name), addr, NATSOptions{Config: config})
+		if err != nil {
+			return nil, err
+		}
+		s.Process = server.Process
+		c.Servers = append(c.Servers, s)
+	}
+	return c, Eventually(c.Whole)
+}
+
+// URL lists all servers, as CAIRN_NATS takes them.
+func (c *NATSCluster) URL() string {
+	var urls []string
+	for _, s := range c.Servers {
+		urls = append(urls, s.URL)
+	}
+	return strings.Join(urls, ",")
+}
+
+// Whole returns nil if a request and its reply pass between every two servers.
+func (c *NATSCluster) Whole() error {
+	var subjects []string
+	for _, s := range c.Servers {
+		conn, err := nats.Connect(s.Direct, nats.NoReconnect())
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		for _, subject := range subjects {
+			// The first try can come before the subscription has spread.
+			for try := 0; try == 0 || err != nil && try < 5; try++ {
+				time.Sleep(time.Duration(try) * 10 * time.Millisecond)
+				_, err = conn.Request(subject, nil, time.Second)
+			}
+			if err != nil {
+				return fmt.Errorf("a request from %s to a peer: %w", conn.ConnectedServerName(), err)
+			}
+		}
+		subjects = append(subjects, nats.NewInbox())
+		if _, err := conn.Subscribe(subjects[len(subjects)-1], func(m *nats.Msg) { _ = m.Respond(nil) }); err != nil {
+			return err
+		}
+		if err := conn.Flush(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Kill ends the servers and their links.
+func (c *NATSCluster) Kill() {
+	for _, s := range c.Servers {
+		s.Kill()
+	}
+	c.links.close()
+}
