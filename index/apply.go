@@ -3,6 +3,7 @@ package index
 import (
 	"cmp"
 	"fmt"
+	"runtime/debug"
 	"sync"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -24,10 +25,10 @@ const (
 // whatever the order of arrival, so applying a row twice is harmless. If a row fails
 // [Schema.CheckRow], none is applied. Searches may see the first rows before the last. If the rows outgrow
 // [Options.Memory] and the disk is full too, only some are applied, and the call can be repeated.
-func (x *Index) Apply(rows []Row) error {
+func (x *Index) Apply(rows []Row) (err error) {
+	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	encoded := make([][]byte, len(rows))
 	for i, r := range rows {
-		var err error
 		if encoded[i], err = x.schema.encodeRow(r); err != nil {
 			return fmt.Errorf("row %d: %w", i, err)
 		}
@@ -35,7 +36,7 @@ func (x *Index) Apply(rows []Row) error {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	for at := 0; at < len(rows); at += applyBatch {
-		if err := cmp.Or(x.tail.Arena.Retry(), x.deleted.arena.Retry()); err != nil {
+		if err := cmp.Or(x.base.Damage(), x.tail.Arena.Retry(), x.deleted.arena.Retry()); err != nil {
 			return err
 		}
 		x.apply(rows[at:min(at+applyBatch, len(rows))], encoded[at:])

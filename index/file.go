@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 
 	"golang.org/x/sys/unix"
 
@@ -33,12 +34,7 @@ func openFile(path string, onDisk bool) (*File, error) {
 	if err != nil {
 		return nil, errors.Join(err, source.Close())
 	}
-	var data *snapshot.File
-	if onDisk {
-		data, err = snapshot.ParseOnDisk(mapped, source)
-	} else {
-		data, err = snapshot.Parse(mapped)
-	}
+	data, err := parseMapped(mapped, source, onDisk)
 	if err != nil {
 		_, _ = unix.Munmap(mapped), source.Close() // the first error says more
 		return nil, fmt.Errorf("%s: %w", path, err)
@@ -47,7 +43,24 @@ func openFile(path string, onDisk bool) (*File, error) {
 	return &File{data, mapped}, nil
 }
 
-// Damage returns any damage that has been found in a file from OpenFileOnDisk. Every later search of it fails.
+func parseMapped(mapped []byte, source *os.File, onDisk bool) (_ *snapshot.File, err error) {
+	unparsed := snapshot.Data{Stored: snapshot.Stored{Files: []*snapshot.File{{Bytes: mapped, Source: source}}}}
+	defer func() {
+		if unparsed.Damage() != nil { // which says nothing about what the file holds
+			err = errUnreadable
+		}
+	}()
+	defer unparsed.Recover(debug.SetPanicOnFault(true), &err)
+	if onDisk {
+		return snapshot.ParseOnDisk(mapped, source)
+	}
+	return snapshot.Parse(mapped)
+}
+
+var errUnreadable = errors.New("the disk failed, or the file was cut short, while it was read")
+
+// Damage returns any damage that has been found since the file was opened: a disk error, or a bad checksum in what
+// OpenFileOnDisk left unread. Every later search of it fails.
 func (f *File) Damage() error { return f.data.Damage() }
 
 // mapFile maps a whole file for reading. An empty one cannot be mapped, and gives nil.

@@ -3,6 +3,7 @@ package index
 import (
 	"fmt"
 	"runtime"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
@@ -96,25 +97,26 @@ func (x *Index) findInBase(id snapshot.ID) (write, bool) {
 	return write{version: version, row: e.Number, deleted: e.Deleted}, ok
 }
 
-// Get is Lookup for a snapshot whose files were verified whole, where nothing can fail.
+// Get is Lookup for a snapshot whose files were verified whole. It panics if the disk then fails under them.
 func (x *Index) Get(id string) (Row, bool) {
-	row, ok, _ := x.Lookup(id)
+	row, ok, err := x.Lookup(id)
+	if err != nil {
+		panic(err)
+	}
 	return row, ok
 }
 
-// Lookup returns the live row with an id. The row shares no memory with the index. It fails only with ErrCorrupt,
-// for a file from [OpenFileOnDisk].
-func (x *Index) Lookup(id string) (Row, bool, error) {
+// Lookup returns the live row with an id. The row shares no memory with the index. It fails only with the
+// index's Damage.
+func (x *Index) Lookup(id string) (_ Row, found bool, err error) {
+	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	hashed := snapshot.NewID(id)
-	x.naming.Lock()
-	v := x.view.Load()
-	w, ok := x.findRecent(hashed, v.Tail.Versions)
-	x.naming.Unlock()
+	v, w, ok := x.findInView(hashed)
 	if !ok {
 		w, ok = x.findInBase(hashed)
 	}
 	if !ok || w.deleted {
-		return Row{}, false, nil
+		return Row{}, false, x.base.Damage()
 	}
 	r := Row{ID: id, Version: versionOf(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil, nil)}
 	v.readVector(w.row, w.inTail, r.Vector)
@@ -123,6 +125,23 @@ func (x *Index) Lookup(id string) (Row, bool, error) {
 	}
 	return r, true, nil
 }
+
+// findInView is findRecent with the view that the write is in.
+func (x *Index) findInView(id snapshot.ID) (*view, write, bool) {
+	x.naming.Lock()
+	defer x.naming.Unlock()
+	v := x.view.Load()
+	w, ok := x.findRecent(id, v.Tail.Versions)
+	return v, w, ok
+}
+
+// Damage returns any [File.Damage] of the snapshot's files, or a disk error under rows that have spilled. It wraps
+// ErrCorrupt, and every later search, lookup and write fails with it.
+func (x *Index) Damage() error { return x.base.Damage() }
+
+// CheckFiles is Damage, after looking for a file that has been cut short. A read notices that only past the page
+// of the cut.
+func (x *Index) CheckFiles() error { return x.base.CheckSizes() }
 
 func (v *view) readVector(row uint32, inTail bool, dst []float32) {
 	if inTail {

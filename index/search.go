@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"runtime"
+	"runtime/debug"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
@@ -14,7 +15,8 @@ import (
 
 // Search returns the rows nearest to vector, in the order of [CompareHits]. It returns fewer than K
 // only if fewer qualify. Without a filter or fields it allocates nothing but its result.
-func (x *Index) Search(ctx context.Context, vector []float32, q Query) ([]Hit, error) {
+func (x *Index) Search(ctx context.Context, vector []float32, q Query) (_ []Hit, err error) {
+	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	req, err := x.request(vector, &q)
 	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return nil, err
@@ -26,7 +28,8 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) ([]Hit, e
 // scores the code of every row, in one pass for them all, and measures truly each row that is within six
 // standard deviations of the codes' error from being a hit. In practice that gives the hits of [Query.Exact], in
 // a fraction of the time. The queries' Recall, Effort and Beam are ignored.
-func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) ([][]Hit, error) {
+func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) (_ [][]Hit, err error) {
+	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	if len(vectors) != len(queries) {
 		return nil, fmt.Errorf("%d vectors for %d queries", len(vectors), len(queries))
 	}

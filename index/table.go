@@ -2,6 +2,7 @@ package index
 
 import (
 	"runtime"
+	"runtime/debug"
 	"strings"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -21,12 +22,14 @@ type frozen struct {
 }
 
 // Table returns the live rows and the remembered deletions as they are now. Later writes do not change
-// it. It is valid until the snapshot or the index is closed. With a file from [OpenFileOnDisk], what was read from
-// it stands only if [File.Damage] is nil afterwards, which package build checks.
-func (x *Index) Table() Table {
+// it. It is valid until the snapshot or the index is closed. What was read from it stands only if
+// [Index.CheckFiles] finds nothing afterwards. Package build sees to that.
+func (x *Index) Table() (table Table) {
+	defer x.base.Recover(debug.SetPanicOnFault(true), new(error))
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	t, base := &frozen{view: x.view.Load()}, x.base
+	table = t // even if the disk fails before it is whole
 	t.arena.Budget = x.opts.Memory
 	t.rows, t.tailRows = t.live(base.Rows, t.Dead), t.live(t.Tail.Len(), t.Tail.Dead)
 	for n := range uint32(base.Deletes) {

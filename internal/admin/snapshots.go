@@ -175,6 +175,10 @@ func (a *Admin) ReadRows(ctx context.Context, name string, version int64, use fu
 			defer shard.Close() // all the shards stay open for use
 			indexes[i] = shard.Index
 		}
-		return use(c.Catalog().Schema, indexes)
+		err := use(c.Catalog().Schema, indexes)
+		for _, x := range indexes {
+			err = cmp.Or(x.CheckFiles(), err)
+		}
+		return err
 	})
 }

@@ -25,6 +25,8 @@ var (
 	ErrCleaned = errors.New("this part of the log has been cleaned up")
 	// ErrSuperseded means that another writer got there first. Nothing is lost.
 	ErrSuperseded = errors.New("another writer got there first")
+	// ErrDamagedCopy means that the local disk failed under a shard. Opening it again downloads a new copy.
+	ErrDamagedCopy = errors.New("its copy in the disk cache was damaged")
 )
 
 // Collection is one incarnation of a collection. It is safe for concurrent use.

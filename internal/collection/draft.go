@@ -149,7 +149,7 @@ func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Write
 		p.Checksum, p.Created = sum.Sum64(), d.c.now()
 		err = p.describe(d.cache, s.files[:kept])
 	}
-	if err != nil {
+	if err = s.blame(cmp.Or(s.Index.CheckFiles(), err)); err != nil {
 		p.file.discard()
 		return err
 	}

@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -35,6 +36,7 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 			return err
 		}
 		for i, s := range shards {
+			failed = cmp.Or(s.blame(s.Index.CheckFiles()), failed)
 			if !s.confirm(reached[i], now.Trimmed, failed == nil) {
 				return fmt.Errorf("shard %d: %w", s.Number, ErrCleaned)
 			}

@@ -36,8 +36,16 @@ type Shard struct {
 }
 
 // OpenShard opens a shard as of a retained version, without later writes. Version 0 is the empty
-// collection at the start of the log. A damaged or missing part is index.ErrCorrupt.
+// collection at the start of the log. A part that is damaged or missing in the store is index.ErrCorrupt.
 func (c *Collection) OpenShard(ctx context.Context, cache *Cache, version int64, shard int) (*Shard, error) {
+	s, err := c.openShard(ctx, cache, version, shard)
+	if errors.Is(err, ErrDamagedCopy) {
+		return c.openShard(ctx, cache, version, shard)
+	}
+	return s, err
+}
+
+func (c *Collection) openShard(ctx context.Context, cache *Cache, version int64, shard int) (*Shard, error) {
 	cat, err := c.Retaining(ctx, version)
 	if err == nil {
 		err = cmp.Or(cat.CheckShard(shard), cat.Version(version).damage())
@@ -71,7 +79,7 @@ func (c *Collection) openPart(ctx context.Context, cat *Catalog, s *Shard) (*ind
 	}
 	snapshot, err := s.cache.indexOptions().Join(s.files...)
 	if err != nil {
-		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), err)
+		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), s.blame(err))
 	}
 	s.releases = append(s.releases, snapshot.Close)
 	if info := snapshot.Info(); info.Schema != cat.Schema || info.Rows != s.Part.Info.Rows {
@@ -112,7 +120,7 @@ func (c *Collection) load(ctx context.Context, cache *Cache, shard int, follow f
 			if err = follow(s); err == nil {
 				return s, nil
 			}
-			err = errors.Join(err, s.Close())
+			err = errors.Join(s.blame(err), s.Close())
 		}
 		overtaken := errors.Is(err, ErrCleaned) || errors.Is(err, ErrNoVersion)
 		if !overtaken || c.Catalog().Revision == cat.Revision {
@@ -178,10 +186,21 @@ func (s *Shard) Writes() int {
 	return s.writes
 }
 
-// Damaged reports whether a read has found damage in the cached copy of the part. The shard then answers
-// nothing more, and opening it again downloads a new copy.
+// Damaged reports whether a read has found damage in the cached copy of the part, or the disk has failed under it.
+// The shard then answers nothing more, and opening it again downloads a new copy.
 func (s *Shard) Damaged() bool {
+	if s.Index != nil {
+		return s.Index.Damage() != nil
+	}
 	return slices.ContainsFunc(s.files, func(f *index.File) bool { return f.Damage() != nil })
+}
+
+// blame keeps an error that came of the local disk from being taken for damage in the store.
+func (s *Shard) blame(err error) error {
+	if err != nil && s.Damaged() {
+		return fmt.Errorf("%w: %s", ErrDamagedCopy, err.Error())
+	}
+	return err
 }
 
 // Close unmaps the part and frees the tail. Nothing may be using the index.

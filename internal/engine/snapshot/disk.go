@@ -133,24 +133,6 @@ func (d *File) ReadFields(row uint32, beforeWait func()) []byte {
 	return encoded
 }
 
-// Damage returns any damage that reads of the file have found since it was opened.
-func (d *File) Damage() error {
-	if d.Disk == nil {
-		return nil
-	}
-	return d.Disk.Damage()
-}
-
-// Damage is [File.Damage] for all the files. Whatever was read from them stands only if it is nil afterwards.
-func (s *Stored) Damage() error {
-	for _, f := range s.Files {
-		if err := f.Damage(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Footprint returns about how much memory a snapshot takes once it has been searched for a while. The fields on
 // disk are left out, though the indexes that filters use come in.
 func (d *Data) Footprint() (n int64) {

@@ -53,6 +53,8 @@ type File struct {
 	Source *os.File
 	// Disk is set by ParseOnDisk.
 	Disk *Disk
+
+	failure failure
 }
 
 // nodes counts the rows that are not twins.

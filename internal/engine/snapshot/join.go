@@ -3,6 +3,7 @@ package snapshot
 import (
 	"cmp"
 	"errors"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"unsafe"
@@ -16,11 +17,18 @@ import (
 
 // Join makes a snapshot of a whole file and the deltas after it, which it does not change. With a delta, the
 // result has a graph of its own, which may be written to and which Close frees.
-func Join(budget *spill.Budget, files ...*File) (*Data, error) {
+func Join(budget *spill.Budget, files ...*File) (_ *Data, err error) {
 	if len(files) == 0 || files[0].Parent != nil {
 		return nil, errors.New("a delta is not a snapshot without the files before it")
 	}
 	d := &Data{Meta: files[len(files)-1].Meta, Walk: files[0].Walk, Stored: Stored{Files: files}, arena: &spill.Arena{Budget: budget}}
+	defer func() {
+		if err != nil {
+			d.Close()
+			err = cmp.Or(d.CheckSizes(), err)
+		}
+	}()
+	defer d.Recover(debug.SetPanicOnFault(true), &err)
 	d.Rows, d.Deletes = 0, 0
 	for i, f := range files {
 		if i > 0 {
@@ -44,11 +52,9 @@ func Join(budget *spill.Budget, files ...*File) (*Data, error) {
 	d.joinGone()
 	d.joinLists()
 	if d.Nodes == 0 {
-		d.Close()
 		return nil, section.Corrupt("snapshot: its graph has no node left")
 	}
 	if err := errors.Join(d.joinVectors(), d.joinGraph(), d.arena.Err()); err != nil {
-		d.Close()
 		return nil, err
 	}
 	return d, nil
@@ -122,6 +128,7 @@ func (d *Data) joinVectors() (err error) {
 		d.Vectors.Data = spill.Make[byte](d.arena, size)
 		copy(d.Vectors.Data, head)
 	} else if d.Vectors.Data, err = spill.MakeAfter(d.arena, whole.Source, int(address(head)-address(whole.Bytes)), len(head), size); err != nil {
+		whole.fail(err)
 		return err
 	}
 	whole.forget(head) // or they would count twice

@@ -99,8 +99,9 @@ type Data struct {
 	// Fit is set by Join, for a snapshot with a model.
 	Fit func() Fit
 
-	twins twins
-	arena *spill.Arena // of what Join made
+	twins   twins
+	arena   *spill.Arena // of what Join made
+	failure failure
 }
 
 // Version is a row's place in the log, as it is stored.

@@ -194,6 +194,10 @@ func (j *job) retryStep(ctx context.Context, start time.Time, step func() error)
 	spent, deadline := time.Since(start), time.Time{}
 	for {
 		err := step()
+		if errors.Is(err, collection.ErrDamagedCopy) {
+			j.Logger.Warn("starting the shard again, from a new download", "error", err)
+			err = step()
+		}
 		if deadline.IsZero() {
 			deadline = time.Now().Add(spent)
 		}

@@ -1,14 +1,16 @@
 package query
 
 import (
-	"errors"
 	"slices"
+
+	"github.com/cairn-search/cairn/internal/collection"
 )
 
-// Originals and stored fields are checked as they are read, so damage to the disk cache shows in the middle of
-// a request. The store's copy is sound, and the cache fetches it again for whoever next opens the part.
+// Originals and stored fields are checked as they are read, and the disk can fail under any page that is mapped, so
+// damage to the disk cache shows in the middle of a request, an audit or a write to the tail. The index turns both
+// kinds into an error. The store's copy is sound, and the cache fetches it again for whoever next opens the part.
 
-var errDamagedCopy = errors.New("its copy in the disk cache was damaged")
+var errDamagedCopy = collection.ErrDamagedCopy
 
 func damaged(shards []*shard) bool {
 	return slices.ContainsFunc(shards, func(s *shard) bool { return s.Damaged() })

@@ -51,6 +51,43 @@ func TestADamagedCacheIsReplacedUnderTheRequest(t *testing.T) {
 	w.equal([]any{status.Rows, len(status.Problems), p.metric("snapshot_refusals_total")}, []any{rows + 1, 0, 0.0})
 }
 
+// cut empties the worker's cached file, so that reading its mapping raises SIGBUS, as a disk error does.
+func (w *world) cut(p *process) {
+	must.OK(w, os.Truncate(must.Get(filepath.Glob(filepath.Join(p.cache, "*.index")))[0], 0))
+}
+
+func TestAPartIsFetchedAgainAfterAFaultUnderItsMapping(t *testing.T) {
+	const rows, dim = 2200, 128
+	w := newWorld(t).create(dim, 1)
+	vectors := w.vectors.Take(rows)
+	var all []index.Row
+	for i, v := range vectors {
+		all = append(all, row(strconv.Itoa(i), v...))
+	}
+	w.put(all...)
+	w.build()
+	p := w.start(Config{Poll: never, AuditShare: new(0.0)})
+
+	w.cut(p)
+	hit := w.search(object{"vector": vectors[1]}).Results[0].Hits[0]
+	w.equal([]any{hit, p.metric("cache_damage_total")}, []any{protocol.Hit{ID: "1"}, 1.0})
+
+	w.cut(p)
+	got := w.get(object{"id": 2})
+	w.equal([]any{got.Rows[0].Vector, p.metric("cache_damage_total")}, []any{vectors[2], 2.0})
+
+	w.cut(p) // which the follower meets, when it looks for the row that a write replaces
+	end := w.put(row("3", vectors[4]...))
+	got = w.get(object{"id": 3, "after": end})
+	w.equal([]any{got.Rows[0].Vector, p.metric("cache_damage_total")}, []any{vectors[4], 3.0})
+
+	w.get(object{"id": 3, "snapshot": 1})
+	w.cut(p)
+	w.equal(w.get(object{"id": 3, "snapshot": 1}).Rows[0].Vector, vectors[3])
+	status := w.status(end)
+	w.equal([]any{status.Rows, len(status.Problems), p.metric("snapshot_refusals_total")}, []any{rows, 0, 0.0})
+}
+
 func TestATailWithNowhereToSpillIsAProblem(t *testing.T) {
 	w := newWorld(t).create(256, 1)
 	p := w.start(Config{Poll: 10 * time.Millisecond, MemoryBytes: 1})
