@@ -50,13 +50,15 @@ func openBackend(location string, cfg Config) (Store, error) {
 	case !isURL:
 		return openDir(location)
 	case strings.EqualFold(scheme, "s3"):
-		return openS3(rest, cfg)
+		return openS3(rest, cfg, newTransport)
 	case strings.EqualFold(scheme, "file"):
 		u, err := url.Parse(location)
 		if err != nil || u.Path == "" || (u.Host != "" && u.Host != "localhost") {
 			return nil, errors.New("a file URL must look like file:///absolute/path")
 		}
 		return openDir(u.Path)
+	case strings.EqualFold(scheme, "gs"):
+		return nil, fmt.Errorf("unknown scheme %q: %w", scheme, errGoogle)
 	}
 	return nil, fmt.Errorf("unknown scheme %q; use s3://bucket/prefix or a directory", scheme)
 }
@@ -142,11 +144,15 @@ func (c checked) Create(ctx context.Context, key string, data []byte) error {
 }
 
 func (c checked) Swap(ctx context.Context, key string, data []byte, etag string) error {
+	return callSwap(ctx, key, etag, func() error { return c.backend.Swap(ctx, key, data, etag) })
+}
+
+func callSwap(ctx context.Context, key, etag string, swap func() error) error {
 	return call(ctx, "swap", key, func() error {
 		if etag == "" || etag == "*" {
 			return errNoETag
 		}
-		return c.backend.Swap(ctx, key, data, etag)
+		return swap()
 	})
 }
 

@@ -1,13 +1,27 @@
 package objectstore
 
 import (
+	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	mathrand "math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 // ErrUnsafe is Probe's verdict on a store that mishandles conditional writes.
 var ErrUnsafe = errors.New("the store does not honour conditional writes, so it could lose data")
+
+var (
+	errRefusesAll = fmt.Errorf("%w: it refused a write whose If-Match was right", ErrUnsafe)
+	errNotLocked  = fmt.Errorf("%w: it let two overlapping writes with one If-Match both succeed, as versitygw does before 1.8", ErrUnsafe)
+	// errInconclusive is a step that another probe or a lost reply got in the way of.
+	errInconclusive = errors.New("other writers or lost replies kept the check from finishing")
+)
 
 // The probe's object is shared and never deleted, so that probing needs no
 // right to delete and a killed process leaves no litter.
@@ -15,54 +29,151 @@ const (
 	probeKey  = "write-probe"
 	probeText = "Cairn rewrites this object at start-up to check that conditional writes work.\n"
 	staleETag = "00000000000000000000000000000000"
+
+	// probeBytes is more than a server reads ahead before it looks at a request's condition.
+	probeBytes = 16 << 10
+	// probeOverlap is how long two racing writes both stay open, which is time for a server to check both.
+	probeOverlap = 100 * time.Millisecond
+	// Each round of probes that run at once has a winner, so this many processes can start together.
+	maxProbeRounds = 50
 )
 
-// Probe checks that the store can be written, and that it refuses a second
-// Create and a stale Swap. It reads and writes the one key "write-probe", and
-// many processes may run it at once. A program that only reads does not need it.
+// Probe checks that the store can be written, that it refuses a second Create
+// and a stale Swap, and that of two racing Swaps only one wins. It reads and
+// writes the one key "write-probe", and many processes may run it at once. A
+// program that only reads does not need it.
+//
+// Of an S3 server it also checks the listings, and learns whether If-Match must
+// be sent without quotes. So give it the very store that Open returned, and
+// write through that one.
 func Probe(ctx context.Context, s Store) error {
-	if err := probe(ctx, s); err != nil {
+	var err error
+	if bucket := asS3(s); bucket != nil {
+		err = probeS3(ctx, s, bucket)
+	} else {
+		err = probe(ctx, s, func(data []byte, etag string, _ time.Duration) error { return s.Swap(ctx, probeKey, data, etag) })
+	}
+	if err != nil {
 		return fmt.Errorf("check the store: %w", err)
 	}
 	return nil
 }
 
-func probe(ctx context.Context, s Store) error {
-	data := []byte(probeText)
-	err := s.Create(ctx, probeKey, data)
+func asS3(s Store) *s3 {
+	c, _ := s.(checked)
+	bucket, _ := c.backend.(*s3)
+	return bucket
+}
+
+// probeS3 tries If-Match with quotes, as HTTP has it and R2 insists, and then without, which is all that
+// some releases of Ceph take. A form is used for other keys only once it has passed every check.
+func probeS3(ctx context.Context, s Store, bucket *s3) (err error) {
+	if isGoogle(bucket.endpoint) {
+		return errGoogle
+	}
+	for _, unquoted := range []bool{false, true} {
+		err = probe(ctx, s, func(data []byte, etag string, linger time.Duration) error {
+			return callSwap(ctx, probeKey, etag, func() error {
+				return bucket.putIf(ctx, probeKey, data, condition{etag, unquoted, linger})
+			})
+		})
+		if err == nil {
+			bucket.unquotedETags.Store(unquoted)
+			return bucket.checkListings(ctx)
+		}
+		if !errors.Is(err, errRefusesAll) {
+			break
+		}
+	}
+	return err
+}
+
+// swapFunc swaps the probe's object. If it can, it keeps the write open for linger.
+type swapFunc func(data []byte, etag string, linger time.Duration) error
+
+func probe(ctx context.Context, s Store, swap swapFunc) error {
+	err := s.Create(ctx, probeKey, newProbeData())
 	if err == nil {
-		err = s.Create(ctx, probeKey, data)
+		err = s.Create(ctx, probeKey, newProbeData())
 	}
 	if err := wantRefusal(err, ErrExists, "If-None-Match"); err != nil {
 		return err
 	}
-	if err := wantRefusal(s.Swap(ctx, probeKey, data, staleETag), ErrChanged, "If-Match"); err != nil {
+	if err := untilConclusive(ctx, func() error {
+		return wantRefusal(swap([]byte(probeText), staleETag, 0), ErrChanged, "If-Match")
+	}); err != nil {
 		return err
 	}
+	return untilConclusive(ctx, func() error { return raceSwaps(ctx, s, swap) })
+}
 
-	// A store that refuses every Swap is no use either.
-	_, etag, err := s.Get(ctx, probeKey)
-	if err != nil {
-		return err
-	}
-	if err := s.Swap(ctx, probeKey, data, etag); !errors.Is(err, ErrChanged) {
-		return err
-	}
-	// Encrypted objects get a new ETag with each write, so another probe may
-	// have won fairly.
-	_, now, err := s.Get(ctx, probeKey)
-	if err == nil && now == etag {
-		return fmt.Errorf("%w: it refused a write whose If-Match was right", ErrUnsafe)
-	}
-	return err
+// newProbeData returns contents, and so an ETag, that the object has never had.
+func newProbeData() []byte {
+	return fmt.Appendf(nil, "%s%-*s\n", probeText, probeBytes, rand.Text())
 }
 
 func wantRefusal(got, want error, header string) error {
 	switch {
 	case got == nil:
-		return fmt.Errorf("%w: it ignored %s", ErrUnsafe, header)
+		return fmt.Errorf("%w: it ignored %s, as Google Cloud Storage does", ErrUnsafe, header)
 	case errors.Is(got, want):
 		return nil
 	}
 	return got
+}
+
+func untilConclusive(ctx context.Context, step func() error) error {
+	for round := 1; round <= maxProbeRounds; round++ {
+		if err := step(); !errors.Is(err, errInconclusive) && !errors.Is(err, errUnknownOutcome) {
+			return err
+		}
+		if !pause.For(ctx, mathrand.N(time.Duration(round)*firstBackoff)) {
+			return ctx.Err()
+		}
+	}
+	return unavailable{errInconclusive}
+}
+
+// raceSwaps sends two swaps at once with the object's ETag, of which exactly one must win. A server that
+// checks the condition as a write begins, and takes no lock, lets both through.
+func raceSwaps(ctx context.Context, s Store, swap swapFunc) error {
+	before, etag, err := s.Get(ctx, probeKey)
+	if err != nil {
+		return err
+	}
+	writes := [][]byte{newProbeData(), newProbeData()}
+	results := make([]error, len(writes))
+	var racing sync.WaitGroup
+	for i := range results {
+		racing.Go(func() { results[i] = swap(writes[i], etag, probeOverlap) })
+	}
+	racing.Wait()
+	winners := 0
+	for _, err := range results {
+		switch {
+		case err == nil:
+			winners++
+		case !errors.Is(err, ErrChanged) && !errors.Is(err, errUnknownOutcome):
+			return err
+		}
+	}
+	switch {
+	case winners == 1:
+		return nil
+	case winners == 2 && bytes.Equal(before, []byte(probeText)):
+		// Older programs write just this text, so one of them may have put the ETag back between the two.
+		return errInconclusive
+	case winners == 2:
+		return errNotLocked
+	}
+
+	// Either another probe won, or the server refuses every swap, or says that it does.
+	after, now, err := s.Get(ctx, probeKey)
+	switch {
+	case err != nil:
+		return err
+	case now == etag, bytes.Equal(after, writes[0]), bytes.Equal(after, writes[1]):
+		return errRefusesAll
+	}
+	return errInconclusive
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"iter"
 	"math"
 	"net/http"
 	"strings"
@@ -16,26 +15,8 @@ import (
 // s3 keeps objects below a prefix of one bucket. It uses minio's Core, where a
 // call is one request: the layer above drops the condition of a large write.
 type s3 struct {
-	api, patientAPI *minio.Core
-	bucket, prefix  string
-}
-
-// explain turns a server's answer into this package's terms.
-func (s *s3) explain(err error) error {
-	switch res := reply(err); {
-	case res.Code == minio.NoSuchKey:
-		return ErrNotFound
-	case res.StatusCode == http.StatusNotModified:
-		return ErrNotModified
-	case res.Code == minio.NoSuchBucket:
-		return fmt.Errorf("the bucket %q does not exist at %s", s.bucket, s.api.EndpointURL().Host)
-	case res.StatusCode == http.StatusForbidden:
-		return fmt.Errorf("S3 denied access to the bucket %q (%s); check the keys and their permissions", s.bucket, res.Code)
-	case res.StatusCode != 0:
-		// A proxy may answer with a whole page.
-		return fmt.Errorf("S3 answered %d %s: %.200s", res.StatusCode, res.Code, strings.Join(strings.Fields(res.Message), " "))
-	}
-	return err
+	*server
+	bucket, prefix string
 }
 
 func (s *s3) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
@@ -51,8 +32,8 @@ func (s *s3) GetIfChanged(ctx context.Context, key, known string) (data []byte, 
 }
 
 func (s *s3) get(ctx context.Context, key string, opts minio.GetObjectOptions) (data []byte, etag string, err error) {
-	err = retry(ctx, func() error {
-		body, info, _, err := s.api.GetObject(ctx, s.bucket, s.prefix+key, opts)
+	err = s.retry(ctx, func() error {
+		body, info, _, err := s.api.Load().GetObject(ctx, s.bucket, s.prefix+key, opts)
 		if err != nil {
 			return err
 		}
@@ -87,8 +68,8 @@ func (s *s3) GetRange(ctx context.Context, key string, offset, length int64) (io
 	}
 	var body io.ReadCloser
 	var header http.Header
-	err := retry(ctx, func() (err error) {
-		body, _, header, err = s.api.GetObject(ctx, s.bucket, s.prefix+key, opts)
+	err := s.retry(ctx, func() (err error) {
+		body, _, header, err = s.api.Load().GetObject(ctx, s.bucket, s.prefix+key, opts)
 		return err
 	})
 	switch {
@@ -104,12 +85,12 @@ func (s *s3) GetRange(ctx context.Context, key string, offset, length int64) (io
 }
 
 func (s *s3) head(ctx context.Context, key string) (minio.ObjectInfo, error) {
-	return s.api.StatObject(ctx, s.bucket, s.prefix+key, minio.StatObjectOptions{})
+	return s.api.Load().StatObject(ctx, s.bucket, s.prefix+key, minio.StatObjectOptions{})
 }
 
 func (s *s3) Stat(ctx context.Context, key string) (Info, error) {
 	var info minio.ObjectInfo
-	if err := retry(ctx, func() (err error) {
+	if err := s.retry(ctx, func() (err error) {
 		info, err = s.head(ctx, key)
 		return err
 	}); err != nil {
@@ -118,43 +99,9 @@ func (s *s3) Stat(ctx context.Context, key string) (Info, error) {
 	return Info{Key: key, Size: info.Size}, nil
 }
 
-func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return untagged(s.ListTagged(ctx, prefix, startAfter))
-}
-
-func (s *s3) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
-	return func(yield func(Tagged, error) bool) {
-		opts := minio.ListObjectsOptions{Prefix: s.prefix + prefix, Recursive: true, FetchOwner: new(false)}
-		if startAfter != "" {
-			opts.StartAfter = s.prefix + startAfter
-		}
-		// A retry goes on from the last key seen.
-		err := retry(ctx, func() error {
-			for obj := range s.api.ListObjectsIter(ctx, s.bucket, opts) {
-				if obj.Err != nil {
-					return obj.Err
-				}
-				if obj.Key <= opts.StartAfter || !strings.HasPrefix(obj.Key, opts.Prefix) {
-					return fmt.Errorf("the server listed %q out of order, after %q", obj.Key, opts.StartAfter)
-				}
-				opts.StartAfter = obj.Key
-				key := obj.Key[len(s.prefix):]
-				// Consoles leave markers for folders, which are not our objects.
-				if checkKey(key) == nil && !yield(Tagged{Info{Key: key, Size: obj.Size}, obj.ETag}, nil) {
-					break
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			yield(Tagged{}, s.explain(err))
-		}
-	}
-}
-
 func (s *s3) Delete(ctx context.Context, key string) error {
-	err := s.explain(retry(ctx, func() error {
-		return s.api.RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{})
+	err := s.explain(s.retry(ctx, func() error {
+		return s.api.Load().RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{})
 	}))
 	if errors.Is(err, ErrNotFound) {
 		return nil

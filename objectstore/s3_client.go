@@ -6,20 +6,17 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/url"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
-
-	"github.com/cairn-search/cairn/internal/pause"
 )
 
 const (
@@ -28,10 +25,9 @@ const (
 	// are silent for as long as they take to join an upload's parts.
 	stallTimeout     = 30 * time.Second
 	joinStallTimeout = 15 * time.Minute
-	maxTries         = 6
 )
 
-func openS3(location string, cfg Config) (Store, error) {
+func openS3(location string, cfg Config, transport func(*tls.Config, time.Duration) http.RoundTripper) (Store, error) {
 	if authority, _, _ := strings.Cut(location, "@"); authority != location && strings.Contains(authority, ":") {
 		return nil, errors.New("an S3 location takes no keys; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 	}
@@ -50,28 +46,52 @@ func openS3(location string, cfg Config) (Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	if isExpress(endpoint, bucket) {
+		return nil, errExpress
+	}
 	creds, err := s3Credentials(cfg)
 	if err != nil {
 		return nil, err
 	}
-	connect := func(stall time.Duration) (*minio.Core, error) {
-		return minio.NewCore(endpoint.Host, &minio.Options{
-			Creds:     creds,
-			Secure:    endpoint.Scheme == "https",
-			Region:    cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
-			Transport: newTransport(cfg.TLS, stall),
+	server := &server{
+		endpoint: endpoint, creds: creds,
+		transport: transport(cfg.TLS, stallTimeout), patientTransport: transport(cfg.TLS, joinStallTimeout),
+	}
+	if err := server.setRegion(cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))); err != nil {
+		return nil, err
+	}
+	return &s3{server: server, bucket: bucket, prefix: prefix}, nil
+}
+
+// server is the way to an S3 server, with what has been learnt about it.
+type server struct {
+	endpoint                    *url.URL
+	creds                       *credentials.Credentials
+	transport, patientTransport http.RoundTripper
+
+	// The clients sign for one region, and are replaced if the bucket is in another.
+	api, patientAPI atomic.Pointer[minio.Core]
+	hasRegion       atomic.Bool
+	unquotedETags   atomic.Bool // set by Probe
+	listingsChecked atomic.Bool
+}
+
+// setRegion signs later requests for region. If that is empty, minio asks the server, and takes
+// us-east-1 if the question is denied.
+func (s *server) setRegion(region string) error {
+	connect := func(client *atomic.Pointer[minio.Core], transport http.RoundTripper) error {
+		core, err := minio.NewCore(s.endpoint.Host, &minio.Options{
+			Creds: s.creds, Secure: s.endpoint.Scheme == "https", Region: region, Transport: transport,
 			// A retry that we cannot see would turn our own write into a conflict.
 			MaxRetries: 1,
 		})
+		if err == nil {
+			client.Store(core)
+		}
+		return err
 	}
-	s := &s3{bucket: bucket, prefix: prefix}
-	if s.api, err = connect(stallTimeout); err != nil {
-		return nil, err
-	}
-	if s.patientAPI, err = connect(joinStallTimeout); err != nil {
-		return nil, err
-	}
-	return s, nil
+	s.hasRegion.Store(region != "")
+	return cmp.Or(connect(&s.api, s.transport), connect(&s.patientAPI, s.patientTransport))
 }
 
 func parseEndpoint(endpoint string) (*url.URL, error) {
@@ -101,7 +121,7 @@ func s3Credentials(cfg Config) (*credentials.Credentials, error) {
 	return credentials.NewStaticV4(cfg.AccessKey, cfg.SecretKey, cfg.SessionToken), nil
 }
 
-func newTransport(tlsConfig *tls.Config, stall time.Duration) *http.Transport {
+func newTransport(tlsConfig *tls.Config, stall time.Duration) http.RoundTripper {
 	return &http.Transport{
 		Proxy: http.ProxyFromEnvironment,
 		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
@@ -134,54 +154,4 @@ func (c watchedConn) Read(b []byte) (int, error) {
 func (c watchedConn) Write(b []byte) (int, error) {
 	_ = c.SetDeadline(time.Now().Add(c.stall))
 	return c.Conn.Write(b)
-}
-
-// retry runs try again after a transient failure, for a few seconds, or once
-// more if it stalled.
-func retry(ctx context.Context, try func() error) error {
-	start := time.Now()
-	for n, backoff := 1, 20*time.Millisecond; ; n, backoff = n+1, 2*backoff {
-		err := try()
-		if err == nil || !transient(err) || n == maxTries || (n > 1 && time.Since(start) > stallTimeout) {
-			return err
-		}
-		if !pause.For(ctx, backoff+rand.N(backoff)) {
-			return ctx.Err()
-		}
-	}
-}
-
-// reply returns the server's answer within err, or zero if there was none.
-func reply(err error) minio.ErrorResponse {
-	res, _ := errors.AsType[minio.ErrorResponse](err)
-	return res
-}
-
-func transient(err error) bool {
-	if res := reply(err); res.StatusCode != 0 {
-		switch res.Code {
-		case "InternalError", "SlowDown", "RequestTimeout", "ConditionalRequestConflict", "OperationAborted":
-			return true
-		case "ExistingObjectIsDirectory":
-			// versitygw says this when a write races with the removal of its emptied folder.
-			return true
-		}
-		return res.StatusCode == http.StatusRequestTimeout || res.StatusCode == http.StatusTooManyRequests ||
-			(res.StatusCode >= 500 && res.StatusCode != http.StatusNotImplemented)
-	}
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted || errors.Is(err, http.ErrSchemeMismatch) {
-		return false
-	}
-	_, inRequest := errors.AsType[*url.Error](err)
-	_, inBody := errors.AsType[*net.OpError](err)
-	return inRequest || inBody || errors.Is(err, io.ErrUnexpectedEOF)
-}
-
-// mayHaveLanded reports whether a write that failed with err could have taken effect.
-func mayHaveLanded(err error) bool {
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
-		return false
-	}
-	status := reply(err).StatusCode
-	return status < 400 || status >= 500
 }

@@ -26,7 +26,7 @@ func TestS3UploadsOver5GiB(t *testing.T) {
 	}
 	must.OK(t, f.Close())
 
-	s := openS3(t, "", startS3(t, nil))
+	s := openS3(t, "", startS3(t, nil).Config())
 	must.OK(t, s.Upload(t.Context(), "huge", path))
 	if info, err := s.Stat(t.Context(), "huge"); err != nil || info.Size != size {
 		t.Fatalf("Stat = %+v, %v", info, err)

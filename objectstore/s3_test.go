@@ -6,12 +6,9 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -21,11 +18,11 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-func startS3(t *testing.T, certs *teststack.Certs) objectstore.Config {
+func startS3(t *testing.T, certs *teststack.Certs) *teststack.S3 {
 	server, err := teststack.StartS3(t.TempDir(), certs)
 	must.OK(t, err)
 	t.Cleanup(server.Kill)
-	return server.Config()
+	return server
 }
 
 func openS3(t *testing.T, prefix string, cfg objectstore.Config) objectstore.Store {
@@ -35,14 +32,14 @@ func openS3(t *testing.T, prefix string, cfg objectstore.Config) objectstore.Sto
 }
 
 func TestS3Conforms(t *testing.T) {
-	cfg := startS3(t, nil)
+	cfg := startS3(t, nil).Config()
 	conform(t, func(t *testing.T) objectstore.Store { return openS3(t, "suite/"+rand.Text(), cfg) })
 }
 
 func TestS3OverTLSAndWithWrongSettings(t *testing.T) {
 	certs, err := teststack.NewCerts(t.TempDir())
 	must.OK(t, err)
-	cfg := startS3(t, certs)
+	cfg := startS3(t, certs).Config()
 	must.Say(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "certificate")
 
 	cfg.TLS, cfg.Region = &tls.Config{RootCAs: certs.Client.RootCAs}, ""
@@ -57,20 +54,10 @@ func TestS3OverTLSAndWithWrongSettings(t *testing.T) {
 	must.Say(t, objectstore.Probe(t.Context(), openS3(t, "", cfg)), "check the keys")
 }
 
-// meddler handles a request in a proxy's place. server is the real thing.
-type meddler func(w http.ResponseWriter, r *http.Request, server http.Handler)
-
 // meddled returns one store by two routes: through meddle, and direct.
-func meddled(t *testing.T, cfg objectstore.Config, meddle meddler) (s, direct objectstore.Store) {
-	target, err := url.Parse(cfg.Endpoint)
-	must.OK(t, err)
-	server := httputil.NewSingleHostReverseProxy(target)
-	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { meddle(w, r, server) }))
-	t.Cleanup(proxy.Close)
+func meddled(t *testing.T, server *teststack.S3, meddle teststack.S3Meddler) (s, direct objectstore.Store) {
 	prefix := rand.Text()
-	direct = openS3(t, prefix, cfg)
-	cfg.Endpoint = proxy.URL
-	return openS3(t, prefix, cfg), direct
+	return openS3(t, prefix, server.Behind(t, meddle).Config()), openS3(t, prefix, server.Config())
 }
 
 // GetIfChanged hides a server that ignores its condition, so the conformance suite cannot tell whether a body came.
@@ -98,7 +85,7 @@ func TestS3SendsNoBodyForAnUnchangedObject(t *testing.T) {
 
 // once meddles with the first request that has the method and a query holding
 // the text, and fails the test if none came.
-func once(t *testing.T, method, query string, meddle meddler) meddler {
+func once(t *testing.T, method, query string, meddle teststack.S3Meddler) teststack.S3Meddler {
 	var done atomic.Bool
 	t.Cleanup(func() {
 		if !done.Load() {
@@ -119,39 +106,31 @@ func loseReply(_ http.ResponseWriter, r *http.Request, server http.Handler) {
 	panic(http.ErrAbortHandler)
 }
 
-func answer(status int, code string) meddler {
-	return func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
-		_, _ = io.Copy(io.Discard, r.Body)
-		w.WriteHeader(status)
-		_, _ = io.WriteString(w, "<Error><Code>"+code+"</Code></Error>")
-	}
-}
-
 func TestS3ThroughFaults(t *testing.T) {
-	cfg, ctx := startS3(t, nil), t.Context()
+	s3, ctx := startS3(t, nil), t.Context()
 	old, ours, theirs := []byte("old"), []byte("ours"), []byte("theirs")
 
-	for name, fault := range map[string]meddler{
+	for name, fault := range map[string]teststack.S3Meddler{
 		"lost reply":   loseReply,
 		"lost request": func(http.ResponseWriter, *http.Request, http.Handler) { panic(http.ErrAbortHandler) },
-		"slow down":    answer(http.StatusServiceUnavailable, "SlowDown"),
-		"conflict":     answer(http.StatusConflict, "ConditionalRequestConflict"),
+		"slow down":    teststack.S3Error(http.StatusServiceUnavailable, "SlowDown"),
+		"conflict":     teststack.S3Error(http.StatusConflict, "ConditionalRequestConflict"),
 		"sent twice": func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			w.WriteHeader(http.StatusPreconditionFailed)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, _ := meddled(t, cfg, once(t, "PUT", "", fault))
+			s, _ := meddled(t, s3, once(t, "PUT", "", fault))
 			must.OK(t, s.Create(ctx, "k", ours))
 			wantObject(t, s, "k", ours)
 
 			// Equal contents must not make a loser think that it won.
-			s, direct := meddled(t, cfg, once(t, "PUT", "", fault))
+			s, direct := meddled(t, s3, once(t, "PUT", "", fault))
 			must.OK(t, direct.Create(ctx, "k", ours))
 			must.Be(t, s.Create(ctx, "k", ours), objectstore.ErrExists)
 
-			s, direct = meddled(t, cfg, once(t, "PUT", "", fault))
+			s, direct = meddled(t, s3, once(t, "PUT", "", fault))
 			must.OK(t, direct.Create(ctx, "k", old))
 			must.OK(t, s.Swap(ctx, "k", ours, wantObject(t, s, "k", old)))
 			wantObject(t, s, "k", ours)
@@ -160,7 +139,7 @@ func TestS3ThroughFaults(t *testing.T) {
 
 	t.Run("a swap that landed and was overtaken is not a lost race", func(t *testing.T) {
 		var s, direct objectstore.Store
-		s, direct = meddled(t, cfg, once(t, "PUT", "", func(_ http.ResponseWriter, r *http.Request, server http.Handler) {
+		s, direct = meddled(t, s3, once(t, "PUT", "", func(_ http.ResponseWriter, r *http.Request, server http.Handler) {
 			server.ServeHTTP(httptest.NewRecorder(), r)
 			_, etag, _ := direct.Get(ctx, "k")
 			must.Be(t, direct.Swap(ctx, "k", theirs, etag), nil)
@@ -172,7 +151,7 @@ func TestS3ThroughFaults(t *testing.T) {
 	})
 
 	t.Run("a cut-off body is read again", func(t *testing.T) {
-		s, _ := meddled(t, cfg, once(t, "GET", "", func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		s, _ := meddled(t, s3, once(t, "GET", "", func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			whole := httptest.NewRecorder()
 			server.ServeHTTP(whole, r)
 			for name, values := range whole.Header() {
@@ -188,16 +167,16 @@ func TestS3ThroughFaults(t *testing.T) {
 	file := tempFile(t, large)
 	for name, step := range map[string][2]string{"a part": {"PUT", "partNumber=2"}, "the join": {"POST", "uploadId"}} {
 		t.Run("an upload loses the reply to "+name, func(t *testing.T) {
-			s, direct := meddled(t, cfg, once(t, step[0], step[1], loseReply))
+			s, direct := meddled(t, s3, once(t, step[0], step[1], loseReply))
 			must.OK(t, s.Upload(ctx, "k", file))
 			wantObject(t, direct, "k", large)
 		})
 	}
 
 	t.Run("a failed upload is aborted", func(t *testing.T) {
-		deny := once(t, "PUT", "partNumber=2", answer(http.StatusForbidden, "AccessDenied"))
+		deny := once(t, "PUT", "partNumber=2", teststack.S3Error(http.StatusForbidden, "AccessDenied"))
 		abort := once(t, "DELETE", "uploadId", func(w http.ResponseWriter, r *http.Request, server http.Handler) { server.ServeHTTP(w, r) })
-		s, _ := meddled(t, cfg, func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		s, _ := meddled(t, s3, func(w http.ResponseWriter, r *http.Request, server http.Handler) {
 			if r.Method == http.MethodDelete {
 				abort(w, r, server)
 			} else {
@@ -209,7 +188,7 @@ func TestS3ThroughFaults(t *testing.T) {
 	})
 
 	t.Run("a server that ignores ranges is caught", func(t *testing.T) {
-		s, _ := meddled(t, cfg, once(t, "GET", "", func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		s, _ := meddled(t, s3, once(t, "GET", "", func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 			w.Header().Set("Last-Modified", "Mon, 02 Jan 2006 15:04:05 GMT")
 			_, _ = w.Write(ours)
 		}))
@@ -219,7 +198,7 @@ func TestS3ThroughFaults(t *testing.T) {
 }
 
 func TestS3ListsPastOnePage(t *testing.T) {
-	s, direct := meddled(t, startS3(t, nil), once(t, "GET", "continuation-token", answer(http.StatusServiceUnavailable, "SlowDown")))
+	s, direct := meddled(t, startS3(t, nil), once(t, "GET", "continuation-token", teststack.S3Error(http.StatusServiceUnavailable, "SlowDown")))
 	var want []string
 	for i := range 1005 {
 		want = append(want, fmt.Sprintf("many/%04d", i))

@@ -39,34 +39,49 @@ func wrote(write minio.PutObjectOptions, info minio.ObjectInfo) bool {
 }
 
 func (s *s3) Create(ctx context.Context, key string, data []byte) error {
-	return s.putIf(ctx, key, data, "")
+	return s.putIf(ctx, key, data, condition{})
 }
 
 func (s *s3) Swap(ctx context.Context, key string, data []byte, etag string) error {
-	return s.putIf(ctx, key, data, etag)
+	return s.putIf(ctx, key, data, condition{etag: etag, unquoted: s.unquotedETags.Load()})
 }
 
 var errUnknownOutcome = errors.New("the reply was lost and the object has changed since, so the write may or may not have taken effect")
 
-// putIf writes if the object has etag or, where that is empty, if there is none.
-func (s *s3) putIf(ctx context.Context, key string, data []byte, etag string) error {
+// condition is what a write requires of the object, and how that is put to the server.
+type condition struct {
+	etag     string // if empty, there must be no object
+	unquoted bool
+	// linger holds back the last byte, for the probe.
+	linger time.Duration
+}
+
+func (s *s3) putIf(ctx context.Context, key string, data []byte, cond condition) error {
 	write, lostRace := newWrite(), ErrChanged
-	if etag == "" {
+	switch {
+	case cond.etag == "":
 		write.SetMatchETagExcept("*")
 		lostRace = ErrExists
-	} else {
-		write.SetMatchETag(etag)
+	case cond.unquoted:
+		setUnquotedMatch(&write, cond.etag)
+	default:
+		write.SetMatchETag(cond.etag)
 	}
 	sum := sha256.Sum256(data)
 
 	unsure := false // some attempt may have landed
-	return s.explain(retry(ctx, func() error {
-		_, err := s.api.PutObject(ctx, s.bucket, s.prefix+key, bytes.NewReader(data), int64(len(data)), "", hex.EncodeToString(sum[:]), write)
+	return s.explain(s.retry(ctx, func() error {
+		var body io.Reader = bytes.NewReader(data)
+		if cond.linger > 0 {
+			last := len(data) - 1
+			body = io.MultiReader(bytes.NewReader(data[:last]), delay(cond.linger), bytes.NewReader(data[last:]))
+		}
+		_, err := s.api.Load().PutObject(ctx, s.bucket, s.prefix+key, body, int64(len(data)), "", hex.EncodeToString(sum[:]), write)
 		if err == nil {
 			return nil
 		}
 		res := reply(err)
-		refused := res.StatusCode == http.StatusPreconditionFailed || (etag != "" && res.Code == minio.NoSuchKey)
+		refused := res.StatusCode == http.StatusPreconditionFailed || (cond.etag != "" && res.Code == minio.NoSuchKey)
 		if !refused && !mayHaveLanded(err) {
 			return err
 		}
@@ -77,7 +92,7 @@ func (s *s3) putIf(ctx context.Context, key string, data []byte, etag string) er
 		switch found := headErr == nil; {
 		case found && wrote(write, now):
 			return nil
-		case found && etag == "":
+		case found && cond.etag == "":
 			// Also where a server hangs up on a doomed write instead of refusing it.
 			return ErrExists
 		case refused && !unsure:
@@ -89,6 +104,22 @@ func (s *s3) putIf(ctx context.Context, key string, data []byte, etag string) er
 		}
 		return errUnknownOutcome
 	}))
+}
+
+// setUnquotedMatch is SetMatchETag without the quotes, which minio always adds. Header copies the map of
+// conditions but not its lists of values, so this one can be changed in place. Were that to end, the
+// quotes would stay, and Probe would refuse the server.
+func setUnquotedMatch(write *minio.PutObjectOptions, etag string) {
+	write.SetMatchETag(etag)
+	write.Header()["If-Match"][0] = etag
+}
+
+// delay is an empty reader that takes its time.
+type delay time.Duration
+
+func (d delay) Read([]byte) (int, error) {
+	time.Sleep(time.Duration(d))
+	return 0, io.EOF
 }
 
 func (s *s3) Upload(ctx context.Context, key, path string) error {
@@ -104,19 +135,19 @@ func (s *s3) Upload(ctx context.Context, key, path string) error {
 	if fi.Size() > minPartBytes {
 		return s.explain(s.uploadParts(ctx, key, f, fi.Size()))
 	}
-	return s.explain(send(ctx, io.NewSectionReader(f, 0, fi.Size()), func(body io.Reader, size int64, sum string) error {
-		_, err := s.api.PutObject(ctx, s.bucket, s.prefix+key, body, size, "", sum, newWrite())
+	return s.explain(s.send(ctx, io.NewSectionReader(f, 0, fi.Size()), func(body io.Reader, size int64, sum string) error {
+		_, err := s.api.Load().PutObject(ctx, s.bucket, s.prefix+key, body, size, "", sum, newWrite())
 		return err
 	}))
 }
 
 // send hashes a piece of a file, then has put send it, with retries.
-func send(ctx context.Context, piece *io.SectionReader, put func(body io.Reader, size int64, sum string) error) error {
+func (s *s3) send(ctx context.Context, piece *io.SectionReader, put func(body io.Reader, size int64, sum string) error) error {
 	hash := sha256.New()
 	if _, err := io.Copy(hash, piece); err != nil {
 		return err
 	}
-	return retry(ctx, func() error {
+	return s.retry(ctx, func() error {
 		// A reader for each try, as a failed request may still be using its own.
 		return put(io.NewSectionReader(piece, 0, piece.Size()), piece.Size(), hex.EncodeToString(hash.Sum(nil)))
 	})
@@ -127,8 +158,8 @@ func partBytes(size int64) int64 { return max(minPartBytes, (size+maxParts-1)/ma
 func (s *s3) uploadParts(ctx context.Context, key string, f io.ReaderAt, size int64) (err error) {
 	name, write := s.prefix+key, newWrite()
 	var upload string
-	if err := retry(ctx, func() (err error) {
-		upload, err = s.api.NewMultipartUpload(ctx, s.bucket, name, write)
+	if err := s.retry(ctx, func() (err error) {
+		upload, err = s.api.Load().NewMultipartUpload(ctx, s.bucket, name, write)
 		return err
 	}); err != nil {
 		return err
@@ -138,7 +169,7 @@ func (s *s3) uploadParts(ctx context.Context, key string, f io.ReaderAt, size in
 			// Parts left behind are billed but not listed.
 			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), abortDeadline)
 			defer cancel()
-			_ = s.api.AbortMultipartUpload(ctx, s.bucket, name, upload)
+			_ = s.api.Load().AbortMultipartUpload(ctx, s.bucket, name, upload)
 		}
 	}()
 
@@ -152,8 +183,8 @@ func (s *s3) uploadParts(ctx context.Context, key string, f io.ReaderAt, size in
 				return err
 			}
 			offset := int64(i) * step
-			return send(sending, io.NewSectionReader(f, offset, min(step, size-offset)), func(body io.Reader, size int64, sum string) error {
-				part, err := s.api.PutObjectPart(sending, s.bucket, name, upload, i+1, body, size,
+			return s.send(sending, io.NewSectionReader(f, offset, min(step, size-offset)), func(body io.Reader, size int64, sum string) error {
+				part, err := s.api.Load().PutObjectPart(sending, s.bucket, name, upload, i+1, body, size,
 					minio.PutObjectPartOptions{Sha256Hex: sum, DisableContentSha256: true})
 				parts[i] = minio.CompletePart{PartNumber: i + 1, ETag: part.ETag}
 				return err
@@ -164,8 +195,8 @@ func (s *s3) uploadParts(ctx context.Context, key string, f io.ReaderAt, size in
 		return err
 	}
 
-	return retry(ctx, func() error {
-		_, err := s.patientAPI.CompleteMultipartUpload(ctx, s.bucket, name, upload, parts, minio.PutObjectOptions{})
+	return s.retry(ctx, func() error {
+		_, err := s.patientAPI.Load().CompleteMultipartUpload(ctx, s.bucket, name, upload, parts, minio.PutObjectOptions{})
 		if err == nil {
 			return nil
 		}

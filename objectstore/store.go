@@ -27,6 +27,9 @@ var (
 	// ErrNotModified means that GetIfChanged read nothing, because the object
 	// is as it was.
 	ErrNotModified = errors.New("object not modified")
+	// ErrUnavailable means that the server was down, failing or busy for as
+	// long as the call tried, so the same call may succeed later.
+	ErrUnavailable = errors.New("the store is unavailable")
 	// ErrInvalidKey means that a key breaks the rules in the package comment.
 	ErrInvalidKey = errors.New("invalid object key")
 )

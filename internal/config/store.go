@@ -2,6 +2,7 @@ package config
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"time"
 
@@ -32,7 +33,7 @@ func (s Store) Open() (objectstore.Store, error) {
 	})
 }
 
-// OpenForWriting returns the store once it has shown that it honours conditional writes.
+// OpenForWriting returns the store once it has passed the probe.
 func (s Store) OpenForWriting(ctx context.Context) (objectstore.Store, error) {
 	store, err := s.Open()
 	if err != nil {
@@ -41,14 +42,14 @@ func (s Store) OpenForWriting(ctx context.Context) (objectstore.Store, error) {
 	return store, objectstore.Probe(ctx, store)
 }
 
-// WaitForWriting is OpenForWriting for a worker, which waits while the store cannot be reached.
+// WaitForWriting is OpenForWriting for a worker, which waits while the store is down or busy.
 func (s Store) WaitForWriting(ctx context.Context, log *slog.Logger) (objectstore.Store, error) {
 	for wait := time.Second; ; wait = min(2*wait, 15*time.Second) {
 		store, err := s.OpenForWriting(ctx)
-		if !Unreachable(err) {
+		if !errors.Is(err, objectstore.ErrUnavailable) {
 			return store, err
 		}
-		log.Warn("the store is not reachable yet", "error", err)
+		log.Warn("the store is not available yet", "error", err)
 		if !pause.For(ctx, wait) {
 			return nil, ctx.Err()
 		}
