@@ -29,11 +29,13 @@ type broker struct {
 	admin *kgo.Client // for what operators do and Cairn does not
 }
 
-func newBroker(t *testing.T) broker {
+func newBroker(t *testing.T) broker { return newBrokerAt(t, stack.Kafka.Addr) }
+
+func newBrokerAt(t *testing.T, addrs ...string) broker {
 	b := broker{T: t}
-	b.kafka = b.connect(stream.Config{Brokers: []string{stack.Kafka.Addr}})
+	b.kafka = b.connect(stream.Config{Brokers: addrs})
 	var err error
-	b.admin, err = kgo.NewClient(kgo.SeedBrokers(stack.Kafka.Addr))
+	b.admin, err = kgo.NewClient(kgo.SeedBrokers(addrs...))
 	must.OK(b, err)
 	t.Cleanup(b.admin.Close)
 	return b
@@ -146,7 +148,12 @@ type kafkaPipe struct {
 }
 
 func newKafkaPipe(t *testing.T, name string, partitions int) *kafkaPipe {
-	p := &kafkaPipe{broker: newBroker(t), name: name, topic: "cairn." + name, env: stack.Env(name), receipt: client.Receipt{}}
+	return newKafkaPipeAt(t, name, partitions, stack.Kafka.Addr)
+}
+
+func newKafkaPipeAt(t *testing.T, name string, partitions int, addrs ...string) *kafkaPipe {
+	p := &kafkaPipe{broker: newBrokerAt(t, addrs...), name: name, topic: "cairn." + name, receipt: client.Receipt{}}
+	p.env = append(stack.Env(name), "CAIRN_KAFKA="+strings.Join(addrs, ","))
 	teststack.Cairn(t, p.env, "create", name, "--dim", "64", "--partitions", strconv.Itoa(partitions))
 	teststack.Worker(t, p.env, "query", "--cache-dir", t.TempDir())
 	var err error

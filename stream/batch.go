@@ -105,6 +105,23 @@ func (c *cursor) varint() int64 {
 	return v
 }
 
+func (c *cursor) uvarint() int64 {
+	v, n := binary.Uvarint(c.rest)
+	if n <= 0 {
+		n = -1
+	}
+	c.take(int64(n))
+	return int64(v)
+}
+
+// skipTags passes over the tagged fields that end a reply's header.
+func (c *cursor) skipTags() {
+	for n := c.uvarint(); n > 0 && !c.short; n-- {
+		c.uvarint()
+		c.take(c.uvarint())
+	}
+}
+
 // nullable reads length bytes, or nil for a length of -1.
 func (c *cursor) nullable(length int64) []byte {
 	if length == -1 {
@@ -116,6 +133,7 @@ func (c *cursor) nullable(length int64) []byte {
 // batch is a record batch whose checksum is good.
 type batch struct {
 	first, last        int64 // offsets; compaction may have removed the records at either
+	epoch              int32 // of the leader that took it
 	firstTime, maxTime int64
 	attributes         int64
 	producerID         int64
@@ -138,7 +156,7 @@ func cutBatch(data []byte) (b *batch, rest []byte, err error) {
 		return nil, nil, fmt.Errorf("the batch at offset %d fails its checksum", first)
 	}
 	c = cursor{rest: data[batchChecksumFrom:size]}
-	b = &batch{first: first}
+	b = &batch{first: first, epoch: int32(bigEndian.Uint32(data[batchPrefix:]))}
 	b.attributes = c.fixed(2)
 	b.last = first + c.fixed(4)
 	b.firstTime, b.maxTime = c.fixed(8), c.fixed(8)

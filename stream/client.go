@@ -2,8 +2,9 @@
 // chosen partitions, shares partitions out among workers, and reads what is
 // committed in them.
 //
-// It stands on kafka-go's protocol messages, SASL mechanisms and codecs. It
-// does not use that library's Reader, which delivers aborted records and skips
+// It stands on kafka-go's protocol messages, SASL mechanisms and codecs, and on
+// franz-go's messages where those lack leader epochs and topic ids. It does
+// not use kafka-go's Reader, which delivers aborted records and skips
 // trimmed ones in silence, nor its Writer, whose retries can write twice, nor
 // its ConsumerGroup, which can re-create a deleted topic.
 package stream
@@ -15,7 +16,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -29,7 +29,7 @@ import (
 
 // Client talks to one cluster. It is safe for concurrent use.
 //
-// Its methods ride out a broker restart by retrying for up to 30 seconds. Until
+// Its methods ride out a broker's failure by retrying for 30 seconds. Until
 // a first connection has been made they fail at once, so that a wrong address
 // is reported quickly.
 type Client struct {
@@ -39,23 +39,28 @@ type Client struct {
 	log   *slog.Logger
 
 	reached atomic.Bool // some broker has answered
+	// life is for the requests that outlast their caller. Close ends it.
+	life context.Context
+	end  context.CancelFunc
 
 	reading  *poller // for the Readers that have caught up
 	watching *poller // for the calls of Watch
 	survey   *survey
+	brokers  *roster
+	// watchPatience is patience, except in tests.
+	watchPatience time.Duration
 
 	mu        sync.Mutex
 	turns     map[turnKey]chan struct{}
 	closed    bool
-	idle      map[string][]*conn  // by address
-	brokers   []string            // addresses to ask for metadata, those that failed last
-	leaders   map[string][]string // by topic, then partition
-	producers []*producer         // those not in use
+	idle      map[string][]*conn // by address
+	producers []*producer        // those not in use
 }
 
 // New checks cfg and returns a client. It connects on first use.
 func New(cfg Config) (*Client, error) {
-	c := &Client{tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, leaders: map[string][]string{}, turns: map[turnKey]chan struct{}{}}
+	c := &Client{watchPatience: patience, tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, turns: map[turnKey]chan struct{}{}}
+	c.life, c.end = context.WithCancel(context.Background())
 	c.reading, c.watching, c.survey = newPoller(c, readingPace), newPoller(c, watchingPace), newSurvey(c)
 	if c.log == nil {
 		c.log = slog.Default()
@@ -74,7 +79,7 @@ func New(cfg Config) (*Client, error) {
 	if len(c.seeds) == 0 {
 		return nil, errors.New("no Kafka broker is given")
 	}
-	c.brokers = slices.Clone(c.seeds)
+	c.brokers = newRoster(c.seeds)
 	var err error
 	if c.sasl, err = mechanism(cfg); err != nil {
 		return nil, err
@@ -104,6 +109,7 @@ func (c *Client) Close() error {
 	idle := c.idle
 	c.closed, c.idle = true, nil
 	c.mu.Unlock()
+	c.end()
 	for _, conns := range idle {
 		closeAll(conns)
 	}
@@ -115,7 +121,7 @@ func (c *Client) Close() error {
 func (c *Client) Ping(ctx context.Context) error {
 	// A second try gets past a connection that went stale while idle.
 	return c.retry(ctx, minBackoff, func() error {
-		_, err := c.metadata(ctx, []string{})
+		_, err := c.lookUp(ctx)
 		return err
 	})
 }
@@ -126,11 +132,15 @@ const (
 	maxBackoff = time.Second
 )
 
-// retry runs try until it succeeds, fails for good, or has failed for limit.
+// retry runs try until it succeeds, fails for good, or has failed for limit. The time runs from the first
+// failure, so that one slow attempt cannot use it up.
 func (c *Client) retry(ctx context.Context, limit time.Duration, try func() error) error {
-	deadline := time.Now().Add(limit)
+	var deadline time.Time
 	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		err := try()
+		if deadline.IsZero() {
+			deadline = time.Now().Add(limit)
+		}
 		if err == nil || !transient(err) || !c.reached.Load() || time.Now().After(deadline) {
 			return err
 		}

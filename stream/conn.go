@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -17,38 +16,19 @@ import (
 const (
 	clientID       = "cairn"
 	dialTimeout    = 10 * time.Second // TLS and SASL included
-	requestTimeout = 15 * time.Second // on top of any time that a request asks the broker to wait
+	requestTimeout = 10 * time.Second // on top of any time that a request asks the broker to wait
 	maxIdleConns   = 64               // for each broker
 	maxGreeting    = 1 << 20          // bounds the first reply, which may not be from Kafka at all
 	maxReply       = 1 << 30
 	// maxIdleTime lets go of the connections that a burst opened. It is longer than any steady caller's pause.
 	maxIdleTime = 15 * time.Second
+	// maxSilence is how long a connection is trusted to have stayed open. Load balancers forget a quiet
+	// one after four minutes or so, and tell neither end.
+	maxSilence = 3 * time.Minute
 	// maxAtOnce bounds the requests of one kind that a broker is answering, and so the connections
 	// that thousands of callers open. It is enough to fill a link with fetches.
 	maxAtOnce = 16
 )
-
-// versions holds the oldest and newest version of each request that we can
-// send. Kafka 2.4 has them all.
-var versions = map[protocol.ApiKey][2]int16{
-	protocol.Produce:          {3, 8},
-	protocol.Fetch:            {10, 10}, // the first to allow zstd; parseFetch reads this layout
-	protocol.ListOffsets:      {2, 5},
-	protocol.Metadata:         {4, 8}, // earlier ones create the topics that they ask about
-	protocol.OffsetCommit:     {2, 7},
-	protocol.FindCoordinator:  {0, 2},
-	protocol.JoinGroup:        {2, 5},
-	protocol.Heartbeat:        {0, 0}, // kafka-go misreads later replies, and loses their error
-	protocol.LeaveGroup:       {0, 2},
-	protocol.SyncGroup:        {0, 3},
-	protocol.SaslHandshake:    {1, 1},
-	protocol.ApiVersions:      {0, 0},
-	protocol.CreateTopics:     {2, 4},
-	protocol.DeleteTopics:     {1, 3},
-	protocol.InitProducerId:   {0, 1},
-	protocol.DescribeConfigs:  {1, 2},
-	protocol.SaslAuthenticate: {0, 1},
-}
 
 // conn is a connection to a broker, with one request on it at a time.
 type conn struct {
@@ -60,6 +40,10 @@ type conn struct {
 	lastID   int32
 	lastUsed time.Time
 	expires  time.Time // no request may start after this, as the broker is about to end the session; zero for never
+}
+
+func (cn *conn) usable() bool {
+	return time.Since(cn.lastUsed) < maxSilence && (cn.expires.IsZero() || time.Now().Before(cn.expires))
 }
 
 func closeAll(conns []*conn) {
@@ -78,40 +62,14 @@ func unreachable(addr string, err error) error {
 	return fmt.Errorf("%w at %s: %w", ErrUnreachable, addr, err)
 }
 
-// ask sends req to the broker at addr and returns its reply, an R.
-func ask[R protocol.Message](ctx context.Context, c *Client, addr string, wait time.Duration, req protocol.Message) (res R, err error) {
-	err = c.inTurn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
-		res, err = roundTrip[R](cn, wait, req)
-		return err
-	})
-	return res, err
-}
-
-func roundTrip[R protocol.Message](cn *conn, wait time.Duration, req protocol.Message) (res R, err error) {
-	frame, err := cn.exchange(wait, req)
-	if err != nil {
-		return res, err
-	}
-	_, msg, err := protocol.ReadResponse(bytes.NewReader(frame), req.ApiKey(), cn.agreed[req.ApiKey()])
-	res, ok := msg.(R)
-	if err != nil || !ok {
-		return res, errors.Join(fmt.Errorf("%s request to %s: %w", req.ApiKey(), cn.addr, errMalformed), err)
-	}
-	return res, nil
-}
-
 // frameHeader is the size and the correlation id that start every reply.
 const frameHeader = 8
 
-// exchange sends req and returns the whole reply frame, in a buffer of its own.
-func (cn *conn) exchange(wait time.Duration, req protocol.Message) ([]byte, error) {
-	version, ok := cn.agreed[req.ApiKey()]
-	if !ok {
-		return nil, fmt.Errorf("the broker at %s has no %s request that Cairn can use; Kafka 2.4 or later is needed", cn.addr, req.ApiKey())
-	}
+// exchange has send write a request with a correlation id, and returns the whole reply frame, in a buffer of its own.
+func (cn *conn) exchange(wait time.Duration, send func(id int32) error) ([]byte, error) {
 	cn.lastID++
 	_ = cn.SetDeadline(time.Now().Add(requestTimeout + wait)) // fails only if the write will
-	if err := protocol.WriteRequest(cn, version, cn.lastID, clientID, req); err != nil {
+	if err := send(cn.lastID); err != nil {
 		return nil, unreachable(cn.addr, err)
 	}
 	var header [frameHeader]byte
@@ -207,7 +165,7 @@ func (c *Client) takeIdle(addr string) (*conn, error) {
 	for idle := c.idle[addr]; len(idle) > 0; idle = c.idle[addr] {
 		cn := idle[len(idle)-1]
 		c.idle[addr] = idle[:len(idle)-1]
-		if cn.expires.IsZero() || time.Now().Before(cn.expires) {
+		if cn.usable() {
 			return cn, nil
 		}
 		_ = cn.socket.Close()

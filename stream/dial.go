@@ -7,9 +7,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-
-	"github.com/segmentio/kafka-go/protocol"
-	"github.com/segmentio/kafka-go/protocol/apiversions"
 )
 
 func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
@@ -54,20 +51,8 @@ func (c *Client) greet(ctx context.Context, cn *conn) error {
 		cn.Conn = secure
 	}
 
-	cn.agreed = map[protocol.ApiKey]int16{protocol.ApiVersions: 0}
-	res, err := roundTrip[*apiversions.Response](cn, 0, &apiversions.Request{})
-	if err == nil {
-		err = refused(res.ErrorCode, "")
-	}
-	if err != nil {
+	if err := cn.negotiate(); err != nil {
 		return err
-	}
-	for _, theirs := range res.ApiKeys {
-		key := protocol.ApiKey(theirs.ApiKey)
-		ours, used := versions[key]
-		if v := min(ours[1], theirs.MaxVersion); used && v >= max(ours[0], theirs.MinVersion) {
-			cn.agreed[key] = v
-		}
 	}
 	if c.sasl == nil {
 		return nil

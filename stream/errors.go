@@ -59,6 +59,31 @@ func (e *RangeError) Unwrap() error {
 	return ErrPastEnd
 }
 
+// ReplacedError means that a partition no longer holds messages that were read, and
+// may have given their offsets to others. Retrying does not help.
+type ReplacedError struct {
+	RangeError
+	// Resume is the first offset whose message has not been read.
+	Resume int64
+	// Recreated means that the topic was deleted and made again. Otherwise a leader was elected that lacked the messages.
+	Recreated bool
+}
+
+func (e *ReplacedError) Error() string {
+	if e.Recreated {
+		return fmt.Sprintf("topic %q was re-created after partition %d was read up to offset %d", e.Topic, e.Partition, e.Offset)
+	}
+	return fmt.Sprintf("topic %q partition %d lost messages after they were read: its new leader lacks those from offset %d to %d",
+		e.Topic, e.Partition, e.Resume, e.Offset-1)
+}
+
+// Unwrap returns a *RangeError that matches ErrPastEnd, since what was read runs past the end of what is left of it.
+func (e *ReplacedError) Unwrap() error {
+	gap := e.RangeError
+	gap.Start, gap.End = min(gap.Start, gap.Offset), min(gap.End, gap.Offset-1)
+	return &gap
+}
+
 // refusal is an error code in a broker's reply. It unwraps to the kafka.Error.
 type refusal struct {
 	code   kafka.Error

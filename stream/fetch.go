@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/segmentio/kafka-go/protocol/fetch"
+	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 const (
@@ -16,107 +16,98 @@ const (
 	// maxDecodedFetch is where a fetch stops decompressing. The batches left over
 	// are fetched again.
 	maxDecodedFetch = 32 << 20
+	// lastFetchByName is the last version that does not need topic ids.
+	lastFetchByName = 12
 )
 
-// place is where a fetch starts in one partition.
+// place is where a fetch starts in one partition, and whom it takes for the leader.
 type place struct {
 	topicPartition
 	offset int64
+	leader leader
 }
 
 // fetched is a broker's reply for one partition.
 type fetched struct {
 	err     error // the broker's refusal
-	start   int64 // of the log
+	start   int64 // of the log, or -1 if the broker does not say
 	end     int64 // of what is committed
 	aborted []abortedTxn
 	batches []byte
 }
 
-type abortedTxn struct{ producerID, first int64 }
+type abortedTxn = kmsg.FetchResponseTopicPartitionAbortedTransaction
 
 // fetch asks the broker at addr for up to bytesEach from each place, and lets it wait for the first
 // byte. A partition may be named once, and those of a topic should lie together. The reply may leave
 // partitions out, which is how a broker throttles.
+//
+// The broker refuses a place whose epoch or topic id is not its own. So a reply is from the very log that
+// the reader has validated.
 func (c *Client) fetch(ctx context.Context, addr string, places []place, wait time.Duration, bytesEach int32) (map[topicPartition]fetched, error) {
-	req := &fetch.Request{
-		ReplicaID: -1, SessionEpoch: -1, IsolationLevel: readCommitted,
-		MaxWaitTime: millis(wait), MinBytes: 1, MaxBytes: fetchBytes,
-	}
+	req := kmsg.NewPtrFetchRequest()
+	req.ReplicaID, req.SessionEpoch, req.IsolationLevel = consumerReplica, -1, readCommitted
+	req.MaxWaitMillis, req.MinBytes, req.MaxBytes = millis(wait), 1, fetchBytes
+	newest, names := int16(anyVersion), map[topicID]string{}
 	for i, p := range places {
-		if i == 0 || p.topic != places[i-1].topic {
-			req.Topics = append(req.Topics, fetch.RequestTopic{Topic: p.topic})
+		if id := p.leader.topicID; i == 0 || p.topic != places[i-1].topic || id != places[i-1].leader.topicID {
+			req.Topics = append(req.Topics, kmsg.FetchRequestTopic{Topic: p.topic, TopicID: id})
+			names[id] = p.topic
+			if !id.known() {
+				newest = lastFetchByName
+			}
 		}
+		partition := kmsg.NewFetchRequestTopicPartition()
+		partition.Partition, partition.CurrentLeaderEpoch = int32(p.partition), p.leader.epoch
+		partition.FetchOffset, partition.PartitionMaxBytes = p.offset, bytesEach
 		topic := &req.Topics[len(req.Topics)-1]
-		topic.Partitions = append(topic.Partitions, fetch.RequestPartition{
-			Partition: int32(p.partition), FetchOffset: p.offset, PartitionMaxBytes: bytesEach,
-			CurrentLeaderEpoch: -1, LogStartOffset: -1,
-		})
+		topic.Partitions = append(topic.Partitions, partition)
 	}
-	var frame []byte
-	err := c.inTurn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
-		frame, err = cn.exchange(wait, req)
-		return err
-	})
+	res, err := call[*kmsg.FetchResponse](ctx, c, addr, wait, req, newest)
 	if err != nil {
 		return nil, err
 	}
-	return parseFetch(frame[frameHeader:])
-}
-
-// parseFetch reads the body of a version 10 Fetch reply.
-func parseFetch(body []byte) (map[topicPartition]fetched, error) {
-	c := cursor{rest: body}
-	c.take(4) // throttle time
-	if err := refused(int16(c.fixed(2)), ""); err != nil {
+	if err := refused(res.ErrorCode, ""); err != nil {
 		return nil, err
 	}
-	c.take(4) // session
-	reply := map[topicPartition]fetched{}
-	for topics := c.fixed(4); topics > 0 && !c.short; topics-- {
-		topic := string(c.take(c.fixed(2)))
-		for partitions := c.fixed(4); partitions > 0 && !c.short; partitions-- {
-			partition := int(c.fixed(4))
-			reply[topicPartition{topic, partition}] = parseFetched(&c)
+	reply := make(map[topicPartition]fetched, len(places))
+	for _, topic := range res.Topics {
+		for _, p := range topic.Partitions {
+			reply[topicPartition{cmp.Or(topic.Topic, names[topic.TopicID]), int(p.Partition)}] = newFetched(p)
 		}
-	}
-	if c.short {
-		return nil, errMalformed
 	}
 	return reply, nil
 }
 
-func parseFetched(c *cursor) (f fetched) {
-	f.err = refused(int16(c.fixed(2)), "")
-	c.take(8) // high watermark
-	f.end, f.start = c.fixed(8), c.fixed(8)
-	for n := c.fixed(4); n > 0 && !c.short; n-- {
-		f.aborted = append(f.aborted, abortedTxn{producerID: c.fixed(8), first: c.fixed(8)})
+func newFetched(p kmsg.FetchResponseTopicPartition) fetched {
+	f := fetched{err: refused(p.ErrorCode, ""), start: p.LogStartOffset, end: p.LastStableOffset, aborted: p.AbortedTransactions, batches: p.RecordBatches}
+	if f.end < 0 { // a service without transactions
+		f.end = p.HighWatermark
 	}
-	slices.SortFunc(f.aborted, func(a, b abortedTxn) int { return cmp.Compare(a.first, b.first) })
-	f.batches = c.nullable(c.fixed(4))
+	slices.SortFunc(f.aborted, func(a, b abortedTxn) int { return cmp.Compare(a.FirstOffset, b.FirstOffset) })
 	return f
 }
 
 // committed returns the committed messages from offset on, and the offset to
 // fetch next. Both hold even with an error, which is about the batch at next.
-func (f fetched) committed(partition int, offset int64) (msgs []Message, next int64, err error) {
+// It ends where the leader epoch changes, so that one epoch holds for all the offsets passed.
+func (f fetched) committed(partition int, offset int64) (msgs []Message, next int64, epoch int32, err error) {
 	aborting := map[int64]bool{} // producers whose current transaction will be aborted
 	data, decoded := f.batches, 0
 	for next = offset; decoded < maxDecodedFetch || next == offset; {
 		var b *batch
 		b, data, err = cutBatch(data)
-		if b == nil {
+		if b == nil || (next > offset && b.epoch != epoch) {
 			break
 		}
-		for ; len(f.aborted) > 0 && f.aborted[0].first <= b.last; f.aborted = f.aborted[1:] {
-			aborting[f.aborted[0].producerID] = true
+		for ; len(f.aborted) > 0 && f.aborted[0].FirstOffset <= b.last; f.aborted = f.aborted[1:] {
+			aborting[f.aborted[0].ProducerID] = true
 		}
 		switch {
 		case b.attributes&attrControl != 0:
 			abort, err := b.endsAbort()
 			if err != nil {
-				return msgs, next, fmt.Errorf("the transaction marker at offset %d: %w", b.first, err)
+				return msgs, next, epoch, fmt.Errorf("the transaction marker at offset %d: %w", b.first, err)
 			} else if abort {
 				delete(aborting, b.producerID)
 			}
@@ -127,9 +118,9 @@ func (f fetched) committed(partition int, offset int64) (msgs []Message, next in
 			msgs, size = b.appendMessages(msgs, partition, next)
 			decoded += size
 		}
-		next = max(next, b.last+1)
+		next, epoch = max(next, b.last+1), b.epoch
 	}
-	return msgs, next, err
+	return msgs, next, epoch, err
 }
 
 // appendMessages adds b's records from offset on. The checksum was good, so if

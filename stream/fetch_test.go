@@ -71,7 +71,7 @@ func TestGapsAndEmptyBatchesMoveThePosition(t *testing.T) {
 		craft(10, set(lastDeltaAt, 7), "a", "b"),
 		craft(20, nil, "cut off")[:batchHeader+3],
 	)
-	msgs, next, err := fetched{batches: data}.committed(0, 2)
+	msgs, next, _, err := fetched{batches: data}.committed(0, 2)
 	must.OK(t, err)
 	wantValues(t, msgs, "a", "b")
 	if next != 18 || msgs[1].Offset != 11 {
@@ -83,7 +83,7 @@ func TestDamageInTransitIsNeverSkipped(t *testing.T) {
 	for at, want := range map[int]string{batchHeader + 2: "checksum", batchMagicAt: "message format"} {
 		bad := craft(1, nil, "b")
 		bad[at] ^= 3
-		msgs, next, err := fetched{batches: slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c"))}.committed(0, 0)
+		msgs, next, _, err := fetched{batches: slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c"))}.committed(0, 0)
 		must.Say(t, err, want)
 		wantValues(t, msgs, "a")
 		if next != 1 {
@@ -102,7 +102,7 @@ func TestAnUndecodableBatchIsReportedAndPassed(t *testing.T) {
 	for want, edit := range map[string]func([]byte) []byte{
 		"malformed": set(countAt, 1<<30), "gzip data is damaged": labelled(1), "codec 7": labelled(7),
 	} {
-		msgs, next, err := fetched{batches: slices.Concat(craft(0, nil, "a"), craft(1, edit, "b", "c"))}.committed(0, 0)
+		msgs, next, _, err := fetched{batches: slices.Concat(craft(0, nil, "a"), craft(1, edit, "b", "c"))}.committed(0, 0)
 		if err != nil || len(msgs) != 2 || next != 3 || msgs[1].Offset != 2 {
 			t.Fatalf("got %+v, %d, %v", msgs, next, err)
 		}
@@ -116,7 +116,7 @@ func TestTheBrokersTimeWinsWhereTheTopicAsks(t *testing.T) {
 		b[attributesAt] = attrLogAppendTime
 		return set(maxTimeAt+4, 5000)(b)
 	}, "a")
-	if msgs, _, err := (fetched{batches: data}).committed(0, 0); err != nil || msgs[0].Time.UnixMilli() != 5000 {
+	if msgs, _, _, err := (fetched{batches: data}).committed(0, 0); err != nil || msgs[0].Time.UnixMilli() != 5000 {
 		t.Errorf("got %+v, %v", msgs, err)
 	}
 }
@@ -141,7 +141,7 @@ func TestDecompressionIsBounded(t *testing.T) {
 		bigEndian.PutUint64(one, uint64(i))
 		data = append(data, one...)
 	}
-	if msgs, next, err := (fetched{batches: data}).committed(0, 0); err != nil || len(msgs) != 4 || next != 4 {
+	if msgs, next, _, err := (fetched{batches: data}).committed(0, 0); err != nil || len(msgs) != 4 || next != 4 {
 		t.Errorf("one fetch decoded %d batches up to %d, %v", len(msgs), next, err)
 	}
 }
@@ -152,9 +152,8 @@ func FuzzBatch(f *testing.F) {
 		f.Add(craft(0, compressed(codec), "a", "b")[batchChecksumFrom:])
 	}
 	f.Fuzz(func(t *testing.T, checksummed []byte) {
-		parseFetch(checksummed)
 		data := craft(0, func(b []byte) []byte { return append(b[:batchChecksumFrom], checksummed...) })
-		msgs, next, _ := fetched{batches: data}.committed(0, 0)
+		msgs, next, _, _ := fetched{batches: data}.committed(0, 0)
 		for i, m := range msgs {
 			if m.Offset < 0 || m.Offset >= next || (i > 0 && m.Offset <= msgs[i-1].Offset) {
 				t.Fatalf("message %d has offset %d, and next is %d", i, m.Offset, next)

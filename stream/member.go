@@ -14,7 +14,6 @@ import (
 	"github.com/segmentio/kafka-go/protocol/heartbeat"
 	"github.com/segmentio/kafka-go/protocol/joingroup"
 	"github.com/segmentio/kafka-go/protocol/leavegroup"
-	"github.com/segmentio/kafka-go/protocol/metadata"
 	"github.com/segmentio/kafka-go/protocol/syncgroup"
 
 	"github.com/cairn-search/cairn/internal/pause"
@@ -47,11 +46,11 @@ type member struct {
 func (m *member) heartbeatEvery() time.Duration { return min(m.group.SessionTimeout/6, time.Second) }
 
 func (m *member) findCoordinator(ctx context.Context) error {
-	// This also learns the other brokers, in case the seeds go away.
-	if _, err := m.client.metadata(ctx, []string{}); err != nil {
+	cluster, err := m.client.lookUp(ctx)
+	if err != nil {
 		return err
 	}
-	res, err := askAny[*findcoordinator.Response](ctx, m.client, &findcoordinator.Request{Key: m.group.ID})
+	res, err := ask[*findcoordinator.Response](ctx, m.client, cluster.from, 0, &findcoordinator.Request{Key: m.group.ID})
 	if err != nil {
 		return err
 	}
@@ -147,15 +146,18 @@ func (m *member) deal(ctx context.Context, members []joingroup.ResponseMember) (
 // countPartitions returns 0 for a missing topic. It asks the coordinator, so
 // that no other broker's silence can hold up a heartbeat.
 func (m *member) countPartitions(ctx context.Context) (int, error) {
-	res, err := ask[*metadata.Response](ctx, m.client, m.addr, 0, &metadata.Request{TopicNames: []string{m.group.Topic}})
+	r, err := m.client.askMetadata(ctx, m.addr, []string{m.group.Topic})
 	if err != nil {
 		return 0, err
 	}
-	leaders, err := leadersIn(res)
-	if errors.Is(err, ErrNoTopic) {
+	if len(r.Topics) != 1 {
+		return 0, errMalformed
+	}
+	l := r.layout(r.Topics[0])
+	if errors.Is(l.err, ErrNoTopic) {
 		return 0, nil
 	}
-	return len(leaders), err
+	return len(l.leaders), l.err
 }
 
 // watch sends heartbeats until it is time to join again. It returns nil if that

@@ -3,6 +3,7 @@ package stream
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/segmentio/kafka-go/protocol/listoffsets"
 )
@@ -14,32 +15,57 @@ type Span struct {
 	End int64
 }
 
-// Offsets returns the span of each of a topic's partitions, in order.
+// Offsets returns the span of each of a topic's partitions, in order, as their present leaders give them.
 func (c *Client) Offsets(ctx context.Context, topic string) ([]Span, error) {
 	var spans []Span
 	err := c.retry(ctx, patience, func() error {
-		leaders, err := c.findLeaders(ctx, topic)
+		l, _, err := c.find(ctx, topic)
 		if err == nil {
-			spans, err = c.spans(ctx, topic, leaders, readCommitted)
+			spans, err = c.spans(ctx, topic, 0, l.leaders, readCommitted)
 		}
 		return err
 	})
 	return spans, inTopic(err, "get the offsets of", topic)
 }
 
+// HighWatermarks returns the end of what has been written to each partition. Where that is past
+// the End of its Span, a transaction is open and holds back the rest.
+func (c *Client) HighWatermarks(ctx context.Context, topic string) ([]int64, error) {
+	return c.offsetsAt(ctx, topic, latest)
+}
+
+// OffsetsSince returns each partition's first offset with a timestamp of t or later, or -1 where there is none.
+func (c *Client) OffsetsSince(ctx context.Context, topic string, t time.Time) ([]int64, error) {
+	return c.offsetsAt(ctx, topic, max(t.UnixMilli(), 0))
+}
+
+func (c *Client) offsetsAt(ctx context.Context, topic string, which int64) (offsets []int64, err error) {
+	err = c.retry(ctx, patience, func() (err error) {
+		l, current := c.survey.current(topic)
+		if !current {
+			if l, _, err = c.find(ctx, topic); err != nil {
+				return err
+			}
+		}
+		offsets, err = c.listOffsets(ctx, topic, 0, l.leaders, which, readUncommitted)
+		return err
+	})
+	return offsets, inTopic(err, "get the offsets of", topic)
+}
+
 const (
 	readUncommitted, readCommitted int8  = 0, 1
 	latest, earliest               int64 = -1, -2
-	// notAsked in place of a leader's address leaves that partition out.
-	notAsked = "-"
+	// consumerReplica is the replica id of a client that is not a broker.
+	consumerReplica = -1
 )
 
-func (c *Client) spans(ctx context.Context, topic string, leaders []string, isolation int8) ([]Span, error) {
-	starts, err := c.listOffsets(ctx, topic, leaders, earliest, isolation)
+func (c *Client) spans(ctx context.Context, topic string, first int, leaders []leader, isolation int8) ([]Span, error) {
+	starts, err := c.listOffsets(ctx, topic, first, leaders, earliest, isolation)
 	if err != nil {
 		return nil, err
 	}
-	ends, err := c.listOffsets(ctx, topic, leaders, latest, isolation)
+	ends, err := c.listOffsets(ctx, topic, first, leaders, latest, isolation)
 	if err != nil {
 		return nil, err
 	}
@@ -50,38 +76,51 @@ func (c *Client) spans(ctx context.Context, topic string, leaders []string, isol
 	return spans, nil
 }
 
-// listOffsets returns the earliest or latest offset of each partition, with one
-// request to each leader.
-func (c *Client) listOffsets(ctx context.Context, topic string, leaders []string, which int64, isolation int8) ([]int64, error) {
+// listOffsets returns an offset for each of the partitions from first on, with one request to each leader.
+// Which is earliest, latest or a timestamp.
+func (c *Client) listOffsets(ctx context.Context, topic string, first int, leaders []leader, which int64, isolation int8) ([]int64, error) {
 	led := map[string][]listoffsets.RequestPartition{}
-	for p, addr := range leaders {
-		if addr == "" {
-			return nil, fmt.Errorf("partition %d: %w", p, errNoLeader)
-		} else if addr != notAsked {
-			led[addr] = append(led[addr], listoffsets.RequestPartition{Partition: int32(p), CurrentLeaderEpoch: -1, Timestamp: which})
+	for i, lead := range leaders {
+		if lead.addr == "" {
+			c.survey.doubt(topic)
+			return nil, fmt.Errorf("partition %d: %w", first+i, errNoLeader)
 		}
+		led[lead.addr] = append(led[lead.addr], listoffsets.RequestPartition{Partition: int32(first + i), CurrentLeaderEpoch: lead.epoch, Timestamp: which})
 	}
 	offsets := make([]int64, len(leaders))
-	for addr, partitions := range led {
-		res, err := ask[*listoffsets.Response](ctx, c, addr, 0, &listoffsets.Request{
-			ReplicaID: -1, IsolationLevel: isolation,
+	for _, partitions := range led {
+		req := &listoffsets.Request{
+			ReplicaID: consumerReplica, IsolationLevel: isolation,
 			Topics: []listoffsets.RequestTopic{{Topic: topic, Partitions: partitions}},
+		}
+		one := int(partitions[0].Partition)
+		err := c.whileLeading(ctx, topicPartition{topic, one}, leaders[one-first], func(ctx context.Context, lead leader) error {
+			res, err := ask[*listoffsets.Response](ctx, c, lead.addr, 0, req)
+			if err != nil {
+				return err
+			}
+			return copyOffsets(offsets, first, res, len(partitions))
 		})
 		if err != nil {
 			return nil, err
 		}
-		if len(res.Topics) != 1 || len(res.Topics[0].Partitions) != len(partitions) {
-			return nil, errMalformed
-		}
-		for _, p := range res.Topics[0].Partitions {
-			if err := refused(p.ErrorCode, ""); err != nil {
-				return nil, fmt.Errorf("partition %d: %w", p.Partition, err)
-			}
-			if p.Partition < 0 || int(p.Partition) >= len(offsets) {
-				return nil, errMalformed
-			}
-			offsets[p.Partition] = p.Offset
-		}
 	}
 	return offsets, nil
+}
+
+func copyOffsets(offsets []int64, first int, res *listoffsets.Response, count int) error {
+	if len(res.Topics) != 1 || len(res.Topics[0].Partitions) != count {
+		return errMalformed
+	}
+	for _, p := range res.Topics[0].Partitions {
+		if err := refused(p.ErrorCode, ""); err != nil {
+			return fmt.Errorf("partition %d: %w", p.Partition, err)
+		}
+		i := int(p.Partition) - first
+		if i < 0 || i >= len(offsets) {
+			return errMalformed
+		}
+		offsets[i] = p.Offset
+	}
+	return nil
 }

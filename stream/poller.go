@@ -31,7 +31,6 @@ var (
 // want is a wish to hear, once, when a partition has something at a place or cannot be read there.
 type want struct {
 	place
-	addr    string        // of the partition's leader
 	answers chan<- answer // must have room
 	inMain  bool          // guarded by the poller's lock
 }
@@ -75,11 +74,11 @@ func newPoller(c *Client, pace pace) *poller {
 func (p *poller) add(w *want) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	b := p.brokers[w.addr]
+	b := p.brokers[w.leader.addr]
 	if b == nil {
-		b = &brokerPoll{addr: w.addr, wants: map[*want]struct{}{}}
+		b = &brokerPoll{addr: w.leader.addr, wants: map[*want]struct{}{}}
 		b.ctx, b.stop = context.WithCancel(context.Background())
-		p.brokers[w.addr] = b
+		p.brokers[w.leader.addr] = b
 		go p.serveAll(b)
 	} else if !b.servingNewcomers {
 		b.servingNewcomers = true
@@ -92,7 +91,7 @@ func (p *poller) add(w *want) {
 func (p *poller) remove(w *want) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	b := p.brokers[w.addr]
+	b := p.brokers[w.leader.addr]
 	if b == nil {
 		return false
 	}
@@ -100,7 +99,7 @@ func (p *poller) remove(w *want) bool {
 	delete(b.wants, w)
 	if len(b.wants) == 0 {
 		b.stop()
-		delete(p.brokers, w.addr)
+		delete(p.brokers, w.leader.addr)
 	}
 	return waiting
 }

@@ -23,7 +23,12 @@ type producer struct {
 	sequences map[topicPartition]int32
 }
 
-const noProducer = -1
+const (
+	noProducer = -1
+	// replicationTimeout is how long a leader may wait for its followers. With requestTimeout on top, it leaves
+	// patience room for a second attempt. One that times out keeps its place in the log.
+	replicationTimeout = 5 * time.Second
+)
 
 type topicPartition struct {
 	topic     string
@@ -75,14 +80,14 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 		return 0, kafka.MessageSizeTooLarge
 	}
 	p, now := c.takeProducer(), time.Now()
-	send := func(addr string) (err error) {
+	send := func(ctx context.Context, lead leader) (err error) {
 		if p == nil {
-			if p, err = c.newProducer(ctx, addr); err != nil {
+			if p, err = c.newProducer(ctx, lead.addr); err != nil {
 				return err
 			}
 		}
-		res, err := ask[*produce.Response](ctx, c, addr, brokerTimeout+transferTime(size), &rawproduce.Request{
-			Acks: int16(kafka.RequireAll), Timeout: millis(brokerTimeout),
+		res, err := ask[*produce.Response](ctx, c, lead.addr, replicationTimeout+transferTime(size), &rawproduce.Request{
+			Acks: int16(kafka.RequireAll), Timeout: millis(replicationTimeout),
 			Topics: []rawproduce.RequestTopic{{Topic: to.topic, Partitions: []rawproduce.RequestPartition{{
 				Partition: int32(to.partition),
 				RecordSet: protocol.RawRecordSet{Reader: encodeBatch(values, now, p.id, p.epoch, p.sequences[to])},
@@ -101,7 +106,7 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 		next = part.BaseOffset + int64(len(values))
 		return refused(part.ErrorCode, part.ErrorMessage)
 	}
-	attempt := func() error { return c.withLeader(ctx, to.topic, to.partition, send) }
+	attempt := func() error { return c.withLeader(ctx, to, send) }
 
 	err = c.retry(ctx, patience, attempt)
 	if isAny(err, kafka.UnknownProducerId, kafka.OutOfOrderSequenceNumber, kafka.InvalidProducerEpoch) {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
 	"time"
 
 	"github.com/segmentio/kafka-go"
@@ -35,17 +34,30 @@ type Message struct {
 // each broker. One that is behind makes requests of its own, so that a backlog
 // comes at full speed and holds up no other partition.
 type Reader struct {
-	client    *Client
-	topic     string
-	partition int
-	offset    int64
-	caughtUp  bool // the last reply had nothing beyond offset
+	client   *Client
+	at       topicPartition
+	offset   int64
+	caughtUp bool // the last reply had nothing beyond offset
+
+	topicID   string // of what has been read, if known
+	epoch     int32  // of the message before offset
+	expecting bool   // topicID is the caller's, and holds even before anything is read
+	validated leader
 }
 
 // NewReader returns a reader that starts at offset.
 func (c *Client) NewReader(topic string, partition int, offset int64) *Reader {
-	return &Reader{client: c, topic: topic, partition: partition, offset: offset}
+	return &Reader{client: c, at: topicPartition{topic, partition}, offset: offset, epoch: noEpoch}
 }
+
+// Expect says what came before the reader's offset, so that Fetch can tell if that has been replaced: the
+// topic's ID from Inspect or "", and an earlier reader's Epoch or -1. Call it before Fetch.
+func (r *Reader) Expect(topicID string, epoch int32) {
+	r.topicID, r.epoch, r.expecting = topicID, epoch, true
+}
+
+// Epoch is the leader epoch of every offset that the last Fetch to move passed, or -1 if it is not known.
+func (r *Reader) Epoch() int32 { return r.epoch }
 
 // Offset is the offset that the next Fetch starts from. It also moves past
 // aborted records and transaction markers, so it can grow with no message.
@@ -55,7 +67,8 @@ func (r *Reader) Offset() int64 { return r.offset }
 // up to wait, and may return none. Records of aborted transactions never appear,
 // nor does anything behind a transaction that is still open.
 //
-// A *RangeError means that the partition does not hold the reader's offset.
+// A *RangeError means that the partition does not hold the reader's offset, and a
+// *ReplacedError that it no longer holds what was read. Neither rests on one broker's word.
 // After any other error the reader has not moved, and Fetch may be called again.
 func (r *Reader) Fetch(ctx context.Context, wait time.Duration) ([]Message, error) {
 	return r.fetch(ctx, wait, fetchPatience)
@@ -63,24 +76,27 @@ func (r *Reader) Fetch(ctx context.Context, wait time.Duration) ([]Message, erro
 
 func (r *Reader) fetch(ctx context.Context, wait, limit time.Duration) (msgs []Message, err error) {
 	err = r.client.retry(ctx, limit, func() error {
-		return r.client.withLeader(ctx, r.topic, r.partition, func(addr string) (err error) {
-			msgs, err = r.fetchFrom(ctx, addr, wait)
+		return r.client.withLeader(ctx, r.at, func(ctx context.Context, lead leader) (err error) {
+			msgs, err = r.fetchFrom(ctx, lead, wait)
 			return err
 		})
 	})
 	if _, selfExplained := errors.AsType[*RangeError](err); err != nil && !selfExplained {
-		err = fmt.Errorf("read topic %q partition %d: %w", r.topic, r.partition, err)
+		err = fmt.Errorf("read topic %q partition %d: %w", r.at.topic, r.at.partition, err)
 	}
 	return msgs, err
 }
 
-func (r *Reader) fetchFrom(ctx context.Context, addr string, wait time.Duration) ([]Message, error) {
+func (r *Reader) fetchFrom(ctx context.Context, lead leader, wait time.Duration) ([]Message, error) {
 	if r.offset < 0 {
 		return nil, fmt.Errorf("the offset %d is negative", r.offset)
 	}
-	from := place{topicPartition{r.topic, r.partition}, r.offset}
+	if err := r.validate(ctx, lead); err != nil {
+		return nil, err
+	}
+	from := place{r.at, r.offset, lead}
 	if !r.caughtUp || wait <= 0 {
-		msgs, err := r.fetchAlone(ctx, addr, from)
+		msgs, err := r.fetchAlone(ctx, from)
 		if err != nil || r.offset > from.offset || wait <= 0 {
 			return msgs, err
 		}
@@ -90,7 +106,7 @@ func (r *Reader) fetchFrom(ctx context.Context, addr string, wait time.Duration)
 	// caller with short waits learns of a broker that has gone silent.
 	r.caughtUp = false
 	answers := make(chan answer, 1)
-	w := &want{place: from, addr: addr, answers: answers}
+	w := &want{place: from, answers: answers}
 	r.client.reading.add(w)
 	defer r.client.reading.remove(w)
 	timer := time.NewTimer(wait)
@@ -104,35 +120,38 @@ func (r *Reader) fetchFrom(ctx context.Context, addr string, wait time.Duration)
 		if a.failure != nil {
 			return nil, a.failure
 		}
-		msgs, err := r.advance(ctx, addr, a.fetched)
+		msgs, err := r.advance(ctx, lead, a.fetched)
 		if err != nil || r.offset > from.offset {
 			return msgs, err
 		}
-		return r.fetchAlone(ctx, addr, from) // other partitions had filled the reply
+		return r.fetchAlone(ctx, from) // other partitions had filled the reply
 	}
 }
 
 // fetchAlone reads what the partition has now.
-func (r *Reader) fetchAlone(ctx context.Context, addr string, from place) ([]Message, error) {
+func (r *Reader) fetchAlone(ctx context.Context, from place) ([]Message, error) {
 	r.caughtUp = false
-	reply, err := r.client.fetch(ctx, addr, []place{from}, 0, fetchBytes)
+	reply, err := r.client.fetch(ctx, from.leader.addr, []place{from}, 0, fetchBytes)
 	f, answered := reply[from.topicPartition]
 	if !answered {
 		return nil, err
 	}
-	return r.advance(ctx, addr, f)
+	return r.advance(ctx, from.leader, f)
 }
 
 // advance moves the reader past a reply, and returns the messages in it.
-func (r *Reader) advance(ctx context.Context, addr string, f fetched) ([]Message, error) {
+func (r *Reader) advance(ctx context.Context, lead leader, f fetched) ([]Message, error) {
 	if errors.Is(f.err, kafka.OffsetOutOfRange) || (f.err == nil && f.start > r.offset) {
-		return nil, r.outOfRange(ctx, addr)
+		return nil, r.outOfRange(ctx, lead)
 	} else if f.err != nil {
 		return nil, f.err
 	}
-	msgs, next, err := f.committed(r.partition, r.offset)
+	msgs, next, epoch, err := f.committed(r.at.partition, r.offset)
 	if err != nil && next == r.offset {
 		return nil, err // otherwise the next fetch meets it
+	}
+	if next > r.offset {
+		r.epoch = max(epoch, noEpoch)
 	}
 	r.offset, r.caughtUp = next, next >= f.end
 	return msgs, nil
@@ -140,17 +159,25 @@ func (r *Reader) advance(ctx context.Context, addr string, f fetched) ([]Message
 
 // outOfRange finds out on which side the offset lies, which the refusal does
 // not say.
-func (r *Reader) outOfRange(ctx context.Context, addr string) error {
-	only := append(slices.Repeat([]string{notAsked}, r.partition), addr)
-	spans, err := r.client.spans(ctx, r.topic, only, readUncommitted)
+func (r *Reader) outOfRange(ctx context.Context, lead leader) error {
+	held, err := r.held(ctx, lead)
 	if err != nil {
 		return err
 	}
-	span := spans[r.partition]
-	if span.Start <= r.offset && r.offset <= span.End {
+	if held.Start <= r.offset && r.offset <= held.End {
 		return refused(int16(kafka.OffsetNotAvailable), "") // a new leader was catching up
 	}
-	return &RangeError{Topic: r.topic, Partition: r.partition, Offset: r.offset, Start: span.Start, End: span.End}
+	return &held
+}
+
+// held returns what a leader holds, and then confirms that it still leads.
+func (r *Reader) held(ctx context.Context, lead leader) (RangeError, error) {
+	spans, err := r.client.spans(ctx, r.at.topic, r.at.partition, []leader{lead}, readUncommitted)
+	if err != nil {
+		return RangeError{}, err
+	}
+	held := RangeError{Topic: r.at.topic, Partition: r.at.partition, Offset: r.offset, Start: spans[0].Start, End: spans[0].End}
+	return held, r.client.confirm(ctx, r.at, lead)
 }
 
 // Scan yields the committed messages that a topic holds when the scan begins,
@@ -167,7 +194,7 @@ func (c *Client) Scan(ctx context.Context, topic string) iter.Seq2[Message, erro
 			for r := c.NewReader(topic, partition, span.Start); r.offset < span.End; {
 				msgs, err := r.fetch(ctx, time.Second, patience)
 				if gap, ok := errors.AsType[*RangeError](err); ok && errors.Is(gap, ErrTrimmed) {
-					r.offset = gap.Start
+					r.offset, r.epoch = gap.Start, noEpoch
 				} else if err != nil {
 					yield(Message{}, err)
 					return

@@ -21,6 +21,8 @@ const (
 	maxMessageBytes = "max.message.bytes"
 	// kafkaMaxMessageBytes is Kafka's default for that setting.
 	kafkaMaxMessageBytes = 1<<20 + 12
+	// durableReplicas lets one broker be down while each write is still on two.
+	durableReplicas, durableInSync = 3, 2
 	// brokerTimeout is how long a broker may wait for its peers on our behalf.
 	brokerTimeout = 10 * time.Second
 )
@@ -32,6 +34,11 @@ type TopicOptions struct {
 	Partitions      int
 	Replicas        int
 	MaxMessageBytes int
+	// Durable changes what no Replicas means: three, of which two must have each write, or as many as
+	// there are brokers.
+	Durable bool
+	// LogAppendTime has the broker stamp each message, whatever its producer's clock says.
+	LogAppendTime bool
 }
 
 // CreateTopic makes a topic that is never compacted, and returns once all its
@@ -47,17 +54,74 @@ func (c *Client) createTopic(ctx context.Context, topic string, opts TopicOption
 	if min(opts.Partitions, opts.Replicas, opts.MaxMessageBytes) < 0 || opts.Partitions > math.MaxInt32 || opts.Replicas > math.MaxInt16 {
 		return fmt.Errorf("a setting is out of range in %+v", opts)
 	}
+	var err error
+	if opts.Durable && opts.Replicas == 0 {
+		err = c.createDurable(ctx, topic, opts)
+	} else {
+		err = c.create(ctx, opts.spec(topic))
+	}
+	exists := errors.Is(err, kafka.TopicAlreadyExists)
+	if err != nil && !exists {
+		return err
+	}
+	// Brokers learn of a topic a little after the controller has made it, for
+	// us or for someone racing us.
+	err = c.retry(ctx, patience, func() error {
+		l, _, err := c.find(ctx, topic)
+		if errors.Is(err, ErrNoTopic) {
+			return errNoLeader
+		} else if err != nil || exists {
+			return err
+		}
+		_, err = c.listOffsets(ctx, topic, 0, l.leaders, latest, readCommitted)
+		return err
+	})
+	if err == nil && exists {
+		return ErrTopicExists
+	}
+	return err
+}
+
+func (opts TopicOptions) spec(topic string) createtopics.RequestTopic {
 	spec := createtopics.RequestTopic{
 		Name:              topic,
 		NumPartitions:     int32(cmp.Or(opts.Partitions, -1)),
 		ReplicationFactor: int16(cmp.Or(opts.Replicas, -1)),
 		Configs:           []createtopics.RequestConfig{{Name: cleanupPolicy, Value: "delete"}},
 	}
-	if opts.MaxMessageBytes > 0 {
-		spec.Configs = append(spec.Configs, createtopics.RequestConfig{Name: maxMessageBytes, Value: strconv.Itoa(opts.MaxMessageBytes)})
+	set := func(name, value string) {
+		spec.Configs = append(spec.Configs, createtopics.RequestConfig{Name: name, Value: value})
 	}
+	if opts.MaxMessageBytes > 0 {
+		set(maxMessageBytes, strconv.Itoa(opts.MaxMessageBytes))
+	}
+	if opts.LogAppendTime {
+		set("message.timestamp.type", "LogAppendTime")
+	}
+	if opts.Durable && opts.Replicas >= durableReplicas {
+		set("min.insync.replicas", strconv.Itoa(durableInSync))
+	}
+	return spec
+}
+
+// createDurable asks for fewer replicas until the cluster agrees. Counting the brokers would miss one that is
+// down, which the controller can still assign.
+func (c *Client) createDurable(ctx context.Context, topic string, opts TopicOptions) (err error) {
+	for opts.Replicas = durableReplicas; opts.Replicas > 0; opts.Replicas-- {
+		if err = c.create(ctx, opts.spec(topic)); !errors.Is(err, kafka.InvalidReplicationFactor) {
+			break
+		}
+	}
+	if isAny(err, kafka.InvalidReplicationFactor, kafka.PolicyViolation, kafka.InvalidConfiguration) {
+		opts.Replicas = 0 // a hosted service that sees to replication itself
+		return c.create(ctx, opts.spec(topic))
+	}
+	return err
+}
+
+func (c *Client) create(ctx context.Context, spec createtopics.RequestTopic) error {
 	req := &createtopics.Request{Topics: []createtopics.RequestTopic{spec}, TimeoutMs: millis(brokerTimeout)}
-	err := c.withController(ctx, func(addr string) error {
+	return c.withController(ctx, func(addr string) error {
 		res, err := ask[*createtopics.Response](ctx, c, addr, brokerTimeout, req)
 		if err != nil {
 			return err
@@ -67,26 +131,6 @@ func (c *Client) createTopic(ctx context.Context, topic string, opts TopicOption
 		}
 		return refused(res.Topics[0].ErrorCode, res.Topics[0].ErrorMessage)
 	})
-	exists := errors.Is(err, kafka.TopicAlreadyExists)
-	if err != nil && !exists {
-		return err
-	}
-	// Brokers learn of a topic a little after the controller has made it, for
-	// us or for someone racing us.
-	err = c.retry(ctx, patience, func() error {
-		leaders, err := c.findLeaders(ctx, topic)
-		if errors.Is(err, ErrNoTopic) {
-			return errNoLeader
-		} else if err != nil || exists {
-			return err
-		}
-		_, err = c.listOffsets(ctx, topic, leaders, latest, readCommitted)
-		return err
-	})
-	if err == nil && exists {
-		return ErrTopicExists
-	}
-	return err
 }
 
 // DeleteTopic deletes a topic and its messages. A missing topic is not an error.
@@ -112,11 +156,11 @@ func (c *Client) DeleteTopic(ctx context.Context, topic string) error {
 
 func (c *Client) withController(ctx context.Context, use func(addr string) error) error {
 	return c.retry(ctx, patience, func() error {
-		res, err := c.metadata(ctx, []string{})
+		cluster, err := c.lookUp(ctx)
 		if err != nil {
 			return err
 		}
-		if addr := addresses(res)[res.ControllerID]; addr != "" {
+		if addr := cluster.brokers[cluster.ControllerID]; addr != "" {
 			return use(addr)
 		}
 		return refused(int16(kafka.NotController), "the cluster has no controller")
@@ -125,12 +169,32 @@ func (c *Client) withController(ctx context.Context, use func(addr string) error
 
 // Partitions returns how many partitions a topic has now.
 func (c *Client) Partitions(ctx context.Context, topic string) (int, error) {
-	var leaders []string
+	var l layout
 	err := c.retry(ctx, patience, func() (err error) {
-		leaders, err = c.findLeaders(ctx, topic)
+		l, _, err = c.find(ctx, topic)
 		return err
 	})
-	return len(leaders), inTopic(err, "look up", topic)
+	return len(l.leaders), inTopic(err, "look up", topic)
+}
+
+// Placement says which topic has a name now, and how safe it is.
+type Placement struct {
+	// ID differs from that of any earlier topic of the name. It is empty before Kafka 2.8.
+	ID string
+	// Replicas is the fewest that any partition has, and Brokers how many are up.
+	Replicas, Brokers int
+	// Confirmed means that this is not just the word of one broker among several.
+	Confirmed bool
+}
+
+// Inspect looks up a topic's placement.
+func (c *Client) Inspect(ctx context.Context, topic string) (p Placement, err error) {
+	err = c.retry(ctx, patience, func() error {
+		l, cluster, err := c.find(ctx, topic)
+		p = Placement{ID: l.id.String(), Replicas: l.replicas, Brokers: len(cluster.brokers), Confirmed: l.confirmed}
+		return err
+	})
+	return p, inTopic(err, "look up", topic)
 }
 
 // Topic describes a topic.
@@ -151,12 +215,12 @@ func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
 	var t Topic
 	settings := map[string]string{}
 	err := c.retry(ctx, patience, func() error {
-		leaders, err := c.findLeaders(ctx, topic)
+		l, cluster, err := c.find(ctx, topic)
 		if err != nil {
 			return err
 		}
-		t.Partitions = len(leaders)
-		res, err := askAny[*describeconfigs.Response](ctx, c, req)
+		t.Partitions = len(l.leaders)
+		res, err := ask[*describeconfigs.Response](ctx, c, cluster.from, 0, req)
 		if err != nil {
 			return err
 		}

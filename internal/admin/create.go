@@ -82,7 +82,7 @@ func (a *Admin) prepareTopics(ctx context.Context, s collection.Settings, replic
 	ensure := func(topic string, partitions int) error {
 		_, err := kafka.Partitions(ctx, topic)
 		if errors.Is(err, stream.ErrNoTopic) {
-			err = kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: partitions, Replicas: replicas})
+			err = kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: partitions, Replicas: replicas, Durable: true, LogAppendTime: true})
 		}
 		if errors.Is(err, stream.ErrTopicExists) {
 			return nil
@@ -94,6 +94,13 @@ func (a *Admin) prepareTopics(ctx context.Context, s collection.Settings, replic
 	}
 	if _, err := kafka.Describe(ctx, s.Topic); err != nil {
 		return nil, err
+	}
+	placed, err := kafka.Inspect(ctx, s.Topic)
+	if err != nil {
+		return nil, err
+	}
+	if placed.Replicas == 1 && placed.Brokers > 1 {
+		a.warn("Topic %s has one replica, on a cluster of %d brokers. If that broker fails, writes stop, and those not yet stored may be lost.", s.Topic, placed.Brokers)
 	}
 	if err := ensure(s.RejectsTopic(), 1); err != nil {
 		return nil, err

@@ -12,15 +12,12 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/stream"
 )
 
 const (
-	// Ingest is called stalled if it stores nothing in this time while messages wait.
-	ingestWatch = 2 * time.Second
 	// Without a query worker, rows are counted by reading the collection, if it is no larger than this.
 	maxCountedBytes = 1 << 30
 )
@@ -68,10 +65,19 @@ func (a *Admin) Status(ctx context.Context, name string) (*Status, error) {
 	// Kafka goes first, so that a lag of zero vouches for everything written before this call.
 	spans, kafkaErr := a.askKafka(ctx, s)
 	served, natsErr := a.askWorkers(ctx, s)
+	var stored protocol.Offsets
 	if c != nil {
-		if err := a.askStore(ctx, c, s, spans, served); err != nil {
+		ends, err := c.Ends(ctx)
+		if err == nil {
+			err = a.askStore(ctx, c, s, ends, spans, served)
+		}
+		if err != nil {
 			return nil, err
 		}
+		stored = ends.Offsets()
+	}
+	if served {
+		a.findStuckWorkers(ctx, s, spans, stored)
 	}
 	if spans != nil {
 		s.Lag = behind(s.Offsets, endsOf(spans))
@@ -107,7 +113,11 @@ func (a *Admin) askKafka(ctx context.Context, s *Status) ([]stream.Span, error) 
 	case err != nil:
 		return nil, err
 	}
-	return kafka.Offsets(ctx, s.Topic)
+	spans, err := kafka.Offsets(ctx, s.Topic)
+	if err != nil {
+		return nil, err
+	}
+	return spans, findOpenTransactions(ctx, kafka, s, spans)
 }
 
 // askWorkers reports whether the query workers gave the whole collection's counts.
@@ -149,11 +159,7 @@ func (a *Admin) askWorkers(ctx context.Context, s *Status) (served bool, err err
 	return served, nil
 }
 
-func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Status, spans []stream.Span, served bool) error {
-	ends, err := c.Ends(ctx)
-	if err != nil {
-		return err
-	}
+func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Status, ends collection.Positions, spans []stream.Span, served bool) error {
 	cat := c.Catalog()
 	s.Rejected, s.Skipped, s.RolledBack = ends.Total().Rejected, ends.Total().Skipped, !cat.RolledBack.IsZero()
 	s.Building = slices.ContainsFunc(cat.Claims, func(c collection.Claim) bool { return c.Running(time.Now()) })
@@ -174,7 +180,8 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 			s.Calibration = append([]index.Calibration{}, v.Parts[0].Info.Calibration...)
 		}
 	}
-	return watchIngest(ctx, c, s, ends, spans)
+	a.findReplaced(ctx, cat, s, ends, spans)
+	return findStuckPartitions(ctx, c, s, ends, spans)
 }
 
 func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends collection.Positions, s *Status) error {
@@ -199,39 +206,6 @@ func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends col
 		}
 		return nil
 	})
-}
-
-// watchIngest names the partitions that are stopped, and notices when nobody reads the others.
-func watchIngest(ctx context.Context, c *collection.Collection, s *Status, ends collection.Positions, spans []stream.Span) error {
-	cat := c.Catalog()
-	for _, stop := range cat.Stops {
-		s.problem("%s", stop.Reason)
-	}
-	waiting := protocol.Offsets{}
-	for p, span := range spans {
-		at := ends.At(p).Offset
-		if _, stopped := cat.Stopped(p); stopped {
-			continue
-		} else if at < span.Start {
-			s.problem("%v", &stream.RangeError{Topic: s.Topic, Partition: p, Offset: at, Start: span.Start, End: span.End})
-		} else {
-			waiting[int32(p)] = span.End
-		}
-	}
-	backlog := behind(ends.Offsets(), waiting)
-	if backlog == 0 {
-		return nil
-	}
-	for deadline := time.Now().Add(ingestWatch); time.Now().Before(deadline); {
-		if !pause.For(ctx, 4*pollEvery) {
-			return ctx.Err()
-		}
-		if now, err := c.Ends(ctx); err != nil || behind(now.Offsets(), waiting) < backlog {
-			return err
-		}
-	}
-	s.problem("messages wait in Kafka (%d), and none was stored in %s: check that 'ingest' is running", backlog, ingestWatch)
-	return nil
 }
 
 // Rejects yields what ingest has refused, as far as the rejects topic still holds it.

@@ -29,19 +29,22 @@ func (c *Catalog) Stopped(partition int) (Stop, bool) {
 	return Stop{}, false
 }
 
-// MarkStopped records that ingest cannot read on in a partition.
-func (c *Collection) MarkStopped(ctx context.Context, stop Stop) error {
+// MarkStopped records that ingest cannot read on in some partitions, all in one change.
+func (c *Collection) MarkStopped(ctx context.Context, stops ...Stop) error {
 	_, err := c.update(ctx, func(cat *Catalog) error {
-		stop.Since = c.now()
-		if old, ok := cat.Stopped(stop.Partition); ok && old.Offset == stop.Offset {
-			stop.Since = old.Since
-			if old == stop {
-				return errUnchanged
+		before := slices.Clone(cat.Stops)
+		for _, stop := range stops {
+			stop.Since = c.now()
+			if old, ok := cat.Stopped(stop.Partition); ok && old.Offset == stop.Offset {
+				stop.Since = old.Since
 			}
+			cat.removeStop(stop.Partition)
+			cat.Stops = append(cat.Stops, stop)
 		}
-		cat.removeStop(stop.Partition)
-		cat.Stops = append(cat.Stops, stop)
 		slices.SortFunc(cat.Stops, func(a, b Stop) int { return a.Partition - b.Partition })
+		if slices.Equal(before, cat.Stops) {
+			return errUnchanged
+		}
 		return nil
 	})
 	return err

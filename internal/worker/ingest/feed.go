@@ -9,7 +9,6 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/stream"
 )
 
 // modelPatience is how long the first rows wait for the models. Rows stored without one cost each
@@ -94,31 +93,4 @@ func (f *feed) loadModels(ctx context.Context) {
 			f.models[shard].Store(model)
 		}
 	}
-}
-
-// measureLag asks Kafka for the ends, which a partition that is held up or stopped does not learn. It
-// returns them, or nil if Kafka does not say. The partitions report why not.
-func (f *feed) measureLag(ctx context.Context) []int64 {
-	ctx, cancel := context.WithTimeout(ctx, max(f.Poll, slowestRetry))
-	defer cancel()
-	spans, err := f.Kafka.Offsets(ctx, f.Topic)
-	if err != nil {
-		return nil
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for number, p := range f.owned {
-		if stored := p.stored.Load(); number < len(spans) && stored >= 0 {
-			p.lag.Set(float64(max(spans[number].End-stored, 0)))
-		}
-	}
-	return endsOf(spans)
-}
-
-func endsOf(spans []stream.Span) []int64 {
-	ends := make([]int64, len(spans))
-	for p, span := range spans {
-		ends[p] = span.End
-	}
-	return ends
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
@@ -11,8 +12,12 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-// commitEvery is how far behind the store a lag monitor may be.
-const commitEvery = 500 * time.Millisecond
+const (
+	// commitEvery is how far behind the store a lag monitor may be.
+	commitEvery = 500 * time.Millisecond
+	// rebalancePatience is longer than a rebalance of live members, who hear of one within a second.
+	rebalancePatience = 2 * time.Second
+)
 
 // groupID returns a collection's consumer group. Each incarnation has its own.
 func groupID(cat *collection.Catalog) string { return "cairn." + cat.Name + "." + cat.ID }
@@ -23,19 +28,19 @@ func (w *worker) group(cat *collection.Catalog) stream.Group {
 
 // consume reads this worker's part of the topic until ctx ends.
 //
-// Joining a group takes seconds: Kafka holds an empty one open for more members, and one with a dead
-// member waits out its session. So until the group has spoken, this worker reads every partition. Others
-// may be doing the same, and the store takes one copy.
+// Joining a group takes seconds: Kafka holds an empty one open for more members, one with a dead member
+// waits out its session, and a coordinator that is frozen never answers. So until the group has spoken, this
+// worker reads every partition. Others may be doing the same, and the store takes one copy.
 func (f *feed) consume(ctx context.Context) {
 	defer f.own(ctx, nil)
-	if count, err := f.Kafka.Partitions(ctx, f.Topic); err == nil {
-		f.own(ctx, upTo(count))
-	}
+	settled := f.readAll(ctx, 0)
+	defer func() { settled() }()
 	joined := f.joining.Enter(ctx)
 	defer joined()
 	for ctx.Err() == nil {
 		err := f.Kafka.Share(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {
 			joined()
+			settled()
 			var numbers []int
 			for _, claim := range claims {
 				numbers = append(numbers, claim.Partition)
@@ -43,12 +48,31 @@ func (f *feed) consume(ctx context.Context) {
 			f.own(ctx, numbers)
 			f.commitOffsets(generation, claims)
 			f.own(ctx, nil)
+			settled = f.readAll(ctx, rebalancePatience)
 		})
 		if err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()
 			f.log.Error("cannot join the consumer group", "error", err)
 			pause.For(ctx, slowestRetry)
 		}
+	}
+}
+
+// readAll takes on every partition after a delay. Once settled has returned it changes nothing more.
+func (f *feed) readAll(ctx context.Context, delay time.Duration) (settled func()) {
+	unsettled, cancel := context.WithCancel(ctx)
+	var done sync.WaitGroup
+	done.Go(func() {
+		for ; pause.For(unsettled, delay); delay = slowestRetry {
+			if count, err := f.Kafka.Partitions(unsettled, f.Topic); err == nil {
+				f.own(ctx, upTo(count))
+				return
+			}
+		}
+	})
+	return func() {
+		cancel()
+		done.Wait()
 	}
 }
 

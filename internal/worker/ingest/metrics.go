@@ -12,7 +12,7 @@ import (
 type metrics struct {
 	writes, rejected, segments, bytes, errors *prometheus.CounterVec
 	freshness, put                            *prometheus.HistogramVec
-	lag, stopped                              *prometheus.GaugeVec
+	lag, stopped, stalled                     *prometheus.GaugeVec
 	sleeping                                  prometheus.Gauge
 }
 
@@ -38,6 +38,7 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		put:       seconds("put_seconds", "Time to store a segment, retries included."),
 		lag:       gauge("lag_messages", "Offsets that Kafka has and the store does not."),
 		stopped:   gauge("stopped", "1 while the partition is stopped, as by a gap in the topic."),
+		stalled:   gauge("stalled", "1 while messages wait, or may, and none is being stored."),
 		sleeping:  f.NewGauge(prometheus.GaugeOpts{Name: prefix + "sleeping_collections", Help: "Collections that wait for a write, at no cost to the store."}),
 	}
 }

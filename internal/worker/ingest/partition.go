@@ -29,6 +29,7 @@ type partition struct {
 	number       int
 	log          *slog.Logger
 	lag, stopped prometheus.Gauge
+	stall        stall
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
 	stopReason   string       // the last one logged
 
@@ -44,11 +45,13 @@ func (f *feed) startPartition(ctx context.Context, number int) *partition {
 		lag: f.metrics.lag.WithLabelValues(labels...), stopped: f.metrics.stopped.WithLabelValues(labels...),
 	}
 	p.stored.Store(-1)
+	p.stall = stall{gauge: f.metrics.stalled.WithLabelValues(labels...), at: -1, since: time.Now()}
 	ctx, p.cancel = context.WithCancel(ctx)
 	p.done.Go(func() {
 		p.ingest(ctx)
 		f.metrics.lag.DeleteLabelValues(labels...)
 		f.metrics.stopped.DeleteLabelValues(labels...)
+		f.metrics.stalled.DeleteLabelValues(labels...)
 	})
 	return p
 }
@@ -67,6 +70,8 @@ func (p *partition) ingest(ctx context.Context) {
 			pause.For(ctx, slowestRetry)
 		} else if errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
 			pause.For(ctx, slowestRetry)
+		} else if errors.Is(err, errReopen) {
+			pause.For(ctx, firstRetry)
 		} else if ctx.Err() == nil {
 			p.log.Info("another worker has written to the partition; reading on from there")
 			pause.For(ctx, firstRetry)
@@ -81,7 +86,7 @@ func (p *partition) retry(ctx context.Context, what string, f func(context.Conte
 	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
 		err := f(ctx)
 		_, stopped := errors.AsType[*stopError](err)
-		if err == nil || stopped || ctx.Err() != nil || errors.Is(err, collection.ErrSuperseded) ||
+		if err == nil || stopped || ctx.Err() != nil || errors.Is(err, errReopen) || errors.Is(err, collection.ErrSuperseded) ||
 			errors.Is(err, collection.ErrCleaned) || errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
 			return err
 		}
@@ -122,7 +127,7 @@ func (p *partition) run(ctx context.Context) error {
 	var fetchErr error
 	stages.Go(func() {
 		defer close(fetches)
-		fetchErr = p.fetch(ctx, from.Offset, fetches)
+		fetchErr = p.fetch(ctx, from, fetches)
 	})
 	stages.Go(func() {
 		defer close(chunks)

@@ -30,6 +30,7 @@ type fetched struct {
 	messages []stream.Message
 	next     int64
 	skipped  int64
+	epoch    int32 // as in a Position
 }
 
 // chunk is an encoded run of whole messages. A segment is made of one or more.
@@ -42,23 +43,20 @@ type chunk struct {
 	weight  int64 // held of the worker's buffer
 }
 
-// fetch reads from offset until ctx ends or the partition must stop.
-func (p *partition) fetch(ctx context.Context, offset int64, out chan<- fetched) error {
-	r := p.Kafka.NewReader(p.Topic, p.number, offset)
+// fetch reads until ctx ends or the partition must stop.
+func (p *partition) fetch(ctx context.Context, from collection.Position, out chan<- fetched) error {
+	r, offset := p.newReader(p.number, from), from.Offset
 	// The first fetch does not wait, so that a stop is withdrawn as soon as the partition can be read.
 	for wait := time.Duration(0); ; wait = fetchWait {
 		var f fetched
 		err := p.retry(ctx, "cannot read Kafka", func(ctx context.Context) (err error) {
 			f.messages, err = r.Fetch(ctx, wait)
 			gap, ok := errors.AsType[*stream.RangeError](err)
-			if !ok {
-				return err
-			}
-			if !p.SkipGaps || !errors.Is(gap, stream.ErrTrimmed) {
-				return stopAt(gap)
+			if !ok || !p.SkipGaps || !errors.Is(gap, stream.ErrTrimmed) {
+				return p.stopFor(ctx, err)
 			}
 			p.log.Warn("skipping messages that Kafka no longer has", "from", gap.Offset, "to", gap.Start)
-			r, f.skipped = p.Kafka.NewReader(p.Topic, p.number, gap.Start), gap.Start-gap.Offset
+			r, f.skipped = p.newReader(p.number, collection.Position{Offset: gap.Start}), gap.Start-gap.Offset
 			return nil
 		})
 		if err == nil {
@@ -70,7 +68,7 @@ func (p *partition) fetch(ctx context.Context, offset int64, out chan<- fetched)
 		if r.Offset() == offset {
 			continue
 		}
-		offset, f.next = r.Offset(), r.Offset()
+		offset, f.next, f.epoch = r.Offset(), r.Offset(), r.Epoch()+1
 		select {
 		case out <- f:
 		case <-ctx.Done():
@@ -83,6 +81,7 @@ func (p *partition) fetch(ctx context.Context, offset int64, out chan<- fetched)
 func (p *partition) encode(ctx context.Context, pos collection.Position, in <-chan fetched, out chan<- *chunk) {
 	for f := range in {
 		pos.Skipped += f.skipped
+		pos.Epoch = f.epoch
 		for pos.Offset < f.next {
 			c := &chunk{batch: p.NewBatch(sizeHint(f.messages))}
 			p.takeCore()

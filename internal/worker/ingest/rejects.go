@@ -45,7 +45,7 @@ func (p *partition) sendRejects(ctx context.Context, values [][]byte) error {
 		if _, err := p.c.Refresh(ctx); err != nil { // a drop deletes the topic
 			return err
 		}
-		partitions, err = 1, p.Kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1})
+		partitions, err = 1, p.Kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1, Durable: true})
 	}
 	if err != nil && !errors.Is(err, stream.ErrTopicExists) {
 		return err

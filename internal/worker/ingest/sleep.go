@@ -91,7 +91,7 @@ func (f *feed) catchUp(ctx context.Context) []int64 {
 	}
 	ends := endsOf(spans)
 	for p := range ends {
-		if f.checkTopic(ctx, p, stored.At(p)) != nil {
+		if f.checkTopic(ctx, p, stored.At(p)) != nil || stored.At(p).Offset == ends[p] && !f.unreplaced(ctx, p, stored.At(p)) {
 			return nil
 		}
 	}
@@ -105,6 +105,15 @@ func (f *feed) catchUp(ctx context.Context) []int64 {
 		return nil
 	}
 	return ends
+}
+
+// unreplaced reports whether a partition that has nothing to read still ends with the messages that were read.
+func (f *feed) unreplaced(ctx context.Context, partition int, end collection.Position) bool {
+	if end.Epoch == 0 {
+		return true // checkTopic has done what can be done
+	}
+	_, err := f.newReader(partition, end).Fetch(ctx, 0)
+	return err == nil
 }
 
 // readUpTo ingests every partition until the store has reached ends, a partition stops, or ctx ends.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
@@ -15,7 +16,11 @@ type stopError struct{ collection.Stop }
 
 func (e *stopError) Error() string { return e.Reason }
 
-// checkTopic says why the topic cannot be read on from a place in the log, if it cannot.
+// errReopen ends a run so that checkTopic can judge the topic afresh.
+var errReopen = errors.New("the topic has changed")
+
+// checkTopic says why the topic cannot be read on from a place in the log, if it cannot. A reader finds
+// out the rest.
 func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Position) error {
 	// A topic that has been rewound will grow past our offset again, with other messages.
 	if stop, ok := f.c.Catalog().Stopped(partition); ok && stop.Rewound && !f.SkipGaps {
@@ -25,13 +30,59 @@ func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Po
 	if _, err := f.Kafka.Describe(ctx, f.Topic); errors.Is(err, stream.ErrCompacted) {
 		return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Reason: err.Error()}}
 	}
-	if f.SkipGaps || from.Stamp == 0 {
-		return nil
+	known := f.c.Catalog().TopicID()
+	if from.Stamp != 0 && (known == "" || from.Epoch == 0) && !f.SkipGaps {
+		if err := f.checkLastMessage(ctx, partition, from); err != nil {
+			return err
+		}
 	}
-	return f.checkLastMessage(ctx, partition, from)
+	return f.checkTopicID(ctx, partition, known)
 }
 
-// checkLastMessage notices a topic that was re-created and refilled while no worker was reading it.
+// checkTopicID stops every partition of a topic that is not the one that the log was read from. They stop
+// in one change, so that a repair cannot take up the new topic for only some of them.
+func (f *feed) checkTopicID(ctx context.Context, partition int, known string) error {
+	topic, err := f.Kafka.Inspect(ctx, f.Topic)
+	switch {
+	case err != nil || topic.ID == known || topic.ID == "":
+		return err
+	case !topic.Confirmed && known == "":
+		return nil
+	case !topic.Confirmed:
+		return fmt.Errorf("one broker says that topic %s was re-created, and no other answers", f.Topic)
+	case known == "" || f.SkipGaps:
+		return f.c.SetTopicID(ctx, known, topic.ID)
+	}
+	ends, err := f.c.Ends(ctx)
+	if err != nil {
+		return err
+	}
+	if ends.Total().Offset == 0 {
+		return f.c.SetTopicID(ctx, known, topic.ID)
+	}
+	stops := make([]collection.Stop, max(len(ends), partition+1))
+	for p := range stops {
+		stops[p] = f.rewound(p, ends.At(p).Offset, 0, fmt.Sprintf("topic %s was re-created: its id is %s, and was %s", f.Topic, topic.ID, known))
+	}
+	if err := f.c.MarkStopped(ctx, stops...); err != nil {
+		return err
+	}
+	protocol.AnnounceCatalog(f.NATS, f.Name)
+	return &stopError{stops[partition]}
+}
+
+// newReader returns a reader that notices if what lies before from has been replaced.
+func (f *feed) newReader(partition int, from collection.Position) *stream.Reader {
+	r := f.Kafka.NewReader(f.Topic, partition, from.Offset)
+	if f.SkipGaps {
+		from.Epoch = 0
+	}
+	r.Expect(f.c.Catalog().TopicID(), from.Epoch-1)
+	return r
+}
+
+// checkLastMessage notices a topic that was re-created and refilled while no worker was reading it,
+// where there is no topic id or epoch to go by.
 //
 // Offsets cannot show that, since the new topic may have grown past ours. Timestamps can: the log's
 // stamp is the highest of all the messages that were read. Say that the log ends at offset 100 with a
@@ -44,23 +95,50 @@ func (f *feed) checkLastMessage(ctx context.Context, partition int, from collect
 	if len(messages) == 0 || messages[0].Offset >= from.Offset || messages[0].Time.UnixMilli() <= from.Stamp {
 		return err
 	}
-	return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Rewound: true, Reason: fmt.Sprintf(
-		"topic %s partition %d has another message at offset %d than the one that was read, %s", f.Topic, partition, from.Offset-1, rewound)}}
+	return f.stopByTime(ctx, partition, from.Offset, from.Offset-1, fmt.Sprintf(
+		"topic %s partition %d has another message at offset %d than the one that was read", f.Topic, partition, from.Offset-1))
 }
 
-const rewound = "so it was re-created or lost messages; export the collection and create it anew"
-
-// stopAt explains an offset that Kafka does not hold.
-func stopAt(gap *stream.RangeError) error {
-	stop := collection.Stop{Partition: gap.Partition, Offset: gap.Offset, Rewound: errors.Is(gap, stream.ErrPastEnd)}
-	if stop.Rewound {
-		stop.Reason = fmt.Sprintf("topic %s partition %d was read up to offset %d but then ended at %d, %s",
-			gap.Topic, gap.Partition, gap.Offset, gap.End, rewound)
-	} else {
-		stop.Reason = fmt.Sprintf("gap in topic %s partition %d: ingest stands at offset %d but Kafka has trimmed it to start at %d; "+
-			"run ingest with --skip-gaps to go on without those messages", gap.Topic, gap.Partition, gap.Offset, gap.Start)
+// stopByTime stops a partition that was rewound to latest or before. Without epochs, the messages that the
+// store lacks are taken to be those stamped after its last.
+func (f *feed) stopByTime(ctx context.Context, partition int, offset, latest int64, what string) error {
+	ends, err := f.c.Ends(ctx)
+	if err != nil {
+		return err
 	}
-	return &stopError{stop}
+	newer, err := f.Kafka.OffsetsSince(ctx, f.Topic, time.UnixMilli(ends.At(partition).Stamp+1))
+	if err != nil {
+		return err
+	}
+	if partition < len(newer) && newer[partition] >= 0 {
+		latest = min(latest, newer[partition])
+	}
+	return &stopError{f.rewound(partition, offset, latest, what+", so it was re-created or lost messages")}
+}
+
+func (f *feed) rewound(partition int, offset, resume int64, what string) collection.Stop {
+	return collection.Stop{Partition: partition, Offset: offset, Rewound: true, Resume: resume, Reason: fmt.Sprintf(
+		"%s; 'cairn repair %s' keeps both the stored rows and those that wait in Kafka", what, f.Name)}
+}
+
+// stopFor turns a reader's failure into a stop, if reading on would lose rows.
+func (f *feed) stopFor(ctx context.Context, err error) error {
+	replaced, isReplaced := errors.AsType[*stream.ReplacedError](err)
+	gap, isGap := errors.AsType[*stream.RangeError](err)
+	switch {
+	case isReplaced && (replaced.Recreated || f.SkipGaps):
+		return errReopen
+	case isReplaced:
+		return &stopError{f.rewound(gap.Partition, gap.Offset, replaced.Resume, replaced.Error())}
+	case errors.Is(err, stream.ErrPastEnd):
+		return f.stopByTime(ctx, gap.Partition, gap.Offset, gap.End, fmt.Sprintf(
+			"topic %s partition %d was read up to offset %d but then ended at %d", gap.Topic, gap.Partition, gap.Offset, gap.End))
+	case isGap:
+		return &stopError{collection.Stop{Partition: gap.Partition, Offset: gap.Offset, Reason: fmt.Sprintf(
+			"gap in topic %s partition %d: ingest stands at offset %d but Kafka has trimmed it to start at %d; "+
+				"run ingest with --skip-gaps to go on without those messages", gap.Topic, gap.Partition, gap.Offset, gap.Start)}}
+	}
+	return err
 }
 
 // stop tells the operator, through the catalog so that it outlives this worker.

@@ -112,3 +112,53 @@ func TestACompactedTopicIsRefused(t *testing.T) {
 		t.Errorf("reason: %s", reason)
 	}
 }
+
+func TestEveryPartitionOfAReCreatedTopicStopsWhateverItsTimestamps(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 2, 1)
+	r.send(0, 2000, ct.Put("a", 1))
+	stop := r.start(Config{})
+	r.catchUp()
+	stop()
+	must.OK(t, r.broker.DeleteTopic(r.topic))
+	must.OK(t, r.broker.CreateTopic(r.topic, 1, nil))
+	r.producer = r.client()
+	for range 3 {
+		r.sendValue(0, 1000, r.encode(ct.Put("b", 1)))
+	}
+	r.start(Config{})
+	stopped(r, 0)
+	stops := r.Now().Stops
+	if len(stops) != 2 || !stops[1].Rewound || stops[0].Resume != 0 || !strings.Contains(stops[0].Reason, "cairn repair") {
+		t.Errorf("stops: %+v", stops)
+	}
+	r.Check()
+}
+
+func TestATopicMayBeReCreatedWhileNothingHasBeenRead(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1, 1)
+	r.start(Config{})
+	must.Eventually(t, "the topic's id is on record", func() bool { return r.Now().TopicID() != "" })
+	must.OK(t, r.broker.DeleteTopic(r.topic))
+	must.OK(t, r.broker.CreateTopic(r.topic, 1, nil))
+	r.producer = r.client()
+	r.send(0, 1, ct.Put("a", 1))
+	r.catchUp()
+}
+
+func TestWithoutEpochsAStopResumesAtTheFirstMessageStampedLater(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1, 1)
+	for stamp := range int64(4) {
+		r.Append(0, 1000+stamp, ct.Put("a", 1))
+	}
+	for _, stamp := range []int64{1000, 1001, 2000} { // Kafka lost two, and then took another
+		r.sendValue(0, stamp, r.encode(ct.Put("a", 1)))
+	}
+	r.start(Config{})
+	stopped(r, 0)
+	if stop := r.Now().Stops[0]; !stop.Rewound || stop.Resume != 2 {
+		t.Errorf("stop: %+v", stop)
+	}
+}
