@@ -109,12 +109,17 @@ func (s *s3) sample(ctx context.Context, startAfter string) (keys []string, err 
 	opts := minio.ListObjectsOptions{Prefix: s.prefix, StartAfter: startAfter, MaxKeys: sampleKeys, Recursive: true, FetchOwner: new(false)}
 	err = s.retry(ctx, func() error {
 		keys = nil
+		listed := 0
 		for obj := range s.api.Load().ListObjectsIter(ctx, s.bucket, opts) {
 			if obj.Err != nil {
 				return obj.Err
 			}
-			keys = append(keys, obj.Key)
-			if len(keys) == sampleKeys {
+			// Servers differ in where they list a folder's marker, and Cairn does not care.
+			if !strings.HasSuffix(obj.Key, "/") {
+				keys = append(keys, obj.Key)
+			}
+			listed++
+			if listed == sampleKeys {
 				break
 			}
 		}

@@ -182,3 +182,11 @@ func TestS3ListingsUnderAPolicyOnPrefixes(t *testing.T) {
 	_, err := keys(t.Context(), s, "data/", "")
 	must.Say(t, err, "out of order")
 }
+
+func TestS3MaySortEachFolderByItself(t *testing.T) {
+	t.Parallel()
+	s, direct := meddled(t, startS3(t, nil), teststack.Unsorted) // which for these two keys is that order
+	must.OK(t, direct.Create(t.Context(), "a-b/x", nil))
+	must.OK(t, direct.Create(t.Context(), "a/x", nil))
+	wantKeys(t, s, "a/", "", "a/x")
+}
