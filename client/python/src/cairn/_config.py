@@ -12,6 +12,22 @@ from ._errors import bad_request
 
 FilePath = str | os.PathLike[str]
 
+_PASSWORD = ("kafka_user", "kafka_password")
+_CLIENT = ("kafka_oauth_url", "kafka_oauth_client_id", "kafka_oauth_client_secret")
+# Each mechanism's name in librdkafka, the settings that it needs, and those that it may have.
+_MECHANISMS: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
+    "": ("", (), ()),
+    "plain": ("PLAIN", _PASSWORD, ()),
+    "scram-sha-256": ("SCRAM-SHA-256", _PASSWORD, ()),
+    "scram-sha-512": ("SCRAM-SHA-512", _PASSWORD, ()),
+    "oauthbearer": (
+        "OAUTHBEARER",
+        _CLIENT,
+        ("kafka_oauth_scope", "kafka_oauth_extensions", "kafka_oauth_ca"),
+    ),
+    "aws-msk-iam": ("OAUTHBEARER", (), ("kafka_region", "kafka_instance_role")),
+}
+
 
 def _text(name: str, default: str = "", *, secret: bool = False) -> Any:
     return field(default_factory=lambda: os.environ.get(name) or default, repr=not secret)
@@ -39,6 +55,14 @@ class Config:
     kafka_sasl: str = _text("CAIRN_KAFKA_SASL")
     kafka_user: str = _text("CAIRN_KAFKA_USER")
     kafka_password: str = _text("CAIRN_KAFKA_PASSWORD", secret=True)
+    kafka_oauth_url: str = _text("CAIRN_KAFKA_OAUTH_URL", secret=True)
+    kafka_oauth_client_id: str = _text("CAIRN_KAFKA_OAUTH_CLIENT_ID")
+    kafka_oauth_client_secret: str = _text("CAIRN_KAFKA_OAUTH_CLIENT_SECRET", secret=True)
+    kafka_oauth_scope: str = _text("CAIRN_KAFKA_OAUTH_SCOPE")
+    kafka_oauth_extensions: str | Mapping[str, str] = _text("CAIRN_KAFKA_OAUTH_EXTENSIONS")
+    kafka_oauth_ca: FilePath = _text("CAIRN_KAFKA_OAUTH_CA")
+    kafka_region: str = _text("CAIRN_KAFKA_REGION")
+    kafka_instance_role: bool = _switch("CAIRN_KAFKA_INSTANCE_ROLE")
     kafka_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """Further librdkafka settings. They have no variable."""
 
@@ -58,7 +82,7 @@ def redact(urls: str) -> str:
     return "://".join(re.sub(r"(?s)^.*@", "***@", part) for part in urls.split("://"))
 
 
-def _file(config: Config, name: str) -> str | None:
+def readable_file(config: Config, name: str) -> str | None:
     path: FilePath = getattr(config, name)
     # The error leaves the value out, in case it is a key pasted in place of its path.
     if path and not os.access(path, os.R_OK):
@@ -67,21 +91,33 @@ def _file(config: Config, name: str) -> str | None:
 
 
 def _certificates(config: Config, server: str) -> list[str | None]:
-    ca, cert, key = (_file(config, f"{server}_{part}") for part in ("ca", "cert", "key"))
+    ca, cert, key = (readable_file(config, f"{server}_{part}") for part in ("ca", "cert", "key"))
     if bool(cert) != bool(key):
         raise bad_request(f"{server}_cert and {server}_key go together")
     return [ca, cert, key]
 
 
+def _mechanism(config: Config) -> str:
+    name = config.kafka_sasl.lower()
+    if name not in _MECHANISMS:
+        raise bad_request(
+            "kafka_sasl must be plain, scram-sha-256, scram-sha-512, oauthbearer or aws-msk-iam"
+        )
+    mechanism, needed, optional = _MECHANISMS[name]
+    given = {s for _, a, b in _MECHANISMS.values() for s in a + b if getattr(config, s)}
+    if not given.issuperset(needed):
+        raise bad_request(f"kafka_sasl, {', '.join(needed[:-1])} and {needed[-1]} go together")
+    if stray := given.difference(needed, optional):
+        raise bad_request(f"{min(stray)} does not go with kafka_sasl={name!r}")
+    return mechanism
+
+
 def kafka_settings(config: Config) -> dict[str, Any]:
     """Return what librdkafka needs to connect."""
     ca, cert, key = _certificates(config, "kafka")
-    sasl = config.kafka_sasl.upper()
-    if sasl not in ("", "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"):
-        raise bad_request("kafka_sasl must be plain, scram-sha-256 or scram-sha-512")
-    if len({bool(sasl), bool(config.kafka_user), bool(config.kafka_password)}) > 1:
-        raise bad_request("kafka_sasl, kafka_user and kafka_password go together")
-    transport = "SSL" if config.kafka_tls or ca or cert else "PLAINTEXT"
+    sasl = _mechanism(config)
+    msk = config.kafka_sasl.lower() == "aws-msk-iam"  # which is offered only over TLS
+    transport = "SSL" if config.kafka_tls or ca or cert or msk else "PLAINTEXT"
     settings = {
         "bootstrap.servers": config.kafka,
         "security.protocol": f"SASL_{transport}" if sasl else transport,
@@ -106,7 +142,7 @@ def nats_settings(config: Config) -> dict[str, Any]:
                 tls.load_cert_chain(cert, key)
         except OSError as error:
             raise bad_request(f"nats_ca, nats_cert or nats_key is unusable: {error}") from error
-    creds = _file(config, "nats_creds")
+    creds = readable_file(config, "nats_creds")
     # nats-py reads such a file for ever.
     if creds and b"BEGIN NATS USER JWT" not in Path(creds).read_bytes():
         raise bad_request("nats_creds is not a NATS credentials file")

@@ -1,6 +1,5 @@
 """Routes rows to partitions, cuts them into messages and has Kafka acknowledge them."""
 
-import logging
 import threading
 import time
 import zlib
@@ -11,21 +10,13 @@ import numpy as np
 import pyarrow as pa
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from ._config import Config, kafka_settings
-from ._errors import CairnError, bad_request
+from ._config import Config
+from ._connection import Connection, Connector
+from ._errors import CairnError
 from ._types import Receipt, Status
 
 # Under the limit of a broker with default settings, with room for Kafka's framing.
 MESSAGE_BYTES = 1_000_000
-DENIALS = (
-    KafkaError._AUTHENTICATION,
-    KafkaError._SSL,
-    KafkaError.TOPIC_AUTHORIZATION_FAILED,
-    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
-)
-
-log = logging.getLogger("cairn.kafka")
-log.addHandler(logging.NullHandler())
 
 
 def partition_of(id: str, partitions: int) -> int:
@@ -58,79 +49,43 @@ class Writer:
     """A producer that connects on first use. Its methods block, and suit any thread."""
 
     def __init__(self, config: Config, timeout: float) -> None:
-        self.config = config
-        self.timeout = timeout
+        self.connector = Connector(config, timeout, 2 * MESSAGE_BYTES)
         self.limit = MESSAGE_BYTES
         self.lock = threading.Lock()
-        self.producer: Producer | None = None
+        self.connection: Connection | None = None
 
     def close(self) -> None:
         # Sends in flight hold their own reference, and the last to let go disconnects.
-        self.producer = None
+        self.connection = None
 
-    def failure(self, error: KafkaError, topic: str) -> CairnError:
-        text = f"Kafka at {self.config.kafka}: {error.str()}"
-        if error.code() in DENIALS:
-            return CairnError("denied", f"{text}: check the credentials and TLS settings")
-        if error.code() in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_TOPIC):
-            return CairnError(
-                "not_found", f"{text}: is {topic!r} on other brokers? Set CAIRN_KAFKA"
-            )
-        return CairnError("unavailable", f"{text}: start it, or set CAIRN_KAFKA")
+    def connect(self, status: Status) -> Connection:
+        """Return a connection that knows the topic as it is now.
 
-    def connect(self, topic: str) -> Producer:
-        """Fail with the cause, where a write would only time out."""
-        errors: list[KafkaError] = []
-
-        def remember(error: KafkaError) -> None:
-            errors[:] = [*errors[-9:], error]
-
-        settings: dict[str, Any] = {
-            "client.id": "cairn-python",
-            "enable.idempotence": True,  # implies acks=all, and that retries keep their order
-            "allow.auto.create.topics": False,
-            "linger.ms": 0,
-            "batch.size": 16384,  # a topic's size limit is on batches, so large messages go alone
-            "message.max.bytes": 2 * MESSAGE_BYTES,
-            "message.timeout.ms": max(1, int(self.timeout * 1000)),
-            "error_cb": remember,
-            "logger": log,
-        }
-        try:
-            producer = Producer(settings | kafka_settings(self.config))
-        except KafkaException as error:
-            raise bad_request(f"Kafka settings: {error.args[0].str()}") from error
-        deadline, wait = time.monotonic() + self.timeout, 0.5
-        while True:
-            try:
-                problem = producer.list_topics(topic, min(wait, self.timeout)).topics[topic].error
-            except KafkaException as error:
-                producer.poll(0)
-                codes = [e.code() for e in errors]
-                hopeless = any(c in (KafkaError._ALL_BROKERS_DOWN, *DENIALS) for c in codes)
-                if hopeless or time.monotonic() > deadline:
-                    causes = [e for e in errors if e.code() in DENIALS] or errors or error.args
-                    raise self.failure(causes[0], topic) from error
-                wait = min(2 * wait, 4)
-                continue
-            if problem and problem.code() != KafkaError.LEADER_NOT_AVAILABLE:
-                raise self.failure(problem, topic)
-            return producer
+        librdkafka remembers a topic's partitions and sequence numbers by its name. So a collection
+        that was made again gets a new producer, before any row is sent.
+        """
+        deadline = time.monotonic() + self.connector.timeout
+        with self.lock:
+            self.connector.require_token(deadline)
+            connection = self.connection
+            if connection is None or not connection.serves(status):
+                self.connection = None
+                connection = self.connection = self.connector.connect(status, deadline)
+            return connection
 
     def send(self, rows: Any, status: Status) -> Receipt:
         """Write rows, and return once all in-sync replicas have them."""
         while True:
-            with self.lock:
-                producer = self.producer = self.producer or self.connect(status.topic)
+            connection = self.connect(status)
             limit = self.limit
             try:
-                return self.deliver(producer, rows, status, limit)
+                receipt = self.deliver(connection.producer, rows, status, limit)
             except KafkaException as failed:
                 # A producer that has failed may be unusable, or may remember a dropped topic.
                 self.close()
                 error: KafkaError = failed.args[0]
                 if error.code() != KafkaError.MSG_SIZE_TOO_LARGE:
-                    cause = self.failure(error, status.topic)
+                    cause = self.connector.failure(connection.cause(error), status.topic)
                     advice = "Some rows may be written; it is safe to write them all again"
                     raise CairnError(cause.code, f"{cause}. {advice}") from failed
                 if limit < 2048:
@@ -139,6 +94,9 @@ class Writer:
                     raise CairnError("limit_exceeded", text) from failed
                 # The topic has a lower limit. Sending every row again keeps their order.
                 self.limit = limit // 2
+            else:
+                connection.errors.clear()
+                return receipt
 
     def deliver(self, producer: Producer, rows: Any, status: Status, limit: int) -> Receipt:
         reports: list[tuple[KafkaError | None, int, int | None]] = []
