@@ -9,7 +9,8 @@ LOWER_TIERS = $(if $(shell grep -s -m 1 -o avx512f /proc/cpuinfo),avx2) portable
 GENERATED = kernels/*.s kernels/*.go internal/engine/simd/*.s internal/engine/simd/*.go
 FUZZTIME ?= 5m
 FAULTS ?= 200
-SEED ?= 1
+SEEDS ?= $(or $(SEED),1)
+AT_ONCE ?= 8
 # The last release that writes store format 1.
 UPGRADE_FROM ?= b53052c
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
@@ -80,11 +81,12 @@ cross: ## check that the code compiles for arm64 and macOS
 fuzz: ## run each fuzz target for FUZZTIME
 	scripts/fuzz $(FUZZTIME)
 
-chaos: ## an upgrade from UPGRADE_FROM, then FAULTS faults that SEED picks, against a sharded deployment
-	go test -tags chaos -count 1 -timeout 0 -v ./integration/chaos -faults $(FAULTS) -seed $(SEED) -upgrade-from '$(UPGRADE_FROM)'
+chaos: ## an upgrade from UPGRADE_FROM, then FAULTS faults in all that SEEDS pick, against real clusters
+	go test -tags chaos -count 1 -timeout 0 -v ./integration/chaos $(ARGS) \
+		-faults $(FAULTS) -seeds '$(SEEDS)' -at-once $(AT_ONCE) -kinds '$(KINDS)' -upgrade-from '$(UPGRADE_FROM)'
 
-chaos-short: ## 20 faults, of every kind, and no upgrade, which needs the git history
-	@$(MAKE) -s chaos FAULTS=20 UPGRADE_FROM=
+chaos-short: ## one fault of each kind, and no upgrade, which needs the git history
+	@$(MAKE) -s chaos FAULTS=0 UPGRADE_FROM=
 
 bench: build ## Cairn beside other libraries; see bench/README.md
 	bench/run $(ARGS)

@@ -4,6 +4,7 @@ package chaos
 
 import (
 	"bufio"
+	"bytes"
 	"io"
 	"net"
 	"strconv"
@@ -17,15 +18,17 @@ import (
 
 // natsProxy stands before NATS for the workers that publish nothing but announcements. It loses every one
 // about the collection called unannounced, and the others while loseAll is set. Neither end can tell.
+// It passes each connection to the next server in turn.
 type natsProxy struct {
 	net.Listener
-	upstream string
-	loseAll  atomic.Bool
-	lost     atomic.Int64
+	servers []string
+	dialled atomic.Int64
+	loseAll atomic.Bool
+	lost    atomic.Int64
 }
 
-func newNATSProxy(t *testing.T, upstream string) *natsProxy {
-	p := &natsProxy{Listener: must.Get(net.Listen("tcp", "127.0.0.1:0")), upstream: upstream}
+func newNATSProxy(t *testing.T, servers []string) *natsProxy {
+	p := &natsProxy{Listener: must.Get(net.Listen("tcp", "127.0.0.1:0")), servers: servers}
 	t.Cleanup(func() { p.Close() })
 	go func() {
 		for {
@@ -41,13 +44,13 @@ func newNATSProxy(t *testing.T, upstream string) *natsProxy {
 
 func (p *natsProxy) serve(worker net.Conn) {
 	defer worker.Close()
-	server, err := net.Dial("tcp", p.upstream)
+	server, err := net.Dial("tcp", p.servers[p.dialled.Add(1)%int64(len(p.servers))])
 	if err != nil {
 		return
 	}
 	defer server.Close()
 	go func() {
-		io.Copy(worker, server)
+		hidePeers(worker, server)
 		worker.Close()
 	}()
 	for from := bufio.NewReader(worker); ; {
@@ -58,6 +61,22 @@ func (p *natsProxy) serve(worker net.Conn) {
 		if subject != "" && (p.loseAll.Load() || protocol.CollectionOf(subject) == unannounced) {
 			p.lost.Add(1)
 		} else if _, err := server.Write(command); err != nil {
+			return
+		}
+	}
+}
+
+// hidePeers copies what a server says, but for the addresses by which a worker could get round the proxy.
+func hidePeers(worker io.Writer, server io.Reader) {
+	for from := bufio.NewReader(server); ; {
+		line, err := from.ReadBytes('\n')
+		if err != nil {
+			return
+		}
+		if bytes.HasPrefix(line, []byte("INFO ")) {
+			line = bytes.Replace(line, []byte(`"connect_urls"`), []byte(`"hidden"`), 1)
+		}
+		if _, err := worker.Write(line); err != nil {
 			return
 		}
 	}

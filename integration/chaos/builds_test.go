@@ -4,6 +4,7 @@ package chaos
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -13,25 +14,33 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-// watchBuilds counts what the builders publish, until the returned function is called. It looks several
-// times for each build, and so misses few.
-func (r *trial) watchBuilds() (stop func()) {
+// watchCatalogs fails the run if a partition stops, and counts what the builders publish, until the returned function
+// is called. It looks several times for each build, and so misses few.
+func (r *trial) watchCatalogs() (stop func()) {
 	ctx, cancel := context.WithCancel(r.ctx)
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for pause.For(ctx, 200*time.Millisecond) {
-			cat, err := r.load.data.Refresh(ctx)
-			if err != nil {
-				continue // the store is one of the things that fail
+			for _, l := range r.loads() {
+				l.checkRunning(ctx)
 			}
 			r.mu.Lock()
-			r.builds.Observe(cat)
+			r.builds.Observe(r.load.data.Catalog())
 			r.mu.Unlock()
 		}
 	})
 	return func() {
 		cancel()
 		wg.Wait()
+	}
+}
+
+var errStopped = errors.New("a partition stopped, though Kafka lost nothing")
+
+func (l *load) checkRunning(ctx context.Context) {
+	cat, err := l.data.Refresh(ctx)
+	if err == nil && len(cat.Stops) > 0 { // the store is one of the things that fail
+		l.fail(fmt.Errorf("%w: %s", errStopped, cat.Stops[0].Reason))
 	}
 }
 

@@ -8,6 +8,8 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,7 +22,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
@@ -28,99 +30,147 @@ import (
 )
 
 var (
-	wantFaults  = flag.Int("faults", 200, "how many faults to inject")
-	seed        = flag.Uint64("seed", 1, "seed of the faults and the writes")
-	upgradeFrom = flag.String("upgrade-from", "", "start with the programs of this `commit`, and upgrade them under load")
+	wantFaults   = flag.Int("faults", 200, "how many faults to inject, over all seeds; each seed has every kind at least once")
+	seeds        = flag.String("seeds", "1", "seeds of the faults and the writes, with spaces between; each gets a deployment of its own")
+	faultsAtOnce = flag.Int("at-once", 8, "how many faults may be at work or healing at one time")
+	onlyKinds    = flag.String("kinds", "", "inject only the kinds of fault whose names match this `regexp`")
+	upgradeFrom  = flag.String("upgrade-from", "", "start with the programs of this `commit`, and upgrade them under load")
 )
 
-const (
-	faultsAtOnce   = 4
-	faultsPerRound = 25 // after each round all faults end, and the deployment must recover
-)
-
-// trial is one run.
+// trial is the run of one seed.
 type trial struct {
 	*testing.T
 	*cluster
-	ctx      context.Context // ends at the first violation
-	load     *load           // on the collection that is always busy
-	sleepers []*load
-	store    objectstore.Store
+	*tally
+	seed      uint64
+	ctx       context.Context // ends at the first violation
+	healLimit time.Duration
+	load      *load // on the collection that is always busy
+	sleepers  []*load
+	store     objectstore.Store
 
 	upgraded int // workers
+	round    int // of faults, from 1
 
 	mu          sync.Mutex
-	injected    map[string]int // by kind
 	overtaken   int
 	builds      collectiontest.Builds
 	slept, woke map[string]int // by role
 }
 
 func TestChaos(t *testing.T) {
-	bin := must.Get(teststack.Binaries())
-	if *upgradeFrom != "" {
+	list, all := strings.Fields(*seeds), newTally()
+	chosen, err := regexp.Compile(*onlyKinds)
+	must.OK(t, err)
+	kinds = slices.DeleteFunc(kinds, func(k kind) bool { return !chosen.MatchString(k.name) })
+	if len(list) == 0 || len(kinds) == 0 {
+		t.Fatal("there must be at least one seed and one kind of fault")
+	}
+	for i, text := range list {
+		seed, err := strconv.ParseUint(text, 10, 64)
+		must.OK(t, err)
+		t.Run("seed="+text, func(t *testing.T) {
+			// What does not depend on the seed is done once.
+			runSeed(t, seed, (*wantFaults+len(list)-1)/len(list), i == 0, all)
+		})
+	}
+	if len(list) > 1 {
+		t.Log("all seeds\n" + all.table())
+	}
+}
+
+func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
+	bin, upgrade := must.Get(teststack.Binaries()), first && *upgradeFrom != ""
+	if upgrade {
 		bin = buildRelease(t, *upgradeFrom)
 	}
-	r := newTrial(t, bin)
-	defer r.watchBuilds()()
-	stopLoad := sync.OnceFunc(r.load.start(r.ctx, *seed))
+	r := newTrial(t, startCluster(t, bin), seed, name, sleeperNames...)
+	defer all.merge(r.tally)
+	defer r.watchCatalogs()()
+	stopLoad := sync.OnceFunc(r.load.start(r.ctx, seed))
 	defer stopLoad()
-	stopBursts := sync.OnceFunc(r.startBursts(*seed))
+	stopBursts := sync.OnceFunc(r.startBursts(seed))
 	defer stopBursts()
 	defer r.report()
 	defer func() {
 		if t.Failed() {
-			r.load.fail(errors.New("stopped"))
+			r.load.fail(errors.New("the test has failed"))
 		}
 	}()
 
 	r.awaitBuild()
-	if *upgradeFrom != "" {
+	if upgrade {
 		r.upgrade()
 	}
-	r.injectFaults()
-	r.awaitBuild()
-	r.pauseAlone()
-	r.awaitMerge()
-	r.awaitSleep()
-	stopLoad()
+	r.phase("faults", func() {
+		r.injectFaults(faults)
+		r.awaitBuild()
+		r.pauseAlone()
+		r.awaitMerge()
+		r.awaitSleep()
+	})
 	stopBursts()
-	r.checkEnd()
-	if *upgradeFrom != "" {
+	if first {
+		r.phase("one node down", r.killEachNode)
+	}
+	stopLoad()
+	r.phase("end", r.checkEnd)
+	if upgrade {
 		r.checkRefusals(bin)
+	}
+	if first {
+		r.phase("planted", r.plantFaults)
 	}
 }
 
-func newTrial(t *testing.T, bin string) *trial {
-	r := &trial{T: t, cluster: startCluster(t, bin), injected: map[string]int{}, slept: map[string]int{}, woke: map[string]int{}}
+// phase runs a part of the trial as a subtest, which -run can choose.
+func (r *trial) phase(name string, run func()) {
+	whole := r.T
+	passed := whole.Run(name, func(t *testing.T) {
+		r.T = t
+		run()
+	})
+	r.T = whole
+	if !passed {
+		r.FailNow()
+	}
+}
+
+// newTrial judges some collections of a deployment. The first of them is the busy one.
+func newTrial(t *testing.T, c *cluster, seed uint64, busy string, sleepers ...string) *trial {
+	r := &trial{T: t, cluster: c, tally: newTally(), seed: seed, healLimit: healLimit, slept: map[string]int{}, woke: map[string]int{}}
 	ctx, cancel := context.WithCancelCause(context.Background())
 	r.ctx = ctx
 	t.Cleanup(func() { cancel(nil) })
 
-	c, err := client.New(client.Config{
-		NATS:        r.NATS.URL,
-		NATSOptions: []nats.Option{nats.ReconnectWait(100 * time.Millisecond)},
-		Kafka:       stream.Config{Brokers: []string{r.Kafka.Addr}},
-	})
+	golang, err := r.newClient()
 	r.must(err)
-	t.Cleanup(c.Close)
+	t.Cleanup(golang.Close)
+	python := c.python.newClient()
 
-	r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.S3.Config())
+	r.store, err = objectstore.Open("s3://"+teststack.Bucket+"/"+name, r.s3.Config())
 	r.must(err)
 	newLoad := func(name string, first int64) *load {
 		data, err := collection.Open(ctx, r.store, name)
 		r.must(err)
-		return &load{name: name, data: data, first: first, client: c, model: newModel(), fail: func(err error) {
+		l := &load{name: name, data: data, first: first, model: newModel(), fail: func(err error) {
 			if err != nil {
-				cancel(fmt.Errorf("%s: %w", name, err))
+				cancel(fmt.Errorf("%s %s: %w", clock(), name, err))
 			}
 		}}
+		l.golang, l.python = l.newUser(golang), l.newUser(python)
+		return l
 	}
-	r.load = newLoad(name, firstRows)
-	for _, name := range sleeperNames {
+	r.load = newLoad(busy, firstRows)
+	for _, name := range sleepers {
 		r.sleepers = append(r.sleepers, newLoad(name, hotRows))
 	}
 	return r
+}
+
+// newClient returns a Go client with default settings.
+func (c *cluster) newClient() (*client.Client, error) {
+	return client.New(client.Config{NATS: c.nats.URL(), Kafka: stream.Config{Brokers: c.kafka.Addrs()}})
 }
 
 func (r *trial) loads() []*load { return append([]*load{r.load}, r.sleepers...) }
@@ -132,16 +182,68 @@ func (r *trial) must(err error) {
 		err = cause
 	}
 	if err != nil {
-		r.Fatalf("%s seed %d: %v", clock(), *seed, err)
+		r.Fatalf("%s seed %d: %v", clock(), r.seed, err)
 	}
 }
 
-// eventually retries check while it fails for a reason that recovery explains.
-func (r *trial) eventually(l *load, check func() error) {
+// clock gives the time as the workers' logs have it.
+func clock() string { return time.Now().Format("15:04:05.000") }
+
+// settle requires that, with no fault at work, every worker is well and every acknowledged write can be read.
+func (r *trial) settle() {
 	r.Helper()
-	r.must(teststack.Eventually(func() error {
-		err := check()
-		if r.ctx.Err() == nil && excusable(err) {
+	r.must(nil)
+	for _, n := range r.workers {
+		r.must(n.awaitReady())
+	}
+	r.must(r.awaitReplicas())
+	r.auditAcked()
+	r.must(r.load.awaitBuilt(r.ctx))
+	r.Logf("%s recovered after %d faults", clock(), r.total())
+}
+
+// awaitReplicas requires each query worker to catch up. One that had not would hide behind its twin.
+func (r *trial) awaitReplicas() error {
+	conn, err := nats.Connect(r.nats.URL())
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	acked, well := r.load.model.receipt(), map[string]bool{}
+	return teststack.Eventually(func() error {
+		workers, err := protocol.Workers(r.ctx, conn, r.load.name)
+		for _, w := range workers {
+			if w.State == protocol.Serving && w.Snapshot == w.Wanted && len(w.Problems) == 0 && w.Offsets.Covers(acked) {
+				well[w.ID] = true
+			}
+		}
+		if r.ctx.Err() == nil && len(well) < len(r.nodes("query")) {
+			return errors.Join(fmt.Errorf("%w: not every query worker is well and has %v: %+v", errUnhealed, acked, workers), err)
+		}
+		return nil
+	})
+}
+
+// auditAcked reads every collection for all that has been acknowledged.
+func (r *trial) auditAcked() {
+	r.Helper()
+	for _, l := range r.loads() {
+		l.auditAll(r.ctx, client.Query{After: l.model.receipt()})
+	}
+	r.must(nil)
+}
+
+func (l *load) auditAll(ctx context.Context, q client.Query) {
+	for writer := range writers {
+		l.auditWriter(ctx, writer, q)
+	}
+}
+
+// auditWriter tries again while the audit fails for a reason that recovery explains.
+func (l *load) auditWriter(ctx context.Context, writer int, q client.Query) {
+	l.fail(teststack.Eventually(func() error {
+		err := l.golang.audit(ctx, writer, q)
+		if ctx.Err() == nil && excusable(err) {
 			return err
 		}
 		l.fail(err)
@@ -149,121 +251,11 @@ func (r *trial) eventually(l *load, check func() error) {
 	}))
 }
 
-// clock gives the time as the workers' logs have it.
-func clock() string { return time.Now().Format("15:04:05.000") }
-
-func (r *trial) count() (total int, everyKind bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, n := range r.injected {
-		total += n
-	}
-	return total, len(r.injected) == len(kinds)
-}
-
-func (r *trial) has(k *kind) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.injected[k.name] > 0
-}
-
-func (r *trial) injectFaults() {
-	var active sync.WaitGroup
-	slots := make(chan struct{}, faultsAtOnce)
-	started := 0
-	for f := range r.faults(*seed) {
-		if total, everyKind := r.count(); total >= *wantFaults && everyKind || r.ctx.Err() != nil {
-			break
-		} else if total >= *wantFaults && r.has(f.kind) {
-			continue // only kinds that have missed so far are still wanted
-		}
-		gap := f.upTo(600 * time.Millisecond)
-		slots <- struct{}{}
-		active.Go(func() {
-			f.node.busy <- struct{}{}
-			r.inject(f)
-			<-f.node.busy
-			<-slots
-		})
-		pause.For(r.ctx, gap)
-		started++
-		if started%faultsPerRound == 0 {
-			active.Wait()
-			r.settle()
-		}
-		if started%(2*faultsPerRound) == 0 {
-			r.rollBack()
-		}
-	}
-	active.Wait()
-	r.settle()
-}
-
-func (r *trial) inject(f *fault) {
-	if r.ctx.Err() != nil {
-		return
-	}
-	if !f.node.Running() {
-		r.load.fail(fmt.Errorf("%s ended by itself:\n%s", f.node.name, f.node.Tail()))
-		return
-	}
-	began := clock()
-	err := f.inject(f, r.ctx)
-	if errors.Is(err, errMissed) {
-		return
-	}
-	r.load.fail(err)
-	r.Logf("%s to %s %-10s %s", began, clock(), f.node.name, f.kind.name)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.injected[f.kind.name]++
-	if f.overtaken {
-		r.overtaken++
-	}
-}
-
-// pauseAlone makes sure of one pause that outlasts clean-up. In a short run,
-// other faults can hold the builders up during every one of them.
-func (r *trial) pauseAlone() {
-	k := &kinds[slices.IndexFunc(kinds, func(k kind) bool { return k.name == "SIGSTOP" })]
-	for try := 0; try == 0 || try < 3 && r.overtaken == 0; try++ {
-		r.inject(&fault{kind: k, cluster: r.cluster, node: r.nodes("ingest")[0]})
-		r.settle()
-	}
-}
-
-// settle requires that, with no fault at work, every worker is ready and every acknowledged write can be read.
-func (r *trial) settle() {
-	r.Helper()
-	r.must(nil)
-	for _, n := range r.workers {
-		r.must(n.awaitReady())
-	}
-	r.auditAcked()
-	total, _ := r.count()
-	r.Logf("%s recovered after %d faults", clock(), total)
-}
-
-// auditAcked reads every collection for all that has been acknowledged.
-func (r *trial) auditAcked() {
-	r.Helper()
-	for _, l := range r.loads() {
-		r.auditAll(l, client.Query{After: l.model.receipt()})
-	}
-}
-
-func (r *trial) auditAll(l *load, q client.Query) {
-	r.Helper()
-	for writer := range writers {
-		r.eventually(l, func() error { return l.audit(r.ctx, writer, q) })
-	}
-}
-
 // awaitBuild requires the builders to publish, unasked, all that has been acknowledged.
 func (r *trial) awaitBuild() {
 	r.Helper()
 	r.must(teststack.Eventually(func() error {
-		if r.load.acked.Load() < writers*firstRows && r.ctx.Err() == nil {
+		if r.load.acked.Load() < steadyWriters*firstRows && r.ctx.Err() == nil {
 			return errors.New("the first rows are not acknowledged")
 		}
 		return nil
@@ -294,32 +286,47 @@ func (r *trial) checkEnd() {
 		r.auditAcked()
 	}
 
-	// The log counts its writes, which shows a loss or a double that later writes would hide.
 	for _, l := range r.loads() {
-		ends, err := l.data.Ends(r.ctx)
-		r.must(err)
-		if log, acked, sent := ends.Total(), l.acked.Load(), l.sent.Load(); log.Writes < acked || log.Writes > sent || log.Rejected != 0 {
-			r.Errorf("the log of %s has %d writes and %d rejects; %d were acknowledged of %d sent", l.name, log.Writes, log.Rejected, acked, sent)
-		}
+		l.checkLog(r.ctx)
 	}
+	r.must(nil)
 
 	for _, n := range r.workers {
 		if err := n.Stop(); err != nil {
 			r.Errorf("%s on SIGTERM: %v\n%s", n.name, err, n.Tail())
 		}
-		if log := n.Log(); strings.Contains(log, "\ngoroutine ") {
+		log := n.Log()
+		if strings.Contains(log, "\ngoroutine ") {
 			r.Errorf("%s crashed at some time; see its log", n.name)
+		}
+		if strings.Contains(log, "partition stopped") { // too briefly for the catalog to show it
+			r.Errorf("%v; see the log of %s", errStopped, n.name)
 		}
 	}
 	for _, n := range r.nodes("query") {
-		r.must(n.revive(true))
+		r.must(os.RemoveAll(n.cache))
+		r.must(n.revive())
 	}
 	r.auditAcked()
 	for _, l := range r.loads() {
 		r.checkLastSnapshot(l)
 	}
-	if r.overtaken == 0 {
-		r.Error("no pause outlasted clean-up, so the run proves less than it should")
+}
+
+// checkLog counts the writes in the log, which shows a loss or a double that later writes would hide.
+func (l *load) checkLog(ctx context.Context) {
+	ends, err := l.data.Ends(ctx)
+	if err != nil {
+		l.fail(err)
+		return
+	}
+	log, acked, sent := ends.Total(), l.acked.Load(), l.sent.Load()
+	counts := fmt.Sprintf("the log has %d writes and %d rejects; %d were acknowledged of %d sent", log.Writes, log.Rejected, acked, sent)
+	switch {
+	case log.Writes < acked || log.Rejected != 0:
+		l.fail(fmt.Errorf("%w: %s", errLost, counts))
+	case log.Writes > sent:
+		l.fail(fmt.Errorf("%w: %s", errDoubled, counts))
 	}
 }
 
@@ -335,39 +342,6 @@ func (r *trial) checkLastSnapshot(l *load) {
 	if live := l.model.live(); status.Rows != live || status.Lag != 0 || status.Rejected != 0 {
 		r.Errorf("the model of %s has %d rows, and status says %s", l.name, live, text)
 	}
-	r.auditAll(l, client.Query{Snapshot: status.Snapshot, After: l.model.receipt()})
-}
-
-func (r *trial) report() {
-	total, _ := r.count()
-	text := "seed " + strconv.FormatUint(*seed, 10) + "\n"
-	line := func(n any, what string) { text += fmt.Sprintf("%8d %s\n", n, what) }
-	line(total, "faults")
-	for _, k := range kinds {
-		line(r.injected[k.name], "  "+k.name)
-	}
-	line(r.overtaken, "pauses lasted until every partition was ingested, built and cleaned up past them")
-	line(r.cleanup.putBack(), "deleted segments were put back by a late writer")
-	line(r.load.data.Catalog().Serving, "snapshots published")
-	built := r.built()
-	line(built.Whole, "  whole files seen in them")
-	line(built.Deltas, "  deltas")
-	line(built.Merges, "  merges of deltas")
-	line(r.upgraded, "workers upgraded under load")
-	line(r.load.acked.Load(), "writes and deletes acknowledged")
-	line(r.load.sent.Load()-r.load.acked.Load(), "sent without an acknowledgement, and then again")
-	line(r.load.checked.Load(), "replies checked")
-	line(r.load.checkedAfter.Load(), "  of them asked with after")
-	line(r.load.refused.Load(), "reads timed out or refused")
-	line(r.announcements.lost.Load(), "announcements lost")
-	for _, l := range r.sleepers {
-		line(l.acked.Load(), "writes and deletes acknowledged in bursts to "+l.name)
-		line(l.checked.Load(), "  replies checked")
-	}
-	for _, role := range anyWorker {
-		slept, woke := r.sleeps(role)
-		line(slept, "times a collection was seen to sleep in "+role)
-		line(woke, "  and to wake")
-	}
-	r.Log(text)
+	l.auditAll(r.ctx, client.Query{Snapshot: status.Snapshot, After: l.model.receipt()})
+	r.must(nil)
 }

@@ -8,9 +8,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
@@ -24,11 +27,13 @@ const (
 	sleepAfter   = time.Second
 )
 
-// A node is a worker or a server. One fault at a time works on it.
+// A node is what one fault at a time works on: a worker, a server, or something that has no process of its own.
 type node struct {
 	*teststack.Process
 	name, role string
-	busy       chan struct{}
+	busy       sync.Mutex
+
+	nats *teststack.NATSServer // for a NATS server
 
 	// Workers only.
 	http, cache string
@@ -39,40 +44,34 @@ type node struct {
 
 // cluster is the deployment under test.
 type cluster struct {
-	*teststack.Stack
+	dir   string
+	kafka *teststack.KafkaCluster
+	nats  *teststack.NATSCluster
+	s3    *teststack.S3
+
+	python  *python
 	env     []string
 	workers []*node
-	servers []*node
+	others  []*node
 	cleanup *cleanup
 	// announcements carries the NATS traffic of ingest and the builders.
 	announcements *natsProxy
 }
 
-// startCluster creates the collections and starts the workers with the programs in bin.
+// startCluster starts the servers, and then the workers with the programs in bin.
 func startCluster(t *testing.T, bin string) *cluster {
-	stack, err := teststack.Start(teststack.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
+	c := &cluster{dir: must.Get(os.MkdirTemp("", "cairn-chaos-")), cleanup: newCleanup()}
 	t.Cleanup(func() {
-		stack.Kill()
 		if t.Failed() {
-			t.Log("logs and data are kept in", stack.Dir)
+			t.Log("logs and data are kept in", c.dir)
 		} else {
-			stack.Close()
+			os.RemoveAll(c.dir)
 		}
 	})
-	c := &cluster{Stack: stack, env: append(stack.Env(name), "XDG_CACHE_HOME="+stack.Dir), cleanup: newCleanup()}
-	for role, p := range map[string]*teststack.Process{"kafka": stack.Kafka.Process, "s3": stack.S3.Process, "nats": stack.NATS.Process} {
-		c.servers = append(c.servers, &node{Process: p, name: role, role: role, busy: make(chan struct{}, 1)})
-	}
-	c.announcements = newNATSProxy(t, stack.NATS.Addr)
+	c.startServers(t)
+	c.python = startPython(t, c)
 	for _, name := range append([]string{name}, sleeperNames...) {
-		created := teststack.Run(t, c.env, filepath.Join(bin, "cairn"),
-			"create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
-		if created.Code != 0 {
-			t.Fatalf("cairn create: %+v", created)
-		}
+		c.create(t, bin, name)
 	}
 	for _, replica := range []string{"a", "b"} {
 		c.addWorker(t, bin, "ingest", replica, "--session-timeout", groupTimeout.String())
@@ -82,16 +81,50 @@ func startCluster(t *testing.T, bin string) *cluster {
 		}
 	}
 	for _, n := range c.workers {
-		if err := n.awaitReady(); err != nil {
-			t.Fatal(err)
-		}
+		must.OK(t, n.awaitReady())
 	}
 	return c
 }
 
+func (c *cluster) startServers(t *testing.T) {
+	var err error
+	c.kafka, err = teststack.StartKafkaCluster(filepath.Join(c.dir, "kafka"))
+	must.OK(t, err)
+	t.Cleanup(c.kafka.Kill)
+	c.nats, err = teststack.StartNATSCluster(filepath.Join(c.dir, "nats"))
+	must.OK(t, err)
+	t.Cleanup(c.nats.Kill)
+	c.s3, err = teststack.StartS3(filepath.Join(c.dir, "s3"), nil)
+	must.OK(t, err)
+	t.Cleanup(c.s3.Kill)
+
+	c.env = append(c.s3.Env(name), "CAIRN_NATS="+c.nats.URL(), "CAIRN_KAFKA="+strings.Join(c.kafka.Addrs(), ","), "XDG_CACHE_HOME="+c.dir)
+	// All brokers are one node, so that the cluster is whole before each fault, and Kafka has no excuse to lose a write.
+	for _, role := range []string{"kafka", "announcements", "producer"} {
+		c.others = append(c.others, &node{name: role, role: role})
+	}
+	c.others = append(c.others, &node{Process: c.s3.Process, name: "s3", role: "s3"})
+	var addrs []string
+	for i, s := range c.nats.Servers {
+		c.others = append(c.others, &node{Process: s.Process, name: fmt.Sprint("nats-", i+1), role: "nats", nats: s})
+		addrs = append(addrs, s.Addr)
+	}
+	c.announcements = newNATSProxy(t, addrs)
+}
+
+func (c *cluster) create(t *testing.T, bin, name string) {
+	created := teststack.Run(t, c.env, filepath.Join(bin, "cairn"),
+		"create", name, "--dim", strconv.Itoa(dim), "--partitions", strconv.Itoa(partitions), "--shards", strconv.Itoa(shards))
+	if created.Code != 0 {
+		t.Fatalf("cairn create: %+v", created)
+	}
+}
+
+func topicOf(collection string) string { return "cairn." + collection }
+
 func (c *cluster) addWorker(t *testing.T, bin, role, suffix string, args ...string) {
-	n := &node{name: role + "-" + suffix, role: role, busy: make(chan struct{}, 1), http: teststack.FreeAddr(), store: newProxy(c.S3.Addr, c.cleanup)}
-	n.cache, n.log, n.args = filepath.Join(c.Dir, n.name+".cache"), filepath.Join(c.Dir, n.name+".log"), args
+	n := &node{name: role + "-" + suffix, role: role, http: teststack.FreeAddr(), store: newProxy(c.s3.Addr, c.cleanup)}
+	n.cache, n.log, n.args = filepath.Join(c.dir, n.name+".cache"), filepath.Join(c.dir, n.name+".log"), args
 	n.env = append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
 	n.env = append(n.env, "CAIRN_SLEEP_AFTER="+sleepAfter.String()) // as a flag, the released programs would refuse it
 	if slices.Contains(writing, role) {
@@ -109,16 +142,16 @@ func (c *cluster) addWorker(t *testing.T, bin, role, suffix string, args ...stri
 
 // spawn starts a worker as this program. It keeps its address, its log and its disk cache.
 func (n *node) spawn(program string) error {
-	p, err := teststack.Spawn(n.log, n.env, append([]string{program}, n.args...)...)
+	p, err := teststack.SpawnPiped(n.log, n.env, append([]string{program}, n.args...)...)
 	if err == nil {
 		n.Process = p
 	}
 	return err
 }
 
-// nodes returns the workers and servers that have one of these roles.
+// nodes returns the nodes that have one of these roles.
 func (c *cluster) nodes(roles ...string) []*node {
-	return slices.DeleteFunc(slices.Concat(c.workers, c.servers), func(n *node) bool { return !slices.Contains(roles, n.role) })
+	return slices.DeleteFunc(slices.Concat(c.workers, c.others), func(n *node) bool { return !slices.Contains(roles, n.role) })
 }
 
 func (n *node) ready() error {
@@ -128,13 +161,11 @@ func (n *node) ready() error {
 
 func (n *node) awaitReady() error { return n.Await(n.ready) }
 
-// revive starts a killed worker, with its disk cache or on an empty disk. Like
-// any supervisor it tries again, as a worker may refuse to start during an outage.
-func (n *node) revive(cold bool) error {
-	if cold {
-		if err := os.RemoveAll(n.cache); err != nil {
-			return err
-		}
+// revive starts a killed worker or server. Like any supervisor it tries again, as a worker may refuse to start
+// during an outage.
+func (n *node) revive() error {
+	if n.http == "" {
+		return n.Start()
 	}
 	return teststack.Eventually(func() error {
 		if !n.Running() {

@@ -1,10 +1,10 @@
-// Package chaos runs a sharded, replicated deployment on real Kafka, S3 and NATS
-// under steady load, injects seeded faults, and checks every reply against a
-// record of the writes. The run needs the build tag "chaos"; use `make chaos`.
+// Package chaos runs a sharded, replicated deployment on three Kafka brokers, three NATS
+// servers and S3 under steady load, injects seeded faults, and checks every reply against
+// a record of the writes. The run needs the build tag "chaos"; use `make chaos`.
 // Beside one busy collection are some that are used in bursts, and sleep between them.
 // With -upgrade-from, the deployment starts as a release and is upgraded under
 // that load before the faults begin.
 //
-// The seed fixes the order of the faults and the content of the writes. It does
+// The seed fixes the faults and the content of the writes. It does
 // not fix timing, so a failure may take several runs to repeat.
 package chaos

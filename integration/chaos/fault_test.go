@@ -7,78 +7,92 @@ import (
 	"errors"
 	"iter"
 	"math/rand/v2"
-	"net/http"
-	"sync"
-	"sync/atomic"
-	"syscall"
+	"slices"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-const (
-	// leastPause is past the group timeout and the grace together. A pause goes
-	// on, up to longestPause, until clean-up has in fact overtaken the worker.
-	leastPause   = groupTimeout + grace + time.Second
-	longestPause = 25 * time.Second
-	// chanceWait bounds the wait for a worker to make the request that a fault needs.
-	chanceWait = 4 * time.Second
-)
-
-// errMissed means that a fault found no request to act on. It does not count.
+// errMissed means that a fault found nothing to act on. It does not count.
 var errMissed = errors.New("missed")
 
-// A fault is one seeded mishap. Its kind's inject returns once the node has recovered.
+// A fault is one seeded mishap.
 type fault struct {
 	*kind
-	*cluster
+	*trial
 	node *node
 	rng  *rand.Rand
 
-	overtaken bool // clean-up passed the worker while it was paused
+	// These are set by strike.
+	detail    string       // for the log
+	recover   func() error // what a supervisor does next, and the wait for the node to be back. It may be nil
+	overtaken bool         // clean-up passed the worker while it was paused
+	elections int          // partitions that got another leader
 }
 
 type kind struct {
 	name   string
 	weight int
 	roles  []string
-	inject func(*fault, context.Context) error
+	// strike returns as the fault ends.
+	strike func(*fault, context.Context) error
 }
 
 var (
 	anyWorker = []string{"ingest", "builder", "query"}
 	writing   = []string{"ingest", "builder"}
+	caching   = []string{"builder", "query"}
+	brokers   = []string{"kafka"}
+	natsNodes = []string{"nats"}
 
+	workerFrozen = kind{"worker frozen", 5, anyWorker, (*fault).pause}
+
+	// Faults of Kafka come one after another and take about ten seconds each, which bounds their share.
 	kinds = []kind{
-		{"SIGKILL", 18, anyWorker, (*fault).kill},
-		{"SIGKILL as a write lands", 12, writing, (*fault).killAfterWrite},
-		{"SIGSTOP", 5, anyWorker, (*fault).pause},
-		{"SIGSTOP with a late write", 6, writing, (*fault).pauseInWrite},
-		{"SIGSTOP with a late reply", 5, anyWorker, (*fault).pauseInRead},
-		{"store errors", 20, anyWorker, (*fault).storeErrors},
-		{"lost store replies", 22, anyWorker, (*fault).lostReplies},
-		{"Kafka restart", 2, []string{"kafka"}, (*fault).restart},
-		{"S3 restart", 5, []string{"s3"}, (*fault).restart},
-		{"NATS restart", 5, []string{"nats"}, (*fault).restart},
-		{"lost announcements", 5, []string{"nats"}, (*fault).lostAnnouncements},
+		{"worker killed", 24, anyWorker, (*fault).kill},
+		{"worker killed as a write lands", 16, writing, (*fault).killAfterWrite},
+		workerFrozen,
+		{"worker frozen with a late write", 6, writing, (*fault).pauseInWrite},
+		{"worker frozen with a late reply", 5, anyWorker, (*fault).pauseInRead},
+		{"cache disk full", 10, caching, (*fault).fullDisk},
+		{"store errors", 24, anyWorker, (*fault).storeErrors},
+		{"lost store replies", 26, anyWorker, (*fault).lostReplies},
+		{"S3 killed", 5, []string{"s3"}, (*fault).kill},
+		{"broker killed", 2, brokers, onLeader(killBroker)},
+		{"broker frozen", 2, brokers, onLeader(freezeBroker)},
+		{"leader cut from the controller", 3, brokers, onLeader(cutFromController)},
+		{"broker cut from clients, one way", 2, brokers, onLeader(cutFromClients(oneWay))},
+		{"broker cut from clients, both ways", 2, brokers, onLeader(cutFromClients(bothWays))},
+		{"broker cut from peers, one way", 1, brokers, onLeader(cutFromPeers(oneWay))},
+		{"broker cut from peers, both ways", 1, brokers, onLeader(cutFromPeers(bothWays))},
+		{"all brokers cut from clients", 2, brokers, (*fault).cutAllBrokers},
+		{"leaders moved", 4, brokers, onLeader(moveLeaders)},
+		{"NATS server killed", 8, natsNodes, (*fault).kill},
+		{"NATS server frozen", 4, natsNodes, (*fault).freezeNATS},
+		{"NATS cut from clients, one way", 4, natsNodes, cutNATSClients(oneWay)},
+		{"NATS cut from clients, both ways", 4, natsNodes, cutNATSClients(bothWays)},
+		{"NATS cut from peers, one way", 4, natsNodes, cutNATSPeers(oneWay)},
+		{"NATS cut from peers, both ways", 4, natsNodes, cutNATSPeers(bothWays)},
+		{"all NATS servers cut from clients", 3, natsNodes, (*fault).cutAllNATS},
+		{"lost announcements", 6, []string{"announcements"}, (*fault).lostAnnouncements},
+		{"producer with a wrong clock", 10, []string{"producer"}, (*fault).wrongClock},
 	}
+
+	oneWay   = []teststack.Cut{teststack.Inbound, teststack.Outbound}
+	bothWays = []teststack.Cut{teststack.BlackHole, teststack.BlackHole, teststack.Reset}
 )
 
-// faults is the endless sequence for a seed. It opens with one of each kind.
-func (c *cluster) faults(seed uint64) iter.Seq[*fault] {
-	return func(yield func(*fault) bool) {
-		rng := rand.New(rand.NewPCG(seed, 0xfa17))
-		for deck, first := []*kind(nil), true; ; deck, first = deck[:0], false {
-			for i := range kinds {
-				for n := 0; n == 0 || !first && n < kinds[i].weight; n++ {
-					deck = append(deck, &kinds[i])
-				}
-			}
-			for _, i := range rng.Perm(len(deck)) {
-				// The role is drawn first, or query workers would get half of all faults.
-				nodes := c.nodes(deck[i].roles[rng.IntN(len(deck[i].roles))])
-				f := &fault{kind: deck[i], cluster: c, node: nodes[rng.IntN(len(nodes))], rng: rand.New(rand.NewPCG(seed, rng.Uint64()))}
-				if !yield(f) {
+// deck is the endless sequence of kinds for a seed.
+func deck(rng *rand.Rand) iter.Seq[*kind] {
+	var cards []*kind
+	for i := range kinds {
+		cards = append(cards, slices.Repeat([]*kind{&kinds[i]}, kinds[i].weight)...)
+	}
+	return func(yield func(*kind) bool) {
+		for {
+			for _, i := range rng.Perm(len(cards)) {
+				if !yield(cards[i]) {
 					return
 				}
 			}
@@ -86,147 +100,41 @@ func (c *cluster) faults(seed uint64) iter.Seq[*fault] {
 	}
 }
 
+func (r *trial) newFault(k *kind, rng *rand.Rand) *fault {
+	// The role is drawn first, or query workers would get half of all faults.
+	nodes := r.nodes(pick(rng, k.roles))
+	return &fault{kind: k, trial: r, node: pick(rng, nodes), rng: rand.New(rand.NewPCG(r.seed, rng.Uint64()))}
+}
+
+func pick[T any](rng *rand.Rand, from []T) T { return from[rng.IntN(len(from))] }
+
 func (f *fault) upTo(d time.Duration) time.Duration { return time.Duration(f.rng.Int64N(int64(d))) }
 
-func (f *fault) restart(ctx context.Context) error {
-	f.node.Kill()
-	pause.For(ctx, f.upTo(time.Second))
-	return f.node.Start()
-}
-
-// lostAnnouncements lasts long enough for a collection to fall asleep and be written to.
-func (f *fault) lostAnnouncements(ctx context.Context) error {
-	f.announcements.loseAll.Store(true)
-	defer f.announcements.loseAll.Store(false)
-	pause.For(ctx, leastRest+f.upTo(leastRest))
-	return nil
-}
-
-func (f *fault) kill(ctx context.Context) error {
-	f.node.Kill()
-	pause.For(ctx, f.upTo(groupTimeout))
-	return f.node.revive(f.rng.IntN(2) == 0)
-}
-
-// intercept gives act one of the worker's next few requests with this method, and waits for it to return.
-func (f *fault) intercept(ctx context.Context, method string, act func(send func() *reply) *reply) error {
-	var skip atomic.Int64 // below zero once a request is taken, or the wait is over
-	skip.Store(f.rng.Int64N(4))
-	done := make(chan struct{})
-	defer f.node.store.apply(func(r *http.Request, send func() *reply) *reply {
-		if r.Method != method || skip.Add(-1) != -1 {
-			return send()
-		}
-		defer close(done)
-		return act(send)
-	})()
-	select {
-	case <-done:
-	case <-ctx.Done():
-	case <-time.After(chanceWait):
-	}
-	if skip.Swap(-1) >= 0 {
-		return errMissed
-	}
-	<-done
-	return nil
-}
-
-// killAfterWrite strikes between a commit and its acknowledgement, or between an upload and its publication.
-func (f *fault) killAfterWrite(ctx context.Context) error {
-	err := f.intercept(ctx, http.MethodPut, func(send func() *reply) *reply {
-		send()
-		f.node.Kill()
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return f.kill(ctx)
-}
-
-func (f *fault) pause(ctx context.Context) error { return f.whilePaused(ctx, func() {}) }
-
-// whilePaused stops the worker for long, calls last, and resumes it.
-func (f *fault) whilePaused(ctx context.Context, last func()) error {
-	if err := f.node.Signal(syscall.SIGSTOP); err != nil {
-		return err
-	}
-	start := time.Now()
-	for pause.For(ctx, leastPause); ctx.Err() == nil && time.Since(start) < longestPause; pause.For(ctx, 100*time.Millisecond) {
-		f.overtaken = f.cleanup.passed(start)
-		if f.overtaken {
-			break
+// within reports whether something came to hold in time.
+func within(ctx context.Context, limit time.Duration, holds func() bool) bool {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	for !holds() {
+		if !pause.For(ctx, 200*time.Millisecond) {
+			return false
 		}
 	}
-	last()
-	return f.node.Signal(syscall.SIGCONT)
+	return true
 }
 
-// pauseInWrite holds a write back for the whole pause, so it meets a store that has moved on.
-func (f *fault) pauseInWrite(ctx context.Context) error {
-	var failed error
-	err := f.intercept(ctx, http.MethodPut, func(send func() *reply) (answer *reply) {
-		failed = f.whilePaused(ctx, func() { answer = send() })
-		return answer
-	})
-	return errors.Join(err, failed)
+func (f *fault) cut(ways []teststack.Cut) teststack.Cut {
+	how := pick(f.rng, ways)
+	f.detail += ", " + how.String()
+	return how
 }
 
-// pauseInRead wakes the worker with an answer that was true before the pause.
-func (f *fault) pauseInRead(ctx context.Context) error {
-	var failed error
-	err := f.intercept(ctx, http.MethodGet, func(send func() *reply) *reply {
-		answer := send()
-		failed = f.pause(ctx)
-		return answer
-	})
-	return errors.Join(err, failed)
-}
-
-// spoil breaks some or all of a worker's requests for a time, and until at least one is broken.
-func (f *fault) spoil(ctx context.Context, how func(variant int, send func() *reply) *reply) error {
-	share, length := []float64{0.3, 0.7, 1}[f.rng.IntN(3)], 500*time.Millisecond+f.upTo(2500*time.Millisecond)
-	var mu sync.Mutex
-	var spoiled atomic.Bool
-	defer f.node.store.apply(func(_ *http.Request, send func() *reply) *reply {
-		mu.Lock()
-		chosen, variant := f.rng.Float64() < share, f.rng.IntN(3)
-		mu.Unlock()
-		if !chosen {
-			return send()
-		}
-		spoiled.Store(true)
-		return how(variant, send)
-	})()
-	pause.For(ctx, length)
-	if !spoiled.Load() {
-		pause.For(ctx, chanceWait)
+// spell is how long a server stays silent to its clients. Mostly it is back before they have given up on their
+// connections, with all that they sent meanwhile. One time in six it is not, but never in the opening round, which
+// is all of the short run.
+func (f *fault) spell() time.Duration {
+	const pastTimeouts = 22 * time.Second // a worker drops a NATS server after at most 20 s, and a broker sooner
+	if f.rng.IntN(6) == 0 && f.round > 1 {
+		return pastTimeouts
 	}
-	if !spoiled.Load() {
-		return errMissed
-	}
-	return nil
-}
-
-// storeErrors fails requests before they take effect.
-func (f *fault) storeErrors(ctx context.Context) error {
-	return f.spoil(ctx, func(variant int, _ func() *reply) *reply {
-		return []*reply{nil, storeError(500, "InternalError"), storeError(503, "SlowDown")}[variant]
-	})
-}
-
-// lostReplies fails requests after they have taken effect.
-func (f *fault) lostReplies(ctx context.Context) error {
-	return f.spoil(ctx, func(variant int, send func() *reply) *reply {
-		switch answer := send(); {
-		case variant == 0 && answer != nil && len(answer.body) > 0:
-			answer.cut = true
-			return answer
-		case variant == 1:
-			return storeError(500, "InternalError")
-		default:
-			return nil
-		}
-	})
+	return groupTimeout + f.upTo(3*time.Second)
 }

@@ -23,29 +23,60 @@ import (
 
 const (
 	dim         = 16
-	writers     = 4
 	firstRows   = 800  // of each writer: enough for the shards to get a model and a graph
 	mostRows    = 8000 // of each writer: few enough for one search to return them all
 	hotRows     = 40   // of each writer: rewritten and deleted all the time
 	readTimeout = 5 * time.Second
 )
 
-// load is one collection's writers and readers. Writer w owns the ids "w-N", and marks its rows with the field "writer".
-type load struct {
-	name   string
-	data   *collection.Collection
-	first  int64 // how many rows each writer starts with
-	client *client.Client
-	model  *model
-	fail   func(error)
-	ids    [writers]atomic.Int64 // how many each has used
+// Writer w owns the ids "w-N", and marks its rows with the field "writer".
+const (
+	steadyWriters = 4
+	pythonWriter  = steadyWriters - 1 // the others use the Go client
+	guestWriter   = steadyWriters     // has a few rows, which one fault or test at a time writes in its own way
+	writers       = steadyWriters + 1
+)
 
-	sent, acked                    atomic.Int64 // rows and deletes
-	checked, checkedAfter, refused atomic.Int64 // replies
+// A caller is the Go client, or the Python one behind the same methods.
+type caller interface {
+	Put(ctx context.Context, collection string, rows []client.Row) (client.Receipt, error)
+	Get(ctx context.Context, collection string, l client.Lookup) (*client.GetReply, error)
+	Search(ctx context.Context, collection string, q client.Query) (*client.SearchReply, error)
+	Status(ctx context.Context, collection string, after client.Receipt) (*client.Status, error)
+}
+
+// load is one collection's writers and readers.
+type load struct {
+	name  string
+	data  *collection.Collection
+	first int64 // how many rows each steady writer starts with
+	model *model
+	fail  func(error)
+	ids   [writers]atomic.Int64 // how many each has used
+
+	golang, python *user
+	// While strict is set, calls have their client's default timeout, and none may fail.
+	strict atomic.Bool
+
+	sent, acked atomic.Int64 // rows and deletes
+	probes      atomic.Int64
 
 	mu        sync.Mutex
 	displaced [][]float32 // where rows were before their latest write
 }
+
+// A user makes calls with one client, and has the model judge them.
+type user struct {
+	*load
+	client caller
+	// partition says where client sends an id.
+	partition func(id string) int32
+
+	written                        atomic.Int64 // rows and deletes, acknowledged
+	checked, checkedAfter, refused atomic.Int64 // replies
+}
+
+func (l *load) newUser(c caller) *user { return &user{load: l, client: c, partition: partitionOf} }
 
 func rowID(writer int, n int64) string { return fmt.Sprintf("%d-%d", writer, n) }
 
@@ -64,9 +95,12 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 			}
 		})
 	}
-	for w := range writers {
-		vectors := synth.New(dim, seed+uint64(w))
-		every(150*time.Millisecond, uint64(w), func(rng *rand.Rand) { l.write(ctx, w, rng, vectors) })
+	for w := range steadyWriters {
+		u, vectors := l.golang, synth.New(dim, seed+uint64(w))
+		if w == pythonWriter {
+			u = l.python
+		}
+		every(150*time.Millisecond, uint64(w), func(rng *rand.Rand) { u.write(ctx, w, rng, vectors) })
 	}
 	for i, fresh := range []bool{true, false} {
 		after := func() client.Receipt {
@@ -75,11 +109,15 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 			}
 			return nil
 		}
-		stream := uint64(10 * (i + 1))
-		every(50*time.Millisecond, stream, func(rng *rand.Rand) { l.tolerate(l.get(ctx, rng, after())) })
-		every(50*time.Millisecond, stream+1, func(rng *rand.Rand) { l.tolerate(l.search(ctx, rng, after())) })
+		u, stream := l.golang, uint64(10*(i+1))
+		every(50*time.Millisecond, stream, func(rng *rand.Rand) { u.tolerate(u.get(ctx, rng, after())) })
+		every(50*time.Millisecond, stream+1, func(rng *rand.Rand) { u.tolerate(u.search(ctx, rng, after())) })
 		every(2*time.Second, stream+2, func(rng *rand.Rand) {
-			l.tolerate(l.audit(ctx, rng.IntN(writers), client.Query{After: after()}))
+			u.tolerate(u.audit(ctx, rng.IntN(writers), client.Query{After: after()}))
+		})
+		every(300*time.Millisecond, stream+3, func(rng *rand.Rand) {
+			l.python.tolerate(l.python.get(ctx, rng, after()))
+			l.python.tolerate(l.python.search(ctx, rng, after()))
 		})
 	}
 	return func() {
@@ -88,24 +126,21 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 	}
 }
 
-// write sends one batch, again and again until it is acknowledged.
-func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *synth.Source) {
+// write sends one batch of a writer's rows.
+func (u *user) write(ctx context.Context, writer int, rng *rand.Rand, vectors *synth.Source) {
 	var rows []client.Row
-	var ids []string
 	add := func(n int64, deleted bool) {
-		row := client.Row{ID: rowID(writer, n), Deleted: deleted}
+		var vector []float32
 		if !deleted {
-			row.Vector = vectors.Next()
+			vector = vectors.Next()
 		}
-		l.displace(row.ID)
-		w := l.model.begin(row.ID, row.Vector)
-		if !deleted {
-			row.Fields = map[string]any{"seq": w.seq, "writer": int64(writer)}
-		}
-		rows, ids = append(rows, row), append(ids, row.ID)
+		rows = append(rows, u.begin(rowID(writer, n), writer, vector))
 	}
-	used := &l.ids[writer]
-	for used.Load() < l.first {
+	used, first := &u.ids[writer], u.first
+	if writer == guestWriter {
+		first = hotRows
+	}
+	for used.Load() < first {
 		add(used.Add(1)-1, false)
 	}
 	if used.Load() < mostRows {
@@ -116,16 +151,40 @@ func (l *load) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 	for range rng.IntN(6) {
 		add(rng.Int64N(hotRows), rng.IntN(3) == 0)
 	}
+	u.send(ctx, rows)
+}
+
+// begin tells the model of a write, which is a delete if it has no vector.
+func (u *user) begin(id string, writer int, vector []float32) client.Row {
+	u.displace(id)
+	w := u.model.begin(id, vector, u.partition(id))
+	if vector == nil {
+		return client.Row{ID: id, Deleted: true}
+	}
+	return client.Row{ID: id, Vector: vector, Fields: map[string]any{"seq": w.seq, "writer": int64(writer)}}
+}
+
+// send puts rows again and again, until they are acknowledged or ctx ends.
+func (u *user) send(ctx context.Context, rows []client.Row) client.Receipt {
+	var ids []string
+	for _, row := range rows {
+		ids = append(ids, row.ID)
+	}
 	for ; ctx.Err() == nil; pause.For(ctx, 100*time.Millisecond) {
-		l.sent.Add(int64(len(rows)))
-		if receipt, err := l.client.Put(ctx, l.name, rows); err == nil {
-			l.acked.Add(int64(len(rows)))
-			l.fail(l.model.acknowledge(ids, receipt))
-			return
-		} else if errors.Is(err, client.ErrBadRequest) {
-			l.fail(err)
+		u.sent.Add(int64(len(rows)))
+		strict := u.strict.Load()
+		receipt, err := u.client.Put(ctx, u.name, rows)
+		if err == nil {
+			u.acked.Add(int64(len(rows)))
+			u.written.Add(int64(len(rows)))
+			u.fail(u.model.acknowledge(ids, receipt))
+			return receipt
+		}
+		if strict || errors.Is(err, client.ErrBadRequest) {
+			u.fail(fmt.Errorf("put by %T: %w", u.client, err))
 		}
 	}
+	return nil
 }
 
 // displace notes where a row is, as searches there are the likeliest to find an old copy.
@@ -146,35 +205,49 @@ func excusable(err error) bool {
 		errors.Is(err, client.ErrOverloaded) || errors.Is(err, context.Canceled)
 }
 
-func (l *load) tolerate(err error) {
+func (u *user) tolerate(err error) {
 	if excusable(err) {
-		l.refused.Add(1)
+		u.refused.Add(1)
 	} else {
-		l.fail(err)
+		u.fail(err)
 	}
 }
 
-func (l *load) check(after, offsets client.Receipt, asked []string, rows []sighting) error {
-	l.checked.Add(1)
-	if after != nil {
-		l.checkedAfter.Add(1)
+// read makes a call. A failure while the load is strict loses its kind, so that nothing excuses it.
+func read[R any](ctx context.Context, u *user, call func(context.Context) (R, error)) (R, error) {
+	if u.strict.Load() {
+		reply, err := call(ctx)
+		if err != nil {
+			err = fmt.Errorf("%T failed within its default timeout: %v", u.client, err)
+		}
+		return reply, err
 	}
-	return l.model.check(after, offsets, asked, rows)
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	return call(ctx)
+}
+
+func (u *user) check(after, offsets client.Receipt, asked []string, rows []sighting) error {
+	u.checked.Add(1)
+	if after != nil {
+		u.checkedAfter.Add(1)
+	}
+	return u.model.check(after, offsets, asked, rows)
 }
 
 // get reads a writer's hot rows, its newest, and some others.
-func (l *load) get(ctx context.Context, rng *rand.Rand, after client.Receipt) error {
+func (u *user) get(ctx context.Context, rng *rand.Rand, after client.Receipt) error {
 	writer := rng.IntN(writers)
-	used := l.ids[writer].Load()
+	used := u.ids[writer].Load()
 	var ids []string
 	for i := range int64(hotRows / 2) {
 		ids = append(ids, rowID(writer, rng.Int64N(hotRows)), rowID(writer, used-i), rowID(writer, rng.Int64N(used+1)))
 	}
 	slices.Sort(ids)
 	ids = slices.Compact(ids)
-	ctx, cancel := context.WithTimeout(ctx, readTimeout)
-	defer cancel()
-	reply, err := l.client.Get(ctx, l.name, client.Lookup{IDs: ids, After: after})
+	reply, err := read(ctx, u, func(ctx context.Context) (*client.GetReply, error) {
+		return u.client.Get(ctx, u.name, client.Lookup{IDs: ids, After: after})
+	})
 	if err != nil {
 		return fmt.Errorf("get: %w", err)
 	}
@@ -182,35 +255,33 @@ func (l *load) get(ctx context.Context, rng *rand.Rand, after client.Receipt) er
 	for _, r := range reply.Rows {
 		rows = append(rows, sighting{r.ID, seqOf(r.Fields), func(v []float32) bool { return slices.Equal(v, r.Vector) }})
 	}
-	return l.check(after, reply.Offsets, ids, rows)
+	return u.check(after, reply.Offsets, ids, rows)
 }
 
 // search walks the graph to where a row was until lately.
-func (l *load) search(ctx context.Context, rng *rand.Rand, after client.Receipt) error {
+func (u *user) search(ctx context.Context, rng *rand.Rand, after client.Receipt) error {
 	q := client.Query{Vector: make([]float32, dim), After: after}
-	l.mu.Lock()
-	if n := len(l.displaced); n > 0 {
-		q.Vector = l.displaced[n-1-rng.IntN(min(n, 500))]
+	u.mu.Lock()
+	if n := len(u.displaced); n > 0 {
+		q.Vector = u.displaced[n-1-rng.IntN(min(n, 500))]
 	}
-	l.mu.Unlock()
-	return l.find(ctx, q, nil)
+	u.mu.Unlock()
+	return u.find(ctx, q, nil)
 }
 
 // audit scans all of one writer's rows.
-func (l *load) audit(ctx context.Context, writer int, q client.Query) error {
+func (u *user) audit(ctx context.Context, writer int, q client.Query) error {
 	q.Vector, q.K, q.Exact, q.Filter = make([]float32, dim), mostRows+1, true, map[string]any{"writer": writer}
-	ids := make([]string, l.ids[writer].Load())
+	ids := make([]string, u.ids[writer].Load())
 	for n := range ids {
 		ids[n] = rowID(writer, int64(n))
 	}
-	return l.find(ctx, q, ids)
+	return u.find(ctx, q, ids)
 }
 
-func (l *load) find(ctx context.Context, q client.Query, expected []string) error {
-	ctx, cancel := context.WithTimeout(ctx, readTimeout)
-	defer cancel()
+func (u *user) find(ctx context.Context, q client.Query, expected []string) error {
 	q.Fields = []string{"seq"}
-	reply, err := l.client.Search(ctx, l.name, q)
+	reply, err := read(ctx, u, func(ctx context.Context) (*client.SearchReply, error) { return u.client.Search(ctx, u.name, q) })
 	if err != nil {
 		return fmt.Errorf("search: %w", err)
 	}
@@ -225,7 +296,7 @@ func (l *load) find(ctx context.Context, q client.Query, expected []string) erro
 			return math.Abs(hit.Distance-want) <= 1e-4*want
 		}})
 	}
-	return l.check(q.After, reply.Offsets, expected, rows)
+	return u.check(q.After, reply.Offsets, expected, rows)
 }
 
 func seqOf(fields map[string]any) int64 {

@@ -17,11 +17,13 @@ const partitions = 3
 type write struct {
 	seq    int64     // unique, and stored in the row
 	vector []float32 // nil for a delete
-	end    int64     // its receipt's offset, or 0 until it is acknowledged
+
+	partition int32
+	end       int64 // its receipt's offset there, or 0 until it is acknowledged
 }
 
 // model records every write. Each id has one writer, which waits for an
-// acknowledgement before it goes on, so an id's history is in log order.
+// acknowledgement before it goes on, so an id's history is in the order that must win.
 type model struct {
 	mu      sync.Mutex
 	seq     int64
@@ -34,11 +36,11 @@ func newModel() *model { return &model{history: map[string][]*write{}, acked: cl
 func partitionOf(id string) int32 { return int32(crc32.ChecksumIEEE([]byte(id)) % partitions) }
 
 // begin records a write that is about to be sent.
-func (m *model) begin(id string, vector []float32) *write {
+func (m *model) begin(id string, vector []float32, partition int32) *write {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.seq++
-	w := &write{seq: m.seq, vector: vector}
+	w := &write{seq: m.seq, vector: vector, partition: partition}
 	m.history[id] = append(m.history[id], w)
 	return w
 }
@@ -48,15 +50,14 @@ func (m *model) acknowledge(ids []string, receipt client.Receipt) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, id := range ids {
-		end := receipt[partitionOf(id)]
-		if end == 0 {
-			return fmt.Errorf("receipt %v leaves out the partition of %s", receipt, id)
-		}
 		for _, w := range slices.Backward(m.history[id]) {
 			if w.end != 0 {
 				break
 			}
-			w.end = end
+			w.end = receipt[w.partition]
+			if w.end == 0 {
+				return fmt.Errorf("receipt %v leaves out the partition of %s", receipt, id)
+			}
 		}
 	}
 	m.acked.Merge(receipt)
@@ -140,9 +141,8 @@ func (m *model) check(after, offsets client.Receipt, asked []string, rows []sigh
 
 // floor returns the index of the last write to id that offsets cover, or -1.
 func (m *model) floor(id string, offsets client.Receipt) int {
-	covered := offsets[partitionOf(id)]
 	for i, w := range slices.Backward(m.history[id]) {
-		if w.end != 0 && w.end <= covered {
+		if w.end != 0 && w.end <= offsets[w.partition] {
 			return i
 		}
 	}
@@ -150,10 +150,10 @@ func (m *model) floor(id string, offsets client.Receipt) int {
 }
 
 func (m *model) describe(id string) string {
-	text := fmt.Sprintf("%s is on partition %d, with the last writes", id, partitionOf(id))
+	text := id + " has the last writes"
 	writes := m.history[id]
 	for _, w := range writes[max(0, len(writes)-8):] {
-		text += fmt.Sprintf(" {%d delete=%t before offset %d}", w.seq, w.vector == nil, w.end)
+		text += fmt.Sprintf(" {%d delete=%t in partition %d before offset %d}", w.seq, w.vector == nil, w.partition, w.end)
 	}
 	return text
 }
@@ -162,12 +162,12 @@ func TestModelNamesEachViolation(t *testing.T) {
 	m := newModel()
 	at := func(offset int64) client.Receipt { return client.Receipt{partitionOf("a"): offset} }
 	for i, vector := range [][]float32{{1}, {2}, nil, {4}} {
-		m.begin("a", vector)
+		m.begin("a", vector, partitionOf("a"))
 		if err := m.acknowledge([]string{"a"}, at(int64(i+1))); err != nil {
 			t.Fatal(err)
 		}
 	}
-	m.begin("a", []float32{5}) // in flight
+	m.begin("a", []float32{5}, partitionOf("a")) // in flight
 	row := func(seq int64, value float32) sighting {
 		return sighting{"a", seq, func(v []float32) bool { return v[0] == value }}
 	}

@@ -39,7 +39,7 @@ func (r *trial) startBursts(seed uint64) (stop func()) {
 		rng, vectors := rand.New(rand.NewPCG(seed, stream)), synth.New(dim, seed+stream)
 		wg.Go(func() {
 			for running.Err() == nil {
-				l.burst(r.ctx, rng, vectors)
+				l.golang.burst(r.ctx, rng, vectors)
 				l.rest(running, rng)
 			}
 		})
@@ -55,18 +55,18 @@ func (r *trial) startBursts(seed uint64) (stop func()) {
 
 // burst wakes a collection with a read or with a write. It reads its own writes, or leaves them for the
 // workers to find with no request to prompt them.
-func (l *load) burst(ctx context.Context, rng *rand.Rand, vectors *synth.Source) {
+func (u *user) burst(ctx context.Context, rng *rand.Rand, vectors *synth.Source) {
 	if rng.IntN(2) == 0 {
-		l.tolerate(l.audit(ctx, rng.IntN(writers), client.Query{}))
-		l.tolerate(l.get(ctx, rng, l.model.receipt()))
+		u.tolerate(u.audit(ctx, rng.IntN(writers), client.Query{}))
+		u.tolerate(u.get(ctx, rng, u.model.receipt()))
 	}
 	reads := rng.IntN(3) > 0
 	for range 1 + rng.IntN(4) {
-		writer := rng.IntN(writers)
-		l.write(ctx, writer, rng, vectors)
+		writer := rng.IntN(steadyWriters)
+		u.write(ctx, writer, rng, vectors)
 		if reads {
-			l.tolerate(l.audit(ctx, writer, client.Query{After: l.model.receipt()}))
-			l.tolerate(l.search(ctx, rng, l.model.receipt()))
+			u.tolerate(u.audit(ctx, writer, client.Query{After: u.model.receipt()}))
+			u.tolerate(u.search(ctx, rng, u.model.receipt()))
 		}
 	}
 }

@@ -52,6 +52,8 @@ func (r *trial) upgrade() {
 	r.must(teststack.Eventually(func() error { return r.checkFormat(2) }))
 	r.must(awaitRefusal(builders[1].Process))
 	r.replace(builders[1])
+	// The release left stamps to producers, whose clocks are about to go wrong.
+	r.must(r.kafka.Configure(topicOf(name), "message.timestamp.type", "LogAppendTime"))
 	r.awaitBuild()
 	r.settle()
 }
@@ -111,7 +113,7 @@ func (r *trial) checkRefusals(release string) {
 		}
 	}
 	for _, role := range anyWorker {
-		p, err := teststack.Spawn(filepath.Join(r.Dir, "released-"+role+".log"), env, filepath.Join(release, role))
+		p, err := teststack.Spawn(filepath.Join(r.dir, "released-"+role+".log"), env, filepath.Join(release, role))
 		r.must(err)
 		err = awaitRefusal(p)
 		p.Kill()

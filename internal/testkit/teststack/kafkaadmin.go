@@ -175,6 +175,21 @@ func (c *KafkaCluster) CreateTopic(name string, replicas [][]int32, settings map
 	return err
 }
 
+// Configure changes one setting of a topic. The brokers hear of it a moment later.
+func (c *KafkaCluster) Configure(topic, name, value string) error {
+	request := kmsg.NewPtrIncrementalAlterConfigsRequest()
+	request.Resources = []kmsg.IncrementalAlterConfigsRequestResource{{
+		ResourceType: kmsg.ConfigResourceTypeTopic,
+		ResourceName: topic,
+		Configs:      []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: name, Op: kmsg.IncrementalAlterConfigOpSet, Value: &value}},
+	}}
+	response, err := ask(c.controllerAddr, 1, request)
+	if err != nil {
+		return err
+	}
+	return kerr.ErrorForCode(response.(*kmsg.IncrementalAlterConfigsResponse).Resources[0].ErrorCode)
+}
+
 // MoveLeader makes one of a partition's replicas its leader. It waits for that replica to be in sync.
 func (c *KafkaCluster) MoveLeader(topic string, partition int32, to *Broker) error {
 	return Eventually(func() error {

@@ -73,6 +73,7 @@ type Process struct {
 	env     []string
 	argv    []string
 	ready   func() error // nil when running is enough
+	piped   bool
 
 	mu  sync.Mutex
 	run *run
@@ -89,6 +90,12 @@ type run struct {
 // Spawn starts a program in the background.
 func Spawn(logPath string, env []string, argv ...string) (*Process, error) {
 	return spawn(logPath, env, nil, argv...)
+}
+
+// SpawnPiped is Spawn for a program whose file size a test will limit. It prints into a pipe, which has no size.
+func SpawnPiped(logPath string, env []string, argv ...string) (*Process, error) {
+	p := &Process{logPath: logPath, env: env, argv: argv, piped: true}
+	return p, p.Start()
 }
 
 func spawn(logPath string, env []string, ready func() error, argv ...string) (*Process, error) {
@@ -109,14 +116,19 @@ func (p *Process) Start() error {
 	if err != nil {
 		return err
 	}
-	defer log.Close()
 	r := &run{cmd: Command(context.Background(), p.env, p.argv[0], p.argv[1:]...), done: make(chan struct{})}
-	r.cmd.Stdout, r.cmd.Stderr = log, log
+	var output io.Writer = log
+	if p.piped {
+		output = struct{ io.Writer }{log} // exec hands a child only a file that it can see
+	}
+	r.cmd.Stdout, r.cmd.Stderr = output, output
 	if err := r.cmd.Start(); err != nil {
+		log.Close()
 		return err
 	}
 	go func() {
 		r.err = r.cmd.Wait()
+		log.Close()
 		close(r.done)
 	}()
 	p.mu.Lock()
