@@ -48,6 +48,7 @@ type root struct {
 	Snapshots snapshotsCommand `cmd:"" group:"Snapshots" help:"List the retained versions."`
 	Rollback  rollbackCommand  `cmd:"" group:"Snapshots" help:"Serve an older version's index. No write is lost."`
 	Verify    verifyCommand    `cmd:"" group:"Snapshots" help:"Check every stored file of a collection."`
+	Repair    repairCommand    `cmd:"" group:"Snapshots" help:"Mend damaged files, and resume after Kafka has lost messages."`
 
 	Bench      benchCommand      `cmd:"" group:"Tools" help:"Measure recall and speed in process."`
 	Completion completionCommand `cmd:"" group:"Tools" help:"Print a shell completion script."`
@@ -57,7 +58,7 @@ type root struct {
 	Timeout time.Duration `default:"1m" placeholder:"TIME" help:"Give up on workers that make no progress for this long."`
 	service.Flags
 	config.Memory
-	CacheDir  string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export and verify keep files, if not in a temporary directory."`
+	CacheDir  string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export, verify and repair keep files, if not in a temporary directory."`
 	CacheSize config.Size  `group:"Memory" default:"10GiB" placeholder:"SIZE" help:"Delete snapshots there that are not in use to stay below this."`
 	Kafka     config.Kafka `embed:""`
 	NATS      config.NATS  `embed:""`
@@ -164,7 +165,7 @@ func hideRareFlags(app *kong.Node, command string) {
 		if slices.Contains([]string{"kafka", "nats", "store"}, flag.Name) {
 			flag.Group = connection
 		} else if flag.Group != nil && flag.Group.Key == "Memory" {
-			flag.Hidden = !slices.Contains([]string{"build", "export", "verify"}, command)
+			flag.Hidden = !slices.Contains([]string{"build", "export", "verify", "repair"}, command)
 		} else if flag.Group != nil || flag.Name == "version" {
 			flag.Hidden = true
 		}

@@ -76,7 +76,7 @@ func CleanDropped(ctx context.Context, store objectstore.Store, name string) err
 		return err
 	}
 	if !cat.Dropped {
-		keys = slices.DeleteFunc(keys, func(key string) bool { return strings.HasPrefix(key, cat.prefix()) })
+		keys = slices.DeleteFunc(keys, cat.inUse)
 	}
 	_, err = deleteAll(ctx, store, keys)
 	return err
@@ -138,11 +138,16 @@ func (c *Catalog) retainedStems() map[string]bool {
 
 // retire takes old versions out, and starts the grace period of what that leaves unneeded.
 func (c *Catalog) retire(keep int, now time.Time) bool {
-	count, before := len(c.Versions), c.retainedStems()
-	if surplus := count - max(keep, 1); surplus > 0 {
-		oldest := c.Versions[surplus].Number
-		c.Versions = slices.DeleteFunc(c.Versions, func(v Version) bool { return v.Number < oldest && v.Number != c.Serving })
+	var oldest int64
+	if surplus := len(c.Versions) - max(keep, 1); surplus > 0 {
+		oldest = c.Versions[surplus].Number
 	}
+	return c.retireIf(now, func(v Version) bool { return v.Number < oldest && v.Number != c.Serving })
+}
+
+func (c *Catalog) retireIf(now time.Time, goes func(Version) bool) bool {
+	count, before := len(c.Versions), c.retainedStems()
+	c.Versions = slices.DeleteFunc(c.Versions, goes)
 	var unneeded []string
 	after := c.retainedStems()
 	for stem := range before {
@@ -226,6 +231,13 @@ func (c *Catalog) garbage(keys []string) []string {
 		if strings.HasPrefix(key, c.partPrefix()) || strings.HasPrefix(key, c.manifestPrefix()) {
 			return damaged || needed[strings.TrimSuffix(key, path.Ext(key))] || needed[buildOf(key)]
 		}
-		return strings.HasPrefix(key, c.prefix()) // or else it is from a dropped incarnation
+		return c.inUse(key)
 	})
+}
+
+// inUse reports whether a key is of this incarnation, or of one that a claim is making: see Draft.PublishRewound.
+// Any other is from one that has ended.
+func (c *Catalog) inUse(key string) bool {
+	id, _, _ := strings.Cut(strings.TrimPrefix(key, dataPrefix(c.Name)), "/")
+	return id == c.ID || c.claim(id) != nil
 }

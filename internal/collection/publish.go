@@ -19,7 +19,7 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	for i := range d.parts {
 		if p := &d.parts[i]; p.file != nil {
 			p.Build = build
-			if err := d.upload(ctx, p); err != nil {
+			if err := d.upload(ctx, d.base, p); err != nil {
 				return nil, err
 			}
 		}
@@ -69,13 +69,13 @@ func (d *Draft) ensureClaim(ctx context.Context) (string, error) {
 	return d.claim.Build, err
 }
 
-func (d *Draft) upload(ctx context.Context, p *stagedPart) error {
+func (d *Draft) upload(ctx context.Context, cat *Catalog, p *stagedPart) error {
 	store := d.c.store
-	err := retrying(ctx, func() error { return store.Upload(ctx, d.base.PartKey(&p.Part), p.file.Name()) })
+	err := retrying(ctx, func() error { return store.Upload(ctx, cat.PartKey(&p.Part), p.file.Name()) })
 	if err != nil || p.model == nil {
 		return err
 	}
-	return d.c.create(ctx, d.base.modelKey(&p.Part), p.model)
+	return d.c.create(ctx, cat.modelKey(&p.Part), p.model)
 }
 
 // merge puts the draft's parts into cat, and returns the version that needs a new manifest, if any. A part never

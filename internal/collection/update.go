@@ -103,7 +103,7 @@ func (r *retrier) wait(ctx context.Context, err error) error {
 	backoff := raceBackoff
 	switch {
 	case errors.Is(err, ErrNotFound), errors.Is(err, objectstore.ErrNotFound),
-		errors.Is(err, section.ErrCorrupt), errors.Is(err, section.ErrNewer):
+		errors.Is(err, ErrSuperseded), errors.Is(err, section.ErrCorrupt), errors.Is(err, section.ErrNewer):
 		return err
 	case errors.Is(err, objectstore.ErrChanged), errors.Is(err, objectstore.ErrExists), errors.Is(err, ErrCleaned):
 		r.races--

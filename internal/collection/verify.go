@@ -215,13 +215,18 @@ func (c *Catalog) verifySegment(s *segment, from Position) (writes int64, err er
 	return writes, nil
 }
 
-// verifyDirectory checks that a reader of one shard would find the records that a reader of all does.
-func (c *Catalog) verifyDirectory(s *segment) error {
+// batchOf returns the records of a segment that was read for every shard.
+func (c *Catalog) batchOf(s *segment) *Batch {
 	whole := &Batch{shards: make([][]byte, c.Shards)}
 	for shard, records := range s.records {
-		whole.shards[shard] = records
+		whole.shards[shard], whole.size = records, whole.size+len(records)
 	}
-	if s.file.Version > 1 && !bytes.Equal(s.file.Section(directorySection), newDirectory(c.Shards, []*Batch{whole}).encode(c.Shards)) {
+	return whole
+}
+
+// verifyDirectory checks that a reader of one shard would find the records that a reader of all does.
+func (c *Catalog) verifyDirectory(s *segment) error {
+	if s.file.Version > 1 && !bytes.Equal(s.file.Section(directorySection), newDirectory(c.Shards, []*Batch{c.batchOf(s)}).encode(c.Shards)) {
 		return section.Corrupt("its directory does not match its sections")
 	}
 	return nil

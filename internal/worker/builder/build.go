@@ -144,7 +144,10 @@ func (j *job) run(ctx context.Context) (Result, error) {
 			}
 			return result, nil
 		}
-		err := j.attempt(ctx, stale)
+		err := j.attempt(ctx, stale, j.stage, func(ctx context.Context, draft *collection.Draft) error {
+			_, err := draft.Publish(ctx)
+			return err
+		})
 		if errors.Is(err, collection.ErrSuperseded) && j.urgent {
 			_, err = j.c.Refresh(ctx)
 		}
@@ -154,8 +157,11 @@ func (j *job) run(ctx context.Context) (Result, error) {
 	}
 }
 
+// stager adds a shard to a draft, if it needs a new part.
+type stager func(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error
+
 // attempt builds the shards one after another, so that memory holds only one, and publishes them together.
-func (j *job) attempt(ctx context.Context, shards []int) error {
+func (j *job) attempt(ctx context.Context, shards []int, stage stager, publish func(context.Context, *collection.Draft) error) error {
 	draft, err := j.c.NewDraft(ctx, j.Cache, shards, j.urgent)
 	if err != nil {
 		return err
@@ -177,12 +183,12 @@ func (j *job) attempt(ctx context.Context, shards []int) error {
 			}
 			j.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
 		}
-		if err := j.retryStep(ctx, start, func() error { return j.stage(ctx, draft, shard, progress) }); err != nil {
+		if err := j.retryStep(ctx, start, func() error { return stage(ctx, draft, shard, progress) }); err != nil {
 			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
 		}
 	}
 	j.Progress("uploading", 1-uploadShare)
-	if err := j.retryStep(ctx, start, func() error { _, err := draft.Publish(ctx); return err }); err != nil {
+	if err := j.retryStep(ctx, start, func() error { return publish(ctx, draft) }); err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	j.Progress("published", 1)
@@ -223,7 +229,6 @@ func keepClaim(ctx context.Context, draft *collection.Draft) error {
 }
 
 func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
-	const loadShare = 0.05
 	progress("loading", 0)
 	replace := j.mustReplace(j.c.Catalog(), shard)
 	if !replace {
@@ -251,12 +256,18 @@ func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, pro
 	if damage != nil {
 		j.Logger.Warn("rebuilding a damaged part", "shard", shard, "from", s.Version, "error", damage)
 	}
+	return j.write(ctx, draft, s, replace || damage != nil, progress)
+}
+
+// write stages a loaded shard: whole, or as a delta if that will do.
+func (j *job) write(ctx context.Context, draft *collection.Draft, s *collection.Shard, whole bool, progress func(string, float64)) error {
+	const loadShare = 0.05
 	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
 		schema, opts := j.c.Catalog().Schema, build.Options{
 			Threads: j.Threads, Memory: draft.Memory(), ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
 		}
-		if replace || damage != nil {
+		if whole {
 			return 0, build.Write(ctx, w, schema, s.Index.Table(), opts)
 		}
 		return build.Update(ctx, w, schema, s.Index.Table(), opts)

@@ -1,0 +1,99 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/cairn-search/cairn/internal/admin/repair"
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/builder"
+)
+
+// RepairOptions are optional.
+type RepairOptions struct {
+	// From lists cache directories to take lost parts from, beside the configured one.
+	From     []string
+	DryRun   bool
+	Threads  int
+	Progress Progress
+}
+
+// Repair mends what Verify finds, and resumes the partitions that Kafka has lost messages of. With an error, the
+// report has what was done, or is nil.
+func (a *Admin) Repair(ctx context.Context, name string, opts RepairOptions) (*repair.Report, error) {
+	for _, dir := range opts.From {
+		if _, err := os.ReadDir(dir); err != nil {
+			return nil, fmt.Errorf("--from: %w", err)
+		}
+	}
+	store, err := a.store()
+	if !opts.DryRun {
+		store, err = a.probe(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	cfg := repair.Config{
+		Store: store, Name: name, Kafka: a.kafka, Copies: opts.From, DryRun: opts.DryRun,
+		Readers: func(ctx context.Context) []protocol.Offsets { return a.readerOffsets(ctx, name) },
+		Build:   builder.Options{Memory: builder.Memory(a.cfg.Memory.Bytes()), Threads: opts.Threads, Progress: opts.Progress.set},
+	}
+	report, err := a.runRepair(ctx, cfg)
+	if errors.Is(err, collection.ErrNotFound) {
+		_, err = a.open(ctx, name) // which says what to do
+		return report, cmp.Or(err, collection.ErrNotFound)
+	}
+	if err != nil || opts.DryRun || len(report.Steps) == 0 {
+		return report, a.storeError(err)
+	}
+	if len(report.Missing) > 0 {
+		a.announce(name)
+		return report, nil
+	}
+	c, err := a.open(ctx, name)
+	if err == nil {
+		_, err = a.serve(ctx, c, c.Catalog().Serving, opts.Progress)
+	}
+	return report, err
+}
+
+// runRepair works in a directory of its own. In the configured one, making room could delete the last copy of a part.
+func (a *Admin) runRepair(ctx context.Context, cfg repair.Config) (*repair.Report, error) {
+	if dir := a.cfg.Cache.Dir; dir != "" {
+		cfg.Copies = append(slices.Clip(cfg.Copies), dir)
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, err
+		}
+	}
+	dir, err := os.MkdirTemp(a.cfg.Cache.Dir, "cairn-repair-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	if a.cfg.Memory.Limit > 0 {
+		defer cfg.Build.Memory.LimitHeap()()
+	}
+	if cfg.Build.Cache, err = cfg.Build.Memory.OpenCache(dir, int64(a.cfg.Cache.Size)); err != nil {
+		return nil, err
+	}
+	defer cfg.Build.Cache.Close()
+	return repair.Run(ctx, cfg)
+}
+
+// readerOffsets returns where each query worker stands in the log. A repair can do without.
+func (a *Admin) readerOffsets(ctx context.Context, name string) (offsets []protocol.Offsets) {
+	conn, err := a.nats()
+	if err != nil {
+		return nil
+	}
+	workers, _ := protocol.Workers(ctx, conn, name)
+	for _, w := range workers {
+		offsets = append(offsets, w.Offsets)
+	}
+	return offsets
+}

@@ -1,0 +1,107 @@
+package repair
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
+	"github.com/cairn-search/cairn/stream"
+)
+
+// lacking says why Kafka cannot give back messages that the log had. Any other error says nothing about that.
+type lacking string
+
+func (l lacking) Error() string { return string(l) }
+
+func lacks(format string, args ...any) error { return lacking(fmt.Sprintf(format, args...)) }
+
+// held returns the offsets that Kafka holds of a partition.
+func (r *round) held(ctx context.Context, partition int) (stream.Span, error) {
+	kafka, err := r.Kafka()
+	if err != nil {
+		return stream.Span{}, err
+	}
+	spans, err := kafka.Offsets(ctx, r.cat.Topic)
+	if errors.Is(err, stream.ErrNoTopic) || err == nil && partition >= len(spans) {
+		return stream.Span{}, lacks("Kafka has no partition %d of topic %s", partition, r.cat.Topic)
+	} else if err != nil {
+		return stream.Span{}, err
+	}
+	return spans[partition], nil
+}
+
+// replay reads a partition's messages again.
+type replay struct{ ingest.Replay }
+
+func (r replay) run(ctx context.Context, from collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
+	err := r.Run(ctx, from, to, use)
+	_, gone := errors.AsType[*stream.RangeError](err)
+	_, replaced := errors.AsType[*stream.ReplacedError](err)
+	if gone || replaced {
+		return lacks("%v", err)
+	}
+	return err
+}
+
+// replayer returns a partition's replay, once it is clear that Kafka holds the offsets.
+func (r *round) replayer(ctx context.Context, partition int, from, to int64) (replay, error) {
+	span, err := r.held(ctx, partition)
+	if err != nil {
+		return replay{}, err
+	}
+	if from < to && (from < span.Start || to > span.End) {
+		return replay{}, lacks("that takes offsets %d to %d of partition %d, and Kafka's now start at %d and end before %d",
+			from, to-1, partition, span.Start, span.End)
+	}
+	if stop, ok := r.cat.Stopped(partition); ok && stop.Rewound && to > stop.Resume {
+		return replay{}, lacks("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
+	}
+	kafka, err := r.Kafka()
+	return replay{ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition}}, err
+}
+
+// checkEnd compares where a replay has led with what the store recorded there. The stamp is the highest timestamp
+// so far, to the millisecond, so other messages at the same offsets would hardly agree.
+func checkEnd(partition int, replayed, recorded collection.Position) error {
+	replayed.Epoch = recorded.Epoch
+	if replayed == recorded {
+		return nil
+	}
+	describe := func(p collection.Position) string {
+		return fmt.Sprintf("%d writes, %d rejects and the stamp %d", p.Writes, p.Rejected, p.Stamp)
+	}
+	return lacks("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s",
+		recorded.Offset, partition, describe(replayed), describe(recorded))
+}
+
+// replayTrimmed reads from Kafka all that clean-up has taken from the log, and gives it to a shard, which may be nil.
+func (r *round) replayTrimmed(ctx context.Context, s *collection.Shard) error {
+	if r.cat.Inherited() {
+		return lacks("the collection has rows that Kafka lost before an earlier repair")
+	}
+	for partition, trimmed := range r.cat.Trimmed {
+		pos := r.cat.Start.At(partition)
+		if pos.Offset == trimmed.Offset {
+			continue
+		}
+		messages, err := r.replayer(ctx, partition, pos.Offset, trimmed.Offset)
+		if err != nil {
+			return err
+		}
+		r.Build.Progress("reading Kafka", -1)
+		err = messages.run(ctx, pos, trimmed.Offset, func(end collection.Position, batch *collection.Batch) error {
+			pos = end
+			if s == nil {
+				return nil
+			}
+			return r.c.Replay(s, partition, end, batch)
+		})
+		if err = cmp.Or(err, checkEnd(partition, pos, trimmed)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
