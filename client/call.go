@@ -18,6 +18,8 @@ import (
 const (
 	// Workers may reconnect to a restarted NATS server a little later than we do.
 	absencePatience = 2 * time.Second
+	// In a cluster, the workers of a frozen server are absent until they have noticed and moved.
+	failOverPatience = 15 * time.Second
 	// The worker is told to give up this much sooner, so that its reason arrives in time.
 	maxTimeoutMargin = 250 * time.Millisecond
 )
@@ -31,11 +33,11 @@ type request struct {
 	TimeoutMS    int64    `json:"timeout_ms"`
 }
 
-func (r *request) setTimeout(d time.Duration) { r.TimeoutMS = max(1, d.Milliseconds()) }
+func (r *request) common() *request { return r }
 
-// call sends a request, with retries, and decodes its reply.
+// call sends a request, with retries, and decodes its reply, of which at is the position.
 func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
-	body interface{ setTimeout(time.Duration) }, reply any,
+	body interface{ common() *request }, reply any, at *protocol.Position,
 ) error {
 	if err := protocol.CheckName(collection); err != nil {
 		return protocol.Errorf(protocol.BadRequest, "%v", err)
@@ -47,15 +49,17 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
 	left := time.Until(deadline)
-	body.setTimeout(min(left-min(left/10, maxTimeoutMargin), protocol.MaxTimeout))
+	body.common().TimeoutMS = max(1, min(left-min(left/10, maxTimeoutMargin), protocol.MaxTimeout).Milliseconds())
 	data, err := json.Marshal(body)
 	if err != nil {
 		return protocol.Errorf(protocol.BadRequest, "encoding the request: %v", err)
 	}
 	if limit := c.payloadLimit(); len(data) > limit {
-		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit leaves %d", len(data), limit)
+		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit is %d", len(data), limit)
 	}
-	data, err = c.send(ctx, collection, op, data)
+	after := body.common().After
+	named := protocol.Incarnations(after.Incarnation(collection))
+	data, err = c.send(ctx, collection, op, data, named)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("%w: %w", c.silence(collection), err)
 	} else if err != nil {
@@ -64,6 +68,26 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	if err := protocol.Decode(data, reply); err != nil {
 		return protocol.Errorf(protocol.Internal, "unreadable reply: %v", err)
 	}
+	if at.Incarnation == "" {
+		return nil // an older worker
+	}
+	if named.Excludes(at.Incarnation) { // the request had no room for headers
+		return protocol.RecreatedError(collection)
+	}
+	if !named.Only(at.Incarnation) {
+		after.SetIncarnation(collection, at.Incarnation) // the worker has asked the store, which later reads can skip
+	}
+	at.Offsets.SetIncarnation(collection, at.Incarnation)
+	return nil
+}
+
+// join makes at the position of a reply that has another part.
+func join(collection string, at *protocol.Position, part protocol.Position) error {
+	if at.Conflicts(part) {
+		return protocol.Errorf(protocol.Recreated, "collection %q was re-created between two parts of the request", collection)
+	}
+	at.Lower(part)
+	at.Offsets.SetIncarnation(collection, at.Incarnation)
 	return nil
 }
 
@@ -81,7 +105,7 @@ func (c *Client) silence(collection string) *Error {
 
 func (c *Client) payloadLimit() int {
 	// The limit is unknown until a connection that was made in the background is up.
-	return cmp.Or(int(c.nc.MaxPayload()), 1<<20) - protocol.HeaderRoom
+	return cmp.Or(int(c.nc.MaxPayload()), 1<<20)
 }
 
 func willServe(w protocol.Worker) bool {
@@ -89,29 +113,56 @@ func willServe(w protocol.Worker) bool {
 }
 
 // send waits out workers that are loading or reconnecting, and otherwise says why nobody answers.
-func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte) ([]byte, error) {
+func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte, named protocol.Incarnations) ([]byte, error) {
 	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16}
+	absence, clustered := absencePatience, c.nc.ConnectedClusterName() != "" || len(c.nc.Servers()) > 1
+	if clustered {
+		absence = failOverPatience
+	}
 	seen := time.Now() // when a worker last showed that it will answer
+	var absent error   // why the last attempt found no worker, or none for a shard
 	for attempt := 0; ; attempt++ {
-		reply, err := c.caller.Call(ctx, protocol.Subject(collection, op), data, patience)
-		if !errors.Is(err, protocol.ErrNoResponders) {
-			return reply, err
-		}
-		workers, err := protocol.Workers(ctx, c.nc, collection)
+		reply, err := c.caller.Call(ctx, protocol.Subject(collection, op), data, named, patience)
 		switch {
-		case err != nil:
+		case errors.Is(err, protocol.ErrNoResponders):
+			var coming bool
+			coming, err = c.explainAbsence(ctx, collection)
+			if coming {
+				seen, absent = time.Now(), nil
+			} else if err == nil {
+				absent = protocol.Errorf(protocol.Unavailable, "no query worker is running for collection %q: start `query` or `cairn dev`", collection)
+			}
+		case clustered && errors.Is(err, protocol.Unavailable) && !c.isClosed():
+			absent, err = err, nil
+		case err == nil:
+			return reply, nil
+		}
+		if err == nil && absent != nil && time.Since(seen) > absence {
+			return nil, absent
+		}
+		if err == nil && !pause.For(ctx, protocol.Backoff(attempt)) {
+			err = ctx.Err()
+		}
+		if clustered && absent != nil && errors.Is(err, context.DeadlineExceeded) {
+			return nil, absent
+		} else if err != nil {
 			return nil, err
-		case slices.ContainsFunc(workers, willServe):
-			seen = time.Now()
-		case len(workers) > 0 && workers[0].Refused != "":
-			return nil, protocol.Errorf(protocol.Unavailable, "collection %q cannot be served: %s", collection, workers[0].Refused)
-		case len(workers) > 0:
-			return nil, protocol.Errorf(protocol.NotFound, "there is no collection %q: make it with `cairn create`", collection)
-		case time.Since(seen) > absencePatience:
-			return nil, protocol.Errorf(protocol.Unavailable, "no query worker is running for collection %q: start `query` or `cairn dev`", collection)
 		}
-		if !pause.For(ctx, protocol.Backoff(attempt)) {
-			return nil, ctx.Err()
-		}
+	}
+}
+
+// explainAbsence calls the roll, and reports whether a worker will serve the collection. With neither that nor
+// an error, no worker runs.
+func (c *Client) explainAbsence(ctx context.Context, collection string) (coming bool, _ error) {
+	workers, err := protocol.Workers(ctx, c.nc, collection)
+	switch {
+	case err != nil, len(workers) == 0:
+		return false, err
+	case slices.ContainsFunc(workers, willServe):
+		return true, nil
+	case workers[0].Refused != "":
+		return false, protocol.Errorf(protocol.Unavailable, "collection %q cannot be served: %s", collection, workers[0].Refused)
+	default:
+		return false, protocol.Errorf(protocol.NotFound, "there is no collection %q: make it with `cairn create`", collection)
 	}
 }

@@ -29,6 +29,7 @@ type Config struct {
 	// Kafka has the brokers, TLS and SASL settings. Only writes need it, and only they connect.
 	Kafka stream.Config
 	// Settings, if set, tells writes about a collection. By default they ask a query worker.
+	// It names no incarnation, so the receipts are then plain offsets.
 	Settings func(ctx context.Context, collection string) (Settings, error)
 	// Timeout bounds each NATS request, with its retries, when the context has no deadline.
 	// The default is 30 seconds.
@@ -53,10 +54,7 @@ func New(cfg Config) (*Client, error) {
 	c := &Client{cfg: cfg, nc: cfg.Conn, targets: map[string]target{}}
 	var err error
 	if c.nc == nil {
-		options := []nats.Option{
-			nats.Name("cairn-client"), nats.MaxReconnects(-1), nats.ReconnectWait(250 * time.Millisecond),
-			nats.PingInterval(10 * time.Second),
-		}
+		options := append(protocol.FailOver(), nats.Name("cairn-client"))
 		if c.nc, err = nats.Connect(cmp.Or(cfg.NATS, nats.DefaultURL), append(options, cfg.NATSOptions...)...); err != nil {
 			return nil, fmt.Errorf("connecting to NATS: %w", withoutURL(err))
 		}
@@ -89,6 +87,12 @@ func (c *Client) Close() {
 	if c.kafka != nil {
 		c.kafka.Close()
 	}
+}
+
+func (c *Client) isClosed() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.closed || c.nc.IsClosed()
 }
 
 func (c *Client) closeNATS() {

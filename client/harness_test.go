@@ -27,9 +27,10 @@ import (
 
 // The tests and the examples share one stack.
 var (
-	store objectstore.Store
-	kafka *stream.Client
-	conn  *nats.Conn
+	storeDir string
+	store    objectstore.Store
+	kafka    *stream.Client
+	conn     *nats.Conn
 )
 
 func check(err error) {
@@ -40,14 +41,14 @@ func check(err error) {
 
 func TestMain(m *testing.M) {
 	slog.SetLogLoggerLevel(slog.LevelError)
-	dir := must.Get(os.MkdirTemp("", "cairn-client-"))
-	defer func() { check(os.RemoveAll(dir)) }()
+	storeDir = must.Get(os.MkdirTemp("", "cairn-client-"))
+	defer func() { check(os.RemoveAll(storeDir)) }()
 	broker, server := must.Get(embedded.StartKafka("", 0)), must.Get(embedded.StartNATS(0))
 	defer broker.Close()
 	defer server.Close()
 	check(os.Setenv("CAIRN_KAFKA", broker.Addr()))
 	check(os.Setenv("CAIRN_NATS", server.URL()))
-	store = must.Get(objectstore.Open(dir, objectstore.Config{}))
+	store = must.Get(objectstore.Open(storeDir, objectstore.Config{}))
 	kafka = must.Get(stream.New(stream.Config{Brokers: []string{broker.Addr()}}))
 	defer kafka.Close()
 	conn = must.Get(nats.Connect(server.URL(), nats.Timeout(must.Patience)))

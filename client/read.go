@@ -61,6 +61,8 @@ const (
 	partsInFlight       = 4
 	// A first guess, which a reply that is too large corrects.
 	bytesPerHit = 64
+	// Room for the keys that are set as each part is sent.
+	lateKeyBytes = 64
 )
 
 // Search finds the nearest rows. It splits a large batch into several requests.
@@ -75,7 +77,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	if q.Vector != nil {
 		base.Vector = section.Bytes(q.Vector)
 		reply := new(SearchReply)
-		if err := c.call(ctx, collection, protocol.OpSearch, &base, reply); err != nil {
+		if err := c.call(ctx, collection, protocol.OpSearch, &base, reply, &reply.Position); err != nil {
 			return nil, err
 		}
 		return reply, nil
@@ -86,7 +88,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 		for i, v := range vectors {
 			part.Vectors[i] = section.Bytes(v)
 		}
-		err = c.call(ctx, collection, protocol.OpSearch, &part, &reply)
+		err = c.call(ctx, collection, protocol.OpSearch, &part, &reply, &reply.Position)
 		return reply, err
 	})
 	if err != nil {
@@ -95,7 +97,9 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	reply := &parts[0]
 	for _, part := range parts[1:] {
 		reply.Results = append(reply.Results, part.Results...)
-		reply.Lower(part.Position)
+		if err := join(collection, &reply.Position, part.Position); err != nil {
+			return nil, err
+		}
 	}
 	return reply, nil
 }
@@ -108,7 +112,7 @@ func (c *Client) partSize(q Query, base searchRequest) int {
 	}
 	rest, _ := json.Marshal(base) // a failure shows when the first part is sent
 	limit := c.payloadLimit()
-	byRequest := (limit - len(rest) - protocol.HeaderRoom) / (base64.StdEncoding.EncodedLen(4*dim) + len(`"",`))
+	byRequest := (limit - len(rest) - protocol.HeaderRoom - lateKeyBytes) / (base64.StdEncoding.EncodedLen(4*dim) + len(`"",`))
 	byReply := limit / bytesPerHit / max(q.K, index.DefaultK)
 	most := queriesPerPart
 	if q.Exact {
@@ -143,7 +147,7 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 	}
 	base := request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
 	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
-		err = c.call(ctx, collection, protocol.OpGet, &getRequest{append([]string{}, ids...), base}, &reply)
+		err = c.call(ctx, collection, protocol.OpGet, &getRequest{append([]string{}, ids...), base}, &reply, &reply.Position)
 		return reply, err
 	})
 	if err != nil {
@@ -153,7 +157,9 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 	for _, part := range parts[1:] {
 		reply.Rows = append(reply.Rows, part.Rows...)
 		reply.Missing = append(reply.Missing, part.Missing...)
-		reply.Lower(part.Position)
+		if err := join(collection, &reply.Position, part.Position); err != nil {
+			return nil, err
+		}
 	}
 	return reply, nil
 }
@@ -161,7 +167,7 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 // Status describes a collection. With a receipt, it first waits until those writes are searchable.
 func (c *Client) Status(ctx context.Context, collection string, after Receipt) (*Status, error) {
 	reply := new(Status)
-	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: after}, reply); err != nil {
+	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: after}, reply, &reply.Position); err != nil {
 		return nil, err
 	}
 	return reply, nil

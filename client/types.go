@@ -12,12 +12,18 @@ type Row = index.Row
 
 // Receipt maps each Kafka partition that was written to its next offset. Its method
 // Merge(other Receipt) adds another write's receipt to one that is not nil.
+//
+// A receipt, like the Offsets of a reply, also knows which incarnation of the collection it belongs to, so a read
+// that is given it is never answered from a dropped collection of the same name. Merge passes that on. A copy of
+// the map, or its JSON, is plain offsets. To keep the protection there, store the text from the method
+// Incarnation(collection) beside them, and give it to SetIncarnation(collection, text).
 type Receipt = protocol.Offsets
 
 // The replies mirror the JSON in docs/protocol.md, and marshal to it. All three have the fields
 //
 //	Snapshot      int64   // the version searched, or 0 before the first build
 //	Offsets       Receipt // the writes that are reflected
+//	Incarnation   string  // new each time that the name is created
 //	MissingShards []int   // the shards left out of a partial reply
 //
 // In the fields of a row, numbers are [encoding/json.Number] and timestamps are RFC 3339 strings.
@@ -32,8 +38,8 @@ type (
 	GetReply = protocol.GetReply
 	// Record has a stored row's ID, Vector and Fields.
 	Record = protocol.Record
-	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration, [LiveRecall]
-	// and Problems.
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration, [LiveRecall],
+	// Stale and Problems.
 	Status = protocol.Status
 	// LiveRecall has the mean Recall of recently audited searches at the default target, and how many Queries that was.
 	LiveRecall = protocol.LiveRecall
@@ -50,6 +56,7 @@ var (
 	ErrLimitExceeded error = protocol.LimitExceeded // the request is past a limit
 	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass the NATS payload limit
 	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot
+	ErrRecreated     error = protocol.Recreated     // After is from before the collection was dropped and made again
 	ErrOverloaded    error = protocol.Overloaded    // the query workers' queues stayed full
 	ErrUnavailable   error = protocol.Unavailable   // no query worker runs, or a shard has none
 	ErrTimeout       error = protocol.Timeout       // the deadline passed

@@ -18,8 +18,13 @@ const (
 	// Larger messages are no faster, and are held whole by everyone who reads them.
 	maxMessageBytes    = 1 << 20
 	partitionsInFlight = 16
-	// A collection can be dropped and made again with other settings.
-	targetLifetime = time.Second
+	// A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than this, so a
+	// write that follows it knows of the new collection.
+	targetLifetime = 200 * time.Millisecond
+	// Config.Settings may be costly, and names no incarnation.
+	settingsLifetime = time.Second
+	// How long a write waits for news of a collection that it already knows.
+	targetPatience = time.Second
 	// How long to go without asking again, once asking has failed.
 	targetGrace = 30 * time.Second
 )
@@ -29,6 +34,9 @@ type target struct {
 	Settings
 	messageBytes int
 	expires      time.Time
+	// seen is where a query worker last stood. Unsure means that its incarnation may have been replaced since.
+	seen   protocol.Position
+	unsure bool
 }
 
 // Put writes rows, and returns once Kafka has them on all in-sync replicas. A row replaces any
@@ -68,7 +76,21 @@ func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receip
 	if err := group.Wait(); err != nil {
 		return nil, err
 	}
+	receipt.SetIncarnation(collection, t.incarnationOf(receipt))
 	return receipt, nil
+}
+
+// incarnationOf names the incarnation that a write went to. Kafka does not say, so this is the one that a
+// query worker last named, and is marked as unsure unless that news was fresh and fits the offsets.
+func (t target) incarnationOf(receipt Receipt) string {
+	unsure := t.unsure
+	for partition, next := range receipt {
+		unsure = unsure || next <= t.seen.Offsets[partition] // only a new topic gives out an offset again
+	}
+	if unsure && t.seen.Incarnation != "" {
+		return t.seen.Incarnation + protocol.Unsure
+	}
+	return t.seen.Incarnation
 }
 
 // Delete removes rows by id, in the manner of [Client.Put]. An id need not exist.
@@ -138,16 +160,18 @@ func (c *Client) target(ctx context.Context, kafka *stream.Client, collection st
 	ask := ctx
 	if known {
 		var cancel context.CancelFunc
-		ask, cancel = context.WithTimeout(ctx, targetLifetime)
+		ask, cancel = context.WithTimeout(ctx, targetPatience)
 		defer cancel()
 	}
 	t, err := c.describe(ask, kafka, collection, old)
 	switch {
+	case err == nil && c.cfg.Settings != nil:
+		t.expires = time.Now().Add(settingsLifetime)
 	case err == nil:
 		t.expires = time.Now().Add(targetLifetime)
 	case known && ctx.Err() == nil && !errors.Is(err, ErrNotFound):
 		t, err = old, nil
-		t.expires = time.Now().Add(targetGrace)
+		t.expires, t.unsure = time.Now().Add(targetGrace), true
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -160,29 +184,29 @@ func (c *Client) target(ctx context.Context, kafka *stream.Client, collection st
 }
 
 func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection string, old target) (target, error) {
-	s, err := c.settings(ctx, collection)
-	switch {
-	case err != nil:
+	s, err := c.status(ctx, collection)
+	if err != nil {
 		return target{}, err
-	case s.Partitions < 1:
+	}
+	if s.Partitions < 1 {
 		return target{}, fmt.Errorf("collection %q has %d partitions", collection, s.Partitions)
-	case s == old.Settings:
-		return old, nil
+	}
+	t := target{Settings: s.Settings, messageBytes: old.messageBytes, seen: s.Position, unsure: s.Stale}
+	if t.Settings == old.Settings && !t.seen.Conflicts(old.seen) {
+		return t, nil
 	}
 	topic, err := kafka.Describe(ctx, s.Topic)
 	if err != nil {
 		return target{}, err
 	}
-	return target{Settings: s, messageBytes: min(maxMessageBytes, topic.MaxMessageBytes)}, nil
+	t.messageBytes = min(maxMessageBytes, topic.MaxMessageBytes)
+	return t, nil
 }
 
-func (c *Client) settings(ctx context.Context, collection string) (Settings, error) {
-	if c.cfg.Settings != nil {
-		return c.cfg.Settings(ctx, collection)
+func (c *Client) status(ctx context.Context, collection string) (*Status, error) {
+	if c.cfg.Settings == nil {
+		return c.Status(ctx, collection, nil)
 	}
-	status, err := c.Status(ctx, collection, nil)
-	if err != nil {
-		return Settings{}, err
-	}
-	return status.Settings, nil
+	settings, err := c.cfg.Settings(ctx, collection)
+	return &Status{Settings: settings}, err
 }

@@ -23,6 +23,19 @@ type writeWait struct {
 	served  bool
 }
 
+// Incarnation returns the one that the store has now, for receipts that come from writes after this call.
+// Without a store it returns "": the client then asks the query workers, and its receipts name their own.
+func (a *Admin) Incarnation(ctx context.Context, name string) (string, error) {
+	if !a.hasStore() {
+		return "", nil
+	}
+	cat, err := a.Catalog(ctx, name)
+	if err != nil {
+		return "", err
+	}
+	return cat.ID, nil
+}
+
 // AwaitWrites returns once every search will reflect the writes of a receipt. It reports false if no
 // query worker runs: the writes are then in the store, which a worker reads before it answers.
 func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Receipt, progress Progress) (served bool, err error) {
@@ -30,6 +43,9 @@ func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Rec
 	if a.hasStore() {
 		if c, err = a.open(ctx, name); err != nil {
 			return false, err
+		}
+		if protocol.Incarnations(receipt.Incarnation(name)).Excludes(c.Catalog().ID) {
+			return false, protocol.RecreatedError(name)
 		}
 	}
 	var last writeWait
@@ -67,7 +83,9 @@ func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Rec
 func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt) (writeWait, error) {
 	if c != nil {
 		ends, err := c.Ends(ctx)
-		if err != nil {
+		if errors.Is(err, collection.ErrNotFound) {
+			return writeWait{}, protocol.Errorf(protocol.NotFound, "collection %q was dropped or re-created during the wait", name)
+		} else if err != nil {
 			return writeWait{}, err
 		}
 		stored := ends.Offsets()
@@ -84,10 +102,18 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 	if err != nil || len(workers) == 0 && !silent && c != nil {
 		return writeWait{}, err
 	}
+	current, err := a.currentIncarnation(ctx, c, name, receipt, workers)
+	if err != nil {
+		return writeWait{}, err
+	}
 	wait := writeWait{stage: "waiting for the query workers"}
 	var problems []string
 	for _, w := range workers {
 		problems = append(problems, w.Problems...)
+		if w.State == protocol.Serving && !holds(w, current) {
+			problems = append(problems, fmt.Sprintf("query worker %s may hold a dropped collection of this name", w.ID))
+			w.Offsets = nil
+		}
 		if w.State == protocol.Serving {
 			wait.served, wait.left = true, max(wait.left, behind(w.Offsets, receipt))
 		}
@@ -106,6 +132,35 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 		wait.stalled = fmt.Sprintf("a query worker is behind the store: see 'cairn status %s'", name)
 	}
 	return wait, nil
+}
+
+// holds reports whether a worker's offsets are those of an incarnation. An older worker does not say.
+func holds(w protocol.Worker, incarnation protocol.Incarnations) bool {
+	return w.Incarnation == "" || incarnation.Only(w.Incarnation)
+}
+
+// currentIncarnation returns the incarnation that a receipt's writes are in. Without a store, it has a query worker
+// settle any doubt, which fails if the receipt's has been replaced.
+func (a *Admin) currentIncarnation(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt,
+	workers []protocol.Worker,
+) (protocol.Incarnations, error) {
+	if c != nil {
+		return protocol.Incarnations(c.Catalog().ID), nil
+	}
+	named := protocol.Incarnations(receipt.Incarnation(name))
+	if !slices.ContainsFunc(workers, func(w protocol.Worker) bool { return !holds(w, named) }) {
+		return named, nil
+	}
+	cairn, err := a.client()
+	if err != nil {
+		return "", err
+	}
+	question := client.Receipt{}
+	question.SetIncarnation(name, string(named))
+	if _, err := cairn.Status(ctx, name, question); errors.Is(err, protocol.Recreated) || errors.Is(err, protocol.NotFound) {
+		return "", err
+	}
+	return protocol.Incarnations(question.Incarnation(name)), nil
 }
 
 // callWorkers gives the query workers a moment to reach a receipt, and returns their last answers.

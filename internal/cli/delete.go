@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/cairn-search/cairn/client"
 )
 
 type deleteCommand struct {
@@ -24,11 +26,15 @@ func (c *deleteCommand) Run(ctx context.Context, s *session) error {
 	if _, err := s.SettingsForWriting(ctx, name); err != nil {
 		return err
 	}
-	cairn, err := s.Client()
+	write, err := s.writer(ctx, name)
 	if err != nil {
 		return err
 	}
-	receipt, err := cairn.Delete(ctx, name, c.IDs...)
+	rows := make([]client.Row, len(c.IDs))
+	for i, id := range c.IDs {
+		rows[i] = client.Row{ID: id, Deleted: true}
+	}
+	receipt, err := write(rows)
 	if err != nil {
 		return err
 	}

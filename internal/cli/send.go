@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -28,11 +29,27 @@ type sent struct {
 	Offsets client.Receipt `json:"offsets"`
 }
 
+// writer returns a function that writes rows, and whose receipts name the incarnation that the collection has now.
+func (s *session) writer(ctx context.Context, name string) (func([]client.Row) (client.Receipt, error), error) {
+	cairn, err := s.Client()
+	if err != nil {
+		return nil, err
+	}
+	incarnation, err := s.Incarnation(ctx, name)
+	return func(rows []client.Row) (client.Receipt, error) {
+		receipt, err := cairn.Put(ctx, name, rows)
+		if incarnation != "" {
+			receipt.SetIncarnation(name, incarnation)
+		}
+		return receipt, err
+	}, err
+}
+
 // send writes a source's rows to a collection, reading the next batch while the last is on its way.
 // The rows before an error in the source are still sent, and readErr is that error.
 func (s *session) send(ctx context.Context, name string, rows source, acknowledged func(sent)) (total sent, readErr, err error) {
 	total.Offsets = client.Receipt{}
-	cairn, err := s.Client()
+	write, err := s.writer(ctx, name)
 	if err != nil {
 		return total, nil, err
 	}
@@ -54,7 +71,7 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 	batches := make(chan []client.Row)
 	go gather(ctx, queue, batches)
 	for batch := range batches {
-		receipt, err := cairn.Put(ctx, name, batch)
+		receipt, err := write(batch)
 		if err != nil {
 			return total, nil, err
 		}
@@ -133,7 +150,9 @@ func (s *session) await(ctx context.Context, name string, receipt client.Receipt
 	progress := s.track("waiting for the workers")
 	defer progress.stop()
 	served, err := s.AwaitWrites(ctx, name, receipt, progress.set)
-	if err != nil {
+	if errors.Is(err, client.ErrRecreated) || errors.Is(err, client.ErrNotFound) {
+		return false, err
+	} else if err != nil {
 		return false, withOutcome{err, "the writes are safe in Kafka, but not yet searchable"}
 	}
 	return served, nil

@@ -11,7 +11,12 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/internal/protocol"
 )
+
+// connectTimeout is what each frozen server costs before the next is tried.
+const connectTimeout = 5 * time.Second
 
 // NATS says how to reach the NATS servers. Embed it with the tag `embed:""`.
 type NATS struct {
@@ -29,13 +34,7 @@ func (n NATS) Options() ([]nats.Option, error) {
 	if err := n.checkURL(); err != nil {
 		return nil, err
 	}
-	opts := []nats.Option{
-		nats.MaxReconnects(-1),
-		nats.ReconnectWait(250 * time.Millisecond),
-		nats.Timeout(5 * time.Second),
-		nats.PingInterval(5 * time.Second),
-		nats.MaxPingsOutstanding(3),
-	}
+	opts := append(protocol.FailOver(), nats.Timeout(connectTimeout))
 	secure, err := n.TLS.config("nats")
 	if err != nil {
 		return nil, err

@@ -49,7 +49,7 @@ func (p Position) Append(b []byte) []byte {
 	if p.Offsets == nil {
 		p.Offsets = Offsets{}
 	}
-	object, _ := json.Marshal(p) // integers always marshal
+	object, _ := json.Marshal(p) // integers and strings always marshal
 	return append(b, object[1:len(object)-1]...)
 }
 

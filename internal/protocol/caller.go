@@ -2,6 +2,8 @@ package protocol
 
 import (
 	"context"
+	cryptorand "crypto/rand"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
@@ -12,7 +14,10 @@ import (
 )
 
 const (
-	// ResendHeader marks a request that was sent before with the same reply subject.
+	// RequestHeader has the same random text in every copy of a request. The reply subject cannot serve for that,
+	// because NATS gives each copy a new one on its way between accounts.
+	RequestHeader = "Cairn-Request"
+	// ResendHeader marks a request that was sent before.
 	ResendHeader = "Cairn-Resend"
 	// WorkingHeader marks the interim reply of a worker that is still busy with the first copy.
 	WorkingHeader = "Cairn-Working"
@@ -93,7 +98,7 @@ func (c *Caller) forget(subject string) {
 }
 
 // Call returns the body of the reply to a request. Its error is an *Error, or the context's.
-func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patience) ([]byte, error) {
+func (c *Caller) Call(ctx context.Context, subject string, data []byte, named Incarnations, p Patience) ([]byte, error) {
 	if !c.sub.IsValid() {
 		return nil, Errorf(Unavailable, "the client or its NATS connection is closed")
 	}
@@ -102,19 +107,22 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 	// Large requests take longer, and cost more to repeat.
 	resend := p.Resend + time.Duration(len(data))*time.Microsecond/4
 	request := &nats.Msg{Subject: subject, Reply: inbox, Data: data}
-	setHeader := func(name string) {
-		if int64(len(data)+HeaderRoom) > c.nc.MaxPayload() {
+	setHeader := func(name, value string) {
+		if value == "" || int64(len(data)+len(named)+HeaderRoom) > c.nc.MaxPayload() {
 			return
 		}
 		if request.Header == nil {
 			request.Header = nats.Header{}
 		}
-		request.Header.Set(name, "1")
+		request.Header.Set(name, value)
 	}
+	setHeader(RequestHeader, cryptorand.Text())
+	setHeader(IncarnationHeader, string(named))
 	if p.Heartbeats {
-		setHeader(HeartbeatHeader)
+		setHeader(HeartbeatHeader, "1")
 	}
-	if err := c.nc.PublishMsg(request); err != nil {
+	// Any other failure is that of a server, which the connection is about to leave.
+	if err := c.nc.PublishMsg(request); errors.Is(err, nats.ErrMaxPayload) || errors.Is(err, nats.ErrConnectionClosed) {
 		return nil, Errorf(Unavailable, "sending to NATS: %v", err)
 	}
 	timer := time.NewTimer(resend)
@@ -129,7 +137,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 			if unanswered >= minUnanswered && time.Since(heard) > p.Silence {
 				return nil, Errorf(Unavailable, "no reply on %s in %v", subject, p.Silence)
 			}
-			setHeader(ResendHeader)
+			setHeader(ResendHeader, "1")
 			_ = c.nc.PublishMsg(request) // a broken connection shows as silence
 			timer.Reset(resend)
 		case reply := <-replies:
@@ -158,7 +166,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, p Patien
 const minUnanswered = 20
 
 // HeaderRoom is what a request should leave free of the NATS payload limit.
-const HeaderRoom = 64
+const HeaderRoom = 256
 
 // Backoff returns the pause before retry n, from 0: about 2 ms, doubling to about 250 ms.
 func Backoff(n int) time.Duration {

@@ -20,6 +20,7 @@ const (
 	LimitExceeded Code = "limit_exceeded"
 	ReplyTooLarge Code = "reply_too_large"
 	NotFound      Code = "not_found"
+	Recreated     Code = "recreated"
 	Overloaded    Code = "overloaded"
 	Unavailable   Code = "unavailable"
 	Timeout       Code = "timeout"
@@ -35,6 +36,8 @@ func (c Code) status() int {
 		return 400
 	case NotFound:
 		return 404
+	case Recreated:
+		return 410
 	case LimitExceeded, ReplyTooLarge:
 		return 413
 	case Overloaded:

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -14,6 +15,7 @@ type Offsets map[int32]int64
 
 // Merge raises o, which must not be nil, so that it also covers other.
 func (o Offsets) Merge(other Offsets) {
+	o.mergeLabels(other)
 	for p, next := range other {
 		o[p] = max(o[p], next)
 	}
@@ -34,6 +36,8 @@ type Position struct {
 	// Snapshot is the version that was searched, or 0 before the first build.
 	Snapshot int64   `json:"snapshot"`
 	Offsets  Offsets `json:"offsets"`
+	// Incarnation tells this collection from any other that has had its name. Older workers send none.
+	Incarnation string `json:"incarnation,omitempty"`
 	// MissingShards lists the shards that are left out of a partial reply.
 	MissingShards []int `json:"missing_shards,omitempty"`
 }
@@ -92,6 +96,8 @@ type Status struct {
 	// Calibration has the widest beam of any shard.
 	Calibration []index.Calibration `json:"calibration"`
 	LiveRecall  LiveRecall          `json:"live_recall"`
+	// Stale means that the worker is out of touch with the store, so Incarnation may have been replaced.
+	Stale bool `json:"stale,omitempty"`
 	// Problems says, for people, what is wrong. It is empty when all is well.
 	Problems []string `json:"problems"`
 }
@@ -127,8 +133,14 @@ func Decode(data []byte, reply any) error {
 	return d.Decode(reply)
 }
 
+// Conflicts reports whether two replies come from different incarnations, and so cannot be joined.
+func (p Position) Conflicts(other Position) bool {
+	return p.Incarnation != other.Incarnation && p.Incarnation != "" && other.Incarnation != ""
+}
+
 // Lower makes p the position of a reply that is made of p's and other's.
 func (p *Position) Lower(other Position) {
+	p.Incarnation = cmp.Or(p.Incarnation, other.Incarnation)
 	p.Snapshot = min(p.Snapshot, other.Snapshot)
 	least := make(Offsets, len(p.Offsets))
 	for partition, next := range p.Offsets {

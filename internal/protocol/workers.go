@@ -35,6 +35,8 @@ type Worker struct {
 	Refused  string   `json:"refused,omitempty"`
 	Offsets  Offsets  `json:"offsets"`
 	Problems []string `json:"problems,omitempty"`
+	// Incarnation is the one that it holds. Older workers send none.
+	Incarnation string `json:"incarnation,omitempty"`
 }
 
 const (

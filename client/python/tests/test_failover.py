@@ -6,6 +6,7 @@ import subprocess
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -29,7 +30,10 @@ def config(urls: str) -> cairn.Config:
 
 @pytest.fixture
 def servers(name: str, tmp_path: Path) -> Iterator[Servers]:
-    """Two servers that need TLS and a login, by URL. Each has a query replica of its own."""
+    """Two servers that need TLS and a login, by URL. The only query worker is on the first.
+
+    They notice a frozen peer before the worker does, so for a while there is no worker at all.
+    """
     program = run(ROOT / "scripts" / "tool", "nats-server").strip()
     routes, started = [f"127.0.0.1:{free_port()}" for _ in range(2)], {}
     with ExitStack() as stack:
@@ -42,14 +46,18 @@ def servers(name: str, tmp_path: Path) -> Iterator[Servers]:
                   timeout: 30
                 }}
                 authorization {{ user: me, password: hunter2, timeout: 30 }}
-                cluster {{ name: c, listen: "{route}", routes: ["nats://{routes[1 - i]}"] }}""")
+                cluster {{
+                  name: c, listen: "{route}", routes: ["nats://{routes[1 - i]}"]
+                  ping_interval: "1s", ping_max: 2
+                }}""")
             url = f"tls://me:hunter2@localhost:{port}"
             started[url] = stack.enter_context(process(program, "-c", file))
-            env = {"CAIRN_NATS": url, "CAIRN_NATS_CA": os.environ["STACK_CA"]}
-            stack.enter_context(
-                process("query", "--collection", name, XDG_CACHE_HOME=f"{tmp_path}/{i}", **env)
-            )
-            eventually(lambda: status(name, url))  # noqa: B023
+        env = {"CAIRN_NATS": next(iter(started)), "CAIRN_NATS_CA": os.environ["STACK_CA"]}
+        stack.enter_context(
+            process("query", "--collection", name, XDG_CACHE_HOME=str(tmp_path), **env)
+        )
+        for url in started:
+            eventually(partial(status, name, url))
         yield started
 
 

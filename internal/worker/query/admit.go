@@ -1,6 +1,9 @@
 package query
 
 import (
+	"container/list"
+	"context"
+	"hash/maphash"
 	"sync"
 	"time"
 
@@ -10,8 +13,7 @@ import (
 )
 
 // stage is where a request is. Each has its own budget, so that requests that wait for a write or
-// for another worker can neither fill the queue nor crowd each other out. A wait can be
-// endless, so the budgets for waiting are also shared out among the collections.
+// for another worker can neither fill the queue nor crowd each other out.
 type stage int
 
 const (
@@ -38,6 +40,31 @@ type job struct {
 	arrived time.Time
 	stage   stage
 	bytes   int // what it counts for in its stage
+	key     requestKey
+
+	// These are for the stages that wait. Held ends if another collection's request takes the job's place.
+	place   *list.Element
+	held    context.Context
+	pushOut context.CancelFunc
+}
+
+// requestKey is the same for all the copies of a request. It has the subject and the body as well as the caller's
+// token, so that a caller who reuses a token cannot make another's request pass for a copy of its own. A copy
+// never changes where the answer goes.
+type requestKey struct {
+	subject, token string
+	replyTo        string // in place of a token, which older clients do not send
+	body           uint64
+}
+
+var bodySeed = maphash.MakeSeed()
+
+func keyOf(msg *nats.Msg) requestKey {
+	key := requestKey{subject: msg.Subject, token: msg.Header.Get(protocol.RequestHeader), body: maphash.Bytes(bodySeed, msg.Data)}
+	if key.token == "" {
+		key.replyTo = msg.Reply
+	}
+	return key
 }
 
 // tally is the requests in each stage.
@@ -67,10 +94,15 @@ type admission struct {
 
 	mu sync.Mutex
 	tally
-	head    time.Time      // about when the oldest queued request arrived
-	replies map[string]int // the reply subjects of the requests held
+	holders [stages]holders
+	head    time.Time // about when the oldest queued request arrived
+	keys    map[requestKey]int
 	closed  bool
 	held    sync.WaitGroup
+}
+
+func newAdmission(limit int) *admission {
+	return &admission{limit: limit, keys: map[requestKey]int{}, holders: [stages]holders{waiting: {}, fanningOut: {}}}
 }
 
 var (
@@ -88,53 +120,52 @@ func (a *admission) admit(j *job) *protocol.Error {
 	switch {
 	case a.closed:
 		return errStopping
-	case a.full(j, queued), a.count[queued] >= standingLength && j.arrived.Sub(a.head) > standingDelay:
+	case a.count[queued] >= a.limit, a.bytes[queued] >= stageBytes:
+		return errOverloaded
+	case a.count[queued] >= standingLength && j.arrived.Sub(a.head) > standingDelay:
 		return errOverloaded
 	}
 	j.stage, j.bytes = queued, len(j.msg.Data)
 	a.add(j, 1)
 	j.served.usage.last = j.arrived
-	a.replies[j.msg.Reply]++
+	a.keys[j.key]++
 	a.held.Add(1)
 	return nil
 }
 
-// full reports whether a stage has no room for j.
-func (a *admission) full(j *job, s stage) bool {
-	switch s {
-	case queued:
-		return a.count[s] >= a.limit || a.bytes[s] >= stageBytes
-	case running:
-		return false
-	default:
-		own := &j.served.usage
-		return hasItsShare(own.count[s], a.count[s], a.limit) || hasItsShare(own.bytes[s], a.bytes[s], stageBytes)
-	}
-}
-
-// hasItsShare reports whether a collection already holds as much as is still free, out of twice the limit.
-// So one alone can reach the limit, n that are all stuck settle at 2/(n+1) of it each, and as much again
-// stays free for the others.
-func hasItsShare(own, all, limit int) bool { return own >= 2*limit-all }
-
 func (a *admission) add(j *job, n int) {
 	a.tally.add(j, n)
 	j.served.usage.add(j, n)
+	if !j.stage.waits() {
+		return
+	}
+	if n > 0 {
+		a.holders[j.stage].add(j)
+	} else {
+		a.holders[j.stage].remove(j)
+	}
+}
+
+func (a *admission) place(j *job, to stage) {
+	a.add(j, -1)
+	j.stage = to
+	a.add(j, 1)
 }
 
 // move takes j to another stage, if that has room.
 func (a *admission) move(j *job, to stage) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.full(j, to) {
-		return false
+	if to.waits() {
+		if !a.makeRoom(j.served, to) {
+			return false
+		}
+		j.held, j.pushOut = context.WithCancel(context.Background())
 	}
 	if j.stage == queued {
 		a.head = j.arrived
 	}
-	a.add(j, -1)
-	j.stage = to
-	a.add(j, 1)
+	a.place(j, to)
 	return true
 }
 
@@ -142,7 +173,7 @@ func (a *admission) move(j *job, to stage) bool {
 func (a *admission) grow(j *job, bytes int) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if hasItsShare(j.served.usage.bytes[j.stage], a.bytes[j.stage], stageBytes) {
+	if !j.stage.waits() || !a.makeRoomForBytes(j.served, j.stage) {
 		return false
 	}
 	a.add(j, -1)
@@ -183,19 +214,19 @@ func (a *admission) finish(j *job) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.add(j, -1)
-	if n := a.replies[j.msg.Reply]; n > 1 {
-		a.replies[j.msg.Reply] = n - 1
+	if n := a.keys[j.key]; n > 1 {
+		a.keys[j.key] = n - 1
 	} else {
-		delete(a.replies, j.msg.Reply)
+		delete(a.keys, j.key)
 	}
 	a.held.Done()
 }
 
-// holds reports whether a request with this reply subject is being worked on.
-func (a *admission) holds(reply string) bool {
+// holds reports whether a copy of a request is being worked on.
+func (a *admission) holds(key requestKey) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.replies[reply] > 0
+	return a.keys[key] > 0
 }
 
 func (a *admission) counts() [stages]int {

@@ -36,7 +36,7 @@ func (w *worker) onSegment(msg *nats.Msg) {
 func (w *worker) onCatalog(msg *nats.Msg) {
 	name := protocol.CollectionOf(msg.Subject)
 	if c := w.find(name); c != nil {
-		signal(c.catalogChanged)
+		c.catalogAnnounced()
 		return
 	}
 	w.watcher.Check(name, nil)

@@ -26,7 +26,7 @@ func (t *task) answer(v *view) (err error) {
 		return t.get(v, shards)
 	default:
 		status := v.status(shards, t.served.problems())
-		status.LiveRecall = t.served.liveRecall()
+		status.LiveRecall, status.Stale = t.served.liveRecall(), t.served.stale()
 		t.out, err = json.Marshal(status)
 		return err
 	}

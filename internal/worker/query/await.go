@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -20,7 +21,7 @@ func (t *task) awaitView() (*view, error) {
 	if err != nil {
 		return nil, err
 	}
-	wait, cancel := context.WithDeadline(c.ctx, t.arrived.Add(t.Wait))
+	wait, cancel := context.WithDeadline(t.patient, t.arrived.Add(t.Wait))
 	defer cancel()
 	if t.Snapshot != 0 {
 		v.release()
@@ -28,8 +29,11 @@ func (t *task) awaitView() (*view, error) {
 	}
 	for first := true; !v.position.Offsets.Covers(t.After); first = false {
 		v.release()
+		if stop, ok := v.stopBefore(t.After); ok {
+			return nil, t.unmet(v, stop.Reason)
+		}
 		if errors.Is(wait.Err(), context.DeadlineExceeded) {
-			return nil, protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", t.Wait.Milliseconds(), v.describeLag(t.After), c.likelyCause())
+			return nil, t.unmet(v, c.likelyCause())
 		} else if wait.Err() != nil {
 			return nil, wait.Err()
 		}
@@ -68,8 +72,8 @@ func (t *task) awaitLoaded() (_ *view, news <-chan struct{}, _ error) {
 		}
 		select {
 		case <-news:
-		case <-c.ctx.Done():
-			return nil, nil, c.ctx.Err()
+		case <-t.patient.Done():
+			return nil, nil, t.patient.Err()
 		case <-time.After(time.Until(t.arrived.Add(t.loadPatience()))):
 			return nil, nil, t.stillLoading()
 		}
@@ -100,6 +104,8 @@ func (t *task) successor() (*endpoint, error) {
 	c := t.served
 	select {
 	case <-c.replaced:
+	case <-t.held.Done():
+		return nil, errOverloaded
 	case <-c.worker.stopping:
 		return nil, errStopping
 	case <-time.After(time.Until(t.arrived.Add(t.loadPatience()))):
@@ -115,6 +121,25 @@ func (t *task) successor() (*endpoint, error) {
 		return nil, protocol.Errorf(protocol.Unavailable, "collection %q was created again, with other shards", c.name)
 	}
 	return &endpoint{served: next, op: t.op, shard: t.shard}, nil
+}
+
+// stopBefore returns a stop that keeps v from ever reaching after. Only an operator lifts one, so waiting is no use.
+func (v *view) stopBefore(after protocol.Offsets) (collection.Stop, bool) {
+	for _, stop := range v.catalog.Stops {
+		p := int32(stop.Partition)
+		if after[p] > max(stop.Offset, v.position.Offsets[p]) {
+			return stop, true
+		}
+	}
+	return collection.Stop{}, false
+}
+
+// unmet is the error of a request that waits no longer for its writes.
+func (t *task) unmet(v *view, cause string) error {
+	if t.named().Doubts(t.served.id) {
+		return protocol.RecreatedError(t.served.name)
+	}
+	return protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", min(time.Since(t.arrived), t.Wait).Milliseconds(), v.describeLag(t.After), cause)
 }
 
 // describeLag names the first partition in which v falls short of after.

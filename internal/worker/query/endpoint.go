@@ -34,26 +34,27 @@ func (e *endpoint) receive(msg *nats.Msg) {
 	if msg.Reply == "" {
 		return
 	}
-	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(msg.Reply) {
+	key := keyOf(msg)
+	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(key) {
 		e.sayWorking(msg.Reply)
 		return
 	}
-	j := &job{endpoint: e, msg: msg, arrived: time.Now()}
+	j := &job{endpoint: e, msg: msg, arrived: time.Now(), key: key}
 	if refusal := w.admission.admit(j); refusal != nil {
 		w.reply(j, nil, refusal)
 		return
 	}
 	if reply := msg.Reply; msg.Header.Get(protocol.HeartbeatHeader) != "" {
-		time.AfterFunc(protocol.Heartbeat, func() { e.beat(reply) })
+		time.AfterFunc(protocol.Heartbeat, func() { e.beat(key, reply) })
 	}
 	w.queue <- j // admission keeps room for it
 }
 
 // beat tells a caller again and again that its request is in hand, until it is not.
-func (e *endpoint) beat(reply string) {
-	if e.served.worker.admission.holds(reply) {
+func (e *endpoint) beat(key requestKey, reply string) {
+	if e.served.worker.admission.holds(key) {
 		e.sayWorking(reply)
-		time.AfterFunc(protocol.Heartbeat, func() { e.beat(reply) })
+		time.AfterFunc(protocol.Heartbeat, func() { e.beat(key, reply) })
 	}
 }
 

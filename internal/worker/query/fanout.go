@@ -21,6 +21,9 @@ var (
 	partialPatience = protocol.Patience{Resend: 100 * time.Millisecond, Silence: 2 * time.Second, Refusals: 6, Heartbeats: true}
 )
 
+// errMixed is worth a retry, since the worker that is behind soon finds out.
+var errMixed = protocol.Errorf(protocol.Unavailable, "the collection was re-created, and not all of its query workers have followed yet")
+
 // calls are the requests to the shards that this worker does not hold.
 type calls struct {
 	shards  []int
@@ -31,7 +34,8 @@ type calls struct {
 	running sync.WaitGroup
 }
 
-// fanOut sends a client's request, as it came, to one replica of each other shard that it needs.
+// fanOut sends a client's request, as it came, to one replica of each other shard that it needs. It names
+// the worker's incarnation, so that the reply is never made of two.
 func (w *worker) fanOut(t *task) *calls {
 	c := &calls{shards: t.otherShards(), partial: t.AllowPartial || t.op == protocol.OpStatus}
 	c.replies, c.errs = make([][]byte, len(c.shards)), make([]error, len(c.shards))
@@ -41,9 +45,10 @@ func (w *worker) fanOut(t *task) *calls {
 	if c.partial {
 		patience = partialPatience
 	}
+	own := protocol.Incarnations(t.served.id)
 	for i, shard := range c.shards {
 		c.running.Go(func() {
-			c.replies[i], c.errs[i] = w.caller.Call(ctx, protocol.ShardSubject(t.served.name, shard, t.op), t.msg.Data, patience)
+			c.replies[i], c.errs[i] = w.caller.Call(ctx, protocol.ShardSubject(t.served.name, shard, t.op), t.msg.Data, own, patience)
 		})
 	}
 	return c
@@ -84,6 +89,9 @@ func (c *calls) merge(t *task) error {
 		switch {
 		case err == nil:
 			replies = append(replies, c.replies[i])
+		case errors.Is(err, protocol.Recreated):
+			t.served.catalogAnnounced()
+			return errMixed
 		case c.partial && (silent || unreachable):
 			missing = append(missing, c.shards[i])
 			problems = append(problems, fmt.Sprintf("shard %d is missing: %v", c.shards[i], err))
@@ -114,10 +122,13 @@ func decodeAll[R any](replies [][]byte, missing []int, positionOf func(*R) proto
 		if err := protocol.Decode(data, &parts[i]); err != nil {
 			return nil, least, fmt.Errorf("reading a shard's reply: %w", err)
 		}
-		if i == 0 {
-			least = positionOf(&parts[i])
-		} else {
-			least.Lower(positionOf(&parts[i]))
+		switch at := positionOf(&parts[i]); {
+		case i == 0:
+			least = at
+		case least.Conflicts(at): // the request had no room for headers
+			return nil, least, errMixed
+		default:
+			least.Lower(at)
 		}
 	}
 	least.MissingShards = missing

@@ -19,7 +19,7 @@ func (f *follower) report() {
 }
 
 func (f *follower) publishHealth(cat *collection.Catalog) {
-	h := health{wanted: cat.Serving, asleep: f.state == stateAsleep, synced: f.synced}
+	h := health{wanted: cat.Serving, asleep: f.state == stateAsleep, cutOff: f.followErr != nil, synced: f.synced}
 	if f.state == stateWaking {
 		h.loadErr = f.loads.lastErr
 	}

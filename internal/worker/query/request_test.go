@@ -25,7 +25,8 @@ func TestRepliesOnTheWire(t *testing.T) {
 	w.put(index.Row{ID: "7", Vector: []float32{0.5, 0}, Fields: object{"colour": "red", "at": time.Unix(1, 0), "big": int64(1<<53 + 1)}},
 		row("10", 1, 0), row("9", 0, 1), row("far", 9, 9))
 	w.start(Config{AuditShare: new(0.0)})
-	const position = `"snapshot":0,"offsets":{"0":1,"1":1}}`
+	incarnation := `"incarnation":"` + w.source.Catalog().ID + `"`
+	position := `"snapshot":0,"offsets":{"0":1,"1":1},` + incarnation + `}`
 	for _, c := range []struct {
 		op         protocol.Op
 		body, want string
@@ -50,7 +51,7 @@ func TestRepliesOnTheWire(t *testing.T) {
 		{
 			protocol.OpStatus, ``,
 			`{"name":"things","dim":2,"metric":"l2","topic":"topic","partitions":2,"shards":1,"rows":4,"tail_rows":4,"rejected":0,` +
-				`"snapshot":0,"offsets":{"0":1,"1":1},"calibration":[],"live_recall":{"recall":null,"queries":0},"problems":[]}`,
+				`"snapshot":0,"offsets":{"0":1,"1":1},` + incarnation + `,"calibration":[],"live_recall":{"recall":null,"queries":0},"problems":[]}`,
 		},
 	} {
 		msg := must.Get(w.nc.Request(protocol.Subject(name, c.op), []byte(c.body), must.Patience))
@@ -219,7 +220,7 @@ func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
 
 func TestAdmissionBoundsBytesAndDelay(t *testing.T) {
 	admitted := func(size int, apart time.Duration) (n int) {
-		a := admission{limit: defaultQueue, replies: map[string]int{}}
+		a := newAdmission(defaultQueue)
 		e, msg := &endpoint{served: &served{}}, &nats.Msg{Data: make([]byte, size)}
 		for at := time.Now(); a.admit(&job{endpoint: e, msg: msg, arrived: at}) == nil; at = at.Add(apart) {
 			n++

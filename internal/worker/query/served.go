@@ -21,6 +21,7 @@ type served struct {
 	worker *worker
 	source *collection.Collection
 	name   string
+	id     string // of the incarnation
 	// local and remote are the shards that this worker does and does not hold, in order.
 	local, remote []int
 	// ctx ends when the collection is dropped or the worker stops. Its cause is the client's error.
@@ -40,11 +41,16 @@ type served struct {
 	retained                                  retained
 	audits                                    *audit.Ledger
 
+	// Whoever holds confirming may read the catalog for a request, and use confirmed: when the last such read began.
+	confirming chan struct{}
+	confirmed  time.Time
+
 	mu           sync.Mutex
 	view         *view             // nil until caught up, and in sleep
 	position     protocol.Position // of the last view, which no later one falls short of; only the follower changes it
 	news         chan struct{}     // if not nil, closed at the next change of view or failed load
 	segments     map[int32]int64   // the announced end of each partition
+	catalogNews  time.Time         // when a change was last announced
 	health       health
 	endpoints    []*endpoint
 	unsubscribed bool // set by stopListening, after which listen does nothing
@@ -56,6 +62,7 @@ type health struct {
 	refused  string
 	problems []string
 	asleep   bool
+	cutOff   bool      // the last read of the store failed
 	synced   time.Time // when the store was last read in full
 	// loadErr is why the last load failed, if requests cannot do without one.
 	loadErr error
@@ -65,7 +72,8 @@ type health struct {
 func (w *worker) serve(lifetime context.Context, source *collection.Collection) *served {
 	cat := source.Catalog()
 	c := &served{
-		worker: w, source: source, name: cat.Name, closed: make(chan struct{}), replaced: make(chan struct{}),
+		worker: w, source: source, name: cat.Name, id: cat.ID, confirming: make(chan struct{}, 1),
+		closed: make(chan struct{}), replaced: make(chan struct{}),
 		catalogChanged: make(chan struct{}, 1), announced: make(chan struct{}, 1), needed: make(chan struct{}, 1), nudged: make(chan struct{}, 1),
 		segments: map[int32]int64{}, retained: retained{versions: map[int64]*retainedVersion{}},
 	}
@@ -232,7 +240,7 @@ func (c *served) answerRollCall(msg *nats.Msg) {
 	if len(c.local) == 0 {
 		return
 	}
-	answer := protocol.Worker{ID: c.worker.id, State: protocol.Loading, Shards: c.local, Problems: c.problems()}
+	answer := protocol.Worker{ID: c.worker.id, State: protocol.Loading, Shards: c.local, Incarnation: c.id, Problems: c.problems()}
 	c.mu.Lock()
 	answer.Wanted, answer.Refused = c.health.wanted, c.health.refused
 	if c.serving() {

@@ -44,6 +44,7 @@ func TestFourShardsEqualOne(t *testing.T) {
 			a.Results = append(a.Results, w.search(request).Results)
 		}
 		a.Rows = w.get(object{"ids": []any{799, 3, "tie4", 1, 2, 1, "none", 550}})
+		a.Rows.Incarnation = ""
 		status := w.status(nil)
 		a.Count, a.TailLen = status.Rows, status.TailRows
 		w.refuses(protocol.OpSearch, object{"vector": origin}, protocol.BadRequest, "dimensions")

@@ -89,7 +89,7 @@ func TestWhatWakesACollection(t *testing.T) {
 	wakesAfter("a roll call", func() {
 		answer := must.Get(protocol.Workers(t.Context(), w.nc, name))[0]
 		answer.ID = ""
-		w.equal(answer, protocol.Worker{State: protocol.Serving, Shards: []int{0}, Snapshot: 1, Wanted: 1, Offsets: end})
+		w.equal(answer, protocol.Worker{State: protocol.Serving, Shards: []int{0}, Snapshot: 1, Wanted: 1, Offsets: end, Incarnation: w.incarnation()})
 	})
 
 	// The catalog changes but serves the same version, and an old segment is announced again.
@@ -247,7 +247,7 @@ func TestAHungWakeIsLeftForAnotherReplica(t *testing.T) {
 	caller, answered := must.Get(protocol.NewCaller(w.nc)), make(chan error)
 	defer caller.Close()
 	go func() {
-		_, err := caller.Call(t.Context(), protocol.Subject(name, protocol.OpStatus), encode(nil),
+		_, err := caller.Call(t.Context(), protocol.Subject(name, protocol.OpStatus), encode(nil), "",
 			protocol.Patience{Resend: 100 * time.Millisecond, Silence: must.Patience, Heartbeats: true})
 		answered <- err
 	}()

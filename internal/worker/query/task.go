@@ -15,7 +15,10 @@ type task struct {
 	*job
 	protocol.Request
 	// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
-	ctx      context.Context
+	ctx context.Context
+	// patient has no deadline, and is set while the request is outside the pool. It and ctx then also end
+	// if the request is pushed out.
+	patient  context.Context
 	deadline polledDeadline
 	out      []byte
 }
@@ -47,7 +50,7 @@ func (w *worker) attempt(t *task, step func(*task) error) {
 	w.reply(t.job, t.out, w.failure(t, err))
 	w.admission.finish(t.job)
 	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
-		t.job, t.ctx, t.deadline.Context = nil, nil, nil
+		t.job, t.ctx, t.patient, t.deadline.Context = nil, nil, nil, nil
 		tasks.Put(t)
 	}
 }
@@ -77,8 +80,9 @@ func (w *worker) begin(t *task) error {
 	if v != nil {
 		defer v.release()
 	}
+	mayBeDropped := v == nil || !t.named().Only(t.served.id)
 	next := fanningOut
-	if v == nil || t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
+	if mayBeDropped || t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
 		if err := t.answer(v); !v.failedByDamage(err) {
@@ -92,8 +96,8 @@ func (w *worker) begin(t *task) error {
 	if t.large() {
 		t.Shed()
 	}
-	if v == nil {
-		go w.attempt(t, w.wakeAndAnswer)
+	if mayBeDropped {
+		go w.attempt(t, w.answerFromCurrent)
 	} else {
 		go w.attempt(t, w.waitAndAnswer)
 	}
@@ -106,9 +110,9 @@ const smallRequestBytes = 4 << 10
 // large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
 func (t *task) large() bool { return len(t.msg.Data) > smallRequestBytes }
 
-// wakeAndAnswer is for a request that found its collection asleep. The wake may show that the collection was
-// dropped long ago, and the request is then meant for whichever has the name now.
-func (w *worker) wakeAndAnswer(t *task) error {
+// answerFromCurrent is for a request that found its collection asleep, or that names another incarnation. The store
+// may show that the collection was dropped long ago, and the request is then meant for whichever has the name now.
+func (w *worker) answerFromCurrent(t *task) error {
 	for {
 		err := w.waitAndAnswer(t)
 		if err == nil || !t.served.dropped() {
@@ -119,16 +123,22 @@ func (w *worker) wakeAndAnswer(t *task) error {
 			return err
 		}
 		w.admission.redirect(t.job, next)
-		t.ctx = next.served.ctx
 	}
 }
 
 // waitAndAnswer has a goroutine to itself, so that waiting does not hold up the pool.
 func (w *worker) waitAndAnswer(t *task) error {
+	patient, end := context.WithCancel(t.served.ctx)
+	defer end()
+	defer context.AfterFunc(t.held, end)()
+	t.ctx, t.patient = patient, patient
 	if t.Timeout > 0 {
 		var cancel context.CancelFunc
-		t.ctx, cancel = context.WithDeadline(t.served.ctx, t.deadline.at)
+		t.ctx, cancel = context.WithDeadline(patient, t.deadline.at)
 		defer cancel()
+	}
+	if err := t.checkIncarnation(); err != nil {
+		return err
 	}
 	others := w.fanOut(t)
 	defer others.abandon()
@@ -182,6 +192,9 @@ func (w *worker) answerInTurn(t *task, v *view) (damaged bool, _ error) {
 func (w *worker) failure(t *task, err error) *protocol.Error {
 	if err == nil {
 		return nil
+	}
+	if t.held != nil && t.held.Err() != nil {
+		return errOverloaded
 	}
 	if known, ok := errors.AsType[*protocol.Error](err); ok {
 		return known

@@ -71,7 +71,7 @@ func newView(cat *collection.Catalog, version int64, shards []*shard) *view {
 	for i, s := range shards {
 		s.refs.Add(1)
 		log := s.Positions()
-		at := protocol.Position{Snapshot: version, Offsets: log.Offsets()}
+		at := protocol.Position{Snapshot: version, Offsets: log.Offsets(), Incarnation: cat.ID}
 		v.rejected = max(v.rejected, log.Total().Rejected)
 		if i == 0 {
 			v.position = at

@@ -92,7 +92,7 @@ type worker struct {
 	caller    *protocol.Caller
 	metrics   *metrics
 	inbox     *inbox
-	admission admission
+	admission *admission
 	queue     chan *job
 	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
 	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
@@ -188,7 +188,7 @@ func newWorker(cfg Config) *worker {
 	w := &worker{
 		Config: cfg, id: rand.Text()[:12],
 		inbox:       newInbox(),
-		admission:   admission{limit: cfg.Queue, replies: map[string]int{}},
+		admission:   newAdmission(cfg.Queue),
 		queue:       make(chan *job, cfg.Queue),
 		slots:       semaphore.NewWeighted(int64(cfg.Concurrency)),
 		loading:     watch.NewGate(loadsAtOnce, longestTurn),

@@ -8,6 +8,7 @@ with cairn.Client("products") as client:
 from ._async import AsyncClient
 from ._config import Config
 from ._errors import CairnError, RowError
+from ._offsets import Offsets
 from ._sync import Client
 from ._types import Hit, Hits, LiveRecall, Receipt, Row, Status
 
@@ -19,6 +20,7 @@ __all__ = [
     "Hit",
     "Hits",
     "LiveRecall",
+    "Offsets",
     "Receipt",
     "Row",
     "RowError",

@@ -16,25 +16,20 @@ from ._config import Config
 from ._errors import CairnError, RowError, bad_request
 from ._kafka import Writer
 from ._nats import Caller, Json, encode
-from ._types import Hit, Hits, Ids, ReadOptions, Receipt, Row, SearchOptions, Status
+from ._offsets import UNSURE, Offsets, Writes, Written, advance, incarnation_of, joined, reused
+from ._types import Hit, Hits, Ids, ReadOptions, Row, SearchOptions, Status
 
 # The parts of a batch are small enough to spread over replicas, and to end within a timeout.
 PART, EXACT_PART, PARTS_IN_FLIGHT = 256, 16, 4
 # A first guess, which a reply that is too large corrects.
 HIT_BYTES = 64
-# A collection can be dropped and made again, so its settings are asked for this often.
-SETTINGS_LIFETIME = 1.0
+# A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
+# this, so a write that follows it knows of the new collection.
+SETTINGS_LIFETIME = 0.2
+# How long a write waits for news of a collection that it already knows.
+SETTINGS_PATIENCE = 1.0
 # If no query worker answers, writes go on for this long before they ask again.
 SETTINGS_GRACE = 30.0
-
-
-def _offsets(reply: Json) -> Receipt:
-    return {int(partition): next for partition, next in (reply.get("offsets") or {}).items()}
-
-
-def _advance(offsets: Receipt, to: Mapping[int, int]) -> None:
-    for partition, next in to.items():
-        offsets[int(partition)] = max(offsets.get(int(partition), 0), next)
 
 
 def _base64(vectors: ArrayLike, ndim: int) -> list[str]:
@@ -53,9 +48,17 @@ def _base64(vectors: ArrayLike, ndim: int) -> list[str]:
 def _hits(result: Json, reply: Json) -> Hits:
     found = result.get("hits") or []
     hits = Hits(Hit(h["id"], float(h["distance"]), h.get("fields") or {}) for h in found)
-    hits.snapshot, hits.offsets = reply["snapshot"], _offsets(reply)
+    hits.snapshot, hits.offsets = reply["snapshot"], reply["offsets"].copy()
     hits.missing_shards = reply.get("missing_shards") or []
     return hits
+
+
+def _status(reply: Json) -> Status:
+    for name in ("calibration", "problems", "missing_shards"):
+        reply[name] = reply.get(name) or []
+    # An older worker sends fewer.
+    known = (field.name for field in dataclasses.fields(Status))
+    return Status(**{name: reply[name] for name in known if name in reply})
 
 
 async def _in_parts(
@@ -98,11 +101,12 @@ class AsyncClient:
                 "- and _, starting with a letter or digit"
             )
         config = config or Config()
+        self._collection = collection
         self._timeout = timeout
         self._read_own_writes = read_own_writes
         self._caller = Caller(config, collection)
         self._writer = Writer(config, timeout)
-        self._written: Receipt = {}
+        self._written = Written()
         self._settings: Status | None = None
         self._settings_expire = 0.0
 
@@ -118,13 +122,13 @@ class AsyncClient:
 
     async def put(
         self, ids: Ids, vectors: ArrayLike, fields: Mapping[str, Any] | None = None
-    ) -> Receipt:
+    ) -> Offsets:
         return await self._write(lambda: _tables.from_arrays(ids, vectors, fields))
 
-    async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Receipt:
+    async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
         return await self._write(lambda: _tables.from_frame(table, id, vector))
 
-    async def delete(self, ids: Ids) -> Receipt:
+    async def delete(self, ids: Ids) -> Offsets:
         return await self._write(lambda: _tables.deletions(ids))
 
     async def search(
@@ -141,7 +145,8 @@ class AsyncClient:
         queries = _base64(vectors, 2)
         if not queries:
             return []
-        room = await self._caller.max_payload() - len(encode(body)) - 1024
+        rest = len(encode(body)) + len(encode(self._written.writes))
+        room = await self._caller.max_payload() - rest - 1024
         fits = min(room // (len(queries[0]) + 3), room // (HIT_BYTES * max(k, 1)))
         replies = await _in_parts(
             queries,
@@ -173,16 +178,8 @@ class AsyncClient:
     async def status(
         self, *, after: Mapping[int, int] | None = None, timeout: float | None = None
     ) -> Status:
-        return await self._status(self._body({"after": after}, ReadOptions), timeout)
-
-    async def _status(self, body: Json, timeout: float | None) -> Status:
-        reply = await self._call("status", body, timeout)
-        reply["offsets"] = _offsets(reply)
-        for name in ("calibration", "problems", "missing_shards"):
-            reply[name] = reply.get(name) or []
-        # An older worker sends no live_recall.
-        known = (field.name for field in dataclasses.fields(Status))
-        return Status(**{name: reply[name] for name in known if name in reply})
+        body = self._body({"after": after}, ReadOptions)
+        return _status(await self._call("status", body, timeout))
 
     def _body(self, options: Mapping[str, Any], known: type) -> Json:
         if unknown := options.keys() - known.__annotations__.keys():
@@ -192,34 +189,79 @@ class AsyncClient:
         if "fields" in body:
             names = body["fields"]
             body["fields"] = [names] if isinstance(names, str) else list(names)
-        # A retained version holds no later writes, so there is nothing to wait for.
-        after = dict(self._written) if self._read_own_writes and "snapshot" not in body else {}
-        _advance(after, body.pop("after", {}))
-        return body | {"after": after} if after else body
+        if "after" in body and not isinstance(body["after"], Offsets):
+            body["after"] = {int(partition): next for partition, next in body["after"].items()}
+        return body
 
     async def _call(self, operation: str, body: Json, timeout: float | None) -> Json:
+        """Send a read, which also waits for the client's own writes to the present collection."""
+        seconds = self._timeout if timeout is None else timeout
+        deadline = time.monotonic() + seconds
+        while True:
+            # A retained version holds no later writes, so there is nothing to wait for.
+            waits = self._read_own_writes and "snapshot" not in body
+            own = dict(self._written.writes) if waits else {}
+            try:
+                return await self._ask(operation, body, own, seconds)
+            except CairnError as error:
+                if error.code != "recreated" or not await self._forget_dropped(own):
+                    raise
+            seconds = deadline - time.monotonic()
+
+    async def _ask(self, operation: str, body: Json, own: Writes, timeout: float) -> Json:
+        name, given = self._collection, body.get("after", {})
+        after: dict[int, int] = {}
+        for offsets in (given, *own.values()):
+            advance(after, offsets)
+        named = joined([incarnation_of(given, name), *own])
         try:
-            seconds = self._timeout if timeout is None else timeout
-            return await self._caller.call(operation, body, seconds)
+            request = body | {"after": after} if after else body
+            reply = await self._caller.call(operation, request, named, timeout)
         except CairnError as error:
             if error.code == "not_found" and "snapshot" not in body:
-                self._written, self._settings = {}, None
+                self._written, self._settings = Written(), None
             raise
+        offsets = ((int(p), next) for p, next in (reply.get("offsets") or {}).items())
+        reply["offsets"] = Offsets(offsets)
+        if current := reply.get("incarnation"):
+            if any(n not in (current, "") and not n.endswith(UNSURE) for n in named.split(",")):
+                # The request had no room for headers.
+                raise CairnError("recreated", f"collection {name!r} was re-created")
+            reply["offsets"].incarnations[name] = current
+            # The worker has settled any doubt with the store, which later reads can skip.
+            self._written.found_in(current, own)
+            if incarnation_of(given, name):
+                given.incarnations[name] = current
+        return reply
+
+    async def _forget_dropped(self, own: Writes) -> bool:
+        """Forget the writes that went to a dropped collection. Say whether to read again."""
+        if not own:
+            return False
+        question = Offsets(incarnations={self._collection: UNSURE})
+        status = await self._ask("status", {"after": question}, {}, self._timeout)
+        current = status.get("incarnation", "")
+        others = {name: own[name] for name in own if name not in (current, current + UNSURE)}
+        dropped = {name: others[name] for name in others if name and not name.endswith(UNSURE)}
+        # With none of those, the read has already waited in vain for the writes that were in doubt.
+        self._written.forget(dropped or others)
+        return bool(dropped)
 
     async def _target(self) -> Status:
         """Return where writes go. Once that is known, they outlive the query workers."""
         if self._settings is None or time.monotonic() > self._settings_expire:
             try:
-                patience = SETTINGS_LIFETIME if self._settings else None
-                self._settings = await self._status({}, patience)
+                patience = SETTINGS_PATIENCE if self._settings else self._timeout
+                self._settings = _status(await self._ask("status", {}, {}, patience))
                 self._settings_expire = time.monotonic() + SETTINGS_LIFETIME
             except CairnError:
                 if self._settings is None:
                     raise
+                self._settings = dataclasses.replace(self._settings, stale=True)
                 self._settings_expire = time.monotonic() + SETTINGS_GRACE
         return self._settings
 
-    async def _write(self, make_table: Callable[[], Any]) -> Receipt:
+    async def _write(self, make_table: Callable[[], Any]) -> Offsets:
         table = await asyncio.to_thread(make_table)
         target = await self._target()
         try:
@@ -231,13 +273,22 @@ class AsyncClient:
             if (old.dim, old.metric) == (target.dim, target.metric):
                 raise
             blocks = await asyncio.to_thread(_rows.blocks, table, target)
-        receipt: Receipt = {}
+        receipt, incarnation = Offsets(), target.incarnation
         for block in blocks:
-            before = dict(self._written)
+            before = {
+                name: offsets
+                for name, offsets in self._written.writes.items()
+                if name.removesuffix(UNSURE) == target.incarnation
+            }
             offsets = await asyncio.to_thread(self._writer.send, block, target)
-            if any(next <= before.get(partition, 0) for partition, next in offsets.items()):
-                # Offsets only go back when the collection was made again.
-                self._written = {}
-            _advance(self._written, offsets)
-            _advance(receipt, offsets)
+            # Kafka does not say which incarnation has the write. It is the one that a query worker
+            # last named, if that news was fresh and fits the offsets.
+            passed = {name: old for name, old in before.items() if reused(offsets, old)}
+            self._written.forget(passed)
+            if target.incarnation and (target.stale or passed or reused(offsets, target.offsets)):
+                incarnation = target.incarnation + UNSURE
+            self._written.add(incarnation, offsets)
+            advance(receipt, offsets)
+        if incarnation:
+            receipt.incarnations[self._collection] = incarnation
         return receipt

@@ -106,6 +106,10 @@ class Link:
             for peer in self.connection.discovered_servers
         ]
 
+    def clustered(self) -> bool:
+        # A cluster behind a load balancer names no peers, and nats-py does not export its name.
+        return bool(self.peers() or getattr(self.connection, "_server_info", {}).get("cluster"))
+
     def usable(self) -> bool:
         # nats-py calls on_closed only once a frozen server has taken what was buffered for it.
         return not self.lost.done() and not self.connection.is_closed

@@ -19,6 +19,8 @@ Json = dict[str, Any]
 MAX_TIMEOUT = 600.0
 # How long to wait for a worker when none is there, as while one reconnects.
 ABSENCE = 2.0
+# In a cluster, the workers of a frozen server are absent until they have noticed and moved.
+FAIL_OVER = 15.0
 
 
 def _plain(value: Any) -> Any:
@@ -66,14 +68,15 @@ class Caller:
     async def max_payload(self) -> int:
         return (self.cluster.last or await self.cluster.link()).connection.max_payload
 
-    async def call(self, operation: str, body: Json, timeout: float) -> Json:
+    async def call(self, operation: str, body: Json, incarnation: str, timeout: float) -> Json:
         deadline = time.monotonic() + timeout
+        headers = {"Cairn-Incarnation": incarnation} if incarnation else {}
         failure = CairnError("timeout", f"no query worker answered within {timeout:g} s")
         last_seen, pause = time.monotonic(), 0.01
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 while True:
-                    reply = await self.attempt(operation, body, deadline, last_seen)
+                    reply = await self.attempt(operation, body, headers, deadline, last_seen)
                     if "error" not in reply:
                         return reply
                     failure = CairnError(reply["error"]["code"], reply["error"]["message"])
@@ -85,7 +88,9 @@ class Caller:
                     pause = min(2 * pause, 0.5)
         raise failure
 
-    async def attempt(self, operation: str, body: Json, deadline: float, last_seen: float) -> Json:
+    async def attempt(
+        self, operation: str, body: Json, headers: dict[str, str], deadline: float, last_seen: float
+    ) -> Json:
         try:
             link = await self.cluster.link()
         except CairnError as error:
@@ -98,7 +103,7 @@ class Caller:
         allowed = max(1, int(1000 * min(left - min(left / 10, 0.5), MAX_TIMEOUT)))
         data = encode(body | {"timeout_ms": allowed})
         try:
-            answer = await link.ask(f"cairn.v1.{self.collection}.{operation}", data, {})
+            answer = await link.ask(f"cairn.v1.{self.collection}.{operation}", data, headers)
             if answer is None:
                 return await self.explain_silence(link, last_seen)
         except LinkLostError:
@@ -109,7 +114,7 @@ class Caller:
         """Call the roll. Return a refusal worth a retry, or raise what is not."""
         name = self.collection
         worker = await link.ask(f"cairn.v1.{name}.workers", b"", {})
-        patient = time.monotonic() - last_seen < ABSENCE
+        patient = time.monotonic() - last_seen < (FAIL_OVER if link.clustered() else ABSENCE)
         if worker is None:
             text = f"no query worker serves collection {name!r}: start `query` or `cairn dev`"
             if not patient:

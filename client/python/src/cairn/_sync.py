@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ._async import AsyncClient
 from ._config import Config
 from ._errors import bad_request
-from ._types import Hits, Ids, ReadOptions, Receipt, Row, SearchOptions, Status
+from ._offsets import Offsets
+from ._types import Hits, Ids, ReadOptions, Row, SearchOptions, Status
 
 T = TypeVar("T")
 
@@ -72,7 +73,7 @@ class Client:
                 stop()
                 background.thread.join()
 
-    def put(self, ids: Ids, vectors: ArrayLike, fields: Mapping[str, Any] | None = None) -> Receipt:
+    def put(self, ids: Ids, vectors: ArrayLike, fields: Mapping[str, Any] | None = None) -> Offsets:
         """Write one row for each id, replacing any row that has it.
 
         `fields` maps a name to a value for each row, or to one value for them all.
@@ -80,14 +81,14 @@ class Client:
         """
         return self._run(self._client.put(ids, vectors, fields))
 
-    def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Receipt:
+    def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
         """Write an Arrow table, or a pandas or Polars frame, in the manner of `put`.
 
         `id` and `vector` name those columns. True in `_deleted` deletes; the rest are fields.
         """
         return self._run(self._client.put_table(table, id=id, vector=vector))
 
-    def delete(self, ids: Ids) -> Receipt:
+    def delete(self, ids: Ids) -> Offsets:
         """Delete one id or many. They need not exist."""
         return self._run(self._client.delete(ids))
 

@@ -91,3 +91,5 @@ class Status:
     problems: list[str]
     missing_shards: list[int]
     live_recall: LiveRecall = field(default_factory=_not_audited)
+    incarnation: str = ""
+    stale: bool = False
