@@ -43,8 +43,8 @@ func TestKafkaSignIn(t *testing.T) {
 	ping(stream.Config{Brokers: []string{stack.Kafka.Addr}, TLS: trusting}, "TLS")
 }
 
-// Each call works with the one right that docs/kafka.md gives for it, and is
-// denied before that is granted.
+// Each call needs one right, and says so until it is granted. TestTLSAndLeastPermissions
+// runs the programs with the rights that the docs give them.
 func TestKafkaLeastPermissions(t *testing.T) {
 	t.Parallel()
 	const name = "kafka-permissions"

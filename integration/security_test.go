@@ -3,9 +3,9 @@
 package integration
 
 import (
-	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -13,10 +13,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nats-io/jwt/v2"
-	"github.com/segmentio/kafka-go"
+	"github.com/nats-io/nats.go"
 
+	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // secured is Kafka's TLS listener, with an S3 server and a NATS server that need TLS and a login.
@@ -78,17 +79,7 @@ func (s *secured) refused(env []string, reason, program string, args ...string) 
 // credentials returns a setting for a user with just the permissions that docs/security.md gives the role.
 func (s *secured) credentials(server *teststack.NATS, role, collection string) string {
 	s.t.Helper()
-	row := regexp.MustCompile(`(?ms)^### NATS$.*?^\| ` + role + ` \|(.*?)\|(.*?)\|$`).FindStringSubmatch(readDoc(s.t, "docs/security.md"))
-	if row == nil {
-		s.t.Fatalf("docs/security.md has no NATS permissions for %s", role)
-	}
-	var permissions jwt.Permissions
-	for i, p := range []*jwt.Permission{&permissions.Pub, &permissions.Sub} {
-		for _, subject := range captures("`([^`]+)`", row[i+1]) {
-			p.Allow.Add(strings.ReplaceAll(subject, "NAME", collection))
-		}
-	}
-	path, err := server.Credentials(permissions)
+	path, err := server.Credentials(natsPermissions(s.t, role, collection))
 	if err != nil {
 		s.t.Fatal(err)
 	}
@@ -100,49 +91,34 @@ func (s *secured) credentials(server *teststack.NATS, role, collection string) s
 	return "CAIRN_NATS_CREDS=" + path
 }
 
-// grantKafka gives two users the ACLs that docs/kafka.md lists for ingest and for a writer.
-func grantKafka(t *testing.T, collection string) {
-	t.Helper()
-	var acls []kafka.ACLEntry
-	allow := func(user string, kind kafka.ResourceType, name string, pattern kafka.PatternType, op kafka.ACLOperationType) {
-		acls = append(acls, kafka.ACLEntry{
-			Principal: "User:" + user, Host: "*", PermissionType: kafka.ACLPermissionTypeAllow,
-			ResourceType: kind, ResourceName: name, ResourcePatternType: pattern, Operation: op,
-		})
-	}
-	topic := "cairn." + collection
-	allow(teststack.KafkaRestricted, kafka.ResourceTypeTopic, topic, kafka.PatternTypeLiteral, kafka.ACLOperationTypeRead)
-	allow(teststack.KafkaRestricted, kafka.ResourceTypeTopic, topic, kafka.PatternTypeLiteral, kafka.ACLOperationTypeDescribeConfigs)
-	allow(teststack.KafkaRestricted, kafka.ResourceTypeTopic, topic+".rejected", kafka.PatternTypeLiteral, kafka.ACLOperationTypeWrite)
-	allow(teststack.KafkaRestricted, kafka.ResourceTypeGroup, topic+".", kafka.PatternTypePrefixed, kafka.ACLOperationTypeRead)
-	allow(teststack.KafkaWriter, kafka.ResourceTypeTopic, topic, kafka.PatternTypeLiteral, kafka.ACLOperationTypeWrite)
-	allow(teststack.KafkaWriter, kafka.ResourceTypeTopic, topic, kafka.PatternTypeLiteral, kafka.ACLOperationTypeDescribeConfigs)
-	admin := &kafka.Client{Addr: kafka.TCP(stack.Kafka.Addr)}
-	reply, err := admin.CreateACLs(context.Background(), &kafka.CreateACLsRequest{ACLs: acls})
-	if err == nil {
-		err = errors.Join(reply.Errors...)
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func TestTLSAndLeastPermissions(t *testing.T) {
 	t.Parallel()
 	const name = "secure"
 	s := startSecured(t, name, teststack.NATSOptions{Credentials: true})
+	b := newBroker(t)
 	operator := s.with(s.credentials(s.nats, "operator", name))
-	grantKafka(t, name)
-	d := deploy(t, name, operator, "--shards", "2")
+	operate := func(command string, args ...string) string {
+		t.Helper()
+		r := teststack.Run(t, append(operator, b.kafkaUser("cairn "+command, name)), teststack.Program(t, "cairn"), append([]string{command, name}, args...)...)
+		if r.Code != 0 {
+			t.Fatalf("cairn %s: exit %d\n%s", command, r.Code, r.Stderr)
+		}
+		checkNoDenial(t, r.Stdout+r.Stderr)
+		return r.Stdout
+	}
+	d := deploy(t, name, append(operator, b.kafkaUser("cairn create", name)), "--shards", "2")
 
 	var workers []monitored
 	for _, args := range [][]string{{"ingest"}, {"builder", "--every", "200ms"}, {"query", "--shard", "0"}, {"query", "--shard", "1"}} {
-		d.env = s.with(s.credentials(s.nats, args[0], name), "CAIRN_KAFKA_USER="+teststack.KafkaRestricted)
+		d.env = s.with(s.credentials(s.nats, args[0], name), "CAIRN_KAFKA_USER=nobody")
+		if args[0] == "ingest" {
+			d.env = append(d.env, b.kafkaUser("ingest", name))
+		}
 		workers = append(workers, d.start(args[0], args[1:]...))
 	}
 
 	shell(t, nil, t.TempDir(), "echo not-arrow | "+tool(t, "kcat")+" -P -b "+stack.Kafka.Addr+" -t cairn."+name)
-	d.env = s.with(s.credentials(s.nats, "client", name), "CAIRN_STORE=", "CAIRN_KAFKA_SASL=scram-sha-256", "CAIRN_KAFKA_USER="+teststack.KafkaWriter)
+	d.env = s.with(s.credentials(s.nats, "client", name), "CAIRN_STORE=", b.kafkaUser("cairn load", name))
 	d.load(0, 200)
 	d.delete(0, 20)
 	d.checkRows()
@@ -150,16 +126,39 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 
 	d.env = append(operator, "CAIRN_KAFKA_SASL=plain")
 	d.await(func(s collectionStatus) bool { return s.Rejected == 1 && s.Rows == 180 && s.TailRows == 0 })
+	operate("status")
+	if rejects := operate("rejects"); !strings.Contains(rejects, "Arrow") {
+		t.Errorf("the rejects are %q", rejects)
+	}
+
 	for _, w := range workers {
 		metrics, err := teststack.Fetch(w.addr, "/metrics")
 		if err := errors.Join(err, w.Stop()); err != nil {
 			t.Error(err)
 		}
 		s.checkNoSecret("a worker", metrics+w.Log())
-		if log := strings.ToLower(w.Log()); strings.Contains(log, "violation") || strings.Contains(log, "authorization") {
-			t.Errorf("a worker lacks a permission:\n%s", w.Log())
-		}
+		checkNoDenial(t, w.Log())
 	}
+
+	// A partition that stops is the one thing that has ingest announce a catalog.
+	const topic = "cairn." + name
+	b.trim(topic, 0, must.Get(b.kafka.Produce(t.Context(), topic, 0, nil)))
+	login := strings.TrimPrefix(s.credentials(s.nats, "builder", name), "CAIRN_NATS_CREDS=")
+	conn := must.Get(nats.Connect(s.nats.URL, nats.UserCredentials(login), nats.RootCAs(stack.Certs.CAFile), nats.Timeout(teststack.Patience)))
+	defer conn.Close()
+	announcements := must.Get(conn.SubscribeSync("cairn.v1.*.catalog"))
+	must.OK(t, conn.Flush())
+	must.OK(t, workers[0].Start())
+	must.Get(announcements.NextMsg(teststack.Patience))
+	workers[0].Kill()
+
+	operate("drop", "--yes")
+	b.eventually(func() error {
+		if _, err := b.kafka.Partitions(t.Context(), topic); !errors.Is(err, stream.ErrNoTopic) {
+			return fmt.Errorf("the topic is left: %w", err)
+		}
+		return nil
+	})
 
 	stranger, err := teststack.StartNATS(t.TempDir(), teststack.NATSOptions{Credentials: true})
 	if err != nil {
