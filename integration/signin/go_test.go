@@ -63,7 +63,7 @@ func TestGoClientAndIngestOutliveTheirTokens(t *testing.T) {
 	}
 	must.OK(t, teststack.Eventually(func() error {
 		status, err := c.Status(t.Context(), name, receipt)
-		if err == nil && int(status.Rows) != written {
+		if err == nil && status.Rows != written {
 			t.Fatalf("%d rows, want %d", status.Rows, written)
 		}
 		return err

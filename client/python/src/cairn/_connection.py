@@ -73,7 +73,7 @@ class Connection:
     def serves(self, status: Status) -> bool:
         old = self.status
         # An older query worker names no incarnation.
-        incarnations = {getattr(s, "incarnation", "") for s in (old, status)} - {""}
+        incarnations = {old.incarnation, status.incarnation} - {""}
         same_shape = (old.topic, old.partitions) == (status.topic, status.partitions)
         return same_shape and len(incarnations) < 2
 
