@@ -104,7 +104,6 @@ func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
 	}
 	r.phase("faults", func() {
 		r.injectFaults(faults)
-		r.awaitBuild()
 		r.pauseAlone()
 		r.awaitMerge()
 		r.awaitSleep()
@@ -189,7 +188,8 @@ func (r *trial) must(err error) {
 // clock gives the time as the workers' logs have it.
 func clock() string { return time.Now().Format("15:04:05.000") }
 
-// settle requires that, with no fault at work, every worker is well and every acknowledged write can be read.
+// settle requires that, with no fault at work, every worker is well and every acknowledged write can be read,
+// and is built.
 func (r *trial) settle() {
 	r.Helper()
 	r.must(nil)

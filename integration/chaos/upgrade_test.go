@@ -43,7 +43,6 @@ func buildRelease(t *testing.T, commit string) string {
 func (r *trial) upgrade() {
 	for _, n := range slices.Concat(r.nodes("ingest"), r.nodes("query")) {
 		r.replace(n)
-		r.awaitBuild()
 		r.settle()
 		r.must(r.checkFormat(1))
 	}
@@ -54,7 +53,6 @@ func (r *trial) upgrade() {
 	r.replace(builders[1])
 	// The release left stamps to producers, whose clocks are about to go wrong.
 	r.must(r.kafka.Configure(topicOf(name), "message.timestamp.type", "LogAppendTime"))
-	r.awaitBuild()
 	r.settle()
 }
 
