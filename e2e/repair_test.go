@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/admin/repair"
@@ -16,6 +18,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // cairn runs a command on the collection, and checks its exit code and that it prints these texts.
@@ -60,4 +63,30 @@ func TestRepairOfASegmentThatOneShardNeeds(t *testing.T) {
 	c.cairn("verify", 0)
 	c.delete("b1")
 	c.inEveryState(func(v *view) { v.wantRows(append(c.ids(), "a1", "a2", "a3", "b1")...) })
+}
+
+func TestRepairAfterTheTopicWasReCreated(t *testing.T) {
+	s := ownStack(t)
+	c, vectors := s.create(t, index.Schema{Dim: 8}, 2, 2), synth.New(8, 1)
+	c.put(numbered("a", vectors.Take(20))...)
+	c.delete("a1", "a2")
+	must.OK(t, s.kafka.DeleteTopic(t.Context(), c.Topic))
+	must.OK(t, s.kafka.CreateTopic(t.Context(), c.Topic, stream.TopicOptions{Partitions: 2}))
+	must.Eventually(t, "both partitions have stopped", func() bool { return len(c.open().Catalog().Rewound()) == 2 })
+	taken := []index.Row{row("a2", vectors.Take(1)[0]...), row("new", vectors.Take(1)[0]...), deletion("a3")}
+	must.Get(s.client.Put(t.Context(), c.Name, taken))
+	c.expect(taken...)
+
+	c.cairn("repair", 0, "partition 0 from offset 0, partition 1 from offset 0")
+	c.written = client.Receipt{}
+	c.put(numbered("b", vectors.Take(20))...)
+	c.cairn("verify", 0)
+	c.warmAndCold("tail", func(v *view) { v.wantRows(append(c.ids(), "a1", "a3")...) })
+
+	cat := c.open().Catalog()
+	must.OK(t, os.Remove(filepath.Join(s.Store.Location, cat.PartKey(cat.ServingPart(1)))))
+	c.cairn("repair", 1, "Missing: "+cat.PartKey(cat.ServingPart(1)), "cannot be repaired")
+	c.cairn("repair --from "+filepath.Join(s.dir, "absent"), 1, "--from", "absent")
+	c.cairn("repair --from "+filepath.Join(s.dir, "cache"), 0, "restore")
+	c.cairn("verify", 0)
 }

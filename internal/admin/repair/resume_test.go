@@ -71,6 +71,30 @@ func TestBothHistoriesAreKeptAfterAnUncleanElection(t *testing.T) {
 	}
 }
 
+func TestAReCreatedTopicIsTakenUpByTheRunningWorker(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 2, 1)
+	for p := range 2 {
+		r.write(p, ct.Puts(10*p, 10*p+5, 0)...)
+		r.write(p, ct.Delete(10*p))
+	}
+	r.stopIngest()
+	r.replaceTopic(func(*kgo.Record) bool { return false })
+	r.startIngest()
+	must.Eventually(t, "both partitions have stopped", func() bool { return len(r.Now().Rewound()) == 2 })
+	r.mend(repair.Config{}, "resume")
+	r.write(0, ct.Put(0, 7), ct.Delete(1))
+	r.write(1, ct.Put(11, 7))
+	r.Check()
+
+	// The log alone is no longer the collection, so it must not stand in for a lost part.
+	part := r.servingFile(0)
+	remove(t, part)
+	_, err := r.Load(t.Context(), r.Fork(t).Cache, 0)
+	must.Say(t, err, "missing")
+	r.refuse(repair.Config{}, r.key(part), "earlier repair")
+}
+
 func TestATopicThatWasReCreatedAfterTheStopIsReadFromItsStart(t *testing.T) {
 	t.Parallel()
 	r := uncleanlyElected(t, collection.Stop{Resume: 1})

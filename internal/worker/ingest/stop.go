@@ -31,7 +31,7 @@ func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Po
 		return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Reason: err.Error()}}
 	}
 	known := f.c.Catalog().TopicID()
-	if from.Stamp != 0 && (known == "" || from.Epoch == 0) && !f.SkipGaps {
+	if from.Offset > 0 && from.Stamp != 0 && (known == "" || from.Epoch == 0) && !f.SkipGaps {
 		if err := f.checkLastMessage(ctx, partition, from); err != nil {
 			return err
 		}
