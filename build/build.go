@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"runtime/debug"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -58,25 +59,29 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 	}
 	j := &job{opts: opts, schema: schema, table: rows}
 	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress, arena: &spill.Arena{Budget: opts.Memory}}
+	j.source = sourceOf(rows)
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.arena.Close()
 	buffered := bufio.NewWriterSize(w, 1<<20)
-	err := run(j, buffered)
-	if err := cmp.Or(damageIn(rows), err, buffered.Flush()); err != nil {
+	err := func() (err error) {
+		defer j.source.Recover(debug.SetPanicOnFault(true), &err)
+		return run(j, buffered)
+	}()
+	if err := cmp.Or(j.source.CheckSizes(), err, buffered.Flush()); err != nil {
 		return fmt.Errorf("build: %w", err)
 	}
 	j.report(1)
 	return nil
 }
 
-// damageIn returns any damage that reading a table has met in the files of its snapshot.
-func damageIn(rows index.Table) error {
+// sourceOf returns the snapshot that a table reads, or an empty one.
+func sourceOf(rows index.Table) *snapshot.Data {
 	successor, ok := rows.(snapshot.Successor)
 	if !ok {
-		return nil
+		return new(snapshot.Data)
 	}
 	old, _, _ := successor.Origin()
-	return old.Damage()
+	return old
 }
 
 // run takes the stages in turn. The number with each is the share of a typical build that is done by its end,

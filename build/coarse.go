@@ -33,7 +33,7 @@ type coarse struct {
 
 // newCoarse links a sample of the nodes. It returns nil if they are too few to need one.
 func (j *job) newCoarse() (*coarse, error) {
-	c := &coarse{job: &job{workers: &workers{ctx: j.ctx, threads: j.threads, arena: &spill.Arena{Budget: j.arena.Budget}}, links: j.links}}
+	c := &coarse{job: &job{workers: &workers{ctx: j.ctx, threads: j.threads, source: j.source, arena: &spill.Arena{Budget: j.arena.Budget}}, links: j.links}}
 	// Nodes are in key order, so evenly spaced ones miss no large group.
 	for node := uint32(0); int(node) < j.data.Nodes; node += coarseStride {
 		if !j.absent.Has(node) {

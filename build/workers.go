@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"runtime"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/spill"
 )
 
@@ -27,6 +29,8 @@ const (
 type workers struct {
 	ctx     context.Context
 	threads int
+	// source is the snapshot that the rows come from, which may be empty. A disk error becomes its damage.
+	source *snapshot.Data
 	// arena has the large arrays. In the heap, the collector would keep each stage's long after the stage.
 	arena    *spill.Arena
 	progress func(stage string, done float64)
@@ -62,7 +66,8 @@ func (w *workers) ranges(n, step int, start func() func(low, high int) error) er
 	var next atomic.Int64
 	g, ctx := errgroup.WithContext(w.ctx)
 	for range min(w.threads, (n+step-1)/step) {
-		g.Go(func() error {
+		g.Go(func() (err error) {
+			defer w.source.Recover(debug.SetPanicOnFault(true), &err)
 			work := start()
 			for ctx.Err() == nil {
 				low := int(next.Add(int64(step))) - step
