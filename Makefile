@@ -15,7 +15,7 @@ AT_ONCE ?= 8
 UPGRADE_FROM ?= b53052c
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: help build demo test test-race test-compat record-compat test-integration test-python \
+.PHONY: help build demo test test-race test-compat record-compat test-integration test-seaweedfs test-python \
 	lint lint-go lint-python lint-compose generate check-generated cross fuzz chaos chaos-short bench dist clean
 
 help: ## list the targets
@@ -47,6 +47,9 @@ record-compat: ## record this checkout, or FROM=..., for test-compat as RELEASE=
 test-integration: ## the programs against real Kafka, S3 and NATS
 	go test -tags integration -count 1 -timeout 30m \
 		$$(grep -rl --include '*_test.go' --exclude-dir compat '^//go:build integration' . | xargs -n 1 dirname | sort -u)
+
+test-seaweedfs: ## the store's conformance suite on SeaweedFS, which is slow to build
+	go test -tags integration,seaweedfs -count 1 -timeout 60m -run SeaweedFS ./objectstore
 
 test-python: ## the Python client against the same servers
 	go run ./internal/testkit/teststack/cmd/stack -workers $(PYTHON) -m pytest client/python bench

@@ -19,7 +19,7 @@ import (
 // TestKafkaCluster runs on three real brokers. Its parts take turns, since each breaks the cluster.
 func TestKafkaCluster(t *testing.T) {
 	t.Parallel()
-	cluster, err := teststack.StartKafkaCluster(t.TempDir())
+	cluster, err := teststack.StartKafkaCluster(t.TempDir(), "default.replication.factor=1")
 	must.OK(t, err)
 	t.Cleanup(cluster.Kill)
 	for name, part := range map[string]func(*testing.T, *teststack.KafkaCluster){
@@ -170,4 +170,6 @@ func clusterUncleanElection(t *testing.T, cluster *teststack.KafkaCluster) {
 	p.write(0)
 	must.OK(t, ingest.Start())
 	p.awaitStatus("cairn repair")
+	teststack.Cairn(t, p.env, "repair", p.name)
+	p.checkSettled()
 }

@@ -98,8 +98,11 @@ func TestKafkaRecreatedTopic(t *testing.T) {
 
 	must.OK(p, p.kafka.DeleteTopic(t.Context(), p.topic))
 	must.OK(p, p.kafka.CreateTopic(t.Context(), p.topic, stream.TopicOptions{Partitions: 1}))
-	p.awaitStatus("re-created")
+	p.awaitStatus("cairn repair")
 	p.check()
+	p.write(0)
+	teststack.Cairn(t, p.env, "repair", p.name)
+	p.checkSettled()
 }
 
 func TestKafkaCompactedTopic(t *testing.T) {

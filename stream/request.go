@@ -42,7 +42,7 @@ const anyVersion = math.MaxInt16
 
 var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID(clientID))
 
-// call is ask for the requests whose epochs and topic ids kafka-go lacks. It sends no version after newest.
+// call is ask for the requests whose newer versions kafka-go lacks. It sends no version after newest.
 // The reply's byte strings share one buffer.
 func call[R kmsg.Response](ctx context.Context, c *Client, addr string, wait time.Duration, req kmsg.Request, newest int16) (res R, err error) {
 	key := protocol.ApiKey(req.Key())

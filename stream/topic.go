@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/segmentio/kafka-go/protocol/createtopics"
 	"github.com/segmentio/kafka-go/protocol/deletetopics"
 	"github.com/segmentio/kafka-go/protocol/describeconfigs"
 )
@@ -21,117 +19,11 @@ const (
 	maxMessageBytes = "max.message.bytes"
 	// kafkaMaxMessageBytes is Kafka's default for that setting.
 	kafkaMaxMessageBytes = 1<<20 + 12
-	// durableReplicas lets one broker be down while each write is still on two.
-	durableReplicas, durableInSync = 3, 2
 	// brokerTimeout is how long a broker may wait for its peers on our behalf.
 	brokerTimeout = 10 * time.Second
 )
 
 func millis(d time.Duration) int32 { return int32(min(max(d.Milliseconds(), 0), math.MaxInt32)) }
-
-// TopicOptions are the settings of a new topic. Zero means the cluster's default.
-type TopicOptions struct {
-	Partitions      int
-	Replicas        int
-	MaxMessageBytes int
-	// Durable changes what no Replicas means: three, of which two must have each write, or as many as
-	// there are brokers.
-	Durable bool
-	// LogAppendTime has the broker stamp each message, whatever its producer's clock says.
-	LogAppendTime bool
-}
-
-// CreateTopic makes a topic that is never compacted, and returns once all its
-// partitions take writes. If the name is taken, the error is ErrTopicExists.
-func (c *Client) CreateTopic(ctx context.Context, topic string, opts TopicOptions) error {
-	return inTopic(c.createTopic(ctx, topic, opts), "create", topic)
-}
-
-func (c *Client) createTopic(ctx context.Context, topic string, opts TopicOptions) error {
-	if err := checkTopic(topic); err != nil {
-		return err
-	}
-	if min(opts.Partitions, opts.Replicas, opts.MaxMessageBytes) < 0 || opts.Partitions > math.MaxInt32 || opts.Replicas > math.MaxInt16 {
-		return fmt.Errorf("a setting is out of range in %+v", opts)
-	}
-	var err error
-	if opts.Durable && opts.Replicas == 0 {
-		err = c.createDurable(ctx, topic, opts)
-	} else {
-		err = c.create(ctx, opts.spec(topic))
-	}
-	exists := errors.Is(err, kafka.TopicAlreadyExists)
-	if err != nil && !exists {
-		return err
-	}
-	// Brokers learn of a topic a little after the controller has made it, for
-	// us or for someone racing us.
-	err = c.retry(ctx, patience, func() error {
-		l, _, err := c.find(ctx, topic)
-		if errors.Is(err, ErrNoTopic) {
-			return errNoLeader
-		} else if err != nil || exists {
-			return err
-		}
-		_, err = c.listOffsets(ctx, topic, 0, l.leaders, latest, readCommitted)
-		return err
-	})
-	if err == nil && exists {
-		return ErrTopicExists
-	}
-	return err
-}
-
-func (opts TopicOptions) spec(topic string) createtopics.RequestTopic {
-	spec := createtopics.RequestTopic{
-		Name:              topic,
-		NumPartitions:     int32(cmp.Or(opts.Partitions, -1)),
-		ReplicationFactor: int16(cmp.Or(opts.Replicas, -1)),
-		Configs:           []createtopics.RequestConfig{{Name: cleanupPolicy, Value: "delete"}},
-	}
-	set := func(name, value string) {
-		spec.Configs = append(spec.Configs, createtopics.RequestConfig{Name: name, Value: value})
-	}
-	if opts.MaxMessageBytes > 0 {
-		set(maxMessageBytes, strconv.Itoa(opts.MaxMessageBytes))
-	}
-	if opts.LogAppendTime {
-		set("message.timestamp.type", "LogAppendTime")
-	}
-	if opts.Durable && opts.Replicas >= durableReplicas {
-		set("min.insync.replicas", strconv.Itoa(durableInSync))
-	}
-	return spec
-}
-
-// createDurable asks for fewer replicas until the cluster agrees. Counting the brokers would miss one that is
-// down, which the controller can still assign.
-func (c *Client) createDurable(ctx context.Context, topic string, opts TopicOptions) (err error) {
-	for opts.Replicas = durableReplicas; opts.Replicas > 0; opts.Replicas-- {
-		if err = c.create(ctx, opts.spec(topic)); !errors.Is(err, kafka.InvalidReplicationFactor) {
-			break
-		}
-	}
-	if isAny(err, kafka.InvalidReplicationFactor, kafka.PolicyViolation, kafka.InvalidConfiguration) {
-		opts.Replicas = 0 // a hosted service that sees to replication itself
-		return c.create(ctx, opts.spec(topic))
-	}
-	return err
-}
-
-func (c *Client) create(ctx context.Context, spec createtopics.RequestTopic) error {
-	req := &createtopics.Request{Topics: []createtopics.RequestTopic{spec}, TimeoutMs: millis(brokerTimeout)}
-	return c.withController(ctx, func(addr string) error {
-		res, err := ask[*createtopics.Response](ctx, c, addr, brokerTimeout, req)
-		if err != nil {
-			return err
-		}
-		if len(res.Topics) != 1 {
-			return errMalformed
-		}
-		return refused(res.Topics[0].ErrorCode, res.Topics[0].ErrorMessage)
-	})
-}
 
 // DeleteTopic deletes a topic and its messages. A missing topic is not an error.
 func (c *Client) DeleteTopic(ctx context.Context, topic string) error {

@@ -25,7 +25,7 @@ var versions = map[protocol.ApiKey][2]int16{
 	protocol.SyncGroup:            {0, 3},
 	protocol.SaslHandshake:        {1, 1},
 	protocol.ApiVersions:          {0, 0},
-	protocol.CreateTopics:         {2, 4},
+	protocol.CreateTopics:         {2, 5},
 	protocol.DeleteTopics:         {1, 3},
 	protocol.InitProducerId:       {0, 1},
 	protocol.DescribeConfigs:      {1, 2},
@@ -36,7 +36,7 @@ var versions = map[protocol.ApiKey][2]int16{
 // not be read would lose them.
 var essential = []protocol.ApiKey{protocol.Metadata, protocol.Produce, protocol.Fetch, protocol.ListOffsets}
 
-var errUnsupported = errors.New("Kafka 2.4 or later is needed") //nolint:staticcheck // Kafka is a name
+var errUnsupported = errors.New("Kafka 2.4 or later is needed")
 
 func (cn *conn) unsupported(key protocol.ApiKey) error {
 	return fmt.Errorf("the broker at %s offers none of versions %d to %d of the %s request: %w", cn.addr, versions[key][0], versions[key][1], key, errUnsupported)

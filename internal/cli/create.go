@@ -17,7 +17,7 @@ type createCommand struct {
 	Partitions  *int           `placeholder:"N" help:"Kafka partitions, and so the most ingest workers (default 4, or what the topic has)."`
 	Shards      int            `default:"1" placeholder:"N" help:"Parts to split the index in, so that workers can hold some each."`
 	Topic       string         `placeholder:"T" help:"The Kafka topic, which may exist already (default cairn.NAME)."`
-	Replicas    *int           `placeholder:"N" help:"Replication factor of new topics (default 3, or as many as there are brokers)."`
+	Replicas    *int           `placeholder:"N" help:"Replication factor of new topics (default the cluster's; raised to 3 where there are that many brokers)."`
 	IfNotExists bool           `help:"Succeed if the collection exists with this dimension and metric."`
 }
 
