@@ -141,5 +141,5 @@ func (c *verifyCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
-	return fmt.Errorf("%s is damaged: %s in %s", c.Name, count(len(report.Problems), "problem"), read)
+	return fmt.Errorf("%s is damaged: %s in %s; run 'cairn repair %[1]s'", c.Name, count(len(report.Problems), "problem"), read)
 }
