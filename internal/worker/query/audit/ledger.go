@@ -28,10 +28,11 @@ type Ledger struct {
 	// held is the share of the collection's shards that rows has.
 	held float64
 
-	// classes is indexed by classOf. An element is set once, under mu.
+	// classes is indexed by classOf. An element is set once, under queueMu.
 	classes [kBands * targetBands * 2]atomic.Pointer[class]
 
-	mu           sync.Mutex
+	// Searches take queueMu, so it is only held for a moment. The slower work on the results is under mu.
+	mu, queueMu  sync.Mutex
 	turns        []*class // those with searches to audit, the next one first
 	pendingBytes int
 }
@@ -45,8 +46,7 @@ func (a *Auditor) NewLedger(rows Rows, held float64) *Ledger {
 type class struct {
 	effort atomic.Uint64 // the bits of a float64
 
-	// The ledger's lock guards the rest.
-	pending []sample
+	pending []sample // guarded by the ledger's queueMu, and the rest by its mu
 	window  window
 	// owed is how many more audits it takes to make up for those that Rest forgot. Until then the effort stays.
 	owed int
@@ -103,13 +103,11 @@ const (
 	filterExpansion = 16
 )
 
-// Record offers a search that the ledger covers for an audit. It copies the vector, and never waits.
+// Record offers a search that the ledger covers for an audit. It copies the vector, and never waits for an audit.
 // filterBytes is the length of the filter's text.
 func (l *Ledger) Record(vector []float32, q *index.Query, filterBytes int) {
-	if !l.mu.TryLock() {
-		return // it is only a sample
-	}
-	defer l.mu.Unlock()
+	l.queueMu.Lock()
+	defer l.queueMu.Unlock()
 	slot := &l.classes[classOf(q)]
 	if slot.Load() == nil {
 		slot.Store(new(class))
@@ -142,8 +140,8 @@ func (l *Ledger) Record(vector []float32, q *index.Query, filterBytes int) {
 
 // take removes up to n waiting searches, from the classes in turn, and reports whether any other waits.
 func (l *Ledger) take(n int) (taken []sample, more bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	l.queueMu.Lock()
+	defer l.queueMu.Unlock()
 	for len(taken) < n && len(l.turns) > 0 {
 		c := l.turns[0]
 		l.turns = slices.Delete(l.turns, 0, 1)
@@ -178,6 +176,8 @@ func (l *Ledger) add(c *class, r result, now time.Time) {
 func (l *Ledger) Rest() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.queueMu.Lock()
+	defer l.queueMu.Unlock()
 	l.turns, l.pendingBytes = nil, 0
 	for i := range l.classes {
 		if c := l.classes[i].Load(); c != nil {
