@@ -49,7 +49,9 @@ def test_messages(case: dict[str, Any]) -> None:
 def test_searches(case: dict[str, Any], monkeypatch: pytest.MonkeyPatch) -> None:
     requests = []
 
-    async def call(_: object, operation: str, body: dict[str, Any], timeout: float) -> Any:
+    async def call(
+        _: object, operation: str, body: dict[str, Any], named: str, timeout: float
+    ) -> Any:
         requests.append(json.loads(_nats.encode(body)))
         return case["reply"]
 
