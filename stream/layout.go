@@ -61,8 +61,6 @@ var (
 
 func (l layout) leader(partition int) (leader, error) {
 	switch {
-	case l.err != nil:
-		return leader{}, l.err
 	case partition < 0 || partition >= len(l.leaders):
 		return leader{}, fmt.Errorf("there is no partition %d: the topic has %d", partition, len(l.leaders))
 	case l.leaders[partition].addr == "":

@@ -83,11 +83,11 @@ var errDeposed = refused(int16(kafka.NotLeaderForPartition), "another broker has
 // whileLeading calls use, and breaks it off if another broker takes over the partition: one that is frozen or
 // cut off would keep it waiting. If use fails, the leader is looked up again next time.
 func (c *Client) whileLeading(ctx context.Context, at topicPartition, lead leader, use func(context.Context, leader) error) error {
-	term, end := context.WithCancelCause(ctx)
-	defer end(nil)
+	term, end := context.WithCancel(ctx)
+	defer end()
 	f := c.survey.follow(at.topic, func(l layout) {
 		if at.partition < len(l.leaders) && l.leaders[at.partition].addr != lead.addr {
-			end(errDeposed)
+			end()
 		}
 	})
 	defer c.survey.unfollow(f)

@@ -10,6 +10,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -76,8 +77,7 @@ func (a *Admin) findReplaced(ctx context.Context, cat *collection.Catalog, s *St
 		if _, stopped := cat.Stopped(p); stopped || end.Offset == 0 || end.Offset < span.End {
 			continue
 		}
-		r := kafka.NewReader(s.Topic, p, end.Offset)
-		r.Expect(cat.TopicID(), end.Epoch-1)
+		r := ingest.NewReader(kafka, cat, p, end)
 		// Any other failure, such as having no right to read, says nothing about the log.
 		if _, err := r.Fetch(ctx, 0); errors.Is(err, stream.ErrPastEnd) {
 			s.problem("%v; check that 'ingest' is running, and it will say what to do", err)

@@ -48,6 +48,13 @@ type Retired struct {
 	Floor Positions `json:"floor"`           // segments before it
 }
 
+func (c *Catalog) setOptional(member string, value json.RawMessage) {
+	if c.Optional == nil {
+		c.Optional = make(map[string]json.RawMessage)
+	}
+	c.Optional[member] = value
+}
+
 // LogPartitions counts the partitions that the log has, added ones included.
 func (c *Catalog) LogPartitions() int { return len(c.Trimmed) }
 

@@ -32,10 +32,7 @@ func (c *Collection) MarkIdle(ctx context.Context, since *Catalog, ends Position
 		if cat.Revision != since.Revision || cat.IdleAt(ends) {
 			return errUnchanged
 		}
-		if cat.Optional == nil {
-			cat.Optional = make(map[string]json.RawMessage)
-		}
-		cat.Optional[idleMember] = mark
+		cat.setOptional(idleMember, mark)
 		return nil
 	})
 	return err

@@ -26,10 +26,7 @@ func (c *Collection) SetTopicID(ctx context.Context, old, id string) error {
 		if cat.TopicID() != old || id == old {
 			return errUnchanged
 		}
-		if cat.Optional == nil {
-			cat.Optional = make(map[string]json.RawMessage)
-		}
-		cat.Optional[topicIDMember] = value
+		cat.setOptional(topicIDMember, value)
 		return nil
 	})
 	return err

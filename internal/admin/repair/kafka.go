@@ -38,9 +38,7 @@ type replay struct{ ingest.Replay }
 
 func (r replay) run(ctx context.Context, from collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
 	err := r.Run(ctx, from, to, use)
-	_, gone := errors.AsType[*stream.RangeError](err)
-	_, replaced := errors.AsType[*stream.ReplacedError](err)
-	if gone || replaced {
+	if _, gone := errors.AsType[*stream.RangeError](err); gone {
 		return lacks("%v", err)
 	}
 	return err

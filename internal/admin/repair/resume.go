@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
 )
 
 // planResume lets ingest go on in the partitions that Kafka has lost messages of, and keeps what was stored.
@@ -67,7 +67,7 @@ func (r *round) rewinds(ctx context.Context) ([]collection.Stop, error) {
 // replay old messages over newer ones that Kafka has lost, and so undo their writes and deletes.
 const releasedAdvice = "export the collection and create it anew"
 
-// findResume takes the messages that the store lacks to be those stamped after its last.
+// findResume works out what ingest would have recorded.
 func (r *round) findResume(ctx context.Context, stop *collection.Stop) error {
 	span, err := r.held(ctx, stop.Partition)
 	if _, gone := errors.AsType[lacking](err); gone {
@@ -75,23 +75,12 @@ func (r *round) findResume(ctx context.Context, stop *collection.Stop) error {
 	} else if err != nil {
 		return err
 	}
-	ends, err := r.c.Ends(ctx)
-	if err != nil {
-		return err
-	}
 	kafka, err := r.Kafka()
 	if err != nil {
 		return err
 	}
-	newer, err := kafka.OffsetsSince(ctx, r.cat.Topic, time.UnixMilli(ends.At(stop.Partition).Stamp+1))
-	if err != nil {
-		return err
-	}
-	stop.Resume = min(stop.Offset, span.End)
-	if stop.Partition < len(newer) && newer[stop.Partition] >= 0 {
-		stop.Resume = min(stop.Resume, newer[stop.Partition])
-	}
-	return nil
+	stop.Resume, err = ingest.ResumeByTime(ctx, kafka, r.c, stop.Partition, min(stop.Offset, span.End))
+	return err
 }
 
 // checkOthers makes sure that the partitions which are still running lose nothing to the new incarnation. What

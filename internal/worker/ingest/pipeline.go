@@ -236,7 +236,7 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 		return err
 	}
 	if len(rejects) > 0 {
-		if err := p.retry(ctx, "cannot write rejects", func(ctx context.Context) error { return p.sendRejects(ctx, rejects) }); err != nil {
+		if err := p.retry(ctx, "cannot write rejects", func(ctx context.Context) error { return sendRejects(ctx, p.Kafka, p.c, p.number, rejects) }); err != nil {
 			return err
 		}
 	}

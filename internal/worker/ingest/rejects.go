@@ -38,19 +38,19 @@ func (r Reject) encode(cat *collection.Catalog) []byte {
 }
 
 // sendRejects makes the rejects topic if it is missing. One partition of it takes all of ours, in order.
-func (p *partition) sendRejects(ctx context.Context, values [][]byte) error {
-	topic := p.RejectsTopic()
-	partitions, err := p.Kafka.Partitions(ctx, topic)
+func sendRejects(ctx context.Context, kafka *stream.Client, c *collection.Collection, partition int, values [][]byte) error {
+	topic := c.Catalog().RejectsTopic()
+	partitions, err := kafka.Partitions(ctx, topic)
 	if errors.Is(err, stream.ErrNoTopic) {
-		if _, err := p.c.Refresh(ctx); err != nil { // a drop deletes the topic
+		if _, err := c.Refresh(ctx); err != nil { // a drop deletes the topic
 			return err
 		}
-		partitions, err = 1, p.Kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1, Durable: true})
+		partitions, err = 1, kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1, Durable: true})
 	}
 	if err != nil && !errors.Is(err, stream.ErrTopicExists) {
 		return err
 	}
-	_, err = p.Kafka.Produce(ctx, topic, p.number%partitions, values...)
+	_, err = kafka.Produce(ctx, topic, partition%partitions, values...)
 	return err
 }
 

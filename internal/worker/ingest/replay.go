@@ -29,8 +29,7 @@ const replayPatience = 30 * time.Second
 // The last ends at that offset.
 func (r Replay) Run(ctx context.Context, pos collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
 	cat := r.Collection.Catalog()
-	reader := r.Kafka.NewReader(cat.Topic, r.Partition, pos.Offset)
-	reader.Expect(cat.TopicID(), pos.Epoch-1)
+	reader := NewReader(r.Kafka, cat, r.Partition, pos)
 	for pos.Offset < to {
 		messages, err := fetchSome(ctx, reader)
 		if err != nil {
@@ -63,8 +62,7 @@ func (r Replay) sendRejects(ctx context.Context, values [][]byte) error {
 	if !r.Rejects || len(values) == 0 {
 		return nil
 	}
-	p := partition{feed: newWorker(Config{Kafka: r.Kafka}).newFeed(r.Collection), number: r.Partition}
-	return p.sendRejects(ctx, values)
+	return sendRejects(ctx, r.Kafka, r.Collection, r.Partition, values)
 }
 
 // fetchSome fetches until the reader moves.
@@ -73,8 +71,7 @@ func fetchSome(ctx context.Context, reader *stream.Reader) ([]stream.Message, er
 	for {
 		messages, err := reader.Fetch(ctx, 0)
 		_, gone := errors.AsType[*stream.RangeError](err)
-		_, replaced := errors.AsType[*stream.ReplacedError](err)
-		if gone || replaced || reader.Offset() > from {
+		if gone || reader.Offset() > from {
 			return messages, err
 		}
 		if time.Since(start) > replayPatience || !pause.For(ctx, firstRetry) {

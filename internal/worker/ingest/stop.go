@@ -71,14 +71,18 @@ func (f *feed) checkTopicID(ctx context.Context, partition int, known string) er
 	return &stopError{stops[partition]}
 }
 
-// newReader returns a reader that notices if what lies before from has been replaced.
+// NewReader returns a reader from a place in a collection's log, which notices if what lies before it has been replaced.
+func NewReader(kafka *stream.Client, cat *collection.Catalog, partition int, from collection.Position) *stream.Reader {
+	r := kafka.NewReader(cat.Topic, partition, from.Offset)
+	r.Expect(cat.TopicID(), from.Epoch-1)
+	return r
+}
+
 func (f *feed) newReader(partition int, from collection.Position) *stream.Reader {
-	r := f.Kafka.NewReader(f.Topic, partition, from.Offset)
 	if f.SkipGaps {
 		from.Epoch = 0
 	}
-	r.Expect(f.c.Catalog().TopicID(), from.Epoch-1)
-	return r
+	return NewReader(f.Kafka, f.c.Catalog(), partition, from)
 }
 
 // checkLastMessage notices a topic that was re-created and refilled while no worker was reading it,
@@ -99,21 +103,29 @@ func (f *feed) checkLastMessage(ctx context.Context, partition int, from collect
 		"topic %s partition %d has another message at offset %d than the one that was read", f.Topic, partition, from.Offset-1))
 }
 
-// stopByTime stops a partition that was rewound to latest or before. Without epochs, the messages that the
-// store lacks are taken to be those stamped after its last.
-func (f *feed) stopByTime(ctx context.Context, partition int, offset, latest int64, what string) error {
-	ends, err := f.c.Ends(ctx)
+// ResumeByTime returns the Resume of a partition that was rewound to latest or before. Without epochs, the messages
+// that the store lacks are taken to be those stamped after its last.
+func ResumeByTime(ctx context.Context, kafka *stream.Client, c *collection.Collection, partition int, latest int64) (int64, error) {
+	ends, err := c.Ends(ctx)
 	if err != nil {
-		return err
+		return 0, err
 	}
-	newer, err := f.Kafka.OffsetsSince(ctx, f.Topic, time.UnixMilli(ends.At(partition).Stamp+1))
+	newer, err := kafka.OffsetsSince(ctx, c.Catalog().Topic, time.UnixMilli(ends.At(partition).Stamp+1))
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if partition < len(newer) && newer[partition] >= 0 {
-		latest = min(latest, newer[partition])
+		return min(latest, newer[partition]), nil
 	}
-	return &stopError{f.rewound(partition, offset, latest, what+", so it was re-created or lost messages")}
+	return latest, nil
+}
+
+func (f *feed) stopByTime(ctx context.Context, partition int, offset, latest int64, what string) error {
+	resume, err := ResumeByTime(ctx, f.Kafka, f.c, partition, latest)
+	if err != nil {
+		return err
+	}
+	return &stopError{f.rewound(partition, offset, resume, what+", so it was re-created or lost messages")}
 }
 
 func (f *feed) rewound(partition int, offset, resume int64, what string) collection.Stop {

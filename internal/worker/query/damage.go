@@ -2,15 +2,11 @@ package query
 
 import (
 	"slices"
-
-	"github.com/cairn-search/cairn/internal/collection"
 )
 
 // Originals and stored fields are checked as they are read, and the disk can fail under any page that is mapped, so
 // damage to the disk cache shows in the middle of a request, an audit or a write to the tail. The index turns both
 // kinds into an error. The store's copy is sound, and the cache fetches it again for whoever next opens the part.
-
-var errDamagedCopy = collection.ErrDamagedCopy
 
 func damaged(shards []*shard) bool {
 	return slices.ContainsFunc(shards, func(s *shard) bool { return s.Damaged() })

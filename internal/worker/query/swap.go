@@ -119,7 +119,7 @@ func (f *follower) finishLoad() bool {
 		err = f.finalCatchUp(l)
 	}
 	if f.noteDamage(l.shards) {
-		err = errDamagedCopy // which, unlike damage in the store, is no reason to refuse the version
+		err = collection.ErrDamagedCopy // which, unlike damage in the store, is no reason to refuse the version
 	}
 	if err != nil {
 		f.loadFailed(l.version, err)
