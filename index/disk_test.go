@@ -66,7 +66,7 @@ func openAll(t *testing.T, open func(string) (*index.File, error), files ...[]by
 // withoutSums returns a whole file as format 1 wrote it.
 func withoutSums(data []byte) []byte {
 	format := section.Format{Magic: "CAIRNIDX", Version: 1}
-	f := must.Get(format.Parse(data, func(string) bool { return true }))
+	f := must.Get(section.Format{Magic: format.Magic, Version: 2}.Parse(data, func(string) bool { return true }))
 	var out bytes.Buffer
 	w := format.NewWriter(&out)
 	for name := range strings.FieldsSeq("meta model word0 bias0 first0 word1 bias1 first1 twins graph walk originals id-slots id-text id-hash versions fields") {

@@ -2,7 +2,7 @@ package index
 
 import "github.com/cairn-search/cairn/internal/engine/fields"
 
-// Filter chooses rows by their fields. It never changes, so searches may share it.
+// Filter chooses rows by their fields and ids. It never changes, so searches may share it.
 type Filter struct {
 	parsed *fields.Filter
 }
@@ -16,4 +16,12 @@ func ParseFilter(text []byte) (*Filter, error) {
 		return nil, err
 	}
 	return &Filter{parsed}, nil
+}
+
+// orNil returns the parsed form of a filter that may be nil.
+func (f *Filter) orNil() *fields.Filter {
+	if f == nil {
+		return nil
+	}
+	return f.parsed
 }

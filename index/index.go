@@ -41,6 +41,7 @@ type Index struct {
 // view is an index's rows at one moment.
 type view struct {
 	search.View
+	dim     int
 	deletes int
 }
 
@@ -72,7 +73,7 @@ func (o Options) New(schema Schema, base *Snapshot) (*Index, error) {
 		tail: tail.NewWriter(schema.Dim, data.Model, o.Memory, !o.TableOnly),
 	}
 	x.deleted.arena.Budget = o.Memory
-	x.view.Store(&view{View: search.View{
+	x.view.Store(&view{dim: schema.Dim, View: search.View{
 		Metric: kernels.Metric(schema.Metric), Base: data, Dead: x.dead.Freeze(), Tail: x.tail.Freeze(), Filters: new(search.FilterCache),
 	}})
 	x.searchers.New = func() any { return new(search.Searcher) }

@@ -115,10 +115,10 @@ func TestTailWidensItsOriginalsWithoutChangingThem(t *testing.T) {
 func TestBadRowStopsTheWholeApply(t *testing.T) {
 	x := must.Get(index.New(index.Schema{Dim: 1}, nil))
 	for want, bad := range map[string]index.Row{
-		"id is empty":    {Vector: []float32{1}},
-		"limit is 512":   {ID: strings.Repeat("x", 513), Deleted: true},
-		"not UTF-8":      {ID: "\xff", Deleted: true},
-		"limit is 65536": {ID: "b", Vector: []float32{1}, Fields: map[string]any{"text": strings.Repeat("x", 1<<16)}},
+		"id is empty":     {Vector: []float32{1}},
+		"limit is 512":    {ID: strings.Repeat("x", 513), Deleted: true},
+		"not UTF-8":       {ID: "\xff", Deleted: true},
+		"limit is 524288": {ID: "b", Vector: []float32{1}, Fields: map[string]any{"text": strings.Repeat("x", index.MaxFieldBytes)}},
 	} {
 		err := x.Apply([]index.Row{{ID: "a", Vector: []float32{1}}, bad})
 		if err == nil || !strings.Contains(err.Error(), want) || x.Stats() != (index.Stats{}) {

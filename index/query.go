@@ -33,8 +33,21 @@ type Query struct {
 	Filter *Filter
 	// MaxDistance, if set, drops hits beyond it.
 	MaxDistance *float64
-	// Fields names the fields to return with each hit.
+	// Exclude lists ids that are not to be hits.
+	Exclude []string
+	// Fields names the fields to return with each hit. An object's name stands for its members, and "*" for all.
 	Fields []string
+	// ReturnVectors gives each hit its Vector.
+	ReturnVectors bool
+
+	// GroupBy names a field. The hits are then the GroupSize nearest rows (one by default) of each of its K nearest
+	// values. Rows in which it is missing or a list are left out.
+	GroupBy   string
+	GroupSize int
+	// OnlyGroups, if not nil, gives those values, in place of the K nearest.
+	OnlyGroups []any
+	// PageAfter leaves out the hits up to this one, of which only the ID and Distance count.
+	PageAfter *Hit
 
 	// Expand is how many of the best candidates each round of the walk expands. One is GNNS, and the
 	// whole beam is the paper's enhanced hill-climbing. Zero picks what is fastest.
@@ -78,6 +91,15 @@ func (q Query) check() error {
 		return errors.New("effort is NaN")
 	case q.MaxDistance != nil && math.IsNaN(*q.MaxDistance):
 		return errors.New("max distance is NaN")
+	case q.PageAfter != nil && math.IsNaN(q.PageAfter.Distance):
+		return errors.New("the distance to page after is NaN")
+	case q.GroupBy == "" && (q.GroupSize != 0 || q.OnlyGroups != nil):
+		return errors.New("there is no field to group by")
+	case q.GroupBy == "":
+	case q.PageAfter != nil:
+		return errors.New("a grouped search cannot be paged: filter out the groups that have been seen")
+	case q.GroupSize < 0 || q.GroupSize > MaxK/max(cmp.Or(q.K, DefaultK), len(q.OnlyGroups)):
+		return fmt.Errorf("groups of %d rows: the limit is %d rows in all", q.GroupSize, MaxK)
 	}
 	return nil
 }
@@ -87,6 +109,8 @@ type Hit struct {
 	ID       string
 	Distance float64
 	Fields   map[string]any
+	Vector   []float32 // with [Query.ReturnVectors]
+	Group    any       // the value of the field [Query.GroupBy]
 }
 
 // CompareHits orders hits by distance. Ties go to the shorter id, then the lower.

@@ -10,8 +10,9 @@ import (
 type Row struct {
 	ID     string
 	Vector []float32
-	// Fields holds bool, int64, uint64, float64, string, time.Time and []string values.
-	// Other integer and float types are widened, and nil values are left out.
+	// Fields holds bool, int64, uint64, float64, string, time.Time and []string values, and []any for other lists,
+	// whose members may also be nil, lists and map[string]any. Other numbers, slices and maps are converted to those,
+	// and nil values are left out. The members of a map that is not in a list become fields, named "outer.inner".
 	Fields  map[string]any
 	Deleted bool
 	// Version orders the writes to one id. Among equal versions the last one applied wins.

@@ -16,7 +16,7 @@ const (
 	MaxDim        = space.MaxWidth // 16,384
 	MaxK          = 10000
 	MaxIDBytes    = 512
-	MaxFieldBytes = 64 << 10
+	MaxFieldBytes = 512 << 10
 )
 
 // Metric is a way to measure distance. Smaller is always nearer.
@@ -134,7 +134,7 @@ func (s Schema) encodeRow(r Row) ([]byte, error) {
 	}
 	encoded, err := fields.Append(nil, r.Fields)
 	if len(encoded) > MaxFieldBytes {
-		return nil, fmt.Errorf("fields take %d bytes: the limit is %d (64 KiB)", len(encoded), MaxFieldBytes)
+		return nil, fmt.Errorf("fields take %d bytes: the limit is %d (%d KiB)", len(encoded), MaxFieldBytes, MaxFieldBytes>>10)
 	}
 	return encoded, err
 }

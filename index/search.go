@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"math"
 	"runtime"
 	"runtime/debug"
@@ -21,13 +22,23 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) (_ []Hit,
 	if err = cmp.Or(err, ctx.Err()); err != nil {
 		return nil, err
 	}
-	return x.search(ctx, req, &q)
+	if q.GroupBy == "" && q.PageAfter == nil {
+		return x.search(ctx, req, &q)
+	}
+	hits := []Hit{}
+	for hit, err := range (Shards{x}).Search(ctx, vector, q) {
+		if err != nil {
+			return nil, err
+		}
+		hits = append(hits, hit)
+	}
+	return hits, nil
 }
 
 // Scan finds the true nearest rows of several vectors, each with its own query, to measure recall by. It
 // scores the code of every row, in one pass for them all, and measures truly each row that is within six
 // standard deviations of the codes' error from being a hit. In practice that gives the hits of [Query.Exact], in
-// a fraction of the time. The queries' Recall, Effort and Beam are ignored.
+// a fraction of the time. The queries' Recall, Effort and Beam are ignored, and they cannot be grouped or paged.
 func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) (_ [][]Hit, err error) {
 	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	if len(vectors) != len(queries) {
@@ -36,7 +47,11 @@ func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) 
 	requests := make([]search.Request, len(queries))
 	for i := range requests {
 		var err error
-		if requests[i], err = x.request(vectors[i], &queries[i]); err != nil {
+		requests[i], err = x.request(vectors[i], &queries[i])
+		if queries[i].GroupBy != "" || queries[i].PageAfter != nil {
+			err = errors.New("a scan cannot be grouped or paged")
+		}
+		if err != nil {
 			return nil, fmt.Errorf("query %d: %w", i, err)
 		}
 	}
@@ -67,11 +82,12 @@ func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
 	if q.MaxDistance != nil {
 		req.MaxDistance = *q.MaxDistance
 	}
-	if q.Filter != nil {
-		req.Filter = q.Filter.parsed
+	req.Filter = q.Filter.orNil()
+	if len(q.Exclude) > 0 {
+		req.Filter = req.Filter.Without(q.Exclude)
 	}
 	if x.opts.TableOnly {
-		err = errors.New("the index was made for its table only")
+		err = errTableOnly
 	}
 	return req, cmp.Or(err, q.check())
 }
@@ -80,37 +96,57 @@ func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit
 	s := x.searchers.Get().(*search.Searcher)
 	defer x.searchers.Put(s)
 	v := x.view.Load()
-	found, err := s.Search(ctx, &v.View, req)
-	if err != nil {
-		return nil, err
+	defer runtime.KeepAlive(v)
+	found, err := v.search(ctx, s, req, q.Trace)
+	hits, unrequested := make([]Hit, len(found)), found
+	for i, id := range v.ids(found) {
+		hits[i].ID, hits[i].Distance = id, found[i].Distance
+		v.complete(&hits[i], found[i], q, &unrequested)
 	}
-	if q.Trace != nil {
-		q.Trace.add(s.Trace)
-	}
-	hits := v.hits(found, q.Fields)
-	if err := x.base.Damage(); err != nil {
+	if err := cmp.Or(err, x.base.Damage()); err != nil {
 		return nil, err
 	}
 	return hits, nil
 }
 
-// hits copies out what was found. All the ids share one allocation.
-func (v *view) hits(found []search.Found, names []string) []Hit {
-	size := 0
-	for _, f := range found {
-		size += len(v.ID(f))
+// search returns rows that last until the searcher's next use. The trace may be nil.
+func (v *view) search(ctx context.Context, s *search.Searcher, req search.Request, trace *Trace) ([]search.Found, error) {
+	found, err := s.Search(ctx, &v.View, req)
+	if trace != nil && err == nil {
+		trace.add(s.Trace)
 	}
-	var ids strings.Builder
-	ids.Grow(size)
-	hits, unrequested := make([]Hit, len(found)), found
-	for i, f := range found {
-		start := ids.Len()
-		ids.WriteString(v.ID(f))
-		hits[i].ID, hits[i].Distance = ids.String()[start:], f.Distance
-		if len(names) > 0 {
-			hits[i].Fields = v.fields(f.Row, f.InTail, names, &unrequested)
+	return found, err
+}
+
+// ids yields a copy of each found row's id. They all share one allocation.
+func (v *view) ids(found []search.Found) iter.Seq2[int, string] {
+	return func(yield func(int, string) bool) {
+		size := 0
+		for _, f := range found {
+			size += len(v.ID(f))
+		}
+		var ids strings.Builder
+		ids.Grow(size)
+		for i, f := range found {
+			start := ids.Len()
+			ids.WriteString(v.ID(f))
+			if !yield(i, ids.String()[start:]) {
+				return
+			}
 		}
 	}
-	runtime.KeepAlive(v)
-	return hits
+}
+
+// complete gives a hit what a query asks for beside its id and distance.
+func (v *view) complete(hit *Hit, f search.Found, q *Query, unrequested *[]search.Found) {
+	if len(q.Fields) > 0 {
+		hit.Fields = v.fields(f.Row, f.InTail, q.Fields, unrequested)
+	}
+	if q.GroupBy != "" {
+		hit.Group = v.fields(f.Row, f.InTail, []string{q.GroupBy}, unrequested)[q.GroupBy]
+	}
+	if q.ReturnVectors {
+		hit.Vector = make([]float32, v.dim)
+		v.readVector(f.Row, f.InTail, hit.Vector)
+	}
 }

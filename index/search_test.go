@@ -169,7 +169,7 @@ func TestMaxDistanceFieldsAndTies(t *testing.T) {
 	}
 	limit := 1.0
 	got := fmt.Sprint(must.Get(x.Search(t.Context(), []float32{0}, index.Query{MaxDistance: &limit, Fields: []string{"name"}})))
-	if want := "[{9 1 map[name:9]} {a 1 map[name:a]} {b 1 map[name:b]} {10 1 map[name:10]}]"; got != want {
+	if want := "[{9 1 map[name:9] [] <nil>} {a 1 map[name:a] [] <nil>} {b 1 map[name:b] [] <nil>} {10 1 map[name:10] [] <nil>}]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }

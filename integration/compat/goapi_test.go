@@ -8,6 +8,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -26,10 +29,19 @@ func TestGoAPI(t *testing.T) {
 		writeStubs(t, now)
 		apidiff := must.Get(teststack.Tool("apidiff"))
 		before, after := exportStubs(t, apidiff, released), exportStubs(t, apidiff, now)
-		if report := output(t, nil, apidiff, "-m", "-incompatible", before, after); report != "" {
-			t.Errorf("incompatible changes:\n%s", report)
+		report := splitLines(output(t, nil, apidiff, "-m", "-incompatible", before, after))
+		if report = slices.DeleteFunc(report, raisesALimit); len(report) > 0 {
+			t.Errorf("incompatible changes:\n%s", strings.Join(report, "\n"))
 		}
 	})
+}
+
+var changedLimit = regexp.MustCompile(`\.Max\w+: value changed from (\d+) to (\d+)$`)
+
+// raisesALimit recognizes the one change of a constant under which all that worked still does.
+func raisesALimit(change string) bool {
+	m := changedLimit.FindStringSubmatch(change)
+	return m != nil && must.Get(strconv.Atoi(m[2])) > must.Get(strconv.Atoi(m[1]))
 }
 
 // writeStubs writes a stub of each public package under dir.

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
+	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/index"
 )
@@ -59,6 +61,8 @@ type Hit struct {
 	ID       string         `json:"id"`
 	Distance float64        `json:"distance"`
 	Fields   map[string]any `json:"fields,omitempty"`
+	Vector   []float32      `json:"vector,omitempty"`
+	Group    any            `json:"group,omitempty"`
 }
 
 // GetReply has the rows that exist and the ids that do not, each in the order asked.
@@ -68,10 +72,23 @@ type GetReply struct {
 	Position
 }
 
+// CountReply has the number of rows that pass a filter.
+type CountReply struct {
+	Count int `json:"count"`
+	Position
+}
+
+// RowsReply is a page of the rows that pass a filter. Cursor asks for the next, and is empty on the last.
+type RowsReply struct {
+	Rows   []Record `json:"rows"`
+	Cursor string   `json:"cursor,omitempty"`
+	Position
+}
+
 // Record is a stored row.
 type Record struct {
 	ID     string         `json:"id"`
-	Vector []float32      `json:"vector"`
+	Vector []float32      `json:"vector,omitempty"`
 	Fields map[string]any `json:"fields,omitempty"`
 }
 
@@ -81,6 +98,32 @@ type Settings struct {
 	Topic string `json:"topic"`
 	// Partitions is the count that ids are routed by. The topic may have gained more since.
 	Partitions int `json:"partitions"`
+	Messages
+}
+
+// Messages says how a collection's Kafka messages are read.
+type Messages struct {
+	// IDColumn and VectorColumn name the id and the vector. They are empty for the usual names.
+	IDColumn     string `json:"id_column,omitempty"`
+	VectorColumn string `json:"vector_column,omitempty"`
+	// Keyed means that each message is one row under its own key.
+	Keyed bool `json:"keyed,omitempty"`
+}
+
+// maxColumnBytes is the longest dotted name that a nested object may have.
+const maxColumnBytes = 256
+
+// Check says what is wrong with m, if anything.
+func (m Messages) Check() error {
+	for _, name := range []string{m.IDColumn, m.VectorColumn} {
+		if len(name) > maxColumnBytes || !utf8.ValidString(name) || name == "_deleted" {
+			return fmt.Errorf("column name %.64q: use up to %d bytes of UTF-8, other than _deleted", name, maxColumnBytes)
+		}
+	}
+	if m.IDColumn == "vector" || m.VectorColumn == "id" || m.IDColumn == m.VectorColumn && m.IDColumn != "" {
+		return errors.New("the id and the vector need a column each, and cannot take each other's usual name")
+	}
+	return nil
 }
 
 // Status describes a collection as the query workers serve it.
@@ -90,6 +133,9 @@ type Status struct {
 	Shards   int `json:"shards"`
 	Rows     int `json:"rows"`
 	TailRows int `json:"tail_rows"`
+	// Fields names the fields that rows have, in order. MoreFields means that there are too many to list.
+	Fields     []string `json:"fields"`
+	MoreFields bool     `json:"more_fields,omitempty"`
 	// Rejected counts the rows and messages that ingest has refused.
 	Rejected int64 `json:"rejected"`
 	Position
@@ -100,6 +146,22 @@ type Status struct {
 	Stale bool `json:"stale,omitempty"`
 	// Problems says, for people, what is wrong. It is empty when all is well.
 	Problems []string `json:"problems"`
+}
+
+// maxFieldNames bounds the text of Status.Fields, since writers ask for a status several times a second.
+const maxFieldNames = 32 << 10
+
+// AddFields adds names to Fields, as far as there is room. More says that there are others.
+func (s *Status) AddFields(names []string, more bool) {
+	all := slices.Compact(slices.Sorted(slices.Values(slices.Concat(s.Fields, names))))
+	s.Fields = []string{}
+	room := maxFieldNames
+	for _, name := range all {
+		if len(s.Fields) < MaxFields && len(name) <= room {
+			s.Fields, room = append(s.Fields, name), room-len(name)
+		}
+	}
+	s.MoreFields = s.MoreFields || more || len(s.Fields) < len(all)
 }
 
 // LiveRecall is the mean recall of the recently audited searches at the default target, and their number.

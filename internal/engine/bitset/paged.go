@@ -33,6 +33,16 @@ func (p Paged) AddTo(s Set) {
 	}
 }
 
+// RemoveFrom takes the rows out of s.
+func (p Paged) RemoveFrom(s Set) {
+	for i := range min(len(s), len(p.pages)*pageWords) {
+		s[i] &^= p.pages[i/pageWords][i%pageWords]
+	}
+}
+
+// IsEmpty reports whether the set is known to have no row, without looking at its pages.
+func (p Paged) IsEmpty() bool { return len(p.pages) == 0 }
+
 // Pager is a growing set that hands out immutable copies cheaply. The zero Pager is empty.
 type Pager struct {
 	Paged

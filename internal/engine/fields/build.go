@@ -21,7 +21,7 @@ func Build(a *spill.Arena, rows int, row func(i int) ([]byte, error)) ([][]byte,
 	if err := checkRows(rows); err != nil {
 		return nil, err
 	}
-	b := builder{arena: a, stored: newTableWriter(a), columns: map[string]uint32{}}
+	b := newBuilder(a)
 	for i := range rows {
 		encoded, err := row(i)
 		if err != nil {
@@ -54,7 +54,14 @@ type builder struct {
 	columns map[string]uint32
 	uses    []keyUse
 	keys    []byte
-	buf     []byte
+	keyer   keyer
+	row     uint32 // the one at hand
+}
+
+func newBuilder(a *spill.Arena) *builder {
+	b := &builder{arena: a, stored: newTableWriter(a), columns: map[string]uint32{}}
+	b.keyer.add = b.use
+	return b
 }
 
 // keyUse is one key of one row.
@@ -70,19 +77,23 @@ func (b *builder) add(row int, encoded []byte) error {
 	}
 	b.holders = spill.Append(b.arena, b.holders, row)
 	b.stored.add(encoded)
+	b.row = uint32(row)
 	s := scanner{rest: encoded}
 	for s.next() {
-		column, known := b.columns[string(s.name)]
-		if !known {
-			column = uint32(len(b.columns))
-			b.columns[string(s.name)] = column
-		}
-		b.buf = s.eachKey(b.buf, func(key []byte) {
-			b.uses = spill.Append(b.arena, b.uses, keyUse{newProbe(key).head, len(b.keys), uint32(len(key)), column, uint32(row)})
-			b.keys = append(spill.GrowCold(b.arena, b.keys, len(key)), key...)
-		})
+		b.keyer.field(s.name, s.value)
 	}
 	return cmp.Or(s.err, b.arena.Err())
+}
+
+// use records a key of the row at hand.
+func (b *builder) use(name, key []byte) {
+	column, known := b.columns[string(name)]
+	if !known {
+		column = uint32(len(b.columns))
+		b.columns[string(name)] = column
+	}
+	b.uses = spill.Append(b.arena, b.uses, keyUse{newProbe(key).head, len(b.keys), uint32(len(key)), column, b.row})
+	b.keys = append(spill.GrowCold(b.arena, b.keys, len(key)), key...)
 }
 
 func (b *builder) key(u *keyUse) []byte { return b.keys[u.at:][:u.length] }

@@ -2,9 +2,13 @@ package fields
 
 import (
 	"encoding/binary"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 	"unicode/utf8"
 )
@@ -19,7 +23,12 @@ const (
 	tagFloat             // 8 bytes, little-endian IEEE 754; finite
 	tagText              // a text
 	tagTime              // zigzag varint seconds since the Unix epoch, then uvarint nanoseconds
-	tagList              // a text that holds the members, each a text
+	tagTexts             // a list of strings: a text that holds the members, each a text
+
+	// Format 1 has none of these, and the last two are found only inside a list.
+	tagList   // any other list: a text that holds the members, each a tag and a value
+	tagNull   // no value follows
+	tagObject // a text that holds the members, as a row holds its fields
 )
 
 // The years 0 to 9999, which is what RFC 3339 can write, in seconds since the Unix epoch.
@@ -30,29 +39,57 @@ const (
 
 // Append adds the encoding of f to dst. Equal fields give equal bytes, and no fields give none.
 //
-// Values may be bool, any integer or float type, string, time.Time, []string, or []any of strings.
-// Nil and NaN mean "missing" and are left out. Infinities, and times outside the years 0 to 9999,
-// are errors, because no JSON reply could carry them. After an error dst has its old length.
+// Values may be bool, any integer or float type, json.Number, string, time.Time, and slices and maps of those.
+// A map's members become fields named "outer.inner", unless it is inside a list. Nil and NaN mean "missing", and
+// are left out of everything but a list. Infinities, and times outside the years 0 to 9999, are errors, because
+// no JSON reply could carry them. After an error dst has its old length.
 func Append(dst []byte, f map[string]any) ([]byte, error) {
+	f, err := flatten(f)
+	if err != nil {
+		return dst, err
+	}
+	out, err := appendObject(dst, f, place{})
+	if err != nil {
+		return dst, err
+	}
+	return out, nil
+}
+
+func appendObject(dst []byte, object map[string]any, at place) ([]byte, error) {
 	const namesOnStack = 16 // a row with more fields costs an allocation
 	names := make([]string, 0, namesOnStack)
-	for name, v := range f {
+	for name, v := range object {
 		if !missing(v) {
 			names = append(names, name)
 		}
 	}
 	slices.Sort(names)
-	out := dst
 	for _, name := range names {
 		if !utf8.ValidString(name) {
-			return dst, fmt.Errorf("field name %.64q is not UTF-8", name)
+			return nil, fmt.Errorf("field name %.64q is not UTF-8", name)
 		}
+		dst = appendText(dst, name)
+		start := len(dst)
 		var err error
-		if out, err = appendValue(appendText(out, name), f[name]); err != nil {
-			return dst, fmt.Errorf("field %.64q: %w", name, err)
+		dst, err = appendValue(dst, object[name], place{at.depth, at.nameBytes + len(name)})
+		if err == nil && at.depth == 0 && dst[start] == tagList {
+			err = checkNoneUnder(name, names)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("field %.64q: %w", name, err)
 		}
 	}
-	return out, nil
+	return dst, nil
+}
+
+// checkNoneUnder refuses a list "a" beside a field "a.b", among sorted names. A filter on "a.b" looks inside the
+// list, and an index has room for only one of the two.
+func checkNoneUnder(list string, names []string) error {
+	at, _ := slices.BinarySearch(names, list+".")
+	if at < len(names) && strings.HasPrefix(names[at], list+".") {
+		return fmt.Errorf("it is a list, so the row cannot also have the field %.64q", strings.Clone(names[at]))
+	}
+	return nil
 }
 
 func missing(v any) bool {
@@ -65,7 +102,10 @@ func missing(v any) bool {
 	return v == nil
 }
 
-func appendValue(dst []byte, v any) ([]byte, error) {
+func appendValue(dst []byte, v any, at place) ([]byte, error) {
+	if missing(v) {
+		return append(dst, tagNull), nil
+	}
 	switch v := v.(type) {
 	case bool:
 		if v {
@@ -93,9 +133,15 @@ func appendValue(dst []byte, v any) ([]byte, error) {
 	case uint64:
 		return appendUint(dst, v), nil
 	case float32:
-		return appendFloat(dst, float64(v))
+		return appendFloat(dst, Widen(v))
 	case float64:
 		return appendFloat(dst, v)
+	case json.Number:
+		n, err := number(v)
+		if err != nil {
+			return nil, err
+		}
+		return appendValue(dst, n, at)
 	case string:
 		if !utf8.ValidString(v) {
 			return nil, fmt.Errorf("%.64q is not UTF-8", v)
@@ -108,22 +154,36 @@ func appendValue(dst []byte, v any) ([]byte, error) {
 		dst = binary.AppendVarint(append(dst, tagTime), v.Unix())
 		return binary.AppendUvarint(dst, uint64(v.Nanosecond())), nil
 	case []string:
-		return appendList(dst, v)
-	case []any:
-		list := make([]string, len(v))
-		for i, member := range v {
-			text, ok := member.(string)
-			if !ok {
-				return nil, fmt.Errorf("list member %d is %T: a list holds only strings", i, member)
-			}
-			list[i] = text
-		}
-		return appendList(dst, list)
+		return appendTexts(dst, v)
 	}
-	return nil, fmt.Errorf("unsupported type %T: use a bool, number, string, timestamp or list of strings", v)
+	return appendNested(dst, v, at)
 }
 
-func appendText(dst []byte, s string) []byte {
+// Widen returns the float64 that prints as v does. Whoever wrote the float32 4.7 meant 4.7, and not 4.699999809.
+func Widen(v float32) float64 {
+	var digits [24]byte
+	wide, _ := strconv.ParseFloat(string(strconv.AppendFloat(digits[:0], float64(v), 'e', -1, 32)), 64) // it has just been printed
+	return wide
+}
+
+// number returns an int64 or a uint64 if the text is one, and otherwise the nearest float64.
+func number(text json.Number) (any, error) {
+	if i, err := text.Int64(); err == nil {
+		return i, nil
+	}
+	if u, err := strconv.ParseUint(string(text), 10, 64); err == nil {
+		return u, nil
+	}
+	f, err := text.Float64()
+	if errors.Is(err, strconv.ErrRange) {
+		return nil, fmt.Errorf("%.64s is too large for a 64-bit float", text)
+	} else if err != nil {
+		return nil, fmt.Errorf("%.64q is not a number", text)
+	}
+	return f, nil
+}
+
+func appendText[T string | []byte](dst []byte, s T) []byte {
 	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
 }
 
@@ -143,7 +203,7 @@ func appendFloat(dst []byte, v float64) ([]byte, error) {
 	return binary.LittleEndian.AppendUint64(append(dst, tagFloat), math.Float64bits(v)), nil
 }
 
-func appendList(dst []byte, list []string) ([]byte, error) {
+func appendTexts(dst []byte, list []string) ([]byte, error) {
 	var members []byte
 	for i, s := range list {
 		if !utf8.ValidString(s) {
@@ -151,5 +211,5 @@ func appendList(dst []byte, list []string) ([]byte, error) {
 		}
 		members = appendText(members, s)
 	}
-	return append(binary.AppendUvarint(append(dst, tagList), uint64(len(members))), members...), nil
+	return appendText(append(dst, tagTexts), members), nil
 }

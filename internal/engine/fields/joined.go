@@ -51,7 +51,15 @@ func (j *joined) list(dst []uint32) []uint32 {
 }
 
 func (j *joined) fill(b bitset.Set) {
-	for _, row := range j.list(nil) {
-		b.Add(row)
+	first := 0
+	for _, part := range j.parts {
+		if first == 0 { // the whole file, which has most of the rows
+			part.root.fill(b[:bitset.Words(part.rows)])
+		} else {
+			for _, row := range part.AppendRows(nil) {
+				b.Add(uint32(first) + row)
+			}
+		}
+		first += part.rows
 	}
 }

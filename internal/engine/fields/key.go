@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"math"
 	"slices"
+	"sort"
 )
 
 // A key stands for a value in an index. It is a kind and then bytes that sort as the values do, so
@@ -15,9 +16,21 @@ const (
 	kindNumber
 	kindTime
 	kindText
-	kindList   // one for each list, so that a field that exists has exactly one key below kindMember
-	kindMember // one for each string in a list
+	kindList // one for each list, so that a field that exists has exactly one key below kindMember
+
+	// A row may have any number of the rest. The first four are for the members of a list, by their type.
+	kindMember // text
+	kindMemberBool
+	kindMemberNumber
+	kindMemberTime
+	// A string that reads as a time has the key of that instant. This is its second key, which holds its text, for
+	// ranges whose bounds are not times, such as "2024".
+	kindTimeText
+	kindEnd
 )
+
+// asMember gives the kind that a value has inside a list.
+var asMember = [...]byte{kindBool: kindMemberBool, kindNumber: kindMemberNumber, kindTime: kindMemberTime, kindText: kindMember}
 
 // interval is the keys from lo up to but not including hi.
 type interval struct{ lo, hi []byte }
@@ -42,6 +55,12 @@ func (in interval) intersect(other interval) interval {
 	return in
 }
 
+// holds reports whether sorted intervals hold a key.
+func holds(intervals []interval, key []byte) bool {
+	at := sort.Search(len(intervals), func(i int) bool { return bytes.Compare(key, intervals[i].hi) < 0 })
+	return at < len(intervals) && bytes.Compare(key, intervals[at].lo) >= 0
+}
+
 // union sorts intervals and joins those that touch, in place.
 func union(intervals []interval) []interval {
 	slices.SortFunc(intervals, func(a, b interval) int { return bytes.Compare(a.lo, b.lo) })
@@ -59,32 +78,78 @@ func union(intervals []interval) []interval {
 	return out
 }
 
-// eachKey calls add with each key of the scanner's current field. It builds them in buf, which it
-// returns for reuse.
-func (s *scanner) eachKey(buf []byte, add func(key []byte)) []byte {
-	buf = buf[:0]
-	switch s.tag {
-	case tagFalse, tagTrue:
-		buf = boolKey(buf, s.tag == tagTrue)
-	case tagInt:
-		buf = intKey(buf, int64(s.bits))
-	case tagUint:
-		buf = uintKey(buf, s.bits)
-	case tagFloat:
-		buf = numberKey(buf, math.Float64frombits(s.bits), 0)
-	case tagTime:
-		buf = timeKey(buf, int64(s.bits), int(s.nanos))
-	case tagText:
-		buf = append(append(buf, kindText), s.text...)
-	case tagList:
-		for member := range s.members {
-			buf = append(append(buf[:0], kindMember), member...)
-			add(buf)
-		}
-		buf = append(buf[:0], kindList)
+// keyer lists the keys of a row's fields. What it passes on lasts only until the next call.
+type keyer struct {
+	// add is given a field's name, which is a dotted path if it leads into a list of objects.
+	add       func(name, key []byte)
+	name, key []byte
+}
+
+func (k *keyer) field(name []byte, v value) {
+	k.name = append(k.name[:0], name...)
+	if v.isList() {
+		k.list(v)
+	} else {
+		k.scalar(v, false)
 	}
-	add(buf)
-	return buf
+}
+
+func (k *keyer) list(v value) {
+	k.key = append(k.key[:0], kindList)
+	k.add(k.name, k.key)
+	for member := range v.members {
+		k.member(member)
+	}
+}
+
+func (k *keyer) member(v value) {
+	switch {
+	case v.isList():
+		k.list(v)
+	case v.tag == tagObject:
+		outer := len(k.name)
+		for s := (scanner{rest: v.text, depth: 1}); s.next(); k.name = k.name[:outer] {
+			k.name = append(append(k.name, '.'), s.name...)
+			// The path has a value in each of the objects, so it is indexed as a list.
+			k.key = append(k.key[:0], kindList)
+			k.add(k.name, k.key)
+			k.member(s.value)
+		}
+	case v.tag != tagNull:
+		k.scalar(v, true)
+	}
+}
+
+func (k *keyer) scalar(v value, inList bool) {
+	k.key = v.appendKey(k.key[:0])
+	if inList {
+		k.key[0] = asMember[k.key[0]]
+	}
+	k.add(k.name, k.key)
+	if kind := k.key[0]; v.tag == tagText && (kind == kindTime || kind == kindMemberTime) {
+		k.key = append(append(k.key[:0], kindTimeText), v.text...)
+		k.add(k.name, k.key)
+	}
+}
+
+// appendKey appends the key of a scalar.
+func (v value) appendKey(dst []byte) []byte {
+	switch v.tag {
+	case tagInt:
+		return intKey(dst, int64(v.bits))
+	case tagUint:
+		return uintKey(dst, v.bits)
+	case tagFloat:
+		return numberKey(dst, math.Float64frombits(v.bits), 0)
+	case tagTime:
+		return timeKey(dst, int64(v.bits), int(v.nanos))
+	case tagText:
+		if t, ok := parseTime(v.text); ok {
+			return timeKey(dst, t.Unix(), t.Nanosecond())
+		}
+		return append(append(dst, kindText), v.text...)
+	}
+	return boolKey(dst, v.tag == tagTrue)
 }
 
 func boolKey(dst []byte, v bool) []byte {

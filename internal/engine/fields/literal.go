@@ -4,19 +4,22 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strconv"
+	"slices"
 	"strings"
 	"time"
 )
 
-func equals(field string, value json.Token) (*Filter, error) {
-	if value == nil {
+func equals(field string, literal json.Token) (*Filter, error) {
+	if literal == nil {
 		return exists(field).negate(), nil
 	}
-	keys, err := keysOf(value)
+	keys, err := keysOf(literal)
 	f := condition(field)
 	for _, key := range keys {
 		f.keys = append(f.keys, only(key))
+	}
+	if id, ok := asID(literal); ok && field == idName {
+		f.ids = []string{id}
 	}
 	return f, err
 }
@@ -36,6 +39,9 @@ func (r *valueRange) narrow(op string, bound json.Token) error {
 	keys, err := keysOf(bound)
 	if err != nil {
 		return err
+	}
+	if text, ok := bound.(string); ok {
+		keys = append(keys, append([]byte{kindTimeText}, text...))
 	}
 	var narrowed []interval
 	for _, key := range keys {
@@ -67,48 +73,80 @@ func (r *valueRange) narrow(op string, bound json.Token) error {
 	return nil
 }
 
-// keysOf returns the keys that a JSON scalar stands for. A string stands for a string, a member of
-// a list and, if it reads as one, a time.
-func keysOf(value json.Token) ([][]byte, error) {
-	switch v := value.(type) {
+// condition returns the range's condition. A string that reads as a time is compared as one if every bound does too.
+func (r *valueRange) condition(field string) *Filter {
+	if slices.ContainsFunc(r.keys, func(in interval) bool { return in.lo[0] == kindTime }) {
+		r.keys = slices.DeleteFunc(r.keys, func(in interval) bool { return in.lo[0] == kindTimeText })
+	}
+	return within(field, r.keys...)
+}
+
+// keysOf returns the keys that a JSON scalar stands for, alone and as a member of a list. A string stands for a
+// string and, if it reads as one, a time.
+func keysOf(literal json.Token) ([][]byte, error) {
+	var keys [][]byte
+	switch v := literal.(type) {
 	case bool:
-		return [][]byte{boolKey(nil, v)}, nil
+		keys = append(keys, boolKey(nil, v))
 	case json.Number:
-		if i, err := strconv.ParseInt(string(v), 10, 64); err == nil {
-			return [][]byte{intKey(nil, i)}, nil
-		}
-		if u, err := strconv.ParseUint(string(v), 10, 64); err == nil {
-			return [][]byte{uintKey(nil, u)}, nil
-		}
-		f, err := v.Float64()
+		key, err := keyOf(v)
 		if err != nil {
-			return nil, fmt.Errorf("%.64s is too large for a 64-bit float", v)
+			return nil, err
 		}
-		return [][]byte{numberKey(nil, f, 0)}, nil
+		keys = append(keys, key)
 	case string:
-		keys := [][]byte{append([]byte{kindText}, v...), append([]byte{kindMember}, v...)}
+		keys = append(keys, append([]byte{kindText}, v...))
 		if t, ok := parseTime(v); ok {
 			keys = append(keys, timeKey(nil, t.Unix(), t.Nanosecond()))
 		}
-		return keys, nil
+	default:
+		return nil, fmt.Errorf("%s is not a value", describe(literal))
 	}
-	return nil, fmt.Errorf("%s is not a value", describe(value))
+	for _, key := range keys {
+		keys = append(keys, append([]byte{asMember[key[0]]}, key[1:]...))
+	}
+	return keys, nil
 }
 
-// parseTime reads RFC 3339, and its usual shortenings as UTC: no zone, no seconds, no time of day.
-func parseTime(s string) (time.Time, bool) {
-	const date = len(time.DateOnly)
-	if len(s) < date || s[4] != '-' || s[7] != '-' {
+// keyOf returns the key of a scalar.
+func keyOf(scalar any) ([]byte, error) {
+	encoded, err := appendValue(nil, scalar, place{})
+	if err != nil {
+		return nil, err
+	}
+	v, _, ok := cutValue(encoded, 0)
+	if !ok || v.isList() {
+		return nil, errors.New("it is not a string, a number, a boolean or a time")
+	}
+	return v.appendKey(nil), nil
+}
+
+// maxTimeBytes is more than any time needs, and keeps long texts that start with a date from being copied.
+const maxTimeBytes = 64
+
+// parseTime reads RFC 3339, and its usual shortenings as UTC: no zone, no seconds, no time of day. The zone may
+// also be written as PostgreSQL and strftime do: +02, +0200.
+func parseTime[T string | []byte](text T) (time.Time, bool) {
+	const date, minutes = len(time.DateOnly), len("2006-01-02T15:04")
+	if len(text) < date || len(text) > maxTimeBytes || text[4] != '-' || text[7] != '-' {
 		return time.Time{}, false
 	}
-	if len(s) > date && s[date] == ' ' {
-		s = s[:date] + "T" + s[date+1:]
-	}
-	s = strings.ToUpper(s)
-	for _, layout := range []string{time.RFC3339, time.DateOnly, "2006-01-02T15:04:05", "2006-01-02T15:04Z07:00", "2006-01-02T15:04"} {
-		if t, err := time.Parse(layout, s); err == nil {
-			return t, true
+	s, layout := strings.ToUpper(string(text)), time.DateOnly
+	if len(s) > date {
+		if s[date] == ' ' {
+			s = s[:date] + "T" + s[date+1:]
+		}
+		layout = "2006-01-02T15:04"
+		if len(s) > minutes && s[minutes] == ':' {
+			layout = "2006-01-02T15:04:05"
+		}
+		if at := strings.IndexAny(s[date:], "Z+-"); at >= 0 {
+			layout += zoneLayouts[len(s)-date-at]
 		}
 	}
-	return time.Time{}, false
+	t, err := time.Parse(layout, s)
+	return t, err == nil
 }
+
+// zoneLayouts has the layout for a zone of each length.
+var zoneLayouts = map[int]string{len("Z"): "Z07:00", len("+02"): "Z07", len("+0200"): "Z0700", len("+02:00"): "Z07:00"}

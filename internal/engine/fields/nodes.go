@@ -2,6 +2,7 @@ package fields
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
@@ -64,8 +65,11 @@ func (c *constant) list(dst []uint32) []uint32 {
 }
 
 func (c *constant) fill(b bitset.Set) {
-	for row := range uint32(c.most) {
-		b.Add(row)
+	for word := range c.most / 64 {
+		b[word] = math.MaxUint64
+	}
+	for row := c.most &^ 63; row < c.most; row++ {
+		b.Add(uint32(row))
 	}
 }
 

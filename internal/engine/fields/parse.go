@@ -200,7 +200,7 @@ func (p parser) operators(field string, depth int) (*Filter, error) {
 		return nil, err
 	}
 	if r.bounded {
-		parts = append(parts, condition(field, r.keys...))
+		parts = append(parts, r.condition(field))
 	}
 	if len(parts) == 0 {
 		return nil, errors.New("{} has no operator")
@@ -246,7 +246,7 @@ func (p parser) values(field, op string) (*Filter, error) {
 		case one.negated:
 			orMissing = true
 		default:
-			in.keys = append(in.keys, one.keys...)
+			in.include(one)
 		}
 		return err
 	})

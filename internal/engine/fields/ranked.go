@@ -47,8 +47,10 @@ func (n *ranked) measure() {
 		ranks += s.hi - s.lo
 		members += max(0, s.hi-max(s.lo, firstMember))
 	}
-	// A row with a list has the key kindList too, so members count twice beside that one.
-	repeats := members > 1 || members == 1 && n.hasRank(firstMember-1)
+	// A row with a list has the key kindList too, and one with a time's text has the time's. So a single
+	// member can count twice beside those.
+	repeats := members > 1 || members == 1 && ranks > 1 &&
+		(n.hasRank(firstMember-1) || n.spans[len(n.spans)-1].hi > n.keys.search(firstMember, []byte{kindTimeText}))
 	n.stats = counted(posted+mapped, n.rows, repeats)
 	n.fillCost = posted + bitmaps*bitset.Words(n.rows)
 	n.ordered = ranks == 1
@@ -57,27 +59,32 @@ func (n *ranked) measure() {
 	}
 }
 
-func (n *ranked) match(row uint32) bool {
+// ranksOf yields the ranks of a row in a column that is not dense, lowest first.
+func (c *column) ranksOf(row uint32, yield func(rank int) bool) {
+	// The row's entries lie together in its bucket, from the one that its rank 0 would have.
+	bucket := int(row) >> c.lowBits
+	first := (int(row) - bucket<<c.lowBits) << c.rankBits
+	end := c.buckets.at(bucket + 1)
+	for i := c.ranks.search(c.buckets.at(bucket), end, first); i < end; i++ {
+		rank := c.ranks.at(i) - first
+		if ofLaterRow := rank>>c.rankBits != 0; ofLaterRow || !yield(rank) {
+			return
+		}
+	}
+}
+
+func (n *ranked) match(row uint32) (found bool) {
 	if n.only != nil {
 		return n.only.has(row)
 	}
 	if n.dense() {
 		return n.hasRank(n.ranks.at(int(row)))
 	}
-	// The row's entries lie together in its bucket, from the one that its rank 0 would have.
-	bucket := int(row) >> n.lowBits
-	first := (int(row) - bucket<<n.lowBits) << n.rankBits
-	end := n.buckets.at(bucket + 1)
-	for i := n.ranks.search(n.buckets.at(bucket), end, first); i < end; i++ {
-		rank := n.ranks.at(i) - first
-		if rank>>n.rankBits != 0 {
-			break // the entry of a later row
-		}
-		if n.hasRank(rank) {
-			return true
-		}
-	}
-	return false
+	n.ranksOf(row, func(rank int) bool {
+		found = n.hasRank(rank)
+		return !found
+	})
+	return found
 }
 
 func (n *ranked) hasRank(rank int) bool {

@@ -1,9 +1,12 @@
 package fields
 
 import (
+	"iter"
 	"math"
 	"math/bits"
 	"slices"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // Selection is the rows of a Set or Tail that pass a filter. It holds where to find them, not the
@@ -17,7 +20,12 @@ type Selection struct {
 // source is an index that can answer conditions.
 type source interface {
 	Len() int
+	// Names yields the names of the fields that start with a prefix.
+	Names(prefix string) iter.Seq[string]
+	// condition looks only at the keys of one field.
 	condition(c *Filter) node
+	// idCondition looks only at the ids, and leaves negation to the caller.
+	idCondition(c *Filter) node
 }
 
 func newSelection(src source, f *Filter) *Selection {
@@ -98,10 +106,22 @@ func (s *Selection) AppendRows(dst []uint32) []uint32 {
 	return b.AppendRows(dst)
 }
 
+// Count returns the number of matching rows that are not dead.
+func (s *Selection) Count(dead bitset.Paged) int {
+	if st := s.root.plan(); st.least == st.most && dead.IsEmpty() {
+		return st.most
+	}
+	b := newScratch(s.rows)
+	defer b.release()
+	s.root.fill(b.Set)
+	dead.RemoveFrom(b.Set)
+	return b.Count()
+}
+
 func bind(src source, f *Filter, w *watch) node {
 	rows := src.Len()
 	if f.op == opCondition {
-		return simplify(src.condition(f), rows)
+		return bindCondition(src, f, w)
 	}
 	// A part that matches every row decides an $or and adds nothing to an $and; and the reverse.
 	neutral := f.op == opAnd
@@ -123,6 +143,44 @@ func bind(src source, f *Filter, w *watch) node {
 		return newAnd(parts, rows)
 	}
 	return newOr(parts, rows)
+}
+
+func bindCondition(src source, c *Filter, w *watch) node {
+	rows, n := src.Len(), bindField(src, c, w)
+	if c.field != idName {
+		return n
+	}
+	// Only package index can store a field called id, and in the rows that have one the name means that field.
+	hasField := simplify(src.condition(condition(idName, anyValue)), rows)
+	byID := src.idCondition(c)
+	if c.negated {
+		byID = newNot(byID, rows)
+	}
+	if hasField.plan().most == 0 {
+		return simplify(byID, rows)
+	}
+	return newOr([]node{newAnd([]node{hasField, n}, rows), newAnd([]node{newNot(hasField, rows), byID}, rows)}, rows)
+}
+
+func bindField(src source, c *Filter, w *watch) node {
+	var members []*Filter
+	if c.orMembers {
+		for name := range src.Names(c.field + ".") {
+			members = append(members, condition(name, anyValue))
+		}
+	}
+	if members == nil {
+		return simplify(src.condition(c), src.Len())
+	}
+	parts := []node{src.condition(condition(c.field, c.keys...))}
+	for _, member := range members {
+		parts = append(parts, w.over(src.condition(member)))
+	}
+	var n node = newOr(parts, src.Len())
+	if c.negated {
+		n = newNot(n, src.Len())
+	}
+	return simplify(n, src.Len())
 }
 
 func simplify(n node, rows int) node {

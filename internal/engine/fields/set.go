@@ -3,7 +3,10 @@ package fields
 import (
 	"errors"
 	"fmt"
+	"iter"
 	"math"
+	"strings"
+	"sync"
 	"sync/atomic"
 )
 
@@ -12,6 +15,9 @@ import (
 //
 // A blob is empty if no row has fields. Otherwise it holds the members below, in their order.
 type Set struct {
+	// IDs is set by the owner, so that filters can name the id.
+	IDs Finder
+
 	rows int
 
 	holders ints  // the rows that have fields, if few do; otherwise empty
@@ -19,9 +25,10 @@ type Set struct {
 	names   table // sorted
 	columns table // one for each name
 
-	// With a guard, a column is checked when a filter first names it, and is then marked as sound.
-	guard Guard
-	sound []atomic.Bool
+	// A column is made ready when a filter first names it. With a guard, that is also when it is checked.
+	guard     Guard
+	ready     []atomic.Pointer[column]
+	preparing sync.Mutex
 }
 
 // Guard checks the parts of a blob that has not been checked whole.
@@ -62,8 +69,8 @@ func Open(blob []byte, rows int, guard Guard) (*Set, error) {
 		!s.holders.rises(rows) || s.stored.len() != holders || s.names.len() != s.columns.len() {
 		return nil, errors.New("the field index is damaged")
 	}
+	s.ready = make([]atomic.Pointer[column], s.columns.len())
 	if guard != nil {
-		s.sound = make([]atomic.Bool, s.columns.len())
 		return s, nil
 	}
 	for i := range s.columns.len() {
@@ -82,17 +89,31 @@ func (s *Set) checkColumn(i int) error {
 	return nil
 }
 
-// usable reports whether a column can be read.
-func (s *Set) usable(i int) bool {
-	if s.guard == nil || s.sound[i].Load() {
-		return true
+// column returns the index of a field, or nil if no row has the field or the index is damaged.
+func (s *Set) column(name string) *column {
+	i := s.names.search(0, []byte(name))
+	if i >= s.names.len() || string(s.names.at(i)) != name {
+		return nil
 	}
-	err := s.checkColumn(i)
-	if err != nil {
-		s.guard.Fail(err)
+	if c := s.ready[i].Load(); c != nil {
+		return c
 	}
-	s.sound[i].Store(err == nil)
-	return err == nil
+	s.preparing.Lock()
+	defer s.preparing.Unlock()
+	if c := s.ready[i].Load(); c != nil {
+		return c
+	}
+	if s.guard != nil {
+		if err := s.checkColumn(i); err != nil {
+			s.guard.Fail(err)
+			return nil
+		}
+	}
+	c := new(column)
+	c.read(s.columns.at(i), s.rows)
+	c.upgrade()
+	s.ready[i].Store(c)
+	return c
 }
 
 func checkRows(rows int) error {
@@ -123,12 +144,21 @@ func (s *Set) Row(i int) []byte {
 // Select finds the rows that pass f. It searches the indexes and makes no pass over the rows.
 func (s *Set) Select(f *Filter) *Selection { return newSelection(s, f) }
 
+// Names yields the names of the fields that start with a prefix, in order.
+func (s *Set) Names(prefix string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for i := s.names.search(0, []byte(prefix)); i < s.names.len(); i++ {
+			if name := string(s.names.at(i)); !strings.HasPrefix(name, prefix) || !yield(name) {
+				return
+			}
+		}
+	}
+}
+
 func (s *Set) condition(c *Filter) node {
-	at := s.names.search(0, []byte(c.field))
-	if at >= s.names.len() || string(s.names.at(at)) != c.field || !s.usable(at) {
+	column := s.column(c.field)
+	if column == nil {
 		return newConstant(c.negated, s.rows)
 	}
-	n := new(ranked)
-	n.read(s.columns.at(at), s.rows)
-	return n.bind(c)
+	return (&ranked{column: *column}).bind(c)
 }

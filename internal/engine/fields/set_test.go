@@ -3,18 +3,17 @@ package fields
 import (
 	"bytes"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"testing"
 )
 
 func TestRowsComeBack(t *testing.T) {
 	for _, oneIn := range []int{1, 3, 50, 5000} {
-		g := generator{rand.New(rand.NewPCG(4, 4)), 600}
-		rows := make([]object, g.rows)
+		g := newGenerator(4, 600)
+		rows := make([]object, g.Rows)
 		for i := range rows {
 			if i%oneIn == oneIn-1 {
-				rows[i] = g.row(i)
+				rows[i] = g.Row(i)
 			}
 		}
 		encoded := encodeAll(t, rows)

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
+	"iter"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/cairn-search/cairn/internal/spill"
@@ -13,6 +15,9 @@ import (
 // Tail is the stored fields of the rows that a [TailWriter] had at one moment, with an index of every
 // field. It never changes. The zero Tail is empty.
 type Tail struct {
+	// IDs is set by the owner, so that filters can name the id.
+	IDs IDs
+
 	rows    int
 	ends    []rowEnd // up to the last row that has fields
 	data    []byte   // the encoded rows
@@ -59,6 +64,15 @@ func (t *Tail) Row(i int) []byte {
 
 // Select finds the rows that pass f.
 func (t *Tail) Select(f *Filter) *Selection { return newSelection(t, f) }
+
+// Names yields the names of the fields that start with a prefix, in any order. Some may be those of later rows.
+func (t *Tail) Names(prefix string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		if t.columns != nil {
+			t.columns.Range(func(name, _ any) bool { return !strings.HasPrefix(name.(string), prefix) || yield(name.(string)) })
+		}
+	}
+}
 
 func (t *Tail) start(row int) rowEnd {
 	row = min(row, len(t.ends))
@@ -107,7 +121,7 @@ type TailWriter struct {
 	columns map[string]uint32
 	next    []int     // for each column, the row after the last that has it
 	pending []posting // of the rows added since the last Freeze
-	buf     []byte
+	keyer   keyer
 }
 
 // Add appends a row, given bytes that Append made. It copies them. Of damaged bytes, only the
@@ -121,21 +135,26 @@ func (w *TailWriter) Add(encoded []byte) {
 	for len(t.ends) < t.rows {
 		t.ends = spill.Append(w.Arena, t.ends, t.start(t.rows))
 	}
+	if w.keyer.add == nil {
+		w.keyer.add = w.use
+	}
 	for s := (scanner{rest: encoded}); !w.Unindexed && s.next(); {
-		column := w.column(s.name)
-		if next := w.next[column]; next < t.Len() {
-			w.pending = append(w.pending, posting{head: uint64(next), column: gapsOf(column), row: uint32(t.Len())})
-		}
-		w.next[column] = t.Len() + 1
-		w.buf = s.eachKey(w.buf, func(key []byte) {
-			head := newProbe(key).head
-			w.pending = append(w.pending, posting{head, column, uint32(len(t.entries)), uint32(t.Len())})
-			t.keys = append(spill.GrowCold(w.Arena, t.keys, len(key)), key...)
-			t.entries = spill.Append(w.Arena, t.entries, entry{head, len(t.keys), column})
-		})
+		w.keyer.field(s.name, s.value)
 	}
 	t.data = append(spill.GrowCold(w.Arena, t.data, len(encoded)), encoded...)
 	t.ends = spill.Append(w.Arena, t.ends, rowEnd{len(t.data), len(t.entries)})
+}
+
+// use records a key of the row that is being added.
+func (w *TailWriter) use(name, key []byte) {
+	t, column, head := &w.tail, w.column(name), newProbe(key).head
+	if next := w.next[column]; next < t.Len() {
+		w.pending = append(w.pending, posting{head: uint64(next), column: gapsOf(column), row: uint32(t.Len())})
+	}
+	w.next[column] = t.Len() + 1
+	w.pending = append(w.pending, posting{head, column, uint32(len(t.entries)), uint32(t.Len())})
+	t.keys = append(spill.GrowCold(w.Arena, t.keys, len(key)), key...)
+	t.entries = spill.Append(w.Arena, t.entries, entry{head, len(t.keys), column})
 }
 
 func (w *TailWriter) column(name []byte) uint32 {

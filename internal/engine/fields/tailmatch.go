@@ -73,20 +73,21 @@ func (m *tailMatch) within(run []posting, bounds *[2]probe) []posting {
 	return part[:m.below(part, &bounds[1])]
 }
 
-// hasMembers reports whether any row holds a list with members in the column.
+// hasMembers reports whether any row has a key of kindMember or above in the column.
 func (m *tailMatch) hasMembers() bool {
-	members := [2]probe{newProbe([]byte{kindMember}), newProbe([]byte{kindMember + 1})}
+	members := [2]probe{newProbe([]byte{kindMember}), newProbe([]byte{kindEnd})}
 	return slices.ContainsFunc(m.tail.runs, func(run []posting) bool { return len(m.within(run, &members)) > 0 })
 }
 
 // repeats reports whether a row may have two of the matching entries. It cannot if they hold no
-// member of a list, or just one string and not the lists themselves.
+// member of a list, or just one and not the lists themselves. A time's text counts as several.
 func (m *tailMatch) repeats() bool {
 	last := len(m.bounds) - 1
 	if last < 0 || bytes.Compare(m.bounds[last][1].key, []byte{kindMember}) <= 0 {
 		return false
 	}
-	return !interval{m.bounds[last][0].key, m.bounds[last][1].key}.single() ||
+	in := interval{m.bounds[last][0].key, m.bounds[last][1].key}
+	return !in.single() || in.lo[0] == kindTimeText ||
 		last > 0 && bytes.Compare(m.bounds[last-1][1].key, []byte{kindList}) > 0
 }
 

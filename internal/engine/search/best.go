@@ -19,27 +19,45 @@ func (v *View) ID(f Found) string {
 	return file.IDs.String(row)
 }
 
+// Floor is a place in the order of hits.
+type Floor struct {
+	Distance float64
+	ID       string
+}
+
+// Admits reports whether a hit sorts after the floor. The floor's own row does not, whatever its distance is now.
+func (f *Floor) Admits(distance float64, id string) bool {
+	return id != f.ID && (distance > f.Distance || distance == f.Distance && sortsAfter(id, f.ID))
+}
+
+func sortsAfter(id, other string) bool {
+	return len(id) > len(other) || len(id) == len(other) && id > other
+}
+
 // best keeps the k nearest rows, in a heap with the farthest on top.
 type best struct {
 	view  *View
 	k     int
 	heap  []Found
 	bound float64 // no row beyond this can get in
+	floor *Floor
 }
 
-func (b *best) reset(view *View, k int, bound float64) {
-	*b = best{view, k, b.heap[:0], bound}
+func (b *best) reset(view *View, k int, bound float64, floor *Floor) {
+	*b = best{view, k, b.heap[:0], bound, floor}
 }
 
 func (b *best) farther(x, y Found) bool {
 	if x.Distance != y.Distance {
 		return x.Distance > y.Distance
 	}
-	xID, yID := b.view.ID(x), b.view.ID(y)
-	return len(xID) > len(yID) || len(xID) == len(yID) && xID > yID
+	return sortsAfter(b.view.ID(x), b.view.ID(y))
 }
 
 func (b *best) add(f Found) {
+	if b.floor != nil && !b.floor.Admits(f.Distance, b.view.ID(f)) {
+		return
+	}
 	if len(b.heap) < b.k {
 		i := len(b.heap)
 		b.heap = append(b.heap, f)

@@ -50,6 +50,9 @@ type Request struct {
 	Expand      int
 	RandomSeeds bool
 
+	// Floor leaves out the rows up to one. It needs Exact, since a walk would stop short of those after it.
+	Floor *Floor
+
 	// Thorough asks for a scan of the codes that in practice misses nothing. It uses up Shortlist, if that is set.
 	Thorough  bool
 	Shortlist *Shortlist
@@ -104,7 +107,7 @@ type Searcher struct {
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
 	s.Trace, s.gaps, s.lastBeam, s.probed = Trace{}, tally{}, knownBeam{}, tailProbe{}
-	s.best.reset(view, req.K, req.MaxDistance)
+	s.best.reset(view, req.K, req.MaxDistance, req.Floor)
 	s.req.Filter = req.Filter.Until(ctx)
 	err := s.run()
 	if s.req.Filter != req.Filter {
@@ -120,7 +123,7 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 }
 
 func (s *Searcher) run() error {
-	base, recent := s.sources()
+	base, recent := s.view.sources(s.req.Filter)
 	s.asBytes()
 	model := s.view.Base.Model
 	if s.req.Exact || model == nil || s.beamFor(s.req.K) == unreachable ||

@@ -111,7 +111,7 @@ func (s *Searcher) scanThoroughly(src *source) error {
 		if s.worthMeasuring(s.scanCertainty()) <= float64(l.limit) {
 			return nil
 		}
-		s.best.reset(s.view, s.req.K, s.req.MaxDistance)
+		s.best.reset(s.view, s.req.K, s.req.MaxDistance, nil)
 		s.gaps = tally{}
 	}
 	return s.scanCodes(src, s.matching(src))

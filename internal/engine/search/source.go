@@ -17,16 +17,15 @@ type source struct {
 	filter    *fields.Selection
 }
 
-func (s *Searcher) sources() (base, recent source) {
-	v := s.view
+func (v *View) sources(filter *fields.Filter) (base, recent source) {
 	base = source{len: v.Base.Rows, live: v.Base.Live - v.Replaced, vectors: &v.Base.Vectors, dead: v.Dead}
-	if s.req.Filter != nil && base.live > 0 {
-		base.filter = v.Base.Fields.Select(s.req.Filter)
+	if filter != nil && base.live > 0 {
+		base.filter = v.Base.Fields.Select(filter)
 	}
 	if t := v.Tail; t != nil && t.Live > 0 {
 		recent = source{inTail: true, len: t.Len(), live: t.Live, vectors: &t.Vectors, dead: t.Dead}
-		if s.req.Filter != nil {
-			recent.filter = t.Fields.Select(s.req.Filter)
+		if filter != nil {
+			recent.filter = t.Fields.Select(filter)
 		}
 	}
 	return base, recent

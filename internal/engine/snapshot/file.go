@@ -22,8 +22,6 @@ import (
 )
 
 var (
-	// A whole file needs nothing that version 1 lacks, so it is written as that, and only a delta as version 2.
-	wholeFormat  = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 1}
 	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 2}
 	knownSection = regexp.MustCompile(`^(meta|model|walk|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
 		`gone|gone-deletes|patches|(originals|fields)-sums)$`)
@@ -74,11 +72,7 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 	if err != nil {
 		return err
 	}
-	f := format
-	if d.Parent == nil {
-		f = wholeFormat
-	}
-	w := f.NewWriter(out)
+	w := format.NewWriter(out)
 	w.Add("meta", meta)
 	if d.Parent != nil {
 		w.Add("gone", section.Bytes(d.Gone))
@@ -180,7 +174,9 @@ func (d *File) readRows(f *section.File) (err error) {
 	if blocks := d.FieldsOnDisk(); blocks != nil {
 		guard = blocks
 	}
-	d.Fields, err = fields.Open(f.Section("fields"), d.Rows, guard)
+	if d.Fields, err = fields.Open(f.Section("fields"), d.Rows, guard); err == nil {
+		d.Fields.IDs = &d.IDs
+	}
 	return err
 }
 

@@ -182,6 +182,7 @@ func (w *Writer) Kill(row uint32) {
 func (w *Writer) Freeze() *Tail {
 	t := w.next
 	t.Fields, t.Dead, t.IsMisfit, t.Cells = w.fields.Freeze(), w.dead.Freeze(), w.isMisfit.Freeze(), slices.Clone(t.Cells)
+	t.Fields.IDs = &t.IDs
 	t.pin = w.Arena.Pin()
 	clear(w.owned)
 	return &t

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/testkit/fieldmodel"
 )
 
 // Distance is the distance between two vectors, as docs/protocol.md defines it.
@@ -55,4 +56,22 @@ func Nearest(metric index.Metric, rows []index.Row, query []float32, k int) []in
 	}
 	keep()
 	return best
+}
+
+// Grouped returns what a grouped query should, given all the hits in order and their rows.
+func Grouped(all []index.Hit, rows []index.Row, q index.Query) (hits []index.Hit) {
+	values := make(map[string]any, len(rows))
+	for _, r := range rows {
+		values[r.ID] = r.Fields[q.GroupBy]
+	}
+	sizes := map[string]int{}
+	for _, hit := range all {
+		hit.Group = values[hit.ID]
+		group := fieldmodel.Group(hit.Group)
+		if size, known := sizes[group]; group != "" && size < max(q.GroupSize, 1) && (known || len(sizes) < q.K) {
+			sizes[group]++
+			hits = append(hits, hit)
+		}
+	}
+	return hits
 }

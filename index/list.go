@@ -1,0 +1,117 @@
+package index
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"github.com/cairn-search/cairn/internal/engine/snapshot"
+)
+
+var errTableOnly = errors.New("the index was made for its table only")
+
+// each runs a read of every shard in turn, until one fails.
+func (s Shards) each(read func(*pinned) error) error {
+	shards := s.pin()
+	for i := range shards {
+		p := &shards[i]
+		if p.opts.TableOnly {
+			return errTableOnly
+		}
+		if err := p.guard(func() error { return read(p) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Count returns the number of live rows that pass a filter, or of all of them if that is nil.
+func (s Shards) Count(ctx context.Context, filter *Filter) (total int, err error) {
+	err = s.each(func(p *pinned) error {
+		n, err := p.view.Count(ctx, filter.orNil())
+		total += n
+		return err
+	})
+	return total, err
+}
+
+// Listing asks for a page of rows.
+type Listing struct {
+	Filter *Filter
+	// After is the id of the last row of the page before, or empty for the first page. That row need not still exist.
+	After string
+	// Limit is the most rows that the page has, and must be positive.
+	Limit int
+	// Fields and ReturnVectors are as in a [Query].
+	Fields        []string
+	ReturnVectors bool
+}
+
+// CompareListed orders ids as [Shards.List] does. The order means nothing, but it is the same in every index.
+func CompareListed(a, b string) int { return snapshot.NewID(a).Compare(snapshot.NewID(b)) }
+
+// List yields a page of the live rows that pass a filter, without their versions. A row that stays live is on
+// exactly one page, even if the pages come from different snapshots. An error is the last thing that it yields.
+func (s Shards) List(ctx context.Context, l Listing) iter.Seq2[Row, error] {
+	return func(yield func(Row, error) bool) {
+		found, err := s.list(ctx, l)
+		if err != nil {
+			yield(Row{}, err)
+			return
+		}
+		complete(found, &Query{Fields: l.Fields, ReturnVectors: l.ReturnVectors}, func(hit Hit, err error) bool {
+			return yield(Row{ID: hit.ID, Vector: hit.Vector, Fields: hit.Fields}, err)
+		})
+	}
+}
+
+func (s Shards) list(ctx context.Context, l Listing) (found []candidate, err error) {
+	if l.Limit < 1 {
+		return nil, fmt.Errorf("the limit is %d: it must be at least 1", l.Limit)
+	}
+	var after snapshot.ID
+	if l.After != "" {
+		after = snapshot.NewID(l.After)
+	}
+	err = s.each(func(p *pinned) error {
+		rows, err := p.view.List(ctx, l.Filter.orNil(), after, min(l.Limit, p.view.Base.Rows+p.view.Tail.Len()+1))
+		merging := len(found) > 0
+		for _, row := range rows {
+			found = append(found, candidate{Found: row.Found, shard: p, id: strings.Clone(row.ID.String())})
+		}
+		if merging {
+			slices.SortFunc(found, func(a, b candidate) int { return CompareListed(a.id, b.id) })
+			found = found[:min(l.Limit, len(found))]
+		}
+		return err
+	})
+	return found, err
+}
+
+// FieldNames returns, in order, up to so many of the names that filters can use. A name stays until a build has
+// written a whole snapshot without it.
+func (s Shards) FieldNames(limit int) (names []string, err error) {
+	take := func(source iter.Seq[string]) {
+		n := 0
+		for name := range source {
+			if n == limit {
+				break
+			}
+			names, n = append(names, name), n+1
+		}
+		slices.Sort(names)
+		names = slices.Compact(names)
+		names = names[:min(limit, len(names))]
+	}
+	err = s.each(func(p *pinned) error {
+		take(p.view.Tail.Fields.Names(""))
+		for _, set := range p.view.Base.Fields {
+			take(set.Names(""))
+		}
+		return nil
+	})
+	return names, err
+}

@@ -1,0 +1,160 @@
+package fields
+
+import (
+	"encoding/json"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/cairn-search/cairn/internal/engine/bitset"
+)
+
+// idName stands for the id in a filter.
+const idName = "id"
+
+// IDs gives each row's id.
+type IDs interface{ String(row uint32) string }
+
+// Finder also gives each id's row.
+type Finder interface {
+	IDs
+	RowOf(id string) (row uint32, ok bool)
+}
+
+// Without returns a filter that passes what f passes, but for some ids. The filter f may be nil.
+func (f *Filter) Without(ids []string) *Filter {
+	c := condition(idName)
+	c.ids = slices.Clone(ids)
+	return f.and(c.negate())
+}
+
+// asID returns the id that a literal stands for: a string, or an integer in its decimal form.
+func asID(literal json.Token) (string, bool) {
+	n, isNumber := literal.(json.Number)
+	if !isNumber {
+		id, ok := literal.(string)
+		return id, ok
+	}
+	if !strings.ContainsAny(string(n), ".eE") && n != "-0" {
+		return string(n), true
+	}
+	f, _ := n.Float64()
+	return strconv.FormatInt(int64(f), 10), f == math.Trunc(f) && math.Abs(f) < math.MaxInt64
+}
+
+func (s *Set) idCondition(c *Filter) node {
+	if len(c.idRanges) > 0 {
+		return newTested(s.IDs, c, s.rows)
+	}
+	return newListed(s.IDs, c.ids, s.rows)
+}
+
+// idCondition tests every row, since only the writer of a tail can look ids up.
+func (t *Tail) idCondition(c *Filter) node { return newTested(t.IDs, c, t.rows) }
+
+// listed matches some rows that are known.
+type listed struct {
+	stats
+	rows []uint32 // ascending
+}
+
+func newListed(finder Finder, ids []string, rows int) *listed {
+	l := new(listed)
+	for _, id := range ids {
+		if row, ok := finder.RowOf(id); ok && int(row) < rows { // the numbers after the rows are deletions
+			l.rows = append(l.rows, row)
+		}
+	}
+	slices.Sort(l.rows)
+	l.stats = counted(len(l.rows), rows, false)
+	l.ordered = true
+	return l
+}
+
+func (l *listed) match(row uint32) bool {
+	_, found := slices.BinarySearch(l.rows, row)
+	return found
+}
+
+func (l *listed) list(dst []uint32) []uint32 { return append(dst, l.rows...) }
+
+func (l *listed) fill(b bitset.Set) {
+	for _, row := range l.rows {
+		b.Add(row)
+	}
+}
+
+// tested matches ids by looking at each.
+type tested struct {
+	stats
+	ids       IDs
+	condition *Filter
+	// Which of an id's two readings the condition has a range for.
+	asText, asNumber bool
+}
+
+func newTested(ids IDs, c *Filter, rows int) *tested {
+	has := func(kind byte) bool {
+		return slices.ContainsFunc(c.idRanges, func(in interval) bool { return in.lo[0] <= kind && string(in.hi) > string(kind) })
+	}
+	t := &tested{ids: ids, condition: c, asText: has(kindText), asNumber: has(kindNumber)}
+	t.stats = stats{most: rows, guess: float64(min(len(c.ids), rows)), listCost: rows, fillCost: probeCost * rows, ordered: true}
+	return t
+}
+
+func (t *tested) match(row uint32) bool {
+	id := t.ids.String(row)
+	if _, found := slices.BinarySearch(t.condition.ids, id); found {
+		return true
+	}
+	var buf [64]byte
+	if t.asText && holds(t.condition.idRanges, append(append(buf[:0], kindText), id...)) {
+		return true
+	}
+	if !t.asNumber {
+		return false
+	}
+	key := integerKey(buf[:0], id)
+	return key != nil && holds(t.condition.idRanges, key)
+}
+
+// integerKey returns the key of the integer that an id is the decimal form of, or nil. So "007" has none.
+func integerKey(dst []byte, id string) []byte {
+	digits, negative := strings.CutPrefix(id, "-")
+	if digits == "" || digits[0] == '0' && id != "0" {
+		return nil
+	}
+	var n uint64
+	for _, c := range []byte(digits) {
+		digit := uint64(c - '0')
+		if digit > 9 || n > (math.MaxUint64-digit)/10 {
+			return nil
+		}
+		n = 10*n + digit
+	}
+	switch {
+	case !negative:
+		return uintKey(dst, n)
+	case n <= -math.MinInt64:
+		return intKey(dst, -int64(n))
+	}
+	return nil
+}
+
+func (t *tested) list(dst []uint32) []uint32 {
+	for row := range uint32(t.most) {
+		if t.match(row) {
+			dst = append(dst, row)
+		}
+	}
+	return dst
+}
+
+func (t *tested) fill(b bitset.Set) {
+	for row := range uint32(t.most) {
+		if t.match(row) {
+			b.Add(row)
+		}
+	}
+}
