@@ -128,7 +128,7 @@ func TestDecodeRejectsBadRowsOnly(t *testing.T) {
 		[]index.Row{row(0, "a", nil, 1, 0), row(11, "b", nil, 0, 1)},
 		Reject{1, "short", "1 dimensions"}, Reject{2, "long", "3 dimensions"}, Reject{3, "nan", "NaN"},
 		Reject{4, "inf", "infinite"}, Reject{5, "huge", "overflows"}, Reject{6, "zero", "zero vector"},
-		Reject{7, "", "id is missing"}, Reject{8, "", "id is empty"}, Reject{9, "", "512"}, Reject{10, "text", "65536"})
+		Reject{7, "", "id is missing"}, Reject{8, "", "id is empty"}, Reject{9, "", "512"}, Reject{10, "text", "524288"})
 }
 
 func TestDecodeIDTypes(t *testing.T) {
@@ -184,6 +184,32 @@ func TestDecodeFields(t *testing.T) {
 	}
 }
 
+func nestedTypes() arrow.Record {
+	member := func(name string, typ arrow.DataType) arrow.Field {
+		return arrow.Field{Name: name, Type: typ, Nullable: true}
+	}
+	part := arrow.StructOf(member("n", int64Type), member("tags", arrow.ListOf(stringType)))
+	return batchOf(
+		col("id", int64Type, `[1, 2]`),
+		col("vector", floatList, `[[1, 2], [3, 4]]`),
+		col("rating", float32Type, `[4.7, null]`),
+		col("half", arrow.FixedWidthTypes.Float16, `[4.7, null]`),
+		col("groups", arrow.ListOf(int64Type), `[[3, null, 12], []]`),
+		col("meta", arrow.StructOf(member("part", part)), `[{"part": {"n": 1, "tags": ["a", null]}}, {"part": null}]`),
+		col("parts", arrow.ListOf(part), `[[{"n": 1}, null, {"tags": []}], null]`),
+		col("pairs", arrow.MapOf(stringType, float32Type), `[[{"key": "k", "value": 0.1}], []]`))
+}
+
+func TestDecodeNestedFields(t *testing.T) {
+	wantDecode(t, stream(t, []arrow.Record{nestedTypes()}), plane, []index.Row{
+		row(0, "1", values{
+			"rating": 4.7, "half": 4.7, "groups": []any{int64(3), nil, int64(12)}, "meta.part.n": int64(1), "meta.part.tags": []any{"a", nil},
+			"parts": []any{values{"n": int64(1)}, nil, values{"tags": []string{}}}, "pairs": values{"k": 0.1},
+		}, 1, 2),
+		row(1, "2", values{"groups": []string{}, "pairs": values{}}, 3, 4),
+	})
+}
+
 func TestDecodeDictionariesThatChange(t *testing.T) {
 	with := func(colours string) arrow.Record {
 		return batchOf(col("id", int64Type, `[1, 2]`), col("vector", floatList, `[[1, 2], [3, 4]]`), col("c", dictType, colours))
@@ -210,23 +236,28 @@ func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 	for want, value := range map[string][]byte{
 		"empty":                 nil,
 		`starts with "hello"`:   []byte("hello"),
-		"not an Arrow":          []byte(`{"id": 1, "vector": [1, 2]}`),
+		"Avro or Protobuf":      []byte("\x00\x00\x00\x00\x2a\x02a"),
 		"file format":           append([]byte("ARROW1\x00\x00"), good...),
-		"cut off":               good[:len(good)-8],
+		"cut off":               good[:len(good)-9],
 		"after the end":         slices.Concat(good, good),
 		`it has "id", "emb"`:    message(t, id, column{"emb", vector.data}),
 		`two "id"`:              message(t, id, id, vector),
 		`"id" has type float32`: message(t, col("id", float32Type, `[1]`), vector),
-		"list of int64":         message(t, id, vector, col("sizes", arrow.ListOf(int64Type), `[[1]]`)),
+		"list of binary":        message(t, id, vector, col("sizes", arrow.ListOf(arrow.BinaryTypes.Binary), `[["AA=="]]`)),
 	} {
 		_, _, err := Decode(value, plane)
 		wantError(t, err, want)
 	}
 	whole := stream(t, []arrow.Record{everyType(), everyType()})
+	var passed []int
 	for n := range whole {
-		if _, _, err := Decode(whole[:n], plane); err == nil {
-			t.Errorf("the first %d of %d bytes passed for a message", n, len(whole))
+		if rows, _, err := Decode(whole[:n], plane); err == nil {
+			passed = append(passed, len(rows))
 		}
+	}
+	// The end marker is optional, so a stream may end after either batch, and nowhere else.
+	if !slices.Equal(passed, []int{3, 6}) {
+		t.Errorf("cut messages passed with %v rows", passed)
 	}
 }
 
@@ -309,6 +340,7 @@ func FuzzDecode(f *testing.F) {
 	for _, opts := range codecs {
 		f.Add(stream(f, []arrow.Record{everyType()}, opts...))
 		f.Add(stream(f, []arrow.Record{small, small}, opts...))
+		f.Add(stream(f, []arrow.Record{nestedTypes()}, opts...))
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {
 		// Two decodings of a message at the limit, with their garbage.

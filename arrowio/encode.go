@@ -7,6 +7,7 @@ import (
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -20,33 +21,80 @@ const maxColumns = 4096
 // have different types in different rows. A row whose fields cannot be written, such as one with a
 // field called id, vector or _deleted, ends the message, and is an error when it comes first.
 func Encode(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
+	_, value, n, err = Topic{}.Encode(rows, maxBytes)
+	return value, n, err
+}
+
+// Encode is the function [Encode] for this topic, and also gives the message's key, if it needs one. For a keyed
+// topic the message is one row, or a null value to delete it.
+func (t Topic) Encode(rows []index.Row, maxBytes int) (key, value []byte, n int, err error) {
 	if len(rows) == 0 {
-		return nil, 0, errors.New("there are no rows to encode")
+		return nil, nil, 0, errors.New("there are no rows to encode")
 	}
-	var plan messagePlan
-	size, element := 0, table.Float32
-	for ; n < len(rows); n++ {
-		err := plan.add(&rows[n])
-		if err != nil && n == 0 {
-			return nil, 0, fmt.Errorf("row %.64q: %w", rows[0].ID, err)
+	if t.Keyed {
+		key, rows = jsonfile.Key(rows[0].ID, t.Columns.ID), rows[:1]
+		if rows[0].Deleted {
+			return key, nil, 1, nil
 		}
-		if n > 0 && (err != nil || !plan.fits(maxBytes)) {
+	}
+	if value, n, err = t.encodeArrow(rows, maxBytes); err != nil {
+		return nil, nil, 0, fmt.Errorf("row %.64q: %w", rows[0].ID, err)
+	}
+	return key, value, n, nil
+}
+
+// CheckRow says why a row cannot be written to the topic, if it cannot.
+func (t Topic) CheckRow(row index.Row) error {
+	if err := t.Schema.CheckRow(row); err != nil {
+		return err
+	}
+	_, err := t.plain(row)
+	return err
+}
+
+// plain returns a row with the fields that a message would give it.
+func (t Topic) plain(row index.Row) (_ index.Row, err error) {
+	if row.Deleted {
+		return index.Row{ID: row.ID, Deleted: true}, nil
+	}
+	if row.Fields, err = table.Plain(row.Fields); err != nil {
+		return row, err
+	}
+	for _, name := range []string{table.IDName, table.VectorName, table.DeletedName, t.Columns.ID, t.Columns.Vector} {
+		if name != "" && row.Fields[name] != nil {
+			return row, fmt.Errorf("a field cannot be called %.64q: a message has another use for that name", name)
+		}
+	}
+	return row, nil
+}
+
+func (t Topic) encodeArrow(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
+	var plan messagePlan
+	var taken []index.Row
+	size, element := 0, table.Float32
+	for _, row := range rows {
+		row, err := t.plain(row)
+		if err == nil {
+			err = plan.add(&row)
+		}
+		if err != nil && len(taken) == 0 {
+			return nil, 0, err
+		}
+		if len(taken) > 0 && (err != nil || !plan.fits(maxBytes)) {
 			break
 		}
-		size, element = plan.size(), table.Narrowest(plan.misses)
+		taken, size, element = append(taken, row), plan.size(), table.Narrowest(plan.misses)
 	}
-	if n < len(rows) && plan.layout.Columns > 0 { // forget the row that did not fit
+	if len(taken) < len(rows) && plan.layout.Columns > 0 { // forget the row that did not fit
 		plan.layout = table.Layout{}
-		for i := range rows[:n] {
-			if err := plan.addFields(&rows[i]); err != nil {
+		for i := range taken {
+			if err := plan.layout.Add(taken[i].Fields); err != nil {
 				return nil, 0, err
 			}
 		}
 	}
-	if value, err = arrowipc.Encode(rows[:n], element, plan.layout.Slots(), size); err != nil {
-		return nil, 0, err
-	}
-	return value, n, nil
+	value, err = arrowipc.Encode(taken, element, plan.layout.Slots(), size)
+	return value, len(taken), err
 }
 
 // messagePlan is what a message's rows add up to.
@@ -59,17 +107,8 @@ type messagePlan struct {
 func (p *messagePlan) add(row *index.Row) error {
 	p.rows++
 	p.idBytes += len(row.ID)
-	if !row.Deleted {
-		p.elements += len(row.Vector)
-		p.misses.Add(row.Vector)
-	}
-	return p.addFields(row)
-}
-
-func (p *messagePlan) addFields(row *index.Row) error {
-	if row.Deleted {
-		return nil
-	}
+	p.elements += len(row.Vector)
+	p.misses.Add(row.Vector)
 	return p.layout.Add(row.Fields)
 }
 

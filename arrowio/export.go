@@ -1,6 +1,7 @@
 package arrowio
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"iter"
@@ -24,43 +25,46 @@ func ExportFormat(path string) (string, error) {
 // Export writes the live rows of the tables, whose vectors have dim elements, as parquet, arrow or
 // jsonl. Reading the result gives the same ids, vectors and fields.
 func Export(w io.Writer, format string, dim int, tables ...index.Table) error {
-	var write func(io.Writer, table.Export) error
-	switch format {
-	case "jsonl":
-		return jsonfile.Export(w, batches(dim, tables))
-	case "arrow":
-		write = arrowipc.Export
-	case "parquet":
-		write = parquetfile.Export
-	default:
+	write, known := map[string]func(io.Writer, table.Export) error{"jsonl": nil, "arrow": arrowipc.Export, "parquet": parquetfile.Export}[format]
+	if !known {
 		return fmt.Errorf("cannot export as %q: use parquet, arrow or jsonl", format)
 	}
-	// These formats declare their columns first.
+	var failed error
+	rows := batches(dim, tables, &failed)
+	if write == nil {
+		err := jsonfile.Export(w, rows)
+		return cmp.Or(failed, err)
+	}
+	// The other formats declare their columns first.
 	var layout table.Layout
 	for _, t := range tables {
 		for i := range t.Len() {
-			if row := t.Row(i); !row.Deleted {
-				if err := layout.Add(row.Fields); err != nil {
-					return fmt.Errorf("row %.64q: %w", row.ID, err)
-				}
+			row, err := Topic{}.plain(t.Row(i))
+			if err = cmp.Or(err, layout.Add(row.Fields)); err != nil {
+				return fmt.Errorf("row %.64q: %w", row.ID, err)
 			}
 		}
 	}
-	e, err := table.NewExport(dim, &layout, batches(dim, tables))
-	if err != nil {
-		return err
+	e, err := table.NewExport(dim, &layout, rows)
+	if err == nil {
+		err = write(w, e)
 	}
-	return write(w, e)
+	return cmp.Or(failed, err)
 }
 
-// batches yields the live rows, a few MiB at a time. Each batch is valid until the next.
-func batches(dim int, tables []index.Table) iter.Seq[[]index.Row] {
+// batches yields the live rows, a few MiB at a time. Each batch is valid until the next. It ends early at a row
+// whose fields cannot be stored, and sets failed.
+func batches(dim int, tables []index.Table, failed *error) iter.Seq[[]index.Row] {
 	return func(yield func([]index.Row) bool) {
 		size := min(1024, 1<<20/max(dim, 1))
 		batch, vectors := make([]index.Row, 0, size), make([]float32, size*dim)
 		for _, t := range tables {
 			for i := range t.Len() {
-				row := t.Row(i)
+				row, err := Topic{}.plain(t.Row(i))
+				if err != nil {
+					*failed = fmt.Errorf("row %.64q: %w", row.ID, err)
+					return
+				}
 				if row.Deleted {
 					continue
 				}

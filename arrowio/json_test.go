@@ -30,8 +30,7 @@ var jsonCases = []textCase{
 		name: "field types",
 		text: `{"id": 1, "vector": [1], "i": 9007199254740993, "f": 2.0, "nan": NaN, "no": null, "s": "\u00e9\ud83d\ude00}", "l": ["a"], ` +
 			`"t": {"$date": "2024-01-02T03:04:05+01:00"}, "meta": {"a": {"b": true}}, "sizes": [1, 2], "links": [{}]}`,
-		rows:  `1[1] f=2f i=9007199254740993 l=["a"] meta.a.b=true s="é😀}" t=2024-01-02T02:04:05Z`,
-		notes: []string{`"sizes" is left out`, `"links" is left out`},
+		rows: `1[1] f=2f i=9007199254740993 l=["a"] links=[map[]] meta.a.b=true s="é😀}" sizes=[1 2] t=2024-01-02T02:04:05Z`,
 	},
 	{
 		name: "bad lines",

@@ -25,6 +25,8 @@ type Options struct {
 
 	// Dim is the expected dimension, if known. It helps to find the vector; rows are not held to it.
 	Dim int
+	// Columns are those of the collection that the rows are for. A file that has them needs no IDColumn or VectorColumn.
+	Columns Columns
 	// VectorsOnly ignores ids, fields and deletions, as a file of queries needs.
 	VectorsOnly bool
 	// Note, if set, is told once of each thing that the user should know, such as a column left out.

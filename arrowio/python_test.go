@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/table"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
@@ -21,7 +22,7 @@ func TestFilesFromPython(t *testing.T) {
 	dir := t.TempDir()
 	exported := index.Rows{
 		row(0, "007", values{"n": int64(-1), "big": uint64(math.MaxUint64), "at": time.Unix(1, 1).UTC(), "tags": []string{"a", "b"}}, 0.1, 2),
-		row(0, "é", values{"n": int64(2), "big": uint64(math.MaxUint64), "x": 0.5, "ok": true, "tags": []string{}, "s": ""}, 3, 4),
+		row(0, "é", values{"n": int64(2), "big": uint64(math.MaxUint64), "x": 0.5, "ok": true, "tags": []string{}, "s": "", "groups": []any{int64(3), int64(12)}}, 3, 4),
 	}
 	if err := os.Mkdir(filepath.Join(dir, "exports"), 0o700); err != nil {
 		t.Fatal(err)
@@ -34,7 +35,7 @@ func TestFilesFromPython(t *testing.T) {
 	if out, err := exec.CommandContext(t.Context(), must.Get(teststack.Tool("python")), "testdata/write_files.py", dir).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	for _, folder := range []string{"typed", "rare", "text", "matrices", "exports"} {
+	for _, folder := range []string{"typed", "rare", "nested", "text", "matrices", "exports"} {
 		want := read(bytes.NewReader(must.Get(os.ReadFile(filepath.Join(dir, folder, "want.jsonl")))), "want.jsonl", Options{}).rows
 		if len(want) == 0 {
 			t.Fatalf("%s has no rows to compare with", folder)
@@ -59,7 +60,7 @@ func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {
 			t.Fatalf("%d of %d rows, error %v, bad rows %.200q", len(o.rows), len(want), o.err, o.bad[:min(3, len(o.bad))])
 		}
 		for i, got := range o.rows {
-			got.Version = (index.Version{})
+			got.Version, got.Fields = index.Version{}, must.Get(table.Plain(got.Fields))
 			if !reflect.DeepEqual(got, want[i]) {
 				t.Fatalf("row %d\n got %s\nwant %s", i, show(o.rows[i:i+1]), show(want[i:i+1]))
 			}

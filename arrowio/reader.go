@@ -91,6 +91,7 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	}
 	common := table.Options{
 		IDColumn: opts.IDColumn, VectorColumn: opts.VectorColumn, Dim: opts.Dim, VectorsOnly: opts.VectorsOnly, Note: once(opts.Note),
+		UsualID: opts.Columns.ID, UsualVector: opts.Columns.Vector,
 	}
 	if len(head) == 0 {
 		common.Note("the file is empty")

@@ -21,6 +21,7 @@ import (
 	"github.com/apache/arrow/go/v17/arrow/ipc"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // outcome is all that came of reading a file.
@@ -136,7 +137,7 @@ func TestUnreadableFilesSayWhy(t *testing.T) {
 		{"a.npy", npy("'<f4'", "False", "1, 1", []float32{1, 2}), 1, "more data"},
 		{"a.npz", []byte("PK\x03\x04"), 0, "unzip"},
 		{"a.parquet", []byte("PAR1 and no more"), 0, "not a whole Parquet file"},
-		{"a.arrow", arrows[:len(arrows)-8], 1, "no end marker"},
+		{"a.arrow", arrows[:len(arrows)-9], 0, "cut off"},
 		{"a.arrow", append([]byte("ARROW1\x00\x00"), arrows...), 0, "no footer"},
 		{"a.bin", pack([]float32{1, 2, 3}), 0, "--format"},
 	} {
@@ -148,6 +149,25 @@ func TestUnreadableFilesSayWhy(t *testing.T) {
 	}
 }
 
+func TestAStreamWithNoEndMarkerLoadsWithAWarning(t *testing.T) {
+	data := message(t, col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`))
+	for _, r := range []io.Reader{bytes.NewReader(data[:len(data)-8]), pipe(data[:len(data)-8])} {
+		o := read(r, "", Options{})
+		must.OK(t, o.err)
+		wantRows(t, []index.Row{row(0, "1", nil, 1, 2)}, o.rows)
+		wantAll(t, "notes", o.notes, "no end marker")
+	}
+}
+
+func TestAFileHasTheCollectionsColumnsFirst(t *testing.T) {
+	named := Options{Columns: Columns{ID: "sku", Vector: "e"}}
+	runText(t, []textCase{
+		{name: "its own", text: `{"id": 1, "sku": "a", "e": [1], "other": [2]}`, opts: named, rows: "a[1] id_=1 other=[2]", notes: []string{`"id_"`}},
+		{name: "an export", text: `{"id": "a", "vector": [1]}`, opts: named, rows: "a[1]"},
+		{name: "lists in CSV", text: "id,vector,groups\n1,\"[1,2]\",\"[3, 12]\"\n2,\"[3,4]\",[1.5 2]\n3,\"[5,6]\",[]\n", rows: "1[1 2] groups=[3 12]; 2[3 4] groups=[1.5 2]; 3[5 6] groups=[]"},
+	})
+}
+
 func TestArrowFileColumns(t *testing.T) {
 	data := message(t,
 		col("Doc ID", arrow.PrimitiveTypes.Float64, `[7, 1e16, 8]`),
@@ -156,9 +176,9 @@ func TestArrowFileColumns(t *testing.T) {
 		col("meta", arrow.StructOf(arrow.Field{Name: "lang", Type: stringType, Nullable: true}), `[{"lang": "en"}, null, null]`),
 		col("vector", stringType, `["north", null, null]`))
 	o := read(pipe(data), "", Options{})
-	wantRows(t, []index.Row{row(0, "7", values{"meta.lang": "en", "vector_": "north"}, 1, 2)}, o.rows)
+	wantRows(t, []index.Row{row(0, "7", values{"meta.lang": "en", "tokens": []any{int64(1)}, "vector_": "north"}, 1, 2)}, o.rows)
 	wantAll(t, "bad rows", o.bad, "row 2: id 1e+16 is a float too large", "row 3: vector is missing")
-	wantAll(t, "notes", o.notes, `ids come from column "Doc ID"`, `"tokens" is left out`, `field "vector_"`)
+	wantAll(t, "notes", o.notes, `ids come from column "Doc ID"`, `field "vector_"`)
 }
 
 func wantAll(t *testing.T, what string, got []string, want ...string) {

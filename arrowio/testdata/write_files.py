@@ -10,8 +10,10 @@ DIR/exports holds Cairn's own exports; each library reads them and saves them ag
 import datetime as dt
 import decimal
 import json
+import random
 import sys
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -137,6 +139,7 @@ def typed_files() -> None:
 def rare_types() -> None:
     key, day = uuid.UUID(int=2**127 + 5), dt.datetime(2024, 2, 29, tzinfo=dt.UTC)
     fields = {"big": 2**64 - 1, "word": 2**32 - 1, "cost": -12.5, "day": day, "meta.lang": "en"}
+    fields |= {"meta.parts": [{"n": 1}], "pairs.k": "v"}
     path = folder("rare", [{"id": str(key), "vector": [-1, 2]} | fields])
     columns = {
         "id": pa.array([key.bytes], pa.uuid()),
@@ -152,6 +155,40 @@ def rare_types() -> None:
     }
     write_ipc(path / "rare.arrow", pa.table(columns))
     pq.write_table(pa.table(columns), path / "rare.parquet")
+
+
+def nested_types() -> None:
+    rng = random.Random(2)
+
+    def maybe(make: Callable[[], Any]) -> Any:
+        return None if rng.random() < 0.2 else make()
+
+    def some(make: Callable[[], Any]) -> Any:
+        return maybe(lambda: [maybe(make) for _ in range(rng.randrange(4))])
+
+    def part() -> Row:
+        inner = maybe(lambda: {"on": maybe(lambda: rng.random() < 0.5)})
+        return {"n": maybe(lambda: rng.randrange(9)), "tags": some(lambda: "x"), "inner": inner}
+
+    rows = [
+        row
+        | {
+            "rating": maybe(lambda: rng.randrange(50) / 10),
+            "groups": some(lambda: rng.randrange(99)),
+            "grid": some(lambda: some(lambda: rng.randrange(50) / 10)),
+            "parts": some(part),
+            "meta": maybe(lambda: {"part": maybe(part), "parts": some(part)}),
+        }
+        for row in PLAIN
+    ]
+    path = folder("nested", rows)
+    narrow = {"rating": pa.float32(), "grid": pa.list_(pa.list_(pa.float32()))}
+    table = recast(pa.Table.from_pylist(rows), **narrow)
+    write_ipc(path / "pyarrow.arrows", table)
+    pq.write_table(table, path / "pyarrow.parquet", row_group_size=128, data_page_size=200)
+    pq.write_table(table, path / "old-lists.parquet", use_compliant_nested_type=False)
+    pl.DataFrame(table).write_parquet(path / "polars.parquet")
+    pl.DataFrame(table).write_ipc_stream(path / "polars.arrows")
 
 
 def text_files() -> None:
@@ -205,5 +242,5 @@ def exports() -> None:
 
 
 if __name__ == "__main__":
-    for write in (typed_files, rare_types, text_files, matrices, exports):
+    for write in (typed_files, rare_types, nested_types, text_files, matrices, exports):
         write()

@@ -18,6 +18,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/number"
 )
 
 var goodRequests = []struct {
@@ -191,7 +192,7 @@ func TestScanFloat32RoundsAsStrconvDoes(t *testing.T) {
 	}
 	for _, text := range texts {
 		want, _ := strconv.ParseFloat(text, 32)
-		got, end := scanFloat32([]byte(text+",12345678"), 0)
+		got, end := number.ScanFloat32([]byte(text+",12345678"), 0)
 		if math.Float32bits(got) != math.Float32bits(float32(want)) || end != len(text) {
 			t.Fatalf("%s: got %g from %d bytes, want %g", text, got, end, want)
 		}

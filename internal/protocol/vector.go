@@ -7,6 +7,7 @@ import (
 	"math"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/number"
 )
 
 // Vector is one query of a request, or the reason why it could not be read.
@@ -66,7 +67,7 @@ func (r *Request) array(s *scanner) (err *Error) {
 func (r *Request) run(s *scanner, most int) int {
 	data, at, values, n := s.data, s.at, r.values, 0
 	for next := at; n < most; {
-		x, end := scanFloat32(data, next)
+		x, end := number.ScanFloat32(data, next)
 		if end == next {
 			break
 		}

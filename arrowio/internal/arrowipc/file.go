@@ -15,6 +15,7 @@ type File struct {
 	record
 	decoder   decoder
 	nextFrame func() (frame, bool)
+	note      func(string, ...any)
 
 	// Large bodies and buffers that had to be copied: those of the frame being read, and those of dictionaries.
 	spool *input.Spool
@@ -24,7 +25,7 @@ type File struct {
 // Open starts to read in. It and the source may input.Fail.
 // The caller closes the File, even after an error.
 func (f *File) Open(in *input.File, opts table.Options) (table.Source, error) {
-	f.spool = &input.Spool{}
+	f.spool, f.note = &input.Spool{}, opts.Note
 	switch magic, _ := in.Peek(len(FileMagic)); { // a short file matches neither
 	case string(magic) == FileMagic:
 		f.openFile(whole(in))
@@ -43,7 +44,9 @@ func (f *File) Open(in *input.File, opts table.Options) (table.Source, error) {
 			return err != nil
 		})
 	}
-	return table.NewSource(f, f.flatten(f.decoder.fields, "", nil), f.decoder.metadata, opts)
+	var cols []table.Column
+	cols, f.paths = f.decoder.flatten()
+	return table.NewSource(f, cols, f.decoder.metadata, opts)
 }
 
 func whole(in *input.File) input.Window {
@@ -58,7 +61,11 @@ func (f *File) openStream(take func(int64) input.Window, atEnd func() bool) {
 	f.decoder.schema = readSchema(take)
 	f.nextFrame = func() (frame, bool) {
 		if atEnd() {
-			input.Fail(errors.New("the Arrow stream has no end marker: it is cut off, or its writer was not closed"))
+			if f.batch == nil {
+				input.Fail(errNoBatch)
+			}
+			f.note("the Arrow stream has no end marker, so rows may be missing: it was cut off after a batch, or its writer was not closed")
+			return frame{}, false
 		}
 		fr, ok := readFrame(take)
 		if !ok && !atEnd() {
@@ -97,24 +104,6 @@ func (f *File) openFile(file input.Window) {
 		}
 		return fr, true
 	}
-}
-
-// flatten lists the columns, with a struct's members as "struct.member".
-func (f *File) flatten(fields []*field, prefix string, path []int) (cols []table.Column) {
-	for i, fd := range fields {
-		path := append(slices.Clip(path), i)
-		if fd.code == typeStruct {
-			prefix, err := table.Prefix(prefix + fd.name)
-			if err != nil {
-				input.Fail(err)
-			}
-			cols = append(cols, f.flatten(fd.children, prefix, path)...)
-			continue
-		}
-		cols = append(cols, table.Column{Name: prefix + fd.name, Kind: fd.kind, Type: fd.String()})
-		f.paths = append(f.paths, path)
-	}
-	return cols
 }
 
 // Advance moves to the next row, or returns io.EOF.

@@ -1,11 +1,11 @@
 package arrowipc
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
 	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -62,10 +62,13 @@ func takeFrom(rest *input.Window) func(n int64) input.Window {
 
 var errTrailing = errors.New("there is more data after the end of the Arrow stream")
 
+var errNoBatch = errors.New("the Arrow stream is cut off: it ends before a record batch, with no end marker")
+
 // Message is an IPC stream in memory, whose structure has been checked.
 type Message struct {
 	Columns []table.Column
 	Rows    int
+	paths   [][]int
 	batches []*batch
 	meter   meter
 }
@@ -73,28 +76,25 @@ type Message struct {
 // ParseMessage checks all of a stream's frames, without touching its values. It refuses a stream
 // whose buffers or rows would take more than limit bytes.
 func ParseMessage(value []byte, limit int64) (_ *Message, err error) {
-	switch {
-	case len(value) == 0:
-		return nil, errors.New("message is empty: to delete a row, send its id with _deleted set")
-	case bytes.HasPrefix(value, []byte(FileMagic)):
-		return nil, errors.New("message is in Arrow's file format: write an IPC stream instead")
-	case !bytes.HasPrefix(value, []byte(StreamMagic)):
-		return nil, fmt.Errorf("message is not an Arrow IPC stream: it starts with %q", value[:min(len(value), 16)])
-	}
 	defer input.Catch(&err)
 	rest := input.Bytes(value)
 	take := takeFrom(&rest)
 	d := decoder{schema: readSchema(take)}
-	m := &Message{meter: meter{limit: limit}, Columns: make([]table.Column, len(d.fields))}
-	for i, f := range d.fields {
-		m.Columns[i] = table.Column{Name: f.name, Kind: f.kind, Type: f.String()}
-	}
+	m := &Message{meter: meter{limit: limit}}
+	m.Columns, m.paths = d.flatten()
 	var elements int64
-	for f, ok := readFrame(take); ok; f, ok = readFrame(take) {
-		if b := d.decode(&f); b != nil {
-			m.meter.add(b.rows * int64(rowCost+len(d.fields)))
-			m.batches, m.Rows = append(m.batches, b), m.Rows+int(b.rows)
-			elements += b.vectorElements()
+	for last := (*batch)(nil); last == nil || rest.Len() > 0; { // the end marker is optional
+		if rest.Len() == 0 {
+			return nil, errNoBatch
+		}
+		f, ok := readFrame(take)
+		if !ok {
+			break
+		}
+		if last = d.decode(&f); last != nil {
+			m.meter.add(last.rows * int64(rowCost+len(m.Columns)))
+			m.batches, m.Rows = append(m.batches, last), m.Rows+int(last.rows)
+			elements += last.listedNumbers()
 		}
 		(&meter{limit: limit}).add(max(d.bytes+d.arrays*arrayCost, m.meter.used+4*elements))
 	}
@@ -104,22 +104,20 @@ func ParseMessage(value []byte, limit int64) (_ *Message, err error) {
 	return m, nil
 }
 
-func (b *batch) vectorElements() int64 {
+// listedNumbers counts the elements of the longest column that could be the vector.
+func (b *batch) listedNumbers() (n int64) {
 	for i := range b.columns {
-		if a := &b.columns[i]; a.name == table.VectorName && len(a.children) == 1 {
-			return a.children[0].n
+		if a := &b.columns[i]; a.kind == table.Numbers && len(a.children) == 1 {
+			n = max(n, a.children[0].n)
 		}
 	}
-	return 0
+	return n
 }
 
 // Each calls do with every row in turn. An error means that the message is damaged or too large.
 func (m *Message) Each(do func(table.Record)) (err error) {
 	defer input.Catch(&err)
-	r := &record{meter: &m.meter, paths: make([][]int, len(m.Columns))}
-	for i := range r.paths {
-		r.paths[i] = []int{i}
-	}
+	r := &record{meter: &m.meter, paths: m.paths}
 	for _, r.batch = range m.batches {
 		for r.row = 0; r.row < r.batch.rows; r.row++ {
 			do(r)
@@ -132,5 +130,6 @@ func (m *Message) Each(do func(table.Record)) (err error) {
 func DecodedSize(rows, elements, idBytes int, fields table.Size) int {
 	const ownColumns = 3
 	// A list member's 5 bytes of layout stand for a memberCost.
-	return rows*(rowCost+valueCost+ownColumns+fields.Columns) + 4*elements + idBytes + valueCost*fields.Values + 4*fields.Text
+	return rows*(rowCost+valueCost+ownColumns+fields.Columns) + 4*elements + idBytes + valueCost*fields.Values + 4*fields.Text +
+		jsonfile.CostPerByte*fields.JSON
 }

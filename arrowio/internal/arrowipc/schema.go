@@ -3,7 +3,9 @@ package arrowipc
 import (
 	"errors"
 	"fmt"
+	"slices"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
@@ -124,8 +126,8 @@ func (s *schema) text(b []byte) string {
 
 func (s *schema) parseField(o object, depth int) *field {
 	s.fieldsLeft--
-	if s.fieldsLeft < 0 || depth > table.MaxNesting {
-		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", table.MaxColumns, table.MaxNesting))
+	if s.fieldsLeft < 0 || depth > fields.MaxNesting {
+		input.Fail(fmt.Errorf("the Arrow schema is damaged, or over the limit of %d columns nested %d deep", table.MaxColumns, fields.MaxNesting))
 	}
 	f := &field{name: s.text(o.bytes(0)), code: o.number(2, 1, 0), kind: table.Other}
 	if f.code < typeNull || f.code >= int64(len(types)) {
@@ -133,8 +135,11 @@ func (s *schema) parseField(o object, depth int) *field {
 	}
 	o.each(5, func(child object) { f.children = append(f.children, s.parseField(child, depth+1)) })
 	f.parseType(o.child(3))
-	if f.code == typeFixedBinary && f.size == 16 && s.isUUID(o) {
+	switch extension := s.extension(o); {
+	case f.code == typeFixedBinary && f.size == 16 && extension == "arrow.uuid":
 		f.kind = table.Text
+	case f.code == typeBinary && extension == jsonExtension:
+		f.kind = table.Nested
 	}
 
 	encoding := o.child(4)
@@ -155,12 +160,23 @@ func (s *schema) parseField(o object, depth int) *field {
 	return indexed
 }
 
-func (s *schema) isUUID(o object) (uuid bool) {
+const (
+	extensionKey = "ARROW:extension:name"
+	// jsonExtension marks values that no one Arrow type holds, written as JSON. Its storage is binary, so that a
+	// program that does not know it refuses the column, and does not take it for text.
+	jsonExtension = "cairn.json"
+)
+
+// extension returns the name of a field's extension type, if it is short enough to be one that we know.
+func (s *schema) extension(o object) (name string) {
+	const longest = 16
 	o.each(6, func(pair object) {
 		s.spend(4) // its offset
-		uuid = uuid || string(pair.bytes(0)) == "ARROW:extension:name" && string(pair.bytes(1)) == "arrow.uuid"
+		if value := pair.bytes(1); string(pair.bytes(0)) == extensionKey && len(value) <= longest {
+			name = string(value)
+		}
 	})
-	return uuid
+	return name
 }
 
 func integerType(t object) table.Number {
@@ -217,8 +233,38 @@ func (f *field) parseType(t object) {
 		if len(f.children) != 1 || f.size < 0 {
 			damaged("list column %.64q is malformed", f.name)
 		}
-		if member := f.children[0]; member.code != typeFixedBinary {
-			f.kind = table.ListOf(member.kind)
+		f.kind = table.ListOf(f.children[0].kind)
+	case typeStruct:
+		if !slices.ContainsFunc(f.children, func(member *field) bool { return member.kind == table.Other }) {
+			f.kind = table.Nested
+		}
+	case typeMap:
+		if len(f.children) != 1 || f.children[0].code != typeStruct || len(f.children[0].children) != 2 {
+			damaged("map column %.64q is malformed", f.name)
+		}
+		if entry := f.children[0]; entry.children[0].kind == table.Text {
+			f.kind = entry.kind
 		}
 	}
+}
+
+// flatten lists the columns, with a struct's members as "struct.member", and the path to each. See record.paths.
+func (s *schema) flatten() (cols []table.Column, paths [][]int) {
+	var add func(members []*field, prefix string, path []int)
+	add = func(members []*field, prefix string, path []int) {
+		for i, f := range members {
+			path := append(slices.Clip(path), i)
+			if f.code != typeStruct {
+				cols, paths = append(cols, table.Column{Name: prefix + f.name, Kind: f.kind, Type: f.String()}), append(paths, path)
+				continue
+			}
+			prefix, err := fields.Prefix(prefix + f.name)
+			if err != nil {
+				input.Fail(err)
+			}
+			add(f.children, prefix, path)
+		}
+	}
+	add(s.fields, "", nil)
+	return cols, paths
 }

@@ -1,10 +1,13 @@
 package arrowipc
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -100,9 +103,31 @@ func (a *array) text(i, limit int64) ([]byte, bool) {
 	return a.buffers[buffer].at(start, n), true
 }
 
+// room bounds one field's value as it is read, since lists can share their members, and nulls take no bytes.
+type room struct {
+	meter *meter
+	left  int64
+}
+
+// take counts bytes that the value needs at least when it is stored, and more that it needs in memory.
+func (r *room) take(stored, inMemory int64) error {
+	r.left -= stored
+	if r.left < 0 {
+		return table.ErrFieldTooBig
+	}
+	r.meter.add(inMemory)
+	return nil
+}
+
 // value returns value i, which is resolved, as a field.
 func (a *array) value(i int64, m *meter) (any, error) {
+	return a.valueIn(&room{m, index.MaxFieldBytes}, i)
+}
+
+func (a *array) valueIn(r *room, i int64) (any, error) {
 	switch {
+	case a.kind == table.Other:
+		return nil, fmt.Errorf("has the unsupported type %s", a.field)
 	case a.kind == table.Bool:
 		return a.bit(1, i), nil
 	case a.code == typeDecimal:
@@ -116,38 +141,88 @@ func (a *array) value(i int64, m *meter) (any, error) {
 	case a.kind == table.Time:
 		return table.Timestamp(a.integer(1, i), a.scale), nil
 	case a.kind == table.Text:
-		text, ok := a.text(i, index.MaxFieldBytes)
+		text, ok := a.text(i, r.left)
 		if !ok {
 			return nil, table.ErrFieldTooBig
 		}
-		m.add(int64(len(text)))
-		return string(text), nil
-	case a.kind == table.Texts:
-		return a.texts(i, m)
+		return string(text), r.take(int64(len(text)), int64(len(text)))
+	case a.code == typeBinary:
+		return a.json(r, i)
+	case a.code == typeStruct:
+		return a.object(r, i)
+	case a.code == typeMap:
+		return a.entries(r, i)
 	}
-	return nil, fmt.Errorf("has the unsupported type %s", a.field)
+	return a.list(r, i)
 }
 
-func (a *array) texts(i int64, m *meter) (any, error) {
-	start, n := a.span(i)
-	left := index.MaxFieldBytes - n
-	if left < 0 {
+// member returns value i, or nil for null.
+func (a *array) member(r *room, i int64) (any, error) {
+	if values, at := a.resolve(i); values != nil {
+		return values.valueIn(r, at)
+	}
+	return nil, nil
+}
+
+func (a *array) json(r *room, i int64) (any, error) {
+	const textPerStored = jsonfile.MaxValueText / index.MaxFieldBytes
+	text, ok := a.text(i, textPerStored*r.left)
+	if !ok {
 		return nil, table.ErrFieldTooBig
 	}
-	m.add(n * memberCost)
-	list := make([]string, n)
-	for j := range list {
-		members, at := a.children[0].resolve(start + int64(j))
-		if members == nil {
-			return nil, table.NullElement(j)
-		}
-		text, ok := members.text(at, left)
-		left -= int64(len(text))
-		if !ok || left < 0 {
-			return nil, table.ErrFieldTooBig
-		}
-		m.add(int64(len(text)))
-		list[j] = string(text)
+	if err := r.take(int64(len(text))/textPerStored, jsonfile.CostPerByte*int64(len(text))); err != nil {
+		return nil, err
 	}
-	return list, nil
+	return jsonfile.Value(text)
+}
+
+func (a *array) list(r *room, i int64) (_ any, err error) {
+	start, n := a.span(i)
+	if err := r.take(n, n*memberCost); err != nil {
+		return nil, err
+	}
+	list := make([]any, n)
+	for j := range list {
+		if list[j], err = a.children[0].member(r, start+int64(j)); err != nil {
+			return nil, err
+		}
+	}
+	return table.List(list), nil
+}
+
+func (a *array) object(r *room, i int64) (any, error) {
+	var object map[string]any
+	for c := range a.children {
+		if err := setMember(r, &object, a.children[c].name, &a.children[c], i); err != nil {
+			return nil, err
+		}
+	}
+	r.meter.add(valueCost)
+	return table.Object(object), nil
+}
+
+// entries reads a map as an object.
+func (a *array) entries(r *room, i int64) (any, error) {
+	var object map[string]any
+	start, n := a.span(i)
+	for at := start; at < start+n; at++ {
+		key, err := a.children[0].children[0].member(r, at)
+		name, ok := key.(string)
+		if err != nil || !ok {
+			return nil, cmp.Or(err, errors.New("has a null key"))
+		}
+		if err := cmp.Or(r.take(1, 0), setMember(r, &object, name, &a.children[0].children[1], at)); err != nil {
+			return nil, err
+		}
+	}
+	return table.Object(object), nil
+}
+
+func setMember(r *room, object *map[string]any, name string, values *array, i int64) error {
+	v, err := values.member(r, i)
+	if err != nil || v == nil {
+		r.meter.add(1)
+		return err
+	}
+	return cmp.Or(r.take(1, valueCost), table.SetMember(object, name, v))
 }

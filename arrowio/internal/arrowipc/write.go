@@ -31,6 +31,10 @@ var storageTypes = [...]arrow.DataType{
 	table.StoreTexts:  arrow.ListOf(arrow.BinaryTypes.String),
 	table.StoreMicros: arrow.FixedWidthTypes.Timestamp_us,
 	table.StoreNanos:  arrow.FixedWidthTypes.Timestamp_ns,
+	table.StoreBools:  arrow.ListOf(arrow.FixedWidthTypes.Boolean),
+	table.StoreInts:   arrow.ListOf(arrow.PrimitiveTypes.Int64),
+	table.StoreFloats: arrow.ListOf(arrow.PrimitiveTypes.Float64),
+	table.StoreJSON:   arrow.BinaryTypes.Binary,
 }
 
 // shape is the columns that rows are written in.
@@ -58,7 +62,11 @@ func (s shape) schema(metadata *arrow.Metadata) *arrow.Schema {
 		fields = append(fields, arrow.Field{Name: table.DeletedName, Type: arrow.FixedWidthTypes.Boolean})
 	}
 	for _, slot := range s.slots {
-		fields = append(fields, arrow.Field{Name: slot.Column, Type: storageTypes[slot.Storage], Nullable: true})
+		f := arrow.Field{Name: slot.Column, Type: storageTypes[slot.Storage], Nullable: true}
+		if slot.Storage == table.StoreJSON {
+			f.Metadata = arrow.NewMetadata([]string{extensionKey}, []string{jsonExtension})
+		}
+		fields = append(fields, f)
 	}
 	return arrow.NewSchema(fields, metadata)
 }
@@ -135,9 +143,13 @@ func appendValue(b arrays.Builder, v any) {
 		b.Append(v.(float64))
 	case *arrays.StringBuilder:
 		b.Append(v.(string))
+	case *arrays.BinaryBuilder:
+		b.Append(v.([]byte))
 	case *arrays.ListBuilder:
 		b.Append(true)
-		b.ValueBuilder().(*arrays.StringBuilder).AppendValues(v.([]string), nil)
+		for _, member := range v.([]any) {
+			appendValue(b.ValueBuilder(), member)
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -109,12 +110,29 @@ func parseTime(cell []byte) (time.Time, bool) {
 	return time.Time{}, false
 }
 
-// parseList takes a list of strings as JSON, Python or NumPy prints it.
-func parseList(cell []byte) ([]string, bool) {
-	list := []string{}
+// parseList takes a list of strings or of numbers, as JSON, Python or NumPy prints it.
+func parseList(cell []byte) (any, bool) {
 	if len(cell) < 2 || cell[0] != '[' || cell[len(cell)-1] != ']' {
 		return nil, false
 	}
+	if list, ok := parseTexts(cell); ok {
+		return list, true
+	}
+	var list []any
+	for member := range bytes.FieldsSeq(bytes.ReplaceAll(cell[1:len(cell)-1], []byte(", "), []byte(" "))) {
+		for word := range bytes.SplitSeq(member, []byte(",")) {
+			n, err := jsonfile.Value(word)
+			if _, isText := n.(string); err != nil || isText || n != nil && numberMarks(word) == 0 {
+				return nil, false
+			}
+			list = append(list, n)
+		}
+	}
+	return table.List(list), true
+}
+
+func parseTexts(cell []byte) ([]string, bool) {
+	list := []string{}
 	if !bytes.Contains(cell, []byte("null")) && json.Unmarshal(cell, &list) == nil {
 		return list, true
 	}

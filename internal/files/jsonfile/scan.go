@@ -16,7 +16,7 @@ import (
 
 var (
 	structural = [256]bool{'"': true, '[': true, ']': true, '{': true, '}': true}
-	wordEnd    = [256]bool{',': true, ':': true, ']': true, '}': true, ' ': true, '\t': true, '\n': true}
+	wordEnd    = [256]bool{',': true, ':': true, ']': true, '}': true, ' ': true, '\t': true, '\n': true, '\r': true}
 )
 
 // extent finds the end of a value that may arrive in pieces.
@@ -39,8 +39,8 @@ func (e *extent) scan(b []byte) (int, bool) {
 		case e.depth == 0 && wordEnd[c]:
 			return i, true
 		case !structural[c]:
-			for e.depth > 0 && i+1 < len(b) && !structural[b[i+1]] {
-				i++
+			if e.depth > 0 {
+				i += plainRun(b[i+1:])
 			}
 		case c == '"':
 			e.inString = true
@@ -56,6 +56,25 @@ func (e *extent) scan(b []byte) (int, bool) {
 	return len(b), false
 }
 
+// plainRun counts bytes at the start of b that are not structural. Of a long run it may count only a part.
+func plainRun(b []byte) int {
+	// A run that passes short bytes is probably a vector. Searching a window of it for each character is then
+	// quicker than testing each byte, and the window keeps a wrong guess cheap.
+	const short, window = 32, 1024
+	for i, c := range b[:min(short, len(b))] {
+		if structural[c] {
+			return i
+		}
+	}
+	b = b[:min(window, len(b))]
+	for _, c := range []byte(`]"[{}`) {
+		if i := bytes.IndexByte(b, c); i >= 0 {
+			b = b[:i]
+		}
+	}
+	return len(b)
+}
+
 // cut splits off the value that b starts with. It is nil if there is none, or if it does not end.
 func cut(b []byte) (value, rest []byte) {
 	var e extent
@@ -66,7 +85,7 @@ func cut(b []byte) (value, rest []byte) {
 }
 
 func trim(b []byte) []byte {
-	for len(b) > 0 && (b[0] == ' ' || b[0] == '\n' || b[0] == '\t') {
+	for len(b) > 0 && (b[0] == ' ' || b[0] == '\n' || b[0] == '\t' || b[0] == '\r') {
 		b = b[1:]
 	}
 	return b

@@ -110,7 +110,7 @@ func columnOf(m member, keyed bool) table.Column {
 
 // rank lets a member's most useful value stand for it, so that one bad row hides no role.
 func rank(k table.Kind) int {
-	return slices.Index([]table.Kind{table.Other, table.Texts, table.Time, table.Bool, table.Text, table.Int, table.Float, table.Numbers}, k)
+	return slices.Index([]table.Kind{table.Nested, table.Texts, table.Time, table.Bool, table.Text, table.Int, table.Float, table.Numbers}, k)
 }
 
 func (f *File) members(r record) ([]member, error) {
@@ -171,7 +171,7 @@ func (f *File) assemble(members []member) (row index.Row, err error) {
 		}
 	}
 	if f.id != nil || row.Deleted {
-		if row.ID, err = f.readID(id); err != nil {
+		if row.ID, err = readID(id); err != nil {
 			return row, fmt.Errorf("id %w", err)
 		}
 	}
@@ -181,25 +181,25 @@ func (f *File) assemble(members []member) (row index.Row, err error) {
 	if row.Vector, err = f.readVector(); err != nil {
 		return row, fmt.Errorf("vector %w", err)
 	}
-	return row, f.readFields(&row, fields)
+	return row, readFields(&row, fields, f.opts.Note)
 }
 
 func readDeleted(raw []byte) (bool, error) {
-	v, err := fieldValue(raw)
+	v, err := fieldValue(raw, 0)
 	if err != nil {
 		return false, fmt.Errorf("%s %w", table.DeletedName, err)
 	}
 	return table.Deleted(v)
 }
 
-func (f *File) readID(raw []byte) (string, error) {
+func readID(raw []byte) (string, error) {
 	if raw == nil {
 		return "", table.ErrNull
 	}
 	if isInteger(raw) { // whatever its size
-		return f.arena.String(raw), nil
+		return string(raw), nil
 	}
-	v, err := fieldValue(raw)
+	v, err := fieldValue(raw, 0)
 	if s, ok := v.(string); ok || err != nil {
 		return s, err
 	}
@@ -210,25 +210,26 @@ func (f *File) readID(raw []byte) (string, error) {
 func (f *File) readVector() (v []float32, err error) {
 	v = f.arena.Free()
 	for i, raw := range f.parts {
-		switch {
-		case (raw == nil || raw[0] == 'n') && len(f.parts) > 1:
+		if isNull(raw) && len(f.parts) > 1 {
 			return nil, table.NullElement(i)
-		case raw == nil || raw[0] == 'n':
-			return nil, table.ErrNull
-		case raw[0] == '"':
-			v, err = f.appendQuoted(v, raw)
-		default:
-			v, err = table.AppendVector(v, raw, '.')
 		}
-		if err != nil {
+		if v, err = appendVector(v, raw); err != nil {
 			return nil, err
 		}
 	}
 	return f.arena.Keep(v), nil
 }
 
-// appendQuoted reads a string: a printed vector, or base64 of float32 as in a search request.
-func (f *File) appendQuoted(dst []float32, raw []byte) ([]float32, error) {
+// isNull is also true of a member that is absent.
+func isNull(raw []byte) bool { return raw == nil || string(raw) == "null" }
+
+// appendVector reads numbers, or a string: a printed vector, or base64 of float32 as in a search request.
+func appendVector(dst []float32, raw []byte) ([]float32, error) {
+	if isNull(raw) {
+		return dst, table.ErrNull
+	} else if raw[0] != '"' {
+		return table.AppendVector(dst, raw, '.')
+	}
 	s, err := unquote(raw)
 	if err != nil {
 		return dst, err
@@ -242,18 +243,13 @@ func (f *File) appendQuoted(dst []float32, raw []byte) ([]float32, error) {
 	return v, err
 }
 
-func (f *File) readFields(row *index.Row, fields []member) error {
+func readFields(row *index.Row, fields []member, note func(string, ...any)) error {
 	for _, m := range fields {
-		if kind, typ := kindOf(m.raw); !kind.IsField() && kind != table.Null {
-			f.opts.Note(table.LeftOut, m.name, typ)
-			continue
+		name := table.Unreserved(m.name)
+		if name != m.name {
+			note(table.Renamed, m.name, name)
 		}
-		name := m.name
-		if table.Reserved(name) {
-			name += "_"
-			f.opts.Note(table.Renamed, m.name, name)
-		}
-		v, err := fieldValue(m.raw)
+		v, err := fieldValue(m.raw, 0)
 		if err == nil {
 			err = table.SetField(row, name, v)
 		}

@@ -10,12 +10,11 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/table"
 	"github.com/cairn-search/cairn/internal/files/text"
 )
-
-// dateKey marks a timestamp, as in MongoDB's extended JSON: {"$date": "2024-01-02T03:04:05Z"}.
-const dateKey = "$date"
 
 // member is one value of a row. Those of a nested object are named "outer.inner".
 type member struct {
@@ -43,8 +42,8 @@ func (p *parser) parse(raw []byte) ([]member, error) {
 }
 
 func (p *parser) object(raw []byte, prefix string, depth int) error {
-	if depth > table.MaxNesting {
-		return fmt.Errorf("objects are nested more than %d deep", table.MaxNesting)
+	if depth > fields.MaxNesting {
+		return fields.ErrNesting
 	}
 	return walk(raw, func(key, value []byte) error {
 		name, err := p.name(key)
@@ -52,7 +51,7 @@ func (p *parser) object(raw []byte, prefix string, depth int) error {
 			return fmt.Errorf("key %.40q %w", key, err)
 		}
 		if _, tagged := tagOf(value); value[0] == '{' && tagged == nil {
-			prefix, err := table.Prefix(prefix + name)
+			prefix, err := fields.Prefix(prefix + name)
 			if err != nil {
 				return err
 			}
@@ -160,7 +159,7 @@ func isInteger(raw []byte) bool {
 // kindOf judges a value by its start, and names its type.
 func kindOf(raw []byte) (table.Kind, string) {
 	switch tag, _ := tagOf(raw); {
-	case tag == dateKey:
+	case tag == table.DateKey:
 		return table.Time, "timestamps"
 	case raw[0] == '"' || tag != "":
 		return table.Text, "strings"
@@ -180,28 +179,56 @@ func kindOf(raw []byte) (table.Kind, string) {
 	case startsNumber(c) || c == 'n' || c == '[' && bytes.Count(raw, []byte("[")) == 2:
 		return table.Numbers, "lists of numbers"
 	}
-	return table.Other, "lists of anything but strings"
+	return table.Nested, "lists"
 }
 
-// fieldValue reads a value of a kind that a field can hold, or null.
-func fieldValue(raw []byte) (any, error) {
-	switch raw[0] {
-	case '"':
-		return unquote(raw)
-	case '[':
-		return stringList(raw)
-	case '{':
-		tag, quoted := tagOf(raw)
-		s, err := unquote(quoted)
-		if err != nil || tag != dateKey {
-			return s, err
-		}
-		t, err := time.Parse(time.RFC3339Nano, s)
-		if err != nil {
-			return nil, fmt.Errorf("is %.40q, not an RFC 3339 time", s)
-		}
-		return t.UTC(), nil
+// MaxValueText bounds the JSON of one field. No value that can be stored needs more, unless it is padded.
+const MaxValueText = 8 * index.MaxFieldBytes
+
+// Value reads a field's value, or null.
+func Value(raw []byte) (any, error) {
+	value, rest := cut(trim(raw))
+	if value == nil || len(rest) > 0 {
+		return nil, fmt.Errorf("is %.40q, which is invalid JSON", raw)
 	}
+	return fieldValue(value, 0)
+}
+
+// fieldValue reads a whole value, which lies inside so many lists and objects.
+func fieldValue(raw []byte, depth int) (any, error) {
+	tag, quoted := tagOf(raw)
+	switch {
+	case len(raw) > MaxValueText:
+		return nil, table.ErrFieldTooBig
+	case raw[0] == '"':
+		return unquote(raw)
+	case tag != "":
+		return taggedValue(tag, quoted)
+	case raw[0] != '[' && raw[0] != '{':
+		return wordValue(raw)
+	case depth == fields.MaxNesting:
+		return nil, errNesting
+	case raw[0] == '[':
+		return listValue(raw, depth+1)
+	}
+	return objectValue(raw, depth+1)
+}
+
+var errNesting = fmt.Errorf("is too deep: %w", fields.ErrNesting)
+
+func taggedValue(tag string, quoted []byte) (any, error) {
+	s, err := unquote(quoted)
+	if err != nil || tag != table.DateKey {
+		return s, err
+	}
+	t, err := time.Parse(time.RFC3339Nano, s)
+	if err != nil {
+		return nil, fmt.Errorf("is %.40q, not an RFC 3339 time", s)
+	}
+	return t.UTC(), nil
+}
+
+func wordValue(raw []byte) (any, error) {
 	switch word := string(raw); {
 	case word == "null":
 		return nil, nil
@@ -217,15 +244,28 @@ func fieldValue(raw []byte) (any, error) {
 	return nil, fmt.Errorf("is %.40q, which is invalid JSON", raw)
 }
 
-func stringList(raw []byte) ([]string, error) {
-	list := []string{}
+func listValue(raw []byte, depth int) (any, error) {
+	var list []any
 	err := walk(raw, func(_, value []byte) error {
-		if value[0] != '"' {
-			return fmt.Errorf("element %d is %.40q, not a string", len(list), value)
-		}
-		s, err := unquote(value)
-		list = append(list, s)
+		member, err := fieldValue(value, depth)
+		list = append(list, member)
 		return err
 	})
-	return list, err
+	return table.List(list), err
+}
+
+func objectValue(raw []byte, depth int) (any, error) {
+	var object map[string]any
+	err := walk(raw, func(key, value []byte) error {
+		name, err := unquote(key)
+		if err != nil {
+			return err
+		}
+		member, err := fieldValue(value, depth)
+		if err != nil {
+			return err
+		}
+		return table.SetMember(&object, name, member)
+	})
+	return table.Object(object), err
 }

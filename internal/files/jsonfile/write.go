@@ -2,71 +2,47 @@ package jsonfile
 
 import (
 	"bytes"
-	"encoding/json"
 	"fmt"
 	"io"
 	"iter"
 	"maps"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
-// Export writes JSON Lines, in which every value keeps its type.
-func Export(w io.Writer, batches iter.Seq[[]index.Row]) error {
-	var out bytes.Buffer
-	enc := json.NewEncoder(&out)
-	enc.SetEscapeHTML(false)
+// Export writes JSON Lines, in which every value keeps its type. The rows' fields must be plain.
+func Export(w io.Writer, batches iter.Seq[[]index.Row]) (err error) {
+	var out []byte
 	for rows := range batches {
+		out = out[:0]
 		for _, row := range rows {
-			if err := writeRow(&out, enc, row); err != nil {
+			out = append(table.AppendJSON(append(out, `{"id":`...), row.ID), `,"vector":[`...)
+			for _, x := range row.Vector {
+				out = append(strconv.AppendFloat(out, float64(x), 'g', -1, 32), ',')
+			}
+			if out, err = appendFields(append(bytes.TrimSuffix(out, []byte(",")), ']'), row.Fields); err != nil {
 				return fmt.Errorf("row %.64q: %w", row.ID, err)
 			}
+			out = append(out, "}\n"...)
 		}
-		if _, err := out.WriteTo(w); err != nil {
+		if _, err := w.Write(out); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func writeRow(out *bytes.Buffer, enc *json.Encoder, row index.Row) (err error) {
-	write := func(before string, v any) {
-		out.WriteString(before)
-		if err == nil {
-			err = enc.Encode(v)
-			out.Truncate(out.Len() - 1) // the encoder's line end
-		}
+// appendFields appends plain fields to an object that has a member already.
+func appendFields(dst []byte, plain map[string]any) ([]byte, error) {
+	if _, err := fields.Append(nil, plain); err != nil { // such as an infinity, which JSON cannot carry
+		return nil, err
 	}
-	write(`{"id":`, row.ID)
-	b := append(out.AvailableBuffer(), `,"vector":[`...)
-	for _, x := range row.Vector {
-		b = append(strconv.AppendFloat(b, float64(x), 'g', -1, 32), ',')
+	for _, name := range slices.Sorted(maps.Keys(plain)) {
+		dst = table.AppendJSON(append(table.AppendJSON(append(dst, ','), name), ':'), plain[name])
 	}
-	out.Write(append(bytes.TrimSuffix(b, []byte(",")), ']'))
-	for _, name := range slices.Sorted(maps.Keys(row.Fields)) {
-		if table.Reserved(name) {
-			return fmt.Errorf("a field cannot be called %q", name)
-		}
-		write(",", name)
-		start := out.Len() + 1
-		switch v := row.Fields[name].(type) {
-		case time.Time:
-			write(":", map[string]time.Time{dateKey: v.UTC()})
-		case []string:
-			write(":", append([]string{}, v...)) // never null
-		case float64:
-			write(":", v)
-			if err == nil && isInteger(out.Bytes()[start:]) {
-				out.WriteString(".0")
-			}
-		default:
-			write(":", v)
-		}
-	}
-	out.WriteString("}\n")
-	return err
+	return dst, nil
 }

@@ -19,6 +19,7 @@ type leaf struct {
 	kind      table.Kind
 	float     table.Number // the stored type, if it is a float
 	value     func(parquet.Value) any
+	json      bool // it has the logical type JSON
 
 	pages    parquet.Pages  // of the current row group
 	held     []parquet.Page // those that row and ahead point into, the current one last
@@ -26,6 +27,7 @@ type leaf struct {
 	store    []parquet.Value
 	ahead    []parquet.Value
 	row      []parquet.Value
+	unread   []parquet.Value // what a tree has yet to assemble of row
 	rowsRead int64
 }
 
@@ -44,7 +46,7 @@ func (l *leaf) readRow() {
 			l.row = append(l.row, l.ahead[:n]...)
 		}
 		l.ahead = l.ahead[n:]
-		if len(l.ahead) > 0 || l.listLevel == 0 {
+		if len(l.ahead) > 0 || l.column.MaxRepetitionLevel() == 0 {
 			break
 		}
 	}
@@ -91,7 +93,7 @@ func (l *leaf) release(keep int) {
 }
 
 func (l *leaf) close() {
-	if l == nil || l.pages == nil {
+	if l.pages == nil {
 		return
 	}
 	l.release(0)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -30,13 +31,16 @@ func Open(in *input.File, opts table.Options) (table.Source, error) {
 	for _, key := range []string{table.PandasKey, table.ExportKey} {
 		metadata[key], _ = file.Lookup(key)
 	}
-	return table.NewSource(&cursor{file: file, data: data, leaves: walk.leaves, group: -1}, walk.columns, metadata, opts)
+	c := &cursor{file: file, data: data, columns: walk.columns, readers: walk.readers, leaves: walk.leaves, group: -1}
+	return table.NewSource(c, walk.columns, metadata, opts)
 }
 
 // cursor is a table.Cursor. A column is read only as far as it is asked for.
 type cursor struct {
 	file      *parquet.File
 	data      io.ReaderAt
+	columns   []table.Column
+	readers   []reader
 	leaves    []*leaf
 	group     int
 	row, rows int64 // within the row group
@@ -56,10 +60,8 @@ func (c *cursor) Advance() error {
 	return nil
 }
 
-// values returns a column's leaf, and its values in the current row. It reports whether the row has
-// a value or list at all.
-func (c *cursor) values(col int) (*leaf, []parquet.Value, bool) {
-	l := c.leaves[col]
+// read brings a leaf to the current row.
+func (c *cursor) read(l *leaf) {
 	if l.pages == nil {
 		checkPages(c.data, c.file.Size(), &c.file.Metadata().RowGroups[c.group].Columns[l.column.Index()].MetaData)
 		l.pages = c.file.RowGroups()[c.group].ColumnChunks()[l.column.Index()].Pages()
@@ -67,37 +69,60 @@ func (c *cursor) values(col int) (*leaf, []parquet.Value, bool) {
 	for ; l.rowsRead <= c.row; l.rowsRead++ {
 		l.readRow()
 	}
+}
+
+// values returns a leaf's values in the current row. It reports whether the row has a value or list at all.
+func (c *cursor) values(l *leaf) ([]parquet.Value, bool) {
+	c.read(l)
 	switch level := l.row[0].DefinitionLevel(); {
 	case l.listLevel == 0:
-		return l, l.row, !l.row[0].IsNull()
+		return l.row, !l.row[0].IsNull()
 	case level < l.listLevel:
-		return l, nil, level == l.listLevel-1
+		return nil, level == l.listLevel-1
 	}
-	return l, l.row, true
+	return l.row, true
 }
 
 func (c *cursor) Value(col int) (any, error) {
-	l, values, ok := c.values(col)
+	if t := c.readers[col].tree; t != nil {
+		for _, l := range t.leaves {
+			c.read(l)
+		}
+		return t.assemble()
+	}
+	l := c.readers[col].leaf
+	if l == nil {
+		return nil, fmt.Errorf("holds %s", c.columns[col].Type)
+	}
+	values, ok := c.values(l)
 	switch {
 	case !ok:
 		return nil, nil
+	case tooBig(values):
+		return nil, table.ErrFieldTooBig
+	case l.listLevel == 0 && l.json && c.columns[col].Field != nil: // anyone else's JSON is text
+		return jsonfile.Value(values[0].ByteArray())
 	case l.listLevel == 0:
 		return l.value(values[0]), nil
-	case len(values) > index.MaxFieldBytes:
-		return nil, table.ErrFieldTooBig
 	}
-	list, size := make([]string, len(values)), 0
+	list := make([]any, len(values))
 	for i, v := range values {
-		if v.IsNull() {
-			return nil, table.NullElement(i)
-		}
-		list[i], _ = l.value(v).(string)
-		size += len(list[i])
-		if size > index.MaxFieldBytes {
-			return nil, table.ErrFieldTooBig
+		if !v.IsNull() {
+			list[i] = l.value(v)
 		}
 	}
-	return list, nil
+	return table.List(list), nil
+}
+
+// tooBig reports whether a list's values cannot fit a row. A dictionary lets a small file repeat a long string.
+func tooBig(values []parquet.Value) bool {
+	size := len(values)
+	for _, v := range values {
+		if v.Kind() == parquet.ByteArray {
+			size += len(v.ByteArray())
+		}
+	}
+	return len(values) > 1 && size > index.MaxFieldBytes
 }
 
 func (c *cursor) AppendID(dst []byte, col int) ([]byte, error) {
@@ -106,16 +131,17 @@ func (c *cursor) AppendID(dst []byte, col int) ([]byte, error) {
 		return dst, err
 	}
 	if f, ok := v.(float64); ok {
-		return table.AppendFloatID(dst, f, c.leaves[col].float)
+		return table.AppendFloatID(dst, f, c.readers[col].leaf.float)
 	}
 	return table.AppendID(dst, v)
 }
 
 func (c *cursor) AppendFloats(dst []float32, col int) ([]float32, error) {
-	if c.leaves[col] == nil {
+	l := c.readers[col].leaf
+	if l == nil {
 		return dst, table.ErrNotNumbers
 	}
-	l, values, ok := c.values(col)
+	values, ok := c.values(l)
 	switch {
 	case !ok:
 		return dst, table.ErrNull

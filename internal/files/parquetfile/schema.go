@@ -9,6 +9,7 @@ import (
 	"github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/format"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
@@ -17,23 +18,30 @@ import (
 type schemaWalk struct {
 	elements []format.SchemaElement // those not yet visited, depth first
 	columns  []table.Column
+	readers  []reader
 	leaves   []*leaf
+}
+
+// reader reads one column: a leaf that holds values or lists of them, or else a tree. It has neither if it cannot.
+type reader struct {
+	leaf *leaf
+	tree *tree
 }
 
 func (w *schemaWalk) group(group *parquet.Column, prefix string) {
 	w.elements = w.elements[1:]
 	for _, c := range group.Columns() {
 		if !c.Leaf() && !c.Repeated() && c.Type().LogicalType() == nil {
-			prefix, err := table.Prefix(prefix + c.Name())
+			prefix, err := fields.Prefix(prefix + c.Name())
 			if err != nil {
 				input.Fail(err)
 			}
 			w.group(c, prefix)
 			continue
 		}
-		column, l := w.column(c)
+		column, r := w.column(c)
 		column.Name = prefix + c.Name()
-		w.columns, w.leaves = append(w.columns, column), append(w.leaves, l)
+		w.columns, w.readers = append(w.columns, column), append(w.readers, r)
 		w.elements = w.elements[size(c):]
 	}
 }
@@ -47,8 +55,8 @@ func size(c *parquet.Column) int {
 }
 
 // column describes a value or a list of values, in any of the ways that Parquet has spelt a list.
-func (w *schemaWalk) column(c *parquet.Column) (table.Column, *leaf) {
-	l := &leaf{}
+func (w *schemaWalk) column(c *parquet.Column) (table.Column, reader) {
+	l, top := &leaf{}, c
 	depth := 0
 	for ; ; c, depth = c.Columns()[0], depth+1 {
 		if c.Repeated() {
@@ -59,15 +67,20 @@ func (w *schemaWalk) column(c *parquet.Column) (table.Column, *leaf) {
 		}
 	}
 	if !c.Leaf() || c.MaxRepetitionLevel() > 1 || depth > 2 || depth > 0 && l.listLevel == 0 {
-		return table.Column{Kind: table.Other, Type: "maps or nested lists"}, nil
+		t := newTree(top, w.elements, 0)
+		if t == nil {
+			return table.Column{Kind: table.Other, Type: "nested bytes, or maps whose keys are not strings"}, reader{}
+		}
+		w.leaves = append(w.leaves, t.leaves...)
+		return table.Column{Kind: table.Nested, Type: "maps or nested lists"}, reader{tree: t}
 	}
-	l.column = c
+	l.column, w.leaves = c, append(w.leaves, l)
 	l.describe(&w.elements[depth])
 	column := table.Column{Kind: l.kind, Type: strings.ToLower(c.Type().String())}
 	if l.listLevel > 0 {
 		column.Kind, column.Type = table.ListOf(l.kind), "list of "+column.Type
 	}
-	return column, l
+	return column, reader{leaf: l}
 }
 
 // describe works out what the leaf's values mean.
@@ -82,8 +95,10 @@ func (l *leaf) describe(element *format.SchemaElement) {
 		l.describePhysical()
 	case *format.NullType:
 		l.kind = table.Null
-	case *format.StringType, *format.EnumType, *format.JsonType:
+	case *format.StringType, *format.EnumType:
 		l.kind, l.value = table.Text, textValue
+	case *format.JsonType:
+		l.kind, l.value, l.json = table.Text, textValue, true
 	case *format.UUIDType:
 		l.kind, l.value = table.Text, func(v parquet.Value) any { return table.UUID(v.ByteArray()) }
 	case *format.IntType:
@@ -93,7 +108,7 @@ func (l *leaf) describe(element *format.SchemaElement) {
 		}
 	case *format.Float16Type:
 		l.kind, l.float = table.Float, table.Float16
-		l.value = func(v parquet.Value) any { return table.Float16.Float(v.ByteArray()) }
+		l.value = func(v parquet.Value) any { return table.Float16.Value(v.ByteArray()) }
 	case *format.DecimalType:
 		l.kind, l.value = table.Float, func(v parquet.Value) any { return table.Decimal(bigEndian(v), int(t.Scale)) }
 	case *format.DateType:
@@ -117,7 +132,7 @@ func (l *leaf) describePhysical() {
 	case parquet.Int32, parquet.Int64:
 		l.kind, l.value = table.Int, func(v parquet.Value) any { return signed(v) }
 	case parquet.Float:
-		l.kind, l.float, l.value = table.Float, table.Float32, func(v parquet.Value) any { return float64(v.Float()) }
+		l.kind, l.float, l.value = table.Float, table.Float32, func(v parquet.Value) any { return fields.Widen(v.Float()) }
 	case parquet.Double:
 		l.kind, l.float, l.value = table.Float, table.Float64, func(v parquet.Value) any { return v.Double() }
 	case parquet.Int96:

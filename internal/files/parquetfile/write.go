@@ -22,6 +22,10 @@ var storageNodes = [...]parquet.Node{
 	table.StoreTexts:  parquet.List(parquet.String()),
 	table.StoreMicros: parquet.Timestamp(parquet.Microsecond),
 	table.StoreNanos:  parquet.Timestamp(parquet.Nanosecond),
+	table.StoreBools:  parquet.List(parquet.Leaf(parquet.BooleanType)),
+	table.StoreInts:   parquet.List(parquet.Int(64)),
+	table.StoreFloats: parquet.List(parquet.Leaf(parquet.DoubleType)),
+	table.StoreJSON:   parquet.JSON(),
 }
 
 // ordered is a group that keeps its columns in the order given, not that of their names.
@@ -79,12 +83,12 @@ func appendRow(out parquet.Row, row *index.Row, slots []table.Slot) parquet.Row 
 		switch v := slot.Value(row.Fields).(type) {
 		case nil:
 			out = append(out, parquet.NullValue().Level(0, 0, col))
-		case []string:
+		case []any:
 			if len(v) == 0 {
 				out = append(out, parquet.NullValue().Level(0, 1, col))
 			}
-			for j, s := range v {
-				out = append(out, parquet.ByteArrayValue([]byte(s)).Level(min(j, 1), 2, col))
+			for j, member := range v {
+				out = append(out, parquet.ValueOf(member).Level(min(j, 1), 2, col))
 			}
 		default:
 			out = append(out, parquet.ValueOf(v).Level(0, 1, col))

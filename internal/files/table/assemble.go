@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
 // Roles says what each column is for. A column that is absent is -1.
@@ -84,19 +85,38 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 }
 
 // SetField gives row a field, unless v is nil or NaN, which both mean "missing".
-func SetField(row *index.Row, name string, v any) error {
+func SetField(row *index.Row, name string, v any) error { return SetMember(&row.Fields, name, v) }
+
+// SetMember is SetField for an object, which it makes when it is first needed.
+func SetMember(object *map[string]any, name string, v any) error {
 	if f, ok := v.(float64); v == nil || ok && math.IsNaN(f) {
 		return nil
 	}
-	if row.Fields == nil {
-		row.Fields = make(map[string]any)
+	if *object == nil {
+		*object = make(map[string]any)
 	}
-	before := len(row.Fields)
-	row.Fields[name] = v
-	if len(row.Fields) == before {
+	before := len(*object)
+	(*object)[name] = v
+	if len(*object) == before {
 		return errors.New("has two values")
 	}
 	return nil
+}
+
+// Object returns members as a value, which is an empty object if there are none.
+func Object(members map[string]any) any {
+	if members == nil {
+		return map[string]any{}
+	}
+	return members
+}
+
+// List returns members as a value, which is a []string if it can be.
+func List(members []any) any {
+	if texts, ok := fields.Texts(members); ok {
+		return texts
+	}
+	return members
 }
 
 // Deleted reads a value of the _deleted column.

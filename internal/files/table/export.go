@@ -22,6 +22,9 @@ func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) (Export, 
 	for i := range e.Slots {
 		s := &e.Slots[i]
 		if s.earlier == 0 && s.Field != "" {
+			if s.Storage == StoreJSON { // Parquet's reader decodes only the JSON columns that are listed
+				renamed[s.Column] = s.Field
+			}
 			continue
 		}
 		s.Column += "#" + s.Storage.String()

@@ -3,7 +3,6 @@ package table
 import (
 	"fmt"
 	"maps"
-	"math"
 	"math/bits"
 	"slices"
 	"time"
@@ -24,69 +23,101 @@ const (
 	StoreTexts
 	StoreMicros
 	StoreNanos
+	StoreBools
+	StoreInts
+	StoreFloats
+	StoreJSON // any other list, as AppendJSON writes it
 )
 
 func (s Storage) String() string {
-	return [...]string{"bool", "int", "uint", "float", "string", "list", "time", "time_ns"}[s]
+	return [...]string{"bool", "int", "uint", "float", "string", "list", "time", "time_ns", "bools", "ints", "floats", "json"}[s]
 }
 
 // fits is the set of storages that hold a value exactly.
-type fits uint8
+type fits uint16
 
-func (f fits) first() Storage { return Storage(bits.TrailingZeros8(uint8(f))) }
+func (f fits) first() Storage { return Storage(bits.TrailingZeros16(uint16(f))) }
 
-// classify returns v in a row's usual types, where it fits, and the bytes it needs beyond its slot.
-// A missing value fits nowhere.
-func classify(name string, v any) (_ any, _ fits, extra int, _ error) {
+// Plain returns fields in the types that an index gives back, with the members of objects as fields of their own.
+// Usually that is f itself.
+func Plain(f map[string]any) (map[string]any, error) {
+	for _, v := range f {
+		switch v.(type) {
+		case nil, bool, int64, float64, string, []string, time.Time:
+			continue
+		}
+		stored, err := fields.Append(nil, f)
+		if err != nil {
+			return nil, err
+		}
+		return fields.Decode(stored, nil)
+	}
+	return f, nil
+}
+
+// classify returns where a plain value fits, and the bytes that it needs beyond its slot. Nil fits nowhere.
+func classify(v any) (_ fits, extra int, _ error) {
 	switch x := v.(type) {
-	case nil:
-		return nil, 0, 0, nil
 	case bool:
-		return v, 1 << StoreBool, 0, nil
-	case int:
-		return classify(name, int64(x))
+		return 1 << StoreBool, 0, nil
 	case int64:
 		if x < 0 {
-			return v, 1 << StoreInt, 0, nil
+			return 1 << StoreInt, 0, nil
 		}
-		return v, 1<<StoreInt | 1<<StoreUint, 0, nil
+		return 1<<StoreInt | 1<<StoreUint, 0, nil
+	case uint64:
+		return 1 << StoreUint, 0, nil
 	case float64:
-		return v, 1 << StoreFloat, 0, nil
+		return 1 << StoreFloat, 0, nil
 	case string:
-		return v, 1 << StoreText, len(x), nil
+		return 1 << StoreText, len(x), nil
+	case time.Time:
+		f, err := classifyTime(x)
+		return f, 0, err
 	case []string:
 		for _, s := range x {
 			extra += len(s) + 5 // its offset and validity
 		}
-		return v, 1 << StoreTexts, extra, nil
-	case uint64:
-		if x > math.MaxInt64 {
-			return v, 1 << StoreUint, 0, nil
+		if len(x) == 0 {
+			return 1<<StoreTexts | 1<<StoreBools | 1<<StoreInts | 1<<StoreFloats | 1<<StoreJSON, len("[]"), nil
 		}
-		return classify(name, int64(x))
-	case time.Time:
-		var f fits
-		if time.UnixMicro(x.UnixMicro()).Equal(x) {
-			f |= 1 << StoreMicros
+		return 1 << StoreTexts, extra, nil
+	case []any:
+		if storage := listStorage(x); storage != StoreJSON {
+			return 1 << storage, 9 * len(x), nil // each value and its validity
 		}
-		if time.Unix(0, x.UnixNano()).Equal(x) {
-			f |= 1 << StoreNanos
-		}
-		if f == 0 {
-			return nil, 0, 0, fmt.Errorf("field %.64q: no Arrow timestamp holds %v: round it to microseconds", name, x)
-		}
-		return v, f, 0, nil
+		return 1 << StoreJSON, len(AppendJSON(nil, x)), nil
 	}
-	// The stored form of fields widens every other type, or says why it cannot.
-	stored, err := fields.Append(nil, map[string]any{name: v})
-	if err != nil {
-		return nil, 0, 0, err
+	return 0, 0, nil
+}
+
+func classifyTime(t time.Time) (f fits, _ error) {
+	if time.UnixMicro(t.UnixMicro()).Equal(t) {
+		f |= 1 << StoreMicros
 	}
-	widened, err := fields.Decode(stored, nil)
-	if err != nil {
-		return nil, 0, 0, err
+	if time.Unix(0, t.UnixNano()).Equal(t) {
+		f |= 1 << StoreNanos
 	}
-	return classify(name, widened[name])
+	if f == 0 {
+		return 0, fmt.Errorf("no Arrow timestamp holds %v: round it to microseconds", t)
+	}
+	return f, nil
+}
+
+func listStorage(list []any) Storage {
+	switch {
+	case all[bool](list):
+		return StoreBools
+	case all[int64](list):
+		return StoreInts
+	case all[float64](list):
+		return StoreFloats
+	}
+	return StoreJSON
+}
+
+func all[T any](list []any) bool {
+	return !slices.ContainsFunc(list, func(member any) bool { _, ok := member.(T); return !ok })
 }
 
 // Layout works out the columns that hold a set of rows' fields without changing a value. A field
@@ -102,22 +133,24 @@ type Size struct {
 	Names   int // bytes in the columns' names
 	Values  int
 	Text    int // bytes in strings and lists
+	JSON    int // those of them that are JSON
 }
 
-// Add takes one row's fields into account.
+// Add takes one row's plain fields into account.
 func (l *Layout) Add(row map[string]any) error {
 	for name, v := range row {
-		_, f, extra, err := classify(name, v)
+		f, extra, err := classify(v)
 		switch {
 		case err != nil:
-			return err
+			return fmt.Errorf("field %.64q: %w", name, err)
 		case f == 0:
 			continue
-		case Reserved(name):
-			return fmt.Errorf("a field cannot be called %q", name)
 		}
 		l.Values++
 		l.Text += extra
+		if f&(1<<StoreJSON) != 0 {
+			l.JSON += extra
+		}
 		cols := l.fields[name]
 		if i := slices.IndexFunc(cols, func(col fits) bool { return col&f != 0 }); i >= 0 {
 			cols[i] &= f
@@ -155,13 +188,23 @@ func (l *Layout) Slots() []Slot {
 }
 
 // Value returns what this column holds of a row that was added to the layout: nil, a bool, float64,
-// string or []string, or an int64 with the bits of an integer or the ticks of a time.
+// string or []any of those, the []byte of JSON, or an int64 with the bits of an integer or the ticks of a time.
 func (s Slot) Value(row map[string]any) any {
-	v, f, _, _ := classify(s.Field, row[s.Field]) // Add has reported any error
+	v := row[s.Field]
+	f, _, _ := classify(v) // Add has reported any error
 	if f&(1<<s.Storage) == 0 || f&s.earlier != 0 {
 		return nil
 	}
+	if s.Storage == StoreJSON {
+		return AppendJSON(nil, v)
+	}
 	switch x := v.(type) {
+	case []string:
+		list := make([]any, len(x))
+		for i, member := range x {
+			list[i] = member
+		}
+		return list
 	case uint64:
 		return int64(x)
 	case time.Time:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/x448/float16"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/space"
 )
 
@@ -80,11 +81,28 @@ func (t Number) Float(b []byte) float64 {
 func (t Number) Value(b []byte) any {
 	switch t.Class {
 	case 'f':
-		return t.Float(b)
+		return t.Widen(t.Float(b))
 	case 'u':
 		return Unsigned(t.Bits(b))
 	}
 	return int64(t.Bits(b))
+}
+
+// Widen returns the shortest decimal number that a float of this type rounds to x, which is what its writer meant.
+func (t Number) Widen(x float64) float64 {
+	switch t {
+	case Float32:
+		return fields.Widen(float32(x))
+	case Float16:
+		const mostDigits = 5
+		for decimals := range mostDigits {
+			short, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'e', decimals, 64), 64) // it has just been printed
+			if float64(float16.Fromfloat32(float32(short)).Float32()) == x {
+				return short
+			}
+		}
+	}
+	return x
 }
 
 // Unsigned returns u as a field value, which is an int64 whenever it can be.

@@ -15,7 +15,9 @@ type Options struct {
 	VectorColumn string
 	Dim          int // 0 if unknown
 	VectorsOnly  bool
-	Note         func(format string, args ...any)
+	// UsualID and UsualVector are tried before any other name.
+	UsualID, UsualVector string
+	Note                 func(format string, args ...any)
 }
 
 // NoID as the id column numbers the rows even if some column looks like an id.
@@ -163,6 +165,7 @@ func (p *picker) id() (int, error) {
 		found = []int{col}
 	default:
 		found = p.first(
+			func(c Column) bool { return c.Name == p.UsualID && p.UsualID != "" },
 			func(c Column) bool { return c.Name == IDName },
 			func(c Column) bool { return plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
 			func(c Column) bool { return plain(c.Name) == IDName },
@@ -181,7 +184,7 @@ func (p *picker) id() (int, error) {
 		return -1, fmt.Errorf("column %q holds %s, but ids are integers or strings: choose another with --id-column, "+
 			"or number the rows with --id-column %s", c.Name, c.Type, NoID)
 	}
-	if p.IDColumn == "" && plain(c.Name) != IDName && !p.VectorsOnly {
+	if p.IDColumn == "" && c.Name != p.UsualID && plain(c.Name) != IDName && !p.VectorsOnly {
 		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoID)
 	}
 	return found[0], nil

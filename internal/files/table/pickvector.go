@@ -43,6 +43,7 @@ func (p *picker) namedVector() ([]int, error) {
 func (p *picker) vector() ([]int, error) {
 	list := func(c Column) bool { return c.Kind == Numbers }
 	found := p.first(
+		func(c Column) bool { return c.Name == p.UsualVector && p.UsualVector != "" },
 		func(c Column) bool { return c.Name == VectorName && (list(c) || c.Kind == Null) },
 		func(c Column) bool { return list(c) && IsVectorName(c.Name) },
 		func(c Column) bool { return list(c) && hintsAtVector(c.Name) })

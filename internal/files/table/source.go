@@ -22,18 +22,27 @@ type Cursor interface {
 	Advance() error
 }
 
-// NewSource reads rows from a file of typed columns, given its metadata.
+// markExported sets the Field of the columns that an export's metadata lists.
+func markExported(cols []Column, metadata string) error {
+	if metadata == "" {
+		return nil
+	}
+	var renamed map[string]string
+	if err := json.Unmarshal([]byte(metadata), &renamed); err != nil {
+		return fmt.Errorf("the file's %s metadata is damaged: %w", ExportKey, err)
+	}
+	for i := range cols {
+		if field, ok := renamed[cols[i].Name]; ok {
+			cols[i].Field = &field
+		}
+	}
+	return nil
+}
+
+// NewSource reads rows from a file of typed columns, given its metadata, with which it completes cols.
 func NewSource(cursor Cursor, cols []Column, metadata map[string]string, opts Options) (Source, error) {
-	if exported := metadata[ExportKey]; exported != "" {
-		var renamed map[string]string
-		if err := json.Unmarshal([]byte(exported), &renamed); err != nil {
-			return nil, fmt.Errorf("the file's %s metadata is damaged: %w", ExportKey, err)
-		}
-		for i := range cols {
-			if field, ok := renamed[cols[i].Name]; ok {
-				cols[i].Field = &field
-			}
-		}
+	if err := markExported(cols, metadata[ExportKey]); err != nil {
+		return nil, err
 	}
 	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey])
 	roles, err := Pick(cols, opts)

@@ -18,24 +18,22 @@ const (
 	DeletedName = "_deleted"
 )
 
+// OtherVectorName is the vector of a message that has no VectorName.
+const OtherVectorName = "embedding"
+
 // MaxColumns bounds the columns of a file or message.
 const MaxColumns = 1 << 16
 
-// MaxNesting bounds how deep columns lie inside one another.
-const MaxNesting = 32
-
-// Prefix returns what the names of a nested column's members start with: they are "outer.inner".
-// Since every member repeats it, its length is bounded.
-func Prefix(name string) (prefix string, _ error) {
-	const limit = 256
-	if len(name) > limit {
-		return "", fmt.Errorf("the name of nested column %.40q… is over the limit of %d bytes", name, limit)
-	}
-	return name + ".", nil
-}
-
 // Reserved reports whether no field can have this name.
 func Reserved(name string) bool { return name == IDName || name == VectorName || name == DeletedName }
+
+// Unreserved returns the field that a column with no other role becomes.
+func Unreserved(name string) string {
+	if Reserved(name) {
+		return name + "_"
+	}
+	return name
+}
 
 // Kind is what a column holds.
 type Kind uint8
@@ -50,6 +48,7 @@ const (
 	Time
 	Texts   // lists of strings
 	Numbers // lists of numbers
+	Nested  // any other lists, and objects
 	Other   // nothing that a row can hold
 )
 
@@ -57,7 +56,7 @@ const (
 func (k Kind) Numeric() bool { return k == Int || k == Float }
 
 // IsField reports whether the column's values can be fields.
-func (k Kind) IsField() bool { return k != Null && k < Numbers }
+func (k Kind) IsField() bool { return k != Null && k != Other }
 
 // ListOf returns the kind of a list of k.
 func ListOf(k Kind) Kind {
@@ -66,8 +65,10 @@ func ListOf(k Kind) Kind {
 		return Numbers
 	case Text, Null: // a column of empty lists has no member type
 		return Texts
-	default:
+	case Other:
 		return Other
+	default:
+		return Nested
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"unsafe"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/number"
 )
 
 // MaxVectorText bounds the text of one vector.
@@ -21,6 +22,9 @@ var ErrShortened = errors.New(`was shortened with "..." when NumPy printed it, s
 // bare or in brackets, as JSON, Python, NumPy, PyTorch and PostgreSQL print them. With a decimal
 // comma, a comma separates numbers only where a space follows it or the text also has points.
 func AppendVector(dst []float32, text []byte, decimal byte) ([]float32, error) {
+	if v, ok := appendPlain(dst, text); ok && decimal == '.' {
+		return v, nil
+	}
 	if bytes.Contains(text, []byte("...")) || bytes.Contains(text, []byte("…")) {
 		return dst, ErrShortened
 	}
@@ -51,6 +55,29 @@ func AppendVector(dst []float32, text []byte, decimal byte) ([]float32, error) {
 		}
 	}
 	return dst, nil
+}
+
+// appendPlain reads the usual form quickly: a JSON array of numbers, on one line.
+func appendPlain(dst []float32, text []byte) ([]float32, bool) {
+	last := len(text) - 1
+	if last < 1 || text[0] != '[' || text[last] != ']' {
+		return nil, false
+	}
+	for at, n := 1, 0; n < index.MaxDim; n++ {
+		x, end := number.ScanFloat32(text, at)
+		if end == at || end != last && text[end] != ',' {
+			break
+		}
+		dst = append(dst, x)
+		if end == last {
+			return dst, true
+		}
+		at = end + 1
+		if text[at] == ' ' {
+			at++
+		}
+	}
+	return nil, false
 }
 
 var separators = [256]bool{' ': true, '\t': true, '\n': true, '\r': true, ',': true, ';': true}
