@@ -18,7 +18,7 @@ const (
 	batchChecksumFrom = 21
 	batchHeader       = 61
 	batchMagic        = 2
-	maxRecordOverhead = 20 // of a record that encodeBatch writes
+	maxRecordOverhead = 20 // of a record that encodeBatch writes, beside its key and value
 
 	attrCodec         = 0x07
 	attrLogAppendTime = 0x08
@@ -31,43 +31,46 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// encodeBatch returns an uncompressed batch of values without keys, preceded by
+// encodeBatch returns an uncompressed batch, preceded by
 // its size. Vectors barely compress.
-func encodeBatch(values [][]byte, now time.Time, producerID int64, epoch int16, sequence int32) *bytes.Reader {
+func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16, sequence int32) *bytes.Reader {
 	if producerID == noProducer {
 		sequence = -1
 	}
 	size := 4 + batchHeader
-	for _, v := range values {
-		size += maxRecordOverhead + len(v)
+	for _, r := range records {
+		size += r.size()
 	}
 	b := make([]byte, 4+batchPrefix, size)
-	b = bigEndian.AppendUint32(b, ^uint32(0))            // leader epoch
-	b = append(b, batchMagic, 0, 0, 0, 0, 0, 0)          // then the checksum and attributes
-	b = bigEndian.AppendUint32(b, uint32(len(values)-1)) // last offset delta
+	b = bigEndian.AppendUint32(b, ^uint32(0))             // leader epoch
+	b = append(b, batchMagic, 0, 0, 0, 0, 0, 0)           // then the checksum and attributes
+	b = bigEndian.AppendUint32(b, uint32(len(records)-1)) // last offset delta
 	b = bigEndian.AppendUint64(b, uint64(now.UnixMilli()))
 	b = bigEndian.AppendUint64(b, uint64(now.UnixMilli()))
 	b = bigEndian.AppendUint64(b, uint64(producerID))
 	b = bigEndian.AppendUint16(b, uint16(epoch))
 	b = bigEndian.AppendUint32(b, uint32(sequence))
-	b = bigEndian.AppendUint32(b, uint32(len(values)))
-	for i, v := range values {
-		length := int64(len(v))
-		if v == nil {
-			length = -1
-		}
-		head := make([]byte, 2, maxRecordOverhead) // attributes, time delta
-		head = binary.AppendVarint(head, int64(i))
-		head = binary.AppendVarint(head, -1) // no key
-		head = binary.AppendVarint(head, length)
-		b = binary.AppendVarint(b, int64(len(head)+len(v)+1))
-		b = append(append(append(b, head...), v...), 0) // no headers
+	b = bigEndian.AppendUint32(b, uint32(len(records)))
+	var head []byte
+	for i, r := range records {
+		head = binary.AppendVarint(append(head[:0], 0, 0), int64(i)) // after the attributes and the time delta
+		head = append(appendLength(head, r.Key), r.Key...)
+		head = appendLength(head, r.Value)
+		b = binary.AppendVarint(b, int64(len(head)+len(r.Value)+1))
+		b = append(append(append(b, head...), r.Value...), 0) // no headers
 	}
 	batch := b[4:]
 	bigEndian.PutUint32(b, uint32(len(batch)))
 	bigEndian.PutUint32(batch[batchPrefix-4:], uint32(len(batch)-batchPrefix))
 	bigEndian.PutUint32(batch[batchChecksumAt:], crc32.Checksum(batch[batchChecksumFrom:], castagnoli))
 	return bytes.NewReader(b)
+}
+
+func appendLength(dst, nullable []byte) []byte {
+	if nullable == nil {
+		return binary.AppendVarint(dst, -1)
+	}
+	return binary.AppendVarint(dst, int64(len(nullable)))
 }
 
 // cursor reads fields in turn. After running out of bytes it returns zeros,

@@ -88,16 +88,23 @@ func newFetched(p kmsg.FetchResponseTopicPartition) fetched {
 	return f
 }
 
-// committed returns the committed messages from offset on, and the offset to
-// fetch next. Both hold even with an error, which is about the batch at next.
-// It ends where the leader epoch changes, so that one epoch holds for all the offsets passed.
-func (f fetched) committed(partition int, offset int64) (msgs []Message, next int64, epoch int32, err error) {
+// passed is a run of a partition's offsets, up to next.
+type passed struct {
+	msgs  []Message
+	next  int64
+	epoch int32
+	gaps  bool // some of the offsets have no record
+}
+
+// committed returns the committed messages from offset on. They hold even with an error, which is about the
+// batch at next. It ends where the leader epoch changes, so that one epoch holds for all the offsets passed.
+func (f fetched) committed(partition int, offset int64) (p passed, err error) {
 	aborting := map[int64]bool{} // producers whose current transaction will be aborted
 	data, decoded := f.batches, 0
-	for next = offset; decoded < maxDecodedFetch || next == offset; {
+	for p.next = offset; decoded < maxDecodedFetch || p.next == offset; {
 		var b *batch
 		b, data, err = cutBatch(data)
-		if b == nil || (next > offset && b.epoch != epoch) {
+		if b == nil || (p.next > offset && b.epoch != p.epoch) {
 			break
 		}
 		for ; len(f.aborted) > 0 && f.aborted[0].FirstOffset <= b.last; f.aborted = f.aborted[1:] {
@@ -107,29 +114,30 @@ func (f fetched) committed(partition int, offset int64) (msgs []Message, next in
 		case b.attributes&attrControl != 0:
 			abort, err := b.endsAbort()
 			if err != nil {
-				return msgs, next, epoch, fmt.Errorf("the transaction marker at offset %d: %w", b.first, err)
+				return p, fmt.Errorf("the transaction marker at offset %d: %w", b.first, err)
 			} else if abort {
 				delete(aborting, b.producerID)
 			}
-		case b.attributes&attrTransactional != 0 && aborting[b.producerID], b.last < next:
+		case b.attributes&attrTransactional != 0 && aborting[b.producerID], b.last < p.next:
 			// Nothing in it is for us.
 		default:
 			var size int
-			msgs, size = b.appendMessages(msgs, partition, next)
+			p.msgs, size = b.appendMessages(p.msgs, partition, p.next)
 			decoded += size
 		}
-		next, epoch = max(next, b.last+1), b.epoch
+		p.gaps = p.gaps || b.last >= p.next && (b.first > p.next || b.count <= b.last-b.first)
+		p.next, p.epoch = max(p.next, b.last+1), b.epoch
 	}
-	return msgs, next, epoch, err
+	return p, err
 }
 
 // appendMessages adds b's records from offset on. The checksum was good, so if
 // they cannot be decoded they never will be: one message then stands for all.
 func (b *batch) appendMessages(msgs []Message, partition int, offset int64) ([]Message, int) {
 	before := len(msgs)
-	size, err := b.records(func(at, millis int64, _, value []byte) {
+	size, err := b.records(func(at, millis int64, key, value []byte) {
 		if at >= offset {
-			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Value: value})
+			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Key: key, Value: value})
 		}
 	})
 	if err != nil {

@@ -29,7 +29,7 @@ func craft(first int64, edit func([]byte) []byte, values ...string) []byte {
 	for _, v := range values {
 		raw = append(raw, []byte(v))
 	}
-	b, _ := io.ReadAll(encodeBatch(raw, time.UnixMilli(1000), noProducer, -1, 0))
+	b, _ := io.ReadAll(encodeBatch(unkeyed(raw), time.UnixMilli(1000), noProducer, -1, 0))
 	b = b[4:]
 	if edit != nil {
 		b = edit(b)
@@ -71,7 +71,7 @@ func TestGapsAndEmptyBatchesMoveThePosition(t *testing.T) {
 		craft(10, set(lastDeltaAt, 7), "a", "b"),
 		craft(20, nil, "cut off")[:batchHeader+3],
 	)
-	msgs, next, _, err := fetched{batches: data}.committed(0, 2)
+	msgs, next, err := committedFrom(data, 2)
 	must.OK(t, err)
 	wantValues(t, msgs, "a", "b")
 	if next != 18 || msgs[1].Offset != 11 {
@@ -83,7 +83,7 @@ func TestDamageInTransitIsNeverSkipped(t *testing.T) {
 	for at, want := range map[int]string{batchHeader + 2: "checksum", batchMagicAt: "message format"} {
 		bad := craft(1, nil, "b")
 		bad[at] ^= 3
-		msgs, next, _, err := fetched{batches: slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c"))}.committed(0, 0)
+		msgs, next, err := committedFrom(slices.Concat(craft(0, nil, "a"), bad, craft(2, nil, "c")), 0)
 		must.Say(t, err, want)
 		wantValues(t, msgs, "a")
 		if next != 1 {
@@ -102,7 +102,7 @@ func TestAnUndecodableBatchIsReportedAndPassed(t *testing.T) {
 	for want, edit := range map[string]func([]byte) []byte{
 		"malformed": set(countAt, 1<<30), "gzip data is damaged": labelled(1), "codec 7": labelled(7),
 	} {
-		msgs, next, _, err := fetched{batches: slices.Concat(craft(0, nil, "a"), craft(1, edit, "b", "c"))}.committed(0, 0)
+		msgs, next, err := committedFrom(slices.Concat(craft(0, nil, "a"), craft(1, edit, "b", "c")), 0)
 		if err != nil || len(msgs) != 2 || next != 3 || msgs[1].Offset != 2 {
 			t.Fatalf("got %+v, %d, %v", msgs, next, err)
 		}
@@ -116,7 +116,7 @@ func TestTheBrokersTimeWinsWhereTheTopicAsks(t *testing.T) {
 		b[attributesAt] = attrLogAppendTime
 		return set(maxTimeAt+4, 5000)(b)
 	}, "a")
-	if msgs, _, _, err := (fetched{batches: data}).committed(0, 0); err != nil || msgs[0].Time.UnixMilli() != 5000 {
+	if msgs, _, err := committedFrom(data, 0); err != nil || msgs[0].Time.UnixMilli() != 5000 {
 		t.Errorf("got %+v, %v", msgs, err)
 	}
 }
@@ -141,7 +141,7 @@ func TestDecompressionIsBounded(t *testing.T) {
 		bigEndian.PutUint64(one, uint64(i))
 		data = append(data, one...)
 	}
-	if msgs, next, _, err := (fetched{batches: data}).committed(0, 0); err != nil || len(msgs) != 4 || next != 4 {
+	if msgs, next, err := committedFrom(data, 0); err != nil || len(msgs) != 4 || next != 4 {
 		t.Errorf("one fetch decoded %d batches up to %d, %v", len(msgs), next, err)
 	}
 }
@@ -153,11 +153,35 @@ func FuzzBatch(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, checksummed []byte) {
 		data := craft(0, func(b []byte) []byte { return append(b[:batchChecksumFrom], checksummed...) })
-		msgs, next, _, _ := fetched{batches: data}.committed(0, 0)
+		msgs, next, _ := committedFrom(data, 0)
 		for i, m := range msgs {
 			if m.Offset < 0 || m.Offset >= next || (i > 0 && m.Offset <= msgs[i-1].Offset) {
 				t.Fatalf("message %d has offset %d, and next is %d", i, m.Offset, next)
 			}
 		}
 	})
+}
+
+func committedFrom(batches []byte, offset int64) ([]Message, int64, error) {
+	p, err := fetched{batches: batches}.committed(0, offset)
+	return p.msgs, p.next, err
+}
+
+func TestGapsAreWhatCompactionLeaves(t *testing.T) {
+	thinned := craft(2, func(b []byte) []byte { b[batchChecksumFrom+2+3]++; return b }, "c") // its last offset is 3
+	for name, c := range map[string]struct {
+		batches [][]byte
+		offset  int64
+		want    bool
+	}{
+		"none":           {[][]byte{craft(0, nil, "a", "b"), craft(2, nil, "c")}, 1, false},
+		"at the start":   {[][]byte{craft(2, nil, "c")}, 1, true},
+		"between two":    {[][]byte{craft(0, nil, "a"), craft(2, nil, "c")}, 0, true},
+		"inside a batch": {[][]byte{thinned}, 2, true},
+		"already passed": {[][]byte{thinned, craft(4, nil, "e")}, 4, false},
+	} {
+		if p, err := (fetched{batches: slices.Concat(c.batches...)}).committed(0, c.offset); err != nil || p.gaps != c.want {
+			t.Errorf("%s: gaps = %v, %v", name, p.gaps, err)
+		}
+	}
 }

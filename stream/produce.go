@@ -41,20 +41,39 @@ type topicPartition struct {
 //
 // Calls that run at the same time are not ordered among themselves.
 func (c *Client) Produce(ctx context.Context, topic string, partition int, values ...[]byte) (next int64, err error) {
-	if len(values) == 0 {
+	return c.ProduceRecords(ctx, topic, partition, unkeyed(values)...)
+}
+
+// Record is a value to produce, with its key. Nil is null.
+type Record struct{ Key, Value []byte }
+
+// size bounds what the record takes in a batch.
+func (r Record) size() int { return maxRecordOverhead + len(r.Key) + len(r.Value) }
+
+func unkeyed(values [][]byte) []Record {
+	records := make([]Record, len(values))
+	for i, v := range values {
+		records[i].Value = v
+	}
+	return records
+}
+
+// ProduceRecords is Produce with keys.
+func (c *Client) ProduceRecords(ctx context.Context, topic string, partition int, records ...Record) (next int64, err error) {
+	if len(records) == 0 {
 		return 0, inTopic(errors.New("no value is given"), "write to", topic)
 	}
 	limit := kafkaMaxMessageBytes
-	for len(values) > 0 {
-		n, size := fitBatch(values, limit)
-		next, err = c.produceBatch(ctx, topicPartition{topic, partition}, values[:n], size)
+	for len(records) > 0 {
+		n, size := fitBatch(records, limit)
+		next, err = c.produceBatch(ctx, topicPartition{topic, partition}, records[:n], size)
 		switch tooLarge := isAny(err, kafka.MessageSizeTooLarge, kafka.RecordListTooLarge); {
 		case err == nil:
-			values = values[n:]
+			records = records[n:]
 		case tooLarge && n > 1:
 			limit = size / 2
 		case tooLarge:
-			return 0, inTopic(fmt.Errorf("%w: it has %d bytes", ErrTooLarge, len(values[0])), "write to", topic)
+			return 0, inTopic(fmt.Errorf("%w: it has %d bytes", ErrTooLarge, len(records[0].Key)+len(records[0].Value)), "write to", topic)
 		default:
 			return 0, inTopic(err, "write to", topic)
 		}
@@ -62,20 +81,20 @@ func (c *Client) Produce(ctx context.Context, topic string, partition int, value
 	return next, nil
 }
 
-// fitBatch returns how many values, at least one, fit in a batch of limit
+// fitBatch returns how many records, at least one, fit in a batch of limit
 // bytes, and a bound on that batch's size.
-func fitBatch(values [][]byte, limit int) (n, size int) {
+func fitBatch(records []Record, limit int) (n, size int) {
 	size = batchHeader
-	for _, v := range values {
-		if n > 0 && size+maxRecordOverhead+len(v) > limit {
+	for _, r := range records {
+		if n > 0 && size+r.size() > limit {
 			break
 		}
-		n, size = n+1, size+maxRecordOverhead+len(v)
+		n, size = n+1, size+r.size()
 	}
 	return n, size
 }
 
-func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][]byte, size int) (next int64, err error) {
+func (c *Client) produceBatch(ctx context.Context, to topicPartition, records []Record, size int) (next int64, err error) {
 	if size > maxReply {
 		return 0, kafka.MessageSizeTooLarge
 	}
@@ -90,7 +109,7 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 			Acks: int16(kafka.RequireAll), Timeout: millis(replicationTimeout),
 			Topics: []rawproduce.RequestTopic{{Topic: to.topic, Partitions: []rawproduce.RequestPartition{{
 				Partition: int32(to.partition),
-				RecordSet: protocol.RawRecordSet{Reader: encodeBatch(values, now, p.id, p.epoch, p.sequences[to])},
+				RecordSet: protocol.RawRecordSet{Reader: encodeBatch(records, now, p.id, p.epoch, p.sequences[to])},
 			}}}},
 		})
 		if err != nil {
@@ -103,7 +122,7 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 		if part.ErrorCode == 0 && part.BaseOffset < 0 {
 			return errMalformed
 		}
-		next = part.BaseOffset + int64(len(values))
+		next = part.BaseOffset + int64(len(records))
 		return refused(part.ErrorCode, part.ErrorMessage)
 	}
 	attempt := func() error { return c.withLeader(ctx, to, send) }
@@ -121,7 +140,7 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, values [][
 	if p.id == noProducer && len(p.sequences) == 0 {
 		c.log.Warn("Kafka grants no producer id, so a retried write may be stored twice; allow IdempotentWrite on the cluster")
 	}
-	if sequence := int64(p.sequences[to]) + int64(len(values)); sequence < math.MaxInt32/2 {
+	if sequence := int64(p.sequences[to]) + int64(len(records)); sequence < math.MaxInt32/2 {
 		p.sequences[to] = int32(sequence)
 		c.mu.Lock()
 		c.producers = append(c.producers, p)

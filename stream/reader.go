@@ -19,9 +19,9 @@ type Message struct {
 	Partition int
 	Offset    int64
 	Time      time.Time
-	// Value is nil for a null value. It is the caller's to keep, but shares
-	// one buffer with the other messages of its request, and is not aligned.
-	Value []byte
+	// Key and Value are nil if they are null. They are the caller's to keep, but share
+	// one buffer with the other messages of their request, and are not aligned.
+	Key, Value []byte
 	// Err is set instead of Value where a whole batch is intact but cannot be
 	// decoded. The message stands for that batch, and has its last offset.
 	Err error
@@ -38,6 +38,7 @@ type Reader struct {
 	at       topicPartition
 	offset   int64
 	caughtUp bool // the last reply had nothing beyond offset
+	gaps     bool
 
 	topicID   string // of what has been read, if known
 	epoch     int32  // of the message before offset
@@ -58,6 +59,9 @@ func (r *Reader) Expect(topicID string, epoch int32) {
 
 // Epoch is the leader epoch of every offset that the last Fetch to move passed, or -1 if it is not known.
 func (r *Reader) Epoch() int32 { return r.epoch }
+
+// Compacted reports whether the last Fetch to move passed offsets whose messages compaction has removed.
+func (r *Reader) Compacted() bool { return r.gaps }
 
 // Offset is the offset that the next Fetch starts from. It also moves past
 // aborted records and transaction markers, so it can grow with no message.
@@ -146,15 +150,15 @@ func (r *Reader) advance(ctx context.Context, lead leader, f fetched) ([]Message
 	} else if f.err != nil {
 		return nil, f.err
 	}
-	msgs, next, epoch, err := f.committed(r.at.partition, r.offset)
-	if err != nil && next == r.offset {
+	got, err := f.committed(r.at.partition, r.offset)
+	if err != nil && got.next == r.offset {
 		return nil, err // otherwise the next fetch meets it
 	}
-	if next > r.offset {
-		r.epoch = max(epoch, noEpoch)
+	if got.next > r.offset {
+		r.epoch, r.gaps = max(got.epoch, noEpoch), got.gaps
 	}
-	r.offset, r.caughtUp = next, next >= f.end
-	return msgs, nil
+	r.offset, r.caughtUp = got.next, got.next >= f.end
+	return got.msgs, nil
 }
 
 // outOfRange finds out on which side the offset lies, which the refusal does

@@ -16,9 +16,12 @@ import (
 
 const (
 	cleanupPolicy   = "cleanup.policy"
+	deleteRetention = "delete.retention.ms"
 	maxMessageBytes = "max.message.bytes"
 	// kafkaMaxMessageBytes is Kafka's default for that setting.
 	kafkaMaxMessageBytes = 1<<20 + 12
+	// kafkaDeleteRetention is its default for how long compaction keeps a tombstone.
+	kafkaDeleteRetention = 24 * time.Hour
 	// brokerTimeout is how long a broker may wait for its peers on our behalf.
 	brokerTimeout = 10 * time.Second
 )
@@ -95,14 +98,21 @@ type Topic struct {
 	// MaxMessageBytes is the size of the largest value that Produce can send.
 	// It is a little under the topic's max.message.bytes.
 	MaxMessageBytes int
+	// DeleteRetention is how long compaction keeps a tombstone.
+	DeleteRetention time.Duration
 }
 
 // Describe returns a topic's settings. It refuses a compacted topic with
 // ErrCompacted, since that may lose rows before they are read.
 func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
+	return c.DescribeKeyed(ctx, topic, false)
+}
+
+// DescribeKeyed is Describe, but if each message is one row under its own key, it accepts a compacted topic.
+func (c *Client) DescribeKeyed(ctx context.Context, topic string, keyed bool) (Topic, error) {
 	const topicResource = 2
 	req := &describeconfigs.Request{Resources: []describeconfigs.RequestResource{
-		{ResourceType: topicResource, ResourceName: topic, ConfigNames: []string{cleanupPolicy, maxMessageBytes}},
+		{ResourceType: topicResource, ResourceName: topic, ConfigNames: []string{cleanupPolicy, deleteRetention, maxMessageBytes}},
 	}}
 	var t Topic
 	settings := map[string]string{}
@@ -124,9 +134,10 @@ func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
 		}
 		return refused(res.Resources[0].ErrorCode, res.Resources[0].ErrorMessage)
 	})
-	if policy := settings[cleanupPolicy]; err == nil && strings.Contains(policy, "compact") {
+	if policy := settings[cleanupPolicy]; err == nil && !keyed && strings.Contains(policy, "compact") {
 		err = fmt.Errorf("%w (%s=%s): compaction keeps only the last message of each key, and a message holds many rows, "+
-			"so writes and deletes could vanish unread; set %[2]s=delete or use another topic", ErrCompacted, cleanupPolicy, policy)
+			"so writes and deletes could vanish unread; set %[2]s=delete or use another topic; "+
+			"if each message is one row under its own key, create the collection with --keyed", ErrCompacted, cleanupPolicy, policy)
 	}
 	if err != nil {
 		return Topic{}, inTopic(err, "check", topic)
@@ -134,6 +145,10 @@ func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
 	limit, err := strconv.Atoi(settings[maxMessageBytes])
 	if err != nil {
 		limit = kafkaMaxMessageBytes // some hosted services do not say
+	}
+	t.DeleteRetention = kafkaDeleteRetention
+	if ms, err := strconv.ParseInt(settings[deleteRetention], 10, 64); err == nil {
+		t.DeleteRetention = time.Duration(min(ms, math.MaxInt64/int64(time.Millisecond))) * time.Millisecond
 	}
 	t.MaxMessageBytes = max(limit-batchHeader-maxRecordOverhead, 0)
 	return t, nil

@@ -24,13 +24,14 @@ type Settings struct {
 	Topic  string
 	// Partitions defaults to what an existing topic has.
 	Partitions, Shards, Replicas int
+	protocol.Messages
 }
 
 // Create makes a collection, with its topics unless they exist.
 func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog, error) {
 	s := collection.Settings{
 		Name: want.Name, Schema: want.Schema, Topic: cmp.Or(want.Topic, collection.DefaultTopic(want.Name)),
-		Partitions: cmp.Or(want.Partitions, defaultPartitions), Shards: cmp.Or(want.Shards, 1),
+		Partitions: cmp.Or(want.Partitions, defaultPartitions), Shards: cmp.Or(want.Shards, 1), Messages: want.Messages,
 	}
 	if err := s.Check(); err != nil {
 		return nil, config.UsageError{Err: err}
@@ -92,7 +93,7 @@ func (a *Admin) prepareTopics(ctx context.Context, s collection.Settings, replic
 	if err := ensure(s.Topic, s.Partitions); err != nil {
 		return nil, err
 	}
-	if _, err := kafka.Describe(ctx, s.Topic); err != nil {
+	if _, err := kafka.DescribeKeyed(ctx, s.Topic, s.Keyed); err != nil {
 		return nil, err
 	}
 	placed, err := kafka.Inspect(ctx, s.Topic)

@@ -3,7 +3,10 @@ package admin
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/cairn-search/cairn/index"
@@ -175,10 +178,24 @@ func (a *Admin) ReadRows(ctx context.Context, name string, version int64, use fu
 			defer shard.Close() // all the shards stay open for use
 			indexes[i] = shard.Index
 		}
-		err := use(c.Catalog().Schema, indexes)
+		err := survivingFaults(indexes, func() error { return use(c.Catalog().Schema, indexes) })
 		for _, x := range indexes {
 			err = cmp.Or(x.CheckFiles(), err)
 		}
 		return err
 	})
+}
+
+// survivingFaults turns a disk error under the indexes' mapped files into an error of read, which would otherwise end the program.
+func survivingFaults(indexes []*index.Index, read func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		p := recover()
+		if _, isFault := p.(interface{ Addr() uintptr }); isFault {
+			err = errors.New("the disk failed under a downloaded snapshot")
+		} else if p != nil && !slices.ContainsFunc(indexes, func(x *index.Index) bool { return x.CheckFiles() != nil }) {
+			panic(p)
+		}
+	}()
+	return read()
 }

@@ -49,7 +49,7 @@ func (s *Status) problem(format string, args ...any) {
 // together with that error.
 func (a *Admin) Status(ctx context.Context, name string) (*Status, error) {
 	s := &Status{Lag: -1, Workers: []protocol.Worker{}}
-	s.Name, s.Problems, s.Calibration = name, []string{}, []index.Calibration{}
+	s.Name, s.Problems, s.Fields, s.Calibration = name, []string{}, []string{}, []index.Calibration{}
 	var c *collection.Collection
 	var err error
 	if a.hasStore() {
@@ -103,7 +103,7 @@ func (a *Admin) askKafka(ctx context.Context, s *Status) ([]stream.Span, error) 
 	if err != nil {
 		return nil, err
 	}
-	_, err = kafka.Describe(ctx, s.Topic)
+	_, err = kafka.DescribeKeyed(ctx, s.Topic, s.Keyed)
 	switch {
 	case errors.Is(err, stream.ErrNoTopic):
 		s.problem("topic %s does not exist, so nothing can be written", s.Topic)
@@ -168,6 +168,9 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 			s.problem("%v", v.Damage)
 		}
 	}
+	for _, problem := range cat.RejectingProblems(ends) {
+		s.problem("%s", problem)
+	}
 	if !served {
 		s.Snapshot, s.Offsets = cat.Serving, ends.Offsets()
 		if err := a.countRows(ctx, cat, ends, s); err != nil {
@@ -204,7 +207,9 @@ func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends col
 			s.Rows += stats.Rows
 			s.TailRows += stats.TailRows
 		}
-		return nil
+		names, err := index.Shards(shards).FieldNames(protocol.MaxFields + 1)
+		s.AddFields(names, false)
+		return err
 	})
 }
 

@@ -195,7 +195,7 @@ func (s *segment) digest() (sum uint64, _ error) {
 		err := s.rows(shard, func(rows []index.Row) (err error) {
 			for _, r := range rows {
 				r.Key = index.Key{}
-				if record, err = appendRecord(record[:0], &r); err != nil {
+				if record, _, err = appendRecord(record[:0], &r); err != nil {
 					return err
 				}
 				sum += xxhash.Sum64(record)

@@ -24,8 +24,8 @@ const (
 
 var le = binary.LittleEndian
 
-// appendRecord adds r to dst. After an error dst has its old length.
-func appendRecord(dst []byte, r *index.Row) ([]byte, error) {
+// appendRecord adds r to dst. It also returns the fields as they are stored. After an error dst has its old length.
+func appendRecord(dst []byte, r *index.Row) (_, stored []byte, _ error) {
 	start := len(dst)
 	dst = append(dst, byte(noVector))
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Stamp))
@@ -33,7 +33,7 @@ func appendRecord(dst []byte, r *index.Row) ([]byte, error) {
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Row))
 	dst = append(binary.AppendUvarint(dst, uint64(len(r.ID))), r.ID...)
 	if r.Deleted {
-		return dst, nil
+		return dst, nil, nil
 	}
 	if r.Key != (index.Key{}) {
 		dst[start] |= hasKey
@@ -42,16 +42,16 @@ func appendRecord(dst []byte, r *index.Row) ([]byte, error) {
 	dst, t := appendVector(dst, r.Vector)
 	dst[start] |= byte(t)
 	if len(r.Fields) == 0 {
-		return dst, nil
+		return dst, nil, nil
 	}
 	dst[start] |= hasFields
 	at := len(dst)
 	dst, err := fields.Append(le.AppendUint32(dst, 0), r.Fields)
 	if err != nil {
-		return dst[:start], err
+		return dst[:start], nil, err
 	}
 	le.PutUint32(dst[at:], uint32(len(dst)-at-4))
-	return dst, nil
+	return dst, dst[at+4:], nil
 }
 
 // cursor reads records. Once it runs out of bytes it is bad, and reads nothing more.

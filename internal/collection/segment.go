@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/section"
 )
 
@@ -70,6 +71,8 @@ func (c *Catalog) decodeHead(b []byte, partition int, first int64) (h segmentHea
 type Batch struct {
 	shards [][]byte
 	size   int
+	// needsFormat2 is set by fields that a program of format 1 would take for damage.
+	needsFormat2 bool
 }
 
 // NewBatch returns an empty batch with room for about size bytes.
@@ -82,12 +85,12 @@ func (s Settings) NewBatch(size int) *Batch {
 }
 
 // Add copies in a row that has passed Schema.CheckRow. It fails only if the fields cannot be stored.
-func (b *Batch) Add(r *index.Row) (err error) {
+func (b *Batch) Add(r *index.Row) error {
 	records := &b.shards[ShardOf(r.ID, len(b.shards))]
 	before := len(*records)
-	if *records, err = appendRecord(*records, r); err == nil {
-		b.size += len(*records) - before
-	}
+	grown, stored, err := appendRecord(*records, r)
+	*records, b.size = grown, b.size+len(grown)-before
+	b.needsFormat2 = b.needsFormat2 || !fields.InFormat1(stored)
 	return err
 }
 
@@ -110,11 +113,14 @@ func (c *Catalog) encodeSegment(head segmentHead, batches []*Batch) ([]byte, err
 	}
 	buf, f := bytes.NewBuffer(make([]byte, 0, size)), segmentFormat
 	if c.format1 {
-		f.Version, head.End.Epoch = 1, 0
+		head.End.Epoch = 0
+		if !slices.ContainsFunc(batches, func(b *Batch) bool { return b.needsFormat2 }) {
+			f.Version = 1
+		}
 	}
 	w, dir := f.NewWriter(buf), newDirectory(c.Shards, batches)
 	w.Add(headSection, head.encode())
-	if !c.format1 {
+	if f.Version > 1 {
 		w.Add(directorySection, dir.encode(c.Shards))
 	}
 	for _, e := range dir {

@@ -133,7 +133,7 @@ func TestVectorsTakeTheNarrowestExactType(t *testing.T) {
 func FuzzSegment(f *testing.F) {
 	f.Add(sampleSegment(f, sampleRows()))
 	for _, r := range sampleRows() {
-		record, _ := appendRecord(nil, &r)
+		record, _, _ := appendRecord(nil, &r)
 		f.Add(record)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

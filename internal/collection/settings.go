@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/cairn-search/cairn/index"
@@ -15,6 +16,7 @@ type Settings struct {
 	// Partitions is the count that clients route ids by. The topic may have gained more since.
 	Partitions int `json:"partitions"`
 	Shards     int `json:"shards"`
+	protocol.Messages
 }
 
 // DefaultTopic returns the topic of a collection that names none.
@@ -25,7 +27,7 @@ func (s Settings) RejectsTopic() string { return s.Topic + ".rejected" }
 
 // ForWriters returns the settings that a writer needs.
 func (s Settings) ForWriters() protocol.Settings {
-	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions}
+	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions, Messages: s.Messages}
 }
 
 // Check says what is wrong with s, if anything.
@@ -41,7 +43,7 @@ func (s Settings) Check() error {
 	case s.Shards < 1 || s.Shards > MaxShards:
 		return fmt.Errorf("%d shards: the limit is 1 to %d", s.Shards, MaxShards)
 	}
-	return s.Schema.Check()
+	return cmp.Or(s.Schema.Check(), s.Messages.Check())
 }
 
 // CheckShard reports whether the collection has this shard.

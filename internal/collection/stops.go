@@ -17,6 +17,8 @@ type Stop struct {
 	// Resume is, for a rewound partition, the first Kafka offset whose message the store lacks. A collection
 	// that goes on from there must start with no Epoch in that partition, and with no TopicID.
 	Resume int64 `json:"resume,omitempty"`
+	// MissedDeletes means that compaction may have removed tombstones from Offset on.
+	MissedDeletes bool `json:"missed_deletes,omitempty"`
 }
 
 // Stopped returns the record of a stopped partition.

@@ -32,6 +32,7 @@ type partition struct {
 	stall        stall
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
 	stopReason   string       // the last one logged
+	refused      refusals     // since the run began
 
 	cancel context.CancelFunc
 	done   sync.WaitGroup
@@ -119,6 +120,7 @@ func (p *partition) run(ctx context.Context) error {
 		return err
 	}
 	from := w.Position()
+	p.refused = refusals{}
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

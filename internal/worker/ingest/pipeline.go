@@ -41,11 +41,13 @@ type chunk struct {
 	oldest  time.Time // the first message's timestamp, if there is a message
 	size    int64
 	weight  int64 // held of the worker's buffer
+	refused refusals
 }
 
 // fetch reads until ctx ends or the partition must stop.
 func (p *partition) fetch(ctx context.Context, from collection.Position, out chan<- fetched) error {
 	r, offset := p.newReader(p.number, from), from.Offset
+	tombstones := newTombstoneWatch(p.Kafka, p.c.Catalog(), p.number, from)
 	// The first fetch does not wait, so that a stop is withdrawn as soon as the partition can be read.
 	for wait := time.Duration(0); ; wait = fetchWait {
 		var f fetched
@@ -59,6 +61,11 @@ func (p *partition) fetch(ctx context.Context, from collection.Position, out cha
 			r, f.skipped = p.newReader(p.number, collection.Position{Offset: gap.Start}), gap.Start-gap.Offset
 			return nil
 		})
+		if err == nil && r.Offset() > offset {
+			err = p.retry(ctx, "cannot check for deletes that compaction has removed", func(ctx context.Context) error {
+				return p.unlessSkipping(tombstones.check(ctx, offset, r, f.messages))
+			})
+		}
 		if err == nil {
 			err = p.retry(ctx, "cannot record that the partition has resumed", p.resume)
 		}
@@ -127,7 +134,10 @@ func (c *chunk) add(cat *collection.Catalog, partition int, pos *collection.Posi
 	if c.oldest.IsZero() {
 		c.oldest = m.Time
 	}
+	writes, lastReason := pos.Writes, ""
+	defer func() { c.refused.add(m.Offset, pos.Writes > writes, lastReason) }()
 	reject := func(row int, id, reason string) {
+		lastReason = reason
 		value := Reject{Partition: partition, Offset: m.Offset, Row: row, ID: id, Reason: reason}.encode(cat)
 		c.rejects, c.size = append(c.rejects, value), c.size+int64(len(value))
 		pos.Rejected++
@@ -136,7 +146,7 @@ func (c *chunk) add(cat *collection.Catalog, partition int, pos *collection.Posi
 	var refused []arrowio.Reject
 	err := m.Err
 	if err == nil {
-		rows, refused, err = arrowio.Decode(m.Value, cat.Schema)
+		rows, refused, err = topicOf(cat).Decode(m.Key, m.Value)
 	}
 	if err != nil {
 		reject(WholeMessage, "", err.Error())
@@ -157,6 +167,10 @@ func (c *chunk) add(cat *collection.Catalog, partition int, pos *collection.Posi
 		}
 	}
 	c.size += int64(c.batch.Size() - before)
+}
+
+func topicOf(cat *collection.Catalog) arrowio.Topic {
+	return arrowio.Topic{Schema: cat.Schema, Columns: arrowio.Columns{ID: cat.IDColumn, Vector: cat.VectorColumn}, Keyed: cat.Keyed}
 }
 
 // assignKeys gives rows their RVQ keys. That is the costly step, so it borrows any idle cores.
@@ -231,6 +245,7 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 	for _, c := range run {
 		defer p.share.release(c.weight)
 		batches, rejects, size = append(batches, c.batch), append(rejects, c.rejects...), size+c.batch.Size()
+		p.refused.extend(c.refused)
 	}
 	if err := ctx.Err(); err != nil {
 		return err
@@ -241,6 +256,9 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 		}
 	}
 	from, end, start := w.Position(), run[len(run)-1].end, time.Now()
+	if err := p.retry(ctx, "cannot record the rejects", func(ctx context.Context) error { return p.markRejecting(ctx, end) }); err != nil {
+		return err
+	}
 	if err := p.retry(ctx, "cannot write a segment", func(ctx context.Context) error { return w.Append(ctx, end, batches) }); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -52,6 +53,52 @@ func sendRejects(ctx context.Context, kafka *stream.Client, c *collection.Collec
 	}
 	_, err = kafka.Produce(ctx, topic, partition%partitions, values...)
 	return err
+}
+
+// longRun is how many messages in a row a partition must reject to be a problem, if the collection has rows. Fewer
+// may be one producer's slip, which the count of rejects shows.
+const longRun = 20
+
+// refusals describes some messages of a partition by the run at their end that gave nothing but rejects.
+type refusals struct {
+	wrote  bool // a message before the run gave a row
+	length int
+	first  int64 // the run's first offset
+	reason string
+}
+
+func (r *refusals) add(offset int64, wrote bool, reason string) {
+	if wrote {
+		r.extend(refusals{wrote: true})
+	} else if reason != "" {
+		r.extend(refusals{length: 1, first: offset, reason: reason})
+	}
+}
+
+// extend takes in the messages that come next.
+func (r *refusals) extend(next refusals) {
+	switch {
+	case next.wrote:
+		*r = next
+	case next.length == 0:
+	case r.length == 0:
+		r.length, r.first, r.reason = next.length, next.first, next.reason
+	default:
+		r.length, r.reason = r.length+next.length, next.reason
+	}
+}
+
+// markRejecting keeps the catalog's record of the partition's run of rejects true of the log up to end.
+func (p *partition) markRejecting(ctx context.Context, end collection.Position) error {
+	run := p.refused
+	mark := collection.Rejecting{Partition: p.number, First: run.first, Long: run.length >= longRun, Reason: protocol.Shorten(run.reason)}
+	if old, ok := p.c.Catalog().RejectingIn(p.number); ok && !run.wrote { // it began under an earlier worker
+		mark.First, mark.Long, mark.Reason = old.First, old.Long || mark.Long, cmp.Or(mark.Reason, old.Reason)
+	}
+	if !mark.Long && end.Writes > 0 {
+		mark.Reason = ""
+	}
+	return p.c.MarkRejecting(ctx, mark)
 }
 
 // Rejects yields each of a collection's rejects that Kafka still holds, once. An error is the last thing it yields.

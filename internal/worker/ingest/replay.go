@@ -30,8 +30,12 @@ const replayPatience = 30 * time.Second
 func (r Replay) Run(ctx context.Context, pos collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
 	cat := r.Collection.Catalog()
 	reader := NewReader(r.Kafka, cat, r.Partition, pos)
+	tombstones := newTombstoneWatch(r.Kafka, cat, r.Partition, pos)
 	for pos.Offset < to {
 		messages, err := fetchSome(ctx, reader)
+		if err == nil {
+			err = tombstones.check(ctx, pos.Offset, reader, messages)
+		}
 		if err != nil {
 			return err
 		}

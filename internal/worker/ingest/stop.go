@@ -22,12 +22,13 @@ var errReopen = errors.New("the topic has changed")
 // checkTopic says why the topic cannot be read on from a place in the log, if it cannot. A reader finds
 // out the rest.
 func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Position) error {
-	// A topic that has been rewound will grow past our offset again, with other messages.
-	if stop, ok := f.c.Catalog().Stopped(partition); ok && stop.Rewound && !f.SkipGaps {
+	// A topic that has been rewound will grow past our offset again, with other messages. And one whose
+	// tombstones are gone may have been given a longer retention since.
+	if stop, ok := f.c.Catalog().Stopped(partition); ok && (stop.Rewound || stop.MissedDeletes) && !f.SkipGaps {
 		return &stopError{stop}
 	}
 	// Other failures, such as having no right to read the settings, need not keep us from the messages.
-	if _, err := f.Kafka.Describe(ctx, f.Topic); errors.Is(err, stream.ErrCompacted) {
+	if _, err := f.Kafka.DescribeKeyed(ctx, f.Topic, f.Keyed); errors.Is(err, stream.ErrCompacted) {
 		return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Reason: err.Error()}}
 	}
 	known := f.c.Catalog().TopicID()
@@ -149,6 +150,15 @@ func (f *feed) stopFor(ctx context.Context, err error) error {
 		return &stopError{collection.Stop{Partition: gap.Partition, Offset: gap.Offset, Reason: fmt.Sprintf(
 			"gap in topic %s partition %d: ingest stands at offset %d but Kafka has trimmed it to start at %d; "+
 				"run ingest with --skip-gaps to go on without those messages", gap.Topic, gap.Partition, gap.Offset, gap.Start)}}
+	}
+	return err
+}
+
+// unlessSkipping passes on an error, but only warns of a stop that the operator has asked to go past.
+func (p *partition) unlessSkipping(err error) error {
+	if stop, ok := errors.AsType[*stopError](err); ok && p.SkipGaps {
+		p.log.Warn("going on, though deleted rows may stay", "offset", stop.Offset)
+		return nil
 	}
 	return err
 }
