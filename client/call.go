@@ -31,6 +31,8 @@ type request struct {
 	Snapshot     int64    `json:"snapshot,omitempty"`
 	AllowPartial bool     `json:"allow_partial,omitempty"`
 	TimeoutMS    int64    `json:"timeout_ms"`
+	// divisible means that the caller can ask for less if the reply is too large.
+	divisible bool
 }
 
 func (r *request) common() *request { return r }
@@ -59,7 +61,12 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	}
 	after := body.common().After
 	named := protocol.Incarnations(after.Incarnation(collection))
-	data, err = c.send(ctx, collection, op, data, named)
+	sent := data
+	data, err = c.send(ctx, collection, op, sent, named, false)
+	// Parts come last, since a user who was given only the subjects of whole replies can do without them.
+	if errors.Is(err, ErrReplyTooLarge) && !body.common().divisible {
+		data, err = c.send(ctx, collection, op, sent, named, true)
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("%w: %w", c.silence(collection), err)
 	} else if err != nil {
@@ -113,8 +120,8 @@ func willServe(w protocol.Worker) bool {
 }
 
 // send waits out workers that are loading or reconnecting, and otherwise says why nobody answers.
-func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte, named protocol.Incarnations) ([]byte, error) {
-	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16}
+func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte, named protocol.Incarnations, parts bool) ([]byte, error) {
+	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16, Parts: parts}
 	absence, clustered := absencePatience, c.nc.ConnectedClusterName() != "" || len(c.nc.Servers()) > 1
 	if clustered {
 		absence = failOverPatience

@@ -112,9 +112,9 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 		equal(t, []any{reply.Results[batch.queries].Error.Code, reply.Offsets}, []any{client.ErrBadRequest, receipt})
 	}
 	equal(t, len(must.Get(c.Get(ctx, name, lookup)).Rows), rows)
-	if _, err := c.Search(ctx, name, client.Query{Vectors: [][]float32{{0}}, K: rows, Fields: []string{"text"}}); !errors.Is(err, client.ErrReplyTooLarge) {
-		t.Errorf("one query with 1.6 MB of hits: %v", err)
-	}
+	// One query with 1.6 MB of hits cannot be split, and comes in parts.
+	hits := must.Get(c.Search(ctx, name, client.Query{Vectors: [][]float32{{0}}, K: rows, Fields: []string{"text"}})).Results[0].Hits
+	equal(t, []any{len(hits), hits[rows-1].Fields}, []any{rows, all[rows-1].Fields})
 
 	wide := fresh(index.MaxDim, stream.TopicOptions{Partitions: 1})
 	equal(t, len(must.Get(c.Search(ctx, wide, client.Query{Vectors: synth.New(index.MaxDim, 1).Take(14)})).Results), 14)

@@ -18,9 +18,11 @@ import (
 // Query is a search. Zero values ask for the defaults.
 type Query struct {
 	// Set Vector for one query or Vectors for any number. A bad Vector fails the search; a bad
-	// one of Vectors has an Error in its own Result.
+	// one of Vectors has an Error in its own Result. Or set Like, to search near the mean of the rows with
+	// those ids, which are then left out.
 	Vector  []float32
 	Vectors [][]float32
+	Like    []string
 	// K is the number of hits for each query. The default is 10.
 	K int
 	// Recall is the mean recall wanted; the default is 0.95. Beam sets the effort directly, and
@@ -32,8 +34,16 @@ type Query struct {
 	Filter any
 	// MaxDistance, if set, drops hits beyond it.
 	MaxDistance *float64
-	// Fields names the fields to return with each hit.
+	// Fields names the fields to return with each hit. An object's name stands for its members, and "*" for all.
 	Fields []string
+	// ReturnVectors gives each hit its Vector.
+	ReturnVectors bool
+	// GroupBy names a field. The hits are then the GroupSize nearest rows (one by default) of each of its K nearest
+	// values, and each has its value as Group.
+	GroupBy   string
+	GroupSize int
+	// PageAfter asks for the hits that come after this one, the last of the page before.
+	PageAfter *Hit
 	// After makes the reply reflect the writes of a receipt.
 	After Receipt
 	// Snapshot searches that retained version alone, with no later writes.
@@ -43,14 +53,19 @@ type Query struct {
 }
 
 type searchRequest struct {
-	Vector      []byte   `json:"vector,omitzero"` // marshals as base64
-	Vectors     [][]byte `json:"vectors,omitzero"`
-	K           int      `json:"k,omitempty"`
-	Recall      float64  `json:"recall,omitempty"`
-	Beam        int      `json:"beam,omitempty"`
-	Exact       bool     `json:"exact,omitempty"`
-	Filter      any      `json:"filter,omitempty"`
-	MaxDistance *float64 `json:"max_distance,omitempty"`
+	Vector        []byte   `json:"vector,omitzero"` // marshals as base64
+	Vectors       [][]byte `json:"vectors,omitzero"`
+	K             int      `json:"k,omitempty"`
+	Recall        float64  `json:"recall,omitempty"`
+	Beam          int      `json:"beam,omitempty"`
+	Exact         bool     `json:"exact,omitempty"`
+	Filter        any      `json:"filter,omitempty"`
+	MaxDistance   *float64 `json:"max_distance,omitempty"`
+	Like          []string `json:"like,omitzero"`
+	ReturnVectors bool     `json:"return_vectors,omitempty"`
+	GroupBy       string   `json:"group_by,omitempty"`
+	GroupSize     int      `json:"group_size,omitempty"`
+	PageAfter     *Hit     `json:"page_after,omitempty"`
 	request
 }
 
@@ -60,7 +75,7 @@ const (
 	exactQueriesPerPart = 16
 	partsInFlight       = 4
 	// A first guess, which a reply that is too large corrects.
-	bytesPerHit = 64
+	bytesPerHit, bytesPerElement = 64, 12
 	// Room for the keys that are set as each part is sent.
 	lateKeyBytes = 64
 )
@@ -69,13 +84,19 @@ const (
 func (c *Client) Search(ctx context.Context, collection string, q Query) (*SearchReply, error) {
 	base := searchRequest{
 		K: q.K, Recall: q.Recall, Beam: q.Beam, Exact: q.Exact, Filter: q.Filter, MaxDistance: q.MaxDistance,
+		Like: q.Like, ReturnVectors: q.ReturnVectors, GroupBy: q.GroupBy, GroupSize: q.GroupSize,
 		request: request{Fields: q.Fields, After: q.After, Snapshot: q.Snapshot, AllowPartial: q.AllowPartial},
 	}
-	if (q.Vector == nil) == (q.Vectors == nil) {
-		return nil, protocol.Errorf(protocol.BadRequest, "set either Vector or Vectors")
+	if err := q.check(); err != nil {
+		return nil, err
 	}
-	if q.Vector != nil {
-		base.Vector = section.Bytes(q.Vector)
+	if q.PageAfter != nil {
+		base.PageAfter = &Hit{ID: q.PageAfter.ID, Distance: q.PageAfter.Distance}
+	}
+	if q.Vectors == nil {
+		if q.Vector != nil {
+			base.Vector = section.Bytes(q.Vector)
+		}
 		reply := new(SearchReply)
 		if err := c.call(ctx, collection, protocol.OpSearch, &base, reply, &reply.Position); err != nil {
 			return nil, err
@@ -84,6 +105,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	}
 	parts, err := inParts(ctx, q.Vectors, c.partSize(q, base), func(ctx context.Context, vectors [][]float32) (reply SearchReply, err error) {
 		part := base
+		part.divisible = len(vectors) > 1
 		part.Vectors = make([][]byte, len(vectors))
 		for i, v := range vectors {
 			part.Vectors[i] = section.Bytes(v)
@@ -104,6 +126,25 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	return reply, nil
 }
 
+func (q Query) check() error {
+	switch {
+	case (q.Vector == nil) == (q.Vectors == nil) && q.Like == nil, q.Like != nil && (q.Vector != nil || q.Vectors != nil):
+		return protocol.Errorf(protocol.BadRequest, "set either Vector or Vectors or Like")
+	case q.PageAfter != nil && len(q.Vectors) > 1:
+		return protocol.Errorf(protocol.BadRequest, "PageAfter continues one search, so it cannot go with several Vectors")
+	}
+	return checkIDs(q.Like)
+}
+
+func checkIDs(ids []string) error {
+	for _, id := range ids {
+		if !utf8.ValidString(id) { // JSON would quietly turn it into another id
+			return protocol.Errorf(protocol.BadRequest, "id %q is not UTF-8", id)
+		}
+	}
+	return nil
+}
+
 // partSize returns how many of q's vectors to send at once.
 func (c *Client) partSize(q Query, base searchRequest) int {
 	dim := 0
@@ -113,7 +154,11 @@ func (c *Client) partSize(q Query, base searchRequest) int {
 	rest, _ := json.Marshal(base) // a failure shows when the first part is sent
 	limit := c.payloadLimit()
 	byRequest := (limit - len(rest) - protocol.HeaderRoom - lateKeyBytes) / (base64.StdEncoding.EncodedLen(4*dim) + len(`"",`))
-	byReply := limit / bytesPerHit / max(q.K, index.DefaultK)
+	hitBytes := bytesPerHit
+	if q.ReturnVectors {
+		hitBytes += bytesPerElement * dim
+	}
+	byReply := limit / hitBytes / max(q.K, index.DefaultK) / max(q.GroupSize, 1)
 	most := queriesPerPart
 	if q.Exact {
 		most = exactQueriesPerPart
@@ -140,14 +185,14 @@ const idsPerPart = 256
 
 // Get reads rows by id. It splits a long list into several requests.
 func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetReply, error) {
-	for _, id := range l.IDs {
-		if !utf8.ValidString(id) { // JSON would quietly turn it into another id
-			return nil, protocol.Errorf(protocol.BadRequest, "id %q is not UTF-8", id)
-		}
+	if err := checkIDs(l.IDs); err != nil {
+		return nil, err
 	}
 	base := request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
 	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
-		err = c.call(ctx, collection, protocol.OpGet, &getRequest{append([]string{}, ids...), base}, &reply, &reply.Position)
+		part := getRequest{append([]string{}, ids...), base}
+		part.divisible = len(ids) > 1
+		err = c.call(ctx, collection, protocol.OpGet, &part, &reply, &reply.Position)
 		return reply, err
 	})
 	if err != nil {

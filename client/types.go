@@ -19,7 +19,7 @@ type Row = index.Row
 // Incarnation(collection) beside them, and give it to SetIncarnation(collection, text).
 type Receipt = protocol.Offsets
 
-// The replies mirror the JSON in docs/protocol.md, and marshal to it. All three have the fields
+// The replies mirror the JSON in docs/protocol.md, and marshal to it. All have the fields
 //
 //	Snapshot      int64   // the version searched, or 0 before the first build
 //	Offsets       Receipt // the writes that are reflected
@@ -32,18 +32,23 @@ type (
 	SearchReply = protocol.SearchReply
 	// Result has Hits, a list of [Hit] with the nearest first, or else Error, an *[Error].
 	Result = protocol.Result
-	// Hit has ID, Distance, and the Fields that were asked for.
+	// Hit has ID, Distance, and what was asked for of Fields, Vector and Group.
 	Hit = protocol.Hit
 	// GetReply has Rows, a [Record] for each id that exists, and Missing, the other ids.
 	GetReply = protocol.GetReply
+	// CountReply has Count.
+	CountReply = protocol.CountReply
+	// RowsReply has Rows, a page of [Record], and the Cursor of the next page, or "" on the last.
+	RowsReply = protocol.RowsReply
 	// Record has a stored row's ID, Vector and Fields.
 	Record = protocol.Record
-	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Rejected, Calibration, [LiveRecall],
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Fields, MoreFields, Rejected, Calibration, [LiveRecall],
 	// Stale and Problems.
 	Status = protocol.Status
 	// LiveRecall has the mean Recall of recently audited searches at the default target, and how many Queries that was.
 	LiveRecall = protocol.LiveRecall
-	// Settings has a collection's [index.Schema], Topic, and the Partitions it was created with.
+	// Settings has a collection's [index.Schema], Topic, the Partitions it was created with, and its IDColumn,
+	// VectorColumn and Keyed.
 	Settings = protocol.Settings
 )
 
@@ -54,8 +59,8 @@ type Error = protocol.Error
 var (
 	ErrBadRequest    error = protocol.BadRequest    // a bad vector, filter, row or name
 	ErrLimitExceeded error = protocol.LimitExceeded // the request is past a limit
-	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass the NATS payload limit
-	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot
+	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass 256 MiB
+	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot, or no row for an id in Like
 	ErrRecreated     error = protocol.Recreated     // After is from before the collection was dropped and made again
 	ErrOverloaded    error = protocol.Overloaded    // the query workers' queues stayed full
 	ErrUnavailable   error = protocol.Unavailable   // no query worker runs, or a shard has none

@@ -104,9 +104,9 @@ func (c *Client) Delete(ctx context.Context, collection string, ids ...string) (
 
 // route checks rows and sorts them by partition, keeping their order within each.
 func route(s Settings, rows []Row) ([][]Row, error) {
-	byPartition := make([][]Row, s.Partitions)
+	byPartition, topic := make([][]Row, s.Partitions), topicOf(s)
 	for i, row := range rows {
-		if err := s.CheckRow(row); err != nil {
+		if err := topic.CheckRow(row); err != nil {
 			return nil, &RowError{Index: i, ID: row.ID, Err: err}
 		}
 		p := protocol.PartitionOf(row.ID, s.Partitions)
@@ -118,17 +118,26 @@ func route(s Settings, rows []Row) ([][]Row, error) {
 	return byPartition, nil
 }
 
-// produce sends one message at a time, so that a retry cannot overtake a later write.
+func topicOf(s Settings) arrowio.Topic {
+	return arrowio.Topic{Schema: s.Schema, Columns: arrowio.Columns{ID: s.IDColumn, Vector: s.VectorColumn}, Keyed: s.Keyed}
+}
+
+// produce sends one batch at a time, so that a retry cannot overtake a later write. A batch is one message of
+// many rows, or for a keyed collection many messages.
 func (t target) produce(ctx context.Context, kafka *stream.Client, partition int, rows []Row) (next int64, err error) {
-	for len(rows) > 0 {
-		value, n, err := arrowio.Encode(rows, t.messageBytes)
-		if err != nil {
-			return 0, fmt.Errorf("encoding rows: %w", err)
+	for topic := topicOf(t.Settings); len(rows) > 0; {
+		var batch []stream.Record
+		first := rows[0].ID
+		for size := 0; len(rows) > 0 && (batch == nil || t.Keyed && size < t.messageBytes/2); {
+			key, value, n, err := topic.Encode(rows, t.messageBytes)
+			if err != nil {
+				return 0, fmt.Errorf("encoding rows: %w", err)
+			}
+			batch, size, rows = append(batch, stream.Record{Key: key, Value: value}), size+len(key)+len(value), rows[n:]
 		}
-		if next, err = kafka.Produce(ctx, t.Topic, partition, value); err != nil {
-			return 0, fmt.Errorf("writing the rows from id %.64q: %w", rows[0].ID, err)
+		if next, err = kafka.ProduceRecords(ctx, t.Topic, partition, batch...); err != nil {
+			return 0, fmt.Errorf("writing the rows from id %.64q: %w", first, err)
 		}
-		rows = rows[n:]
 	}
 	return next, nil
 }
@@ -195,7 +204,7 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 	if t.Settings == old.Settings && !t.seen.Conflicts(old.seen) {
 		return t, nil
 	}
-	topic, err := kafka.Describe(ctx, s.Topic)
+	topic, err := kafka.DescribeKeyed(ctx, s.Topic, s.Keyed)
 	if err != nil {
 		return target{}, err
 	}

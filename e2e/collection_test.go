@@ -48,8 +48,14 @@ func newSubject(t *testing.T, dim int, metric index.Metric, partitions int) *sub
 
 func (s *stack) create(t *testing.T, schema index.Schema, partitions, shards int) *subject {
 	t.Helper()
+	return s.createAs(t, admin.Settings{Schema: schema, Partitions: partitions, Shards: shards})
+}
+
+func (s *stack) createAs(t *testing.T, settings admin.Settings) *subject {
+	t.Helper()
 	name := fmt.Sprint("c", collections.Add(1))
-	cat, err := s.Admin().Create(t.Context(), admin.Settings{Name: name, Schema: schema, Partitions: partitions, Shards: shards})
+	settings.Name = name
+	cat, err := s.Admin().Create(t.Context(), settings)
 	must.OK(t, err)
 	t.Cleanup(func() {
 		_, err := s.Admin().Drop(context.WithoutCancel(t.Context()), name, false)
@@ -139,7 +145,12 @@ func (c *subject) delete(ids ...string) {
 // timestamp. It returns the offset, and leaves it to the caller to say what to expect.
 func (c *subject) send(partition int, at time.Time, value []byte) int64 {
 	c.t.Helper()
-	record := &kgo.Record{Topic: c.Topic, Partition: int32(partition), Timestamp: at, Value: value}
+	return c.sendKeyed(partition, at, nil, value)
+}
+
+func (c *subject) sendKeyed(partition int, at time.Time, key, value []byte) int64 {
+	c.t.Helper()
+	record := &kgo.Record{Topic: c.Topic, Partition: int32(partition), Timestamp: at, Key: key, Value: value}
 	must.OK(c.t, c.stack.producer.ProduceSync(c.t.Context(), record).FirstErr())
 	c.written.Merge(client.Receipt{record.Partition: record.Offset + 1})
 	return record.Offset

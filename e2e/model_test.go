@@ -45,6 +45,7 @@ type history struct {
 	ingestStopped bool
 	snapshots     map[int64]map[string]index.Row // what each version holds
 	builds        collectiontest.Builds
+	listing       *listing
 }
 
 type delivery struct {
@@ -86,7 +87,7 @@ func (h *history) run(steps int) {
 	deck := slices.Concat(
 		slices.Repeat([]step{{"routed write", h.routedWrite}, {"unrouted write", h.unroutedWrite}, {"check", h.check}}, 8),
 		slices.Repeat([]step{{"duplicate", h.duplicate}, {"build", h.snapshot}}, 4),
-		slices.Repeat([]step{{"rollback", h.rollback}, {"restart query", h.restartQuery}}, 2),
+		slices.Repeat([]step{{"rollback", h.rollback}, {"restart query", h.restartQuery}, {"delete by filter", h.deleteByFilter}, {"turn a page", h.turnPage}}, 2),
 		[]step{{"stop ingest", h.stopIngest}, {"restart ingest", h.restartIngest}, {"announce", h.announce}, {"restart all", h.restartAll}},
 	)
 	for i := range steps {
@@ -101,6 +102,9 @@ func (h *history) run(steps int) {
 		}
 	}
 	h.check()
+	for h.listing != nil {
+		h.turnPage()
+	}
 	h.checkExport(0, h.live)
 	h.inEveryState(h.compare)
 }
@@ -157,7 +161,8 @@ func (h *history) vector() []float32 {
 func (h *history) write(id int) index.Row {
 	r := index.Row{ID: strconv.Itoa(id), Vector: h.vector()}
 	if h.rng.IntN(4) > 0 {
-		r.Fields = map[string]any{"group": h.rng.IntN(3)}
+		r.Fields = h.generator().Row(id)
+		r.Fields["group"] = int64(h.rng.IntN(3))
 	}
 	return r
 }
@@ -182,16 +187,24 @@ func (h *history) tick() int64 {
 // deliver sends a message and applies the ordering rule of docs/storage.md to the map.
 func (h *history) deliver(d delivery) {
 	at := h.epoch.Add(time.Duration(d.time) * time.Millisecond)
-	offset := h.send(d.partition, at, message(h.t, d.rows...))
-	h.stamps[d.partition] = max(h.stamps[d.partition], at.UnixMilli())
-	for i, r := range d.rows {
-		version, best := [4]int64{h.stamps[d.partition], int64(d.partition), offset, int64(i)}, h.winners[r.ID]
+	for _, m := range h.byAnyRoad(d.rows) {
+		h.apply(d.partition, h.sendKeyed(d.partition, at, m.key, m.value), at, m.rows)
+	}
+	h.sent = append(h.sent, d)
+}
+
+func (h *history) apply(partition int, offset int64, at time.Time, rows []index.Row) {
+	h.stamps[partition] = max(h.stamps[partition], at.UnixMilli())
+	for i, r := range rows {
+		version, best := [4]int64{h.stamps[partition], int64(partition), offset, int64(i)}, h.winners[r.ID]
 		if slices.Compare(version[:], best[:]) > 0 {
 			h.winners[r.ID] = version
 			h.expect(r)
+			if r.Deleted && h.listing != nil {
+				delete(h.listing.throughout, r.ID)
+			}
 		}
 	}
-	h.sent = append(h.sent, d)
 }
 
 func (h *history) route(rows []index.Row) {
@@ -312,6 +325,7 @@ func (h *history) compare(v *view) {
 	v.wantScan(client.Query{Vectors: queries[:1], K: h.ids, Exact: true})
 	v.wantScan(client.Query{Vectors: queries, K: 5, Exact: true})
 	v.search(client.Query{Vectors: queries, K: 20})
-	v.where(`{"group": {"$ne": 1}}`, func(r index.Row) bool { return r.Fields["group"] != 1 }).
+	v.where(`{"group": {"$ne": 1}}`, func(r index.Row) bool { return r.Fields["group"] != int64(1) }).
 		wantScan(client.Query{Vectors: queries, K: 20, Exact: true})
+	h.compareOperations(v)
 }

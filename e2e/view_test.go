@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"maps"
 	"math"
+	"regexp"
 	"slices"
 	"testing"
 
@@ -179,5 +180,8 @@ func fieldsJSON(t *testing.T, fields map[string]any) string {
 	}
 	text, err := json.Marshal(fields)
 	must.OK(t, err)
-	return string(text)
+	return negativeZero.ReplaceAllString(string(text), "0$1")
 }
+
+// A reply writes this as 0, which a filter takes it for too.
+var negativeZero = regexp.MustCompile(`-0([,\]}])`)

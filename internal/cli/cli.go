@@ -39,9 +39,11 @@ type root struct {
 	Drop    dropCommand    `cmd:"" group:"Collections" help:"Delete a collection."`
 
 	Load   loadCommand   `cmd:"" group:"Rows" help:"Send the rows of files through Kafka, and wait until they are searchable."`
-	Delete deleteCommand `cmd:"" group:"Rows" help:"Delete rows by id, and wait until searches no longer find them."`
+	Delete deleteCommand `cmd:"" group:"Rows" help:"Delete rows by id or by filter, and wait until searches no longer find them."`
 	Search searchCommand `cmd:"" group:"Rows" help:"Find the nearest rows."`
 	Get    getCommand    `cmd:"" group:"Rows" help:"Read rows by id."`
+	Count  countCommand  `cmd:"" group:"Rows" help:"Count the rows that pass a filter."`
+	Rows   rowsCommand   `cmd:"" group:"Rows" help:"List the rows that pass a filter."`
 	Export exportCommand `cmd:"" group:"Rows" help:"Write every row to a Parquet, Arrow or JSON Lines file."`
 
 	Build     buildCommand     `cmd:"" group:"Snapshots" help:"Build and publish a snapshot now."`
@@ -138,7 +140,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	})
 	defer s.Close()
 	parsed.BindTo(ctx, (*context.Context)(nil))
-	return service.Report(stderr, program, explain(ctx, parsed.Run(s)))
+	return service.Report(stderr, program, explain(ctx, parsed.Run(s), flags.Kafka.SASL != ""))
 }
 
 // usage answers a bare "cairn" with the list of commands.

@@ -8,24 +8,29 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 type createCommand struct {
-	Name        collectionName `arg:"" help:"Up to 64 letters, digits, - and _."`
-	Dim         int            `required:"" placeholder:"N" help:"The length of every vector."`
-	Metric      string         `default:"l2" enum:"l2,cosine,dot,l1" placeholder:"METRIC" help:"l2, cosine, dot or l1."`
-	Partitions  *int           `placeholder:"N" help:"Kafka partitions, and so the most ingest workers (default 4, or what the topic has)."`
-	Shards      int            `default:"1" placeholder:"N" help:"Parts to split the index in, so that workers can hold some each."`
-	Topic       string         `placeholder:"T" help:"The Kafka topic, which may exist already (default cairn.NAME)."`
-	Replicas    *int           `placeholder:"N" help:"Replication factor of new topics (default the cluster's; raised to 3 where there are that many brokers)."`
-	IfNotExists bool           `help:"Succeed if the collection exists with this dimension and metric."`
+	Name         collectionName `arg:"" help:"Up to 64 letters, digits, - and _."`
+	Dim          int            `required:"" placeholder:"N" help:"The length of every vector."`
+	Metric       string         `default:"l2" enum:"l2,cosine,dot,l1" placeholder:"METRIC" help:"l2, cosine, dot or l1."`
+	Partitions   *int           `placeholder:"N" help:"Kafka partitions, and so the most ingest workers (default 4, or what the topic has)."`
+	Shards       int            `default:"1" placeholder:"N" help:"Parts to split the index in, so that workers can hold some each."`
+	Topic        string         `placeholder:"T" help:"The Kafka topic, which may exist already (default cairn.NAME)."`
+	Replicas     *int           `placeholder:"N" help:"Replication factor of new topics (default the cluster's; raised to 3 where there are that many brokers)."`
+	IDColumn     string         `name:"id-column" placeholder:"NAME" help:"The member or column of each message that holds the id (default id, or else the key)."`
+	VectorColumn string         `placeholder:"NAME" help:"The one that holds the vector (default vector, or else embedding)."`
+	Keyed        bool           `help:"Each message is one row under its own key, so the topic may be compacted."`
+	IfNotExists  bool           `help:"Succeed if the collection exists with this dimension and metric."`
 }
 
 func (*createCommand) Help() string {
 	return `None of these settings can change later. Text embeddings usually want cosine. Examples:
 
 	cairn create docs --dim 384 --metric cosine
-	cairn create images --dim 768 --partitions 16 --shards 4 --topic ml.image-vectors`
+	cairn create images --dim 768 --partitions 16 --shards 4 --topic ml.image-vectors
+	cairn create items --dim 384 --topic shop.public.items --id-column sku --keyed`
 }
 
 func (c *createCommand) Validate() error {
@@ -43,6 +48,7 @@ func (c *createCommand) Run(ctx context.Context, s *session) error {
 	want := admin.Settings{
 		Name: string(c.Name), Schema: index.Schema{Dim: c.Dim, Metric: metric}, Topic: c.Topic,
 		Partitions: orZero(c.Partitions), Shards: c.Shards, Replicas: orZero(c.Replicas),
+		Messages: protocol.Messages{IDColumn: c.IDColumn, VectorColumn: c.VectorColumn, Keyed: c.Keyed},
 	}
 	verb := "Created"
 	cat, err := s.Create(ctx, want)
@@ -51,6 +57,8 @@ func (c *createCommand) Run(ctx context.Context, s *session) error {
 		cat, err = s.Catalog(ctx, want.Name)
 		if err == nil && cat.Schema != want.Schema {
 			err = fmt.Errorf("collection %q already exists, with %s and the metric %s", cat.Name, count(cat.Dim, "dimension"), cat.Metric)
+		} else if err == nil && want.Messages != (protocol.Messages{}) && cat.Messages != want.Messages {
+			err = fmt.Errorf("collection %q already exists, with another --id-column, --vector-column or --keyed", cat.Name)
 		}
 	}
 	if err != nil {

@@ -18,7 +18,7 @@ func (e withOutcome) Error() string { return e.err.Error() + "; " + e.outcome }
 func (e withOutcome) Unwrap() error { return e.err }
 
 // explain adds what to do to the errors that any command can meet.
-func explain(ctx context.Context, err error) error {
+func explain(ctx context.Context, err error, signsIn bool) error {
 	switch {
 	case err == nil:
 		return nil
@@ -28,7 +28,7 @@ func explain(ctx context.Context, err error) error {
 			return withOutcome{stopped, partial.outcome}
 		}
 		return stopped
-	case errors.Is(err, stream.ErrUnreachable):
+	case errors.Is(err, stream.ErrUnreachable) && !signsIn: // with sign-in, it may be the token server that is down
 		return fmt.Errorf("%w; start 'cairn dev' and source its env file, or set --kafka or CAIRN_KAFKA", err)
 	}
 	return err

@@ -82,7 +82,7 @@ func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(clien
 			advance()
 		}
 		if err == nil {
-			if err = f.schema.CheckRow(row); err != nil {
+			if err = (arrowio.Topic{Schema: f.schema, Columns: f.opts.Columns}).CheckRow(row); err != nil {
 				f.wrongLengths.see(row.Vector, f.schema.Dim)
 				err = fmt.Errorf("%s (id %.64q): %w", file.Place(), row.ID, err)
 			}

@@ -46,22 +46,20 @@ func (c *getCommand) Run(ctx context.Context, s *session) error {
 	return recordTable(reply.Rows).write(s.stdout)
 }
 
+// recordTable has a column for each field that the records have, and one for their vectors if they have those.
 func recordTable(records []client.Record) *table {
-	names := map[string]any{}
+	returned := map[string]any{}
 	for _, r := range records {
-		maps.Copy(names, r.Fields)
+		maps.Copy(returned, r.Fields)
 	}
-	fields := slices.Sorted(maps.Keys(names))
+	columns := slices.Sorted(maps.Keys(returned))
 	t := new(table)
 	for i, r := range records {
+		own := 1 + min(len(r.Vector), 1)
 		if i == 0 {
-			t.add(append([]string{"ID", "VECTOR"}, fields...)...)
+			t.add(slices.Concat([]string{"ID", "VECTOR"}[:own], columns)...)
 		}
-		row := []string{r.ID, vectorText(r.Vector)}
-		for _, name := range fields {
-			row = append(row, fieldText(r.Fields[name]))
-		}
-		t.add(row...)
+		t.add(slices.Concat([]string{r.ID, vectorText(r.Vector)}[:own], fieldCells(columns, r.Fields))...)
 	}
 	return t
 }

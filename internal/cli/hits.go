@@ -3,19 +3,22 @@ package cli
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 // hitWriter prints search results as they arrive, as a table or as one JSON reply.
 type hitWriter struct {
 	*session
-	fields   []string
+	query    client.Query
 	numbered bool // whether the table says which query a hit is for
 
 	table                 table
+	columns               []string // of fields, as in the last heading
 	queries, failed, hits int
 }
 
@@ -46,12 +49,12 @@ func (w *hitWriter) writeJSON(results []client.Result, first int) error {
 }
 
 // splice prints the JSON of v with opening in place of its first byte, and without its suffix.
-func (w *hitWriter) splice(opening string, v any, suffix string) error {
+func (s *session) splice(opening string, v any, suffix string) error {
 	var buf bytes.Buffer
 	if err := writeJSON(&buf, v); err != nil {
 		return err
 	}
-	_, err := fmt.Fprintf(w.stdout, "%s%s", opening, bytes.TrimSuffix(buf.Bytes()[1:], []byte(suffix)))
+	_, err := fmt.Fprintf(s.stdout, "%s%s", opening, bytes.TrimSuffix(buf.Bytes()[1:], []byte(suffix)))
 	return err
 }
 
@@ -60,20 +63,61 @@ func (w *hitWriter) writeTable(results []client.Result, first int) error {
 	if w.numbered {
 		skip = 0
 	}
+	returned := map[string]any{}
+	for _, result := range results {
+		for _, hit := range result.Hits {
+			maps.Copy(returned, hit.Fields)
+		}
+	}
 	w.table.rows = nil // the columns keep their widths
+	columns := fieldColumns(slices.Concat(w.query.Fields, w.columns), returned)
 	for i, result := range results {
 		for rank, hit := range result.Hits {
-			if w.table.widths == nil {
-				w.table.add(slices.Concat([]string{"QUERY", "RANK", "ID", "DISTANCE"}[skip:], w.fields)...)
+			if w.table.widths == nil || len(columns) != len(w.columns) {
+				w.columns = columns
+				w.table.add(w.cells([]string{"QUERY", "RANK", "ID", "DISTANCE"}, "GROUP", "VECTOR", columns)[skip:]...)
 			}
-			row := []string{decimal(first + i), decimal(rank + 1), hit.ID, distanceText(hit.Distance)}
-			for _, name := range w.fields {
-				row = append(row, fieldText(hit.Fields[name]))
-			}
-			w.table.add(row[skip:]...)
+			first := []string{decimal(first + i), decimal(rank + 1), hit.ID, distanceText(hit.Distance)}
+			w.table.add(w.cells(first, fieldText(hit.Group), vectorText(hit.Vector), fieldCells(columns, hit.Fields))[skip:]...)
 		}
 	}
 	return w.table.write(w.stdout)
+}
+
+// cells makes a line of the table, with the group and the vector if they were asked for.
+func (w *hitWriter) cells(first []string, group, vector string, fields []string) []string {
+	if w.query.GroupBy != "" {
+		first = append(first, group)
+	}
+	if w.query.ReturnVectors {
+		first = append(first, vector)
+	}
+	return append(first, fields...)
+}
+
+// fieldColumns returns the names that were asked for, with those that stand for others replaced by what came back.
+func fieldColumns(asked []string, returned map[string]any) (columns []string) {
+	all := slices.Sorted(maps.Keys(returned))
+	for _, name := range asked {
+		names := slices.DeleteFunc(slices.Clone(all), func(field string) bool { return !fields.Wanted([]string{name}, field, returned[field]) })
+		if len(names) == 0 && name != fields.All {
+			names = []string{name}
+		}
+		for _, name := range names {
+			if !slices.Contains(columns, name) {
+				columns = append(columns, name)
+			}
+		}
+	}
+	return columns
+}
+
+func fieldCells(columns []string, values map[string]any) []string {
+	cells := make([]string, len(columns))
+	for i, name := range columns {
+		cells[i] = fieldText(values[name])
+	}
+	return cells
 }
 
 // finish ends the output, and fails if any query did.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/internal/config"
 )
 
@@ -46,6 +47,7 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
+	files.opts.Columns = arrowio.Columns{ID: settings.IDColumn, Vector: settings.VectorColumn}
 	files.schema = settings.Schema
 
 	total, readErr, err := s.sendFiles(ctx, name, files)

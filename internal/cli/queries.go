@@ -29,6 +29,7 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 	}
 	opts := c.Files.options()
 	opts.Dim, opts.VectorsOnly = settings.Dim, true
+	opts.Columns.Vector = settings.VectorColumn
 	file, err := openFile(ctx, s.console, c.Queries, opts)
 	if err != nil {
 		return err
@@ -37,10 +38,10 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 	progress := s.trackOutput("searching")
 	defer progress.stop()
 
-	out := hitWriter{session: s, fields: c.Fields, numbered: true}
+	out := hitWriter{session: s, query: q, numbered: true}
 	var position *protocol.Position
 	for {
-		chunk, err := readQueries(file, settings.Schema, min(queriesPerChunk, hitsPerChunk/c.K))
+		chunk, err := readQueries(file, settings.Schema, min(queriesPerChunk, max(hitsPerChunk/c.K/max(c.GroupSize, 1), 1)))
 		switch {
 		case err != nil:
 			return fmt.Errorf("%s: %w", fileName(c.Queries), err)
@@ -48,6 +49,7 @@ func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Que
 			return fmt.Errorf("%s has no queries", fileName(c.Queries))
 		case len(chunk.results) == 0:
 			progress.stop()
+			c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Read.Snapshot, c.GroupBy)
 			return out.finish(orZero(position))
 		case out.queries == 0 && chunk.wrongLengths.all(len(chunk.results)):
 			return c.wrongDimension(fileName(c.Queries), chunk.wrongLengths.dim, settings.Dim)

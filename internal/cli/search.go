@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -27,6 +26,19 @@ func (v *version) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// pageAfter is the last hit of a page.
+type pageAfter struct{ hit *client.Hit }
+
+func (p *pageAfter) UnmarshalText(text []byte) error {
+	number, id, _ := strings.Cut(string(text), ",")
+	distance, err := strconv.ParseFloat(number, 64)
+	if err != nil || id == "" || math.IsNaN(distance) || math.IsInf(distance, 0) {
+		return fmt.Errorf("%q is not a distance and an id, such as 0.25,7", text)
+	}
+	p.hit = &client.Hit{ID: id, Distance: distance}
+	return nil
+}
+
 // readFlags choose what a read sees.
 type readFlags struct {
 	Snapshot     version `placeholder:"V" help:"Read this retained version alone, with no later writes."`
@@ -34,18 +46,23 @@ type readFlags struct {
 }
 
 type searchCommand struct {
-	Name        collectionName `arg:"" predictor:"collection" help:"The collection."`
-	Vector      string         `xor:"query" placeholder:"1,2,3" help:"One query."`
-	Queries     string         `xor:"query" placeholder:"FILE" predictor:"file" help:"A file of queries, in any format that load reads, or - for standard input."`
-	K           int            `short:"k" default:"10" placeholder:"N" help:"Hits for each query."`
-	Recall      *float64       `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
-	Beam        *int           `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
-	Exact       bool           `xor:"effort" help:"Scan every row."`
-	Filter      *string        `placeholder:"JSON" help:"Only rows whose fields match."`
-	MaxDistance *float64       `placeholder:"D" help:"Drop hits beyond this distance."`
-	Fields      []string       `placeholder:"NAME" help:"Fields to return with each hit."`
-	Read        readFlags      `embed:""`
-	Files       fileFlags      `embed:""`
+	Name          collectionName `arg:"" predictor:"collection" help:"The collection."`
+	Vector        string         `xor:"query" placeholder:"1,2,3" help:"One query."`
+	Queries       string         `xor:"query" placeholder:"FILE" predictor:"file" help:"A file of queries, in any format that load reads, or - for standard input."`
+	Like          []string       `xor:"query" placeholder:"ID" help:"Search near the mean of these rows, and leave them out."`
+	K             int            `short:"k" default:"10" placeholder:"N" help:"Hits for each query."`
+	Recall        *float64       `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
+	Beam          *int           `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
+	Exact         bool           `xor:"effort" help:"Scan every row."`
+	Filter        filterFlag     `embed:""`
+	MaxDistance   *float64       `placeholder:"D" help:"Drop hits beyond this distance."`
+	Fields        []string       `placeholder:"NAME" help:"Fields to return with each hit, or '*' for all."`
+	ReturnVectors bool           `help:"Return each hit's vector."`
+	GroupBy       string         `placeholder:"FIELD" help:"Find the nearest rows of the k nearest values of this field."`
+	GroupSize     int            `placeholder:"N" help:"Hits for each of those values (default 1)."`
+	PageAfter     pageAfter      `placeholder:"DISTANCE,ID" help:"Go on after this hit, with its distance as --json gives it."`
+	Read          readFlags      `embed:""`
+	Files         fileFlags      `embed:""`
 }
 
 func (*searchCommand) Help() string {
@@ -53,7 +70,8 @@ func (*searchCommand) Help() string {
 
 	cairn search docs --vector 0.1,-0.2,0.3 -k 5
 	cairn search docs --queries queries.npy --recall 0.99 --json
-	cairn search docs --queries q.jsonl --fields title,year --filter '{"year": {"$gte": 2020}}'`
+	cairn search docs --queries q.jsonl --fields title,year --filter '{"year": {"$gte": 2020}}'
+	cairn search docs --like 7,8 --group-by doc --fields '*'`
 }
 
 func (c *searchCommand) Validate() error {
@@ -66,29 +84,27 @@ func (c *searchCommand) Validate() error {
 		return errors.New("--beam must be at least 1")
 	case c.MaxDistance != nil && (math.IsNaN(*c.MaxDistance) || math.IsInf(*c.MaxDistance, 0)):
 		return errors.New("--max-distance must be a finite number")
-	case c.Filter != nil:
-		if _, err := index.ParseFilter([]byte(*c.Filter)); err != nil {
-			return fmt.Errorf("--filter: %w", err)
-		}
+	case c.GroupSize < 0 || c.GroupSize > 0 && c.GroupBy == "":
+		return errors.New("--group-size must be at least 1, and needs --group-by")
+	case c.PageAfter.hit != nil && (c.Queries != "" || c.GroupBy != ""):
+		return errors.New("--page-after continues one search, so it cannot go with --queries or --group-by")
 	}
-	return nil
+	return c.Filter.check()
 }
 
 func (c *searchCommand) Run(ctx context.Context, s *session) error {
 	q := client.Query{
 		K: c.K, Recall: orZero(c.Recall), Beam: orZero(c.Beam), Exact: c.Exact, MaxDistance: c.MaxDistance,
 		Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
-	}
-	if c.Filter != nil {
-		q.Filter = json.RawMessage(*c.Filter)
+		Filter: c.Filter.value(), Like: c.Like, ReturnVectors: c.ReturnVectors, GroupBy: c.GroupBy, GroupSize: c.GroupSize, PageAfter: c.PageAfter.hit,
 	}
 	switch {
 	case c.Queries != "":
 		return c.searchFile(ctx, s, q)
-	case c.Vector != "":
+	case c.Vector != "" || c.Like != nil:
 		return c.searchOne(ctx, s, q)
 	}
-	return config.Usagef("search needs --vector 1,2,3 or --queries FILE")
+	return config.Usagef("search needs --vector 1,2,3 or --queries FILE or --like ID")
 }
 
 func orZero[T any](p *T) (zero T) {
@@ -120,15 +136,17 @@ func parseVector(text string) ([]float32, error) {
 }
 
 func (c *searchCommand) searchOne(ctx context.Context, s *session, q client.Query) (err error) {
-	if q.Vector, err = parseVector(c.Vector); err != nil {
-		return err
+	if c.Like == nil {
+		if q.Vector, err = parseVector(c.Vector); err != nil {
+			return err
+		}
 	}
 	cairn, err := s.Client()
 	if err != nil {
 		return err
 	}
 	reply, err := cairn.Search(ctx, string(c.Name), q)
-	if errors.Is(err, client.ErrBadRequest) {
+	if errors.Is(err, client.ErrBadRequest) && c.Like == nil {
 		if status, _ := cairn.Status(ctx, string(c.Name), nil); status != nil && status.Dim != len(q.Vector) {
 			return c.wrongDimension("--vector", len(q.Vector), status.Dim)
 		}
@@ -136,10 +154,11 @@ func (c *searchCommand) searchOne(ctx context.Context, s *session, q client.Quer
 	if err != nil {
 		return err
 	}
-	out := hitWriter{session: s, fields: c.Fields}
+	out := hitWriter{session: s, query: q}
 	if err := out.write(reply.Results); err != nil {
 		return err
 	}
+	c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Read.Snapshot, c.GroupBy)
 	return out.finish(reply.Position)
 }
 

@@ -132,14 +132,27 @@ func gather(ctx context.Context, rows <-chan client.Row, batches chan<- []client
 func rowBytes(row client.Row) int {
 	n := overheadBytes + len(row.ID) + 4*len(row.Vector)
 	for _, value := range row.Fields {
-		n += overheadBytes
-		switch v := value.(type) {
-		case string:
-			n += len(v)
-		case []string:
-			for _, s := range v {
-				n += 16 + len(s)
-			}
+		n += overheadBytes + valueBytes(value)
+	}
+	return n
+}
+
+func valueBytes(value any) (n int) {
+	const memberBytes = 24
+	switch v := value.(type) {
+	case string:
+		return len(v)
+	case []string:
+		for _, member := range v {
+			n += memberBytes + len(member)
+		}
+	case []any:
+		for _, member := range v {
+			n += memberBytes + valueBytes(member)
+		}
+	case map[string]any:
+		for _, member := range v {
+			n += overheadBytes + valueBytes(member)
 		}
 	}
 	return n

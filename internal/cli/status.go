@@ -114,6 +114,11 @@ func details(s *admin.Status) *table {
 	} else {
 		t.add("Rows", fmt.Sprintf("%s, with %s in the tail", grouped(s.Rows), grouped(s.TailRows)))
 	}
+	if names := strings.Join(s.Fields, ", "); s.MoreFields {
+		t.add("Fields", names+", and more")
+	} else if names != "" {
+		t.add("Fields", names)
+	}
 	t.add("Snapshot", snapshotText(s))
 	if s.Encoding != "" {
 		t.add("Encoding", s.Encoding)
@@ -121,7 +126,7 @@ func details(s *admin.Status) *table {
 	if live := s.LiveRecall; live.Queries > 0 {
 		t.add("Live recall", fmt.Sprintf("%.3f for a target of %g, in %s", live.Recall, index.DefaultRecall, count(live.Queries, "audit")))
 	}
-	t.add("Topic", fmt.Sprintf("%s, %s", s.Topic, count(s.Partitions, "partition")))
+	t.add("Topic", topicText(s))
 	if s.Lag < 0 {
 		t.add("Lag", "unknown")
 	} else {
@@ -146,6 +151,20 @@ func details(s *admin.Status) *table {
 		t.add("Query worker", text)
 	}
 	return t
+}
+
+func topicText(s *admin.Status) string {
+	parts := []string{s.Topic, count(s.Partitions, "partition")}
+	if s.Keyed {
+		parts = append(parts, "keyed")
+	}
+	if s.IDColumn != "" {
+		parts = append(parts, fmt.Sprintf("ids in %q", s.IDColumn))
+	}
+	if s.VectorColumn != "" {
+		parts = append(parts, fmt.Sprintf("vectors in %q", s.VectorColumn))
+	}
+	return strings.Join(parts, ", ")
 }
 
 func snapshotText(s *admin.Status) string {

@@ -12,36 +12,39 @@ import (
 
 // The functions here write the JSON of reply.go's types without reflection.
 
-// AppendResult appends one query's Result. It cuts the hits short once b is past limit, since such a
-// reply cannot be sent.
-func AppendResult(b []byte, hits []index.Hit, failed *Error, limit int) []byte {
-	b = append(b, `{"hits":[`...)
-	for i := range hits {
-		if len(b) > limit {
-			break
-		}
-		b = AppendHit(AppendComma(b, i), hits[i])
-	}
-	b = append(b, ']')
-	if failed != nil {
-		b = appendValue(append(b, `,"error":`...), failed)
+// AppendHit appends a Hit.
+func AppendHit(b []byte, hit index.Hit) []byte {
+	b = append(AppendString(append(b, `{"id":`...), hit.ID), `,"distance":`...)
+	b = appendVector(appendFields(appendFloat(b, hit.Distance, 64), hit.Fields), hit.Vector)
+	if x, ok := hit.Group.(float64); ok && math.Abs(x) >= 1<<53 {
+		// Its plain digits would be read back as an integer, which is another group.
+		b = strconv.AppendFloat(append(b, `,"group":`...), x, 'e', -1, 64)
+	} else if hit.Group != nil {
+		b = appendValue(append(b, `,"group":`...), hit.Group)
 	}
 	return append(b, '}')
 }
 
-// AppendHit appends a Hit.
-func AppendHit(b []byte, hit index.Hit) []byte {
-	b = append(AppendString(append(b, `{"id":`...), hit.ID), `,"distance":`...)
-	return append(appendFields(appendFloat(b, hit.Distance, 64), hit.Fields), '}')
+// AppendFailure appends the Result of a bad query.
+func AppendFailure(b []byte, failed *Error) []byte {
+	return append(appendValue(append(b, `{"hits":[],"error":`...), failed), '}')
 }
 
 // AppendRecord appends a row.
 func AppendRecord(b []byte, r Record) []byte {
-	b = append(AppendString(append(b, `{"id":`...), r.ID), `,"vector":[`...)
-	for i, x := range r.Vector {
+	b = appendVector(AppendString(append(b, `{"id":`...), r.ID), r.Vector)
+	return append(appendFields(b, r.Fields), '}')
+}
+
+func appendVector(b []byte, vector []float32) []byte {
+	if len(vector) == 0 {
+		return b
+	}
+	b = append(b, `,"vector":[`...)
+	for i, x := range vector {
 		b = appendFloat(AppendComma(b, i), float64(x), 32)
 	}
-	return append(appendFields(append(b, ']'), r.Fields), '}')
+	return append(b, ']')
 }
 
 // Append appends the position's keys, without braces.

@@ -41,6 +41,8 @@ type Patience struct {
 	// Heartbeats asks the worker to say that it is busy before a resend is due. A copy may go to another
 	// replica, which would do all the work again.
 	Heartbeats bool
+	// Parts accepts a reply that is too large for one message.
+	Parts bool
 }
 
 // Caller sends requests to queue groups, and hides the members that are dead, paused or busy.
@@ -121,6 +123,9 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, named In
 	if p.Heartbeats {
 		setHeader(HeartbeatHeader, "1")
 	}
+	if p.Parts {
+		setHeader(PartsHeader, "1")
+	}
 	// Any other failure is that of a server, which the connection is about to leave.
 	if err := c.nc.PublishMsg(request); errors.Is(err, nats.ErrMaxPayload) || errors.Is(err, nats.ErrConnectionClosed) {
 		return nil, Errorf(Unavailable, "sending to NATS: %v", err)
@@ -151,7 +156,12 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, named In
 			}
 			failed := ErrorOf(reply)
 			if failed == nil {
-				return reply.Data, nil
+				var body []byte
+				if body, failed = c.whole(ctx, subject, reply, p); failed == nil {
+					return body, nil
+				} else if ctx.Err() != nil {
+					return nil, ctx.Err()
+				}
 			}
 			if failed.Code != Overloaded && failed.Code != Unavailable || refusals >= p.Refusals {
 				return nil, failed

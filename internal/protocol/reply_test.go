@@ -3,7 +3,6 @@ package protocol
 import (
 	"encoding/json"
 	"errors"
-	"math"
 	"strings"
 	"testing"
 	"time"
@@ -33,9 +32,10 @@ func TestAppendAgreesWithEncodingJSON(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		fields := rapid.MapOfN(rapid.String(), value, 0, 20).Draw(t, "fields")
 		hit := Hit{ID: rapid.String().Draw(t, "id"), Distance: rapid.Float64().Draw(t, "distance"), Fields: fields}
-		sameJSON(t, AppendResult(nil, []index.Hit{index.Hit(hit), {}}, nil, math.MaxInt), Result{Hits: []Hit{hit, {}}})
+		hit.Vector, hit.Group = rapid.SliceOfN(rapid.Float32(), 0, 3).Draw(t, "returned"), value.Draw(t, "group")
+		sameJSON(t, AppendHit(nil, index.Hit(hit)), hit)
 		failed := Errorf(BadRequest, "%s", hit.ID)
-		sameJSON(t, AppendResult(nil, nil, failed, math.MaxInt), Result{Hits: []Hit{}, Error: failed})
+		sameJSON(t, AppendFailure(nil, failed), Result{Hits: []Hit{}, Error: failed})
 		record := Record{ID: hit.ID, Vector: rapid.SliceOfN(rapid.Float32(), 1, 8).Draw(t, "vector"), Fields: fields}
 		sameJSON(t, AppendRecord(nil, record), record)
 	})

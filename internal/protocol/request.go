@@ -2,8 +2,10 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"math"
+	"math/bits"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,14 +15,20 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
-// Request is a search, get or status request. Parse reuses its memory.
+// Request is any of the Reads. Parse reuses its memory.
 type Request struct {
 	Vectors []Vector
 	// Single is set when the query came as vector, and not in vectors.
 	Single bool
 	IDs    []string
-	// Query.Fields is nil unless the request has fields.
+	// Query.Fields is nil unless the request has fields. Query.Exclude has the ids of like, for which a worker
+	// finds the vector.
 	Query index.Query
+	// Groups has, for each query, the groups that a worker has chosen from all the shards' replies.
+	Groups [][]any
+	// Limit and Cursor say which page of rows is wanted. After includes the cursor's offsets.
+	Limit  int
+	Cursor Cursor
 	// LargeFilter is the text of a filter that Parse left to ParseLargeFilter, as it needs much memory.
 	LargeFilter []byte
 	// FilterBytes is the length of the filter's text.
@@ -36,35 +44,66 @@ type Request struct {
 	decoded []byte
 }
 
-// keys lists what each kind of request may have. Of the first two, a search or get needs exactly one.
-var keys = map[Op][]string{
-	OpSearch: {
-		"vector", "vectors", "k", "recall", "beam", "exact", "filter", "max_distance",
-		"fields", "after", "timeout_ms", "snapshot", "allow_partial",
-	},
-	OpGet:    {"id", "ids", "fields", "after", "timeout_ms", "snapshot", "allow_partial"},
-	OpStatus: {"after", "timeout_ms"},
+// keys lists what each kind of request may have. It needs exactly one of the first few, if needed says so.
+var (
+	keys = map[Op][]string{
+		OpSearch: {
+			"vector", "vectors", "like", "k", "recall", "beam", "exact", "filter", "max_distance", "fields", "return_vectors",
+			"group_by", "group_size", "page_after", "after", "timeout_ms", "snapshot", "allow_partial",
+		},
+		OpGet:    {"id", "ids", "fields", "after", "timeout_ms", "snapshot", "allow_partial"},
+		OpCount:  {"filter", "after", "timeout_ms", "snapshot"},
+		OpRows:   {"filter", "limit", "cursor", "fields", "return_vectors", "after", "timeout_ms", "snapshot"},
+		OpStatus: {"after", "timeout_ms"},
+	}
+	needed = map[Op]int{OpSearch: 3, OpGet: 2}
+)
+
+// The keys that a worker adds to a search before it asks the other shards: the vector that like stands for, and Groups.
+const (
+	MeanKey   = "mean"
+	GroupsKey = "groups"
+)
+
+var relayedSearchKeys = slices.Concat(keys[OpSearch], []string{MeanKey, GroupsKey})
+
+// WithKey returns the body of a request that has at least one key, with another.
+func WithKey(data []byte, key string, value any) []byte {
+	_, rest, _ := bytes.Cut(data, []byte("{"))
+	return append(append(appendMarshaled([]byte(`{"`+key+`":`), value), ','), rest...)
 }
 
-// Parse reads the body of a request. Only LargeFilter shares memory with data.
-func (r *Request) Parse(op Op, data []byte) *Error {
+// Parse reads the body of a client's request. Only LargeFilter shares memory with data.
+func (r *Request) Parse(op Op, data []byte) *Error { return r.parse(op, data, keys[op]) }
+
+// ParseRelayed is Parse for a request that a worker may have added to.
+func (r *Request) ParseRelayed(op Op, data []byte) *Error {
+	if op != OpSearch {
+		return r.Parse(op, data)
+	}
+	return r.parse(op, data, relayedSearchKeys)
+}
+
+func (r *Request) parse(op Op, data []byte, known []string) *Error {
 	*r = Request{Wait: DefaultWait, Vectors: r.Vectors[:0], values: r.values[:0], decoded: r.decoded}
+	if op == OpRows {
+		r.Limit = DefaultRows
+	}
 	s := scanner{data: data}
 	s.peek()
-	if op == OpStatus && s.at == len(data) {
+	if s.at == len(data) && needed[op] == 0 {
 		return nil
 	}
 	if !s.take('{') {
 		return Errorf(BadRequest, "a request must be a JSON object")
 	}
-	known := keys[op]
 	var seen, given uint
 	for n := 0; s.more(n, '}'); n++ {
 		key := s.key()
 		i := slices.IndexFunc(known, func(k string) bool { return k == string(key) })
 		switch {
 		case i < 0:
-			s.fail(BadRequest, "unknown key %.64q: a %s request takes %s", key, op, strings.Join(known, ", "))
+			s.fail(BadRequest, "unknown key %.64q: a %s request takes %s", key, op, strings.Join(keys[op], ", "))
 		case seen&(1<<i) != 0:
 			s.fail(BadRequest, "key %q is given twice", key)
 		default:
@@ -79,10 +118,35 @@ func (r *Request) Parse(op Op, data []byte) *Error {
 	if s.at < len(data) {
 		s.malformed("nothing after the request")
 	}
-	if op != OpStatus && given&1 == given>>1&1 {
-		s.fail(BadRequest, "a %s request needs either %s or %s", op, known[0], known[1])
+	if n := needed[op]; n > 0 && bits.OnesCount(given&(1<<n-1)) != 1 {
+		s.fail(BadRequest, "a %s request needs either %s", op, strings.Join(known[:n], " or "))
 	}
-	return s.err
+	if s.err != nil {
+		return s.err
+	}
+	if r.Cursor.Offsets != nil {
+		r.Cursor.Offsets.Merge(r.After)
+		r.After = r.Cursor.Offsets
+	}
+	return r.checkTogether()
+}
+
+// checkTogether refuses keys that make no sense beside each other.
+func (r *Request) checkTogether() *Error {
+	switch q := &r.Query; {
+	case q.PageAfter != nil && len(r.Vectors) > 1:
+		return Errorf(BadRequest, "page_after continues one search, so it cannot go with several vectors")
+	case r.Groups != nil && (len(r.Groups) != len(r.Vectors) || q.GroupBy == ""):
+		return Errorf(BadRequest, "groups needs group_by, and a list for each query")
+	case q.GroupBy == "" && q.GroupSize != 0:
+		return Errorf(BadRequest, "group_size needs group_by")
+	case q.GroupBy == "":
+	case q.PageAfter != nil:
+		return Errorf(BadRequest, "group_by cannot go with page_after: filter out the groups that have been seen")
+	case q.GroupSize*cmp.Or(q.K, index.DefaultK) > index.MaxK:
+		return Errorf(LimitExceeded, "k times group_size is %d: the limit is %d", q.GroupSize*cmp.Or(q.K, index.DefaultK), index.MaxK)
+	}
+	return nil
 }
 
 // Shed frees the vectors' values and the filter, which can be many times the size of their JSON.
@@ -95,7 +159,7 @@ func (r *Request) Shed() {
 func (r *Request) value(s *scanner, key string) {
 	q := &r.Query
 	switch key {
-	case "vector":
+	case "vector", MeanKey:
 		r.Single = true
 		r.vector(s)
 	case "vectors":
@@ -109,6 +173,32 @@ func (r *Request) value(s *scanner, key string) {
 		r.IDs = append(r.IDs, s.id())
 	case "ids":
 		s.list(key, MaxQueries, func() { r.IDs = append(r.IDs, s.id()) })
+	case "like":
+		s.list("ids in like", MaxQueries, func() { q.Exclude = append(q.Exclude, s.id()) })
+		if len(q.Exclude) == 0 {
+			s.fail(BadRequest, "like needs at least one id")
+		}
+	case "return_vectors":
+		q.ReturnVectors = s.boolean(key)
+	case "group_by":
+		if q.GroupBy = s.string(key); q.GroupBy == "" || q.GroupBy == "id" {
+			s.fail(BadRequest, "group_by must name a field, which the id is not")
+		}
+	case "group_size":
+		q.GroupSize = int(s.integer(key, 1, index.MaxK))
+	case GroupsKey:
+		if Decode(s.extent(), &r.Groups) != nil {
+			s.fail(BadRequest, "groups must be a list of lists")
+		}
+	case "page_after":
+		q.PageAfter = s.hit()
+	case "limit":
+		r.Limit = int(s.integer(key, 1, MaxRows))
+	case "cursor":
+		var ok bool
+		if r.Cursor, ok = parseCursor(s.string(key)); !ok {
+			s.fail(BadRequest, "cursor is not one that a page of rows gave")
+		}
 	case "k":
 		q.K = int(s.integer(key, 1, index.MaxK))
 	case "recall":
@@ -164,6 +254,33 @@ func (s *scanner) boolean(name string) bool {
 		s.fail(BadRequest, "%s must be true or false", name)
 	}
 	return false
+}
+
+func (s *scanner) string(name string) string {
+	if s.peek() != '"' {
+		s.fail(BadRequest, "%s must be a string", name)
+		return ""
+	}
+	return string(s.text())
+}
+
+// hit reads a hit's distance and id. It passes over any other key, so that a hit can be sent back as it came.
+func (s *scanner) hit() *index.Hit {
+	hit := &index.Hit{Distance: math.NaN()}
+	for n, isObject := 0, s.take('{'); isObject && s.more(n, '}'); n++ {
+		switch string(s.key()) {
+		case "distance":
+			hit.Distance = s.number("the distance in page_after")
+		case "id":
+			hit.ID = s.id()
+		default:
+			s.extent()
+		}
+	}
+	if hit.ID == "" || math.IsNaN(hit.Distance) {
+		s.fail(BadRequest, `page_after must be the last hit, as in {"distance": 0.3, "id": "7"}`)
+	}
+	return hit
 }
 
 func (s *scanner) id() string {

@@ -14,15 +14,20 @@ const prefix = "cairn.v1."
 // Op is the last token of a subject.
 type Op string
 
-// Clients send the first four. Ingest workers and builders publish the last two.
+// Clients send the first six. Ingest workers and builders publish the last two.
 const (
 	OpSearch  Op = "search"
 	OpGet     Op = "get"
+	OpCount   Op = "count"
+	OpRows    Op = "rows"
 	OpStatus  Op = "status"
 	OpWorkers Op = "workers"
 	OpSegment Op = "segment"
 	OpCatalog Op = "catalog"
 )
+
+// Reads are the requests that one query worker answers, for the collection or for one shard.
+var Reads = []Op{OpSearch, OpGet, OpCount, OpRows, OpStatus}
 
 // AnyCollection stands for every collection in a subscription's subject.
 const AnyCollection = "*"

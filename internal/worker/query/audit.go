@@ -19,7 +19,14 @@ func (r localRows) Search(ctx context.Context, vector []float32, q index.Query) 
 		return nil, errNotLoaded
 	}
 	defer v.release()
-	return searchShards(ctx, v.shards, vector, q)
+	var hits []index.Hit
+	for hit, err := range v.indexes.Search(ctx, vector, q) {
+		if err != nil {
+			return nil, err
+		}
+		hits = append(hits, hit)
+	}
+	return hits, nil
 }
 
 func (r localRows) Scan(ctx context.Context, vectors [][]float32, queries []index.Query) ([][]index.Hit, error) {
@@ -35,7 +42,7 @@ func (r localRows) Scan(ctx context.Context, vectors [][]float32, queries []inde
 			return nil, err
 		}
 		for i, hits := range results {
-			best[i] = nearest(append(best[i], hits...), queries[i].K)
+			best[i] = index.MergeHits(append(best[i], hits...), queries[i])
 		}
 	}
 	return best, nil

@@ -2,7 +2,6 @@ package query
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -41,7 +40,7 @@ func (e *endpoint) receive(msg *nats.Msg) {
 	}
 	j := &job{endpoint: e, msg: msg, arrived: time.Now(), key: key}
 	if refusal := w.admission.admit(j); refusal != nil {
-		w.reply(j, nil, refusal)
+		w.conclude(j, refusal)
 		return
 	}
 	if reply := msg.Reply; msg.Header.Get(protocol.HeartbeatHeader) != "" {
@@ -66,11 +65,8 @@ func (e *endpoint) sayWorking(reply string) {
 	}
 }
 
-// reply sends body, or else failed. If NATS is down the client sees silence, and asks again.
-func (w *worker) reply(j *job, body []byte, failed *protocol.Error) {
-	if failed == nil && errors.Is(w.NATS.Publish(j.msg.Reply, body), nats.ErrMaxPayload) {
-		failed = w.tooLarge()
-	}
+// conclude counts a request, and sends its failure if it has one. If NATS is down the client sees silence, and asks again.
+func (w *worker) conclude(j *job, failed *protocol.Error) {
 	if failed != nil {
 		_ = w.NATS.PublishMsg(failed.Msg(j.msg.Reply))
 		j.failures.Add(1)
@@ -83,12 +79,6 @@ func (w *worker) reply(j *job, body []byte, failed *protocol.Error) {
 	if latency := j.latency.Load(); latency != nil {
 		(*latency).Observe(took.Seconds())
 	}
-}
-
-func (w *worker) tooLarge() *protocol.Error {
-	return protocol.Errorf(protocol.ReplyTooLarge,
-		"the reply is too large: the limit is the NATS max_payload of %d bytes; ask for fewer queries, ids or fields, or a smaller k",
-		w.NATS.MaxPayload())
 }
 
 func (e *endpoint) label() string {
@@ -110,7 +100,7 @@ func (c *served) listen() {
 		shards = append(slices.Clone(c.local), allShards)
 	}
 	for _, shard := range shards {
-		for _, op := range []protocol.Op{protocol.OpSearch, protocol.OpGet, protocol.OpStatus} {
+		for _, op := range protocol.Reads {
 			e := &endpoint{served: c, op: op, shard: shard}
 			if c.view != nil {
 				e.timeRequests()

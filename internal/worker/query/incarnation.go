@@ -9,9 +9,13 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
-// named returns the incarnations that a request names.
-func (j *job) named() protocol.Incarnations {
-	return protocol.Incarnations(j.msg.Header.Get(protocol.IncarnationHeader))
+// named returns the incarnations that a request names, in its header or its cursor.
+func (t *task) named() protocol.Incarnations {
+	named := t.msg.Header.Get(protocol.IncarnationHeader)
+	if t.Cursor.Incarnation != "" {
+		named += "," + t.Cursor.Incarnation
+	}
+	return protocol.Incarnations(named)
 }
 
 // checkIncarnation lets a request go on if it is meant for the incarnation that the worker holds.

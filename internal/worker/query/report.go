@@ -36,6 +36,9 @@ func (f *follower) publishHealth(cat *collection.Catalog) {
 	for _, stop := range cat.Stops {
 		h.problems = append(h.problems, stop.Reason)
 	}
+	if len(f.shards) > 0 {
+		h.problems = append(h.problems, cat.RejectingProblems(f.shards[0].Positions())...)
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.health = h

@@ -378,7 +378,7 @@ func TestDiscoveryFitsInAReply(t *testing.T) {
 	w.start(Config{Poll: never})
 	request := func(subject string) (*nats.Msg, error) { return w.nc.Request(subject, nil, must.Patience) }
 	info, stats := must.Get(decode[micro.Info](request("$SRV.INFO"))), must.Get(decode[micro.Stats](request("$SRV.STATS")))
-	const endpoints = collections * (shards + 1) * 3
+	endpoints := collections * (shards + 1) * len(protocol.Reads)
 	w.equal(info.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(info.Endpoints)))
 	w.equal(stats.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(stats.Endpoints)))
 }

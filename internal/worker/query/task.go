@@ -14,6 +14,8 @@ import (
 type task struct {
 	*job
 	protocol.Request
+	// body is the request as it is parsed and sent to other shards: the client's, with any keys that this worker has added.
+	body []byte
 	// ctx ends when the request's time is up, the collection is dropped, or the worker stops.
 	ctx context.Context
 	// patient has no deadline, and is set while the request is outside the pool. It and ctx then also end
@@ -21,6 +23,8 @@ type task struct {
 	patient  context.Context
 	deadline polledDeadline
 	out      []byte
+	chosen   [][]any // the groups of each query, if they have yet to be filled
+	reserved int64   // of the worker's largeReplies
 }
 
 var tasks = sync.Pool{New: func() any { return new(task) }}
@@ -33,7 +37,7 @@ func (w *worker) work() {
 	for j := range w.queue {
 		w.admission.move(j, running)
 		t := tasks.Get().(*task)
-		t.job = j
+		t.job, t.body = j, j.msg.Data
 		w.attempt(t, w.begin)
 	}
 }
@@ -47,10 +51,15 @@ func (w *worker) attempt(t *task, step func(*task) error) {
 	if errors.Is(err, errHandedOn) {
 		return
 	}
-	w.reply(t.job, t.out, w.failure(t, err))
+	if err == nil {
+		err = t.send()
+	}
+	w.largeReplies.Release(t.reserved)
+	t.reserved = 0
+	w.conclude(t.job, w.failure(t, err))
 	w.admission.finish(t.job)
-	if len(t.msg.Data)+cap(t.out) <= reusableBytes {
-		t.job, t.ctx, t.patient, t.deadline.Context = nil, nil, nil, nil
+	if len(t.body)+cap(t.out) <= reusableBytes {
+		t.job, t.body, t.ctx, t.patient, t.deadline.Context = nil, nil, nil, nil, nil
 		tasks.Put(t)
 	}
 }
@@ -68,7 +77,7 @@ func (w *worker) recovering(t *task, step func(*task) error) (err error) {
 
 // begin answers a request that needs nothing but this worker's memory, and hands any other on.
 func (w *worker) begin(t *task) error {
-	if refusal := t.Parse(t.op, t.msg.Data); refusal != nil {
+	if refusal := t.parse(); refusal != nil {
 		return refusal
 	}
 	t.ctx = t.served.ctx
@@ -82,7 +91,7 @@ func (w *worker) begin(t *task) error {
 	}
 	mayBeDropped := v == nil || !t.named().Only(t.served.id)
 	next := fanningOut
-	if mayBeDropped || t.Snapshot != 0 || t.LargeFilter != nil || !v.position.Offsets.Covers(t.After) {
+	if mayBeDropped || t.Snapshot != 0 || t.LargeFilter != nil || t.needsMean() || !v.position.Offsets.Covers(t.After) {
 		next = waiting
 	} else if t.shard != allShards || len(t.served.remote) == 0 {
 		if err := t.answer(v); !v.failedByDamage(err) {
@@ -104,11 +113,30 @@ func (w *worker) begin(t *task) error {
 	return errHandedOn
 }
 
+func (t *task) parse() *protocol.Error {
+	if t.shard != allShards || len(t.body) > len(t.msg.Data) {
+		return t.ParseRelayed(t.op, t.body)
+	}
+	return t.Parse(t.op, t.body)
+}
+
+// setBody replaces the body of a request that is outside the pool.
+func (t *task) setBody(body []byte) error {
+	t.body = body
+	if refusal := t.parse(); refusal != nil {
+		return refusal
+	}
+	if t.large() {
+		t.Shed()
+	}
+	return nil
+}
+
 // Up to this size, the parsed form of a request is too small to be worth parsing it twice.
 const smallRequestBytes = 4 << 10
 
 // large reports whether a request waits as JSON, which is what admission counts, and is parsed twice.
-func (t *task) large() bool { return len(t.msg.Data) > smallRequestBytes }
+func (t *task) large() bool { return len(t.body) > smallRequestBytes }
 
 // answerFromCurrent is for a request that found its collection asleep, or that names another incarnation. The store
 // may show that the collection was dropped long ago, and the request is then meant for whichever has the name now.
@@ -123,6 +151,9 @@ func (w *worker) answerFromCurrent(t *task) error {
 			return err
 		}
 		w.admission.redirect(t.job, next)
+		if err := t.setBody(t.msg.Data); err != nil {
+			return err
+		}
 	}
 }
 
@@ -140,52 +171,77 @@ func (w *worker) waitAndAnswer(t *task) error {
 	if err := t.checkIncarnation(); err != nil {
 		return err
 	}
+	if t.needsMean() {
+		if err := w.addMean(t); err != nil {
+			return err
+		}
+	}
+	if err := w.gather(t); err != nil || len(t.chosen) == 0 {
+		return err
+	}
+	return w.fillGroups(t)
+}
+
+// gather answers from this worker's shards and the others.
+func (w *worker) gather(t *task) error {
+	t.chosen = nil
 	others := w.fanOut(t)
 	defer others.abandon()
-	if err := w.answerWhenReady(t); err != nil {
+	if err := t.withView(func(v *view) error { return w.answerInTurn(t, v) }); err != nil {
 		return err
 	}
 	// The other shards' replies will be about as large as this one.
 	if n := len(others.shards); n > 0 && !w.admission.grow(t.job, (n+1)*len(t.out)) {
 		return errOverloaded
 	}
-	return others.merge(t)
+	if len(others.shards) == 0 {
+		return nil
+	}
+	g, err := others.wait(t)
+	if err != nil {
+		return err
+	}
+	return t.merge(g)
 }
 
-// answerWhenReady tries once more if it finds damage, since awaitView then waits for a new copy.
-func (w *worker) answerWhenReady(t *task) error {
-	for first := true; ; first = false {
+// withView calls read with the view that the request asks for. It tries once more if that finds damage, since
+// awaitView then waits for a new copy.
+func (t *task) withView(read func(*view) error) error {
+	once := func() (damaged bool, _ error) {
 		v, err := t.awaitView()
 		if err != nil {
-			return err
+			return false, err
 		}
-		if damaged, err := w.answerInTurn(t, v); !damaged || !first {
-			return err
-		}
+		defer v.release()
+		err = read(v)
+		return v.failedByDamage(err), err
 	}
+	damaged, err := once()
+	if damaged {
+		_, err = once()
+	}
+	return err
 }
 
-// answerInTurn answers from v, and releases it.
-func (w *worker) answerInTurn(t *task, v *view) (damaged bool, _ error) {
-	defer v.release()
+// answerInTurn answers from v, once the worker has room.
+func (w *worker) answerInTurn(t *task, v *view) error {
 	if size := min(int64(len(t.LargeFilter)), w.filterBytes()); size > 0 {
 		if err := w.filters.Acquire(t.ctx, size); err != nil {
-			return false, err
+			return err
 		}
 		defer w.filters.Release(size)
 	}
 	if err := w.slots.Acquire(t.ctx, 1); err != nil {
-		return false, err
+		return err
 	}
 	defer w.slots.Release(1)
 	if t.large() {
 		defer t.Shed()
-		if refusal := cmp.Or(t.Parse(t.op, t.msg.Data), t.ParseLargeFilter()); refusal != nil {
-			return false, refusal
+		if refusal := cmp.Or(t.parse(), t.ParseLargeFilter()); refusal != nil {
+			return refusal
 		}
 	}
-	err := t.answer(v)
-	return v.failedByDamage(err), err
+	return t.answer(v)
 }
 
 // failure turns an error into what the client is told.

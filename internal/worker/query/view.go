@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"sync/atomic"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
@@ -57,7 +58,8 @@ func (s *shard) status() *protocol.Status {
 // that are past its position.
 type view struct {
 	catalog  *collection.Catalog
-	shards   []*shard // in order of number
+	shards   []*shard     // in order of number
+	indexes  index.Shards // of those
 	position protocol.Position
 	encoded  []byte // position, as it ends each reply
 	rejected int64
@@ -70,6 +72,7 @@ func newView(cat *collection.Catalog, version int64, shards []*shard) *view {
 	v.refs.Store(1)
 	for i, s := range shards {
 		s.refs.Add(1)
+		v.indexes = append(v.indexes, s.Index)
 		log := s.Positions()
 		at := protocol.Position{Snapshot: version, Offsets: log.Offsets(), Incarnation: cat.ID}
 		v.rejected = max(v.rejected, log.Total().Rejected)

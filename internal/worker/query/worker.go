@@ -87,22 +87,23 @@ const (
 
 type worker struct {
 	Config
-	id        string
-	cache     *collection.Cache
-	caller    *protocol.Caller
-	metrics   *metrics
-	inbox     *inbox
-	admission *admission
-	queue     chan *job
-	slots     *semaphore.Weighted // bounds the searching that is done outside the pool
-	filters   *semaphore.Weighted // bounds the text of the large filters that are parsed
-	loading   *watch.Gate         // bounds the loads that nobody waits for
-	memory    memory
-	watcher   *watch.Watcher
-	auditor   *audit.Auditor
-	stopping  <-chan struct{} // closed when the watcher stops
-	controls  []*nats.Subscription
-	followers sync.WaitGroup
+	id           string
+	cache        *collection.Cache
+	caller       *protocol.Caller
+	metrics      *metrics
+	inbox        *inbox
+	admission    *admission
+	queue        chan *job
+	slots        *semaphore.Weighted // bounds the searching that is done outside the pool
+	filters      *semaphore.Weighted // bounds the text of the large filters that are parsed
+	largeReplies *semaphore.Weighted
+	loading      *watch.Gate // bounds the loads that nobody waits for
+	memory       memory
+	watcher      *watch.Watcher
+	auditor      *audit.Auditor
+	stopping     <-chan struct{} // closed when the watcher stops
+	controls     []*nats.Subscription
+	followers    sync.WaitGroup
 
 	mu          sync.Mutex
 	collections map[string]*served
@@ -197,6 +198,7 @@ func newWorker(cfg Config) *worker {
 		auditor:     audit.NewAuditor(*cmp.Or(cfg.AuditShare, new(defaultAuditShare)), cfg.Logger),
 		collections: map[string]*served{},
 	}
+	w.largeReplies = semaphore.NewWeighted(largeReplyBytes)
 	w.filters, w.metrics = semaphore.NewWeighted(w.filterBytes()), newMetrics(w)
 	return w
 }

@@ -135,7 +135,7 @@ func (l *Ledger) Record(vector []float32, q *index.Query, filterBytes int) {
 	}
 	l.pendingBytes += size - s.bytes
 	*s = sample{class: c, vector: append(s.vector[:0], vector...), query: *q, bytes: size}
-	s.query.Fields = nil
+	s.query.Fields, s.query.ReturnVectors = nil, false
 }
 
 // take removes up to n waiting searches, from the classes in turn, and reports whether any other waits.

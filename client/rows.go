@@ -1,0 +1,169 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"iter"
+
+	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
+
+// Selection chooses rows. The zero Selection is all of them. Its fields are as in [Query].
+type Selection struct {
+	Filter   any
+	After    Receipt
+	Snapshot int64
+}
+
+type countRequest struct {
+	Filter any `json:"filter,omitempty"`
+	request
+}
+
+// Count returns the exact number of rows that pass a filter.
+func (c *Client) Count(ctx context.Context, collection string, s Selection) (*CountReply, error) {
+	reply := new(CountReply)
+	body := countRequest{s.Filter, request{After: s.After, Snapshot: s.Snapshot}}
+	if err := c.call(ctx, collection, protocol.OpCount, &body, reply, &reply.Position); err != nil {
+		return nil, err
+	}
+	return reply, nil
+}
+
+// Listing asks for the rows that pass a filter, in an order that means nothing. A row that is live throughout
+// comes exactly once. The fields without a comment are as in [Query].
+type Listing struct {
+	Filter any
+	// Fields, if not nil, limits the fields returned.
+	Fields        []string
+	ReturnVectors bool
+	// Limit is the most rows that are wanted. Zero stands for 100 in [Client.Page], and for all in [Client.Rows].
+	Limit int
+	// Cursor goes on from an earlier page.
+	Cursor   string
+	After    Receipt
+	Snapshot int64
+}
+
+type rowsRequest struct {
+	Filter        any    `json:"filter,omitempty"`
+	Limit         int    `json:"limit,omitempty"`
+	Cursor        string `json:"cursor,omitempty"`
+	ReturnVectors bool   `json:"return_vectors,omitempty"`
+	request
+}
+
+// Page returns the next rows of a listing. It may have fewer than Limit and still not be the last.
+func (c *Client) Page(ctx context.Context, collection string, l Listing) (*RowsReply, error) {
+	reply := new(RowsReply)
+	body := rowsRequest{l.Filter, l.Limit, l.Cursor, l.ReturnVectors, request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot}}
+	if err := c.call(ctx, collection, protocol.OpRows, &body, reply, &reply.Position); err != nil {
+		return nil, err
+	}
+	return reply, nil
+}
+
+// Pages yields all the pages of a listing, until they have Limit rows. An error is the last thing that it yields.
+func (c *Client) Pages(ctx context.Context, collection string, l Listing) iter.Seq2[*RowsReply, error] {
+	return func(yield func(*RowsReply, error) bool) {
+		next, left := l, l.Limit
+		for size := protocol.MaxRows; ; {
+			next.Limit = min(size, cmp.Or(left, size))
+			page, err := c.Page(ctx, collection, next)
+			if !yield(page, err) || err != nil || page.Cursor == "" || len(page.Rows) == left {
+				return
+			}
+			// A page ends where the message is full, and rows that were found for it beyond that are wasted work.
+			size, next.Cursor = min(2*len(page.Rows), protocol.MaxRows), page.Cursor
+			left = max(left-len(page.Rows), 0)
+		}
+	}
+}
+
+// Rows is [Client.Pages], a row at a time.
+func (c *Client) Rows(ctx context.Context, collection string, l Listing) iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		for page, err := range c.Pages(ctx, collection, l) {
+			if err != nil {
+				yield(Record{}, err)
+				return
+			}
+			for _, row := range page.Rows {
+				if !yield(row, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Latest returns a receipt for every write that Kafka has acknowledged, whoever made it.
+func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error) {
+	kafka, err := c.producer()
+	if err != nil {
+		return nil, err
+	}
+	t, err := c.target(ctx, kafka, collection)
+	if err != nil {
+		return nil, err
+	}
+	ends, err := kafka.HighWatermarks(ctx, t.Topic)
+	if err != nil {
+		return nil, err
+	}
+	receipt := Receipt{}
+	for partition, end := range ends {
+		receipt[int32(partition)] = end
+	}
+	if t.seen.Incarnation != "" {
+		receipt.SetIncarnation(collection, t.seen.Incarnation+protocol.Unsure)
+	}
+	return receipt, nil
+}
+
+// DeleteWhere deletes the rows that pass a filter, having seen every write that was acknowledged before the call.
+// It lists them and deletes them by id, so a row that is written again meanwhile may go too. It returns how many it
+// has deleted, and their receipt, even with an error. A filter with no condition is refused: see [Client.DeleteAll].
+func (c *Client) DeleteWhere(ctx context.Context, collection string, filter any) (int, Receipt, error) {
+	text, err := json.Marshal(filter)
+	if err != nil {
+		return 0, nil, protocol.Errorf(protocol.BadRequest, "encoding the filter: %v", err)
+	}
+	if parsed, err := fields.ParseFilter(text); err == nil && parsed.IsEmpty() { // a worker names any other fault
+		return 0, nil, protocol.Errorf(protocol.BadRequest, "the filter has no condition: use DeleteAll to delete every row")
+	}
+	return c.deleteListed(ctx, collection, json.RawMessage(text))
+}
+
+// DeleteAll is [Client.DeleteWhere] for every row.
+func (c *Client) DeleteAll(ctx context.Context, collection string) (int, Receipt, error) {
+	return c.deleteListed(ctx, collection, nil)
+}
+
+func (c *Client) deleteListed(ctx context.Context, collection string, filter any) (deleted int, _ Receipt, _ error) {
+	before, err := c.Latest(ctx, collection)
+	if err != nil {
+		return 0, nil, err
+	}
+	// The receipt covers what was seen as well as the deletes, so a read after it cannot be older than the listing.
+	receipt := Receipt{}
+	for page, err := range c.Pages(ctx, collection, Listing{Filter: filter, Fields: []string{}, After: before}) {
+		if err != nil {
+			return deleted, receipt, err
+		}
+		ids := make([]string, len(page.Rows))
+		for i, row := range page.Rows {
+			ids[i] = row.ID
+		}
+		written, err := c.Delete(ctx, collection, ids...)
+		if err != nil {
+			return deleted, receipt, err
+		}
+		receipt.Merge(page.Offsets)
+		receipt.Merge(written)
+		deleted += len(ids)
+	}
+	return deleted, receipt, nil
+}
