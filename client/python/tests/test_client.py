@@ -85,8 +85,8 @@ def test_splits_what_is_too_large() -> None:
         found = client.search_many(vectors[:1100], k=3, fields=["text"], exact=False)
         assert [hits[0].id for hits in found] == [str(i) for i in range(1100)]
         assert np.array_equal([row.vector for row in client.get(range(1500)) if row], vectors)
-        with refused("reply_too_large", "payload"):
-            client.search(vectors[0], k=1000, fields=["text"])
+        hits = client.search(vectors[0], k=1000, fields=["text"])
+        assert [len(hit.fields["text"]) for hit in hits] == [2000] * 1000
 
 
 def test_a_topic_with_a_low_limit() -> None:

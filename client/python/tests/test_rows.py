@@ -118,9 +118,10 @@ def test_frames_agree() -> None:
         ("vector", [1.0, 1e300], "infinite"),
         ("vector", [0.0, 1e-60], "zero vector"),
         ("price", np.inf, "'price' is infinite"),
-        ("text", "x" * 65536, "65536 bytes"),
-        ("tags", ["x" * 100] * 700, "65536 bytes"),
-        ("tags", ["x", None], "null in its list"),
+        ("text", "x" * 524288, "524288 bytes"),
+        ("tags", ["x" * 100] * 5300, "524288 bytes"),
+        ("parts", [{"n": 1.0}] * 40000, "524288 bytes"),
+        ("parts", [{"n": np.inf}], "'parts' is infinite"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -128,7 +129,7 @@ def test_a_bad_row_is_named(
     column: str, bad: Any, reason: str, monkeypatch: pytest.MonkeyPatch
 ) -> None:
     monkeypatch.setattr(_rows, "BLOCK_BYTES", 200)
-    good = {"id": "a", "vector": [1.0, 2.0], "price": 1.0, "text": "x", "tags": ["x"]}
+    good = {"id": "a", "vector": [1.0, 2.0], "price": 1.0, "text": "x", "tags": ["x"], "parts": []}
     with pytest.raises(cairn.RowError, match=f"row 7: .*{reason}") as raised:
         sent(pa.Table.from_pylist([*[good] * 7, good | {column: bad}, good]))
     assert pickle.loads(pickle.dumps(raised.value)).row == 7
@@ -143,8 +144,8 @@ def test_a_bad_call_says_what_to_do() -> None:
         _tables.from_arrays(range(3), MATRIX, {"a": [1, 2]})
     with refused("bad_request", "'id' cannot be the name"):
         _tables.from_arrays(range(3), MATRIX, {"id": [1, 2, 3]})
-    with refused("bad_request", "field 'a' is struct.*drop it"):
-        sent(_tables.from_arrays(range(3), MATRIX, {"a": [{"b": 1}] * 3}))
+    with refused("bad_request", "field 'a' holds bytes: drop it"):
+        sent(_tables.from_arrays(range(3), MATRIX, {"a": [{"b": b"1"}] * 3}))
     with refused("bad_request", "no column 'vector': pass vector= one of id, embedding"):
         _tables.from_frame({"id": [1], "embedding": [[1, 2]]}, "id", "vector")
     with refused("bad_request", "two columns would be called 'id'"):

@@ -50,7 +50,7 @@ def test_searches(case: dict[str, Any], monkeypatch: pytest.MonkeyPatch) -> None
     requests = []
 
     async def call(
-        _: object, operation: str, body: dict[str, Any], named: str, timeout: float
+        _: object, operation: str, body: dict[str, Any], *rest: Any, **options: Any
     ) -> Any:
         requests.append(json.loads(_nats.encode(body)))
         return case["reply"]

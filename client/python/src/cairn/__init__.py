@@ -8,19 +8,21 @@ with cairn.Client("products") as client:
 from ._async import AsyncClient
 from ._config import Config
 from ._errors import CairnError, RowError
-from ._offsets import Offsets
+from ._offsets import Deleted, Offsets
 from ._sync import Client
-from ._types import Hit, Hits, LiveRecall, Receipt, Row, Status
+from ._types import Hit, Hits, LiveRecall, Page, Receipt, Row, Status
 
 __all__ = [
     "AsyncClient",
     "CairnError",
     "Client",
     "Config",
+    "Deleted",
     "Hit",
     "Hits",
     "LiveRecall",
     "Offsets",
+    "Page",
     "Receipt",
     "Row",
     "RowError",

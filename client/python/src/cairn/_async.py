@@ -3,26 +3,50 @@
 import asyncio
 import base64
 import dataclasses
+import math
 import re
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _rows, _tables
+from . import _replies, _rows, _tables
 from ._config import Config
 from ._errors import CairnError, RowError, bad_request
 from ._kafka import Writer
 from ._nats import Caller, Json, encode
-from ._offsets import UNSURE, Offsets, Writes, Written, advance, incarnation_of, joined, reused
-from ._types import Hit, Hits, Ids, ReadOptions, Row, SearchOptions, Status
+from ._offsets import (
+    UNSURE,
+    Deleted,
+    Offsets,
+    Writes,
+    Written,
+    advance,
+    incarnation_of,
+    joined,
+    reused,
+)
+from ._types import (
+    CountOptions,
+    Hit,
+    Hits,
+    Ids,
+    Page,
+    ReadOptions,
+    Row,
+    RowsOptions,
+    SearchOptions,
+    Status,
+)
 
 # The parts of a batch are small enough to spread over replicas, and to end within a timeout.
 PART, EXACT_PART, PARTS_IN_FLIGHT = 256, 16, 4
 # A first guess, which a reply that is too large corrects.
-HIT_BYTES = 64
+HIT_BYTES, ELEMENT_BYTES = 64, 12
+# The most rows that a page may have.
+MAX_ROWS = 10_000
 # A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
 # this, so a write that follows it knows of the new collection.
 SETTINGS_LIFETIME = 0.2
@@ -45,20 +69,14 @@ def _base64(vectors: ArrayLike, ndim: int) -> list[str]:
     return [base64.b64encode(row.tobytes()).decode() for row in rows]
 
 
-def _hits(result: Json, reply: Json) -> Hits:
-    found = result.get("hits") or []
-    hits = Hits(Hit(h["id"], float(h["distance"]), h.get("fields") or {}) for h in found)
-    hits.snapshot, hits.offsets = reply["snapshot"], reply["offsets"].copy()
-    hits.missing_shards = reply.get("missing_shards") or []
-    return hits
+def _passes_all(filter: Any) -> bool:
+    """Report whether a filter passes every row without having a condition."""
 
+    def holds(key: str, value: Any) -> bool:
+        parts = value if isinstance(value, list | tuple) else [None]
+        return key in ("$and", "$or") and (all if key == "$and" else any)(map(_passes_all, parts))
 
-def _status(reply: Json) -> Status:
-    for name in ("calibration", "problems", "missing_shards"):
-        reply[name] = reply.get(name) or []
-    # An older worker sends fewer.
-    known = (field.name for field in dataclasses.fields(Status))
-    return Status(**{name: reply[name] for name in known if name in reply})
+    return isinstance(filter, Mapping) and all(holds(key, value) for key, value in filter.items())
 
 
 async def _in_parts(
@@ -128,15 +146,53 @@ class AsyncClient:
     async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
         return await self._write(lambda: _tables.from_frame(table, id, vector))
 
-    async def delete(self, ids: Ids) -> Offsets:
-        return await self._write(lambda: _tables.deletions(ids))
+    async def delete(
+        self, ids: Ids | None = None, *, filter: Mapping[str, Any] | None = None, all: bool = False
+    ) -> Offsets:
+        if ids is not None and filter is None and not all:
+            return await self._write(lambda: _tables.deletions(ids))
+        if ids is not None:
+            raise bad_request("delete takes ids or filter=, not both: a filter can name the id")
+        if not all and _passes_all(filter or {}):
+            raise bad_request(
+                "delete needs ids, or filter= with a condition; all=True deletes every row"
+            )
+        return await self._delete_listed(filter)
+
+    async def _delete_listed(self, filter: Mapping[str, Any] | None) -> Deleted:
+        receipt = Deleted()
+        async for page in self._pages(filter, None, {"fields": [], "after": await self.latest()}):
+            # A read after the receipt must not be older than the listing either.
+            written = await self.delete([row.id for row in page])
+            for offsets in (page.offsets, written):
+                advance(receipt, offsets)
+            receipt.incarnations = Offsets(page.offsets).incarnations
+            receipt.rows += len(page)
+        return receipt
+
+    async def latest(self) -> Offsets:
+        target = await self._target()
+        ends = await asyncio.to_thread(self._writer.latest, target)
+        named = {self._collection: target.incarnation + UNSURE} if target.incarnation else {}
+        return Offsets(ends, named)
 
     async def search(
-        self, vector: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]
+        self,
+        vector: ArrayLike | None = None,
+        k: int = 10,
+        *,
+        like: Ids | None = None,
+        **options: Unpack[SearchOptions],
     ) -> Hits:
-        body = self._body(options, SearchOptions) | {"k": k, "vector": _base64(vector, 1)[0]}
+        body = self._body(options, SearchOptions) | {"k": k}
+        if vector is not None and like is None:
+            body["vector"] = _base64(vector, 1)[0]
+        elif like is not None and vector is None:
+            body["like"] = _tables.id_texts(like)
+        else:
+            raise bad_request("search needs either a vector or like=")
         reply = await self._call("search", body, options.get("timeout"))
-        return _hits(reply["results"][0], reply)
+        return _replies.hits(reply["results"][0], reply)
 
     async def search_many(
         self, vectors: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]
@@ -145,9 +201,17 @@ class AsyncClient:
         queries = _base64(vectors, 2)
         if not queries:
             return []
+        if "page_after" in body and len(queries) > 1:
+            raise bad_request(
+                "page_after continues one search, so it cannot go with several vectors"
+            )
+        hit_bytes = HIT_BYTES
+        if options.get("return_vectors"):
+            hit_bytes += ELEMENT_BYTES * np.shape(vectors)[-1]
+        hits = max(k, 1) * max(options.get("group_size") or 1, 1)
         rest = len(encode(body)) + len(encode(self._written.writes))
         room = await self._caller.max_payload() - rest - 1024
-        fits = min(room // (len(queries[0]) + 3), room // (HIT_BYTES * max(k, 1)))
+        fits = min(room // (len(queries[0]) + 3), room // (hit_bytes * hits))
         replies = await _in_parts(
             queries,
             max(1, min(fits, EXACT_PART if options.get("exact") else PART)),
@@ -158,7 +222,7 @@ class AsyncClient:
             for result in reply["results"]:
                 if error := result.get("error"):
                     raise CairnError(error["code"], f"query {len(found)}: {error['message']}")
-                found.append(_hits(result, reply))
+                found.append(_replies.hits(result, reply))
         return found
 
     async def get(self, ids: Ids, **options: Unpack[ReadOptions]) -> list[Row | None]:
@@ -168,18 +232,58 @@ class AsyncClient:
             PART,
             lambda part: self._call("get", body | {"ids": part}, options.get("timeout")),
         )
-        rows = {
-            row["id"]: Row(row["id"], np.array(row["vector"], np.float32), row.get("fields") or {})
-            for reply in replies
-            for row in reply.get("rows") or []
-        }
+        rows = {row.id: row for reply in replies for row in _replies.page(reply)}
         return [rows.get(id) for id in wanted]
+
+    async def count(
+        self, filter: Mapping[str, Any] | None = None, **options: Unpack[CountOptions]
+    ) -> int:
+        body = self._body(options, CountOptions) | {"filter": filter}
+        return int((await self._call("count", body, options.get("timeout")))["count"])
+
+    async def page(
+        self,
+        filter: Mapping[str, Any] | None = None,
+        *,
+        limit: int | None = None,
+        cursor: str | None = None,
+        **options: Unpack[RowsOptions],
+    ) -> Page:
+        body = self._body(options, RowsOptions) | {
+            "filter": filter,
+            "limit": limit,
+            "cursor": cursor,
+        }
+        return _replies.page(await self._call("rows", body, options.get("timeout")))
+
+    async def rows(
+        self,
+        filter: Mapping[str, Any] | None = None,
+        *,
+        limit: int | None = None,
+        **options: Unpack[RowsOptions],
+    ) -> AsyncIterator[Row]:
+        async for page in self._pages(filter, limit, options):
+            for row in page:
+                yield row
+
+    async def _pages(
+        self, filter: Mapping[str, Any] | None, limit: int | None, options: RowsOptions
+    ) -> AsyncIterator[Page]:
+        cursor, size, left = None, MAX_ROWS, math.inf if limit is None else limit
+        while left != 0:
+            page = await self.page(filter, limit=int(min(size, left)), cursor=cursor, **options)
+            yield page
+            if (cursor := page.cursor) is None:
+                return
+            # A page ends where the message is full, and rows found for it beyond that are wasted.
+            size, left = min(2 * len(page), MAX_ROWS), left - len(page)
 
     async def status(
         self, *, after: Mapping[int, int] | None = None, timeout: float | None = None
     ) -> Status:
         body = self._body({"after": after}, ReadOptions)
-        return _status(await self._call("status", body, timeout))
+        return _replies.status(await self._call("status", body, timeout))
 
     def _body(self, options: Mapping[str, Any], known: type) -> Json:
         if unknown := options.keys() - known.__annotations__.keys():
@@ -189,6 +293,8 @@ class AsyncClient:
         if "fields" in body:
             names = body["fields"]
             body["fields"] = [names] if isinstance(names, str) else list(names)
+        if isinstance(last := body.get("page_after"), Hit):
+            body["page_after"] = {"distance": last.distance, "id": last.id}
         if "after" in body and not isinstance(body["after"], Offsets):
             body["after"] = {int(partition): next for partition, next in body["after"].items()}
         return body
@@ -216,7 +322,9 @@ class AsyncClient:
         named = joined([incarnation_of(given, name), *own])
         try:
             request = body | {"after": after} if after else body
-            reply = await self._caller.call(operation, request, named, timeout)
+            # Several queries or ids are asked for again in halves.
+            whole = len(body.get("vectors") or body.get("ids") or ()) < 2
+            reply = await self._caller.call(operation, request, named, timeout, whole=whole)
         except CairnError as error:
             if error.code == "not_found" and "snapshot" not in body:
                 self._written, self._settings = Written(), None
@@ -252,7 +360,7 @@ class AsyncClient:
         if self._settings is None or time.monotonic() > self._settings_expire:
             try:
                 patience = SETTINGS_PATIENCE if self._settings else self._timeout
-                self._settings = _status(await self._ask("status", {}, {}, patience))
+                self._settings = _replies.status(await self._ask("status", {}, {}, patience))
                 self._settings_expire = time.monotonic() + SETTINGS_LIFETIME
             except CairnError:
                 if self._settings is None:
@@ -280,7 +388,11 @@ class AsyncClient:
                 for name, offsets in self._written.writes.items()
                 if name.removesuffix(UNSURE) == target.incarnation
             }
-            offsets = await asyncio.to_thread(self._writer.send, block, target)
+            try:
+                offsets = await asyncio.to_thread(self._writer.send, block, target)
+            except CairnError:
+                self._settings_expire = 0  # the collection may have been made again
+                raise
             # Kafka does not say which incarnation has the write. It is the one that a query worker
             # last named, if that news was fresh and fits the offsets.
             passed = {name: old for name, old in before.items() if reused(offsets, old)}

@@ -50,9 +50,11 @@ def _timeouts(timeout: float) -> dict[str, int]:
 
 
 class Connection:
-    """A producer for one incarnation of a collection."""
+    """A producer for one incarnation of a collection. librdkafka's admin client is one too."""
 
-    def __init__(self, settings: dict[str, Any], tokens: Tokens | None, status: Status) -> None:
+    def __init__(
+        self, settings: dict[str, Any], tokens: Tokens | None, status: Status, kind: Any = Producer
+    ) -> None:
         errors: deque[KafkaError] = deque(maxlen=10)
 
         # It must not hold self: the producer disconnects when the last reference goes.
@@ -64,7 +66,7 @@ class Connection:
         if tokens:
             settings = settings | {"oauth_cb": tokens.for_librdkafka}
         try:
-            self.producer = Producer({"error_cb": remember} | settings)
+            self.producer = kind({"error_cb": remember} | settings)
         except KafkaException as error:
             raise bad_request(f"Kafka settings: {error.args[0].str()}") from error
         self.errors = errors  # since the last write that succeeded
@@ -126,14 +128,14 @@ class Connector:
             return CairnError("unavailable", f"{text}: topic {topic!r} was re-created")
         return CairnError("unavailable", f"{text}: start it, or set CAIRN_KAFKA")
 
-    def connect(self, status: Status, deadline: float) -> Connection:
+    def connect(self, status: Status, deadline: float, kind: Any = Producer) -> Connection:
         """Fail with the cause, where a write would only time out."""
         settings = self.defaults | kafka_settings(self.config)
         if source := TOKEN_SOURCES.get(self.config.kafka_sasl.lower()):
             self.tokens = self.tokens or source(self.config)
             self.tokens.renew_if_due()
             self.tokens.require(deadline)
-        connection = Connection(settings, self.tokens, status)
+        connection = Connection(settings, self.tokens, status, kind)
         partitions, problem = self.describe(connection, deadline)
         heard = min(deadline, time.monotonic() + TOPIC_DELAY)
         while partitions < status.partitions and time.monotonic() < heard:

@@ -1,5 +1,6 @@
 """Routes rows to partitions, cuts them into messages and has Kafka acknowledge them."""
 
+import json
 import threading
 import time
 import zlib
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from ._config import Config
-from ._connection import Connection, Connector
+from ._connection import DENIALS, Connection, Connector
 from ._errors import CairnError
 from ._types import Receipt, Status
 
@@ -36,6 +38,28 @@ def messages(rows: Any, limit: int) -> Iterator[bytes]:
         else:
             yield from messages(part.slice(0, len(part) // 2), limit)
             yield from messages(part.slice(len(part) // 2), limit)
+
+
+def key_of(id: str, id_column: str) -> bytes:
+    """Return the key that stands for an id: its text, unless that has another meaning."""
+    try:
+        is_object = id.lstrip(" \t\r\n").startswith("{") and json.loads(id) is not None
+    except ValueError:
+        is_object = False
+    if is_object or id.startswith("\0"):
+        id = json.dumps({id_column or "id": id}, ensure_ascii=False, separators=(",", ":"))
+    return id.encode()
+
+
+def records(rows: Any, status: Status, limit: int) -> Iterator[tuple[bytes | None, bytes | None]]:
+    """Yield keys and values. In a keyed collection each is one row, or a tombstone."""
+    if not status.keyed:
+        yield from ((None, value) for value in messages(rows, limit))
+        return
+    deleted = rows["_deleted"].to_pylist() if "_deleted" in rows.column_names else None
+    for i, id in enumerate(rows["id"].to_pylist()):
+        value = None if deleted and deleted[i] else next(messages(rows.slice(i, 1), limit))
+        yield key_of(id, status.id_column), value
 
 
 def route(rows: Any, partitions: int) -> Iterator[tuple[int, Any]]:
@@ -98,6 +122,26 @@ class Writer:
                 connection.errors.clear()
                 return receipt
 
+    def latest(self, status: Status) -> Receipt:
+        """Return the end of what Kafka has acknowledged in each partition."""
+        deadline = time.monotonic() + self.connector.timeout
+        with self.lock:
+            connection = self.connector.connect(status, deadline, AdminClient)
+        partitions, _ = self.connector.describe(connection, deadline)
+        latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+        wanted = {TopicPartition(status.topic, p): latest for p in range(partitions)}
+        while True:
+            left = max(deadline - time.monotonic(), 1)
+            ends = connection.producer.list_offsets(wanted, request_timeout=left)
+            try:
+                return {at.partition: end.result().offset for at, end in ends.items()}
+            except KafkaException as failed:
+                # Most often a partition is between two leaders.
+                error = connection.cause(failed.args[0])
+                if error.code() in DENIALS or time.monotonic() > deadline:
+                    raise self.connector.failure(error, status.topic) from failed
+                connection.producer.poll(0.2)
+
     def deliver(self, producer: Producer, rows: Any, status: Status, limit: int) -> Receipt:
         reports: list[tuple[KafkaError | None, int, int | None]] = []
 
@@ -107,8 +151,10 @@ class Writer:
         sent = 0
         try:
             for partition, share in route(rows, status.partitions):
-                for value in messages(share, limit):
-                    _produce(producer, status.topic, partition, value, report)
+                for key, value in records(share, status, limit):
+                    _produce(
+                        producer, status.topic, value, key, partition=partition, on_delivery=report
+                    )
                     sent += 1
         finally:
             # Even after a failure: a message left in flight could overtake the caller's next write.
@@ -122,10 +168,10 @@ class Writer:
         return receipt
 
 
-def _produce(producer: Producer, topic: str, partition: int, value: bytes, report: Any) -> None:
+def _produce(producer: Producer, *message: Any, **options: Any) -> None:
     while True:
         try:
-            producer.produce(topic, value, partition=partition, on_delivery=report)
+            producer.produce(*message, **options)
             return
         except BufferError:
             producer.poll(0.05)

@@ -141,7 +141,7 @@ class Link:
         except (OSError, nats.errors.Error):
             await self.on_closed()
 
-    async def ask(self, subject: str, data: bytes, headers: dict[str, str]) -> bytes | None:
+    async def ask(self, subject: str, data: bytes, headers: dict[str, str]) -> Msg | None:
         """Return the first answer, or None if nobody is subscribed."""
         if len(data) > self.connection.max_payload:
             text = f"the request is {len(data)} bytes: NATS allows {self.connection.max_payload}"
@@ -161,7 +161,7 @@ class Link:
                     reply = receiving.result()
                     said = reply.headers or {}
                     if "Cairn-Working" not in said:
-                        return None if said.get("Status") == "503" else reply.data
+                        return None if said.get("Status") == "503" else reply
                     receiving, wait = asyncio.create_task(replies.get()), WORKING_FACTOR * pause
                 elif sending.done():
                     again = headers | {"Cairn-Resend": "1"}

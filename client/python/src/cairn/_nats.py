@@ -5,17 +5,22 @@ import contextlib
 import json
 import random
 import time
-from datetime import UTC, date, datetime
+from datetime import date
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
+from nats.aio.msg import Msg
 
+from . import _values
 from ._config import Config
 from ._errors import CairnError, bad_request
 from ._link import Cluster, Link, LinkLostError
 
 Json = dict[str, Any]
 
+PARTS = "Cairn-Parts"
 MAX_TIMEOUT = 600.0
 # How long to wait for a worker when none is there, as while one reconnects.
 ABSENCE = 2.0
@@ -24,12 +29,12 @@ FAIL_OVER = 15.0
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.datetime64):
-        return f"{np.datetime_as_string(value, 'ns' if value.dtype == 'M8[ns]' else 'us')}Z"
-    if isinstance(value, datetime):
-        return (value if value.tzinfo else value.replace(tzinfo=UTC)).isoformat()
-    if isinstance(value, date):
-        return f"{value.isoformat()}T00:00:00Z"
+    if isinstance(value, date | np.datetime64):
+        return _values.time_text(value)
+    if isinstance(value, np.floating | Decimal | UUID):
+        return _values.plain(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fM":
+        return list(value)
     if isinstance(value, set | frozenset | range):
         return list(value)
     if hasattr(value, "tolist"):
@@ -55,6 +60,20 @@ def _decode(data: bytes) -> Json:
     raise CairnError("internal", f"unreadable reply: {data[:64]!r}")
 
 
+async def _with_rest(link: Link, subject: str, first: Msg) -> bytes | None:
+    """Return a reply with any further parts, or None if its worker no longer has them."""
+    if not (rest := (first.headers or {}).get("Cairn-Rest")):
+        return first.data
+    token, size = rest.split()
+    whole = bytearray(first.data)
+    while len(whole) < int(size):
+        part = await link.ask(f"{subject}.part.{token}", b"%d" % len(whole), {})
+        if part is None or not part.data or "Nats-Service-Error" in (part.headers or {}):
+            return None
+        whole += part.data
+    return bytes(whole)
+
+
 class Caller:
     """Sends one collection's requests."""
 
@@ -68,7 +87,10 @@ class Caller:
     async def max_payload(self) -> int:
         return (self.cluster.last or await self.cluster.link()).connection.max_payload
 
-    async def call(self, operation: str, body: Json, incarnation: str, timeout: float) -> Json:
+    async def call(
+        self, operation: str, body: Json, incarnation: str, timeout: float, *, whole: bool = False
+    ) -> Json:
+        """Send a request. With `whole`, a reply that is too large is fetched in parts."""
         deadline = time.monotonic() + timeout
         headers = {"Cairn-Incarnation": incarnation} if incarnation else {}
         failure = CairnError("timeout", f"no query worker answered within {timeout:g} s")
@@ -80,6 +102,10 @@ class Caller:
                     if "error" not in reply:
                         return reply
                     failure = CairnError(reply["error"]["code"], reply["error"]["message"])
+                    # Parts come last, since a user may lack the right to their subjects.
+                    if failure.code == "reply_too_large" and whole and PARTS not in headers:
+                        headers[PARTS] = "1"
+                        continue
                     if failure.code not in ("overloaded", "unavailable"):
                         break
                     if not reply.get("nobody"):
@@ -102,10 +128,12 @@ class Caller:
         left = deadline - time.monotonic()
         allowed = max(1, int(1000 * min(left - min(left / 10, 0.5), MAX_TIMEOUT)))
         data = encode(body | {"timeout_ms": allowed})
+        subject = f"cairn.v1.{self.collection}.{operation}"
         try:
-            answer = await link.ask(f"cairn.v1.{self.collection}.{operation}", data, headers)
-            if answer is None:
+            if (first := await link.ask(subject, data, headers)) is None:
                 return await self.explain_silence(link, last_seen)
+            if (answer := await _with_rest(link, subject, first)) is None:
+                return _refusal(f"the rest of a large reply cannot be had from {subject}.part.*")
         except LinkLostError:
             return _refusal("the connection to NATS was lost")
         return _decode(answer)
@@ -120,6 +148,6 @@ class Caller:
             if not patient:
                 raise CairnError("unavailable", text)
             return _refusal(text) | {"nobody": True}
-        if _decode(worker).get("state") == "absent":
+        if _decode(worker.data).get("state") == "absent":
             raise CairnError("not_found", f"there is no collection {name!r}: use `cairn create`")
         return _refusal(f"the query workers are still loading collection {name!r}")

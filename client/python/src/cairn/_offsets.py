@@ -52,6 +52,12 @@ class Offsets(dict[int, int]):
         return Offsets(other).__ior__(self)
 
 
+class Deleted(Offsets):
+    """The receipt of a delete by filter. `rows` counts those that it deleted."""
+
+    rows = 0
+
+
 def _incarnations(offsets: object) -> dict[str, str]:
     return offsets.incarnations if isinstance(offsets, Offsets) else {}
 

@@ -1,5 +1,7 @@
 """Checks rows as ingest would, and gives their columns the types that a message carries."""
 
+import json
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from . import _values
 from ._errors import RowError, bad_request
-from ._tables import id_texts, vector_column
+from ._tables import JSON, id_texts, vector_column
 from ._types import Status
 
 MAX_ID_BYTES = 512
-MAX_FIELD_BYTES = 64 << 10
+MAX_FIELD_BYTES = 512 << 10
 # The square of this, and of anything larger, overflows float32.
 TOO_LARGE = 2.0**64
 # The years 0 to 9999.
@@ -34,6 +37,8 @@ def _is_list(kind: Any) -> bool:
 
 def _plain(array: Any) -> Any:
     """Undo dictionaries, of which every message would carry a whole copy, and string views."""
+    if array.type == pa.uuid():
+        return pa.array([value and str(value) for value in array.to_pylist()], pa.string())
     if isinstance(array, pa.ExtensionArray):
         return _plain(array.storage)
     if is_a.is_dictionary(array.type):
@@ -45,11 +50,40 @@ def _lengths(lists: Any) -> NDArray[np.int64]:
     return np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
 
 
+def _python(array: Any) -> list[Any]:
+    """Return an array's values. Unlike to_pylist, this keeps narrow floats and nanoseconds."""
+    array = _plain(array)
+    kind, valid = array.type, np.asarray(array.is_valid())
+    values: list[Any]
+    if is_a.is_map(kind):
+        entries = pa.list_(pa.struct([kind.key_field, kind.item_field]))
+        key, item = kind.key_field.name, kind.item_field.name
+        values = [{e[key]: e[item] for e in row or ()} for row in _python(array.cast(entries))]
+    elif is_a.is_struct(kind):
+        members = {
+            field.name: _python(child) for field, child in zip(kind, array.flatten(), strict=True)
+        }
+        values = [{name: members[name][i] for name in members} for i in range(len(array))]
+    elif _is_list(kind) or is_a.is_list_view(kind) or is_a.is_large_list_view(kind):
+        flat, ends = _python(array.flatten()), _lengths(array).cumsum().tolist()
+        values = [flat[start:end] for start, end in pairwise([0, *ends])]
+    elif is_a.is_floating(kind) or is_a.is_timestamp(kind):
+        values = list(array.to_numpy(zero_copy_only=False))
+    else:
+        values = array.to_pylist()
+    return [value if present else None for value, present in zip(values, valid, strict=True)]
+
+
 class _Block:
     """A run of rows, the first of which is row `first` of the call."""
 
     def __init__(self, table: Any, first: int) -> None:
         self.first = first
+        while any(is_a.is_struct(kind) for kind in table.schema.types):
+            table = table.flatten()  # a member becomes the field "outer.inner"
+        self.json = {field.name for field in table.schema if field.metadata == JSON}
+        if twice := [name for name in table.column_names if table.column_names.count(name) > 1]:
+            raise bad_request(f"two columns would be called {twice[0]!r}: drop or rename one")
         self.columns = {
             name: _plain(column.combine_chunks())
             for name, column in zip(table.column_names, table.columns, strict=True)
@@ -70,8 +104,12 @@ class _Block:
         if self.live.any():
             vectors = self.columns.pop("vector", pa.nulls(len(self.live)))
             out["vector"] = self.vectors(vectors, status)
-            out |= self.fields()
-        return pa.table(out)
+            out |= self.fields(status)
+        schema = pa.schema(
+            pa.field(name, column.type, metadata=JSON if name in self.json else None)
+            for name, column in out.items()
+        )
+        return pa.table(out, schema)
 
     def ids(self, ids: Any) -> Any:
         self.refuse(np.asarray(ids.is_null()), "id is null")
@@ -113,10 +151,15 @@ class _Block:
             self.refuse((peak == 0) & self.live, "a zero vector has no cosine distance")
         return vector_column(matrix)
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, status: Status) -> dict[str, Any]:
         out, total = {}, np.zeros(len(self.live), np.int64)
         for name, values in self.columns.items():
             if values.null_count < len(values):
+                if name and name in (status.id_column, status.vector_column):
+                    raise bad_request(
+                        f"a field cannot be called {name!r}, which is this collection's name for "
+                        "the id or the vector"
+                    )
                 out[name], size = self.field(name, values)
                 total += np.asarray(values.is_valid()) * (len(name.encode()) + 3 + size)
         too_big = (total > MAX_FIELD_BYTES) & self.live
@@ -126,10 +169,12 @@ class _Block:
     def field(self, name: str, values: Any) -> tuple[Any, Any]:
         """Return the column to send, and the most that each value takes up when stored."""
         kind = values.type
+        if name in self.json:
+            texts = values.to_pylist()
+            return self.nested(name, [text and json.loads(text) for text in texts])
         if is_a.is_boolean(kind) or is_a.is_integer(kind):
             return values, 10
         if is_a.is_floating(kind):
-            values = values.cast(pa.float64()) if is_a.is_float16(kind) else values
             self.refuse(np.isinf(np.asarray(values)) & self.live, f"field {name!r} is infinite")
             return values, 8
         if is_a.is_timestamp(kind) or is_a.is_date(kind):
@@ -142,19 +187,34 @@ class _Block:
             return values, 3 + np.asarray(pc.binary_length(values).fill_null(0))
         if _is_list(kind):
             members = _plain(values.flatten())
-            if is_a.is_string(members.type) or len(members) == 0:
-                return self.texts(name, values, members if len(members) else pa.array([], "string"))
+            if len(members) == 0:
+                return self.texts(values, pa.array([], "string"))
+            if is_a.is_string(members.type) and not members.null_count:
+                return self.texts(values, members)
+        if is_a.is_nested(kind) or is_a.is_decimal(kind):
+            return self.nested(name, _python(values))
         raise bad_request(
             f"field {name!r} is {kind}: drop it, or make it a bool, integer, float, string, "
-            "timestamp or list of strings"
+            "timestamp, or a list, struct or map of those"
         )
 
-    def texts(self, name: str, lists: Any, members: Any) -> tuple[Any, Any]:
+    def nested(self, name: str, values: list[Any]) -> tuple[Any, Any]:
+        """Return a column of JSON."""
+        texts, sizes = [], np.zeros(len(values), np.int64)
+        for row, value in enumerate(values):
+            try:
+                text = _values.to_json(value) if self.live[row] else None
+                sizes[row] = _values.stored_bytes(name, json.loads(text)) if text else 0
+            except ValueError as error:
+                raise RowError(self.first + row, f"field {name!r} {error}") from None
+            texts.append(text)
+        self.json.add(name)
+        return pa.array(texts, pa.binary()), sizes
+
+    def texts(self, lists: Any, members: Any) -> tuple[Any, Any]:
         lengths = _lengths(lists)
         owner = np.repeat(np.arange(len(lists)), lengths)
-        nulls = np.bincount(owner, np.asarray(members.is_null()), len(lists))
-        self.refuse((nulls > 0) & self.live, f"field {name!r} has a null in its list")
-        sizes = np.asarray(pc.binary_length(members).fill_null(0))
+        sizes = np.asarray(pc.binary_length(members))
         stored = np.bincount(owner, sizes + np.where(sizes < 128, 1, 3), len(lists))
         offsets = pa.array(np.concatenate([[0], lengths.cumsum()]), pa.int32())
         rebuilt = pa.ListArray.from_arrays(offsets, members, mask=lists.is_null())

@@ -4,7 +4,7 @@ import asyncio
 import os
 import threading
 import weakref
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Iterator, Mapping
 from typing import Any, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
@@ -13,7 +13,17 @@ from ._async import AsyncClient
 from ._config import Config
 from ._errors import bad_request
 from ._offsets import Offsets
-from ._types import Hits, Ids, ReadOptions, Row, SearchOptions, Status
+from ._types import (
+    CountOptions,
+    Hits,
+    Ids,
+    Page,
+    ReadOptions,
+    Row,
+    RowsOptions,
+    SearchOptions,
+    Status,
+)
 
 T = TypeVar("T")
 
@@ -88,17 +98,34 @@ class Client:
         """
         return self._run(self._client.put_table(table, id=id, vector=vector))
 
-    def delete(self, ids: Ids) -> Offsets:
-        """Delete one id or many. They need not exist."""
-        return self._run(self._client.delete(ids))
+    def delete(
+        self, ids: Ids | None = None, *, filter: Mapping[str, Any] | None = None, all: bool = False
+    ) -> Offsets:
+        """Delete one id or many, which need not exist, or else the rows that pass a filter.
 
-    def search(self, vector: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]) -> Hits:
-        """Find the k nearest rows.
-
-        The options are recall, beam, exact, filter, max_distance, fields, after, snapshot,
-        allow_partial and timeout.
+        A filter sees every write that Kafka had acknowledged before the call, and its receipt is a
+        `Deleted`. One with no condition needs `all=True`.
         """
-        return self._run(self._client.search(vector, k, **options))
+        return self._run(self._client.delete(ids, filter=filter, all=all))
+
+    def latest(self) -> Offsets:
+        """Return a receipt for every write that Kafka has acknowledged, whoever made it."""
+        return self._run(self._client.latest())
+
+    def search(
+        self,
+        vector: ArrayLike | None = None,
+        k: int = 10,
+        *,
+        like: Ids | None = None,
+        **options: Unpack[SearchOptions],
+    ) -> Hits:
+        """Find the k rows nearest to a vector, or to the mean of the rows in `like`.
+
+        The options are recall, beam, exact, filter, max_distance, fields, return_vectors, group_by,
+        group_size, page_after, after, snapshot, allow_partial and timeout.
+        """
+        return self._run(self._client.search(vector, k, like=like, **options))
 
     def search_many(
         self, vectors: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]
@@ -109,6 +136,39 @@ class Client:
     def get(self, ids: Ids, **options: Unpack[ReadOptions]) -> list[Row | None]:
         """Return the row of each id, in order, or None for an id that has none."""
         return self._run(self._client.get(ids, **options))
+
+    def count(
+        self, filter: Mapping[str, Any] | None = None, **options: Unpack[CountOptions]
+    ) -> int:
+        """Return the exact number of rows that pass a filter."""
+        return self._run(self._client.count(filter, **options))
+
+    def rows(
+        self,
+        filter: Mapping[str, Any] | None = None,
+        *,
+        limit: int | None = None,
+        **options: Unpack[RowsOptions],
+    ) -> Iterator[Row]:
+        """Yield the rows that pass a filter, in no order. A row that stays live comes once."""
+        pages = self._client._pages(filter, limit, options)
+
+        async def following() -> Page | None:
+            return await anext(pages, None)
+
+        while (page := self._run(following())) is not None:
+            yield from page
+
+    def page(
+        self,
+        filter: Mapping[str, Any] | None = None,
+        *,
+        limit: int | None = None,
+        cursor: str | None = None,
+        **options: Unpack[RowsOptions],
+    ) -> Page:
+        """Return one page of `rows`: up to `limit`, or 100, from the `cursor` of the last page."""
+        return self._run(self._client.page(filter, limit=limit, cursor=cursor, **options))
 
     def status(
         self, *, after: Mapping[int, int] | None = None, timeout: float | None = None

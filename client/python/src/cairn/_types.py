@@ -29,6 +29,21 @@ class SearchOptions(ReadOptions, total=False):
     exact: bool
     filter: Mapping[str, Any] | None
     max_distance: float | None
+    return_vectors: bool
+    group_by: str | None
+    group_size: int | None
+    page_after: "Hit | Mapping[str, Any] | None"
+
+
+class CountOptions(TypedDict, total=False):
+    after: Mapping[int, int] | None
+    snapshot: int | None
+    timeout: float | None
+
+
+class RowsOptions(CountOptions, total=False):
+    fields: Sequence[str] | None
+    return_vectors: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +53,8 @@ class Hit:
     id: str
     distance: float
     fields: dict[str, Any]
+    vector: NDArray[np.float32] | None = field(default=None, compare=False)
+    group: Any = None
 
 
 class Hits(list[Hit]):
@@ -54,11 +71,19 @@ class Hits(list[Hit]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Row:
-    """A stored row."""
+    """A stored row. In a listing, its vector is empty unless it was asked for."""
 
     id: str
     vector: NDArray[np.float32]
     fields: dict[str, Any]
+
+
+class Page(list[Row]):
+    """Some rows of a listing. `cursor` asks for the next, and is None on the last page."""
+
+    cursor: str | None
+    snapshot: int
+    offsets: Receipt
 
 
 class LiveRecall(TypedDict):
@@ -93,3 +118,8 @@ class Status:
     live_recall: LiveRecall = field(default_factory=_not_audited)
     incarnation: str = ""
     stale: bool = False
+    fields: list[str] = field(default_factory=list)
+    more_fields: bool = False
+    id_column: str = ""
+    vector_column: str = ""
+    keyed: bool = False
