@@ -16,7 +16,7 @@ import (
 
 // Search returns the rows nearest to vector, in the order of [CompareHits]. It returns fewer than K
 // only if fewer qualify. Without a filter or fields it allocates nothing but its result.
-func (x *Index) Search(ctx context.Context, vector []float32, q Query) (_ []Hit, err error) {
+func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []Hit, err error) {
 	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	req, err := x.request(vector, &q)
 	if err = cmp.Or(err, ctx.Err()); err != nil {
@@ -25,7 +25,7 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) (_ []Hit,
 	if q.GroupBy == "" && q.PageAfter == nil {
 		return x.search(ctx, req, &q)
 	}
-	hits := []Hit{}
+	hits = []Hit{}
 	for hit, err := range (Shards{x}).Search(ctx, vector, q) {
 		if err != nil {
 			return nil, err

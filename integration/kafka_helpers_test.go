@@ -76,15 +76,19 @@ func (b broker) grow(topic string, partitions int32) {
 	})
 }
 
-func (b broker) compact(topic string) {
+func (b broker) configure(topic string, settings map[string]string) {
 	req := kmsg.NewPtrIncrementalAlterConfigsRequest()
-	req.Resources = []kmsg.IncrementalAlterConfigsRequestResource{{
-		ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic,
-		Configs: []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: "cleanup.policy", Value: new("compact")}},
-	}}
+	req.Resources = []kmsg.IncrementalAlterConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic}}
+	for name, value := range settings {
+		req.Resources[0].Configs = append(req.Resources[0].Configs, kmsg.IncrementalAlterConfigsRequestResourceConfig{Name: name, Value: &value})
+	}
 	res, err := req.RequestWith(b.Context(), b.admin)
 	must.OK(b, err)
 	must.OK(b, kerr.ErrorForCode(res.Resources[0].ErrorCode))
+}
+
+func (b broker) compact(topic string) {
+	b.configure(topic, map[string]string{"cleanup.policy": "compact"})
 	b.eventually(func() error {
 		if _, err := b.kafka.Describe(b.Context(), topic); err == nil {
 			return fmt.Errorf("%s is not compacted yet", topic)

@@ -4,6 +4,7 @@ package integration
 
 import (
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"os"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
+	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -24,6 +26,7 @@ import (
 type secured struct {
 	t       *testing.T
 	nats    *teststack.NATS
+	s3      *teststack.S3
 	env     []string // all but the NATS login
 	secrets []string
 }
@@ -42,7 +45,7 @@ func startSecured(t *testing.T, prefix string, login teststack.NATSOptions) *sec
 	}
 	t.Cleanup(nats.Kill)
 	ca := stack.Certs.CAFile
-	return &secured{t: t, nats: nats, secrets: []string{s3.SecretKey, stack.Kafka.Password}, env: append(s3.Env(prefix),
+	return &secured{t: t, nats: nats, s3: s3, secrets: []string{s3.SecretKey, stack.Kafka.Password}, env: append(s3.Env(prefix),
 		"CAIRN_S3_CA="+ca, "CAIRN_NATS="+nats.URL, "CAIRN_NATS_CA="+ca, "CAIRN_LOG_LEVEL=debug", "XDG_CACHE_HOME="+t.TempDir(),
 		"CAIRN_KAFKA="+stack.Kafka.SASLAddr, "CAIRN_KAFKA_CA="+ca, "CAIRN_KAFKA_SASL=scram-sha-512",
 		"CAIRN_KAFKA_USER="+teststack.KafkaAdmin, "CAIRN_KAFKA_PASSWORD="+stack.Kafka.Password,
@@ -95,7 +98,7 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 	t.Parallel()
 	const name = "secure"
 	s := startSecured(t, name, teststack.NATSOptions{Credentials: true})
-	b := newBroker(t)
+	b, dir := newBroker(t), t.TempDir()
 	operator := s.with(s.credentials(s.nats, "operator", name))
 	operate := func(command string, args ...string) string {
 		t.Helper()
@@ -122,6 +125,14 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 	d.load(0, 200)
 	d.delete(0, 20)
 	d.checkRows()
+	// These use the other subjects of a client. The row's escapes make its reply come in parts.
+	large := fmt.Sprintf(`{"id": "large", "vector": [1%s], "text": "%s"}`, strings.Repeat(",0", deploymentDim-1), strings.Repeat("é<", 170<<10))
+	must.OK(t, os.WriteFile(filepath.Join(dir, "large.jsonl"), []byte(large), 0o600))
+	d.cairn("load", filepath.Join(dir, "large.jsonl"))
+	if rows := d.cairn("rows", "--filter", `{"id": "large"}`); strings.Count(rows, "é<") != 170<<10 {
+		t.Errorf("the large row came back as %d bytes", len(rows))
+	}
+	d.cairn("delete", "--filter", `{"text": {"$exists": true}}`)
 	s.refused(s.with(s.credentials(s.nats, "client", "other"), "CAIRN_STORE=", "CAIRN_TIMEOUT=2s"), "permission", "cairn", "get", name, "30")
 
 	d.env = append(operator, "CAIRN_KAFKA_SASL=plain")
@@ -138,6 +149,20 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 		}
 		s.checkNoSecret("a worker", metrics+w.Log())
 		checkNoDenial(t, w.Log())
+	}
+
+	// With its snapshots gone, the collection is built again from Kafka.
+	access := s.s3.Config()
+	access.TLS = &tls.Config{RootCAs: stack.Certs.Client.RootCAs}
+	store := must.Get(objectstore.Open("s3://"+teststack.Bucket+"/"+name, access))
+	for object, err := range store.List(t.Context(), "data/", "") {
+		must.OK(t, err)
+		if strings.HasSuffix(object.Key, ".index") || strings.HasSuffix(object.Key, ".segment") {
+			must.OK(t, store.Delete(t.Context(), object.Key))
+		}
+	}
+	if report := operate("repair"); !strings.Contains(report, "Kafka") {
+		t.Errorf("the repair did not read Kafka: %s", report)
 	}
 
 	// A partition that stops is the one thing that has ingest announce a catalog.

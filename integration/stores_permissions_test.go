@@ -115,6 +115,10 @@ func TestEachRoleWithJustItsS3Permissions(t *testing.T) {
 	version := d.status().Snapshot
 	d.cairn("build", "--force")
 	d.cairn("rollback", strconv.Itoa(version))
+	for _, key := range stored(".index") {
+		must.OK(t, open(s3).Delete(t.Context(), key))
+	}
+	d.cairn("repair")
 	d.cairn("verify")
 	d.cairn("export", filepath.Join(t.TempDir(), "rows.jsonl"))
 	d.checkRows()

@@ -55,7 +55,8 @@ func (c *Collection) MarkRejecting(ctx context.Context, r Rejecting) error {
 			all = append(all, r)
 		}
 		text, err := json.Marshal(all)
-		if cat.setOptional(rejectingMember, text); len(all) == 0 {
+		cat.setOptional(rejectingMember, text)
+		if len(all) == 0 {
 			delete(cat.Optional, rejectingMember)
 		}
 		return err

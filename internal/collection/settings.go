@@ -43,7 +43,7 @@ func (s Settings) Check() error {
 	case s.Shards < 1 || s.Shards > MaxShards:
 		return fmt.Errorf("%d shards: the limit is 1 to %d", s.Shards, MaxShards)
 	}
-	return cmp.Or(s.Schema.Check(), s.Messages.Check())
+	return cmp.Or(s.Schema.Check(), s.CheckColumns())
 }
 
 // CheckShard reports whether the collection has this shard.

@@ -113,8 +113,8 @@ type Messages struct {
 // maxColumnBytes is the longest dotted name that a nested object may have.
 const maxColumnBytes = 256
 
-// Check says what is wrong with m, if anything.
-func (m Messages) Check() error {
+// CheckColumns says what is wrong with m, if anything.
+func (m Messages) CheckColumns() error {
 	for _, name := range []string{m.IDColumn, m.VectorColumn} {
 		if len(name) > maxColumnBytes || !utf8.ValidString(name) || name == "_deleted" {
 			return fmt.Errorf("column name %.64q: use up to %d bytes of UTF-8, other than _deleted", name, maxColumnBytes)

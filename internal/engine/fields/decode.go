@@ -13,7 +13,7 @@ import (
 
 var errEncoding = errors.New("stored fields are damaged")
 
-// All, among the names of the fields that are wanted, stands for every field.
+// All stands for every field, among the names of those that are wanted.
 const All = "*"
 
 // Decode returns the fields of b that names asks for, or all of them if names is nil. It returns nil when

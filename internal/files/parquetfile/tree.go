@@ -35,7 +35,8 @@ func newTree(c *parquet.Column, elements []format.SchemaElement, depth int) *tre
 	t := &tree{column: c}
 	if c.Leaf() {
 		t.leaves = []*leaf{{column: c}}
-		if t.leaves[0].describe(&elements[0]); t.leaves[0].kind == table.Other {
+		t.leaves[0].describe(&elements[0])
+		if t.leaves[0].kind == table.Other {
 			return nil
 		}
 		return t

@@ -64,6 +64,7 @@ group.min.session.timeout.ms=500
 num.network.threads=1
 num.io.threads=4
 background.threads=2
+log.cleaner.backoff.ms=500
 log.cleaner.dedupe.buffer.size=4194304
 log.index.size.max.bytes=1048576
 `
