@@ -5,6 +5,7 @@
 //	go run ./bench/pipeline memory [flags] DIR       building and serving in less memory than the rows take
 //	go run ./bench/pipeline scale [flags] DIR        the same for millions of generated rows
 //	go run ./bench/pipeline collections [flags] DIR  thousands of collections, most of them idle
+//	go run ./bench/pipeline filters [flags] DIR      counting, listing and deleting by filter
 //
 // DIR holds base.fvecs, query.fvecs, truth.ivecs and metric. Figures go to stdout as they are
 // measured, and progress to stderr. README.md beside this file says what each figure means.
@@ -29,6 +30,7 @@ var commands = map[string]func(*flag.FlagSet) benchmark{
 	"memory":      memoryBenchmark,
 	"scale":       scaleBenchmark,
 	"collections": collectionsBenchmark,
+	"filters":     filtersBenchmark,
 	"echo":        echoResponder,
 }
 
@@ -38,7 +40,7 @@ func main() {
 		declare, args = commands[args[0]], args[1:]
 	}
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "usage: pipeline [memory | scale | collections] [flags] DIR")
+		fmt.Fprintln(os.Stderr, "usage: pipeline [memory | scale | collections | filters] [flags] DIR")
 		flag.PrintDefaults()
 	}
 	run := declare(flag.CommandLine)

@@ -24,6 +24,7 @@ func partsBenchmark(flags *flag.FlagSet) benchmark {
 	flags.IntVar(&o.rate, "rate", 10000, "vectors written each second while freshness is measured")
 	flags.DurationVar(&o.phase, "phase", 10*time.Second, "length of a freshness phase; a throughput turn takes a tenth of it")
 	flags.BoolVar(&o.narrow, "narrow", false, "load through the Go client, which sends the narrowest exact type, and not as float32")
+	flags.BoolVar(&o.oneRowJSON, "one-row-json", false, "load each row as a JSON message of its own, and not in Arrow batches")
 	return func(ctx context.Context, dir string) (any, error) {
 		o.parts = strings.Split(*parts, ",")
 		switch {

@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"slices"
 
@@ -22,6 +23,8 @@ func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) 
 	put := r.putFloat32
 	if r.narrow {
 		put, batch = r.client.Put, 8*batch // it cuts its own messages
+	} else if r.oneRowJSON {
+		put = r.putJSON
 	}
 	all := client.Receipt{}
 	for rows := range slices.Chunk(r.data.rows, batch) {
@@ -51,6 +54,26 @@ func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (c
 			return nil, err
 		}
 		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, value); err != nil {
+			return nil, err
+		}
+	}
+	return receipt, nil
+}
+
+// putJSON writes each row as a message, with the shortest digits that give back its float32 values.
+func (r *rig) putJSON(ctx context.Context, name string, rows []client.Row) (_ client.Receipt, err error) {
+	byPartition := map[int][][]byte{}
+	for _, row := range rows {
+		value, err := json.Marshal(map[string]any{"id": row.ID, "vector": row.Vector})
+		if err != nil {
+			return nil, err
+		}
+		p := protocol.PartitionOf(row.ID, r.partitions)
+		byPartition[p] = append(byPartition[p], value)
+	}
+	receipt := client.Receipt{}
+	for p, values := range byPartition {
+		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, values...); err != nil {
 			return nil, err
 		}
 	}

@@ -29,10 +29,10 @@ const (
 
 // options set up a rig.
 type options struct {
-	rows, queries int // of the data set, or zero for all
-	partitions    int
-	narrow        bool
-	servers       teststack.Options
+	rows, queries      int // of the data set, or zero for all
+	partitions         int
+	narrow, oneRowJSON bool
+	servers            teststack.Options
 	// dirStore keeps the store in a directory, and not behind the S3 server.
 	dirStore bool
 	// keep leaves the logs and data even if all went well.
