@@ -32,7 +32,7 @@ func (c *Client) Count(ctx context.Context, collection string, s Selection) (*Co
 	return reply, nil
 }
 
-// Listing asks for the rows that pass a filter, in an order that means nothing. A row that is live throughout
+// Listing asks for the rows that pass a filter, in order of id. A row that is live throughout
 // comes exactly once. The fields without a comment are as in [Query].
 type Listing struct {
 	Filter any

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
 var errTableOnly = errors.New("the index was made for its table only")
@@ -50,8 +50,8 @@ type Listing struct {
 	ReturnVectors bool
 }
 
-// CompareListed orders ids as [Shards.List] does. The order means nothing, but it is the same in every index.
-func CompareListed(a, b string) int { return snapshot.NewID(a).Compare(snapshot.NewID(b)) }
+// CompareListed orders ids as [Shards.List] does: integers by value, and then the rest by their bytes.
+func CompareListed(a, b string) int { return fields.CompareIDs(a, b) }
 
 // List yields a page of the live rows that pass a filter, without their versions. A row that stays live is on
 // exactly one page, even if the pages come from different snapshots. An error is the last thing that it yields.
@@ -72,15 +72,11 @@ func (s Shards) list(ctx context.Context, l Listing) (found []candidate, err err
 	if l.Limit < 1 {
 		return nil, fmt.Errorf("the limit is %d: it must be at least 1", l.Limit)
 	}
-	var after snapshot.ID
-	if l.After != "" {
-		after = snapshot.NewID(l.After)
-	}
 	err = s.each(func(p *pinned) error {
-		rows, err := p.view.List(ctx, l.Filter.orNil(), after, min(l.Limit, p.view.Base.Rows+p.view.Tail.Len()+1))
+		rows, err := p.view.List(ctx, l.Filter.orNil(), l.After, min(l.Limit, p.view.Base.Rows+p.view.Tail.Len()+1))
 		merging := len(found) > 0
 		for _, row := range rows {
-			found = append(found, candidate{Found: row.Found, shard: p, id: strings.Clone(row.ID.String())})
+			found = append(found, candidate{Found: row.Found, shard: p, id: strings.Clone(row.ID)})
 		}
 		if merging {
 			slices.SortFunc(found, func(a, b candidate) int { return CompareListed(a.id, b.id) })

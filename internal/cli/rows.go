@@ -47,7 +47,7 @@ type rowsCommand struct {
 }
 
 func (*rowsCommand) Help() string {
-	return `Rows come in an order that means nothing, and each that is live throughout comes once. Examples:
+	return `Rows come in order of id, and each that is live throughout comes once. Examples:
 
 	cairn rows docs --limit 20
 	cairn rows docs --filter '{"doc": "intro.md"}' --fields text --json`

@@ -45,7 +45,7 @@ func asID(literal json.Token) (string, bool) {
 
 func (s *Set) idCondition(c *Filter) node {
 	if len(c.idRanges) > 0 {
-		return newTested(s.IDs, c, s.rows)
+		return s.newIDRuns(c)
 	}
 	return newListed(s.IDs, c.ids, s.rows)
 }
@@ -109,7 +109,7 @@ func (t *tested) match(row uint32) bool {
 		return true
 	}
 	var buf [64]byte
-	if t.asText && holds(t.condition.idRanges, append(append(buf[:0], kindText), id...)) {
+	if t.asText && holds(t.condition.idRanges, textKey(buf[:0], id)) {
 		return true
 	}
 	if !t.asNumber {
@@ -119,27 +119,34 @@ func (t *tested) match(row uint32) bool {
 	return key != nil && holds(t.condition.idRanges, key)
 }
 
-// integerKey returns the key of the integer that an id is the decimal form of, or nil. So "007" has none.
+func textKey(dst []byte, id string) []byte { return append(append(dst, kindText), id...) }
+
+// integerKey returns the key of the integer that an id is, or nil.
 func integerKey(dst []byte, id string) []byte {
+	switch size, negative, ok := parseID(id); {
+	case !ok:
+		return nil
+	case negative:
+		return intKey(dst, -int64(size))
+	default:
+		return uintKey(dst, size)
+	}
+}
+
+// parseID reads an id that is the decimal form of a 64-bit integer. So "007" is not one.
+func parseID(id string) (size uint64, negative, ok bool) {
 	digits, negative := strings.CutPrefix(id, "-")
 	if digits == "" || digits[0] == '0' && id != "0" {
-		return nil
+		return 0, false, false
 	}
-	var n uint64
 	for _, c := range []byte(digits) {
 		digit := uint64(c - '0')
-		if digit > 9 || n > (math.MaxUint64-digit)/10 {
-			return nil
+		if digit > 9 || size > (math.MaxUint64-digit)/10 {
+			return 0, false, false
 		}
-		n = 10*n + digit
+		size = 10*size + digit
 	}
-	switch {
-	case !negative:
-		return uintKey(dst, n)
-	case n <= -math.MinInt64:
-		return intKey(dst, -int64(n))
-	}
-	return nil
+	return size, negative, !negative || size <= -math.MinInt64
 }
 
 func (t *tested) list(dst []uint32) []uint32 {

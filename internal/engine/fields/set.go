@@ -29,6 +29,10 @@ type Set struct {
 	guard     Guard
 	ready     []atomic.Pointer[column]
 	preparing sync.Mutex
+
+	// The rows in two orders of their ids, each sorted when it is first needed.
+	byID, byText atomic.Pointer[[]uint32]
+	sorting      sync.Mutex
 }
 
 // Guard checks the parts of a blob that has not been checked whole.

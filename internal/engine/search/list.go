@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"sort"
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
-	"github.com/cairn-search/cairn/internal/engine/snapshot"
 )
 
 // Count returns the number of live rows that pass a filter, which may be nil.
@@ -25,15 +25,15 @@ func (v *View) Count(ctx context.Context, filter *fields.Filter) (n int, err err
 // Listed is a row with its id, which borrows the view's memory.
 type Listed struct {
 	Found
-	ID snapshot.ID
+	ID string
 }
 
 // List returns the first live rows that pass a filter and whose ids come after one, in the order of
-// snapshot.ID.Compare. That order is the same in every snapshot, so a listing can go on in another.
-func (v *View) List(ctx context.Context, filter *fields.Filter, after snapshot.ID, limit int) ([]Listed, error) {
+// fields.CompareIDs. That order is the same in every snapshot, so a listing can go on in another.
+func (v *View) List(ctx context.Context, filter *fields.Filter, after string, limit int) ([]Listed, error) {
 	base, recent := v.sources(filter.Until(ctx))
 	p := page{after: after, limit: limit}
-	// The table of ids yields a match at every so many places, whereas the filter lists all the matches at once.
+	// A pass in order of id yields a match at every so many places, whereas the filter lists all the matches at once.
 	if matches := base.matches(); matches*matches > limit*base.len {
 		v.listByID(&base, &p)
 	} else {
@@ -47,13 +47,14 @@ func (v *View) List(ctx context.Context, filter *fields.Filter, after snapshot.I
 func (v *View) listByID(src *source, p *page) {
 	first := uint32(0)
 	for _, file := range v.Base.Files {
-		found := 0
-		admits := func(row uint32) bool { return int(row) < file.Rows && src.admits(first+row) }
-		file.IDs.After(p.after, admits, func(row uint32, id snapshot.ID) bool {
-			p.offer(Listed{Found{Row: first + row}, id})
-			found++
-			return found < p.limit
-		})
+		rows := file.Fields.RowsByID()
+		at := sort.Search(len(rows), func(i int) bool { return p.follows(file.IDs.String(rows[i])) })
+		for found := 0; at < len(rows) && found < p.limit; at++ {
+			if row := rows[at]; src.admits(first + row) {
+				p.offer(Listed{Found{Row: first + row}, file.IDs.String(row)})
+				found++
+			}
+		}
 		first += uint32(file.Rows)
 	}
 }
@@ -61,7 +62,7 @@ func (v *View) listByID(src *source, p *page) {
 func (v *View) listAll(src *source, p *page) {
 	offer := func(row uint32) {
 		if f := (Found{Row: row, InTail: src.inTail}); !src.dead.Has(row) {
-			p.offer(Listed{f, snapshot.NewID(v.ID(f))})
+			p.offer(Listed{f, v.ID(f)})
 		}
 	}
 	if src.filter != nil {
@@ -77,14 +78,16 @@ func (v *View) listAll(src *source, p *page) {
 
 // page keeps the first rows after an id, of those that it is offered.
 type page struct {
-	after snapshot.ID
+	after string // empty for the first page
 	limit int
 	rows  []Listed
 	full  bool // the first limit of rows are sorted, and nothing after them can get in
 }
 
+func (p *page) follows(id string) bool { return p.after == "" || fields.CompareIDs(id, p.after) > 0 }
+
 func (p *page) offer(row Listed) {
-	if row.ID.Compare(p.after) <= 0 || p.full && row.ID.Compare(p.rows[p.limit-1].ID) > 0 {
+	if p.full && fields.CompareIDs(row.ID, p.rows[p.limit-1].ID) > 0 || !p.follows(row.ID) {
 		return
 	}
 	p.rows = append(p.rows, row)
@@ -94,7 +97,7 @@ func (p *page) offer(row Listed) {
 }
 
 func (p *page) trim() {
-	slices.SortFunc(p.rows, func(a, b Listed) int { return a.ID.Compare(b.ID) })
+	slices.SortFunc(p.rows, func(a, b Listed) int { return fields.CompareIDs(a.ID, b.ID) })
 	if len(p.rows) >= p.limit {
 		p.rows, p.full = p.rows[:p.limit], true
 	}

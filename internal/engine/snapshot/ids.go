@@ -1,11 +1,9 @@
 package snapshot
 
 import (
-	"cmp"
 	"errors"
 	"math/bits"
 	"slices"
-	"strings"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -129,11 +127,6 @@ func NewID(text string) ID { return ID{text, xxhash.Sum64String(text) * hashMixe
 
 func (id ID) String() string { return id.text }
 
-// Compare orders ids by their hashes, which is the order that rows are listed in.
-func (id ID) Compare(other ID) int {
-	return cmp.Or(cmp.Compare(id.hash, other.hash), strings.Compare(id.text, other.text))
-}
-
 // home returns the first place in Hash where an id may be, and after the next.
 func (t *IDs) home(id ID) uint64 {
 	at, _ := bits.Mul64(id.hash, uint64(len(t.Hash)))
@@ -200,32 +193,6 @@ func (t *IDs) Find(id ID) (row uint32, ok bool) {
 
 // RowOf is Find for an id that has not been hashed.
 func (t *IDs) RowOf(id string) (row uint32, ok bool) { return t.Find(NewID(id)) }
-
-// After passes visit the rows that it admits and whose ids come after one, in no exact order. It stops when visit has
-// returned false and every row that comes before a visited one has been visited. The zero ID comes before all.
-//
-// Hash is almost sorted, since an id's home rises with its hash, and the id lies in the run of full places that has
-// its home. So this reads on from the home of the first id, and may stop at the end of any run.
-func (t *IDs) After(first ID, admits func(row uint32) bool, visit func(row uint32, id ID) (wantsMore bool)) {
-	size, wantsMore := uint64(len(t.Hash)), true
-	for at := t.home(first); ; at++ {
-		found := t.Hash[at%size]
-		if found == emptyPlace {
-			if !wantsMore || at >= size {
-				return
-			}
-			continue
-		}
-		if !admits(found - 1) {
-			continue
-		}
-		// The last run may go on at the start of the table. Its ids are visited there on the second time round.
-		id := NewID(t.String(found - 1))
-		if wrapped := t.home(id) > at%size; wrapped == (at >= size) && id.Compare(first) > 0 {
-			wantsMore = visit(found-1, id)
-		}
-	}
-}
 
 // check validates a table that was read from a file, so that Bytes stays in bounds and Find ends.
 func (t *IDs) check(rows int) error {

@@ -150,7 +150,7 @@ class Client:
         limit: int | None = None,
         **options: Unpack[RowsOptions],
     ) -> Iterator[Row]:
-        """Yield the rows that pass a filter, in no order. A row that stays live comes once."""
+        """Yield the rows that pass a filter, in order of id. A row that stays live comes once."""
         pages = self._client._pages(filter, limit, options)
 
         async def following() -> Page | None:
