@@ -15,8 +15,10 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
@@ -66,6 +68,7 @@ func TestMain(m *testing.M) {
 		check(query.Run(ctx, query.Config{Store: store, NATS: conn, Ready: func(r bool) { ready <- r }}))
 	})
 	<-ready
+	defer must.Get(admin.Serve(conn, admin.Config{Kafka: config.Kafka{Brokers: config.Address(broker.Addr())}, Store: config.Store{Location: storeDir}}))()
 	create("products", 2, stream.TopicOptions{Partitions: 2})
 	m.Run()
 }

@@ -61,6 +61,7 @@ var (
 	ErrLimitExceeded error = protocol.LimitExceeded // the request is past a limit
 	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass 256 MiB
 	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot, or no row for an id in Like
+	ErrExists        error = protocol.Exists        // Create was given a name that is taken
 	ErrRecreated     error = protocol.Recreated     // After is from before the collection was dropped and made again
 	ErrOverloaded    error = protocol.Overloaded    // the query workers' queues stayed full
 	ErrUnavailable   error = protocol.Unavailable   // no query worker runs, or a shard has none

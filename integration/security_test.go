@@ -13,9 +13,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
@@ -237,4 +239,44 @@ func TestTokenAndWrongCredentials(t *testing.T) {
 		}
 		s.checkNoSecret(program+" --help", r.Stdout+r.Stderr)
 	}
+}
+
+func TestTheAdminSubjectsWithTheirLeastPermissions(t *testing.T) {
+	t.Parallel()
+	const name = "managed"
+	s := startSecured(t, name, teststack.NATSOptions{Credentials: true})
+	connect := func(role string, timeout time.Duration) *client.Client {
+		login := strings.TrimPrefix(s.credentials(s.nats, role, name), "CAIRN_NATS_CREDS=")
+		c := must.Get(client.New(client.Config{NATS: s.nats.URL, Timeout: timeout, NATSOptions: []nats.Option{
+			nats.UserCredentials(login), nats.RootCAs(stack.Certs.CAFile), nats.Timeout(teststack.Patience),
+		}}))
+		t.Cleanup(c.Close)
+		return c
+	}
+	manager, reader := connect("manager", teststack.Patience), connect("client", teststack.Patience)
+	d := &deployment{t: t, name: name, env: s.with(s.credentials(s.nats, "query", name))}
+	d.start("query")
+	d.env = s.with(s.credentials(s.nats, "ingest with", name), newBroker(t).kafkaUser("ingest --admin", name))
+	plain := d.start("ingest")
+	if _, err := manager.List(t.Context()); !errors.Is(err, client.ErrUnavailable) {
+		t.Fatalf("without --admin: %v", err)
+	}
+	must.OK(t, plain.Stop())
+
+	ingest := d.start("ingest", "--admin")
+	if made := must.Get(manager.Create(t.Context(), name, client.CreateOptions{Dim: 2})); made.Warnings != nil {
+		t.Errorf("create warns: %q", made.Warnings)
+	}
+	must.Get(reader.Open(t.Context(), name))
+	if _, err := connect("client", time.Second).Drop(t.Context(), name, client.DropOptions{}); err == nil {
+		t.Error("a client dropped the collection")
+	}
+	if all := must.Get(manager.List(t.Context())); len(all) != 1 {
+		t.Errorf("the list is %v", all)
+	}
+	if dropped := must.Get(manager.Drop(t.Context(), name, client.DropOptions{})); !dropped.TopicDeleted || dropped.Warnings != nil {
+		t.Errorf("drop replies %+v", dropped)
+	}
+	must.OK(t, ingest.Stop())
+	checkNoDenial(t, ingest.Log())
 }

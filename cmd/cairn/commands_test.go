@@ -66,7 +66,9 @@ func TestRowsInAndOut(t *testing.T) {
 	equal(t, "collections", len(decode[[]status](t, s.ok("status", "--json"))), 4)
 	equal(t, "completion", s.with("COMP_LINE=cairn search par").ok(), "parquet\n")
 
+	contains(t, s.ok("list"), "cairn.c")
 	contains(t, s.ok("drop", "c"), "and its topic cairn.c")
+	equal(t, "list", strings.Contains(s.ok("list", "--json"), "cairn.c"), false)
 	s.fails(1, "cairn create", "search", "c", "--vector", "1,0")
 	s.ok("create", "c", "--dim", "1", "--partitions", "3")
 	s.pipe(0, `{"id": "new", "vector": [1]}`, "load", "c", "-")

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/internal/worker/service"
@@ -22,6 +23,7 @@ type command struct {
 	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
 	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
 	SleepAfter     time.Duration `default:"30s" placeholder:"TIME" help:"Let a collection sleep after this long without a write. 0 means never."`
+	Admin          bool          `help:"Create, drop and list collections for whoever may publish to cairn.admin.v1.>."`
 
 	Kafka config.Kafka `embed:""`
 	NATS  config.NATS  `embed:""`
@@ -58,6 +60,13 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
 		return err
 	}
 	defer nc.Close()
+	if c.Admin {
+		stop, err := admin.Serve(nc, admin.Config{Kafka: c.Kafka, Store: c.Store, Logger: rt.Log})
+		if err != nil {
+			return err
+		}
+		defer stop()
+	}
 	return ingest.Run(ctx, ingest.Config{
 		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
 		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,

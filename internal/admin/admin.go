@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
 	"sync"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/config"
+	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -163,18 +165,45 @@ func (a *Admin) openForWriting(ctx context.Context, name string) (*collection.Co
 	return c, err
 }
 
+// Collections yields those whose names come after one, in order. It goes on after one that cannot be read.
+func (a *Admin) Collections(ctx context.Context, after string) iter.Seq2[protocol.Collection, error] {
+	return func(yield func(protocol.Collection, error) bool) {
+		store, err := a.store()
+		var names []string
+		if err == nil {
+			names, err = collection.Names(ctx, store)
+		}
+		if err != nil && !yield(protocol.Collection{}, a.storeError(err)) {
+			return
+		}
+		for _, name := range names {
+			if name <= after {
+				continue
+			}
+			c, err := collection.Open(ctx, store, name)
+			switch {
+			case errors.Is(err, collection.ErrNotFound): // it was dropped
+			case err != nil:
+				if !yield(protocol.Collection{}, a.storeError(err)) || ctx.Err() != nil {
+					return
+				}
+			case !yield(summary(c.Catalog()), nil):
+				return
+			}
+		}
+	}
+}
+
 // List returns the names of the collections, in order. With an error, it has those that could be read.
-func (a *Admin) List(ctx context.Context) ([]string, error) {
-	store, err := a.store()
-	if err != nil {
-		return nil, err
+func (a *Admin) List(ctx context.Context) (names []string, unread error) {
+	for c, err := range a.Collections(ctx, "") {
+		if err != nil {
+			unread = errors.Join(unread, err)
+		} else {
+			names = append(names, c.Name)
+		}
 	}
-	all, err := collection.List(ctx, store)
-	names := make([]string, len(all))
-	for i, c := range all {
-		names[i] = c.Catalog().Name
-	}
-	return names, a.storeError(err)
+	return names, unread
 }
 
 // Catalog returns a collection's settings and versions.

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/config"
@@ -25,6 +27,45 @@ type Settings struct {
 	// Partitions defaults to what an existing topic has.
 	Partitions, Shards, Replicas int
 	protocol.Messages
+}
+
+// unsuitableTopic is an existing topic that cannot feed the collection that was asked for.
+type unsuitableTopic struct{ error }
+
+func (e unsuitableTopic) Unwrap() error { return e.error }
+
+// Ensure is Create as `cairn create` and the admin subject take it.
+func (a *Admin) Ensure(ctx context.Context, r protocol.CreateRequest) (reply protocol.CreateReply, _ error) {
+	metric, err := index.ParseMetric(cmp.Or(r.Metric, index.L2.String()))
+	if err != nil {
+		return reply, config.UsageError{Err: err}
+	}
+	if r.Replicas < 0 {
+		return reply, config.Usagef("%d replicas: there must be at least 1", r.Replicas)
+	}
+	want := Settings{
+		Name: r.Name, Schema: index.Schema{Dim: r.Dim, Metric: metric}, Topic: r.Topic,
+		Partitions: r.Partitions, Shards: r.Shards, Replicas: r.Replicas,
+		Messages: protocol.Messages{IDColumn: r.IDColumn, VectorColumn: r.VectorColumn, Keyed: r.Keyed},
+	}
+	cat, err := a.Create(ctx, want)
+	reply.Created = err == nil
+	if r.IfNotExists && errors.Is(err, collection.ErrExists) {
+		cat, err = a.Catalog(ctx, want.Name)
+		if err == nil && cat.Schema != want.Schema {
+			err = fmt.Errorf("collection %q %w, with %s and the metric %s", cat.Name, collection.ErrExists, english.Plural(cat.Dim, "dimension", ""), cat.Metric)
+		} else if err == nil && want.Messages != (protocol.Messages{}) && cat.Messages != want.Messages {
+			err = fmt.Errorf("collection %q %w, with another --id-column, --vector-column or --keyed", cat.Name, collection.ErrExists)
+		}
+	}
+	if err == nil {
+		reply.Collection = summary(cat)
+	}
+	return reply, err
+}
+
+func summary(cat *collection.Catalog) protocol.Collection {
+	return protocol.Collection{Name: cat.Name, Settings: cat.ForWriters(), Shards: cat.Shards}
 }
 
 // Create makes a collection, with its topics unless they exist.
@@ -49,7 +90,7 @@ func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog,
 	}
 	s.Partitions = cmp.Or(want.Partitions, len(spans))
 	if s.Partitions > len(spans) {
-		return nil, fmt.Errorf("topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))
+		return nil, unsuitableTopic{fmt.Errorf("topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))}
 	}
 	if others := a.readersOf(ctx, s.Topic); others != "" {
 		a.warn("Topic %s also feeds %s: a write to one collection reaches them all.", s.Topic, others)

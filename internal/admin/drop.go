@@ -3,8 +3,14 @@ package admin
 import (
 	"context"
 
+	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
+
+// DropsTopic reports whether dropping a collection should take its topics too.
+func DropsTopic(cat *collection.Catalog, opts protocol.DropOptions) bool {
+	return opts.DeleteTopic || !opts.KeepTopic && cat.Topic == collection.DefaultTopic(cat.Name)
+}
 
 // Drop deletes a collection from the store. With topics set it also deletes its Kafka topics, unless
 // another collection reads them, and reports whether it did.

@@ -34,6 +34,7 @@ type root struct {
 	Dev  devCommand  `cmd:"" group:"Try it" help:"Run a broker, NATS, a store and the three workers on loopback."`
 
 	Create  createCommand  `cmd:"" group:"Collections" help:"Create a collection and its topic."`
+	List    listCommand    `cmd:"" group:"Collections" help:"List the collections and their settings."`
 	Status  statusCommand  `cmd:"" group:"Collections" help:"Show the state of one collection or all, and what is wrong."`
 	Rejects rejectsCommand `cmd:"" group:"Collections" help:"List the input that ingest refused, and why."`
 	Drop    dropCommand    `cmd:"" group:"Collections" help:"Delete a collection."`

@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/admin"
-	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -41,29 +38,17 @@ func (c *createCommand) Validate() error {
 }
 
 func (c *createCommand) Run(ctx context.Context, s *session) error {
-	metric, err := index.ParseMetric(c.Metric)
+	made, err := s.Ensure(ctx, protocol.CreateRequest{Name: string(c.Name), CreateOptions: protocol.CreateOptions{
+		Dim: c.Dim, Metric: c.Metric, Topic: c.Topic, Partitions: orZero(c.Partitions), Shards: c.Shards, Replicas: orZero(c.Replicas),
+		IDColumn: c.IDColumn, VectorColumn: c.VectorColumn, Keyed: c.Keyed, IfNotExists: c.IfNotExists,
+	}})
 	if err != nil {
 		return err
 	}
-	want := admin.Settings{
-		Name: string(c.Name), Schema: index.Schema{Dim: c.Dim, Metric: metric}, Topic: c.Topic,
-		Partitions: orZero(c.Partitions), Shards: c.Shards, Replicas: orZero(c.Replicas),
-		Messages: protocol.Messages{IDColumn: c.IDColumn, VectorColumn: c.VectorColumn, Keyed: c.Keyed},
+	verb := "Kept"
+	if made.Created {
+		verb = "Created"
 	}
-	verb := "Created"
-	cat, err := s.Create(ctx, want)
-	if c.IfNotExists && errors.Is(err, collection.ErrExists) {
-		verb = "Kept"
-		cat, err = s.Catalog(ctx, want.Name)
-		if err == nil && cat.Schema != want.Schema {
-			err = fmt.Errorf("collection %q already exists, with %s and the metric %s", cat.Name, count(cat.Dim, "dimension"), cat.Metric)
-		} else if err == nil && want.Messages != (protocol.Messages{}) && cat.Messages != want.Messages {
-			err = fmt.Errorf("collection %q already exists, with another --id-column, --vector-column or --keyed", cat.Name)
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return s.print(cat.Settings, fmt.Sprintf("%s %s: %s, %s, %s, on topic %s with %s.", verb, cat.Name,
-		count(cat.Dim, "dimension"), cat.Metric, count(cat.Shards, "shard"), cat.Topic, count(cat.Partitions, "partition")))
+	return s.print(made, fmt.Sprintf("%s %s: %s, %s, %s, on topic %s with %s.", verb, made.Name,
+		count(made.Dim, "dimension"), made.Metric, count(made.Shards, "shard"), made.Topic, count(made.Partitions, "partition")))
 }

@@ -3,6 +3,8 @@ package cli
 import (
 	"context"
 	"errors"
+	"io"
+	"os"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/cli/dev"
@@ -19,6 +21,7 @@ type devCommand struct {
 	Every        time.Duration `env:"CAIRN_EVERY" default:"1m" placeholder:"TIME" help:"Build this long after a write, or sooner when the tail is large."`
 	KeepVersions int           `env:"CAIRN_KEEP_VERSIONS" default:"5" placeholder:"N" help:"Snapshots that the builder retains."`
 	HTTP         string        `name:"http" env:"CAIRN_HTTP" placeholder:"ADDR" help:"Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100."`
+	UntilEOF     bool          `name:"until-eof" help:"Stop when standard input ends, as a pipe does when the program that started this dies."`
 }
 
 func (*devCommand) Help() string {
@@ -36,6 +39,14 @@ func (c *devCommand) Validate() error {
 }
 
 func (c *devCommand) Run(ctx context.Context, s *session) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	if c.UntilEOF {
+		go func() {
+			_, _ = io.Copy(io.Discard, os.Stdin) // an error is an end too
+			stop()
+		}()
+	}
 	rt := service.NewRuntime(s.log)
 	stopHTTP, err := rt.Serve(ctx, c.HTTP)
 	if err != nil {
@@ -66,6 +77,11 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	s.note("  NATS   %s", stack.NATS.URL)
 	s.note("  Store  %s", stack.Store.Location)
 	s.note("To use it, in another terminal: source %s", dev.ShellWord(stack.EnvFile()))
+	if s.json {
+		if err := writeJSON(s.stdout, map[string]any{"kafka": stack.Kafka.Brokers, "nats": stack.NATS.URL, "store": stack.Store.Location}); err != nil {
+			return err
+		}
+	}
 	select {
 	case <-ctx.Done():
 		return nil

@@ -10,7 +10,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/admin"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 type dropCommand struct {
@@ -31,7 +32,7 @@ func (c *dropCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
-	topics := c.DeleteTopic || !c.KeepTopic && cat.Topic == collection.DefaultTopic(cat.Name)
+	topics := admin.DropsTopic(cat, protocol.DropOptions{KeepTopic: c.KeepTopic, DeleteTopic: c.DeleteTopic})
 	what := func(topics bool) string {
 		if topics {
 			return fmt.Sprintf("%s and its topic %s", cat.Name, cat.Topic)
@@ -47,7 +48,7 @@ func (c *dropCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
-	return s.print(map[string]any{"name": cat.Name, "topic_deleted": deleted}, "Dropped "+what(deleted)+".")
+	return s.print(protocol.DropReply{Name: cat.Name, TopicDeleted: deleted}, "Dropped "+what(deleted)+".")
 }
 
 func (c *console) confirm(ctx context.Context, question string) bool {

@@ -72,7 +72,7 @@ func (c *statusCommand) print(s *session, all []*admin.Status) error {
 	case s.json:
 		return writeJSON(s.stdout, all[0])
 	case len(all) == 0:
-		s.note("There are no collections yet. 'cairn create NAME --dim N' makes one.")
+		s.note(noCollections)
 		return nil
 	case c.Name == "":
 		return overview(all).write(s.stdout)

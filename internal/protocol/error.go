@@ -20,6 +20,7 @@ const (
 	LimitExceeded Code = "limit_exceeded"
 	ReplyTooLarge Code = "reply_too_large"
 	NotFound      Code = "not_found"
+	Exists        Code = "exists"
 	Recreated     Code = "recreated"
 	Overloaded    Code = "overloaded"
 	Unavailable   Code = "unavailable"
@@ -36,6 +37,8 @@ func (c Code) status() int {
 		return 400
 	case NotFound:
 		return 404
+	case Exists:
+		return 409
 	case Recreated:
 		return 410
 	case LimitExceeded, ReplyTooLarge:

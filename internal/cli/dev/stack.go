@@ -90,7 +90,24 @@ func Start(ctx context.Context, opts Options) (_ *Stack, err error) {
 			return nil, err
 		}
 	}
+	if err := s.serveAdmin(); err != nil {
+		return nil, err
+	}
 	return s, s.writeEnv()
+}
+
+func (s *Stack) serveAdmin() error {
+	conn, err := s.NATS.Connect("cairn-admin", s.opts.Logger)
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, conn.Close)
+	stop, err := admin.Serve(conn, admin.Config{Kafka: s.Kafka, Store: s.Store, Logger: s.opts.Logger})
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, stop)
+	return conn.Flush()
 }
 
 func (s *Stack) path(name string) string { return filepath.Join(s.opts.Dir, name) }

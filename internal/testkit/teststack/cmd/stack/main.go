@@ -60,8 +60,8 @@ func run(argv []string) error {
 		if err := os.Setenv("PATH", bin+string(os.PathListSeparator)+os.Getenv("PATH")); err != nil {
 			return err
 		}
-		for _, name := range []string{"ingest", "builder", "query"} {
-			worker, err := teststack.Spawn(filepath.Join(stack.Dir, name+".log"), append(env, "XDG_CACHE_HOME="+stack.Dir), name)
+		for _, argv := range [][]string{{"ingest", "--admin"}, {"builder"}, {"query"}} {
+			worker, err := teststack.Spawn(filepath.Join(stack.Dir, argv[0]+".log"), append(env, "XDG_CACHE_HOME="+stack.Dir), argv...)
 			if err != nil {
 				return err
 			}
