@@ -6,6 +6,9 @@ const (
 	withIDs  = `7[0.5 -2]; 8[3 0.004]`
 	skipped  = "lines above it are skipped"
 	noHeader = "ids come from its first column"
+
+	strayQuotes = "id\ts\tvector\n1\t\"big\t[1,2]\n2\tplain\t[3,4]\n3\t5\"\t[5,6]\n"
+	escapes     = "id\ts\tvector\n1\t\\N\t[1]\n2\t a\\nb\\\\\t[2]\n"
 )
 
 var dim2 = Options{Dim: 2}
@@ -63,6 +66,20 @@ var csvCases = []textCase{
 		rows: `1[1] n="5"; 2[2] n="6"; 3[3] n="about 7"`, notes: []string{`"about 7" on line 4`},
 	},
 	{name: "quotes in tabbed text", text: "id\tvector\tsaid\n1\t[1]\t\"Hi\" she said\n2\t[2]\t\"a\n\"\"b\"\"\"\n", rows: `1[1] said="\"Hi\" she said"; 2[2] said="a\n\"b\""`},
+	{name: "two stray quotes", text: strayQuotes, err: `line 2: a quote or bracket opens here and closes on line 4`},
+	{name: "stray quotes, as told", text: strayQuotes, opts: Options{Quoting: "none"}, rows: `1[1 2] s="\"big"; 2[3 4] s="plain"; 3[5 6] s="5\""`},
+	{name: "true quotes, as told", text: strayQuotes, opts: Options{Quoting: "csv"}, rows: `1[5 6] s="big\t[1,2]\n2\tplain\t[3,4]\n3\t5"`},
+	{name: "stray quotes among commas", text: "id,s,v0,v1\n1,\"big,1,2\n2,5\",3,4\n", err: "--quoting none"},
+	{name: "stray quotes in words", text: "a 1 2\n\"b 3 4\nc\" 5 6\n", rows: "a[1 2]", notes: []string{noHeader}, err: "line 2: a quote"},
+	{name: "brackets as words", text: "a 1 2\n[ 3 4\n] 5 6\n", rows: "a[1 2]", notes: []string{noHeader}, err: "line 2: a quote or bracket"},
+	{name: "words, as told", text: "a 1 2\n[ 3 4\n] 5 6\n", opts: Options{Quoting: "none"}, rows: "a[1 2]; [[3 4]; ][5 6]", notes: []string{noHeader}},
+	{name: "a wrapped vector", text: "id,vector\n1,\"array([1, 2, 3,\n 4, 5, 6, 7, 8])\"\n", rows: "1[1 2 3 4 5 6 7 8]"},
+	{name: "escapes", text: escapes, rows: `1[1] s="\\N"; 2[2] s="a\\nb\\\\"`, notes: []string{`\N on line 2 is read as it stands`}},
+	{name: "escapes, as told", text: escapes + "3\t\"c\\\td\\\n\t[3]\n", opts: Options{Quoting: "backslash"}, rows: `1[1]; 2[2] s=" a\nb\\"; 3[3] s="\"c\td\n"`},
+	{name: "unknown quoting", text: escapes, opts: Options{Quoting: "yes"}, err: "use csv, none or backslash"},
+	{name: "safetensors", text: "\x12\x00\x00\x00\x00\x00\x00\x00{\"e\":{\"shape\":[]}}", err: "safetensors"},
+	{name: "binary word2vec", text: "1 2\na " + string(pack([]float32{0.3, -1.7})) + "\n", err: "word2vec's binary format"},
+	{name: "a name like encrypted Parquet's mark", text: "PARENT,id,vector\na,1,[1]\n", rows: `1[1] PARENT="a"`},
 	{
 		name: "bad rows",
 		text: "id,vector,n\n,,kg\n1,\"[1\n 2]\",1\n2,[0.1 0.2 ... 0.9],1\n3,\"[1, x]\",1\n4,\"[1, 2\n5,\"[1, 2]\"\n6,1,2,3\n1.23457E+15,[1 2],1\n9,[3 4],2\nTotal,[4 6],3\n",

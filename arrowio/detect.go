@@ -5,7 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/arrays"
@@ -41,6 +45,35 @@ var magics = []struct{ prefix, format, problem string }{
 	{prefix: "version https://git-lfs", problem: "a Git LFS pointer, not the data: run git lfs pull"},
 }
 
+// refuseByContent names the formats that cannot be read, and that a prefix alone does not give away.
+func refuseByContent(head []byte) error {
+	switch {
+	case len(head) > 262 && string(head[257:262]) == "ustar" && head[99] == 0:
+		return errors.New("the file is a tar archive: unpack it first")
+	case bytes.HasPrefix(head, []byte(parquetfile.Encrypted)) && !text.IsText(head):
+		return parquetfile.ErrEncrypted
+	case len(head) > 10 && string(head[4:10]) == "\x00\x00\x00\x00{\"": // a 64-bit length, and that much JSON
+		return errors.New("the file is safetensors: save the tensor with numpy.save")
+	case isBinaryWord2vec(head):
+		return errors.New("the file is word2vec's binary format: save it as text, as gensim's save_word2vec_format does with binary=False")
+	}
+	return nil
+}
+
+// word2vecStart is the count of words, the dimension and the first word.
+var word2vecStart = regexp.MustCompile(`^\d+ (\d{1,5})\r?\n\S+ `)
+
+func isBinaryWord2vec(head []byte) bool {
+	m := word2vecStart.FindSubmatch(head)
+	if m == nil {
+		return false
+	}
+	dim, _ := strconv.Atoi(string(m[1])) // it is a few digits
+	vector := head[len(m[0]):]
+	vector, _, _ = bytes.Cut(vector[:min(4*dim, len(vector))], []byte{'\n'})
+	return !utf8.Valid(vector) || bytes.ContainsFunc(vector, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) })
+}
+
 func extension(name string) string {
 	return strings.TrimPrefix(filepath.Ext(strings.ToLower(name)), ".")
 }
@@ -63,8 +96,8 @@ func detect(head []byte, size int64, name string, opts Options) (string, error) 
 		}
 		return m.format, nil
 	}
-	if len(head) > 262 && string(head[257:262]) == "ustar" && head[99] == 0 {
-		return "", errors.New("the file is a tar archive: unpack it first")
+	if err := refuseByContent(head); err != nil {
+		return "", err
 	}
 	named := extensions[extension(strings.TrimSuffix(strings.ToLower(name), ".gz"))]
 	delimited := named == "csv" || named == "tsv"

@@ -1,6 +1,18 @@
 package arrowio
 
+func batchLine(id, data string) string {
+	return `{"id": "batch_req_1", "custom_id": "` + id + `", "response": {"status_code": 200, "body": {"data": [` + data + `]}}, "error": null}` + "\n"
+}
+
+const batchItem = `{"object": "embedding", "index": 0, "embedding": [0.5, -2]}`
+
 var jsonCases = []textCase{
+	{name: "one batch result", text: batchLine("a", batchItem), opts: Options{IDColumn: "custom_id"}, rows: "a[0.5 -2]"},
+	{
+		name: "batch results", rows: "a[0.5 -2]", bad: []string{`line 1: request "b" failed: "too long"`, `line 3: request "c" has 2 embeddings`},
+		text: `{"id": "batch_req_2", "custom_id": "b", "response": null, "error": {"message": "too long"}}` + "\n" +
+			batchLine("a", batchItem) + batchLine("c", batchItem+","+batchItem),
+	},
 	{name: "lines", text: `{"id": 7, "vector": [0.5, -2]}` + "\n\n" + `{"vector": [3, 4e-3], "id": "8"}`, rows: withIDs},
 	{name: "lines with a comment", text: `{"id": 7, "vector": [0.5, -2]}` + "\n// next\n" + `{"id": 8, "vector": [3, 4e-3]}`, rows: withIDs},
 	{name: "joined lines", text: `{"id": 7, "vector": [0.5, -2]}{"id": 8, "vector": [3, 4e-3]}` + "\n", rows: withIDs},

@@ -20,6 +20,9 @@ type Options struct {
 	Decimal string
 	// Header [--header] is "yes" or "no": whether a CSV file names its columns.
 	Header string
+	// Quoting [--quoting] is how a CSV cell holds a delimiter or a line end: "csv" for double quotes, "backslash" for
+	// the escapes of Postgres's COPY and MySQL, or "none".
+	Quoting string
 	// TextColumns [--text-column] are CSV columns to keep as text even if they look like numbers.
 	TextColumns []string
 

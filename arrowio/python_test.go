@@ -35,7 +35,7 @@ func TestFilesFromPython(t *testing.T) {
 	if out, err := exec.CommandContext(t.Context(), must.Get(teststack.Tool("python")), "testdata/write_files.py", dir).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	for _, folder := range []string{"typed", "rare", "nested", "text", "matrices", "exports"} {
+	for _, folder := range []string{"typed", "rare", "nested", "text", "matrices", "wrapped", "exports"} {
 		want := read(bytes.NewReader(must.Get(os.ReadFile(filepath.Join(dir, folder, "want.jsonl")))), "want.jsonl", Options{}).rows
 		if len(want) == 0 {
 			t.Fatalf("%s has no rows to compare with", folder)
@@ -46,6 +46,20 @@ func TestFilesFromPython(t *testing.T) {
 			})
 		}
 	}
+	byIndex := Options{IDColumn: "__index_level_0__"}
+	odd := []textCase{
+		{name: "index.parquet", rows: "0[1]; 1[2]; 2[3]", notes: []string{"--id-column __index_level_0__"}},
+		{name: "index.parquet", opts: byIndex, rows: "1001[1]; 1005[2]; 1002[3]"},
+		{name: "range.parquet", rows: "0[2]; 1[3]", notes: []string{"--id-column __index_level_0__"}},
+		{name: "range.parquet", opts: byIndex, rows: "1[2]; 2[3]"},
+		{name: "tokens.parquet", rows: "1[3]", bad: []string{"row 1: vector is a list of 2 lists"}},
+		{name: "encrypted.parquet", err: "encrypted Parquet"},
+		{name: "signed.parquet", err: "encrypted Parquet"},
+	}
+	for i, c := range odd {
+		odd[i].text = string(must.Get(os.ReadFile(filepath.Join(dir, "odd", c.name))))
+	}
+	runText(t, odd)
 }
 
 func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {

@@ -1,6 +1,7 @@
 package arrowio
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -12,12 +13,9 @@ import (
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/arrays"
-	"github.com/cairn-search/cairn/internal/files/csvfile"
 	"github.com/cairn-search/cairn/internal/files/input"
-	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/parquetfile"
 	"github.com/cairn-search/cairn/internal/files/table"
-	"github.com/cairn-search/cairn/internal/files/text"
 )
 
 // maxNotes keeps a file with endless odd keys from flooding the user.
@@ -67,6 +65,7 @@ func withoutPath(err error, path string) error {
 
 // NewReader reads a file from r. The name, which may be empty, is a hint at the format.
 // Formats that cannot be read in one pass are copied to a temporary file if r cannot seek.
+// Rows of text from such a reader are returned as they come, and a Read of it may outlast Close.
 func NewReader(r io.Reader, name string, opts Options) (*Reader, error) {
 	in, err := input.New(r)
 	if err != nil {
@@ -81,6 +80,10 @@ func NewReader(r io.Reader, name string, opts Options) (*Reader, error) {
 
 func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	defer input.Catch(&err)
+	r.in.AwaitHead(func(head []byte) bool {
+		format, err := detect(head, -1, name, opts)
+		return err == nil && (format != "csv" || bytes.ContainsAny(head, "\r\n")) // CSV is what is left when nothing else fits
+	})
 	head, err := r.in.Head()
 	if err != nil {
 		return nil, err
@@ -96,7 +99,6 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	if len(head) == 0 {
 		common.Note("the file is empty")
 	}
-	decode := func() (io.Reader, error) { return text.Decode(r.in, opts.Encoding, common.Note) }
 	switch format {
 	case "parquet":
 		return parquetfile.Open(r.in, common)
@@ -105,15 +107,9 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 		r.closers = append(r.closers, file)
 		return file.Open(r.in, common)
 	case "json", "jsonl":
-		decoded, err := decode()
-		if err != nil {
-			return nil, err
-		}
-		file := &jsonfile.File{}
-		r.closers = append(r.closers, file)
-		return file.Open(decoded, common)
+		return r.openJSON(opts, common)
 	case "csv", "tsv":
-		return r.openCSV(format, decode, opts, common)
+		return r.openCSV(format, opts, common)
 	}
 	if opts.IDColumn != "" && opts.IDColumn != table.NoID || opts.VectorColumn != "" {
 		return nil, fmt.Errorf("a .%s file holds only vectors, so --id-column and --vector-column do not apply", format)
@@ -125,22 +121,6 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 		return arrays.OpenBin(r.in, element)
 	}
 	return arrays.OpenNPY(r.in)
-}
-
-func (r *Reader) openCSV(format string, decode func() (io.Reader, error), opts Options, common table.Options) (table.Source, error) {
-	if err := r.in.Rewindable(); err != nil {
-		return nil, err
-	}
-	dialect := csvfile.Dialect{Delimiter: opts.Delimiter, Decimal: opts.Decimal, Header: opts.Header, TextColumns: opts.TextColumns}
-	if format == "tsv" && opts.Format != "" && dialect.Delimiter == "" {
-		dialect.Delimiter = "tab"
-	}
-	return csvfile.Open(func() (io.Reader, error) {
-		if err := r.in.Rewind(); err != nil {
-			return nil, err
-		}
-		return decode()
-	}, dialect, common)
 }
 
 // once passes each distinct note on a single time.

@@ -2,7 +2,7 @@
 
     write_files.py DIR
 
-Each folder made in DIR holds want.jsonl, and files that must all load as those rows.
+Each folder made in DIR but odd/ holds want.jsonl, and files that must all load as those rows.
 Those named .arrows are valid Kafka messages too.
 DIR/exports holds Cairn's own exports; each library reads them and saves them again there.
 """
@@ -23,6 +23,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.feather as feather
 import pyarrow.parquet as pq
+import pyarrow.parquet.encryption as encryption
 
 ROWS, DIM = 300, 24
 Row = dict[str, Any]
@@ -73,6 +74,15 @@ def recast(table: Any, **types: Any) -> Any:
     return table
 
 
+def write_old_lz4(path: Path, new: Path) -> None:
+    """Relabel LZ4_RAW, codec 7, as codec 5, under which some writers put the same blocks."""
+    data = new.read_bytes()
+    footer = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    path.write_bytes(data[:footer] + data[footer:].replace(b"\x15\x0e\x16", b"\x15\x0a\x16"))
+    assert path.read_bytes() != data
+    assert pq.read_table(path).equals(pq.read_table(new))
+
+
 def typed_files() -> None:
     path = folder("typed", RICH)
     table = pa.Table.from_pylist(RICH)
@@ -101,6 +111,8 @@ def typed_files() -> None:
             pq.write_table(
                 table, file, compression=codec, data_page_version=version, data_page_size=2000
             )
+    for version in ("1.0", "2.0"):
+        write_old_lz4(path / f"old-lz4-{version}.parquet", path / f"lz4-{version}.parquet")
     pq.write_table(table, path / "spark.parquet", flavor="spark", use_compliant_nested_type=False)
     pq.write_table(
         half,
@@ -232,6 +244,45 @@ def matrices() -> None:
     pq.write_table(table, path / "tensors.parquet")
 
 
+def wrapped_vectors() -> None:
+    path = folder(
+        "wrapped", [{"id": i, "vector": v} for i, v in enumerate([[1, 2], [0, 4], [0, 0]])]
+    )
+    members = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32())}
+    udt = pa.struct(members | {"values": pa.list_(pa.float64())})
+    spark = pa.array([(1, None, None, [1, 2]), (0, 2, [1], [4]), (0, 2, [], [])], udt)
+    for name, vectors in {"spark": spark, "batches": [[[1.0, 2]], [[0, 4]], [[0, 0]]]}.items():
+        table = pa.table({"id": range(3), "features": vectors})
+        write_ipc(path / f"{name}.arrow", table)
+        pq.write_table(table, path / f"{name}.parquet")
+
+
+class PlainKeys(encryption.KmsClient):
+    def __init__(self, _: Any) -> None:
+        super().__init__()
+
+    def wrap_key(self, key: bytes, _: str) -> str:
+        return key.hex()
+
+
+def odd_files() -> None:
+    """Write files that need a flag, or that are refused."""
+    path = Path(sys.argv[1], "odd")
+    path.mkdir()
+    frame = pd.DataFrame({"embedding": [[1.0], [2.0], [3.0]]})
+    frame.set_axis([1001, 1005, 1002]).to_parquet(path / "index.parquet")
+    frame[1:].to_parquet(path / "range.parquet")
+    pq.write_table(pa.table({"embedding": [[[1.0], [2.0]], [[3.0]]]}), path / "tokens.parquet")
+    table = pa.table({"id": [1], "vector": [[1.0]]})
+    for name, plain in {"encrypted": False, "signed": True}.items():
+        keys = encryption.EncryptionConfiguration(
+            "footer", column_keys={"column": ["id"]}, plaintext_footer=plain, double_wrapping=False
+        )
+        factory, server = encryption.CryptoFactory(PlainKeys), encryption.KmsConnectionConfig()
+        properties = factory.file_encryption_properties(server, keys)
+        pq.write_table(table, path / f"{name}.parquet", encryption_properties=properties)
+
+
 def exports() -> None:
     path = Path(sys.argv[1], "exports")
     pq.write_table(feather.read_table(path / "cairn.arrow"), path / "pyarrow.parquet")
@@ -242,5 +293,6 @@ def exports() -> None:
 
 
 if __name__ == "__main__":
-    for write in (typed_files, rare_types, nested_types, text_files, matrices, exports):
+    folders = (typed_files, rare_types, nested_types, text_files, matrices, wrapped_vectors)
+    for write in (*folders, odd_files, exports):
         write()

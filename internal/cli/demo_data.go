@@ -77,7 +77,7 @@ func (c *demoCommand) fileData(ctx context.Context, console *console, metric ind
 		if schema.CheckRow(first) == nil {
 			held.add(first)
 		}
-		err := files.readFile(file, name, held.add, func() { files.share.Store(math.Float64bits(shareRead(file))) })
+		err := files.readFile(file, part{path: c.File}, held.add, func() { files.share.Store(math.Float64bits(shareRead(file))) })
 		files.listRefused()
 		data.queries = held.finish()
 		if err == nil && len(data.queries) == 0 {

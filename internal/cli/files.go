@@ -21,12 +21,13 @@ type fileFlags struct {
 	Delimiter    string `group:"Reading files" placeholder:"CHAR" help:"What separates CSV cells: one character, or tab."`
 	Decimal      string `group:"Reading files" placeholder:"CHAR" help:"Decimal mark in CSV: a point or a comma."`
 	Header       string `group:"Reading files" placeholder:"yes|no" enum:",yes,no" default:"" help:"Whether a CSV file names its columns."`
+	Quoting      string `group:"Reading files" placeholder:"STYLE" enum:",csv,none,backslash" default:"" help:"How CSV cells are quoted: csv, none, or backslash for Postgres's COPY."`
 }
 
 func (f fileFlags) options() arrowio.Options {
 	return arrowio.Options{
 		Format: f.Format, VectorColumn: f.VectorColumn,
-		Encoding: f.Encoding, Delimiter: f.Delimiter, Decimal: f.Decimal, Header: f.Header,
+		Encoding: f.Encoding, Delimiter: f.Delimiter, Decimal: f.Decimal, Header: f.Header, Quoting: f.Quoting,
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"path/filepath"
 	"sync/atomic"
 
 	"github.com/cairn-search/cairn/arrowio"
@@ -17,11 +18,12 @@ import (
 // fileSource reads the good rows of files, and reports the bad ones.
 type fileSource struct {
 	console *console
-	paths   []string
-	sizes   []int64
+	parts   []part
 	opts    arrowio.Options
 	schema  index.Schema
 	listed  int
+	// sending, if set, sees each row before it is sent, and whether its id is a number that it was given.
+	sending func(row client.Row, numbered bool)
 
 	share         atomic.Uint64 // of all the bytes that has been read, as float64 bits
 	read, refused int
@@ -31,44 +33,49 @@ type fileSource struct {
 
 // newFileSource makes sure that every file exists, so that a mistyped name loads nothing.
 func newFileSource(c *console, paths []string, opts arrowio.Options, listed int) (*fileSource, error) {
-	f := &fileSource{console: c, paths: paths, opts: opts, listed: listed}
+	f := &fileSource{console: c, opts: opts, listed: listed}
+	noted := false
 	for _, path := range paths {
-		size, err := fileSize(path)
+		parts, err := partsOf(path)
 		if err != nil {
 			return nil, err
 		}
-		f.sizes = append(f.sizes, size)
+		f.parts = append(f.parts, parts...)
+		if key, _, ok := partitionOf(filepath.Base(filepath.Dir(parts[0].path))); ok && len(parts[0].fields) == 0 && !noted {
+			c.warn("%s: to load %q as a field, name the folder above the one that it names", parts[0].path, key)
+			noted = true
+		}
 	}
 	return f, nil
 }
 
 func (f *fileSource) each(ctx context.Context, emit func(client.Row) bool) error {
 	var before, all int64
-	for _, size := range f.sizes {
-		all += size
+	for _, p := range f.parts {
+		all += p.size
 	}
 	f.opts.Dim = f.schema.Dim
-	for i, path := range f.paths {
-		file, err := openFile(ctx, f.console, path, f.opts)
+	for _, p := range f.parts {
+		file, err := openFile(ctx, f.console, p.path, f.opts)
 		if err != nil {
 			return err
 		}
-		err = f.readFile(file, fileName(path), emit, func() {
+		err = f.readFile(file, p, emit, func() {
 			share := shareRead(file)
 			if share != unknown && all > 0 {
-				share = (float64(before) + share*float64(f.sizes[i])) / float64(all)
+				share = (float64(before) + share*float64(p.size)) / float64(all)
 			}
 			f.share.Store(math.Float64bits(share))
 		})
-		f.opts.FirstID, before = file.NextID(), before+f.sizes[i]
+		f.opts.FirstID, before = file.NextID(), before+p.size
 		if err = cmp.Or(err, file.Close()); err != nil {
-			return fmt.Errorf("%s: %w", fileName(path), err)
+			return fmt.Errorf("%s: %w", fileName(p.path), err)
 		}
 	}
 	return nil
 }
 
-func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(client.Row) bool, advance func()) error {
+func (f *fileSource) readFile(file *arrowio.Reader, p part, emit func(client.Row) bool, advance func()) error {
 	for {
 		row, err := file.Next()
 		if errors.Is(err, io.EOF) {
@@ -82,6 +89,7 @@ func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(clien
 			advance()
 		}
 		if err == nil {
+			p.addFields(&row)
 			if err = (arrowio.Topic{Schema: f.schema, Columns: f.opts.Columns}).CheckRow(row); err != nil {
 				f.wrongLengths.see(row.Vector, f.schema.Dim)
 				err = fmt.Errorf("%s (id %.64q): %w", file.Place(), row.ID, err)
@@ -90,10 +98,15 @@ func (f *fileSource) readFile(file *arrowio.Reader, name string, emit func(clien
 		if err != nil {
 			f.refused++
 			if f.refused <= f.listed {
-				f.unlisted = append(f.unlisted, fmt.Sprintf("%s: %v", name, err))
+				f.unlisted = append(f.unlisted, fmt.Sprintf("%s: %v", fileName(p.path), err))
 			}
-		} else if !emit(row) {
-			return context.Canceled
+		} else {
+			if f.sending != nil {
+				f.sending(row, file.NextID() > f.opts.FirstID)
+			}
+			if !emit(row) {
+				return context.Canceled
+			}
 		}
 		if !f.wrongLengths.all(f.read) {
 			f.listRefused()

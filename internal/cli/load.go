@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/config"
 )
 
@@ -17,7 +18,7 @@ const defaultListed = 20
 
 type loadCommand struct {
 	Name        collectionName `arg:"" predictor:"collection" help:"The collection."`
-	Paths       []string       `arg:"" name:"file" predictor:"file" help:"The files, or - for standard input."`
+	Paths       []string       `arg:"" name:"file" predictor:"file" help:"The files or folders, or - for standard input."`
 	NoWait      bool           `help:"Return once Kafka has the rows."`
 	ListRefused int            `default:"20" placeholder:"N" help:"Name this many refused rows, and count the rest."`
 	Rows        rowFlags       `embed:""`
@@ -29,6 +30,7 @@ func (*loadCommand) Help() string {
 Bad rows are named on standard error, the good ones are loaded, and the exit code is 1. Examples:
 
 	cairn load docs embeddings.parquet
+	cairn load docs spark-output/
 	cairn load docs part-*.npy --first-id 1000000
 	cairn load docs table.csv --id-column sku --vector-column x0..x383
 	echo '{"id": 7, "vector": [0.1, 0.2], "colour": "red"}' | cairn load docs -`
@@ -49,6 +51,16 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	}
 	files.opts.Columns = arrowio.Columns{ID: settings.IDColumn, Vector: settings.VectorColumn}
 	files.schema = settings.Schema
+	repeats, checked := newRepeats(hashesHeld), false
+	files.sending = func(row client.Row, numbered bool) {
+		if numbered && !checked {
+			s.warnIfStored(ctx, name, row.ID)
+			checked = true
+		}
+		if !row.Deleted {
+			repeats.add(row.ID)
+		}
+	}
 
 	total, readErr, err := s.sendFiles(ctx, name, files)
 	if err != nil {
@@ -63,6 +75,9 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 		return readErr
 	}
 	result := writeResult{sent: total, Refused: files.refused}
+	if result.Replaced, err = repeats.count(); err != nil {
+		s.warn("rows that share an id were not counted: %v", err)
+	}
 	if !c.NoWait {
 		if result.Searchable, err = s.await(ctx, name, total.Offsets); err != nil {
 			return errors.Join(readErr, err)
@@ -77,8 +92,12 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	if err := s.print(result, line); err != nil {
 		return err
 	}
+	if result.Replaced > 0 {
+		s.warn("%s replaced others of this load that have the same id, which leaves %s (--id-column chooses another id, or none)",
+			count(result.Replaced, "row"), grouped(total.Rows-result.Replaced))
+	}
 	if first := c.Rows.FirstID; files.opts.FirstID > first {
-		s.note("The rows had no ids, so they are numbered %d to %d. To add more, pass --first-id %d.",
+		s.note("The rows are numbered %d to %d. To add more, pass --first-id %d.",
 			first, files.opts.FirstID-1, files.opts.FirstID)
 	}
 	if readErr != nil {
@@ -87,10 +106,26 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	return files.refusal()
 }
 
+// warnIfStored warns that a load's numbers start at an id that is in use. Loading needs no query worker,
+// so it is not kept waiting for one.
+func (s *session) warnIfStored(ctx context.Context, name, id string) {
+	const patience = time.Second
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	cairn, err := s.Client()
+	if err != nil {
+		return
+	}
+	if reply, err := cairn.Get(ctx, name, client.Lookup{IDs: []string{id}}); err == nil && len(reply.Rows) > 0 {
+		s.warn("%s already has a row %s, and numbering from there replaces rows: to add to them instead, pass a higher --first-id", name, id)
+	}
+}
+
 // writeResult is the JSON of load and delete.
 type writeResult struct {
 	sent
 	Refused    int     `json:"refused"`
+	Replaced   int     `json:"replaced,omitempty"` // rows whose id came earlier in the same load
 	Searchable bool    `json:"searchable"`
 	Seconds    float64 `json:"seconds"`
 }

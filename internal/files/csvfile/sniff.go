@@ -27,9 +27,9 @@ type sample struct {
 }
 
 // takeSample splits head, which is all of the file if whole is set.
-func takeSample(head []byte, whole bool, delimiter byte, maxRows int) sample {
-	s := sample{delimiter: delimiter, whole: whole}
-	sp := splitter{Buffer: text.NewBuffer(bytes.NewReader(head), 1, 64<<10), delimiter: delimiter}
+func takeSample(head []byte, whole bool, syn syntax, maxRows int) sample {
+	s := sample{delimiter: syn.delimiter, whole: whole}
+	sp := splitter{Buffer: text.NewBuffer(bytes.NewReader(head), 1, 64<<10), syntax: syn}
 	counts := map[int]int{}
 	for cells := 0; len(s.records) < maxRows && (cells < sampleCells || len(s.records) < 16) && sp.next() == nil; {
 		if !whole && sp.ranOut && len(s.records) > 2 {
@@ -55,7 +55,7 @@ func takeSample(head []byte, whole bool, delimiter byte, maxRows int) sample {
 }
 
 // sniffDelimiter returns the delimiter that splits the most records evenly.
-func sniffDelimiter(head []byte, whole bool) byte {
+func sniffDelimiter(head []byte, whole bool, q quoting) byte {
 	const rows = 32
 	line, _, _ := bytes.Cut(head, []byte{'\n'})
 	if hint := bytes.Trim(line, `"`); len(hint) == len("sep=;") && bytes.EqualFold(hint[:4], []byte("sep=")) {
@@ -64,7 +64,7 @@ func sniffDelimiter(head []byte, whole bool) byte {
 	best, bestScore := byte(','), 0
 	// On a tie the comma loses, since it may be a decimal mark. Spaces are in any text.
 	for _, delimiter := range []byte{'\t', ';', '|', ',', spaces} {
-		s := takeSample(head, whole, delimiter, rows)
+		s := takeSample(head, whole, syntax{delimiter, q}, rows)
 		score := s.fitting
 		switch {
 		case s.width < 2 || delimiter == spaces && (bestScore > 1 || !s.mostlyNumbers()):

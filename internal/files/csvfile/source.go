@@ -16,29 +16,30 @@ import (
 
 // Dialect is what the user has said about a file. Anything left empty is detected.
 type Dialect struct {
-	Delimiter, Decimal, Header string
-	TextColumns                []string
+	Delimiter, Decimal, Header, Quoting string
+	TextColumns                         []string
 }
 
-func (d Dialect) parse() (delimiter byte, mark marks, err error) {
+func (d Dialect) parse() (s syntax, mark marks, err error) {
 	switch name := strings.ToLower(d.Delimiter); {
 	case name == "tab" || name == `\t`:
-		delimiter = '\t'
+		s.delimiter = '\t'
 	case name == "space":
-		delimiter = spaces
+		s.delimiter = spaces
 	case len(name) == 1 && name != `"` && name != "\n":
-		delimiter = d.Delimiter[0]
+		s.delimiter = d.Delimiter[0]
 	case name != "":
-		return 0, 0, fmt.Errorf("--delimiter is %q: use one ASCII character, tab or space", d.Delimiter)
+		return s, 0, fmt.Errorf("--delimiter is %q: use one ASCII character, tab or space", d.Delimiter)
 	}
 	mark, ok := map[string]marks{"": 0, ".": point, ",": comma}[d.Decimal]
 	if !ok {
-		return 0, 0, fmt.Errorf("--decimal is %q: use . or ,", d.Decimal)
+		return s, 0, fmt.Errorf("--decimal is %q: use . or ,", d.Decimal)
 	}
 	if d.Header != "" && d.Header != "yes" && d.Header != "no" {
-		return 0, 0, fmt.Errorf("--header is %q: use yes or no", d.Header)
+		return s, 0, fmt.Errorf("--header is %q: use yes or no", d.Header)
 	}
-	return delimiter, mark, nil
+	s.quoting, err = parseQuoting(d.Quoting)
+	return s, mark, err
 }
 
 // file is a table.Source, and the table.Record of its current row.
@@ -50,49 +51,61 @@ type file struct {
 	firstLine int
 	need      int // the cells that a row must have
 
-	tallies  map[int]*tally // of the fields that may not be text
-	elements tally
+	tallies    map[int]*tally // of the fields that may not be text
+	elements   tally
+	chosenMark marks
+
+	live         bool // the types are from the rows that a pipe has given so far
+	escapesNoted bool
 
 	// For telling a row of totals: whether the last id was a number, and the sum of the first elements.
 	numericID bool
 	sum       float64
 }
 
+// readBytes is how much text is read at a time.
+const readBytes = 256 << 10
+
 // Open starts to read a file. Each call of restart returns its decoded text from the start.
 func Open(restart func() (io.Reader, error), dialect Dialect, opts table.Options) (table.Source, error) {
-	delimiter, mark, err := dialect.parse()
-	if err != nil {
-		return nil, err
-	}
 	f := &file{opts: opts}
+	return f, f.open(restart, dialect)
+}
+
+func (f *file) open(restart func() (io.Reader, error), dialect Dialect) (err error) {
+	if f.syntax, f.chosenMark, err = dialect.parse(); err != nil {
+		return err
+	}
 	if err := f.start(restart); err != nil {
-		return nil, err
+		return err
 	}
 	whole := !f.Fill(text.SampleBytes)
 	if err := f.Err(); err != nil {
-		return nil, err
+		return err
 	}
-	f.delimiter = delimiter
-	if delimiter == 0 {
-		f.delimiter = sniffDelimiter(f.Rest, whole)
+	if f.delimiter == 0 {
+		f.delimiter = sniffDelimiter(f.Rest, whole, f.quoting)
 	}
-	if err := f.layOut(takeSample(f.Rest, whole, f.delimiter, sampleRows), dialect); err != nil {
-		return nil, err
+	s := takeSample(f.Rest, whole, f.syntax, sampleRows)
+	if err := f.layOut(s, dialect); f.tooEarly(s, err) {
+		return text.ErrTooEarly
+	} else if err != nil {
+		return err
 	}
 	if len(f.tallies) > 0 {
 		if err := f.survey(); err != nil {
-			return nil, err
+			return err
 		}
 		if err := f.start(restart); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return f, f.settle(mark)
+	return f.settle()
 }
 
 func (f *file) start(restart func() (io.Reader, error)) error {
 	r, err := restart()
-	f.Buffer = text.NewBuffer(r, 1, 256<<10)
+	f.Buffer = text.NewBuffer(r, 1, readBytes)
 	return err
 }
 
@@ -212,6 +225,9 @@ func (f *file) advance() error {
 		if err := f.next(); err != nil {
 			return err
 		}
+		if f.doubtUntil > 0 {
+			return f.doubtError()
+		}
 		if f.line < f.firstLine || f.repeatsHeader() {
 			continue
 		}
@@ -235,6 +251,12 @@ func (f *file) Next() (index.Row, error) {
 	if err := f.advance(); err != nil {
 		return index.Row{}, err
 	}
+	if f.live {
+		if err := f.revise(); err != nil {
+			return index.Row{}, err
+		}
+	}
+	f.noteEscapes()
 	row, err := f.Row(f)
 	if err == nil && len(row.Vector) > 0 {
 		err = f.checkTotals(row.ID, float64(row.Vector[0]))

@@ -22,6 +22,8 @@ type record struct {
 	cells [][]byte
 	line  int
 	err   error // it spoils this row only
+	// doubtUntil is set if the record could also run on to that line. It holds only its first.
+	doubtUntil int
 }
 
 // cell returns nil past the end.
@@ -46,10 +48,16 @@ var (
 	errTooWide = fmt.Errorf("the row is over the limit of %d cells", table.MaxColumns)
 )
 
+// syntax says where cells end.
+type syntax struct {
+	delimiter byte
+	quoting   quoting
+}
+
 // splitter cuts text into records.
 type splitter struct {
 	*text.Buffer
-	delimiter byte
+	syntax
 	record
 	ranOut bool // the text ended before the record was known to
 }
@@ -80,6 +88,11 @@ func (s *splitter) next() error {
 			s.cells, s.err = nil, fmt.Errorf("the row is over the limit of %d MiB of text", text.MaxRecord>>20)
 			return nil
 		}
+		s.doubtUntil = 0
+		if first := indexFrom(s.Rest[:n], 0, '\n') + 1; first < n && s.quoting == quotingUnknown && s.swallowsRows(s.Rest[:n]) {
+			s.doubtUntil = s.line + bytes.Count(s.Rest[:n-1], []byte{'\n'})
+			n = s.split(s.Rest[:first], true)
+		}
 		s.Advance(n)
 		if s.used() > 0 && !s.isFiller() {
 			return nil
@@ -97,17 +110,24 @@ func (s *splitter) split(b []byte, last bool) int {
 	s.cells, s.err = s.cells[:0], nil
 	lineEnd := -1
 	for at := 0; ; at++ {
-		at = s.skipBlanks(b, at)
+		if s.quoting != quotingBackslash {
+			at = s.skipBlanks(b, at)
+		}
 		if at > lineEnd {
 			lineEnd = indexFrom(b, at, '\n')
 			if lineEnd == len(b) && !last {
 				return -1
 			}
 		}
-		cell, end := s.enclosed(b, at, last)
+		cell, end := s.enclosed(b, at, lineEnd, last)
 		switch {
 		case end < 0:
 			return -1
+		case end == 0 && s.quoting == quotingBackslash:
+			if end = unescapedEnd(b, at, s.delimiter); end == len(b) && !last {
+				return -1
+			}
+			cell = unescape(b[at:end])
 		case end == 0:
 			end = indexFrom(b[:lineEnd], at, s.delimiter)
 			cell = bytes.TrimSpace(b[at:end])
@@ -143,9 +163,15 @@ func (s *splitter) skipBlanks(b []byte, at int) int {
 
 // enclosed reads a cell in quotes, or numbers in brackets, that starts at b[at]. It returns where
 // the cell ends, 0 if it is neither, or -1 if b may not hold it all.
-func (s *splitter) enclosed(b []byte, at int, last bool) (cell []byte, end int) {
+func (s *splitter) enclosed(b []byte, at, lineEnd int, last bool) (cell []byte, end int) {
 	if at == len(b) || b[at] != '"' && b[at] != '[' {
 		return nil, 0
+	}
+	if s.quoting == quotingNone || s.quoting == quotingBackslash {
+		if b[at] == '"' || s.quoting == quotingBackslash {
+			return nil, 0
+		}
+		b, last = b[:lineEnd], true
 	}
 	closer := at + 1
 	if b[at] == '[' {

@@ -108,7 +108,7 @@ func (f *file) seemsGood() bool {
 }
 
 // settle decides each column's type and decimal mark.
-func (f *file) settle(chosen marks) error {
+func (f *file) settle() error {
 	all := []*tally{&f.elements}
 	for _, field := range f.Fields {
 		if t := f.tallies[field.Col]; t != nil {
@@ -126,7 +126,7 @@ func (f *file) settle(chosen marks) error {
 				continue
 			}
 		}
-		if err := f.settleMark(t, chosen, seen); err != nil {
+		if err := f.settleMark(t, seen); err != nil {
 			return err
 		}
 		// The other mark shows that this is not a column of numbers after all.
@@ -173,10 +173,10 @@ func (f *file) noteText(t *tally, odd example, want string) {
 	f.opts.Note("column %.64q is loaded as text, because %q on %s is not %s", t.name, odd.cell, text.Place(odd.line), want)
 }
 
-func (f *file) settleMark(t *tally, chosen, seen marks) error {
+func (f *file) settleMark(t *tally, seen marks) error {
 	switch {
-	case chosen != 0:
-		t.mark = chosen
+	case f.chosenMark != 0:
+		t.mark = f.chosenMark
 	case t.evidence() != 0:
 		t.mark = t.evidence()
 		if t.mark == comma && f.delimiter == ',' {

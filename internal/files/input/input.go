@@ -20,17 +20,18 @@ const HeadBytes = 256 << 10
 // File is a user's file. Read yields its content, after any gunzipping.
 type File struct {
 	*bufio.Reader
-	raw     io.Reader
-	random  *io.SectionReader // raw again, unless it is a pipe
-	gzipped bool
-	total   int64
-	done    atomic.Int64
-	spool   Spool
+	raw       io.Reader
+	random    *io.SectionReader // raw again, unless it is a pipe
+	gzipped   bool
+	headBytes int
+	total     int64
+	done      atomic.Int64
+	spool     Spool
 }
 
 // New starts to read r.
 func New(r io.Reader) (*File, error) {
-	f := &File{raw: r, total: -1}
+	f := &File{raw: r, total: -1, headBytes: HeadBytes}
 	if file, ok := r.(interface {
 		io.ReaderAt
 		io.Seeker
@@ -54,7 +55,7 @@ func isDevice(r io.Reader) bool {
 	return err != nil || !info.Mode().IsRegular()
 }
 
-// Rewind goes back to the start. On a pipe it needs an earlier call of Rewindable.
+// Rewind goes back to the start. A pipe cannot.
 func (f *File) Rewind() error {
 	if f.random != nil {
 		f.raw = io.NewSectionReader(f.random, 0, f.random.Size())
@@ -76,18 +77,13 @@ func (f *File) Rewind() error {
 	return nil
 }
 
-// Rewindable saves a pipe, of which nothing has been consumed yet, so that Rewind works on it.
-func (f *File) Rewindable() error {
-	if f.random != nil {
-		return nil
-	}
-	return f.save()
-}
+// IsPipe reports whether the content can be read only once, and may keep a reader waiting.
+func (f *File) IsPipe() bool { return f.random == nil }
 
 // RandomAccess returns the whole content, of which nothing has been consumed yet.
 func (f *File) RandomAccess() (io.ReaderAt, int64, error) {
 	if f.random == nil || f.gzipped {
-		if err := f.save(); err != nil {
+		if err := f.save(f.Reader); err != nil {
 			return nil, 0, err
 		}
 	}
@@ -95,8 +91,8 @@ func (f *File) RandomAccess() (io.ReaderAt, int64, error) {
 	return counted{f}, f.random.Size(), nil
 }
 
-func (f *File) save() error {
-	saved, err := f.spool.Save(f.Reader)
+func (f *File) save(content io.Reader) error {
+	saved, err := f.spool.Save(content)
 	if err != nil {
 		return err
 	}
@@ -104,13 +100,46 @@ func (f *File) save() error {
 	return f.Rewind()
 }
 
+// AwaitHead settles how much of a pipe Head shows. If the pipe pauses, that is what it has given once that is enough.
+func (f *File) AwaitHead(enough func(head []byte) bool) {
+	if !f.IsPipe() {
+		return
+	}
+	early := NewEarly(f.Reader)
+	var head bytes.Buffer
+	for {
+		_, _ = head.ReadFrom(io.LimitReader(early, int64(HeadBytes-head.Len()))) // it has no errors
+		if !early.Paused() {
+			break
+		} else if enough(head.Bytes()) {
+			f.headBytes = head.Len()
+			break
+		}
+		early.Resume()
+	}
+	f.Reader = bufio.NewReaderSize(io.MultiReader(&head, early.Rest()), HeadBytes)
+}
+
 // Head returns the start of the content without consuming it.
 func (f *File) Head() ([]byte, error) {
-	head, err := f.Peek(HeadBytes)
+	head, err := f.Peek(f.headBytes)
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}
 	return head, err
+}
+
+// Replace puts what write writes, which may read the present content, in its place. Write may Fail.
+func (f *File) Replace(write func(io.Writer) error) error {
+	r, w := io.Pipe()
+	defer r.Close()
+	go func() {
+		var err error
+		defer func() { w.CloseWithError(err) }()
+		defer Catch(&err)
+		err = write(w)
+	}()
+	return f.save(r)
 }
 
 // Size returns the size of the content, or -1 if that is not known before reading it.

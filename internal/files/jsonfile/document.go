@@ -14,10 +14,11 @@ import (
 
 // document is a file that is one object: a row, a wrapper around rows, or a table by columns.
 type document struct {
-	file  *io.SectionReader
-	line  int
-	opts  table.Options
-	parts []part
+	file   *io.SectionReader
+	line   int
+	opts   table.Options
+	parts  []part
+	oneRow bool // as split found it
 }
 
 // part is a member of a document.
@@ -103,6 +104,7 @@ func (d *document) split() (records, error) {
 		}
 		return items(whole.open()), nil
 	}
+	d.oneRow = true
 	return sequence(whole), nil
 }
 

@@ -22,8 +22,11 @@ type record struct {
 // records yields a file's rows, then io.EOF.
 type records func() (record, error)
 
-// split works out how a file holds its rows.
-func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
+// layout reads rows that follow one another in some way.
+type layout func(scanner) records
+
+// layoutOf works out how a text holds its rows, and returns nil if it is one object.
+func layoutOf(s scanner) layout {
 	c, _ := s.peek()
 	s.Fill(text.SampleBytes)
 	line, after, _ := bytes.Cut(s.Rest, []byte{'\n'})
@@ -31,15 +34,22 @@ func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
 	whole, _ := cut(line)
 	switch {
 	case c == '[' && bytes.IndexByte([]byte("{[]/"), first(s.Rest[1:])) >= 0:
-		return arrays(s), nil
+		return arrays
 	case c != '{' && c != '[', whole != nil && (first(after) == '{' || first(after) == '['):
-		return lines(s), nil
+		return lines
 	case c == '{' && bytes.HasPrefix(after, []byte("{")) && !bytes.HasSuffix(bytes.TrimSpace(line), []byte("[")):
-		return lines(s), nil // of which the first is broken
+		return lines // of which the first is broken
 	case c == '[' || first(afterValue) == '{' && len(afterValue) < len(s.Rest):
-		return sequence(s), nil
+		return sequence
 	case whole != nil && hasMore(after):
-		return lines(s), nil // of which the second is broken, or a comment
+		return lines // of which the second is broken, or a comment
+	}
+	return nil
+}
+
+func split(s scanner, spool *input.Spool, opts table.Options) (records, error) {
+	if layout := layoutOf(s); layout != nil {
+		return layout(s), nil
 	}
 	firstLine := s.Line
 	saved, err := spool.Save(s)
@@ -93,6 +103,7 @@ func sequence(s scanner) records {
 
 // arrays reads the items of an array, or of several in a row.
 func arrays(s scanner) records {
+	s.peek()
 	next := items(s.open())
 	return func() (record, error) {
 		for {

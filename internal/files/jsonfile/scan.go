@@ -103,6 +103,8 @@ func first(b []byte) byte {
 // scanner steps through JSON text of any size.
 type scanner struct{ *text.Buffer }
 
+func newScanner(r io.Reader) scanner { return scanner{text.NewBuffer(r, 1, 256<<10)} }
+
 // peek skips space, comments and code fences, and returns the byte after them.
 func (s scanner) peek() (byte, bool) {
 	for s.Fill(1) {

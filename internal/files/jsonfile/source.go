@@ -44,16 +44,20 @@ type sampled struct {
 // Open starts to read decoded text. The caller closes the File, even after an error.
 func (f *File) Open(r io.Reader, opts table.Options) (_ table.Source, err error) {
 	f.opts = opts
-	if f.next, err = split(scanner{text.NewBuffer(r, 1, 256<<10)}, &f.spool, opts); err != nil {
+	if f.next, err = split(newScanner(r), &f.spool, opts); err != nil {
 		return nil, err
 	}
+	return f, f.giveRoles()
+}
+
+func (f *File) giveRoles() error {
 	cols := f.sample()
 	if len(cols) == 0 { // no row is readable, and Next will say why
-		return f, nil
+		return nil
 	}
-	roles, err := table.Pick(cols, opts)
+	roles, err := table.Pick(cols, f.opts)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if roles.ID >= 0 {
 		f.id = &cols[roles.ID].Name
@@ -62,7 +66,7 @@ func (f *File) Open(r io.Reader, opts table.Options) (_ table.Source, err error)
 	for i, col := range roles.Vector {
 		f.vector[cols[col].Name] = i
 	}
-	return f, nil
+	return nil
 }
 
 // sample reads ahead, and returns the members that it saw as columns.
@@ -115,6 +119,9 @@ func rank(k table.Kind) int {
 
 func (f *File) members(r record) ([]member, error) {
 	members, err := f.parser.parse(r.raw)
+	if err == nil {
+		members, err = batchResult(members, f.opts.IDColumn == batchID)
+	}
 	if r.key != nil {
 		members = append(members, member{keyName, r.key})
 	}

@@ -16,6 +16,29 @@ import (
 // checkPages walks a column chunk before parquet-go does. That library allocates what a page's
 // header asks for, and answers a damaged LZ4 page by doubling its buffer until memory runs out.
 func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
+	whole := input.Whole(file, size)
+	var inflated []byte
+	eachPage(file, size, chunk, func(page *format.PageHeader, at int64) error {
+		levels, compressed := levelBytes(page)
+		if chunk.Codec != format.Lz4Raw || !compressed {
+			return nil
+		}
+		if len(inflated) < int(page.UncompressedPageSize) {
+			inflated = make([]byte, page.UncompressedPageSize)
+		}
+		_, err := lz4.UncompressBlock(whole.At(at+levels, int64(page.CompressedPageSize)-levels), inflated[:page.UncompressedPageSize])
+		return err
+	})
+}
+
+// levelBytes returns how much of a page's start is never compressed, and whether the rest is.
+func levelBytes(page *format.PageHeader) (levels int64, compressed bool) {
+	v2 := page.DataPageHeaderV2.V
+	return int64(v2.RepetitionLevelsByteLength) + int64(v2.DefinitionLevelsByteLength), !v2.IsCompressed.Valid || v2.IsCompressed.V
+}
+
+// eachPage calls do with the header of each page of a chunk, and its place in the file. It Fails if that does.
+func eachPage(file io.ReaderAt, size int64, chunk *format.ColumnMetaData, do func(page *format.PageHeader, at int64) error) {
 	start := chunk.DataPageOffset
 	if chunk.DictionaryPageOffset != 0 {
 		start = chunk.DictionaryPageOffset
@@ -25,7 +48,6 @@ func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
 	section := io.NewSectionReader(file, start, chunk.TotalCompressedSize)
 	in := bufio.NewReaderSize(nil, 512)
 	decoder := thrift.NewDecoder(new(thrift.CompactProtocol).NewReader(in))
-	var inflated []byte
 	for at := int64(0); at < section.Size(); {
 		rest := io.NewSectionReader(section, at, section.Size()-at)
 		in.Reset(rest)
@@ -39,12 +61,8 @@ func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
 			int64(page.DictionaryPageHeader.V.NumValues) > 8*unpacked) {
 			err = errors.New("a page is larger than its column")
 		}
-		if v2 := page.DataPageHeaderV2; err == nil && chunk.Codec == format.Lz4Raw && (!v2.V.IsCompressed.Valid || v2.V.IsCompressed.V) {
-			levels := int64(v2.V.RepetitionLevelsByteLength) + int64(v2.V.DefinitionLevelsByteLength)
-			if int64(len(inflated)) < unpacked {
-				inflated = make([]byte, unpacked)
-			}
-			_, err = lz4.UncompressBlock(whole.At(start+at+levels, packed-levels), inflated[:unpacked])
+		if err == nil {
+			err = do(&page, start+at)
 		}
 		if err != nil {
 			input.Fail(fmt.Errorf("column %.64q is damaged: %w", chunk.PathInSchema, input.CutOff(err)))

@@ -1,8 +1,10 @@
 package parquetfile
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/parquet-go/parquet-go"
 
@@ -17,13 +19,15 @@ const Magic = "PAR1"
 
 // Open starts to read in. It holds one page of each column that is used. It and the source may input.Fail.
 func Open(in *input.File, opts table.Options) (table.Source, error) {
-	data, size, err := in.RandomAccess()
+	file, data, err := openFile(in)
+	if err == nil && usesOldLZ4(file.Metadata()) {
+		err = in.Replace(func(w io.Writer) error { return withoutOldLZ4(w, data, file.Size(), file.Metadata()) })
+		if err == nil {
+			file, data, err = openFile(in)
+		}
+	}
 	if err != nil {
 		return nil, err
-	}
-	file, err := parquet.OpenFile(data, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
-	if err != nil {
-		return nil, fmt.Errorf("this is not a whole Parquet file: %w", input.CutOff(err))
 	}
 	walk := schemaWalk{elements: file.Metadata().Schema}
 	walk.group(file.Root(), "")
@@ -33,6 +37,27 @@ func Open(in *input.File, opts table.Options) (table.Source, error) {
 	}
 	c := &cursor{file: file, data: data, columns: walk.columns, readers: walk.readers, leaves: walk.leaves, group: -1}
 	return table.NewSource(c, walk.columns, metadata, opts)
+}
+
+// Encrypted starts a file whose footer is encrypted.
+const Encrypted = "PARE"
+
+// ErrEncrypted is the error for a file that is, or has a column that is.
+var ErrEncrypted = errors.New("the file is encrypted Parquet: read it with its keys, and save it again without them")
+
+func openFile(in *input.File) (*parquet.File, io.ReaderAt, error) {
+	data, size, err := in.RandomAccess()
+	if err != nil {
+		return nil, nil, err
+	}
+	file, err := parquet.OpenFile(data, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+	switch {
+	case err != nil && strings.Contains(err.Error(), "DecryptionConfig"): // the library has no error value for this
+		return nil, nil, ErrEncrypted
+	case err != nil:
+		return nil, nil, fmt.Errorf("this is not a whole Parquet file: %w", input.CutOff(err))
+	}
+	return file, data, nil
 }
 
 // cursor is a table.Cursor. A column is read only as far as it is asked for.

@@ -73,7 +73,12 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 	}
 	v = a.Arena.Free()
 	for _, col := range a.Vector {
-		if v, err = rec.AppendFloats(v, col); err == nil {
+		if a.Columns[col].Kind == Nested {
+			v, err = appendOnlyRow(v, rec, col)
+		} else {
+			v, err = rec.AppendFloats(v, col)
+		}
+		if err == nil {
 			continue
 		}
 		if len(a.Vector) > 1 {
@@ -82,6 +87,37 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 		return nil, fmt.Errorf("vector %w", err)
 	}
 	return a.Arena.Keep(v), nil
+}
+
+// appendOnlyRow appends the numbers of a matrix that has one row.
+func appendOnlyRow(dst []float32, rec Record, col int) ([]float32, error) {
+	v, err := rec.Value(col)
+	rows, _ := v.([]any)
+	switch {
+	case err != nil:
+		return dst, err
+	case v == nil:
+		return dst, ErrNull
+	case len(rows) == 0:
+		return dst, ErrNotNumbers
+	}
+	numbers, ok := rows[0].([]any)
+	if !ok {
+		return dst, ErrNotNumbers
+	} else if len(rows) > 1 {
+		return dst, fmt.Errorf("is a list of %d lists, not one vector", len(rows))
+	}
+	for i, x := range numbers {
+		switch x.(type) {
+		case nil:
+			return dst, NullElement(i)
+		case float64, int64, uint64:
+			dst = append(dst, AsFloat(x))
+		default:
+			return dst, ErrNotNumbers
+		}
+	}
+	return dst, nil
 }
 
 // SetField gives row a field, unless v is nil or NaN, which both mean "missing".

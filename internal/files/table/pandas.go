@@ -9,9 +9,12 @@ import (
 	"strings"
 )
 
-// applyPandas marks a frame's unnamed index. It restores a named one that counts evenly, which
-// pandas keeps in the metadata alone.
-func applyPandas(cursor Cursor, cols []Column, metadata string) (Cursor, []Column) {
+// unnamedIndex is what pandas calls the column of an index that has no name.
+const unnamedIndex = "__index_level_0__"
+
+// applyPandas marks a frame's unnamed index. One that counts evenly is kept in the metadata alone,
+// and this restores it if it has a name or is asked for.
+func applyPandas(cursor Cursor, cols []Column, metadata string, opts Options) (Cursor, []Column) {
 	var frame struct {
 		Indexes []json.RawMessage `json:"index_columns"`
 	}
@@ -22,8 +25,16 @@ func applyPandas(cursor Cursor, cols []Column, metadata string) (Cursor, []Colum
 		cols[i].Index = strings.HasPrefix(cols[i].Name, "__index_level_")
 	}
 	var r rangeIndex
-	if len(frame.Indexes) != 1 || json.Unmarshal(frame.Indexes[0], &r) != nil || r.Kind != "range" || r.Name == "" ||
-		slices.ContainsFunc(cols, func(c Column) bool { return c.Name == r.Name }) {
+	if len(frame.Indexes) != 1 || json.Unmarshal(frame.Indexes[0], &r) != nil || r.Kind != "range" {
+		return cursor, cols
+	}
+	if r.Name == "" && opts.IDColumn == unnamedIndex {
+		r.Name = unnamedIndex
+	}
+	if r.Name == "" && (r.Start != 0 || r.Step != 1) {
+		return cursor, append(cols, Column{Name: unnamedIndex, Kind: Int, Type: "int64", Index: true}) // only to be noted
+	}
+	if r.Name == "" || slices.ContainsFunc(cols, func(c Column) bool { return c.Name == r.Name }) {
 		return cursor, cols
 	}
 	return &indexed{Cursor: cursor, index: r, col: len(cols), value: r.Start - r.Step},

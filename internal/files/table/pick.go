@@ -193,7 +193,12 @@ func (p *picker) id() (int, error) {
 // noteNumbering points out columns that the user may have meant as ids.
 func (p *picker) noteNumbering(id int) {
 	maybe := p.where(func(c Column) bool { return !c.Index && (c.Kind == Text || c.Kind == Int) })
-	if id < 0 && p.IDColumn == "" && maybe != nil {
+	indexes := p.where(func(c Column) bool { return c.Name == unnamedIndex && c.Kind == Int })
+	switch {
+	case id >= 0 || p.IDColumn != "":
+	case indexes != nil:
+		p.Note("the rows are numbered, and pandas' index of integers is left out: if it holds the ids, pass --id-column %s", unnamedIndex)
+	case maybe != nil:
 		p.Note("no id column was found, so the rows are numbered (--id-column chooses one of %s)", p.names(maybe))
 	}
 }

@@ -16,7 +16,7 @@ func (p *picker) namedVector() ([]int, error) {
 	const flag = "--vector-column"
 	col, err := p.named(flag, p.VectorColumn)
 	if err == nil {
-		if c := p.cols[col]; c.Kind != Numbers && c.Kind != Text && c.Kind != Null && !c.Kind.Numeric() {
+		if c := p.cols[col]; c.Kind != Numbers && c.Kind != Nested && c.Kind != Text && c.Kind != Null && !c.Kind.Numeric() {
 			return nil, fmt.Errorf("%s: column %q holds %s, not numbers", flag, c.Name, c.Type)
 		}
 		return []int{col}, nil
@@ -60,10 +60,15 @@ func (p *picker) vector() ([]int, error) {
 			return IsVectorName(c.Name) && (c.Kind == Text || c.Kind == Null || c.Kind.Numeric() && p.Dim <= 1)
 		})
 	}
-	switch len(found) {
-	case 0:
-		return p.plainRun()
-	case 1:
+	if found == nil {
+		run, err := p.plainRun()
+		// A model gives one text's embedding the shape (1, d).
+		found = p.where(func(c Column) bool { return c.Kind == Nested && IsVectorName(c.Name) })
+		if found == nil || !errors.Is(err, ErrNoVector) {
+			return run, err
+		}
+	}
+	if len(found) == 1 {
 		return found, nil
 	}
 	return nil, fmt.Errorf("the vector could be any of %s: choose with --vector-column", p.names(found))

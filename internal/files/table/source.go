@@ -44,7 +44,8 @@ func NewSource(cursor Cursor, cols []Column, metadata map[string]string, opts Op
 	if err := markExported(cols, metadata[ExportKey]); err != nil {
 		return nil, err
 	}
-	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey])
+	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey], opts)
+	cursor, cols = applySpark(cursor, cols, opts)
 	roles, err := Pick(cols, opts)
 	return &source{cursor: cursor, Assembler: Assembler{Roles: roles, Columns: cols}}, err
 }

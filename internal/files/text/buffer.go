@@ -27,7 +27,8 @@ type Buffer struct {
 // NewBuffer reads r, which starts on the given line, step bytes at a time or more.
 func NewBuffer(r io.Reader, line, step int) *Buffer { return &Buffer{r: r, Line: line, step: step} }
 
-// More lengthens Rest, and reports whether it could. It stops at MaxRecord.
+// More lengthens Rest, and reports whether it could. It stops at MaxRecord, and at a read that ends a line,
+// after which a pipe may have nothing for a long time.
 func (b *Buffer) More() bool {
 	have := len(b.Rest)
 	if b.err != nil || have >= MaxRecord {
@@ -35,13 +36,14 @@ func (b *Buffer) More() bool {
 	}
 	want := min(max(b.step, 2*have), MaxRecord)
 	if cap(b.store) < want {
-		b.store = make([]byte, want)
+		b.store = make([]byte, min(max(want, 2*cap(b.store)), MaxRecord))
 	}
 	b.Rest = b.store[:copy(b.store, b.Rest)]
-	for len(b.Rest) < want && b.err == nil {
+	for lineEnded := false; len(b.Rest) < want && b.err == nil && !lineEnded; {
+		free := b.store[len(b.Rest):want]
 		var n int
-		n, b.err = b.r.Read(b.store[len(b.Rest):want])
-		b.Rest = b.store[:len(b.Rest)+n]
+		n, b.err = b.r.Read(free)
+		b.Rest, lineEnded = b.store[:len(b.Rest)+n], bytes.IndexByte(free[:n], '\n') >= 0
 	}
 	return len(b.Rest) > have
 }

@@ -106,8 +106,8 @@ func lookup(name string) (encoding.Encoding, error) {
 // encoding. With neither, the text is UTF-8 or else Windows-1252, of which note is told.
 func Decode(r io.Reader, name string, note func(string, ...any)) (io.Reader, error) {
 	in := bufio.NewReaderSize(r, lookahead)
-	head, err := in.Peek(512)
-	if err != nil && !errors.Is(err, io.EOF) {
+	head, err := peekBuffered(in, 1)
+	if err != nil {
 		return nil, err
 	}
 	enc, mark := marked(head)
@@ -123,6 +123,14 @@ func Decode(r io.Reader, name string, note func(string, ...any)) (io.Reader, err
 		return &guesser{in: bufio.NewReaderSize(&lineEnds{r: in}, lookahead), line: 1, note: note}, nil
 	}
 	return &lineEnds{r: enc.NewDecoder().Reader(in)}, nil
+}
+
+// peekBuffered waits for only n bytes, since a pipe may have no more for a long time, and returns all that came.
+func peekBuffered(in *bufio.Reader, n int) ([]byte, error) {
+	if _, err := in.Peek(n); err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	return in.Peek(in.Buffered())
 }
 
 // lineEnds turns "\r\n" and "\r" into "\n".

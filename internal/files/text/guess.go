@@ -3,7 +3,6 @@ package text
 import (
 	"bufio"
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -11,6 +10,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/charmap"
+
+	"github.com/cairn-search/cairn/internal/files/input"
 )
 
 // guesser passes ASCII through, and settles the encoding at the first byte that is not.
@@ -53,17 +54,17 @@ func (g *guesser) Read(p []byte) (int, error) {
 }
 
 func (g *guesser) decodeOne() error {
-	size := utf8.UTFMax
 	if !g.western {
-		size = lookahead
+		early := input.NewEarly(g.in)
+		ahead, _ := io.ReadAll(io.LimitReader(early, lookahead)) // it has no errors
+		g.in = bufio.NewReaderSize(io.MultiReader(bytes.NewReader(ahead), early.Rest()), lookahead)
+		if g.utf8 = mostlyUTF8(ahead, early.Paused()); g.utf8 {
+			return nil
+		}
 	}
-	ahead, err := g.in.Peek(size)
-	if err != nil && !errors.Is(err, io.EOF) {
+	ahead, err := peekBuffered(g.in, 2)
+	if err != nil {
 		return err
-	}
-	if !g.western && mostlyUTF8(ahead) {
-		g.utf8 = true
-		return nil
 	}
 	r, next := charmap.Windows1252.DecodeByte(ahead[0]), ' '
 	if len(ahead) > 1 {
@@ -82,9 +83,10 @@ func (g *guesser) decodeOne() error {
 	return err
 }
 
-func mostlyUTF8(b []byte) bool {
+// mostlyUTF8 judges b, which may end inside a character if it is cut.
+func mostlyUTF8(b []byte, cut bool) bool {
 	balance := 0
-	for len(b) > 0 {
+	for len(b) > 0 && (!cut || utf8.FullRune(b)) {
 		r, n := utf8.DecodeRune(b)
 		b = b[n:]
 		switch {
