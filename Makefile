@@ -94,10 +94,12 @@ chaos-short: ## one fault of each kind, and no upgrade, which needs the git hist
 bench: build ## Cairn beside other libraries; see bench/README.md
 	bench/run $(ARGS)
 
-dist: ## archives for Linux and macOS on amd64 and arm64, and the wheel, in dist/
+dist: ## archives and wheels for Linux and macOS on amd64 and arm64, in dist/
 	rm -rf dist
 	CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath" scripts/archive dist $(PLATFORMS)
-	$(PYTHON) -m pip wheel -q --disable-pip-version-check --no-deps -w dist ./client/python
+	for platform in $(PLATFORMS) none; do \
+		CAIRN_PLATFORM=$$platform $(PYTHON) -m pip wheel -q --disable-pip-version-check --no-deps -w dist ./client/python || exit; \
+	done
 	cd dist && $$(command -v sha256sum || echo shasum -a 256) cairn* >SHA256SUMS
 
 clean: ## remove bin/ and dist/

@@ -1,14 +1,14 @@
 """Semantic search with filters, from text to hits.
 
-pip install ./client/python sentence-transformers
-python examples/semantic_search.py --model MODEL "keep my feet dry" --max-price 100
+pip install ./client/python huggingface-hub onnxruntime tokenizers
+python examples/semantic_search.py --dir data "keep my feet dry" --max-price 100
 """
 
 import argparse
 import sys
 from typing import Any
 
-from sentence_transformers import SentenceTransformer
+import numpy as np
 
 import cairn
 
@@ -29,17 +29,48 @@ PRODUCTS = [
 ]
 
 
+class MiniLM:
+    """all-MiniLM-L6-v2 from Hugging Face, on ONNX Runtime: 23 MB, and no need for PyTorch."""
+
+    def __init__(self) -> None:
+        from huggingface_hub import hf_hub_download
+        from onnxruntime import InferenceSession
+        from tokenizers import Tokenizer
+
+        name = "Xenova/all-MiniLM-L6-v2"
+        self.tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json"))
+        self.tokenizer.no_padding()
+        self.model = InferenceSession(hf_hub_download(name, "onnx/model_quantized.onnx"))
+
+    def encode_query(self, text: str) -> Any:
+        ids = np.array([self.tokenizer.encode(text).ids])
+        inputs = {"attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
+        return self.model.run(None, inputs | {"input_ids": ids})[0][0].mean(axis=0)
+
+    def encode_document(self, texts: list[str]) -> Any:
+        return np.array([self.encode_query(text) for text in texts])
+
+
+def load_model(name: str | None) -> Any:
+    if name is None:
+        return MiniLM()
+    from sentence_transformers import SentenceTransformer
+
+    return SentenceTransformer(name)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Search a small shop by meaning.")
     parser.add_argument("query")
-    parser.add_argument("--model", required=True, help="a Sentence Transformers name or folder")
+    parser.add_argument("--model", help="a Sentence Transformers name or folder, not MiniLM")
+    parser.add_argument("--dir", help="start a stack in this directory, and use no other servers")
     parser.add_argument("--collection", default="shop")
     parser.add_argument("--department", choices=sorted({p[2] for p in PRODUCTS}))
     parser.add_argument("--max-price", type=float)
     args = parser.parse_args()
 
     ids, texts, departments, prices = map(list, zip(*PRODUCTS, strict=True))
-    model = SentenceTransformer(args.model)
+    model = load_model(args.model)
     # Some models embed documents and queries with different prompts.
     vectors = model.encode_document(texts)
 
@@ -49,8 +80,11 @@ def main() -> None:
     if args.max_price is not None:
         conditions["price"] = {"$lte": args.max_price}
 
-    with cairn.Client(args.collection) as shop:
+    with cairn.local(args.dir) if args.dir else cairn.connect() as db:
         try:
+            if args.dir:
+                db.create(args.collection, vectors.shape[1], "cosine", if_not_exists=True)
+            shop = db.open(args.collection)
             shop.put(ids, vectors, {"text": texts, "department": departments, "price": prices})
         except cairn.CairnError as error:
             create = f"cairn create {args.collection} --dim {vectors.shape[1]} --metric cosine"

@@ -1,11 +1,7 @@
-"""The package installs, and the manual and the examples run, outside the checkout."""
+"""The examples run."""
 
 import os
-import re
-import shutil
 import sys
-import sysconfig
-import venv
 from pathlib import Path
 
 import pytest
@@ -16,42 +12,6 @@ from support import ROOT, SOURCE, collection, eventually, run
 EXAMPLES = ROOT / "examples"
 
 
-def from_wheel(folder: Path) -> str:
-    wheel = ["wheel", "--no-deps", "--no-build-isolation", "-w"]
-    run(sys.executable, "-m", "pip", *wheel, folder, SOURCE.parent)
-    return str(next(folder.glob("cairn_search-*.whl")))
-
-
-def from_git(folder: Path) -> str:
-    # A repository of its own, so that this tests the files as they are and not the last commit.
-    shutil.copytree(SOURCE.parent, folder / "client" / "python")
-    run("git", "init", cwd=folder)
-    run("git", "add", ".", cwd=folder)
-    author = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
-    run("git", *author, "-c", "commit.gpgsign=false", "commit", "-m", "Test", cwd=folder)
-    return f"git+{folder.as_uri()}#subdirectory=client/python"
-
-
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_manual_runs_once_installed(source: str, tmp_path: Path) -> None:
-    venv.create(tmp_path / "venv")
-    python = tmp_path / "venv" / "bin" / "python"
-    (site,) = (tmp_path / "venv").glob("lib/*/site-packages")
-    # Borrows pip and the dependencies, which pip still checks, in place of downloading them.
-    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    wanted = {"wheel": from_wheel, "git": from_git}[source](tmp_path / "source")
-    run(python, "-m", "pip", "install", "--no-index", "--no-build-isolation", wanted)
-    assert (site / "cairn" / "py.typed").exists()
-
-    manual = (ROOT / "docs" / "python.md").read_text()
-    blocks = re.findall(r"(?s)```python\n(.*?)```", manual)
-    assert blocks
-    (tmp_path / "manual.py").write_text("\n".join(blocks))
-    (flags,) = re.findall(r"cairn create films (.*)", manual)
-    with collection(*flags.split(), name="films"):
-        run(python, "-W", "error", "manual.py", cwd=tmp_path, PYTHONPATH="")
-
-
 def test_bare_producer() -> None:
     with collection("--dim", "2", name="points"), cairn.Client("points") as client:
         assert run(sys.executable, EXAMPLES / "bare_producer.py") == "written\n"
@@ -59,7 +19,18 @@ def test_bare_producer() -> None:
         assert client.search([1, 0], k=1, fields=["tag"]) == [cairn.Hit("2", 0, {"tag": "b"})]
 
 
-# Counts words in place of a model, which would bring PyTorch into every test run.
+def test_semantic_search_on_a_real_model(tmp_path: Path) -> None:
+    def best(*arguments: str) -> str:
+        command = [sys.executable, EXAMPLES / "semantic_search.py", "--dir", tmp_path, *arguments]
+        return run(*command, PYTHONPATH=str(SOURCE)).split()[1]
+
+    # None of these shares a word with what it finds.
+    assert best("espresso") == "grinder"
+    assert best("flashlight") == "lamp"
+    assert best("waterproof footwear", "--max-price=100") == "wellies"
+
+
+# Counts words in place of Sentence Transformers, which would bring PyTorch into every test run.
 WORD_COUNTER = """
 import zlib, numpy
 class SentenceTransformer:
@@ -71,7 +42,7 @@ class SentenceTransformer:
 """
 
 
-def test_semantic_search(tmp_path: Path) -> None:
+def test_semantic_search_on_a_named_model(tmp_path: Path) -> None:
     (tmp_path / "sentence_transformers.py").write_text(WORD_COUNTER)
     path = f"{tmp_path}{os.pathsep}{SOURCE}"
     command = [

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import cairn
-from cairn import _kafka, _rows, _tables
+from cairn import _arguments, _kafka, _rows, _tables
 from support import STATUS, refused
 
 MATRIX = np.array([[1, 2], [3, 4], [5, 6]])
@@ -43,21 +43,21 @@ def test_matrices(vectors: Any) -> None:
 
 def test_ids() -> None:
     key = uuid.UUID(int=5)
-    assert _tables.id_texts([-1, 2**64, "é", np.uint8(3), key]) == [
+    assert _arguments.id_texts([-1, 2**64, "é", np.uint8(3), key]) == [
         "-1",
         "18446744073709551616",
         "é",
         "3",
         str(key),
     ]
-    assert _tables.id_texts("abc") == ["abc"]
+    assert _arguments.id_texts("abc") == ["abc"]
     for ids in (np.array([4, 5]), pd.Index([4, 5]), pl.Series([4, 5]), pa.array(["4", "5"])):
-        assert _tables.id_texts(ids) == ["4", "5"]
+        assert _arguments.id_texts(ids) == ["4", "5"]
     frame = pd.DataFrame({"id": [key], "vector": [[1, 2]]})
     assert sent(_tables.from_frame(frame, "id", "vector"))[0]["id"] == str(key)
     for bad in (1.0, True, None, b"ab", [[1]]):
         with refused("bad_request", "an id is a string or an integer"):
-            _tables.id_texts(bad)
+            _arguments.id_texts(bad)
 
 
 @pytest.mark.parametrize(
@@ -146,8 +146,8 @@ def test_a_bad_call_says_what_to_do() -> None:
         _tables.from_arrays(range(3), MATRIX, {"id": [1, 2, 3]})
     with refused("bad_request", "field 'a' holds bytes: drop it"):
         sent(_tables.from_arrays(range(3), MATRIX, {"a": [{"b": b"1"}] * 3}))
-    with refused("bad_request", "no column 'vector': pass vector= one of id, embedding"):
-        _tables.from_frame({"id": [1], "embedding": [[1, 2]]}, "id", "vector")
+    with refused("bad_request", "no column 'vector': pass vector= one of id, numbers"):
+        _tables.from_frame({"id": [1], "numbers": [[1, 2]]}, "id", "vector")
     with refused("bad_request", "two columns would be called 'id'"):
         _tables.from_frame({"id": [1], "key": [2], "vector": [[1, 2]]}, "key", "vector")
 

@@ -1,9 +1,8 @@
-"""The client itself. The plain one runs it on a thread."""
+"""The client itself. The plain one runs its calls in a loop of its own."""
 
 import asyncio
 import base64
 import dataclasses
-import math
 import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _replies, _rows, _tables
+from ._arguments import id_texts
 from ._config import Config
 from ._errors import CairnError, RowError, bad_request
 from ._kafka import Writer
@@ -30,6 +30,7 @@ from ._offsets import (
 )
 from ._types import (
     CountOptions,
+    Fields,
     Hit,
     Hits,
     Ids,
@@ -45,8 +46,6 @@ from ._types import (
 PART, EXACT_PART, PARTS_IN_FLIGHT = 256, 16, 4
 # A first guess, which a reply that is too large corrects.
 HIT_BYTES, ELEMENT_BYTES = 64, 12
-# The most rows that a page may have.
-MAX_ROWS = 10_000
 # A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
 # this, so a write that follows it knows of the new collection.
 SETTINGS_LIFETIME = 0.2
@@ -60,7 +59,7 @@ def _base64(vectors: ArrayLike, ndim: int) -> list[str]:
     array = _tables.numbers(vectors)
     if ndim == 2 and array.shape == (0,):
         return []
-    if array.ndim != ndim:
+    if array.ndim != ndim and not (array.ndim == 2 and len(array) == 1):
         raise bad_request(
             f"the shape is {array.shape}: search takes one vector, and search_many a matrix"
         )
@@ -138,19 +137,19 @@ class AsyncClient:
         self._writer.close()
         await self._caller.close()
 
-    async def put(
-        self, ids: Ids, vectors: ArrayLike, fields: Mapping[str, Any] | None = None
-    ) -> Offsets:
-        return await self._write(lambda: _tables.from_arrays(ids, vectors, fields))
+    async def put(self, ids: Ids, vectors: ArrayLike, fields: Fields | None = None) -> Offsets:
+        table = await asyncio.to_thread(_tables.from_arrays, ids, vectors, fields)
+        return await self._write(table)
 
     async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
-        return await self._write(lambda: _tables.from_frame(table, id, vector))
+        rows = await asyncio.to_thread(_tables.from_frame, table, id, vector, await self._target())
+        return await self._write(rows)
 
     async def delete(
         self, ids: Ids | None = None, *, filter: Mapping[str, Any] | None = None, all: bool = False
     ) -> Offsets:
         if ids is not None and filter is None and not all:
-            return await self._write(lambda: _tables.deletions(ids))
+            return await self._write(await asyncio.to_thread(_tables.deletions, ids))
         if ids is not None:
             raise bad_request("delete takes ids or filter=, not both: a filter can name the id")
         if not all and _passes_all(filter or {}):
@@ -188,7 +187,7 @@ class AsyncClient:
         if vector is not None and like is None:
             body["vector"] = _base64(vector, 1)[0]
         elif like is not None and vector is None:
-            body["like"] = _tables.id_texts(like)
+            body["like"] = id_texts(like)
         else:
             raise bad_request("search needs either a vector or like=")
         reply = await self._call("search", body, options.get("timeout"))
@@ -226,7 +225,7 @@ class AsyncClient:
         return found
 
     async def get(self, ids: Ids, **options: Unpack[ReadOptions]) -> list[Row | None]:
-        body, wanted = self._body(options, ReadOptions), _tables.id_texts(ids)
+        body, wanted = self._body(options, ReadOptions), id_texts(ids)
         replies = await _in_parts(
             list(dict.fromkeys(wanted)),
             PART,
@@ -270,14 +269,11 @@ class AsyncClient:
     async def _pages(
         self, filter: Mapping[str, Any] | None, limit: int | None, options: RowsOptions
     ) -> AsyncIterator[Page]:
-        cursor, size, left = None, MAX_ROWS, math.inf if limit is None else limit
-        while left != 0:
-            page = await self.page(filter, limit=int(min(size, left)), cursor=cursor, **options)
+        paging = _replies.Paging(limit)
+        while paging.size:
+            page = await self.page(filter, limit=paging.size, cursor=paging.cursor, **options)
+            paging.advance(page)
             yield page
-            if (cursor := page.cursor) is None:
-                return
-            # A page ends where the message is full, and rows found for it beyond that are wasted.
-            size, left = min(2 * len(page), MAX_ROWS), left - len(page)
 
     async def status(
         self, *, after: Mapping[int, int] | None = None, timeout: float | None = None
@@ -369,8 +365,7 @@ class AsyncClient:
                 self._settings_expire = time.monotonic() + SETTINGS_GRACE
         return self._settings
 
-    async def _write(self, make_table: Callable[[], Any]) -> Offsets:
-        table = await asyncio.to_thread(make_table)
+    async def _write(self, table: Any) -> Offsets:
         target = await self._target()
         try:
             blocks = await asyncio.to_thread(_rows.blocks, table, target)

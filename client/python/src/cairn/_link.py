@@ -7,6 +7,7 @@ after another. So each connection is used once, and the fail-over is here.
 import asyncio
 import contextlib
 import ipaddress
+import itertools
 import random
 import secrets
 import ssl
@@ -59,6 +60,49 @@ def _is_address(host: str | None) -> bool:
     return True
 
 
+class _Request:
+    """A request that waits for its answer, and is sent again while there is none.
+
+    It is a future and a timer, since each task or queue on the way would add a turn of the loop.
+    """
+
+    def __init__(
+        self, link: "Link", subject: str, data: bytes, headers: dict[str, str], resend: bool
+    ) -> None:
+        token = next(link.tokens)
+        self.link, self.subject, self.data, self.resend = link, subject, data, resend
+        self.reply_to, self.headers = f"{link.inbox}.{token}", headers | {"Cairn-Request": token}
+        self.pause = RESEND + len(data) * RESEND_PER_BYTE
+        self.sending: asyncio.Task[None] | None = None
+        self.loop = link.lost.get_loop()
+        self.answer: asyncio.Future[Msg | None] = self.loop.create_future()
+        self.timer = self.loop.call_later(self.pause, self.on_silence)
+
+    def send(self, headers: dict[str, str]) -> None:
+        sent = self.link.send(self.subject, self.data, self.reply_to, headers)
+        self.sending = self.loop.create_task(sent)
+
+    def receive(self, reply: Msg | None) -> None:
+        """Take a reply, or None if the link was lost."""
+        if reply and reply.headers and "Cairn-Working" in reply.headers:
+            self.timer.cancel()
+            self.timer = self.loop.call_later(WORKING_FACTOR * self.pause, self.on_silence)
+        elif not self.answer.done():
+            self.answer.set_result(reply)
+
+    def on_silence(self) -> None:
+        self.timer = self.loop.call_later(self.pause, self.on_silence)
+        if not self.link.usable():
+            self.receive(None)
+        elif self.resend and (self.sending is None or self.sending.done()):
+            self.send(self.headers | {"Cairn-Resend": "1"})
+
+    def end(self) -> None:
+        self.timer.cancel()
+        if self.sending:
+            self.sending.cancel()
+
+
 class Link:
     """One connection. When it is lost the next request makes another, and so meets the cause."""
 
@@ -68,7 +112,8 @@ class Link:
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.error: Exception | None = None
         self.inbox = self.connection.new_inbox()
-        self.pending: dict[str, asyncio.Queue[Msg]] = {}
+        self.tokens = map(f"{secrets.token_hex(12)}{{:x}}".format, itertools.count())
+        self.pending: dict[str, _Request] = {}
 
     async def open(self, settings: dict[str, Any]) -> bool:
         """Connect, or leave the reason in `error`."""
@@ -115,8 +160,8 @@ class Link:
         return not self.lost.done() and not self.connection.is_closed
 
     async def on_reply(self, reply: Msg) -> None:
-        if replies := self.pending.get(reply.subject):
-            replies.put_nowait(reply)
+        if request := self.pending.get(reply.subject):
+            request.receive(reply)
 
     async def on_error(self, error: Exception) -> None:
         self.error = error
@@ -126,6 +171,8 @@ class Link:
     async def on_closed(self) -> None:
         if not self.lost.done():
             self.lost.set_result(None)
+        for request in self.pending.values():
+            request.receive(None)
 
     async def close(self) -> None:
         await self.on_closed()
@@ -141,36 +188,29 @@ class Link:
         except (OSError, nats.errors.Error):
             await self.on_closed()
 
-    async def ask(self, subject: str, data: bytes, headers: dict[str, str]) -> Msg | None:
+    async def ask(
+        self, subject: str, data: bytes, headers: dict[str, str], *, resend: bool = True
+    ) -> Msg | None:
         """Return the first answer, or None if nobody is subscribed."""
         if len(data) > self.connection.max_payload:
             text = f"the request is {len(data)} bytes: NATS allows {self.connection.max_payload}"
             raise CairnError("limit_exceeded", text)
-        token = secrets.token_hex(16)
-        reply_to, headers = f"{self.inbox}.{token}", headers | {"Cairn-Request": token}
-        replies = self.pending[reply_to] = asyncio.Queue()
-        pause = RESEND + len(data) * RESEND_PER_BYTE
-        # Sending is a task, because it blocks once a frozen server's buffers are full.
-        sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
-        receiving, wait = asyncio.create_task(replies.get()), pause
-        try:
-            while self.usable():
-                either: list[asyncio.Future[Any]] = [receiving, self.lost]
-                await asyncio.wait(either, timeout=wait, return_when="FIRST_COMPLETED")
-                if receiving.done():
-                    reply = receiving.result()
-                    said = reply.headers or {}
-                    if "Cairn-Working" not in said:
-                        return None if said.get("Status") == "503" else reply
-                    receiving, wait = asyncio.create_task(replies.get()), WORKING_FACTOR * pause
-                elif sending.done():
-                    again = headers | {"Cairn-Resend": "1"}
-                    sending = asyncio.create_task(self.send(subject, data, reply_to, again))
-                    wait = pause
-        finally:
-            del self.pending[reply_to]
-            sending.cancel()
-            receiving.cancel()
+        reply = None
+        if self.usable():
+            request = _Request(self, subject, data, headers, resend)
+            self.pending[request.reply_to] = request
+            try:
+                # Sending blocks once a frozen server's buffers are full, and then needs a task.
+                if len(data) + self.connection.pending_data_size <= LARGE_REQUEST:
+                    await self.send(subject, data, request.reply_to, request.headers)
+                else:
+                    request.send(request.headers)
+                reply = await request.answer
+            finally:
+                del self.pending[request.reply_to]
+                request.end()
+        if reply:
+            return None if reply.headers and reply.headers.get("Status") == "503" else reply
         text = str(self.error).lower()
         if "permissions violation" in text and (
             f'"{subject.lower()}"' in text or "subscription" in text

@@ -53,7 +53,7 @@ def _refusal(message: str) -> Json:
     return {"error": {"code": "unavailable", "message": message}}
 
 
-def _decode(data: bytes) -> Json:
+def decode(data: bytes) -> Json:
     with contextlib.suppress(ValueError):
         if isinstance(reply := json.loads(data), dict):
             return reply
@@ -136,7 +136,7 @@ class Caller:
                 return _refusal(f"the rest of a large reply cannot be had from {subject}.part.*")
         except LinkLostError:
             return _refusal("the connection to NATS was lost")
-        return _decode(answer)
+        return decode(answer)
 
     async def explain_silence(self, link: Link, last_seen: float) -> Json:
         """Call the roll. Return a refusal worth a retry, or raise what is not."""
@@ -148,6 +148,6 @@ class Caller:
             if not patient:
                 raise CairnError("unavailable", text)
             return _refusal(text) | {"nobody": True}
-        if _decode(worker.data).get("state") == "absent":
+        if decode(worker.data).get("state") == "absent":
             raise CairnError("not_found", f"there is no collection {name!r}: use `cairn create`")
         return _refusal(f"the query workers are still loading collection {name!r}")

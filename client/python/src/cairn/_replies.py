@@ -1,11 +1,15 @@
 """The protocol's replies, as the calls return them."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from ._nats import Json
 from ._types import Hit, Hits, Page, Row, Status
+
+# The most rows that a page may have.
+MAX_ROWS = 10_000
 
 
 def _hit(found: Json) -> Hit:
@@ -29,6 +33,21 @@ def page(reply: Json) -> Page:
     rows.cursor = reply.get("cursor")
     rows.snapshot, rows.offsets = reply["snapshot"], reply["offsets"]
     return rows
+
+
+class Paging:
+    """The cursor and size of a listing's next page. The size is 0 once there is none."""
+
+    def __init__(self, limit: int | None) -> None:
+        self.cursor: str | None = None
+        self.left = math.inf if limit is None else limit
+        self.size = int(min(MAX_ROWS, self.left))
+
+    def advance(self, page: Page) -> None:
+        self.cursor, self.left = page.cursor, self.left - len(page)
+        # A page ends where the message is full, and rows found for it beyond that are wasted.
+        wanted = min(max(2 * len(page), 1), MAX_ROWS, self.left)
+        self.size = 0 if page.cursor is None else int(wanted)
 
 
 def status(reply: Json) -> Status:

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from . import _values
+from ._arguments import id_texts
 from ._errors import RowError, bad_request
-from ._tables import JSON, id_texts, vector_column
+from ._tables import JSON, vector_column
 from ._types import Status
 
 MAX_ID_BYTES = 512

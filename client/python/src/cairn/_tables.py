@@ -1,38 +1,24 @@
 """Users' ids, arrays and frames, as an Arrow table with the columns `id` and `vector`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
 from datetime import date, datetime
-from numbers import Integral
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 
-from . import _values
+from . import _arguments, _values
 from ._errors import CairnError, RowError, bad_request
-from ._types import Ids
+from ._types import Fields, Ids, Status
 
 RESERVED = ("id", "vector", "_deleted")
+# `cairn load` also tries names such as doc_id, but it can print a note, and a call cannot.
+USUAL_NAMES = {
+    "id": ("id", "_id", "ids"),
+    "vector": ("vector", "vectors", "vec", "embedding", "embeddings", "emb", "embs", "embed"),
+}
 # Marks a binary column whose values are JSON.
 JSON = {b"ARROW:extension:name": b"cairn.json"}
-
-
-def id_texts(ids: Ids) -> list[str]:
-    """Return one id or many as text, in which an integer stands for its decimal form."""
-    values: Any = ids
-    if hasattr(values, "to_pylist"):
-        values = values.to_pylist()
-    elif hasattr(values, "tolist"):
-        values = values.tolist()
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        values = [values]
-    texts = []
-    for value in values:
-        if isinstance(value, bool) or not isinstance(value, int | str | Integral | UUID):
-            raise bad_request(f"an id is a string or an integer, not {value!r:.64}")
-        texts.append(value if isinstance(value, str) else str(value))
-    return texts
 
 
 def _kind(value: Any) -> type | None:
@@ -105,8 +91,26 @@ def vector_column(matrix: np.ndarray[Any, Any]) -> Any:
     return pa.FixedSizeListArray.from_arrays(pa.array(flat), matrix.shape[1])
 
 
-def from_arrays(ids: Ids, vectors: Any, fields: Mapping[str, Any] | None) -> Any:
-    texts = id_texts(ids)
+def _fields(fields: Fields | None, ids: list[str], one_row: bool) -> Iterator[tuple[Any, Any]]:
+    if _arguments.is_table(fields):
+        table = _table(fields)
+        columns = zip(table.schema, table.columns, strict=True)
+        yield from ((field.with_name(_name(field.name)), column) for field, column in columns)
+    else:
+        for name, values in _arguments.field_columns(fields, ids, one_row).items():
+            yield _field(_name(name), values)
+
+
+def _name(name: Any) -> str:
+    if not isinstance(name, str) or name in RESERVED:
+        raise bad_request(f"{name!r} cannot be the name of a field")
+    return name
+
+
+def from_arrays(ids: Ids, vectors: Any, fields: Fields | None) -> Any:
+    texts = _arguments.id_texts(ids)
+    if isinstance(ids, set | frozenset) and len(texts) > 1:
+        raise bad_request("ids in a set have no order to match the vectors': pass a list")
     matrix = numbers(vectors)
     if not texts and matrix.size == 0:
         return deletions([])
@@ -115,39 +119,53 @@ def from_arrays(ids: Ids, vectors: Any, fields: Mapping[str, Any] | None) -> Any
     if matrix.ndim != 2 or len(matrix) != len(texts) or matrix.size == 0:
         raise bad_request(f"{len(texts)} ids need one vector each, not the shape {matrix.shape}")
     table = pa.table({"id": _column("ids", texts), "vector": vector_column(matrix)})
-    for name, values in ({} if fields is None else fields).items():
-        if not isinstance(name, str) or name in RESERVED:
-            raise bad_request(f"{name!r} cannot be the name of a field")
-        if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
-            values = [values] * len(texts)
-        field, column = _field(name, values)
+    for field, column in _fields(fields, texts, _arguments.is_one(ids)):
         if len(column) != len(texts):
-            raise bad_request(f"field {name!r} has {len(column)} values for {len(texts)} ids")
+            raise bad_request(
+                f"field {field.name!r} has {len(column)} values for {len(texts)} ids: "
+                f"{_arguments.FIELD_FORMS}"
+            )
         table = table.append_column(field, column)
     return table
 
 
-def _from_pandas(frame: Any, id_column: str, vector_column: str) -> Any:
-    indexed = id_column in frame.index.names and id_column not in frame.columns
-    frame = frame.reset_index(id_column) if indexed else frame
-    own = (id_column, vector_column, "_deleted")
-    loose = [
-        name for name, kind in frame.dtypes.items() if kind == np.dtype(object) and name not in own
-    ]
-    table = pa.Table.from_pandas(frame.drop(columns=loose), preserve_index=False)
-    for name in loose:
-        table = table.append_column(*_field(str(name), frame[name]))
-    return table
+def _is_pandas(frame: Any) -> bool:
+    return type(frame).__module__.startswith("pandas")
 
 
-def from_frame(frame: Any, id_column: str, vector_column: str) -> Any:
+def _table(frame: Any, own: tuple[str, ...] = ()) -> Any:
+    """Return a frame as a table. Its `own` columns are not fields."""
     try:
-        if type(frame).__module__.startswith("pandas"):
-            table = _from_pandas(frame, id_column, vector_column)
-        else:
-            table = pa.table(frame)
+        if not _is_pandas(frame):
+            return pa.table(frame)
+        loose = [n for n, kind in frame.dtypes.items() if kind == np.dtype(object) and n not in own]
+        typed = pa.Table.from_pandas(frame.drop(columns=loose), preserve_index=False)
+        pairs = [*zip(typed.schema, typed.columns, strict=True)]
+        pairs += (_field(str(name), frame[name]) for name in loose)
+        return pa.Table.from_arrays([c for _, c in pairs], schema=pa.schema(f for f, _ in pairs))
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
         raise bad_request(f"cannot read {type(frame).__name__} as a table: {error}") from error
+
+
+def _pick(role: str, given: str, collections: str, names: list[Any]) -> str:
+    """Return the column for a role: the one given, or else the collection's, or a usual one."""
+    if given != role:
+        return given
+    if exact := [name for name in (collections, role) if name and name in names]:
+        return exact[0]
+    usual = [name for name in names if str(name).lower() in USUAL_NAMES[role]]
+    return usual[0] if len(usual) == 1 else given
+
+
+def from_frame(frame: Any, id_column: str, vector_column: str, status: Status | None = None) -> Any:
+    if not _is_pandas(frame):
+        frame = _table(frame)
+    names = [*frame.columns, *frame.index.names] if _is_pandas(frame) else frame.column_names
+    id_column = _pick("id", id_column, status.id_column if status else "", names)
+    vector_column = _pick("vector", vector_column, status.vector_column if status else "", names)
+    if _is_pandas(frame) and id_column in frame.index.names and id_column not in frame.columns:
+        frame = frame.reset_index(id_column)
+    table = _table(frame, (id_column, vector_column, "_deleted"))
     names = table.column_names
     only_deletes = "_deleted" in names and vector_column == "vector"
     for role, name in (("id", id_column), ("vector", vector_column)):
@@ -163,5 +181,5 @@ def from_frame(frame: Any, id_column: str, vector_column: str) -> Any:
 
 
 def deletions(ids: Ids) -> Any:
-    texts = id_texts(ids)
+    texts = _arguments.ids_to_delete(ids)
     return pa.table({"id": _column("ids", texts), "_deleted": np.ones(len(texts), bool)})

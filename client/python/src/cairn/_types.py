@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 Id: TypeAlias = str | int | np.integer[Any] | UUID
 Ids: TypeAlias = Id | Iterable[Id]
 
+Fields: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | Any
+"""A value or a column for each name, a dict for each row, or a frame."""
+
 Receipt: TypeAlias = dict[int, int]
 """Partition → next offset. Pass it as `after` to make any client see the write."""
 
