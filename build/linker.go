@@ -51,6 +51,10 @@ const (
 // smallestGroup is the fewest candidates that count as a tight group. Fewer crowd nothing out of a list.
 const smallestGroup = 8
 
+// fewestEdges is how many of a scale's candidates are kept even if others seem to lead to them. A row is nearer
+// to each of its variants than they are to each other, but its list cannot hold them all.
+const fewestEdges = 8
+
 func (j *job) newLinker() *linker {
 	l := &linker{job: j, metric: j.linkMetric(), slack: thinningSlack, gap: groupGap, reader: j.newReader()}
 	if l.metric == kernels.L1 {
@@ -168,7 +172,7 @@ func (l *linker) thinScale(candidates []simd.Entry, degree int) {
 	for i, e := range candidates {
 		l.covers[i] = cover{e.Dist(), math.MaxFloat32}
 	}
-	covers := l.covers
+	covers, floor := l.covers, min(len(l.kept)+fewestEdges, degree)
 	for _, slack := range [...]float32{1, l.slack} {
 		for at := 0; at < len(ids) && len(l.kept) < degree; {
 			if covers[at].byKept*slack <= covers[at].byNode {
@@ -189,6 +193,11 @@ func (l *linker) thinScale(candidates []simd.Entry, degree int) {
 				}
 			}
 			ids, covers = ids[:n], covers[:n]
+		}
+	}
+	for i := 0; i < len(candidates) && len(l.kept) < floor; i++ {
+		if id := candidates[i].ID(); !slices.Contains(l.kept, id) {
+			l.kept = append(l.kept, id)
 		}
 	}
 }
