@@ -6,6 +6,7 @@
 //	go run ./bench/pipeline scale [flags] DIR        the same for millions of generated rows
 //	go run ./bench/pipeline collections [flags] DIR  thousands of collections, most of them idle
 //	go run ./bench/pipeline filters [flags] DIR      counting, listing and deleting by filter
+//	go run ./bench/pipeline clients [flags] DIR      the Go and Python clients beside bare requests
 //
 // DIR holds base.fvecs, query.fvecs, truth.ivecs and metric. Figures go to stdout as they are
 // measured, and progress to stderr. README.md beside this file says what each figure means.
@@ -31,6 +32,7 @@ var commands = map[string]func(*flag.FlagSet) benchmark{
 	"scale":       scaleBenchmark,
 	"collections": collectionsBenchmark,
 	"filters":     filtersBenchmark,
+	"clients":     clientsBenchmark,
 	"echo":        echoResponder,
 }
 
@@ -40,7 +42,7 @@ func main() {
 		declare, args = commands[args[0]], args[1:]
 	}
 	flag.Usage = func() {
-		fmt.Fprintln(os.Stderr, "usage: pipeline [memory | scale | collections | filters] [flags] DIR")
+		fmt.Fprintln(os.Stderr, "usage: pipeline [memory | scale | collections | filters | clients] [flags] DIR")
 		flag.PrintDefaults()
 	}
 	run := declare(flag.CommandLine)

@@ -29,8 +29,7 @@ class Admin:
         subject = f"cairn.admin.v1.{operation}"
         unsure = "the request may still take effect"
         try:
-            async with asyncio.timeout(self.timeout):
-                reply = await self.until_taken(subject, encode(body))
+            reply = await self.until_taken(subject, encode(body), time.monotonic() + self.timeout)
         except TimeoutError:
             text = f"no reply on {subject} within {self.timeout:g} s; {unsure}"
             raise CairnError("timeout", text) from None
@@ -42,11 +41,11 @@ class Admin:
             log.warning("%s", warning)
         return reply
 
-    async def until_taken(self, subject: str, data: bytes) -> Json:
+    async def until_taken(self, subject: str, data: bytes, deadline: float) -> Json:
         patience = time.monotonic() + ABSENCE
-        while True:
-            link = await self.cluster.link()
-            if answer := await link.ask(subject, data, {}, resend=False):
+        while time.monotonic() < deadline:
+            link = await self.cluster.link(deadline)
+            if answer := await link.ask(subject, data, {}, deadline, resend=False):
                 reply = decode(answer.data)
                 if reply.get("error", {}).get("code") != "overloaded":
                     return reply
@@ -54,6 +53,7 @@ class Admin:
                 text = f"nothing answers {subject}: start `ingest --admin` or `cairn dev`"
                 raise CairnError("unavailable", text)
             await asyncio.sleep(PAUSE)
+        raise TimeoutError
 
     async def names(self) -> list[str]:
         names: list[str] = []

@@ -1,15 +1,14 @@
 """The client itself. The plain one runs its calls in a loop of its own."""
 
 import asyncio
-import base64
 import dataclasses
 import re
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from typing import Any, Self, Unpack
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from typing import Any, Self, TypeVar, Unpack, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from . import _replies, _rows, _tables
 from ._arguments import id_texts
@@ -24,8 +23,8 @@ from ._offsets import (
     Writes,
     Written,
     advance,
+    awaited,
     incarnation_of,
-    joined,
     reused,
 )
 from ._types import (
@@ -42,8 +41,13 @@ from ._types import (
     Status,
 )
 
+T = TypeVar("T")
+
+WIRE_FLOAT = np.dtype("<f4")
 # The parts of a batch are small enough to spread over replicas, and to end within a timeout.
 PART, EXACT_PART, PARTS_IN_FLIGHT = 256, 16, 4
+# A request costs about as much as searching for four queries, so smaller parts gain nothing.
+SMALLEST_PART = 16
 # A first guess, which a reply that is too large corrects.
 HIT_BYTES, ELEMENT_BYTES = 64, 12
 # A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
@@ -55,17 +59,18 @@ SETTINGS_PATIENCE = 1.0
 SETTINGS_GRACE = 30.0
 
 
-def _base64(vectors: ArrayLike, ndim: int) -> list[str]:
+def _matrix(vectors: ArrayLike, ndim: int) -> NDArray[np.float32]:
     array = _tables.numbers(vectors)
     if ndim == 2 and array.shape == (0,):
-        return []
+        return np.empty((0, 0), np.float32)
     if array.ndim != ndim and not (array.ndim == 2 and len(array) == 1):
         raise bad_request(
             f"the shape is {array.shape}: search takes one vector, and search_many a matrix"
         )
-    with np.errstate(over="ignore"):
-        rows = np.atleast_2d(array).astype("<f4")
-    return [base64.b64encode(row.tobytes()).decode() for row in rows]
+    if array.dtype != WIRE_FLOAT:
+        with np.errstate(over="ignore"):
+            array = array.astype(WIRE_FLOAT)
+    return np.ascontiguousarray(array)
 
 
 def _passes_all(filter: Any) -> bool:
@@ -79,23 +84,25 @@ def _passes_all(filter: Any) -> bool:
 
 
 async def _in_parts(
-    items: Sequence[str], size: int, ask: Callable[[Sequence[str]], Awaitable[Json]]
-) -> list[Json]:
-    """Ask for items, size at a time or fewer if a reply is too large. Replies come in order."""
+    count: int, size: int, ask: Callable[[int, int], Awaitable[list[T]]]
+) -> list[T]:
+    """Ask for count items, size at a time or fewer if a reply is too large. They come in order."""
     slots = asyncio.Semaphore(PARTS_IN_FLIGHT)
 
-    async def halving(part: Sequence[str]) -> list[Json]:
+    async def halving(start: int, end: int) -> list[T]:
         try:
             async with slots:
-                return [await ask(part)]
+                return await ask(start, end)
         except CairnError as error:
-            if error.code != "reply_too_large" or len(part) == 1:
+            if error.code != "reply_too_large" or end - start == 1:
                 raise
-        return await halving(part[: len(part) // 2]) + await halving(part[len(part) // 2 :])
+        middle = (start + end) // 2
+        return await halving(start, middle) + await halving(middle, end)
 
-    tasks = [asyncio.create_task(halving(items[i : i + size])) for i in range(0, len(items), size)]
+    starts = range(0, count, size)
+    tasks = [asyncio.create_task(halving(start, min(start + size, count))) for start in starts]
     try:
-        return [reply for replies in await asyncio.gather(*tasks) for reply in replies]
+        return [item for items in await asyncio.gather(*tasks) for item in items]
     finally:
         for task in tasks:
             task.cancel()
@@ -185,20 +192,20 @@ class AsyncClient:
     ) -> Hits:
         body = self._body(options, SearchOptions) | {"k": k}
         if vector is not None and like is None:
-            body["vector"] = _base64(vector, 1)[0]
+            body["vector"] = _matrix(vector, 1)
         elif like is not None and vector is None:
             body["like"] = id_texts(like)
         else:
             raise bad_request("search needs either a vector or like=")
         reply = await self._call("search", body, options.get("timeout"))
-        return _replies.hits(reply["results"][0], reply)
+        return _replies.hits(reply["results"][0], reply, reply["offsets"])
 
     async def search_many(
         self, vectors: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]
     ) -> list[Hits]:
         body = self._body(options, SearchOptions) | {"k": k}
-        queries = _base64(vectors, 2)
-        if not queries:
+        queries = _matrix(vectors, 2)
+        if len(queries) == 0:
             return []
         if "page_after" in body and len(queries) > 1:
             raise bad_request(
@@ -206,32 +213,38 @@ class AsyncClient:
             )
         hit_bytes = HIT_BYTES
         if options.get("return_vectors"):
-            hit_bytes += ELEMENT_BYTES * np.shape(vectors)[-1]
+            hit_bytes += ELEMENT_BYTES * queries.shape[1]
         hits = max(k, 1) * max(options.get("group_size") or 1, 1)
         rest = len(encode(body)) + len(encode(self._written.writes))
         room = await self._caller.max_payload() - rest - 1024
-        fits = min(room // (len(queries[0]) + 3), room // (hit_bytes * hits))
-        replies = await _in_parts(
-            queries,
-            max(1, min(fits, EXACT_PART if options.get("exact") else PART)),
-            lambda part: self._call("search", body | {"vectors": part}, options.get("timeout")),
-        )
-        found: list[Hits] = []
-        for reply in replies:
-            for result in reply["results"]:
-                if error := result.get("error"):
-                    raise CairnError(error["code"], f"query {len(found)}: {error['message']}")
-                found.append(_replies.hits(result, reply))
-        return found
+        fits = min(room // (4 * queries[0].nbytes // 3 + 6), room // (hit_bytes * hits))
+        # Several parts at once use several cores, and one is decoded while others are searched.
+        share = max(-(-len(queries) // PARTS_IN_FLIGHT), SMALLEST_PART)
+        size = max(1, min(fits, share, EXACT_PART if options.get("exact") else PART))
+
+        async def ask(start: int, end: int) -> list[Hits | Json]:
+            part = body | {"vectors": queries[start:end]}
+            reply = await self._call("search", part, options.get("timeout"))
+            return [
+                result.get("error") or _replies.hits(result, reply, reply["offsets"].copy())
+                for result in reply["results"]
+            ]
+
+        found = await _in_parts(len(queries), size, ask)
+        for position, result in enumerate(found):
+            if isinstance(result, dict):
+                raise CairnError(result["code"], f"query {position}: {result['message']}")
+        return cast(list[Hits], found)
 
     async def get(self, ids: Ids, **options: Unpack[ReadOptions]) -> list[Row | None]:
         body, wanted = self._body(options, ReadOptions), id_texts(ids)
-        replies = await _in_parts(
-            list(dict.fromkeys(wanted)),
-            PART,
-            lambda part: self._call("get", body | {"ids": part}, options.get("timeout")),
-        )
-        rows = {row.id: row for reply in replies for row in _replies.page(reply)}
+        distinct = list(dict.fromkeys(wanted))
+
+        async def ask(start: int, end: int) -> list[Row]:
+            part = body | {"ids": distinct[start:end]}
+            return _replies.page(await self._call("get", part, options.get("timeout")))
+
+        rows = {row.id: row for row in await _in_parts(len(distinct), PART, ask)}
         return [rows.get(id) for id in wanted]
 
     async def count(
@@ -282,6 +295,8 @@ class AsyncClient:
         return _replies.status(await self._call("status", body, timeout))
 
     def _body(self, options: Mapping[str, Any], known: type) -> Json:
+        if not options:
+            return {}
         if unknown := options.keys() - known.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         body = {name: value for name, value in options.items() if value is not None}
@@ -312,26 +327,23 @@ class AsyncClient:
 
     async def _ask(self, operation: str, body: Json, own: Writes, timeout: float) -> Json:
         name, given = self._collection, body.get("after", {})
-        after: dict[int, int] = {}
-        for offsets in (given, *own.values()):
-            advance(after, offsets)
-        named = joined([incarnation_of(given, name), *own])
+        after, named = awaited(name, given, own)
         try:
             request = body | {"after": after} if after else body
             # Several queries or ids are asked for again in halves.
-            whole = len(body.get("vectors") or body.get("ids") or ()) < 2
+            whole = len(body["vectors"] if "vectors" in body else body.get("ids") or ()) < 2
             reply = await self._caller.call(operation, request, named, timeout, whole=whole)
         except CairnError as error:
             if error.code == "not_found" and "snapshot" not in body:
                 self._written, self._settings = Written(), None
             raise
-        offsets = ((int(p), next) for p, next in (reply.get("offsets") or {}).items())
-        reply["offsets"] = Offsets(offsets)
-        if current := reply.get("incarnation"):
+        current = reply.get("incarnation")
+        offsets = {int(p): next for p, next in (reply.get("offsets") or {}).items()}
+        reply["offsets"] = Offsets(offsets, {name: current} if current else None)
+        if current and (named or own):
             if any(n not in (current, "") and not n.endswith(UNSURE) for n in named.split(",")):
                 # The request had no room for headers.
                 raise CairnError("recreated", f"collection {name!r} was re-created")
-            reply["offsets"].incarnations[name] = current
             # The worker has settled any doubt with the store, which later reads can skip.
             self._written.found_in(current, own)
             if incarnation_of(given, name):

@@ -11,6 +11,7 @@ import itertools
 import random
 import secrets
 import ssl
+import time
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
@@ -63,20 +64,33 @@ def _is_address(host: str | None) -> bool:
 class _Request:
     """A request that waits for its answer, and is sent again while there is none.
 
-    It is a future and a timer, since each task or queue on the way would add a turn of the loop.
+    It is a future and one timer, for the deadline too. Each task or queue on the way would add a
+    turn of the loop.
     """
 
     def __init__(
-        self, link: "Link", subject: str, data: bytes, headers: dict[str, str], resend: bool
+        self,
+        link: "Link",
+        subject: str,
+        data: bytes,
+        headers: dict[str, str],
+        deadline: float,
+        *,
+        resend: bool,
     ) -> None:
         token = next(link.tokens)
-        self.link, self.subject, self.data, self.resend = link, subject, data, resend
+        self.link, self.subject, self.data = link, subject, data
+        self.deadline, self.resend = deadline, resend
         self.reply_to, self.headers = f"{link.inbox}.{token}", headers | {"Cairn-Request": token}
         self.pause = RESEND + len(data) * RESEND_PER_BYTE
         self.sending: asyncio.Task[None] | None = None
         self.loop = link.lost.get_loop()
         self.answer: asyncio.Future[Msg | None] = self.loop.create_future()
-        self.timer = self.loop.call_later(self.pause, self.on_silence)
+        self.wait(self.pause)
+
+    def wait(self, seconds: float) -> None:
+        seconds = min(seconds, self.deadline - time.monotonic())
+        self.timer = self.loop.call_later(seconds, self.on_silence)
 
     def send(self, headers: dict[str, str]) -> None:
         sent = self.link.send(self.subject, self.data, self.reply_to, headers)
@@ -86,12 +100,16 @@ class _Request:
         """Take a reply, or None if the link was lost."""
         if reply and reply.headers and "Cairn-Working" in reply.headers:
             self.timer.cancel()
-            self.timer = self.loop.call_later(WORKING_FACTOR * self.pause, self.on_silence)
+            self.wait(WORKING_FACTOR * self.pause)
         elif not self.answer.done():
             self.answer.set_result(reply)
 
     def on_silence(self) -> None:
-        self.timer = self.loop.call_later(self.pause, self.on_silence)
+        if time.monotonic() >= self.deadline:
+            if not self.answer.done():
+                self.answer.set_exception(TimeoutError())
+            return
+        self.wait(self.pause)
         if not self.link.usable():
             self.receive(None)
         elif self.resend and (self.sending is None or self.sending.done()):
@@ -189,15 +207,21 @@ class Link:
             await self.on_closed()
 
     async def ask(
-        self, subject: str, data: bytes, headers: dict[str, str], *, resend: bool = True
+        self,
+        subject: str,
+        data: bytes,
+        headers: dict[str, str],
+        deadline: float,
+        *,
+        resend: bool = True,
     ) -> Msg | None:
-        """Return the first answer, or None if nobody is subscribed."""
+        """Return the first answer, or None if nobody is subscribed, or raise TimeoutError."""
         if len(data) > self.connection.max_payload:
             text = f"the request is {len(data)} bytes: NATS allows {self.connection.max_payload}"
             raise CairnError("limit_exceeded", text)
         reply = None
         if self.usable():
-            request = _Request(self, subject, data, headers, resend)
+            request = _Request(self, subject, data, headers, deadline, resend=resend)
             self.pending[request.reply_to] = request
             try:
                 # Sending blocks once a frozen server's buffers are full, and then needs a task.
@@ -228,7 +252,7 @@ class Cluster:
         self.last: Link | None = None
         self.dialling: asyncio.Task[Link] | None = None
 
-    async def link(self) -> Link:
+    async def link(self, deadline: float) -> Link:
         link = self.live()
         if link and link.usable():
             return link
@@ -237,7 +261,10 @@ class Cluster:
             task = self.dialling = asyncio.create_task(self.dial())
             # Whoever began it may have run out of time, and so never look at its failure.
             task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        await asyncio.wait([task])  # unlike a plain await, this does not pass on a cancellation
+        # Unlike a plain await, this does not pass on a cancellation.
+        await asyncio.wait([task], timeout=deadline - time.monotonic())
+        if not task.done():
+            raise TimeoutError
         if task.cancelled():
             raise CairnError("unavailable", "the client was closed")
         return task.result()

@@ -1,10 +1,11 @@
 """Requests over NATS, with the retries that the protocol asks of a client."""
 
 import asyncio
-import contextlib
 import json
+import math
 import random
 import time
+from binascii import b2a_base64
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -42,11 +43,24 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"a request cannot hold {type(value).__name__}")
 
 
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=_plain)
+
+
 def encode(body: Json) -> bytes:
+    """Return a request's JSON. Its `vector` or `vectors` is an array of little-endian float32."""
+    rest, members = dict(body), []
+    # Base64 needs no escapes, and the encoder would take longer to find that out than all else.
+    if "vector" in rest:
+        members.append(b'"vector":"%b"' % b2a_base64(rest.pop("vector"), newline=False))
+    elif "vectors" in rest:
+        texts = [b2a_base64(row, newline=False) for row in rest.pop("vectors")]
+        members.append(b'"vectors":["%b"]' % b'","'.join(texts))
     try:
-        return json.dumps(body, separators=(",", ":"), allow_nan=False, default=_plain).encode()
+        if rest:
+            members.append(_ENCODER.encode(rest)[1:-1].encode())
     except (TypeError, ValueError, RecursionError) as error:
         raise bad_request(f"cannot encode the request: {error}") from error
+    return b"{%b}" % b",".join(members)
 
 
 def _refusal(message: str) -> Json:
@@ -54,20 +68,22 @@ def _refusal(message: str) -> Json:
 
 
 def decode(data: bytes) -> Json:
-    with contextlib.suppress(ValueError):
-        if isinstance(reply := json.loads(data), dict):
+    try:
+        if isinstance(reply := json.loads(data.decode()), dict):
             return reply
+    except ValueError:
+        pass
     raise CairnError("internal", f"unreadable reply: {data[:64]!r}")
 
 
-async def _with_rest(link: Link, subject: str, first: Msg) -> bytes | None:
+async def _with_rest(link: Link, subject: str, first: Msg, deadline: float) -> bytes | None:
     """Return a reply with any further parts, or None if its worker no longer has them."""
     if not (rest := (first.headers or {}).get("Cairn-Rest")):
         return first.data
     token, size = rest.split()
     whole = bytearray(first.data)
     while len(whole) < int(size):
-        part = await link.ask(f"{subject}.part.{token}", b"%d" % len(whole), {})
+        part = await link.ask(f"{subject}.part.{token}", b"%d" % len(whole), {}, deadline)
         if part is None or not part.data or "Nats-Service-Error" in (part.headers or {}):
             return None
         whole += part.data
@@ -85,7 +101,7 @@ class Caller:
         await self.cluster.close()
 
     async def max_payload(self) -> int:
-        return (self.cluster.last or await self.cluster.link()).connection.max_payload
+        return (self.cluster.last or await self.cluster.link(math.inf)).connection.max_payload
 
     async def call(
         self, operation: str, body: Json, incarnation: str, timeout: float, *, whole: bool = False
@@ -93,32 +109,33 @@ class Caller:
         """Send a request. With `whole`, a reply that is too large is fetched in parts."""
         deadline = time.monotonic() + timeout
         headers = {"Cairn-Incarnation": incarnation} if incarnation else {}
-        failure = CairnError("timeout", f"no query worker answered within {timeout:g} s")
+        failure: CairnError | None = None
         last_seen, pause = time.monotonic(), 0.01
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                while True:
-                    reply = await self.attempt(operation, body, headers, deadline, last_seen)
-                    if "error" not in reply:
-                        return reply
-                    failure = CairnError(reply["error"]["code"], reply["error"]["message"])
-                    # Parts come last, since a user may lack the right to their subjects.
-                    if failure.code == "reply_too_large" and whole and PARTS not in headers:
-                        headers[PARTS] = "1"
-                        continue
-                    if failure.code not in ("overloaded", "unavailable"):
-                        break
-                    if not reply.get("nobody"):
-                        last_seen = time.monotonic()
-                    await asyncio.sleep(pause * random.uniform(0.5, 1.5))
-                    pause = min(2 * pause, 0.5)
-        raise failure
+        while time.monotonic() < deadline:
+            try:
+                reply = await self.attempt(operation, body, headers, deadline, last_seen)
+            except TimeoutError:
+                break
+            if "error" not in reply:
+                return reply
+            failure = CairnError(reply["error"]["code"], reply["error"]["message"])
+            # Parts come last, since a user may lack the right to their subjects.
+            if failure.code == "reply_too_large" and whole and PARTS not in headers:
+                headers[PARTS] = "1"
+                continue
+            if failure.code not in ("overloaded", "unavailable"):
+                break
+            if not reply.get("nobody"):
+                last_seen = time.monotonic()
+            await asyncio.sleep(min(pause * random.uniform(0.5, 1.5), deadline - time.monotonic()))
+            pause = min(2 * pause, 0.5)
+        raise failure or CairnError("timeout", f"no query worker answered within {timeout:g} s")
 
     async def attempt(
         self, operation: str, body: Json, headers: dict[str, str], deadline: float, last_seen: float
     ) -> Json:
         try:
-            link = await self.cluster.link()
+            link = await self.cluster.link(deadline)
         except CairnError as error:
             # Servers that have never answered are more likely misnamed than restarting.
             if error.code != "unavailable" or not self.cluster.last:
@@ -130,18 +147,18 @@ class Caller:
         data = encode(body | {"timeout_ms": allowed})
         subject = f"cairn.v1.{self.collection}.{operation}"
         try:
-            if (first := await link.ask(subject, data, headers)) is None:
-                return await self.explain_silence(link, last_seen)
-            if (answer := await _with_rest(link, subject, first)) is None:
+            if (first := await link.ask(subject, data, headers, deadline)) is None:
+                return await self.explain_silence(link, deadline, last_seen)
+            if (answer := await _with_rest(link, subject, first, deadline)) is None:
                 return _refusal(f"the rest of a large reply cannot be had from {subject}.part.*")
         except LinkLostError:
             return _refusal("the connection to NATS was lost")
         return decode(answer)
 
-    async def explain_silence(self, link: Link, last_seen: float) -> Json:
+    async def explain_silence(self, link: Link, deadline: float, last_seen: float) -> Json:
         """Call the roll. Return a refusal worth a retry, or raise what is not."""
         name = self.collection
-        worker = await link.ask(f"cairn.v1.{name}.workers", b"", {})
+        worker = await link.ask(f"cairn.v1.{name}.workers", b"", {}, deadline)
         patient = time.monotonic() - last_seen < (FAIL_OVER if link.clustered() else ABSENCE)
         if worker is None:
             text = f"no query worker serves collection {name!r}: start `query` or `cairn dev`"

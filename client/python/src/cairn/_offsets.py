@@ -96,6 +96,17 @@ class Written:
             self.add(incarnation, offsets)
 
 
+def awaited(collection: str, given: Mapping[int, int], own: Writes) -> tuple[dict[int, int], str]:
+    """Return the offsets that a read must wait for, and the incarnations that they belong to."""
+    named = incarnation_of(given, collection)
+    if not given and not own:
+        return {}, named
+    after: dict[int, int] = {}
+    for offsets in (given, *own.values()):
+        advance(after, offsets)
+    return after, joined([named, *own])
+
+
 def reused(offsets: Mapping[int, int], before: Mapping[int, int]) -> bool:
     """Report whether a write was given an offset for the second time, as only a new topic does."""
     return any(next <= before.get(partition, 0) for partition, next in offsets.items())

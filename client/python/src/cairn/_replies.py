@@ -2,25 +2,34 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
 from ._nats import Json
+from ._offsets import Offsets
 from ._types import Hit, Hits, Page, Row, Status
 
 # The most rows that a page may have.
 MAX_ROWS = 10_000
 
 
-def _hit(found: Json) -> Hit:
-    vector = np.array(found["vector"], np.float32) if "vector" in found else None
-    fields = found.get("fields") or {}
-    return Hit(found["id"], float(found["distance"]), fields, vector, found.get("group"))
+class _OpenHit:
+    """A Hit before it is frozen. Filling a frozen dataclass takes three times as long."""
+
+    __slots__ = Hit.__slots__
 
 
-def hits(result: Json, reply: Json) -> Hits:
-    found = Hits(map(_hit, result.get("hits") or []))
-    found.snapshot, found.offsets = reply["snapshot"], reply["offsets"].copy()
+def hits(result: Json, reply: Json, offsets: Offsets) -> Hits:
+    found = Hits()
+    for given in result.get("hits") or ():
+        hit: Any = _OpenHit()
+        hit.id, hit.distance = given["id"], float(given["distance"])
+        hit.fields, hit.group = given.get("fields") or {}, given.get("group")
+        hit.vector = np.array(given["vector"], np.float32) if "vector" in given else None
+        hit.__class__ = Hit
+        found.append(hit)
+    found.snapshot, found.offsets = reply["snapshot"], offsets
     found.missing_shards = reply.get("missing_shards") or []
     return found
 
