@@ -42,6 +42,11 @@ def cairn_turn(runner: Runner, data: Dataset, name: str, queries: int, snapshot:
     return Entry(reply, points)
 
 
+def cairn_by_target(runner: Runner, data: Dataset, name: str, queries: int, snapshot: Path) -> Any:
+    flags = ("--targets", "--queries", queries, "--snapshot", snapshot)
+    return runner.bench(data, *flags, kernels=name.partition("-")[2])["targets"]
+
+
 def peer_turn(runner: Runner, data: Dataset, name: str, queries: int, entry: Entry) -> list[Point]:
     """Sweep in the first turn. In each, time with care the points that decide the figures."""
     if not entry.points:
@@ -55,7 +60,10 @@ def compare(
     runner: Runner, data: Dataset, names: list[str], queries: int, rounds: int, snapshot: Path
 ) -> dict[str, Entry]:
     """Run the contestants in turns, so that a slow spell of the machine favours none."""
-    entries = {name: Entry(runner.prepare(name, data)) for name in names if not is_cairn(name)}
+    # A build is only timed beside Cairn's, which a reused snapshot does not have.
+    timed = {"hnswlib"} if any(map(is_cairn, names)) and not snapshot.exists() else set()
+    peers = [name for name in names if not is_cairn(name)]
+    entries = {name: Entry(runner.prepare(name, data, rebuild=name in timed)) for name in peers}
     for turn in range(rounds):
         for name in names:
             note(f"{data.name}: round {turn + 1} of {rounds}: {name}")
@@ -64,11 +72,13 @@ def compare(
                 entries.setdefault(name, entry).keep_best(entry.points)
             else:
                 entries[name].keep_best(peer_turn(runner, data, name, queries, entries[name]))
+    for name in filter(is_cairn, names):
+        entries[name].facts["targets"] = cairn_by_target(runner, data, name, queries, snapshot)
     return {name: entries[name] for name in names}
 
 
 def compare_filters(runner: Runner, data: Dataset, snapshot: Path) -> list[dict[str, Any]]:
-    """Give Faiss HNSW the filters and queries that `cairn bench --filters` has just used."""
+    """Give Faiss the filters and queries that `cairn bench --filters` has just used."""
     runner.prepare("faiss-hnsw", data)
     with tempfile.TemporaryDirectory() as masks:
         note(f"{data.name}: filters: cairn")

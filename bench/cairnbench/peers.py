@@ -16,6 +16,8 @@ import numpy as np
 from .dataset import Array, Dataset
 
 K = 10
+# More rows than this hardly move the leading axes.
+PCA_ROWS = 20_000
 
 # Takes an effort (a beam, or a number of lists) and all the queries. Returns K row numbers each.
 Search = Callable[[int, Array], Any]
@@ -38,8 +40,10 @@ class Peer(ABC):
         """Return one search for each value of the settings other than effort."""
 
 
+@dataclass
 class Hnswlib(Peer):
     package = "hnswlib"
+    m: int = 16
 
     def new(self, data: Dataset) -> Any:
         import hnswlib
@@ -48,7 +52,7 @@ class Hnswlib(Peer):
 
     def empty(self, data: Dataset, capacity: int, reuse_slots: bool = False) -> Any:
         index = self.new(data)
-        index.init_index(capacity, M=16, ef_construction=200, allow_replace_deleted=reuse_slots)
+        index.init_index(capacity, M=self.m, ef_construction=200, allow_replace_deleted=reuse_slots)
         return index
 
     def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
@@ -162,6 +166,47 @@ class SymphonyQG(Peer):
         return {"": lambda effort, queries: index.search(queries, K, effort, num_threads=1)[0]}
 
 
+@dataclass
+class ProjectedSymphonyQG(Peer):
+    """Walks on principal components and re-scores on the originals, as Cairn may choose to."""
+
+    package = "rabitqlib"
+    project: int
+
+    def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
+        from rabitqlib import SymqgIndex
+
+        sample = base[:: max(1, len(base) // PCA_ROWS)]
+        axes = np.linalg.eigh(np.cov(sample.T))[1][:, -self.project :].astype(np.float32)
+        index = SymqgIndex(self.project, nbits=32, max_degree=32, seed=1)
+        index.add(base @ axes, num_threads=threads)
+
+        def save() -> None:
+            index.save(folder / "index")
+            np.save(folder / "axes.npy", axes)
+
+        return save
+
+    def load(self, data: Dataset, folder: Path) -> dict[str, Search]:
+        import faiss
+        from rabitqlib import SymqgIndex
+
+        index, axes = SymqgIndex.load(folder / "index"), np.load(folder / "axes.npy")
+        originals = faiss.IndexFlatL2(data.dim)
+        originals.add(data.base())
+
+        def search(rescore: int, effort: int, queries: Array) -> Any:
+            found = index.search(queries @ axes, rescore, effort, num_threads=1)[0]
+            ids = np.ascontiguousarray(found, np.int64)
+            ids[ids >= originals.ntotal] = -1  # a place that the walk did not fill
+            true = np.full(ids.shape, np.inf, np.float32)
+            asked, distances, labels = map(faiss.swig_ptr, (queries, true, ids))
+            originals.compute_distance_subset(len(queries), asked, rescore, distances, labels)
+            return np.take_along_axis(ids, np.argpartition(true, K)[:, :K], axis=1)
+
+        return {f"re-score {n}": partial(search, n) for n in (200, 100, 50, 30, 20, 15)}
+
+
 class Scann(Peer):
     package = "scann"
     least_effort = 1
@@ -236,15 +281,19 @@ class Usearch(Peer):
 
 PEERS: dict[str, Peer] = {
     "hnswlib": Hnswlib(),
+    "hnswlib-32": Hnswlib(32),
+    "hnswlib-48": Hnswlib(48),
     "faiss-hnsw": FaissHnsw(),
     "faiss-ivfpq": FaissIvfPq(),
     "faiss-ivfpq-pca": FaissIvfPq(project=128),
     "symqg-32": SymphonyQG(32),
     "symqg-64": SymphonyQG(64),
+    "symqg-pca64": ProjectedSymphonyQG(64),
+    "symqg-pca128": ProjectedSymphonyQG(128),
     "symqg-32-8bit": SymphonyQG(32, 8),
     "scann": Scann(),
     "svs": Svs(),
     "usearch": Usearch(),
 }
 
-DEFAULT_PEERS = ["hnswlib", "faiss-hnsw", "faiss-ivfpq", "faiss-ivfpq-pca", "symqg-32", "scann"]
+DEFAULT_PEERS = [name for name in PEERS if name not in ("symqg-32-8bit", "svs", "usearch")]

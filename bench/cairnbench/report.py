@@ -7,6 +7,7 @@ from typing import Any
 
 from .compare import Entry, Results, is_cairn
 from .curve import TARGETS, frontier, qps_at
+from .peers import K
 
 NONE = "-"
 
@@ -60,13 +61,31 @@ def speedups(results: Results) -> str:
     return table("Ratios of throughput", ["", *results, "geometric mean"], rows)
 
 
+def targets(results: Results) -> str:
+    def got(entries: dict[str, Entry], ours: str, target: float) -> str:
+        measured = entries[ours].facts.get("targets", ())
+        point = next((p for p in measured if (p["k"], p["target"]) == (K, target)), None)
+        if point is None:
+            return NONE
+        lead = ratio(point["qps"], speed(entries, "the fastest peer", point["recall"]))
+        return f"{point['recall']:.3f} at {rate(point['qps'])}, {times(lead)}"
+
+    rows = [
+        [f"{ours}, recall={t}", *(got(entries, ours, t) for entries in results.values())]
+        for ours in filter(is_cairn, contestants(results))
+        for t in TARGETS
+    ]
+    title = "By target, without audits: recall, queries a second, and over the fastest peer there"
+    return table(title, ["", *results], rows)
+
+
 def builds(results: Results) -> str:
     rows = []
     for name, entries in results.items():
         ours = next(entry.facts for who, entry in entries.items() if is_cairn(who))
-        # A reused snapshot has no build to report.
+        # A reused snapshot or index has no build to report.
         seconds = ours.get("build_seconds")
-        theirs = entries["hnswlib"].facts["build_seconds"] if "hnswlib" in entries else None
+        theirs = entries["hnswlib"].facts.get("build_seconds") if "hnswlib" in entries else None
         sizes = [ours["peak_rss_bytes"] if seconds else None]
         sizes += [ours["snapshot_bytes"], ours["walk_bytes"]]
         took = [f"{s:.1f} s" if s else NONE for s in (seconds, theirs)]
@@ -78,7 +97,7 @@ def builds(results: Results) -> str:
 
 def summary(results: Results) -> str:
     with_cairn = any(map(is_cairn, contestants(results)))
-    parts = [throughput, speedups, builds] if with_cairn else [throughput]
+    parts = [throughput, speedups, targets, builds] if with_cairn else [throughput]
     return "\n".join(part(results) for part in parts)
 
 
@@ -91,7 +110,7 @@ def filters(name: str, measured: list[dict[str, Any]]) -> str:
             faiss = f"reaches only {best['recall']:.3f}, at {rate(best['qps'])}"
         ours = [row["name"], f"{row['share']:.2%}", f"{row['recall']:.3f}", rate(row["qps"])]
         rows.append([*ours, faiss, times(ratio(row["qps"], row["faiss_qps"]))])
-    head = ["filter", "passes", "recall", "cairn", "Faiss HNSW at that recall", "ratio"]
+    head = ["filter", "passes", "recall", "cairn", "Faiss at that recall", "ratio"]
     return table(f"Filtered queries a second on {name}, one thread, k=10", head, rows)
 
 

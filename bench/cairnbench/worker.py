@@ -80,13 +80,20 @@ def filtered(peer: Peer, data: Dataset, folder: Path, job: Job) -> list[Point]:
 
     assert isinstance(peer, FaissHnsw)
     stem = job["filter"]
-    bits = np.packbits(np.fromfile(f"{stem}.mask", np.uint8), bitorder="little")
+    mask = np.fromfile(f"{stem}.mask", np.uint8)
+    bits = np.packbits(mask, bitorder="little")
     selector = faiss.IDSelectorBitmap(len(bits), faiss.swig_ptr(bits))
-    searches = peer.searches(faiss.read_index(str(folder / "index")), selector)
+    index = faiss.read_index(str(folder / "index"))
+    searches = peer.searches(index, selector)
+    passing = np.flatnonzero(mask)
+    # Given a list of ids, a flat index reads only those rows.
+    listed = faiss.SearchParameters(sel=faiss.IDSelectorArray(passing))
+    scan = {"exact scan": lambda _, asked: index.refine_index.search(asked, K, params=listed)[1]}
     queries = data.vectors(Path(f"{stem}.fvecs"))
-    measure = meter(searches, queries, read_vecs(Path(f"{stem}.ivecs")), job)
+    measure = meter(searches | scan, queries, read_vecs(Path(f"{stem}.ivecs")), job)
     ladder = list(efforts(K, MAX_EFFORT * 2, step=2))
-    return sweep(measure, searches, ladder, len(queries) / job["point_seconds"], job["recall"])
+    walks = sweep(measure, searches, ladder, len(queries) / job["point_seconds"], job["recall"])
+    return [*walks, measure("exact scan", 0)]
 
 
 def main() -> None:
