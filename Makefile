@@ -15,7 +15,7 @@ AT_ONCE ?= 8
 UPGRADE_FROM ?= b53052c
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
-.PHONY: help build demo test test-race test-compat record-compat test-integration test-seaweedfs test-python \
+.PHONY: help build demo test test-race test-arm64 test-compat record-compat test-integration test-seaweedfs test-python \
 	lint lint-go lint-python lint-compose generate check-generated cross fuzz chaos chaos-short bench dist clean
 
 help: ## list the targets
@@ -35,6 +35,9 @@ test: ## the quick run: unit and in-process tests
 test-race: ## the same with the race detector, and the engine on each lower kernel tier
 	go test -race -timeout 20m ./...
 	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -tags lowertier -count 1 ./index ./build || exit; done
+
+test-arm64: ## the engine under QEMU, with and without dot products, and its snapshots on both architectures
+	scripts/test-arm64
 
 test-compat: ## that nothing a release promised has been removed or changed
 	go test -count 1 -run '$(FIXTURE_TESTS)' ./internal/collection
@@ -75,10 +78,8 @@ check-generated: ## fail if the assembly is not what its generator writes
 		[ "$$before" = "$$(cksum $(GENERATED))" ] || \
 		{ echo "The assembly did not match its generator; run 'make generate' and commit"; exit 1; }
 
-# Optimisation is off because only whether it compiles matters here. The engine
-# holds all code that differs by processor, so Linux needs no more than that.
-cross: ## check that the code compiles for arm64 and macOS
-	GOOS=linux GOARCH=arm64 go build -gcflags 'all=-N -l -dwarf=false' ./index ./build
+# Optimisation is off because only whether it compiles matters here.
+cross: ## check that the code compiles for macOS on arm64
 	GOOS=darwin GOARCH=arm64 go build -gcflags 'all=-N -l -dwarf=false' ./...
 
 fuzz: ## run each fuzz target for FUZZTIME

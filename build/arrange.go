@@ -42,8 +42,8 @@ func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
 			squaredNorm := model.Encoder.RowNorm(v)
 			model.Encoder.Row(p, v, squaredNorm)
 			e.vectors.Store(row, p)
-			key := words.Encode(p.Codes)
-			e.rows[row] = encoded{key, words.Leftover(), uint32(row), !model.Encoder.Float && p.Clipped(), !model.Encoder.Holds(squaredNorm)}
+			key := words.Encode(p.Listed)
+			e.rows[row] = encoded{key, words.Leftover(), uint32(row), !model.Encoder.Float && model.Encoder.Clipped(p), !model.Encoder.Holds(squaredNorm)}
 		}
 	})
 	// Equal vectors have equal keys and errors, so ordering by vector next puts twins side by side.

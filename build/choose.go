@@ -18,6 +18,8 @@ const (
 	// Narrower vectors and fewer rows gain too little from a projection.
 	projectFromDim  = 129
 	projectFromRows = 8192
+	// Narrower rows are one cache line as bytes.
+	nibblesFromDim = 65
 	// pcaRows is how many rows the axes are fitted to. The time that takes grows in proportion.
 	pcaRows = 4096
 	// A projection must leave out a quarter of the dimensions, or it saves too little to be tried.
@@ -75,6 +77,9 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 	default:
 		c.try(quantised(*centre, s.sample))
 	}
+	if centre.Geometry <= kernels.Cosine && j.schema.Dim >= nibblesFromDim && j.data.Rows >= projectFromRows {
+		c.try(inNibbles(*centre, s.sample))
+	}
 	if centre.Geometry <= kernels.Cosine && j.schema.Dim >= projectFromDim && j.data.Rows >= projectFromRows {
 		if err := c.tryProjections(centre, s.sample[:min(len(s.sample), pcaRows)]); err != nil {
 			return encoding{}, err
@@ -102,6 +107,9 @@ type chooser struct {
 func (c *chooser) found() bool { return c.best.encoder != nil }
 
 func (c *chooser) try(e *space.Encoder) {
+	if e == nil {
+		return
+	}
 	depth := c.pilot.measure(e)
 	cost := c.job.queryCost(e, depth)
 	if depth < maxTrustedDepth && cost < c.best.cost {
@@ -109,14 +117,14 @@ func (c *chooser) try(e *space.Encoder) {
 	}
 }
 
-// tryProjections tries ever wider projections, until even a perfect one could not win.
+// tryProjections tries each width at which a perfect projection would win.
 func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err error) {
 	rows := placed(centre, sample)
 	var axes [][]float32
 	for _, width := range projectionWidths {
-		ideal := space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}}
+		ideal := space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}, Nibbles: width == space.NibbleWidth(width)}
 		if 100*width > maxProjectedPercent*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost {
-			break
+			continue
 		}
 		if len(axes) < width-1 {
 			count := min(max(minAxes, width+width/widthPerSpareAxis), centre.Dim)
@@ -124,7 +132,11 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 				return err
 			}
 		}
-		c.try(projected(*centre, sample, axes[:width-1])) // the last coordinate is for what they miss
+		e := projected(*centre, sample, axes[:width-1]) // the last coordinate is for what they miss
+		c.try(e)
+		if ideal.Nibbles {
+			c.try(inNibbles(*e, sample))
+		}
 	}
 	return nil
 }

@@ -126,6 +126,61 @@ func quantised(e space.Encoder, sample [][]float32) *space.Encoder {
 	return &e
 }
 
+// A level's width, in standard deviations, that loses least of a normal distribution (Max, 1960), and multiples of
+// it to try for data with other tails.
+const normalLevelWidth = 0.3352
+
+var levelWidthFactors = []float32{0.85, 1, 1.2, 1.5}
+
+// levelFitRows is enough to tell those apart.
+const levelFitRows = 128
+
+// inNibbles returns e with the 16 levels that move the sample least. It returns nil if they would clip so many
+// rows that updates would soon give way to a full build.
+func inNibbles(e space.Encoder, sample [][]float32) *space.Encoder {
+	used := min(e.Width, e.Dim)
+	e.Nibbles, e.Rounded, e.Width = true, true, space.NibbleWidth(e.Width)
+	rows := placed(&e, sample[:min(len(sample), pcaRows)])
+	means := make([]float32, e.Width)
+	var squares float64
+	for _, y := range rows {
+		blas.Saxpy(e.Width, 1/float32(len(rows)), y, 1, means, 1)
+		squares += kernels.SquaredNorm(y) / float64(len(rows))
+	}
+	deviation := float32(math.Sqrt(max(squares-kernels.SquaredNorm(means), minCodeRange) / float64(used)))
+
+	var p space.Point
+	var best space.Encoder
+	var least float64
+	for i, factor := range levelWidthFactors {
+		e.Gain = 2 / (factor * normalLevelWidth * deviation)
+		e.Offset = slices.Repeat([]float32{space.LowestLevel}, e.Width) // padding lies on a level, and adds nothing
+		for d, mean := range means[:used] {
+			e.Offset[d] = (space.LowestLevel+space.HighestLevel)/2 - mean*e.Gain
+		}
+		e.Complete()
+		var moved float64
+		for _, v := range sample[:min(len(sample), levelFitRows)] {
+			e.Row(&p, v, e.RowNorm(v))
+			// Rounding the codes adds to the error that is measured from them.
+			moved += float64(p.LevelError()-float32(used)/12) / float64(e.Gain*e.Gain)
+		}
+		if i == 0 || moved < least {
+			best, least = e, moved
+		}
+	}
+	clipped := 0
+	for _, v := range sample {
+		if best.Row(&p, v, best.RowNorm(v)); best.Clipped(&p) {
+			clipped++
+		}
+	}
+	if clipped*rowsPerMisplaced > len(sample) {
+		return nil
+	}
+	return &best
+}
+
 // lossless returns an encoder for whole numbers that span at most a byte. It rounds nothing.
 func lossless(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 	e := identity(len(sample[0]), geometry)

@@ -47,9 +47,10 @@ type splitter struct {
 	sample   int // how many members decide a split
 	rng      *rand.Rand
 
-	centres  []float32      // two rows
-	sides    []uint8        // the centre that each member of the sample belongs to
-	row      []float32      // the memory of floats
+	centres  []float32 // two rows
+	sides    []uint8   // the centre that each member of the sample belongs to
+	row      []float32 // the memory of floats
+	codes    []uint8
 	points   [2]space.Point // the centres, to measure from
 	margins  []float32      // each member's distance from the first centre, less that from the second
 	toSecond [marginBlock]float32
@@ -87,14 +88,11 @@ func (s *splitter) divide(t *tree, low, high int) {
 
 // floats returns a node's vector as float32. It lasts until the next call.
 func (s *splitter) floats(node uint32) []float32 {
-	stored := s.vectors.Row(int(node))
 	if s.vectors.Float {
-		return section.View[float32](stored)
+		return section.View[float32](s.vectors.Row(int(node)))
 	}
-	s.row = simd.Sized(s.row, len(stored))
-	for d, c := range stored {
-		s.row[d] = float32(c)
-	}
+	s.row = simd.Sized(s.row, s.vectors.Width)
+	simd.Floats(s.row, s.vectors.Codes(&s.codes, node))
 	return s.row
 }
 
@@ -164,6 +162,7 @@ func (s *splitter) partition(members []uint32) int {
 		for _, x := range p.Floats {
 			p.Codes = append(p.Codes, int16(math.Round(float64(x))))
 		}
+		s.vectors.Aim(p)
 	}
 	s.margins = s.margins[:len(members)]
 	for at := 0; at < len(members); at += marginBlock {

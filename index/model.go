@@ -50,5 +50,5 @@ func (m *Model) Encode(vector []float32) Key {
 	e := m.encoders.Get().(*keyEncoder)
 	defer m.encoders.Put(e)
 	m.data.Encoder.Row(&e.point, vector, m.data.Encoder.RowNorm(vector))
-	return Key{Model: m.data.ID, Words: uint64(e.words.Encode(e.point.Codes))}
+	return Key{Model: m.data.ID, Words: uint64(e.words.Encode(e.point.Listed))}
 }

@@ -15,6 +15,7 @@ type byMetric [4]kernel
 // tier is one instruction set's kernels. Each takes a multiple of its step of elements.
 type tier struct {
 	codes, floats, f32, f16, u8, i8  byMetric
+	nibbles                          kernel
 	codesStep, floatsStep, exactStep int
 }
 

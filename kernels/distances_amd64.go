@@ -3,6 +3,15 @@
 package kernels
 
 //go:noescape
+func nibblesAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+
+//go:noescape
+func nibblesAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+
+//go:noescape
+func nibblesVNNI(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+
+//go:noescape
 func codesL2AVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape

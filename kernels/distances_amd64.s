@@ -2,6 +2,473 @@
 
 #include "textflag.h"
 
+// func nibblesAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// Requires: AVX, AVX2, CMOV
+TEXT ·nibblesAVX2(SB), NOSPLIT, $0-65
+	MOVQ         q+0(FP), AX
+	MOVQ         rows+8(FP), CX
+	MOVQ         out+16(FP), DX
+	MOVQ         ids+24(FP), BX
+	MOVQ         n+32(FP), SI
+	MOVQ         cols+56(FP), DI
+	DECQ         SI
+	MOVQ         $0x0f0f0f0f0f0f0f0f, R8
+	VMOVQ        R8, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0001000100010001, R8
+	VMOVQ        R8, X1
+	VPBROADCASTQ X1, Y1
+	XORQ         R8, R8
+
+block:
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
+	CMPQ    R9, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R9
+	ADDQ    CX, R9
+	VXORPS  Y2, Y2, Y2
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
+	CMPQ    R10, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R10
+	ADDQ    CX, R10
+	VXORPS  Y3, Y3, Y3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
+	CMPQ    R11, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R11
+	ADDQ    CX, R11
+	VXORPS  Y4, Y4, Y4
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Y5, Y5, Y5
+	XORQ    R13, R13
+
+step:
+	VMOVUPS      (AX)(R13*2), Y6
+	VMOVUPS      64(AX)(R13*2), Y7
+	VMOVUPS      (R9)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y2, Y2
+	VMOVUPS      (R10)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y3, Y3
+	VMOVUPS      (R11)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y4, Y4
+	VMOVUPS      (R12)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y6
+	VPSUBB       Y7, Y9, Y7
+	VPMADDUBSW   Y6, Y8, Y8
+	VPMADDUBSW   Y7, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y5, Y5
+	VMOVUPS      32(AX)(R13*2), Y6
+	VMOVUPS      96(AX)(R13*2), Y7
+	VMOVUPS      32(R9)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y2, Y2
+	VMOVUPS      32(R10)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y3, Y3
+	VMOVUPS      32(R11)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y10
+	VPSUBB       Y7, Y9, Y11
+	VPMADDUBSW   Y10, Y8, Y8
+	VPMADDUBSW   Y11, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y4, Y4
+	VMOVUPS      32(R12)(R13*1), Y8
+	VPSRLW       $0x04, Y8, Y9
+	VANDPS       Y0, Y8, Y8
+	VANDPS       Y0, Y9, Y9
+	VPSUBB       Y6, Y8, Y6
+	VPSUBB       Y7, Y9, Y7
+	VPMADDUBSW   Y6, Y8, Y8
+	VPMADDUBSW   Y7, Y9, Y9
+	VPADDW       Y8, Y9, Y8
+	VPMADDWD     Y1, Y8, Y8
+	VPADDD       Y8, Y5, Y5
+	ADDQ         $0x40, R13
+	CMPQ         R13, DI
+	JLT          step
+	VPHADDD      Y3, Y2, Y2
+	VPHADDD      Y5, Y4, Y4
+	VPHADDD      Y4, Y2, Y2
+	VEXTRACTF128 $0x01, Y2, X3
+	VPADDD       X2, X3, X3
+	VPSLLD       $0x02, X3, X3
+	VCVTDQ2PS    X3, X3
+	LEAQ         (R8), R9
+	VEXTRACTPS   $0x00, X3, (DX)(R9*4)
+	LEAQ         1(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	VEXTRACTPS   $0x01, X3, (DX)(R9*4)
+	LEAQ         2(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	VEXTRACTPS   $0x02, X3, (DX)(R9*4)
+	LEAQ         3(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	VEXTRACTPS   $0x03, X3, (DX)(R9*4)
+	ADDQ         $0x04, R8
+	CMPQ         R8, SI
+	JLE          block
+	MOVB         $0x01, AL
+	MOVB         AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
+refuse:
+	MOVB $0x00, AL
+	MOVB AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
+// func nibblesAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// Requires: AVX, AVX2, AVX512BW, AVX512DQ, AVX512F, CMOV
+TEXT ·nibblesAVX512(SB), NOSPLIT, $0-65
+	MOVQ         q+0(FP), AX
+	MOVQ         rows+8(FP), CX
+	MOVQ         out+16(FP), DX
+	MOVQ         ids+24(FP), BX
+	MOVQ         n+32(FP), SI
+	MOVQ         cols+56(FP), DI
+	DECQ         SI
+	MOVQ         $0x0f0f0f0f0f0f0f0f, R8
+	VMOVQ        R8, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         $0x0001000100010001, R8
+	VMOVQ        R8, X1
+	VPBROADCASTQ X1, Z1
+	XORQ         R8, R8
+
+block:
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
+	CMPQ    R9, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R9
+	ADDQ    CX, R9
+	VXORPS  Z2, Z2, Z2
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
+	CMPQ    R10, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R10
+	ADDQ    CX, R10
+	VXORPS  Z3, Z3, Z3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
+	CMPQ    R11, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R11
+	ADDQ    CX, R11
+	VXORPS  Z4, Z4, Z4
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z5, Z5, Z5
+	XORQ    R13, R13
+
+step:
+	VMOVUPS       (AX)(R13*2), Z6
+	VMOVUPS       64(AX)(R13*2), Z7
+	VMOVUPS       (R9)(R13*1), Z8
+	VPSRLW        $0x04, Z8, Z9
+	VANDPS        Z0, Z8, Z8
+	VANDPS        Z0, Z9, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPSUBB        Z7, Z9, Z11
+	VPMADDUBSW    Z10, Z8, Z8
+	VPMADDUBSW    Z11, Z9, Z9
+	VPADDW        Z8, Z9, Z8
+	VPMADDWD      Z1, Z8, Z8
+	VPADDD        Z8, Z2, Z2
+	VMOVUPS       (R10)(R13*1), Z8
+	VPSRLW        $0x04, Z8, Z9
+	VANDPS        Z0, Z8, Z8
+	VANDPS        Z0, Z9, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPSUBB        Z7, Z9, Z11
+	VPMADDUBSW    Z10, Z8, Z8
+	VPMADDUBSW    Z11, Z9, Z9
+	VPADDW        Z8, Z9, Z8
+	VPMADDWD      Z1, Z8, Z8
+	VPADDD        Z8, Z3, Z3
+	VMOVUPS       (R11)(R13*1), Z8
+	VPSRLW        $0x04, Z8, Z9
+	VANDPS        Z0, Z8, Z8
+	VANDPS        Z0, Z9, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPSUBB        Z7, Z9, Z11
+	VPMADDUBSW    Z10, Z8, Z8
+	VPMADDUBSW    Z11, Z9, Z9
+	VPADDW        Z8, Z9, Z8
+	VPMADDWD      Z1, Z8, Z8
+	VPADDD        Z8, Z4, Z4
+	VMOVUPS       (R12)(R13*1), Z8
+	VPSRLW        $0x04, Z8, Z9
+	VANDPS        Z0, Z8, Z8
+	VANDPS        Z0, Z9, Z9
+	VPSUBB        Z6, Z8, Z6
+	VPSUBB        Z7, Z9, Z7
+	VPMADDUBSW    Z6, Z8, Z8
+	VPMADDUBSW    Z7, Z9, Z9
+	VPADDW        Z8, Z9, Z8
+	VPMADDWD      Z1, Z8, Z8
+	VPADDD        Z8, Z5, Z5
+	ADDQ          $0x40, R13
+	CMPQ          R13, DI
+	JLT           step
+	VEXTRACTF64X4 $0x01, Z2, Y6
+	VPADDD        Y6, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z3, Y6
+	VPADDD        Y6, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z4, Y6
+	VPADDD        Y6, Y4, Y4
+	VEXTRACTF64X4 $0x01, Z5, Y6
+	VPADDD        Y6, Y5, Y5
+	VPHADDD       Y3, Y2, Y2
+	VPHADDD       Y5, Y4, Y4
+	VPHADDD       Y4, Y2, Y2
+	VEXTRACTF128  $0x01, Y2, X3
+	VPADDD        X2, X3, X3
+	VPSLLD        $0x02, X3, X3
+	VCVTDQ2PS     X3, X3
+	LEAQ          (R8), R9
+	VEXTRACTPS    $0x00, X3, (DX)(R9*4)
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x01, X3, (DX)(R9*4)
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x02, X3, (DX)(R9*4)
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x03, X3, (DX)(R9*4)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
+	JLE           block
+	MOVB          $0x01, AL
+	MOVB          AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
+refuse:
+	MOVB $0x00, AL
+	MOVB AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
+// func nibblesVNNI(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// Requires: AVX, AVX2, AVX512BW, AVX512DQ, AVX512F, AVX512VNNI, CMOV
+TEXT ·nibblesVNNI(SB), NOSPLIT, $0-65
+	MOVQ         q+0(FP), AX
+	MOVQ         rows+8(FP), CX
+	MOVQ         out+16(FP), DX
+	MOVQ         ids+24(FP), BX
+	MOVQ         n+32(FP), SI
+	MOVQ         cols+56(FP), DI
+	DECQ         SI
+	MOVQ         $0x0f0f0f0f0f0f0f0f, R8
+	VMOVQ        R8, X0
+	VPBROADCASTQ X0, Z0
+	XORQ         R8, R8
+
+block:
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
+	CMPQ    R9, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R9
+	ADDQ    CX, R9
+	VXORPS  Z1, Z1, Z1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
+	CMPQ    R10, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R10
+	ADDQ    CX, R10
+	VXORPS  Z2, Z2, Z2
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
+	CMPQ    R11, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R11
+	ADDQ    CX, R11
+	VXORPS  Z3, Z3, Z3
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z4, Z4, Z4
+	XORQ    R13, R13
+
+step:
+	VMOVUPS       (AX)(R13*2), Z5
+	VMOVUPS       64(AX)(R13*2), Z6
+	VMOVUPS       (R9)(R13*1), Z7
+	VPSRLW        $0x04, Z7, Z8
+	VANDPS        Z0, Z7, Z7
+	VANDPS        Z0, Z8, Z8
+	VPSUBB        Z5, Z7, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPDPBUSD      Z9, Z7, Z1
+	VPDPBUSD      Z10, Z8, Z1
+	VMOVUPS       (R10)(R13*1), Z7
+	VPSRLW        $0x04, Z7, Z8
+	VANDPS        Z0, Z7, Z7
+	VANDPS        Z0, Z8, Z8
+	VPSUBB        Z5, Z7, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPDPBUSD      Z9, Z7, Z2
+	VPDPBUSD      Z10, Z8, Z2
+	VMOVUPS       (R11)(R13*1), Z7
+	VPSRLW        $0x04, Z7, Z8
+	VANDPS        Z0, Z7, Z7
+	VANDPS        Z0, Z8, Z8
+	VPSUBB        Z5, Z7, Z9
+	VPSUBB        Z6, Z8, Z10
+	VPDPBUSD      Z9, Z7, Z3
+	VPDPBUSD      Z10, Z8, Z3
+	VMOVUPS       (R12)(R13*1), Z7
+	VPSRLW        $0x04, Z7, Z8
+	VANDPS        Z0, Z7, Z7
+	VANDPS        Z0, Z8, Z8
+	VPSUBB        Z5, Z7, Z5
+	VPSUBB        Z6, Z8, Z6
+	VPDPBUSD      Z5, Z7, Z4
+	VPDPBUSD      Z6, Z8, Z4
+	ADDQ          $0x40, R13
+	CMPQ          R13, DI
+	JLT           step
+	VEXTRACTF64X4 $0x01, Z1, Y5
+	VPADDD        Y5, Y1, Y1
+	VEXTRACTF64X4 $0x01, Z2, Y5
+	VPADDD        Y5, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z3, Y5
+	VPADDD        Y5, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z4, Y5
+	VPADDD        Y5, Y4, Y4
+	VPHADDD       Y2, Y1, Y1
+	VPHADDD       Y4, Y3, Y3
+	VPHADDD       Y3, Y1, Y1
+	VEXTRACTF128  $0x01, Y1, X2
+	VPADDD        X1, X2, X2
+	VPSLLD        $0x02, X2, X2
+	VCVTDQ2PS     X2, X2
+	LEAQ          (R8), R9
+	VEXTRACTPS    $0x00, X2, (DX)(R9*4)
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x01, X2, (DX)(R9*4)
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x02, X2, (DX)(R9*4)
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	VEXTRACTPS    $0x03, X2, (DX)(R9*4)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
+	JLE           block
+	MOVB          $0x01, AL
+	MOVB          AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
+refuse:
+	MOVB $0x00, AL
+	MOVB AL, ret+64(FP)
+	VZEROUPPER
+	RET
+
 // func codesL2AVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, AVX2, CMOV
 TEXT ·codesL2AVX2(SB), NOSPLIT, $0-65

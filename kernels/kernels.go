@@ -5,15 +5,18 @@
 // range, and never reads past a row's end. If ids is longer than out, the surplus rows are prefetched
 // for a later call, and the others are taken to have been prefetched by an earlier one.
 //
-// The best of AVX-512 (with VNNI where present), AVX2 and portable Go is chosen when the program
-// starts. The variable CAIRN_KERNELS caps the choice at portable, avx2, avx512 or avx512vnni.
+// The best instruction set is chosen when the program starts. The variable CAIRN_KERNELS caps the choice at portable;
+// on amd64 at avx2, avx512 or avx512vnni; and on arm64 at neon or dotprod.
 package kernels
 
 //go:generate go run -C _gen . -set distances -pkg kernels -out ../distances_amd64.s -stubs ../distances_amd64.go
 //go:generate go run -C _gen . -set simd -pkg simd -out ../../internal/engine/simd/asm_amd64.s -stubs ../../internal/engine/simd/asm_amd64.go
+//go:generate go run -C _gen ./neon -pkg kernels -out ../distances_arm64
+//go:generate go run -C _gen ./neon -pkg simd -out ../../internal/engine/simd/asm_arm64
 
 import (
 	"math"
+	"unsafe"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
@@ -40,7 +43,7 @@ type Element interface {
 	float32 | Half | uint8 | int8
 }
 
-// Tier names the instruction set in use: portable, avx2, avx512 or avx512vnni.
+// Tier names the instruction set in use, as CAIRN_KERNELS does.
 func Tier() string { return simd.Active.String() }
 
 // Codes scores 8-bit rows. Sums are exact before they are rounded to float32, provided that each
@@ -53,6 +56,26 @@ func Codes(m Metric, q []int16, rows []uint8, ids []uint32, out []float32) {
 	t := &tiers[simd.Active]
 	score(t.codes[m], t.codesStep, m, q, rows, ids, out)
 }
+
+// NibbleBlock is how many values of a row of nibbles fill a cache line. The first half of them are in the
+// low halves of its bytes, and the second in the high.
+const NibbleBlock = 128
+
+// The range of a query's values for [Nibbles], within which each difference fits a byte.
+const MinNibbleQuery, MaxNibbleQuery = -112, 127
+
+// Nibbles scores rows of 4-bit values, whose number must be a multiple of [NibbleBlock]. The value n stands for 2n,
+// so that a query can lie between two. The result is the squared distance, less the query's squared norm.
+func Nibbles(q []int8, rows []uint8, ids []uint32, out []float32) {
+	if len(q)%NibbleBlock != 0 {
+		panic("kernels: the query is not whole blocks")
+	}
+	// The kernels take one element of a query for each of a row.
+	pairs := unsafe.Slice((*nibblePair)(unsafe.Pointer(unsafe.SliceData(q))), len(q)/2)
+	score(tiers[simd.Active].nibbles, 1, L2, pairs, rows, ids, out)
+}
+
+type nibblePair [2]int8
 
 // Floats scores float32 rows in float32 arithmetic. Under Cosine the query and rows must be unit
 // vectors, and the result is L2, which is twice their cosine distance.

@@ -1,6 +1,8 @@
 package kernels
 
 import (
+	"bytes"
+	"cmp"
 	"math"
 	"math/rand/v2"
 	"testing"
@@ -81,6 +83,9 @@ func TestKernelsMatchTheirDefinitions(t *testing.T) {
 	t.Run("codes", func(t *testing.T) {
 		check(t, Codes, func() int16 { return int16(rng.IntN(900) - 200) }, byteValue, L2, 2e-7)
 	})
+	t.Run("codes of a query that fits bytes", func(t *testing.T) {
+		check(t, Codes, func() int16 { return int16(rng.IntN(256)) }, byteValue, L2, 2e-7)
+	})
 	t.Run("floats", func(t *testing.T) { check(t, Floats, normal, normal, L2, 1e-5) })
 	t.Run("float32", func(t *testing.T) { check(t, Exact[float32], normal, normal, Cosine, 1e-13) })
 	t.Run("uint8", func(t *testing.T) { check(t, Exact[uint8], normal, byteValue, Cosine, 1e-12) })
@@ -90,6 +95,32 @@ func TestKernelsMatchTheirDefinitions(t *testing.T) {
 	t.Run("half", func(t *testing.T) {
 		// A third of these are subnormal.
 		check(t, Exact[Half], normal, func() Half { return Half(1+rng.IntN(3071)) | Half(rng.IntN(2)<<15) }, Cosine, 1e-13)
+	})
+}
+
+func TestNibbles(t *testing.T) {
+	simdtest.EachTier(t, func(t *testing.T) {
+		const n = 9
+		rng := rand.New(rand.NewPCG(3, 3))
+		for _, width := range []int{128, 384, 16384} {
+			for _, extreme := range []int8{0, MinNibbleQuery, MaxNibbleQuery} {
+				q := simdtest.Guarded(t, width, func() int8 { return cmp.Or(extreme, int8(MinNibbleQuery+rng.IntN(240))) })
+				rows := simdtest.Guarded(t, n*width/2, func() uint8 { return uint8(rng.Uint32()) })
+				copy(rows, bytes.Repeat([]byte{0xff}, width/2))
+				ids, got := []uint32{n - 1, 0, 3, 3, 5, 1}, simdtest.Guarded(t, 6, simdtest.Zero[float32])
+				Nibbles(q, rows, ids, got)
+				for i, id := range ids {
+					want := 0
+					for d, x := range q {
+						value := 2 * int(rows[int(id)*width/2+d/128*64+d%64]>>(d/64%2*4)&0x0f)
+						want += (value-int(x))*(value-int(x)) - int(x)*int(x)
+					}
+					if got[i] != float32(want) {
+						t.Fatalf("width %d, row %d: got %v, want %d", width, id, got[i], want)
+					}
+				}
+			}
+		}
 	})
 }
 

@@ -2,6 +2,7 @@ package kernels
 
 import (
 	"math"
+	"unsafe"
 
 	"github.com/x448/float16"
 )
@@ -12,6 +13,8 @@ func addRest[Q, R, D any](m Metric, q []Q, rows []R, from int, ids []uint32, out
 	switch q := any(q).(type) {
 	case []int16:
 		addCodes(m, q, any(rows).([]uint8), from, ids, any(out).([]float32))
+	case []nibblePair:
+		addNibbles(unsafe.Slice(&q[0][0], 2*len(q)), any(rows).([]uint8), ids, any(out).([]float32))
 	case []float32:
 		switch rows := any(rows).(type) {
 		case []float32:
@@ -58,6 +61,21 @@ func sumCodes(m Metric, q []int16, row []uint8) (sum int) {
 		}
 	}
 	return sum
+}
+
+func addNibbles(q []int8, rows []uint8, ids []uint32, out []float32) {
+	const half = NibbleBlock / 2
+	for i, id := range ids {
+		sum := 0
+		for rest, row := q, rowFrom(rows, id, len(q)/2, 0); len(row) > 0; rest, row = rest[NibbleBlock:], row[half:] {
+			block := (*[NibbleBlock]int8)(rest)
+			for j, b := range (*[half]uint8)(row) {
+				low, high := int(b&0x0f), int(b>>4)
+				sum += low*(low-int(block[j])) + high*(high-int(block[half+j]))
+			}
+		}
+		out[i] += float32(4 * sum)
+	}
 }
 
 func addFloats[R float32 | uint8 | int8, D any](m Metric, q []float32, rows []R, from int, ids []uint32, out []D) {

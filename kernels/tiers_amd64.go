@@ -6,6 +6,7 @@ var tiers = [...]tier{
 	simd.Portable: {},
 	simd.AVX2: {
 		codes:     byMetric{codesL2AVX2, nil, codesDotAVX2, codesL1AVX2},
+		nibbles:   nibblesAVX2,
 		floats:    byMetric{floatsL2AVX2, nil, floatsDotAVX2, floatsL1AVX2},
 		f32:       byMetric{exactF32L2AVX2, exactF32SquareAVX2, exactF32DotAVX2, exactF32L1AVX2},
 		f16:       byMetric{exactF16L2AVX2, exactF16SquareAVX2, exactF16DotAVX2, exactF16L1AVX2},
@@ -13,13 +14,14 @@ var tiers = [...]tier{
 		i8:        byMetric{exactI8L2AVX2, exactI8SquareAVX2, exactI8DotAVX2, exactI8L1AVX2},
 		codesStep: 32, floatsStep: 8, exactStep: 4,
 	},
-	simd.AVX512:     avx512(byMetric{codesL2AVX512, nil, codesDotAVX512, codesL1AVX512}),
-	simd.AVX512VNNI: avx512(byMetric{codesL2VNNI, nil, codesDotVNNI, codesL1VNNI}),
+	simd.AVX512:     avx512(byMetric{codesL2AVX512, nil, codesDotAVX512, codesL1AVX512}, nibblesAVX512),
+	simd.AVX512VNNI: avx512(byMetric{codesL2VNNI, nil, codesDotVNNI, codesL1VNNI}, nibblesVNNI),
 }
 
-func avx512(codes byMetric) tier {
+func avx512(codes byMetric, nibbles kernel) tier {
 	return tier{
 		codes:     codes,
+		nibbles:   nibbles,
 		floats:    byMetric{floatsL2AVX512, nil, floatsDotAVX512, floatsL1AVX512},
 		f32:       byMetric{exactF32L2AVX512, exactF32SquareAVX512, exactF32DotAVX512, exactF32L1AVX512},
 		f16:       byMetric{exactF16L2AVX512, exactF16SquareAVX512, exactF16DotAVX512, exactF16L1AVX512},

@@ -50,8 +50,12 @@ type family interface {
 
 func distances() {
 	avx2, avx512 := tier{name: "AVX2"}, tier{name: "AVX512", wide: true}
+	integerTiers := []tier{avx2, avx512, {name: "VNNI", wide: true, vnni: true}}
+	for _, t := range integerTiers {
+		kernel("nibbles", "", t, &nibbles{tier: t})
+	}
 	for _, op := range []string{"L2", "Dot", "L1"} {
-		for _, t := range []tier{avx2, avx512, {name: "VNNI", wide: true, vnni: true}} {
+		for _, t := range integerTiers {
 			kernel("codes", op, t, &codes{tier: t})
 		}
 		for _, t := range []tier{avx2, avx512} {

@@ -101,6 +101,58 @@ func (c *codes) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
 	store32(op, total, out)
 }
 
+// nibbles sums 4n(n − q) over rows of 4-bit values n, a cache line at a time.
+type nibbles struct {
+	tier
+	mask, ones VecVirtual
+	high       VecVirtual // the query's values for the high halves of the bytes in hand
+}
+
+func (n *nibbles) shape() (int, int, int, int) { return 2, 1, n.bytes(), 64 / n.bytes() }
+
+func (n *nibbles) prepare(string) {
+	n.mask = n.splat(0x0f0f0f0f0f0f0f0f)
+	if !n.vnni {
+		n.ones = n.splat(0x0001000100010001)
+	}
+}
+
+func (n *nibbles) loadQuery(m Mem) VecVirtual {
+	low := n.vector()
+	n.high = n.vector()
+	m.Disp /= 2 // within a line, the values for the low halves are all together
+	VMOVUPS(m, low)
+	VMOVUPS(m.Offset(64), n.high)
+	return low
+}
+
+func (n *nibbles) accumulate(_ string, q VecVirtual, row Mem, sum VecVirtual) {
+	low, high, lowTerm, highTerm := n.vector(), n.vector(), n.vector(), n.vector()
+	VMOVUPS(row, low)
+	VPSRLW(U8(4), low, high)
+	VANDPS(n.mask, low, low)
+	VANDPS(n.mask, high, high)
+	VPSUBB(q, low, lowTerm)
+	VPSUBB(n.high, high, highTerm)
+	if n.vnni {
+		VPDPBUSD(lowTerm, low, sum)
+		VPDPBUSD(highTerm, high, sum)
+		return
+	}
+	VPMADDUBSW(lowTerm, low, low)
+	VPMADDUBSW(highTerm, high, high)
+	VPADDW(low, high, low)
+	VPMADDWD(n.ones, low, low)
+	VPADDD(low, sum, sum)
+}
+
+func (n *nibbles) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
+	total := sum32(n.narrow(sums, VPADDD), VPHADDD, VPADDD)
+	VPSLLD(U8(2), total, total)
+	VCVTDQ2PS(total, total)
+	store32(op, total, out)
+}
+
 // floats scores float32 queries against float32 rows, summing in float32.
 type floats struct {
 	tier

@@ -65,7 +65,7 @@ func (s *Searcher) nearBySketch(rows []uint32) []uint32 {
 	s.sketches = tail.AppendSketch(s.sketches[:0], s.narrow)
 	var differences tally
 	for _, node := range s.probed.neighbours[:s.probed.sampled] {
-		s.sketches = tail.AppendSketch(s.sketches[:words], s.view.Base.Vectors.Row(int(node)))
+		s.sketches = tail.AppendSketch(s.sketches[:words], s.view.Base.Vectors.Codes(&s.narrow, node))
 		differences.add(float64(tail.Hamming(s.sketches[:words], s.sketches[words:])))
 	}
 	mean, deviation := differences.moments()

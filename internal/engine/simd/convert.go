@@ -2,6 +2,7 @@ package simd
 
 import "math"
 
+// useAsm is for the steps that only amd64 has in assembly, which are all but Prefetch and Words.
 func useAsm() bool { return haveAsm && Active != Portable }
 
 // vectorStep is how many elements one turn of an assembly loop takes.

@@ -4,6 +4,15 @@ import "github.com/klauspost/cpuid/v2"
 
 const haveAsm = true
 
+// The tiers of amd64.
+const (
+	AVX2 Tier = iota + 1
+	AVX512
+	AVX512VNNI
+)
+
+var tierNames = []string{"portable", "avx2", "avx512", "avx512vnni"}
+
 // Supported returns the best tier that this machine runs.
 func Supported() Tier {
 	cpu := cpuid.CPU

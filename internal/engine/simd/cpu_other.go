@@ -1,30 +1,13 @@
-//go:build !amd64
+//go:build !amd64 && !arm64
 
 package simd
 
-const haveAsm = false
+var tierNames = []string{"portable"}
 
 // Supported returns the best tier that this machine runs.
 func Supported() Tier { return Portable }
 
-// Calls to these are compiled away, since haveAsm is false.
+// These are never called, since the only tier is Portable.
 
-func prefetchAsm(*byte, *uint32, int, int, int)                              {}
-func visitAsm(*uint32, int, *uint32, int, *uint32) int                       { return 0 }
-func mergeAsm(*uint64, int, *uint32, *float32, int, float32) int             { return 0 }
-func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}
-func roundAsm(*int16, *float32, *float32, int, float32, float32, float32)    {}
-func widenAsm(*int16, *uint8, int)                                           {}
-func wholeAsm(*int16, *float32, int) bool                                    { return false }
-func lookUpAsm(*float32, *float32, *float32, *uint16, int, uint32, float32)  {}
-func atMostAsm(*float32, float32) uint64                                     { return 0 }
-
-func narrowAsm(*uint8, *int16, int)                                   {}
-func withinAsm(*int16, int, int16, int16) bool                        { return false }
-func subtractAsm(*int16, *uint8, int, int16, int16, int16)            {}
-func centredDotAsm(*uint8, *uint8, int, int16) int32                  { return 0 }
-func lowestAsm(*float32, int) int                                     { return 0 }
-func floatsAsm(*float32, *uint8, int)                                 {}
-func lowBytesAsm(*uint8, *float32, int)                               {}
-func integerBitsAsm(*float32, int) (inexact, unsigned, signed uint32) { return 0, 0, 0 }
-func scoreWordsAsm(*float32, *int32, *int8, *uint8, int, int)         {}
+func prefetchAsm(*byte, *uint32, int, int, int)               {}
+func scoreWordsAsm(*float32, *int32, *int8, *uint8, int, int) {}

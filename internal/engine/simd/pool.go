@@ -55,7 +55,7 @@ const (
 	// poolStep is how many entries the assembly moves at once.
 	poolStep = 4
 	// Up to this size, rewriting the whole pool without branches beats searching it.
-	smallPool = 1024
+	smallPool = 384
 	// The bound that candidates must beat is renewed this often. The assembly has room for 64.
 	mergeBatch = 48
 )
@@ -100,19 +100,32 @@ func (p Pool) merge(ids []uint32, dists []float32, bound float32) int {
 	if useAsm() && len(p) <= smallPool && len(p)%poolStep == 0 {
 		return mergeAsm((*uint64)(unsafe.Pointer(&p[0])), len(p), &ids[0], &dists[0], len(ids), bound)
 	}
-	first := len(p)
+	var fresh [mergeBatch + 1]Entry
+	n := 0
 	for i, d := range dists {
-		if !(d < bound) {
-			continue
-		}
-		e := NewEntry(d, ids[i])
-		if at := p.place(e); at < len(p) {
-			copy(p[at+1:], p[at:])
-			p[at] = e
-			first = min(first, at)
+		fresh[n] = Entry(i)
+		if d < bound { // this compiles to no branch
+			n++
 		}
 	}
-	return first
+	var places [mergeBatch]int
+	for j, i := range fresh[:n] {
+		e := NewEntry(dists[i], ids[i])
+		at := p.place(e)
+		for ; j > 0 && fresh[j-1] > e; j-- {
+			fresh[j], places[j] = fresh[j-1], places[j-1]
+		}
+		fresh[j], places[j] = e, at
+	}
+	// From the farthest back, so that each old entry moves once, by the number of new ones before it.
+	end := len(p)
+	for j := n - 1; j >= 0; j-- {
+		if at := places[j]; at+j < len(p) {
+			copy(p[at+j+1:], p[at:end])
+			p[at+j], end = fresh[j], at
+		}
+	}
+	return end
 }
 
 // place counts the entries below e. It is a binary search without branches to mispredict: entries

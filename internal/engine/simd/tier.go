@@ -12,15 +12,8 @@ import (
 // Tier is an instruction set. Each includes those before it.
 type Tier int
 
-// The tiers.
-const (
-	Portable Tier = iota
-	AVX2
-	AVX512
-	AVX512VNNI
-)
-
-var tierNames = []string{"portable", "avx2", "avx512", "avx512vnni"}
+// Portable is plain Go. Each architecture adds its own tiers.
+const Portable Tier = 0
 
 func (t Tier) String() string { return tierNames[t] }
 

@@ -11,7 +11,7 @@ const prefetchLimit = 512
 
 // Prefetch asks the processor for the listed rows, each width elements long. It never faults.
 func Prefetch[T any](rows []T, width int, ids []uint32) {
-	if useAsm() && len(ids) > 0 {
+	if Active != Portable && len(ids) > 0 {
 		base := unsafe.SliceData(rows)
 		stride := width * int(unsafe.Sizeof(*base))
 		prefetchAsm((*byte)(unsafe.Pointer(base)), &ids[0], len(ids), stride, min(stride, prefetchLimit))

@@ -54,7 +54,7 @@ func (w *Words) Nearest(row []int16) int {
 	for b := w.row; len(b) > 0; b = b[halvedTogether:] {
 		binary.LittleEndian.PutUint64(b, binary.LittleEndian.Uint64(b)>>1&0x7f7f7f7f7f7f7f7f)
 	}
-	if useAsm() {
+	if Active != Portable {
 		scoreWordsAsm(&w.scores[0], &w.bases[0], &w.values[0], &w.row[0], len(w.scores), len(w.row))
 		return Lowest(w.scores[:w.count])
 	}

@@ -41,7 +41,7 @@ func (d *Data) measureFit() (fit Fit) {
 			file.ReadOriginal(v, row)
 			d.Model.Encoder.Row(&p, v, kernels.SquaredNorm(v))
 		} else {
-			d.Vectors.Load(&p, node)
+			d.Vectors.LoadCodes(&p, node)
 		}
 		key, _ := d.KeyOf(node)
 		fit.Add(encoder.Error(p.Codes, key))

@@ -67,6 +67,7 @@ func ParseModel(data []byte) (*Model, error) {
 	if err := errors.Join(m.Encoder.Check(), m.Codebook.Check()); err != nil {
 		return nil, section.Corrupt("model: %v", err)
 	}
+	m.Encoder.Complete()
 	return m, nil
 }
 

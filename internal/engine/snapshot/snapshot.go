@@ -164,11 +164,14 @@ func (d *Data) Describe() string {
 	if d.Model == nil {
 		return fmt.Sprintf("scan of %v originals", kind)
 	}
-	walk := "8-bit codes"
-	if e := &d.Model.Encoder; e.Float {
+	e, walk := &d.Model.Encoder, "8-bit codes"
+	if e.Float {
 		walk = "float32"
-	} else if e.Projection != nil {
-		walk = fmt.Sprintf("8-bit codes of a %d-wide projection", e.Width)
+	} else if e.Nibbles {
+		walk = "4-bit codes"
+	}
+	if e.Projection != nil {
+		walk += fmt.Sprintf(" of a %d-wide projection", e.Width)
 	}
 	return fmt.Sprintf("%s, degree %d, RVQ %v, %v originals", walk, d.Degree, d.Model.Codebook.Sizes, kind)
 }

@@ -54,10 +54,14 @@ type Encoder struct {
 	Overlap float32 `json:"overlap,omitempty"`
 	// Rounded is set if the walk reads codes that rounding has moved.
 	Rounded bool `json:"rounded,omitempty"`
+	// Nibbles is set if rows keep only four bits of each code.
+	Nibbles bool `json:"nibbles,omitempty"`
 
 	Shift      []float64 `json:"-"` // Dim
 	Offset     []float32 `json:"-"` // Width
 	Projection []uint8   `json:"-"` // Width rows of Padded(Dim): the axes, then a row of zeros
+
+	levelOffset []float32
 }
 
 // Padded rounds a width up to a multiple of WidthStep. A row of between one and two cache lines touches
@@ -76,6 +80,10 @@ func (e *Encoder) Check() error {
 		widthFits = e.Width > 1 && e.Width <= e.Dim && len(e.Projection) == e.Width*Padded(e.Dim) &&
 			e.Geometry <= kernels.Cosine && !e.Float
 	}
+	if e.Nibbles {
+		widthFits = (e.Projection != nil && widthFits || e.Projection == nil && e.Width == NibbleWidth(e.Dim)) &&
+			e.Width == NibbleWidth(e.Width) && e.Geometry <= kernels.Cosine && !e.Float
+	}
 	if e.Dim < 1 || e.Dim > MaxWidth || !widthFits || len(e.Shift) != e.Dim || len(e.Offset) != e.Width ||
 		e.Geometry > kernels.L1 || !(e.Scale > 0 && e.Gain > 0) {
 		return errors.New("the encoder's parts do not fit together")
@@ -92,12 +100,12 @@ func (e *Encoder) Vectors() Vectors {
 	if e.Float {
 		return Vectors{Float: true, Width: e.Dim}
 	}
-	return Vectors{Width: e.Width}
+	return Vectors{Width: e.Width, Nibbles: e.Nibbles}
 }
 
 // KeepsOriginals reports whether e's rows are, byte for byte, originals of a kind.
 func (e *Encoder) KeepsOriginals(kind Kind) bool {
-	if e.Geometry == kernels.Cosine || e.Scale != 1 || e.Projection != nil ||
+	if e.Geometry == kernels.Cosine || e.Scale != 1 || e.Projection != nil || e.Nibbles ||
 		slices.ContainsFunc(e.Shift, func(x float64) bool { return x != 0 }) {
 		return false
 	}
@@ -111,7 +119,7 @@ func (e *Encoder) KeepsOriginals(kind Kind) bool {
 type Point struct {
 	Codes  []int16 // not yet clipped to a byte, so that a query may lie outside the rows' range
 	Floats []float32
-	// Listed is a query's codes for the inverted lists. They are what it would have as a row, so that a
+	// Listed is the codes for the inverted lists. A query's are what it would have as a row, so that a
 	// search for a row looks first in that row's list.
 	Listed []int16
 	// Unit turns a query's distances in the walk into true ones, up to an added constant.
@@ -120,6 +128,10 @@ type Point struct {
 	rowCodes  []int16   // the memory of Listed, where that differs from Codes
 	stretched []int16   // Floats at the length amplitude, to be projected
 	projected []float32 // the result of the second step
+
+	// For rows of nibbles: the point to measure from, and as a row, with its codes as bytes.
+	aim           aim
+	packed, bytes []uint8
 }
 
 // clipSlack is how many steps outside a byte's range a code may lie before its row counts as clipped. The
@@ -127,8 +139,13 @@ type Point struct {
 // every search scans, and larger errors in the distances of the rest.
 const clipSlack = 16
 
-// Clipped reports whether storing the codes as bytes moves them by much more than rounding did.
-func (p *Point) Clipped() bool { return !simd.Within(p.Codes, -clipSlack, MaxCode+clipSlack) }
+// Clipped reports whether storing a row's codes moves them by much more than rounding does.
+func (e *Encoder) Clipped(p *Point) bool {
+	if e.Nibbles {
+		return p.LevelError() > maxLevelError*float32(e.Width)
+	}
+	return !simd.Within(p.Codes, -clipSlack, MaxCode+clipSlack)
+}
 
 // The shifts of a step that shifts nothing. They are read-only.
 var (
@@ -147,10 +164,22 @@ func (e *Encoder) RowNorm(v []float32) float64 {
 // Row encodes v, whose squared norm is given, as a row.
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 	y := e.Place(p, v, squaredNorm)
-	low, high := Reach(e.Width)
+	low, high := e.reach()
 	p.Codes = simd.Sized(p.Codes, e.Width)
 	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
 	p.Listed = p.Codes
+	if e.Nibbles {
+		e.level(p, y)
+		p.aim.set(p.Codes)
+	}
+}
+
+// reach returns the range of a query's codes.
+func (e *Encoder) reach() (low, high int16) {
+	if e.Nibbles {
+		return lowestAim, highestAim
+	}
+	return Reach(e.Width)
 }
 
 // Holds reports whether the walk's distances mean anything for a row with this squared norm.
@@ -172,7 +201,7 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	}
 	e.Row(p, v, squaredNorm)
 	// A code at either end of its range may have been cut off there. A walk on float32 does not read it.
-	low, high := Reach(e.Width)
+	low, high := e.reach()
 	if !simd.Within(p.Codes, low+1, high-1) {
 		return e.Float
 	}
@@ -220,11 +249,15 @@ func (e *Encoder) direction(p *Point, v []float32, norm float64) {
 // applyOverlap multiplies a query's last coordinate by Overlap, and keeps its codes as a row in Listed.
 // That coordinate's zero has the code Offset[last], so the code moves towards there.
 func (e *Encoder) applyOverlap(p *Point) {
-	p.rowCodes = append(p.rowCodes[:0], p.Codes...)
-	p.Listed = p.rowCodes
 	last := e.Width - 1
-	code := e.Overlap*float32(p.Codes[last]) + (1-e.Overlap)*e.Offset[last]
-	p.Codes[last] = int16(code + 0.5)
+	code := int16(e.Overlap*float32(p.Codes[last]) + (1-e.Overlap)*e.Offset[last] + 0.5)
+	if e.Nibbles {
+		p.Codes[last] = min(max(code, lowestAim), highestAim)
+		p.aim.set(p.Codes)
+		return
+	}
+	p.rowCodes = append(p.rowCodes[:0], p.Codes...)
+	p.Listed, p.Codes[last] = p.rowCodes, code
 }
 
 // Distances in the walk that are too small to trust. Rounding moves each code by up to half a step, so
@@ -278,7 +311,11 @@ func (e *Encoder) Place(p *Point, v []float32, squaredNorm float64) []float32 {
 
 // affine sets p.Floats to v·gain + shift, padded with zeros.
 func (e *Encoder) affine(p *Point, v []float32, shift []float64, gain float64) {
-	p.Floats = simd.Sized(p.Floats, Padded(e.Dim))
+	width := e.Width
+	if e.Projection != nil {
+		width = Padded(e.Dim)
+	}
+	p.Floats = simd.Sized(p.Floats, width)
 	simd.Affine(p.Floats, v, shift, gain, floatLimit)
 	clear(p.Floats[len(v):])
 }

@@ -8,19 +8,22 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// Vectors are rows in the form that the walk reads: 8-bit codes, or float32 if Float is set.
+// Vectors are rows in the form that the walk reads: 8-bit codes, unless they are float32 or nibbles.
 type Vectors struct {
-	Float bool
-	Width int
-	Data  []byte
+	Float, Nibbles bool
+	Width          int
+	Data           []byte
 }
 
 const float32Bytes = 4
 
 // Stride returns the bytes in one row.
 func (v *Vectors) Stride() int {
-	if v.Float {
+	switch {
+	case v.Float:
 		return float32Bytes * v.Width
+	case v.Nibbles:
+		return v.Width / 2
 	}
 	return v.Width
 }
@@ -33,14 +36,17 @@ func (v *Vectors) Row(i int) []byte { return v.Data[i*v.Stride():][:v.Stride()] 
 
 // From returns the rows from first on.
 func (v *Vectors) From(first int) Vectors {
-	return Vectors{v.Float, v.Width, v.Data[first*v.Stride():]}
+	return Vectors{v.Float, v.Nibbles, v.Width, v.Data[first*v.Stride():]}
 }
 
 // Score measures from p to the listed rows, or to the first len(out) rows if ids is nil.
 func (v *Vectors) Score(m kernels.Metric, p *Point, ids []uint32, out []float32) {
-	if v.Float {
+	switch {
+	case v.Nibbles:
+		p.aim.score(v.Data, ids, out)
+	case v.Float:
 		kernels.Floats(m, p.Floats[:v.Width], section.View[float32](v.Data), ids, out)
-	} else {
+	default:
 		kernels.Codes(m, p.Codes[:v.Width], v.Data, ids, out)
 	}
 }
@@ -50,20 +56,48 @@ func (v *Vectors) Prefetch(ids []uint32) { simd.Prefetch(v.Data, v.Stride(), ids
 
 // Load makes p the given row, to measure from.
 func (v *Vectors) Load(p *Point, row uint32) {
-	if v.Float {
+	switch {
+	case v.Float:
 		p.Floats = append(p.Floats[:0], section.View[float32](v.Row(int(row)))...)
-		return
+	case v.Nibbles:
+		p.aim.setRow(v.Row(int(row)))
+	default:
+		v.LoadCodes(p, row)
 	}
+}
+
+// LoadCodes sets p.Codes to those of a row, which must not be float32.
+func (v *Vectors) LoadCodes(p *Point, row uint32) {
 	p.Codes = simd.Sized(p.Codes, v.Width)
-	simd.Widen(p.Codes, v.Row(int(row)))
+	simd.Widen(p.Codes, v.Codes(&p.bytes, row))
+}
+
+// Codes returns a row's codes, which may be in scratch.
+func (v *Vectors) Codes(scratch *[]uint8, row uint32) []uint8 {
+	if !v.Nibbles {
+		return v.Row(int(row))
+	}
+	*scratch = simd.Sized(*scratch, v.Width)
+	unpack(*scratch, v.Row(int(row)), LowestLevel)
+	return *scratch
+}
+
+// Aim readies p for Score, after its Codes were set to some that lie among the rows'.
+func (v *Vectors) Aim(p *Point) {
+	if v.Nibbles {
+		p.aim.set(p.Codes)
+	}
 }
 
 // Store makes the given row p.
 func (v *Vectors) Store(row int, p *Point) {
 	dst := v.Row(row)
-	if v.Float {
+	switch {
+	case v.Float:
 		copy(dst, section.Bytes(p.Floats))
-		return
+	case v.Nibbles:
+		copy(dst, p.packed)
+	default:
+		simd.Narrow(dst, p.Codes)
 	}
-	simd.Narrow(dst, p.Codes)
 }

@@ -49,6 +49,7 @@ type Writer struct {
 	misses  space.Misses
 	keys    []rvq.Key // each row's, so that Compacted need not search for them again
 	point   space.Point
+	codes   []uint8
 	encoder *rvq.Encoder
 }
 
@@ -108,11 +109,11 @@ func (w *Writer) list(item *Item, row uint32) {
 		t.Vectors.Store(int(row), &w.point)
 	}
 	if SketchWords(encoder) > 0 {
-		t.Sketches = AppendSketch(spill.Grow(w.Arena, t.Sketches, SketchWords(encoder)), t.Vectors.Row(int(row)))
+		t.Sketches = AppendSketch(spill.Grow(w.Arena, t.Sketches, SketchWords(encoder)), t.Vectors.Codes(&w.codes, row))
 	}
 	key := item.Key
 	if !item.Keyed || !codebook.Valid(key) {
-		key = w.encoder.Encode(w.point.Codes)
+		key = w.encoder.Encode(w.point.Listed)
 	}
 	w.keys = spill.Append(w.Arena, w.keys, key)
 	// A row that is far from its key is still found through it, since no other is nearer to a query there. But
@@ -120,9 +121,9 @@ func (w *Writer) list(item *Item, row uint32) {
 	var keyError float32
 	measured := encoder.Projection != nil || row%fitEvery == 0
 	if measured {
-		keyError = w.encoder.Error(w.point.Codes, key)
+		keyError = w.encoder.Error(w.point.Listed, key)
 	}
-	if !encoder.Holds(squaredNorm) || w.point.Clipped() || encoder.Projection != nil && keyError > w.model.MisfitError {
+	if !encoder.Holds(squaredNorm) || encoder.Clipped(&w.point) || encoder.Projection != nil && keyError > w.model.MisfitError {
 		t.Misfits = append(t.Misfits, row)
 		w.isMisfit.Add(row)
 		t.LiveMisfits++
