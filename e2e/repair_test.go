@@ -70,6 +70,7 @@ func TestRepairAfterTheTopicWasReCreated(t *testing.T) {
 	c, vectors := s.create(t, index.Schema{Dim: 8}, 2, 2), synth.New(8, 1)
 	c.put(numbered("a", vectors.Take(20))...)
 	c.delete("a1", "a2")
+	c.warm().status() // waits for ingest, since what is only in Kafka goes with the topic
 	must.OK(t, s.kafka.DeleteTopic(t.Context(), c.Topic))
 	must.OK(t, s.kafka.CreateTopic(t.Context(), c.Topic, stream.TopicOptions{Partitions: 2}))
 	must.Eventually(t, "both partitions have stopped", func() bool { return len(c.open().Catalog().Rewound()) == 2 })
