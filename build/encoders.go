@@ -171,7 +171,8 @@ func inNibbles(e space.Encoder, sample [][]float32) *space.Encoder {
 	}
 	clipped := 0
 	for _, v := range sample {
-		if best.Row(&p, v, best.RowNorm(v)); best.Clipped(&p) {
+		best.Row(&p, v, best.RowNorm(v))
+		if best.Clipped(&p) {
 			clipped++
 		}
 	}

@@ -48,7 +48,8 @@ func TestNibblesAreTheNearestLevels(t *testing.T) {
 						t.Fatalf("%g has the code %d", x, codes[row][d])
 					}
 				}
-				if vectors.LoadCodes(p, uint32(row)); !slices.Equal(p.Codes, codes[row]) {
+				vectors.LoadCodes(p, uint32(row))
+				if !slices.Equal(p.Codes, codes[row]) {
 					t.Fatalf("stored %v, want %v", p.Codes, codes[row])
 				}
 			}
@@ -93,7 +94,8 @@ func TestNibblesKnowTheirRange(t *testing.T) {
 		func(e *Encoder) { e.Dim, e.Width, e.Shift, e.Offset = 64, 64, e.Shift[:64], e.Offset[:64] },
 	} {
 		e := nibbleEncoder(t, 128)
-		if spoil(e); e.Check() == nil {
+		spoil(e)
+		if e.Check() == nil {
 			t.Errorf("%+v passed", e)
 		}
 	}

@@ -90,7 +90,7 @@ func (c *sparkCursor) AppendFloats(dst []float32, col int) ([]float32, error) {
 	case !sized || size < 0 || len(indices) != len(c.values):
 		return dst, errors.New("is sparse, and needs a size and an index for each value")
 	}
-	dense := append(dst, make([]float32, size)...) //nolint:gocritic // dst is what an error returns
+	dense := append(dst, make([]float32, size)...)
 	last := int64(-1)
 	for i, listed := range indices {
 		at, ok := listed.(int64)
