@@ -1,8 +1,6 @@
 package build
 
 import (
-	"math"
-
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -12,6 +10,20 @@ type encoding struct {
 	encoder *space.Encoder
 	depth   float64 // how many candidates hold a query's true pilotK nearest rows, on average
 	cost    float64 // see queryCost
+}
+
+// beats reports whether e is the better choice. The rough ranking of a narrow projection makes whole rows of nibbles look
+// quick beside it, though they may take several times the memory. So they must gain as much in time as they lose in size.
+func (e encoding) beats(other encoding) bool {
+	const edgeBytes = 32 * 4 // what a row takes in a graph of the usual degree
+	charged := func(a, b encoding) float64 {
+		if !a.encoder.Nibbles || b.encoder.Nibbles {
+			return a.cost
+		}
+		x, y := a.encoder.Vectors(), b.encoder.Vectors()
+		return a.cost * max(1, float64(x.Stride()+edgeBytes)/float64(y.Stride()+edgeBytes))
+	}
+	return other.encoder == nil || charged(e, other) < charged(other, e)
 }
 
 const (
@@ -60,7 +72,7 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 	if err != nil {
 		return encoding{}, err
 	}
-	c := chooser{job: j, pilot: p, best: encoding{cost: math.Inf(1)}}
+	c := chooser{job: j, pilot: p}
 	if metric == kernels.Dot && s.shortest > 0 && s.longest < s.shortest*oneNormRatio {
 		// Among rows of one norm, inner products rank as cosines do, and those make a better graph.
 		sphere := centred(s.sample, kernels.Cosine)
@@ -111,9 +123,8 @@ func (c *chooser) try(e *space.Encoder) {
 		return
 	}
 	depth := c.pilot.measure(e)
-	cost := c.job.queryCost(e, depth)
-	if depth < maxTrustedDepth && cost < c.best.cost {
-		c.best = encoding{e, depth, cost}
+	if tried := (encoding{e, depth, c.job.queryCost(e, depth)}); depth < maxTrustedDepth && tried.beats(c.best) {
+		c.best = tried
 	}
 }
 
@@ -122,8 +133,12 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 	rows := placed(centre, sample)
 	var axes [][]float32
 	for _, width := range projectionWidths {
-		ideal := space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}, Nibbles: width == space.NibbleWidth(width)}
-		if 100*width > maxProjectedPercent*centre.Dim || c.job.queryCost(&ideal, pilotK) > c.best.cost {
+		couldWin := func(nibbles bool) bool {
+			ideal := &space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}, Nibbles: nibbles}
+			return encoding{ideal, pilotK, c.job.queryCost(ideal, pilotK)}.beats(c.best)
+		}
+		fillsLines := width == space.NibbleWidth(width)
+		if 100*width > maxProjectedPercent*centre.Dim || !couldWin(false) && !couldWin(fillsLines) {
 			continue
 		}
 		if len(axes) < width-1 {
@@ -134,7 +149,7 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 		}
 		e := projected(*centre, sample, axes[:width-1]) // the last coordinate is for what they miss
 		c.try(e)
-		if ideal.Nibbles {
+		if fillsLines {
 			c.try(inNibbles(*e, sample))
 		}
 	}
