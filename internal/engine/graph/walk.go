@@ -111,7 +111,10 @@ func (w *Walker) score(end int) int {
 	ids, dists := w.ids[w.scored:], w.dists[w.scored:end]
 	w.scored = end
 	w.vectors.Score(w.metric, w.point, ids, dists)
-	return w.pool.Merge(ids[:len(dists)], dists)
+	first := w.pool.Merge(ids[:len(dists)], dists)
+	// The kernel's requests came thick, and the processor dropped some. By now it has room for those.
+	w.vectors.Prefetch(ids[len(dists):])
+	return first
 }
 
 // Overlapped is the Limits.Expand of the fastest climb, which takes one candidate a round and starts each
