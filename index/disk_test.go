@@ -34,10 +34,13 @@ func diskRows(from, to int, seed uint64) index.Rows {
 	return rows
 }
 
+// roughGraph is quick to build, and these tests do not judge recall.
+var roughGraph = build.Options{Trees: 1, Degree: 8}
+
 // diskFiles returns a whole file and a delta, which replaces some of its rows.
 var diskFiles = sync.OnceValue(func() (files [2][]byte) {
 	var whole, delta bytes.Buffer
-	must.Get(0, build.Write(context.Background(), &whole, diskSchema, diskRows(0, 7000, 0), build.Options{}))
+	must.Get(0, build.Write(context.Background(), &whole, diskSchema, diskRows(0, 7000, 0), roughGraph))
 	x := must.Get(index.New(diskSchema, must.Get(index.Load(whole.Bytes()))))
 	must.Get(0, x.Apply(diskRows(6500, 9500, 1)))
 	if kept := must.Get(build.Update(context.Background(), &delta, diskSchema, x.Table(), build.Options{})); kept != 1 {
@@ -157,7 +160,7 @@ func TestABuildFailsOnDamageThatItRead(t *testing.T) {
 	data := bytes.Clone(diskFiles()[0])
 	data[bytes.Index(data, section.Bytes(diskRows(5, 6, 0)[0].Vector))] ^= 1
 	x, _ := openAll(t, index.OpenFileOnDisk, data)
-	must.Be(t, build.Write(t.Context(), new(bytes.Buffer), diskSchema, x.Table(), build.Options{Trees: 1}), index.ErrCorrupt, "originals")
+	must.Be(t, build.Write(t.Context(), new(bytes.Buffer), diskSchema, x.Table(), roughGraph), index.ErrCorrupt, "originals")
 }
 
 func TestATailThatSpillsIsTheSameTail(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -27,6 +28,10 @@ func TestAFaultUnderAMappingIsAnError(t *testing.T) {
 		"walk":     search(index.Query{}),
 		"exact":    search(index.Query{Exact: true}),
 		"filtered": search(index.Query{Filter: filter}),
+		"batch": func(x *index.Index) error {
+			_, err := x.SearchMany(t.Context(), slices.Repeat([][]float32{rows[0].Vector}, 20), index.Query{Threads: 2})
+			return err
+		},
 		"scan": func(x *index.Index) error {
 			_, err := x.Scan(t.Context(), [][]float32{rows[0].Vector}, []index.Query{{}})
 			return err

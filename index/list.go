@@ -58,11 +58,7 @@ func CompareListed(a, b string) int { return fields.CompareIDs(a, b) }
 func (s Shards) List(ctx context.Context, l Listing) iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
 		found, err := s.list(ctx, l)
-		if err != nil {
-			yield(Row{}, err)
-			return
-		}
-		complete(found, &Query{Fields: l.Fields, ReturnVectors: l.ReturnVectors}, func(hit Hit, err error) bool {
+		complete(found, err, &Query{Fields: l.Fields, ReturnVectors: l.ReturnVectors}, func(hit Hit, err error) bool {
 			return yield(Row{ID: hit.ID, Vector: hit.Vector, Fields: hit.Fields}, err)
 		})
 	}

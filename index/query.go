@@ -55,6 +55,9 @@ type Query struct {
 	// RandomSeeds starts the walk from random rows, and not from the inverted lists.
 	RandomSeeds bool
 
+	// Threads bounds the cores that SearchMany uses. Zero is all of them.
+	Threads int
+
 	// Trace, if set, is told how the search went. Searches of several indexes may share one in turn.
 	Trace *Trace
 }
@@ -73,7 +76,7 @@ type Trace struct {
 	Hardness float64
 }
 
-func (t *Trace) add(s search.Trace) {
+func (t *Trace) add(s Trace) {
 	t.Approximate = t.Approximate || s.Approximate
 	t.Beam = max(t.Beam, s.Beam)
 	t.Hardness = max(t.Hardness, s.Hardness)
@@ -87,6 +90,8 @@ func (q Query) check() error {
 		return fmt.Errorf("recall is %g: it must be above 0 and at most 1", q.Recall)
 	case q.Beam < 0 || q.Expand < 0:
 		return errors.New("beam and expand cannot be negative")
+	case q.Threads < 0:
+		return errors.New("threads cannot be negative")
 	case math.IsNaN(q.Effort):
 		return errors.New("effort is NaN")
 	case q.MaxDistance != nil && math.IsNaN(*q.MaxDistance):

@@ -113,7 +113,7 @@ func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit
 func (v *view) search(ctx context.Context, s *search.Searcher, req search.Request, trace *Trace) ([]search.Found, error) {
 	found, err := s.Search(ctx, &v.View, req)
 	if trace != nil && err == nil {
-		trace.add(s.Trace)
+		trace.add(Trace{s.Trace.Approximate, s.Trace.Beam, s.Trace.Hardness})
 	}
 	return found, err
 }

@@ -57,11 +57,7 @@ func compareCandidates(a, b candidate) int {
 func (s Shards) Search(ctx context.Context, vector []float32, q Query) iter.Seq2[Hit, error] {
 	return func(yield func(Hit, error) bool) {
 		found, err := s.find(ctx, vector, &q)
-		if err != nil {
-			yield(Hit{}, err)
-			return
-		}
-		complete(found, &q, yield)
+		complete(found, err, &q, yield)
 	}
 }
 
@@ -83,8 +79,12 @@ func (s Shards) find(ctx context.Context, vector []float32, q *Query) ([]candida
 	return r.nearest(req.K, req.Filter)
 }
 
-// complete yields candidates as hits.
-func complete(found []candidate, q *Query, yield func(Hit, error) bool) {
+// complete yields candidates as hits, or else the error that came in their place.
+func complete(found []candidate, err error, q *Query, yield func(Hit, error) bool) {
+	if err != nil {
+		yield(Hit{}, err)
+		return
+	}
 	bare := len(q.Fields) == 0 && q.GroupBy == "" && !q.ReturnVectors
 	for i := 0; i < len(found) && !bare; i++ {
 		found[i].shard.unrequested = append(found[i].shard.unrequested, found[i].Found)

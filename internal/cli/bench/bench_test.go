@@ -39,7 +39,7 @@ func publicSet(t *testing.T) string {
 func TestEveryModeReportsTrueRecall(t *testing.T) {
 	dir, snapshot := publicSet(t), filepath.Join(t.TempDir(), "snapshot")
 	for key, c := range map[string]Command{"points": {}, "targets": {Targets: true}, "filters": {Filters: true, Masks: t.TempDir()},
-		"states": {Live: true}, "methods": {Paper: true, Words: []int{16, 16}, Rows: 1200}} {
+		"states": {Live: true}, "ways": {Batches: true}, "methods": {Paper: true, Words: []int{16, 16}, Rows: 1200}} {
 		var out bytes.Buffer
 		c.Dir, c.JSON, c.Snapshot = dir, true, snapshot
 		if err := c.Run(t.Context(), &out, io.Discard); err != nil {

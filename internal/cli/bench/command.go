@@ -25,6 +25,7 @@ type Command struct {
 	Filters    bool   `xor:"mode" help:"Measure filtered searches."`
 	Masks      string `placeholder:"DIR" help:"With --filters: write each filter's rows, queries and answers to DIR, for other libraries."`
 	Live       bool   `xor:"mode" help:"Measure with a tail, and with deleted rows."`
+	Batches    bool   `xor:"mode" help:"Measure batches of 100 beside single searches, on one thread and on all."`
 }
 
 // report is what one mode measured.
@@ -67,6 +68,8 @@ func (c *Command) Run(ctx context.Context, stdout, stderr io.Writer) (err error)
 		mode = s.filters
 	case c.Live:
 		mode = s.live
+	case c.Batches:
+		mode = s.batches
 	}
 	r, err := mode()
 	if err != nil {

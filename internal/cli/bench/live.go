@@ -82,7 +82,7 @@ func (s *session) leastEffort(r run) (float64, error) {
 	for range steps {
 		r.q.Effort = (low + high) / 2
 		results := make([][]index.Hit, len(r.w.queries))
-		if _, err := s.pass(r.x, r.w.queries, r.q, results); err != nil {
+		if _, err := s.pass(r.x, r.w, r.q, results); err != nil {
 			return 0, err
 		}
 		if recall, _ := r.w.score(results, r.q.K); recall >= index.DefaultRecall {
@@ -101,7 +101,7 @@ func (s *session) measureInTurns(runs []run) error {
 	for range turns {
 		for _, r := range runs {
 			results := make([][]index.Hit, len(r.w.queries))
-			took, err := s.pass(r.x, r.w.queries, r.q, results)
+			took, err := s.pass(r.x, r.w, r.q, results)
 			if err != nil {
 				return err
 			}

@@ -86,12 +86,13 @@ func peakRSS() int64 {
 type workload struct {
 	queries [][]float32
 	truth   [][]int32
+	batch   int // above 1, how many are asked at once
 }
 
 // workload returns the data set's queries, for an index that holds all its rows.
 func (s *session) workload(x *index.Index) (workload, error) {
 	if s.truth != nil {
-		return workload{s.queries, s.truth}, nil
+		return workload{queries: s.queries, truth: s.truth}, nil
 	}
 	return s.scanned(x, s.queries, index.Query{K: 100})
 }
@@ -137,7 +138,7 @@ const (
 func (s *session) measure(x *index.Index, w workload, q index.Query) (point, error) {
 	p, results := point{Beam: q.Beam}, make([][]index.Hit, len(w.queries))
 	for range passes {
-		took, err := s.pass(x, w.queries, q, results)
+		took, err := s.pass(x, w, q, results)
 		if err != nil {
 			return p, err
 		}
@@ -151,9 +152,19 @@ func (s *session) measure(x *index.Index, w workload, q index.Query) (point, err
 }
 
 // pass puts each query's hits in results, and returns how long that took.
-func (s *session) pass(x *index.Index, queries [][]float32, q index.Query, results [][]index.Hit) (time.Duration, error) {
+func (s *session) pass(x *index.Index, w workload, q index.Query, results [][]index.Hit) (time.Duration, error) {
 	start := time.Now()
-	for i, v := range queries {
+	if w.batch > 1 {
+		for at := 0; at < len(w.queries); at += w.batch {
+			hits, err := x.SearchMany(s.ctx, w.queries[at:min(at+w.batch, len(w.queries))], q)
+			if err != nil {
+				return 0, fmt.Errorf("the batch from query %d: %w", at, err)
+			}
+			copy(results[at:], hits)
+		}
+		return time.Since(start), nil
+	}
+	for i, v := range w.queries {
 		var err error
 		if results[i], err = x.Search(s.ctx, v, q); err != nil {
 			return 0, fmt.Errorf("query %d: %w", i, err)

@@ -45,7 +45,7 @@ func (s *session) paper() (report, error) {
 	if err != nil {
 		return nil, err
 	}
-	scan, err := s.measure(b.Index, workload{w.queries[:min(exhaustiveQueries, len(w.queries))], w.truth}, index.Query{K: 1, Exact: true})
+	scan, err := s.measure(b.Index, workload{queries: w.queries[:min(exhaustiveQueries, len(w.queries))], truth: w.truth}, index.Query{K: 1, Exact: true})
 	if err != nil {
 		return nil, err
 	}

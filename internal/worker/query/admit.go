@@ -235,6 +235,16 @@ func (a *admission) counts() [stages]int {
 	return a.count
 }
 
+// runningBeside counts the other requests that are in the pool.
+func (a *admission) runningBeside(j *job) int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if j.stage == running {
+		return a.count[running] - 1
+	}
+	return a.count[running]
+}
+
 // drain admits no more, and waits for what was admitted.
 func (a *admission) drain() {
 	a.mu.Lock()

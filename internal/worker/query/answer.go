@@ -53,22 +53,45 @@ func (t *task) search(v *view, indexes index.Shards) error {
 	}
 	// Audits judge one plain search, by the filter that the client wrote.
 	audited := tuned && q.GroupBy == "" && q.PageAfter == nil && q.Exclude == nil
-	return t.writeResults(v.encoded, func(i int) (iter.Seq2[index.Hit, error], *protocol.Error) {
+	t.openResults()
+	for i, hits := range t.searches(indexes, q) {
 		query := t.Vectors[i]
-		if query.Err != nil {
-			return nil, query.Err
+		bad := query.Err
+		if bad == nil {
+			if err := v.catalog.CheckVector(query.Values); err != nil {
+				bad = protocol.Errorf(protocol.BadRequest, "%v", err)
+			} else if audited {
+				audits.Record(query.Values, &q, t.FilterBytes)
+			}
 		}
-		if bad := v.catalog.CheckVector(query.Values); bad != nil {
-			return nil, protocol.Errorf(protocol.BadRequest, "%v", bad)
+		if err := t.writeResult(i, hits, bad); err != nil {
+			return err
 		}
-		if audited {
-			audits.Record(query.Values, &q, t.FilterBytes)
+	}
+	t.closeReply(v.encoded)
+	return nil
+}
+
+// searches yields the hits of each of the request's vectors. A batch runs on the cores that other requests leave free.
+func (t *task) searches(indexes index.Shards, q index.Query) iter.Seq2[int, iter.Seq2[index.Hit, error]] {
+	if len(t.Vectors) > 1 && t.Groups == nil {
+		vectors := make([][]float32, len(t.Vectors))
+		for i, query := range t.Vectors {
+			vectors[i] = query.Values
 		}
-		if t.Groups != nil {
-			q.OnlyGroups = append([]any{}, t.Groups[i]...)
+		q.Threads = t.served.worker.coresFor(t.job)
+		return indexes.SearchMany(t.ctx, vectors, q)
+	}
+	return func(yield func(int, iter.Seq2[index.Hit, error]) bool) {
+		for i, query := range t.Vectors {
+			if t.Groups != nil {
+				q.OnlyGroups = append([]any{}, t.Groups[i]...)
+			}
+			if !yield(i, indexes.Search(t.ctx, query.Values, q)) {
+				return
+			}
 		}
-		return indexes.Search(t.ctx, query.Values, q), nil
-	})
+	}
 }
 
 // shardOf returns the one of shards that an id belongs to, or nil.

@@ -1,6 +1,7 @@
 package query
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"iter"
@@ -72,25 +73,29 @@ func (t *task) mergeResults(g gathered) error {
 	if t.Query.GroupSize > 1 && t.Groups == nil {
 		t.chosen = make([][]any, len(t.Vectors))
 	}
+	t.openResults()
 	var hits []index.Hit
-	return t.writeResults(position.Append(nil), func(i int) (iter.Seq2[index.Hit, error], *protocol.Error) {
+	for i := range t.Vectors {
+		var bad *protocol.Error
 		hits = hits[:0]
 		for _, part := range parts {
-			if bad := part.Results[i].Error; bad != nil {
-				return nil, bad
-			}
+			bad = cmp.Or(bad, part.Results[i].Error)
 			for _, hit := range part.Results[i].Hits {
 				hits = append(hits, index.Hit(hit))
 			}
 		}
-		if t.chosen == nil {
-			return infallible(index.MergeHits(hits, t.Query)), nil
+		if t.chosen != nil && bad == nil {
+			for _, first := range index.MergeHits(hits, index.Query{K: t.Query.K, GroupBy: t.Query.GroupBy}) {
+				t.chosen[i] = append(t.chosen[i], first.Group)
+			}
+			hits = hits[:0]
 		}
-		for _, first := range index.MergeHits(hits, index.Query{K: t.Query.K, GroupBy: t.Query.GroupBy}) {
-			t.chosen[i] = append(t.chosen[i], first.Group)
+		if err := t.writeResult(i, infallible(index.MergeHits(hits, t.Query)), bad); err != nil {
+			return err
 		}
-		return infallible(hits[:0]), nil
-	})
+	}
+	t.closeReply(position.Append(nil))
+	return nil
 }
 
 // fillGroups asks every shard for its rows of the groups that were chosen. The first round cannot give them all:

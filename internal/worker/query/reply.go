@@ -69,28 +69,18 @@ func (t *task) closeReply(position []byte) {
 	t.out = append(append(append(t.out, "],"...), position...), '}')
 }
 
-// writeResults writes a search reply, given each query's hits or what is wrong with it.
-func (t *task) writeResults(position []byte, result func(i int) (iter.Seq2[index.Hit, error], *protocol.Error)) error {
-	t.out = append(t.out[:0], `{"results":[`...)
-	for i := range t.Vectors {
-		t.out = protocol.AppendComma(t.out, i)
-		hits, bad := result(i)
-		switch {
-		case bad == nil:
-			if err := t.writeHits(hits); err != nil {
-				return err
-			}
-		case t.Single:
-			return bad
-		default:
-			t.out = protocol.AppendFailure(t.out, bad)
-		}
-	}
-	t.closeReply(position)
-	return nil
-}
+func (t *task) openResults() { t.out = append(t.out[:0], `{"results":[`...) }
 
-func (t *task) writeHits(hits iter.Seq2[index.Hit, error]) error {
+// writeResult adds one query's hits to a search reply, or else what is wrong with the query.
+func (t *task) writeResult(i int, hits iter.Seq2[index.Hit, error], bad *protocol.Error) error {
+	t.out = protocol.AppendComma(t.out, i)
+	if bad != nil && t.Single {
+		return bad
+	}
+	if bad != nil {
+		t.out = protocol.AppendFailure(t.out, bad)
+		return nil
+	}
 	t.out = append(t.out, `{"hits":[`...)
 	n := 0
 	for hit, err := range hits {

@@ -143,6 +143,23 @@ func TestAfter(t *testing.T) {
 	}
 }
 
+func TestABatchOnSeveralCoresAnswersEachQueryInItsPlace(t *testing.T) {
+	w := newWorld(t).create(8, 2)
+	w.fill(0, 300)
+	w.start(Config{Concurrency: 4 * poolPerCore})
+	vectors := w.vectors.Take(60)
+	vectors[33] = origin
+	results := w.search(object{"vectors": vectors, "fields": []string{"n"}}).Results
+	w.equal(len(results), len(vectors))
+	for i, v := range vectors {
+		if i == 33 {
+			must.Say(t, results[i].Error, "2 dimensions")
+		} else {
+			w.equal(results[i], w.search(object{"vector": v, "fields": []string{"n"}}).Results[0])
+		}
+	}
+}
+
 func TestTimeoutEndsALongSearch(t *testing.T) {
 	w := newWorld(t).create(8, 1)
 	w.fill(0, 5000)

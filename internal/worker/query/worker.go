@@ -212,6 +212,11 @@ func (cfg Config) cacheConfig() collection.CacheConfig {
 // filterBytes is 1 MiB for each core, by default: enough to keep them all busy.
 func (w *worker) filterBytes() int64 { return int64(w.Concurrency) << 20 / poolPerCore }
 
+// coresFor returns how many cores a request may spread over: its own, and those that the pool's others are not using.
+func (w *worker) coresFor(j *job) int {
+	return max(w.Concurrency/poolPerCore-w.admission.runningBeside(j), 1)
+}
+
 // drain stops taking requests, answers those in hand, and lets go of every collection.
 func (w *worker) drain(end context.CancelCauseFunc) {
 	grace := time.AfterFunc(stopGrace, func() { end(errStopping) })
