@@ -1,0 +1,169 @@
+"""The command line behind bench/databases: one client's searches, idle and beside writes."""
+
+import argparse
+import itertools
+import multiprocessing
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .curve import MAX_EFFORT
+from .databases import DATABASES, Database
+from .dataset import Array, BenchError, Dataset, read_vecs
+from .peers import K
+from .report import rate, table
+from .runner import note
+
+TARGET = 0.95
+QUERIES = 1000
+WRITES_PER_SECOND, ROWS_PER_WRITE = 2000, 100
+# An effort is close enough when one that falls short is within this share of it.
+EFFORT_TOLERANCE = 0.05
+
+
+@dataclass
+class Phase:
+    recall: float
+    qps: float
+    p99_ms: float
+
+
+@dataclass
+class Figures:
+    seconds_to_indexed: float
+    idle: Phase
+    busy: Phase
+    writes_per_second: float
+
+
+def least_effort(suffices: Callable[[int], bool]) -> int:
+    low, high = K - 1, K
+    while not suffices(high):
+        low, high = high, 2 * high
+        if high > MAX_EFFORT:
+            raise BenchError(f"no effort up to {MAX_EFFORT} gives a recall of {TARGET}")
+    while high - low > max(1, EFFORT_TOLERANCE * high):
+        middle = (low + high) // 2
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return high
+
+
+def searching(db: Database, queries: Array, truth: Array, seconds: float | None) -> Phase:
+    """Ask one query after another for some time, or else each once."""
+    found, times = [], [time.perf_counter()]
+    for query in itertools.cycle(queries) if seconds else queries:
+        found.append(db.search(query))
+        times.append(time.perf_counter())
+        if seconds and times[-1] - times[0] > seconds:
+            break
+    hits = sum(len(set(ids) & set(true)) for ids, true in zip(found, itertools.cycle(truth)))
+    p99 = float(np.quantile(np.diff(times), 0.99))
+    return Phase(hits / (K * len(found)), len(found) / (times[-1] - times[0]), 1000 * p99)
+
+
+def writing(db: Database, base: Array, stop: threading.Event) -> float:
+    """Write random rows again as they are, which keeps the truth. Return the rate reached."""
+    rng, start, written = np.random.default_rng(0), time.perf_counter(), 0
+    while not stop.wait(start + written / WRITES_PER_SECOND - time.perf_counter()):
+        ids = rng.choice(len(base), ROWS_PER_WRITE, replace=False)
+        db.put(ids.tolist(), base[ids])
+        written += len(ids)
+    return written / (time.perf_counter() - start)
+
+
+def measure(name: str, data: Dataset, seconds: float) -> Figures:
+    base, queries = data.base(), data.vectors(data.folder / "query.fvecs", QUERIES)
+    truth = np.array(read_vecs(data.folder / "truth.ivecs")[: len(queries), :K])
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        closing(DATABASES[name](Path(folder), data.dim)) as db,
+        ThreadPoolExecutor(1) as writer,
+    ):
+        start = time.perf_counter()
+        db.load(base)
+        db.index()
+        indexed = time.perf_counter() - start
+
+        def suffices(effort: int) -> bool:
+            db.set_effort(effort)
+            return searching(db, queries, truth, None).recall >= TARGET
+
+        if not db.tunes_itself:
+            db.set_effort(least_effort(suffices))
+        searching(db, queries, truth, seconds)  # to warm up
+        idle = searching(db, queries, truth, seconds)
+        stop = threading.Event()
+        writes = writer.submit(writing, db, base, stop)
+        try:
+            busy = searching(db, queries, truth, seconds)
+        finally:
+            stop.set()
+        return Figures(indexed, idle, busy, writes.result())
+
+
+def losses(results: dict[str, Figures]) -> list[str]:
+    """Name each figure in which another database is ahead of Cairn."""
+    costs: dict[str, Callable[[Figures], float]] = {
+        "time to indexed": lambda f: f.seconds_to_indexed,
+        "queries a second, idle": lambda f: 1 / f.idle.qps,
+        "p99, idle": lambda f: f.idle.p99_ms,
+        "queries a second, under writes": lambda f: 1 / f.busy.qps,
+        "p99, under writes": lambda f: f.busy.p99_ms,
+    }
+    lines = []
+    for figure, cost in costs.items():
+        leads = {name: cost(results["cairn"]) / cost(f) for name, f in results.items()}
+        if ahead := [f"{name} by {lead:.2f}x" for name, lead in leads.items() if lead > 1]:
+            lines.append(f"Cairn loses in {figure}, to {' and '.join(ahead)}")
+    return lines
+
+
+def summary(results: dict[str, Figures]) -> str:
+    def cells(phase: Phase) -> list[str]:
+        return [rate(phase.qps), f"{phase.p99_ms:.2f} ms", f"{phase.recall:.3f}"]
+
+    rows = []
+    for name, f in results.items():
+        runs = "In process" if DATABASES[name].in_process else "Server"
+        start = [name, runs, f"{f.seconds_to_indexed:.1f} s"]
+        rows.append([*start, *cells(f.idle), *cells(f.busy), rate(f.writes_per_second)])
+    head = ["", "Runs", "To indexed", "Queries/s", "p99", "Recall"]
+    head += ["Under writes", "p99", "Recall", "Writes/s"]
+    text = table(f"One client, k={K}, for a recall of {TARGET}", head, rows)
+    return "\n".join([text, *(losses(results) if "cairn" in results else [])])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="bench/databases",
+        description="Measure Cairn beside vector databases. See bench/README.md.",
+    )
+    parser.add_argument("set", type=Path, help="the folder of a set under cosine")
+    parser.add_argument("--only", nargs="+", choices=DATABASES, default=list(DATABASES))
+    parser.add_argument("--seconds", type=float, default=15, help="of each phase (15)")
+    args = parser.parse_args()
+    data, results = Dataset(args.set.resolve()), {}
+    if not data.whole or not data.cosine:
+        parser.error(f"{args.set} is not a benchmark set under cosine: see bench/README.md")
+    if args.seconds <= 0:
+        parser.error("--seconds must be above 0")
+    for name in args.only:
+        note(f"{data.name}: {name}")
+        try:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                results[name] = process.submit(measure, name, data, args.seconds).result()
+        except BenchError as error:
+            sys.exit(f"bench/databases: {name}: {error}")
+    print(summary(results))
+
+
+if __name__ == "__main__":
+    main()
