@@ -4,8 +4,9 @@
 PYTHON = "$$(scripts/tool python)"
 
 FIXTURE_TESTS = ^TestFormat[0-9]
-# These are slow, and nothing in them depends on the kernel tier, so they run once on each architecture.
-DISK_TESTS = OnDisk|DamageThatItRead|Spill|MemoryDoesNot
+# These are slow, and are about files or about what is made of plain searches. The kernel tier makes no
+# difference to those, so they run once on each architecture.
+ONE_TIER_TESTS = OnDisk|DamageThatItRead|Spill|MemoryDoesNot|Listings|GroupsAndPages|AGroupBehind|ABatch
 # Long runs of one call at a time. The builds in them are parallel, but other tests show those to the race detector.
 SERIAL_TESTS = RecallMeetsTheTargetUnderEveryMetric|WalksMeetTheirRecall|JSONPastALimit|SelectionsMatchPlain|KernelsMatchTheir|Format1Variants
 # Without AVX-512, AVX2 is the best tier, and `make test` has already run on it.
@@ -38,10 +39,10 @@ test: ## the quick run: unit and in-process tests
 # kernels/ tests every tier by itself; the engine is run again on the lower ones.
 test-race: ## the same with the race detector, and the engine on each lower kernel tier
 	go test -race -timeout 20m -skip '$(SERIAL_TESTS)' ./...
-	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -tags lowertier -count 1 -skip '$(DISK_TESTS)' ./index ./build || exit; done
+	for tier in $(LOWER_TIERS); do CAIRN_KERNELS=$$tier go test -tags lowertier -count 1 -skip '$(ONE_TIER_TESTS)' ./index ./build || exit; done
 
 test-arm64: ## the engine under QEMU, with and without dot products, and its snapshots on both architectures
-	scripts/test-arm64 '$(DISK_TESTS)'
+	scripts/test-arm64 '$(ONE_TIER_TESTS)'
 
 test-compat: ## that nothing a release promised has been removed or changed
 	go test -count 1 -run '$(FIXTURE_TESTS)' ./internal/collection
