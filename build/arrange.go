@@ -98,7 +98,7 @@ func (e *encodedRows) number(a *spill.Arena, first uint32, known func(vector []b
 
 // lay makes a file's walk, but for its graph, of rows that have vectors and are in j.order. It puts j.order
 // in the file's order too, and has reorder do so for the vectors. It uses n up.
-func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors, reorder func(*space.Vectors, []uint32)) (walk snapshot.Walk, twinOf []uint32) {
+func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors, reorder func(*space.Vectors, []uint32)) (walk snapshot.Walk, twinOf []uint32, err error) {
 	slices.SortStableFunc(n.twins, func(a, b snapshot.Twin) int { return cmp.Compare(a.Node, b.Node) })
 	// This starts as each row's number from before, and is turned into its number in the table.
 	order := n.nodes
@@ -106,14 +106,15 @@ func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors, reo
 		order, twinOf = spill.Append(j.arena, order, twin.Row), spill.Append(j.arena, twinOf, twin.Node)
 	}
 	walk = snapshot.Walk{Model: model, Vectors: vectors, Lists: rvq.NewLists(&model.Codebook, model.Encoder.Geometry, n.keys)}
-	spill.Free(j.arena, n.keys)
+	defer spill.Free(j.arena, n.keys)
 	spill.Free(j.arena, n.twins)
 	reorder(&walk.Vectors, order)
 	for row, old := range order {
 		order[row] = j.order[old]
 	}
 	j.order = order
-	return walk, twinOf
+	err = j.addSketches(&walk, n.keys)
+	return walk, twinOf, err
 }
 
 // gather replaces v by a copy of the rows that order lists.
@@ -155,7 +156,9 @@ func (j *job) arrange(model *snapshot.Model) (bool, error) {
 	if len(n.nodes) < minNodes {
 		return false, nil
 	}
-	j.data.Walk, j.twinOf = j.lay(model, n, e.vectors, j.permute)
+	if j.data.Walk, j.twinOf, err = j.lay(model, n, e.vectors, j.permute); err != nil {
+		return false, err
+	}
 	j.data.WalkOnOriginals = model.Encoder.KeepsOriginals(j.data.Kind)
 	return true, j.adopt(model, e.rows)
 }

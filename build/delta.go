@@ -29,7 +29,9 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	f := &snapshot.File{Meta: d.Meta}
 	n, nodes, renumber := u.numberFrom(uint32(before.Rows))
 	earlier := u.order[:before.Rows]
-	f.Walk, f.TwinOf = u.lay(d.Model, n, d.Vectors, u.gather)
+	if f.Walk, f.TwinOf, err = u.lay(d.Model, n, d.Vectors, u.gather); err != nil {
+		return err
+	}
 	f.Misplaced = u.numberMisplaced(earlier)
 	f.Graph = graph.Graph{Degree: d.Degree, Edges: spill.Make[uint32](u.arena, len(nodes)*d.Degree)}
 	for i, node := range nodes {

@@ -103,14 +103,16 @@ func (u *update) begin() (bool, error) {
 }
 
 // join makes the update's data, given the old rows that stay and the nodes that they have.
-func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift snapshot.Drift) error {
+func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift snapshot.Drift) (err error) {
 	old, first := u.old, uint32(u.old.Rows)
 	n := e.number(u.arena, first, u.sameVectors(e, linked))
 	next := &snapshot.File{Meta: old.Meta}
 	next.Rows, next.Deletes, next.Drift = len(u.order), 0, drift
 	next.Parent = &snapshot.Parent{Sum: old.Files[len(old.Files)-1].Sum}
 	u.newNodes = len(n.nodes)
-	next.Walk, next.TwinOf = u.lay(old.Model, n, e.vectors, u.permute)
+	if next.Walk, next.TwinOf, err = u.lay(old.Model, n, e.vectors, u.permute); err != nil {
+		return err
+	}
 	next.Graph = graph.Graph{Degree: old.Degree, Edges: spill.Make[uint32](u.arena, u.newNodes*old.Degree)}
 	for i := range next.Graph.Edges {
 		next.Graph.Edges[i] = first + uint32(i/old.Degree)

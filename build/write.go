@@ -61,6 +61,7 @@ const (
 // may lie on disk, so each window's rows are read in the table's order: a few passes cost far less than a seek
 // for every row.
 func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
+	spill.Free(j.arena, d.Sketches)
 	if d.WalkOnOriginals {
 		write(d.Vectors.Data)
 		return nil

@@ -66,8 +66,8 @@ func openAll(t *testing.T, open func(string) (*index.File, error), files ...[]by
 	return must.Get(index.New(diskSchema, s)), paths
 }
 
-// withoutSums returns a whole file as format 1 wrote it.
-func withoutSums(data []byte) []byte {
+// asFormat1 returns a whole file as format 1 wrote it.
+func asFormat1(data []byte) []byte {
 	format := section.Format{Magic: "CAIRNIDX", Version: 1}
 	f := must.Get(section.Format{Magic: format.Magic, Version: 2}.Parse(data, func(string) bool { return true }))
 	var out bytes.Buffer
@@ -82,7 +82,7 @@ func withoutSums(data []byte) []byte {
 func TestFilesOnDiskAnswerAsMappedOnesDo(t *testing.T) {
 	t.Parallel()
 	files := diskFiles()
-	for name, files := range map[string][][]byte{"whole": files[:1], "with a delta": files[:], "format 1": {withoutSums(files[0])}} {
+	for name, files := range map[string][][]byte{"whole": files[:1], "with a delta": files[:], "format 1": {asFormat1(files[0])}} {
 		t.Run(name, func(t *testing.T) {
 			mapped, _ := openAll(t, index.OpenFile, files...)
 			onDisk, paths := openAll(t, index.OpenFileOnDisk, files...)

@@ -9,7 +9,7 @@ type Info struct {
 	// Deletes counts the deletions that are remembered, so that late older writes lose to them.
 	Deletes int   `json:"deletes"`
 	Bytes   int64 `json:"bytes"`
-	// WalkBytes is the part that the walk touches: codes, graph, lists and model.
+	// WalkBytes is the part that walks and scans touch: codes, sketches, graph, lists and model.
 	WalkBytes int64 `json:"walk_bytes"`
 	// Encoding says, for people, what the walk reads and how originals are kept.
 	Encoding string `json:"encoding"`

@@ -36,8 +36,8 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []H
 }
 
 // Scan finds the true nearest rows of several vectors, each with its own query, to measure recall by. It
-// scores the code of every row, in one pass for them all, and measures truly each row that is within six
-// standard deviations of the codes' error from being a hit. In practice that gives the hits of [Query.Exact], in
+// passes over a row only if its sketch or its code puts it several standard deviations of their error
+// from being a hit, and measures the others truly. In practice that gives the hits of [Query.Exact], in
 // a fraction of the time. The queries' Recall, Effort and Beam are ignored, and they cannot be grouped or paged.
 func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) (_ [][]Hit, err error) {
 	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
@@ -55,13 +55,9 @@ func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) 
 			return nil, fmt.Errorf("query %d: %w", i, err)
 		}
 	}
-	shortlists, err := search.Shortlists(ctx, x.base, requests)
-	if err != nil {
-		return nil, err
-	}
 	results := make([][]Hit, len(requests))
 	for i, req := range requests {
-		req.Thorough, req.Shortlist = true, shortlists[i]
+		req.Thorough = true
 		if results[i], err = x.search(ctx, req, &queries[i]); err != nil {
 			return nil, err
 		}

@@ -106,6 +106,9 @@ func (s *Selection) AppendRows(dst []uint32) []uint32 {
 	return b.AppendRows(dst)
 }
 
+// Fill adds the matching rows to an empty set that has room for all rows.
+func (s *Selection) Fill(set bitset.Set) { s.root.fill(set) }
+
 // Count returns the number of matching rows that are not dead.
 func (s *Selection) Count(dead bitset.Paged) int {
 	if st := s.root.plan(); st.least == st.most && dead.IsEmpty() {

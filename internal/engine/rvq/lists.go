@@ -160,6 +160,15 @@ func (lists Lists) Rows(list uint32) (first, end uint32) {
 	return last[list], last[list+1]
 }
 
+// CellEnd returns where the rows end of the i-th first word that is in use.
+func (lists Lists) CellEnd(i int) uint32 {
+	end := uint32(i + 1)
+	for _, l := range lists {
+		end = l.First[end]
+	}
+	return end
+}
+
 // KeyOf returns a row's key and its whole bias.
 func (lists Lists) KeyOf(row uint32) (k Key, bias float32) {
 	for stage, l := range slices.Backward(lists) {

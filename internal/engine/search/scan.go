@@ -39,10 +39,14 @@ func (s *Searcher) matching(src *source) []uint32 {
 	if src.live < src.len {
 		s.rows = slices.DeleteFunc(s.rows, src.dead.Has)
 	}
-	if absent := s.view.Absent; absent != nil {
-		s.rows = slices.DeleteFunc(s.rows, func(row uint32) bool { return absent.Has(s.view.Base.NodeOf(row)) })
+	if s.view.Absent != nil {
+		s.rows = slices.DeleteFunc(s.rows, s.isAbsent)
 	}
 	return s.rows
+}
+
+func (s *Searcher) isAbsent(row uint32) bool {
+	return s.view.Absent != nil && s.view.Absent.Has(s.view.Base.NodeOf(row))
 }
 
 func (s *Searcher) scanExactly(src *source) error { return s.scoreExactly(src, s.matching(src)) }

@@ -53,9 +53,8 @@ type Request struct {
 	// Floor leaves out the rows up to one. It needs Exact, since a walk would stop short of those after it.
 	Floor *Floor
 
-	// Thorough asks for a scan of the codes that in practice misses nothing. It uses up Shortlist, if that is set.
-	Thorough  bool
-	Shortlist *Shortlist
+	// Thorough asks for a scan of the codes that in practice misses nothing.
+	Thorough bool
 }
 
 // Trace says how a search went.
@@ -84,6 +83,7 @@ type Searcher struct {
 	ranker   rvq.Ranker
 	walker   graph.Walker
 	prober   prober
+	sieve    sieve
 	random   rand.PCG
 	best     best
 	gaps     tally // of true distance minus the walk's estimate of it
@@ -95,9 +95,8 @@ type Searcher struct {
 	candidates     []simd.Entry
 	rows, ids      []uint32
 	scores         []float32
-	whole          []int16 // the query, if it is bytes and may be measured in integers
-	narrow         []uint8 // the query's codes as a row's
-	sketches       []uint64
+	whole          []int16    // the query, if it is bytes and may be measured in integers
+	taken          bitset.Set // the rows of the tail that a probe has returned
 	local          [chunk]uint32
 	sums           [chunk]float32
 	exact          [chunk]float64
@@ -106,7 +105,7 @@ type Searcher struct {
 // Search returns the nearest rows, in order. They last until the next search.
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
-	s.Trace, s.gaps, s.lastBeam, s.probed = Trace{}, tally{}, knownBeam{}, tailProbe{}
+	s.Trace, s.gaps, s.lastBeam, s.probed, s.sieve.s = Trace{}, tally{}, knownBeam{}, tailProbe{}, nil
 	s.best.reset(view, req.K, req.MaxDistance, req.Floor)
 	s.req.Filter = req.Filter.Until(ctx)
 	err := s.run()

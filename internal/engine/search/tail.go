@@ -21,8 +21,6 @@ type tailProbe struct {
 	neighbours  [keysSampled]uint32
 	sampled     int
 	cells, keys scoreSpread
-	// The rows that have been read are those whose first word and whose key score at most these.
-	cellLimit, keyLimit float32
 	// candidates, nearest first, are from a probe during the walk, and have not been measured yet.
 	candidates []simd.Entry
 }

@@ -3,75 +3,73 @@ package search
 import (
 	"math"
 
+	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
-	"github.com/cairn-search/cairn/internal/engine/tail"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/kernels"
 )
 
 const (
-	// A tail that holds all the hits may miss ownMisses of what the request allows by its keys, since cells and
-	// sketches miss some more. Where it holds few, its misses cost little recall. It may then miss more, by as much
+	// A tail that holds all the hits may miss ownMisses of what the request allows by its keys, since cells miss
+	// some more. Where it holds few, its misses cost little recall. It may then miss more, by as much
 	// as adds addedMisses to the misses in all, and up to mostMisses times what the request allows.
 	ownMisses, addedMisses, mostMisses = 0.45, 0.15, 4
 	// A cell costs less than the rows that a key lets through, so it may cause one miss for this many of those.
+	// Sketches miss next to nothing, and leave the keys' share to the cells.
 	missesPerCellMiss = 2
-	// Sketches get a share too. They are compared from sketchedFrom rows on, which pays for making the neighbours'.
-	missesPerSketchMiss, sketchedFrom = 3, 64
 	// Less effort takes caution out of a beam, of which a probe has little. So its misses grow slowly then.
 	effortPerDoubling = 8
 )
 
-// probeTail returns the rows that qualify and have near keys, and that no earlier probe returned. Share is
+// probeTail returns the rows that qualify and seem near, and that no earlier probe returned. Share is
 // the share of the hits that the tail is taken to hold.
 func (s *Searcher) probeTail(src *source, rank int, share float64) []uint32 {
-	p, before := &s.probed, s.probed
-	if before.rank <= 0 {
-		before.cellLimit, before.keyLimit = -noLimit, -noLimit
+	p := &s.probed
+	if p.rank <= 0 {
+		s.taken = simd.Sized(s.taken, bitset.Words(src.len))
+		clear(s.taken)
 	}
 	if p.rank != rank {
 		p.sample(s.walker.Candidates(), rank)
 		p.cells, p.keys = s.keysOf(p.neighbours[:p.sampled])
 	}
 	misses := s.allowedMisses() * min(ownMisses+addedMisses/share, mostMisses)
-	p.cellLimit, p.keyLimit = max(p.cells.limit(misses/missesPerCellMiss), before.cellLimit), max(p.keys.limit(misses), before.keyLimit)
-
-	cells, codebook := s.view.Tail.Cells, &s.view.Base.Model.Codebook
-	s.rows, s.ids = s.rows[:0], simd.AppendAtMost(s.ids[:0], simd.Sequence[:len(cells)], s.table, p.cellLimit)
-	for _, word := range s.ids {
-		cell := cells[word]
-		s.scores = cell.Keys.AppendScores(s.scores[:0], codebook, s.table)
-		if s.table[word] <= before.cellLimit {
-			for i, score := range s.scores {
-				if score <= before.keyLimit {
-					s.scores[i] = noLimit
-				}
-			}
-		}
-		s.rows = simd.AppendAtMost(s.rows, cell.Rows, s.scores, p.keyLimit)
+	if s.rows = s.rows[:0]; sketch.Suits(s.encoder()) {
+		s.readBySketch(misses)
+	} else {
+		s.readByKey(misses)
 	}
-	return src.qualifying(s.nearBySketch(s.rows))
+	s.ids = simd.Sized(s.ids, len(s.rows))
+	s.rows = append(s.rows[:0], s.ids[:simd.Visit(s.taken, s.rows, s.ids)]...)
+	return src.qualifying(s.rows)
 }
 
-// nearBySketch keeps the rows whose sketches are about as near to the query's as those of its neighbours in the
-// snapshot. Rows that it drops are not looked at again, so it allows for no leniency.
-func (s *Searcher) nearBySketch(rows []uint32) []uint32 {
-	words := tail.SketchWords(s.encoder())
-	if words == 0 || len(rows) < sketchedFrom {
-		return rows
+// nearCells returns the first words that leave out a share of the neighbours.
+func (s *Searcher) nearCells(misses float64) []uint32 {
+	s.ids = simd.AppendAtMost(s.ids[:0], simd.Sequence[:len(s.view.Tail.Cells)], s.table, s.probed.cells.limit(misses))
+	return s.ids
+}
+
+func (s *Searcher) readByKey(misses float64) {
+	limit := s.probed.keys.limit(misses)
+	for _, word := range s.nearCells(misses / missesPerCellMiss) {
+		cell := s.view.Tail.Cells[word]
+		s.scores = cell.Keys.AppendScores(s.scores[:0], &s.view.Base.Model.Codebook, s.table)
+		s.rows = simd.AppendAtMost(s.rows, cell.Rows, s.scores, limit)
 	}
-	s.narrow = simd.Sized(s.narrow, len(s.point.Listed))
-	simd.Narrow(s.narrow, s.point.Listed)
-	s.sketches = tail.AppendSketch(s.sketches[:0], s.narrow)
-	var differences tally
-	for _, node := range s.probed.neighbours[:s.probed.sampled] {
-		s.sketches = tail.AppendSketch(s.sketches[:words], s.view.Base.Vectors.Codes(&s.narrow, node))
-		differences.add(float64(tail.Hamming(s.sketches[:words], s.sketches[words:])))
+}
+
+// readBySketch reads the rows that may be worth measuring. Until that is known, it goes as far as the walk did.
+func (s *Searcher) readBySketch(misses float64) {
+	bound := float32(s.worthMeasuring(s.tailCertainty()))
+	if pool := s.walker.Candidates(); bound == noLimit {
+		bound = pool[len(pool)-1].Dist()
 	}
-	mean, deviation := differences.moments()
-	// A count varies by about its square root, however alike the few that were seen. Half of that is added.
-	limit := scoreSpread{mean, deviation + math.Sqrt(mean+1)/2}.limit(s.allowedMisses() / missesPerSketchMiss)
-	return s.view.Tail.Within(rows, s.sketches[:words], int(limit))
+	s.sieve.aim(s)
+	for _, word := range s.nearCells(misses) {
+		s.rows = s.sieve.appendNear(s.rows, s.view.Tail, word, bound)
+	}
 }
 
 func (s *Searcher) allowedMisses() float64 {

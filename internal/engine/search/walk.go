@@ -28,11 +28,11 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 		return unknownRank, nil
 	}
 	if s.req.Thorough {
-		return unknownRank, s.scanThoroughly(src)
+		return unknownRank, s.scanBase(src)
 	}
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
-	budget := matches
+	budget := min(matches, s.siftCost())
 	for beam := s.beamFor(rank); s.worthWalking(beam, budget); {
 		if !s.hasClimbed() {
 			if started := s.startWalk(src, beam, probing); !started {
@@ -79,7 +79,7 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	if probing {
 		return unknownRank, s.probeBase(src)
 	}
-	return unknownRank, s.scanCodes(src, s.matching(src))
+	return unknownRank, s.scanBase(src)
 }
 
 const (
@@ -117,8 +117,8 @@ func (s *Searcher) worthWalking(beam, rows int) bool {
 	if beam >= base.Nodes {
 		return false
 	}
-	if s.unobstructed() && beam == s.req.Beam {
-		rows = max(rows, alwaysWalked)
+	if s.unobstructed() && beam == s.req.Beam && base.Rows < alwaysWalked {
+		rows = alwaysWalked
 	}
 	return beam*(base.Degree+beam/poolUpkeep) < rows
 }

@@ -30,6 +30,9 @@ func lookUpAsm(dst *float32, src *float32, table *float32, words *uint16, n int,
 func atMostAsm(scores *float32, limit float32) uint64
 
 //go:noescape
+func scoreSketchesAsm(out *float32, blocks *uint8, tables *uint8, line *[2]float32, n int, tableBytes int)
+
+//go:noescape
 func narrowAsm(dst *uint8, src *int16, n int)
 
 //go:noescape

@@ -331,6 +331,119 @@ TEXT ·atMostAsm(SB), NOSPLIT, $0-24
 	VZEROUPPER
 	RET
 
+// func scoreSketchesAsm(out *float32, blocks *uint8, tables *uint8, line *[2]float32, n int, tableBytes int)
+// Requires: AVX, AVX2, FMA3, MMX+
+TEXT ·scoreSketchesAsm(SB), NOSPLIT, $0-48
+	MOVQ         out+0(FP), AX
+	MOVQ         blocks+8(FP), CX
+	MOVQ         tables+16(FP), DX
+	MOVQ         line+24(FP), BX
+	MOVQ         n+32(FP), SI
+	MOVQ         tableBytes+40(FP), DI
+	MOVQ         $0x0f0f0f0f0f0f0f0f, R8
+	VMOVQ        R8, X2
+	VPBROADCASTQ X2, Y2
+	XORQ         R8, R8
+	VBROADCASTSS (BX), Y0
+	VBROADCASTSS 4(BX), Y1
+
+block:
+	VPXOR Y3, Y3, Y3
+	VPXOR Y4, Y4, Y4
+	XORQ  BX, BX
+
+step:
+	PREFETCHT0     2048(CX)(BX*1)
+	VMOVDQU        (CX)(BX*1), Y5
+	VPSRLW         $0x04, Y5, Y6
+	VBROADCASTI128 (DX)(BX*1), Y7
+	VPAND          Y2, Y5, Y5
+	VPSHUFB        Y5, Y7, Y5
+	VBROADCASTI128 16(DX)(BX*1), Y7
+	VPAND          Y2, Y6, Y6
+	VPSHUFB        Y6, Y7, Y6
+	VPADDB         Y6, Y5, Y5
+	VMOVDQU        32(CX)(BX*1), Y6
+	VPSRLW         $0x04, Y6, Y7
+	VBROADCASTI128 32(DX)(BX*1), Y8
+	VPAND          Y2, Y6, Y6
+	VPSHUFB        Y6, Y8, Y6
+	VBROADCASTI128 48(DX)(BX*1), Y8
+	VPAND          Y2, Y7, Y7
+	VPSHUFB        Y7, Y8, Y7
+	VPADDB         Y7, Y6, Y6
+	VPADDB         Y6, Y5, Y5
+	VPADDW         Y5, Y3, Y3
+	VPSRLW         $0x08, Y5, Y5
+	VPADDW         Y5, Y4, Y4
+	PREFETCHT0     2112(CX)(BX*1)
+	VMOVDQU        64(CX)(BX*1), Y5
+	VPSRLW         $0x04, Y5, Y6
+	VBROADCASTI128 64(DX)(BX*1), Y7
+	VPAND          Y2, Y5, Y5
+	VPSHUFB        Y5, Y7, Y5
+	VBROADCASTI128 80(DX)(BX*1), Y7
+	VPAND          Y2, Y6, Y6
+	VPSHUFB        Y6, Y7, Y6
+	VPADDB         Y6, Y5, Y5
+	VMOVDQU        96(CX)(BX*1), Y6
+	VPSRLW         $0x04, Y6, Y7
+	VBROADCASTI128 96(DX)(BX*1), Y8
+	VPAND          Y2, Y6, Y6
+	VPSHUFB        Y6, Y8, Y6
+	VBROADCASTI128 112(DX)(BX*1), Y8
+	VPAND          Y2, Y7, Y7
+	VPSHUFB        Y7, Y8, Y7
+	VPADDB         Y7, Y6, Y6
+	VPADDB         Y6, Y5, Y5
+	VPADDW         Y5, Y3, Y3
+	VPSRLW         $0x08, Y5, Y5
+	VPADDW         Y5, Y4, Y4
+	SUBQ           $-128, BX
+	CMPQ           BX, DI
+	JLT            step
+	ADDQ           BX, CX
+	VPSLLW         $0x08, Y4, Y5
+	VPSUBW         Y5, Y3, Y5
+	VEXTRACTI128   $0x00, Y5, X3
+	VPMOVZXWD      X3, Y3
+	VCVTDQ2PS      Y3, Y3
+	VFMADD213PS    Y1, Y0, Y3
+	VMOVUPS        (CX), Y6
+	VFMADD213PS    128(CX), Y6, Y3
+	VMOVUPS        Y3, (AX)(R8*4)
+	PREFETCHT0     2048(CX)
+	VEXTRACTI128   $0x01, Y5, X3
+	VPMOVZXWD      X3, Y3
+	VCVTDQ2PS      Y3, Y3
+	VFMADD213PS    Y1, Y0, Y3
+	VMOVUPS        32(CX), Y5
+	VFMADD213PS    160(CX), Y5, Y3
+	VMOVUPS        Y3, 32(AX)(R8*4)
+	PREFETCHT0     2112(CX)
+	VEXTRACTI128   $0x00, Y4, X3
+	VPMOVZXWD      X3, Y3
+	VCVTDQ2PS      Y3, Y3
+	VFMADD213PS    Y1, Y0, Y3
+	VMOVUPS        64(CX), Y5
+	VFMADD213PS    192(CX), Y5, Y3
+	VMOVUPS        Y3, 64(AX)(R8*4)
+	PREFETCHT0     2176(CX)
+	VEXTRACTI128   $0x01, Y4, X3
+	VPMOVZXWD      X3, Y3
+	VCVTDQ2PS      Y3, Y3
+	VFMADD213PS    Y1, Y0, Y3
+	VMOVUPS        96(CX), Y4
+	VFMADD213PS    224(CX), Y4, Y3
+	VMOVUPS        Y3, 96(AX)(R8*4)
+	PREFETCHT0     2240(CX)
+	ADDQ           $0x00000100, CX
+	ADDQ           $0x20, R8
+	CMPQ           R8, SI
+	JLT            block
+	VZEROUPPER
+	RET
+
 // func narrowAsm(dst *uint8, src *int16, n int)
 // Requires: AVX
 TEXT ·narrowAsm(SB), NOSPLIT, $0-24

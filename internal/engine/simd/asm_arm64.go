@@ -10,3 +10,6 @@ func scoreWordsNEON(dst *float32, bases *int32, words *int8, row *uint8, n int, 
 
 //go:noescape
 func scoreWordsDotProd(dst *float32, bases *int32, words *int8, row *uint8, n int, width int)
+
+//go:noescape
+func scoreSketchesAsm(out *float32, blocks *uint8, tables *uint8, line *[2]float32, n int, tableBytes int)

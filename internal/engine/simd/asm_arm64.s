@@ -215,3 +215,134 @@ step:
 	SUBS $32, R4
 	BGT block
 	RET
+
+TEXT ·scoreSketchesAsm(SB), NOSPLIT, $0-48
+	MOVD out+0(FP), R0
+	MOVD blocks+8(FP), R1
+	MOVD tables+16(FP), R2
+	MOVD line+24(FP), R3
+	MOVD n+32(FP), R4
+	MOVD tableBytes+40(FP), R5
+	VLD2R (R3), [V0.S4, V1.S4]
+	VMOVI $15, V2.B16
+
+block:
+	WORD $0x6e2a1d4a // eor v10, v10, v10
+	WORD $0x6e2b1d6b // eor v11, v11, v11
+	WORD $0x6e2c1d8c // eor v12, v12, v12
+	WORD $0x6e2d1dad // eor v13, v13, v13
+	MOVD R2, R6
+	MOVD R5, R7
+
+step:
+	FMOVQ.P 16(R6), F4
+	FMOVQ.P 16(R6), F5
+	FMOVQ.P 16(R1), F6
+	WORD $0x6f0c04c7 // ushr.b #4 v7, v6
+	WORD $0x4e221cc6 // and v6, v6, v2
+	WORD $0x4e060086 // tbl v6, v4, v6
+	WORD $0x4e0700a7 // tbl v7, v5, v7
+	WORD $0x4e2784c8 // add.b v8, v6, v7
+	FMOVQ.P 16(R1), F6
+	WORD $0x6f0c04c7 // ushr.b #4 v7, v6
+	WORD $0x4e221cc6 // and v6, v6, v2
+	WORD $0x4e060086 // tbl v6, v4, v6
+	WORD $0x4e0700a7 // tbl v7, v5, v7
+	WORD $0x4e2784c9 // add.b v9, v6, v7
+	FMOVQ.P 16(R6), F4
+	FMOVQ.P 16(R6), F5
+	FMOVQ.P 16(R1), F6
+	WORD $0x6f0c04c7 // ushr.b #4 v7, v6
+	WORD $0x4e221cc6 // and v6, v6, v2
+	WORD $0x4e060086 // tbl v6, v4, v6
+	WORD $0x4e0700a7 // tbl v7, v5, v7
+	WORD $0x4e2784c6 // add.b v6, v6, v7
+	WORD $0x4e2884c6 // add.b v6, v6, v8
+	WORD $0x4e66854a // add.h v10, v10, v6
+	WORD $0x6f1804c6 // ushr.h #8 v6, v6
+	WORD $0x4e66858c // add.h v12, v12, v6
+	FMOVQ.P 16(R1), F6
+	WORD $0x6f0c04c7 // ushr.b #4 v7, v6
+	WORD $0x4e221cc6 // and v6, v6, v2
+	WORD $0x4e060086 // tbl v6, v4, v6
+	WORD $0x4e0700a7 // tbl v7, v5, v7
+	WORD $0x4e2784c6 // add.b v6, v6, v7
+	WORD $0x4e2984c6 // add.b v6, v6, v9
+	WORD $0x4e66856b // add.h v11, v11, v6
+	WORD $0x6f1804c6 // ushr.h #8 v6, v6
+	WORD $0x4e6685ad // add.h v13, v13, v6
+	SUBS $64, R7
+	BGT step
+	WORD $0x4f185586 // shl.h #8 v6, v12
+	WORD $0x6e66854a // sub.h v10, v10, v6
+	WORD $0x4f1855a6 // shl.h #8 v6, v13
+	WORD $0x6e66856b // sub.h v11, v11, v6
+	ADD $128, R1, R6
+	WORD $0x2f10a546 // uxtl.h v6, v10
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x6f10a546 // uxtl2.h v6, v10
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x2f10a566 // uxtl.h v6, v11
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x6f10a566 // uxtl2.h v6, v11
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x2f10a586 // uxtl.h v6, v12
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x6f10a586 // uxtl2.h v6, v12
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x2f10a5a6 // uxtl.h v6, v13
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	WORD $0x6f10a5a6 // uxtl2.h v6, v13
+	WORD $0x4e21d8c6 // scvtf.s v6, v6
+	WORD $0x4ea11c27 // orr v7, v1, v1
+	WORD $0x4e20ccc7 // fmla.s v7, v6, v0
+	FMOVQ.P 16(R1), F4
+	FMOVQ.P 16(R6), F5
+	WORD $0x4e24cce5 // fmla.s v5, v7, v4
+	FMOVQ.P F5, 16(R0)
+	MOVD R6, R1
+	SUBS $32, R4
+	BGT block
+	RET

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/simd/simdtest"
+	"github.com/cairn-search/cairn/internal/section"
 )
 
 func TestStepsOfARowMatchPlainLoops(t *testing.T) {
@@ -76,6 +77,34 @@ func TestWordsFindTheNearestToARowWithoutItsLowestBit(t *testing.T) {
 				if got := w.Nearest(row); distances[got] != slices.Min(distances) {
 					t.Fatalf("%d words of %d: chose %d of %v", count, width, got, distances)
 				}
+			}
+		}
+	})
+}
+
+func TestSketchesScoreAsTheirTablesSay(t *testing.T) {
+	simdtest.EachTier(t, func(t *testing.T) {
+		rng := rand.New(rand.NewPCG(7, 7))
+		const blocks, rows = 3, simd.SketchBlock
+		for _, width := range []int{32, 160, 4096} {
+			data := simdtest.Guarded(t, blocks*simd.SketchBytes(width), func() uint8 { return uint8(rng.Uint32()) })
+			entries := simdtest.Guarded(t, 4*width, func() uint8 { return uint8(simd.MaxSketchEntry - rng.IntN(9)) })
+			var want []float32
+			for block := range slices.Chunk(data, simd.SketchBytes(width)) {
+				numbers := section.View[float32](block[rows*width/8:])
+				for row := range rows {
+					scale, bias, sum := rng.IntN(9), rng.IntN(999), 0
+					numbers[row], numbers[rows+row] = float32(scale), float32(bias)
+					for column := range width / 8 {
+						b := int(block[rows*column+simd.SketchLane(row)])
+						sum += int(entries[32*column+b%16]) + int(entries[32*column+16+b/16])
+					}
+					want = append(want, float32(bias+scale*(-2*sum+5)))
+				}
+			}
+			got := simdtest.Guarded(t, len(want), simdtest.Zero[float32])
+			if simd.ScoreSketches(got, data, section.View[uint64](entries), -2, 5); !slices.Equal(got, want) {
+				t.Errorf("%d bits: got %v, want %v", width, got, want)
 			}
 		}
 	})

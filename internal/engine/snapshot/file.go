@@ -15,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/simd"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -23,7 +24,7 @@ import (
 
 var (
 	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 2}
-	knownSection = regexp.MustCompile(`^(meta|model|walk|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
+	knownSection = regexp.MustCompile(`^(meta|model|walk|sketches|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
 		`gone|gone-deletes|patches|(originals|fields)-sums)$`)
 )
 
@@ -91,6 +92,10 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 		w.Add("graph", section.Bytes(d.Graph.Edges))
 		if !d.WalkOnOriginals {
 			w.Add("walk", d.Vectors.Data)
+		}
+		if len(d.Sketches) > 0 {
+			w.BeginSkippable("sketches")
+			w.Append(d.Sketches)
 		}
 	}
 	if err := writeSummed(w, a, "originals", d.rowBytes(), originals); err != nil {
@@ -189,6 +194,7 @@ func (d *File) readWalk(f *section.File) {
 	if d.WalkOnOriginals {
 		d.Vectors.Data = f.Section("originals")
 	}
+	d.Sketches = f.Section("sketches")
 	d.TwinOf = section.View[uint32](f.Section("twins"))
 	d.Graph = graph.Graph{Degree: d.Degree, Edges: section.View[uint32](f.Section("graph"))}
 	for stage := 0; f.Has(fmt.Sprint("word", stage)); stage++ {
@@ -212,6 +218,9 @@ func (d *File) checkWalk(model *Model, first int) error {
 	}
 	if !below(d.Graph.Edges, end) || !below(d.TwinOf, end) || !slices.IsSorted(d.TwinOf) {
 		return errors.New("its graph points outside itself")
+	}
+	if len(d.Sketches) > 0 && (!sketch.Suits(&model.Encoder) || len(d.Sketches) != sketch.Bytes(vectors.Width, d.nodes())) {
+		return errors.New("its sketches do not fit its rows")
 	}
 	return d.Lists.Check(&model.Codebook, d.nodes())
 }

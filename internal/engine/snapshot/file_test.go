@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -188,6 +189,9 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 				d.Model.Encoder.Shift = d.Model.Encoder.Shift[1:]
 				d.Model.Bytes = must.Get(d.Model.Marshal())
 			},
+		},
+		"sketches do not fit its rows": {
+			"sketches under L1": func(d *draft) { d.Sketches = make([]byte, sketch.Bytes(draftDim, draftNodes)) },
 		},
 		"graph points outside itself": {
 			"an edge to a twin":  func(d *draft) { d.Graph.Edges[7] = draftNodes },

@@ -97,6 +97,7 @@ func (d *Data) joinLists() {
 	sources, firsts := make([]rvq.Lists, len(d.Files)), make([]uint32, len(d.Files)+1)
 	for i, f := range d.Files {
 		sources[i], firsts[i+1] = f.Lists, firsts[i]+uint32(f.Rows)
+		d.addCells(&f.Walk, firsts[i], f.Rows)
 	}
 	listed := spill.Make[uint32](d.arena, d.Live)[:0]
 	d.Lists = rvq.Merge(sources, func(i int, list rvq.List) int {

@@ -74,6 +74,8 @@ type Walk struct {
 	Vectors space.Vectors
 	Graph   graph.Graph
 	Lists   rvq.Lists
+	// Sketches are those of one file's nodes. A file need not have any.
+	Sketches []byte
 }
 
 // Data is a snapshot in memory. Its Meta is that of its last file, except that Rows and Deletes count
@@ -96,6 +98,10 @@ type Data struct {
 	listed []uint32
 	places func() []uint32
 
+	// Cells has the nodes of every file that has sketches, and Unsketched the ranges of all other rows.
+	Cells      []Cell
+	Unsketched [][2]uint32
+
 	// Fit is set by Join, for a snapshot with a model.
 	Fit func() Fit
 
@@ -114,6 +120,7 @@ type Version struct {
 func (d *Data) Derive(twinOf []uint32) {
 	d.Nodes = d.Rows - len(twinOf)
 	d.twins = newTwins(appendTwins(nil, uint32(d.Nodes), twinOf), d.Rows)
+	d.addCells(&d.Walk, 0, d.Rows)
 }
 
 // NodeAt returns the node at a place in the lists.
@@ -150,12 +157,16 @@ func (d *Data) IsLinked(row uint32) bool {
 	return len(d.Twins(row)) > 0 || !d.IsGone(row) && d.NodeOf(row) == row
 }
 
-// WalkBytes returns the size of what a walk touches.
+// WalkBytes returns the size of what walks and scans touch.
 func (d *Data) WalkBytes() int64 {
 	if d.Model == nil {
 		return 0
 	}
-	return int64(len(d.Vectors.Data) + 4*len(d.Graph.Edges) + d.Lists.Bytes() + 4*len(d.listed) + len(d.Model.Bytes))
+	n := len(d.Vectors.Data) + 4*len(d.Graph.Edges) + d.Lists.Bytes() + 4*len(d.listed) + len(d.Model.Bytes)
+	for _, f := range d.Files {
+		n += len(f.Sketches)
+	}
+	return int64(n)
 }
 
 // Describe says, for people, how the snapshot is searched.

@@ -6,7 +6,6 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
-	"github.com/cairn-search/cairn/internal/engine/rvq"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -27,8 +26,8 @@ type Tail struct {
 
 	// The rest is empty without a model, and then every row is scanned.
 	Vectors  space.Vectors
-	Sketches []uint64 // of wide codes only
 	Cells    []*Cell
+	Sketches []byte // blocks of the cells, in the order that they filled
 	// Fit is that of the rows in the cells.
 	Fit snapshot.Fit
 	// Misfits are in no list, because the model says little about where they are.
@@ -38,12 +37,6 @@ type Tail struct {
 
 	// pin keeps the arrays mapped, so whoever reads them must keep the Tail alive meanwhile.
 	pin spill.Pin
-}
-
-// Cell is the inverted lists that share a first word.
-type Cell struct {
-	Rows []uint32
-	Keys rvq.KeySet
 }
 
 // Read copies a row's original into dst, whose length is the dimension.
@@ -56,6 +49,9 @@ func (t *Tail) Read(dst []float32, row int) {
 func (t *Tail) InMemory() int64 {
 	const heapBytesPerRow = 64
 	small := min(len(t.Originals.Data)+len(t.Vectors.Data), spill.SmallBytes)
+	for _, cell := range t.Cells {
+		small += len(cell.Open)
+	}
 	return t.pin.InMemory() + int64(small+heapBytesPerRow*t.Len())
 }
 

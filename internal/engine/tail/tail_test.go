@@ -11,6 +11,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -256,25 +257,45 @@ func TestAGivenKeyIsUsedIfItFits(t *testing.T) {
 	}
 }
 
-func TestSketchesCountTheCodesOnOppositeSides(t *testing.T) {
+func TestEachTailKeepsTheSketchesOfItsRows(t *testing.T) {
+	const width = 128
 	rng := rand.New(rand.NewPCG(3, 3))
-	const width, rows = 288, 70 // the last word is only half used
-	var tail Tail
-	var codes [rows][width]uint8
-	var opposite [rows]int
-	var all []uint32
-	for row := range codes {
-		for d := range width {
-			codes[row][d] = uint8(rng.Uint32())
-			if codes[row][d] >= rvq.Zero != (codes[0][d] >= rvq.Zero) {
-				opposite[row]++
+	model := &snapshot.Model{
+		Encoder:  space.Encoder{Dim: width, Width: width, Scale: 1, Gain: 1, Shift: make([]float64, width), Offset: make([]float32, width)},
+		Codebook: rvq.Codebook{Width: width, Sizes: []int{2, 1}, Words: slices.Repeat([]uint8{100, 130, 128}, width)},
+	}
+	w, size := NewWriter(width, model, nil, true), sketch.Bytes(width, 1)
+	var tails []*Tail
+	for range 40 {
+		for range rng.IntN(12) {
+			item := Item{Key: gridKey(rng.IntN(2), 0), Keyed: true}
+			for range width {
+				item.Vector = append(item.Vector, float32(rng.IntN(256)))
+			}
+			w.Append([]Item{item})
+		}
+		tails = append(tails, w.Freeze())
+	}
+	var q sketch.Query
+	q.Set(slices.Repeat([]int16{3, 200}, width/2))
+	scores := func(blocks []byte, rows int) []float32 {
+		out := make([]float32, len(blocks)/size*sketch.Block)
+		q.Score(out, blocks)
+		return out[:rows]
+	}
+	for i, tail := range tails {
+		for word, cell := range tail.Cells {
+			got, want := []byte(nil), make([]byte, sketch.Bytes(width, len(cell.Rows)))
+			for place, row := range cell.Rows {
+				sketch.NewWriter(&model.Codebook).Write(want, place, tail.Vectors.Row(int(row)), uint16(word))
+			}
+			for _, block := range cell.Blocks {
+				got = append(got, tail.Sketches[int(block)*size:][:size]...)
+			}
+			if !slices.Equal(scores(append(got, cell.Open...), len(cell.Rows)), scores(want, len(cell.Rows))) {
+				t.Fatalf("tail %d has other sketches in cell %d than its %d rows give", i, word, len(cell.Rows))
 			}
 		}
-		tail.Sketches, all = AppendSketch(tail.Sketches, codes[row][:]), append(all, uint32(row))
-	}
-	want := slices.DeleteFunc(slices.Clone(all), func(row uint32) bool { return opposite[row] > width/2 })
-	if got := tail.Within(all, tail.Sketches[:SketchWords(&space.Encoder{Width: width})], width/2); !slices.Equal(got, want) || len(want) == rows {
-		t.Errorf("kept %v, want %v", got, want)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -46,11 +47,12 @@ type Writer struct {
 	// owned says which cells no tail has, so that they may be changed.
 	owned []bool
 
-	misses  space.Misses
-	keys    []rvq.Key // each row's, so that Compacted need not search for them again
-	point   space.Point
-	codes   []uint8
-	encoder *rvq.Encoder
+	misses   space.Misses
+	keys     []rvq.Key // each row's, so that Compacted need not search for them again
+	point    space.Point
+	codes    []uint8
+	encoder  *rvq.Encoder
+	sketcher *sketch.Writer // nil unless the model suits sketches
 }
 
 // NewWriter returns a writer with no rows. The model may be nil. Unless searched is set, the rows are only stored.
@@ -68,6 +70,9 @@ func NewWriter(dim int, model *snapshot.Model, budget *spill.Budget, searched bo
 			w.keepsOriginals[kind] = model.Encoder.KeepsOriginals(space.Kind(kind))
 		}
 		w.encoder = rvq.NewEncoder(&model.Codebook)
+		if sketch.Suits(&model.Encoder) {
+			w.sketcher = sketch.NewWriter(&model.Codebook)
+		}
 	}
 	return w
 }
@@ -108,9 +113,6 @@ func (w *Writer) list(item *Item, row uint32) {
 	if !w.keepsOriginals[t.Originals.Kind] {
 		t.Vectors.Store(int(row), &w.point)
 	}
-	if SketchWords(encoder) > 0 {
-		t.Sketches = AppendSketch(spill.Grow(w.Arena, t.Sketches, SketchWords(encoder)), t.Vectors.Codes(&w.codes, row))
-	}
 	key := item.Key
 	if !item.Keyed || !codebook.Valid(key) {
 		key = w.encoder.Encode(w.point.Listed)
@@ -132,17 +134,7 @@ func (w *Writer) list(item *Item, row uint32) {
 	if measured {
 		t.Fit.Add(keyError)
 	}
-	var bias float32
-	for stage := range codebook.Sizes {
-		bias += codebook.Bias(encoder.Geometry, key, stage)
-	}
-	word := key.Word(0)
-	if !w.owned[word] {
-		t.Cells[word], w.owned[word] = new(*t.Cells[word]), true
-	}
-	cell := t.Cells[word]
-	cell.Rows = append(cell.Rows, row)
-	cell.Keys.Add(codebook, key, bias)
+	w.addToCell(row, key)
 }
 
 // appendOriginals keeps all the originals in the narrowest type that holds them.

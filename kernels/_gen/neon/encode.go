@@ -96,6 +96,7 @@ var (
 	fcvtl  = instruction{"fcvtl", twoRegisters | 0b10111<<12} // its lanes are those of the result
 
 	uzp1 = instruction{"uzp1", 0x0e001800 | whole}
+	tbl  = instruction{"tbl", 0x0e000000 | whole}
 	sdot = instruction{"sdot", 0x0e809400 | whole}
 	udot = instruction{"udot", 0x0e809400 | whole | unsigned}
 )

@@ -23,6 +23,7 @@ func main() {
 		prefetch()
 		scoreWords(false)
 		scoreWords(true)
+		scoreSketches()
 	} else {
 		distances()
 	}

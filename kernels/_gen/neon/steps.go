@@ -58,3 +58,64 @@ func scoreWords(dotProduct bool) {
 	line("BGT block")
 	line("RET")
 }
+
+// scoreSketches takes a block in two halves of 16 lanes. It adds bytes in pairs, as 16-bit words, and the odd
+// bytes apart. The even bytes' sums are then the difference.
+func scoreSketches() {
+	const (
+		slope, offset, lowHalves v = 0, 1, 2
+		low, high, x, y          v = 4, 5, 6, 7
+		four, pairs, odd         v = 8, 10, 12 // each is the first of two, one for each half
+	)
+	function("scoreSketchesAsm", "", "out *float32", "blocks *uint8", "tables *uint8", "line *[2]float32", "n int", "tableBytes int")
+	line("VLD2R (R3), [V%d.S4, V%d.S4]", slope, offset)
+	splatByte(lowHalves, 0x0f)
+	label("block")
+	for r := range v(4) {
+		zero(pairs + r)
+	}
+	line("MOVD R2, R6")
+	line("MOVD R5, R7")
+	label("step")
+	for column := range 2 {
+		load(low, 6, 16)
+		load(high, 6, 16)
+		for half := range v(2) {
+			load(x, 1, 16)
+			ushr(b16, 4).emit(y, x)
+			and.emit(x, x, lowHalves)
+			tbl.emit(x, low, x)
+			tbl.emit(y, high, y)
+			if column == 0 {
+				add.of(b16).emit(four+half, x, y)
+				continue
+			}
+			add.of(b16).emit(x, x, y)
+			add.of(b16).emit(x, x, four+half)
+			add.of(h8).emit(pairs+half, pairs+half, x)
+			ushr(h8, 8).emit(x, x)
+			add.of(h8).emit(odd+half, odd+half, x)
+		}
+	}
+	line("SUBS $64, R7")
+	line("BGT step")
+	for half := range v(2) {
+		shl(h8, 8).emit(x, odd+half)
+		sub.of(h8).emit(pairs+half, pairs+half, x)
+	}
+	line("ADD $128, R1, R6")
+	for eighth := range 8 {
+		extend(h8, false).half(eighth%2).emit(x, pairs+v(eighth/2))
+		scvtf.ofFloats(s4).emit(x, x)
+		orr.emit(y, offset, offset)
+		fmla.ofFloats(s4).emit(y, x, slope)
+		load(low, 1, 16)
+		load(high, 6, 16)
+		fmla.ofFloats(s4).emit(high, y, low)
+		line("FMOVQ.P F%d, 16(R0)", high)
+	}
+	line("MOVD R6, R1")
+	line("SUBS $32, R4")
+	line("BGT block")
+	line("RET")
+}

@@ -1,0 +1,60 @@
+package index_test
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"testing"
+
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
+)
+
+func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
+	t.Parallel()
+	corpus, schema := synth.NewCorpus(128, 5), index.Schema{Dim: 128, Metric: index.Cosine}
+	// The crowd are too alike for codes to rank, and more than a scan keeps. The copies are twins.
+	crowd, spread := corpus.Chunks(1, 300, 0.02), corpus.Chunks(6500, 1, 0.3)
+	rows := numbered(slices.Concat(crowd, slices.Repeat(spread[:2], 50), spread, spread[:20]))
+	queries := slices.Concat(crowd[:2], spread[:3], spread[6400:6403], synth.Blends(spread, 20, 4, 1))
+	whole := snapshotBytes(t, schema, rows[:6400])
+	open := func(files ...[]byte) *index.Index {
+		var opened []*index.File
+		for _, data := range files {
+			path := filepath.Join(t.TempDir(), "snapshot")
+			must.OK(t, os.WriteFile(path, data, 0o600))
+			f := must.Get(index.OpenFile(path))
+			t.Cleanup(func() { must.OK(t, f.Close()) })
+			opened = append(opened, f)
+		}
+		s := must.Get(index.Join(opened...))
+		t.Cleanup(func() { must.OK(t, s.Close()) })
+		return must.Get(index.New(schema, s))
+	}
+	for name, first := range map[string][]byte{"all files": whole, "the delta alone": asFormat1(whole)} {
+		x := open(first)
+		must.OK(t, x.Apply(append(slices.Clone(rows[6400:]), index.Row{ID: "300", Deleted: true}, index.Row{ID: "402", Deleted: true})))
+		var delta bytes.Buffer
+		if kept := must.Get(build.Update(t.Context(), &delta, schema, x.Table(), build.Options{})); kept != 1 {
+			t.Fatalf("the update kept %d files", kept)
+		}
+		x = open(first, delta.Bytes())
+		must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "6801", Deleted: true}}))
+		for _, filter := range []*index.Filter{nil, must.Get(index.ParseFilter([]byte(`{"n": {"$nin": [1, 301, 6800]}}`)))} {
+			var trace index.Trace
+			q := index.Query{K: 10, Filter: filter}
+			want := exactHits(t, x, queries, q)
+			q.Trace = &trace
+			if got := must.Get(x.Scan(t.Context(), queries, slices.Repeat([]index.Query{q}, len(queries)))); !reflect.DeepEqual(got, want) {
+				t.Errorf("with sketches in %s and the filter %v, a scan differs from exact search", name, filter != nil)
+			}
+			if trace.Approximate != (name == "all files") {
+				t.Errorf("with sketches in %s, the scan went %+v", name, trace)
+			}
+		}
+	}
+}
