@@ -18,7 +18,7 @@ from .peers import DEFAULT_PEERS, PEERS
 from .runner import BENCH, Runner, note
 
 CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
-ALL_SETS = "sift,gist,glove,fashion,text,text-words,chunks"
+ALL_SETS = "sift,gist,glove,fashion,text,text-words,text-768,chunks"
 STREAMED_SET = "sift"
 STREAMED_ROWS = 500_000
 TURNS = 2

@@ -2,9 +2,9 @@
 
 usage: bench/make-dataset OUT_DIR SOURCE...
 
-SOURCE is fashion, sift, gist, glove, text, text-words or chunks, or the path of a downloaded
-sift.tar.gz or gist.tar.gz, packed or unpacked. Each becomes a folder in OUT_DIR. bench/README.md
-says what the sets are.
+SOURCE is fashion, sift, gist, glove, text, text-words, text-768 or chunks, or the path of a
+downloaded sift.tar.gz or gist.tar.gz, packed or unpacked. Each becomes a folder in OUT_DIR.
+bench/README.md says what the sets are.
 """
 
 import gzip

@@ -1,4 +1,4 @@
-"""Sentence embeddings, by all-MiniLM-L6-v2, of WordNet and the Linux kernel's documentation."""
+"""Sentence embeddings of WordNet and the Linux kernel's documentation."""
 
 import json
 import random
@@ -22,6 +22,9 @@ MAX_TOKENS = 48
 BATCH = 32
 # A window starts every STRIDE words, so that each overlaps the next by a quarter.
 WINDOW, STRIDE, MAX_WINDOWS = 24, 18, 50
+
+# The wider model takes eight times as long for each text, so it gets a third of them.
+WIDE_MODEL, WIDE_ROWS = "sentence-transformers/all-mpnet-base-v2", 40_000
 
 Row = dict[str, Any]
 
@@ -87,6 +90,16 @@ def make_definitions(out: Path) -> None:
     save(out / "text-words", stored, base, embed([row["word"] for row in stored[:QUERIES]]))
 
 
+def make_wide_definitions(out: Path) -> None:
+    from sentence_transformers import SentenceTransformer
+
+    model = SentenceTransformer(WIDE_MODEL, device="cpu")
+    model.max_seq_length = MAX_TOKENS
+    rows = definitions()[: QUERIES + WIDE_ROWS]
+    vectors = model.encode([row["text"] for row in rows], normalize_embeddings=True)
+    save(out / "text-768", rows[QUERIES:], vectors[QUERIES:], vectors[:QUERIES])
+
+
 def windows(page: Path, root: Path) -> list[Row]:
     """Cut a page into overlapping windows headed by its title, as retrieval pipelines do."""
     text = page.read_text(errors="replace")
@@ -117,4 +130,9 @@ def make_chunks(out: Path) -> None:
     save(out / "chunks", rows, embed([row["text"] for row in rows]), embed(asked))
 
 
-MAKERS = {"text": make_definitions, "text-words": make_definitions, "chunks": make_chunks}
+MAKERS = {
+    "text": make_definitions,
+    "text-words": make_definitions,
+    "text-768": make_wide_definitions,
+    "chunks": make_chunks,
+}
