@@ -120,7 +120,7 @@ func (j *job) buildWalk(s *survey) error {
 	j.absent = bitset.New(j.data.Nodes)
 	leftOut, blends := j.leaveOut(), j.blendRows()
 	j.data.Depth = choice.depth
-	if err := j.findTruth(leftOut, blends); err != nil {
+	if err := cmp.Or(j.findTruth(leftOut), j.findTruth(blends)); err != nil {
 		return err
 	}
 	j.data.Spread = j.hardSpread(leftOut)

@@ -72,8 +72,8 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 
 func (j *job) compareLeaves(t *tree, lists *knn) error {
 	return j.each(len(t.ends), leafStep, func() func(int) {
-		packed, p := j.links, new(space.Point)
-		packed.Data = nil
+		var rows packedRows
+		p := new(space.Point)
 		var dists []float32
 		return func(leaf int) {
 			start := 0
@@ -82,11 +82,8 @@ func (j *job) compareLeaves(t *tree, lists *knn) error {
 			}
 			members := t.members[start:t.ends[leaf]]
 			n := len(members)
-			j.links.Prefetch(members)
-			packed.Data, dists = packed.Data[:0], simd.Sized(dists, n*n+n)
-			for _, node := range members {
-				packed.Data = append(packed.Data, j.links.Row(int(node))...)
-			}
+			packed := rows.pack(&j.links, members)
+			dists = simd.Sized(dists, n*n+n)
 			for a, node := range members {
 				simd.Prefetch(lists.entries, lists.k, members[a:a+1])
 				row, later := dists[a*n:][:n], packed.From(a+1)

@@ -33,6 +33,7 @@ type linker struct {
 	table          []float32
 	dists, between []float32
 	covers         []cover
+	packed         packedRows
 	near, extended []simd.Entry
 	own, offered   []uint32
 }
@@ -167,32 +168,25 @@ func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
 // first keeps only those that no kept one is nearer to at all, and then spends the slack on the room
 // that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
 func (l *linker) thinScale(candidates []simd.Entry, degree int) {
-	vectors, ids := &l.job.links, l.all(candidates)
-	l.between, l.covers = simd.Sized(l.between, len(ids)), simd.Sized(l.covers, len(ids))
+	rows := l.packed.pack(&l.job.links, l.all(candidates))
+	l.between, l.covers = simd.Sized(l.between, len(candidates)), simd.Sized(l.covers, len(candidates))
+	l.ids = append(l.ids[:0], simd.Sequence[:len(candidates)]...)
 	for i, e := range candidates {
-		l.covers[i] = cover{e.Dist(), math.MaxFloat32}
+		l.covers[i] = cover{noCover, math.Float32bits(e.Dist() / l.slack)}
 	}
-	covers, floor := l.covers, min(len(l.kept)+fewestEdges, degree)
+	places, floor := l.ids, min(len(l.kept)+fewestEdges, degree)
 	for _, slack := range [...]float32{1, l.slack} {
-		for at := 0; at < len(ids) && len(l.kept) < degree; {
-			if covers[at].byKept*slack <= covers[at].byNode {
+		for at := 0; at < len(places) && len(l.kept) < degree; {
+			place := places[at]
+			if math.Float32frombits(l.covers[place].byKept)*slack <= candidates[place].Dist() {
 				at++
 				continue
 			}
-			l.kept = append(l.kept, ids[at])
-			vectors.Load(&l.point, ids[at])
-			rest, restCovers := ids[at+1:], covers[at+1:]
-			vectors.Score(l.metric, &l.point, rest, l.between[:len(rest)])
-			n := at
-			for i, id := range rest {
-				c := restCovers[i]
-				c.byKept = min(c.byKept, l.between[i])
-				ids[n], covers[n] = id, c
-				if c.byKept*l.slack > c.byNode {
-					n++
-				}
-			}
-			ids, covers = ids[:n], covers[:n]
+			l.kept = append(l.kept, candidates[place].ID())
+			rows.Load(&l.point, place)
+			rest := places[at+1:]
+			rows.Score(l.metric, &l.point, rest, l.between[:len(rest)])
+			places = places[:at+dropCovered(places[at:], l.covers, l.between)]
 		}
 	}
 	for i := 0; i < len(candidates) && len(l.kept) < floor; i++ {
@@ -202,5 +196,34 @@ func (l *linker) thinScale(candidates []simd.Entry, degree int) {
 	}
 }
 
-// cover is a candidate's distance from the node, and from the nearest neighbour kept before it.
-type cover struct{ byNode, byKept float32 }
+// cover is a candidate's distance from the nearest neighbour kept before it, and the distance at which that drops it
+// whatever the slack. They are the bits of float32 values, which sort alike and are quicker to compare.
+type cover struct{ byKept, dropping uint32 }
+
+var noCover = math.Float32bits(math.MaxFloat32)
+
+// dropCovered removes the first of some places, which was just kept, and those of the rest that it drops, given their
+// distances from it. It returns how many are left.
+func dropCovered(places []uint32, covers []cover, between []float32) (n int) {
+	for i, place := range places[1:] {
+		c := &covers[place]
+		places[n], c.byKept = place, min(c.byKept, math.Float32bits(between[i]))
+		if c.byKept > c.dropping {
+			n++
+		}
+	}
+	return n
+}
+
+// packedRows is a copy of some rows, end to end. Kernels score so few without asking memory for them first.
+type packedRows struct{ space.Vectors }
+
+func (p *packedRows) pack(from *space.Vectors, rows []uint32) *space.Vectors {
+	from.Prefetch(rows)
+	data := p.Data[:0]
+	for _, row := range rows {
+		data = append(data, from.Row(int(row))...)
+	}
+	p.Vectors, p.Data = *from, data
+	return &p.Vectors
+}

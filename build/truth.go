@@ -1,13 +1,10 @@
 package build
 
 import (
-	"cmp"
 	"math"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/search"
-	"github.com/cairn-search/cairn/internal/engine/simd"
-	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -16,23 +13,14 @@ const (
 	leftOutRows = 1000
 	// nodesPerLeftOut keeps most of a small graph in place.
 	nodesPerLeftOut = 8
-	// truthBatch queries share each block of truthBlock bytes while it is in the cache.
-	truthBatch = 25
-	truthBlock = 16 << 10
-	// minTruthRows keeps a block of wide rows worth a call.
-	minTruthRows = 16
-	// truthDepth is how many times deeper than the pilot found necessary the true neighbours are sought.
-	truthDepth = 2.5
-	// unknownDepth is for a snapshot that does not record what its pilot found. Few encodings need more.
-	unknownDepth = pilotDepth / 4
 )
 
 // trial is a query to calibrate with, and its true neighbours among the rows in the graph.
 type trial struct {
+	leftOut     bool
 	node        uint32 // of a left-out row
 	vector      []float32
 	squaredNorm float64
-	point       space.Point
 	truth       []neighbour
 	spread      float64 // see snapshot.Meta; zero if unknown
 }
@@ -42,105 +30,44 @@ func (j *job) leaveOut() (queries []trial) {
 	for _, place := range pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/nodesPerLeftOut), leftOutSeed) {
 		node := j.data.NodeAt(uint32(place))
 		j.absent.Add(node)
-		queries = append(queries, trial{node: node, vector: j.newReader().vector(int(node))})
+		queries = append(queries, trial{leftOut: true, node: node, vector: j.newReader().vector(int(node))})
 	}
 	return queries
 }
 
-// findTruth finds the queries' neighbours without the graph.
-func (j *job) findTruth(sets ...[]trial) error {
-	depth := cmp.Or(j.data.Depth, unknownDepth)
-	for _, queries := range sets {
-		err := j.ranges(len(queries), truthBatch, func() func(int, int) error {
-			t := truthFinder{job: j, depth: depth, reader: j.newReader(), search: j.newTrialSearch()}
-			return func(low, high int) error { return t.find(queries[low:high]) }
-		})
-		if err != nil {
+// findTruth finds the queries' neighbours without the graph, as many as the curves that each serves in need.
+func (j *job) findTruth(queries []trial) error {
+	return j.ranges(len(queries), trialStep, func() func(int, int) error {
+		s := j.newTrialSearch()
+		return func(low, high int) (err error) {
+			for i := low; i < high && err == nil; i++ {
+				last := len(calibratedKs) - 1
+				for i >= len(enoughFor(queries, calibratedKs[last])) {
+					last--
+				}
+				err = s.findTruth(&queries[i], calibratedKs[last])
+			}
 			return err
 		}
-	}
-	return nil
+	})
 }
 
-// truthFinder scans the walk's vectors, and measures the nearest truly. It is for one goroutine.
-type truthFinder struct {
-	job    *job
-	depth  float64 // see encoding
-	reader *reader
-	search *trialSearch
-	pools  [truthBatch]simd.Pool
-}
+// spreadRank is the farther of the two ranks that give a spread. Across a tenfold rank, the logarithm is the exponent.
+const spreadRank = 100
 
-func (t *truthFinder) find(batch []trial) error {
-	encoder, k := &t.job.data.Model.Encoder, slices.Max(calibratedKs)
-	var rankable [truthBatch]bool
-	for i := range batch {
-		q := &batch[i]
-		q.squaredNorm = kernels.SquaredNorm(q.vector)
-		rankable[i] = encoder.Query(&q.point, q.vector, q.squaredNorm)
-		if !rankable[i] {
-			encoder.Row(&q.point, q.vector, q.squaredNorm)
-		}
-		t.pools[i].Reset(int(t.depth / pilotK * truthDepth * float64(k)))
+func (s *trialSearch) findTruth(q *trial, k int) error {
+	q.squaredNorm = kernels.SquaredNorm(q.vector)
+	found, err := s.find(q, search.Request{K: k, Thorough: true, LikeRows: q.leftOut})
+	if pool := s.Scanned(); len(pool) >= spreadRank && pool[spreadRank/10-1].Dist() > 0 {
+		q.spread = math.Log10(float64(pool[spreadRank-1].Dist() / pool[spreadRank/10-1].Dist()))
 	}
-	t.job.scanVectors(batch, t.pools[:])
-	for i := range batch {
-		q, pool := &batch[i], t.pools[i].Filled()
-		if len(pool) > k && pool[k/10].Dist() > 0 { // across a tenfold rank, the logarithm is the exponent
-			q.spread = math.Log10(float64(pool[k].Dist() / pool[k/10].Dist()))
-		}
-		// A depth of pilotDepth means that the pilot found no bottom.
-		if t.depth < pilotDepth && rankable[i] && !encoder.WithinQuantisationError(pool) {
-			q.truth = t.job.measureTruly(t.reader, q, pool, k)
-		}
-		if len(q.truth) == k {
-			continue
-		}
-		found, err := t.search.find(q, search.Request{K: k, Exact: true})
-		if err != nil {
-			return err
-		}
-		q.truth = q.truth[:0]
-		for _, f := range found {
-			q.truth = append(q.truth, neighbour{f.Distance, f.Row})
-		}
+	if err == nil && s.job.data.Depth >= pilotDepth { // the pilot found no bottom to how far the codes err
+		found, err = s.find(q, search.Request{K: k, Exact: true})
 	}
-	return nil
-}
-
-func (j *job) scanVectors(batch []trial, pools []simd.Pool) {
-	d := &j.data
-	step := max(minTruthRows, truthBlock/d.Vectors.Stride())
-	ids, scores := make([]uint32, step), make([]float32, step)
-	var gone []int
-	for at := 0; at < d.Rows; at += step {
-		n, block := min(step, d.Rows-at), d.Vectors.From(at)
-		gone = gone[:0]
-		for i := range n {
-			ids[i] = uint32(at + i)
-			if d.IsGone(ids[i]) {
-				gone = append(gone, i)
-			}
-		}
-		for i := range batch {
-			block.Score(d.Model.Encoder.Geometry, &batch[i].point, nil, scores[:n])
-			for _, place := range gone {
-				scores[place] = far
-			}
-			pools[i].Merge(ids[:n], scores)
-		}
+	for _, f := range found {
+		q.truth = append(q.truth, neighbour{f.Distance, f.Row})
 	}
-}
-
-func (j *job) measureTruly(r *reader, q *trial, pool []simd.Entry, k int) []neighbour {
-	list, dist := make([]neighbour, 0, len(pool)), make([]float64, 1)
-	for _, e := range pool {
-		if !j.absent.Has(j.data.NodeOf(e.ID())) {
-			r.Score(j.data.Metric, q.vector, []uint32{e.ID()}, dist)
-			list = append(list, neighbour{dist[0], e.ID()})
-		}
-	}
-	return nearest(list, k)
+	return err
 }
 
 const (
@@ -157,7 +84,7 @@ func (j *job) hardSpread(queries []trial) float64 {
 		return 0
 	}
 	var spreads []float64
-	for _, q := range queries {
+	for _, q := range enoughFor(queries, spreadRank) {
 		spreads = append(spreads, q.spread)
 	}
 	slices.Sort(spreads)

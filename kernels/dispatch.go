@@ -31,6 +31,8 @@ const (
 	// longRun is the number of adjacent rows above which the processor's own prefetcher is left to
 	// stream them. It needs a few rows to notice a run.
 	longRun = 16
+	// Rows that take no more than cachedBytes in all are taken to be in the cache.
+	cachedBytes = 128 << 10
 )
 
 // score fills out for the rows that ids lists, and decides what to prefetch. The package's comment says
@@ -54,7 +56,7 @@ func score[Q, R, D any](k kernel, step int, m Metric, q []Q, rows []R, ids []uin
 		simd.Prefetch(rows, len(q), next)
 		return
 	}
-	if n := len(ids); n > longRun && int(ids[n-1]-ids[0]) == n-1 {
+	if n := len(ids); n > longRun && int(ids[n-1]-ids[0]) == n-1 || n > 0 && len(rows)*int(unsafe.Sizeof(rows[0])) <= cachedBytes {
 		scoreListed(k, step, m, q, rows, ids, out)
 		return
 	}

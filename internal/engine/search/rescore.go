@@ -64,7 +64,7 @@ func (s *Searcher) certaintyFor(beam int) certainty {
 
 func (s *Searcher) measuredFirst(beam int) int {
 	switch projected := s.encoder().Projection != nil; {
-	case s.req.Thorough && projected:
+	case s.req.Thorough && projected && !s.req.LikeRows:
 		return thoroughProjected
 	case s.req.Thorough:
 		return minThoroughGaps

@@ -55,6 +55,8 @@ type Request struct {
 
 	// Thorough asks for a scan of the codes that in practice misses nothing.
 	Thorough bool
+	// LikeRows tells a thorough scan that the vector is no mean of rows, so that it need not look for their outliers.
+	LikeRows bool
 }
 
 // Trace says how a search went.
@@ -106,6 +108,7 @@ type Searcher struct {
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
 	s.Trace, s.gaps, s.lastBeam, s.probed, s.sieve.s = Trace{}, tally{}, knownBeam{}, tailProbe{}, nil
+	s.pool.Reset(0)
 	s.best.reset(view, req.K, req.MaxDistance, req.Floor)
 	s.req.Filter = req.Filter.Until(ctx)
 	err := s.run()
@@ -120,6 +123,9 @@ func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found
 	}
 	return s.best.sorted(), nil
 }
+
+// Scanned returns the rows that the last search's last scan found nearest by their codes.
+func (s *Searcher) Scanned() []simd.Entry { return s.pool.Filled() }
 
 func (s *Searcher) run() error {
 	base, recent := s.view.sources(s.req.Filter)
