@@ -31,7 +31,7 @@ const (
 	siftedTogether = 16 * sketch.Block
 	// To sift rows costs about as much as to score the codes of one in siftGain, and of scoredPerCandidate more
 	// for each candidate that is kept.
-	siftGain, scoredPerCandidate = 5, 32
+	siftGain, scoredPerCandidate = 6, 32
 	// Sketches are trusted to within some standard deviations of their error. A row at the very bound is then missed
 	// three times in a thousand, or by a thorough scan three in 100,000. Most hits lie well within it.
 	siftDeviations, thoroughSiftDeviations = 2.75, 4
