@@ -160,10 +160,10 @@ func (r *reader) encode(e *space.Encoder, p *space.Point, row int) {
 }
 
 // Score implements space.Exact.
-func (r *reader) Score(m kernels.Metric, q []float32, rows []uint32, out []float64) {
+func (r *reader) Score(m kernels.Metric, q []float32, squaredNorm float64, rows []uint32, out []float64) {
 	r.packed = r.packed[:0]
 	for _, row := range rows {
 		r.packed = append(r.packed, r.vector(int(row))...)
 	}
-	kernels.Exact(m, q, r.packed, nil, out[:len(rows)])
+	space.Measure(m, q, squaredNorm, r.packed, nil, out[:len(rows)])
 }

@@ -94,12 +94,16 @@ func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float
 		exact(m, q, rows, ids, out)
 		return
 	}
+	Cosines(q, SquaredNorm(q), rows, ids, out)
+}
+
+// Cosines is [Exact] under Cosine, for a query whose [SquaredNorm] is known.
+func Cosines[T Element](q []float32, querySquare float64, rows []T, ids []uint32, out []float64) {
 	if ids != nil {
 		out = out[:min(len(ids), len(out))]
 	}
 	const chunk = 64 // rows that are still in the cache for the second pass
 	var squares [chunk]float64
-	querySquare := SquaredNorm(q)
 	for at := 0; at < len(out); at += chunk {
 		dots := out[at:min(at+chunk, len(out))]
 		from, listed := rows, ids

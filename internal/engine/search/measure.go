@@ -16,7 +16,7 @@ func (s *Searcher) offer(src *source, rows []uint32) []float64 {
 	case src.inTail:
 		s.measure(&v.Tail.Originals, rows, dists)
 	case v.Originals != nil:
-		v.Originals.Score(v.Metric, s.req.Vector, rows, dists)
+		v.Originals.Score(v.Metric, s.req.Vector, s.req.SquaredNorm, rows, dists)
 	default:
 		s.measureByFile(rows, dists)
 	}
@@ -79,7 +79,7 @@ func (s *Searcher) prefetchStored(rows []uint32) {
 
 func (s *Searcher) measure(o *space.Originals, rows []uint32, dists []float64) {
 	if o.Kind != space.Uint8 || len(s.whole) == 0 || !s.measureBytes(o.Data, rows, dists) {
-		o.Score(s.view.Metric, s.req.Vector, rows, dists)
+		o.Score(s.view.Metric, s.req.Vector, s.req.SquaredNorm, rows, dists)
 	}
 }
 

@@ -84,7 +84,7 @@ func (m Misses) Narrowest() Kind {
 
 // Exact gives true distances to rows.
 type Exact interface {
-	Score(m kernels.Metric, q []float32, ids []uint32, out []float64)
+	Score(m kernels.Metric, q []float32, squaredNorm float64, ids []uint32, out []float64)
 }
 
 // Originals are vectors as their owner wrote them.
@@ -94,16 +94,25 @@ type Originals struct {
 }
 
 // Score implements Exact.
-func (o *Originals) Score(m kernels.Metric, q []float32, ids []uint32, out []float64) {
+func (o *Originals) Score(m kernels.Metric, q []float32, squaredNorm float64, ids []uint32, out []float64) {
 	switch o.Kind {
 	case Float32:
-		kernels.Exact(m, q, section.View[float32](o.Data), ids, out)
+		Measure(m, q, squaredNorm, section.View[float32](o.Data), ids, out)
 	case Float16:
-		kernels.Exact(m, q, section.View[kernels.Half](o.Data), ids, out)
+		Measure(m, q, squaredNorm, section.View[kernels.Half](o.Data), ids, out)
 	case Uint8:
-		kernels.Exact(m, q, o.Data, ids, out)
+		Measure(m, q, squaredNorm, o.Data, ids, out)
 	case Int8:
-		kernels.Exact(m, q, section.View[int8](o.Data), ids, out)
+		Measure(m, q, squaredNorm, section.View[int8](o.Data), ids, out)
+	}
+}
+
+// Measure is kernels.Exact for a query whose squared norm is known.
+func Measure[T kernels.Element](m kernels.Metric, q []float32, squaredNorm float64, rows []T, ids []uint32, out []float64) {
+	if m == kernels.Cosine {
+		kernels.Cosines(q, squaredNorm, rows, ids, out)
+	} else {
+		kernels.Exact(m, q, rows, ids, out)
 	}
 }
 

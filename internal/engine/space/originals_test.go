@@ -92,7 +92,7 @@ func TestOriginalsGiveBackRowsAndTrueDistances(t *testing.T) {
 		back := make([]float32, dim)
 		dists := make([]float64, len(ids))
 		for _, m := range metrics {
-			o.Score(m, rows[1], ids, dists)
+			o.Score(m, rows[1], kernels.SquaredNorm(rows[1]), ids, dists)
 			for i, id := range ids {
 				o.Read(back, int(id))
 				want := distance(m, rows[1], rows[id])
