@@ -1,6 +1,9 @@
 package build
 
 import (
+	"math"
+
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -12,18 +15,21 @@ type encoding struct {
 	cost    float64 // see queryCost
 }
 
-// beats reports whether e is the better choice. The rough ranking of a narrow projection makes whole rows of nibbles look
-// quick beside it, though they may take several times the memory. So they must gain as much in time as they lose in size.
+// beats reports whether e is the better choice. Time counts twice as much as memory: rows that take a fifth more
+// must be a tenth quicker.
 func (e encoding) beats(other encoding) bool {
-	const edgeBytes = 32 * 4 // what a row takes in a graph of the usual degree
-	charged := func(a, b encoding) float64 {
-		if !a.encoder.Nibbles || b.encoder.Nibbles {
-			return a.cost
-		}
-		x, y := a.encoder.Vectors(), b.encoder.Vectors()
-		return a.cost * max(1, float64(x.Stride()+edgeBytes)/float64(y.Stride()+edgeBytes))
+	charged := func(e encoding) float64 { return e.cost * math.Sqrt(float64(walkedBytes(e.encoder))) }
+	return other.encoder == nil || charged(e) < charged(other)
+}
+
+// walkedBytes returns what a row takes in codes, sketch and a graph of the usual degree.
+func walkedBytes(e *space.Encoder) int {
+	vectors := e.Vectors()
+	n := vectors.Stride() + 4*usualDegree
+	if sketch.Suits(e) {
+		n += sketch.Bytes(e.Width, sketch.Block) / sketch.Block
 	}
-	return other.encoder == nil || charged(e, other) < charged(other, e)
+	return n
 }
 
 const (
@@ -163,22 +169,25 @@ func (j *job) queryCost(e *space.Encoder, depth float64) float64 {
 	// rank worse, and so need more hops and more re-scoring.
 	const (
 		usualBeam  = 16 // candidates that a walk expands when its codes rank perfectly
-		rowsPerHop = 16 // neighbours of a candidate that the walk has not seen yet
+		rowsPerHop = 32 // rows that it scores for each, seeds and the way there included
 
 		// In nanoseconds.
-		perRow         = 6              // to reach a row of the walk, and offer it to the pool
-		perRescoredRow = 24             // to reach an original, which is fetched with less warning
-		perByte        = 0.08           // to read from memory
-		perProduct     = 0.05           // to multiply and add
-		perWideProduct = 2 * perProduct // the same in float64
+		perRow          = 14    // to reach a row of the walk, and offer it to the pool
+		perWalkedByte   = 0.05  // to read a row of the walk, which is asked for well ahead
+		perRescoredRow  = 24    // to reach an original
+		perRescoredByte = 0.08  // to read one, with less warning
+		perProduct      = 0.025 // to multiply and add
+		perWideProduct  = 0.1   // the same in float64
+
+		// At a high recall, re-scoring goes this many times as far past the true neighbours as the mean depth does.
+		rescoredPerMisranked = 5
 	)
 	vectors := e.Vectors()
 	// The beam grows by one for every two rows that the codes wrongly put among the nearest.
 	beam := usualBeam + (depth-pilotK)/2
-	walk := beam * rowsPerHop * (perRow + perByte*float64(vectors.Stride()))
-	// High recalls go about twice as deep as the mean.
-	rescored := 2*depth - pilotK
-	rescore := rescored * (perRescoredRow + float64(e.Dim)*(perWideProduct+perByte*float64(j.data.Kind.Size())))
+	walk := beam * rowsPerHop * (perRow + perWalkedByte*float64(vectors.Stride()))
+	rescored := pilotK + rescoredPerMisranked*(depth-pilotK)
+	rescore := rescored * (perRescoredRow + float64(e.Dim)*(perWideProduct+perRescoredByte*float64(j.data.Kind.Size())))
 	if e.Projection != nil {
 		walk += perProduct * float64(e.Width*e.Dim)
 	}

@@ -76,14 +76,14 @@ func TestRowsThatStrainNibblesKeepTheirRecall(t *testing.T) {
 	}
 }
 
-func TestNibblesMustPayForTheirMemory(t *testing.T) {
+func TestAnEncodingMustPayForItsMemory(t *testing.T) {
 	projection := encoding{encoder: &space.Encoder{Dim: 768, Width: 128, Projection: []uint8{}}, cost: 100}
 	whole := encoding{encoder: &space.Encoder{Dim: 768, Width: 768}, cost: 100}
 	for _, c := range []struct {
 		cost  float64
 		rival encoding
 		wins  bool
-	}{{90, projection, false}, {45, projection, true}, {90, whole, true}, {110, whole, false}} {
+	}{{75, projection, false}, {60, projection, true}, {120, whole, true}, {135, whole, false}} {
 		nibbles := encoding{encoder: &space.Encoder{Dim: 768, Width: 768, Nibbles: true}, cost: c.cost}
 		if nibbles.beats(c.rival) != c.wins || c.rival.beats(nibbles) == c.wins {
 			t.Errorf("nibbles at a cost of %g beside %d bytes: want a win to be %t", c.cost, c.rival.encoder.Width, c.wins)
