@@ -103,7 +103,8 @@ func TestSketchesScoreAsTheirTablesSay(t *testing.T) {
 				}
 			}
 			got := simdtest.Guarded(t, len(want), simdtest.Zero[float32])
-			if simd.ScoreSketches(got, data, section.View[uint64](entries), -2, 5); !slices.Equal(got, want) {
+			simd.ScoreSketches(got, data, section.View[uint64](entries), -2, 5)
+			if !slices.Equal(got, want) {
 				t.Errorf("%d bits: got %v, want %v", width, got, want)
 			}
 		}

@@ -74,7 +74,8 @@ func TestARowAtItsWordIsEstimatedExactly(t *testing.T) {
 	q.Set(slices.Repeat([]int16{rvq.Zero}, minWidth))
 	got := make([]float32, Block)
 	q.Allow(5, 1e6)
-	if q.Score(got, blocks); got[0] != 0 {
+	q.Score(got, blocks)
+	if got[0] != 0 {
 		t.Errorf("it is %g farther than its word", got[0])
 	}
 }
