@@ -10,6 +10,7 @@ import (
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -35,7 +36,7 @@ func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
 		t.Cleanup(func() { must.OK(t, s.Close()) })
 		return must.Get(index.New(schema, s))
 	}
-	for name, first := range map[string][]byte{"all files": whole, "the delta alone": asFormat1(whole)} {
+	for name, first := range map[string][]byte{"true": whole, "no": asFormat1(whole), "void": withVoidSketches(whole)} {
 		x := open(first)
 		must.OK(t, x.Apply(append(slices.Clone(rows[6400:]), index.Row{ID: "300", Deleted: true}, index.Row{ID: "402", Deleted: true})))
 		var delta bytes.Buffer
@@ -45,16 +46,20 @@ func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
 		x = open(first, delta.Bytes())
 		must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "6801", Deleted: true}}))
 		for _, filter := range []*index.Filter{nil, must.Get(index.ParseFilter([]byte(`{"n": {"$nin": [1, 301, 6800]}}`)))} {
-			var trace index.Trace
 			q := index.Query{K: 10, Filter: filter}
-			want := exactHits(t, x, queries, q)
-			q.Trace = &trace
-			if got := must.Get(x.Scan(t.Context(), queries, slices.Repeat([]index.Query{q}, len(queries)))); !reflect.DeepEqual(got, want) {
-				t.Errorf("with sketches in %s and the filter %v, a scan differs from exact search", name, filter != nil)
-			}
-			if trace.Approximate != (name == "all files") {
-				t.Errorf("with sketches in %s, the scan went %+v", name, trace)
+			got := must.Get(x.Scan(t.Context(), queries, slices.Repeat([]index.Query{q}, len(queries))))
+			if same := reflect.DeepEqual(got, exactHits(t, x, queries, q)); same != (name != "void") {
+				t.Errorf("with %s sketches in the first file and the filter %v, a scan equals exact search: %v", name, filter != nil, same)
 			}
 		}
 	}
+}
+
+// withVoidSketches returns a file whose sketches put no row near anything, to show that a scan reads them.
+func withVoidSketches(data []byte) []byte {
+	data = bytes.Clone(data)
+	sketches := must.Get(section.Format{Magic: "CAIRNIDX", Version: 2}.Parse(data, func(string) bool { return true })).Section("sketches")
+	copy(sketches, bytes.Repeat([]byte{0xff}, len(sketches)))
+	reseal(data)
+	return data
 }

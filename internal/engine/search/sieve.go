@@ -55,7 +55,6 @@ func (s *Searcher) scanBase(src *source) error {
 	if src.matches() <= s.siftCost() {
 		return s.scanCodes(src, s.matching(src))
 	}
-	s.Trace.Approximate = true
 	v, sure := &s.sieve, s.scanCertainty()
 	v.start(s, src)
 	s.pool.Reset(s.scanDepth())

@@ -59,7 +59,8 @@ func (a *Auditor) Run(ctx context.Context) {
 	}
 }
 
-// batch is how many searches share a scan. More would read memory less often, but keep a core longer at a time.
+// batch is how many searches are scanned for in a row. More would find the sketches in the cache more often, but
+// keep a core longer at a time.
 const batch = 8
 
 // auditSome reports whether the ledger has more to audit. Like a request, an audit that panics must not
