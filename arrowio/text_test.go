@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/text/encoding"
@@ -115,7 +116,10 @@ func TestEncodings(t *testing.T) {
 
 func TestALateCellDecidesItsColumn(t *testing.T) {
 	filler := "1,[1],12345,1,," + strings.Repeat("x", 2000) + "\n"
-	o := read(pipe([]byte("id,vector,zip,size,late,pad\n"+strings.Repeat(filler, 1200)+"2,[2],01234,1.5,7,\n")), "", Options{})
+	var o outcome
+	synctest.Test(t, func(*testing.T) { // whose clock stands still, so that a busy machine is not taken for a pause
+		o = read(pipe([]byte("id,vector,zip,size,late,pad\n"+strings.Repeat(filler, 1200)+"2,[2],01234,1.5,7,\n")), "", Options{})
+	})
 	if o.err != nil || len(o.rows) != 1201 {
 		t.Fatalf("%d rows, error %v", len(o.rows), o.err)
 	}
