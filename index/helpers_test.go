@@ -77,3 +77,11 @@ func recall(t *testing.T, x *index.Index, m index.Metric, rows index.Rows, queri
 	}
 	return float64(found) / float64(k*len(queries))
 }
+
+func exactHits(t *testing.T, x *index.Index, queries [][]float32, q index.Query) (truth [][]index.Hit) {
+	q.Exact = true
+	for _, v := range queries {
+		truth = append(truth, must.Get(x.Search(t.Context(), v, q)))
+	}
+	return truth
+}

@@ -31,14 +31,6 @@ func againstExact(t *testing.T, x *index.Index, queries [][]float32, truth [][]i
 	return float64(found) / float64(q.K*len(queries))
 }
 
-func exactHits(t *testing.T, x *index.Index, queries [][]float32, q index.Query) (truth [][]index.Hit) {
-	q.Exact = true
-	for _, v := range queries {
-		truth = append(truth, must.Get(x.Search(t.Context(), v, q)))
-	}
-	return truth
-}
-
 var recallSeeds = flag.Int("seeds", 4, "how many data sets the recall property draws")
 
 // With no audits, every query here is a new worker's first. The bounds are those that docs/search.md promises.
