@@ -114,12 +114,15 @@ func TestEncodings(t *testing.T) {
 	}
 }
 
+// readUnpaused reads a long text from a pipe, on a clock that stands still however busy the machine is.
+func readUnpaused(t *testing.T, text string) (o outcome) {
+	synctest.Test(t, func(*testing.T) { o = read(pipe([]byte(text)), "", Options{}) })
+	return o
+}
+
 func TestALateCellDecidesItsColumn(t *testing.T) {
 	filler := "1,[1],12345,1,," + strings.Repeat("x", 2000) + "\n"
-	var o outcome
-	synctest.Test(t, func(*testing.T) { // whose clock stands still, so that a busy machine is not taken for a pause
-		o = read(pipe([]byte("id,vector,zip,size,late,pad\n"+strings.Repeat(filler, 1200)+"2,[2],01234,1.5,7,\n")), "", Options{})
-	})
+	o := readUnpaused(t, "id,vector,zip,size,late,pad\n"+strings.Repeat(filler, 1200)+"2,[2],01234,1.5,7,\n")
 	if o.err != nil || len(o.rows) != 1201 {
 		t.Fatalf("%d rows, error %v", len(o.rows), o.err)
 	}
@@ -131,7 +134,7 @@ func TestALateCellDecidesItsColumn(t *testing.T) {
 
 func TestTheSampleEndsInsideACell(t *testing.T) {
 	line := "a,\"[" + strings.Repeat(" 0.5"+strings.Repeat(" ", 200)+"\n", 1000) + "]\"\n"
-	if o := read(pipe([]byte("word,numbers\n"+strings.Repeat(line, 12))), "", Options{}); len(o.rows) != 12 || o.bad != nil {
+	if o := readUnpaused(t, "word,numbers\n"+strings.Repeat(line, 12)); len(o.rows) != 12 || o.bad != nil {
 		t.Errorf("%d rows, %d bad rows, error %v", len(o.rows), len(o.bad), o.err)
 	}
 	wantError(t, read(pipe([]byte("id,vector"+strings.Repeat("\n"+strings.Repeat(" ", 999), 3000)+"1,[1]")), "", Options{}).err, "near the start")

@@ -16,13 +16,15 @@ const (
 
 // Early reads what a pipe gives at once. It waits for a first byte, and ends a moment later if the pipe has not.
 type Early struct {
-	r        io.Reader
-	pending  chan struct{} // closed when the read in the background has set chunk and err
-	store    []byte
-	chunk    []byte
-	err      error
-	deadline time.Time
-	bulk     int
+	r       io.Reader
+	pending chan struct{} // closed when the read in the background has set chunk and err
+	store   []byte
+	chunk   []byte
+	err     error
+	started bool // by a first byte
+	// waited leaves out the time between reads, or a busy machine would make any pipe seem to pause.
+	waited time.Duration
+	bulk   int
 }
 
 // NewEarly starts to read r, which nothing else may read from now on.
@@ -37,8 +39,8 @@ func (e *Early) Read(p []byte) (int, error) {
 	}
 	n := copy(p, e.chunk)
 	e.chunk, e.bulk = e.chunk[n:], e.bulk+n
-	if e.deadline.IsZero() || e.bulk >= bulkBytes {
-		e.deadline, e.bulk = time.Now().Add(earlyWait), 0
+	if !e.started || e.bulk >= bulkBytes {
+		e.started, e.waited, e.bulk = true, 0, 0
 	}
 	return n, nil
 }
@@ -58,11 +60,12 @@ func (e *Early) await() bool {
 		}()
 	}
 	var late <-chan time.Time
-	if !e.deadline.IsZero() {
-		if time.Now().After(e.deadline) {
+	if e.started {
+		if e.waited >= earlyWait {
 			return false
 		}
-		late = time.After(time.Until(e.deadline))
+		late = time.After(earlyWait - e.waited)
+		defer func(from time.Time) { e.waited += time.Since(from) }(time.Now())
 	}
 	select {
 	case <-e.pending:
@@ -77,7 +80,7 @@ func (e *Early) await() bool {
 func (e *Early) Paused() bool { return e.pending != nil }
 
 // Resume lets Read go on as it did at first.
-func (e *Early) Resume() { e.deadline, e.bulk = time.Time{}, 0 }
+func (e *Early) Resume() { e.started = false }
 
 // Rest returns what Read has not, which it waits for as any reader does.
 func (e *Early) Rest() io.Reader { return rest{e} }
