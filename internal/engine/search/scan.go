@@ -91,6 +91,11 @@ func (s *Searcher) tailCertainty() certainty {
 	return sure
 }
 
+// codeLimit is worthMeasuring for the scores of codes, rounded up.
+func (s *Searcher) codeLimit(sure certainty) float32 {
+	return math.Nextafter32(float32(s.worthMeasuring(sure)), noLimit)
+}
+
 // scanCodes ranks rows by the walk's distance, and re-scores the nearest. It may reorder rows.
 func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 	if len(rows) <= s.req.K+spareDepth || s.scanDepth() > maxScanDepth {
@@ -100,8 +105,7 @@ func (s *Searcher) scanCodes(src *source, rows []uint32) error {
 	if s.gaps.n >= minGaps {
 		sure = s.tailCertainty()
 	}
-	limit := math.Nextafter32(float32(s.worthMeasuring(sure)), noLimit)
-	if err := s.rankCodes(&s.pool, src, rows, limit); err != nil {
+	if err := s.rankCodes(&s.pool, src, rows, s.codeLimit(sure)); err != nil {
 		return err
 	}
 	return s.rescoreScanned(src, rows, s.pool.Filled(), sure)

@@ -66,7 +66,7 @@ func (s *Searcher) scanBase(src *source) error {
 	if err := s.rescoreScanned(src, s.rows, s.pool.Filled(), sure); err != nil {
 		return err
 	}
-	limit := math.Nextafter32(float32(s.worthMeasuring(sure)), noLimit)
+	limit := s.codeLimit(sure)
 	if limit <= covered {
 		return nil
 	}
@@ -141,7 +141,7 @@ func (v *sieve) sift(bound func() float32) error {
 			if err := s.checkpoint(int(first - rows[0])); err != nil {
 				return err
 			}
-			v.take(first, append(s.ids[:0], simd.Sequence[:min(rows[1]-first, chunk)]...))
+			v.take(first, simd.Sequence[:min(rows[1]-first, chunk)])
 		}
 	}
 	return nil
@@ -151,13 +151,14 @@ func (v *sieve) sift(bound func() float32) error {
 func (v *sieve) near(cell *snapshot.Cell, first, end uint32, bound float32) []uint32 {
 	places := simd.Sequence[:end-first]
 	if bound == noLimit {
-		return append(v.s.ids[:0], places...)
+		return places
 	}
 	const block = sketch.Block
 	from, to := first/block*block, (end+block-1)/block*block
 	v.query.Allow(v.deviations, bound)
 	v.query.Score(v.estimates[:to-from], cell.Sketches[sketch.Bytes(len(v.s.point.Codes), int(from)):])
-	return simd.AppendAtMost(v.s.ids[:0], places, v.estimates[first-from:], bound-v.words[cell.Word])
+	v.s.ids = simd.AppendAtMost(v.s.ids[:0], places, v.estimates[first-from:], bound-v.words[cell.Word])
+	return v.s.ids
 }
 
 // appendNear appends the rows of one of a tail's cells that may lie within a bound.
@@ -178,7 +179,6 @@ func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word uint32, bound float3
 // take scores the rows at some places after first, but for those that are skipped.
 func (v *sieve) take(first uint32, places []uint32) {
 	s, base := v.s, v.s.view.Base
-	s.ids = places
 	scored := len(s.rows)
 	for _, place := range places {
 		if row := first + place; !v.skipped.Has(row) && !s.isAbsent(row) {

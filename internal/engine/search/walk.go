@@ -92,8 +92,8 @@ const (
 	maxDeepening = 8
 	// poolUpkeep is the beam at which keeping the candidates in order costs as much as one more edge for each.
 	poolUpkeep = 64
-	// A beam that was asked for by number is walked, so that it can be measured, even where a scan of few rows
-	// would be quicker. That ends at the cost of scanning alwaysWalked rows, about a third of a millisecond.
+	// A beam that was asked for by number is walked, so that it can be measured, even where a scan of fewer than
+	// alwaysWalked rows would be quicker. That ends at the cost of scanning so many, about a third of a millisecond.
 	alwaysWalked = 1 << 16
 )
 
