@@ -137,7 +137,7 @@ func TestTheSampleEndsInsideACell(t *testing.T) {
 	if o := readUnpaused(t, "word,numbers\n"+strings.Repeat(line, 12)); len(o.rows) != 12 || o.bad != nil {
 		t.Errorf("%d rows, %d bad rows, error %v", len(o.rows), len(o.bad), o.err)
 	}
-	wantError(t, read(pipe([]byte("id,vector"+strings.Repeat("\n"+strings.Repeat(" ", 999), 3000)+"1,[1]")), "", Options{}).err, "near the start")
+	wantError(t, readUnpaused(t, "id,vector"+strings.Repeat("\n"+strings.Repeat(" ", 999), 3000)+"1,[1]").err, "near the start")
 }
 
 func TestAnEndlessLineCostsOnlyItself(t *testing.T) {

@@ -49,7 +49,7 @@ var diskFiles = sync.OnceValue(func() (files [2][]byte) {
 	return [2][]byte{whole.Bytes(), delta.Bytes()}
 })
 
-func openAll(t *testing.T, open func(string) (*index.File, error), files ...[]byte) (*index.Index, []string) {
+func openAll(t *testing.T, schema index.Schema, open func(string) (*index.File, error), files ...[]byte) (*index.Index, []string) {
 	t.Helper()
 	var opened []*index.File
 	var paths []string
@@ -63,7 +63,7 @@ func openAll(t *testing.T, open func(string) (*index.File, error), files ...[]by
 	}
 	s := must.Get(index.Join(opened...))
 	t.Cleanup(func() { must.OK(t, s.Close()) })
-	return must.Get(index.New(diskSchema, s)), paths
+	return must.Get(index.New(schema, s)), paths
 }
 
 // asFormat1 returns a whole file as format 1 wrote it.
@@ -84,8 +84,8 @@ func TestFilesOnDiskAnswerAsMappedOnesDo(t *testing.T) {
 	files := diskFiles()
 	for name, files := range map[string][][]byte{"whole": files[:1], "with a delta": files[:], "format 1": {asFormat1(files[0])}} {
 		t.Run(name, func(t *testing.T) {
-			mapped, _ := openAll(t, index.OpenFile, files...)
-			onDisk, paths := openAll(t, index.OpenFileOnDisk, files...)
+			mapped, _ := openAll(t, diskSchema, index.OpenFile, files...)
+			onDisk, paths := openAll(t, diskSchema, index.OpenFileOnDisk, files...)
 			if 3*onDisk.Footprint() > mapped.Footprint() {
 				t.Errorf("it keeps %d bytes of %d in memory", onDisk.Footprint(), mapped.Footprint())
 			}
@@ -113,7 +113,7 @@ func TestFilesOnDiskAnswerAsMappedOnesDo(t *testing.T) {
 func TestDamageOnDiskNeverChangesAnAnswer(t *testing.T) {
 	t.Parallel()
 	data, rng := diskFiles()[0], rand.New(rand.NewPCG(2, 2))
-	sound, _ := openAll(t, index.OpenFile, data)
+	sound, _ := openAll(t, diskSchema, index.OpenFile, data)
 	want, path := tableRows(diskSchema.Dim, sound.Table()), filepath.Join(t.TempDir(), "file")
 	query := index.Query{Exact: true, Filter: must.Get(index.ParseFilter([]byte(`{"n": {"$gte": 0}, "text": {"$gt": ""}}`)))}
 	vector := want["row number 0"].Vector
@@ -159,7 +159,7 @@ func lookUpAll(t *testing.T, x *index.Index, want map[string]index.Row) error {
 func TestABuildFailsOnDamageThatItRead(t *testing.T) {
 	data := bytes.Clone(diskFiles()[0])
 	data[bytes.Index(data, section.Bytes(diskRows(5, 6, 0)[0].Vector))] ^= 1
-	x, _ := openAll(t, index.OpenFileOnDisk, data)
+	x, _ := openAll(t, diskSchema, index.OpenFileOnDisk, data)
 	must.Be(t, build.Write(t.Context(), new(bytes.Buffer), diskSchema, x.Table(), roughGraph), index.ErrCorrupt, "originals")
 }
 

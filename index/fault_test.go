@@ -47,7 +47,7 @@ func TestAFaultUnderAMappingIsAnError(t *testing.T) {
 		for _, open := range []func(string) (*index.File, error){index.OpenFile, index.OpenFileOnDisk} {
 			for _, layout := range []struct{ files, cut int }{{1, 0}, {2, 0}, {2, 1}} {
 				t.Run(name+"/"+strconv.Itoa(layout.files), func(t *testing.T) {
-					x, paths := openAll(t, open, files[:layout.files]...)
+					x, paths := openAll(t, diskSchema, open, files[:layout.files]...)
 					must.OK(t, os.Truncate(paths[layout.cut], 0))
 					var readers sync.WaitGroup
 					errs := make([]error, 3)
@@ -94,7 +94,7 @@ func TestAFaultFailsAJoin(t *testing.T) {
 func TestACutThatNoReadMeetsIsFound(t *testing.T) {
 	t.Parallel()
 	data := diskFiles()[0]
-	x, paths := openAll(t, index.OpenFile, data)
+	x, paths := openAll(t, diskSchema, index.OpenFile, data)
 	must.OK(t, x.CheckFiles())
 	must.OK(t, os.Truncate(paths[0], int64(len(data)-1)))
 	must.Be(t, x.CheckFiles(), index.ErrCorrupt, "cut from")
@@ -102,7 +102,7 @@ func TestACutThatNoReadMeetsIsFound(t *testing.T) {
 
 func TestABugStillPanics(t *testing.T) {
 	t.Parallel()
-	x, _ := openAll(t, index.OpenFile, diskFiles()[0])
+	x, _ := openAll(t, diskSchema, index.OpenFile, diskFiles()[0])
 	defer func() {
 		if recover() == nil || x.Damage() != nil {
 			t.Errorf("a nil pointer was taken for a disk error: %v", x.Damage())

@@ -97,6 +97,24 @@ func TestRecallRisesWithEffortAndAScanIsExact(t *testing.T) {
 	}
 }
 
+// The nearest rows are all deleted, or all equal, and too narrow for sketches.
+func TestAScanLooksBeyondItsCandidates(t *testing.T) {
+	t.Parallel()
+	source := synth.New(8, 10)
+	vectors := slices.Concat(source.Take(6000), slices.Repeat(source.Take(1), 5000))
+	x, _ := indexOf(t, index.Schema{Dim: 8}, numbered(vectors), len(vectors))
+	queries := [][]float32{vectors[0], vectors[6000]}
+	for _, deleted := range []int{0, 5000} {
+		for _, h := range must.Get(x.Search(t.Context(), queries[0], index.Query{K: deleted, Exact: true})) {
+			must.OK(t, x.Apply([]index.Row{{ID: h.ID, Deleted: true}}))
+		}
+		got := must.Get(x.Scan(t.Context(), queries, make([]index.Query, 2)))
+		if want := exactHits(t, x, queries, index.Query{}); !reflect.DeepEqual(got, want) {
+			t.Errorf("%d deleted: got %v, want %v", deleted, got, want)
+		}
+	}
+}
+
 func TestAFilterFarFromTheQueryIsProbed(t *testing.T) {
 	t.Parallel()
 	// The rows are wide, so that few of them are enough to be worth probing.

@@ -2,8 +2,6 @@ package index_test
 
 import (
 	"bytes"
-	"os"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"testing"
@@ -23,27 +21,14 @@ func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
 	rows := numbered(slices.Concat(crowd, slices.Repeat(spread[:2], 50), spread, spread[:20]))
 	queries := slices.Concat(crowd[:2], spread[:3], spread[6400:6403], synth.Blends(spread, 20, 4, 1))
 	whole := snapshotBytes(t, schema, rows[:6400])
-	open := func(files ...[]byte) *index.Index {
-		var opened []*index.File
-		for _, data := range files {
-			path := filepath.Join(t.TempDir(), "snapshot")
-			must.OK(t, os.WriteFile(path, data, 0o600))
-			f := must.Get(index.OpenFile(path))
-			t.Cleanup(func() { must.OK(t, f.Close()) })
-			opened = append(opened, f)
-		}
-		s := must.Get(index.Join(opened...))
-		t.Cleanup(func() { must.OK(t, s.Close()) })
-		return must.Get(index.New(schema, s))
-	}
 	for name, first := range map[string][]byte{"true": whole, "no": asFormat1(whole), "void": withVoidSketches(whole)} {
-		x := open(first)
+		x, _ := openAll(t, schema, index.OpenFile, first)
 		must.OK(t, x.Apply(append(slices.Clone(rows[6400:]), index.Row{ID: "300", Deleted: true}, index.Row{ID: "402", Deleted: true})))
 		var delta bytes.Buffer
 		if kept := must.Get(build.Update(t.Context(), &delta, schema, x.Table(), build.Options{})); kept != 1 {
 			t.Fatalf("the update kept %d files", kept)
 		}
-		x = open(first, delta.Bytes())
+		x, _ = openAll(t, schema, index.OpenFile, first, delta.Bytes())
 		must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "6801", Deleted: true}}))
 		for _, filter := range []*index.Filter{nil, must.Get(index.ParseFilter([]byte(`{"n": {"$nin": [1, 301, 6800]}}`)))} {
 			q := index.Query{K: 10, Filter: filter}
