@@ -10,7 +10,8 @@ import (
 func walkHelpers() {
 	prefetch()
 	visit()
-	merge()
+	merge("mergeAsm", tier{})
+	merge("mergeWideAsm", tier{wide: true})
 }
 
 func repeat(label string, i GPVirtual, step int, n Op) {
@@ -90,12 +91,15 @@ func visit() {
 	RET()
 }
 
-const mergeStride = 48
+// mergeStride is how many registers' worth of a pool are passed over at once. Shifting fewer would save less
+// than a mispredicted branch costs.
+const mergeStride = 12
 
-// merge takes n <= 64. Entries are ordered as float64 too, so it need not find their places: inserting
-// x turns each entry into max(the entry before it, min(itself, x)).
-func merge() {
-	TEXT("mergeAsm", NOSPLIT, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
+// merge takes n <= 64, and a pool that is a multiple of four and fills a register.
+// Entries are ordered as float64 too, so it need not find their places: inserting x turns each entry into
+// max(the entry before it, min(itself, x)).
+func merge(name string, t tier) {
+	TEXT(name, NOSPLIT, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
 	Pragma("noescape")
 	pool, size, ids, dists, n := arg("pool"), arg("size"), arg("ids"), arg("dists"), arg("n")
 	bound := Load(Param("bound"), XMM())
@@ -111,8 +115,66 @@ func merge() {
 	TESTQ(mask, mask)
 	JZ(LabelRef("done"))
 
-	lowest := tier{}.splat(0x7fe0000000000000)
+	lowest, lanes := t.splat(0x7fe0000000000000), t.bytes()/8
+	// Whole is the entries that fill registers. A wide one may leave four, which get a register of half the width.
+	whole, untouched := GP64(), GP64()
+	MOVQ(size, untouched)
+	MOVQ(size, whole)
+	ANDQ(I8(-lanes), whole)
 	Label("insert")
+	entry := nextEntry(ids, dists, mask)
+	x, before, shifted := t.vector(), t.vector(), t.vector()
+	VMOVQ(entry, x.AsX())
+	VPBROADCASTQ(x.AsX(), x)
+	VMINPD(x, lowest, lowest)
+	VXORPD(before, before, before)
+	j, zero := GP64(), zeroed()
+	MOVQ(whole, j)
+	Comment("Most entries land near the end, so look from there for a place to start.")
+	Label("back")
+	SUBQ(U8(mergeStride*lanes), j)
+	CMOVQLE(zero, j)
+	JLE(LabelRef("found"))
+	CMPQ(entry, Mem{Base: pool, Index: j, Scale: 8, Disp: -8})
+	JLT(LabelRef("back"))
+	Label("found")
+	CMPQ(j, untouched)
+	CMOVQLT(j, untouched)
+	Label("shift")
+	slot, old := Mem{Base: pool, Index: j, Scale: 8}, t.vector()
+	shift := func(as func(VecVirtual) Register) {
+		VMOVUPD(slot, as(old))
+		if t.wide {
+			VALIGNQ(U8(7), before, old, shifted)
+		} else {
+			VPERM2F128(U8(0x21), old, before, shifted)
+			VSHUFPD(U8(5), old, shifted, shifted)
+		}
+		VMOVAPD(old, before)
+		VMINPD(x, old, old)
+		VMAXPD(shifted, old, old)
+		VMOVUPD(as(old), slot)
+	}
+	shift(func(v VecVirtual) Register { return v })
+	repeat("shift", j, lanes, whole)
+	if t.wide {
+		CMPQ(j, size)
+		JGE(LabelRef("shifted"))
+		shift(VecVirtual.AsY)
+		Label("shifted")
+	}
+	TESTQ(mask, mask)
+	JNZ(LabelRef("insert"))
+
+	countBelow(pool, size, untouched, lowest.AsY())
+	VZEROUPPER()
+	Label("done")
+	Store(size, ReturnIndex(0))
+	RET()
+}
+
+// nextEntry takes the first candidate out of mask, and returns its entry.
+func nextEntry(ids, dists Register, mask GPVirtual) GPVirtual {
 	at, entry, sign, id := takeLowest(mask), GP64(), GP32(), GP64()
 	MOVL(Mem{Base: dists, Index: at, Scale: 4}, entry.As32())
 	MOVL(Mem{Base: ids, Index: at, Scale: 4}, id.As32())
@@ -123,41 +185,17 @@ func merge() {
 	SHRL(U8(2), entry.As32())
 	SHLQ(U8(32), entry)
 	LEAQ(Mem{Base: entry, Index: id, Scale: 2}, entry)
-	x, before := YMM(), YMM()
-	VMOVQ(entry, x.AsX())
-	VPBROADCASTQ(x.AsX(), x)
-	VMINPD(x, lowest, lowest)
-	VXORPD(before, before, before)
-	j, zero := GP64(), zeroed()
-	MOVQ(size, j)
-	Comment("Most entries land near the end, so look from there for a place to start.")
-	Label("back")
-	SUBQ(U8(mergeStride), j)
-	CMOVQLE(zero, j)
-	JLE(LabelRef("shift"))
-	CMPQ(entry, Mem{Base: pool, Index: j, Scale: 8, Disp: -8})
-	JLT(LabelRef("back"))
-	Label("shift")
-	shifted := YMM()
-	slot := Mem{Base: pool, Index: j, Scale: 8}
-	old := YMM()
-	VMOVUPD(slot, old)
-	VPERM2F128(U8(0x21), old, before, shifted)
-	VSHUFPD(U8(5), old, shifted, shifted)
-	VMOVAPD(old, before)
-	VMINPD(x, old, old)
-	VMAXPD(shifted, old, old)
-	VMOVUPD(old, slot)
-	repeat("shift", j, 4, size)
-	TESTQ(mask, mask)
-	JNZ(LabelRef("insert"))
+	return entry
+}
 
-	Comment("Count the entries below the lowest new one.")
-	below, less, high := YMM(), YMM(), XMM()
+// countBelow replaces size with how many of a pool's entries are below the one in each lane of lowest.
+// The first known of them are.
+func countBelow(pool, size, known, lowest Register) {
+	below, less, high, j := YMM(), YMM(), XMM(), GP64()
+	MOVQ(known, j)
 	VPXOR(below, below, below)
-	XORQ(j, j)
 	Label("count")
-	VPCMPGTQ(slot, lowest, less)
+	VPCMPGTQ(Mem{Base: pool, Index: j, Scale: 8}, lowest, less)
 	VPSUBQ(less, below, below)
 	repeat("count", j, 4, size)
 	VEXTRACTI128(U8(1), below, high)
@@ -165,8 +203,5 @@ func merge() {
 	VPSHUFD(U8(0x4e), below.AsX(), high)
 	VPADDQ(high, below.AsX(), high)
 	VMOVQ(high, size)
-	VZEROUPPER()
-	Label("done")
-	Store(size, ReturnIndex(0))
-	RET()
+	ADDQ(known, size)
 }

@@ -12,6 +12,9 @@ func visitAsm(seen *uint32, words int, ids *uint32, n int, out *uint32) int
 func mergeAsm(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int
 
 //go:noescape
+func mergeWideAsm(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int
+
+//go:noescape
 func affineAsm(dst *float32, src *float32, shift *float64, n int, gain float64, low float64, high float64)
 
 //go:noescape

@@ -99,63 +99,169 @@ filter:
 	MOVQ         $0x7fe0000000000000, SI
 	VMOVQ        SI, X0
 	VPBROADCASTQ X0, Y0
+	MOVQ         CX, R8
+	MOVQ         CX, SI
+	ANDQ         $-4, SI
 
 insert:
-	TZCNTQ       DI, SI
+	TZCNTQ       DI, R9
 	BLSRQ        DI, DI
-	MOVL         (BX)(SI*4), R8
-	MOVL         (DX)(SI*4), R9
-	MOVL         R8, SI
-	SARL         $0x1f, SI
-	ORL          $0x80000000, SI
-	XORL         SI, R8
-	SHRL         $0x02, R8
-	SHLQ         $0x20, R8
-	LEAQ         (R8)(R9*2), R8
-	VMOVQ        R8, X1
+	MOVL         (BX)(R9*4), R10
+	MOVL         (DX)(R9*4), R11
+	MOVL         R10, R9
+	SARL         $0x1f, R9
+	ORL          $0x80000000, R9
+	XORL         R9, R10
+	SHRL         $0x02, R10
+	SHLQ         $0x20, R10
+	LEAQ         (R10)(R11*2), R10
+	VMOVQ        R10, X1
 	VPBROADCASTQ X1, Y1
 	VMINPD       Y1, Y0, Y0
 	VXORPD       Y2, Y2, Y2
-	XORQ         R9, R9
-	MOVQ         CX, SI
+	XORQ         R11, R11
+	MOVQ         SI, R9
 
 	// Most entries land near the end, so look from there for a place to start.
 back:
-	SUBQ    $0x30, SI
-	CMOVQLE R9, SI
-	JLE     shift
-	CMPQ    R8, -8(AX)(SI*8)
+	SUBQ    $0x30, R9
+	CMOVQLE R11, R9
+	JLE     found
+	CMPQ    R10, -8(AX)(R9*8)
 	JLT     back
 
+found:
+	CMPQ    R9, R8
+	CMOVQLT R9, R8
+
 shift:
-	VMOVUPD    (AX)(SI*8), Y4
+	VMOVUPD    (AX)(R9*8), Y4
 	VPERM2F128 $0x21, Y4, Y2, Y3
 	VSHUFPD    $0x05, Y4, Y3, Y3
 	VMOVAPD    Y4, Y2
 	VMINPD     Y1, Y4, Y4
 	VMAXPD     Y3, Y4, Y4
-	VMOVUPD    Y4, (AX)(SI*8)
-	ADDQ       $0x04, SI
-	CMPQ       SI, CX
+	VMOVUPD    Y4, (AX)(R9*8)
+	ADDQ       $0x04, R9
+	CMPQ       R9, SI
 	JLT        shift
 	TESTQ      DI, DI
 	JNZ        insert
-
-	// Count the entries below the lowest new one.
-	VPXOR Y1, Y1, Y1
-	XORQ  SI, SI
+	MOVQ       R8, DX
+	VPXOR      Y1, Y1, Y1
 
 count:
-	VPCMPGTQ     (AX)(SI*8), Y0, Y2
+	VPCMPGTQ     (AX)(DX*8), Y0, Y2
 	VPSUBQ       Y2, Y1, Y1
-	ADDQ         $0x04, SI
-	CMPQ         SI, CX
+	ADDQ         $0x04, DX
+	CMPQ         DX, CX
 	JLT          count
 	VEXTRACTI128 $0x01, Y1, X0
 	VPADDQ       X0, X1, X1
 	VPSHUFD      $0x4e, X1, X0
 	VPADDQ       X0, X1, X0
 	VMOVQ        X0, CX
+	ADDQ         R8, CX
+	VZEROUPPER
+
+done:
+	MOVQ CX, ret+48(FP)
+	RET
+
+// func mergeWideAsm(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int
+// Requires: AVX, AVX2, AVX512DQ, AVX512F, BMI, CMOV, SSE
+TEXT ·mergeWideAsm(SB), NOSPLIT, $0-56
+	MOVQ  pool+0(FP), AX
+	MOVQ  size+8(FP), CX
+	MOVQ  ids+16(FP), DX
+	MOVQ  dists+24(FP), BX
+	MOVQ  n+32(FP), SI
+	MOVSS bound+40(FP), X0
+	XORQ  DI, DI
+
+filter:
+	VMOVSS       -4(BX)(SI*4), X1
+	VUCOMISS     X0, X1
+	ADCQ         DI, DI
+	DECQ         SI
+	JNZ          filter
+	TESTQ        DI, DI
+	JZ           done
+	MOVQ         $0x7fe0000000000000, SI
+	VMOVQ        SI, X0
+	VPBROADCASTQ X0, Z0
+	MOVQ         CX, R8
+	MOVQ         CX, SI
+	ANDQ         $-8, SI
+
+insert:
+	TZCNTQ       DI, R9
+	BLSRQ        DI, DI
+	MOVL         (BX)(R9*4), R10
+	MOVL         (DX)(R9*4), R11
+	MOVL         R10, R9
+	SARL         $0x1f, R9
+	ORL          $0x80000000, R9
+	XORL         R9, R10
+	SHRL         $0x02, R10
+	SHLQ         $0x20, R10
+	LEAQ         (R10)(R11*2), R10
+	VMOVQ        R10, X1
+	VPBROADCASTQ X1, Z1
+	VMINPD       Z1, Z0, Z0
+	VXORPD       Z2, Z2, Z2
+	XORQ         R11, R11
+	MOVQ         SI, R9
+
+	// Most entries land near the end, so look from there for a place to start.
+back:
+	SUBQ    $0x60, R9
+	CMOVQLE R11, R9
+	JLE     found
+	CMPQ    R10, -8(AX)(R9*8)
+	JLT     back
+
+found:
+	CMPQ    R9, R8
+	CMOVQLT R9, R8
+
+shift:
+	VMOVUPD (AX)(R9*8), Z4
+	VALIGNQ $0x07, Z2, Z4, Z3
+	VMOVAPD Z4, Z2
+	VMINPD  Z1, Z4, Z4
+	VMAXPD  Z3, Z4, Z4
+	VMOVUPD Z4, (AX)(R9*8)
+	ADDQ    $0x08, R9
+	CMPQ    R9, SI
+	JLT     shift
+	CMPQ    R9, CX
+	JGE     shifted
+	VMOVUPD (AX)(R9*8), Y4
+	VALIGNQ $0x07, Z2, Z4, Z3
+	VMOVAPD Z4, Z2
+	VMINPD  Z1, Z4, Z4
+	VMAXPD  Z3, Z4, Z4
+	VMOVUPD Y4, (AX)(R9*8)
+
+shifted:
+	TESTQ DI, DI
+	JNZ   insert
+	MOVQ  R8, DX
+	VPXOR Y1, Y1, Y1
+
+count:
+	VPCMPGTQ     (AX)(DX*8), Y0, Y2
+	VPSUBQ       Y2, Y1, Y1
+	ADDQ         $0x04, DX
+	CMPQ         DX, CX
+	JLT          count
+	VEXTRACTI128 $0x01, Y1, X0
+	VPADDQ       X0, X1, X1
+	VPSHUFD      $0x4e, X1, X0
+	VPADDQ       X0, X1, X0
+	VMOVQ        X0, CX
+	ADDQ         R8, CX
 	VZEROUPPER
 
 done:

@@ -26,3 +26,5 @@ func Supported() Tier {
 	}
 	return AVX512VNNI
 }
+
+func useWideAsm() bool { return Active >= AVX512 }

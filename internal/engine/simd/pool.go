@@ -56,6 +56,8 @@ const (
 	poolStep = 4
 	// Up to this size, rewriting the whole pool without branches beats searching it.
 	smallPool = 384
+	// The same with AVX-512, which moves twice as many at once. It gains nothing on fewer than leastWidePool.
+	leastWidePool, smallWidePool = 24, 2 * smallPool
 	// The bound that candidates must beat is renewed this often. The assembly has room for 64.
 	mergeBatch = 48
 )
@@ -97,8 +99,12 @@ func (p Pool) MergeBelow(ids []uint32, dists []float32, limit float32) int {
 }
 
 func (p Pool) merge(ids []uint32, dists []float32, bound float32) int {
-	if useAsm() && len(p) <= smallPool && len(p)%poolStep == 0 {
-		return mergeAsm((*uint64)(unsafe.Pointer(&p[0])), len(p), &ids[0], &dists[0], len(ids), bound)
+	switch entries := (*uint64)(unsafe.Pointer(&p[0])); {
+	case !useAsm() || len(p)%poolStep != 0:
+	case useWideAsm() && len(p) >= leastWidePool && len(p) <= smallWidePool:
+		return mergeWideAsm(entries, len(p), &ids[0], &dists[0], len(ids), bound)
+	case len(p) <= smallPool:
+		return mergeAsm(entries, len(p), &ids[0], &dists[0], len(ids), bound)
 	}
 	var fresh [mergeBatch + 1]Entry
 	n := 0

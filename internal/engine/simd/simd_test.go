@@ -14,7 +14,7 @@ import (
 func TestPoolKeepsTheNearestInOrder(t *testing.T) {
 	simdtest.EachTier(t, func(t *testing.T) {
 		rng := rand.New(rand.NewPCG(1, 1))
-		for _, size := range []int{4, 8, 60, 256, 300} {
+		for _, size := range []int{4, 8, 24, 28, 60, 256, 300, 764, 800} {
 			pool := simd.Pool(simdtest.Guarded(t, size, func() simd.Entry { return simd.Vacant }))
 			var all []simd.Entry
 			values := rng.Perm(4000)

@@ -4,10 +4,13 @@ package simd
 
 const haveAsm = false
 
+func useWideAsm() bool { return false }
+
 // Calls to these are compiled away, since haveAsm is false.
 
 func visitAsm(*uint32, int, *uint32, int, *uint32) int                       { return 0 }
 func mergeAsm(*uint64, int, *uint32, *float32, int, float32) int             { return 0 }
+func mergeWideAsm(*uint64, int, *uint32, *float32, int, float32) int         { return 0 }
 func affineAsm(*float32, *float32, *float64, int, float64, float64, float64) {}
 func roundAsm(*int16, *float32, *float32, int, float32, float32, float32)    {}
 func widenAsm(*int16, *uint8, int)                                           {}
