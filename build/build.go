@@ -9,7 +9,6 @@
 package build
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"fmt"
@@ -62,7 +61,7 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 	j.source = sourceOf(rows)
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.arena.Close()
-	buffered := bufio.NewWriterSize(w, 1<<20)
+	buffered := newPageWriter(w)
 	err := func() (err error) {
 		defer j.source.Recover(debug.SetPanicOnFault(true), &err)
 		return run(j, buffered)

@@ -1,6 +1,8 @@
 package collection
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"io"
 	"os"
@@ -8,12 +10,13 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
 const (
-	rangeBytes     = 16 << 20
+	rangeBytes     = 8 * simd.HugePage
 	parallelRanges = 8
 	copyBytes      = 256 << 10
 )
@@ -69,9 +72,11 @@ func copyRange(ctx context.Context, store objectstore.Store, key string, f *os.F
 		return err
 	}
 	defer r.Close()
-	n, err := io.CopyBuffer(io.NewOffsetWriter(f, offset), io.LimitReader(r, length), make([]byte, min(length, copyBytes)))
+	// Linux can map a file on huge pages only where each of them was written at once.
+	w := bufio.NewWriterSize(io.NewOffsetWriter(f, offset), int(min(length, simd.HugePage)))
+	n, err := w.ReadFrom(io.LimitReader(r, length))
 	if err == nil && n < length {
 		return io.ErrUnexpectedEOF
 	}
-	return err
+	return cmp.Or(err, w.Flush())
 }
