@@ -155,7 +155,7 @@ func (r *reader) vector(row int) []float32 { return r.job.table.Vector(int(r.job
 // encode makes p a row of the snapshot.
 func (r *reader) encode(e *space.Encoder, p *space.Point, row int) {
 	v := r.vector(row)
-	e.Row(p, v, kernels.SquaredNorm(v))
+	e.Row(p, v, e.RowNorm(v))
 }
 
 // Score implements space.Exact.

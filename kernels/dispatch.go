@@ -100,7 +100,10 @@ func address[T any](s []T) *byte {
 	return *(**byte)(unsafe.Pointer(&hidden))
 }
 
-func exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float64) {
+// rowSums is what the kernels give for Cosine: a row's inner product with the query, and with itself.
+type rowSums struct{ sum, squares float64 }
+
+func exact[T Element, D float64 | rowSums](m Metric, q []float32, rows []T, ids []uint32, out []D) {
 	t := &tiers[simd.Active]
 	switch rows := any(rows).(type) {
 	case []float32:

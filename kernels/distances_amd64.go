@@ -129,25 +129,25 @@ func exactU8L1AVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit i
 func exactI8L1AVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF32SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF32CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF16SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF16CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactU8SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactU8CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactI8SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactI8CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF32SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF32CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF16SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF16CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactU8SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactU8CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactI8SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactI8CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool

@@ -4735,89 +4735,108 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactF32SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactF32CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, CMOV, FMA3
-TEXT ·exactF32SquareAVX2(SB), NOSPLIT, $0-65
+TEXT ·exactF32CosineAVX2(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Y0, Y0, Y0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Y1, Y1, Y1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Y0, Y0, Y0
+	VMOVAPS Y0, Y1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Y2, Y2, Y2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Y2, Y3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Y3, Y3, Y3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Y4, Y4, Y4
+	VMOVAPS Y4, Y5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Y6, Y6, Y6
+	VMOVAPS Y6, Y7
+	XORQ    R13, R13
 
 step:
-	VCVTPS2PD    (R8)(R12*4), Y4
-	VFMADD231PD  Y4, Y4, Y0
-	VCVTPS2PD    (R9)(R12*4), Y4
-	VFMADD231PD  Y4, Y4, Y1
-	VCVTPS2PD    (R10)(R12*4), Y4
-	VFMADD231PD  Y4, Y4, Y2
-	VCVTPS2PD    (R11)(R12*4), Y4
-	VFMADD231PD  Y4, Y4, Y3
-	ADDQ         $0x04, R12
-	CMPQ         R12, SI
+	VCVTPS2PD    (AX)(R13*4), Y8
+	VCVTPS2PD    (R9)(R13*4), Y9
+	VFMADD231PD  Y8, Y9, Y0
+	VFMADD231PD  Y9, Y9, Y1
+	VCVTPS2PD    (R10)(R13*4), Y9
+	VFMADD231PD  Y8, Y9, Y2
+	VFMADD231PD  Y9, Y9, Y3
+	VCVTPS2PD    (R11)(R13*4), Y9
+	VFMADD231PD  Y8, Y9, Y4
+	VFMADD231PD  Y9, Y9, Y5
+	VCVTPS2PD    (R12)(R13*4), Y9
+	VFMADD231PD  Y8, Y9, Y6
+	VFMADD231PD  Y9, Y9, Y7
+	ADDQ         $0x04, R13
+	CMPQ         R13, DI
 	JLT          step
 	VHADDPD      Y1, Y0, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         (DI), R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         1(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
+	LEAQ         (R8), R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
 	VHADDPD      Y3, Y2, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         2(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         3(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
-	ADDQ         $0x04, DI
-	CMPQ         DI, BX
+	LEAQ         1(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y5, Y4, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         2(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y7, Y6, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         3(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	ADDQ         $0x04, R8
+	CMPQ         R8, SI
 	JLE          block
 	MOVB         $0x01, AL
 	MOVB         AL, ret+64(FP)
@@ -4830,93 +4849,112 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactF16SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactF16CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, CMOV, F16C, FMA3
-TEXT ·exactF16SquareAVX2(SB), NOSPLIT, $0-65
+TEXT ·exactF16CosineAVX2(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Y0, Y0, Y0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Y1, Y1, Y1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Y0, Y0, Y0
+	VMOVAPS Y0, Y1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Y2, Y2, Y2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Y2, Y3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Y3, Y3, Y3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Y4, Y4, Y4
+	VMOVAPS Y4, Y5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Y6, Y6, Y6
+	VMOVAPS Y6, Y7
+	XORQ    R13, R13
 
 step:
-	VCVTPH2PS    (R8)(R12*2), X4
-	VCVTPS2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y0
-	VCVTPH2PS    (R9)(R12*2), X4
-	VCVTPS2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y1
-	VCVTPH2PS    (R10)(R12*2), X4
-	VCVTPS2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y2
-	VCVTPH2PS    (R11)(R12*2), X4
-	VCVTPS2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y3
-	ADDQ         $0x04, R12
-	CMPQ         R12, SI
+	VCVTPS2PD    (AX)(R13*4), Y8
+	VCVTPH2PS    (R9)(R13*2), X9
+	VCVTPS2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y0
+	VFMADD231PD  Y9, Y9, Y1
+	VCVTPH2PS    (R10)(R13*2), X9
+	VCVTPS2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y2
+	VFMADD231PD  Y9, Y9, Y3
+	VCVTPH2PS    (R11)(R13*2), X9
+	VCVTPS2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y4
+	VFMADD231PD  Y9, Y9, Y5
+	VCVTPH2PS    (R12)(R13*2), X9
+	VCVTPS2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y6
+	VFMADD231PD  Y9, Y9, Y7
+	ADDQ         $0x04, R13
+	CMPQ         R13, DI
 	JLT          step
 	VHADDPD      Y1, Y0, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         (DI), R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         1(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
+	LEAQ         (R8), R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
 	VHADDPD      Y3, Y2, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         2(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         3(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
-	ADDQ         $0x04, DI
-	CMPQ         DI, BX
+	LEAQ         1(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y5, Y4, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         2(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y7, Y6, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         3(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	ADDQ         $0x04, R8
+	CMPQ         R8, SI
 	JLE          block
 	MOVB         $0x01, AL
 	MOVB         AL, ret+64(FP)
@@ -4929,93 +4967,112 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactU8SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactU8CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, CMOV, FMA3
-TEXT ·exactU8SquareAVX2(SB), NOSPLIT, $0-65
+TEXT ·exactU8CosineAVX2(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Y0, Y0, Y0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Y1, Y1, Y1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Y0, Y0, Y0
+	VMOVAPS Y0, Y1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Y2, Y2, Y2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Y2, Y3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Y3, Y3, Y3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Y4, Y4, Y4
+	VMOVAPS Y4, Y5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Y6, Y6, Y6
+	VMOVAPS Y6, Y7
+	XORQ    R13, R13
 
 step:
-	VPMOVZXBD    (R8)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y0
-	VPMOVZXBD    (R9)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y1
-	VPMOVZXBD    (R10)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y2
-	VPMOVZXBD    (R11)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y3
-	ADDQ         $0x04, R12
-	CMPQ         R12, SI
+	VCVTPS2PD    (AX)(R13*4), Y8
+	VPMOVZXBD    (R9)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y0
+	VFMADD231PD  Y9, Y9, Y1
+	VPMOVZXBD    (R10)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y2
+	VFMADD231PD  Y9, Y9, Y3
+	VPMOVZXBD    (R11)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y4
+	VFMADD231PD  Y9, Y9, Y5
+	VPMOVZXBD    (R12)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y6
+	VFMADD231PD  Y9, Y9, Y7
+	ADDQ         $0x04, R13
+	CMPQ         R13, DI
 	JLT          step
 	VHADDPD      Y1, Y0, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         (DI), R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         1(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
+	LEAQ         (R8), R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
 	VHADDPD      Y3, Y2, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         2(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         3(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
-	ADDQ         $0x04, DI
-	CMPQ         DI, BX
+	LEAQ         1(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y5, Y4, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         2(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y7, Y6, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         3(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	ADDQ         $0x04, R8
+	CMPQ         R8, SI
 	JLE          block
 	MOVB         $0x01, AL
 	MOVB         AL, ret+64(FP)
@@ -5028,93 +5085,112 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactI8SquareAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactI8CosineAVX2(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, CMOV, FMA3
-TEXT ·exactI8SquareAVX2(SB), NOSPLIT, $0-65
+TEXT ·exactI8CosineAVX2(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Y0, Y0, Y0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Y1, Y1, Y1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Y0, Y0, Y0
+	VMOVAPS Y0, Y1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Y2, Y2, Y2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Y2, Y3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Y3, Y3, Y3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Y4, Y4, Y4
+	VMOVAPS Y4, Y5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Y6, Y6, Y6
+	VMOVAPS Y6, Y7
+	XORQ    R13, R13
 
 step:
-	VPMOVSXBD    (R8)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y0
-	VPMOVSXBD    (R9)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y1
-	VPMOVSXBD    (R10)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y2
-	VPMOVSXBD    (R11)(R12*1), X4
-	VCVTDQ2PD    X4, Y4
-	VFMADD231PD  Y4, Y4, Y3
-	ADDQ         $0x04, R12
-	CMPQ         R12, SI
+	VCVTPS2PD    (AX)(R13*4), Y8
+	VPMOVSXBD    (R9)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y0
+	VFMADD231PD  Y9, Y9, Y1
+	VPMOVSXBD    (R10)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y2
+	VFMADD231PD  Y9, Y9, Y3
+	VPMOVSXBD    (R11)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y4
+	VFMADD231PD  Y9, Y9, Y5
+	VPMOVSXBD    (R12)(R13*1), X9
+	VCVTDQ2PD    X9, Y9
+	VFMADD231PD  Y8, Y9, Y6
+	VFMADD231PD  Y9, Y9, Y7
+	ADDQ         $0x04, R13
+	CMPQ         R13, DI
 	JLT          step
 	VHADDPD      Y1, Y0, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         (DI), R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         1(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
+	LEAQ         (R8), R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
 	VHADDPD      Y3, Y2, Y0
 	VEXTRACTF128 $0x01, Y0, X1
 	VADDPD       X0, X1, X1
-	LEAQ         2(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVLPD      X1, (CX)(R8*8)
-	LEAQ         3(DI), R8
-	CMPQ         R8, BX
-	CMOVQGT      BX, R8
-	VMOVHPD      X1, (CX)(R8*8)
-	ADDQ         $0x04, DI
-	CMPQ         DI, BX
+	LEAQ         1(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y5, Y4, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         2(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	VHADDPD      Y7, Y6, Y0
+	VEXTRACTF128 $0x01, Y0, X1
+	VADDPD       X0, X1, X1
+	LEAQ         3(R8), R9
+	CMPQ         R9, SI
+	CMOVQGT      SI, R9
+	SHLQ         $0x04, R9
+	VMOVUPD      X1, (DX)(R9*1)
+	ADDQ         $0x04, R8
+	CMPQ         R8, SI
 	JLE          block
 	MOVB         $0x01, AL
 	MOVB         AL, ret+64(FP)
@@ -5127,97 +5203,124 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactF32SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactF32CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, AVX512DQ, AVX512F, CMOV
-TEXT ·exactF32SquareAVX512(SB), NOSPLIT, $0-65
+TEXT ·exactF32CosineAVX512(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Z0, Z0, Z0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Z1, Z1, Z1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Z0, Z0, Z0
+	VMOVAPS Z0, Z1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Z2, Z2, Z2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Z2, Z3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Z3, Z3, Z3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Z4, Z4, Z4
+	VMOVAPS Z4, Z5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z6, Z6, Z6
+	VMOVAPS Z6, Z7
+	XORQ    R13, R13
 
 step:
-	VCVTPS2PD     (R8)(R12*4), Z4
-	VFMADD231PD   Z4, Z4, Z0
-	VCVTPS2PD     (R9)(R12*4), Z4
-	VFMADD231PD   Z4, Z4, Z1
-	VCVTPS2PD     (R10)(R12*4), Z4
-	VFMADD231PD   Z4, Z4, Z2
-	VCVTPS2PD     (R11)(R12*4), Z4
-	VFMADD231PD   Z4, Z4, Z3
-	ADDQ          $0x08, R12
-	CMPQ          R12, SI
+	VCVTPS2PD     (AX)(R13*4), Z8
+	VCVTPS2PD     (R9)(R13*4), Z9
+	VFMADD231PD   Z8, Z9, Z0
+	VFMADD231PD   Z9, Z9, Z1
+	VCVTPS2PD     (R10)(R13*4), Z9
+	VFMADD231PD   Z8, Z9, Z2
+	VFMADD231PD   Z9, Z9, Z3
+	VCVTPS2PD     (R11)(R13*4), Z9
+	VFMADD231PD   Z8, Z9, Z4
+	VFMADD231PD   Z9, Z9, Z5
+	VCVTPS2PD     (R12)(R13*4), Z9
+	VFMADD231PD   Z8, Z9, Z6
+	VFMADD231PD   Z9, Z9, Z7
+	ADDQ          $0x08, R13
+	CMPQ          R13, DI
 	JLT           step
-	VEXTRACTF64X4 $0x01, Z0, Y4
-	VADDPD        Y4, Y0, Y0
-	VEXTRACTF64X4 $0x01, Z1, Y4
-	VADDPD        Y4, Y1, Y1
-	VEXTRACTF64X4 $0x01, Z2, Y4
-	VADDPD        Y4, Y2, Y2
-	VEXTRACTF64X4 $0x01, Z3, Y4
-	VADDPD        Y4, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z0, Y8
+	VADDPD        Y8, Y0, Y0
+	VEXTRACTF64X4 $0x01, Z2, Y8
+	VADDPD        Y8, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z4, Y8
+	VADDPD        Y8, Y4, Y4
+	VEXTRACTF64X4 $0x01, Z6, Y8
+	VADDPD        Y8, Y6, Y6
+	VEXTRACTF64X4 $0x01, Z1, Y8
+	VADDPD        Y8, Y1, Y1
+	VEXTRACTF64X4 $0x01, Z3, Y8
+	VADDPD        Y8, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z5, Y8
+	VADDPD        Y8, Y5, Y5
+	VEXTRACTF64X4 $0x01, Z7, Y8
+	VADDPD        Y8, Y7, Y7
 	VHADDPD       Y1, Y0, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          (DI), R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          1(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
+	LEAQ          (R8), R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
 	VHADDPD       Y3, Y2, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          2(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          3(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
-	ADDQ          $0x04, DI
-	CMPQ          DI, BX
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y5, Y4, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y7, Y6, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
 	JLE           block
 	MOVB          $0x01, AL
 	MOVB          AL, ret+64(FP)
@@ -5230,101 +5333,128 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactF16SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactF16CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, AVX512DQ, AVX512F, CMOV, F16C
-TEXT ·exactF16SquareAVX512(SB), NOSPLIT, $0-65
+TEXT ·exactF16CosineAVX512(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Z0, Z0, Z0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Z1, Z1, Z1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Z0, Z0, Z0
+	VMOVAPS Z0, Z1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Z2, Z2, Z2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Z2, Z3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Z3, Z3, Z3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Z4, Z4, Z4
+	VMOVAPS Z4, Z5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z6, Z6, Z6
+	VMOVAPS Z6, Z7
+	XORQ    R13, R13
 
 step:
-	VCVTPH2PS     (R8)(R12*2), Y4
-	VCVTPS2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z0
-	VCVTPH2PS     (R9)(R12*2), Y4
-	VCVTPS2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z1
-	VCVTPH2PS     (R10)(R12*2), Y4
-	VCVTPS2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z2
-	VCVTPH2PS     (R11)(R12*2), Y4
-	VCVTPS2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z3
-	ADDQ          $0x08, R12
-	CMPQ          R12, SI
+	VCVTPS2PD     (AX)(R13*4), Z8
+	VCVTPH2PS     (R9)(R13*2), Y9
+	VCVTPS2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z0
+	VFMADD231PD   Z9, Z9, Z1
+	VCVTPH2PS     (R10)(R13*2), Y9
+	VCVTPS2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z2
+	VFMADD231PD   Z9, Z9, Z3
+	VCVTPH2PS     (R11)(R13*2), Y9
+	VCVTPS2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z4
+	VFMADD231PD   Z9, Z9, Z5
+	VCVTPH2PS     (R12)(R13*2), Y9
+	VCVTPS2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z6
+	VFMADD231PD   Z9, Z9, Z7
+	ADDQ          $0x08, R13
+	CMPQ          R13, DI
 	JLT           step
-	VEXTRACTF64X4 $0x01, Z0, Y4
-	VADDPD        Y4, Y0, Y0
-	VEXTRACTF64X4 $0x01, Z1, Y4
-	VADDPD        Y4, Y1, Y1
-	VEXTRACTF64X4 $0x01, Z2, Y4
-	VADDPD        Y4, Y2, Y2
-	VEXTRACTF64X4 $0x01, Z3, Y4
-	VADDPD        Y4, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z0, Y8
+	VADDPD        Y8, Y0, Y0
+	VEXTRACTF64X4 $0x01, Z2, Y8
+	VADDPD        Y8, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z4, Y8
+	VADDPD        Y8, Y4, Y4
+	VEXTRACTF64X4 $0x01, Z6, Y8
+	VADDPD        Y8, Y6, Y6
+	VEXTRACTF64X4 $0x01, Z1, Y8
+	VADDPD        Y8, Y1, Y1
+	VEXTRACTF64X4 $0x01, Z3, Y8
+	VADDPD        Y8, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z5, Y8
+	VADDPD        Y8, Y5, Y5
+	VEXTRACTF64X4 $0x01, Z7, Y8
+	VADDPD        Y8, Y7, Y7
 	VHADDPD       Y1, Y0, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          (DI), R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          1(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
+	LEAQ          (R8), R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
 	VHADDPD       Y3, Y2, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          2(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          3(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
-	ADDQ          $0x04, DI
-	CMPQ          DI, BX
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y5, Y4, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y7, Y6, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
 	JLE           block
 	MOVB          $0x01, AL
 	MOVB          AL, ret+64(FP)
@@ -5337,101 +5467,128 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactU8SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactU8CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, AVX2, AVX512DQ, AVX512F, CMOV
-TEXT ·exactU8SquareAVX512(SB), NOSPLIT, $0-65
+TEXT ·exactU8CosineAVX512(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Z0, Z0, Z0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Z1, Z1, Z1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Z0, Z0, Z0
+	VMOVAPS Z0, Z1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Z2, Z2, Z2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Z2, Z3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Z3, Z3, Z3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Z4, Z4, Z4
+	VMOVAPS Z4, Z5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z6, Z6, Z6
+	VMOVAPS Z6, Z7
+	XORQ    R13, R13
 
 step:
-	VPMOVZXBD     (R8)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z0
-	VPMOVZXBD     (R9)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z1
-	VPMOVZXBD     (R10)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z2
-	VPMOVZXBD     (R11)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z3
-	ADDQ          $0x08, R12
-	CMPQ          R12, SI
+	VCVTPS2PD     (AX)(R13*4), Z8
+	VPMOVZXBD     (R9)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z0
+	VFMADD231PD   Z9, Z9, Z1
+	VPMOVZXBD     (R10)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z2
+	VFMADD231PD   Z9, Z9, Z3
+	VPMOVZXBD     (R11)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z4
+	VFMADD231PD   Z9, Z9, Z5
+	VPMOVZXBD     (R12)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z6
+	VFMADD231PD   Z9, Z9, Z7
+	ADDQ          $0x08, R13
+	CMPQ          R13, DI
 	JLT           step
-	VEXTRACTF64X4 $0x01, Z0, Y4
-	VADDPD        Y4, Y0, Y0
-	VEXTRACTF64X4 $0x01, Z1, Y4
-	VADDPD        Y4, Y1, Y1
-	VEXTRACTF64X4 $0x01, Z2, Y4
-	VADDPD        Y4, Y2, Y2
-	VEXTRACTF64X4 $0x01, Z3, Y4
-	VADDPD        Y4, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z0, Y8
+	VADDPD        Y8, Y0, Y0
+	VEXTRACTF64X4 $0x01, Z2, Y8
+	VADDPD        Y8, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z4, Y8
+	VADDPD        Y8, Y4, Y4
+	VEXTRACTF64X4 $0x01, Z6, Y8
+	VADDPD        Y8, Y6, Y6
+	VEXTRACTF64X4 $0x01, Z1, Y8
+	VADDPD        Y8, Y1, Y1
+	VEXTRACTF64X4 $0x01, Z3, Y8
+	VADDPD        Y8, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z5, Y8
+	VADDPD        Y8, Y5, Y5
+	VEXTRACTF64X4 $0x01, Z7, Y8
+	VADDPD        Y8, Y7, Y7
 	VHADDPD       Y1, Y0, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          (DI), R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          1(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
+	LEAQ          (R8), R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
 	VHADDPD       Y3, Y2, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          2(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          3(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
-	ADDQ          $0x04, DI
-	CMPQ          DI, BX
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y5, Y4, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y7, Y6, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
 	JLE           block
 	MOVB          $0x01, AL
 	MOVB          AL, ret+64(FP)
@@ -5444,101 +5601,128 @@ refuse:
 	VZEROUPPER
 	RET
 
-// func exactI8SquareAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+// func exactI8CosineAVX512(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 // Requires: AVX, AVX2, AVX512DQ, AVX512F, CMOV
-TEXT ·exactI8SquareAVX512(SB), NOSPLIT, $0-65
+TEXT ·exactI8CosineAVX512(SB), NOSPLIT, $0-65
 	MOVQ q+0(FP), AX
-	MOVQ rows+8(FP), AX
-	MOVQ out+16(FP), CX
-	MOVQ ids+24(FP), DX
-	MOVQ n+32(FP), BX
-	MOVQ cols+56(FP), SI
-	DECQ BX
-	XORQ DI, DI
+	MOVQ rows+8(FP), CX
+	MOVQ out+16(FP), DX
+	MOVQ ids+24(FP), BX
+	MOVQ n+32(FP), SI
+	MOVQ cols+56(FP), DI
+	DECQ SI
+	XORQ R8, R8
 
 block:
-	LEAQ    (DI), R8
-	MOVL    (DX)(R8*4), R8
-	CMPQ    R8, limit+40(FP)
-	JAE     refuse
-	IMULQ   stride+48(FP), R8
-	ADDQ    AX, R8
-	VXORPS  Z0, Z0, Z0
-	LEAQ    1(DI), R9
-	CMPQ    R9, BX
-	CMOVQGT BX, R9
-	MOVL    (DX)(R9*4), R9
+	LEAQ    (R8), R9
+	MOVL    (BX)(R9*4), R9
 	CMPQ    R9, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R9
-	ADDQ    AX, R9
-	VXORPS  Z1, Z1, Z1
-	LEAQ    2(DI), R10
-	CMPQ    R10, BX
-	CMOVQGT BX, R10
-	MOVL    (DX)(R10*4), R10
+	ADDQ    CX, R9
+	VXORPS  Z0, Z0, Z0
+	VMOVAPS Z0, Z1
+	LEAQ    1(R8), R10
+	CMPQ    R10, SI
+	CMOVQGT SI, R10
+	MOVL    (BX)(R10*4), R10
 	CMPQ    R10, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R10
-	ADDQ    AX, R10
+	ADDQ    CX, R10
 	VXORPS  Z2, Z2, Z2
-	LEAQ    3(DI), R11
-	CMPQ    R11, BX
-	CMOVQGT BX, R11
-	MOVL    (DX)(R11*4), R11
+	VMOVAPS Z2, Z3
+	LEAQ    2(R8), R11
+	CMPQ    R11, SI
+	CMOVQGT SI, R11
+	MOVL    (BX)(R11*4), R11
 	CMPQ    R11, limit+40(FP)
 	JAE     refuse
 	IMULQ   stride+48(FP), R11
-	ADDQ    AX, R11
-	VXORPS  Z3, Z3, Z3
-	XORQ    R12, R12
+	ADDQ    CX, R11
+	VXORPS  Z4, Z4, Z4
+	VMOVAPS Z4, Z5
+	LEAQ    3(R8), R12
+	CMPQ    R12, SI
+	CMOVQGT SI, R12
+	MOVL    (BX)(R12*4), R12
+	CMPQ    R12, limit+40(FP)
+	JAE     refuse
+	IMULQ   stride+48(FP), R12
+	ADDQ    CX, R12
+	VXORPS  Z6, Z6, Z6
+	VMOVAPS Z6, Z7
+	XORQ    R13, R13
 
 step:
-	VPMOVSXBD     (R8)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z0
-	VPMOVSXBD     (R9)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z1
-	VPMOVSXBD     (R10)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z2
-	VPMOVSXBD     (R11)(R12*1), Y4
-	VCVTDQ2PD     Y4, Z4
-	VFMADD231PD   Z4, Z4, Z3
-	ADDQ          $0x08, R12
-	CMPQ          R12, SI
+	VCVTPS2PD     (AX)(R13*4), Z8
+	VPMOVSXBD     (R9)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z0
+	VFMADD231PD   Z9, Z9, Z1
+	VPMOVSXBD     (R10)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z2
+	VFMADD231PD   Z9, Z9, Z3
+	VPMOVSXBD     (R11)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z4
+	VFMADD231PD   Z9, Z9, Z5
+	VPMOVSXBD     (R12)(R13*1), Y9
+	VCVTDQ2PD     Y9, Z9
+	VFMADD231PD   Z8, Z9, Z6
+	VFMADD231PD   Z9, Z9, Z7
+	ADDQ          $0x08, R13
+	CMPQ          R13, DI
 	JLT           step
-	VEXTRACTF64X4 $0x01, Z0, Y4
-	VADDPD        Y4, Y0, Y0
-	VEXTRACTF64X4 $0x01, Z1, Y4
-	VADDPD        Y4, Y1, Y1
-	VEXTRACTF64X4 $0x01, Z2, Y4
-	VADDPD        Y4, Y2, Y2
-	VEXTRACTF64X4 $0x01, Z3, Y4
-	VADDPD        Y4, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z0, Y8
+	VADDPD        Y8, Y0, Y0
+	VEXTRACTF64X4 $0x01, Z2, Y8
+	VADDPD        Y8, Y2, Y2
+	VEXTRACTF64X4 $0x01, Z4, Y8
+	VADDPD        Y8, Y4, Y4
+	VEXTRACTF64X4 $0x01, Z6, Y8
+	VADDPD        Y8, Y6, Y6
+	VEXTRACTF64X4 $0x01, Z1, Y8
+	VADDPD        Y8, Y1, Y1
+	VEXTRACTF64X4 $0x01, Z3, Y8
+	VADDPD        Y8, Y3, Y3
+	VEXTRACTF64X4 $0x01, Z5, Y8
+	VADDPD        Y8, Y5, Y5
+	VEXTRACTF64X4 $0x01, Z7, Y8
+	VADDPD        Y8, Y7, Y7
 	VHADDPD       Y1, Y0, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          (DI), R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          1(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
+	LEAQ          (R8), R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
 	VHADDPD       Y3, Y2, Y0
 	VEXTRACTF128  $0x01, Y0, X1
 	VADDPD        X0, X1, X1
-	LEAQ          2(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVLPD       X1, (CX)(R8*8)
-	LEAQ          3(DI), R8
-	CMPQ          R8, BX
-	CMOVQGT       BX, R8
-	VMOVHPD       X1, (CX)(R8*8)
-	ADDQ          $0x04, DI
-	CMPQ          DI, BX
+	LEAQ          1(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y5, Y4, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          2(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	VHADDPD       Y7, Y6, Y0
+	VEXTRACTF128  $0x01, Y0, X1
+	VADDPD        X0, X1, X1
+	LEAQ          3(R8), R9
+	CMPQ          R9, SI
+	CMOVQGT       SI, R9
+	SHLQ          $0x04, R9
+	VMOVUPD       X1, (DX)(R9*1)
+	ADDQ          $0x04, R8
+	CMPQ          R8, SI
 	JLE           block
 	MOVB          $0x01, AL
 	MOVB          AL, ret+64(FP)

@@ -69,13 +69,13 @@ func exactU8L1NEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int
 func exactI8L1NEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF32SquareNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF32CosineNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactF16SquareNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactF16CosineNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactU8SquareNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactU8CosineNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
 
 //go:noescape
-func exactI8SquareNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool
+func exactI8CosineNEON(q *byte, rows *byte, out *byte, ids *uint32, n int, limit int, stride int, cols int) bool

@@ -2955,7 +2955,7 @@ refuse:
 	MOVB ZR, ret+64(FP)
 	RET
 
-TEXT ·exactF32SquareNEON(SB), NOSPLIT, $0-65
+TEXT ·exactF32CosineNEON(SB), NOSPLIT, $0-65
 	MOVD q+0(FP), R0
 	MOVD rows+8(FP), R1
 	MOVD out+16(FP), R2
@@ -3006,52 +3006,61 @@ block:
 	MOVD R7, R10
 
 step:
+	FMOVQ.P 16(R9), F8
+	WORD $0x0e617900 // fcvtl.d v0, v8
+	WORD $0x4e617901 // fcvtl2.d v1, v8
 	FMOVQ.P 16(R12), F8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd30 // fmla.d v16, v9, v9
+	WORD $0x4e69cc10 // fmla.d v16, v0, v9
+	WORD $0x4e69cd31 // fmla.d v17, v9, v9
+	WORD $0x4e6acc30 // fmla.d v16, v1, v10
 	WORD $0x4e6acd51 // fmla.d v17, v10, v10
 	FMOVQ.P 16(R13), F8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd32 // fmla.d v18, v9, v9
+	WORD $0x4e69cc12 // fmla.d v18, v0, v9
+	WORD $0x4e69cd33 // fmla.d v19, v9, v9
+	WORD $0x4e6acc32 // fmla.d v18, v1, v10
 	WORD $0x4e6acd53 // fmla.d v19, v10, v10
 	FMOVQ.P 16(R14), F8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd34 // fmla.d v20, v9, v9
+	WORD $0x4e69cc14 // fmla.d v20, v0, v9
+	WORD $0x4e69cd35 // fmla.d v21, v9, v9
+	WORD $0x4e6acc34 // fmla.d v20, v1, v10
 	WORD $0x4e6acd55 // fmla.d v21, v10, v10
 	FMOVQ.P 16(R15), F8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd36 // fmla.d v22, v9, v9
+	WORD $0x4e69cc16 // fmla.d v22, v0, v9
+	WORD $0x4e69cd37 // fmla.d v23, v9, v9
+	WORD $0x4e6acc36 // fmla.d v22, v1, v10
 	WORD $0x4e6acd57 // fmla.d v23, v10, v10
 	SUBS $4, R10
 	BGT step
-	WORD $0x4e71d610 // fadd.d v16, v16, v17
-	WORD $0x4e73d652 // fadd.d v18, v18, v19
-	WORD $0x4e75d694 // fadd.d v20, v20, v21
-	WORD $0x4e77d6d6 // fadd.d v22, v22, v23
-	WORD $0x6e72d610 // faddp.d v16, v16, v18
-	WORD $0x6e76d694 // faddp.d v20, v20, v22
+	WORD $0x6e71d610 // faddp.d v16, v16, v17
 	ADD $0, R8, R11
-	VMOV V16.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V16.D2], (R19)
+	WORD $0x6e73d652 // faddp.d v18, v18, v19
 	ADD $1, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V16.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V18.D2], (R19)
+	WORD $0x6e75d694 // faddp.d v20, v20, v21
 	ADD $2, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V20.D2], (R19)
+	WORD $0x6e77d6d6 // faddp.d v22, v22, v23
 	ADD $3, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V22.D2], (R19)
 	ADD $4, R8
 	CMP R4, R8
 	BLE block
@@ -3063,7 +3072,7 @@ refuse:
 	MOVB ZR, ret+64(FP)
 	RET
 
-TEXT ·exactF16SquareNEON(SB), NOSPLIT, $0-65
+TEXT ·exactF16CosineNEON(SB), NOSPLIT, $0-65
 	MOVD q+0(FP), R0
 	MOVD rows+8(FP), R1
 	MOVD out+16(FP), R2
@@ -3114,56 +3123,65 @@ block:
 	MOVD R7, R10
 
 step:
+	FMOVQ.P 16(R9), F8
+	WORD $0x0e617900 // fcvtl.d v0, v8
+	WORD $0x4e617901 // fcvtl2.d v1, v8
 	FMOVD.P 8(R12), F8
 	WORD $0x0e217908 // fcvtl.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd30 // fmla.d v16, v9, v9
+	WORD $0x4e69cc10 // fmla.d v16, v0, v9
+	WORD $0x4e69cd31 // fmla.d v17, v9, v9
+	WORD $0x4e6acc30 // fmla.d v16, v1, v10
 	WORD $0x4e6acd51 // fmla.d v17, v10, v10
 	FMOVD.P 8(R13), F8
 	WORD $0x0e217908 // fcvtl.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd32 // fmla.d v18, v9, v9
+	WORD $0x4e69cc12 // fmla.d v18, v0, v9
+	WORD $0x4e69cd33 // fmla.d v19, v9, v9
+	WORD $0x4e6acc32 // fmla.d v18, v1, v10
 	WORD $0x4e6acd53 // fmla.d v19, v10, v10
 	FMOVD.P 8(R14), F8
 	WORD $0x0e217908 // fcvtl.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd34 // fmla.d v20, v9, v9
+	WORD $0x4e69cc14 // fmla.d v20, v0, v9
+	WORD $0x4e69cd35 // fmla.d v21, v9, v9
+	WORD $0x4e6acc34 // fmla.d v20, v1, v10
 	WORD $0x4e6acd55 // fmla.d v21, v10, v10
 	FMOVD.P 8(R15), F8
 	WORD $0x0e217908 // fcvtl.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd36 // fmla.d v22, v9, v9
+	WORD $0x4e69cc16 // fmla.d v22, v0, v9
+	WORD $0x4e69cd37 // fmla.d v23, v9, v9
+	WORD $0x4e6acc36 // fmla.d v22, v1, v10
 	WORD $0x4e6acd57 // fmla.d v23, v10, v10
 	SUBS $4, R10
 	BGT step
-	WORD $0x4e71d610 // fadd.d v16, v16, v17
-	WORD $0x4e73d652 // fadd.d v18, v18, v19
-	WORD $0x4e75d694 // fadd.d v20, v20, v21
-	WORD $0x4e77d6d6 // fadd.d v22, v22, v23
-	WORD $0x6e72d610 // faddp.d v16, v16, v18
-	WORD $0x6e76d694 // faddp.d v20, v20, v22
+	WORD $0x6e71d610 // faddp.d v16, v16, v17
 	ADD $0, R8, R11
-	VMOV V16.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V16.D2], (R19)
+	WORD $0x6e73d652 // faddp.d v18, v18, v19
 	ADD $1, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V16.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V18.D2], (R19)
+	WORD $0x6e75d694 // faddp.d v20, v20, v21
 	ADD $2, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V20.D2], (R19)
+	WORD $0x6e77d6d6 // faddp.d v22, v22, v23
 	ADD $3, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V22.D2], (R19)
 	ADD $4, R8
 	CMP R4, R8
 	BLE block
@@ -3175,7 +3193,7 @@ refuse:
 	MOVB ZR, ret+64(FP)
 	RET
 
-TEXT ·exactU8SquareNEON(SB), NOSPLIT, $0-65
+TEXT ·exactU8CosineNEON(SB), NOSPLIT, $0-65
 	MOVD q+0(FP), R0
 	MOVD rows+8(FP), R1
 	MOVD out+16(FP), R2
@@ -3226,13 +3244,18 @@ block:
 	MOVD R7, R10
 
 step:
+	FMOVQ.P 16(R9), F8
+	WORD $0x0e617900 // fcvtl.d v0, v8
+	WORD $0x4e617901 // fcvtl2.d v1, v8
 	FMOVS.P 4(R12), F8
 	WORD $0x2f08a508 // uxtl.b v8, v8
 	WORD $0x2f10a508 // uxtl.h v8, v8
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd30 // fmla.d v16, v9, v9
+	WORD $0x4e69cc10 // fmla.d v16, v0, v9
+	WORD $0x4e69cd31 // fmla.d v17, v9, v9
+	WORD $0x4e6acc30 // fmla.d v16, v1, v10
 	WORD $0x4e6acd51 // fmla.d v17, v10, v10
 	FMOVS.P 4(R13), F8
 	WORD $0x2f08a508 // uxtl.b v8, v8
@@ -3240,7 +3263,9 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd32 // fmla.d v18, v9, v9
+	WORD $0x4e69cc12 // fmla.d v18, v0, v9
+	WORD $0x4e69cd33 // fmla.d v19, v9, v9
+	WORD $0x4e6acc32 // fmla.d v18, v1, v10
 	WORD $0x4e6acd53 // fmla.d v19, v10, v10
 	FMOVS.P 4(R14), F8
 	WORD $0x2f08a508 // uxtl.b v8, v8
@@ -3248,7 +3273,9 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd34 // fmla.d v20, v9, v9
+	WORD $0x4e69cc14 // fmla.d v20, v0, v9
+	WORD $0x4e69cd35 // fmla.d v21, v9, v9
+	WORD $0x4e6acc34 // fmla.d v20, v1, v10
 	WORD $0x4e6acd55 // fmla.d v21, v10, v10
 	FMOVS.P 4(R15), F8
 	WORD $0x2f08a508 // uxtl.b v8, v8
@@ -3256,34 +3283,34 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd36 // fmla.d v22, v9, v9
+	WORD $0x4e69cc16 // fmla.d v22, v0, v9
+	WORD $0x4e69cd37 // fmla.d v23, v9, v9
+	WORD $0x4e6acc36 // fmla.d v22, v1, v10
 	WORD $0x4e6acd57 // fmla.d v23, v10, v10
 	SUBS $4, R10
 	BGT step
-	WORD $0x4e71d610 // fadd.d v16, v16, v17
-	WORD $0x4e73d652 // fadd.d v18, v18, v19
-	WORD $0x4e75d694 // fadd.d v20, v20, v21
-	WORD $0x4e77d6d6 // fadd.d v22, v22, v23
-	WORD $0x6e72d610 // faddp.d v16, v16, v18
-	WORD $0x6e76d694 // faddp.d v20, v20, v22
+	WORD $0x6e71d610 // faddp.d v16, v16, v17
 	ADD $0, R8, R11
-	VMOV V16.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V16.D2], (R19)
+	WORD $0x6e73d652 // faddp.d v18, v18, v19
 	ADD $1, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V16.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V18.D2], (R19)
+	WORD $0x6e75d694 // faddp.d v20, v20, v21
 	ADD $2, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V20.D2], (R19)
+	WORD $0x6e77d6d6 // faddp.d v22, v22, v23
 	ADD $3, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V22.D2], (R19)
 	ADD $4, R8
 	CMP R4, R8
 	BLE block
@@ -3295,7 +3322,7 @@ refuse:
 	MOVB ZR, ret+64(FP)
 	RET
 
-TEXT ·exactI8SquareNEON(SB), NOSPLIT, $0-65
+TEXT ·exactI8CosineNEON(SB), NOSPLIT, $0-65
 	MOVD q+0(FP), R0
 	MOVD rows+8(FP), R1
 	MOVD out+16(FP), R2
@@ -3346,13 +3373,18 @@ block:
 	MOVD R7, R10
 
 step:
+	FMOVQ.P 16(R9), F8
+	WORD $0x0e617900 // fcvtl.d v0, v8
+	WORD $0x4e617901 // fcvtl2.d v1, v8
 	FMOVS.P 4(R12), F8
 	WORD $0x0f08a508 // sxtl.b v8, v8
 	WORD $0x0f10a508 // sxtl.h v8, v8
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd30 // fmla.d v16, v9, v9
+	WORD $0x4e69cc10 // fmla.d v16, v0, v9
+	WORD $0x4e69cd31 // fmla.d v17, v9, v9
+	WORD $0x4e6acc30 // fmla.d v16, v1, v10
 	WORD $0x4e6acd51 // fmla.d v17, v10, v10
 	FMOVS.P 4(R13), F8
 	WORD $0x0f08a508 // sxtl.b v8, v8
@@ -3360,7 +3392,9 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd32 // fmla.d v18, v9, v9
+	WORD $0x4e69cc12 // fmla.d v18, v0, v9
+	WORD $0x4e69cd33 // fmla.d v19, v9, v9
+	WORD $0x4e6acc32 // fmla.d v18, v1, v10
 	WORD $0x4e6acd53 // fmla.d v19, v10, v10
 	FMOVS.P 4(R14), F8
 	WORD $0x0f08a508 // sxtl.b v8, v8
@@ -3368,7 +3402,9 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd34 // fmla.d v20, v9, v9
+	WORD $0x4e69cc14 // fmla.d v20, v0, v9
+	WORD $0x4e69cd35 // fmla.d v21, v9, v9
+	WORD $0x4e6acc34 // fmla.d v20, v1, v10
 	WORD $0x4e6acd55 // fmla.d v21, v10, v10
 	FMOVS.P 4(R15), F8
 	WORD $0x0f08a508 // sxtl.b v8, v8
@@ -3376,34 +3412,34 @@ step:
 	WORD $0x4e21d908 // scvtf.s v8, v8
 	WORD $0x0e617909 // fcvtl.d v9, v8
 	WORD $0x4e61790a // fcvtl2.d v10, v8
-	WORD $0x4e69cd36 // fmla.d v22, v9, v9
+	WORD $0x4e69cc16 // fmla.d v22, v0, v9
+	WORD $0x4e69cd37 // fmla.d v23, v9, v9
+	WORD $0x4e6acc36 // fmla.d v22, v1, v10
 	WORD $0x4e6acd57 // fmla.d v23, v10, v10
 	SUBS $4, R10
 	BGT step
-	WORD $0x4e71d610 // fadd.d v16, v16, v17
-	WORD $0x4e73d652 // fadd.d v18, v18, v19
-	WORD $0x4e75d694 // fadd.d v20, v20, v21
-	WORD $0x4e77d6d6 // fadd.d v22, v22, v23
-	WORD $0x6e72d610 // faddp.d v16, v16, v18
-	WORD $0x6e76d694 // faddp.d v20, v20, v22
+	WORD $0x6e71d610 // faddp.d v16, v16, v17
 	ADD $0, R8, R11
-	VMOV V16.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V16.D2], (R19)
+	WORD $0x6e73d652 // faddp.d v18, v18, v19
 	ADD $1, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V16.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V18.D2], (R19)
+	WORD $0x6e75d694 // faddp.d v20, v20, v21
 	ADD $2, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[0], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V20.D2], (R19)
+	WORD $0x6e77d6d6 // faddp.d v22, v22, v23
 	ADD $3, R8, R11
 	CMP R4, R11
 	CSEL GT, R4, R11, R11
-	VMOV V20.D[1], R19
-	MOVD R19, (R2)(R11<<3)
+	ADD R11<<4, R2, R19
+	VST1 [V22.D2], (R19)
 	ADD $4, R8
 	CMP R4, R8
 	BLE block

@@ -32,9 +32,6 @@ const (
 	L1                   // sum of absolute differences
 )
 
-// square sums a row's squares. It takes the place of Cosine in the tables of kernels.
-const square = Cosine
-
 // Half is the bits of an IEEE 754 half-precision number.
 type Half uint16
 
@@ -102,21 +99,20 @@ func Cosines[T Element](q []float32, querySquare float64, rows []T, ids []uint32
 	if ids != nil {
 		out = out[:min(len(ids), len(out))]
 	}
-	const chunk = 64 // rows that are still in the cache for the second pass
-	var squares [chunk]float64
+	const chunk = 64 // rows whose sums are kept on the stack
+	var sums [chunk]rowSums
 	for at := 0; at < len(out); at += chunk {
-		dots := out[at:min(at+chunk, len(out))]
+		dists := out[at:min(at+chunk, len(out))]
 		from, listed := rows, ids
 		if ids == nil {
 			from = rows[at*len(q):]
 		} else {
-			listed = ids[at : at+len(dots)]
+			listed = ids[at : at+len(dists)]
 		}
-		exact(Dot, q, from, listed, dots)
-		exact(square, q, from, listed, squares[:len(dots)])
-		// Dot gave minus the products. Rounding may push a distance just outside its range of 0 to 2.
-		for i, dot := range dots {
-			dots[i] = min(max(1+dot/math.Sqrt(querySquare*squares[i]), 0), 2)
+		exact(Cosine, q, from, listed, sums[:len(dists)])
+		// Rounding may push a distance just outside its range of 0 to 2.
+		for i, s := range sums[:len(dists)] {
+			dists[i] = min(max(1-s.sum/math.Sqrt(querySquare*s.squares), 0), 2)
 		}
 	}
 }
@@ -125,7 +121,8 @@ func Cosines[T Element](q []float32, querySquare float64, rows []T, ids []uint32
 //
 //go:noinline
 func SquaredNorm(v []float32) float64 {
-	var out [1]float64 // inlined into another package, this would move to the heap
-	exact(square, v, v, nil, out[:])
-	return out[0]
+	var out [1]rowSums // inlined into another package, this would move to the heap
+	// It is summed as a row's is, so that a vector's cosine distance from itself is zero.
+	exact(Cosine, v, v, nil, out[:])
+	return out[0].squares
 }

@@ -24,7 +24,7 @@ func addRest[Q, R, D any](m Metric, q []Q, rows []R, from int, ids []uint32, out
 		case []int8:
 			addFloats(m, q, rows, from, ids, out)
 		case []Half:
-			addHalves(m, q, rows, from, ids, any(out).([]float64))
+			addHalves(m, q, rows, from, ids, out)
 		}
 	}
 }
@@ -79,29 +79,38 @@ func addNibbles(q []int8, rows []uint8, ids []uint32, out []float32) {
 }
 
 func addFloats[R float32 | uint8 | int8, D any](m Metric, q []float32, rows []R, from int, ids []uint32, out []D) {
-	single, _ := any(out).([]float32)
-	double, _ := any(out).([]float64)
 	for i, id := range ids {
-		sum := sumFloats(m, q[from:], rowFrom(rows, id, len(q), from), 0)
-		if double != nil {
-			double[i] += sum
-		} else {
-			single[i] += float32(sum)
-		}
+		addSums(&out[i], sumFloats(m, q[from:], rowFrom(rows, id, len(q), from), rowSums{}))
 	}
 }
 
-func sumFloats[R float32 | uint8 | int8](m Metric, q []float32, row []R, sum float64) float64 {
+func addSums[D any](result *D, s rowSums) {
+	switch result := any(result).(type) {
+	case *float32:
+		*result += float32(s.sum)
+	case *float64:
+		*result += s.sum
+	case *rowSums:
+		result.sum += s.sum
+		result.squares += s.squares
+	}
+}
+
+// sumFloats carries on some sums. Every metric but Cosine uses only the first.
+func sumFloats[R float32 | uint8 | int8](m Metric, q []float32, row []R, s rowSums) rowSums {
 	row = row[:len(q)]
+	sum, squares := s.sum, s.squares
 	switch m {
 	case L2:
 		for j, x := range q {
 			d := float64(x) - float64(row[j])
 			sum += d * d
 		}
-	case square:
-		for _, x := range row {
-			sum += float64(x) * float64(x)
+	case Cosine:
+		for j, x := range q {
+			y := float64(row[j])
+			sum += float64(x) * y
+			squares += y * y
 		}
 	case Dot:
 		for j, x := range q {
@@ -112,14 +121,14 @@ func sumFloats[R float32 | uint8 | int8](m Metric, q []float32, row []R, sum flo
 			sum += math.Abs(float64(x) - float64(row[j]))
 		}
 	}
-	return sum
+	return rowSums{sum, squares}
 }
 
-func addHalves(m Metric, q []float32, rows []Half, from int, ids []uint32, out []float64) {
+func addHalves[D any](m Metric, q []float32, rows []Half, from int, ids []uint32, out []D) {
 	const chunk = 64 // elements that are widened at once, on the stack
 	var wide [chunk]float32
 	for i, id := range ids {
-		sum := 0.0
+		var sum rowSums
 		rest := q[from:]
 		row := rowFrom(rows, id, len(q), from)
 		for len(row) > 0 {
@@ -130,6 +139,6 @@ func addHalves(m Metric, q []float32, rows []Half, from int, ids []uint32, out [
 			sum = sumFloats(m, rest[:n], wide[:n], sum)
 			rest, row = rest[n:], row[n:]
 		}
-		out[i] += sum
+		addSums(&out[i], sum)
 	}
 }

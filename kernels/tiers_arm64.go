@@ -13,10 +13,10 @@ func neon(codes byMetric, nibbles kernel) tier {
 		codes:     codes,
 		nibbles:   nibbles,
 		floats:    byMetric{floatsL2NEON, nil, floatsDotNEON, floatsL1NEON},
-		f32:       byMetric{exactF32L2NEON, exactF32SquareNEON, exactF32DotNEON, exactF32L1NEON},
-		f16:       byMetric{exactF16L2NEON, exactF16SquareNEON, exactF16DotNEON, exactF16L1NEON},
-		u8:        byMetric{exactU8L2NEON, exactU8SquareNEON, exactU8DotNEON, exactU8L1NEON},
-		i8:        byMetric{exactI8L2NEON, exactI8SquareNEON, exactI8DotNEON, exactI8L1NEON},
+		f32:       byMetric{exactF32L2NEON, exactF32CosineNEON, exactF32DotNEON, exactF32L1NEON},
+		f16:       byMetric{exactF16L2NEON, exactF16CosineNEON, exactF16DotNEON, exactF16L1NEON},
+		u8:        byMetric{exactU8L2NEON, exactU8CosineNEON, exactU8DotNEON, exactU8L1NEON},
+		i8:        byMetric{exactI8L2NEON, exactI8CosineNEON, exactI8DotNEON, exactI8L1NEON},
 		codesStep: 32, floatsStep: 8, exactStep: 4,
 	}
 }

@@ -43,8 +43,9 @@ type family interface {
 	shape() (query, row, lanes, unroll int)
 	prepare(op string)
 	loadQuery(Mem) VecVirtual
-	accumulate(op string, q VecVirtual, row Mem, sum VecVirtual)
-	// finish adds up each row's lanes and stores result r at out(r, size).
+	// accumulate adds to a row's sum. Cosine also sums the row's squares.
+	accumulate(op string, q VecVirtual, row Mem, sum, squares VecVirtual)
+	// finish adds up each row's lanes and stores result r at out(r, size). Any sums of squares follow the others.
 	finish(op string, sums []VecVirtual, out func(r int, size uint8) Mem)
 }
 
@@ -62,7 +63,7 @@ func distances() {
 			kernel("floats", op, t, &floats{tier: t})
 		}
 	}
-	for _, op := range []string{"L2", "Dot", "L1", "Square"} {
+	for _, op := range []string{"L2", "Dot", "L1", "Cosine"} {
 		for _, t := range []tier{avx2, avx512} {
 			for _, row := range []string{"F32", "F16", "U8", "I8"} {
 				kernel("exact"+row, op, t, &exact{tier: t, row: row})
@@ -95,7 +96,7 @@ func kernel(prefix, op string, t tier, f family) {
 	}
 
 	Label("block")
-	row, sums := make([]GPVirtual, block), make([]VecVirtual, block)
+	row, sums := make([]GPVirtual, block), make([]VecVirtual, 2*block)
 	for r := range block {
 		row[r], sums[r] = GP64(), t.vector()
 		MOVL(Mem{Base: ids, Index: place(r), Scale: 4}, row[r].As32())
@@ -104,18 +105,19 @@ func kernel(prefix, op string, t tier, f family) {
 		IMULQ(stride.Addr, row[r])
 		ADDQ(rows, row[r])
 		VXORPS(sums[r], sums[r], sums[r])
+		if op == "Cosine" {
+			sums[block+r] = t.vector()
+			VMOVAPS(sums[r], sums[block+r])
+		}
 	}
 	col := zeroed()
 
 	Label("step")
 	querySize, rowSize, lanes, unroll := f.shape()
 	for u := range unroll {
-		var query VecVirtual
-		if op != "Square" {
-			query = f.loadQuery(Mem{Base: q, Index: col, Scale: uint8(querySize), Disp: u * lanes * querySize})
-		}
+		query := f.loadQuery(Mem{Base: q, Index: col, Scale: uint8(querySize), Disp: u * lanes * querySize})
 		for r := range block {
-			f.accumulate(op, query, Mem{Base: row[r], Index: col, Scale: uint8(rowSize), Disp: u * lanes * rowSize}, sums[r])
+			f.accumulate(op, query, Mem{Base: row[r], Index: col, Scale: uint8(rowSize), Disp: u * lanes * rowSize}, sums[r], sums[block+r])
 		}
 	}
 	ADDQ(U8(lanes*unroll), col)

@@ -17,7 +17,7 @@ func (t tier) splat(pattern uint64) VecVirtual {
 
 // narrow folds 512-bit sums to 256 bits, the widest that the horizontal additions take.
 func (t tier) narrow(sums []VecVirtual, add func(...Op)) (out [block]Register) {
-	for r, sum := range sums {
+	for r, sum := range sums[:block] {
 		out[r] = sum.AsY()
 		if t.wide {
 			high := YMM()
@@ -36,6 +36,15 @@ func sum32(s [block]Register, hadd func(a, b, c Op), add func(...Op)) VecVirtual
 	hadd(s[2], s[0], all)
 	VEXTRACTF128(U8(1), all, total)
 	add(all.AsX(), total, total)
+	return total
+}
+
+// sum64 returns the totals of two registers of float64.
+func sum64(a, b Register) VecVirtual {
+	pair, total := YMM(), XMM()
+	VHADDPD(b, a, pair)
+	VEXTRACTF128(U8(1), pair, total)
+	VADDPD(pair.AsX(), total, total)
 	return total
 }
 
@@ -74,7 +83,7 @@ func (c *codes) loadQuery(m Mem) VecVirtual {
 	return q
 }
 
-func (c *codes) accumulate(op string, q VecVirtual, row Mem, sum VecVirtual) {
+func (c *codes) accumulate(op string, q VecVirtual, row Mem, sum, _ VecVirtual) {
 	x := c.vector()
 	VPMOVZXBW(row, x)
 	factor := q
@@ -126,7 +135,7 @@ func (n *nibbles) loadQuery(m Mem) VecVirtual {
 	return low
 }
 
-func (n *nibbles) accumulate(_ string, q VecVirtual, row Mem, sum VecVirtual) {
+func (n *nibbles) accumulate(_ string, q VecVirtual, row Mem, sum, _ VecVirtual) {
 	low, high, lowTerm, highTerm := n.vector(), n.vector(), n.vector(), n.vector()
 	VMOVUPS(row, low)
 	VPSRLW(U8(4), low, high)
@@ -173,7 +182,7 @@ func (f *floats) loadQuery(m Mem) VecVirtual {
 	return q
 }
 
-func (f *floats) accumulate(op string, q VecVirtual, row Mem, sum VecVirtual) {
+func (f *floats) accumulate(op string, q VecVirtual, row Mem, sum, _ VecVirtual) {
 	if op == "Dot" {
 		VFMADD231PS(row, q, sum)
 		return
@@ -233,7 +242,7 @@ func (e *exact) loadRow(m Mem) VecVirtual {
 	return x
 }
 
-func (e *exact) accumulate(op string, q VecVirtual, row Mem, sum VecVirtual) {
+func (e *exact) accumulate(op string, q VecVirtual, row Mem, sum, squares VecVirtual) {
 	x := e.loadRow(row)
 	switch op {
 	case "L2":
@@ -241,8 +250,9 @@ func (e *exact) accumulate(op string, q VecVirtual, row Mem, sum VecVirtual) {
 		VFMADD231PD(x, x, sum)
 	case "Dot":
 		VFMADD231PD(q, x, sum)
-	case "Square":
-		VFMADD231PD(x, x, sum)
+	case "Cosine":
+		VFMADD231PD(q, x, sum)
+		VFMADD231PD(x, x, squares)
 	case "L1":
 		VSUBPD(q, x, x)
 		VANDPD(e.magnitude, x, x)
@@ -252,11 +262,16 @@ func (e *exact) accumulate(op string, q VecVirtual, row Mem, sum VecVirtual) {
 
 func (e *exact) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
 	s := e.narrow(sums, VADDPD)
+	if op == "Cosine" {
+		for r, squares := range e.narrow(sums[block:], VADDPD) {
+			total, place := sum64(s[r], squares), out(r, 1)
+			SHLQ(U8(4), place.Index) // an address cannot scale by 16
+			VMOVUPD(total, place)
+		}
+		return
+	}
 	for r := 0; r < block; r += 2 {
-		pair, total := YMM(), XMM()
-		VHADDPD(s[r+1], s[r], pair)
-		VEXTRACTF128(U8(1), pair, total)
-		VADDPD(pair.AsX(), total, total)
+		total := sum64(s[r], s[r+1])
 		if op == "Dot" {
 			negate(total, VSUBPD)
 		}

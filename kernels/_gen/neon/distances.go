@@ -35,6 +35,8 @@ type family struct {
 	// sums is s4 or d2, and floats says whether they are floating-point.
 	sums   lanes
 	floats bool
+	// apart makes each of a row's two sums a result of its own. Otherwise they are added.
+	apart bool
 	// prepare, which may be nil, runs once. So does scale, on the totals of integers.
 	prepare func()
 	scale   func(totals v)
@@ -53,7 +55,7 @@ func distances() {
 	}
 	kernel("nibblesNEON", nibbles(false))
 	kernel("nibblesDotProd", nibbles(true))
-	for _, op := range []string{"L2", "Dot", "L1", "Square"} {
+	for _, op := range []string{"L2", "Dot", "L1", "Cosine"} {
 		for _, row := range []string{"F32", "F16", "U8", "I8"} {
 			kernel("exact"+row+op+"NEON", exact(op, row))
 		}
@@ -93,12 +95,18 @@ func kernel(name string, f family) {
 	line("SUBS $%d, R%d", f.step, rLeft)
 	line("BGT step")
 
-	var totals [block]v
-	for r := range totals {
-		totals[r] = sums(r)[0]
-		f.choose(add, fadd).emit(totals[r], totals[r], sums(r)[1])
+	if f.apart {
+		for r := range block {
+			storeApart(r, sums(r))
+		}
+	} else {
+		var totals [block]v
+		for r := range totals {
+			totals[r] = sums(r)[0]
+			f.choose(add, fadd).emit(totals[r], totals[r], sums(r)[1])
+		}
+		f.store(totals)
 	}
-	f.store(totals)
 	line("ADD $%d, R%d", block, rDone)
 	line("CMP R%d, R%d", rLast, rDone)
 	line("BLE block")
@@ -124,6 +132,14 @@ func (f family) choose(integer, float instruction) instruction {
 		return float.ofFloats(f.sums)
 	}
 	return integer.of(f.sums)
+}
+
+// storeApart adds up the lanes of a row's two sums of float64, and writes them side by side.
+func storeApart(r int, sums [2]v) {
+	faddp.ofFloats(d2).emit(sums[0], sums[0], sums[1])
+	place(r)
+	line("ADD R%d<<4, R%d, R%d", rPlace, rOut, rValue)
+	line("VST1 [V%d.D2], (R%d)", sums[0], rValue)
 }
 
 // store adds up the lanes of each row, and writes the results.

@@ -105,8 +105,6 @@ func addTerm(op string, l lanes, sum, query, x v) {
 		fmla.ofFloats(l).emit(sum, x, x)
 	case "Dot":
 		fmls.ofFloats(l).emit(sum, x, query)
-	case "Square":
-		fmla.ofFloats(l).emit(sum, x, x)
 	case "L1":
 		fabd.ofFloats(l).emit(x, x, query)
 		fadd.ofFloats(l).emit(sum, sum, x)
@@ -132,12 +130,10 @@ func exact(op, rowType string) family {
 		}
 	}
 	loadQuery := func() {
-		if op != "Square" {
-			load(scratch, rNext, 4*step)
-			widen(0, scratch)
-		}
+		load(scratch, rNext, 4*step)
+		widen(0, scratch)
 	}
-	return family{step: step, sums: d2, floats: true, loadQuery: loadQuery, accumulate: func(row int, sums [2]v) {
+	return family{step: step, sums: d2, floats: true, apart: op == "Cosine", loadQuery: loadQuery, accumulate: func(row int, sums [2]v) {
 		switch rowType {
 		case "F32":
 			load(scratch, row, 4*step)
@@ -152,7 +148,12 @@ func exact(op, rowType string) family {
 		}
 		widen(scratch+1, scratch)
 		for i, sum := range sums {
-			addTerm(op, d2, sum, v(i), scratch+1+v(i))
+			if x := scratch + 1 + v(i); op == "Cosine" {
+				fmla.ofFloats(d2).emit(sums[0], v(i), x)
+				fmla.ofFloats(d2).emit(sums[1], x, x)
+			} else {
+				addTerm(op, d2, sum, v(i), x)
+			}
 		}
 	}}
 }
