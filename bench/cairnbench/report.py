@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from .compare import Entry, Results, is_cairn
-from .curve import TARGETS, frontier, qps_at
+from .curve import ENOUGH, TARGETS, frontier, qps_at
 from .peers import K
 
 NONE = "-"
@@ -67,7 +67,10 @@ def targets(results: Results) -> str:
         point = next((p for p in measured if (p["k"], p["target"]) == (K, target)), None)
         if point is None:
             return NONE
-        lead = ratio(point["qps"], speed(entries, "the fastest peer", point["recall"]))
+        # Sweeps end there, so a peer that has a point beyond it need not be the fastest.
+        swept = point["recall"] <= ENOUGH
+        peer = speed(entries, "the fastest peer", point["recall"]) if swept else None
+        lead = ratio(point["qps"], peer)
         return f"{point['recall']:.3f} at {rate(point['qps'])}, {times(lead)}"
 
     rows = [
@@ -117,6 +120,7 @@ def filters(name: str, measured: list[dict[str, Any]]) -> str:
 def line_style(name: str, names: list[str]) -> dict[str, Any]:
     return {
         "color": "black" if name == "cairn" else f"C{names.index(name)}",
+        "linestyle": "-" if names.index(name) < 10 else "--",  # there are ten colours
         "linewidth": 2.4 if name == "cairn" else 1.2,
         "marker": "os^vD"[names.index(name) % 5],
         "markersize": 3,
