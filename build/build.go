@@ -2,7 +2,7 @@
 //
 // It picks the cheapest encoding that ranks the rows' true neighbours well, trains a residual vector
 // quantiser, finds neighbours in the leaves of two-means trees, thins and refines that graph, and
-// measures on left-out rows what beam each recall takes. The same rows give the same snapshot on the
+// measures on trial queries what effort each recall takes. The same rows give the same snapshot on the
 // same kind of processor.
 //
 // [Update] brings a snapshot up to date at a cost that follows the change.
@@ -117,12 +117,11 @@ func (j *job) buildWalk(s *survey) error {
 	}
 	j.stage("finding true neighbours", 0.25)
 	j.absent = bitset.New(j.data.Nodes)
-	leftOut, blends := j.leaveOut(), j.blendRows()
 	j.data.Depth = choice.depth
-	if err := cmp.Or(j.findTruth(leftOut), j.findTruth(blends)); err != nil {
+	kinds, err := j.makeTrials()
+	if err != nil {
 		return err
 	}
-	j.data.Spread = j.hardSpread(leftOut)
 	if err := j.buildGraph(s); err != nil {
 		return err
 	}
@@ -131,12 +130,12 @@ func (j *job) buildWalk(s *survey) error {
 	if err := j.finishGraph(); err != nil {
 		return err
 	}
-	if err := j.calibrate(leftOut, blends, nil); err != nil {
+	if err := j.calibrate(kinds); err != nil {
 		return err
 	}
 	j.stage("linking", 0.97)
 	j.setGraph(linked)
-	j.linkIn(leftOut)
+	j.linkIn(kinds[0])
 	return j.finishGraph()
 }
 

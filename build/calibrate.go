@@ -6,53 +6,29 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 var calibratedKs = []int{1, 10, 100}
 
-// sweep says how to widen the beam along a curve.
-type sweep struct {
-	// growth is the ratio of one beam to the one before.
-	growth float64
-	// The curve ends at enoughRecall, or at a beam of widest.
-	enoughRecall float64
-	widest       int
-	// recall sums up the queries' recalls, which have this many distinct answers.
-	recall func(recalls []float64, answers int) float64
-}
+const (
+	// A curve tries reaches from that for lowestRecall on, each reachGrowth times the one before. It ends at enoughRecall,
+	// since little beyond could be told from 1 with so few queries, or else at longestReach.
+	lowestRecall, enoughRecall = 0.8, 0.997
+	reachGrowth, longestReach  = 1.4, 64
+)
 
-// leftOutSweep is fine, since these beams decide the speed of most searches. Little beyond its last
-// recall could be told from 1 with so few queries.
-var leftOutSweep = sweep{growth: 4.0 / 3, enoughRecall: 0.997, widest: 4096, recall: assured}
-
-// nodesPerBeam ends a curve at a beam of this share of the nodes, past which a scan is quicker.
-const nodesPerBeam = 8
-
-// calibrate measures what effort each recall takes, through the code that serves. The left-out rows were
-// never in the graph: hiding a linked node leaves a hole, and recall then looks worse than it is.
-//
-// Hard is the blends' calibration if that is known already. Otherwise they must have their truth.
-func (j *job) calibrate(leftOut, blends []trial, hard snapshot.Calibration) error {
-	// The ramps decide which walks get more seeds, so they come first.
-	outliers, err := j.findRamps(leftOut, blends)
-	if err != nil {
-		return err
-	}
-	j.data.Outliers = outliers
+// calibrate measures what reach each recall takes for the hardest of some kinds of query, through the code that serves.
+func (j *job) calibrate(kinds [][]trial) error {
 	var curves snapshot.Calibration
 	for _, k := range calibratedKs {
-		curve := snapshot.Curve{K: k}
-		if curve.Walk, err = j.walkCurve(enoughFor(leftOut, k), k, leftOutSweep); err != nil {
+		steps, err := j.walkCurve(kinds, k)
+		if err != nil {
 			return err
 		}
-		curves = append(curves, curve)
+		curves = append(curves, snapshot.Curve{K: k, Walk: steps})
 	}
-	if hard == nil {
-		if hard, err = j.calibrateOutliers(blends); err != nil {
-			return err
-		}
-	}
-	j.data.Calibration, outliers.Calibration = curves, hard
+	j.data.Calibration = curves
 	return nil
 }
 
@@ -76,55 +52,86 @@ func (j *job) newTrialSearch() *trialSearch {
 }
 
 func (s *trialSearch) find(q *trial, req search.Request) ([]search.Found, error) {
-	req.Vector, req.SquaredNorm, req.MaxDistance = q.vector, q.squaredNorm, math.Inf(1)
+	req.Vector, req.SquaredNorm, req.MaxDistance = q.vector, kernels.SquaredNorm(q.vector), math.Inf(1)
 	return s.Search(s.job.ctx, &s.view, req)
 }
 
 // trialStep is how many queries a goroutine takes at a time.
 const trialStep = 16
 
-func (j *job) walkCurve(queries []trial, k int, how sweep) ([]snapshot.Step, error) {
+func (j *job) walkCurve(kinds [][]trial, k int) ([]snapshot.Step, error) {
 	var steps []snapshot.Step
-	recalls, answers := make([]float64, len(queries)), distinctAnswers(queries, k)
-	for beam := k; beam == k || beam <= min(how.widest, j.data.Nodes/nodesPerBeam); beam = max(beam+2, int(float64(beam)*how.growth)) {
-		err := j.ranges(len(queries), trialStep, func() func(int, int) error {
-			s := j.newTrialSearch()
-			return func(low, high int) error {
-				for i := low; i < high; i++ {
-					if recalls[i] == 1 {
-						continue // a wider beam would find them all again
-					}
-					found, err := s.find(&queries[i], search.Request{K: k, Beam: beam})
-					if err != nil {
-						return err
-					}
-					limit := queries[i].truth[k-1].dist
-					found = slices.DeleteFunc(found, func(f search.Found) bool { return f.Distance > limit })
-					recalls[i] = float64(len(found)) / float64(k)
-				}
-				return nil
+	recalls, answers := make([][]float64, len(kinds)), distinctAnswers(kinds, k)
+	for i, queries := range kinds {
+		recalls[i] = make([]float64, len(enoughFor(queries, k)))
+	}
+	last := snapshot.Step{Recall: -1}
+	for reach, perfect := j.data.LeastReach(lowestRecall), false; reach <= longestReach && last.Recall < enoughRecall && !perfect; reach *= reachGrowth {
+		// The request's recall only sets the caution of its re-scoring, which must be no more than any search has.
+		req, worst := search.Request{K: k, Reach: reach, Recall: lowestRecall}, 1.0
+		perfect = true
+		for i, queries := range kinds {
+			if err := j.improve(recalls[i], queries, req); err != nil {
+				return nil, err
 			}
-		})
-		if err != nil {
-			return nil, err
+			worst, perfect = min(worst, assured(recalls[i], min(answers, k*len(recalls[i])))), perfect && slices.Min(recalls[i]) == 1
 		}
-		recall := how.recall(recalls, answers)
-		if len(steps) == 0 || recall > steps[len(steps)-1].Recall {
-			steps = append(steps, snapshot.Step{Beam: beam, Recall: recall})
-		}
-		if recall >= how.enoughRecall || slices.Min(recalls) == 1 {
-			break
+		if worst > last.Recall {
+			beam, err := j.usualBeam(kinds[0], req)
+			if err != nil {
+				return nil, err
+			}
+			last = snapshot.Step{Reach: reach, Beam: max(beam, k, last.Beam+1), Recall: worst}
+			steps = append(steps, last)
 		}
 	}
 	return steps, nil
 }
 
+// improve measures the recall of the first queries again, but for those that found everything at a shorter reach.
+func (j *job) improve(recalls []float64, queries []trial, req search.Request) error {
+	return j.ranges(len(recalls), trialStep, func() func(int, int) error {
+		s := j.newTrialSearch()
+		return func(low, high int) error {
+			for i := low; i < high; i++ {
+				if recalls[i] == 1 {
+					continue
+				}
+				found, err := s.find(&queries[i], req)
+				if err != nil {
+					return err
+				}
+				limit := queries[i].truth[req.K-1].dist
+				found = slices.DeleteFunc(found, func(f search.Found) bool { return f.Distance > limit })
+				recalls[i] = float64(len(found)) / float64(req.K)
+			}
+			return nil
+		}
+	})
+}
+
+// usualBeam returns the beam that the walks of most left-out rows stay within. It is only for people to read.
+func (j *job) usualBeam(leftOut []trial, req search.Request) (int, error) {
+	const sample, most = 16, 0.9
+	s, beams := j.newTrialSearch(), make([]int, sample)
+	for i := range beams {
+		if _, err := s.find(&leftOut[i], req); err != nil {
+			return 0, err
+		}
+		beams[i] = s.Trace.Beam
+	}
+	slices.Sort(beams)
+	return quantile(beams, most), nil
+}
+
 // distinctAnswers counts the rows that are among some query's nearest k.
-func distinctAnswers(queries []trial, k int) int {
+func distinctAnswers(kinds [][]trial, k int) int {
 	rows := make(map[uint32]bool)
-	for _, q := range queries {
-		for _, n := range q.truth[:k] {
-			rows[n.row] = true
+	for _, queries := range kinds {
+		for _, q := range enoughFor(queries, k) {
+			for _, n := range q.truth[:k] {
+				rows[n.row] = true
+			}
 		}
 	}
 	return len(rows)
@@ -141,8 +148,6 @@ func assured(recalls []float64, answers int) float64 {
 	n := float64(len(recalls))
 	mean := sum / n
 	variance := max((squares/n-mean*mean)/n, mean*(1-mean)/float64(answers), 0)
-	return stored(mean - 2*math.Sqrt(variance) - 1/float64(answers))
+	const digits = 1e5 // that a snapshot keeps
+	return max(0, math.Floor((mean-2*math.Sqrt(variance)-1/float64(answers))*digits)/digits)
 }
-
-// stored rounds a recall down to the five digits that a snapshot keeps.
-func stored(recall float64) float64 { return max(0, math.Floor(recall*1e5)/1e5) }

@@ -225,5 +225,20 @@ func projected(e space.Encoder, sample, axes [][]float32) *space.Encoder {
 			e.Projection = append(e.Projection, uint8(rvq.Zero+math.Round(float64(x/e.AxisUnit))))
 		}
 	}
+	e.MaxResidual = maxResidual(placed(&e, sample[:min(len(sample), centringRows)]))
 	return quantised(e, sample)
+}
+
+// quartilesToOutlying leaves out about three in 10,000 of a normal distribution.
+const quartilesToOutlying = 5
+
+// maxResidual goes by the middle of some projected rows, so that outlying ones among them do not raise it.
+func maxResidual(rows [][]float32) float32 {
+	residuals := make([]float32, len(rows))
+	for i, y := range rows {
+		residuals[i] = y[len(y)-1]
+	}
+	slices.Sort(residuals)
+	median := quantile(residuals, 0.5)
+	return median + quartilesToOutlying*(quantile(residuals, 0.75)-median)
 }

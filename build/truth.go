@@ -8,33 +8,6 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-const (
-	// leftOutRows puts a calibrated recall within about 0.005, and takes a tenth or less of a build.
-	leftOutRows = 1000
-	// nodesPerLeftOut keeps most of a small graph in place.
-	nodesPerLeftOut = 8
-)
-
-// trial is a query to calibrate with, and its true neighbours among the rows in the graph.
-type trial struct {
-	leftOut     bool
-	node        uint32 // of a left-out row
-	vector      []float32
-	squaredNorm float64
-	truth       []neighbour
-	spread      float64 // see snapshot.Meta; zero if unknown
-}
-
-// leaveOut picks the nodes that stay out of the graph for now, and makes queries of them.
-func (j *job) leaveOut() (queries []trial) {
-	for _, place := range pick(j.data.Nodes, min(leftOutRows, j.data.Nodes/nodesPerLeftOut), leftOutSeed) {
-		node := j.data.NodeAt(uint32(place))
-		j.absent.Add(node)
-		queries = append(queries, trial{leftOut: true, node: node, vector: j.newReader().vector(int(node))})
-	}
-	return queries
-}
-
 // findTruth finds the queries' neighbours without the graph, as many as the curves that each serves in need.
 func (j *job) findTruth(queries []trial) error {
 	return j.ranges(len(queries), trialStep, func() func(int, int) error {
@@ -56,7 +29,6 @@ func (j *job) findTruth(queries []trial) error {
 const spreadRank = 100
 
 func (s *trialSearch) findTruth(q *trial, k int) error {
-	q.squaredNorm = kernels.SquaredNorm(q.vector)
 	found, err := s.find(q, search.Request{K: k, Thorough: true, LikeRows: q.leftOut})
 	if pool := s.Scanned(); len(pool) >= spreadRank && pool[spreadRank/10-1].Dist() > 0 {
 		q.spread = math.Log10(float64(pool[spreadRank-1].Dist() / pool[spreadRank/10-1].Dist()))
@@ -90,3 +62,6 @@ func (j *job) hardSpread(queries []trial) float64 {
 	slices.Sort(spreads)
 	return min(quantile(spreads, hardShare), maxSpread)
 }
+
+// quantile returns the value that a share of some sorted values lie below. The share is less than 1.
+func quantile[T any](sorted []T, share float64) T { return sorted[int(share*float64(len(sorted)))] }

@@ -214,7 +214,10 @@ func (u *update) changeGraph() error {
 // the graph back as it was.
 func (u *update) recalibrate() error {
 	g := &u.data.Graph
-	leftOut, blends := u.leaveOut(), u.blendRows()
+	kinds, err := u.makeTrials()
+	if err != nil {
+		return err
+	}
 	damaged := u.damaged()
 	saved := spill.Make[uint32](u.arena, len(damaged)*g.Degree)[:0]
 	for _, node := range damaged {
@@ -226,15 +229,9 @@ func (u *update) recalibrate() error {
 		}
 	}()
 	// These holes are exactly where the queries go, so they are mended in full, or recall would look far worse than it is.
-	_, err := u.mend(damaged, g.Degree)
-	hard := u.lastingHardCalibration()
-	if err == nil && hard == nil {
-		err = u.findTruth(blends)
-	}
-	if err := cmp.Or(err, u.findTruth(leftOut)); err != nil {
+	if _, err := u.mend(damaged, g.Degree); err != nil {
 		return err
 	}
-	u.data.Spread, u.data.Drift.Uncalibrated = u.hardSpread(leftOut), 0
-	u.data.Calibration, u.data.Outliers, u.data.OODDistance = nil, nil, 0
-	return u.calibrate(leftOut, blends, hard)
+	u.data.Drift.Uncalibrated = 0
+	return u.calibrate(kinds)
 }

@@ -19,7 +19,7 @@ const (
 	// Every search measures the rows that lie outside the range of the codes. It may be this many, and one more for
 	// every rowsPerMisplaced, which costs it a few percent.
 	alwaysMisplaced, rowsPerMisplaced = 16, 4000
-	// Calibration takes about an eighth of a full build, so it is repeated when the rows added and removed are
+	// Calibration takes about a fifth of a full build, so it is repeated when the rows added and removed are
 	// one in rowsPerUncalibrated. A misfit counts misfitWeight times, since it shows that the data is changing.
 	rowsPerUncalibrated = 2
 	misfitWeight        = 3
@@ -59,21 +59,9 @@ func (u *update) fits(rows []encoded, drift *snapshot.Drift, live int) bool {
 	return drift.Misfits*perMisfit <= live && len(u.misplaced) <= alwaysMisplaced+live/rowsPerMisplaced
 }
 
-// needsCalibration is also true of a snapshot whose build did not try hard queries.
+// needsCalibration is also true of a snapshot that was calibrated by beam.
 func (u *update) needsCalibration() bool {
-	return u.data.Drift.Uncalibrated*rowsPerUncalibrated >= u.data.Live || u.data.Outliers == nil
-}
-
-// rowsPerChangedRow is how many rows there may be for each misfit while the data counts as being of the same kind.
-const rowsPerChangedRow = 100
-
-// lastingHardCalibration returns the calibration for hard queries if it still holds, and otherwise nil. It rests on
-// few queries, so a new one may differ twofold by chance, where replacing half of the rows moves it by a fifth.
-func (u *update) lastingHardCalibration() snapshot.Calibration {
-	if u.data.Outliers == nil || u.data.Drift.Misfits*rowsPerChangedRow > u.data.Live {
-		return nil
-	}
-	return u.data.Outliers.Calibration
+	return u.data.Drift.Uncalibrated*rowsPerUncalibrated >= u.data.Live || !u.data.Calibration.HasReach()
 }
 
 const (

@@ -43,10 +43,14 @@ type (
 	// Record has a stored row's ID, Vector and Fields.
 	Record = protocol.Record
 	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Fields, MoreFields, Rejected, Calibration, [LiveRecall],
-	// Stale and Problems.
+	// WorstRecall, Raised, Stale and Problems.
 	Status = protocol.Status
-	// LiveRecall has the mean Recall of recently audited searches at the default target, and how many Queries that was.
+	// LiveRecall has the mean Recall of the searches at the default target, and how many Queries were audited for it.
 	LiveRecall = protocol.LiveRecall
+	// KindRecall has a Kind of search, its audited Recall, its Target, and how many Queries were audited.
+	KindRecall = protocol.KindRecall
+	// RaisedEffort has a Kind of search that missed its target, and how many times the calibrated Reach it now gets.
+	RaisedEffort = protocol.RaisedEffort
 	// Settings has a collection's [index.Schema], Topic, the Partitions it was created with, and its IDColumn,
 	// VectorColumn and Keyed.
 	Settings = protocol.Settings

@@ -17,7 +17,7 @@ type Info struct {
 	Calibration []Calibration `json:"calibration,omitempty"`
 }
 
-// Calibration is the beam for a k and a recall, when the query is like the rows. Beam 0 means a scan.
+// Calibration is the beam that a query like the rows comes to, for a k and a recall. Beam 0 means a scan.
 type Calibration struct {
 	K      int     `json:"k"`
 	Recall float64 `json:"recall"`
@@ -41,8 +41,7 @@ func describe(d *snapshot.Data) Info {
 	}
 	for _, curve := range d.Calibration {
 		for _, recall := range []float64{0.8, 0.9, 0.95, 0.99} {
-			beam, _ := d.Calibration.Beam(curve.K, recall)
-			info.Calibration = append(info.Calibration, Calibration{curve.K, recall, beam})
+			info.Calibration = append(info.Calibration, Calibration{curve.K, recall, d.Calibration.Beam(curve.K, recall)})
 		}
 	}
 	return info

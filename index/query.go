@@ -17,20 +17,26 @@ const (
 )
 
 // Query says what a search returns and how hard it tries. The zero Query asks for the DefaultK
-// nearest rows at DefaultRecall. Exact overrides Beam, which overrides Recall and Effort.
+// nearest rows at DefaultRecall. Exact overrides Thorough, that overrides Beam, and Beam
+// overrides Recall and Effort.
 type Query struct {
 	K int
 	// Recall is the mean share of the true K nearest rows that is wanted.
 	Recall float64
-	// Effort adjusts the effort that Recall stands for, which a build can only estimate. Each 1 above zero
-	// doubles it, and below zero it falls, until at [LeastEffort] the beam is K. A query worker sets it from
-	// its audits.
+	// Effort adjusts the effort that Recall stands for. Each 1 above zero doubles how far a walk reaches beyond its
+	// hits, and each 1 below halves it.
 	Effort float64
+	// Tune, if set, is called once for each vector that is searched for, as soon as the search has seen how the rows lie
+	// around it. It returns effort to add. A query worker samples searches by it, and applies what its audits have found.
+	Tune func(vector []float32, shape Shape) (effort float64)
 	// Beam sets the effort directly: how many candidates the walk keeps. It is raised to K.
 	Beam int
 	// Exact scans every row.
-	Exact  bool
-	Filter *Filter
+	Exact bool
+	// Thorough scans too, but passes over a row whose sketch or code puts it several standard deviations of their error from
+	// being a hit. In practice that gives the hits of Exact in a fraction of the time, to measure recall by.
+	Thorough bool
+	Filter   *Filter
 	// MaxDistance, if set, drops hits beyond it.
 	MaxDistance *float64
 	// Exclude lists ids that are not to be hits.
@@ -62,8 +68,9 @@ type Query struct {
 	Trace *Trace
 }
 
-// LeastEffort is the lowest [Query.Effort] that makes a difference.
-const LeastEffort = search.LeastEffort
+// Shape is how the rows lie around a query: its Contrast is low for a hard one, and its Lead is 1 for one that is a
+// row. It is zero if the search did not walk.
+type Shape = search.Shape
 
 // Trace gathers how searches went.
 type Trace struct {
@@ -71,15 +78,15 @@ type Trace struct {
 	Approximate bool
 	// Beam is the widest beam that a walk had, or 0 if there was no walk.
 	Beam int
-	// Hardness is the highest that a walk judged its query: 0 for one like the rows, and 1 or more for
-	// one as unlike them as the mean of several.
-	Hardness float64
+	// Distances counts the rows whose codes were scored, and Sketches those that were sifted by one bit for each code.
+	Distances, Sketches int
 }
 
 func (t *Trace) add(s Trace) {
 	t.Approximate = t.Approximate || s.Approximate
 	t.Beam = max(t.Beam, s.Beam)
-	t.Hardness = max(t.Hardness, s.Hardness)
+	t.Distances += s.Distances
+	t.Sketches += s.Sketches
 }
 
 func (q Query) check() error {

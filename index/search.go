@@ -3,7 +3,6 @@ package index
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"math"
@@ -35,31 +34,16 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []H
 	return hits, nil
 }
 
-// Scan finds the true nearest rows of several vectors, each with its own query, to measure recall by. It
-// passes over a row only if its sketch or its code puts it several standard deviations of their error
-// from being a hit, and measures the others truly. In practice that gives the hits of [Query.Exact], in
-// a fraction of the time. The queries' Recall, Effort and Beam are ignored, and they cannot be grouped or paged.
+// Scan searches for several vectors, each with its own query and with [Query.Thorough].
 func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) (_ [][]Hit, err error) {
-	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
 	if len(vectors) != len(queries) {
 		return nil, fmt.Errorf("%d vectors for %d queries", len(vectors), len(queries))
 	}
-	requests := make([]search.Request, len(queries))
-	for i := range requests {
-		var err error
-		requests[i], err = x.request(vectors[i], &queries[i])
-		if queries[i].GroupBy != "" || queries[i].PageAfter != nil {
-			err = errors.New("a scan cannot be grouped or paged")
-		}
-		if err != nil {
+	results := make([][]Hit, len(queries))
+	for i, q := range queries {
+		q.Thorough = true
+		if results[i], err = x.Search(ctx, vectors[i], q); err != nil {
 			return nil, fmt.Errorf("query %d: %w", i, err)
-		}
-	}
-	results := make([][]Hit, len(requests))
-	for i, req := range requests {
-		req.Thorough = true
-		if results[i], err = x.search(ctx, req, &queries[i]); err != nil {
-			return nil, err
 		}
 	}
 	return results, nil
@@ -70,10 +54,10 @@ func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
 	squaredNorm, err := x.schema.measure(vector)
 	req := search.Request{
 		Vector: vector, SquaredNorm: squaredNorm, K: cmp.Or(q.K, DefaultK), Recall: cmp.Or(q.Recall, DefaultRecall),
-		Beam: q.Beam, Exact: q.Exact, MaxDistance: math.Inf(1), Expand: q.Expand, RandomSeeds: q.RandomSeeds,
+		Beam: q.Beam, Exact: q.Exact, MaxDistance: math.Inf(1), Expand: q.Expand, RandomSeeds: q.RandomSeeds, Thorough: q.Thorough,
 	}
 	if q.Beam == 0 {
-		req.Effort = q.Effort
+		req.Effort, req.Tune = q.Effort, q.Tune
 	}
 	if q.MaxDistance != nil {
 		req.MaxDistance = *q.MaxDistance
@@ -109,7 +93,7 @@ func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit
 func (v *view) search(ctx context.Context, s *search.Searcher, req search.Request, trace *Trace) ([]search.Found, error) {
 	found, err := s.Search(ctx, &v.View, req)
 	if trace != nil && err == nil {
-		trace.add(Trace{s.Trace.Approximate, s.Trace.Beam, s.Trace.Hardness})
+		trace.add(Trace{s.Trace.Approximate, s.Trace.Beam, s.Trace.Distances, s.Trace.Sketches})
 	}
 	return found, err
 }

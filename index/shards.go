@@ -114,12 +114,10 @@ type rounds struct {
 
 // nearest is one round: the k nearest rows that pass a filter, in order.
 func (r *rounds) nearest(k int, filter *fields.Filter) (found []candidate, _ error) {
-	req := r.req
-	req.K, req.Filter = k, filter
 	for i := range r.shards {
 		p := &r.shards[i]
 		err := p.guard(func() (err error) {
-			found, err = p.appendNearest(r.ctx, found, req, r.query)
+			found, err = r.appendNearest(found, p, k, filter)
 			return err
 		})
 		if err != nil {
@@ -133,10 +131,13 @@ func (r *rounds) nearest(k int, filter *fields.Filter) (found []candidate, _ err
 	return found, nil
 }
 
-func (p *pinned) appendNearest(ctx context.Context, dst []candidate, req search.Request, q *Query) ([]candidate, error) {
+func (r *rounds) appendNearest(dst []candidate, p *pinned, k int, filter *fields.Filter) ([]candidate, error) {
 	s := p.searchers.Get().(*search.Searcher)
 	defer p.searchers.Put(s)
-	found, err := p.view.search(ctx, s, req, q.Trace)
+	req, q := r.req, r.query
+	req.K, req.Filter = k, filter
+	found, err := p.view.search(r.ctx, s, req, q.Trace)
+	r.req.Tune, r.req.Effort = nil, s.Trace.Effort // the first search of a vector sets the effort of the others
 	dst = slices.Grow(dst, len(found))
 	for i, id := range p.view.ids(found) {
 		c := candidate{Found: found[i], shard: p, id: id}

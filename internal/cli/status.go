@@ -126,6 +126,12 @@ func details(s *admin.Status) *table {
 	if live := s.LiveRecall; live.Queries > 0 {
 		t.add("Live recall", fmt.Sprintf("%.3f for a target of %g, in %s", live.Recall, index.DefaultRecall, count(live.Queries, "audit")))
 	}
+	if w := s.WorstRecall; w != nil {
+		t.add("Worst kind", fmt.Sprintf("%.3f for a target of %.3g, in %s (%s)", w.Recall, w.Target, count(w.Queries, "audit"), w.Kind))
+	}
+	for _, r := range s.Raised {
+		t.add("Raised", fmt.Sprintf("%.2g times the reach (%s)", r.Reach, r.Kind))
+	}
 	t.add("Topic", topicText(s))
 	if s.Lag < 0 {
 		t.add("Lag", "unknown")

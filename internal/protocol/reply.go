@@ -141,7 +141,7 @@ type Status struct {
 	Position
 	// Calibration has the widest beam of any shard.
 	Calibration []index.Calibration `json:"calibration"`
-	LiveRecall  LiveRecall          `json:"live_recall"`
+	Audits
 	// Stale means that the worker is out of touch with the store, so Incarnation may have been replaced.
 	Stale bool `json:"stale,omitempty"`
 	// Problems says, for people, what is wrong. It is empty when all is well.
@@ -162,30 +162,6 @@ func (s *Status) AddFields(names []string, more bool) {
 		}
 	}
 	s.MoreFields = s.MoreFields || more || len(s.Fields) < len(all)
-}
-
-// LiveRecall is the mean recall of the recently audited searches at the default target, and their number.
-// Recall means nothing while Queries is 0, and is null in JSON.
-type LiveRecall struct {
-	Recall  float64 `json:"recall"`
-	Queries int     `json:"queries"`
-}
-
-// MarshalJSON writes the recall to four decimals, which is more than audits can tell.
-func (l LiveRecall) MarshalJSON() ([]byte, error) {
-	if l.Queries == 0 {
-		return []byte(`{"recall":null,"queries":0}`), nil
-	}
-	return fmt.Appendf(nil, `{"recall":%.4f,"queries":%d}`, l.Recall, l.Queries), nil
-}
-
-// Merge takes in what another shard's worker found. Each estimates the whole collection's recall, from a
-// sample of the same searches, so their numbers are not added.
-func (l *LiveRecall) Merge(other LiveRecall) {
-	if other.Queries > 0 {
-		l.Recall += (other.Recall - l.Recall) * float64(other.Queries) / float64(l.Queries+other.Queries)
-		l.Queries = max(l.Queries, other.Queries)
-	}
 }
 
 // Decode reads a reply. Numbers in fields become json.Number, which keeps all 64 bits of an integer.

@@ -20,9 +20,12 @@ type Corpus struct {
 }
 
 // NewCorpus returns the corpus for a dimension and a seed. Each seed has topics of its own.
-func NewCorpus(dim int, seed uint64) *Corpus {
+func NewCorpus(dim int, seed uint64) *Corpus { return NewPopulation(dim, corpusDirections, seed) }
+
+// NewPopulation returns a corpus whose documents vary in some number of directions. More are harder to search.
+func NewPopulation(dim, directions int, seed uint64) *Corpus {
 	s := Source{rng: rand.New(rand.NewPCG(seed, 2))}
-	for range min(dim, corpusDirections) {
+	for range min(dim, directions) {
 		s.basis = append(s.basis, s.normal(dim, 1))
 	}
 	for range corpusTopics {
@@ -32,11 +35,11 @@ func NewCorpus(dim int, seed uint64) *Corpus {
 }
 
 // Document returns a new document.
-func (c *Corpus) Document() []float32 { return unit(c.source.Next()) }
+func (c *Corpus) Document() []float32 { return Unit(c.source.Next()) }
 
 // Chunk returns a new chunk of a document, at a distance of about noise from it.
 func (c *Corpus) Chunk(document []float32, noise float64) []float32 {
-	return unit(Mean(document, c.source.normal(len(document), noise/math.Sqrt(float64(len(document))))))
+	return Unit(Mean(document, c.source.normal(len(document), noise/math.Sqrt(float64(len(document))))))
 }
 
 // Chunks returns the chunks of some new documents, one document after another.
@@ -74,8 +77,8 @@ func Mean(vectors ...[]float32) []float32 {
 	return mean
 }
 
-// unit scales v to length 1, in place.
-func unit(v []float32) []float32 {
+// Unit scales v to length 1, in place.
+func Unit(v []float32) []float32 {
 	squares := 0.0
 	for _, x := range v {
 		squares += float64(x) * float64(x)

@@ -21,16 +21,13 @@ type way struct {
 	point
 }
 
-// batches compares single searches with batches, at the least effort that meets the default target.
+// batches compares single searches with batches, at the default target.
 func (s *session) batches() (report, error) {
 	b, w, err := s.openDefault()
 	if err != nil {
 		return nil, err
 	}
 	single := run{x: b.Index, w: w, q: index.Query{K: index.DefaultK}}
-	if single.q.Effort, err = s.leastEffort(single); err != nil {
-		return nil, err
-	}
 	r := batchReport{Ways: []way{{Batch: 1, Threads: 1}, {Batch: batchSize, Threads: 1}, {Batch: batchSize, Threads: runtime.GOMAXPROCS(0)}}}
 	var runs []run
 	for i, way := range r.Ways {

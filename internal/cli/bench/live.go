@@ -16,8 +16,6 @@ type liveReport struct {
 type state struct {
 	Name string `json:"name"`
 	point
-	// Tuned is at the least effort that meets the target, where a query worker's audits would settle.
-	Tuned point `json:"tuned"`
 }
 
 // live measures the default recall target on a clean snapshot, with a tail, and with deleted rows.
@@ -58,11 +56,6 @@ func (s *session) live() (report, error) {
 		c.q = index.Query{K: index.DefaultK}
 		c.result = &r.States[i].point
 		runs = append(runs, c)
-		if c.q.Effort, err = s.leastEffort(c); err != nil {
-			return nil, err
-		}
-		c.result = &r.States[i].Tuned
-		runs = append(runs, c)
 	}
 	return r, s.measureInTurns(runs)
 }
@@ -73,25 +66,6 @@ type run struct {
 	w      workload
 	q      index.Query
 	result *point
-}
-
-// leastEffort finds, by bisection, the effort at which a run just meets the default target.
-func (s *session) leastEffort(r run) (float64, error) {
-	const steps = 8
-	low, high := float64(index.LeastEffort), 1.0
-	for range steps {
-		r.q.Effort = (low + high) / 2
-		results := make([][]index.Hit, len(r.w.queries))
-		if _, err := s.pass(r.x, r.w, r.q, results); err != nil {
-			return 0, err
-		}
-		if recall, _ := r.w.score(results, r.q.K); recall >= index.DefaultRecall {
-			high = r.q.Effort
-		} else {
-			low = r.q.Effort
-		}
-	}
-	return high, nil
 }
 
 // measureInTurns gives each run its best of several passes. They take turns, so that a slow spell of the machine
@@ -135,9 +109,8 @@ func (s *session) without(x *index.Index, w workload) (workload, error) {
 }
 
 func (r liveReport) print(w io.Writer) {
-	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\tTUNED: RECALL\tQUERIES/S\tOF CLEAN\n")
+	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\n")
 	for _, s := range r.States {
-		printf(w, "%s\t%.4f\t%.0f\t%.2f\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS,
-			s.Tuned.Recall, s.Tuned.QPS, s.Tuned.QPS/r.States[0].Tuned.QPS)
+		printf(w, "%s\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS)
 	}
 }

@@ -54,5 +54,5 @@ func (r targetReport) print(w io.Writer) {
 	for _, t := range r.Targets {
 		printf(w, "%d\t%g\t%d\t%.4f\t%.0f\n", t.K, t.Target, t.Beam, t.Recall, t.QPS)
 	}
-	printf(w, "\nAt k=10 and 0.95, the target takes, without audits, %.2f× the time of the cheapest beam that gets there\n", r.Overhead)
+	printf(w, "\nAt k=10 and 0.95, the target takes %.2f× the time of the cheapest beam that gets there\n", r.Overhead)
 }

@@ -58,6 +58,7 @@ type Walker struct {
 	dists          []float32
 	hidden, scored int
 	picked         []uint32
+	dropped        []float32
 }
 
 // wordsPerStore is how many words of the seen set can be cleared in bulk in the time that it takes to clear
@@ -127,13 +128,27 @@ type Limits struct {
 	Beam int
 	// Expand is how many of them each round expands, or Overlapped.
 	Expand int
-	// With overlapped rounds and a Rank, a candidate more than Reach times as far as the one at that
-	// rank is not expanded. That ends the walk early when the answer stands out from its surroundings.
-	Rank  int
-	Reach float32
+	// With overlapped rounds and a Rank, a candidate is not expanded if it lies beyond Factor times the distance
+	// at that rank, plus Margin. That ends the walk early when the answer stands out from its surroundings.
+	Rank           int
+	Factor, Margin float32
 	// Context, if set, cuts the climb short when it ends.
 	Context context.Context
 }
+
+// Bound returns the distance beyond which a climb expands no candidate, as they stand now.
+func (w *Walker) Bound(l *Limits) float32 {
+	if l.Rank == 0 {
+		return simd.Vacant.Dist()
+	}
+	return l.Factor*w.At(l.Rank) + l.Margin
+}
+
+// At returns the distance of the candidate at a rank, or of the last that there is room for.
+func (w *Walker) At(rank int) float32 { return w.pool[min(rank, len(w.pool))-1].Dist() }
+
+// Distances returns all those that the walk has computed.
+func (w *Walker) Distances() []float32 { return w.dists[w.hidden:w.scored] }
 
 // checkEvery is how many rounds pass between looks at a climb's context. Most climbs end before the first.
 const checkEvery = 256
@@ -180,7 +195,7 @@ func (w *Walker) overlap(l Limits) {
 		for next < len(pool) && pool[next].Marked() {
 			next++
 		}
-		waiting = next < len(pool) && (l.Rank == 0 || next < l.Rank || pool[next].Dist() <= l.Reach*pool[l.Rank-1].Dist())
+		waiting = next < len(pool) && (next < l.Rank || pool[next].Dist() <= w.Bound(&l))
 		if waiting {
 			pool[next].Mark()
 			picked[0] = pool[next].ID()
@@ -212,20 +227,22 @@ func (w *Walker) pick(from, beam, n int) int {
 	return from
 }
 
-// widen takes back from the log the candidates that the smaller pool dropped.
+// widen takes back from the log the candidates that the smaller pool dropped. None of them is nearer than its last.
 func (w *Walker) widen(beam int) {
-	w.picked = w.picked[:0]
-	for _, e := range w.pool.Filled() {
-		if e.Marked() {
-			w.picked = append(w.picked, e.ID())
+	kept := len(w.pool)
+	last := w.pool[kept-1].Dist()
+	w.pool.Grow(beam)
+	dists := w.Distances()
+	w.picked, w.dropped = simd.Sized(w.picked, len(dists)), simd.Sized(w.dropped, len(dists))
+	n := 0
+	for i, id := range w.ids[w.hidden:w.scored] {
+		w.picked[n], w.dropped[n] = id, dists[i]
+		switch e := simd.NewEntry(dists[i], id); {
+		case e.Dist() > last:
+			n++
+		case e.Dist() == last && !w.pool.Has(e):
+			w.pool.Merge(w.picked[n:n+1], w.dropped[n:n+1])
 		}
 	}
-	slices.Sort(w.picked)
-	w.pool.Reset(beam)
-	w.pool.Merge(w.ids[w.hidden:w.scored], w.dists[w.hidden:w.scored])
-	for i, e := range w.pool.Filled() {
-		if _, expanded := slices.BinarySearch(w.picked, e.ID()); expanded {
-			w.pool[i].Mark()
-		}
-	}
+	w.pool[kept:].Merge(w.picked[:n], w.dropped[:n])
 }

@@ -3,80 +3,116 @@ package search
 import (
 	"math"
 
+	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
-	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// LeastEffort is the Request.Effort at which a beam is down to the number of rows wanted.
-const LeastEffort = -6
+// A search by recall has no beam of its own. Its walk expands every candidate within a reach of the k-th nearest, and
+// takes seeds from every cell within a reach of the nearest cell. See [snapshot.Calibration].
 
-// unreachable stands for the beam of a recall that the graph is not known to reach.
-const unreachable = math.MaxInt32
+// leastRank is the nearest candidate that a reach is measured from. One near row says nothing of whether a
+// nearer one lies elsewhere.
+const leastRank = 10
 
-// knownBeam saves working a beam out again, which takes several logarithms.
-type knownBeam struct{ rank, beam int }
+// byReach reports whether the request leaves the beam to the walk.
+func (s *Searcher) byReach() bool { return s.req.Beam == 0 }
 
-// beamFor returns the beam that finds the nearest rank rows as well as the request asks.
+// reachFor returns the reach that finds the nearest rank rows as well as the request asks. It is infinite if the graph
+// is not known to do so.
+func (s *Searcher) reachFor(rank int) float64 {
+	if s.req.Reach > 0 {
+		return s.req.Reach
+	}
+	if s.lastReach.rank != rank { // working it out takes several logarithms
+		reach, ok := s.view.Base.Reach(rank, s.req.Recall)
+		if !ok {
+			reach = math.Inf(1)
+		}
+		s.lastReach.rank, s.lastReach.reach = rank, reach
+	}
+	return s.lastReach.reach * math.Exp2(s.req.Effort)
+}
+
+// On most data a walk by reach comes to a beam of about rank·(1 + beamPerReach·reach). It starts with that, up to
+// mostFirstBeam times the rank, since an easy query gets no wider however long its reach.
+const beamPerReach, mostFirstBeam = 12, 6
+
+// beamFor returns the beam that a walk for the nearest rank rows starts with.
 func (s *Searcher) beamFor(rank int) int {
-	if s.lastBeam.rank != rank {
-		s.lastBeam = knownBeam{rank, s.chooseBeam(rank)}
+	switch {
+	case s.req.Thorough:
+		return math.MaxInt32 // so wide that re-scoring is as sure as can be
+	case s.byReach():
+		return int(float64(max(rank, leastRank)) * min(1+beamPerReach*s.reachFor(rank), mostFirstBeam))
 	}
-	return s.lastBeam.beam
+	return min((min(max(s.req.Beam, s.req.K), simd.MaxRows)*rank+s.req.K-1)/s.req.K, math.MaxInt32)
 }
 
-func (s *Searcher) chooseBeam(rank int) int {
-	if s.req.Thorough {
-		return unreachable - 1 // so wide that re-scoring is as sure as can be
+// limits returns how far to climb for the nearest rank rows.
+func (s *Searcher) limits(beam, rank int) graph.Limits {
+	l := graph.Limits{Beam: beam, Expand: s.req.Expand, Context: s.ctx}
+	switch spread := s.view.Base.Spread; {
+	case s.byReach() && s.encoder().Geometry == kernels.Dot:
+		l.Rank, l.Factor, l.Margin = max(rank, leastRank), 1, float32(s.reachFor(rank)*s.productScale)
+	case s.byReach():
+		l.Rank, l.Factor = max(rank, leastRank), float32(1+s.reachFor(rank))
+	case spread > 0 && rank < beam:
+		// The climb may stop at the distance where the beam would end for a fairly hard query.
+		l.Rank, l.Factor = rank, float32(math.Pow(float64(beam)/float64(rank), spread))
 	}
-	if s.req.Beam > 0 {
-		return min((min(max(s.req.Beam, s.req.K), simd.MaxRows)*rank+s.req.K-1)/s.req.K, unreachable-1)
-	}
-	base := s.view.Base
-	usual, ok := base.Calibration.Beam(rank, s.req.Recall)
-	if !ok {
-		return unreachable
-	}
-	beam := float64(usual)
-	if s.Trace.Hardness > 0 {
-		beam *= base.Widening(s.Trace.Hardness, rank, s.req.Recall, usual)
-	}
-	// Less effort shrinks the beam on a logarithmic scale. That takes most from the widest beams, which
-	// hold the most caution, and none from those that are as narrow as can be.
-	if effort := s.req.Effort; effort < 0 {
-		beam *= math.Pow(float64(rank)/beam, min(effort/LeastEffort, 1))
-	} else if effort > 0 {
-		beam *= math.Exp2(effort)
-	}
-	return int(min(beam+s.dither(), unreachable-1))
+	return l
 }
 
-// dither returns a number from 0 up to 1 that depends only on the query. Rounding by it lets mean recall
-// follow the effort smoothly, where one more candidate in a narrow beam would be a large step.
-func (s *Searcher) dither() float64 {
-	const goldenRatio = 0x9e3779b97f4a7c15 // of 2⁶⁴, which spreads near values far apart
-	bits := math.Float64bits(s.req.SquaredNorm) + uint64(math.Float32bits(s.req.Vector[0]))
-	return float64((bits^bits>>32)*goldenRatio>>48) / (1 << 16)
+// allowedMisses returns the share of the true neighbours that the request may miss.
+func (s *Searcher) allowedMisses() float64 {
+	const atNarrowestBeam = 0.1
+	if !s.byReach() {
+		return atNarrowestBeam * float64(s.req.K) / float64(max(s.req.Beam, s.req.K))
+	}
+	return min((1-s.req.Recall)*math.Exp2(-s.req.Effort), 1)
 }
 
-// recall returns the recall that the request asks for, whether by name or by a beam.
-func (s *Searcher) recall() float64 {
-	if s.req.Beam > 0 {
-		return s.view.Base.Calibration.Recall(s.req.K, s.req.Beam)
-	}
-	return s.req.Recall
+// Shape is how the rows lie around a query, as the start of its walk shows. Both figures are shares of the distance
+// to the tenth nearest row, so they mean the same in any collection. It is zero if there was no walk.
+type Shape struct {
+	// Contrast is how much farther the rows around the nearest ones are, on average. It is low for a hard query.
+	Contrast float64
+	// Lead is how much nearer the nearest row is. It is 1 for a query that is a row.
+	Lead float64
 }
 
-// remotenessRank is the farthest candidate that a snapshot.Remoteness measures.
-const remotenessRank = 10
+// deviationsPerScale stands in for the distance to the tenth row under inner products, which have no origin to
+// measure it from. Under other metrics that distance is about so many standard deviations of those that a walk sees.
+const deviationsPerScale = 5
 
-// judgeQuery sets how hard the query is, from the candidates of its first climb.
-func (s *Searcher) judgeQuery(pool []simd.Entry) {
-	if s.encoder().Geometry != kernels.Dot && len(pool) >= remotenessRank {
-		s.Trace.Remoteness = snapshot.Remoteness{First: float64(pool[0].Dist()), Tenth: float64(pool[remotenessRank-1].Dist())}
+// judgeQuery looks at the candidates of the first, narrowest climb.
+func (s *Searcher) judgeQuery(pool []simd.Entry) (shape Shape) {
+	isDot := s.encoder().Geometry == kernels.Dot
+	if !isDot && s.req.Tune == nil {
+		return shape
 	}
-	s.Trace.Hardness = s.view.Base.Hardness(s.Trace.Remoteness)
-	if s.Trace.Hardness > 0 {
-		s.lastBeam = knownBeam{}
+	var seen tally
+	for _, d := range s.walker.Distances() {
+		seen.add(float64(d))
+	}
+	mean, deviation := seen.moments()
+	tenth := float64(pool[min(leastRank, len(pool))-1].Dist())
+	scale := tenth
+	if isDot {
+		s.productScale = deviationsPerScale * deviation
+		scale = s.productScale
+	}
+	if scale > 0 {
+		shape = Shape{(mean - tenth) / scale, (tenth - float64(pool[0].Dist())) / scale}
+	}
+	return shape
+}
+
+// tune lets the request add effort, the first time that it is called.
+func (s *Searcher) tune(shape Shape) {
+	if s.req.Tune != nil {
+		s.req.Effort += s.req.Tune(s.req.Vector, shape)
+		s.req.Tune = nil
 	}
 }

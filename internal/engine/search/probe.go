@@ -18,8 +18,7 @@ const (
 
 // canProbe reports whether the rows that pass the filter are better probed than scanned.
 func (s *Searcher) canProbe(src *source) bool {
-	return src.filter != nil && src.matches()*src.vectors.Stride() >= probeBaseFrom &&
-		s.recall() < 1 && s.scanDepth() <= maxScanDepth
+	return src.filter != nil && src.matches()*src.vectors.Stride() >= probeBaseFrom && s.scanDepth() <= maxScanDepth
 }
 
 // probeCost estimates a probe, in rows scanned. It leaves out making the filter's lists, which takes about
@@ -59,7 +58,7 @@ const (
 
 // witnesses returns how many of a probe's best candidates decide when it ends.
 func (s *Searcher) witnesses() int {
-	return min(max(s.req.K, int(witnessedMisses/(1-s.recall()))), maxScanDepth)
+	return min(max(s.req.K, int(min(witnessedMisses/s.allowedMisses(), maxScanDepth))), maxScanDepth)
 }
 
 // probeBase searches the snapshot's rows that pass the filter. In each round it reads more of their lists,
@@ -71,7 +70,7 @@ func (s *Searcher) witnesses() int {
 func (s *Searcher) probeBase(src *source) error {
 	p, witnesses := &s.prober, s.witnesses()
 	p.start(s, src, max(witnesses, s.scanDepth()))
-	mayMiss := (1 - s.recall()) * math.Exp2(-s.req.Effort/2)
+	mayMiss := s.allowedMisses()
 	for bound := 1; ; bound = max(bound+1, int(float64(bound)*roundGrowth)) {
 		if err := s.ctx.Err(); err != nil {
 			return err

@@ -96,7 +96,7 @@ func (p *prober) score() {
 	s := p.s
 	scored, found := len(s.scores), len(s.rows)
 	s.scores = slices.Grow(s.scores, found-scored)[:found]
-	p.src.vectors.Score(s.encoder().Geometry, &s.point, s.rows[scored:], s.scores[scored:])
+	s.score(p.src.vectors, s.rows[scored:], s.scores[scored:])
 	s.ids = simd.Sized(s.ids, found-scored)
 	for i := range s.ids {
 		s.ids[i] = uint32(scored + i)

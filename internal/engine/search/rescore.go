@@ -59,7 +59,18 @@ const (
 // certaintyFor returns how sure re-scoring should be, to match a beam.
 func (s *Searcher) certaintyFor(beam int) certainty {
 	doublings := math.Log2(float64(max(beam, s.req.K)) / float64(s.req.K))
-	return certainty{s.measuredFirst(beam), min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations)}
+	return certainty{s.measuredFirst(beam), min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations) + s.caution()}
+}
+
+// caution returns how many more standard deviations to allow for errors, in a request that may miss less than most do, or
+// that needs a long reach. Where the codes lose the hits and not the walk, more reach would otherwise gain nothing.
+func (s *Searcher) caution() float64 {
+	const usualMisses, deviationsPerHalving = 0.05, 0.25
+	if !s.byReach() || s.req.Thorough {
+		return 0
+	}
+	usualReach := 2 * s.view.Base.LeastReach(1-usualMisses)
+	return max(0, deviationsPerHalving*math.Log2(usualMisses/s.allowedMisses()), s.reachFor(s.req.K)/usualReach-1)
 }
 
 func (s *Searcher) measuredFirst(beam int) int {
@@ -81,6 +92,11 @@ func (s *Searcher) worthMeasuring(sure certainty) float64 {
 		return math.Inf(1)
 	}
 	mean, deviation := s.gaps.moments()
+	// Rows that lie close together are rounded alike. If the gaps vary less than rounding makes them, the rest of
+	// its error is in their mean, and in the gap of a row from elsewhere too.
+	if least := s.point.Unit * s.encoder().LevelDeviation(s.rescored); deviation < least {
+		deviation = math.Sqrt(2*least*least - deviation*deviation)
+	}
 	limit := (s.best.bound - (mean - sure.deviations*deviation)) / s.point.Unit
 	return limit + roundingSlack*math.Abs(limit)
 }
@@ -107,7 +123,10 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 		}
 		for i, d := range s.offer(src, s.ids) {
 			s.gaps.add(d - s.point.Unit*float64(candidates[i].Dist()))
+			if d <= s.best.bound {
+				s.lastHit = int(s.gaps.n)
+			}
 		}
-		candidates = candidates[n:]
+		s.rescored, candidates = candidates[n-1].Dist(), candidates[n:]
 	}
 }

@@ -145,7 +145,7 @@ func (s *Searcher) rankCodes(pool *simd.Pool, src *source, rows []uint32, limit 
 			return err
 		}
 		end := min(at+chunk, len(rows))
-		src.vectors.Score(s.encoder().Geometry, &s.point, rows[at:end], s.scores[at:end])
+		s.score(src.vectors, rows[at:end], s.scores[at:end])
 		pool.MergeBelow(rows[at:end], s.scores[at:end], limit)
 	}
 	return nil

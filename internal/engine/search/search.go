@@ -5,8 +5,8 @@ package search
 import (
 	"cmp"
 	"context"
+	"math"
 	"math/rand/v2"
-	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
@@ -49,6 +49,10 @@ type Request struct {
 	MaxDistance float64
 	Expand      int
 	RandomSeeds bool
+	Tune        func(vector []float32, shape Shape) (effort float64)
+
+	// Reach, if set, is used in place of the calibration's. A build measures that by it.
+	Reach float64
 
 	// Floor leaves out the rows up to one. It needs Exact, since a walk would stop short of those after it.
 	Floor *Floor
@@ -63,12 +67,12 @@ type Request struct {
 type Trace struct {
 	// Approximate is set if a walk or a probe passed over rows that qualify.
 	Approximate bool
-	// Beam is the widest beam that the walk had.
+	// Beam is how many of the best candidates the walk ended with expanded, or zero without a walk.
 	Beam int
-	// Remoteness is what the walk measured of the query, and Hardness what it made of that. Both are zero
-	// without a walk.
-	Remoteness snapshot.Remoteness
-	Hardness   float64
+	// Distances counts the rows whose codes were scored, and Sketches those that were sifted.
+	Distances, Sketches int
+	// Effort is the request's, with what its Tune added.
+	Effort float64
 }
 
 // Searcher holds the memory that a search needs, to reuse it. It is for one goroutine.
@@ -80,18 +84,28 @@ type Searcher struct {
 	req  Request
 	ctx  context.Context
 
-	point    space.Point
-	table    []float32
-	ranker   rvq.Ranker
-	walker   graph.Walker
-	prober   prober
-	sieve    sieve
-	random   rand.PCG
-	best     best
-	gaps     tally // of true distance minus the walk's estimate of it
+	point  space.Point
+	table  []float32
+	ranker rvq.Ranker
+	walker graph.Walker
+	prober prober
+	sieve  sieve
+	random rand.PCG
+	best   best
+	gaps   tally // of true distance minus the walk's estimate of it
+	// rescored is that estimate for the last row that was measured, and lastHit is how many it took to find the last hit.
+	rescored float32
+	lastHit  int
 	probed   tailProbe
 	fetch    fetch
-	lastBeam knownBeam
+	seeding  seeding
+	// walking says that the walker holds this search's walk, and productScale is what its reach is a share of under Dot.
+	walking      bool
+	productScale float64
+	lastReach    struct {
+		rank  int
+		reach float64
+	}
 
 	pool, tailPool simd.Pool
 	candidates     []simd.Entry
@@ -107,11 +121,16 @@ type Searcher struct {
 // Search returns the nearest rows, in order. They last until the next search.
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
-	s.Trace, s.gaps, s.lastBeam, s.probed, s.sieve.s = Trace{}, tally{}, knownBeam{}, tailProbe{}, nil
+	s.Trace, s.gaps, s.probed, s.seeding = Trace{}, tally{}, tailProbe{}, seeding{}
+	s.walking, s.lastReach.rank, s.rescored, s.lastHit, s.sieve.s = false, 0, 0, 0, nil
 	s.pool.Reset(0)
 	s.best.reset(view, req.K, req.MaxDistance, req.Floor)
 	s.req.Filter = req.Filter.Until(ctx)
 	err := s.run()
+	s.tune(Shape{})
+	if s.Trace.Effort = s.req.Effort; s.walking {
+		s.Trace.Distances += len(s.walker.Distances())
+	}
 	if s.req.Filter != req.Filter {
 		err = cmp.Or(err, ctx.Err())
 	}
@@ -131,7 +150,7 @@ func (s *Searcher) run() error {
 	base, recent := s.view.sources(s.req.Filter)
 	s.asBytes()
 	model := s.view.Base.Model
-	if s.req.Exact || model == nil || s.beamFor(s.req.K) == unreachable ||
+	if s.req.Exact || model == nil || s.byReach() && !s.req.Thorough && math.IsInf(s.reachFor(s.req.K), 1) ||
 		!model.Encoder.Query(&s.point, s.req.Vector, s.req.SquaredNorm) {
 		if err := s.scanExactly(&base); err != nil {
 			return err
@@ -141,7 +160,7 @@ func (s *Searcher) run() error {
 	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
 	rank, err := s.searchBase(&base, &recent)
 	if err == nil {
-		err = s.measureMisplaced(&base)
+		err = s.measureMisplaced(&base, s.view.Base.Misplaced, s.view.Base.Outlying)
 	}
 	if err != nil || recent.live == 0 {
 		return err
@@ -149,23 +168,13 @@ func (s *Searcher) run() error {
 	if err := s.searchTail(&base, &recent, rank); err != nil {
 		return err
 	}
-	s.rows = append(s.rows[:0], s.view.Tail.Misfits...)
-	return s.scoreExactly(&recent, recent.qualifying(s.rows))
+	return s.measureMisplaced(&recent, s.view.Tail.Misfits, func() []uint32 { return s.view.Tail.Outlying })
 }
 
-// measureMisplaced offers the rows that the snapshot's codes misplace, unless they were found all the same.
-func (s *Searcher) measureMisplaced(src *source) error {
-	misplaced := s.view.Base.Misplaced
-	if len(misplaced) == 0 || s.view.Absent != nil { // a build calibrates the walk alone
-		return nil
-	}
-	s.rows = append(s.rows[:0], misplaced...)
-	for _, f := range s.best.heap {
-		if at, found := slices.BinarySearch(s.rows, f.Row); found {
-			s.rows = slices.Delete(s.rows, at, at+1)
-		}
-	}
-	return s.scoreExactly(src, src.qualifying(s.rows))
+// score measures the walk's distance to some rows.
+func (s *Searcher) score(vectors *space.Vectors, rows []uint32, out []float32) {
+	vectors.Score(s.encoder().Geometry, &s.point, rows, out)
+	s.Trace.Distances += len(out)
 }
 
 func (s *Searcher) encoder() *space.Encoder { return &s.view.Base.Model.Encoder }

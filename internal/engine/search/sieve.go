@@ -7,21 +7,19 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/sketch"
-	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/tail"
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// sieve scans the snapshot's sketches, and scores the codes of only those rows that may be near. It leaves those
-// rows in the searcher's rows and scores, and the nearest of them in its pool.
+// sieve passes over rows by their sketches, a cell at a time and the nearest first.
 type sieve struct {
-	s          *Searcher
-	query      sketch.Query
-	deviations float64
-	// words is the distance of each first word, and order the cells, nearest first.
-	words []float32
-	order []simd.Entry
-	// skipped is the rows that have been scored or do not qualify.
+	s     *Searcher
+	query sketch.Query
+	// words is the distance of each first word, and nearestWord the least. In unread, that of a word whose cells
+	// have been sifted is infinite.
+	words, unread []float32
+	nearestWord   float32
+	// skipped is the rows that a scan has scored, or that do not qualify.
 	skipped   bitset.Set
 	estimates [siftedTogether]float32
 }
@@ -56,10 +54,10 @@ func (s *Searcher) scanBase(src *source) error {
 		return s.scanCodes(src, s.matching(src))
 	}
 	v, sure := &s.sieve, s.scanCertainty()
-	v.start(s, src)
+	v.startScan(s, src)
 	s.pool.Reset(s.scanDepth())
 	deepest := s.deepestHit()
-	if err := v.sift(func() float32 { return s.pool[deepest].Dist() }); err != nil {
+	if err := v.scan(func() float32 { return s.pool[deepest].Dist() }); err != nil {
 		return err
 	}
 	covered := s.pool[len(s.pool)-1].Dist()
@@ -70,7 +68,7 @@ func (s *Searcher) scanBase(src *source) error {
 	if limit <= covered {
 		return nil
 	}
-	if err := v.sift(func() float32 { return limit }); err != nil {
+	if err := v.scan(func() float32 { return limit }); err != nil {
 		return err
 	}
 	return s.scoreExactly(src, simd.AppendAtMost(s.ids[:0], s.rows, s.scores, limit))
@@ -92,51 +90,85 @@ func (v *sieve) aim(s *Searcher) {
 	if v.s != nil {
 		return
 	}
-	v.s, v.deviations = s, siftDeviations
-	if s.req.Thorough {
-		v.deviations = thoroughSiftDeviations
-	}
+	v.s = s
 	v.query.Set(s.point.Codes)
 	// The searcher's table will not do, since it may be of the query as a row.
 	codebook := &s.view.Base.Model.Codebook
 	v.words = simd.Sized(v.words, codebook.Sizes[0])
 	kernels.Codes(kernels.L2, s.point.Codes, codebook.Words, nil, v.words)
+	v.unread, v.nearestWord = append(v.unread[:0], v.words...), v.words[simd.Lowest(v.words)]
 }
 
-func (v *sieve) start(s *Searcher, src *source) {
-	base := s.view.Base
-	v.aim(s)
-	v.order = v.order[:0]
-	for i, cell := range base.Cells {
-		v.order = append(v.order, simd.NewEntry(v.words[cell.Word], uint32(i)))
+// nextWord takes the nearest word that is unread, if that is within a limit.
+func (v *sieve) nextWord(limit float32) (word int, ok bool) {
+	word = simd.Lowest(v.unread)
+	if v.unread[word] > limit || v.unread[word] == noLimit {
+		return 0, false
 	}
-	slices.Sort(v.order)
+	v.unread[word] = noLimit
+	return word, true
+}
 
-	v.skipped = simd.Sized(v.skipped, bitset.Words(base.Rows))
+// sift gives take the rows of a word that lie within a bound, or within some standard deviations of their sketches' error
+// from it. The bound may shrink meanwhile.
+func (v *sieve) sift(word int, deviations float64, bound func() float32, take func(rows []uint32)) {
+	const block = sketch.Block
+	s := v.s
+	for _, cell := range s.view.Base.Cells[word] {
+		s.Trace.Sketches += int(cell.End - cell.First)
+		for first := cell.First; first < cell.End; {
+			from := first / block * block
+			end := min(from+siftedTogether, cell.End)
+			if within, places := bound(), simd.Sequence[:end-first]; within == noLimit {
+				s.ids = append(s.ids[:0], places...)
+			} else {
+				v.query.Allow(deviations, within)
+				v.query.Score(v.estimates[:(end+block-1)/block*block-from], cell.Sketches[sketch.Bytes(len(s.point.Codes), int(from)):])
+				s.ids = simd.AppendAtMost(s.ids[:0], places, v.estimates[first-from:], within-v.words[word])
+			}
+			for i := range s.ids {
+				s.ids[i] += cell.Origin + first
+			}
+			if first = end; len(s.ids) > 0 {
+				take(s.ids)
+			}
+		}
+	}
+}
+
+// deviations returns how far a scan trusts sketches.
+func (v *sieve) deviations() float64 {
+	if v.s.req.Thorough {
+		return thoroughSiftDeviations
+	}
+	return min(siftDeviations+v.s.caution()/2, thoroughSiftDeviations)
+}
+
+func (v *sieve) startScan(s *Searcher, src *source) {
+	rows := s.view.Base.Rows
+	v.aim(s)
+	v.skipped = simd.Sized(v.skipped, bitset.Words(rows))
 	clear(v.skipped)
 	if src.filter != nil {
 		src.filter.Fill(v.skipped)
-		v.skipped.Invert(base.Rows)
+		v.skipped.Invert(rows)
 	}
 	src.dead.AddTo(v.skipped)
 }
 
-// sift scores the rows that may lie within a bound, and that no earlier call has scored. The bound may shrink meanwhile.
-func (v *sieve) sift(bound func() float32) error {
-	s, base := v.s, v.s.view.Base
+// scan scores the rows that may lie within a bound, and that no earlier call has scored. It leaves them in the searcher's
+// rows and scores, and the nearest in its pool.
+func (v *sieve) scan(bound func() float32) error {
+	s, deviations := v.s, v.deviations()
 	s.rows, s.scores = s.rows[:0], s.scores[:0]
-	for _, e := range v.order {
+	copy(v.unread, v.words)
+	for word, ok := v.nextWord(noLimit); ok; word, ok = v.nextWord(noLimit) {
 		if err := s.ctx.Err(); err != nil {
 			return err
 		}
-		cell := &base.Cells[e.ID()]
-		for first := cell.First; first < cell.End; {
-			end := min(first/sketch.Block*sketch.Block+siftedTogether, cell.End)
-			v.take(cell.Origin+first, v.near(cell, first, end, bound()))
-			first = end
-		}
+		v.sift(word, deviations, bound, func(rows []uint32) { v.take(0, rows) })
 	}
-	for _, rows := range base.Unsketched {
+	for _, rows := range s.view.Base.Unsketched {
 		for first := rows[0]; first < rows[1]; first += chunk {
 			if err := s.checkpoint(int(first - rows[0])); err != nil {
 				return err
@@ -147,26 +179,12 @@ func (v *sieve) sift(bound func() float32) error {
 	return nil
 }
 
-// near returns those of a range of a cell's rows that may lie within a bound, counting from first.
-func (v *sieve) near(cell *snapshot.Cell, first, end uint32, bound float32) []uint32 {
-	places := simd.Sequence[:end-first]
-	if bound == noLimit {
-		return places
-	}
-	const block = sketch.Block
-	from, to := first/block*block, (end+block-1)/block*block
-	v.query.Allow(v.deviations, bound)
-	v.query.Score(v.estimates[:to-from], cell.Sketches[sketch.Bytes(len(v.s.point.Codes), int(from)):])
-	v.s.ids = simd.AppendAtMost(v.s.ids[:0], places, v.estimates[first-from:], bound-v.words[cell.Word])
-	return v.s.ids
-}
-
 // appendNear appends the rows of one of a tail's cells that may lie within a bound.
-func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word uint32, bound float32) []uint32 {
+func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word int, bound float32) []uint32 {
 	s, cell, size := v.s, t.Cells[word], sketch.Bytes(t.Vectors.Width, sketch.Block)
 	simd.Prefetch(t.Sketches, size, cell.Blocks)
 	s.scores = simd.Sized(s.scores, (len(cell.Blocks)+1)*sketch.Block)
-	v.query.Allow(v.deviations, bound)
+	v.query.Allow(v.deviations(), bound)
 	for i, block := range cell.Blocks {
 		v.query.Score(s.scores[i*sketch.Block:][:sketch.Block], t.Sketches[int(block)*size:])
 	}
@@ -178,7 +196,7 @@ func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word uint32, bound float3
 
 // take scores the rows at some places after first, but for those that are skipped.
 func (v *sieve) take(first uint32, places []uint32) {
-	s, base := v.s, v.s.view.Base
+	s := v.s
 	scored := len(s.rows)
 	for _, place := range places {
 		if row := first + place; !v.skipped.Has(row) && !s.isAbsent(row) {
@@ -188,7 +206,7 @@ func (v *sieve) take(first uint32, places []uint32) {
 	}
 	if rows := s.rows[scored:]; len(rows) > 0 {
 		s.scores = slices.Grow(s.scores, len(rows))[:len(s.rows)]
-		base.Vectors.Score(kernels.L2, &s.point, rows, s.scores[scored:])
+		s.score(&s.view.Base.Vectors, rows, s.scores[scored:])
 		s.pool.Merge(rows, s.scores[scored:])
 	}
 }

@@ -26,7 +26,7 @@ type tailProbe struct {
 }
 
 func (s *Searcher) probesTail(recent *source) bool {
-	return recent.matches() >= probeTailFrom && !s.req.Thorough && s.recall() < 1 && s.scanDepth() <= maxScanDepth
+	return recent.matches() >= probeTailFrom && !s.req.Thorough && s.scanDepth() <= maxScanDepth
 }
 
 // probeDuringWalk finds the tail's candidates as soon as the walk has some of its own.

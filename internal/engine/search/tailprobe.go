@@ -18,8 +18,6 @@ const (
 	// A cell costs less than the rows that a key lets through, so it may cause one miss for this many of those.
 	// Sketches miss next to nothing, and leave the keys' share to the cells.
 	missesPerCellMiss = 2
-	// Less effort takes caution out of a beam, of which a probe has little. So its misses grow slowly then.
-	effortPerDoubling = 8
 )
 
 // probeTail returns the rows that qualify and seem near, and that no earlier probe returned. Share is
@@ -45,15 +43,10 @@ func (s *Searcher) probeTail(src *source, rank int, share float64) []uint32 {
 	return src.qualifying(s.rows)
 }
 
-// nearCells returns the first words that leave out a share of the neighbours.
-func (s *Searcher) nearCells(misses float64) []uint32 {
-	s.ids = simd.AppendAtMost(s.ids[:0], simd.Sequence[:len(s.view.Tail.Cells)], s.table, s.probed.cells.limit(misses))
-	return s.ids
-}
-
 func (s *Searcher) readByKey(misses float64) {
 	limit := s.probed.keys.limit(misses)
-	for _, word := range s.nearCells(misses / missesPerCellMiss) {
+	s.ids = simd.AppendAtMost(s.ids[:0], simd.Sequence[:len(s.view.Tail.Cells)], s.table, s.probed.cells.limit(misses/missesPerCellMiss))
+	for _, word := range s.ids {
 		cell := s.view.Tail.Cells[word]
 		s.scores = cell.Keys.AppendScores(s.scores[:0], &s.view.Base.Model.Codebook, s.table)
 		s.rows = simd.AppendAtMost(s.rows, cell.Rows, s.scores, limit)
@@ -66,14 +59,15 @@ func (s *Searcher) readBySketch(misses float64) {
 	if pool := s.walker.Candidates(); bound == noLimit {
 		bound = pool[len(pool)-1].Dist()
 	}
-	s.sieve.aim(s)
-	for _, word := range s.nearCells(misses) {
-		s.rows = s.sieve.appendNear(s.rows, s.view.Tail, word, bound)
+	v := &s.sieve
+	v.aim(s)
+	// The cells that gave the walk seeds are read too. They may hold a group of new rows that no neighbour is near.
+	limit := s.probed.cells.limit(misses)
+	for word, score := range s.table[:len(v.words)] {
+		if score <= limit || v.unread[word] == noLimit {
+			s.rows = v.appendNear(s.rows, s.view.Tail, word, bound)
+		}
 	}
-}
-
-func (s *Searcher) allowedMisses() float64 {
-	return (1 - s.recall()) * math.Exp2(-max(s.req.Effort, s.req.Effort/effortPerDoubling))
 }
 
 // scoreSpread sums up some scores of keys, or of first words.

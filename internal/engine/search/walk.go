@@ -1,8 +1,7 @@
 package search
 
 import (
-	"math"
-	"slices"
+	"sort"
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
@@ -16,8 +15,8 @@ const unknownRank = -1
 // reach down to.
 //
 // A filter or a deletion never blocks the walk. It only pushes the k-th row that qualifies down to a
-// later rank, and the beam is widened to what that rank needs. When that would cost more than to probe
-// or scan the rows that qualify, those are probed or scanned.
+// later rank, and the walk goes on for that rank. When that would cost more than to probe or scan the
+// rows that qualify, those are probed or scanned.
 func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	// Even if the tail has replaced every row, a walk is what shows how far to probe it.
 	matches, withTail := src.matches(), !s.unobstructed() && s.probesTail(recent)
@@ -34,17 +33,19 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	probing := s.canProbe(src)
 	budget := min(matches, s.siftCost())
 	for beam := s.beamFor(rank); s.worthWalking(beam, budget); {
-		if !s.hasClimbed() {
-			if started := s.startWalk(src, beam, probing); !started {
-				break
-			}
+		if !s.walking && !s.startWalk(src, beam, probing) {
+			break
 		}
-		pool := s.climb(beam, rank)
+		pool, needed := s.climb(beam, rank)
 		if s.walker.Cancelled {
 			return unknownRank, s.ctx.Err()
 		}
 		if s.walker.Exhausted() {
 			break // the rest lies where no edge from here leads
+		}
+		if needed > beam {
+			beam = needed
+			continue
 		}
 		if withTail && s.probed.rank == 0 {
 			if err := s.probeDuringWalk(src, recent, rank); err != nil {
@@ -52,40 +53,42 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 			}
 		}
 		candidates, reached, enough := s.admit(src, pool, s.probed.candidates)
-		var needed int
 		switch {
 		case !enough:
-			rank = s.deeperRank(rank, len(pool), len(candidates))
-			needed = max(s.beamFor(rank), 2*beam)
+			rank, beam = s.deeperRank(rank, len(pool), len(candidates)), 2*beam
 		case s.encoder().WithinQuantisationError(pool):
 			rank = blurredWidening * beam
-			needed = rank
-		case s.unobstructed():
-			needed = s.beamFor(s.req.K)
-		default:
+		case !s.unobstructed() && reached > rank+rank/rankTolerance:
 			rank = reached
-			needed = s.beamFor(rank)
+		default:
+			s.rescore(src, candidates, s.certaintyFor(s.Trace.Beam*s.req.K/reached))
+			doubtful := s.rankInDoubt(rank)
+			if doubtful <= rank {
+				s.Trace.Approximate = true
+				return reached, nil
+			}
+			rank, s.gaps = doubtful, tally{}
+			s.best.reset(s.view, s.req.K, s.req.MaxDistance, s.req.Floor)
 		}
-		if needed <= beam+beam/beamTolerance {
-			s.Trace.Approximate = true
-			s.rescore(src, candidates, s.certaintyFor(beam*s.req.K/reached))
-			return reached, nil
-		}
-		beam = needed
-		if probing && rank >= 2*s.expectedRank(matches) { // the filter is sparse around here, which a probe does not mind
+		beam = max(beam, s.beamFor(rank))
+		if probing && rank > 2*max(s.expectedRank(matches), leastRank) { // the filter is sparse around here, which a probe does not mind
 			budget = min(budget, s.probeCost(matches))
 		}
 	}
-	if probing {
+	s.tune(Shape{})
+	// A query that is only hard, under a filter that passes most rows, is no easier for a probe.
+	if probing && (!s.walking || rank > 2*max(s.req.K, leastRank)) {
 		return unknownRank, s.probeBase(src)
 	}
 	return unknownRank, s.scanBase(src)
 }
 
 const (
-	// beamTolerance lets a beam stand that is short by one part in this many. Climbing again costs more
+	// rankTolerance lets a climb stand whose rank is short by one part in this many. Climbing again costs more
 	// than so little gains.
-	beamTolerance = 8
+	rankTolerance = 8
+	// beamGrowth is how much wider a beam gets at once when it ends within the reach.
+	beamGrowth = 2
 	// blurredWidening is how much a beam grows while rounding hides the order of all its candidates.
 	blurredWidening = 4
 	// maxDeepening bounds how much the rank grows at once when too few candidates qualify. With none, it is a guess.
@@ -123,83 +126,66 @@ func (s *Searcher) worthWalking(beam, rows int) bool {
 	return beam*(base.Degree+beam/poolUpkeep) < rows
 }
 
-func (s *Searcher) hasClimbed() bool { return s.Trace.Beam > 0 }
-
-// minRandomSeeds is as many seeds as the inverted lists give.
-const minRandomSeeds = 16
-
 // startWalk seeds the walk. If there is another way, it declines to start where no row qualifies.
 func (s *Searcher) startWalk(src *source, beam int, mayDecline bool) bool {
-	base := s.view.Base
-	var seeds []uint32
-	if s.req.RandomSeeds {
-		seeds = s.randomPlaces(min(max(beam, minRandomSeeds), base.Nodes))
-	} else {
-		seeds = s.ranker.Seeds(&base.Model.Codebook, base.Lists, s.table)
-	}
-	seeds = base.NodesAt(seeds)
+	base, seeds := s.view.Base, s.firstSeeds(beam)
 	if mayDecline && s.farFromFilter(src, seeds) {
 		return false
 	}
-	room := max(beam, remotenessRank)
-	if s.encoder().Projection != nil {
-		// A projection ranks roughly, so rows just outside the beam may be worth re-scoring.
-		room = max(room, beam+min(beam, 2*s.req.K))
+	room := max(beam, leastRank)
+	if s.byReach() || s.encoder().Projection != nil {
+		// Rows just outside the beam may be worth re-scoring, above all under a projection, or may come within reach.
+		room = max(room, beam+min(beam, 2*max(s.req.K, leastRank)))
 	}
 	s.walker.Start(&base.Graph, &base.Vectors, s.encoder().Geometry, &s.point, room)
 	s.seed(seeds)
+	s.walking = true
+	if s.byReach() {
+		if pool := s.walker.Climb(graph.Limits{Beam: leastRank, Expand: s.req.Expand}); len(pool) > 0 {
+			s.tune(s.judgeQuery(pool))
+		}
+		s.reseed(s.req.K)
+	}
 	return true
 }
 
-func (s *Searcher) seed(nodes []uint32) {
-	if s.view.Absent != nil {
-		nodes = slices.DeleteFunc(nodes, s.view.Absent.Has)
+// climb carries the walk on for the nearest rank rows. If the beam ends within their reach, it returns a wider one to go on with.
+func (s *Searcher) climb(beam, rank int) (pool []simd.Entry, needed int) {
+	limits := s.limits(beam, rank)
+	if s.byReach() {
+		limits.Beam = max(beam, len(s.walker.Candidates()))
 	}
-	s.walker.Seed(nodes)
-}
-
-const (
-	// beamPerSeed is how much of the beam each further seed takes.
-	beamPerSeed = 2
-	// minWideSeeds is the fewest that are worth ranking the lists again for.
-	minWideSeeds = 12
-)
-
-// climb carries the walk on to a beam. The first climb also judges the query. Between tight groups, one
-// group's rows can fill the whole beam while a nearer group lies a few hops away. So such a query gets more
-// seeds as its beam widens. Other queries gain less from them than they cost.
-func (s *Searcher) climb(beam, rank int) []simd.Entry {
-	base := s.view.Base
-	limits := graph.Limits{Beam: beam, Expand: s.req.Expand, Context: s.ctx}
-	// The climb may stop at the distance where the beam would end for a fairly hard query.
-	if base.Spread > 0 && rank < beam {
-		limits.Rank = rank
-		limits.Reach = float32(math.Pow(float64(beam)/float64(rank), base.Spread))
-	}
-	var pool []simd.Entry
-	if !s.hasClimbed() {
+	for pool = s.walker.Climb(limits); !s.walker.Cancelled && s.reseed(rank); {
 		pool = s.walker.Climb(limits)
-		s.judgeQuery(pool)
 	}
-	s.Trace.Beam = beam
-	seeds, usualWalk := beam/beamPerSeed, s.req.Expand == graph.Overlapped && !s.req.RandomSeeds
-	if seeds >= minWideSeeds && usualWalk && base.BetweenGroups(s.Trace.Remoteness) {
-		s.seed(base.NodesAt(s.ranker.WideSeeds(&base.Model.Codebook, base.Lists, s.table, seeds)))
-	} else if pool != nil {
-		return pool
+	if s.Trace.Beam = beam; !s.byReach() {
+		return pool, beam
 	}
-	return s.walker.Climb(limits)
+	bound := s.walker.Bound(&limits)
+	if s.Trace.Beam = countWithin(pool, bound); s.Trace.Beam < limits.Beam {
+		return pool, beam
+	}
+	within := 0
+	for _, d := range s.walker.Distances() {
+		if d <= bound {
+			within++
+		}
+	}
+	return pool, beamGrowth * max(within, limits.Beam)
 }
 
-// randomPlaces picks one place in the lists from each of n runs, so that none repeats. A query always gets the same.
-func (s *Searcher) randomPlaces(n int) []uint32 {
-	s.ids = s.ids[:0]
-	s.random.Seed(math.Float64bits(s.req.SquaredNorm), 0)
-	for i := range n {
-		low, high := i*s.view.Base.Nodes/n, (i+1)*s.view.Base.Nodes/n
-		s.ids = append(s.ids, uint32(low)+uint32(s.random.Uint64()%uint64(high-low)))
+// countWithin counts the candidates up to a distance.
+func countWithin(pool []simd.Entry, bound float32) int {
+	return sort.Search(len(pool), func(i int) bool { return pool[i].Dist() > bound })
+}
+
+// rankInDoubt returns the rank that the walk must go on for, if a projection ranks too roughly for a query that lies
+// outside it. That shows as a hit among the candidates that the walk took for too far to expand.
+func (s *Searcher) rankInDoubt(rank int) int {
+	if deepest := s.lastHit * rank / s.req.K; s.byReach() && s.point.Outlying && deepest > s.Trace.Beam {
+		return deepest
 	}
-	return s.ids
+	return 0
 }
 
 // admit returns the rows that qualify among the pool's nodes and their twins. If those and the tail's

@@ -65,6 +65,11 @@ const (
 // Reset empties the pool and gives it room for at least n candidates.
 func (p *Pool) Reset(n int) {
 	*p = (*p)[:0]
+	p.Grow(n)
+}
+
+// Grow gives the pool room for at least n candidates.
+func (p *Pool) Grow(n int) {
 	for len(*p) < max(n, 1) {
 		*p = append(*p, Vacant, Vacant, Vacant, Vacant)
 	}
@@ -77,6 +82,12 @@ func (p Pool) Filled() []Entry {
 	}
 	n, _ := slices.BinarySearch(p, Vacant)
 	return p[:n]
+}
+
+// Has reports whether the pool holds a candidate, which is given without a mark.
+func (p Pool) Has(e Entry) bool {
+	at := p.place(e)
+	return at < len(p) && p[at]|1 == e|1
 }
 
 // Merge offers candidates to the pool. It returns the first place that changed, or the pool's length.

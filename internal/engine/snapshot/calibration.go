@@ -2,7 +2,10 @@ package snapshot
 
 import "math"
 
-// Calibration is the effort that each recall took on left-out rows, for several k in rising order.
+// Calibration is the reach that each recall took on a build's trial queries, for several k in rising order.
+//
+// A walk with a reach of 0.05 expands every candidate that is within 5% of its k-th nearest. Many rows are that near
+// to a hard query and few to an easy one, so one reach gives each query its own beam.
 type Calibration []Curve
 
 // Curve is the calibration for one k. Effort and recall both rise along it.
@@ -11,89 +14,88 @@ type Curve struct {
 	Walk []Step `json:"walk"`
 }
 
-// Step is a recall that a beam reached, less a margin for the error of sampling.
+// Step is the recall that a reach gave the hardest kind of trial query, less a margin for the error of sampling.
 type Step struct {
+	// Reach is zero in the files that were calibrated by beam, and for queries like the rows alone.
+	Reach float64 `json:"reach,omitempty"`
+	// Beam is how wide the walks of most queries like the rows stayed within.
 	Beam   int     `json:"beam"`
 	Recall float64 `json:"recall"`
 }
 
-// Beam returns the beam for k and a recall, or false if the graph is not known to reach that recall.
-func (c Calibration) Beam(k int, recall float64) (int, bool) {
+// HasReach reports whether the steps give a reach.
+func (c Calibration) HasReach() bool {
+	return len(c) > 0 && len(c[0].Walk) > 0 && c[0].Walk[0].Reach > 0
+}
+
+// Misses fall by a factor of e for about every so much reach, on data that is easy for its kind of seeds.
+const reachPerFoldSifted, reachPerFoldListed = 0.01, 0.04
+
+// LeastReach returns the reach below which no calibration may claim a recall. Trial queries cannot show what a small
+// population of hard rows needs, and on easy rows this much costs next to nothing.
+func (d *Data) LeastReach(recall float64) float64 {
+	if len(d.Cells) > 0 {
+		return -reachPerFoldSifted * math.Log1p(-recall)
+	}
+	return -reachPerFoldListed * math.Log1p(-recall)
+}
+
+// uncalibratedMargin puts a reach that was not measured above all those that builds have measured on real vectors.
+const uncalibratedMargin = 4
+
+// Reach returns the reach for k and a recall, or false if the graph is not known to give that recall.
+func (d *Data) Reach(k int, recall float64) (float64, bool) {
+	reach, ok := d.Calibration.read(k, recall, func(s Step) float64 { return s.Reach })
+	if !d.Calibration.HasReach() {
+		reach = uncalibratedMargin * d.LeastReach(recall)
+	}
+	return max(reach, d.LeastReach(recall)), ok
+}
+
+// Beam returns the beam that a query like the rows comes to, for k and a recall, or zero if it is scanned for.
+func (c Calibration) Beam(k int, recall float64) int {
+	beam, _ := c.read(k, recall, func(s Step) float64 { return float64(s.Beam) })
+	return int(math.Ceil(beam))
+}
+
+// read interpolates a figure of the steps. Past the last k it keeps that of the last: rows lie ever closer
+// in distance as their rank grows, so the same reach finds more of them.
+func (c Calibration) read(k int, recall float64, figure func(Step) float64) (float64, bool) {
 	if len(c) == 0 {
 		return 0, false
 	}
-	i := c.above(k)
-	beam, ok := c[i].beam(recall)
-	switch {
-	case !ok:
-		return 0, false
-	case k > c[i].K:
-		// The beam needed for each neighbour falls as k grows, so this errs on the safe side.
-		beam *= float64(k) / float64(c[i].K)
-	case k < c[i].K && i > 0:
-		// So does this: on logarithmic scales the true curve sags below its chord.
-		lower, ok := c[i-1].beam(recall)
-		if !ok {
-			return 0, false
-		}
-		beam = between(lower, beam, shareOfWay(float64(c[i-1].K), float64(c[i].K), float64(k)))
-	}
-	const rounding = 1e-9 // keeps a whole beam from being rounded up
-	return max(k, int(math.Ceil(beam-rounding))), true
-}
-
-// above returns the first curve for k or more, or else the last.
-func (c Calibration) above(k int) (i int) {
+	i := 0
 	for i+1 < len(c) && c[i].K < k {
 		i++
 	}
-	return i
-}
-
-// around returns the one or two curves that the beam for k is read from.
-func (c Calibration) around(k int) Calibration {
-	i := c.above(k)
-	if k < c[i].K && i > 0 {
-		return c[i-1 : i+1]
+	upper, ok := c[i].read(recall, figure)
+	if !ok || k >= c[i].K || i == 0 {
+		return upper, ok
 	}
-	return c[i : i+1]
+	lower, ok := c[i-1].read(recall, figure)
+	return lower + (upper-lower)*shareOfWay(float64(c[i-1].K), float64(c[i].K), float64(k)), ok
 }
 
-// between returns the value that is a share of the way from a to b, on a logarithmic scale.
-func between(a, b, share float64) float64 { return a * math.Pow(b/a, share) }
-
-// shareOfWay is the inverse of between.
+// shareOfWay returns how far a value is from a to b, on a logarithmic scale.
 func shareOfWay(a, b, value float64) float64 { return math.Log(value/a) / math.Log(b/a) }
 
 // suddenRise is the fall in misses from one step to the next that is too steep to interpolate. It may
 // have happened anywhere between them.
-const suddenRise = 3
+const suddenRise = 4
 
-func (c *Curve) beam(recall float64) (float64, bool) {
+func (c *Curve) read(recall float64, figure func(Step) float64) (float64, bool) {
 	for i, s := range c.Walk {
 		if s.Recall < recall {
 			continue
 		}
 		if i == 0 || 1-c.Walk[i-1].Recall > suddenRise*(1-s.Recall) {
-			return float64(s.Beam), true
+			return figure(s), true
 		}
-		// The share of misses falls about as a power of the beam.
+		// The share of misses falls about exponentially.
 		low := c.Walk[i-1]
-		return between(float64(low.Beam), float64(s.Beam), shareOfWay(1-low.Recall, 1-s.Recall, 1-recall)), true
+		return figure(low) + (figure(s)-figure(low))*shareOfWay(1-low.Recall, 1-s.Recall, 1-recall), true
 	}
 	return 0, false
-}
-
-// Recall returns about the recall that a beam gives.
-func (c Calibration) Recall(k, beam int) float64 {
-	if len(c) > 0 {
-		for _, s := range c[c.above(k)].Walk {
-			if s.Beam >= beam {
-				return s.Recall
-			}
-		}
-	}
-	return 1
 }
 
 // valid reports whether a calibration that was read from a file rises as it should, within bounds that
@@ -107,7 +109,8 @@ func (c Calibration) valid() bool {
 		lastK = curve.K
 		last := Step{Recall: -1}
 		for _, s := range curve.Walk {
-			if s.Beam <= last.Beam || s.Beam > math.MaxInt32 || s.Recall <= last.Recall || s.Recall >= 1 {
+			if s.Beam <= last.Beam || s.Beam > math.MaxInt32 || s.Reach < last.Reach || s.Reach > math.MaxInt32 ||
+				s.Recall <= last.Recall || s.Recall >= 1 {
 				return false
 			}
 			last = s

@@ -5,57 +5,52 @@ import (
 	"testing"
 )
 
-// Misses halve as the beam doubles, and k=100 takes four times the beam of k=1.
-func halvingCurves(beam int) (c Calibration) {
-	for i, k := range []int{1, 100} {
-		scale := beam << (2 * i)
-		c = append(c, Curve{K: k, Walk: []Step{{scale, 0.8}, {2 * scale, 0.9}, {4 * scale, 0.95}}})
+// Misses halve with each step, and k=100 takes half the reach and four times the beam of k=1.
+func halvingCurves(reach float64) Calibration {
+	return Calibration{
+		{K: 1, Walk: []Step{{2 * reach, 100, 0.8}, {4 * reach, 200, 0.9}, {6 * reach, 400, 0.95}}},
+		{K: 100, Walk: []Step{{reach, 400, 0.8}, {2 * reach, 800, 0.9}, {3 * reach, 1600, 0.95}}},
 	}
-	return c
 }
 
-func TestBeamsAreReadOffTheCurves(t *testing.T) {
-	c := halvingCurves(100)
+func TestReachAndBeamAreReadOffTheCurves(t *testing.T) {
+	d := Data{Meta: Meta{Calibration: halvingCurves(1)}}
 	for _, want := range []struct {
-		k      int
-		recall float64
-		beam   int
-	}{{1, 0.5, 100}, {1, 0.9, 200}, {1, 0.92, 250}, {10, 0.9, 400}, {100, 0.95, 1600}, {300, 0.8, 1200}, {1, 0.96, 0}} {
-		if got, ok := c.Beam(want.k, want.recall); got != want.beam || ok != (want.beam > 0) {
-			t.Errorf("%+v: got %d, %v", want, got, ok)
+		k             int
+		recall, reach float64
+		beam          int
+	}{{1, 0.5, 2, 100}, {1, 0.9, 4, 200}, {1, 0.92, 4.644, 265}, {10, 0.9, 3, 500}, {100, 0.95, 3, 1600}, {300, 0.8, 1, 400}} {
+		reach, ok := d.Reach(want.k, want.recall)
+		if beam := d.Calibration.Beam(want.k, want.recall); !ok || math.Abs(reach-want.reach) > 1e-3 || beam != want.beam {
+			t.Errorf("%+v: got a reach of %g, %v, and a beam of %d", want, reach, ok, beam)
 		}
 	}
-}
-
-func TestHardnessPlacesABeamBetweenTheTwoCalibrations(t *testing.T) {
-	m := Meta{Outliers: &Outliers{First: Ramp{10, 40}, Tenth: Ramp{100, 400}, Calibration: halvingCurves(900)}}
-	for _, want := range []struct {
-		Remoteness
-		widening float64
-	}{{Remoteness{10, 100}, 1}, {Remoteness{0, 200}, 3}, {Remoteness{20, 20}, 3}, {Remoteness{1e9, 400}, 9}, {Remoteness{1e9, 1e9}, 18}} {
-		if got := m.Widening(m.Hardness(want.Remoteness), 1, 0.9, 200); math.Abs(got-want.widening) > 1e-9 {
-			t.Errorf("%+v: got %g", want, got)
-		}
-	}
-	// The curve ends at 0.95, with a beam of 3,600.
-	if got := m.Widening(1, 1, 0.99, 1000); math.Abs(got-18) > 1e-9 {
-		t.Errorf("past the end of the curve: got %g, want 18", got)
-	}
-	old := Meta{OODDistance: 100}
-	if near, far := old.Hardness(Remoteness{50, 100}), old.Hardness(Remoteness{50, 200}); near != 0 || far < 1 {
-		t.Errorf("without outliers: hardness %g and %g", near, far)
+	if _, ok := d.Reach(1, 0.96); ok || d.Calibration.Beam(1, 0.96) != 0 {
+		t.Error("a recall past the end of the curve is not left to a scan")
 	}
 }
 
-func TestOutliersThatCouldNotBeUsedAreRefused(t *testing.T) {
-	for name, o := range map[string]Outliers{
-		"no curves":       {},
-		"an empty curve":  {Calibration: Calibration{{K: 1}}},
-		"a falling ramp":  {Tenth: Ramp{2, 1}, Calibration: halvingCurves(1)},
-		"a ramp from 0":   {First: Ramp{0, 1}, Calibration: halvingCurves(1)},
-		"a falling curve": {Calibration: Calibration{{K: 1, Walk: []Step{{1, 0.9}, {2, 0.8}}}}},
+func TestNoCalibrationGivesLessThanTheLeastReach(t *testing.T) {
+	easy, byBeam := Data{Meta: Meta{Calibration: halvingCurves(1e-6)}}, Data{Meta: Meta{Calibration: halvingCurves(0)}}
+	if reach, _ := easy.Reach(10, 0.9); reach != easy.LeastReach(0.9) {
+		t.Errorf("easy trial queries give a reach of %g", reach)
+	}
+	if reach, ok := byBeam.Reach(10, 0.9); !ok || reach <= byBeam.LeastReach(0.9) {
+		t.Errorf("a calibration by beam gives a reach of %g, %v", reach, ok)
+	}
+}
+
+func TestCurvesThatCouldNotBeUsedAreRefused(t *testing.T) {
+	if !halvingCurves(1).valid() || !halvingCurves(0).valid() {
+		t.Error("sound curves were refused")
+	}
+	for name, walk := range map[string][]Step{
+		"a falling recall": {{1, 1, 0.9}, {2, 2, 0.8}},
+		"a falling reach":  {{2, 1, 0.8}, {1, 2, 0.9}},
+		"a negative reach": {{-1, 1, 0.8}},
+		"a vast reach":     {{1e300, 1, 0.8}},
 	} {
-		if o.valid() {
+		if (Calibration{{K: 1, Walk: walk}}).valid() {
 			t.Errorf("%s was accepted", name)
 		}
 	}

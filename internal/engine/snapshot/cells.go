@@ -2,7 +2,6 @@ package snapshot
 
 // Cell is the nodes of one file that share a first word.
 type Cell struct {
-	Word uint16
 	// First and End are their range in the file, whose own first row is Origin.
 	First, End, Origin uint32
 	// Sketches are the whole file's.
@@ -13,9 +12,12 @@ type Cell struct {
 func (d *Data) addCells(file *Walk, origin uint32, rows int) {
 	var sketched uint32
 	if len(file.Sketches) > 0 {
+		if d.Cells == nil {
+			d.Cells = make([][]Cell, d.Model.Codebook.Sizes[0])
+		}
 		for i, word := range file.Lists[0].Word {
 			end := file.Lists.CellEnd(i)
-			d.Cells = append(d.Cells, Cell{word, sketched, end, origin, file.Sketches})
+			d.Cells[word] = append(d.Cells[word], Cell{sketched, end, origin, file.Sketches})
 			sketched = end
 		}
 	}

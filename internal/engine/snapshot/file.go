@@ -153,7 +153,7 @@ func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 // inRange reports whether settings that were read from a file are safe to use.
 func (m *Meta) inRange() bool {
 	return m.Dim >= 1 && m.Dim <= space.MaxWidth && m.Metric <= kernels.L1 && m.Kind <= space.Int8 &&
-		m.Rows >= 0 && m.Deletes >= 0 && m.Rows <= simd.MaxRows-m.Deletes && m.Calibration.valid() && m.Outliers.valid()
+		m.Rows >= 0 && m.Deletes >= 0 && m.Rows <= simd.MaxRows-m.Deletes && m.Calibration.valid()
 }
 
 // readRows takes and checks the sections that every snapshot has.

@@ -43,6 +43,7 @@ func Join(budget *spill.Budget, files ...*File) (_ *Data, err error) {
 		return nil, section.Corrupt("snapshot: its misplaced rows are out of range or out of order")
 	}
 	d.Live, d.Fit = d.Rows, sync.OnceValue(d.measureFit)
+	d.Outlying = sync.OnceValue(func() []uint32 { return d.Model.Encoder.OutlyingRows(&d.Vectors) })
 	if len(files) == 1 {
 		if d.Model != nil {
 			d.Derive(files[0].TwinOf)

@@ -36,11 +36,6 @@ type Meta struct {
 	Calibration Calibration `json:"calibration,omitempty"`
 	// Depth is how far down the walk's ranking a query's ten true neighbours were seen to lie, or zero if unknown.
 	Depth float64 `json:"depth,omitempty"`
-	// Outliers is nil in a snapshot whose build did not try such queries.
-	Outliers *Outliers `json:"outliers,omitempty"`
-	// OODDistance is what such a snapshot may have instead: a distance from the nearest first word beyond
-	// which a query is out of the rows' distribution.
-	OODDistance float64 `json:"familiar,omitempty"`
 
 	// Misplaced are rows of any of the files, in order, that came after the model and lie outside the range of its
 	// codes. The walk may not find them, so every search measures them.
@@ -98,12 +93,14 @@ type Data struct {
 	listed []uint32
 	places func() []uint32
 
-	// Cells has the nodes of every file that has sketches, and Unsketched the ranges of all other rows.
-	Cells      []Cell
+	// Cells has, by first word, the nodes of every file that has sketches. It is empty if none has.
+	// Unsketched has the ranges of all other rows.
+	Cells      [][]Cell
 	Unsketched [][2]uint32
 
-	// Fit is set by Join, for a snapshot with a model.
-	Fit func() Fit
+	// Fit and Outlying are set by Join, for a snapshot with a model. Outlying lists the rows that lie outside its projection.
+	Fit      func() Fit
+	Outlying func() []uint32
 
 	twins   twins
 	arena   *spill.Arena // of what Join made

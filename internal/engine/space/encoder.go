@@ -52,6 +52,8 @@ type Encoder struct {
 	// Overlap is the cosine expected between what the axes miss of a query and of a near row. A
 	// query's last coordinate is multiplied by it.
 	Overlap float32 `json:"overlap,omitempty"`
+	// MaxResidual is the most that the axes miss of a vector like those they were fitted on, or zero if unknown.
+	MaxResidual float32 `json:"max_residual,omitempty"`
 	// Rounded is set if the walk reads codes that rounding has moved.
 	Rounded bool `json:"rounded,omitempty"`
 	// Nibbles is set if rows keep only four bits of each code.
@@ -122,8 +124,11 @@ type Point struct {
 	// Listed is the codes for the inverted lists. A query's are what it would have as a row, so that a
 	// search for a row looks first in that row's list.
 	Listed []int16
-	// Unit turns a query's distances in the walk into true ones, up to an added constant.
-	Unit float64
+	// Unit turns a query's distances in the walk into true ones, up to an added constant. Unless the walk is by inner
+	// products, that is Origin.
+	Unit, Origin float64
+	// Outlying says that the projection misses more of the vector than Encoder.MaxResidual.
+	Outlying bool
 
 	rowCodes  []int16   // the memory of Listed, where that differs from Codes
 	stretched []int16   // Floats at the length amplitude, to be projected
@@ -164,6 +169,7 @@ func (e *Encoder) RowNorm(v []float32) float64 {
 // Row encodes v, whose squared norm is given, as a row.
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 	y := e.Place(p, v, squaredNorm)
+	p.Outlying = e.MaxResidual > 0 && y[e.Width-1] > e.MaxResidual
 	low, high := e.reach()
 	p.Codes = simd.Sized(p.Codes, e.Width)
 	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
@@ -194,7 +200,7 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	if norm == 0 && (e.Geometry == kernels.Dot || e.Geometry == kernels.Cosine) {
 		return false
 	}
-	p.Unit = e.unit(norm)
+	p.Unit, p.Origin = e.unit(norm), -norm*e.Radius
 	if e.Geometry == kernels.Dot {
 		e.direction(p, v, norm)
 		return true
@@ -241,7 +247,7 @@ func (e *Encoder) unit(norm float64) float64 {
 // its codes to the length amplitude.
 func (e *Encoder) direction(p *Point, v []float32, norm float64) {
 	e.affine(p, v, zeros64[:], 1/norm)
-	p.Codes = simd.Sized(p.Codes, e.Width)
+	p.Codes, p.Outlying = simd.Sized(p.Codes, e.Width), false
 	simd.Round(p.Codes, p.Floats, zeros32[:], amplitude, -amplitude, amplitude)
 	p.Listed = p.Codes
 }
@@ -258,36 +264,6 @@ func (e *Encoder) applyOverlap(p *Point) {
 	}
 	p.rowCodes = append(p.rowCodes[:0], p.Codes...)
 	p.Listed, p.Codes[last] = p.rowCodes, code
-}
-
-// Distances in the walk that are too small to trust. Rounding moves each code by up to half a step, so
-// two rows that differ by about one step in each coordinate may come in either order. Higher bounds
-// would make more searches widen their beam or measure truly; lower ones would trust more noise.
-const (
-	noiseL1 = 1 // for each coordinate
-	noiseL2 = 2 // for each coordinate, squared
-	// noiseDot bounds the difference between two products. Rounding moves one by about 0.3 of the
-	// query's length, so this is about three times that.
-	noiseDot = amplitude
-	// minDotCandidates is how many products it takes to tell: a few may lie close together by chance.
-	minDotCandidates = 8
-)
-
-// WithinQuantisationError reports whether candidates, nearest first, lie so close to the query that
-// rounding, and not true distance, decided who is among them.
-func (e *Encoder) WithinQuantisationError(pool []simd.Entry) bool {
-	if !e.Rounded || len(pool) == 0 {
-		return false
-	}
-	farthest := pool[len(pool)-1].Dist()
-	coordinates := float32(min(e.Dim, e.Width))
-	switch e.Geometry {
-	case kernels.Dot:
-		return len(pool) >= minDotCandidates && farthest-pool[0].Dist() < noiseDot
-	case kernels.L1:
-		return farthest < noiseL1*coordinates
-	}
-	return farthest < noiseL2*coordinates
 }
 
 // Reach returns the range of a query's codes within which sums of squares fit an int32.

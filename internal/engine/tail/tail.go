@@ -34,6 +34,8 @@ type Tail struct {
 	Misfits     []uint32
 	IsMisfit    bitset.Paged
 	LiveMisfits int
+	// Outlying are the listed rows that lie outside the model's projection.
+	Outlying []uint32
 
 	// pin keeps the arrays mapped, so whoever reads them must keep the Tail alive meanwhile.
 	pin spill.Pin

@@ -134,6 +134,9 @@ func (w *Writer) list(item *Item, row uint32) {
 	if measured {
 		t.Fit.Add(keyError)
 	}
+	if w.point.Outlying {
+		t.Outlying = append(t.Outlying, row)
+	}
 	w.addToCell(row, key)
 }
 

@@ -48,10 +48,15 @@ func Radii(schema index.Schema, rows index.Table, queries [][]float32, k int, pa
 	return radii
 }
 
-// rounding is the share by which the oracle's distance may differ from the scan's.
+// rounding is the share by which the oracle's distance may differ from the scan's. A cosine distance is a difference from 1, so
+// its rounding is a share of that.
 const rounding = 1e-12
 
 // Within reports whether a row is no farther from a query than one of its [Radii].
 func Within(metric index.Metric, query, row []float32, radius float64) bool {
-	return oracle.Distance(metric, query, row) <= radius+rounding*math.Abs(radius)
+	scale := math.Abs(radius)
+	if metric == index.Cosine {
+		scale = 1
+	}
+	return oracle.Distance(metric, query, row) <= radius+rounding*scale
 }

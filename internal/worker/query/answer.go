@@ -32,7 +32,8 @@ func (t *task) answer(v *view) error {
 		return t.list(v, indexes)
 	}
 	status := v.status(shards, t.served.problems())
-	status.LiveRecall, status.Stale = t.served.liveRecall(), t.served.stale()
+	status.Audits, _ = t.served.audits.Report()
+	status.Stale = t.served.stale()
 	names, err := indexes.FieldNames(protocol.MaxFields + 1)
 	status.AddFields(names, false)
 	if err == nil {
@@ -45,14 +46,12 @@ func (t *task) search(v *view, indexes index.Shards) error {
 	if t.needsMean() { // only a client's own request to a shard comes here without one
 		return protocol.Errorf(protocol.BadRequest, "like needs the rows of every shard: send it to the collection's subject")
 	}
-	q, audits := t.Query, t.served.audits
-	// An old version is searched as calibrated, since audits only know the one in service.
-	tuned := t.Snapshot == 0 && audits.Covers(&q)
-	if tuned {
-		q.Effort = audits.Effort(&q)
+	q := t.Query
+	if misset := t.served.worker.Misset; misset != nil {
+		q.Effort = misset(&q)
 	}
-	// Audits judge one plain search, by the filter that the client wrote.
-	audited := tuned && q.GroupBy == "" && q.PageAfter == nil && q.Exclude == nil
+	// Audits search the version in service, and leave out the second round of a grouped search.
+	q.Tune = t.served.audits.Tuner(q, t.Snapshot == 0 && t.Groups == nil, t.FilterBytes)
 	t.openResults()
 	for i, hits := range t.searches(indexes, q) {
 		query := t.Vectors[i]
@@ -60,8 +59,6 @@ func (t *task) search(v *view, indexes index.Shards) error {
 		if bad == nil {
 			if err := v.catalog.CheckVector(query.Values); err != nil {
 				bad = protocol.Errorf(protocol.BadRequest, "%v", err)
-			} else if audited {
-				audits.Record(query.Values, &q, t.FilterBytes)
 			}
 		}
 		if err := t.writeResult(i, hits, bad); err != nil {
@@ -155,7 +152,7 @@ func addStatus(sum, other *protocol.Status) {
 	sum.Rows += other.Rows
 	sum.TailRows += other.TailRows
 	sum.AddFields(other.Fields, other.MoreFields)
-	sum.LiveRecall.Merge(other.LiveRecall)
+	sum.Audits.Merge(other.Audits)
 	for _, c := range other.Calibration {
 		i := slices.IndexFunc(sum.Calibration, func(d index.Calibration) bool { return d.K == c.K && d.Recall == c.Recall })
 		if i < 0 {

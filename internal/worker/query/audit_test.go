@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
@@ -15,24 +16,26 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-// withChunks stores and builds the chunks of documents, and returns chunks of other documents to ask for.
+// withChunks stores and builds the chunks of documents, and returns means of them to ask for.
 func (w *world) withChunks(shards int) [][]float32 {
 	const dim = 32
-	corpus := synth.NewCorpus(dim, 1)
+	vectors := synth.NewCorpus(dim, 1).Chunks(1500*shards, 4, 0.3)
 	w.create(dim, shards)
 	var rows []index.Row
-	for i, v := range corpus.Chunks(1500*shards, 4, 0.3) {
+	for i, v := range vectors {
 		rows = append(rows, index.Row{ID: strconv.Itoa(i), Vector: v})
 	}
 	w.put(rows...)
 	w.build()
-	return corpus.Chunks(400, 1, 0.3)
+	return synth.Blends(vectors, 1300, 3, 1)
 }
 
 // recall searches for the queries in one batch, and compares the hits with those of an exact search.
 func (w *world) recall(queries [][]float32, request object) float64 {
-	request["vectors"] = queries
-	got, want := w.search(request), w.search(object{"vectors": queries, "exact": true})
+	request["vectors"], request["exact"] = queries, false
+	got := w.search(request)
+	request["exact"] = true
+	want := w.search(request)
 	found := 0
 	for i, result := range got.Results {
 		found += len(slices.DeleteFunc(ids(result), func(id string) bool { return !slices.Contains(ids(want.Results[i]), id) }))
@@ -50,28 +53,38 @@ func (w *world) awaitAudits(n int) protocol.LiveRecall {
 	return live
 }
 
-func TestAuditsLowerTheEffortToTheTargetAndKeepItAcrossASwap(t *testing.T) {
+func TestAuditsRaiseAMissetKindAndKeepThatAcrossASwap(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
 	queries := w.withChunks(1)
-	seen, unseen := queries[:250], queries[250:]
-	p := w.start(Config{AuditShare: new(1.0)})
-	fixed := object{"vectors": unseen, "beam": 12}
-	before := w.search(fixed)
-	w.equal(w.status(nil).LiveRecall, protocol.LiveRecall{})
-
-	// A batch has one effort throughout, so these are all as calibrated.
-	first := w.recall(seen, object{})
-	live := w.awaitAudits(len(seen) * 4 / 5)
-	if first < 0.98 || math.Abs(live.Recall-first) > 0.01 || math.Abs(p.metric("live_recall")-first) > 0.01 {
-		t.Errorf("a new worker gave %.3f; status has %+v, and the metric %.3f", first, live, p.metric("live_recall"))
+	seen, unseen := queries[:1000], queries[1000:]
+	rare := object{"recall": 0.99}
+	p := w.start(Config{AuditShare: new(1.0), Misset: func(q *index.Query) float64 {
+		if q.Recall == 0.99 {
+			return -4
+		}
+		return 0
+	}})
+	common := w.search(object{"vectors": unseen})
+	if got := w.recall(seen, rare); got > 0.965 {
+		t.Fatalf("the misset kind gets %.3f, which leaves audits nothing to find", got)
 	}
-	w.equal(w.search(fixed), before)
+	must.Eventually(t, "the misset kind meets its target", func() bool { return w.recall(seen, rare) >= 0.975 })
+	status := w.status(nil)
+	if len(status.Raised) == 0 || status.WorstRecall == nil || p.metric("raised_kinds") == 0 {
+		t.Fatalf("status has %+v", status.Audits)
+	}
+	for _, raised := range status.Raised {
+		if !strings.HasPrefix(raised.Kind, "k 4 to 30, target near 0.99") || raised.Reach <= 1 {
+			t.Errorf("%+v was raised", raised)
+		}
+	}
+	w.equal(w.search(object{"vectors": unseen}), common)
 
-	w.put(row("one more", unseen[0]...))
+	w.put(row("one more", w.vectors.Next()...))
 	must.Get(w.awaitServed(w.build()))
-	if settled := w.recall(unseen, object{}); settled < 0.93 || settled > 0.98 {
-		t.Errorf("after the swap the recall is %.3f, want about 0.95", settled)
+	if got := w.recall(seen, rare); got < 0.97 {
+		t.Errorf("after the swap the misset kind gets %.3f", got)
 	}
 }
 
@@ -80,13 +93,11 @@ func TestWorkersThatEachHoldAShardReportTheWholeRecall(t *testing.T) {
 	w := newWorld(t)
 	queries := w.withChunks(2)
 	for shard := range 2 {
-		w.start(Config{Shards: []int{shard}, AuditShare: new(1.0)})
+		w.start(Config{Shards: []int{shard}, AuditShare: new(1.0), Misset: func(*index.Query) float64 { return -0.5 }})
 	}
-	w.recall(queries[:200], object{})
-	firstAudits := w.awaitAudits(160)
-	settled := w.recall(queries[200:], object{})
-	if live := w.awaitAudits(340); settled < 0.93 || math.Abs(live.Recall-(firstAudits.Recall+settled)/2) > 0.015 {
-		t.Errorf("the recall was %.3f and then %.3f, and status has %+v", firstAudits.Recall, settled, live)
+	got := w.recall(queries[:250], object{})
+	if live := w.awaitAudits(240); got == 1 || math.Abs(live.Recall-got) > 0.01 {
+		t.Errorf("the recall was %.3f, and status has %+v", got, live)
 	}
 }
 
@@ -120,5 +131,10 @@ func TestOnlySearchesThatLeaveTheEffortOpenAreAudited(t *testing.T) {
 		w.search(request)
 	}
 	w.equal(w.awaitAudits(1), protocol.LiveRecall{Recall: 1, Queries: 1})
+	first := w.search(object{"vector": vector, "k": 1}).Results[0].Hits[0]
+	w.search(object{"like": []string{first.ID}})
+	w.search(object{"vector": vector, "group_by": "n"})
+	w.search(object{"vector": vector, "page_after": first})
+	w.equal(w.awaitAudits(5), protocol.LiveRecall{Recall: 1, Queries: 5})
 	must.Say(t, Config{AuditShare: new(1.5)}.Check(), "from 0 to 1")
 }

@@ -85,9 +85,11 @@ func (w *world) another(name string) *world {
 	return &other
 }
 
-func (w *world) create(dim, shards int) *world {
-	settings := collection.Settings{Name: w.name, Schema: index.Schema{Dim: dim}, Topic: "topic", Partitions: 2, Shards: shards}
-	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil)), synth.New(dim, 1)
+func (w *world) create(dim, shards int) *world { return w.createAs(index.Schema{Dim: dim}, shards) }
+
+func (w *world) createAs(schema index.Schema, shards int) *world {
+	settings := collection.Settings{Name: w.name, Schema: schema, Topic: "topic", Partitions: 2, Shards: shards}
+	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil)), synth.New(schema.Dim, 1)
 	w.writers = []*collection.Writer{must.Get(w.source.NewWriter(w.Context(), 0)), must.Get(w.source.NewWriter(w.Context(), 1))}
 	protocol.AnnounceCatalog(w.announcer(), w.name)
 	return w

@@ -2,10 +2,13 @@ package query
 
 import (
 	"encoding/json"
+	"math"
 	"slices"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/kernels"
 )
 
 // needsMean reports whether the request is a search by stored ids that has no vector yet.
@@ -17,7 +20,7 @@ func (w *worker) addMean(t *task) error {
 		return nil
 	}
 	ids := slices.Compact(slices.Sorted(slices.Values(t.Query.Exclude)))
-	vectors, err := w.vectorsOf(t, ids)
+	vectors, metric, err := w.vectorsOf(t, ids)
 	if err != nil {
 		return err
 	}
@@ -30,8 +33,12 @@ func (w *worker) addMean(t *task) error {
 		if sum == nil {
 			sum = make([]float64, len(v))
 		}
+		length := 1.0
+		if metric == index.Cosine { // only a row's direction counts, so a long one must not weigh more
+			length = math.Sqrt(kernels.SquaredNorm(v))
+		}
 		for i, x := range v {
-			sum[i] += float64(x)
+			sum[i] += float64(x) / length
 		}
 	}
 	mean := make([]float32, len(sum))
@@ -42,24 +49,24 @@ func (w *worker) addMean(t *task) error {
 }
 
 // vectorsOf reads rows from whichever shards have them, as the request would see them.
-func (w *worker) vectorsOf(t *task, ids []string) (map[string][]float32, error) {
+func (w *worker) vectorsOf(t *task, ids []string) (map[string][]float32, index.Metric, error) {
 	get := map[string]any{"ids": ids, "fields": []string{}, "after": t.After, "timeout_ms": t.Wait.Milliseconds()}
 	if t.Snapshot != 0 {
 		get["snapshot"] = t.Snapshot
 	}
 	body, err := json.Marshal(get)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	others := w.call(t, t.remoteShardsOf(ids), protocol.OpGet, body, false, true)
 	defer others.abandon()
-	vectors, err := t.localVectors(ids)
+	vectors, metric, err := t.localVectors(ids)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	g, err := others.wait(t)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	parts, _, err := decodeAll(g, func(r *protocol.GetReply) protocol.Position { return r.Position })
 	for _, part := range parts {
@@ -67,12 +74,12 @@ func (w *worker) vectorsOf(t *task, ids []string) (map[string][]float32, error) 
 			vectors[row.ID] = row.Vector
 		}
 	}
-	return vectors, err
+	return vectors, metric, err
 }
 
-func (t *task) localVectors(ids []string) (vectors map[string][]float32, err error) {
+func (t *task) localVectors(ids []string) (vectors map[string][]float32, metric index.Metric, err error) {
 	err = t.withView(func(v *view) error {
-		vectors = map[string][]float32{}
+		vectors, metric = map[string][]float32{}, v.catalog.Metric
 		for _, id := range ids {
 			s := v.shardOf(id, v.shards)
 			if s == nil {
@@ -86,5 +93,5 @@ func (t *task) localVectors(ids []string) (vectors map[string][]float32, err err
 		}
 		return nil
 	})
-	return vectors, err
+	return vectors, metric, err
 }

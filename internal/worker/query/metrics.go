@@ -86,8 +86,10 @@ var (
 	tailGauge     = gauge("tail_rows", "Live rows that are newer than the snapshot.", "collection")
 	versionGauge  = gauge("snapshot_version", "The version being searched, or 0 before the first build.", "collection")
 	ageGauge      = gauge("snapshot_age_seconds", "Time since the oldest part being searched was built.", "collection")
-	recallGauge   = gauge("live_recall", "Mean recall of the recently audited searches at the default target.", "collection")
-	auditedGauge  = gauge("live_recall_queries", "The number of searches in that mean.", "collection")
+	recallGauge   = gauge("live_recall", "Mean recall of the searches at the default target, by recent audits.", "collection")
+	auditedGauge  = gauge("live_recall_queries", "The number of audits in that mean.", "collection")
+	marginGauge   = gauge("worst_recall_margin", "Audited recall less the target, for the kind of search that does worst.", "collection")
+	raisedGauge   = gauge("raised_kinds", "Kinds of search whose effort audits have raised.", "collection")
 	bytesGauge    = gauge("snapshot_bytes", "Size of the parts that are mapped for the version being searched.", "collection")
 )
 
@@ -97,7 +99,8 @@ func (m *metrics) Describe(out chan<- *prometheus.Desc) {
 	}
 	m.damage.Describe(out)
 	for _, desc := range []*prometheus.Desc{
-		requestsGauge, sleepingGauge, memoryGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge, recallGauge, auditedGauge,
+		requestsGauge, sleepingGauge, memoryGauge, servingGauge, problemsGauge, rowsGauge, tailGauge, versionGauge, ageGauge, bytesGauge,
+		recallGauge, auditedGauge, marginGauge, raisedGauge,
 	} {
 		out <- desc
 	}
@@ -159,9 +162,13 @@ func (c *served) collectView(v *view, set func(*prometheus.Desc, float64)) {
 	if size > 0 {
 		set(ageGauge, age.Seconds())
 	}
-	live := c.liveRecall()
-	set(auditedGauge, float64(live.Queries))
-	if live.Queries > 0 {
-		set(recallGauge, live.Recall)
+	audits, _ := c.audits.Report()
+	set(auditedGauge, float64(audits.LiveRecall.Queries))
+	set(raisedGauge, float64(len(audits.Raised)))
+	if audits.LiveRecall.Queries > 0 {
+		set(recallGauge, audits.LiveRecall.Recall)
+	}
+	if worst := audits.WorstRecall; worst != nil {
+		set(marginGauge, worst.Recall-worst.Target)
 	}
 }

@@ -159,3 +159,11 @@ func TestLargeRepliesComeInParts(t *testing.T) {
 		return err != nil
 	})
 }
+
+func TestLikeUnderCosineGoesByTheRowsDirections(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t).createAs(index.Schema{Dim: 2, Metric: index.Cosine}, 2)
+	after := w.put(row("short", 1, 0), row("long", 0, 100), row("between", 1, 1), row("beside the long", 0.02, 1))
+	w.start(Config{})
+	w.equal(ids(w.search(object{"like": []string{"short", "long"}, "after": after}).Results[0]), []string{"between", "beside the long"})
+}

@@ -211,7 +211,7 @@ func (c *served) takeAnnounced() map[int32]int64 {
 const staleAfter = 30 * time.Second
 
 func (c *served) problems() []string {
-	missed := c.audits.Problems()
+	_, missed := c.audits.Report()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	problems := append(append([]string{}, c.health.problems...), missed...)

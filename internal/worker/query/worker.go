@@ -26,6 +26,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/query/audit"
@@ -57,6 +58,8 @@ type Config struct {
 	MapOriginals bool
 	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
 	AuditShare *float64
+	// Misset, if set, gives each search its [index.Query.Effort]. It is how tests and benchmarks give audits a miss to find.
+	Misset func(*index.Query) float64
 
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer

@@ -90,7 +90,7 @@ class Page(list[Row]):
 
 
 class LiveRecall(TypedDict):
-    """The mean recall of recently audited searches at the default target, and their number."""
+    """The mean recall of the searches at the default target, and its number of audits."""
 
     recall: float | None
     queries: int
@@ -126,3 +126,5 @@ class Status:
     id_column: str = ""
     vector_column: str = ""
     keyed: bool = False
+    worst_recall: dict[str, Any] | None = None
+    raised: list[dict[str, Any]] = field(default_factory=list)

@@ -1,10 +1,8 @@
-// Package audit measures the recall that live searches get, and moves their effort until it meets the target.
+// Package audit measures the recall that live searches get, and raises the effort of any kind that misses its target.
 //
-// A [Ledger] keeps some of one collection's recent searches. The worker's [Auditor] takes a few at a time,
-// finds their true neighbours by a scan, and repeats each at a ladder of efforts. The scan costs as much
-// as many searches, so the ladder adds little, and each audit then tells what every effort would have
-// given. The effort for a class of searches is read off the mean of its recent ladders. That is an
-// estimate and not a feedback loop: it moves up or down in one step, and cannot oscillate.
+// A [Ledger] keeps some of one collection's recent searches, by kind. The worker's [Auditor] takes them from each kind
+// in turn, finds their true neighbours by a scan, and repeats them. Nothing lowers an effort, so what one client asks
+// never takes recall from another.
 //
 // Queries stay in memory, and only until they are audited.
 package audit
@@ -49,7 +47,7 @@ func (a *Auditor) Run(ctx context.Context) {
 	defer runtime.UnlockOSThread()
 	rested := threadTime()
 	for l := a.next(ctx); l != nil; l = a.next(ctx) {
-		if a.auditSome(ctx, l) {
+		if a.auditOne(ctx, l) {
 			a.enqueue(l)
 		}
 		if spent := threadTime() - rested; spent >= restAfter {
@@ -59,21 +57,19 @@ func (a *Auditor) Run(ctx context.Context) {
 	}
 }
 
-// batch is how many searches are scanned for in a row. More would find the sketches in the cache more often, but
-// keep a core longer at a time.
-const batch = 8
-
-// auditSome reports whether the ledger has more to audit. Like a request, an audit that panics must not
+// auditOne reports whether the ledger had a search to audit. Like a request, an audit that panics must not
 // take every collection down with it.
-func (a *Auditor) auditSome(ctx context.Context, l *Ledger) (more bool) {
-	samples, more := l.take(batch)
+func (a *Auditor) auditOne(ctx context.Context, l *Ledger) (had bool) {
+	s, had := l.take()
 	defer func() {
 		if p := recover(); p != nil {
 			a.log.Error("an audit panicked", "panic", p)
 		}
 	}()
-	_ = l.audit(ctx, samples, time.Now()) // it fails only if the collection is asleep, gone or damaged
-	return more
+	if had {
+		_ = l.audit(ctx, s, time.Now()) // it fails only if the collection is asleep, gone or damaged
+	}
+	return had
 }
 
 // next waits for a ledger with a search to audit. It returns nil once ctx has ended.
@@ -103,7 +99,9 @@ func (a *Auditor) dequeue() *Ledger {
 
 func (a *Auditor) enqueue(l *Ledger) {
 	a.mu.Lock()
-	a.waiting = append(a.waiting, l)
+	if !slices.Contains(a.waiting, l) {
+		a.waiting = append(a.waiting, l)
+	}
 	a.mu.Unlock()
 	select {
 	case a.wake <- struct{}{}:

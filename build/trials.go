@@ -1,0 +1,92 @@
+package build
+
+import (
+	"math"
+	"math/rand/v2"
+
+	"github.com/cairn-search/cairn/kernels"
+)
+
+// A left-out row is the easiest query there is: its neighbours are in one place, and link to each other. Users also send
+// questions, single words, means of rows and vectors from another model. So a build makes up harder kinds, and the worst
+// sets the effort.
+
+// trial is a query to calibrate with, and its true neighbours among the rows in the graph.
+type trial struct {
+	leftOut bool
+	node    uint32 // of a left-out row
+	vector  []float32
+	truth   []neighbour
+	spread  float64 // see snapshot.Meta; zero if unknown
+}
+
+const (
+	// trialsOfEachKind puts a kind's recall at k=10 within about 0.01. All of them take a tenth or so of a build.
+	trialsOfEachKind = 250
+	// nodesPerTrial keeps most of a small graph in place, and its build quick.
+	nodesPerTrial = 8
+)
+
+// A recipe makes a query of some unrelated rows.
+type recipe struct {
+	rows int
+	// share returns how much of its coordinate the query takes from one of the rows, given a random one of them.
+	share func(row, random, rows int) float64
+}
+
+func blend(_, _, rows int) float64 { return 1 / float64(rows) }
+
+func mosaic(row, random, _ int) float64 {
+	if row == random {
+		return 1
+	}
+	return 0
+}
+
+// The neighbours of a blend of two or three rows lie in as many places. Those of a blend of twelve are all about equally
+// near. A mosaic takes each coordinate from another row, so it lies in directions that no row does.
+var recipes = []recipe{{2, blend}, {3, blend}, {12, blend}, {12, mosaic}}
+
+// makeTrials returns the trial queries by kind, with their truth. The first kind is rows, which it leaves out of the graph: hiding
+// a linked node leaves a hole, and recall then looks worse than it is.
+func (j *job) makeTrials() ([][]trial, error) {
+	count, rng := min(trialsOfEachKind, j.data.Nodes/nodesPerTrial), seeded(blendSeed)
+	kinds := make([][]trial, 1+len(recipes))
+	for _, place := range pick(j.data.Nodes, count, leftOutSeed) {
+		node := j.data.NodeAt(uint32(place))
+		j.absent.Add(node)
+		kinds[0] = append(kinds[0], trial{leftOut: true, node: node, vector: j.newReader().vector(int(node))})
+		for i, r := range recipes {
+			kinds[1+i] = append(kinds[1+i], trial{vector: j.makeUp(r, rng)})
+		}
+	}
+	for _, queries := range kinds {
+		if err := j.findTruth(queries); err != nil {
+			return nil, err
+		}
+	}
+	j.data.Spread = j.hardSpread(kinds[0])
+	return kinds, nil
+}
+
+func (j *job) makeUp(r recipe, rng *rand.Rand) []float32 {
+	query, random, reader := make([]float32, j.data.Dim), make([]int, j.data.Dim), j.newReader()
+	for d := range random {
+		random[d] = rng.IntN(r.rows)
+	}
+	var row []float32
+	for i := range r.rows {
+		row = reader.vector(int(j.data.NodeAt(uint32(rng.IntN(j.data.Nodes)))))
+		length := 1.0
+		if j.data.Metric == kernels.Cosine {
+			length = math.Sqrt(kernels.SquaredNorm(row))
+		}
+		for d, x := range row {
+			query[d] += float32(r.share(i, random[d], r.rows) * float64(x) / length)
+		}
+	}
+	if j.schema.CheckVector(query) != nil { // the rows cancelled out
+		copy(query, row)
+	}
+	return query
+}
