@@ -78,7 +78,7 @@ def targets(results: Results) -> str:
         for ours in filter(is_cairn, contestants(results))
         for t in TARGETS
     ]
-    title = "By target, without audits: recall, queries a second, and over the fastest peer there"
+    title = "By target: recall, queries a second, and over the fastest peer there"
     return table(title, ["", *results], rows)
 
 

@@ -20,7 +20,7 @@ type scaleServing struct {
 	FirstStartSeconds float64 `json:"first_start_seconds"`
 	CacheWasWarm      bool    `json:"cache_was_warm"`
 
-	// NewRecall is before any other search, and Recall after the spell in which audits could tune the effort.
+	// NewRecall is before any other search, and Recall after the spell of load.
 	NewRecall []recallResult `json:"new_worker_recall"`
 	Recall    []recallResult `json:"recall"`
 

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -14,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/benchset"
@@ -24,64 +24,75 @@ type testCase struct {
 	name string
 	index.Schema
 	rows []index.Row // ids are row numbers
-	// field is what filters test, and values holds each row's.
-	field  string
-	values []string
-	kinds  []*kind
+	// late is how many of the last rows come in an update of their own, after the first build.
+	late int
+	// field is what filters test.
+	field string
+	// kinds starts with the easiest, which is most of a mixed load.
+	kinds []*kind
 }
 
-// kind is queries that are alike. A worker settles on some, and is measured on the others.
+// kind is queries that are alike.
 type kind struct {
-	name         string
-	seen, unseen []query
+	name           string
+	queries        []query
+	grouped, paged bool
 }
 
 type query struct {
 	vector []float32
-	passes []string // the values of the field that the filter passes; nil without one
-	// radii is the distance of each of the nearest rows. Only unseen queries have it.
+	like   []string    // ids to send in place of the vector, which is their mean
+	passes []string    // the values of the field that the filter passes; nil without one
+	after  *client.Hit // the last of the page before
+	// radii is the distance of each of the true hits.
 	radii []float64
 }
 
-// queriesOfEachKind is split evenly between seen and unseen.
-const queriesOfEachKind = 2000
+const (
+	queriesOfEachKind = 1000
+	// groupField is the same in every rowsPerGroup rows that follow each other, as the chunks of a document do.
+	groupField, rowsPerGroup = "document", 8
+)
 
 // add adds a kind. Filter, which may be nil, gives each query the values that it passes.
-func (c *testCase) add(name string, vectors [][]float32, filter func(i int) []string) {
-	queries := make([]query, min(len(vectors), queriesOfEachKind))
-	for i := range queries {
-		queries[i].vector = vectors[i]
+func (c *testCase) add(name string, vectors [][]float32, filter func(i int) []string) *kind {
+	k := &kind{name: name, queries: make([]query, len(vectors))}
+	for i := range k.queries {
+		k.queries[i].vector = vectors[i]
 		if filter != nil {
-			queries[i].passes = filter(i)
+			k.queries[i].passes = filter(i)
 		}
 	}
-	c.kinds = append(c.kinds, &kind{name, queries[:len(queries)/2], queries[len(queries)/2:]})
+	c.kinds = append(c.kinds, k)
+	return k
 }
 
+// newCase returns a case whose first kind is its own rows.
 func newCase(name string, metric index.Metric, vectors [][]float32) *testCase {
 	c := &testCase{name: name, Schema: index.Schema{Dim: len(vectors[0]), Metric: metric}}
 	for i, v := range vectors {
-		c.rows = append(c.rows, index.Row{ID: strconv.Itoa(i), Vector: v})
+		c.rows = append(c.rows, index.Row{ID: strconv.Itoa(i), Vector: v, Fields: map[string]any{groupField: int64(i / rowsPerGroup)}})
 	}
+	c.add("stored rows", synth.Blends(vectors, queriesOfEachKind, 1, 1), nil)
 	return c
 }
 
 func (c *testCase) setField(field string, values []string) {
-	c.field, c.values = field, values
+	c.field = field
 	for i, value := range values {
-		c.rows[i].Fields = map[string]any{field: value}
+		c.rows[i].Fields[field] = value
 	}
 }
 
-func loadCase(name string, means bool) (*testCase, error) {
+func loadCase(name string) (*testCase, error) {
 	if generate := generated[name]; generate != nil {
 		return generate(name), nil
 	}
-	return readCase(strings.Split(name, ","), means)
+	return readCase(strings.Split(name, ","))
 }
 
 // readCase reads a data set. The folders after the first have other queries for the same rows.
-func readCase(dirs []string, means bool) (*testCase, error) {
+func readCase(dirs []string) (*testCase, error) {
 	metric, err := benchset.Metric(dirs[0])
 	if err != nil {
 		return nil, err
@@ -91,22 +102,43 @@ func readCase(dirs []string, means bool) (*testCase, error) {
 		return nil, err
 	}
 	c := newCase(filepath.Base(dirs[0]), metric, rows)
+	var own [][]float32
 	for _, dir := range dirs {
 		queries, err := benchset.Vectors(dir, "query.fvecs", queriesOfEachKind)
 		if err != nil {
 			return nil, err
 		}
-		c.add(filepath.Base(dir), queries, nil)
+		if c.add(filepath.Base(dir), queries, nil); own == nil {
+			own = queries
+		}
 	}
-	if means {
-		c.add("means of 3", synth.Blends(rows, queriesOfEachKind, 3, 1), nil)
+	for _, size := range []int{2, 3, 12} {
+		c.add(fmt.Sprint("means of ", size), synth.Blends(rows, queriesOfEachKind, size, 2), nil)
 	}
-	return c, c.addFilters(dirs[0])
+	c.addLike(3)
+	c.add("groups", own, nil).grouped = true
+	c.add("second pages", own, nil).paged = true
+	return c, c.addFilters(dirs[0], own)
 }
 
-// addFilters adds the first kind again under filters on the set's topic or folder, if it has one. Every
+// addLike adds searches by the ids of some random rows.
+func (c *testCase) addLike(ids int) {
+	like, rng := c.add(fmt.Sprintf("like %d ids", ids), make([][]float32, queriesOfEachKind), nil), rand.New(rand.NewPCG(1, 4))
+	for i := range like.queries {
+		q, parts := &like.queries[i], make([][]float32, ids)
+		for p := range parts {
+			row := c.rows[p+ids*rng.IntN(len(c.rows)/ids)] // so that none repeats
+			if q.like, parts[p] = append(q.like, row.ID), row.Vector; c.Metric == index.Cosine {
+				parts[p] = synth.Unit(slices.Clone(row.Vector))
+			}
+		}
+		q.vector = synth.Mean(parts...)
+	}
+}
+
+// addFilters adds some queries again under filters on the set's topic or folder, if it has one. Every
 // other filter passes one value, and the rest pass a random half of the values.
-func (c *testCase) addFilters(dir string) error {
+func (c *testCase) addFilters(dir string, vectors [][]float32) error {
 	text, err := os.ReadFile(filepath.Join(dir, "rows.jsonl"))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -134,10 +166,6 @@ func (c *testCase) addFilters(dir string) error {
 	}
 	c.setField(field, values)
 	rng, distinct := rand.New(rand.NewPCG(1, 1)), slices.Compact(slices.Sorted(slices.Values(values)))
-	var vectors [][]float32
-	for _, q := range slices.Concat(c.kinds[0].seen, c.kinds[0].unseen) {
-		vectors = append(vectors, q.vector)
-	}
 	c.add("filter on "+field, vectors, func(i int) []string {
 		if i%2 == 0 {
 			return []string{values[rng.IntN(len(values))]}
@@ -146,61 +174,4 @@ func (c *testCase) addFilters(dir string) error {
 		return slices.Clone(distinct[:(len(distinct)+1)/2])
 	})
 	return nil
-}
-
-var generated = map[string]func(name string) *testCase{
-	"chunks-10":  chunked(3000, 10, 0.3),
-	"chunks-20":  chunked(1500, 20, 0.5),
-	"chunks-50":  chunked(600, 50, 0.3),
-	"chunks-200": chunked(150, 200, 0.3),
-	"wide":       wide,
-	"tenants":    tenants,
-}
-
-func generatedNames() []string { return slices.Sorted(maps.Keys(generated)) }
-
-// chunked asks for chunks of documents that are not stored.
-func chunked(documents, each int, noise float64) func(string) *testCase {
-	return func(name string) *testCase {
-		corpus := synth.NewCorpus(128, 1)
-		c := newCase(name, index.Cosine, corpus.Chunks(documents, each, noise))
-		c.add("new documents", corpus.Chunks(queriesOfEachKind, 1, noise), nil)
-		return c
-	}
-}
-
-// wide asks for the means of rows.
-func wide(name string) *testCase {
-	rows := synth.NewCorpus(512, 2).Chunks(20000, 1, 0.3)
-	c := newCase(name, index.Cosine, rows)
-	for _, size := range []int{5, 20} {
-		c.add(fmt.Sprint("means of ", size), synth.Blends(rows, queriesOfEachKind, size, 1), nil)
-	}
-	return c
-}
-
-// tenants gives each tenant topics of its own, and asks for the sum of two tenants' queries.
-func tenants(name string) *testCase {
-	const count, rowsEach = 30, 1000
-	var corpora []*synth.Corpus
-	var rows, sums [][]float32
-	var owners []string
-	for t := range count {
-		corpora = append(corpora, synth.NewCorpus(128, uint64(10+t)))
-		rows = append(rows, corpora[t].Chunks(rowsEach, 1, 0.3)...)
-		owners = append(owners, slices.Repeat([]string{strconv.Itoa(t)}, rowsEach)...)
-	}
-	pair := func(i int) (a, b int) { return i % count, (i + 1 + i/count%(count-1)) % count }
-	for i := range queriesOfEachKind {
-		a, b := pair(i)
-		sums = append(sums, synth.Mean(corpora[a].Document(), corpora[b].Document()))
-	}
-	c := newCase(name, index.Cosine, rows)
-	c.setField("tenant", owners)
-	c.add("sums of two", sums, nil)
-	c.add("filter on both", sums, func(i int) []string {
-		a, b := pair(i)
-		return []string{strconv.Itoa(a), strconv.Itoa(b)}
-	})
-	return c
 }

@@ -1,5 +1,5 @@
-// Command recall measures the recall that a query worker delivers for each target: when it is new, once
-// its audits have settled, and after the queries change. Run it from the repository:
+// Command recall measures the recall that a query worker delivers for each target and each kind of query: when it
+// is new, after the queries change, and when a kind is rare. Run it from the repository:
 //
 //	go run ./bench/recall [flags] CASE...
 //
@@ -23,22 +23,22 @@ import (
 
 type options struct {
 	states  []state
-	measure func(context.Context, []*store, time.Duration) error
-	means   bool
+	measure measurement
 	settle  time.Duration
 	keep    string
 }
 
-var parts = map[string]func(context.Context, []*store, time.Duration) error{
-	"recall": measureRecall, "speed": measureSpeed, "audits": measureAudits,
+type measurement func(ctx context.Context, s *store, settle time.Duration) error
+
+var parts = map[string]measurement{
+	"recall": measureRecall, "speed": measureSpeed, "audits": measureAudits, "misset": measureMisset,
 }
 
 func main() {
 	var o options
-	names := flag.String("states", "clean", "how the rows are held: some of clean, tail and shards")
-	part := flag.String("measure", "recall", "recall, speed (what the settled effort costs) or audits (what they cost)")
-	flag.BoolVar(&o.means, "means", false, "also ask each data set for the means of three of its rows")
-	flag.DurationVar(&o.settle, "settle", time.Minute, "how long a worker gets each kind of query before it is measured")
+	names := flag.String("states", "clean", "how the rows are held: some of clean, tail, shards and updates")
+	part := flag.String("measure", "recall", "recall, speed (what the default effort costs), audits (what they cost) or misset (what they find)")
+	flag.DurationVar(&o.settle, "settle", 75*time.Second, "how long audits get to see easy queries, or to find a miss")
 	flag.StringVar(&o.keep, "keep", "", "keep the stores in this `folder`, and reuse them")
 	flag.Parse()
 	for name := range strings.SplitSeq(*names, ",") {
@@ -68,24 +68,25 @@ func run(ctx context.Context, names []string, o options) (err error) {
 		}
 		defer func() { err = errors.Join(err, os.RemoveAll(o.keep)) }()
 	}
-	var stores []*store
 	for _, name := range names {
-		c, err := loadCase(name, o.means)
+		c, err := loadCase(name)
 		if err != nil {
 			return err
 		}
 		for _, state := range o.states {
 			s, err := openStore(ctx, o.keep, c, state)
+			if err == nil {
+				err = o.measure(ctx, s, o.settle)
+			}
 			if err != nil {
 				return fmt.Errorf("%s: %w", name, err)
 			}
-			stores = append(stores, s)
 		}
 	}
-	return o.measure(ctx, stores, o.settle)
+	return nil
 }
 
-// together runs a function for each item at once. Workers mostly wait while they settle.
+// together runs a function for each item at once.
 func together[T any](ctx context.Context, items []T, f func(context.Context, T) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for _, item := range items {

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/testkit/benchset"
 	"github.com/cairn-search/cairn/internal/worker/builder"
 	"github.com/cairn-search/cairn/objectstore"
@@ -19,11 +20,14 @@ import (
 type state struct {
 	name   string
 	shards int
-	// tail is the share of the rows that are written after the build.
+	// tail is the share of the rows that are written after the last build.
 	tail float64
+	// updates is how many builds come after the first. Each adds a hundredth of the rows, and deletes half as many that
+	// the next puts back.
+	updates int
 }
 
-var states = []state{{"clean", 1, 0}, {"tail", 1, 0.1}, {"shards", 4, 0}}
+var states = []state{{"clean", 1, 0, 0}, {"tail", 1, 0.1, 0}, {"shards", 4, 0, 0}, {"updates", 1, 0, 20}}
 
 const collectionName = "main"
 
@@ -61,14 +65,33 @@ func (s *store) fill(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	rows := slices.Clone(s.rows)
-	rand.New(rand.NewPCG(1, 2)).Shuffle(len(rows), func(a, b int) { rows[a], rows[b] = rows[b], rows[a] })
-	inTail := int(s.state.tail * float64(len(rows)))
-	if err := log.Write(ctx, rows[inTail:]); err != nil {
+	build := func(rows []index.Row) error {
+		if err := log.Write(ctx, rows); err != nil {
+			return err
+		}
+		_, err := builder.Build(ctx, log.Collection, builder.Options{})
 		return err
 	}
-	if _, err := builder.Build(ctx, log.Collection, builder.Options{}); err != nil {
-		return fmt.Errorf("building: %w", err)
+	rows, late := slices.Clone(s.rows[:len(s.rows)-s.late]), s.rows[len(s.rows)-s.late:]
+	rand.New(rand.NewPCG(1, 2)).Shuffle(len(rows), func(a, b int) { rows[a], rows[b] = rows[b], rows[a] })
+	inTail, step := int(s.state.tail*float64(len(rows))), len(rows)/100
+	tail, added, first := rows[:inTail], rows[inTail:][:s.state.updates*step], rows[inTail+s.state.updates*step:]
+	err = build(first)
+	var deleted []index.Row
+	for i := 0; i < s.state.updates && err == nil; i++ {
+		writes := slices.Concat(added[i*step:][:step], deleted)
+		if deleted = first[i*step:][:step/2]; i < s.state.updates-1 {
+			for _, row := range deleted {
+				writes = append(writes, index.Row{ID: row.ID, Deleted: true})
+			}
+		}
+		err = build(writes)
 	}
-	return log.Write(ctx, rows[:inTail])
+	switch {
+	case err != nil:
+		return fmt.Errorf("building: %w", err)
+	case inTail > 0:
+		return log.Write(ctx, slices.Concat(tail, late))
+	}
+	return build(late)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strconv"
@@ -12,7 +13,28 @@ import (
 
 const deepestK = 100
 
-func (c *testCase) findRadii(queries []query) {
+// findRadii finds the truth of every kind, unless another of the case's stores has.
+func (w *worker) findRadii(ctx context.Context) error {
+	for _, k := range w.kinds {
+		if k.queries[0].radii != nil {
+			continue
+		}
+		halves := slices.Collect(slices.Chunk(k.queries, (len(k.queries)+1)/2))
+		err := together(ctx, halves, func(ctx context.Context, queries []query) error {
+			if k.grouped || k.paged {
+				return w.askRadii(ctx, k, queries)
+			}
+			w.scanRadii(queries)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *testCase) scanRadii(queries []query) {
 	vectors := make([][]float32, len(queries))
 	for i, q := range queries {
 		vectors[i] = q.vector
@@ -23,8 +45,27 @@ func (c *testCase) findRadii(queries []query) {
 	}
 }
 
+// askRadii takes the truth of groups and pages from an exact search. A second page comes after the true first.
+func (w *worker) askRadii(ctx context.Context, k *kind, queries []query) error {
+	for i := range queries {
+		q := &queries[i]
+		hits, err := w.search(ctx, k, q, client.Query{K: index.DefaultK + deepestK, Exact: true})
+		if err != nil {
+			return err
+		}
+		if k.paged {
+			q.after, hits = &hits[index.DefaultK-1], hits[index.DefaultK:]
+		}
+		for _, hit := range hits {
+			q.radii = append(q.radii, hit.Distance)
+		}
+	}
+	return nil
+}
+
 func (c *testCase) passes(q *query, row int) bool {
-	return q.passes == nil || slices.Contains(q.passes, c.values[row])
+	r := &c.rows[row]
+	return !slices.Contains(q.like, r.ID) && (q.passes == nil || slices.Contains(q.passes, r.Fields[c.field].(string)))
 }
 
 // recallOf judges hits by their own vectors, not by the distances that came back. A hit is right if it is

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"path/filepath"
@@ -15,7 +16,6 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
-	"github.com/cairn-search/cairn/internal/pause"
 	queryworker "github.com/cairn-search/cairn/internal/worker/query"
 )
 
@@ -26,17 +26,20 @@ type worker struct {
 	closers []func()
 }
 
-// startWorker returns once the worker serves. A nil auditShare is the default.
-func startWorker(ctx context.Context, s *store, auditShare *float64) (w *worker, err error) {
+// withoutAudits makes a worker to which every query is the first.
+var withoutAudits = queryworker.Config{AuditShare: new(0.0)}
+
+// startWorker returns once the worker serves. It fills in what cfg needs to run.
+func startWorker(ctx context.Context, s *store, cfg queryworker.Config) (w *worker, err error) {
 	w = &worker{store: s}
-	if err := w.start(ctx, auditShare); err != nil {
+	if err := w.start(ctx, cfg); err != nil {
 		w.close()
 		return nil, err
 	}
 	return w, nil
 }
 
-func (w *worker) start(ctx context.Context, auditShare *float64) error {
+func (w *worker) start(ctx context.Context, cfg queryworker.Config) error {
 	server, err := embedded.StartNATS(0)
 	if err != nil {
 		return err
@@ -55,13 +58,12 @@ func (w *worker) start(ctx context.Context, auditShare *float64) error {
 	ctx, cancel := context.WithCancel(ctx)
 	ready, ended := make(chan struct{}), make(chan struct{})
 	setReady := sync.OnceFunc(func() { close(ready) })
+	cfg.Store, cfg.NATS, cfg.CacheDir = w.Store, conn, filepath.Join(w.dir, "cache")
+	cfg.Logger, cfg.Ready = slog.New(slog.DiscardHandler), func(bool) { setReady() }
 	var runErr error
 	go func() {
 		defer close(ended)
-		runErr = queryworker.Run(ctx, queryworker.Config{
-			Store: w.Store, NATS: conn, CacheDir: filepath.Join(w.dir, "cache"), AuditShare: auditShare,
-			Logger: slog.New(slog.DiscardHandler), Ready: func(bool) { setReady() },
-		})
+		runErr = queryworker.Run(ctx, cfg)
 	}()
 	w.closers = append(w.closers, func() {
 		cancel()
@@ -83,11 +85,16 @@ func (w *worker) close() {
 	w.closers = nil
 }
 
-// search sends one query, with the settings of a template.
-func (w *worker) search(ctx context.Context, q *query, settings client.Query) ([]client.Hit, error) {
-	settings.Vector = q.vector
+// search sends one query of a kind, with the settings of a template.
+func (w *worker) search(ctx context.Context, k *kind, q *query, settings client.Query) ([]client.Hit, error) {
+	if settings.Like, settings.PageAfter = q.like, q.after; q.like == nil {
+		settings.Vector = q.vector
+	}
 	if q.passes != nil {
 		settings.Filter = map[string]any{w.field: map[string]any{"$in": q.passes}}
+	}
+	if k.grouped {
+		settings.GroupBy = groupField
 	}
 	reply, err := w.client.Search(ctx, collectionName, settings)
 	if err != nil {
@@ -96,36 +103,34 @@ func (w *worker) search(ctx context.Context, q *query, settings client.Query) ([
 	return reply.Results[0].Hits, nil
 }
 
-// recall returns the mean recall of some queries.
-func (w *worker) recall(ctx context.Context, queries []query, settings client.Query) (float64, error) {
+// searchMany sends the vectors of some queries in one batch.
+func (w *worker) searchMany(ctx context.Context, queries []query, settings client.Query) error {
+	for _, q := range queries {
+		settings.Vectors = append(settings.Vectors, q.vector)
+	}
+	_, err := w.client.Search(ctx, collectionName, settings)
+	return err
+}
+
+// recall returns the mean recall of some of a kind's queries.
+func (w *worker) recall(ctx context.Context, k *kind, queries []query, settings client.Query) (float64, error) {
 	sum := 0.0
 	for i := range queries {
-		hits, err := w.search(ctx, &queries[i], settings)
+		hits, err := w.search(ctx, k, &queries[i], settings)
 		if err != nil {
 			return 0, err
 		}
 		recall, err := w.recallOf(&queries[i], settings.K, hits)
 		if err != nil {
-			return 0, err
+			return 0, fmt.Errorf("%s, %s: %w", w.name, k.name, err)
 		}
 		sum += recall
 	}
 	return sum / float64(len(queries)), nil
 }
 
-// feedEvery is the time between two queries of the load that a worker settles on.
-const feedEvery = 20 * time.Millisecond
-
-// feed sends the kinds' seen queries for a time, at random, with the settings in turn.
-func (w *worker) feed(ctx context.Context, kinds []*kind, settings []client.Query, length time.Duration) error {
-	rng := rand.New(rand.NewPCG(1, 3))
-	start := time.Now()
-	for n := 0; time.Since(start) < length; n++ {
-		seen := kinds[rng.IntN(len(kinds))].seen
-		if _, err := w.search(ctx, &seen[rng.IntN(len(seen))], settings[n%len(settings)]); err != nil {
-			return err
-		}
-		pause.For(ctx, time.Until(start.Add(time.Duration(n)*feedEvery)))
-	}
-	return nil
+// searchEasy sends a batch of n queries of the case's first kind, from a random place.
+func (w *worker) searchEasy(ctx context.Context, n int, settings client.Query) error {
+	easy := w.kinds[0].queries
+	return w.searchMany(ctx, easy[rand.IntN(len(easy)-n):][:n], settings)
 }
