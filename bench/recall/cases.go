@@ -108,7 +108,8 @@ func readCase(dirs []string) (*testCase, error) {
 		if err != nil {
 			return nil, err
 		}
-		if c.add(filepath.Base(dir), queries, nil); own == nil {
+		c.add(filepath.Base(dir), queries, nil)
+		if own == nil {
 			own = queries
 		}
 	}

@@ -87,7 +87,7 @@ func (e *Encoder) Check() error {
 			e.Width == NibbleWidth(e.Width) && e.Geometry <= kernels.Cosine && !e.Float
 	}
 	if e.Dim < 1 || e.Dim > MaxWidth || !widthFits || len(e.Shift) != e.Dim || len(e.Offset) != e.Width ||
-		e.Geometry > kernels.L1 || !(e.Scale > 0 && e.Gain > 0) {
+		e.Geometry > kernels.L1 || !(e.Scale > 0 && e.Gain > 0) || e.MaxResidual != 0 && e.Projection == nil {
 		return errors.New("the encoder's parts do not fit together")
 	}
 	return nil

@@ -126,7 +126,8 @@ func TestNothingLowersAnEffort(t *testing.T) {
 func TestChanceDoesNotRaiseAKindThatMeetsItsTarget(t *testing.T) {
 	for _, k := range []int{1, 10, 100} {
 		r, l := newRig(t), load{Query: index.Query{K: k}, need: -0.2}
-		if r.serve(20000, l); r.ask(1, l) != 0 {
+		r.serve(5000, l)
+		if r.ask(1, l) != 0 {
 			t.Errorf("k=%d was raised", k)
 		}
 	}

@@ -63,7 +63,8 @@ const searchesPerHalving = 1 << 14
 
 func (l *Ledger) count(a *account) {
 	a.searches++
-	if l.searches++; l.searches == searchesPerHalving {
+	l.searches++
+	if l.searches == searchesPerHalving {
 		l.searches = 0
 		for _, other := range l.accounts {
 			other.searches = (other.searches + 1) / 2 // never down to no weight at all
