@@ -43,13 +43,18 @@ func (d *Data) LeastReach(recall float64) float64 {
 // uncalibratedMargin puts a reach that was not measured above all those that builds have measured on real vectors.
 const uncalibratedMargin = 4
 
+// A graph that updates have mended leads a little worse than the one that was calibrated. So the reach grows by reachPerChange
+// times the share of the rows that have come and gone since.
+const reachPerChange = 0.5
+
 // Reach returns the reach for k and a recall, or false if the graph is not known to give that recall.
 func (d *Data) Reach(k int, recall float64) (float64, bool) {
 	reach, ok := d.Calibration.read(k, recall, func(s Step) float64 { return s.Reach })
 	if !d.Calibration.HasReach() {
 		reach = uncalibratedMargin * d.LeastReach(recall)
 	}
-	return max(reach, d.LeastReach(recall)), ok
+	changed := min(max(float64(d.Drift.Uncalibrated)/float64(max(d.Live, 1)), 0), 1)
+	return max(reach, d.LeastReach(recall)) * (1 + reachPerChange*changed), ok
 }
 
 // Beam returns the beam that a query like the rows comes to, for k and a recall, or zero if it is scanned for.

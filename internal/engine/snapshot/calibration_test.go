@@ -30,6 +30,13 @@ func TestReachAndBeamAreReadOffTheCurves(t *testing.T) {
 	}
 }
 
+func TestReachGrowsWithTheChangeSinceTheCalibration(t *testing.T) {
+	d := Data{Meta: Meta{Calibration: halvingCurves(1), Drift: Drift{Uncalibrated: 400}}, Live: 1000}
+	if reach, _ := d.Reach(1, 0.9); math.Abs(reach-4.8) > 1e-9 {
+		t.Errorf("got %g", reach)
+	}
+}
+
 func TestNoCalibrationGivesLessThanTheLeastReach(t *testing.T) {
 	easy, byBeam := Data{Meta: Meta{Calibration: halvingCurves(1e-6)}}, Data{Meta: Meta{Calibration: halvingCurves(0)}}
 	if reach, _ := easy.Reach(10, 0.9); reach != easy.LeastReach(0.9) {
