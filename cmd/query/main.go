@@ -27,7 +27,7 @@ type command struct {
 	Poll         time.Duration `placeholder:"TIME" default:"1s" help:"How often to look in the store for what was not announced."`
 	SleepAfter   time.Duration `placeholder:"TIME" default:"30s" help:"Unload a collection after this long with no request and no write. The next of either wakes it. 0 means never."`
 	MapOriginals bool          `group:"Memory" help:"Keep originals and stored fields in memory too, and not on disk. Searches are quicker."`
-	AuditShare   float64       `placeholder:"SHARE" default:"0.05" help:"The share of one core for audits, which measure live recall and raise the effort where it falls short. 0 turns them off."`
+	AuditShare   float64       `placeholder:"SHARE" default:"0.03" help:"The share of one core for audits, which measure live recall and raise the effort where it falls short. 0 turns them off."`
 }
 
 func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {

@@ -92,12 +92,14 @@ func (s *Searcher) judgeQuery(pool []simd.Entry) (shape Shape) {
 	if !isDot && s.req.Tune == nil {
 		return shape
 	}
-	var seen tally
-	for _, d := range s.walker.Distances() {
-		seen.add(float64(d))
-	}
-	mean, deviation := seen.moments()
 	tenth := float64(pool[min(leastRank, len(pool))-1].Dist())
+	var sum, squares float64 // in registers, since every search of a worker comes here
+	for _, d := range s.walker.Distances() {
+		beyond := float64(d) - tenth
+		sum, squares = sum+beyond, squares+beyond*beyond
+	}
+	seen := tally{n: float64(len(s.walker.Distances())), origin: tenth, sum: sum, squares: squares}
+	mean, deviation := seen.moments()
 	scale := tenth
 	if isDot {
 		s.productScale = deviationsPerScale * deviation

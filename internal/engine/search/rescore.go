@@ -122,11 +122,20 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 			s.fetch.later, s.fetch.sure = candidates[n:], sure
 		}
 		for i, d := range s.offer(src, s.ids) {
-			s.gaps.add(d - s.point.Unit*float64(candidates[i].Dist()))
+			if estimate := s.point.Unit * float64(candidates[i].Dist()); !s.isQuery(d, estimate) {
+				s.gaps.add(d - estimate)
+			}
 			if d <= s.best.bound {
 				s.lastHit = int(s.gaps.n)
 			}
 		}
 		s.rescored, candidates = candidates[n-1].Dist(), candidates[n:]
 	}
+}
+
+// isQuery reports whether a row is the query, or next to it, under a projection. The two then agree in all that the axes miss, so
+// that row's gap says nothing of the others'.
+func (s *Searcher) isQuery(distance, estimate float64) bool {
+	const shareOfEstimate = 0.1
+	return s.encoder().Projection != nil && distance-s.point.Origin < shareOfEstimate*estimate
 }

@@ -52,7 +52,7 @@ type seeding struct {
 
 // headStart is how many distances a walk by beam computes before it gets more seeds. It has no reach to say that it
 // needs them, and a shorter walk gains less than they cost.
-const headStart = 400
+const headStart = 2000
 
 // reseed gives the walk the further seeds that it is due, and reports whether there were any.
 func (s *Searcher) reseed(rank int) bool {

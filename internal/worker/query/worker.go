@@ -81,7 +81,7 @@ const (
 	// Polling for longer would cost many times the store requests of one wake.
 	defaultSleepAfter = 30 * time.Second
 	// This audits a million narrow rows several times a second, and takes little from searches.
-	defaultAuditShare = 0.05
+	defaultAuditShare = 0.03
 	// stopGrace is how long requests in hand may take to finish when the worker stops.
 	stopGrace = 5 * time.Second
 	// flushTimeout bounds a round trip to NATS, which may be down.
