@@ -2,6 +2,7 @@ package query
 
 import (
 	"context"
+	"errors"
 	"testing"
 
 	"github.com/nats-io/nats.go"
@@ -27,7 +28,14 @@ func (w *world) recreate(shards int) string {
 func (w *world) getFrom(incarnation string, request object) (protocol.GetReply, error) {
 	msg := &nats.Msg{Subject: protocol.Subject(w.name, protocol.OpGet), Data: encode(request)}
 	msg.Header = nats.Header{protocol.IncarnationHeader: {incarnation}}
-	return decode[protocol.GetReply](w.nc.RequestMsg(msg, must.Patience))
+	var reply *nats.Msg
+	var err error
+	// Nobody listens between one incarnation and the next, and clients try again.
+	must.Eventually(w, "a worker listens", func() bool {
+		reply, err = w.nc.RequestMsg(msg, must.Patience)
+		return !errors.Is(err, nats.ErrNoResponders)
+	})
+	return decode[protocol.GetReply](reply, err)
 }
 
 func TestADroppedCollectionNeverAnswersForItsSuccessor(t *testing.T) {
