@@ -37,14 +37,16 @@ type Reject struct {
 	Reason string
 }
 
-// Decode is [Topic.Decode] for a message without a key, under the usual names.
-func Decode(value []byte, schema index.Schema) ([]index.Row, []Reject, error) {
-	return Topic{Schema: schema}.Decode(nil, value)
-}
+// Unreadable is the error for a message that no later try can decode. Only such a message may be rejected.
+type Unreadable struct{ error }
+
+// Unwrap returns the cause.
+func (e Unreadable) Unwrap() error { return e.error }
 
 // Decode reads a Kafka message, whose key and value are nil if they are null. It returns the rows that pass
-// Schema.CheckRow, each with its number in Version.Row, and a Reject for every other row. An error means that the
-// message as a whole is unreadable or too large. The result depends only on the arguments and shares no memory with them.
+// Schema.CheckRow, each with its number in Version.Row, and a Reject for every other row. A message that is unreadable or
+// too large as a whole gives an [Unreadable]. Any other error says nothing about the message, and the call is worth repeating.
+// The result depends only on the arguments and shares no memory with them.
 func (t Topic) Decode(key, value []byte) ([]index.Row, []Reject, error) {
 	d := decoded{schema: t.Schema}
 	err := t.decode(key, value, &d)
@@ -52,7 +54,7 @@ func (t Topic) Decode(key, value []byte) ([]index.Row, []Reject, error) {
 		err = t.checkKey(key, &d)
 	}
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, Unreadable{err}
 	}
 	return d.rows, d.rejects, nil
 }
@@ -74,7 +76,7 @@ func (d *decoded) add(row index.Row, err error) {
 		d.rows = append(d.rows, row)
 		return
 	}
-	if d.schema.CheckRow(index.Row{ID: row.ID, Deleted: true}) != nil {
+	if d.schema.CheckRow(index.Row{ID: row.ID, Kind: index.Delete}) != nil {
 		row.ID = ""
 	}
 	d.rejects = append(d.rejects, Reject{Row: number, ID: row.ID, Reason: err.Error()})
@@ -91,7 +93,7 @@ func (t Topic) decode(key, value []byte, d *decoded) error {
 	switch {
 	case value == nil && key != nil:
 		id, err := jsonfile.KeyID(key, t.Columns.ID)
-		d.add(index.Row{ID: id, Deleted: true}, err)
+		d.add(index.Row{ID: id, Kind: index.Delete}, err)
 		return nil
 	case len(value) == 0:
 		return errors.New("message is empty: to delete a row, send a null value with its id as the key, or its id with _deleted set")

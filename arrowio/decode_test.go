@@ -78,7 +78,7 @@ func row(number int32, id string, fields values, vector ...float32) index.Row {
 
 func wantDecode(t *testing.T, value []byte, schema index.Schema, want []index.Row, wantRejects ...Reject) {
 	t.Helper()
-	rows, rejects, err := Decode(value, schema)
+	rows, rejects, err := (Topic{Schema: schema}).Decode(nil, value)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -178,7 +178,7 @@ func TestDecodeFields(t *testing.T) {
 					"time": time.UnixMilli(-1), "date": time.Date(2024, 2, 29, 0, 0, 0, 0, time.UTC), "tags": []string{"a", ""},
 				}, 1, 2),
 				row(1, "2", values{"uint": int64(7), "text": "a string that is not inline", "dict": "red", "tags": []string{}}, 3, 4),
-				{ID: "3", Deleted: true, Version: index.Version{Row: 2}},
+				{ID: "3", Kind: index.Delete, Version: index.Version{Row: 2}},
 			})
 		})
 	}
@@ -245,13 +245,13 @@ func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 		`"id" has type float32`: message(t, col("id", float32Type, `[1]`), vector),
 		"list of binary":        message(t, id, vector, col("sizes", arrow.ListOf(arrow.BinaryTypes.Binary), `[["AA=="]]`)),
 	} {
-		_, _, err := Decode(value, plane)
+		_, _, err := (Topic{Schema: plane}).Decode(nil, value)
 		wantError(t, err, want)
 	}
 	whole := stream(t, []arrow.Record{everyType(), everyType()})
 	var passed []int
 	for n := range whole {
-		if rows, _, err := Decode(whole[:n], plane); err == nil {
+		if rows, _, err := (Topic{Schema: plane}).Decode(nil, whole[:n]); err == nil {
 			passed = append(passed, len(rows))
 		}
 	}
@@ -287,7 +287,7 @@ func TestDecodeRefusesOversizedMessagesQuickly(t *testing.T) {
 		end := len(once) - 8
 		value := slices.Concat(once[:end], bytes.Repeat(twice[end:len(twice)-8], 70), once[end:])
 		var err error
-		used := allocated(func() { _, _, err = Decode(value, plane) })
+		used := allocated(func() { _, _, err = (Topic{Schema: plane}).Decode(nil, value) })
 		if used > 4<<20 {
 			t.Errorf("too many %s: the refusal allocated %d bytes", name, used)
 		}
@@ -299,14 +299,14 @@ func TestDecodeCountsSharedStringsEachTime(t *testing.T) {
 	const rows = 5000
 	text := col("", stringType, `["`+strings.Repeat("x", 60000)+`"]`).data
 	numbers := array.MakeFromData(zeros(&arrow.Int8Type{}, rows))
-	_, _, err := Decode(message(t, column{"id", numbers}, col("vector", floatList, "["+strings.Repeat("[1],", rows-1)+"[1]]"),
-		column{"text", array.NewDictionaryArray(dictType, numbers, text)}), plane)
+	_, _, err := (Topic{Schema: plane}).Decode(nil, message(t, column{"id", numbers}, col("vector", floatList, "["+strings.Repeat("[1],", rows-1)+"[1]]"),
+		column{"text", array.NewDictionaryArray(dictType, numbers, text)}))
 	wantError(t, err, "256 MiB")
 }
 
 // checkGuard holds Decode to its promises for any bytes at all.
 func checkGuard(t *testing.T, value []byte) {
-	rows, rejects, err := Decode(value, plane)
+	rows, rejects, err := (Topic{Schema: plane}).Decode(nil, value)
 	if crash := runtime.Error(nil); errors.As(err, &crash) {
 		t.Fatalf("a check is missing: %v", err)
 	}
@@ -315,7 +315,7 @@ func checkGuard(t *testing.T, value []byte) {
 			t.Fatalf("row %d was let through: %v", r.Version.Row, err)
 		}
 	}
-	rowsAgain, rejectsAgain, errAgain := Decode(value, plane)
+	rowsAgain, rejectsAgain, errAgain := (Topic{Schema: plane}).Decode(nil, value)
 	if fmt.Sprint(err) != fmt.Sprint(errAgain) || !slices.Equal(rejects, rejectsAgain) || len(rows) != len(rowsAgain) {
 		t.Fatalf("two decodings differ: %v and %v", err, errAgain)
 	}

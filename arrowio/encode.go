@@ -20,20 +20,15 @@ const maxColumns = 4096
 // No value is changed. Vectors go in the narrowest type that holds them exactly, and a field may
 // have different types in different rows. A row whose fields cannot be written, such as one with a
 // field called id, vector or _deleted, ends the message, and is an error when it comes first.
-func Encode(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
-	_, value, n, err = Topic{}.Encode(rows, maxBytes)
-	return value, n, err
-}
-
-// Encode is the function [Encode] for this topic, and also gives the message's key, if it needs one. For a keyed
-// topic the message is one row, or a null value to delete it.
+//
+// It also gives the message's key, if it needs one. For a keyed topic the message is one row, or a null value to delete it.
 func (t Topic) Encode(rows []index.Row, maxBytes int) (key, value []byte, n int, err error) {
 	if len(rows) == 0 {
 		return nil, nil, 0, errors.New("there are no rows to encode")
 	}
 	if t.Keyed {
 		key, rows = jsonfile.Key(rows[0].ID, t.Columns.ID), rows[:1]
-		if rows[0].Deleted {
+		if rows[0].Kind == index.Delete {
 			return key, nil, 1, nil
 		}
 	}
@@ -54,8 +49,8 @@ func (t Topic) CheckRow(row index.Row) error {
 
 // plain returns a row with the fields that a message would give it.
 func (t Topic) plain(row index.Row) (_ index.Row, err error) {
-	if row.Deleted {
-		return index.Row{ID: row.ID, Deleted: true}, nil
+	if row.Kind == index.Delete {
+		return index.Row{ID: row.ID, Kind: index.Delete}, nil
 	}
 	if row.Fields, err = table.Plain(row.Fields); err != nil {
 		return row, err

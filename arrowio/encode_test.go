@@ -56,19 +56,19 @@ func TestEncodeChangesNothing(t *testing.T) {
 	for seed := range uint64(24) {
 		want := awkwardRows(seed, 60)
 		for i := 0; seed%2 == 0 && i < len(want); i += 1 + int(seed) {
-			want[i] = index.Row{ID: want[i].ID, Deleted: true}
+			want[i] = index.Row{ID: want[i].ID, Kind: index.Delete}
 		}
 		maxBytes := []int{0, 2000, 9000, 1 << 20}[seed/2%4]
 		var got []index.Row
 		for len(got) < len(want) {
-			value, n, err := Encode(want[len(got):], maxBytes)
+			_, value, n, err := (Topic{}).Encode(want[len(got):], maxBytes)
 			if err != nil {
 				t.Fatal(err)
 			}
 			if n > 1 && len(value) > maxBytes || maxBytes == 1<<20 && n != len(want) {
 				t.Fatalf("seed %d: %d rows in %d bytes, for a limit of %d", seed, n, len(value), maxBytes)
 			}
-			rows, rejects, err := Decode(value, index.Schema{Dim: 3})
+			rows, rejects, err := (Topic{Schema: index.Schema{Dim: 3}}).Decode(nil, value)
 			if err != nil || len(rows) != n {
 				t.Fatalf("seed %d: %d of %d rows, rejects %v, error %v", seed, len(rows), n, rejects, err)
 			}
@@ -86,7 +86,7 @@ func TestEncodeUsesTheNarrowestType(t *testing.T) {
 		{"uint8", 0, 255}, {"int8", -128, 127}, {"float16", -1, 128}, {"float16", 1, 256}, {"float16", 200, 0x1p-24},
 		{"float16", 1, float32(math.Copysign(0, -1))}, {"float32", 1, 0.1}, {"float32", 65537, 1}, {"float32", 1, 1 << 31},
 	} {
-		value, _, err := Encode([]index.Row{row(0, "a", nil, c.first), row(0, "b", nil, c.second)}, 1<<20)
+		_, value, _, err := (Topic{}).Encode([]index.Row{row(0, "a", nil, c.first), row(0, "b", nil, c.second)}, 1<<20)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -101,7 +101,7 @@ func TestEncodeUsesTheNarrowestType(t *testing.T) {
 }
 
 func TestEncodeWidensFieldsAndKeepsLengths(t *testing.T) {
-	value, _, err := Encode([]index.Row{
+	_, value, _, err := (Topic{}).Encode([]index.Row{
 		row(0, "a", values{"i": 1, "u": uint8(2), "f": float32(0.5), "l": []any{"x"}, "nil": nil}, 1, 2),
 		row(0, "short", nil, 1),
 		row(0, "b", nil, 3, 4),
@@ -121,10 +121,10 @@ func TestEncodeStopsAtFieldsItCannotWrite(t *testing.T) {
 		"microseconds":          {"x": time.Date(3000, 1, 1, 0, 0, 0, 1, time.UTC)},
 	} {
 		rows := []index.Row{row(0, "good", nil, 1), row(0, "bad", fields, 1)}
-		if _, n, err := Encode(rows, 1<<20); n != 1 || err != nil {
+		if _, _, n, err := (Topic{}).Encode(rows, 1<<20); n != 1 || err != nil {
 			t.Errorf("took %d rows with error %v, want the good one", n, err)
 		}
-		_, _, err := Encode(rows[1:], 1<<20)
+		_, _, _, err := (Topic{}).Encode(rows[1:], 1<<20)
 		wantError(t, err, `row "bad"`, want)
 	}
 }
@@ -150,12 +150,12 @@ func benchmarkRows(whole, fields bool) []index.Row {
 func TestRowsCostNoAllocationsOfTheirOwn(t *testing.T) {
 	rows := benchmarkRows(false, false)
 	var value []byte
-	n := testing.AllocsPerRun(1, func() { value, _, _ = Encode(rows, 1<<20) })
+	n := testing.AllocsPerRun(1, func() { _, value, _, _ = (Topic{}).Encode(rows, 1<<20) })
 	if n > 200 {
 		t.Errorf("Encode made %v allocations for %d rows", n, len(rows))
 	}
 	var got []index.Row
-	n = testing.AllocsPerRun(1, func() { got, _, _ = Decode(value, index.Schema{Dim: 128}) })
+	n = testing.AllocsPerRun(1, func() { got, _, _ = (Topic{Schema: index.Schema{Dim: 128}}).Decode(nil, value) })
 	if n > 200 || len(got) != len(rows) {
 		t.Errorf("Decode made %v allocations for %d of %d rows", n, len(got), len(rows))
 	}
@@ -165,7 +165,7 @@ func BenchmarkMessage(b *testing.B) {
 	for name, rows := range map[string][]index.Row{
 		"bytes": benchmarkRows(true, false), "floats": benchmarkRows(false, false), "fields": benchmarkRows(false, true),
 	} {
-		value, _, _ := Encode(rows, 1<<20)
+		_, value, _, _ := (Topic{}).Encode(rows, 1<<20)
 		run := func(step string, do func() error) {
 			b.Run(step+"/"+name, func(b *testing.B) {
 				b.ReportAllocs()
@@ -177,7 +177,7 @@ func BenchmarkMessage(b *testing.B) {
 				b.ReportMetric(float64(b.N*len(rows))/b.Elapsed().Seconds(), "rows/s")
 			})
 		}
-		run("encode", func() error { _, _, err := Encode(rows, 1<<20); return err })
-		run("decode", func() error { _, _, err := Decode(value, index.Schema{Dim: 128}); return err })
+		run("encode", func() error { _, _, _, err := (Topic{}).Encode(rows, 1<<20); return err })
+		run("decode", func() error { _, _, err := (Topic{Schema: index.Schema{Dim: 128}}).Decode(nil, value); return err })
 	}
 }

@@ -65,7 +65,7 @@ func batches(dim int, tables []index.Table, failed *error) iter.Seq[[]index.Row]
 					*failed = fmt.Errorf("row %.64q: %w", row.ID, err)
 					return
 				}
-				if row.Deleted {
+				if row.Kind == index.Delete {
 					continue
 				}
 				row.Vector = t.Vector(i, vectors[len(batch)*dim:][:dim])

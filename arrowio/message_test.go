@@ -153,7 +153,7 @@ func TestJSONPastALimitIsRefusedInLittleMemory(t *testing.T) {
 		data := []byte(value)
 		var refusal string
 		used := allocated(func() {
-			rows, rejects, err := Decode(data, plane)
+			rows, rejects, err := (Topic{Schema: plane}).Decode(nil, data)
 			refusal = fmt.Sprint(len(rows), rejects, err)
 		})
 		if !strings.HasPrefix(refusal, "0 ") || !strings.Contains(refusal, want) || used > 2*maxDecoded {
@@ -197,7 +197,7 @@ func sameRow(a, b index.Row) bool {
 		withAnObject := values{"x": values{}, "f": r.Fields} // which makes Plain convert every value
 		return must.Get(table.Plain(withAnObject))
 	}
-	return a.ID == b.ID && a.Deleted == b.Deleted && slices.Equal(a.Vector, b.Vector) && reflect.DeepEqual(stored(a), stored(b))
+	return a.ID == b.ID && a.Kind == b.Kind && slices.Equal(a.Vector, b.Vector) && reflect.DeepEqual(stored(a), stored(b))
 }
 
 // nested writes the dotted names of the generator's rows as the objects that they stand for.

@@ -66,7 +66,7 @@ func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {
 	dim := len(want[0].Vector)
 	outcomes := []outcome{read(bytes.NewReader(data), name, Options{Dim: dim}), read(pipe(data), "", Options{})}
 	if filepath.Ext(name) == ".arrows" {
-		rows, _, err := Decode(data, index.Schema{Dim: dim})
+		rows, _, err := (Topic{Schema: index.Schema{Dim: dim}}).Decode(nil, data)
 		outcomes = append(outcomes, outcome{rows: rows, err: err})
 	}
 	for _, o := range outcomes {

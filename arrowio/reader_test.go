@@ -235,7 +235,7 @@ func TestExportLoadsAsTheSameRows(t *testing.T) {
 		t.Run(format, func(t *testing.T) {
 			for seed, n := range []int{0, 1, 1, 1, 2, 2, 40, 1100} {
 				want := awkwardRows(uint64(seed), n)
-				deletes := index.Rows{{ID: "gone", Deleted: true}}
+				deletes := index.Rows{{ID: "gone", Kind: index.Delete}}
 				data := export(t, format, 3, index.Rows(want[:n/2]), deletes, index.Rows(want[n/2:]))
 				wantFile(t, data, "a."+format, Options{Dim: 3}, append([]index.Row(nil), want...))
 			}

@@ -32,7 +32,7 @@ func show(rows []index.Row) string {
 	var lines []string
 	for _, r := range rows {
 		line := fmt.Sprint(r.ID, r.Vector)
-		if r.Deleted {
+		if r.Kind == index.Delete {
 			line += " deleted"
 		}
 		for _, name := range slices.Sorted(maps.Keys(r.Fields)) {

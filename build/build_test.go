@@ -96,7 +96,7 @@ func TestEncodingSuitsTheData(t *testing.T) {
 			if got := recall(t, x, vectors[:100], index.Query{K: beam.K, Beam: beam.Beam}); beam.Beam == 0 || got < beam.Recall-0.02 {
 				t.Errorf("%+v gave %.3f", beam, got)
 			}
-			if r, _ := x.Get("7"); !slices.Equal(r.Vector, vectors[107]) {
+			if r, _, _ := x.Lookup("7"); !slices.Equal(r.Vector, vectors[107]) {
 				t.Errorf("stored %v, want %v", r.Vector, vectors[107])
 			}
 		})
@@ -170,7 +170,7 @@ func TestThreadsDoNotChangeTheSnapshot(t *testing.T) {
 
 func TestOldDeletesAreForgotten(t *testing.T) {
 	rows := index.Rows{{ID: "kept", Vector: []float32{1}},
-		{ID: "old", Deleted: true, Version: index.Version{Stamp: 9}}, {ID: "new", Deleted: true, Version: index.Version{Stamp: 10}}}
+		{ID: "old", Kind: index.Delete, Version: index.Version{Stamp: 9}}, {ID: "new", Kind: index.Delete, Version: index.Version{Stamp: 10}}}
 	_, x, _ := write(t, index.L2, rows, Options{ForgetDeletesBefore: 10})
 	if table := x.Table(); table.Len() != 2 || table.Row(1).ID != "new" {
 		t.Errorf("%d rows remain", table.Len())
@@ -185,7 +185,7 @@ func TestBadBuildsNameTheirCause(t *testing.T) {
 	}{
 		`id "a" occurs twice`:           {rows: index.Rows{good, good}},
 		`row "b": vector has 2`:         {rows: index.Rows{good, {ID: "b", Vector: []float32{1, 2}}}},
-		"id is empty":                   {rows: index.Rows{{Deleted: true}}},
+		"id is empty":                   {rows: index.Rows{{Kind: index.Delete}}},
 		"2 to 4 stages":                 {opts: Options{Words: []int{256}}},
 		"degree is 1000: the limit is ": {opts: Options{Degree: 1000}},
 	} {

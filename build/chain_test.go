@@ -69,12 +69,12 @@ func (c *chain) check() {
 	}
 	for i := range table.Len() {
 		got := table.Row(i)
-		stored, found := c.x.Get(got.ID)
-		if !got.Deleted {
+		stored, found, _ := c.x.Lookup(got.ID)
+		if got.Kind == index.Put {
 			got.Vector = table.Vector(i, make([]float32, c.schema.Dim))
 			live++
 		}
-		if want := c.want[got.ID]; !reflect.DeepEqual(got, want) || found == want.Deleted || found && !reflect.DeepEqual(stored, want) {
+		if want := c.want[got.ID]; !reflect.DeepEqual(got, want) || found != (want.Kind == index.Put) || found && !reflect.DeepEqual(stored, want) {
 			c.Fatalf("the table has %+v and Get gives %+v, want %+v", got, stored, want)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"math"
 	"sync"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -35,7 +36,7 @@ func (j *job) survey() (*survey, error) {
 	for i := range j.table.Len() {
 		r := j.table.Row(i)
 		switch {
-		case !r.Deleted:
+		case r.Kind == index.Put:
 			j.order = append(j.order, uint32(i))
 		case j.opts.remembers(r.Version):
 			j.deleted = spill.Append(j.arena, j.deleted, uint32(i))

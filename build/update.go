@@ -69,7 +69,7 @@ func (u *update) begin() (bool, error) {
 		return false, nil
 	}
 	for i := len(staying) + len(u.deletions); i < u.table.Len(); i++ {
-		if u.table.Row(i).Deleted {
+		if u.table.Row(i).Kind == index.Delete {
 			u.newDeletions = spill.Append(u.arena, u.newDeletions, uint32(i))
 		} else {
 			u.order = spill.Append(u.arena, u.order, uint32(i))

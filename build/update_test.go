@@ -45,7 +45,7 @@ func TestUpdatesMatchAPlainMap(t *testing.T) {
 					id := rng.IntN(ids)
 					switch old := c.want[strconv.Itoa(id)]; {
 					case rng.IntN(5) == 0:
-						rows = append(rows, index.Row{ID: strconv.Itoa(id), Deleted: true})
+						rows = append(rows, index.Row{ID: strconv.Itoa(id), Kind: index.Delete})
 					case rng.IntN(5) == 0:
 						rows = append(rows, put(id, vectors[used-1-rng.IntN(100)]))
 					case rng.IntN(8) == 0 && old.Vector != nil:
@@ -61,7 +61,7 @@ func TestUpdatesMatchAPlainMap(t *testing.T) {
 					kepts[min(kept, 1)+min(kept/maxDeltas, 1)] = true
 				}
 				c.check()
-				live := slices.DeleteFunc(slices.Collect(maps.Values(c.want)), func(r index.Row) bool { return r.Deleted })
+				live := slices.DeleteFunc(slices.Collect(maps.Values(c.want)), func(r index.Row) bool { return r.Kind == index.Delete })
 				want := oracle.Nearest(kind.metric, live, query, 20)
 				// The old files with their tail must still hold the same rows.
 				for _, x := range []*index.Index{before, c.x} {
@@ -85,7 +85,7 @@ func TestUpdatesMatchAPlainMap(t *testing.T) {
 
 func deletions(from, to int) (rows index.Rows) {
 	for id := from; id < to; id++ {
-		rows = append(rows, index.Row{ID: strconv.Itoa(id), Deleted: true})
+		rows = append(rows, index.Row{ID: strconv.Itoa(id), Kind: index.Delete})
 	}
 	return rows
 }
@@ -114,7 +114,9 @@ func TestAnUpdateRemakesOnlyWhatItMust(t *testing.T) {
 			fork := *base
 			fork.T, fork.want, fork.x = t, maps.Clone(base.want), must.Get(index.New(base.schema, base.snapshot))
 			kept := fork.update(c.rows, c.opts)
-			maps.DeleteFunc(fork.want, func(_ string, r index.Row) bool { return r.Deleted && r.Version.Stamp < c.opts.ForgetDeletesBefore })
+			maps.DeleteFunc(fork.want, func(_ string, r index.Row) bool {
+				return r.Kind == index.Delete && r.Version.Stamp < c.opts.ForgetDeletesBefore
+			})
 			fork.check()
 			remade := fork.data().Drift.Trained == 0
 			if (kept == 1) != c.delta || remade != c.remade || c.delta && fork.size > base.size/20 {
@@ -147,7 +149,7 @@ func TestRowsOutsideTheCodesAreFoundThroughMerges(t *testing.T) {
 func TestAnUpdateIsTheSameOnAnyThreadsAndCanBeCancelled(t *testing.T) {
 	vectors := synth.New(8, 1).Take(2100)
 	c := newChain(t, index.Cosine, numbered(vectors[:1700]))
-	must.OK(t, c.x.Apply(slices.Concat(numbered(vectors)[1700:], index.Rows{{ID: "5", Deleted: true, Version: index.Version{Stamp: 1e6}}})))
+	must.OK(t, c.x.Apply(slices.Concat(numbered(vectors)[1700:], index.Rows{{ID: "5", Kind: index.Delete, Version: index.Version{Stamp: 1e6}}})))
 	var files [2]bytes.Buffer
 	for i, threads := range []int{1, 5} {
 		var shares []float64

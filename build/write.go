@@ -5,6 +5,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -22,7 +23,7 @@ func (j *job) write(w io.Writer, d *snapshot.File) error {
 		r := j.table.Row(int(i))
 		r.Vector = validVector
 		err := j.schema.CheckRow(r)
-		if err == nil && !r.Deleted {
+		if err == nil && r.Kind == index.Put {
 			encoded, err = fields.Append(encoded[:0], r.Fields)
 		}
 		if err != nil {

@@ -34,8 +34,11 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 	write := func(c *client.Client) {
 		rows := make([]client.Row, 1000)
 		for i := range rows {
-			rows[i] = client.Row{ID: strconv.Itoa(rng.IntN(300)), Deleted: rng.IntN(4) == 0}
-			if !rows[i].Deleted {
+			rows[i] = client.Row{ID: strconv.Itoa(rng.IntN(300))}
+			if rng.IntN(4) == 0 {
+				rows[i].Kind = client.Delete
+			}
+			if rows[i].Kind == index.Put {
 				rows[i].Vector = vectors.Next()
 			}
 			model[rows[i].ID] = rows[i].Vector

@@ -65,7 +65,7 @@ func TestDropKeepsATopicThatWasNamed(t *testing.T) {
 	t.Parallel()
 	c, name := connect(t, client.Config{}), rand.Text()
 	must.OK(t, kafka.CreateTopic(t.Context(), name, stream.TopicOptions{Partitions: 1}))
-	must.Get(kafka.Produce(t.Context(), name, 0, []byte(`{"id": 1, "vector": [1]}`)))
+	must.Get(kafka.Produce(t.Context(), name, 0, stream.Record{Value: []byte(`{"id": 1, "vector": [1]}`)}))
 	_, err := c.Create(t.Context(), name, client.CreateOptions{Dim: 1, Topic: name, Partitions: 2})
 	wantFailure(t, err, client.ErrBadRequest, "partition count")
 	if made := must.Get(c.Create(t.Context(), name, client.CreateOptions{Dim: 1, Topic: name})); len(made.Warnings) != 1 {

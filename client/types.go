@@ -7,8 +7,14 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
-// Row is one write. Set ID, Vector and Fields, or ID and Deleted.
+// Row is one write. Set ID, Vector and Fields, or ID and the Kind [Delete].
 type Row = index.Row
+
+// The kinds of write. The zero Kind is Put.
+const (
+	Put    = index.Put
+	Delete = index.Delete
+)
 
 // Receipt maps each Kafka partition that was written to its next offset. Its method
 // Merge(other Receipt) adds another write's receipt to one that is not nil.

@@ -95,14 +95,24 @@ func TestErrorVectors(t *testing.T) {
 func TestMessageVectors(t *testing.T) {
 	for _, v := range readVectors(t).Messages {
 		schema := index.Schema{Dim: v.Dim}
-		rows, _, err := arrowio.Decode(v.Value, schema)
+		rows, _, err := (arrowio.Topic{Schema: schema}).Decode(nil, v.Value)
 		check(err)
+		var written []struct {
+			client.Row
+			Deleted bool
+		}
+		check(protocol.Decode(v.Rows, &written))
 		var want []client.Row
-		check(protocol.Decode(v.Rows, &want))
+		for _, w := range written {
+			if w.Deleted {
+				w.Kind = client.Delete
+			}
+			want = append(want, w.Row)
+		}
 		// The stored value is one that this client wrote, and what it writes today must read the same.
-		value, _, err := arrowio.Encode(rows, 1<<20)
+		_, value, _, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 		check(err)
-		again, _, err := arrowio.Decode(value, schema)
+		again, _, err := (arrowio.Topic{Schema: schema}).Decode(nil, value)
 		check(err)
 		equal(t, again, rows)
 

@@ -97,7 +97,7 @@ func (t target) incarnationOf(receipt Receipt) string {
 func (c *Client) Delete(ctx context.Context, collection string, ids ...string) (Receipt, error) {
 	rows := make([]Row, len(ids))
 	for i, id := range ids {
-		rows[i] = Row{ID: id, Deleted: true}
+		rows[i] = Row{ID: id, Kind: Delete}
 	}
 	return c.Put(ctx, collection, rows)
 }
@@ -135,7 +135,7 @@ func (t target) produce(ctx context.Context, kafka *stream.Client, partition int
 			}
 			batch, size, rows = append(batch, stream.Record{Key: key, Value: value}), size+len(key)+len(value), rows[n:]
 		}
-		if next, err = kafka.ProduceRecords(ctx, t.Topic, partition, batch...); err != nil {
+		if next, err = kafka.Produce(ctx, t.Topic, partition, batch...); err != nil {
 			return 0, fmt.Errorf("writing the rows from id %.64q: %w", first, err)
 		}
 	}
@@ -204,7 +204,7 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 	if t.Settings == old.Settings && !t.seen.Conflicts(old.seen) {
 		return t, nil
 	}
-	topic, err := kafka.DescribeKeyed(ctx, s.Topic, s.Keyed)
+	topic, err := kafka.Describe(ctx, s.Topic, s.Keyed)
 	if err != nil {
 		return target{}, err
 	}

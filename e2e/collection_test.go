@@ -75,7 +75,7 @@ func numbered(prefix string, vectors [][]float32) []index.Row {
 
 func row(id string, vector ...float32) index.Row { return index.Row{ID: id, Vector: vector} }
 
-func deletion(id string) index.Row { return index.Row{ID: id, Deleted: true} }
+func deletion(id string) index.Row { return index.Row{ID: id, Kind: index.Delete} }
 
 // shifted adds an offset to every element, in place.
 func shifted(vectors [][]float32, offset float32) [][]float32 {
@@ -115,7 +115,7 @@ func bareAndPadded(t *testing.T, dim int, metric index.Metric, partitions int, t
 func (c *subject) expect(rows ...index.Row) {
 	for _, r := range rows {
 		c.live[r.ID] = r
-		if r.Deleted {
+		if r.Kind == index.Delete {
 			delete(c.live, r.ID)
 		}
 	}
@@ -159,7 +159,7 @@ func (c *subject) sendKeyed(partition int, at time.Time, key, value []byte) int6
 // message encodes rows, good or bad, as one message.
 func message(t *testing.T, rows ...index.Row) []byte {
 	t.Helper()
-	value, n, err := arrowio.Encode(rows, 1<<20)
+	_, value, n, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 	if err != nil || n != len(rows) {
 		t.Fatalf("encoded %d of %d rows: %v", n, len(rows), err)
 	}

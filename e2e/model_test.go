@@ -132,7 +132,7 @@ func (h *history) checkExport(version int64, want map[string]index.Row) {
 			table := shard.Table()
 			for i := range table.Len() {
 				r := table.Row(i)
-				if r.Deleted {
+				if r.Kind == index.Delete {
 					continue
 				}
 				r.Vector = table.Vector(i, make([]float32, modelDim))
@@ -200,7 +200,7 @@ func (h *history) apply(partition int, offset int64, at time.Time, rows []index.
 		if slices.Compare(version[:], best[:]) > 0 {
 			h.winners[r.ID] = version
 			h.expect(r)
-			if r.Deleted && h.listing != nil {
+			if r.Kind == index.Delete && h.listing != nil {
 				delete(h.listing.throughout, r.ID)
 			}
 		}

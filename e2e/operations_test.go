@@ -35,7 +35,7 @@ func (h *history) byAnyRoad(rows []index.Row) (messages []kafkaMessage) {
 	}
 	var lines []string
 	for _, r := range rows {
-		object := map[string]any{"id": r.ID, "_deleted": r.Deleted, "embedding": r.Vector}
+		object := map[string]any{"id": r.ID, "_deleted": r.Kind == index.Delete, "embedding": r.Vector}
 		maps.Copy(object, r.Fields)
 		lines = append(lines, string(table.AppendJSON(nil, object)))
 	}
@@ -44,7 +44,7 @@ func (h *history) byAnyRoad(rows []index.Row) (messages []kafkaMessage) {
 	}
 	for i, r := range rows {
 		m := kafkaMessage{key: fmt.Appendf(nil, `{"id": %s}`, r.ID), rows: rows[i : i+1]}
-		if !r.Deleted {
+		if r.Kind == index.Put {
 			m.value = fmt.Appendf(nil, `{"before": null, "after": %s, "op": "u"}`, lines[i])
 		}
 		messages = append(messages, m)
@@ -134,7 +134,7 @@ func (h *history) deleteByFilter() {
 	for partition, end := range receipt {
 		for r := h.stack.kafka.NewReader(h.Topic, int(partition), h.written[partition]); r.Offset() < end; {
 			for _, m := range must.Get(r.Fetch(h.t.Context(), 0)) {
-				rows, _, err := arrowio.Decode(m.Value, h.Schema)
+				rows, _, err := (arrowio.Topic{Schema: h.Schema}).Decode(nil, m.Value)
 				must.OK(h.t, err)
 				h.apply(m.Partition, m.Offset, m.Time, rows)
 			}

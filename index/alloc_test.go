@@ -15,7 +15,7 @@ func TestSearchAllocatesOnlyItsResult(t *testing.T) {
 	source := synth.New(20, 1)
 	rows, v := numbered(source.Take(5000)), source.Next()
 	x, _ := indexOf(t, index.Schema{Dim: 20, Metric: index.Cosine}, rows, 3500)
-	if err := x.Apply([]index.Row{{ID: "1", Deleted: true}, {ID: "4000", Deleted: true}}); err != nil {
+	if err := x.Apply([]index.Row{{ID: "1", Kind: index.Delete}, {ID: "4000", Kind: index.Delete}}); err != nil {
 		t.Fatal(err)
 	}
 	for _, q := range []index.Query{{}, {Beam: 40}, {Exact: true}} {

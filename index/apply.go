@@ -96,7 +96,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 	for i := range rows {
 		r := &rows[i]
 		c := change{id: b.ids[i]}
-		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Deleted, inTail: true}
+		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Kind == Delete, inTail: true}
 		old, known := x.findRecent(c.id, versions)
 		if !known {
 			old, known = x.findInBase(c.id)
@@ -106,7 +106,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 			continue
 		}
 		changes = append(changes, c)
-		if !r.Deleted {
+		if r.Kind == Put {
 			keyed := model != nil && r.Key.Model == model.ID
 			items = append(items, tail.Item{ID: r.ID, Version: c.version, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
 		}

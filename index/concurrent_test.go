@@ -41,10 +41,10 @@ func TestNothingWaitsForASearchThatIsUnderWay(t *testing.T) {
 	meanwhile := sync.OnceValue(func() error {
 		var deletes []index.Row
 		for _, r := range rows[1:] { // so many that the tail is compacted
-			deletes = append(deletes, index.Row{ID: r.ID, Deleted: true})
+			deletes = append(deletes, index.Row{ID: r.ID, Kind: index.Delete})
 		}
 		must.OK(t, x.Apply(deletes))
-		_, found := x.Get("6999")
+		_, found, _ := x.Lookup("6999")
 		if hits := must.Get(x.Search(t.Context(), v, index.Query{})); found || len(hits) != 1 {
 			t.Errorf("after the deletes, found %t and the hits %v", found, hits)
 		}
@@ -71,7 +71,7 @@ func TestAReplacedRowIsSeenExactlyOnce(t *testing.T) {
 				for _, h := range hits {
 					ids[h.ID] = true
 				}
-				r, found := x.Get("3")
+				r, found, _ := x.Lookup("3")
 				if len(hits) != moving || len(ids) != moving || !found || !slices.Equal(r.Vector, rows[3+r.Version.Offset].Vector) {
 					t.Errorf("got the hits %v and the row %+v", hits, r)
 					return

@@ -174,7 +174,7 @@ func TestATailThatSpillsIsTheSameTail(t *testing.T) {
 	for round := range uint64(4) { // each replaces the last, so the tail is compacted too
 		rows := diskRows(5000, 17000, 1+round)
 		for i := int(round); i < len(rows); i += 3 {
-			rows[i] = index.Row{ID: rows[i].ID, Version: rows[i].Version, Deleted: true}
+			rows[i] = index.Row{ID: rows[i].ID, Version: rows[i].Version, Kind: index.Delete}
 		}
 		before, want := spilled.Table(), tableRows(diskSchema.Dim, plain.Table())
 		must.OK(t, plain.Apply(rows))

@@ -98,15 +98,6 @@ func (x *Index) findInBase(id snapshot.ID) (write, bool) {
 	return write{version: version, row: e.Number, deleted: e.Deleted}, ok
 }
 
-// Get is Lookup for a snapshot whose files were verified whole. It panics if the disk then fails under them.
-func (x *Index) Get(id string) (Row, bool) {
-	row, ok, err := x.Lookup(id)
-	if err != nil {
-		panic(err)
-	}
-	return row, ok
-}
-
 // Lookup returns the live row with an id. The row shares no memory with the index. It fails only with the
 // index's Damage.
 func (x *Index) Lookup(id string) (_ Row, found bool, err error) {

@@ -27,9 +27,9 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 		var batch []index.Row
 		for range rng.IntN(2500) {
 			n := rng.IntN(2000)
-			r := index.Row{ID: strconv.Itoa(n) + strings.Repeat("é", n%5), Deleted: rng.IntN(5) == 0,
+			r := index.Row{ID: strconv.Itoa(n) + strings.Repeat("é", n%5), Kind: kindOf(rng.IntN(5) == 0),
 				Version: index.Version{Stamp: int64(round + rng.IntN(4)), Partition: rng.Int32N(3), Offset: int64(len(history))}}
-			if !r.Deleted {
+			if r.Kind == index.Put {
 				r.Vector, r.Fields = source.Next(), map[string]any{"round": int64(round)}
 			}
 			history = append(history, r)
@@ -39,7 +39,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 			if old, ok := model[r.ID]; !ok || r.Version.Compare(old.Version) > 0 {
 				model[r.ID] = r
 			}
-			if encoder != nil && !r.Deleted {
+			if encoder != nil && r.Kind == index.Put {
 				r.Key = encoder.Encode(r.Vector)
 			}
 			batch = append(batch, r)
@@ -69,9 +69,9 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 		if !reflect.DeepEqual(tableRows(schema.Dim, x.Table()), model) {
 			t.Fatalf("round %d: the table differs from the map", round)
 		}
-		live := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(r index.Row) bool { return r.Deleted })
+		live := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(r index.Row) bool { return r.Kind == index.Delete })
 		for id, want := range model {
-			if got, ok := x.Get(id); ok == want.Deleted || ok && !reflect.DeepEqual(got, want) {
+			if got, ok, _ := x.Lookup(id); ok != (want.Kind == index.Put) || ok && !reflect.DeepEqual(got, want) {
 				t.Fatalf("round %d: Get(%q) = %v, %v; want %v", round, id, got, ok, want)
 			}
 		}
@@ -86,7 +86,7 @@ func tableRows(dim int, table index.Table) map[string]index.Row {
 	out := map[string]index.Row{}
 	for i := range table.Len() {
 		r := table.Row(i)
-		if !r.Deleted {
+		if r.Kind == index.Put {
 			r.Vector = table.Vector(i, make([]float32, dim))
 		}
 		out[r.ID] = r
@@ -102,7 +102,7 @@ func TestTailWidensItsOriginalsWithoutChangingThem(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, want := range rows[:n+1] {
-			if got, _ := x.Get(want.ID); !slices.Equal(got.Vector, want.Vector) {
+			if got, _, _ := x.Lookup(want.ID); !slices.Equal(got.Vector, want.Vector) {
 				t.Fatalf("after %d rows: got %v, want %v", n+1, got.Vector, want.Vector)
 			}
 		}
@@ -116,8 +116,8 @@ func TestBadRowStopsTheWholeApply(t *testing.T) {
 	x := must.Get(index.New(index.Schema{Dim: 1}, nil))
 	for want, bad := range map[string]index.Row{
 		"id is empty":     {Vector: []float32{1}},
-		"limit is 512":    {ID: strings.Repeat("x", 513), Deleted: true},
-		"not UTF-8":       {ID: "\xff", Deleted: true},
+		"limit is 512":    {ID: strings.Repeat("x", 513), Kind: index.Delete},
+		"not UTF-8":       {ID: "\xff", Kind: index.Delete},
 		"limit is 524288": {ID: "b", Vector: []float32{1}, Fields: map[string]any{"text": strings.Repeat("x", index.MaxFieldBytes)}},
 	} {
 		err := x.Apply([]index.Row{{ID: "a", Vector: []float32{1}}, bad})
@@ -146,4 +146,11 @@ func TestTailOfBytesStopsSharingItsCodes(t *testing.T) {
 	if got := recall(t, x, index.L2, rows, vectors[2280:2320], index.Query{K: 5}); got < 0.93 || !strings.Contains(info.Encoding, "uint8") {
 		t.Errorf("recall %.3f with %s", got, info.Encoding)
 	}
+}
+
+func kindOf(deleted bool) index.Kind {
+	if deleted {
+		return index.Delete
+	}
+	return index.Put
 }

@@ -147,7 +147,7 @@ func TestRecallRisesWithEffortAndAScanIsExact(t *testing.T) {
 	if !strings.Contains(info.Encoding, "projection") {
 		t.Fatalf("the encoding is %q, which ranks too well to test re-scoring", info.Encoding)
 	}
-	must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "9000", Deleted: true}}))
+	must.OK(t, x.Apply([]index.Row{{ID: "0", Kind: index.Delete}, {ID: "9000", Kind: index.Delete}}))
 	queries := slices.Concat(synth.Blends(vectors, 100, 4, 1), corpus.Chunks(20, 1, 2), [][]float32{vectors[0], vectors[9000], vectors[9001]})
 	truth, last := exactHits(t, x, queries, index.Query{K: 10}), 0.0
 	for _, effort := range []float64{-6, -2, 0} {
@@ -178,7 +178,7 @@ func TestAScanLooksBeyondItsCandidates(t *testing.T) {
 	queries := [][]float32{vectors[0], vectors[6000]}
 	for _, deleted := range []int{0, 5000} {
 		for _, h := range must.Get(x.Search(t.Context(), queries[0], index.Query{K: deleted, Exact: true})) {
-			must.OK(t, x.Apply([]index.Row{{ID: h.ID, Deleted: true}}))
+			must.OK(t, x.Apply([]index.Row{{ID: h.ID, Kind: index.Delete}}))
 		}
 		got := must.Get(x.Scan(t.Context(), queries, make([]index.Query, 2)))
 		if want := exactHits(t, x, queries, index.Query{}); !reflect.DeepEqual(got, want) {
@@ -207,7 +207,7 @@ func TestAFilterFarFromTheQueryIsProbed(t *testing.T) {
 	x, _ := indexOf(t, index.Schema{Dim: dim}, rows, len(rows))
 	const deleted = 300
 	for i := range deleted {
-		must.OK(t, x.Apply([]index.Row{{ID: rows[i].ID, Deleted: true}}))
+		must.OK(t, x.Apply([]index.Row{{ID: rows[i].ID, Kind: index.Delete}}))
 	}
 	// The second filter must not be answered from the lists of the first, and the third comes from the cache.
 	for _, limit := range []int{5000, 4500, 5000} {

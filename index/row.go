@@ -6,15 +6,23 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 )
 
-// Row is one write: a vector with its fields, or the deletion of an id.
+// Kind says what a write does to its id.
+type Kind uint8
+
+const (
+	Put    Kind = iota // stores a vector with its fields, in place of any row with that id
+	Delete             // removes the row, and uses neither Vector nor Fields
+)
+
+// Row is one write. A stored row is the Put that wrote it.
 type Row struct {
+	Kind   Kind
 	ID     string
 	Vector []float32
 	// Fields holds bool, int64, uint64, float64, string, time.Time and []string values, and []any for other lists,
 	// whose members may also be nil, lists and map[string]any. Other numbers, slices and maps are converted to those,
 	// and nil values are left out. The members of a map that is not in a list become fields, named "outer.inner".
-	Fields  map[string]any
-	Deleted bool
+	Fields map[string]any
 	// Version orders the writes to one id. Among equal versions the last one applied wins.
 	Version Version
 	// Key is optional. It saves work when it comes from the model that the index uses.

@@ -123,8 +123,10 @@ func (s Schema) encodeRow(r Row) ([]byte, error) {
 		return nil, fmt.Errorf("id is %d bytes: the limit is %d", len(r.ID), MaxIDBytes)
 	case !utf8.ValidString(r.ID):
 		return nil, fmt.Errorf("id %q is not UTF-8", r.ID)
-	case r.Deleted:
+	case r.Kind == Delete:
 		return nil, nil
+	case r.Kind != Put:
+		return nil, fmt.Errorf("there is no kind of write %d", r.Kind)
 	}
 	if err := s.CheckVector(r.Vector); err != nil {
 		return nil, err

@@ -51,7 +51,7 @@ func TestFiltersAndDeletesKeepRecallAndFillK(t *testing.T) {
 	x, _ := indexOf(t, index.Schema{Dim: 16}, rows, 9000)
 	for _, deleted := range []int{0, 3000} {
 		for _, r := range rows[:deleted] {
-			if err := x.Apply([]index.Row{{ID: r.ID, Deleted: true}}); err != nil {
+			if err := x.Apply([]index.Row{{ID: r.ID, Kind: index.Delete}}); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -143,7 +143,7 @@ func TestCopiesAreFoundThroughOneNode(t *testing.T) {
 	vectors := source.Take(2000)
 	rows := numbered(slices.Concat(vectors, slices.Repeat(vectors[:3], 500)))
 	x, _ := indexOf(t, index.Schema{Dim: 8}, rows, len(rows))
-	if err := x.Apply([]index.Row{{ID: "0", Deleted: true}}); err != nil {
+	if err := x.Apply([]index.Row{{ID: "0", Kind: index.Delete}}); err != nil {
 		t.Fatal(err)
 	}
 	var ids []string

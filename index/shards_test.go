@@ -41,10 +41,10 @@ func newSpread(t *testing.T, n int) *spread {
 	}
 	s.live = slices.Clone(writes)
 	for i := 0; i < n; i += 7 {
-		s.live[i] = index.Row{ID: s.live[i].ID, Vector: s.vector(), Fields: s.Row(i), Deleted: i%2 == 0, Version: index.Version{Stamp: 1}}
+		s.live[i] = index.Row{ID: s.live[i].ID, Vector: s.vector(), Fields: s.Row(i), Kind: kindOf(i%2 == 0), Version: index.Version{Stamp: 1}}
 		writes = append(writes, s.live[i])
 	}
-	s.live = slices.DeleteFunc(s.live, func(r index.Row) bool { return r.Deleted })
+	s.live = slices.DeleteFunc(s.live, func(r index.Row) bool { return r.Kind == index.Delete })
 	tail, _ := indexOf(t, plane, writes, 0)
 	mixed, _ := indexOf(t, plane, writes, n*3/4)
 	rebuilt := must.Get(index.New(plane, must.Get(index.Load(snapshotBytes(t, plane, mixed.Table())))))

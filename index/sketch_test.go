@@ -23,13 +23,13 @@ func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
 	whole := snapshotBytes(t, schema, rows[:6400])
 	for name, first := range map[string][]byte{"true": whole, "no": asFormat1(whole), "void": withVoidSketches(whole)} {
 		x, _ := openAll(t, schema, index.OpenFile, first)
-		must.OK(t, x.Apply(append(slices.Clone(rows[6400:]), index.Row{ID: "300", Deleted: true}, index.Row{ID: "402", Deleted: true})))
+		must.OK(t, x.Apply(append(slices.Clone(rows[6400:]), index.Row{ID: "300", Kind: index.Delete}, index.Row{ID: "402", Kind: index.Delete})))
 		var delta bytes.Buffer
 		if kept := must.Get(build.Update(t.Context(), &delta, schema, x.Table(), build.Options{})); kept != 1 {
 			t.Fatalf("the update kept %d files", kept)
 		}
 		x, _ = openAll(t, schema, index.OpenFile, first, delta.Bytes())
-		must.OK(t, x.Apply([]index.Row{{ID: "0", Deleted: true}, {ID: "6801", Deleted: true}}))
+		must.OK(t, x.Apply([]index.Row{{ID: "0", Kind: index.Delete}, {ID: "6801", Kind: index.Delete}}))
 		for _, filter := range []*index.Filter{nil, must.Get(index.ParseFilter([]byte(`{"n": {"$nin": [1, 301, 6800]}}`)))} {
 			q := index.Query{K: 10, Filter: filter}
 			got := must.Get(x.Scan(t.Context(), queries, slices.Repeat([]index.Query{q}, len(queries))))

@@ -70,7 +70,7 @@ func reseal(data []byte) {
 func FuzzSnapshot(f *testing.F) {
 	schema, source := index.Schema{Dim: 6}, synth.New(6, 1)
 	vectors := source.Take(1100)
-	rows := append(numbered(append(vectors, vectors[:5]...)), index.Row{ID: "a deleted row", Deleted: true})
+	rows := append(numbered(append(vectors, vectors[:5]...)), index.Row{ID: "a deleted row", Kind: index.Delete})
 	originals := [][]byte{snapshotBytes(f, schema, rows), snapshotBytes(f, schema, rows[1090:])}
 	later, filter := numbered(source.Take(1100)), must.Get(index.ParseFilter([]byte(`{"n": {"$gt": 500}}`)))
 	for which, data := range originals {
@@ -105,7 +105,7 @@ func FuzzSnapshot(f *testing.F) {
 				}
 			}
 		}
-		x.Get("7")
+		x.Lookup("7")
 		for table, i := x.Table(), 0; i < table.Len(); i += 97 {
 			table.Row(i)
 		}

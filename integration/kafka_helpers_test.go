@@ -90,7 +90,7 @@ func (b broker) configure(topic string, settings map[string]string) {
 func (b broker) compact(topic string) {
 	b.configure(topic, map[string]string{"cleanup.policy": "compact"})
 	b.eventually(func() error {
-		if _, err := b.kafka.Describe(b.Context(), topic); err == nil {
+		if _, err := b.kafka.Describe(b.Context(), topic, false); err == nil {
 			return fmt.Errorf("%s is not compacted yet", topic)
 		}
 		return nil
@@ -181,7 +181,7 @@ func (p *kafkaPipe) message() (value []byte, ids []string) {
 		rows = append(rows, index.Row{ID: strconv.Itoa(p.next), Vector: vector})
 		p.next++
 	}
-	value, _, err := arrowio.Encode(rows, 1<<20)
+	_, value, _, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 	must.OK(p, err)
 	return value, ids
 }
@@ -190,7 +190,7 @@ func (p *kafkaPipe) message() (value []byte, ids []string) {
 func (p *kafkaPipe) write(partitions ...int) {
 	for _, partition := range partitions {
 		value, ids := p.message()
-		next, err := p.kafka.Produce(p.Context(), p.topic, partition, value)
+		next, err := p.kafka.Produce(p.Context(), p.topic, partition, stream.Record{Value: value})
 		must.OK(p, err)
 		p.want, p.receipt[int32(partition)] = append(p.want, ids...), next
 	}

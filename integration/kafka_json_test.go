@@ -100,7 +100,7 @@ func TestChangeEventsFromPostgres(t *testing.T) {
 		if op != "" {
 			r.Value = fmt.Appendf(nil, debeziumValue, before, after, op)
 		}
-		must.Get(j.kafka.ProduceRecords(t.Context(), j.topic, 0, r))
+		must.Get(j.kafka.Produce(t.Context(), j.topic, 0, r))
 	}
 	send(1, "r", "null", `{"sku": 1, "changed": null, "meaning": [1.0, 0.0]}`)
 	send(2, "c", "null", `{"sku": 2, "changed": "2024-05-01T12:00:00.000000Z", "meaning": [2.0, 0.0]}`)
@@ -141,7 +141,7 @@ func (c *compacted) write(id string, deleted bool) {
 		r.Value = nil
 		delete(c.latest, id)
 	}
-	must.Get(c.kafka.ProduceRecords(c.Context(), c.topic, 0, r))
+	must.Get(c.kafka.Produce(c.Context(), c.topic, 0, r))
 }
 
 func (c *compacted) churn(n int) {

@@ -78,15 +78,17 @@ func TestKafkaLeastPermissions(t *testing.T) {
 	needs(topic, kmsg.ACLOperationCreate, func() error { return user.CreateTopic(ctx, name, stream.TopicOptions{Partitions: 1}) })
 	_, err := user.Offsets(ctx, name)
 	must.OK(b, err)
-	needs(topic, kmsg.ACLOperationDescribeConfigs, func() error { _, err := user.Describe(ctx, name); return err })
-	needs(topic, kmsg.ACLOperationWrite, func() error { _, err := user.Produce(ctx, name, 0, []byte("v")); return err })
+	needs(topic, kmsg.ACLOperationDescribeConfigs, func() error { _, err := user.Describe(ctx, name, false); return err })
+	needs(topic, kmsg.ACLOperationWrite, func() error { _, err := user.Produce(ctx, name, 0, stream.Record{Value: []byte("v")}); return err })
 	needs(topic, kmsg.ACLOperationRead, func() error { _, err := user.NewReader(name, 0, 0).Fetch(ctx, 0); return err })
 	needs(group, kmsg.ACLOperationRead, func() error {
 		member, leave := context.WithTimeout(ctx, teststack.Patience)
 		defer leave()
 		committed := errors.New("no partition was given")
-		err := user.Consume(member, stream.Group{ID: name, Topic: name}, func(ctx context.Context, claim *stream.Claim) {
-			committed = claim.Commit(ctx, 1)
+		err := user.Consume(member, stream.Group{ID: name, Topic: name}, func(ctx context.Context, claims []*stream.Claim) {
+			for _, claim := range claims {
+				committed = claim.Commit(ctx, 1)
+			}
 			leave()
 		})
 		return errors.Join(err, committed)
@@ -110,11 +112,11 @@ func TestKafkaLimitsAndOffsets(t *testing.T) {
 	opts := stream.TopicOptions{Partitions: 2, MaxMessageBytes: 6 << 20}
 	must.OK(b, b.kafka.CreateTopic(ctx, topic, opts))
 	is(b.kafka.CreateTopic(ctx, topic, opts), stream.ErrTopicExists)
-	settings, err := b.kafka.Describe(ctx, topic)
+	settings, err := b.kafka.Describe(ctx, topic, false)
 	must.OK(b, err)
-	_, err = b.kafka.Produce(ctx, topic, 1, make([]byte, opts.MaxMessageBytes))
+	_, err = b.kafka.Produce(ctx, topic, 1, stream.Record{Value: make([]byte, opts.MaxMessageBytes)})
 	is(err, stream.ErrTooLarge)
-	next, err := b.kafka.Produce(ctx, topic, 1, nil, nil, make([]byte, settings.MaxMessageBytes))
+	next, err := b.kafka.Produce(ctx, topic, 1, stream.Unkeyed(nil, nil, make([]byte, settings.MaxMessageBytes))...)
 	if err != nil || next != 3 {
 		t.Fatalf("Produce = %d, %v", next, err)
 	}
@@ -130,7 +132,7 @@ func TestKafkaLimitsAndOffsets(t *testing.T) {
 	// The reader and the producer's numbering both outlive the topic.
 	must.OK(b, b.kafka.DeleteTopic(ctx, topic))
 	must.OK(b, b.kafka.CreateTopic(ctx, topic, opts))
-	next, err = b.kafka.Produce(ctx, topic, 1, nil)
+	next, err = b.kafka.Produce(ctx, topic, 1, stream.Record{})
 	if err != nil || next != 1 {
 		t.Errorf("in the new topic, Produce = %d, %v", next, err)
 	}

@@ -44,9 +44,9 @@ func TestKafkaClockAheadRevivesNoRow(t *testing.T) {
 	p.write(0, 0)
 	p.check()
 	id := p.want[3+slices.IndexFunc(p.want[3:], func(id string) bool { return protocol.PartitionOf(id, 2) == 1 })]
-	value, _, err := arrowio.Encode([]index.Row{{ID: id, Deleted: true}}, 1<<20)
+	_, value, _, err := (arrowio.Topic{}).Encode([]index.Row{{ID: id, Kind: index.Delete}}, 1<<20)
 	must.OK(t, err)
-	p.receipt[1], err = p.kafka.Produce(t.Context(), p.topic, 1, value)
+	p.receipt[1], err = p.kafka.Produce(t.Context(), p.topic, 1, stream.Record{Value: value})
 	must.OK(t, err)
 	p.want = slices.DeleteFunc(p.want, func(other string) bool { return other == id })
 	p.checkSettled()
@@ -93,7 +93,7 @@ func TestKafkaBusyPartitionHidesNoStuckOne(t *testing.T) {
 			case <-done:
 				return
 			case <-time.After(10 * time.Millisecond):
-				p.kafka.Produce(t.Context(), p.topic, partition, value) // status has nothing to say unless these land
+				p.kafka.Produce(t.Context(), p.topic, partition, stream.Record{Value: value}) // status has nothing to say unless these land
 			}
 		}
 	}()
@@ -128,10 +128,10 @@ func TestKafkaDeniedRejectsHoldUpNoOtherCollection(t *testing.T) {
 	for i := range rows {
 		rows[i] = index.Row{ID: fmt.Sprint(i), Vector: slices.Repeat([]float32{0.1}, 64)}
 	}
-	backlog, _, err := arrowio.Encode(rows, 900_000)
+	_, backlog, _, err := (arrowio.Topic{}).Encode(rows, 900_000)
 	must.OK(t, err)
 	for partition := range 4 {
-		_, err := p.kafka.Produce(t.Context(), prefix, partition, []byte("\x00bad"), backlog, backlog, backlog, backlog)
+		_, err := p.kafka.Produce(t.Context(), prefix, partition, stream.Unkeyed([]byte("\x00bad"), backlog, backlog, backlog, backlog)...)
 		must.OK(t, err)
 	}
 	metrics := teststack.FreeAddr()

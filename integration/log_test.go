@@ -21,6 +21,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // A storeGate stands between a worker and S3, and holds up the requests that match.
@@ -100,9 +101,9 @@ func TestLogUnreadableMessagesAcrossARestart(t *testing.T) {
 	ingest := d.start("ingest")
 	d.start("query", "--cache-dir", t.TempDir())
 	d.load(0, 10)
-	whole, _, err := arrowio.Encode([]index.Row{{ID: "cut", Vector: d.vectors.Next()}}, 1<<20)
+	_, whole, _, err := (arrowio.Topic{}).Encode([]index.Row{{ID: "cut", Vector: d.vectors.Next()}}, 1<<20)
 	must.OK(b, err)
-	_, err = b.kafka.Produce(t.Context(), "cairn."+d.name, 0, []byte("plain text"), whole[:len(whole)-20], nil)
+	_, err = b.kafka.Produce(t.Context(), "cairn."+d.name, 0, stream.Unkeyed([]byte("plain text"), whole[:len(whole)-20], nil)...)
 	must.OK(b, err)
 	d.load(10, 20)
 	must.OK(b, ingest.Stop())

@@ -169,7 +169,7 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 
 	// A partition that stops is the one thing that has ingest announce a catalog.
 	const topic = "cairn." + name
-	b.trim(topic, 0, must.Get(b.kafka.Produce(t.Context(), topic, 0, nil)))
+	b.trim(topic, 0, must.Get(b.kafka.Produce(t.Context(), topic, 0, stream.Record{})))
 	login := strings.TrimPrefix(s.credentials(s.nats, "builder", name), "CAIRN_NATS_CREDS=")
 	conn := must.Get(nats.Connect(s.nats.URL, nats.UserCredentials(login), nats.RootCAs(stack.Certs.CAFile), nats.Timeout(teststack.Patience)))
 	defer conn.Close()

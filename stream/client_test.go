@@ -115,19 +115,19 @@ func TestTopics(t *testing.T) {
 	if want := []Span{{}, {2, 3}, {}, {}, {0, 1}}; !slices.Equal(spans, want) {
 		t.Errorf("Offsets = %v, want %v", spans, want)
 	}
-	if got, err := c.Describe(ctx, topic); err != nil || got.Partitions != 5 {
+	if got, err := c.Describe(ctx, topic, false); err != nil || got.Partitions != 5 {
 		t.Errorf("Describe = %+v, %v", got, err)
 	}
-	_, err = c.Produce(ctx, topic, 5, nil)
+	_, err = c.Produce(ctx, topic, 5, Record{})
 	must.Say(t, err, "no partition 5")
 
 	for range 2 {
 		must.OK(t, c.DeleteTopic(ctx, topic))
 	}
 	// The cluster would create the topic for any request that allowed it.
-	_, produceErr := c.Produce(ctx, topic, 0, nil)
+	_, produceErr := c.Produce(ctx, topic, 0, Record{})
 	_, fetchErr := c.NewReader(topic, 0, 0).Fetch(ctx, 0)
-	_, describeErr := c.Describe(ctx, topic)
+	_, describeErr := c.Describe(ctx, topic, false)
 	_, scanErr := scan(ctx, c)
 	_, countErr := c.Partitions(ctx, topic)
 	for _, err := range []error{produceErr, fetchErr, describeErr, scanErr, countErr} {
@@ -136,7 +136,7 @@ func TestTopics(t *testing.T) {
 
 	for _, policy := range []string{"compact", "compact,delete"} {
 		must.OK(t, cluster.CreateTopic(topic, 1, map[string]string{cleanupPolicy: policy}))
-		_, err = c.Describe(ctx, topic)
+		_, err = c.Describe(ctx, topic, false)
 		must.Be(t, err, ErrCompacted, "cleanup.policy=delete")
 		must.OK(t, c.DeleteTopic(ctx, topic))
 	}

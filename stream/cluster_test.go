@@ -218,7 +218,7 @@ func TestOlderBrokersAreReadOrRefusedByName(t *testing.T) {
 	}
 	c := connect(t, Config{Brokers: startCluster(t, offering(3), kfake.SeedTopics(1, topic)).ListenAddrs()})
 	must.Say(t, c.Ping(t.Context()), "versions 4 to 13 of the Fetch request")
-	_, err := c.Produce(t.Context(), topic, 0, nil)
+	_, err := c.Produce(t.Context(), topic, 0, Record{})
 	must.Say(t, err, "Fetch request")
 }
 

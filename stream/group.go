@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/segmentio/kafka-go"
@@ -41,27 +40,15 @@ type Claim struct {
 	addr       string // of the group's coordinator
 }
 
-// Consume joins a group, and runs work in a goroutine of its own for each
-// partition that this member is given. At each rebalance it cancels work's
+// Consume joins a group, and runs work on the partitions that this member is
+// given, which may be none. At each rebalance it cancels work's
 // context, waits for work to return, and starts afresh. A call of work that
 // returns early is not repeated before then.
 //
 // Consume waits for a missing topic, notices added partitions, and outlasts
 // broker outages. When ctx ends it leaves the group and returns nil. It returns
 // an error only for what retrying cannot cure, such as a denied permission.
-func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context, *Claim)) error {
-	return c.Share(ctx, g, func(ctx context.Context, claims []*Claim) {
-		var workers sync.WaitGroup
-		for _, claim := range claims {
-			workers.Go(func() { work(ctx, claim) })
-		}
-		workers.Wait()
-	})
-}
-
-// Share is Consume with one call of work for all that this member is given,
-// which may be nothing.
-func (c *Client) Share(ctx context.Context, g Group, work func(context.Context, []*Claim)) error {
+func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context, []*Claim)) error {
 	if err := checkTopic(g.Topic); err != nil {
 		return inTopic(err, "consume", g.Topic)
 	}

@@ -30,18 +30,22 @@ func (o *owners) join(c *Client, name string, session time.Duration) (leave func
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() {
-		done <- c.Consume(ctx, Group{ID: "workers", Topic: topic, SessionTimeout: session}, func(ctx context.Context, claim *Claim) {
+		done <- c.Consume(ctx, Group{ID: "workers", Topic: topic, SessionTimeout: session}, func(ctx context.Context, claims []*Claim) {
 			o.mu.Lock()
-			for other := range o.claims {
-				if other.Partition == claim.Partition {
-					o.overlaps++
+			for _, claim := range claims {
+				for other := range o.claims {
+					if other.Partition == claim.Partition {
+						o.overlaps++
+					}
 				}
+				o.claims[claim] = name
 			}
-			o.claims[claim] = name
 			o.mu.Unlock()
 			<-ctx.Done()
 			o.mu.Lock()
-			delete(o.claims, claim)
+			for _, claim := range claims {
+				delete(o.claims, claim)
+			}
 			o.mu.Unlock()
 		})
 	}()
@@ -155,7 +159,7 @@ func TestClaimsEndInAnOutageAndComeBack(t *testing.T) {
 
 func TestConsumeReportsWhatRetryingCannotCure(t *testing.T) {
 	cluster, c := setUp(t, 1, kfake.GroupMinSessionTimeout(time.Minute))
-	work := func(context.Context, *Claim) { t.Error("work ran") }
+	work := func(context.Context, []*Claim) { t.Error("work ran") }
 	must.Say(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic}, work), "group.min.session.timeout.ms")
 	cluster.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.JoinGroup}, Err: kerr.GroupAuthorizationFailed})
 	must.Say(t, c.Consume(t.Context(), Group{ID: "g", Topic: topic, SessionTimeout: time.Minute}, work), "authorization")

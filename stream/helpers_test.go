@@ -55,7 +55,7 @@ func put(t *testing.T, c *Client, partition int, values ...string) int64 {
 	for _, v := range values {
 		raw = append(raw, []byte(v))
 	}
-	next, err := c.Produce(t.Context(), topic, partition, raw...)
+	next, err := c.Produce(t.Context(), topic, partition, Unkeyed(raw...)...)
 	must.OK(t, err)
 	return next
 }

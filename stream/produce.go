@@ -35,22 +35,14 @@ type topicPartition struct {
 	partition int
 }
 
-// Produce appends values to a partition, in order, and returns the offset after
-// the last once every in-sync replica has it. Its own retries never write a
-// value twice. After an error, any leading part of values may have been written.
-//
-// Calls that run at the same time are not ordered among themselves.
-func (c *Client) Produce(ctx context.Context, topic string, partition int, values ...[]byte) (next int64, err error) {
-	return c.ProduceRecords(ctx, topic, partition, unkeyed(values)...)
-}
-
 // Record is a value to produce, with its key. Nil is null.
 type Record struct{ Key, Value []byte }
 
 // size bounds what the record takes in a batch.
 func (r Record) size() int { return maxRecordOverhead + len(r.Key) + len(r.Value) }
 
-func unkeyed(values [][]byte) []Record {
+// Unkeyed returns a record with a null key for each value.
+func Unkeyed(values ...[]byte) []Record {
 	records := make([]Record, len(values))
 	for i, v := range values {
 		records[i].Value = v
@@ -58,8 +50,12 @@ func unkeyed(values [][]byte) []Record {
 	return records
 }
 
-// ProduceRecords is Produce with keys.
-func (c *Client) ProduceRecords(ctx context.Context, topic string, partition int, records ...Record) (next int64, err error) {
+// Produce appends records to a partition, in order, and returns the offset after
+// the last once every in-sync replica has it. Its own retries never write a
+// record twice. After an error, any leading part of records may have been written.
+//
+// Calls that run at the same time are not ordered among themselves.
+func (c *Client) Produce(ctx context.Context, topic string, partition int, records ...Record) (next int64, err error) {
 	if len(records) == 0 {
 		return 0, inTopic(errors.New("no value is given"), "write to", topic)
 	}

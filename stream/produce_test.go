@@ -26,7 +26,7 @@ func TestAnotherClientReadsWhatWeProduce(t *testing.T) {
 		acks <- req.(*kmsg.ProduceRequest).Acks
 		return nil, nil, false
 	})
-	next, err := c.Produce(t.Context(), topic, 1, []byte("one"), nil, []byte{})
+	next, err := c.Produce(t.Context(), topic, 1, Unkeyed([]byte("one"), nil, []byte{})...)
 	if got := <-acks; err != nil || next != 3 || got != -1 {
 		t.Fatalf("Produce = %d, %v, with acks=%d", next, err, got)
 	}
@@ -48,12 +48,12 @@ func TestAnotherClientReadsWhatWeProduce(t *testing.T) {
 func TestProduceKeepsToTheTopicsLimit(t *testing.T) {
 	c := connect(t, Config{Brokers: startCluster(t).ListenAddrs()})
 	must.OK(t, c.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1, MaxMessageBytes: 2000}))
-	settings, err := c.Describe(t.Context(), topic)
+	settings, err := c.Describe(t.Context(), topic, false)
 	must.OK(t, err)
 	if settings.MaxMessageBytes < 1900 {
 		t.Errorf("MaxMessageBytes = %d", settings.MaxMessageBytes)
 	}
-	_, err = c.Produce(t.Context(), topic, 0, make([]byte, 2000))
+	_, err = c.Produce(t.Context(), topic, 0, Record{Value: make([]byte, 2000)})
 	must.Be(t, err, ErrTooLarge, "2000 bytes")
 
 	values := []string{"small", strings.Repeat("x", settings.MaxMessageBytes)}
@@ -135,7 +135,7 @@ func TestConcurrentWritesGetTheirOwnOffsetsAsLeadersMove(t *testing.T) {
 					cluster.MoveTopicPartition(topic, 0, int32(i%3))
 				}
 				value := strconv.Itoa(w*each + i)
-				if next, err := c.Produce(t.Context(), topic, 0, []byte(value)); err != nil {
+				if next, err := c.Produce(t.Context(), topic, 0, Record{Value: []byte(value)}); err != nil {
 					t.Error(err)
 				} else {
 					want[next-1] = value

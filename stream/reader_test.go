@@ -155,7 +155,7 @@ func TestAWaitingFetchEndsOnAWriteOrWithItsContext(t *testing.T) {
 	_, err := r.Fetch(ctx, time.Hour)
 	must.Be(t, err, context.Canceled)
 
-	time.AfterFunc(20*time.Millisecond, func() { c.Produce(t.Context(), topic, 0, []byte("a")) })
+	time.AfterFunc(20*time.Millisecond, func() { c.Produce(t.Context(), topic, 0, Record{Value: []byte("a")}) })
 	msgs, err := r.Fetch(t.Context(), time.Hour)
 	must.OK(t, err)
 	wantValues(t, msgs, "a")
@@ -175,7 +175,7 @@ func TestReadingAndWritingOutlastABrokerRestart(t *testing.T) {
 	cluster.Close()
 	written := make(chan error)
 	go func() {
-		_, err := c.Produce(t.Context(), topic, 0, []byte("during"))
+		_, err := c.Produce(t.Context(), topic, 0, Record{Value: []byte("during")})
 		written <- err
 	}()
 	_, err := r.Fetch(t.Context(), 0)
@@ -191,7 +191,7 @@ func BenchmarkFetch(b *testing.B) {
 	const messages, size = 64, 1000 * 128 * 4
 	_, c := setUp(b, 1)
 	for range messages {
-		_, err := c.Produce(b.Context(), topic, 0, make([]byte, size))
+		_, err := c.Produce(b.Context(), topic, 0, Record{Value: make([]byte, size)})
 		must.OK(b, err)
 	}
 	b.SetBytes(messages * size)

@@ -103,13 +103,9 @@ type Topic struct {
 }
 
 // Describe returns a topic's settings. It refuses a compacted topic with
-// ErrCompacted, since that may lose rows before they are read.
-func (c *Client) Describe(ctx context.Context, topic string) (Topic, error) {
-	return c.DescribeKeyed(ctx, topic, false)
-}
-
-// DescribeKeyed is Describe, but if each message is one row under its own key, it accepts a compacted topic.
-func (c *Client) DescribeKeyed(ctx context.Context, topic string, keyed bool) (Topic, error) {
+// ErrCompacted, since that may lose rows before they are read, unless keyed
+// says that each message is one row under its own key.
+func (c *Client) Describe(ctx context.Context, topic string, keyed bool) (Topic, error) {
 	const topicResource = 2
 	req := &describeconfigs.Request{Resources: []describeconfigs.RequestResource{
 		{ResourceType: topicResource, ResourceName: topic, ConfigNames: []string{cleanupPolicy, deleteRetention, maxMessageBytes}},

@@ -37,7 +37,7 @@ func TestAWriteEndsOnlyItsOwnWatch(t *testing.T) {
 	}
 	awaitHit(t, "one request names every partition", all)
 	for _, i := range []int{7, 0, 49} {
-		_, err := c.Produce(t.Context(), fmt.Sprint(i), 1, []byte("a"))
+		_, err := c.Produce(t.Context(), fmt.Sprint(i), 1, Record{Value: []byte("a")})
 		must.OK(t, err)
 		must.OK(t, <-watches[i])
 	}

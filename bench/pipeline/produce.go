@@ -15,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // produce writes every row of the data set to Kafka.
@@ -53,7 +54,7 @@ func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (c
 		if err != nil {
 			return nil, err
 		}
-		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, value); err != nil {
+		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, stream.Record{Value: value}); err != nil {
 			return nil, err
 		}
 	}
@@ -73,7 +74,7 @@ func (r *rig) putJSON(ctx context.Context, name string, rows []client.Row) (_ cl
 	}
 	receipt := client.Receipt{}
 	for p, values := range byPartition {
-		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, values...); err != nil {
+		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, stream.Unkeyed(values...)...); err != nil {
 			return nil, err
 		}
 	}

@@ -82,7 +82,7 @@ func (s *store) fill(ctx context.Context) error {
 		writes := slices.Concat(added[i*step:][:step], deleted)
 		if deleted = first[i*step:][:step/2]; i < s.state.updates-1 {
 			for _, row := range deleted {
-				writes = append(writes, index.Row{ID: row.ID, Deleted: true})
+				writes = append(writes, index.Row{ID: row.ID, Kind: index.Delete})
 			}
 		}
 		err = build(writes)

@@ -101,7 +101,7 @@ func readWrites(dir string, v index.Version) ([]index.Row, error) {
 	}
 	var rows []index.Row
 	for _, id := range ids.Deletes {
-		rows = append(rows, index.Row{ID: strconv.Itoa(id), Deleted: true, Version: v})
+		rows = append(rows, index.Row{ID: strconv.Itoa(id), Kind: index.Delete, Version: v})
 	}
 	for i, id := range puts {
 		rows = append(rows, index.Row{ID: strconv.Itoa(id), Vector: vectors[i], Version: v})

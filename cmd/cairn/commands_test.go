@@ -107,7 +107,7 @@ func TestBadInput(t *testing.T) {
 	kafka, err := stream.New(stream.Config{Brokers: []string{s.variable("CAIRN_KAFKA")}})
 	must.OK(t, err)
 	defer kafka.Close()
-	offset, err := kafka.Produce(t.Context(), "cairn.c", 0, []byte("not Arrow"))
+	offset, err := kafka.Produce(t.Context(), "cairn.c", 0, stream.Record{Value: []byte("not Arrow")})
 	must.OK(t, err)
 	must.Eventually(t, "the reject", func() bool { return s.status("c").Rejected == 1 })
 	contains(t, s.ok("rejects", "c", "--json"), fmt.Sprintf(`"partition":0,"offset":%d`, offset-1), "reason")

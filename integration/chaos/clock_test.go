@@ -28,7 +28,7 @@ type stranger struct {
 }
 
 func (s *stranger) Put(ctx context.Context, collection string, rows []client.Row) (client.Receipt, error) {
-	value, _, err := arrowio.Encode(rows, math.MaxInt32)
+	_, value, _, err := (arrowio.Topic{}).Encode(rows, math.MaxInt32)
 	if err != nil {
 		return nil, err
 	}

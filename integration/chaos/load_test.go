@@ -159,7 +159,7 @@ func (u *user) begin(id string, writer int, vector []float32) client.Row {
 	u.displace(id)
 	w := u.model.begin(id, vector, u.partition(id))
 	if vector == nil {
-		return client.Row{ID: id, Deleted: true}
+		return client.Row{ID: id, Kind: client.Delete}
 	}
 	return client.Row{ID: id, Vector: vector, Fields: map[string]any{"seq": w.seq, "writer": int64(writer)}}
 }

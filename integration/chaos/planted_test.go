@@ -37,7 +37,7 @@ var plants = []plant{
 		u := p.load.newUser(dropper{p.load.golang.client})
 		u.send(p.ctx, []client.Row{p.row(u, 2), p.row(u, 0)})
 	}},
-	{"lost row", errLost, func(p *planting) { p.smuggle(client.Row{ID: p.latest.ID, Deleted: true}) }},
+	{"lost row", errLost, func(p *planting) { p.smuggle(client.Row{ID: p.latest.ID, Kind: client.Delete}) }},
 	{"write doubled in the log", errDoubled, func(p *planting) { p.smuggle(p.latest) }},
 	{"row doubled in a reply", errDoubled, func(p *planting) { p.load.golang.client = doubler{p.load.golang.client} }},
 	// These two are retries that land late.
@@ -60,7 +60,7 @@ var plants = []plant{
 		kafka := must.Get(stream.New(stream.Config{Brokers: p.kafka.Addrs()}))
 		defer kafka.Close()
 		must.Eventually(p, "the brokers hear of the setting", func() bool {
-			_, err := kafka.Describe(p.ctx, topic)
+			_, err := kafka.Describe(p.ctx, topic, false)
 			return errors.Is(err, stream.ErrCompacted)
 		})
 		p.must(ingest.Start())

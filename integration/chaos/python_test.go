@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
@@ -104,7 +105,7 @@ func (c *pythonClient) call(ctx context.Context, method, collection string, call
 func (c *pythonClient) Put(ctx context.Context, collection string, rows []client.Row) (receipt client.Receipt, _ error) {
 	var table []map[string]any
 	for _, r := range rows {
-		table = append(table, map[string]any{"id": r.ID, "vector": widen(r.Vector), "_deleted": r.Deleted, "seq": r.Fields["seq"], "writer": r.Fields["writer"]})
+		table = append(table, map[string]any{"id": r.ID, "vector": widen(r.Vector), "_deleted": r.Kind == index.Delete, "seq": r.Fields["seq"], "writer": r.Fields["writer"]})
 	}
 	err := c.call(ctx, "put", collection, map[string]any{"rows": table}, &receipt)
 	return receipt, err

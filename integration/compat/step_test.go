@@ -13,6 +13,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // patience bounds a wait that only a break uses up.
@@ -53,7 +54,7 @@ func (d *deployment) do(t *testing.T, s step) outcome {
 	case s.Cairn != "":
 		return d.command(t, strings.Fields(s.Cairn))
 	case s.Produce != "":
-		_, err := d.kafka.Produce(t.Context(), s.Produce, s.Partition, s.Value)
+		_, err := d.kafka.Produce(t.Context(), s.Produce, s.Partition, stream.Record{Value: s.Value})
 		must.OK(t, err)
 	case s.Ask != "":
 		return d.ask(t, s)

@@ -134,7 +134,7 @@ func (a *Admin) prepareTopics(ctx context.Context, s collection.Settings, replic
 	if err := ensure(s.Topic, s.Partitions); err != nil {
 		return nil, err
 	}
-	if _, err := kafka.DescribeKeyed(ctx, s.Topic, s.Keyed); err != nil {
+	if _, err := kafka.Describe(ctx, s.Topic, s.Keyed); err != nil {
 		return nil, err
 	}
 	placed, err := kafka.Inspect(ctx, s.Topic)

@@ -103,7 +103,7 @@ func (a *Admin) askKafka(ctx context.Context, s *Status) ([]stream.Span, error) 
 	if err != nil {
 		return nil, err
 	}
-	_, err = kafka.DescribeKeyed(ctx, s.Topic, s.Keyed)
+	_, err = kafka.Describe(ctx, s.Topic, s.Keyed)
 	switch {
 	case errors.Is(err, stream.ErrNoTopic):
 		s.problem("topic %s does not exist, so nothing can be written", s.Topic)

@@ -76,7 +76,7 @@ func (c *deleteCommand) deleteByID(ctx context.Context, s *session) (int, client
 	}
 	rows := make([]client.Row, len(c.IDs))
 	for i, id := range c.IDs {
-		rows[i] = client.Row{ID: id, Deleted: true}
+		rows[i] = client.Row{ID: id, Kind: client.Delete}
 	}
 	receipt, err := write(rows)
 	if err != nil {

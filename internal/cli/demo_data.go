@@ -113,7 +113,7 @@ type holdout struct {
 }
 
 func (h *holdout) add(row client.Row) bool {
-	if row.Deleted {
+	if row.Kind == index.Delete {
 		return h.emit(row)
 	}
 	h.seen++

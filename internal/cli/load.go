@@ -10,6 +10,7 @@ import (
 
 	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/config"
 )
 
@@ -57,7 +58,7 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 			s.warnIfStored(ctx, name, row.ID)
 			checked = true
 		}
-		if !row.Deleted {
+		if row.Kind == index.Put {
 			repeats.add(row.ID)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/index"
 )
 
 const (
@@ -77,7 +78,7 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 		}
 		total.Offsets.Merge(receipt)
 		for _, row := range batch {
-			if row.Deleted {
+			if row.Kind == index.Delete {
 				total.Deletes++
 			} else {
 				total.Rows++

@@ -56,7 +56,7 @@ func writeFormat2(t *testing.T, target string) {
 	w := ct.New(t, 3, 2)
 	for i, m := range format2Log() {
 		for j, r := range m.rows {
-			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && !r.Deleted && j%2 == 0 {
+			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && r.Kind == index.Put && j%2 == 0 {
 				m.rows[j].Key = must.Get(w.Model(t.Context(), part)).Encode(r.Vector)
 			}
 		}

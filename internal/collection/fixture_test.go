@@ -108,7 +108,7 @@ func checkFixture(w *ct.World, format int) {
 	for name, q := range map[string]index.Query{"exact": {Exact: true}, "walk": {Beam: 32}, "filter": {Filter: red, Exact: true}} {
 		var rows []index.Row
 		for _, r := range w.Want {
-			if !r.Deleted && (q.Filter == nil || r.Fields["colour"] == "red" && r.Fields["size"].(int64) < 25) {
+			if r.Kind == index.Put && (q.Filter == nil || r.Fields["colour"] == "red" && r.Fields["size"].(int64) < 25) {
 				rows = append(rows, r)
 			}
 		}

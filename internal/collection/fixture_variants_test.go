@@ -64,7 +64,7 @@ func (v variant) write(t *testing.T, target string) {
 	if part := w.Now().ServingPart(0); part.Model != 0 {
 		model := must.Get(w.Model(t.Context(), part))
 		for i, r := range log[2] {
-			if !r.Deleted && i%2 == 0 {
+			if r.Kind == index.Put && i%2 == 0 {
 				log[2][i].Key = model.Encode(r.Vector)
 			}
 		}
@@ -123,7 +123,7 @@ func (v variant) checkRecall(w *ct.World, s *collection.Shard, name string, q in
 	const queries, tolerance = 20, 1e-9
 	var rows []index.Row
 	for _, r := range w.Want {
-		if !r.Deleted && passes(r.Fields) {
+		if r.Kind == index.Put && passes(r.Fields) {
 			rows = append(rows, r)
 		}
 	}

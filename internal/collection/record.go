@@ -32,7 +32,7 @@ func appendRecord(dst []byte, r *index.Row) (_, stored []byte, _ error) {
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Offset))
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Row))
 	dst = append(binary.AppendUvarint(dst, uint64(len(r.ID))), r.ID...)
-	if r.Deleted {
+	if r.Kind == index.Delete {
 		return dst, nil, nil
 	}
 	if r.Key != (index.Key{}) {
@@ -97,8 +97,9 @@ func (c *cursor) record(buf []float32) (r index.Row, err error) {
 			r.Key = index.Key{Model: le.Uint64(b), Words: le.Uint64(b[8:])}
 		}
 	}
-	r.Deleted = t == noVector
-	if !r.Deleted {
+	if t == noVector {
+		r.Kind = index.Delete
+	} else {
 		b := c.take(uint64(len(buf) * t.kind().Size()))
 		if !c.bad {
 			t.kind().Read(buf, b)

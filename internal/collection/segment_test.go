@@ -28,7 +28,7 @@ func sampleRows() []index.Row {
 		{ID: "signed", Vector: []float32{-128, 127, 0}, Fields: map[string]any{"tags": []string{"a", ""}, "n": int64(-1)}},
 		{ID: "half", Vector: []float32{0.5, -2048, 0x1p-24}, Fields: map[string]any{"at": time.Unix(1, 2).UTC()}},
 		{ID: "東京", Vector: []float32{0.1, 1e18, -1e-40}},
-		{ID: "gone", Deleted: true},
+		{ID: "gone", Kind: index.Delete},
 	}
 	for i := range rows {
 		rows[i].Version = index.Version{Stamp: 1 << 41, Partition: 1, Offset: int64(10 + i), Row: int32(i * 1000)}
@@ -150,7 +150,7 @@ func FuzzSegment(f *testing.F) {
 				t.Fatalf("%d rows from %d bytes", len(rows), len(data))
 			}
 			for _, r := range rows {
-				if r.Deleted != (r.Vector == nil) || len(r.ID) > index.MaxIDBytes || r.Version.Offset < 10 || r.Version.Offset >= 20 {
+				if (r.Kind == index.Delete) != (r.Vector == nil) || len(r.ID) > index.MaxIDBytes || r.Version.Offset < 10 || r.Version.Offset >= 20 {
 					t.Fatalf("accepted %+v", r)
 				}
 			}

@@ -85,7 +85,7 @@ func (s shape) record(schema *arrow.Schema, rows []index.Row) arrow.Record {
 	if s.deletes {
 		deleted := arrays.NewBooleanBuilder(memory.DefaultAllocator)
 		for i := range rows {
-			deleted.Append(rows[i].Deleted)
+			deleted.Append(rows[i].Kind == index.Delete)
 		}
 		columns = append(columns, deleted.NewArray())
 	}
@@ -93,7 +93,7 @@ func (s shape) record(schema *arrow.Schema, rows []index.Row) arrow.Record {
 		b := arrays.NewBuilder(memory.DefaultAllocator, storageTypes[slot.Storage])
 		b.Reserve(len(rows))
 		for i := range rows {
-			if rows[i].Deleted {
+			if rows[i].Kind == index.Delete {
 				b.AppendNull()
 			} else {
 				appendValue(b, slot.Value(rows[i].Fields))
@@ -109,7 +109,7 @@ func (s shape) vectorColumn(rows []index.Row) arrow.Array {
 	valid, nulls := make([]byte, (len(rows)+7)/8), len(rows)
 	offsets := make([]byte, 4, 4+4*len(rows))
 	for i := range rows {
-		if !rows[i].Deleted {
+		if rows[i].Kind == index.Put {
 			values = s.element.Pack(values, rows[i].Vector)
 			valid[i/8] |= 1 << (i % 8)
 			nulls--
@@ -163,8 +163,8 @@ func EncodedSize(rows, vectorBytes, idBytes int, fields table.Size) int {
 func Encode(rows []index.Row, element table.Number, slots []table.Slot, size int) ([]byte, error) {
 	s := shape{
 		element: element, slots: slots, dim: len(rows[0].Vector),
-		vectors: slices.ContainsFunc(rows, func(r index.Row) bool { return !r.Deleted }),
-		deletes: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Deleted }),
+		vectors: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Put }),
+		deletes: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Delete }),
 	}
 	// In a fixed-size list even a null takes room.
 	if s.deletes || slices.ContainsFunc(rows, func(r index.Row) bool { return len(r.Vector) != s.dim }) {

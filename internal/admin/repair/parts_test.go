@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin/repair"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/must"
@@ -108,8 +109,8 @@ func TestFormat1StaysUntilSomethingIsBuilt(t *testing.T) {
 		table := s.Index.Table()
 		for i := range table.Len() {
 			row := table.Row(i)
-			if !row.Deleted {
-				row, _ = s.Index.Get(row.ID)
+			if row.Kind == index.Put {
+				row, _, _ = s.Index.Lookup(row.ID)
 			}
 			r.Want[row.ID] = row
 		}

@@ -78,7 +78,7 @@ func (r *rig) produce(partition int, timestamp int64, value []byte) int64 {
 }
 
 func (r *rig) encode(rows ...index.Row) []byte {
-	value, _, err := arrowio.Encode(rows, 1<<20)
+	_, value, _, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 	must.OK(r.T, err)
 	return value
 }

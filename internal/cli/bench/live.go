@@ -34,7 +34,7 @@ func (s *session) live() (report, error) {
 		newer = append(newer, index.Row{ID: strconv.Itoa(i), Vector: s.base.row(i)})
 	}
 	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(n)[:n*3/10] {
-		deletes = append(deletes, index.Row{ID: strconv.Itoa(i), Deleted: true})
+		deletes = append(deletes, index.Row{ID: strconv.Itoa(i), Kind: index.Delete})
 	}
 	thinned, err := index.New(s.schema, clean.snapshot)
 	if err != nil {
@@ -92,7 +92,7 @@ func (s *session) without(x *index.Index, w workload) (workload, error) {
 	for i, truth := range w.truth {
 		var left []int32
 		for _, n := range truth {
-			if _, ok := x.Get(strconv.Itoa(int(n))); ok && len(left) < index.DefaultK {
+			if _, ok, _ := x.Lookup(strconv.Itoa(int(n))); ok && len(left) < index.DefaultK {
 				left = append(left, n)
 			}
 		}

@@ -41,7 +41,7 @@ func TestKafkaKeepsMessagesInItsDirectory(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		if next, err := kafka.Produce(t.Context(), "t", 0, []byte("x")); err != nil || next != run+1 {
+		if next, err := kafka.Produce(t.Context(), "t", 0, stream.Record{Value: []byte("x")}); err != nil || next != run+1 {
 			t.Errorf("run %d: the next offset is %d: %v", run, next, err)
 		}
 		kafka.Close()

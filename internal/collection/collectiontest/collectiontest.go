@@ -98,7 +98,7 @@ func Put(id any, x float32) index.Row {
 }
 
 // Delete returns the deletion of id.
-func Delete(id any) index.Row { return index.Row{ID: fmt.Sprint(id), Deleted: true} }
+func Delete(id any) index.Row { return index.Row{ID: fmt.Sprint(id), Kind: index.Delete} }
 
 // Puts returns rows with the ids from up to to, whose values are their ids plus x.
 func Puts(from, to int, x float32) []index.Row {
@@ -171,9 +171,10 @@ func (w *World) CheckShard(s *collection.Shard) {
 	w.T.Helper()
 	live := 0
 	for id, want := range w.Want {
-		want.Deleted = want.Deleted || collection.ShardOf(id, w.Catalog().Shards) != s.Number
-		got, found := s.Index.Get(id)
-		if found == want.Deleted {
+		held := want.Kind == index.Put && collection.ShardOf(id, w.Catalog().Shards) == s.Number
+		got, found, err := s.Index.Lookup(id)
+		must.OK(w.T, err)
+		if found != held {
 			w.T.Fatalf("shard %d: row %q found = %t; its last write was at %+v", s.Number, id, found, want.Version)
 		}
 		if found {

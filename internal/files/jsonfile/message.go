@@ -125,9 +125,12 @@ func (m *Message) row(raw []byte) (row index.Row, err error) {
 		row.ID, err = m.id(id, members)
 	}
 	if err == nil {
-		row.Deleted, members, err = takeDeleted(members)
+		row.Kind, members, err = takeDeleted(members)
 	}
-	if row.Deleted = row.Deleted || c.deleted; err != nil || row.Deleted {
+	if c.deleted {
+		row.Kind = index.Delete
+	}
+	if err != nil || row.Kind == index.Delete {
 		return row, err
 	}
 	if err := checkAvailable(members); err != nil {
@@ -162,12 +165,15 @@ func take(members []member, name string) (raw []byte, rest []member, _ error) {
 	return raw, slices.Delete(members, at, at+1), nil
 }
 
-func takeDeleted(members []member) (deleted bool, rest []member, err error) {
+func takeDeleted(members []member) (kind index.Kind, rest []member, err error) {
 	raw, members, err := take(members, table.DeletedName)
 	if raw != nil {
-		deleted, err = readDeleted(raw)
+		kind, err = readDeleted(raw)
 	}
-	return deleted || isRewrittenDelete(members), members, err
+	if isRewrittenDelete(members) {
+		kind = index.Delete
+	}
+	return kind, members, err
 }
 
 func (m *Message) id(raw []byte, others []member) (string, error) {

@@ -168,7 +168,7 @@ func (f *File) assemble(members []member) (row index.Row, err error) {
 			id = m.raw
 		case f.opts.VectorsOnly, m.name == keyName && f.at.key != nil:
 		case m.name == table.DeletedName:
-			if row.Deleted, err = readDeleted(m.raw); err != nil {
+			if row.Kind, err = readDeleted(m.raw); err != nil {
 				return row, err
 			}
 		case m.name == table.IDName && f.id == nil && f.opts.IDColumn == "":
@@ -177,12 +177,12 @@ func (f *File) assemble(members []member) (row index.Row, err error) {
 			fields = append(fields, m)
 		}
 	}
-	if f.id != nil || row.Deleted {
+	if f.id != nil || row.Kind == index.Delete {
 		if row.ID, err = readID(id); err != nil {
 			return row, fmt.Errorf("id %w", err)
 		}
 	}
-	if row.Deleted {
+	if row.Kind == index.Delete {
 		return row, nil
 	}
 	if row.Vector, err = f.readVector(); err != nil {
@@ -191,10 +191,10 @@ func (f *File) assemble(members []member) (row index.Row, err error) {
 	return row, readFields(&row, fields, f.opts.Note)
 }
 
-func readDeleted(raw []byte) (bool, error) {
+func readDeleted(raw []byte) (index.Kind, error) {
 	v, err := fieldValue(raw, 0)
 	if err != nil {
-		return false, fmt.Errorf("%s %w", table.DeletedName, err)
+		return index.Put, fmt.Errorf("%s %w", table.DeletedName, err)
 	}
 	return table.Deleted(v)
 }

@@ -46,9 +46,9 @@ func (a *Assembler) Row(rec Record) (row index.Row, err error) {
 	if a.Deleted >= 0 {
 		v, err := rec.Value(a.Deleted)
 		if err == nil {
-			row.Deleted, err = Deleted(v)
+			row.Kind, err = Deleted(v)
 		}
-		if err != nil || row.Deleted {
+		if err != nil || row.Kind == index.Delete {
 			return row, err
 		}
 	}
@@ -156,14 +156,14 @@ func List(members []any) any {
 }
 
 // Deleted reads a value of the _deleted column.
-func Deleted(v any) (bool, error) {
+func Deleted(v any) (index.Kind, error) {
 	switch v {
 	case nil, false, int64(0):
-		return false, nil
+		return index.Put, nil
 	case true, int64(1):
-		return true, nil
+		return index.Delete, nil
 	}
-	return false, fmt.Errorf("%s is %.40q, not true or false", DeletedName, fmt.Sprint(v))
+	return index.Put, fmt.Errorf("%s is %.40q, not true or false", DeletedName, fmt.Sprint(v))
 }
 
 // AppendID appends a field value as an id.

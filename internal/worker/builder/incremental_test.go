@@ -58,8 +58,8 @@ func releasedWorld(t *testing.T, fixture string) *ct.World {
 		table := s.Index.Table()
 		for i := range table.Len() {
 			r := table.Row(i)
-			if !r.Deleted {
-				r, _ = s.Index.Get(r.ID)
+			if r.Kind == index.Put {
+				r, _, _ = s.Index.Lookup(r.ID)
 			}
 			w.Want[r.ID] = r
 		}

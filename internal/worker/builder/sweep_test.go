@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cairn-search/cairn/index"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/objectstore"
@@ -56,7 +57,7 @@ func buildAndClean(ctx context.Context, w *ct.World, store objectstore.Store) er
 func leavesOneVersion(base *ct.World, files int) func(*ct.World, error) {
 	version, rows := base.Now().Serving+1, 0
 	for _, r := range base.Want {
-		if !r.Deleted {
+		if r.Kind == index.Put {
 			rows++
 		}
 	}

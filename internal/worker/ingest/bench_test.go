@@ -25,7 +25,7 @@ func BenchmarkEncode(b *testing.B) {
 	for i, v := range synth.New(s.Dim, 1).Take(len(rows)) {
 		rows[i] = index.Row{ID: strconv.Itoa(i), Vector: v}
 	}
-	value, n, err := arrowio.Encode(rows, 1<<20)
+	_, value, n, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 	must.OK(b, err)
 	p := &partition{feed: newWorker(Config{}).newFeed(w.Collection)}
 	p.cores = make(chan struct{}, 1)

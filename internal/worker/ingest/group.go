@@ -38,7 +38,7 @@ func (f *feed) consume(ctx context.Context) {
 	joined := f.joining.Enter(ctx)
 	defer joined()
 	for ctx.Err() == nil {
-		err := f.Kafka.Share(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {
+		err := f.Kafka.Consume(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {
 			joined()
 			settled()
 			var numbers []int

@@ -39,7 +39,7 @@ func TestOrderWithinAndAcrossPartitionsSurvivesARestart(t *testing.T) {
 	r.send(0, 8000, ct.Delete("c"))
 	r.start(Config{})
 	r.catchUp()
-	if !r.Want["a"].Deleted || r.Want["b"].Vector[0] != 2 || r.Want["c"].Deleted {
+	if r.Want["a"].Kind == index.Put || r.Want["b"].Vector[0] != 2 || r.Want["c"].Kind == index.Delete {
 		t.Errorf("the test's own map is wrong: %+v", r.Want)
 	}
 	must.Eventually(t, "lag monitors see the offsets", func() bool {

@@ -178,7 +178,7 @@ func (p *partition) assignKeys(rows []index.Row) {
 	assign := func(rows []index.Row) {
 		for i := range rows {
 			r := &rows[i]
-			if model := p.models[collection.ShardOf(r.ID, p.Shards)].Load(); model != nil && !r.Deleted {
+			if model := p.models[collection.ShardOf(r.ID, p.Shards)].Load(); model != nil && r.Kind == index.Put {
 				r.Key = model.Encode(r.Vector)
 			}
 		}

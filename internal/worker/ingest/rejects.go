@@ -51,7 +51,7 @@ func sendRejects(ctx context.Context, kafka *stream.Client, c *collection.Collec
 	if err != nil && !errors.Is(err, stream.ErrTopicExists) {
 		return err
 	}
-	_, err = kafka.Produce(ctx, topic, partition%partitions, values...)
+	_, err = kafka.Produce(ctx, topic, partition%partitions, stream.Unkeyed(values...)...)
 	return err
 }
 

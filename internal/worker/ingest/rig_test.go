@@ -100,7 +100,7 @@ func (r *rig) client(opts ...kgo.Opt) *kgo.Client {
 
 func (r *rig) encode(rows ...index.Row) []byte {
 	r.T.Helper()
-	value, n, err := arrowio.Encode(rows, 1<<20)
+	_, value, n, err := (arrowio.Topic{}).Encode(rows, 1<<20)
 	must.OK(r.T, err)
 	if n != len(rows) {
 		r.T.Fatalf("only %d rows fit in a message", n)

@@ -16,6 +16,7 @@ import (
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/stream"
 )
 
 // drowsy is a SleepAfter that a test need not wait long for.
@@ -100,7 +101,7 @@ func TestWorkersStayInTheGroupWhileAnyPartitionIsBusy(t *testing.T) {
 	value := r.encode(ct.Delete("busy"))
 	r.broker.ControlKey(kmsg.ListOffsets.Int16(), func(kmsg.Request) (kmsg.Response, error, bool) {
 		if busy.Load() {
-			r.broker.SleepControl(func() { _, _ = r.kafka.Produce(t.Context(), r.topic, 0, value) })
+			r.broker.SleepControl(func() { _, _ = r.kafka.Produce(t.Context(), r.topic, 0, stream.Record{Value: value}) })
 		}
 		return nil, nil, false
 	})

@@ -28,7 +28,7 @@ func (f *feed) checkTopic(ctx context.Context, partition int, from collection.Po
 		return &stopError{stop}
 	}
 	// Other failures, such as having no right to read the settings, need not keep us from the messages.
-	if _, err := f.Kafka.DescribeKeyed(ctx, f.Topic, f.Keyed); errors.Is(err, stream.ErrCompacted) {
+	if _, err := f.Kafka.Describe(ctx, f.Topic, f.Keyed); errors.Is(err, stream.ErrCompacted) {
 		return &stopError{collection.Stop{Partition: partition, Offset: from.Offset, Reason: err.Error()}}
 	}
 	known := f.c.Catalog().TopicID()

@@ -70,7 +70,7 @@ func (w *tombstoneWatch) check(ctx context.Context, from int64, r *stream.Reader
 
 func (w *tombstoneWatch) checkGap(ctx context.Context, from int64) error {
 	now := time.Now()
-	topic, err := w.kafka.DescribeKeyed(ctx, w.cat.Topic, true)
+	topic, err := w.kafka.Describe(ctx, w.cat.Topic, true)
 	if err != nil || now.Sub(w.since).Seconds() < (1-clockMargin)*topic.DeleteRetention.Seconds() {
 		return err
 	}

@@ -132,7 +132,7 @@ func TestRollbackAndRetainedVersions(t *testing.T) {
 		w.fill(10*v, 10*v+10)
 		w.build()
 	}
-	end := w.put(index.Row{ID: "0", Deleted: true})
+	end := w.put(index.Row{ID: "0", Kind: index.Delete})
 
 	var group sync.WaitGroup
 	for v := 1; v <= versions; v++ {

@@ -27,7 +27,7 @@ func TestFourShardsEqualOne(t *testing.T) {
 		w.fill(0, 600)
 		w.build()
 		w.fill(500, 800)
-		changes := []index.Row{{ID: "3", Deleted: true}, {ID: "700", Deleted: true}}
+		changes := []index.Row{{ID: "3", Kind: index.Delete}, {ID: "700", Kind: index.Delete}}
 		for i := range 30 { // ties that only ids can break
 			changes = append(changes, row("tie"+strconv.Itoa(i), make([]float32, dim)...))
 		}

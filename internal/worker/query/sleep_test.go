@@ -186,7 +186,7 @@ func TestSleepAgreesWithAModel(t *testing.T) {
 					w.build()
 					w.clean()
 				case 2:
-					end = w.put(index.Row{ID: id, Deleted: true})
+					end = w.put(index.Row{ID: id, Kind: index.Delete})
 					delete(model, id)
 				case 3, 4:
 					sleep()
