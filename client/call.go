@@ -27,13 +27,19 @@ const (
 // request holds the keys that reads have in common.
 type request struct {
 	Fields       []string `json:"fields,omitzero"`
-	After        Receipt  `json:"after,omitempty"`
+	After        receipt  `json:"after,omitzero"`
 	Snapshot     int64    `json:"snapshot,omitempty"`
 	AllowPartial bool     `json:"allow_partial,omitempty"`
 	TimeoutMS    int64    `json:"timeout_ms"`
 	// divisible means that the caller can ask for less if the reply is too large.
 	divisible bool
 }
+
+// receipt is a Receipt in a request. The body has its offsets, and a header its incarnations.
+type receipt Receipt
+
+func (r receipt) IsZero() bool                 { return len(r.Offsets) == 0 }
+func (r receipt) MarshalJSON() ([]byte, error) { return json.Marshal(r.Offsets) }
 
 func (r *request) common() *request { return r }
 
@@ -59,14 +65,8 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	if limit := c.payloadLimit(); len(data) > limit {
 		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit is %d", len(data), limit)
 	}
-	after := body.common().After
-	named := protocol.Incarnations(after.Incarnation(collection))
-	sent := data
-	data, err = c.send(ctx, collection, op, sent, named, false)
-	// Parts come last, since a user who was given only the subjects of whole replies can do without them.
-	if errors.Is(err, ErrReplyTooLarge) && !body.common().divisible {
-		data, err = c.send(ctx, collection, op, sent, named, true)
-	}
+	named := body.common().After.Incarnations[collection]
+	data, err = c.send(ctx, collection, op, data, named, !body.common().divisible)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("%w: %w", c.silence(collection), err)
 	} else if err != nil {
@@ -75,26 +75,18 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	if err := protocol.Decode(data, reply); err != nil {
 		return protocol.Errorf(protocol.Internal, "unreadable reply: %v", err)
 	}
-	if at.Incarnation == "" {
-		return nil // an older worker
-	}
 	if named.Excludes(at.Incarnation) { // the request had no room for headers
 		return protocol.RecreatedError(collection)
 	}
-	if !named.Only(at.Incarnation) {
-		after.SetIncarnation(collection, at.Incarnation) // the worker has asked the store, which later reads can skip
-	}
-	at.Offsets.SetIncarnation(collection, at.Incarnation)
 	return nil
 }
 
 // join makes at the position of a reply that has another part.
 func join(collection string, at *protocol.Position, part protocol.Position) error {
-	if at.Conflicts(part) {
+	if at.Incarnation != part.Incarnation {
 		return protocol.Errorf(protocol.Recreated, "collection %q was re-created between two parts of the request", collection)
 	}
 	at.Lower(part)
-	at.Offsets.SetIncarnation(collection, at.Incarnation)
 	return nil
 }
 

@@ -50,13 +50,13 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 	must.Get(admin.CreatePartitions(ctx, &kafkago.CreatePartitionsRequest{Topics: []kafkago.TopicPartitionsConfig{{Name: "cairn." + name, Count: 5}}}))
 	write(connect(t, client.Config{}))
 
-	ends := client.Receipt{}
+	ends := client.Receipt{Offsets: client.Offsets{}}
 	for p, span := range must.Get(kafka.Offsets(ctx, "cairn."+name)) {
-		ends[int32(p)] = span.End
+		ends.Offsets[int32(p)] = span.End
 	}
-	equal(t, ends, client.Receipt{0: receipt[0], 1: receipt[1], 2: receipt[2], 3: 0, 4: 0})
-	if receipt[0] < 10 {
-		t.Errorf("the rows took only %d messages", receipt[0])
+	equal(t, ends, client.Receipt{Offsets: client.Offsets{0: receipt.Offsets[0], 1: receipt.Offsets[1], 2: receipt.Offsets[2], 3: 0, 4: 0}})
+	if receipt.Offsets[0] < 10 {
+		t.Errorf("the rows took only %d messages", receipt.Offsets[0])
 	}
 	lookup, want := client.Lookup{After: receipt}, client.GetReply{}
 	for i := range 300 {
@@ -112,7 +112,7 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 		for i, result := range reply.Results[:batch.queries] {
 			equal(t, result.Hits[0].ID, all[i%rows].ID)
 		}
-		equal(t, []any{reply.Results[batch.queries].Error.Code, reply.Offsets}, []any{client.ErrBadRequest, receipt})
+		equal(t, []any{reply.Results[batch.queries].Error.Code, reply.Offsets}, []any{client.ErrBadRequest, receipt.Offsets})
 	}
 	equal(t, len(must.Get(c.Get(ctx, name, lookup)).Rows), rows)
 	// One query with 1.6 MB of hits cannot be split, and comes in parts.
@@ -136,9 +136,9 @@ func TestErrorsSayWhatIsWrong(t *testing.T) {
 		err, kind error
 		about     string
 	}{
-		{fails(c.Status(soon, "products", client.Receipt{0: 1 << 40})), client.ErrTimeout, ""},
+		{fails(c.Status(soon, "products", client.Receipt{Offsets: client.Offsets{0: 1 << 40}})), client.ErrTimeout, ""},
 		{fails(c.Search(ctx, "nothing", client.Query{Vector: point})), client.ErrNotFound, "cairn create"},
-		{fails(closed.Status(ctx, "products", nil)), client.ErrUnavailable, "closed"},
+		{fails(closed.Status(ctx, "products", client.Receipt{})), client.ErrUnavailable, "closed"},
 		{fails(c.Delete(ctx, "nothing", "1")), client.ErrNotFound, "cairn create"},
 		{fails(c.Search(ctx, "a.>", client.Query{Vector: point})), client.ErrBadRequest, "collection name"},
 		{fails(c.Search(ctx, "products", client.Query{})), client.ErrBadRequest, "Vector"},
@@ -146,7 +146,7 @@ func TestErrorsSayWhatIsWrong(t *testing.T) {
 		{fails(c.Search(ctx, "products", client.Query{Vector: point, Snapshot: 4})), client.ErrNotFound, "version 4"},
 		{fails(c.Search(ctx, "products", client.Query{Vector: make([]float32, 1<<18)})), client.ErrLimitExceeded, "payload"},
 		{fails(c.Get(ctx, "products", client.Lookup{IDs: []string{"\xff"}})), client.ErrBadRequest, "UTF-8"},
-		{fails(connect(t, client.Config{NATS: empty.URL()}).Status(ctx, "products", nil)), client.ErrUnavailable, "no query worker"},
+		{fails(connect(t, client.Config{NATS: empty.URL()}).Status(ctx, "products", client.Receipt{})), client.ErrUnavailable, "no query worker"},
 	} {
 		if !errors.Is(c.err, c.kind) || !strings.Contains(c.err.Error(), c.about) {
 			t.Errorf("got %v, want %v about %q", c.err, c.kind, c.about)
@@ -196,7 +196,7 @@ func TestReadsLeaveKafkaAlone(t *testing.T) {
 
 func TestWritesOutliveTheSourceOfSettings(t *testing.T) {
 	ctx, name := t.Context(), fresh(2, stream.TopicOptions{Partitions: 1})
-	settings := must.Get(connect(t, client.Config{}).Status(ctx, name, nil)).Settings
+	settings := must.Get(connect(t, client.Config{}).Status(ctx, name, client.Receipt{})).Settings
 	asked := 0
 	c := connect(t, client.Config{Settings: func(context.Context, string) (client.Settings, error) {
 		asked++

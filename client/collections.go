@@ -60,7 +60,7 @@ func (c *Client) List(ctx context.Context) (all []Collection, _ error) {
 // Open returns a collection's settings, or [ErrNotFound]. It asks a query worker, so any reader may call it.
 // The other methods take a name, and work without it.
 func (c *Client) Open(ctx context.Context, name string) (Collection, error) {
-	status, err := c.Status(ctx, name, nil)
+	status, err := c.Status(ctx, name, Receipt{})
 	if err != nil {
 		return Collection{}, err
 	}

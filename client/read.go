@@ -85,7 +85,7 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	base := searchRequest{
 		K: q.K, Recall: q.Recall, Beam: q.Beam, Exact: q.Exact, Filter: q.Filter, MaxDistance: q.MaxDistance,
 		Like: q.Like, ReturnVectors: q.ReturnVectors, GroupBy: q.GroupBy, GroupSize: q.GroupSize,
-		request: request{Fields: q.Fields, After: q.After, Snapshot: q.Snapshot, AllowPartial: q.AllowPartial},
+		request: request{Fields: q.Fields, After: receipt(q.After), Snapshot: q.Snapshot, AllowPartial: q.AllowPartial},
 	}
 	if err := q.check(); err != nil {
 		return nil, err
@@ -188,7 +188,7 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 	if err := checkIDs(l.IDs); err != nil {
 		return nil, err
 	}
-	base := request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
+	base := request{Fields: l.Fields, After: receipt(l.After), Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
 	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
 		part := getRequest{append([]string{}, ids...), base}
 		part.divisible = len(ids) > 1
@@ -212,7 +212,7 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 // Status describes a collection. With a receipt, it first waits until those writes are searchable.
 func (c *Client) Status(ctx context.Context, collection string, after Receipt) (*Status, error) {
 	reply := new(Status)
-	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: after}, reply, &reply.Position); err != nil {
+	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: receipt(after)}, reply, &reply.Position); err != nil {
 		return nil, err
 	}
 	return reply, nil

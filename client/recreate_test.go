@@ -78,7 +78,7 @@ func (s *site) reads(c *client.Client, after client.Receipt, want float32) clien
 	reply, err := s.get(c, after)
 	must.OK(s, err)
 	equal(s.T, reply.Rows, []client.Record{{ID: "a", Vector: []float32{want}}})
-	return reply.Offsets
+	return reply.Receipt(s.name)
 }
 
 func eachKindOfDrop(t *testing.T, test func(s *site, newTopic bool)) {
@@ -94,12 +94,12 @@ func TestAClientOutlivesADropAndCreate(t *testing.T) {
 	eachKindOfDrop(t, func(s *site, newTopic bool) {
 		writer, reader := connect(s.T, client.Config{NATS: s.url}), connect(s.T, client.Config{NATS: s.url})
 		seen := s.reads(reader, s.put(writer, 1), 1)
-		batch := must.Get(reader.Search(s.Context(), s.name, client.Query{Vectors: make([][]float32, 300)})).Offsets
+		batch := must.Get(reader.Search(s.Context(), s.name, client.Query{Vectors: make([][]float32, 300)})).Receipt(s.name)
 		old := s.put(writer, 1)
 		s.recreate(newTopic)
 		receipt := s.put(writer, 2)
 		s.reads(reader, receipt, 2)
-		s.reads(reader, client.Receipt{0: receipt[0]}, 2)
+		s.reads(reader, client.Receipt{Offsets: client.Offsets{0: receipt.Offsets[0]}}, 2)
 
 		merged := client.Receipt{}
 		merged.Merge(old)
@@ -135,7 +135,7 @@ func TestAWorkerWithoutTheStoreNeverGivesADroppedRow(t *testing.T) {
 		})
 
 		s.store.Reset(nil)
-		s.reads(c, receipt, 2)
-		equal(s.T, receipt.Incarnation(s.name), must.Get(s.operator.Incarnation(s.Context(), s.name)))
+		seen := s.reads(c, receipt, 2)
+		equal(s.T, string(seen.Incarnations[s.name]), must.Get(s.operator.Incarnation(s.Context(), s.name)))
 	})
 }

@@ -25,7 +25,7 @@ type countRequest struct {
 // Count returns the exact number of rows that pass a filter.
 func (c *Client) Count(ctx context.Context, collection string, s Selection) (*CountReply, error) {
 	reply := new(CountReply)
-	body := countRequest{s.Filter, request{After: s.After, Snapshot: s.Snapshot}}
+	body := countRequest{s.Filter, request{After: receipt(s.After), Snapshot: s.Snapshot}}
 	if err := c.call(ctx, collection, protocol.OpCount, &body, reply, &reply.Position); err != nil {
 		return nil, err
 	}
@@ -58,7 +58,7 @@ type rowsRequest struct {
 // Page returns the next rows of a listing. It may have fewer than Limit and still not be the last.
 func (c *Client) Page(ctx context.Context, collection string, l Listing) (*RowsReply, error) {
 	reply := new(RowsReply)
-	body := rowsRequest{l.Filter, l.Limit, l.Cursor, l.ReturnVectors, request{Fields: l.Fields, After: l.After, Snapshot: l.Snapshot}}
+	body := rowsRequest{l.Filter, l.Limit, l.Cursor, l.ReturnVectors, request{Fields: l.Fields, After: receipt(l.After), Snapshot: l.Snapshot}}
 	if err := c.call(ctx, collection, protocol.OpRows, &body, reply, &reply.Position); err != nil {
 		return nil, err
 	}
@@ -103,24 +103,32 @@ func (c *Client) Rows(ctx context.Context, collection string, l Listing) iter.Se
 func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error) {
 	kafka, err := c.producer()
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
 	t, err := c.target(ctx, kafka, collection)
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
 	ends, err := kafka.HighWatermarks(ctx, t.Topic)
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
-	receipt := Receipt{}
+	offsets := Offsets{}
 	for partition, end := range ends {
-		receipt[int32(partition)] = end
+		offsets[int32(partition)] = end
 	}
-	if t.seen.Incarnation != "" {
-		receipt.SetIncarnation(collection, t.seen.Incarnation+protocol.Unsure)
+	// Kafka does not say whose offsets these are. A worker settles that now, or else at each read with the receipt.
+	t.unsure = true
+	named := t.incarnationOf(offsets)
+	ctx, cancel := context.WithTimeout(ctx, targetPatience)
+	defer cancel()
+	if named != "" {
+		status, err := c.Status(ctx, collection, protocol.NewReceipt(collection, named, nil))
+		if err == nil {
+			named = status.Incarnation
+		}
 	}
-	return receipt, nil
+	return protocol.NewReceipt(collection, named, offsets), nil
 }
 
 // DeleteWhere deletes the rows that pass a filter, having seen every write that was acknowledged before the call.
@@ -129,10 +137,10 @@ func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error)
 func (c *Client) DeleteWhere(ctx context.Context, collection string, filter any) (int, Receipt, error) {
 	text, err := json.Marshal(filter)
 	if err != nil {
-		return 0, nil, protocol.Errorf(protocol.BadRequest, "encoding the filter: %v", err)
+		return 0, Receipt{}, protocol.Errorf(protocol.BadRequest, "encoding the filter: %v", err)
 	}
 	if parsed, err := fields.ParseFilter(text); err == nil && parsed.IsEmpty() { // a worker names any other fault
-		return 0, nil, protocol.Errorf(protocol.BadRequest, "the filter has no condition: use DeleteAll to delete every row")
+		return 0, Receipt{}, protocol.Errorf(protocol.BadRequest, "the filter has no condition: use DeleteAll to delete every row")
 	}
 	return c.deleteListed(ctx, collection, json.RawMessage(text))
 }
@@ -145,7 +153,7 @@ func (c *Client) DeleteAll(ctx context.Context, collection string) (int, Receipt
 func (c *Client) deleteListed(ctx context.Context, collection string, filter any) (deleted int, _ Receipt, _ error) {
 	before, err := c.Latest(ctx, collection)
 	if err != nil {
-		return 0, nil, err
+		return 0, Receipt{}, err
 	}
 	// The receipt covers what was seen as well as the deletes, so a read after it cannot be older than the listing.
 	receipt := Receipt{}
@@ -161,7 +169,7 @@ func (c *Client) deleteListed(ctx context.Context, collection string, filter any
 		if err != nil {
 			return deleted, receipt, err
 		}
-		receipt.Merge(page.Offsets)
+		receipt.Merge(page.Receipt(collection))
 		receipt.Merge(written)
 		deleted += len(ids)
 	}

@@ -16,22 +16,22 @@ const (
 	Delete = index.Delete
 )
 
-// Receipt maps each Kafka partition that was written to its next offset. Its method
-// Merge(other Receipt) adds another write's receipt to one that is not nil.
-//
-// A receipt, like the Offsets of a reply, also knows which incarnation of the collection it belongs to, so a read
-// that is given it is never answered from a dropped collection of the same name. Merge passes that on. A copy of
-// the map, or its JSON, is plain offsets. To keep the protection there, store the text from the method
-// Incarnation(collection) beside them, and give it to SetIncarnation(collection, text).
-type Receipt = protocol.Offsets
+// Receipt stands for some writes. It has their Offsets, and the Incarnations of the collections that have them, so a
+// read that is given it is never answered from a dropped collection of the same name. It survives JSON. Its method
+// Merge(other Receipt) adds another write's receipt.
+type Receipt = protocol.Receipt
+
+// Offsets maps each Kafka partition to its next offset.
+type Offsets = protocol.Offsets
 
 // The replies mirror the JSON in docs/protocol.md, and marshal to it. All have the fields
 //
 //	Snapshot      int64   // the version searched, or 0 before the first build
-//	Offsets       Receipt // the writes that are reflected
+//	Offsets       Offsets // the writes that are reflected
 //	Incarnation   string  // new each time that the name is created
 //	MissingShards []int   // the shards left out of a partial reply
 //
+// and the method Receipt(collection), which lets a later read be at least as fresh.
 // In the fields of a row, numbers are [encoding/json.Number] and timestamps are RFC 3339 strings.
 type (
 	// SearchReply has Results, a [Result] for each query, in order.

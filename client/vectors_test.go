@@ -27,6 +27,7 @@ type testVectors struct {
 	Searches []struct {
 		Query struct {
 			client.Query
+			After        client.Offsets
 			MaxDistance  *float64 `json:"max_distance"`
 			AllowPartial bool     `json:"allow_partial"`
 		}
@@ -59,7 +60,7 @@ func TestRoutingVectors(t *testing.T) {
 		for count, want := range v.Partitions {
 			equal(t, protocol.PartitionOf(v.ID, count), want)
 		}
-		if receipt := must.Get(c.Delete(t.Context(), name, v.ID)); len(receipt) != 1 || receipt[int32(v.Partitions[partitions])] == 0 {
+		if receipt := must.Get(c.Delete(t.Context(), name, v.ID)); len(receipt.Offsets) != 1 || receipt.Offsets[int32(v.Partitions[partitions])] == 0 {
 			t.Errorf("%q went to %v", v.ID, receipt)
 		}
 	}
@@ -73,7 +74,7 @@ func TestSearchVectors(t *testing.T) {
 			return &nats.Msg{Data: v.Reply}
 		})
 		q := v.Query.Query
-		q.MaxDistance, q.AllowPartial = v.Query.MaxDistance, v.Query.AllowPartial
+		q.MaxDistance, q.AllowPartial, q.After.Offsets = v.Query.MaxDistance, v.Query.AllowPartial, v.Query.After
 		reply := must.Get(connect(t, client.Config{}).Search(t.Context(), name, q))
 
 		var request map[string]any

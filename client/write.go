@@ -47,18 +47,18 @@ type target struct {
 func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receipt, error) {
 	kafka, err := c.producer()
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
 	t, err := c.target(ctx, kafka, collection)
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
 	byPartition, err := route(t.Settings, rows)
 	if err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
 	var mu sync.Mutex
-	receipt := Receipt{}
+	offsets := Offsets{}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(partitionsInFlight)
 	for partition, rows := range byPartition {
@@ -69,22 +69,21 @@ func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receip
 			next, err := t.produce(ctx, kafka, partition, rows)
 			mu.Lock()
 			defer mu.Unlock()
-			receipt[int32(partition)] = next
+			offsets[int32(partition)] = next
 			return err
 		})
 	}
 	if err := group.Wait(); err != nil {
-		return nil, err
+		return Receipt{}, err
 	}
-	receipt.SetIncarnation(collection, t.incarnationOf(receipt))
-	return receipt, nil
+	return protocol.NewReceipt(collection, t.incarnationOf(offsets), offsets), nil
 }
 
 // incarnationOf names the incarnation that a write went to. Kafka does not say, so this is the one that a
 // query worker last named, and is marked as unsure unless that news was fresh and fits the offsets.
-func (t target) incarnationOf(receipt Receipt) string {
+func (t target) incarnationOf(offsets Offsets) string {
 	unsure := t.unsure
-	for partition, next := range receipt {
+	for partition, next := range offsets {
 		unsure = unsure || next <= t.seen.Offsets[partition] // only a new topic gives out an offset again
 	}
 	if unsure && t.seen.Incarnation != "" {
@@ -201,7 +200,7 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 		return target{}, fmt.Errorf("collection %q has %d partitions", collection, s.Partitions)
 	}
 	t := target{Settings: s.Settings, messageBytes: old.messageBytes, seen: s.Position, unsure: s.Stale}
-	if t.Settings == old.Settings && !t.seen.Conflicts(old.seen) {
+	if t.Settings == old.Settings && t.seen.Incarnation == old.seen.Incarnation {
 		return t, nil
 	}
 	topic, err := kafka.Describe(ctx, s.Topic, s.Keyed)
@@ -214,7 +213,7 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 
 func (c *Client) status(ctx context.Context, collection string) (*Status, error) {
 	if c.cfg.Settings == nil {
-		return c.Status(ctx, collection, nil)
+		return c.Status(ctx, collection, Receipt{})
 	}
 	settings, err := c.cfg.Settings(ctx, collection)
 	return &Status{Settings: settings}, err

@@ -152,7 +152,7 @@ func (c *subject) sendKeyed(partition int, at time.Time, key, value []byte) int6
 	c.t.Helper()
 	record := &kgo.Record{Topic: c.Topic, Partition: int32(partition), Timestamp: at, Key: key, Value: value}
 	must.OK(c.t, c.stack.producer.ProduceSync(c.t.Context(), record).FirstErr())
-	c.written.Merge(client.Receipt{record.Partition: record.Offset + 1})
+	c.written.Merge(client.Receipt{Offsets: client.Offsets{record.Partition: record.Offset + 1}})
 	return record.Offset
 }
 

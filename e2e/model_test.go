@@ -245,7 +245,7 @@ func (h *history) duplicate() {
 
 // announce repeats old news of segments, which must not make a worker apply them again.
 func (h *history) announce() {
-	for partition, next := range h.written {
+	for partition, next := range h.written.Offsets {
 		protocol.AnnounceSegment(h.stack.nats, h.Name, protocol.Segment{Partition: partition, Next: min(next, 1)})
 	}
 	h.check()

@@ -131,8 +131,8 @@ func (h *history) deleteByFilter() {
 	n, receipt, err := h.stack.client.DeleteWhere(h.t.Context(), h.Name, map[string]any{"$and": []any{filter}, "id": map[string]bool{"$exists": true}})
 	must.OK(h.t, err)
 	// The model needs the deletes' places in the log, to order them among the other writes.
-	for partition, end := range receipt {
-		for r := h.stack.kafka.NewReader(h.Topic, int(partition), h.written[partition]); r.Offset() < end; {
+	for partition, end := range receipt.Offsets {
+		for r := h.stack.kafka.NewReader(h.Topic, int(partition), h.written.Offsets[partition]); r.Offset() < end; {
 			for _, m := range must.Get(r.Fetch(h.t.Context(), 0)) {
 				rows, _, err := (arrowio.Topic{Schema: h.Schema}).Decode(nil, m.Value)
 				must.OK(h.t, err)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
@@ -143,7 +144,7 @@ func clusterFrozenLeader(t *testing.T, cluster *teststack.KafkaCluster) {
 		w.Close()
 	}()
 	must.OK(t, load.Wait())
-	status, err := p.client.Status(t.Context(), p.name, nil)
+	status, err := p.client.Status(t.Context(), p.name, client.Receipt{})
 	if err != nil || status.Rows != 2*half {
 		t.Errorf("got %+v, %v", status, err)
 	}

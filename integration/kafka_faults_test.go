@@ -42,7 +42,7 @@ func TestKafkaRebalancesAndAddedPartitions(t *testing.T) {
 	p.checkSettled()
 
 	p.eventually(func() error {
-		if got := p.committed(p.group()); !maps.Equal(got, p.receipt) {
+		if got := p.committed(p.group()); !maps.Equal(got, p.receipt.Offsets) {
 			return fmt.Errorf("a lag monitor sees offsets %v, want %v", got, p.receipt)
 		}
 		return nil
@@ -77,7 +77,7 @@ func TestKafkaTrimmedTopic(t *testing.T) {
 	p.trim(p.topic, 0, 20)
 
 	// Partition 0 stops, and partition 1 goes on.
-	p.want, p.receipt[0] = p.want[:read], 10
+	p.want, p.receipt.Offsets[0] = p.want[:read], 10
 	must.OK(p, ingest.Start())
 	p.awaitStatus("offset 10 but Kafka has trimmed it to start at 20")
 	p.write(1)
@@ -85,7 +85,7 @@ func TestKafkaTrimmedTopic(t *testing.T) {
 
 	must.OK(p, ingest.Stop())
 	p.ingest("--skip-gaps")
-	p.want, p.receipt[0] = append(p.want, beyond...), 21
+	p.want, p.receipt.Offsets[0] = append(p.want, beyond...), 21
 	p.checkSettled()
 }
 

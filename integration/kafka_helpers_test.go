@@ -156,7 +156,7 @@ func newKafkaPipe(t *testing.T, name string, partitions int) *kafkaPipe {
 }
 
 func newKafkaPipeAt(t *testing.T, name string, partitions int, addrs ...string) *kafkaPipe {
-	p := &kafkaPipe{broker: newBrokerAt(t, addrs...), name: name, topic: "cairn." + name, receipt: client.Receipt{}}
+	p := &kafkaPipe{broker: newBrokerAt(t, addrs...), name: name, topic: "cairn." + name, receipt: client.Receipt{Offsets: client.Offsets{}}}
 	p.env = append(stack.Env(name), "CAIRN_KAFKA="+strings.Join(addrs, ","))
 	teststack.Cairn(t, p.env, "create", name, "--dim", "64", "--partitions", strconv.Itoa(partitions))
 	teststack.Worker(t, p.env, "query", "--cache-dir", t.TempDir())
@@ -192,7 +192,7 @@ func (p *kafkaPipe) write(partitions ...int) {
 		value, ids := p.message()
 		next, err := p.kafka.Produce(p.Context(), p.topic, partition, stream.Record{Value: value})
 		must.OK(p, err)
-		p.want, p.receipt[int32(partition)] = append(p.want, ids...), next
+		p.want, p.receipt.Offsets[int32(partition)] = append(p.want, ids...), next
 	}
 }
 

@@ -62,7 +62,7 @@ func TestKafkaJavaProducer(t *testing.T) {
 	for _, codec := range kafkaCodecs {
 		java.do(codec, "open", "compression.type="+codec)
 		ids, next := java.send(codec)
-		p.want, p.receipt[0] = append(p.want, ids...), next
+		p.want, p.receipt.Offsets[0] = append(p.want, ids...), next
 	}
 	p.check()
 
@@ -79,7 +79,7 @@ func TestKafkaJavaProducer(t *testing.T) {
 
 	// Ingest gets past a's first message, then waits for b. Restarted there, it
 	// starts in the middle of an aborted transaction.
-	p.receipt[0] = behindB - 2
+	p.receipt.Offsets[0] = behindB - 2
 	p.check()
 	must.OK(p, ingest.Stop())
 	java.do("b", "commit")
@@ -87,14 +87,14 @@ func TestKafkaJavaProducer(t *testing.T) {
 	again, next := java.send("a")
 	java.do("a", "commit")
 	must.OK(p, ingest.Start())
-	p.want, p.receipt[0] = append(append(append(p.want, kept...), plain...), again...), next
+	p.want, p.receipt.Offsets[0] = append(append(append(p.want, kept...), plain...), again...), next
 	p.check()
 
 	// The log ends in an aborted message and its marker. They are not lag.
 	java.do("b", "begin")
 	_, next = java.send("b")
 	java.do("b", "abort")
-	p.receipt[0] = next + 1
+	p.receipt.Offsets[0] = next + 1
 	p.checkSettled()
 }
 
@@ -111,7 +111,7 @@ func TestKafkaLibrdkafkaCodecs(t *testing.T) {
 			file := filepath.Join(t.TempDir(), "rows.arrows")
 			must.OK(p, os.WriteFile(file, value, 0o600))
 			args, p.want = append(args, file), append(p.want, ids...)
-			p.receipt[0]++
+			p.receipt.Offsets[0]++
 		}
 		if res := teststack.Run(t, nil, kcat, args...); res.Code != 0 {
 			t.Fatalf("kcat with %s: %s", codec, res.Stderr)

@@ -46,7 +46,7 @@ func (p *kafkaPipe) awaitSleep(workers ...sleeper) {
 		if err != nil {
 			return err
 		}
-		if got := p.committed(p.group()); len(res.Groups[0].Members) > 0 || !maps.Equal(got, p.receipt) {
+		if got := p.committed(p.group()); len(res.Groups[0].Members) > 0 || !maps.Equal(got, p.receipt.Offsets) {
 			return fmt.Errorf("the group has %d members and offsets %v, want none and %v", len(res.Groups[0].Members), got, p.receipt)
 		}
 		return nil

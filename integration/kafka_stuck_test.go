@@ -33,7 +33,7 @@ func (p *kafkaPipe) writeAhead(partition int) {
 	value, ids := p.message()
 	record := &kgo.Record{Topic: p.topic, Partition: int32(partition), Value: value, Timestamp: time.Now().Add(30 * time.Minute)}
 	must.OK(p, p.producer().ProduceSync(p.Context(), record).FirstErr())
-	p.want, p.receipt[int32(partition)] = append(p.want, ids...), record.Offset+1
+	p.want, p.receipt.Offsets[int32(partition)] = append(p.want, ids...), record.Offset+1
 }
 
 func TestKafkaClockAheadRevivesNoRow(t *testing.T) {
@@ -46,7 +46,7 @@ func TestKafkaClockAheadRevivesNoRow(t *testing.T) {
 	id := p.want[3+slices.IndexFunc(p.want[3:], func(id string) bool { return protocol.PartitionOf(id, 2) == 1 })]
 	_, value, _, err := (arrowio.Topic{}).Encode([]index.Row{{ID: id, Kind: index.Delete}}, 1<<20)
 	must.OK(t, err)
-	p.receipt[1], err = p.kafka.Produce(t.Context(), p.topic, 1, stream.Record{Value: value})
+	p.receipt.Offsets[1], err = p.kafka.Produce(t.Context(), p.topic, 1, stream.Record{Value: value})
 	must.OK(t, err)
 	p.want = slices.DeleteFunc(p.want, func(other string) bool { return other == id })
 	p.checkSettled()

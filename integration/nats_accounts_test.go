@@ -47,12 +47,12 @@ func TestATenantInItsOwnAccount(t *testing.T) {
 	defer conn.Close()
 	cairn := must.Get(client.New(client.Config{Conn: conn, Timeout: teststack.Patience}))
 	defer cairn.Close()
-	_, err := cairn.Status(ctx, name, nil)
+	_, err := cairn.Status(ctx, name, client.Receipt{})
 	must.Be(t, err, client.ErrUnavailable, "no query worker")
 
 	d := &deployment{t: t, env: as("query")}
 	workers := []monitored{d.start("query", "--shard", "0"), d.start("query", "--shard", "1")}
-	_, err = cairn.Status(ctx, name, nil)
+	_, err = cairn.Status(ctx, name, client.Receipt{})
 	must.Be(t, err, client.ErrNotFound)
 	d = deploy(t, name, as("operator"), "--shards", "2", "--partitions", "1")
 	heard := map[string]bool{}
@@ -69,7 +69,7 @@ func TestATenantInItsOwnAccount(t *testing.T) {
 	}))
 	replies, answered := must.Get(conn.SubscribeSync("_INBOX.*.*")), make(chan error)
 	go func() {
-		_, err := cairn.Get(ctx, name, client.Lookup{IDs: []string{"0"}, After: client.Receipt{0: 1}})
+		_, err := cairn.Get(ctx, name, client.Lookup{IDs: []string{"0"}, After: client.Receipt{Offsets: client.Offsets{0: 1}}})
 		answered <- err
 	}()
 	for _, sub := range []*nats.Subscription{beats, beats, replies, replies} {

@@ -75,7 +75,7 @@ func (f *filtersReport) measure(ctx context.Context, r *rig) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := f.timeCounts(ctx, r, "built", r.loaded); err != nil {
+	if err := f.timeCounts(ctx, r, "built", client.Receipt{Offsets: r.loaded}); err != nil {
 		return err
 	}
 	if _, err := r.startIngest(mainCollection); err != nil {

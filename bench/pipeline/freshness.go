@@ -73,7 +73,7 @@ func (r *rig) measureFreshness(ctx context.Context) error {
 	// One write shows that the ingest worker is up, before any is timed.
 	receipt, err := r.client.Put(ctx, mainCollection, r.data.rows[:k])
 	if err == nil {
-		_, err = r.awaitRows(ctx, mainCollection, receipt)
+		_, err = r.awaitRows(ctx, mainCollection, receipt.Offsets)
 	}
 	if err != nil {
 		return err

@@ -60,7 +60,7 @@ func (r *rig) measureIngestWithModel(ctx context.Context) error {
 }
 
 // load makes a collection and gets every row into its segments.
-func (r *rig) load(ctx context.Context, name string, shards int) (client.Receipt, error) {
+func (r *rig) load(ctx context.Context, name string, shards int) (client.Offsets, error) {
 	if err := r.create(ctx, name, shards); err != nil {
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func (r *rig) load(ctx context.Context, name string, shards int) (client.Receipt
 }
 
 // race puts the data set in Kafka, then times the plain consumer and the ingest worker on it.
-func (r *rig) race(ctx context.Context, name string, result ingestResult) (client.Receipt, error) {
+func (r *rig) race(ctx context.Context, name string, result ingestResult) (client.Offsets, error) {
 	from, err := r.kafka.Offsets(ctx, collection.DefaultTopic(name))
 	if err != nil {
 		return nil, err
@@ -122,7 +122,7 @@ func (r *rig) race(ctx context.Context, name string, result ingestResult) (clien
 
 // ingest starts an ingest worker, and waits until it has announced segments up to end. It returns
 // when the first one came.
-func (r *rig) ingest(ctx context.Context, name string, end client.Receipt) (first time.Time, err error) {
+func (r *rig) ingest(ctx context.Context, name string, end client.Offsets) (first time.Time, err error) {
 	ctx, cancel := context.WithTimeout(ctx, teststack.Patience)
 	defer cancel()
 	sub, err := r.watchSegments(name)
@@ -150,8 +150,8 @@ func (r *rig) watchSegments(name string) (*nats.Subscription, error) {
 }
 
 // awaitSegments reads announcements until they reach end. It returns when the first one came.
-func awaitSegments(ctx context.Context, sub *nats.Subscription, end client.Receipt) (first time.Time, _ error) {
-	for stored := (client.Receipt{}); !stored.Covers(end); {
+func awaitSegments(ctx context.Context, sub *nats.Subscription, end client.Offsets) (first time.Time, _ error) {
+	for stored := (client.Offsets{}); !stored.Covers(end); {
 		msg, err := sub.NextMsgWithContext(ctx)
 		if err != nil {
 			return first, fmt.Errorf("segments reach %v of %v: %w", stored, end, err)
@@ -163,14 +163,14 @@ func awaitSegments(ctx context.Context, sub *nats.Subscription, end client.Recei
 		if len(stored) == 0 {
 			first = time.Now()
 		}
-		stored.Merge(client.Receipt{s.Partition: s.Next})
+		stored.Merge(client.Offsets{s.Partition: s.Next})
 	}
 	return first, nil
 }
 
 // copyTopic is the plain consumer. It reads all partitions at once and stores the values unread,
 // in large objects, fetching the next while one uploads. It returns the time and the bytes.
-func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, end client.Receipt) (time.Duration, int64, error) {
+func (r *rig) copyTopic(ctx context.Context, name string, from []stream.Span, end client.Offsets) (time.Duration, int64, error) {
 	const prefix = "copies/"
 	start := time.Now()
 	group, groupCtx := errgroup.WithContext(ctx)

@@ -19,15 +19,19 @@ import (
 )
 
 // produce writes every row of the data set to Kafka.
-func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) {
+func (r *rig) produce(ctx context.Context, name string) (client.Offsets, error) {
 	batch := r.rowsPerPut()
 	put := r.putFloat32
 	if r.narrow {
-		put, batch = r.client.Put, 8*batch // it cuts its own messages
+		batch *= 8 // the client cuts its own messages
+		put = func(ctx context.Context, name string, rows []client.Row) (client.Offsets, error) {
+			receipt, err := r.client.Put(ctx, name, rows)
+			return receipt.Offsets, err
+		}
 	} else if r.oneRowJSON {
 		put = r.putJSON
 	}
-	all := client.Receipt{}
+	all := client.Offsets{}
 	for rows := range slices.Chunk(r.data.rows, batch) {
 		receipt, err := put(ctx, name, rows)
 		if err != nil {
@@ -42,13 +46,13 @@ func (r *rig) produce(ctx context.Context, name string) (client.Receipt, error) 
 func (r *rig) rowsPerPut() int { return r.partitions * max(1, (512<<10)/(4*r.data.Dim+16)) }
 
 // putFloat32 writes as most producers do. The Go client would send whole numbers as bytes.
-func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (client.Receipt, error) {
+func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (client.Offsets, error) {
 	byPartition := map[int][]client.Row{}
 	for _, row := range rows {
 		p := protocol.PartitionOf(row.ID, r.partitions)
 		byPartition[p] = append(byPartition[p], row)
 	}
-	receipt := client.Receipt{}
+	receipt := client.Offsets{}
 	for p, rows := range byPartition {
 		value, err := float32Message(rows)
 		if err != nil {
@@ -62,7 +66,7 @@ func (r *rig) putFloat32(ctx context.Context, name string, rows []client.Row) (c
 }
 
 // putJSON writes each row as a message, with the shortest digits that give back its float32 values.
-func (r *rig) putJSON(ctx context.Context, name string, rows []client.Row) (_ client.Receipt, err error) {
+func (r *rig) putJSON(ctx context.Context, name string, rows []client.Row) (_ client.Offsets, err error) {
 	byPartition := map[int][][]byte{}
 	for _, row := range rows {
 		value, err := json.Marshal(map[string]any{"id": row.ID, "vector": row.Vector})
@@ -72,7 +76,7 @@ func (r *rig) putJSON(ctx context.Context, name string, rows []client.Row) (_ cl
 		p := protocol.PartitionOf(row.ID, r.partitions)
 		byPartition[p] = append(byPartition[p], value)
 	}
-	receipt := client.Receipt{}
+	receipt := client.Offsets{}
 	for p, values := range byPartition {
 		if receipt[int32(p)], err = r.kafka.Produce(ctx, collection.DefaultTopic(name), p, stream.Unkeyed(values...)...); err != nil {
 			return nil, err

@@ -68,7 +68,7 @@ type rig struct {
 	store  objectstore.Store
 	client *client.Client
 
-	loaded client.Receipt // what the main collection was built from
+	loaded client.Offsets // what the main collection was built from
 }
 
 // withRig reads a data set, and runs measure on a new rig.
@@ -242,8 +242,8 @@ func (r *rig) serving(ctx context.Context, name string) (int, error) {
 }
 
 // awaitRows waits until some writes are searchable, and checks that no row is lost or doubled.
-func (r *rig) awaitRows(ctx context.Context, name string, after client.Receipt) (*client.Status, error) {
-	status, err := r.client.Status(ctx, name, after)
+func (r *rig) awaitRows(ctx context.Context, name string, after client.Offsets) (*client.Status, error) {
+	status, err := r.client.Status(ctx, name, client.Receipt{Offsets: after})
 	if err == nil && status.Rows != len(r.data.rows) {
 		err = fmt.Errorf("%s has %d rows, want %d", name, status.Rows, len(r.data.rows))
 	}

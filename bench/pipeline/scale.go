@@ -217,9 +217,9 @@ func (s *scaleRun) load(ctx context.Context, r *rig, result *scaleResult) error 
 	return r.stack.DiscardKafka()
 }
 
-func (s *scaleRun) produce(ctx context.Context, r *rig, rows int) (client.Receipt, error) {
+func (s *scaleRun) produce(ctx context.Context, r *rig, rows int) (client.Offsets, error) {
 	var mu sync.Mutex
-	all, shown := client.Receipt{}, time.Now()
+	all, shown := client.Offsets{}, time.Now()
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.NumCPU() + 1) // so that the cores have work while one waits for Kafka
 	for first := 0; first < rows && groupCtx.Err() == nil; first += r.rowsPerPut() {
@@ -244,9 +244,9 @@ func (s *scaleRun) produce(ctx context.Context, r *rig, rows int) (client.Receip
 }
 
 // awaitStored waits until the store has some writes, for as long as the ingest worker makes progress.
-func (r *rig) awaitStored(ctx context.Context, worker *teststack.Process, name string, end client.Receipt) error {
+func (r *rig) awaitStored(ctx context.Context, worker *teststack.Process, name string, end client.Offsets) error {
 	c, err := collection.Open(ctx, r.store, name)
-	for stored := (client.Receipt{}); err == nil && !stored.Covers(end); {
+	for stored := (client.Offsets{}); err == nil && !stored.Covers(end); {
 		err = worker.Await(func() error {
 			ends, err := c.Ends(ctx)
 			if ctx.Err() == nil && (err != nil || stored.Covers(ends.Offsets())) {

@@ -101,7 +101,7 @@ func (m *memoryRun) serve(ctx context.Context, v *variant, args ...string) (serv
 
 // checkBuilt fails unless the snapshot that is served has all of the rows.
 func (r *rig) checkBuilt(ctx context.Context, name string, rows int) error {
-	status, err := r.client.Status(ctx, name, nil)
+	status, err := r.client.Status(ctx, name, client.Receipt{})
 	if err == nil && (status.Rows != rows || status.TailRows != 0) {
 		err = fmt.Errorf("%s has %d rows, of which %d are not in the snapshot: want %d and 0", name, status.Rows, status.TailRows, rows)
 	}

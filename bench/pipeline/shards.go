@@ -78,7 +78,7 @@ func (r *rig) measureShards(ctx context.Context) error {
 
 // exercise runs every query, and a few as exact scans, so that all that searches touch is resident.
 // It returns the exact results and each worker's memory, and then stops the workers.
-func (r *rig) exercise(ctx context.Context, name string, loaded client.Receipt, workers ...*teststack.Process) ([]client.Result, []int64, error) {
+func (r *rig) exercise(ctx context.Context, name string, loaded client.Offsets, workers ...*teststack.Process) ([]client.Result, []int64, error) {
 	const exactQueries = 32
 	if _, err := r.awaitRows(ctx, name, loaded); err != nil {
 		return nil, nil, err

@@ -100,6 +100,6 @@ func (c *collectionsRun) writeAndWait(ctx context.Context, name string, n int) e
 	if err != nil {
 		return err
 	}
-	_, err = awaitSegments(ctx, sub, receipt)
+	_, err = awaitSegments(ctx, sub, receipt.Offsets)
 	return err
 }

@@ -83,7 +83,7 @@ func (w *worker) reportMisset(ctx context.Context, rare *kind, length time.Durat
 			return err
 		}
 		if sum, n = sum+recall, n+1; n%perLine == 0 {
-			status, err := w.client.Status(ctx, collectionName, nil)
+			status, err := w.client.Status(ctx, collectionName, client.Receipt{})
 			if err != nil {
 				return err
 			}

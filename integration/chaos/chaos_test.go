@@ -213,7 +213,7 @@ func (r *trial) awaitReplicas() error {
 	return teststack.Eventually(func() error {
 		workers, err := protocol.Workers(r.ctx, conn, r.load.name)
 		for _, w := range workers {
-			if w.State == protocol.Serving && w.Snapshot == w.Wanted && len(w.Problems) == 0 && w.Offsets.Covers(acked) {
+			if w.State == protocol.Serving && w.Snapshot == w.Wanted && len(w.Problems) == 0 && w.Offsets.Covers(acked.Offsets) {
 				well[w.ID] = true
 			}
 		}

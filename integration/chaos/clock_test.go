@@ -30,13 +30,13 @@ type stranger struct {
 func (s *stranger) Put(ctx context.Context, collection string, rows []client.Row) (client.Receipt, error) {
 	_, value, _, err := (arrowio.Topic{}).Encode(rows, math.MaxInt32)
 	if err != nil {
-		return nil, err
+		return client.Receipt{}, err
 	}
 	record := &kgo.Record{Topic: topicOf(collection), Partition: s.partition, Value: value, Timestamp: time.Now().Add(s.skew)}
 	if err := s.kafka.ProduceSync(ctx, record).FirstErr(); err != nil {
-		return nil, err
+		return client.Receipt{}, err
 	}
-	return client.Receipt{s.partition: record.Offset + 1}, nil
+	return client.Receipt{Offsets: client.Offsets{s.partition: record.Offset + 1}}, nil
 }
 
 // wrongClock has a stranger and the Go client take turns at the same few ids. The later write must win each time.

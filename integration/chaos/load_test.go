@@ -107,7 +107,7 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 			if fresh {
 				return l.model.receipt()
 			}
-			return nil
+			return client.Receipt{}
 		}
 		u, stream := l.golang, uint64(10*(i+1))
 		every(50*time.Millisecond, stream, func(rng *rand.Rand) { u.tolerate(u.get(ctx, rng, after())) })
@@ -184,7 +184,7 @@ func (u *user) send(ctx context.Context, rows []client.Row) client.Receipt {
 			u.fail(fmt.Errorf("put by %T: %w", u.client, err))
 		}
 	}
-	return nil
+	return client.Receipt{}
 }
 
 // displace notes where a row is, as searches there are the likeliest to find an old copy.
@@ -227,12 +227,12 @@ func read[R any](ctx context.Context, u *user, call func(context.Context) (R, er
 	return call(ctx)
 }
 
-func (u *user) check(after, offsets client.Receipt, asked []string, rows []sighting) error {
+func (u *user) check(after client.Receipt, offsets client.Offsets, asked []string, rows []sighting) error {
 	u.checked.Add(1)
-	if after != nil {
+	if after.Offsets != nil {
 		u.checkedAfter.Add(1)
 	}
-	return u.model.check(after, offsets, asked, rows)
+	return u.model.check(after.Offsets, offsets, asked, rows)
 }
 
 // get reads a writer's hot rows, its newest, and some others.
@@ -316,7 +316,7 @@ func (l *load) awaitBuilt(ctx context.Context) error {
 			return err
 		}
 		for shard := range shards {
-			for p, next := range acked {
+			for p, next := range acked.Offsets {
 				if cat.Covered(cat.ServingPart(shard)).At(int(p)).Offset < next {
 					return fmt.Errorf("snapshot %d of shard %d of %s does not cover %v", cat.Serving, shard, l.name, acked)
 				}

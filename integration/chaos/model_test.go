@@ -31,7 +31,7 @@ type model struct {
 	acked   client.Receipt
 }
 
-func newModel() *model { return &model{history: map[string][]*write{}, acked: client.Receipt{}} }
+func newModel() *model { return &model{history: map[string][]*write{}} }
 
 func partitionOf(id string) int32 { return int32(crc32.ChecksumIEEE([]byte(id)) % partitions) }
 
@@ -54,7 +54,7 @@ func (m *model) acknowledge(ids []string, receipt client.Receipt) error {
 			if w.end != 0 {
 				break
 			}
-			w.end = receipt[w.partition]
+			w.end = receipt.Offsets[w.partition]
 			if w.end == 0 {
 				return fmt.Errorf("receipt %v leaves out the partition of %s", receipt, id)
 			}
@@ -103,7 +103,7 @@ type sighting struct {
 // check judges a reply that claims to reflect offsets. Each row must be the last
 // write before them or a later one, and each of the ids in asked that is not
 // among the rows must be deleted by such a write, or not yet written.
-func (m *model) check(after, offsets client.Receipt, asked []string, rows []sighting) error {
+func (m *model) check(after, offsets client.Offsets, asked []string, rows []sighting) error {
 	if !offsets.Covers(after) {
 		return fmt.Errorf("%w: asked for %v and got %v", errStale, after, offsets)
 	}
@@ -140,7 +140,7 @@ func (m *model) check(after, offsets client.Receipt, asked []string, rows []sigh
 }
 
 // floor returns the index of the last write to id that offsets cover, or -1.
-func (m *model) floor(id string, offsets client.Receipt) int {
+func (m *model) floor(id string, offsets client.Offsets) int {
 	for i, w := range slices.Backward(m.history[id]) {
 		if w.end != 0 && w.end <= offsets[w.partition] {
 			return i
@@ -160,10 +160,10 @@ func (m *model) describe(id string) string {
 
 func TestModelNamesEachViolation(t *testing.T) {
 	m := newModel()
-	at := func(offset int64) client.Receipt { return client.Receipt{partitionOf("a"): offset} }
+	at := func(offset int64) client.Offsets { return client.Offsets{partitionOf("a"): offset} }
 	for i, vector := range [][]float32{{1}, {2}, nil, {4}} {
 		m.begin("a", vector, partitionOf("a"))
-		if err := m.acknowledge([]string{"a"}, at(int64(i+1))); err != nil {
+		if err := m.acknowledge([]string{"a"}, client.Receipt{Offsets: at(int64(i + 1))}); err != nil {
 			t.Fatal(err)
 		}
 	}

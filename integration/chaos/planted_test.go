@@ -121,13 +121,13 @@ type dropper struct{ caller }
 func (d dropper) Put(ctx context.Context, collection string, rows []client.Row) (client.Receipt, error) {
 	receipt, err := d.caller.Put(ctx, collection, rows[1:])
 	if err != nil {
-		return nil, err
+		return client.Receipt{}, err
 	}
 	status, err := d.Status(ctx, collection, receipt)
 	if err != nil {
-		return nil, err
+		return client.Receipt{}, err
 	}
-	receipt.Merge(status.Offsets)
+	receipt.Merge(status.Receipt(collection))
 	return receipt, nil
 }
 

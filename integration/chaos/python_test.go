@@ -107,7 +107,7 @@ func (c *pythonClient) Put(ctx context.Context, collection string, rows []client
 	for _, r := range rows {
 		table = append(table, map[string]any{"id": r.ID, "vector": widen(r.Vector), "_deleted": r.Kind == index.Delete, "seq": r.Fields["seq"], "writer": r.Fields["writer"]})
 	}
-	err := c.call(ctx, "put", collection, map[string]any{"rows": table}, &receipt)
+	err := c.call(ctx, "put", collection, map[string]any{"rows": table}, &receipt.Offsets)
 	return receipt, err
 }
 
@@ -121,17 +121,17 @@ func widen(vector []float32) (wide []float64) {
 
 func (c *pythonClient) Get(ctx context.Context, collection string, l client.Lookup) (*client.GetReply, error) {
 	reply := new(client.GetReply)
-	return reply, c.call(ctx, "get", collection, map[string]any{"ids": l.IDs, "after": l.After}, reply)
+	return reply, c.call(ctx, "get", collection, map[string]any{"ids": l.IDs, "after": l.After.Offsets}, reply)
 }
 
 func (c *pythonClient) Search(ctx context.Context, collection string, q client.Query) (*client.SearchReply, error) {
 	reply := new(client.SearchReply)
-	return reply, c.call(ctx, "search", collection, map[string]any{"vector": widen(q.Vector), "fields": q.Fields, "after": q.After}, reply)
+	return reply, c.call(ctx, "search", collection, map[string]any{"vector": widen(q.Vector), "fields": q.Fields, "after": q.After.Offsets}, reply)
 }
 
 func (c *pythonClient) Status(ctx context.Context, collection string, after client.Receipt) (*client.Status, error) {
 	reply := new(client.Status)
-	return reply, c.call(ctx, "status", collection, map[string]any{"after": after}, reply)
+	return reply, c.call(ctx, "status", collection, map[string]any{"after": after.Offsets}, reply)
 }
 
 func (c *pythonClient) close(ctx context.Context, collection string) error {

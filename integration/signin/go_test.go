@@ -42,15 +42,15 @@ func TestGoClientAndIngestOutliveTheirTokens(t *testing.T) {
 	}}))
 	defer c.Close()
 	must.OK(t, teststack.Eventually(func() error {
-		_, err := c.Status(t.Context(), name, nil)
+		_, err := c.Status(t.Context(), name, client.Receipt{})
 		return err
 	}))
-	written, receipt := 0, client.Receipt{}
+	written, receipt := 0, client.Receipt{Offsets: client.Offsets{}}
 	write := func() {
 		got, err := c.Put(t.Context(), name, []client.Row{{ID: fmt.Sprint(written), Vector: []float32{1, 2}}})
 		must.OK(t, err)
-		for partition, next := range got {
-			receipt[partition] = next
+		for partition, next := range got.Offsets {
+			receipt.Offsets[partition] = next
 		}
 		written++
 	}
@@ -58,7 +58,7 @@ func TestGoClientAndIngestOutliveTheirTokens(t *testing.T) {
 	outage(t, writer, write)
 	outlast(t, worker, 1, write)
 
-	if messages := receipt[0] + receipt[1]; messages != int64(written) {
+	if messages := receipt.Offsets[0] + receipt.Offsets[1]; messages != int64(written) {
 		t.Errorf("%d writes made %d messages", written, messages)
 	}
 	must.OK(t, teststack.Eventually(func() error {

@@ -24,7 +24,7 @@ func served(t *testing.T, name string) {
 	c := must.Get(client.New(client.Config{NATS: stack.NATS.URL}))
 	defer c.Close()
 	must.OK(t, query.Await(func() error {
-		_, err := c.Status(t.Context(), name, nil)
+		_, err := c.Status(t.Context(), name, client.Receipt{})
 		return err
 	}))
 }

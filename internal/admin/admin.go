@@ -229,7 +229,7 @@ func (a *Admin) ServedSettings(ctx context.Context, name string) (client.Setting
 	if err != nil {
 		return client.Settings{}, err
 	}
-	status, err := c.Status(ctx, name, nil)
+	status, err := c.Status(ctx, name, client.Receipt{})
 	if err != nil {
 		return client.Settings{}, err
 	}

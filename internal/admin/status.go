@@ -133,7 +133,7 @@ func (a *Admin) askWorkers(ctx context.Context, s *Status) (served bool, err err
 	}
 	s.Workers = append(s.Workers, workers...)
 	if slices.ContainsFunc(workers, func(w protocol.Worker) bool { return w.State == protocol.Serving }) {
-		if status, err := cairn.Status(ctx, s.Name, nil); err != nil {
+		if status, err := cairn.Status(ctx, s.Name, client.Receipt{}); err != nil {
 			s.problem("the query workers do not answer: %v", err)
 		} else {
 			problems := s.Problems

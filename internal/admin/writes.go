@@ -44,7 +44,7 @@ func (a *Admin) AwaitWrites(ctx context.Context, name string, receipt client.Rec
 		if c, err = a.open(ctx, name); err != nil {
 			return false, err
 		}
-		if protocol.Incarnations(receipt.Incarnation(name)).Excludes(c.Catalog().ID) {
+		if receipt.Incarnations[name].Excludes(c.Catalog().ID) {
 			return false, protocol.RecreatedError(name)
 		}
 	}
@@ -90,11 +90,11 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 		}
 		stored := ends.Offsets()
 		for _, stop := range c.Catalog().Stops {
-			if next, ok := receipt[int32(stop.Partition)]; ok && (stop.Rewound || stored[int32(stop.Partition)] < next) {
+			if next, ok := receipt.Offsets[int32(stop.Partition)]; ok && (stop.Rewound || stored[int32(stop.Partition)] < next) {
 				return writeWait{}, fmt.Errorf("ingest has stopped: %s", stop.Reason)
 			}
 		}
-		if left := behind(stored, receipt); left > 0 {
+		if left := behind(stored, receipt.Offsets); left > 0 {
 			return writeWait{left: left, stage: "waiting for ingest", stalled: noIngest}, nil
 		}
 	}
@@ -110,12 +110,12 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 	var problems []string
 	for _, w := range workers {
 		problems = append(problems, w.Problems...)
-		if w.State == protocol.Serving && !holds(w, current) {
+		if w.State == protocol.Serving && !current.Only(w.Incarnation) {
 			problems = append(problems, fmt.Sprintf("query worker %s may hold a dropped collection of this name", w.ID))
 			w.Offsets = nil
 		}
 		if w.State == protocol.Serving {
-			wait.served, wait.left = true, max(wait.left, behind(w.Offsets, receipt))
+			wait.served, wait.left = true, max(wait.left, behind(w.Offsets, receipt.Offsets))
 		}
 	}
 	switch {
@@ -134,11 +134,6 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 	return wait, nil
 }
 
-// holds reports whether a worker's offsets are those of an incarnation. An older worker does not say.
-func holds(w protocol.Worker, incarnation protocol.Incarnations) bool {
-	return w.Incarnation == "" || incarnation.Only(w.Incarnation)
-}
-
 // currentIncarnation returns the incarnation that a receipt's writes are in. Without a store, it has a query worker
 // settle any doubt, which fails if the receipt's has been replaced.
 func (a *Admin) currentIncarnation(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt,
@@ -147,20 +142,22 @@ func (a *Admin) currentIncarnation(ctx context.Context, c *collection.Collection
 	if c != nil {
 		return protocol.Incarnations(c.Catalog().ID), nil
 	}
-	named := protocol.Incarnations(receipt.Incarnation(name))
-	if !slices.ContainsFunc(workers, func(w protocol.Worker) bool { return !holds(w, named) }) {
+	named := receipt.Incarnations[name]
+	if !slices.ContainsFunc(workers, func(w protocol.Worker) bool { return w.State == protocol.Serving && !named.Only(w.Incarnation) }) {
 		return named, nil
 	}
 	cairn, err := a.client()
 	if err != nil {
 		return "", err
 	}
-	question := client.Receipt{}
-	question.SetIncarnation(name, string(named))
-	if _, err := cairn.Status(ctx, name, question); errors.Is(err, protocol.Recreated) || errors.Is(err, protocol.NotFound) {
+	status, err := cairn.Status(ctx, name, protocol.NewReceipt(name, string(named), nil))
+	switch {
+	case err == nil:
+		return protocol.Incarnations(status.Incarnation), nil
+	case errors.Is(err, protocol.Recreated), errors.Is(err, protocol.NotFound):
 		return "", err
 	}
-	return protocol.Incarnations(question.Incarnation(name)), nil
+	return named, nil
 }
 
 // callWorkers gives the query workers a moment to reach a receipt, and returns their last answers.
@@ -175,7 +172,7 @@ func (a *Admin) callWorkers(ctx context.Context, name string, receipt client.Rec
 	last := map[string]protocol.Worker{}
 	_, err = protocol.AwaitWorkers(moment, conn, name, func(w protocol.Worker) (bool, error) {
 		last[w.ID] = w
-		return w.State != protocol.Serving || w.Offsets.Covers(receipt), nil
+		return w.State != protocol.Serving || w.Offsets.Covers(receipt.Offsets), nil
 	})
 	if errors.Is(err, context.DeadlineExceeded) {
 		silent, err = len(last) == 0, ctx.Err()

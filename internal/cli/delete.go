@@ -57,7 +57,7 @@ func (c *deleteCommand) Run(ctx context.Context, s *session) error {
 	} else if err != nil {
 		return err
 	}
-	result := writeResult{sent: sent{Deletes: n, Offsets: receipt}}
+	result := writeResult{sent: sent{Deletes: n, Receipt: receipt}}
 	line := fmt.Sprintf("Sent %s to %s.", count(n, "delete"), name)
 	if !c.NoWait {
 		if result.Searchable, err = s.await(ctx, name, receipt); err != nil {
@@ -72,7 +72,7 @@ func (c *deleteCommand) Run(ctx context.Context, s *session) error {
 func (c *deleteCommand) deleteByID(ctx context.Context, s *session) (int, client.Receipt, error) {
 	write, err := s.writer(ctx, string(c.Name))
 	if err != nil {
-		return 0, nil, err
+		return 0, client.Receipt{}, err
 	}
 	rows := make([]client.Row, len(c.IDs))
 	for i, id := range c.IDs {
@@ -80,7 +80,7 @@ func (c *deleteCommand) deleteByID(ctx context.Context, s *session) (int, client
 	}
 	receipt, err := write(rows)
 	if err != nil {
-		return 0, nil, err
+		return 0, client.Receipt{}, err
 	}
 	return len(rows), receipt, nil
 }
@@ -88,7 +88,7 @@ func (c *deleteCommand) deleteByID(ctx context.Context, s *session) (int, client
 func (c *deleteCommand) deleteByFilter(ctx context.Context, s *session) (int, client.Receipt, error) {
 	cairn, err := s.Client()
 	if err != nil {
-		return 0, nil, err
+		return 0, client.Receipt{}, err
 	}
 	progress := s.track("deleting")
 	defer progress.stop()
@@ -96,7 +96,7 @@ func (c *deleteCommand) deleteByFilter(ctx context.Context, s *session) (int, cl
 		return cairn.DeleteAll(ctx, string(c.Name))
 	}
 	if err := c.checkSpelling(ctx, s, cairn); err != nil {
-		return 0, nil, err
+		return 0, client.Receipt{}, err
 	}
 	return cairn.DeleteWhere(ctx, string(c.Name), c.Filter.value())
 }

@@ -105,7 +105,7 @@ func runDemo(ctx context.Context, s *session, data *demoData) error {
 	if err := errors.Join(err, readErr); err != nil {
 		return err
 	}
-	if _, err := s.await(ctx, demoName, total.Offsets); err != nil {
+	if _, err := s.await(ctx, demoName, total.Receipt); err != nil {
 		return err
 	}
 	took := time.Since(start)

@@ -80,7 +80,7 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 		s.warn("rows that share an id were not counted: %v", err)
 	}
 	if !c.NoWait {
-		if result.Searchable, err = s.await(ctx, name, total.Offsets); err != nil {
+		if result.Searchable, err = s.await(ctx, name, total.Receipt); err != nil {
 			return errors.Join(readErr, err)
 		}
 	}

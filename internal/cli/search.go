@@ -147,7 +147,7 @@ func (c *searchCommand) searchOne(ctx context.Context, s *session, q client.Quer
 	}
 	reply, err := cairn.Search(ctx, string(c.Name), q)
 	if errors.Is(err, client.ErrBadRequest) && c.Like == nil {
-		if status, _ := cairn.Status(ctx, string(c.Name), nil); status != nil && status.Dim != len(q.Vector) {
+		if status, _ := cairn.Status(ctx, string(c.Name), client.Receipt{}); status != nil && status.Dim != len(q.Vector) {
 			return c.wrongDimension("--vector", len(q.Vector), status.Dim)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 const (
@@ -25,9 +26,9 @@ type source func(ctx context.Context, emit func(client.Row) bool) error
 
 // sent is what Kafka has acknowledged.
 type sent struct {
-	Rows    int            `json:"rows"`
-	Deletes int            `json:"deletes"`
-	Offsets client.Receipt `json:"offsets"`
+	Rows    int `json:"rows"`
+	Deletes int `json:"deletes"`
+	client.Receipt
 }
 
 // writer returns a function that writes rows, and whose receipts name the incarnation that the collection has now.
@@ -40,7 +41,7 @@ func (s *session) writer(ctx context.Context, name string) (func([]client.Row) (
 	return func(rows []client.Row) (client.Receipt, error) {
 		receipt, err := cairn.Put(ctx, name, rows)
 		if incarnation != "" {
-			receipt.SetIncarnation(name, incarnation)
+			receipt = protocol.NewReceipt(name, incarnation, receipt.Offsets)
 		}
 		return receipt, err
 	}, err
@@ -49,7 +50,7 @@ func (s *session) writer(ctx context.Context, name string) (func([]client.Row) (
 // send writes a source's rows to a collection, reading the next batch while the last is on its way.
 // The rows before an error in the source are still sent, and readErr is that error.
 func (s *session) send(ctx context.Context, name string, rows source, acknowledged func(sent)) (total sent, readErr, err error) {
-	total.Offsets = client.Receipt{}
+	total.Offsets = client.Offsets{}
 	write, err := s.writer(ctx, name)
 	if err != nil {
 		return total, nil, err
@@ -76,7 +77,7 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 		if err != nil {
 			return total, nil, err
 		}
-		total.Offsets.Merge(receipt)
+		total.Merge(receipt)
 		for _, row := range batch {
 			if row.Kind == index.Delete {
 				total.Deletes++

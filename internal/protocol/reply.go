@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,38 +10,6 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 )
-
-// Offsets maps a Kafka partition to a next offset: everything before it is covered.
-type Offsets map[int32]int64
-
-// Merge raises o, which must not be nil, so that it also covers other.
-func (o Offsets) Merge(other Offsets) {
-	o.mergeLabels(other)
-	for p, next := range other {
-		o[p] = max(o[p], next)
-	}
-}
-
-// Covers reports whether o is at or past want in every partition.
-func (o Offsets) Covers(want Offsets) bool {
-	for p, next := range want {
-		if o[p] < next {
-			return false
-		}
-	}
-	return true
-}
-
-// Position says what a reply reflects. Over several shards it is the least that all of them had.
-type Position struct {
-	// Snapshot is the version that was searched, or 0 before the first build.
-	Snapshot int64   `json:"snapshot"`
-	Offsets  Offsets `json:"offsets"`
-	// Incarnation tells this collection from any other that has had its name. Older workers send none.
-	Incarnation string `json:"incarnation,omitempty"`
-	// MissingShards lists the shards that are left out of a partial reply.
-	MissingShards []int `json:"missing_shards,omitempty"`
-}
 
 // SearchReply has one result for each query, in order.
 type SearchReply struct {
@@ -169,25 +136,4 @@ func Decode(data []byte, reply any) error {
 	d := json.NewDecoder(bytes.NewReader(data))
 	d.UseNumber()
 	return d.Decode(reply)
-}
-
-// Conflicts reports whether two replies come from different incarnations, and so cannot be joined.
-func (p Position) Conflicts(other Position) bool {
-	return p.Incarnation != other.Incarnation && p.Incarnation != "" && other.Incarnation != ""
-}
-
-// Lower makes p the position of a reply that is made of p's and other's.
-func (p *Position) Lower(other Position) {
-	p.Incarnation = cmp.Or(p.Incarnation, other.Incarnation)
-	p.Snapshot = min(p.Snapshot, other.Snapshot)
-	least := make(Offsets, len(p.Offsets))
-	for partition, next := range p.Offsets {
-		if theirs, ok := other.Offsets[partition]; ok {
-			least[partition] = min(next, theirs)
-		}
-	}
-	p.Offsets = least
-	missing := slices.Concat(p.MissingShards, other.MissingShards)
-	slices.Sort(missing)
-	p.MissingShards = slices.Compact(missing)
 }

@@ -35,7 +35,7 @@ type Worker struct {
 	Refused  string   `json:"refused,omitempty"`
 	Offsets  Offsets  `json:"offsets"`
 	Problems []string `json:"problems,omitempty"`
-	// Incarnation is the one that it holds. Older workers send none.
+	// Incarnation is the one that it holds.
 	Incarnation string `json:"incarnation,omitempty"`
 }
 

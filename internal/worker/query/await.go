@@ -136,7 +136,7 @@ func (v *view) stopBefore(after protocol.Offsets) (collection.Stop, bool) {
 
 // unmet is the error of a request that waits no longer for its writes.
 func (t *task) unmet(v *view, cause string) error {
-	if t.named().Doubts(t.served.id) {
+	if t.named().HasUnconfirmedOther(t.served.id) {
 		return protocol.RecreatedError(t.served.name)
 	}
 	return protocol.Errorf(protocol.Timeout, "after %d ms, %s: %s", min(time.Since(t.arrived), t.Wait).Milliseconds(), v.describeLag(t.After), cause)

@@ -39,7 +39,7 @@ func decodeAll[R any](g gathered, positionOf func(*R) protocol.Position) ([]R, p
 		switch at := positionOf(&parts[i]); {
 		case i == 0:
 			least = at
-		case least.Conflicts(at): // the request had no room for headers
+		case least.Incarnation != at.Incarnation: // the request had no room for headers
 			return nil, least, errMixed
 		default:
 			least.Lower(at)

@@ -41,7 +41,7 @@ func TestOperationsOverShardsOnOtherWorkers(t *testing.T) {
 	after, c := w.put(rows[200:]...), w.spreadOut()
 
 	filter := object{"n": object{"$gte": 50}}
-	w.equal(must.Get(c.Count(t.Context(), name, client.Selection{Filter: filter, After: after})).Count, 250)
+	w.equal(must.Get(c.Count(t.Context(), name, client.Selection{Filter: filter, After: client.Receipt{Offsets: after}})).Count, 250)
 	w.equal(must.Get(c.Count(t.Context(), name, client.Selection{Filter: filter, Snapshot: version})).Count, 150)
 	seen := map[string]bool{}
 	for l, pages := (client.Listing{Filter: filter, Limit: 25}), 1; ; pages++ {
@@ -128,7 +128,7 @@ func TestLargeRepliesComeInParts(t *testing.T) {
 	rows[0].Fields["text"] = strings.Repeat("\x01", 500<<10)
 	after, c := w.put(rows...), w.spreadOut()
 
-	hits := must.Get(c.Search(t.Context(), name, client.Query{Vector: []float32{0, 0}, K: len(rows), Fields: []string{"*"}, After: after})).Results[0].Hits
+	hits := must.Get(c.Search(t.Context(), name, client.Query{Vector: []float32{0, 0}, K: len(rows), Fields: []string{"*"}, After: client.Receipt{Offsets: after}})).Results[0].Hits
 	if !slices.EqualFunc(hits, rows, func(hit client.Hit, r index.Row) bool {
 		return hit.ID == r.ID && hit.Fields["text"] == r.Fields["text"]
 	}) {
