@@ -184,7 +184,7 @@ func (h *history) tick() int64 {
 	return h.clock - []int64{0, 0, 0, 1, 20}[h.rng.IntN(5)]
 }
 
-// deliver sends a message and applies the ordering rule of docs/storage.md to the map.
+// deliver sends a message and applies the ordering rule of docs/internals/storage.md to the map.
 func (h *history) deliver(d delivery) {
 	at := h.epoch.Add(time.Duration(d.time) * time.Millisecond)
 	for _, m := range h.byAnyRoad(d.rows) {

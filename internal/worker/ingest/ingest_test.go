@@ -192,7 +192,7 @@ func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	}
 }
 
-// This is the repair that docs/storage.md gives.
+// This is the repair that docs/internals/storage.md gives.
 func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 1)
