@@ -7,26 +7,32 @@ import (
 	"encoding/json"
 	"fmt"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-const conversationFile = "conversation.jsonl"
-
 // The metrics are checked here too, because many have no series until the workers have had traffic.
 func TestConversationAndMetrics(t *testing.T) {
-	guard(t, recordConversation, func(t *testing.T, folder string) {
-		d, path := deploy(t), filepath.Join(folder, conversationFile)
+	guard(t, "conversation.jsonl", recordConversation, func(t *testing.T, path string) {
+		t.Parallel()
+		d := deploy(t)
+		var breaks []string
 		for i, line := range readLines(t, path) {
 			var s step
 			must.OK(t, json.Unmarshal([]byte(line), &s))
+			if strings.Contains(s.Ask, ".shard.") {
+				continue // one recording has what query workers ask each other, which is not promised
+			}
 			for _, loss := range s.losses(d.do(t, s)) {
-				t.Errorf("%s:%d: %s %.200s: %s", path, i+1, cmp.Or(s.Cairn, s.Ask, s.Hear, s.Read), s.Request, loss)
+				breaks = append(breaks, fmt.Sprintf("line %d: %s %.200s: %s", i+1, cmp.Or(s.Cairn, s.Ask, s.Hear, s.Read), s.Request, loss))
 			}
 		}
-		checkMetrics(t, d, folder)
+		report(t, path, breaks)
+		checkMetrics(t, d, filepath.Dir(path))
 	})
 }
 
@@ -39,7 +45,7 @@ type recorder struct {
 	ends map[string]map[int]int64
 }
 
-func recordConversation(t *testing.T, folder string) {
+func recordConversation(t *testing.T, path string) {
 	r := &recorder{deployment: deploy(t), t: t, ends: map[string]map[int]int64{}}
 	for _, s := range script() {
 		if s.goClient != "" || s.pythonClient != "" {
@@ -53,8 +59,8 @@ func recordConversation(t *testing.T, folder string) {
 		}
 		r.play(s)
 	}
-	writeFile(t, filepath.Join(folder, conversationFile), r.lines.String())
-	recordMetrics(t, r.deployment, folder)
+	recordMetrics(t, r.deployment, filepath.Dir(path))
+	writeRecording(t, path, strings.ReplaceAll(r.lines.String(), r.store, "STORE")) // which some errors name
 }
 
 func (r *recorder) play(s step) {
@@ -68,7 +74,10 @@ func (r *recorder) write(s step) {
 	must.OK(r.t, encoder.Encode(s))
 }
 
-// overhear runs a client, and records the messages, searches and gets that it sent.
+// A request that allows less than 10 s could fail in a replay on a busy machine.
+var shortTimeout = regexp.MustCompile(`"timeout_ms":\d{1,4}\b`)
+
+// overhear runs a client, and records the messages and reads that it sent.
 func (r *recorder) overhear(s step) {
 	tap := must.Get(r.nats.SubscribeSync("cairn.v1.*.*"))
 	defer tap.Unsubscribe()
@@ -84,8 +93,8 @@ func (r *recorder) overhear(s step) {
 	must.OK(r.t, err)
 	for range pending {
 		request := must.Get(tap.NextMsg(patience))
-		isRead := strings.HasSuffix(request.Subject, ".search") || strings.HasSuffix(request.Subject, ".get")
-		if isRead && request.Header.Get("Cairn-Resend") == "" {
+		isRead := slices.Contains([]string{".search", ".get", ".count", ".rows"}, filepath.Ext(request.Subject))
+		if isRead && request.Header.Get("Cairn-Resend") == "" && !shortTimeout.Match(request.Data) {
 			r.play(step{Ask: request.Subject, Request: string(request.Data), Varies: s.Varies})
 		}
 	}
@@ -103,7 +112,7 @@ func (r *recorder) recordMessages() {
 		for message, err := range r.kafka.Scan(r.t.Context(), c.Topic) {
 			must.OK(r.t, err)
 			if message.Offset >= ends[message.Partition] {
-				r.write(step{Produce: c.Topic, Partition: message.Partition, Value: message.Value})
+				r.write(step{Produce: c.Topic, Partition: message.Partition, Key: message.Key, Value: message.Value})
 				ends[message.Partition], grew = message.Offset+1, true
 			}
 		}

@@ -25,6 +25,7 @@ type deployment struct {
 	kafka   *stream.Client
 	workers map[string]worker
 	shards  map[string]int // by collection
+	kept    []string       // each placeholder that a step has filled, then its value
 	// announcements has, by kind, those that no step has yet read or passed over.
 	announcements map[string]*nats.Subscription
 }
@@ -51,8 +52,8 @@ func deploy(t *testing.T) *deployment {
 	}
 	must.OK(t, d.nats.Flush())
 
-	d.start(t, "ingest", "ingest", "--seal-after=10ms")
-	d.start(t, "query", "query", "--shard=0")
+	d.start(t, "ingest", "ingest", "--seal-after=10ms", "--admin")
+	d.start(t, "query", "query", "--shard=0", "--audit-share=1") // so that there is a live recall among the metrics
 	d.start(t, "other query", "query", "--shard=1")
 	return d
 }

@@ -4,7 +4,6 @@ package compat
 
 import (
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -41,17 +40,7 @@ func (f facts) breaks(now facts) (found []string) {
 }
 
 func (f facts) write(t *testing.T, path string) {
-	writeFile(t, path, strings.Join(slices.Compact(slices.Sorted(slices.Values(f))), "\n")+"\n")
-}
-
-// guardFacts holds now to the file of this name in each release.
-func guardFacts(t *testing.T, file string, now func(*testing.T) facts) {
-	record := func(t *testing.T, folder string) { now(t).write(t, filepath.Join(folder, file)) }
-	guard(t, record, func(t *testing.T, folder string) {
-		for _, broken := range facts(readLines(t, filepath.Join(folder, file))).breaks(now(t)) {
-			t.Error(broken)
-		}
-	})
+	writeRecording(t, path, strings.Join(slices.Compact(slices.Sorted(slices.Values(f))), "\n")+"\n")
 }
 
 func TestFactsAllowOnlyAdditions(t *testing.T) {

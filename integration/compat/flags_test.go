@@ -16,13 +16,18 @@ import (
 // The flags are read from --help, which the parser writes from the grammar that it parses by. So
 // any release can be recorded as it was built.
 func TestFlagsAndVariables(t *testing.T) {
-	guardFacts(t, "flags.txt", func(t *testing.T) (f facts) {
-		for _, program := range []string{"cairn", "ingest", "builder", "query"} {
-			f.addCommand(t, nil, program)
-			f.addVariablesWithoutFlags(t, program)
-		}
-		return f
+	record := func(t *testing.T, path string) { flagsAndVariables(t).write(t, path) }
+	guard(t, "flags.txt", record, func(t *testing.T, path string) {
+		report(t, path, facts(readLines(t, path)).breaks(flagsAndVariables(t)))
 	})
+}
+
+func flagsAndVariables(t *testing.T) (f facts) {
+	for _, program := range []string{"cairn", "ingest", "builder", "query"} {
+		f.addCommand(t, nil, program)
+		f.addVariablesWithoutFlags(t, program)
+	}
+	return f
 }
 
 var (

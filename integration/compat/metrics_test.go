@@ -19,26 +19,33 @@ import (
 const metricsFile = "metrics.txt"
 
 func checkMetrics(t *testing.T, d *deployment, folder string) {
-	d.awaitMetrics(t, facts(readLines(t, filepath.Join(folder, metricsFile))).breaks)
+	path := filepath.Join(folder, metricsFile)
+	released := facts(readLines(t, path))
+	now := d.awaitMetrics(t, func(now facts) bool { return len(unintended(path, released.breaks(now))) == 0 })
+	report(t, path, released.breaks(now))
 }
 
 // recordMetrics waits for every metric in the release's manual, so that a late one is not left out.
 func recordMetrics(t *testing.T, d *deployment, folder string) {
 	manual := string(must.Get(os.ReadFile(filepath.Join(subject.root, "docs/operations.md"))))
 	documented := regexp.MustCompile("`(cairn_\\w+)`").FindAllStringSubmatch(manual, -1)
-	all := d.awaitMetrics(t, func(now facts) (missing []string) {
+	missing := func(now facts) (names []string) {
 		for _, name := range documented {
 			if !slices.ContainsFunc(now, func(fact string) bool { return strings.Contains(fact, " "+name[1]+":") }) {
-				missing = append(missing, "no worker shows "+name[1])
+				names = append(names, name[1])
 			}
 		}
-		return missing
-	})
+		return names
+	}
+	all := d.awaitMetrics(t, func(now facts) bool { return len(missing(now)) == 0 })
+	if names := missing(all); len(names) > 0 {
+		t.Fatalf("no worker shows %q", names)
+	}
 	all.write(t, filepath.Join(folder, metricsFile))
 }
 
-// awaitMetrics scrapes the workers until faults finds none, and fails with those that remain.
-func (d *deployment) awaitMetrics(t *testing.T, faults func(facts) []string) (now facts) {
+// awaitMetrics scrapes the workers until their metrics are complete or patience ends, and returns the last scrape.
+func (d *deployment) awaitMetrics(t *testing.T, complete func(facts) bool) (now facts) {
 	d.start(t, "builder", "builder", "--collection=shop") // or it could mend the damaged one
 	d.addDamagedCollection(t)
 	deadline := time.Now().Add(patience)
@@ -47,11 +54,8 @@ func (d *deployment) awaitMetrics(t *testing.T, faults func(facts) []string) (no
 		for _, name := range []string{"ingest", "builder", "query"} {
 			now.addMetrics(name, must.Get(teststack.Fetch(d.workers[name].http, "/metrics")))
 		}
-		return len(faults(now)) == 0 || time.Now().After(deadline)
+		return complete(now) || time.Now().After(deadline)
 	})
-	for _, fault := range faults(now) {
-		t.Error(fault)
-	}
 	return now
 }
 

@@ -4,7 +4,6 @@ package compat
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,10 +13,8 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-const module = "github.com/cairn-search/cairn"
-
 var (
-	recordName = flag.String("record", "", "record a release into this new `folder` of testdata, and check nothing")
+	recordName = flag.String("record", "", "record what this `folder` of testdata lacks of a release, and check nothing")
 	recordFrom = flag.String("from", ".", "the `checkout` to record, absolute or relative to the top of this one")
 )
 
@@ -35,10 +32,6 @@ func TestMain(m *testing.M) {
 		m.Run()
 		return
 	}
-	if err := os.Mkdir(filepath.Join("testdata", *recordName), 0o755); err != nil {
-		fmt.Fprintln(os.Stderr, "a release is recorded only once:", err)
-		os.Exit(1)
-	}
 	if filepath.IsAbs(*recordFrom) {
 		subject.root = *recordFrom
 	} else {
@@ -49,20 +42,33 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// guard runs check against the folder of every release, or else record into the new folder.
-func guard(t *testing.T, record, check func(t *testing.T, folder string)) {
-	if *recordName != "" {
+// guard runs check on every release's recording of this name. Under -record it makes the recording
+// instead, unless the release has it: none is ever made twice.
+func guard(t *testing.T, name string, record, check func(t *testing.T, path string)) {
+	if *recordName == "" {
+		for _, release := range releases(t) {
+			t.Run(release, func(t *testing.T) { check(t, filepath.Join("testdata", release, name)) })
+		}
+	} else if path, lacking := recordingPath(name); lacking {
 		output(t, nil, "go", "build", "-C", subject.root, "-o", subject.bin+"/", "./cmd/...")
-		record(t, filepath.Join("testdata", *recordName))
-		return
+		record(t, path)
 	}
-	releases := must.Get(os.ReadDir("testdata"))
-	if len(releases) == 0 {
+}
+
+func recordingPath(name string) (path string, lacking bool) {
+	path = filepath.Join("testdata", *recordName, name)
+	_, err := os.Stat(path)
+	return path, os.IsNotExist(err)
+}
+
+func releases(t *testing.T) (names []string) {
+	for _, folder := range must.Get(os.ReadDir("testdata")) {
+		names = append(names, folder.Name())
+	}
+	if len(names) == 0 {
 		t.Fatal("no release is recorded in testdata")
 	}
-	for _, release := range releases {
-		t.Run(release.Name(), func(t *testing.T) { check(t, filepath.Join("testdata", release.Name())) })
-	}
+	return names
 }
 
 func (r tree) program(name string) string { return filepath.Join(r.bin, name) }
@@ -95,6 +101,13 @@ func readLines(t *testing.T, path string) []string {
 }
 
 func splitLines(text string) []string { return strings.Split(strings.TrimSpace(text), "\n") }
+
+// writeRecording writes nothing after a failure, because a recording is never replaced.
+func writeRecording(t *testing.T, path, text string) {
+	if !t.Failed() {
+		writeFile(t, path, text)
+	}
+}
 
 func writeFile(t *testing.T, path, text string) {
 	t.Helper()

@@ -19,13 +19,15 @@ import (
 var (
 	// Text for people may be reworded.
 	prose = []string{"message", "reason", "Nats-Service-Error"}
+	// These are new in every run.
+	tokens = []string{"incarnation", "cursor", "Cairn-Rest"}
 	// The keys of these objects are data, so one more is a wrong answer and not an addition.
 	dataObjects = []string{"fields", "offsets"}
 )
 
 // losses lists what the step's recorded outcome has and got lacks.
 func (s step) losses(got outcome) []string {
-	c := comparison{varies: slices.Concat(prose, s.Varies)}
+	c := comparison{varies: slices.Concat(prose, tokens, s.Varies)}
 	c.compare("", "", s.decode(), got.decode(), false)
 	return c.losses
 }
@@ -69,6 +71,13 @@ func (c *comparison) compare(path, key string, had, got any, shapeOnly bool) {
 			c.lose(path, had, got)
 		}
 		for _, member := range slices.Sorted(maps.Keys(had)) {
+			if key == "live_recall" {
+				// Its recall is null until the answering worker has audited a search.
+				if _, present := got[member]; present {
+					continue
+				}
+				c.lose(path, had, got)
+			}
 			c.compare(path+"."+member, member, had[member], got[member], shapeOnly)
 		}
 	case []any:
