@@ -31,8 +31,6 @@ type request struct {
 	Snapshot     int64    `json:"snapshot,omitempty"`
 	AllowPartial bool     `json:"allow_partial,omitempty"`
 	TimeoutMS    int64    `json:"timeout_ms"`
-	// divisible means that the caller can ask for less if the reply is too large.
-	divisible bool
 }
 
 // receipt is a Receipt in a request. The body has its offsets, and a header its incarnations.
@@ -66,7 +64,7 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit is %d", len(data), limit)
 	}
 	named := body.common().After.Incarnations[collection]
-	data, err = c.send(ctx, collection, op, data, named, !body.common().divisible)
+	data, err = c.send(ctx, collection, op, data, named)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("%w: %w", c.silence(collection), err)
 	} else if err != nil {
@@ -112,15 +110,15 @@ func willServe(w protocol.Worker) bool {
 }
 
 // send waits out workers that are loading or reconnecting, and otherwise says why nobody answers.
-func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte, named protocol.Incarnations, parts bool) ([]byte, error) {
-	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16, Parts: parts}
+func (c *Client) send(ctx context.Context, collection string, op protocol.Op, data []byte, named protocol.Incarnations) ([]byte, error) {
+	patience := protocol.Patience{Resend: 500 * time.Millisecond, Silence: protocol.MaxTimeout, Refusals: 16, Parts: true}
 	absence, clustered := absencePatience, c.nc.ConnectedClusterName() != "" || len(c.nc.Servers()) > 1
 	if clustered {
 		absence = failOverPatience
 	}
 	seen := time.Now() // when a worker last showed that it will answer
 	var absent error   // why the last attempt found no worker, or none for a shard
-	for attempt := 0; ; attempt++ {
+	for backoff := protocol.Retries.Start(); ; {
 		reply, err := c.caller.Call(ctx, protocol.Subject(collection, op), data, named, patience)
 		switch {
 		case errors.Is(err, protocol.ErrNoResponders):
@@ -139,7 +137,7 @@ func (c *Client) send(ctx context.Context, collection string, op protocol.Op, da
 		if err == nil && absent != nil && time.Since(seen) > absence {
 			return nil, absent
 		}
-		if err == nil && !pause.For(ctx, protocol.Backoff(attempt)) {
+		if err == nil && !pause.For(ctx, backoff.NextBackOff()) {
 			err = ctx.Err()
 		}
 		if clustered && absent != nil && errors.Is(err, context.DeadlineExceeded) {

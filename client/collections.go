@@ -9,7 +9,6 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -82,33 +81,29 @@ func (c *Client) manage(ctx context.Context, subject string, request, reply any)
 		defer cancel()
 	}
 	data, _ := json.Marshal(request) // strings, integers and booleans always marshal
-	for start, attempt := time.Now(), 0; ; attempt++ {
+	start := time.Now()
+	didNothing := func(err error) bool {
+		return errors.Is(err, ErrOverloaded) || errors.Is(err, nats.ErrNoResponders) && time.Since(start) < absencePatience
+	}
+	err := protocol.Retries.Do(ctx, didNothing, func() error {
 		if c.isClosed() {
 			return protocol.Errorf(protocol.Unavailable, "the client or its NATS connection is closed")
 		}
 		msg, err := c.nc.RequestWithContext(ctx, subject, data)
-		var failed *Error
-		switch {
-		case errors.Is(err, nats.ErrNoResponders):
-			failed = protocol.Errorf(protocol.Unavailable, "nothing answers %s: start `ingest --admin` or `cairn dev`", subject)
-			if time.Since(start) > absencePatience {
-				return failed
-			}
-		case errors.Is(err, context.DeadlineExceeded):
+		if errors.Is(err, context.DeadlineExceeded) {
 			return fmt.Errorf("%w: %w", c.unanswered(subject), err)
-		case err != nil:
+		} else if err != nil {
 			return err
-		default:
-			if failed = protocol.ErrorOf(msg); failed == nil {
-				return protocol.Decode(msg.Data, reply)
-			} else if failed.Code != protocol.Overloaded {
-				return failed
-			}
 		}
-		if !pause.For(ctx, protocol.Backoff(attempt)) {
-			return fmt.Errorf("%w: %w", failed, ctx.Err())
+		if failed := protocol.ErrorOf(msg); failed != nil {
+			return failed
 		}
+		return protocol.Decode(msg.Data, reply)
+	})
+	if errors.Is(err, nats.ErrNoResponders) {
+		return protocol.Errorf(protocol.Unavailable, "nothing answers %s: start `ingest --admin` or `cairn dev`", subject)
 	}
+	return err
 }
 
 func (c *Client) unanswered(subject string) *Error {

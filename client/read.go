@@ -74,7 +74,7 @@ const (
 	queriesPerPart      = 256
 	exactQueriesPerPart = 16
 	partsInFlight       = 4
-	// A first guess, which a reply that is too large corrects.
+	// A guess at what keeps a reply within one message.
 	bytesPerHit, bytesPerElement = 64, 12
 	// Room for the keys that are set as each part is sent.
 	lateKeyBytes = 64
@@ -105,7 +105,6 @@ func (c *Client) Search(ctx context.Context, collection string, q Query) (*Searc
 	}
 	parts, err := inParts(ctx, q.Vectors, c.partSize(q, base), func(ctx context.Context, vectors [][]float32) (reply SearchReply, err error) {
 		part := base
-		part.divisible = len(vectors) > 1
 		part.Vectors = make([][]byte, len(vectors))
 		for i, v := range vectors {
 			part.Vectors[i] = section.Bytes(v)
@@ -191,7 +190,6 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 	base := request{Fields: l.Fields, After: receipt(l.After), Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
 	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
 		part := getRequest{append([]string{}, ids...), base}
-		part.divisible = len(ids) > 1
 		err = c.call(ctx, collection, protocol.OpGet, &part, &reply, &reply.Position)
 		return reply, err
 	})

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// applyBatch is how many rows are made visible at once. It bounds how long a write keeps Get
+	// applyBatch is how many rows are made visible at once. It bounds how long a write keeps Lookup
 	// waiting; a smaller one would make more views, each of which copies a little.
 	applyBatch = 512
 	// compactFrom is how many dead rows a tail may always hold, so that a small one is not copied over
@@ -79,7 +79,7 @@ func (b *batch) release() {
 
 // apply writes one batch, given each row's encoded fields. The caller holds x.writing.
 //
-// It makes two passes, so that Get waits only for the second. The first drops the rows that lose to what the
+// It makes two passes, so that Lookup waits only for the second. The first drops the rows that lose to what the
 // index already holds, and appends the rest to the tail, which is the slow part. The second retires what they
 // replace, and publishes all of it as one view, so that no search sees an id twice or not at all.
 func (x *Index) apply(rows []Row, encoded [][]byte) {

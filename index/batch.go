@@ -4,10 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"iter"
 	"runtime"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -15,55 +13,40 @@ import (
 // SearchMany returns for each vector what [Index.Search] would, and uses [Query.Threads] cores to do so. If any
 // search fails, it returns the error of the first.
 func (x *Index) SearchMany(ctx context.Context, vectors [][]float32, q Query) ([][]Hit, error) {
-	results, errs := spread(vectors, q, func(vector []float32, q Query) ([]Hit, error) { return x.Search(ctx, vector, q) })
-	for i, err := range errs {
-		if err != nil {
-			return nil, fmt.Errorf("query %d: %w", i, err)
+	results := make([][]Hit, len(vectors))
+	err := q.Spread(len(vectors), func(i int, q Query) (err error) {
+		if results[i], err = x.Search(ctx, vectors[i], q); err != nil {
+			return fmt.Errorf("query %d: %w", i, err)
 		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
 	return results, nil
 }
 
-// hitsAtOnce bounds the hits that [Shards.SearchMany] finds ahead of its caller, which then take a few megabytes.
-const hitsAtOnce = 4 * MaxK
-
-// SearchMany is [Index.SearchMany] over all the shards. It yields for each vector in order what [Shards.Search]
-// returns, so one that fails does not stop the others.
-func (s Shards) SearchMany(ctx context.Context, vectors [][]float32, q Query) iter.Seq2[int, iter.Seq2[Hit, error]] {
-	return func(yield func(int, iter.Seq2[Hit, error]) bool) {
-		each := max(cmp.Or(q.K, DefaultK), len(q.OnlyGroups)) * max(q.GroupSize, 1)
-		done := 0
-		for some := range slices.Chunk(vectors, max(hitsAtOnce/max(each, 1), 1)) {
-			found, errs := spread(some, q, func(vector []float32, q Query) ([]candidate, error) { return s.find(ctx, vector, &q) })
-			for i := range some {
-				hits := func(yield func(Hit, error) bool) { complete(found[i], errs[i], &q, yield) }
-				if !yield(done+i, hits) {
-					return
-				}
-			}
-			done += len(some)
-		}
-	}
-}
-
-// spread runs a search for each vector, on q.Threads goroutines.
-func spread[R any](vectors [][]float32, q Query, search func([]float32, Query) (R, error)) ([]R, []error) {
-	results, errs := make([]R, len(vectors)), make([]error, len(vectors))
-	traces := make([]Trace, max(min(cmp.Or(q.Threads, runtime.GOMAXPROCS(0)), len(vectors)), 1))
+// Spread calls search for each number below n, on [Query.Threads] goroutines, with a query that the goroutine may
+// use. It starts no more calls once one has failed, and returns the error with the lowest number.
+func (q Query) Spread(n int, search func(i int, q Query) error) error {
+	errs := make([]error, n)
+	traces := make([]Trace, max(min(cmp.Or(q.Threads, runtime.GOMAXPROCS(0)), n), 1))
 	var taken atomic.Int64
 	inParallel(len(traces), func(thread int) {
-		var trace Trace
 		own := q
-		own.Trace = &trace
-		for i := taken.Add(1) - 1; i < int64(len(vectors)); i = taken.Add(1) - 1 {
-			results[i], errs[i] = search(vectors[i], own)
+		if q.Trace != nil {
+			own.Trace = &traces[thread]
 		}
-		traces[thread] = trace
+		for i := int(taken.Add(1) - 1); i < n; i = int(taken.Add(1) - 1) {
+			if errs[i] = search(i, own); errs[i] != nil {
+				taken.Store(int64(n))
+			}
+		}
 	})
 	for i := 0; i < len(traces) && q.Trace != nil; i++ {
 		q.Trace.add(traces[i])
 	}
-	return results, errs
+	return cmp.Or(errs...)
 }
 
 // inParallel calls work with 0 here, and with each other number below n on a goroutine of its own. A panic in any

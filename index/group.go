@@ -2,7 +2,6 @@ package index
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
@@ -19,40 +18,34 @@ const (
 	excludeFrom = 2048
 )
 
+// Group identifies the rows in which a field has one value. As in a filter, 1 and 1.0 are the same value.
+type Group = fields.Group
+
 // grouping sorts rows that come nearest first into the first k groups, with at most size in each.
-type grouping[T any] struct {
+type grouping struct {
 	k, size int
-	groups  []fields.Group
-	members map[fields.Group][]T
+	groups  []Group
+	members map[Group][]candidate
 }
 
-func newGrouping[T any](k int, q *Query) *grouping[T] {
-	return &grouping[T]{k: k, size: cmp.Or(q.GroupSize, 1), members: map[fields.Group][]T{}}
-}
-
-// add reports whether the row has a place.
-func (g *grouping[T]) add(group fields.Group, row T) bool {
-	members := g.members[group]
-	if group == "" || len(members) == g.size || members == nil && len(g.groups) == g.k {
-		return false
+func (g *grouping) add(c candidate) {
+	members := g.members[c.group]
+	if c.group == "" || len(members) == g.size || members == nil && len(g.groups) == g.k {
+		return
 	}
 	if members == nil {
-		g.groups = append(g.groups, group)
+		g.groups = append(g.groups, c.group)
 	}
-	g.members[group] = append(members, row)
-	return true
+	g.members[c.group] = append(members, c)
 }
 
 // grouped finds the nearest rows of the nearest groups.
-func (r *rounds) grouped() (hits []candidate, err error) {
-	var unfilled []fields.Group
+func (r *reading) grouped() (hits []candidate, err error) {
+	unfilled := slices.Compact(slices.Sorted(slices.Values(r.query.OnlyGroups)))
 	if r.query.OnlyGroups == nil {
-		hits, unfilled, err = r.nearestGroups()
-	} else {
-		unfilled, err = groupsOf(r.query.OnlyGroups)
-	}
-	if err != nil {
-		return nil, err
+		if hits, unfilled, err = r.nearestGroups(); err != nil {
+			return nil, err
+		}
 	}
 	for _, group := range unfilled {
 		members, err := r.nearest(cmp.Or(r.query.GroupSize, 1), r.req.Filter.InGroup(r.query.GroupBy, group))
@@ -65,22 +58,10 @@ func (r *rounds) grouped() (hits []candidate, err error) {
 	return hits, nil
 }
 
-func groupsOf(values []any) (groups []fields.Group, _ error) {
-	for _, v := range values {
-		group, err := fields.GroupOf(v)
-		if err != nil {
-			return nil, fmt.Errorf("a group's value: %w", err)
-		}
-		groups = append(groups, group)
-	}
-	slices.Sort(groups)
-	return slices.Compact(groups), nil
-}
-
 // nearestGroups searches ever deeper until it has seen k groups. It returns the rows of those that are complete,
 // and names those that may have more rows farther away.
-func (r *rounds) nearestGroups() (hits []candidate, unfilled []fields.Group, _ error) {
-	var known []fields.Group
+func (r *reading) nearestGroups() (hits []candidate, unfilled []Group, _ error) {
+	var known []Group
 	filter, depth := r.req.Filter, min(r.req.K*max(firstRowsPerGroup, r.query.GroupSize), MaxK)
 	if r.req.Exact { // a scan takes about as long whatever it keeps
 		depth = max(depth, excludeFrom)
@@ -90,9 +71,9 @@ func (r *rounds) nearestGroups() (hits []candidate, unfilled []fields.Group, _ e
 		if err != nil {
 			return nil, nil, err
 		}
-		g := newGrouping[candidate](r.req.K-len(known), r.query)
+		g := grouping{k: r.req.K - len(known), size: cmp.Or(r.query.GroupSize, 1), members: map[Group][]candidate{}}
 		for _, c := range found {
-			g.add(c.group, c)
+			g.add(c)
 		}
 		exhausted := len(found) < depth
 		done := exhausted || len(g.groups) == g.k
@@ -114,22 +95,4 @@ func (r *rounds) nearestGroups() (hits []candidate, unfilled []fields.Group, _ e
 		known = append(known, g.groups...)
 		filter = r.req.Filter.InOtherGroups(r.query.GroupBy, known)
 	}
-}
-
-// MergeHits sorts the hits that several indexes gave for one query, in place, and keeps those that one index
-// of all their rows would give. With a GroupSize above one, a group may then lack rows from an index that had K
-// nearer groups: to get them, ask each index again with OnlyGroups.
-func MergeHits(hits []Hit, q Query) []Hit {
-	slices.SortFunc(hits, CompareHits)
-	k := max(cmp.Or(q.K, DefaultK), len(q.OnlyGroups))
-	if q.GroupBy == "" {
-		return hits[:min(k, len(hits))]
-	}
-	g, kept := newGrouping[struct{}](k, &q), hits[:0]
-	for _, hit := range hits {
-		if group, err := fields.GroupOf(hit.Group); err == nil && g.add(group, struct{}{}) {
-			kept = append(kept, hit)
-		}
-	}
-	return kept
 }

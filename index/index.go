@@ -30,7 +30,7 @@ type Index struct {
 	replaced int
 
 	// Ids are too many to copy for each view, so there is one record of them, for the newest. A writer holds
-	// naming while it brings that up to date and publishes the view, and Get while it looks up one id.
+	// naming while it brings that up to date and publishes the view, and Lookup while it looks up one id.
 	naming  sync.Mutex
 	tailIDs snapshot.IDs // finds the last row that an id has had in the tail
 	deleted deletions

@@ -2,7 +2,6 @@ package index
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -11,26 +10,11 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
-var errTableOnly = errors.New("the index was made for its table only")
-
-// each runs a read of every shard in turn, until one fails.
-func (s Shards) each(read func(*pinned) error) error {
-	shards := s.pin()
-	for i := range shards {
-		p := &shards[i]
-		if p.opts.TableOnly {
-			return errTableOnly
-		}
-		if err := p.guard(func() error { return read(p) }); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Count returns the number of live rows that pass a filter, or of all of them if that is nil.
 func (s Shards) Count(ctx context.Context, filter *Filter) (total int, err error) {
-	err = s.each(func(p *pinned) error {
+	r := s.pin(ctx, Query{})
+	defer r.release()
+	err = r.each(func(p *pinned) error {
 		n, err := p.view.Count(ctx, filter.orNil())
 		total += n
 		return err
@@ -53,34 +37,23 @@ type Listing struct {
 // CompareListed orders ids as [Shards.List] does: integers by value, and then the rest by their bytes.
 func CompareListed(a, b string) int { return fields.CompareIDs(a, b) }
 
-// List yields a page of the live rows that pass a filter, without their versions. A row that stays live is on
+// List yields a page of the live rows that pass a filter, as hits without a distance. A row that stays live is on
 // exactly one page, even if the pages come from different snapshots. An error is the last thing that it yields.
-func (s Shards) List(ctx context.Context, l Listing) iter.Seq2[Row, error] {
-	return func(yield func(Row, error) bool) {
-		found, err := s.list(ctx, l)
-		complete(found, err, &Query{Fields: l.Fields, ReturnVectors: l.ReturnVectors}, func(hit Hit, err error) bool {
-			return yield(Row{ID: hit.ID, Vector: hit.Vector, Fields: hit.Fields}, err)
+func (s Shards) List(ctx context.Context, l Listing) iter.Seq2[Hit, error] {
+	return s.read(ctx, Query{Fields: l.Fields, ReturnVectors: l.ReturnVectors}, func(r *reading) ([]candidate, error) {
+		if l.Limit < 1 {
+			return nil, fmt.Errorf("the limit is %d: it must be at least 1", l.Limit)
+		}
+		err := r.each(func(p *pinned) error {
+			rows, err := p.view.List(ctx, l.Filter.orNil(), l.After, min(l.Limit, p.view.Base.Rows+p.view.Tail.Len()+1))
+			for _, row := range rows {
+				r.found = append(r.found, candidate{Found: row.Found, shard: p, id: strings.Clone(row.ID)})
+			}
+			r.keepFirst(l.Limit, func(a, b candidate) int { return CompareListed(a.id, b.id) })
+			return err
 		})
-	}
-}
-
-func (s Shards) list(ctx context.Context, l Listing) (found []candidate, err error) {
-	if l.Limit < 1 {
-		return nil, fmt.Errorf("the limit is %d: it must be at least 1", l.Limit)
-	}
-	err = s.each(func(p *pinned) error {
-		rows, err := p.view.List(ctx, l.Filter.orNil(), l.After, min(l.Limit, p.view.Base.Rows+p.view.Tail.Len()+1))
-		merging := len(found) > 0
-		for _, row := range rows {
-			found = append(found, candidate{Found: row.Found, shard: p, id: strings.Clone(row.ID)})
-		}
-		if merging {
-			slices.SortFunc(found, func(a, b candidate) int { return CompareListed(a.id, b.id) })
-			found = found[:min(l.Limit, len(found))]
-		}
-		return err
+		return r.found, err
 	})
-	return found, err
 }
 
 // FieldNames returns, in order, up to so many of the names that filters can use. A name stays until a build has
@@ -98,7 +71,9 @@ func (s Shards) FieldNames(limit int) (names []string, err error) {
 		names = slices.Compact(names)
 		names = names[:min(limit, len(names))]
 	}
-	err = s.each(func(p *pinned) error {
+	r := s.pin(context.Background(), Query{})
+	defer r.release()
+	err = r.each(func(p *pinned) error {
 		take(p.view.Tail.Fields.Names(""))
 		for _, set := range p.view.Base.Fields {
 			take(set.Names(""))

@@ -15,7 +15,7 @@ const pageLeap = 4
 
 // paged finds the rows after the query's PageAfter. A walk cannot start in the middle, so it finds all those
 // before them too. Past the most that one search returns, a scan takes over.
-func (r *rounds) paged() ([]candidate, error) {
+func (r *reading) paged() ([]candidate, error) {
 	floor, k := &search.Floor{Distance: r.query.PageAfter.Distance, ID: r.query.PageAfter.ID}, r.req.K
 	for depth := pageMargin * 2 * k; depth <= MaxK && !r.req.Exact; {
 		found, err := r.nearest(depth, r.req.Filter)

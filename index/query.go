@@ -50,8 +50,8 @@ type Query struct {
 	// values. Rows in which it is missing or a list are left out.
 	GroupBy   string
 	GroupSize int
-	// OnlyGroups, if not nil, gives those values, in place of the K nearest.
-	OnlyGroups []any
+	// OnlyGroups, if not nil, gives those groups, in place of the K nearest.
+	OnlyGroups []Group
 	// PageAfter leaves out the hits up to this one, of which only the ID and Distance count.
 	PageAfter *Hit
 

@@ -3,35 +3,38 @@ package index
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"math"
-	"runtime"
-	"runtime/debug"
-	"strings"
 
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/search"
 )
 
 // Search returns the rows nearest to vector, in the order of [CompareHits]. It returns fewer than K
 // only if fewer qualify. Without a filter or fields it allocates nothing but its result.
-func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []Hit, err error) {
-	defer x.base.Recover(debug.SetPanicOnFault(true), &err)
-	req, err := x.request(vector, &q)
-	if err = cmp.Or(err, ctx.Err()); err != nil {
+func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []Hit, _ error) {
+	r := Shards{x}.pin(ctx, q)
+	defer r.release()
+	found, err := r.search(vector)
+	if err != nil {
 		return nil, err
 	}
-	if q.GroupBy == "" && q.PageAfter == nil {
-		return x.search(ctx, req, &q)
-	}
-	hits = []Hit{}
-	for hit, err := range (Shards{x}).Search(ctx, vector, q) {
+	hits = make([]Hit, 0, len(found))
+	for hit, err := range r.hits(found) {
 		if err != nil {
 			return nil, err
 		}
 		hits = append(hits, hit)
 	}
 	return hits, nil
+}
+
+// Search is [Index.Search] over all the shards. It copies a hit's fields and vector only when it yields that
+// hit, so a caller with a limit on their size can stop early. An error is the last thing that it yields.
+func (s Shards) Search(ctx context.Context, vector []float32, q Query) iter.Seq2[Hit, error] {
+	return s.read(ctx, q, func(r *reading) ([]candidate, error) { return r.search(vector) })
 }
 
 // Scan searches for several vectors, each with its own query and with [Query.Thorough].
@@ -49,9 +52,25 @@ func (x *Index) Scan(ctx context.Context, vectors [][]float32, queries []Query) 
 	return results, nil
 }
 
+func (r *reading) search(vector []float32) (_ []candidate, err error) {
+	if len(r.shards) == 0 {
+		return nil, errors.New("there are no shards to search")
+	}
+	r.req, err = r.query.request(r.shards[0].schema, vector)
+	switch err := cmp.Or(err, r.ctx.Err()); {
+	case err != nil:
+		return nil, err
+	case r.query.GroupBy != "":
+		return r.grouped()
+	case r.query.PageAfter != nil:
+		return r.paged()
+	}
+	return r.nearest(r.req.K, r.req.Filter)
+}
+
 // request checks a query, and fills in its defaults.
-func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
-	squaredNorm, err := x.schema.measure(vector)
+func (q *Query) request(schema Schema, vector []float32) (search.Request, error) {
+	squaredNorm, err := schema.measure(vector)
 	req := search.Request{
 		Vector: vector, SquaredNorm: squaredNorm, K: cmp.Or(q.K, DefaultK), Recall: cmp.Or(q.Recall, DefaultRecall),
 		Beam: q.Beam, Exact: q.Exact, MaxDistance: math.Inf(1), Expand: q.Expand, RandomSeeds: q.RandomSeeds, Thorough: q.Thorough,
@@ -66,67 +85,29 @@ func (x *Index) request(vector []float32, q *Query) (search.Request, error) {
 	if len(q.Exclude) > 0 {
 		req.Filter = req.Filter.Without(q.Exclude)
 	}
-	if x.opts.TableOnly {
-		err = errTableOnly
-	}
 	return req, cmp.Or(err, q.check())
 }
 
-func (x *Index) search(ctx context.Context, req search.Request, q *Query) ([]Hit, error) {
-	s := x.searchers.Get().(*search.Searcher)
-	defer x.searchers.Put(s)
-	v := x.view.Load()
-	defer runtime.KeepAlive(v)
-	found, err := v.search(ctx, s, req, q.Trace)
-	hits, unrequested := make([]Hit, len(found)), found
-	for i, id := range v.ids(found) {
-		hits[i].ID, hits[i].Distance = id, found[i].Distance
-		v.complete(&hits[i], found[i], q, &unrequested)
-	}
-	if err := cmp.Or(err, x.base.Damage()); err != nil {
-		return nil, err
-	}
-	return hits, nil
-}
-
-// search returns rows that last until the searcher's next use. The trace may be nil.
-func (v *view) search(ctx context.Context, s *search.Searcher, req search.Request, trace *Trace) ([]search.Found, error) {
-	found, err := s.Search(ctx, &v.View, req)
-	if trace != nil && err == nil {
-		trace.add(Trace{s.Trace.Approximate, s.Trace.Beam, s.Trace.Distances, s.Trace.Sketches})
-	}
-	return found, err
-}
-
-// ids yields a copy of each found row's id. They all share one allocation.
-func (v *view) ids(found []search.Found) iter.Seq2[int, string] {
-	return func(yield func(int, string) bool) {
-		size := 0
-		for _, f := range found {
-			size += len(v.ID(f))
+// nearest is one plain search: the k nearest rows that pass a filter, in order. They last until the next call.
+func (r *reading) nearest(k int, filter *fields.Filter) ([]candidate, error) {
+	r.found = r.found[:0]
+	err := r.each(func(p *pinned) error {
+		s := p.searchers.Get().(*search.Searcher)
+		defer p.searchers.Put(s)
+		req := r.req
+		req.K, req.Filter = k, filter
+		found, err := s.Search(r.ctx, &p.view.View, req)
+		r.req.Tune, r.req.Effort = nil, s.Trace.Effort // the first search of a vector sets the effort of the others
+		if trace := r.query.Trace; trace != nil && err == nil {
+			trace.add(Trace{s.Trace.Approximate, s.Trace.Beam, s.Trace.Distances, s.Trace.Sketches})
 		}
-		var ids strings.Builder
-		ids.Grow(size)
-		for i, f := range found {
-			start := ids.Len()
-			ids.WriteString(v.ID(f))
-			if !yield(i, ids.String()[start:]) {
-				return
-			}
-		}
-	}
+		r.add(p, found)
+		r.keepFirst(k, compareCandidates)
+		return err
+	})
+	return r.found, err
 }
 
-// complete gives a hit what a query asks for beside its id and distance.
-func (v *view) complete(hit *Hit, f search.Found, q *Query, unrequested *[]search.Found) {
-	if len(q.Fields) > 0 {
-		hit.Fields = v.fields(f.Row, f.InTail, q.Fields, unrequested)
-	}
-	if q.GroupBy != "" {
-		hit.Group = v.fields(f.Row, f.InTail, []string{q.GroupBy}, unrequested)[q.GroupBy]
-	}
-	if q.ReturnVectors {
-		hit.Vector = make([]float32, v.dim)
-		v.readVector(f.Row, f.InTail, hit.Vector)
-	}
+func compareCandidates(a, b candidate) int {
+	return CompareHits(Hit{ID: a.id, Distance: a.Distance}, Hit{ID: b.id, Distance: b.Distance})
 }

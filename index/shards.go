@@ -8,15 +8,25 @@ import (
 	"runtime"
 	"runtime/debug"
 	"slices"
+	"strings"
+	"sync"
 
-	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/search"
 )
 
 // Shards are indexes with the same schema and no id in common, which are read as one.
 type Shards []*Index
 
-// pinned is an index as it was when a read began. A read of several steps must not meet a row in two versions.
+// reading is one read of some shards, which may take several plain searches. It has each as it was when the read
+// began, so that it never meets a row in two versions.
+type reading struct {
+	ctx    context.Context
+	query  Query
+	req    search.Request
+	shards []pinned
+	found  []candidate
+}
+
 type pinned struct {
 	*Index
 	view *view
@@ -24,127 +34,127 @@ type pinned struct {
 	unrequested []search.Found
 }
 
-func (s Shards) pin() []pinned {
-	shards := make([]pinned, len(s))
-	for i, x := range s {
-		shards[i] = pinned{Index: x, view: x.view.Load()}
-	}
-	return shards
-}
-
-// guard runs a read of the index, which stands only if it returns no error.
-func (p *pinned) guard(read func() error) (err error) {
-	defer p.base.Recover(debug.SetPanicOnFault(true), &err)
-	defer runtime.KeepAlive(p.view)
-	err = read()
-	return cmp.Or(p.base.Damage(), err)
-}
-
 // candidate is a row that may become a hit.
 type candidate struct {
 	search.Found
 	shard *pinned
 	id    string
-	group fields.Group
+	group Group
 }
 
-func compareCandidates(a, b candidate) int {
-	return CompareHits(Hit{ID: a.id, Distance: a.Distance}, Hit{ID: b.id, Distance: b.Distance})
+var readings = sync.Pool{New: func() any { return new(reading) }}
+
+func (s Shards) pin(ctx context.Context, q Query) *reading {
+	r := readings.Get().(*reading)
+	r.ctx, r.query = ctx, q
+	for _, x := range s {
+		r.shards = append(r.shards, pinned{Index: x, view: x.view.Load()})
+	}
+	return r
 }
 
-// Search is [Index.Search] over all the shards. It copies a hit's fields and vector only when it yields that
-// hit, so a caller with a limit on their size can stop early. An error is the last thing that it yields.
-func (s Shards) Search(ctx context.Context, vector []float32, q Query) iter.Seq2[Hit, error] {
+// release puts r back, with nothing in it that would keep an index alive.
+func (r *reading) release() {
+	clear(r.shards)
+	clear(r.found)
+	*r = reading{shards: r.shards[:0], found: r.found[:0]}
+	readings.Put(r)
+}
+
+// read yields the rows that find gives, as the hits of q.
+func (s Shards) read(ctx context.Context, q Query, find func(*reading) ([]candidate, error)) iter.Seq2[Hit, error] {
 	return func(yield func(Hit, error) bool) {
-		found, err := s.find(ctx, vector, &q)
-		complete(found, err, &q, yield)
-	}
-}
-
-func (s Shards) find(ctx context.Context, vector []float32, q *Query) ([]candidate, error) {
-	if len(s) == 0 {
-		return nil, errors.New("there are no shards to search")
-	}
-	req, err := s[0].request(vector, q)
-	if err = cmp.Or(err, ctx.Err()); err != nil {
-		return nil, err
-	}
-	r := rounds{ctx: ctx, shards: s.pin(), req: req, query: q}
-	switch {
-	case q.GroupBy != "":
-		return r.grouped()
-	case q.PageAfter != nil:
-		return r.paged()
-	}
-	return r.nearest(req.K, req.Filter)
-}
-
-// complete yields candidates as hits, or else the error that came in their place.
-func complete(found []candidate, err error, q *Query, yield func(Hit, error) bool) {
-	if err != nil {
-		yield(Hit{}, err)
-		return
-	}
-	bare := len(q.Fields) == 0 && q.GroupBy == "" && !q.ReturnVectors
-	for i := 0; i < len(found) && !bare; i++ {
-		found[i].shard.unrequested = append(found[i].shard.unrequested, found[i].Found)
-	}
-	for _, c := range found {
-		hit := Hit{ID: c.id, Distance: c.Distance}
-		var err error
-		if !bare {
-			err = c.shard.guard(func() error {
-				c.shard.view.complete(&hit, c.Found, q, &c.shard.unrequested)
-				return nil
-			})
-		}
-		if !yield(hit, err) || err != nil {
-			return
+		r := s.pin(ctx, q)
+		defer r.release()
+		if found, err := find(r); err != nil {
+			yield(Hit{}, err)
+		} else {
+			r.hits(found)(yield)
 		}
 	}
 }
 
-// rounds is a query that may take several plain searches.
-type rounds struct {
-	ctx    context.Context
-	shards []pinned
-	req    search.Request
-	query  *Query
-}
-
-// nearest is one round: the k nearest rows that pass a filter, in order.
-func (r *rounds) nearest(k int, filter *fields.Filter) (found []candidate, _ error) {
+// each runs a read of every shard in turn, until one fails.
+func (r *reading) each(read func(*pinned) error) error {
 	for i := range r.shards {
-		p := &r.shards[i]
-		err := p.guard(func() (err error) {
-			found, err = r.appendNearest(found, p, k, filter)
+		if err := r.shards[i].guard(read); err != nil {
 			return err
-		})
-		if err != nil {
-			return nil, err
-		}
-		if i > 0 {
-			slices.SortFunc(found, compareCandidates)
-			found = found[:min(k, len(found))]
 		}
 	}
-	return found, nil
+	return nil
 }
 
-func (r *rounds) appendNearest(dst []candidate, p *pinned, k int, filter *fields.Filter) ([]candidate, error) {
-	s := p.searchers.Get().(*search.Searcher)
-	defer p.searchers.Put(s)
-	req, q := r.req, r.query
-	req.K, req.Filter = k, filter
-	found, err := p.view.search(r.ctx, s, req, q.Trace)
-	r.req.Tune, r.req.Effort = nil, s.Trace.Effort // the first search of a vector sets the effort of the others
-	dst = slices.Grow(dst, len(found))
-	for i, id := range p.view.ids(found) {
-		c := candidate{Found: found[i], shard: p, id: id}
-		if q.GroupBy != "" {
-			c.group = p.view.Group(q.GroupBy, c.Found)
-		}
-		dst = append(dst, c)
+// guard runs a read of the index, which stands only if it returns no error.
+func (p *pinned) guard(read func(*pinned) error) (err error) {
+	if p.opts.TableOnly {
+		return errors.New("the index was made for its table only")
 	}
-	return dst, err
+	defer p.base.Recover(debug.SetPanicOnFault(true), &err)
+	defer runtime.KeepAlive(p.view)
+	err = read(p)
+	return cmp.Or(p.base.Damage(), err)
+}
+
+// add makes candidates of a shard's rows. Their ids are copies, which share one allocation.
+func (r *reading) add(p *pinned, rows []search.Found) {
+	size := 0
+	for _, f := range rows {
+		size += len(p.view.ID(f))
+	}
+	var ids strings.Builder
+	ids.Grow(size)
+	for _, f := range rows {
+		start := ids.Len()
+		ids.WriteString(p.view.ID(f))
+		c := candidate{Found: f, shard: p, id: ids.String()[start:]}
+		if r.query.GroupBy != "" {
+			c.group = p.view.Group(r.query.GroupBy, f)
+		}
+		r.found = append(r.found, c)
+	}
+}
+
+// keepFirst merges the candidates of several shards, each of which came in order, and keeps the first n.
+func (r *reading) keepFirst(n int, compare func(a, b candidate) int) {
+	if len(r.shards) > 1 {
+		slices.SortFunc(r.found, compare)
+		r.found = r.found[:min(n, len(r.found))]
+	}
+}
+
+// hits yields candidates with what the query asks for beside their ids and distances.
+func (r *reading) hits(found []candidate) iter.Seq2[Hit, error] {
+	return func(yield func(Hit, error) bool) {
+		q := &r.query
+		bare := len(q.Fields) == 0 && q.GroupBy == "" && !q.ReturnVectors
+		for i := 0; i < len(found) && !bare; i++ {
+			found[i].shard.unrequested = append(found[i].shard.unrequested, found[i].Found)
+		}
+		for _, c := range found {
+			hit := Hit{ID: c.id, Distance: c.Distance}
+			var err error
+			if !bare {
+				err = c.shard.guard(func(p *pinned) error {
+					p.complete(&hit, c.Found, q)
+					return nil
+				})
+			}
+			if !yield(hit, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
+func (p *pinned) complete(hit *Hit, f search.Found, q *Query) {
+	if len(q.Fields) > 0 {
+		hit.Fields = p.view.fields(f.Row, f.InTail, q.Fields, &p.unrequested)
+	}
+	if q.GroupBy != "" {
+		hit.Group = p.view.fields(f.Row, f.InTail, []string{q.GroupBy}, &p.unrequested)[q.GroupBy]
+	}
+	if q.ReturnVectors {
+		hit.Vector = make([]float32, p.view.dim)
+		p.view.readVector(f.Row, f.InTail, hit.Vector)
+	}
 }

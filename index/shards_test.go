@@ -102,7 +102,10 @@ func TestCountsAndListingsMatchAModel(t *testing.T) {
 			l := index.Listing{Filter: filter, Limit: 1 + s.IntN(n/10+2), Fields: []string{"*"}, ReturnVectors: true}
 			for full := true; full; {
 				page := collect(t, s.ways[ways[s.IntN(len(ways))]].List(t.Context(), l))
-				got, full = append(got, page...), len(page) == l.Limit
+				for _, hit := range page {
+					got = append(got, index.Row{ID: hit.ID, Vector: hit.Vector, Fields: hit.Fields})
+				}
+				full = len(page) == l.Limit
 				if full {
 					l.After = page[len(page)-1].ID
 				}
@@ -211,7 +214,6 @@ func TestGroupsAndPagesThatMakeNoSenseAreRefused(t *testing.T) {
 		"no field to group by": {GroupSize: 2},
 		"cannot be paged":      {GroupBy: "a", PageAfter: &index.Hit{}},
 		"10000 rows in all":    {GroupBy: "a", K: 101, GroupSize: 100},
-		"a group's value":      {GroupBy: "a", OnlyGroups: []any{[]string{"x"}}},
 	} {
 		if _, err := x.Search(t.Context(), []float32{1}, q); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)

@@ -2,15 +2,16 @@ package protocol
 
 import (
 	"context"
-	cryptorand "crypto/rand"
+	"crypto/rand"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 const (
@@ -118,7 +119,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, named In
 		}
 		request.Header.Set(name, value)
 	}
-	setHeader(RequestHeader, cryptorand.Text())
+	setHeader(RequestHeader, rand.Text())
 	setHeader(IncarnationHeader, string(named))
 	if p.Heartbeats {
 		setHeader(HeartbeatHeader, "1")
@@ -132,7 +133,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, named In
 	}
 	timer := time.NewTimer(resend)
 	defer timer.Stop()
-	heard, unanswered, refusals := time.Now(), 0, 0
+	heard, unanswered, refusals, backoff := time.Now(), 0, 0, Retries.Start()
 	for {
 		select {
 		case <-ctx.Done():
@@ -166,7 +167,7 @@ func (c *Caller) Call(ctx context.Context, subject string, data []byte, named In
 			if failed.Code != Overloaded && failed.Code != Unavailable || refusals >= p.Refusals {
 				return nil, failed
 			}
-			timer.Reset(Backoff(refusals))
+			timer.Reset(backoff.NextBackOff())
 			refusals++
 		}
 	}
@@ -178,8 +179,5 @@ const minUnanswered = 20
 // HeaderRoom is what a request should leave free of the NATS payload limit.
 const HeaderRoom = 256
 
-// Backoff returns the pause before retry n, from 0: about 2 ms, doubling to about 250 ms.
-func Backoff(n int) time.Duration {
-	pause := 2 * time.Millisecond << min(n, 7)
-	return pause/2 + rand.N(pause)
-}
+// Retries paces the calls that follow a refusal. They start soon, since another replica may well have room.
+var Retries = retry.Policy{First: 2 * time.Millisecond, Longest: 250 * time.Millisecond}

@@ -19,12 +19,12 @@ type Cursor struct {
 
 // String returns the cursor as clients see it. It has a checksum, since one that was cut or altered could skip rows.
 func (c Cursor) String() string {
-	text := appendMarshaled(nil, c)
+	text, _ := json.Marshal(c) // integers and strings always marshal
 	return base64.RawURLEncoding.EncodeToString(binary.LittleEndian.AppendUint32(text, crc32.ChecksumIEEE(text)))
 }
 
-// parseCursor takes the empty text for the start.
-func parseCursor(text string) (c Cursor, ok bool) {
+// ParseCursor reads what String wrote. It takes the empty text for the start.
+func ParseCursor(text string) (c Cursor, ok bool) {
 	if text == "" {
 		return c, true
 	}

@@ -36,7 +36,11 @@ func (in Incarnations) HasUnconfirmedOther(id string) bool {
 	return slices.ContainsFunc(in.Names(), func(name string) bool { return name != id+Unsure && strings.HasSuffix(name, Unsure) })
 }
 
-func (in Incarnations) union(other Incarnations) Incarnations {
+// Union returns the names in either list.
+func (in Incarnations) Union(other Incarnations) Incarnations {
+	if in == "" || other == "" {
+		return in + other
+	}
 	names := slices.Concat(in.Names(), other.Names())
 	slices.Sort(names)
 	return Incarnations(strings.Join(slices.Compact(names), ","))

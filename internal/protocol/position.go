@@ -1,6 +1,9 @@
 package protocol
 
-import "slices"
+import (
+	"encoding/json"
+	"slices"
+)
 
 // Offsets maps a Kafka partition to a next offset: everything before it is covered.
 type Offsets map[int32]int64
@@ -47,7 +50,7 @@ func (r *Receipt) Merge(other Receipt) {
 			if both.Incarnations == nil {
 				both.Incarnations = map[string]Incarnations{}
 			}
-			both.Incarnations[collection] = both.Incarnations[collection].union(named)
+			both.Incarnations[collection] = both.Incarnations[collection].Union(named)
 		}
 	}
 	*r = both
@@ -67,6 +70,15 @@ type Position struct {
 // Receipt returns a receipt for all that a reply from the collection reflects.
 func (p Position) Receipt(collection string) Receipt {
 	return NewReceipt(collection, p.Incarnation, p.Offsets)
+}
+
+// JSON returns the position's members, without braces, as they end a reply.
+func (p Position) JSON() []byte {
+	if p.Offsets == nil {
+		p.Offsets = Offsets{}
+	}
+	object, _ := json.Marshal(p) // integers and strings always marshal
+	return object[1 : len(object)-1]
 }
 
 // Lower makes p the position of a reply that is made of p's and other's, which are of one incarnation.

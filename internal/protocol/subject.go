@@ -26,18 +26,16 @@ const (
 	OpCatalog Op = "catalog"
 )
 
-// Reads are the requests that one query worker answers, for the collection or for one shard.
-var Reads = []Op{OpSearch, OpGet, OpCount, OpRows, OpStatus}
-
 // AnyCollection stands for every collection in a subscription's subject.
 const AnyCollection = "*"
 
 // Subject returns the subject of op on a collection, whose name must have passed CheckName.
 func Subject(collection string, op Op) string { return prefix + collection + "." + string(op) }
 
-// ShardSubject returns the subject on which query workers ask each other about one shard.
+// ShardSubject returns the subject on which query workers ask each other about one shard. Its version changes
+// whenever what they say there does, so that workers of two releases can run side by side and never meet.
 func ShardSubject(collection string, shard int, op Op) string {
-	return prefix + collection + ".shard." + strconv.Itoa(shard) + "." + string(op)
+	return prefix + collection + ".shard." + strconv.Itoa(shard) + ".v2." + string(op)
 }
 
 // CollectionOf returns the collection that a subject names. The name is not checked.

@@ -1,8 +1,7 @@
 package query
 
 import (
-	"context"
-	"slices"
+	"bytes"
 	"sync/atomic"
 	"time"
 
@@ -10,144 +9,92 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/worker/query/admit"
+	"github.com/cairn-search/cairn/internal/worker/query/op"
 )
-
-// allShards is the shard of an endpoint that clients use.
-const allShards = -1
 
 // endpoint is one subject that a worker takes requests on.
 type endpoint struct {
-	served *served
-	op     protocol.Op
-	shard  int
-	sub    *nats.Subscription
+	*listener
+	handler        op.Handler
+	shard          int
+	subject, label string
+	sub            *nats.Subscription
 
-	latency                  atomic.Pointer[prometheus.Observer] // nil in sleep
+	latency                  atomic.Pointer[prometheus.Observer] // nil until a request is answered, and in sleep
 	requests, failures, busy atomic.Int64
 	lastFailure              atomic.Pointer[protocol.Error]
 }
 
+// arrival is a request that has reached an endpoint.
+type arrival struct {
+	*endpoint
+	msg       *nats.Msg
+	ticket    admit.Ticket
+	heartbeat *time.Timer
+	concluded atomic.Bool
+}
+
 // receive runs on the inbox's goroutine, and never blocks it.
 func (e *endpoint) receive(msg *nats.Msg) {
-	w := e.served.worker
-	if msg.Reply == "" {
-		return
-	}
-	key := keyOf(msg)
-	if msg.Header.Get(protocol.ResendHeader) != "" && w.admission.holds(key) {
+	queue := e.worker.queue
+	if msg.Header.Get(protocol.ResendHeader) != "" && queue.Holds(func(held any) bool { return sameRequest(held.(*arrival).msg, msg) }) {
 		e.sayWorking(msg.Reply)
 		return
 	}
-	j := &job{endpoint: e, msg: msg, arrived: time.Now(), key: key}
-	if refusal := w.admission.admit(j); refusal != nil {
-		w.conclude(j, refusal)
-		return
+	a := &arrival{endpoint: e, msg: msg}
+	a.ticket = admit.Ticket{Request: a, Account: e.replica.Account, Arrived: time.Now(), Bytes: len(msg.Data)}
+	if msg.Header.Get(protocol.HeartbeatHeader) != "" {
+		a.heartbeat = time.AfterFunc(protocol.Heartbeat, a.beat)
 	}
-	if reply := msg.Reply; msg.Header.Get(protocol.HeartbeatHeader) != "" {
-		time.AfterFunc(protocol.Heartbeat, func() { e.beat(key, reply) })
+	if refusal := queue.Admit(&a.ticket); refusal != nil {
+		a.conclude(refusal)
 	}
-	w.queue <- j // admission keeps room for it
+}
+
+// sameRequest reports whether two messages are copies of one request. It goes by the subject and the body as well as
+// the caller's token, so that a caller who reuses a token cannot make another's request pass for a copy of its own.
+func sameRequest(a, b *nats.Msg) bool {
+	token := a.Header.Get(protocol.RequestHeader)
+	return token == b.Header.Get(protocol.RequestHeader) && (token != "" || a.Reply == b.Reply) && a.Subject == b.Subject && bytes.Equal(a.Data, b.Data)
 }
 
 // beat tells a caller again and again that its request is in hand, until it is not.
-func (e *endpoint) beat(key requestKey, reply string) {
-	if e.served.worker.admission.holds(key) {
-		e.sayWorking(reply)
-		time.AfterFunc(protocol.Heartbeat, func() { e.beat(key, reply) })
+func (a *arrival) beat() {
+	if !a.concluded.Load() {
+		a.sayWorking(a.msg.Reply)
+		time.AfterFunc(protocol.Heartbeat, a.beat)
 	}
 }
 
 // sayWorking keeps a caller from sending its request to another replica. So it is silent during a wake,
 // which may be slow, while another replica may be awake.
 func (e *endpoint) sayWorking(reply string) {
-	if e.served.loaded() {
-		_ = e.served.worker.NATS.PublishMsg(&nats.Msg{Subject: reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
+	if e.replica.Loaded() {
+		_ = e.worker.NATS.PublishMsg(&nats.Msg{Subject: reply, Header: nats.Header{protocol.WorkingHeader: {"1"}}})
 	}
 }
 
 // conclude counts a request, and sends its failure if it has one. If NATS is down the client sees silence, and asks again.
-func (w *worker) conclude(j *job, failed *protocol.Error) {
-	if failed != nil {
-		_ = w.NATS.PublishMsg(failed.Msg(j.msg.Reply))
-		j.failures.Add(1)
-		j.lastFailure.Store(failed)
-		w.metrics.failures.WithLabelValues(j.served.name, j.label(), string(failed.Code)).Inc()
+func (a *arrival) conclude(failed *protocol.Error) {
+	if a.heartbeat != nil {
+		a.concluded.Store(true)
+		a.heartbeat.Stop()
 	}
-	took := time.Since(j.arrived)
-	j.requests.Add(1)
-	j.busy.Add(int64(took))
-	if latency := j.latency.Load(); latency != nil {
+	metrics := &a.worker.metrics
+	if failed != nil {
+		_ = a.worker.NATS.PublishMsg(failed.Msg(a.msg.Reply))
+		a.failures.Add(1)
+		a.lastFailure.Store(failed)
+		metrics.failures.WithLabelValues(a.replica.Name, a.label, string(failed.Code)).Inc()
+	}
+	took := time.Since(a.ticket.Arrived)
+	a.requests.Add(1)
+	a.busy.Add(int64(took))
+	if a.latency.Load() == nil && a.replica.Loaded() {
+		a.latency.Store(new(metrics.latency.WithLabelValues(a.replica.Name, a.label)))
+	}
+	if latency := a.latency.Load(); latency != nil {
 		(*latency).Observe(took.Seconds())
 	}
-}
-
-func (e *endpoint) label() string {
-	if e.shard == allShards {
-		return string(e.op)
-	}
-	return "shard_" + string(e.op)
-}
-
-// listen joins the collection's queue groups, unless it has done so before.
-func (c *served) listen() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.unsubscribed || len(c.endpoints) > 0 {
-		return
-	}
-	shards := []int{allShards}
-	if c.shardCount() > 1 {
-		shards = append(slices.Clone(c.local), allShards)
-	}
-	for _, shard := range shards {
-		for _, op := range protocol.Reads {
-			e := &endpoint{served: c, op: op, shard: shard}
-			if c.view != nil {
-				e.timeRequests()
-			}
-			subject := protocol.Subject(c.name, op)
-			if shard != allShards {
-				subject = protocol.ShardSubject(c.name, shard, op)
-			}
-			if err := c.worker.inbox.add(c.worker.NATS, subject, e); err != nil {
-				c.worker.Logger.Error("cannot take requests", "collection", c.name, "subject", subject, "error", err)
-				return
-			}
-			c.endpoints = append(c.endpoints, e)
-		}
-	}
-}
-
-func (c *served) listening() []*endpoint {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.endpoints
-}
-
-// stopListening leaves the queue groups, and returns once the requests on their way have arrived.
-func (c *served) stopListening() {
-	c.mu.Lock()
-	endpoints := c.endpoints
-	c.endpoints, c.unsubscribed = nil, true
-	c.mu.Unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
-	defer cancel()
-	var drained []<-chan nats.SubStatus
-	for _, e := range endpoints {
-		if !c.worker.NATS.IsConnected() {
-			_ = e.sub.Unsubscribe() // nothing is on its way
-			continue
-		}
-		closed := e.sub.StatusChanged(nats.SubscriptionClosed)
-		if err := e.sub.Drain(); err == nil {
-			drained = append(drained, closed)
-		}
-	}
-	for _, closed := range drained {
-		select {
-		case <-closed:
-		case <-ctx.Done():
-		}
-	}
-	c.worker.inbox.remove(endpoints)
 }

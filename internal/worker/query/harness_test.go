@@ -37,6 +37,8 @@ const (
 	// must.Patience only bounds a test that is going to fail.
 	// never, as a poll interval, shows that announcements are enough.
 	never = time.Hour
+	// These are the replicas' limits: on old versions that are loaded, loads that nobody waits for, and collections loaded at the start.
+	maxRetained, loadsAtOnce, loadedAtStart = 3, 8, 32
 )
 
 // world is a real store and NATS server. It plays ingest itself, so it needs no Kafka.

@@ -1,7 +1,6 @@
 package query
 
 import (
-	"context"
 	"sync"
 
 	"github.com/nats-io/nats.go"
@@ -15,51 +14,54 @@ const inboxLength = 1 << 15
 type inbox struct {
 	messages  chan *nats.Msg
 	flushes   chan chan struct{}
-	endpoints sync.Map // by subject
+	endpoints *sync.Map // by subject
 }
 
-func newInbox() *inbox {
-	return &inbox{messages: make(chan *nats.Msg, inboxLength), flushes: make(chan chan struct{})}
+func newInbox() inbox {
+	return inbox{messages: make(chan *nats.Msg, inboxLength), flushes: make(chan chan struct{}), endpoints: new(sync.Map)}
 }
 
-// run passes each request to its endpoint until ctx ends.
-func (in *inbox) run(ctx context.Context) {
+// run passes each request to its endpoint, until the inbox is closed.
+func (in inbox) run() {
 	for {
 		select {
 		case msg := <-in.messages:
 			in.deliver(msg)
-		case done := <-in.flushes:
+		case done, open := <-in.flushes:
+			if !open {
+				return
+			}
 			for range len(in.messages) {
 				in.deliver(<-in.messages)
 			}
 			close(done)
-		case <-ctx.Done():
-			return
 		}
 	}
 }
 
-func (in *inbox) deliver(msg *nats.Msg) {
-	if e, ok := in.endpoints.Load(msg.Subject); ok {
+func (in inbox) close() { close(in.flushes) }
+
+func (in inbox) deliver(msg *nats.Msg) {
+	if e, ok := in.endpoints.Load(msg.Subject); ok && msg.Reply != "" {
 		e.(*endpoint).receive(msg)
 	}
 }
 
-// add has an endpoint join the queue group of a subject.
-func (in *inbox) add(nc *nats.Conn, subject string, e *endpoint) (err error) {
-	in.endpoints.Store(subject, e)
-	if e.sub, err = nc.ChanQueueSubscribe(subject, serviceName, in.messages); err != nil {
-		in.endpoints.Delete(subject)
+// add has an endpoint join the queue group of its subject.
+func (in inbox) add(nc *nats.Conn, e *endpoint) (err error) {
+	in.endpoints.Store(e.subject, e)
+	if e.sub, err = nc.ChanQueueSubscribe(e.subject, serviceName, in.messages); err != nil {
+		in.endpoints.Delete(e.subject)
 	}
 	return err
 }
 
 // remove forgets endpoints that have left their queue groups, once they have had the requests that came before.
-func (in *inbox) remove(endpoints []*endpoint) {
+func (in inbox) remove(endpoints []*endpoint) {
 	done := make(chan struct{})
 	in.flushes <- done
 	<-done
 	for _, e := range endpoints {
-		in.endpoints.CompareAndDelete(e.sub.Subject, e)
+		in.endpoints.CompareAndDelete(e.subject, e)
 	}
 }

@@ -235,21 +235,6 @@ func TestWaitingRequestsCostLittleMoreThanTheirBytes(t *testing.T) {
 	}
 }
 
-func TestAdmissionBoundsBytesAndDelay(t *testing.T) {
-	admitted := func(size int, apart time.Duration) (n int) {
-		a := newAdmission(defaultQueue)
-		e, msg := &endpoint{served: &served{}}, &nats.Msg{Data: make([]byte, size)}
-		for at := time.Now(); a.admit(&job{endpoint: e, msg: msg, arrived: at}) == nil; at = at.Add(apart) {
-			n++
-		}
-		return n
-	}
-	got := []int{admitted(1, 0), admitted(1<<20, 0), admitted(1, time.Second)}
-	if want := []int{defaultQueue, stageBytes >> 20, standingLength}; !slices.Equal(got, want) {
-		t.Errorf("admitted %v, want %v", got, want)
-	}
-}
-
 func TestStopFinishesRequestsInHand(t *testing.T) {
 	w := newWorld(t).create(2, 1)
 	p := w.start(Config{})
@@ -281,7 +266,7 @@ func TestDiscoveryAndMetrics(t *testing.T) {
 	ping := must.Get(decode[micro.Ping](w.nc.Request("$SRV.PING", nil, must.Patience)))
 	w.equal([]string{ping.Name, ping.Version}, []string{"cairn-query", "1.2.3"})
 	info := must.Get(decode[micro.Info](w.nc.Request("$SRV.INFO.cairn-query", nil, must.Patience)))
-	w.equal(info.Endpoints[0].Subject, "cairn.v1.things.search")
-	stats := must.Get(decode[micro.Stats](w.nc.Request("$SRV.STATS.cairn-query."+ping.ID, nil, must.Patience))).Endpoints[0]
+	search := slices.IndexFunc(info.Endpoints, func(e micro.EndpointInfo) bool { return e.Subject == "cairn.v1.things.search" })
+	stats := must.Get(decode[micro.Stats](w.nc.Request("$SRV.STATS.cairn-query."+ping.ID, nil, must.Patience))).Endpoints[search]
 	w.equal([]int{stats.NumRequests, stats.NumErrors}, []int{2, 1})
 }

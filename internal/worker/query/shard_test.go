@@ -98,6 +98,7 @@ func TestAMissingShard(t *testing.T) {
 		w.equal(found.MissingShards, []int{1})
 	}
 	partial()
+	w.refuses(protocol.OpSearch, object{"like": all, "allow_partial": true}, protocol.Unavailable, "shard 1 is missing")
 	got := w.get(object{"ids": all, "allow_partial": true})
 	w.equal([]any{len(got.Rows), len(got.Missing), got.MissingShards}, []any{len(reachable), 0, []int{1}})
 	status := w.status(nil)
@@ -159,4 +160,27 @@ func TestABusyReplicaSaysSoToAFanOut(t *testing.T) {
 	}
 	w.fill(0, 10)
 	w.equal(len(must.Get(decode[protocol.SearchReply](waiter.NextMsg(must.Patience))).Results[0].Hits), 10)
+}
+
+// Small integers take less room in JSON than in the binary form that goes to other shards.
+func TestABatchThatOutgrowsOneMessageReachesOtherShards(t *testing.T) {
+	const dim, queries = 400, protocol.MaxQueries
+	w := newWorld(t).create(dim, 2)
+	vectors := make([][]float32, queries)
+	var rows []index.Row
+	for i := range vectors {
+		vectors[i] = make([]float32, dim)
+		vectors[i][i%7] = 1
+		if i < 7 {
+			rows = append(rows, row(strconv.Itoa(i), vectors[i]...))
+		}
+	}
+	w.put(rows...)
+	w.start(Config{Shards: []int{0}})
+	w.start(Config{Shards: []int{1}})
+	results := w.search(object{"vectors": vectors, "k": 1}).Results
+	w.equal(len(results), queries)
+	for i, result := range results {
+		w.equal(ids(result), []string{strconv.Itoa(i % 7)})
+	}
 }

@@ -3,10 +3,7 @@ package query
 import (
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"slices"
 	"testing"
-	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -46,42 +43,6 @@ func TestNoNumberOfStuckCollectionsFillsTheWaitingBudget(t *testing.T) {
 	w.equal(must.Get(decode[protocol.Status](healthy.NextMsg(must.Patience))).Rows, 10)
 	for _, other := range stuck {
 		other.fill(0, 10)
-	}
-}
-
-func TestSharingKeepsTheBoundsAndLetsInTheSmallest(t *testing.T) {
-	const limit, largest = 40, 2 << 20
-	rng, a := rand.New(rand.NewPCG(1, 2)), newAdmission(limit)
-	body, all := make([]byte, largest), make([]served, 100)
-	var held []*job
-	for range 5000 {
-		c := &all[rng.IntN(1+rng.IntN(len(all)))]
-		j := &job{endpoint: &endpoint{served: c}, msg: &nats.Msg{Data: body[:1+rng.IntN(largest)]}, arrived: time.Now()}
-		idle := c.usage.count[waiting] == 0
-		if a.admit(j) != nil || !a.move(j, running) {
-			t.Fatal("the queue is empty, and refuses")
-		}
-		if a.move(j, waiting) {
-			held = append(held, j)
-		} else {
-			a.finish(j)
-			if idle {
-				t.Fatal("a collection with no request is refused")
-			}
-		}
-		bytes := 0
-		held = slices.DeleteFunc(held, func(j *job) bool {
-			over := j.held.Err() != nil || rng.IntN(200) == 0
-			if over {
-				a.finish(j)
-			} else {
-				bytes += len(j.msg.Data)
-			}
-			return over
-		})
-		if len(held) != a.count[waiting] || len(held) > 2*limit || bytes != a.bytes[waiting] || bytes > 2*stageBytes+largest {
-			t.Fatalf("%d requests of %d bytes wait, and the tally is %v", len(held), bytes, a.tally)
-		}
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/worker/query/op"
 )
 
 // drowsy puts a collection to sleep almost at once, and never polls.
@@ -378,14 +379,7 @@ func TestDiscoveryFitsInAReply(t *testing.T) {
 	w.start(Config{Poll: never})
 	request := func(subject string) (*nats.Msg, error) { return w.nc.Request(subject, nil, must.Patience) }
 	info, stats := must.Get(decode[micro.Info](request("$SRV.INFO"))), must.Get(decode[micro.Stats](request("$SRV.STATS")))
-	endpoints := collections * (shards + 1) * len(protocol.Reads)
+	endpoints := collections * (shards*len(op.Rounds) + len(op.Reads))
 	w.equal(info.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(info.Endpoints)))
 	w.equal(stats.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(stats.Endpoints)))
-}
-
-func TestALargeCollectionStaysAwakeInProportion(t *testing.T) {
-	w := world{T: t}
-	stay := func(bytes int64) time.Duration { return idleStay(defaultSleepAfter, bytes) }
-	w.equal([]time.Duration{stay(1), stay(10 * quickBytes), stay(1 << 40), idleStay(NeverSleep, 1)},
-		[]time.Duration{defaultSleepAfter, 300 * time.Second, time.Hour, NeverSleep})
 }

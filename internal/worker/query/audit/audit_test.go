@@ -59,7 +59,7 @@ var easy = load{Shape: index.Shape{Contrast: 0.6, Lead: 1}, need: -4}
 func (r *rig) ask(n int, l load) (effort float64) {
 	for range n {
 		r.serial++
-		effort = r.Tuner(l.Query, true, 0)([]float32{l.need, r.serial}, l.Shape)
+		effort = r.tuner(l.Query, true, 0)([]float32{l.need, r.serial}, l.Shape)
 	}
 	return effort
 }
@@ -114,7 +114,7 @@ func TestNothingLowersAnEffort(t *testing.T) {
 	raised := r.ask(1, hard)
 	r.serve(2000, easy)
 	r.ask(5, easy)
-	r.Rest()
+	r.Sleep()
 	if found, _ := r.Report(); r.pendingBytes > 0 || found.LiveRecall.Queries > fewestToJudge {
 		t.Errorf("at rest, %d bytes wait and %d audits are kept", r.pendingBytes, found.LiveRecall.Queries)
 	}
@@ -136,7 +136,7 @@ func TestChanceDoesNotRaiseAKindThatMeetsItsTarget(t *testing.T) {
 func TestOneQueryRepeatedProvesNothing(t *testing.T) {
 	r := newRig(t)
 	for range 500 {
-		if effort := r.Tuner(index.Query{}, true, 0)([]float32{4, 1}, index.Shape{}); effort != 0 {
+		if effort := r.tuner(index.Query{}, true, 0)([]float32{4, 1}, index.Shape{}); effort != 0 {
 			t.Fatalf("the effort is %g", effort)
 		}
 		r.auditNext()
@@ -191,7 +191,7 @@ func TestRankWeightsAgreeWithDealingRowsToShards(t *testing.T) {
 
 func TestWaitingSearchesAreBoundedAndFavourNoPlaceInABatch(t *testing.T) {
 	r := newRig(t)
-	tune, firsts := r.Tuner(index.Query{}, true, 0), 0
+	tune, firsts := r.tuner(index.Query{}, true, 0), 0
 	for range 2000 {
 		for place := range 10 {
 			tune([]float32{0, float32(place)}, index.Shape{})
@@ -205,7 +205,7 @@ func TestWaitingSearchesAreBoundedAndFavourNoPlaceInABatch(t *testing.T) {
 	}
 	const filterBytes = 100 << 10
 	for i := range 5000 {
-		r.Tuner(index.Query{K: 1 + i%500, Recall: 0.5 + float64(i%49)/100}, true, i%2*filterBytes)(make([]float32, 1+i), index.Shape{})
+		r.tuner(index.Query{K: 1 + i%500, Recall: 0.5 + float64(i%49)/100}, true, i%2*filterBytes)(make([]float32, 1+i), index.Shape{})
 		if r.pendingBytes > 2*maxPendingBytes+filterExpansion*filterBytes+4*index.MaxDim {
 			t.Fatalf("%d bytes wait", r.pendingBytes)
 		}
@@ -224,7 +224,7 @@ func TestTheAuditorServesEveryLedgerAndOutlastsAPanic(t *testing.T) {
 	sound := []*Ledger{a.NewLedger(model{}, 1), a.NewLedger(model{}, 1)}
 	for i := range 20 {
 		for _, l := range append(sound, broken) {
-			l.Tuner(index.Query{}, true, 0)([]float32{-4, float32(i)}, index.Shape{})
+			l.tuner(index.Query{}, true, 0)([]float32{-4, float32(i)}, index.Shape{})
 		}
 	}
 	ctx, cancel := context.WithCancel(t.Context())

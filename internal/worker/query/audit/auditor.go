@@ -17,11 +17,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/pause"
 )
 
 // Auditor audits the searches of all a worker's collections in turn, within one budget.
 type Auditor struct {
+	// Misset, if set, gives each search its [index.Query.Effort]. It is how tests and benchmarks give audits a miss to find.
+	Misset func(*index.Query) float64
+
 	share float64
 	log   *slog.Logger
 	wake  chan struct{}

@@ -29,10 +29,16 @@ func (a *Auditor) NewLedger(rows Rows, held float64) *Ledger {
 	return &Ledger{auditor: a, rows: rows, held: held, accounts: map[kind]*account{}}
 }
 
-// Tuner returns the [index.Query.Tune] for a query, which gives each search the effort of its kind. With audited, it also
-// offers the search for an audit; filterBytes is then the length of the filter's text. It is nil for a query that does
-// not leave its effort to Cairn.
-func (l *Ledger) Tuner(q index.Query, audited bool, filterBytes int) func([]float32, index.Shape) float64 {
+// SetEffort has a query give each search the effort of its kind. With audited, it also offers the search for an audit;
+// filterBytes is then the length of the filter's text. It does nothing to a query that does not leave its effort to Cairn.
+func (l *Ledger) SetEffort(q *index.Query, audited bool, filterBytes int) {
+	if misset := l.auditor.Misset; misset != nil {
+		q.Effort = misset(new(*q))
+	}
+	q.Tune = l.tuner(*q, audited, filterBytes)
+}
+
+func (l *Ledger) tuner(q index.Query, audited bool, filterBytes int) func([]float32, index.Shape) float64 {
 	if l.auditor.share == 0 || q.Beam > 0 || q.Exact || q.Recall >= 1 {
 		return nil
 	}
@@ -137,8 +143,8 @@ func (l *Ledger) take() (s sample, ok bool) {
 	return s, true
 }
 
-// Rest frees the searches that wait, and all but the newest audits, for a collection that is going to sleep.
-func (l *Ledger) Rest() {
+// Sleep frees the searches that wait, and all but the newest audits, for a collection that is going to sleep.
+func (l *Ledger) Sleep() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.turns, l.pendingBytes = nil, 0
