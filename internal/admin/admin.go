@@ -1,4 +1,4 @@
-// Package admin is what an operator does to collections. Each job spans some of Kafka, the store and
+// Package admin is what an operator does to collections. Each operation spans some of Kafka, the store and
 // the workers, connects only to those, and returns once its effect is being served.
 package admin
 
@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -27,17 +28,17 @@ type Config struct {
 	Kafka config.Kafka
 	NATS  config.NATS
 	Store config.Store
-	// Memory bounds the jobs that read a collection's rows, and Cache takes their files. Without a Dir it is temporary.
+	// Memory bounds the operations that read a collection's rows, and Cache takes their files. Without a Dir it is temporary.
 	Memory config.Memory
 	Cache  config.Cache
 	// Patience is how long to wait for workers that make no progress. The default is a minute.
 	Patience time.Duration
 	Logger   *slog.Logger
-	// Warn is told what went wrong without failing the job. By default that is logged.
+	// Warn is told what went wrong without failing the operation. By default that is logged.
 	Warn func(message string)
 }
 
-// Admin runs jobs against one deployment. It is safe for concurrent use.
+// Admin runs operations against one deployment. It is safe for concurrent use.
 type Admin struct {
 	cfg    Config
 	store  func() (objectstore.Store, error)
@@ -65,8 +66,8 @@ func New(cfg Config) *Admin {
 func (a *Admin) Close() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for i := len(a.closers) - 1; i >= 0; i-- {
-		a.closers[i]()
+	for _, closer := range slices.Backward(a.closers) {
+		closer()
 	}
 	a.closers = nil
 }

@@ -20,7 +20,7 @@ const (
 	slowDownload = 10 << 20
 )
 
-// Progress is told what a job is doing, and the share that is done, which is negative if unknown.
+// Progress is told what an operation is doing, and the share that is done, which is negative if unknown.
 type Progress func(stage string, done float64)
 
 func (p Progress) set(stage string, done float64) {
@@ -40,8 +40,8 @@ func (a *Admin) announce(name string) *nats.Conn {
 	return conn
 }
 
-// settle announces a new or dropped collection, and gives the query workers a while to follow.
-func (a *Admin) settle(ctx context.Context, name string, done func(protocol.Worker) bool) {
+// awaitWorkers announces a new or dropped collection, and gives the query workers a while to follow.
+func (a *Admin) awaitWorkers(ctx context.Context, name string, done func(protocol.Worker) bool) {
 	conn := a.announce(name)
 	if conn == nil {
 		return
@@ -54,17 +54,22 @@ func (a *Admin) settle(ctx context.Context, name string, done func(protocol.Work
 	}
 }
 
-// awaitServed announces a version and returns how many query workers serve it, once all do.
-func (a *Admin) awaitServed(ctx context.Context, c *collection.Collection, version *collection.Version) (int, error) {
-	name := c.Catalog().Name
+// awaitServed announces a version, and returns once every query worker serves it.
+func (a *Admin) awaitServed(ctx context.Context, c *collection.Collection, number int64, progress Progress) (served Served, err error) {
+	name, version := c.Catalog().Name, c.Catalog().Version(number)
+	if version == nil {
+		return Served{Snapshot: Snapshot{Version: number}}, nil
+	}
+	served.Snapshot = describe(c.Catalog(), version)
+	progress.set("waiting for the query workers", -1)
 	conn := a.announce(name)
 	if conn == nil {
-		return 0, nil
+		return served, nil
 	}
 	limit := a.cfg.Patience + time.Duration(version.Size()/slowDownload)*time.Second
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	workers, err := protocol.AwaitServed(ctx, conn, name, version.Number, func(ctx context.Context) (int64, error) {
+	served.Workers, err = protocol.AwaitServed(ctx, conn, name, number, func(ctx context.Context) (int64, error) {
 		cat, err := c.Refresh(ctx)
 		if err != nil {
 			return 0, err
@@ -73,7 +78,7 @@ func (a *Admin) awaitServed(ctx context.Context, c *collection.Collection, versi
 	})
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = fmt.Errorf("version %d is published, but not every query worker serves it after %s: see 'cairn status %s'",
-			version.Number, limit, name)
+			number, limit, name)
 	}
-	return workers, err
+	return served, err
 }

@@ -101,15 +101,15 @@ func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog,
 	}
 	a.describeBacklog(c.Catalog(), spans)
 	// A worker reads its store before it says Absent, so waiting for such a one would not help.
-	stranger := ""
-	a.settle(ctx, s.Name, func(w protocol.Worker) bool {
+	withOtherStore := ""
+	a.awaitWorkers(ctx, s.Name, func(w protocol.Worker) bool {
 		if w.State == protocol.Absent {
-			stranger = w.ID
+			withOtherStore = w.ID
 		}
 		return w.State != protocol.Loading
 	})
-	if stranger != "" {
-		a.warn(otherStore, stranger)
+	if withOtherStore != "" {
+		a.warn(otherStore, withOtherStore)
 	}
 	return c.Catalog(), nil
 }
@@ -170,15 +170,10 @@ func (a *Admin) describeBacklog(cat *collection.Catalog, spans []collection.Span
 
 // readersOf names the collections that a topic feeds.
 func (a *Admin) readersOf(ctx context.Context, topic string) string {
-	store, err := a.store()
-	if err != nil {
-		return ""
-	}
-	all, _ := collection.List(ctx, store) // a damaged neighbour must not block this collection
 	var names []string
-	for _, c := range all {
-		if c.Catalog().Topic == topic {
-			names = append(names, c.Catalog().Name)
+	for c, err := range a.Collections(ctx, "") {
+		if err == nil && c.Topic == topic { // a damaged neighbour must not block this collection
+			names = append(names, c.Name)
 		}
 	}
 	return strings.Join(names, ", ")

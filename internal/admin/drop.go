@@ -23,7 +23,7 @@ func (a *Admin) Drop(ctx context.Context, name string, topics bool) (topicsDelet
 	if err := c.Drop(ctx); err != nil {
 		return false, err
 	}
-	a.settle(ctx, name, func(w protocol.Worker) bool { return w.State == protocol.Absent })
+	a.awaitWorkers(ctx, name, func(w protocol.Worker) bool { return w.State == protocol.Absent })
 	if !topics {
 		return false, nil
 	}

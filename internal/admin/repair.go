@@ -57,13 +57,13 @@ func (a *Admin) Repair(ctx context.Context, name string, opts RepairOptions) (*r
 	}
 	c, err := a.open(ctx, name)
 	if err == nil {
-		_, err = a.serve(ctx, c, c.Catalog().Serving, opts.Progress)
+		_, err = a.awaitServed(ctx, c, c.Catalog().Serving, opts.Progress)
 	}
 	return report, err
 }
 
 // runRepair works in a directory of its own. In the configured one, making room could delete the last copy of a part.
-func (a *Admin) runRepair(ctx context.Context, cfg repair.Config) (*repair.Report, error) {
+func (a *Admin) runRepair(ctx context.Context, cfg repair.Config) (report *repair.Report, _ error) {
 	if dir := a.cfg.Cache.Dir; dir != "" {
 		cfg.Copies = append(slices.Clip(cfg.Copies), dir)
 		if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -75,14 +75,12 @@ func (a *Admin) runRepair(ctx context.Context, cfg repair.Config) (*repair.Repor
 		return nil, err
 	}
 	defer os.RemoveAll(dir)
-	if a.cfg.Memory.Limit > 0 {
-		defer cfg.Build.Memory.LimitHeap()()
-	}
-	if cfg.Build.Cache, err = cfg.Build.Memory.OpenCache(dir, int64(a.cfg.Cache.Size)); err != nil {
-		return nil, err
-	}
-	defer cfg.Build.Cache.Close()
-	return repair.Run(ctx, cfg)
+	err = a.withMemory(cfg.Build.Memory, dir, func(cache *collection.Cache) (err error) {
+		cfg.Build.Cache = cache
+		report, err = repair.Run(ctx, cfg)
+		return err
+	})
+	return report, err
 }
 
 // readerOffsets returns where each query worker stands in the log. A repair can do without.

@@ -19,21 +19,21 @@ import (
 
 const (
 	serviceQueue = "cairn-admin"
-	// A job mostly waits for servers. Past this many, a request is refused and not queued, since one that ran
+	// A request mostly waits for servers. Past this many, one is refused and not queued, since one that ran
 	// after its caller had given up might drop a collection that has been made again.
-	jobsAtOnce = 64
+	maxRequests = 64
 	// listPage leaves a reply well under NATS's default limit, even with the longest names.
 	listPage = 200
 )
 
-// Serve answers the admin subjects on conn, until stop is called. That waits for the jobs in hand, and cuts them
+// Serve answers the admin subjects on conn, until stop is called. That waits for the requests in hand, and cuts them
 // short after a grace. Cfg.NATS is not used.
 func Serve(conn *nats.Conn, cfg Config) (stop func(), err error) {
 	const grace = 5 * time.Second
 	ctx, cancel := context.WithCancel(context.Background())
 	s := &server{admin: New(cfg), conn: conn}
 	s.admin.nats = func() (*nats.Conn, error) { return conn, nil }
-	s.jobs.SetLimit(jobsAtOnce)
+	s.running.SetLimit(maxRequests)
 	var subs []*nats.Subscription
 	stop = func() {
 		for _, sub := range subs {
@@ -43,11 +43,11 @@ func Serve(conn *nats.Conn, cfg Config) (stop func(), err error) {
 		s.stopped = true
 		s.mu.Unlock()
 		defer time.AfterFunc(grace, cancel).Stop()
-		_ = s.jobs.Wait() // jobs reply with their errors
+		_ = s.running.Wait() // handlers reply with their errors
 		cancel()
 		s.admin.Close()
 	}
-	for subject, run := range map[string]job{protocol.AdminCreate: createJob, protocol.AdminDrop: dropJob, protocol.AdminList: listJob} {
+	for subject, run := range map[string]handler{protocol.AdminCreate: handleCreate, protocol.AdminDrop: handleDrop, protocol.AdminList: handleList} {
 		sub, err := conn.QueueSubscribe(subject, serviceQueue, func(msg *nats.Msg) { s.start(ctx, msg, run) })
 		if err != nil {
 			stop()
@@ -59,25 +59,25 @@ func Serve(conn *nats.Conn, cfg Config) (stop func(), err error) {
 }
 
 type server struct {
-	admin *Admin
-	conn  *nats.Conn
-	jobs  errgroup.Group
+	admin   *Admin
+	conn    *nats.Conn
+	running errgroup.Group
 
 	mu      sync.Mutex
 	stopped bool
 }
 
-// job answers the body of a request. Warnings has all that a's work has reported so far.
-type job func(ctx context.Context, a *Admin, body []byte, warnings *[]string) (reply any, err error)
+// handler answers the body of a request. Warnings has all that a's work has reported so far.
+type handler func(ctx context.Context, a *Admin, body []byte, warnings *[]string) (reply any, err error)
 
-func (s *server) start(ctx context.Context, msg *nats.Msg, run job) {
+func (s *server) start(ctx context.Context, msg *nats.Msg, run handler) {
 	// Anyone may ask a worker to reply to an admin subject. Such a message has no reply subject of its own.
 	if msg.Reply == "" {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.stopped || !s.jobs.TryGo(func() error { s.send(s.answer(ctx, msg, run)); return nil }) {
+	if s.stopped || !s.running.TryGo(func() error { s.send(s.answer(ctx, msg, run)); return nil }) {
 		s.send(protocol.Errorf(protocol.Overloaded, "the admin worker is busy or stopping, and did nothing").Msg(msg.Reply))
 	}
 }
@@ -85,7 +85,7 @@ func (s *server) start(ctx context.Context, msg *nats.Msg, run job) {
 // send leaves a failure to show as the caller's timeout.
 func (s *server) send(reply *nats.Msg) { _ = s.conn.PublishMsg(reply) }
 
-func (s *server) answer(ctx context.Context, msg *nats.Msg, run job) *nats.Msg {
+func (s *server) answer(ctx context.Context, msg *nats.Msg, run handler) *nats.Msg {
 	ctx, cancel := context.WithTimeout(ctx, protocol.MaxTimeout)
 	defer cancel()
 	var warnings []string
@@ -119,7 +119,7 @@ func codeOf(err error) protocol.Code {
 	return protocol.Internal
 }
 
-func createJob(ctx context.Context, a *Admin, body []byte, warnings *[]string) (any, error) {
+func handleCreate(ctx context.Context, a *Admin, body []byte, warnings *[]string) (any, error) {
 	var request protocol.CreateRequest
 	if err := protocol.ParseAdmin(body, &request); err != nil {
 		return nil, err
@@ -132,7 +132,7 @@ func createJob(ctx context.Context, a *Admin, body []byte, warnings *[]string) (
 	return reply, err
 }
 
-func dropJob(ctx context.Context, a *Admin, body []byte, warnings *[]string) (any, error) {
+func handleDrop(ctx context.Context, a *Admin, body []byte, warnings *[]string) (any, error) {
 	var request protocol.DropRequest
 	if err := protocol.ParseAdmin(body, &request); err != nil {
 		return nil, err
@@ -154,7 +154,7 @@ func dropJob(ctx context.Context, a *Admin, body []byte, warnings *[]string) (an
 	return protocol.DropReply{Name: cat.Name, TopicDeleted: deleted, Warnings: *warnings}, err
 }
 
-func listJob(ctx context.Context, a *Admin, body []byte, _ *[]string) (any, error) {
+func handleList(ctx context.Context, a *Admin, body []byte, _ *[]string) (any, error) {
 	var request protocol.ListRequest
 	if err := protocol.ParseAdmin(body, &request); err != nil {
 		return nil, err

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/worker/builder"
 )
@@ -63,24 +64,24 @@ type BuildOptions struct {
 	Progress Progress
 }
 
-// readingMemory is the default for a job that only reads rows, which more would hardly speed up.
+// readingMemory is the default for an operation that only reads rows, which more would hardly speed up.
 const readingMemory = 256 << 20
 
-// withCache runs a job that reads snapshots on local disk.
-func (a *Admin) withCache(job func(*collection.Cache) error) error {
-	return a.withMemory(builder.Memory(cmp.Or(a.cfg.Memory.Limit, readingMemory)), job)
+// withCache runs an operation that reads snapshots on local disk.
+func (a *Admin) withCache(use func(*collection.Cache) error) error {
+	return a.withMemory(builder.Memory(cmp.Or(a.cfg.Memory.Limit, readingMemory)), a.cfg.Cache.Dir, use)
 }
 
-func (a *Admin) withMemory(memory builder.Memory, job func(*collection.Cache) error) error {
+func (a *Admin) withMemory(memory builder.Memory, dir string, use func(*collection.Cache) error) error {
 	if a.cfg.Memory.Limit > 0 { // which makes this the process's only work
 		defer memory.LimitHeap()()
 	}
-	cache, err := memory.OpenCache(a.cfg.Cache.Dir, int64(a.cfg.Cache.Size))
+	cache, err := memory.OpenCache(dir, int64(a.cfg.Cache.Size))
 	if err != nil {
 		return err
 	}
 	defer cache.Close()
-	return job(cache)
+	return use(cache)
 }
 
 // Build builds and publishes a snapshot in this process.
@@ -91,7 +92,7 @@ func (a *Admin) Build(ctx context.Context, name string, opts BuildOptions) (buil
 		return built, err
 	}
 	memory := builder.Memory(a.cfg.Memory.Bytes())
-	err = a.withMemory(memory, func(cache *collection.Cache) error {
+	err = a.withMemory(memory, a.cfg.Cache.Dir, func(cache *collection.Cache) error {
 		result, err := builder.Build(ctx, c, builder.Options{
 			Cache: cache, Memory: memory, Shards: opts.Shards, Threads: opts.Threads, Force: opts.Force, Progress: opts.Progress.set,
 		})
@@ -101,20 +102,9 @@ func (a *Admin) Build(ctx context.Context, name string, opts BuildOptions) (buil
 	if err != nil {
 		return built, err
 	}
-	built.Served, err = a.serve(ctx, c, built.Version, opts.Progress)
+	built.Served, err = a.awaitServed(ctx, c, built.Version, opts.Progress)
 	built.Seconds = time.Since(start).Seconds()
 	return built, err
-}
-
-func (a *Admin) serve(ctx context.Context, c *collection.Collection, number int64, progress Progress) (Served, error) {
-	cat := c.Catalog()
-	version := cat.Version(number)
-	if version == nil {
-		return Served{Snapshot: Snapshot{Version: number}}, nil
-	}
-	progress.set("waiting for the query workers", -1)
-	workers, err := a.awaitServed(ctx, c, version)
-	return Served{describe(cat, version), workers}, err
 }
 
 // Rollback serves a retained version again. With verify set it first checks that version's files.
@@ -127,7 +117,7 @@ func (a *Admin) Rollback(ctx context.Context, name string, number int64, verify 
 		err := a.withCache(func(cache *collection.Cache) error {
 			for i := range version.Parts {
 				progress.set("checking the version's files", float64(i)/float64(len(version.Parts)))
-				if err := c.VerifyPart(ctx, cache, number, &version.Parts[i]); err != nil {
+				if err := c.VerifyPart(ctx, cache, number, &version.Parts[i], map[string]error{}); err != nil {
 					return err
 				}
 			}
@@ -140,17 +130,17 @@ func (a *Admin) Rollback(ctx context.Context, name string, number int64, verify 
 	if err := c.Rollback(ctx, number); err != nil {
 		return Served{}, err
 	}
-	return a.serve(ctx, c, number, progress)
+	return a.awaitServed(ctx, c, number, progress)
 }
 
 // Verify reads every stored file of a collection.
-func (a *Admin) Verify(ctx context.Context, name string, progress Progress) (report *collection.Report, err error) {
+func (a *Admin) Verify(ctx context.Context, name string, progress Progress) (report *survey.Report, err error) {
 	c, err := a.open(ctx, name)
 	if err != nil {
 		return nil, err
 	}
 	err = a.withCache(func(cache *collection.Cache) error {
-		report, err = c.Verify(ctx, cache, progress.set)
+		report, err = survey.Verify(ctx, c, cache, progress.set)
 		return err
 	})
 	return report, err

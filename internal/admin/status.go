@@ -17,10 +17,8 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-const (
-	// Without a query worker, rows are counted by reading the collection, if it is no larger than this.
-	maxCountedBytes = 1 << 30
-)
+// Without a query worker, rows are counted by reading the collection, if it is no larger than this.
+const maxCountedBytes = 1 << 30
 
 // Status is a collection as Kafka, the store and the query workers see it.
 type Status struct {
@@ -163,12 +161,7 @@ func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Statu
 	cat := c.Catalog()
 	s.Rejected, s.Skipped, s.RolledBack = ends.Total().Rejected, ends.Total().Skipped, !cat.RolledBack.IsZero()
 	s.Building = slices.ContainsFunc(cat.Claims, func(c collection.Claim) bool { return c.Running(time.Now()) })
-	for _, v := range cat.Versions {
-		if v.Damage != nil {
-			s.problem("%v", v.Damage)
-		}
-	}
-	for _, problem := range cat.RejectingProblems(ends) {
+	for _, problem := range append(cat.BadManifests(), cat.RejectingProblems(ends)...) {
 		s.problem("%s", problem)
 	}
 	if !served {

@@ -135,7 +135,7 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 }
 
 // currentIncarnation returns the incarnation that a receipt's writes are in. Without a store, it has a query worker
-// settle any doubt, which fails if the receipt's has been replaced.
+// awaitWorkers any doubt, which fails if the receipt's has been replaced.
 func (a *Admin) currentIncarnation(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt,
 	workers []protocol.Worker,
 ) (protocol.Incarnations, error) {

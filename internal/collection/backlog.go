@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+
+	"github.com/cairn-search/cairn/internal/collection/diskcache"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 )
 
 // backlog is the log that a build of several shards needs, on local disk. The shards are built one at a time, and
 // each reading the store for itself would multiply the requests by their number.
 type backlog struct {
-	file     *partial
+	file     *diskcache.Partial
 	from, to Positions
 
 	mu       sync.Mutex
@@ -20,9 +23,9 @@ type backlog struct {
 }
 
 type spooled struct {
-	segmentHead
-	key     string
-	records map[int][2]int64 // each shard's offset and length in the file
+	segment.Ref
+	end     Position
+	records map[int][2]int64 // the offset and length in the file, for each shard that has any
 }
 
 // readBacklog copies the log from the earliest place that any of the shards' serving parts ends. It returns nil
@@ -36,26 +39,29 @@ func (c *Collection) readBacklog(ctx context.Context, cache *Cache, shards []int
 	for _, shard := range shards {
 		b.from = earliest(b.from, cat.Covered(cat.ServingPart(shard)))
 	}
-	b.to = latest(b.from, make(Positions, cat.LogPartitions()))
-	if b.file, err = cache.newPartial(); err != nil {
+	b.to = b.from.Widened(cat.LogPartitions())
+	if b.file, err = cache.NewPartial(); err != nil {
 		return nil, err
 	}
-	failed := c.walkAll(ctx, cache, cat, b.from, 0, shards, b.add)
+	failed := c.NewLogReader(cache, cat, shards).WalkAll(ctx, b.from, b.add)
 	// As in Shard.confirm, what was read counts only if the log has not been trimmed past its start.
 	if cat, err = c.Refresh(ctx); err == nil && b.from.Covers(cat.Trimmed) {
 		if err = failed; err == nil {
 			return b, nil
 		}
 	}
-	b.file.discard()
+	b.file.Discard()
 	return nil, err
 }
 
-func (b *backlog) add(s *segment) error {
+func (b *backlog) add(s *segment.Segment) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	entry := spooled{s.segmentHead, s.key, make(map[int][2]int64, len(s.records))}
-	for shard, records := range s.records {
+	entry := spooled{s.Ref, s.End, map[int][2]int64{}}
+	for shard, records := range s.Records {
+		if len(records) == 0 {
+			continue
+		}
 		if _, err := b.file.Write(records); err != nil {
 			return fmt.Errorf("copying the log to the cache: %w", err)
 		}
@@ -69,24 +75,21 @@ func (b *backlog) add(s *segment) error {
 // hasWrites reports whether a shard has any write in the backlog after a place.
 func (b *backlog) hasWrites(shard int, after Positions) bool {
 	return slices.ContainsFunc(b.segments, func(s spooled) bool {
-		return s.records[shard][1] > 0 && s.First >= after.At(int(s.Partition)).Offset
+		return s.records[shard][1] > 0 && s.First >= after.At(s.Partition).Offset
 	})
 }
 
 // replay brings a shard that stands at or after the backlog's start to its end.
 func (b *backlog) replay(ctx context.Context, s *Shard) error {
-	var buf []byte
+	seg := &segment.Segment{Batch: *segment.NewBatch(s.Number+1, 0)}
 	for _, entry := range b.segments {
-		if entry.First != s.Positions().At(int(entry.Partition)).Offset {
-			continue
-		}
 		at := entry.records[s.Number]
-		buf = slices.Grow(buf[:0], int(at[1]))[:at[1]]
+		buf := slices.Grow(seg.Records[s.Number][:0], int(at[1]))[:at[1]]
 		if _, err := b.file.ReadAt(buf, at[0]); err != nil {
 			return fmt.Errorf("reading the log from the cache: %w", err)
 		}
-		seg := &segment{segmentHead: entry.segmentHead, key: entry.key, records: map[int][]byte{s.Number: buf}}
-		if err := cmp.Or(ctx.Err(), apply(seg, []*Shard{s})); err != nil {
+		seg.Ref, seg.End, seg.Records[s.Number] = entry.Ref, entry.end, buf
+		if err := cmp.Or(ctx.Err(), apply(seg, s)); err != nil {
 			return err
 		}
 	}

@@ -36,23 +36,29 @@ type Catalog struct {
 	// Any other member that a release does not know makes it refuse the catalog.
 	Optional map[string]json.RawMessage `json:"optional,omitempty"`
 
-	// format1 holds until the first build by a program that knows format 2. Until then the catalog and new
-	// segments are written as format 1, so that older workers can run beside newer ones.
-	format1 bool
+	olderFormat bool // it is stored in one, and the next update moves it to the newest
 }
 
 // Retired is what stopped being needed at one time, and goes when the grace period has passed.
 type Retired struct {
 	At    time.Time `json:"at"`
-	Parts []string  `json:"parts,omitempty"` // builds, or in format 1 the stems of keys
+	Parts []string  `json:"parts,omitempty"` // the builds whose files and manifests go
 	Floor Positions `json:"floor"`           // segments before it
 }
 
-func (c *Catalog) setOptional(member string, value json.RawMessage) {
+// optional decodes a member of Optional. One that cannot be read counts as absent.
+func optional[T any](c *Catalog, member string) (value T, ok bool) {
+	if json.Unmarshal(c.Optional[member], &value) != nil {
+		return *new(T), false
+	}
+	return value, true
+}
+
+func (c *Catalog) setOptional(member string, value any) {
 	if c.Optional == nil {
 		c.Optional = make(map[string]json.RawMessage)
 	}
-	c.Optional[member] = value
+	c.Optional[member], _ = json.Marshal(value) // strings and integers always marshal
 }
 
 // LogPartitions counts the partitions that the log has, added ones included.
@@ -68,6 +74,14 @@ func (c *Catalog) Version(number int64) *Version {
 	return nil
 }
 
+// newest returns the highest version number so far, or zero. That version is always retained.
+func (c *Catalog) newest() int64 {
+	if len(c.Versions) == 0 {
+		return 0
+	}
+	return c.Versions[len(c.Versions)-1].Number
+}
+
 // ServingPart returns the shard's part in the serving version, or nil.
 func (c *Catalog) ServingPart(shard int) *Part { return c.Version(c.Serving).Part(shard) }
 
@@ -79,10 +93,10 @@ func (c *Catalog) Covered(p *Part) Positions {
 	return p.Covers
 }
 
-// floor returns the place before which no retained version needs the log.
-func (c *Catalog) floor() Positions {
+// Floor returns the place before which no retained version needs the log.
+func (c *Catalog) Floor() Positions {
 	// Until there is a second version, the log is the only thing to recover the first from.
-	if len(c.Versions) == 0 || c.Versions[len(c.Versions)-1].Number == 1 {
+	if c.newest() <= 1 {
 		return c.Start
 	}
 	if c.damaged() { // there is no telling what that version needs

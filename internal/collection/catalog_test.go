@@ -15,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
@@ -22,7 +23,7 @@ import (
 
 func TestShardOfNeverChanges(t *testing.T) {
 	// XXH64 of "a" is 0xd24ec4f1a98c6e5b, and of "abc" 0x44bc2cf5ad770999.
-	if a, abc := collection.ShardOf("a", 256), collection.ShardOf("abc", 256); a != 0x5b || abc != 0x99 {
+	if a, abc := segment.ShardOf("a", 256), segment.ShardOf("abc", 256); a != 0x5b || abc != 0x99 {
 		t.Errorf("shards %#x and %#x", a, abc)
 	}
 }
@@ -70,8 +71,8 @@ func TestDropAndCreateAgain(t *testing.T) {
 	must.OK(t, w.Drop(ctx))
 	_, err = collection.Open(ctx, w.Store, ct.Name)
 	must.Be(t, err, collection.ErrNotFound)
-	if all, err := collection.List(ctx, w.Store); len(all)+len(w.Files(".segment"))+len(w.Files(".index")) > 0 || err != nil {
-		t.Fatalf("after a drop: %d collections, %v", len(all), err)
+	if left := append(w.Files(".segment"), w.Files(".index")...); len(left) > 0 {
+		t.Fatalf("a drop left %v", left)
 	}
 
 	// The topic still has the dropped rows.
@@ -81,7 +82,7 @@ func TestDropAndCreateAgain(t *testing.T) {
 		t.Fatalf("the new collection has id %s and starts at %v", cat.ID, cat.Start)
 	}
 	end, batch := w.Message(0, writer.Position(), 2, ct.Put("late", 1))
-	must.OK(t, writer.Append(ctx, end, []*collection.Batch{batch}))
+	must.OK(t, writer.Append(ctx, end, []*segment.Batch{batch}))
 	must.Be(t, writer.Confirm(ctx), collection.ErrNotFound)
 	clear(w.Want)
 	w.Append(0, 3, ct.Put("new", 1))
@@ -126,6 +127,19 @@ func TestLostRepliesChangeTheCatalogOnce(t *testing.T) {
 		t.Errorf("catalog: %+v", cat)
 	}
 	w.Check()
+}
+
+func TestAStoreFailureIsLeftToTheCaller(t *testing.T) {
+	w := ct.New(t, 1, 1)
+	store := faultstore.New(w.Store, nil)
+	c := w.Open(store)
+	for n := range 2 { // the read, and the swap
+		store.Reset(faultstore.FailCall(n+1, faultstore.Before))
+		must.Be(t, c.MarkStopped(t.Context(), collection.Stop{Reason: "test"}), faultstore.ErrInjected)
+	}
+	if w.Now().Revision != 0 {
+		t.Error("the change was tried again")
+	}
 }
 
 func TestRacingChangesAreAllKept(t *testing.T) {

@@ -35,10 +35,8 @@ func (c *Catalog) claim(build string) *Claim {
 	return nil
 }
 
-func (c *Catalog) removeClaim(build string) bool {
-	before := len(c.Claims)
+func (c *Catalog) removeClaim(build string) {
 	c.Claims = slices.DeleteFunc(c.Claims, func(cl Claim) bool { return cl.Build == build })
-	return len(c.Claims) < before
 }
 
 // NextLapse returns when the first of the running claims stops counting unless it is renewed, or zero if none is running.

@@ -2,12 +2,12 @@ package collection
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -34,17 +34,17 @@ func (c *Collection) Clean(ctx context.Context, keep Retention) (int, error) {
 		if err := cat.Version(cat.Serving).damage(); err != nil {
 			return fmt.Errorf("nothing is deleted until the serving version is repaired: %w", err)
 		}
-		now := c.now()
-		retired, expired := cat.retire(keep.Versions, now), cat.expire(keep.Grace, now)
-		if !retired && !expired {
-			return errUnchanged
-		}
+		now, oldest := c.now(), len(cat.Versions)-max(keep.Versions, 1)
+		cat.retire(now, func(v Version) bool {
+			return oldest > 0 && v.Number < cat.Versions[oldest].Number && v.Number != cat.Serving
+		})
+		cat.expire(keep.Grace, now)
 		return nil
 	})
 	if err != nil {
 		return 0, err
 	}
-	return deleteAll(ctx, c.store, cat.garbage(keys))
+	return deleteAll(ctx, c.store, slices.DeleteFunc(keys, cat.needs))
 }
 
 // NextClean returns when time alone gives Clean more to do, if it has run on this catalog. Zero means never.
@@ -71,7 +71,7 @@ func CleanDropped(ctx context.Context, store objectstore.Store, name string) err
 	if err != nil || len(keys) == 0 {
 		return err
 	}
-	cat, _, err := readCatalog(ctx, store, name, nil, "")
+	cat, _, err := readCatalog(ctx, store, name, new(Catalog), "")
 	if err != nil {
 		return err
 	}
@@ -93,78 +93,45 @@ func listData(ctx context.Context, store objectstore.Store, name string) (keys [
 }
 
 func deleteAll(ctx context.Context, store objectstore.Store, keys []string) (int, error) {
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	err := inParallel(len(keys), func(i int) error {
-		if ctx.Err() == nil {
-			if err := store.Delete(ctx, keys[i]); err != nil {
-				stop(err)
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(parallelRequests)
+	for _, key := range keys {
+		g.Go(func() error {
+			if err := ctx.Err(); err != nil {
+				return err
 			}
-		}
-		return nil
-	})
-	if err = errors.Join(err, context.Cause(ctx)); err != nil {
+			return store.Delete(ctx, key)
+		})
+	}
+	if err := g.Wait(); err != nil {
 		return 0, err
 	}
 	return len(keys), nil
 }
 
-// retainedFiles yields each file of each retained version, with its shard. Shared files come more than once.
-func (c *Catalog) retainedFiles(yield func(f File, shard int) bool) {
-	for _, v := range c.Versions {
+// retire takes some versions out, and starts the grace period of the files and the log that this leaves unneeded.
+func (c *Catalog) retire(now time.Time, goes func(Version) bool) {
+	before := c.Versions
+	c.Versions = slices.DeleteFunc(slices.Clone(before), goes)
+	var builds []string
+	for _, v := range before {
+		if c.Version(v.Number) != nil {
+			continue
+		}
+		if v.Manifest != "" {
+			builds = append(builds, buildOf(v.Manifest))
+		}
 		for i := range v.Parts {
-			for _, f := range v.Parts[i].Files() {
-				if !yield(f, v.Parts[i].Shard) {
-					return
+			for _, o := range c.Objects(&v.Parts[i]) {
+				if !c.retains(o.Key) {
+					builds = append(builds, buildOf(o.Key))
 				}
 			}
 		}
 	}
-}
-
-// retainedStems returns the keys, less their extensions, of the files and manifests that retained versions use.
-func (c *Catalog) retainedStems() map[string]bool {
-	stems := make(map[string]bool)
-	for f, shard := range c.retainedFiles {
-		stems[c.fileStem(f.Build, shard)] = true
+	if floor := c.Floor(); len(builds) > 0 || !c.retiredLog().Covers(floor) {
+		c.addRetired(Retired{At: now, Parts: builds, Floor: floor})
 	}
-	for _, v := range c.Versions {
-		if v.Manifest != "" {
-			stems[c.manifestPrefix()+v.Manifest] = true
-		}
-	}
-	return stems
-}
-
-// retire takes old versions out, and starts the grace period of what that leaves unneeded.
-func (c *Catalog) retire(keep int, now time.Time) bool {
-	var oldest int64
-	if surplus := len(c.Versions) - max(keep, 1); surplus > 0 {
-		oldest = c.Versions[surplus].Number
-	}
-	return c.retireIf(now, func(v Version) bool { return v.Number < oldest && v.Number != c.Serving })
-}
-
-func (c *Catalog) retireIf(now time.Time, goes func(Version) bool) bool {
-	count, before := len(c.Versions), c.retainedStems()
-	c.Versions = slices.DeleteFunc(c.Versions, goes)
-	var unneeded []string
-	after := c.retainedStems()
-	for stem := range before {
-		switch {
-		case after[stem]:
-		case c.format1:
-			unneeded = append(unneeded, stem)
-		default: // one name serves for all the shards
-			unneeded = append(unneeded, buildOf(stem))
-		}
-	}
-	floor := c.floor()
-	if len(unneeded) == 0 && c.retiredLog().Covers(floor) {
-		return len(c.Versions) < count
-	}
-	c.addRetired(Retired{At: now, Parts: unneeded, Floor: floor})
-	return true
 }
 
 // maxRetired bounds the catalog when builds are frequent, since each entry has a place in every partition.
@@ -196,8 +163,7 @@ func (c *Catalog) addRetired(r Retired) {
 }
 
 // expire forgets what has had its grace period, and the claims of builders that have gone quiet.
-func (c *Catalog) expire(grace time.Duration, now time.Time) bool {
-	count := len(c.Retired) + len(c.Claims)
+func (c *Catalog) expire(grace time.Duration, now time.Time) {
 	c.Retired = slices.DeleteFunc(c.Retired, func(r Retired) bool {
 		due := now.Sub(r.At) >= grace
 		if due {
@@ -206,36 +172,25 @@ func (c *Catalog) expire(grace time.Duration, now time.Time) bool {
 		return due
 	})
 	c.Claims = slices.DeleteFunc(c.Claims, func(cl Claim) bool { return now.Sub(cl.Renewed) >= max(grace, claimLife) })
-	return len(c.Retired)+len(c.Claims) < count
 }
 
-// garbage picks what nobody can need from keys that were listed before c was read. Files of kinds
-// that it does not know are left alone.
+// needs reports whether anybody can need a key that was listed before c was read. Files of kinds that it does not
+// know are left alone.
 //
 // While a retained version's manifest cannot be read, any part may be one of its own, so they all stay.
 // Processes that read the manifest earlier still use that version, and may publish deltas on its files.
-func (c *Catalog) garbage(keys []string) []string {
-	needed, damaged := c.retainedStems(), c.damaged()
-	for _, r := range c.Retired {
-		for _, stem := range r.Parts {
-			needed[stem] = true
-		}
+func (c *Catalog) needs(key string) bool {
+	if ref, ok := c.segmentAt(key); ok {
+		return ref.First >= c.Trimmed.At(ref.Partition).Offset
 	}
-	for _, claim := range c.Claims {
-		needed[claim.Build] = true
-	}
-	return slices.DeleteFunc(keys, func(key string) bool {
-		if partition, first, ok := c.parseSegmentKey(key); ok {
-			return first >= c.Trimmed.At(partition).Offset
-		}
-		if strings.HasPrefix(key, c.partPrefix()) || strings.HasPrefix(key, c.manifestPrefix()) {
-			return damaged || needed[strings.TrimSuffix(key, path.Ext(key))] || needed[buildOf(key)]
-		}
+	if !strings.HasPrefix(key, c.prefix(partsFolder)) && !strings.HasPrefix(key, c.prefix(manifestsFolder)) {
 		return c.inUse(key)
-	})
+	}
+	inGrace := slices.ContainsFunc(c.Retired, func(r Retired) bool { return slices.Contains(r.Parts, buildOf(key)) })
+	return inGrace || c.claim(buildOf(key)) != nil || c.damaged() || c.retains(key)
 }
 
-// inUse reports whether a key is of this incarnation, or of one that a claim is making: see Draft.PublishRewound.
+// inUse reports whether a key is of this incarnation, or of one that a claim is making: see Draft.PublishSuccessor.
 // Any other is from one that has ended.
 func (c *Catalog) inUse(key string) bool {
 	id, _, _ := strings.Cut(strings.TrimPrefix(key, dataPrefix(c.Name)), "/")

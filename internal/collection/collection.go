@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -25,6 +27,8 @@ var (
 	ErrCleaned = errors.New("this part of the log has been cleaned up")
 	// ErrSuperseded means that another writer got there first. Nothing is lost.
 	ErrSuperseded = errors.New("another writer got there first")
+	// ErrMissing is the index.ErrCorrupt of a file that should be in the store and is not.
+	ErrMissing = section.Corrupt("it is missing from the store")
 	// ErrDamagedCopy means that the local disk failed under a shard. Opening it again downloads a new copy.
 	ErrDamagedCopy = errors.New("its copy in the disk cache was damaged")
 )
@@ -47,9 +51,9 @@ func newCollection(store objectstore.Store, cat *Catalog, etag string) *Collecti
 func notFound(name string) error { return fmt.Errorf("collection %q %w", name, ErrNotFound) }
 
 // readCatalog returns the catalog of a live or a dropped collection. Known is the one that had the given ETag,
-// if any: an unchanged catalog costs no body, and a manifest that was read before is not read again.
+// or an empty one: an unchanged catalog costs no body, and a manifest that was read before is not read again.
 func readCatalog(ctx context.Context, store objectstore.Store, name string, known *Catalog, etag string) (*Catalog, string, error) {
-	if known != nil && known.damaged() {
+	if known.damaged() {
 		etag = "" // somebody may have put the manifest back
 	}
 	for {
@@ -85,7 +89,7 @@ func Open(ctx context.Context, store objectstore.Store, name string) (*Collectio
 	if err := protocol.CheckName(name); err != nil {
 		return nil, err
 	}
-	cat, etag, err := readCatalog(ctx, store, name, nil, "")
+	cat, etag, err := readCatalog(ctx, store, name, new(Catalog), "")
 	if err != nil {
 		return nil, err
 	}
@@ -118,18 +122,16 @@ func Tags(ctx context.Context, store objectstore.Store, prefix string) (map[stri
 	return tags, nil
 }
 
-// List opens every collection, in order of name. Those that can be opened come back even with an error.
-func List(ctx context.Context, store objectstore.Store) ([]*Collection, error) {
-	names, failed := Names(ctx, store)
-	var all []*Collection
-	for _, name := range names {
-		if c, err := Open(ctx, store, name); err == nil {
-			all = append(all, c)
-		} else if !errors.Is(err, ErrNotFound) {
-			failed = errors.Join(failed, err)
-		}
+// CheckCatalogPresent returns ErrMissing if a name has files and no catalog. A drop leaves a catalog, so that one was lost.
+func CheckCatalogPresent(ctx context.Context, store objectstore.Store, name string) error {
+	_, err := store.Stat(ctx, catalogKey(name))
+	if !errors.Is(err, objectstore.ErrNotFound) {
+		return err
 	}
-	return all, failed
+	for _, err := range store.List(ctx, dataPrefix(name), "") {
+		return cmp.Or(err, fmt.Errorf("catalog %s: %w", catalogKey(name), ErrMissing))
+	}
+	return nil
 }
 
 // Span is the offsets that a Kafka partition holds: from Start up to, and not including, End.
@@ -142,33 +144,33 @@ func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Sp
 	if err := s.Check(); err != nil {
 		return nil, err
 	}
-	id := newToken()
-	for retry := newRetrier(); ; {
-		old, etag, err := readCatalog(ctx, store, s.Name, nil, "")
+	cat := &Catalog{Settings: s, ID: newToken(), Created: time.Now().UTC(), Start: make(Positions, max(s.Partitions, len(topic)))}
+	err := retryRaces(ctx, objectstore.ErrChanged, func() error {
+		old, etag, err := readCatalog(ctx, store, s.Name, new(Catalog), "")
 		switch {
-		case err != nil && !errors.Is(err, ErrNotFound):
-		case old != nil && old.ID == id:
-			return newCollection(store, old, etag), nil
-		case old != nil && !old.Dropped:
-			return nil, fmt.Errorf("collection %q %w", s.Name, ErrExists)
-		default:
-			cat := &Catalog{Settings: s, ID: id, Created: time.Now().UTC(), Start: make(Positions, max(s.Partitions, len(topic)))}
-			for p, span := range topic {
-				cat.Start[p].Offset = span.Start
-				if old != nil && old.Topic == s.Topic {
-					cat.Start[p].Offset = span.End
-				}
-			}
-			cat.Trimmed = cat.Start
-			if err = writeCatalog(ctx, store, cat, etag); err == nil {
-				return newCollection(store, cat, ""), nil
+		case errors.Is(err, ErrNotFound):
+		case err != nil || old.ID == cat.ID: // the last try landed
+			return err
+		case !old.Dropped:
+			return fmt.Errorf("collection %q %w", s.Name, ErrExists)
+		}
+		for p, span := range topic {
+			cat.Start[p].Offset = span.Start
+			if old != nil && old.Topic == s.Topic {
+				cat.Start[p].Offset = span.End
 			}
 		}
-		if err := retry.wait(ctx, err); err != nil {
-			return nil, err
-		}
+		cat.Trimmed = cat.Start
+		return writeCatalog(ctx, store, cat, etag)
+	})
+	if err != nil {
+		return nil, err
 	}
+	return newCollection(store, cat, ""), nil
 }
+
+// Store returns the store that the collection lies in.
+func (c *Collection) Store() objectstore.Store { return c.store }
 
 // Catalog returns the newest catalog that c has seen, without asking the store.
 func (c *Collection) Catalog() *Catalog {
@@ -213,15 +215,15 @@ func (c *Collection) remember(cat *Catalog, etag string) {
 // Drop ends the collection and deletes its files. A small catalog stays, marked as dropped: a store
 // cannot delete on a condition, so removing it could remove a successor's instead.
 func (c *Collection) Drop(ctx context.Context) error {
-	cat, err := c.update(ctx, func(cat *Catalog) error {
-		*cat = Catalog{Settings: cat.Settings, ID: cat.ID, Created: cat.Created, Revision: cat.Revision, Dropped: true, format1: cat.format1}
-		return nil
+	err := c.edit(ctx, func(cat *Catalog) {
+		*cat = Catalog{Settings: cat.Settings, ID: cat.ID, Created: cat.Created, Revision: cat.Revision, Dropped: true}
 	})
 	if err != nil {
 		return err
 	}
-	if err := CleanDropped(ctx, c.store, cat.Name); err != nil {
-		return fmt.Errorf("collection %q is dropped, but some of its files are left for a builder to delete: %w", cat.Name, err)
+	name := c.Catalog().Name
+	if err := CleanDropped(ctx, c.store, name); err != nil {
+		return fmt.Errorf("collection %q is dropped, but some of its files are left for a builder to delete: %w", name, err)
 	}
 	return nil
 }

@@ -11,4 +11,6 @@
 //     part may only share a file that a retained version has when it is published.
 //
 // Clocks decide when things happen, and never whether they are safe.
+//
+// Package segment has the bytes of a segment, and package diskcache the local copies of parts.
 package collection

@@ -14,6 +14,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection/diskcache"
 )
 
 // Draft is the next version in the making. Parts are staged on local disk, and then uploaded and
@@ -33,7 +34,7 @@ type Draft struct {
 
 type stagedPart struct {
 	Part
-	file  *partial // nil for a part that only comes to cover more of the log
+	file  *diskcache.Partial // nil for a part that only comes to cover more of the log
 	model []byte
 }
 
@@ -63,7 +64,7 @@ func (c *Collection) NewDraft(ctx context.Context, cache *Cache, shards []int, u
 func (d *Draft) Shards() []int { return d.claim.Shards }
 
 // Memory returns the bound that the draft's shards are loaded under, for their builds to share.
-func (d *Draft) Memory() *index.Memory { return d.cache.Memory }
+func (d *Draft) Memory() *index.Memory { return d.cache.options.Memory }
 
 // Renew keeps the claim alive. It returns ErrSuperseded when the work is no longer worth finishing:
 // there was a rollback, or an urgent build has claimed the same shards as this one, which is not urgent.
@@ -79,11 +80,9 @@ func (d *Draft) Renew(ctx context.Context) error {
 		if cat.RolledBackSince(d.base) || !mine.Urgent && slices.ContainsFunc(cat.Claims, replaces) {
 			return ErrSuperseded
 		}
-		claim := cat.claim(mine.Build)
-		if claim == nil {
-			return errUnchanged // Publish finds out
+		if claim := cat.claim(mine.Build); claim != nil { // or else Publish makes it again
+			claim.Renewed = d.c.now()
 		}
-		claim.Renewed = d.c.now()
 		return nil
 	})
 	return err
@@ -128,19 +127,15 @@ func (d *Draft) KeepIfUnchanged(ctx context.Context, shard int) (bool, error) {
 // part's files go before the one that it wrote. It may forget deletes whose stamps are before forgetBefore:
 // they have all been in the log for keepDeletes or longer.
 func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Writer, forgetBefore int64) (kept int, err error)) (err error) {
-	p := stagedPart{Part: Part{Shard: s.Number, Covers: s.confirmedPositions()}}
+	p := stagedPart{Part: Part{Shard: s.Number, Covers: s.followed().confirmed}}
 	var forgetBefore int64
 	p.Mark, forgetBefore = expireDeletes(s.Part, p.Covers, d.c.now(), keepDeletes)
-	var most int64
-	if s.Part != nil {
-		most = s.Part.Info.Bytes
-	}
-	d.cache.evict(d.c.Catalog(), most)
-	if p.file, err = d.cache.newPartial(); err != nil {
+	d.cache.Evict(d.c.Catalog().obsolete, s.Part.size())
+	if p.file, err = d.cache.NewPartial(); err != nil {
 		return err
 	}
 	sum := xxhash.New()
-	w := bufio.NewWriterSize(io.MultiWriter(p.file, sum), copyBytes)
+	w := bufio.NewWriterSize(io.MultiWriter(p.file, sum), 256<<10)
 	kept, err := write(w, forgetBefore)
 	if err = cmp.Or(err, w.Flush()); err == nil {
 		if kept > 0 {
@@ -149,8 +144,8 @@ func (d *Draft) Stage(s *Shard, keepDeletes time.Duration, write func(w io.Write
 		p.Checksum, p.Created = sum.Sum64(), d.c.now()
 		err = p.describe(d.cache, s.files[:kept])
 	}
-	if err = s.blame(cmp.Or(s.Index.CheckFiles(), err)); err != nil {
-		p.file.discard()
+	if err = s.wrapLocalDiskError(cmp.Or(s.Index.CheckFiles(), err)); err != nil {
+		p.file.Discard()
 		return err
 	}
 	d.parts = append(d.parts, p)
@@ -166,7 +161,7 @@ func (p *stagedPart) describe(cache *Cache, earlier []*index.File) (err error) {
 	file, err := index.OpenFile(p.file.Name())
 	if err == nil {
 		defer file.Close()
-		joined, err = cache.indexOptions().Join(append(slices.Clip(earlier), file)...)
+		joined, err = cache.options.Join(append(slices.Clip(earlier), file)...)
 	}
 	if err != nil {
 		return fmt.Errorf("the new part of shard %d cannot be read back: %w", p.Shard, err)
@@ -184,7 +179,7 @@ func (p *stagedPart) describe(cache *Cache, earlier []*index.File) (err error) {
 // Keep notes that the log has nothing new for a shard, so that its part covers more of the log.
 func (d *Draft) Keep(s *Shard) {
 	if s.Part != nil && s.Writes() == 0 {
-		d.keep(s.Part, s.confirmedPositions())
+		d.keep(s.Part, s.followed().confirmed)
 	}
 }
 
@@ -194,33 +189,22 @@ func (d *Draft) keep(part *Part, covers Positions) {
 	d.parts = append(d.parts, p)
 }
 
-func (s *Shard) confirmedPositions() Positions {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.confirmed
-}
-
 // Close deletes the staged files and gives up the claim, if Publish has not. It works after ctx has
 // ended. A claim that it fails to give up lapses by itself.
 func (d *Draft) Close(ctx context.Context) {
 	for _, p := range d.parts {
 		if p.file != nil {
-			p.file.discard()
+			p.file.Discard()
 		}
 	}
 	if d.backlog != nil {
-		d.backlog.file.discard()
+		d.backlog.file.Discard()
 	}
-	d.cache.evict(d.c.Catalog(), 0)
+	d.cache.Evict(d.c.Catalog().obsolete, 0)
 	if d.c.Catalog().claim(d.claim.Build) == nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), RenewEvery)
 	defer cancel()
-	_, _ = d.c.update(ctx, func(cat *Catalog) error {
-		if !cat.removeClaim(d.claim.Build) {
-			return errUnchanged
-		}
-		return nil
-	})
+	_ = d.c.edit(ctx, func(cat *Catalog) { cat.removeClaim(d.claim.Build) })
 }

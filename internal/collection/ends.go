@@ -3,8 +3,10 @@ package collection
 import (
 	"context"
 	"errors"
+	"path"
 	"strings"
 
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -21,7 +23,7 @@ func (c *Catalog) furthestKnown() Positions {
 
 // Ends returns the end of each partition's log, without reading any rows.
 func (c *Collection) Ends(ctx context.Context) (ends Positions, err error) {
-	err = retrying(ctx, func() error {
+	err = retryRaces(ctx, ErrCleaned, func() error {
 		ends, err = c.tryEnds(ctx)
 		return err
 	})
@@ -38,12 +40,12 @@ func (c *Collection) tryEnds(ctx context.Context) (Positions, error) {
 	lastStarts := make(Positions, len(ends))
 	failed := inParallel(len(ends), func(p int) (err error) {
 		if known != nil { // a miss costs less than a listing
-			if _, err := c.store.Stat(ctx, cat.segmentKey(p, ends[p].Offset)); errors.Is(err, objectstore.ErrNotFound) {
+			if _, err := c.store.Stat(ctx, cat.Segment(p, ends[p].Offset).Key); errors.Is(err, objectstore.ErrNotFound) {
 				lastStarts[p] = ends[p]
 				return nil
 			}
 		}
-		ends[p], lastStarts[p].Offset, err = c.findEnd(ctx, cat, p, ends[p])
+		ends[p], lastStarts[p].Offset, err = c.findEnd(ctx, p, ends[p])
 		return err
 	})
 	cat, err := c.Refresh(ctx)
@@ -62,48 +64,36 @@ func (c *Collection) tryEnds(ctx context.Context) (Positions, error) {
 }
 
 // findEnd returns the end of the last segment at or after from, and that segment's first offset.
-func (c *Collection) findEnd(ctx context.Context, cat *Catalog, partition int, from Position) (Position, int64, error) {
-	listed, err := c.listSegments(ctx, cat, partition, from.Offset)
+func (c *Collection) findEnd(ctx context.Context, partition int, from Position) (Position, int64, error) {
+	listed, err := c.ListSegments(ctx, partition, from.Offset)
 	if err != nil || len(listed) == 0 {
 		return from, from.Offset, err
 	}
-	head, err := c.readHead(ctx, cat, partition, listed[len(listed)-1].first)
+	last := listed[len(listed)-1]
+	end, err := last.ReadEnd(ctx, c.store)
 	if errors.Is(err, objectstore.ErrNotFound) {
 		err = ErrCleaned
 	}
-	return head.End, head.First, err
+	return end, last.First, err
 }
 
-type listedSegment struct{ first, size int64 }
+// ListedSegment is a segment that a listing has found.
+type ListedSegment struct {
+	segment.Ref
+	size int64
+}
 
-// listSegments lists the segments that start at or after from. It may miss ones written meanwhile.
-func (c *Collection) listSegments(ctx context.Context, cat *Catalog, partition int, from int64) ([]listedSegment, error) {
-	var listed []listedSegment
-	justBefore := strings.TrimSuffix(cat.segmentKey(partition, from), segmentSuffix)
-	for info, err := range c.store.List(ctx, cat.segmentPrefix(partition), justBefore) {
+// ListSegments lists a partition's segments that start at or after from. It may miss ones written meanwhile.
+func (c *Collection) ListSegments(ctx context.Context, partition int, from int64) (listed []ListedSegment, _ error) {
+	cat := c.Catalog()
+	justBefore := strings.TrimSuffix(cat.Segment(partition, from).Key, segmentSuffix)
+	for info, err := range c.store.List(ctx, path.Dir(justBefore)+"/", justBefore) {
 		if err != nil {
 			return nil, err
 		}
-		if _, first, ok := cat.parseSegmentKey(info.Key); ok {
-			listed = append(listed, listedSegment{first, info.Size})
+		if ref, ok := cat.segmentAt(info.Key); ok {
+			listed = append(listed, ListedSegment{ref, info.Size})
 		}
 	}
 	return listed, nil
-}
-
-func (c *Collection) readHead(ctx context.Context, cat *Catalog, partition int, first int64) (segmentHead, error) {
-	b, err := c.readRange(ctx, cat.segmentKey(partition, first), 0, headOffset+headSizeWithEpoch)
-	if err != nil {
-		return segmentHead{}, err
-	}
-	head, err := cat.decodeHead(b[min(len(b), headOffset):], partition, first)
-	if err != nil || le.Uint32(b[len(segmentFormat.Magic):]) > segmentFormat.Version {
-		// The whole file says better what is wrong: it may be of a newer format.
-		s, err := c.readSegment(ctx, cat, partition, first, nil)
-		if err != nil {
-			return head, err
-		}
-		return s.segmentHead, nil
-	}
-	return head, nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
@@ -56,7 +57,7 @@ func writeFormat2(t *testing.T, target string) {
 	w := ct.New(t, 3, 2)
 	for i, m := range format2Log() {
 		for j, r := range m.rows {
-			if part := w.Catalog().ServingPart(collection.ShardOf(r.ID, 2)); part != nil && r.Kind == index.Put && j%2 == 0 {
+			if part := w.Catalog().ServingPart(segment.ShardOf(r.ID, 2)); part != nil && r.Kind == index.Put && j%2 == 0 {
 				m.rows[j].Key = must.Get(w.Model(t.Context(), part)).Encode(r.Vector)
 			}
 		}
@@ -101,7 +102,5 @@ func TestFormat2Fixture(t *testing.T) {
 	}
 
 	expectLog(w, log)
-	publish(w) // as the first build after an upgrade does
-	purge(w)
-	w.Check()
+	writeAndBuild(w)
 }

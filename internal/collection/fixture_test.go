@@ -86,7 +86,24 @@ func saveFixture(w *ct.World, target string) {
 	}
 }
 
-func TestFormat1Fixture(t *testing.T) { checkFixture(openFixture(t, format1Dir, format1Log()), 1) }
+func TestFormat1Fixture(t *testing.T) {
+	w := openFixture(t, format1Dir, format1Log())
+	checkFixture(w, 1)
+	writeAndBuild(w)
+}
+
+// writeAndBuild checks that a released store takes writes, a build and a clean-up, and is whole after each.
+func writeAndBuild(w *ct.World) {
+	vector := slices.Repeat([]float32{1}, w.Catalog().Dim)
+	for i, step := range []func(){func() {}, func() { publish(w) }, func() { purge(w) }} {
+		step()
+		w.Append(0, 30000, index.Row{ID: "new " + strconv.Itoa(i), Vector: vector}, ct.Delete(40+i))
+		w.Check()
+		if w.Format() != 2 {
+			w.T.Fatalf("the store has format %d", w.Format())
+		}
+	}
+}
 
 // checkFixture verifies and searches a store of two shards.
 func checkFixture(w *ct.World, format int) {
@@ -143,8 +160,7 @@ func TestVerifyReadsModels(t *testing.T) {
 	models := w.Files(".model")
 	ct.Damage(t, models[0])
 	must.OK(t, os.Remove(models[1]))
-	report, err := w.Open(w.Store).Verify(t.Context(), w.Cache, nil)
-	must.OK(t, err)
+	report := w.Verify(w.Cache)
 	if len(report.Problems) != 2 || report.Parts != 2 || report.Segments != len(format1Log()) {
 		t.Errorf("report: %+v", report)
 	}

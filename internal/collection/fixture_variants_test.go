@@ -38,8 +38,7 @@ func TestFormat1Variants(t *testing.T) {
 			w.Check()
 			v.search(w)
 
-			publish(w) // as the first build after an upgrade does
-			w.Check()
+			writeAndBuild(w)
 		})
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 )
 
 // Follow applies to the shards every segment that was committed before the call, fetching each once
@@ -17,26 +18,26 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 		return err
 	}
 	for {
-		cat, byName := c.Catalog(), segmentsByName
-		from := shards[0].Positions()
+		cat, from := c.Catalog(), shards[0].Positions()
+		log := c.NewLogReader(shards[0].cache, cat, numbers(shards))
+		log.byName = segmentsByName
 		for _, s := range shards {
 			from = earliest(from, s.Positions())
-			s.addPartitions(cat.LogPartitions())
-			if !s.hasReachedEnd() {
-				byName = 0 // the listing also shows a hole in the log
+			if !s.followed().reachedEnd {
+				log.byName = 0 // the listing also shows a hole in the log
 			}
 		}
-		failed := c.walkAll(ctx, shards[0].cache, cat, from, byName, numbers(shards), func(seg *segment) error { return apply(seg, shards) })
+		failed := log.WalkAll(ctx, from, func(seg *segment.Segment) error { return apply(seg, shards...) })
 		reached := make([]Positions, len(shards))
 		for i, s := range shards {
-			reached[i] = s.Positions()
+			reached[i] = s.Positions().Widened(cat.LogPartitions())
 		}
 		now, err := c.Refresh(ctx)
 		if err != nil {
 			return err
 		}
 		for i, s := range shards {
-			failed = cmp.Or(s.blame(s.Index.CheckFiles()), failed)
+			failed = cmp.Or(s.wrapLocalDiskError(s.Index.CheckFiles()), failed)
 			if !s.confirm(reached[i], now.Trimmed, failed == nil) {
 				return fmt.Errorf("shard %d: %w", s.Number, ErrCleaned)
 			}
@@ -50,11 +51,11 @@ func (c *Collection) Follow(ctx context.Context, shards ...*Shard) error {
 // Advance is the quick answer to an announcement that a partition's log has reached next. It reads
 // only those segments and not the catalog, so Follow must still be called now and then.
 func (c *Collection) Advance(ctx context.Context, partition int, next int64, shards ...*Shard) error {
-	w := walker{c: c, cat: c.Catalog(), partition: partition, shards: numbers(shards), next: next}
+	w := walker{LogReader: &LogReader{c: c, cat: c.Catalog(), shards: numbers(shards)}, partition: partition, next: next}
 	if partition < 0 || partition >= w.cat.LogPartitions() {
 		return c.Follow(ctx, shards...)
 	}
-	w.use = func(seg *segment) error { return apply(seg, shards) }
+	w.use = func(seg *segment.Segment) error { return apply(seg, shards...) }
 	for _, s := range shards {
 		w.next = min(w.next, s.Positions().At(partition).Offset)
 	}
@@ -80,14 +81,13 @@ func numbers(shards []*Shard) []int {
 
 // apply gives a segment to the shards that stand at its start. Two callers may both do so, because
 // a replay changes nothing.
-func apply(seg *segment, shards []*Shard) error {
-	partition := int(seg.Partition)
+func apply(seg *segment.Segment, shards ...*Shard) error {
 	for _, s := range shards {
-		if s.Positions().At(partition).Offset != seg.First {
+		if s.Positions().At(seg.Partition).Offset != seg.First {
 			continue
 		}
 		writes := 0
-		err := seg.rows(s.Number, func(rows []index.Row) error {
+		err := seg.Rows(s.Number, func(rows []index.Row) error {
 			writes += len(rows)
 			return s.Index.Apply(rows)
 		})
@@ -95,29 +95,21 @@ func apply(seg *segment, shards []*Shard) error {
 			return err
 		}
 		s.mu.Lock()
-		if s.pos.At(partition).Offset == seg.First {
-			s.pos = latest(s.pos, make(Positions, partition+1)) // a copy: readers hold the old one
-			s.pos[partition] = seg.End
-			s.writes += writes
+		if s.state.pos.At(seg.Partition).Offset == seg.First {
+			s.state.pos = s.state.pos.Widened(seg.Partition + 1) // a copy: readers hold the old one
+			s.state.pos[seg.Partition] = seg.End
+			s.state.writes += writes
 		}
 		s.mu.Unlock()
 	}
 	return nil
 }
 
-// addPartitions makes room for partitions that were added to the log.
-func (s *Shard) addPartitions(partitions int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.pos) < partitions {
-		s.pos = latest(s.pos, make(Positions, partitions))
-	}
-}
-
-func (s *Shard) hasReachedEnd() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.reachedEnd
+// Replay gives a shard a segment that starts where it stands, and that the log does not have. The caller vouches for it.
+func (s *Shard) Replay(seg *segment.Segment) error {
+	err := apply(seg, s)
+	s.confirm(s.Positions(), nil, false)
+	return err
 }
 
 // confirm reports whether what the shard has read since it was last confirmed is the true log, and
@@ -135,10 +127,11 @@ func (s *Shard) hasReachedEnd() bool {
 func (s *Shard) confirm(reached, trimmed Positions, atEnd bool) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.confirmed.Covers(trimmed) {
+	if !s.state.confirmed.Covers(trimmed) {
 		return false
 	}
-	s.confirmed = latest(s.confirmed, reached)
-	s.reachedEnd = s.reachedEnd || atEnd
+	s.state.pos = s.state.pos.Widened(len(reached)) // an added partition may have no segment yet
+	s.state.confirmed = latest(s.state.confirmed, reached)
+	s.state.reachedEnd = s.state.reachedEnd || atEnd
 	return true
 }

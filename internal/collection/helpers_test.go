@@ -32,7 +32,7 @@ func stageWith(w *ct.World, c *collection.Collection, opts build.Options, shards
 	w.T.Helper()
 	ctx := w.T.Context()
 	if len(shards) == 0 {
-		shards = allShards(c)
+		shards = c.Catalog().AllShards()
 	}
 	d, err := c.NewDraft(ctx, w.Cache, shards, true)
 	must.OK(w.T, err)
@@ -70,20 +70,13 @@ func publishWhole(w *ct.World) *collection.Version {
 func extend(w *ct.World) {
 	w.T.Helper()
 	ctx := w.T.Context()
-	d := must.Get(w.NewDraft(ctx, w.Cache, allShards(w.Collection), true))
+	d := must.Get(w.NewDraft(ctx, w.Cache, w.Catalog().AllShards(), true))
 	defer d.Close(ctx)
 	for _, shard := range d.Shards() {
 		d.Keep(load(w, w.Collection, shard))
 	}
 	_, err := d.Publish(ctx)
 	must.OK(w.T, err)
-}
-
-func allShards(c *collection.Collection) (shards []int) {
-	for shard := range c.Catalog().Shards {
-		shards = append(shards, shard)
-	}
-	return shards
 }
 
 // restart forgets what the world's process has read and cached.
@@ -95,8 +88,7 @@ func restart(w *ct.World) {
 // wantProblems checks that verify names each of these files once, and nothing else.
 func wantProblems(w *ct.World, paths ...string) {
 	w.T.Helper()
-	report, err := w.Open(w.Store).Verify(w.T.Context(), w.Cache, nil)
-	must.OK(w.T, err)
+	report := w.Verify(w.Cache)
 	text := strings.Join(report.Problems, "\n")
 	unnamed := func(path string) bool { return strings.Count(text, filepath.Base(path)) != 1 }
 	if len(report.Problems) != len(paths) || slices.ContainsFunc(paths, unnamed) {

@@ -2,11 +2,9 @@ package collection
 
 import (
 	"context"
-	"encoding/json"
 )
 
 // idleMember is the member of Catalog.Optional that holds the idle mark: each partition's next offset.
-// A program that does not know the mark may keep it or drop it, since dropping it only wakes the builders.
 const idleMember = "idle"
 
 // MarkIdle records where the log ends, so that the next segment changes the catalog. A builder can then
@@ -24,54 +22,35 @@ func (c *Collection) MarkIdle(ctx context.Context, since *Catalog, ends Position
 	for p, end := range ends {
 		offsets[p] = end.Offset
 	}
-	mark, err := json.Marshal(offsets)
-	if err != nil {
-		return err
-	}
-	_, err = c.update(ctx, func(cat *Catalog) error {
-		if cat.Revision != since.Revision || cat.IdleAt(ends) {
-			return errUnchanged
+	return c.edit(ctx, func(cat *Catalog) {
+		if cat.Revision == since.Revision {
+			cat.setOptional(idleMember, offsets)
 		}
-		cat.setOptional(idleMember, mark)
-		return nil
 	})
-	return err
 }
 
-// Stir clears the idle mark if the log has passed it, which wakes the builders. Ends may have zeros for the
-// partitions that the caller does not know. Writer.Confirm stirs after each segment, so this is for one
-// whose writer died before that.
-func (c *Collection) Stir(ctx context.Context, ends Positions) error {
-	_, err := c.update(ctx, func(cat *Catalog) error {
-		if !cat.markPassed(ends) {
-			return errUnchanged
+// ClearIdleMark removes the idle mark if the log has passed it, which wakes the builders. Ends may have zeros for the
+// partitions that the caller does not know. Writer.Confirm does so after each segment, so other callers need it only
+// for a segment whose writer died before that.
+func (c *Collection) ClearIdleMark(ctx context.Context, ends Positions) error {
+	return c.edit(ctx, func(cat *Catalog) {
+		if !cat.IdleMark().Covers(ends) {
+			delete(cat.Optional, idleMember)
 		}
-		delete(cat.Optional, idleMember)
-		return nil
 	})
-	return err
 }
 
 // IdleAt reports whether the catalog has an idle mark at exactly these ends.
 func (c *Catalog) IdleAt(ends Positions) bool {
-	mark, ok := c.idleMark()
-	return ok && mark.Covers(ends) && ends.Covers(mark)
+	mark := c.IdleMark()
+	return mark != nil && mark.Covers(ends) && ends.Covers(mark)
 }
 
-func (c *Catalog) markPassed(ends Positions) bool {
-	mark, ok := c.idleMark()
-	return ok && !mark.Covers(ends)
-}
-
-// idleMark takes a mark that it cannot read for none, which no builder sleeps on.
-func (c *Catalog) idleMark() (Positions, bool) {
-	var offsets []int64
-	if stored, ok := c.Optional[idleMember]; !ok || json.Unmarshal(stored, &offsets) != nil {
-		return nil, false
+// IdleMark returns where the log ended when it was marked as idle, or nil.
+func (c *Catalog) IdleMark() (mark Positions) {
+	offsets, _ := optional[[]int64](c, idleMember)
+	for _, offset := range offsets {
+		mark = append(mark, Position{Offset: offset})
 	}
-	mark := make(Positions, len(offsets))
-	for p, offset := range offsets {
-		mark[p].Offset = offset
-	}
-	return mark, true
+	return mark
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -60,7 +61,7 @@ func TestTheIdleMarkIsWrittenAndClearedOnlyWhenItMustBe(t *testing.T) {
 	early, earlyEnds := w.Now(), must.Get(w.Ends(ctx))
 	changes("a mark", 1, func() { markIdle(w, w.Open(w.Store)) })
 	changes("another builder's mark", 0, func() { markIdle(w, w.Open(w.Store)) })
-	changes("a stir at the mark", 0, func() { must.OK(t, w.Stir(ctx, earlyEnds)) })
+	changes("clearing at the mark", 0, func() { must.OK(t, w.ClearIdleMark(ctx, earlyEnds)) })
 	changes("a new writer", 0, func() { must.Get(w.NewWriter(ctx, 0)) })
 	changes("a segment", 1, func() { w.Append(1, 1, ct.Put(1, 1)) })
 	changes("the next segment", 0, func() { w.Append(0, 1, ct.Put(2, 1)) })
@@ -69,13 +70,6 @@ func TestTheIdleMarkIsWrittenAndClearedOnlyWhenItMustBe(t *testing.T) {
 
 	killed := must.Get(w.NewWriter(ctx, 1))
 	end, batch := w.Message(1, killed.Position(), 1, ct.Put(3, 1))
-	changes("an unconfirmed segment", 0, func() { must.OK(t, killed.Append(ctx, end, []*collection.Batch{batch})) })
-	changes("a stir after it", 1, func() { must.OK(t, w.Stir(ctx, collection.Positions{{}, end})) })
-}
-
-func TestTheIdleMarkLeavesFormat1Alone(t *testing.T) {
-	w := openFixture(t, format1Dir, format1Log())
-	if markIdle(w, w.Open(w.Store)) == nil || w.Format() != 1 {
-		t.Errorf("format %d, catalog %+v", w.Format(), w.Now())
-	}
+	changes("an unconfirmed segment", 0, func() { must.OK(t, killed.Append(ctx, end, []*segment.Batch{batch})) })
+	changes("clearing after it", 1, func() { must.OK(t, w.ClearIdleMark(ctx, collection.Positions{{}, end})) })
 }

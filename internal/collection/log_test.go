@@ -15,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
@@ -30,10 +31,10 @@ func TestRacingWritersLeaveOneChain(t *testing.T) {
 	}
 	middle, first := w.Message(0, collection.Position{}, 1, ct.Put("a", 1))
 	end, second := w.Message(0, middle, 1, ct.Put("b", 2))
-	must.OK(t, writers[0].Append(ctx, middle, []*collection.Batch{first}))
-	must.Be(t, writers[1].Append(ctx, end, []*collection.Batch{first, second}), collection.ErrSuperseded)
-	must.OK(t, writers[2].Append(ctx, middle, []*collection.Batch{first}))
-	must.OK(t, writers[2].Append(ctx, end, []*collection.Batch{second}))
+	must.OK(t, writers[0].Append(ctx, middle, []*segment.Batch{first}))
+	must.Be(t, writers[1].Append(ctx, end, []*segment.Batch{first, second}), collection.ErrSuperseded)
+	must.OK(t, writers[2].Append(ctx, middle, []*segment.Batch{first}))
+	must.OK(t, writers[2].Append(ctx, end, []*segment.Batch{second}))
 	w.Check()
 }
 
@@ -46,7 +47,7 @@ func TestAStalledWriterCannotForkTheLog(t *testing.T) {
 	readerHandle, enderHandle := w.Open(w.Store), w.Open(w.Store)
 	reader := load(w, readerHandle, 0)
 	var at [5]collection.Position
-	var messages [4]*collection.Batch
+	var messages [4]*segment.Batch
 	for i := range messages {
 		at[i+1], messages[i] = w.Message(0, at[i], 1, ct.Put("a", float32(i)))
 	}
@@ -183,8 +184,7 @@ func TestALostOrDamagedSegmentIsNeverPassedOver(t *testing.T) {
 			if !strings.Contains(err.Error(), filepath.Base(path)) {
 				t.Errorf("no name in %q", err)
 			}
-			report, err := w.Verify(t.Context(), w.Cache, nil)
-			must.OK(t, err)
+			report := w.Verify(w.Cache)
 			if len(report.Problems) != 1 || !strings.Contains(report.Problems[0], filepath.Base(path)) {
 				t.Errorf("problems: %q", report.Problems)
 			}

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/objectstore"
@@ -22,7 +21,7 @@ type manifest struct {
 
 // writeManifest stores a version's parts under a new name, which a claim for the build must shield.
 func (c *Collection) writeManifest(ctx context.Context, cat *Catalog, v *Version, build string) error {
-	data, err := seal(manifestKind, format, manifest{Version: v.Number, Parts: v.Parts, Optional: v.optional})
+	data, err := seal(manifestKind, manifest{Version: v.Number, Parts: v.Parts, Optional: v.optional})
 	if err != nil {
 		return err
 	}
@@ -32,18 +31,16 @@ func (c *Collection) writeManifest(ctx context.Context, cat *Catalog, v *Version
 
 // create stores an object under a name that nobody else writes.
 func (c *Collection) create(ctx context.Context, key string, data []byte) error {
-	return retrying(ctx, func() error {
-		err := c.store.Create(ctx, key, data)
-		if err != nil {
-			if _, absent := c.store.Stat(ctx, key); absent == nil {
-				return nil // it landed, and the reply was lost
-			}
+	err := c.store.Create(ctx, key, data)
+	if err != nil {
+		if _, absent := c.store.Stat(ctx, key); absent == nil {
+			return nil // it landed, and the reply was lost
 		}
-		return err
-	})
+	}
+	return err
 }
 
-// readManifests fills in the parts of c's versions, or their Damage. It takes what it can from known, which may be nil.
+// readManifests fills in the parts of c's versions, or their Damage. It takes what it can from an earlier catalog.
 func (c *Catalog) readManifests(ctx context.Context, store objectstore.Store, known *Catalog) error {
 	var unread []*Version
 	for i := range c.Versions {
@@ -51,7 +48,7 @@ func (c *Catalog) readManifests(ctx context.Context, store objectstore.Store, kn
 		if v.Manifest == "" {
 			continue
 		}
-		if old := known.sameManifest(v); old != nil && old.Damage == nil {
+		if old := known.Version(v.Number); old != nil && old.Manifest == v.Manifest && old.Damage == nil {
 			v.Parts, v.optional = old.Parts, old.optional
 		} else {
 			unread = append(unread, v)
@@ -72,20 +69,10 @@ func (c *Catalog) readManifests(ctx context.Context, store objectstore.Store, kn
 	})
 }
 
-func (c *Catalog) sameManifest(v *Version) *Version {
-	if c == nil {
-		return nil
-	}
-	if old := c.Version(v.Number); old != nil && old.Manifest == v.Manifest {
-		return old
-	}
-	return nil
-}
-
 func (c *Catalog) readManifest(ctx context.Context, store objectstore.Store, v *Version) error {
 	data, _, err := store.Get(ctx, c.manifestKey(v))
 	if errors.Is(err, objectstore.ErrNotFound) {
-		return errMissing
+		return ErrMissing
 	} else if err != nil {
 		return err
 	}
@@ -100,7 +87,15 @@ func (c *Catalog) readManifest(ctx context.Context, store objectstore.Store, v *
 	return nil
 }
 
-// damaged reports whether any version's manifest could not be read.
-func (c *Catalog) damaged() bool {
-	return slices.ContainsFunc(c.Versions, func(v Version) bool { return v.Damage != nil })
+func (c *Catalog) damaged() bool { return len(c.BadManifests()) > 0 }
+
+// BadManifests says what is wrong with each manifest that could not be read. It is never nil.
+func (c *Catalog) BadManifests() []string {
+	problems := []string{}
+	for _, v := range c.Versions {
+		if v.Damage != nil {
+			problems = append(problems, v.Damage.Error())
+		}
+	}
+	return problems
 }

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"path"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/cespare/xxhash/v2"
+	"github.com/cairn-search/cairn/internal/collection/diskcache"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 )
 
 var (
@@ -18,21 +20,14 @@ var (
 	manifestPattern = regexp.MustCompile(`^[a-z2-7]{16}-[a-z2-7]{16}$`)
 )
 
-// ShardOf returns the shard that holds id: its XXH64 hash modulo the number of shards.
-func ShardOf(id string, shards int) int {
-	if shards == 1 {
-		return 0
-	}
-	return int(xxhash.Sum64String(id) % uint64(shards))
-}
-
 // newToken returns a name that has never been used.
 func newToken() string { return strings.ToLower(rand.Text()[:16]) }
 
 const (
-	catalogPrefix = "catalogs/"
-	catalogSuffix = ".json"
-	segmentSuffix = ".segment"
+	catalogPrefix, catalogSuffix = "catalogs/", ".json"
+	segmentSuffix                = ".segment"
+	// The folders of an incarnation.
+	segmentsFolder, partsFolder, manifestsFolder = "segments/", "parts/", "manifests/"
 )
 
 func catalogKey(name string) string { return catalogPrefix + name + catalogSuffix }
@@ -40,49 +35,65 @@ func catalogKey(name string) string { return catalogPrefix + name + catalogSuffi
 // dataPrefix holds every incarnation of a name.
 func dataPrefix(name string) string { return "data/" + name + "/" }
 
-func (c *Catalog) prefix() string { return dataPrefix(c.Name) + c.ID + "/" }
+func (c *Catalog) prefix(folder string) string { return dataPrefix(c.Name) + c.ID + "/" + folder }
 
-func (c *Catalog) segmentPrefix(partition int) string {
-	return fmt.Sprintf("%ssegments/%05d/", c.prefix(), partition)
+// Segment names the segment that starts at an offset of a partition.
+func (c *Catalog) Segment(partition int, first int64) segment.Ref {
+	key := fmt.Sprintf("%s%05d/%020d%s", c.prefix(segmentsFolder), partition, first, segmentSuffix)
+	return segment.Ref{Key: key, Partition: partition, First: first, Dim: c.Dim, Shards: c.Shards}
 }
 
-func (c *Catalog) segmentKey(partition int, first int64) string {
-	return fmt.Sprintf("%s%020d%s", c.segmentPrefix(partition), first, segmentSuffix)
+// segmentAt is the inverse of Segment.
+func (c *Catalog) segmentAt(key string) (_ segment.Ref, ok bool) {
+	dir, file, _ := strings.Cut(strings.TrimPrefix(key, c.prefix(segmentsFolder)), "/")
+	partition, _ := strconv.Atoi(dir) // a key that does not parse does not come back either
+	first, _ := strconv.ParseInt(strings.TrimSuffix(file, segmentSuffix), 10, 64)
+	ref := c.Segment(partition, first)
+	return ref, partition >= 0 && key == ref.Key
 }
 
-// parseSegmentKey is the inverse of segmentKey.
-func (c *Catalog) parseSegmentKey(key string) (partition int, first int64, ok bool) {
-	dir, file, _ := strings.Cut(strings.TrimPrefix(key, c.prefix()+"segments/"), "/")
-	partition, err1 := strconv.Atoi(dir)
-	first, err2 := strconv.ParseInt(strings.TrimSuffix(file, segmentSuffix), 10, 64)
-	return partition, first, err1 == nil && err2 == nil && partition >= 0 && key == c.segmentKey(partition, first)
+// Objects returns where a part's files are in the store and in a cache, in order.
+func (c *Catalog) Objects(p *Part) (objects []diskcache.Object) {
+	for _, f := range p.Files() {
+		objects = append(objects, diskcache.Object{
+			Key:  fmt.Sprintf("%s%s-%04d.index", c.prefix(partsFolder), f.Build, p.Shard),
+			Name: fmt.Sprintf("%s-%s-%d.index", c.ID, f.Build, p.Shard), Size: f.Size, Checksum: f.Checksum, Obsolete: c.obsolete,
+		})
+	}
+	return objects
 }
 
-func (c *Catalog) partPrefix() string { return c.prefix() + "parts/" }
+// PartKey returns the object key of a part's last file.
+func (c *Catalog) PartKey(p *Part) string { return c.Objects(p)[len(p.Earlier)].Key }
 
-// fileStem is the key of what a build wrote for a shard, less the extension.
-func (c *Catalog) fileStem(build string, shard int) string {
-	return fmt.Sprintf("%s%s-%04d", c.partPrefix(), build, shard)
+// ModelKey is named after the part's first file, since deltas keep the model.
+func (c *Catalog) ModelKey(p *Part) string {
+	return strings.TrimSuffix(c.Objects(p)[0].Key, ".index") + ".model"
 }
-
-func (c *Catalog) fileKey(f File, shard int) string { return c.fileStem(f.Build, shard) + ".index" }
-
-// PartKey returns the object key of a part's last file, for messages.
-func (c *Catalog) PartKey(p *Part) string { return c.fileKey(p.File, p.Shard) }
-
-// modelKey is that of the part's first file, since deltas keep the model.
-func (c *Catalog) modelKey(p *Part) string { return c.fileStem(p.Files()[0].Build, p.Shard) + ".model" }
-
-// Manifests have a folder of their own because a builder that knows only format 1 cleans up parts/, and may
-// do so between the upload of the first manifest and the catalog that it must refuse.
-func (c *Catalog) manifestPrefix() string { return c.prefix() + "manifests/" }
 
 func (c *Catalog) manifestKey(v *Version) string {
-	return c.manifestPrefix() + v.Manifest + ".manifest"
+	return c.prefix(manifestsFolder) + v.Manifest + ".manifest"
 }
 
 // buildOf returns the build in the key or name of a part's file or a manifest.
 func buildOf(key string) string {
 	build, _, _ := strings.Cut(path.Base(key), "-")
 	return build
+}
+
+// retains reports whether a retained version uses the part's file, model or manifest that has this key or name.
+func (c *Catalog) retains(key string) bool {
+	stem := strings.TrimSuffix(path.Base(key), path.Ext(key))
+	build, rest, _ := strings.Cut(stem, "-")
+	shard, err := strconv.Atoi(rest)
+	return slices.ContainsFunc(c.Versions, func(v Version) bool {
+		p := v.Part(shard)
+		return v.Manifest == stem || err == nil && p != nil && slices.ContainsFunc(p.Files(), func(f File) bool { return f.Build == build })
+	})
+}
+
+// obsolete reports whether a file in a cache is of this incarnation, and no retained version can need it.
+func (c *Catalog) obsolete(name string) bool {
+	id, rest, _ := strings.Cut(name, "-")
+	return id == c.ID && !c.damaged() && !c.retains(rest)
 }

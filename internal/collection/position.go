@@ -1,19 +1,12 @@
 package collection
 
-import "github.com/cairn-search/cairn/internal/protocol"
+import (
+	"github.com/cairn-search/cairn/internal/collection/segment"
+	"github.com/cairn-search/cairn/internal/protocol"
+)
 
-// Position is a place in one partition's log, between two segments. Its counts run from the
-// collection's start, so that the difference of two positions describes what lies between them.
-type Position struct {
-	Offset   int64 `json:"offset"`             // the next Kafka offset
-	Stamp    int64 `json:"stamp,omitempty"`    // the stamp of the message before it
-	Writes   int64 `json:"writes,omitempty"`   // rows and deletes stored
-	Rejected int64 `json:"rejected,omitempty"` // rows and unreadable messages refused
-	Skipped  int64 `json:"skipped,omitempty"`  // offsets that Kafka had trimmed, passed over on request
-	// Epoch is one more than the Kafka leader epoch of the message before it, or zero if that is not known.
-	// It lets ingest ask a later leader whether it has that message.
-	Epoch int32 `json:"epoch,omitempty"`
-}
+// Position is a place in one partition's log.
+type Position = segment.Position
 
 // Positions has a Position for each partition. Partitions past its end are at zero, where a
 // partition that is added to the topic starts.
@@ -57,6 +50,9 @@ func (ps Positions) Total() (sum Position) {
 	}
 	return sum
 }
+
+// Widened returns a copy that has at least so many partitions.
+func (ps Positions) Widened(partitions int) Positions { return latest(ps, make(Positions, partitions)) }
 
 func earliest(a, b Positions) Positions { return merge(a, b, true) }
 func latest(a, b Positions) Positions   { return merge(a, b, false) }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/collection/diskcache"
 )
 
 // Publish uploads the staged parts and makes them the serving version, which it returns. Other shards
@@ -17,18 +19,16 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 		return nil, err
 	}
 	for i := range d.parts {
-		if p := &d.parts[i]; p.file != nil {
-			p.Build = build
-			if err := d.upload(ctx, d.base, p); err != nil {
-				return nil, err
-			}
+		if err := d.upload(ctx, d.base, build, &d.parts[i]); err != nil {
+			return nil, err
 		}
 	}
 	cat, err := d.c.update(ctx, func(cat *Catalog) error {
 		// Without its claim, clean-up may have deleted any of the uploads.
-		if !cat.removeClaim(build) || cat.RolledBackSince(d.base) {
+		if cat.claim(build) == nil || cat.RolledBackSince(d.base) {
 			return ErrSuperseded
 		}
+		cat.removeClaim(build)
 		v, err := d.merge(cat)
 		if err != nil || v == nil {
 			return err
@@ -43,7 +43,7 @@ func (d *Draft) Publish(ctx context.Context) (*Version, error) {
 	}
 	for i := range d.parts {
 		if p := &d.parts[i]; p.file != nil && p.Same(cat.ServingPart(p.Shard)) {
-			d.cache.keep(p.file, cachedName(cat, p.File, p.Shard), p.Size)
+			d.cache.Keep(p.file, cat.Objects(&p.Part)[len(p.Earlier)])
 		}
 	}
 	return cat.Version(cat.Serving), nil
@@ -56,11 +56,10 @@ func (d *Draft) ensureClaim(ctx context.Context) (string, error) {
 	fresh := d.claim
 	fresh.Build = newToken()
 	cat, err := d.c.update(ctx, func(cat *Catalog) error {
-		if cat.claim(d.claim.Build) != nil || cat.claim(fresh.Build) != nil {
-			return errUnchanged
+		if cat.claim(d.claim.Build) == nil && cat.claim(fresh.Build) == nil {
+			fresh.Renewed = d.c.now()
+			cat.Claims = append(cat.Claims, fresh)
 		}
-		fresh.Renewed = d.c.now()
-		cat.Claims = append(cat.Claims, fresh)
 		return nil
 	})
 	if err == nil && cat.claim(fresh.Build) != nil {
@@ -69,20 +68,24 @@ func (d *Draft) ensureClaim(ctx context.Context) (string, error) {
 	return d.claim.Build, err
 }
 
-func (d *Draft) upload(ctx context.Context, cat *Catalog, p *stagedPart) error {
-	store := d.c.store
-	err := retrying(ctx, func() error { return store.Upload(ctx, cat.PartKey(&p.Part), p.file.Name()) })
+// upload stores a part's new file and model, if it has any, under the name of a build.
+func (d *Draft) upload(ctx context.Context, cat *Catalog, build string, p *stagedPart) error {
+	if p.file == nil {
+		return nil
+	}
+	p.Build = build
+	err := d.c.store.Upload(ctx, cat.PartKey(&p.Part), p.file.Name())
 	if err != nil || p.model == nil {
 		return err
 	}
-	return d.c.create(ctx, cat.modelKey(&p.Part), p.model)
+	return d.c.create(ctx, cat.ModelKey(&p.Part), p.model)
 }
 
 // merge puts the draft's parts into cat, and returns the version that needs a new manifest, if any. A part never
 // covers less than the one that it replaces, so the log that clean-up kept for the old one is enough for the new.
 func (d *Draft) merge(cat *Catalog) (*Version, error) {
 	// The serving parts cover the retired log, but say nothing if their manifest is damaged.
-	retained, retiredLog := cat.retainedStems(), cat.retiredLog()
+	retiredLog := cat.retiredLog()
 	parts := make([]*Part, cat.Shards)
 	for shard := range parts {
 		parts[shard] = cat.ServingPart(shard)
@@ -101,7 +104,7 @@ func (d *Draft) merge(cat *Catalog) (*Version, error) {
 		}
 		staged++
 		// Other builds may have come and gone since this one began, and clean-up may be deleting what it was made on.
-		orphaned := slices.ContainsFunc(p.Earlier, func(f File) bool { return !retained[cat.fileStem(f.Build, p.Shard)] })
+		orphaned := slices.ContainsFunc(cat.Objects(&p.Part)[:len(p.Earlier)], func(o diskcache.Object) bool { return !cat.retains(o.Key) })
 		if !orphaned && coversServing && p.Covers.Covers(retiredLog) && (!coveredByServing || serving.Same(d.base.ServingPart(p.Shard))) {
 			parts[p.Shard] = &p.Part
 			won++
@@ -116,7 +119,9 @@ func (d *Draft) merge(cat *Catalog) (*Version, error) {
 	case v.damage() != nil && won < cat.Shards:
 		return nil, fmt.Errorf("only a build of every shard can replace the serving version: %w", v.Damage)
 	case won > 0:
-		v = cat.addVersion(d.c.now())
+		cat.Serving, cat.RolledBack = cat.newest()+1, time.Time{}
+		cat.Versions = append(cat.Versions, Version{Number: cat.Serving, Created: d.c.now()})
+		v = cat.Version(cat.Serving)
 	}
 	v.Parts = nil
 	for _, p := range parts {
@@ -124,18 +129,5 @@ func (d *Draft) merge(cat *Catalog) (*Version, error) {
 			v.Parts = append(v.Parts, *p)
 		}
 	}
-	if cat.format1 {
-		return nil, nil
-	}
 	return v, nil
-}
-
-// addVersion adds a version without parts, and serves it. This is where a collection moves on from format 1.
-func (c *Catalog) addVersion(now time.Time) *Version {
-	next := Version{Number: 1, Created: now}
-	if n := len(c.Versions); n > 0 {
-		next.Number = c.Versions[n-1].Number + 1 // the newest is always retained
-	}
-	c.Versions, c.Serving, c.RolledBack, c.format1 = append(c.Versions, next), next.Number, time.Time{}, false
-	return &c.Versions[len(c.Versions)-1]
 }

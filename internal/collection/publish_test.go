@@ -255,8 +255,7 @@ func TestDamagedPartsAreRefusedByNameAndPassedOver(t *testing.T) {
 			t.Errorf("loaded version %d, refusing %v", s.Version, s.Refused)
 		}
 		// The base's cache has sound copies, which must not hide the damage.
-		report, err := w.Verify(ctx, base.Cache, nil)
-		must.OK(t, err)
+		report := w.Verify(base.Cache)
 		if len(report.Problems) != i+1 {
 			t.Errorf("problems: %q", report.Problems)
 		}
@@ -288,4 +287,46 @@ func TestDeletesAreKeptForTheStatedTimeFromTheirArrival(t *testing.T) {
 	expect(2) // "second" has the stamp that partition 0 went on from
 	w.Skew(keepDeletes + time.Minute)
 	expect(0)
+}
+
+func TestTheCacheDropsPartsThatAreNoLongerRetained(t *testing.T) {
+	w := ct.New(t, 1, 2)
+	for i := range 3 {
+		w.Append(0, 1, ct.Puts(0, 10, float32(i))...)
+		purge(w)
+		d := stage(w, w.Collection)
+		must.Get(d.Publish(t.Context()))
+		d.Close(t.Context())
+	}
+	if cached := must.Get(filepath.Glob(filepath.Join(w.Cache.Dir, "*"))); len(cached) != 4 {
+		t.Errorf("with two versions of two shards, the cache has %v", cached)
+	}
+}
+
+func TestVerifyLeavesOutTheLogThatWaitsForCleanUp(t *testing.T) {
+	w := threeVersions(t)
+	must.Get(w.Clean(t.Context(), collection.Retention{Versions: 1, Grace: time.Hour}))
+	segments := w.Files(".segment")
+	ct.Damage(t, segments[0])
+	if report := w.Verify(w.Cache); len(segments) != 4 || len(report.Problems) > 0 || report.Segments != 1 || report.Writes != 1 {
+		t.Errorf("of %d segments: %+v", len(segments), report)
+	}
+}
+
+func TestVerifyGoesOnPastDamageAndNamesANewerSegment(t *testing.T) {
+	w := ct.New(t, 1, 1)
+	for i := range 5 {
+		w.Append(0, 1, ct.Put(i, 1))
+	}
+	segments := w.Files(".segment")
+	ct.Damage(t, segments[0])
+	must.OK(t, os.Remove(segments[2]))
+	wantProblems(w, segments[0], segments[2])
+
+	w = threeVersions(t)
+	last := w.Files(".segment")[3]
+	data := must.Get(os.ReadFile(last))
+	data[8]++ // its version
+	must.OK(t, os.WriteFile(last, data, 0o600))
+	wantProblems(w, last)
 }

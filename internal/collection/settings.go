@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -28,6 +29,18 @@ func (s Settings) RejectsTopic() string { return s.Topic + ".rejected" }
 // ForWriters returns the settings that a writer needs.
 func (s Settings) ForWriters() protocol.Settings {
 	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions, Messages: s.Messages}
+}
+
+// NewBatch returns an empty batch with room for about size bytes.
+func (s Settings) NewBatch(size int) *segment.Batch { return segment.NewBatch(s.Shards, size) }
+
+// AllShards returns the shards' numbers, in order.
+func (s Settings) AllShards() []int {
+	numbers := make([]int, s.Shards)
+	for i := range numbers {
+		numbers[i] = i
+	}
+	return numbers
 }
 
 // Check says what is wrong with s, if anything.

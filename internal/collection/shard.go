@@ -9,8 +9,6 @@ import (
 	"sync"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/section"
-	"github.com/cairn-search/cairn/objectstore"
 )
 
 // Shard is one shard in memory: a part, and the log after it as far as it has been followed. Its
@@ -28,11 +26,22 @@ type Shard struct {
 	files    []*index.File // the part's
 	releases []func() error
 
-	mu         sync.Mutex
+	mu    sync.Mutex
+	state followState
+}
+
+// followState is how far a shard has followed the log. Its positions are replaced, and never changed.
+type followState struct {
 	pos        Positions // what the index holds
 	confirmed  Positions // as much of that as a later read of the catalog has vouched for
 	reachedEnd bool      // whether a Follow has ever got to the end of the log
 	writes     int
+}
+
+func (s *Shard) followed() followState {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.state
 }
 
 // OpenShard opens a shard as of a retained version, without later writes. Version 0 is the empty
@@ -54,53 +63,19 @@ func (c *Collection) openShard(ctx context.Context, cache *Cache, version int64,
 		return nil, err
 	}
 	s := &Shard{Number: shard, Version: version, Part: cat.Version(version).Part(shard), cache: cache}
-	s.pos = latest(cat.Covered(s.Part), make(Positions, cat.LogPartitions()))
-	s.confirmed = slices.Clone(s.pos)
+	s.state.pos = cat.Covered(s.Part).Widened(cat.LogPartitions())
+	s.state.confirmed = s.state.pos
 	var snapshot *index.Snapshot
 	if s.Part != nil {
-		if snapshot, err = c.openPart(ctx, cat, s); err != nil {
-			return nil, errors.Join(err, s.Close())
-		}
+		snapshot, err = c.openPart(ctx, cat, s)
 	}
-	if s.Index, err = cache.indexOptions().New(cat.Schema, snapshot); err != nil {
+	if err == nil {
+		s.Index, err = cache.options.New(cat.Schema, snapshot)
+	}
+	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
-}
-
-// openPart opens the files of a shard's part, and joins them.
-func (c *Collection) openPart(ctx context.Context, cat *Catalog, s *Shard) (*index.Snapshot, error) {
-	for _, f := range s.Part.Files() {
-		file, release, err := s.cache.open(ctx, c.store, cat, f, s.Number)
-		if err != nil {
-			return nil, c.partError(ctx, s.Version, cat.fileKey(f, s.Number), err)
-		}
-		s.files, s.releases = append(s.files, file), append(s.releases, release)
-	}
-	snapshot, err := s.cache.indexOptions().Join(s.files...)
-	if err != nil {
-		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), s.blame(err))
-	}
-	s.releases = append(s.releases, snapshot.Close)
-	if info := snapshot.Info(); info.Schema != cat.Schema || info.Rows != s.Part.Info.Rows {
-		return nil, c.partError(ctx, s.Version, cat.PartKey(s.Part), section.Corrupt("it is not the index that the catalog describes"))
-	}
-	return snapshot, nil
-}
-
-// partError names the file that could not be read. A missing one is damage only if it is still retained.
-func (c *Collection) partError(ctx context.Context, version int64, key string, err error) error {
-	if errors.Is(err, objectstore.ErrNotFound) {
-		cat, refreshErr := c.Refresh(ctx)
-		if refreshErr != nil {
-			return refreshErr
-		}
-		if cat.Version(version) == nil {
-			return cat.noVersion(version)
-		}
-		err = errMissing
-	}
-	return fmt.Errorf("snapshot %d, %s: %w", version, key, err)
 }
 
 // Load opens a shard at the serving version and follows the log to its end. If that version is
@@ -120,7 +95,7 @@ func (c *Collection) load(ctx context.Context, cache *Cache, shard int, follow f
 			if err = follow(s); err == nil {
 				return s, nil
 			}
-			err = errors.Join(s.blame(err), s.Close())
+			err = errors.Join(s.wrapLocalDiskError(err), s.Close())
 		}
 		overtaken := errors.Is(err, ErrCleaned) || errors.Is(err, ErrNoVersion)
 		if !overtaken || c.Catalog().Revision == cat.Revision {
@@ -132,7 +107,7 @@ func (c *Collection) load(ctx context.Context, cache *Cache, shard int, follow f
 func (c *Collection) openUndamaged(ctx context.Context, cache *Cache, cat *Catalog, shard int) (*Shard, error) {
 	var refused error
 	var tried []*Part
-	for _, version := range cat.fallbacks() {
+	for _, version := range cat.Fallbacks() {
 		if err := cat.Version(version).damage(); err != nil {
 			refused = errors.Join(refused, err)
 			continue
@@ -151,15 +126,12 @@ func (c *Collection) openUndamaged(ctx context.Context, cache *Cache, cat *Catal
 		}
 		refused = errors.Join(refused, err)
 	}
-	if refused == nil {
-		refused = ErrCleaned
-	}
-	return nil, refused
+	return nil, cmp.Or(refused, ErrCleaned)
 }
 
-// fallbacks orders the versions to load from: the serving one, older ones, the log alone, and last
+// Fallbacks orders the versions to load from: the serving one, older ones, the log alone, and last
 // any that a rollback turned down.
-func (c *Catalog) fallbacks() []int64 {
+func (c *Catalog) Fallbacks() []int64 {
 	order := []int64{0}
 	for _, v := range c.Versions {
 		if v.Number <= c.Serving {
@@ -173,18 +145,10 @@ func (c *Catalog) fallbacks() []int64 {
 
 // Positions returns the place in the log that the index is complete up to. Read it before a search
 // to know what the search reflects. The caller must not change it.
-func (s *Shard) Positions() Positions {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.pos
-}
+func (s *Shard) Positions() Positions { return s.followed().pos }
 
 // Writes counts the rows and deletes that the log has added to the part.
-func (s *Shard) Writes() int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.writes
-}
+func (s *Shard) Writes() int { return s.followed().writes }
 
 // Damaged reports whether a read has found damage in the cached copy of the part, or the disk has failed under it.
 // The shard then answers nothing more, and opening it again downloads a new copy.
@@ -195,8 +159,8 @@ func (s *Shard) Damaged() bool {
 	return slices.ContainsFunc(s.files, func(f *index.File) bool { return f.Damage() != nil })
 }
 
-// blame keeps an error that came of the local disk from being taken for damage in the store.
-func (s *Shard) blame(err error) error {
+// wrapLocalDiskError keeps an error that came of the local disk from being taken for damage in the store.
+func (s *Shard) wrapLocalDiskError(err error) error {
 	if err != nil && s.Damaged() {
 		return fmt.Errorf("%w: %s", ErrDamagedCopy, err.Error())
 	}

@@ -27,7 +27,7 @@ func wideWorld(t *testing.T, rowsPerSegment int) *ct.World {
 // stageChanged stages the shards that have new writes and keeps the others, as the builder does.
 func stageChanged(w *ct.World) *collection.Draft {
 	ctx := w.T.Context()
-	d := must.Get(w.NewDraft(ctx, w.Cache, allShards(w.Collection), true))
+	d := must.Get(w.NewDraft(ctx, w.Cache, w.Catalog().AllShards(), true))
 	for _, shard := range d.Shards() {
 		if must.Get(d.KeepIfUnchanged(ctx, shard)) {
 			continue
@@ -114,7 +114,7 @@ func TestReadingAWideLog(t *testing.T) {
 	t.Run("a build of every shard fetches it once", func(t *testing.T) {
 		w := base.Fork(t)
 		store := faultstore.New(w.Store, nil)
-		d := must.Get(w.Open(store).NewDraft(t.Context(), w.Cache, allShards(w.Collection), true))
+		d := must.Get(w.Open(store).NewDraft(t.Context(), w.Cache, w.Catalog().AllShards(), true))
 		defer d.Close(t.Context())
 		rows := 0
 		for _, shard := range d.Shards() {

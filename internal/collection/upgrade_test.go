@@ -1,16 +1,22 @@
 package collection_test
 
 import (
-	"bytes"
+	"context"
 	"encoding/binary"
+	"encoding/json"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/objectstore"
 )
 
 // segmentFormats counts the store's segments by their formats.
@@ -22,53 +28,111 @@ func segmentFormats(w *ct.World) map[uint32]int {
 	return counts
 }
 
-func TestACollectionLeavesFormat1OnlyAtItsNextBuild(t *testing.T) {
+func TestReadingLeavesFormat1AsItIs(t *testing.T) {
 	ctx, w := t.Context(), openFixture(t, format1Dir, format1Log())
-	var abandoned *collection.Draft
-	for _, step := range []struct {
-		name string
-		do   func()
-	}{
-		// These rows lie outside the range of the built ones, and would call for a full build.
-		{"an append", func() { w.Append(0, 6000, append(deletes(2550, 2650), ct.Delete("uint8"), ct.Delete("int8"))...) }},
-		{"a new partition", func() { w.Append(2, 6000, ct.Delete(300)) }},
-		{"a stop", func() { must.OK(t, w.MarkStopped(ctx, collection.Stop{Partition: 1, Reason: "test"})) }},
-		{"a claim", func() { abandoned = stage(w, w.Collection, 0) }},
-		{"a renewal", func() { must.OK(t, abandoned.Renew(ctx)) }},
-		{"a rollback", func() { must.OK(t, w.Rollback(ctx, 1)) }},
-		{"a build that lost", func() { _, err := abandoned.Publish(ctx); must.Be(t, err, collection.ErrSuperseded) }},
-		{"a clean-up", func() { w.Skew(time.Hour); purge(w) }},
-		{"a build of nothing", func() { extend(w) }},
-	} {
-		step.do()
-		stored := must.Get(os.ReadFile(w.CatalogPath()))
-		if w.Format() != 1 || segmentFormats(w)[2] > 0 || len(w.Files(".manifest")) > 0 || !bytes.Contains(stored, []byte(`"parts":[{"shard":0`)) {
-			t.Fatalf("after %s the segments have the formats %v, and the catalog is %s", step.name, segmentFormats(w), stored)
+	store := faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+		if !strings.HasPrefix(call.Op, "Get") && !strings.HasPrefix(call.Op, "List") && call.Op != "Stat" {
+			t.Errorf("a reader made the call %+v", call)
 		}
+		return faultstore.None
+	})
+	c := w.Open(store)
+	must.Get(c.Ends(ctx))
+	must.Get(survey.Verify(ctx, c, w.Cache, func(string, float64) {}))
+	for shard := range 2 {
+		s := load(w, c, shard)
+		must.OK(t, c.Follow(ctx, s))
+		w.CheckShard(s)
 	}
-	w.Check()
+}
 
-	// An ingest worker learns of the new format only when it next reads the catalog.
-	unaware := must.Get(w.Open(w.Store).NewWriter(ctx, 1))
+// A program of format 1 refuses the catalog by its number, so it must not be able to meet anything newer before that.
+func TestTheFirstWriteMovesTheCatalogToFormat2(t *testing.T) {
+	ctx := t.Context()
+	for name, write := range map[string]func(*ct.World){
+		"a segment":    func(w *ct.World) { w.Append(0, 6000, ct.Delete(300)) },
+		"a stop":       func(w *ct.World) { must.OK(t, w.MarkStopped(ctx, collection.Stop{Partition: 1, Reason: "test"})) },
+		"a claim":      func(w *ct.World) { must.Get(w.NewDraft(ctx, w.Cache, []int{0}, true)).Close(ctx) },
+		"a rollback":   func(w *ct.World) { must.OK(t, w.Rollback(ctx, 1)) },
+		"a clean-up":   purge,
+		"an idle mark": func(w *ct.World) { markIdle(w, w.Collection) },
+	} {
+		w := openFixture(t, format1Dir, format1Log())
+		w.Collection = w.Open(faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
+			if (call.Op == "Create" || call.Op == "Upload" || call.Op == "Delete") && w.Format() != 2 {
+				t.Errorf("%s made the call %+v in format 1", name, call)
+			}
+			return faultstore.None
+		}))
+		write(w)
+		revision := w.Now().Revision
+		must.OK(t, w.Upgrade(ctx))
+		if w.Now().Revision != revision || w.Format() != 2 {
+			t.Errorf("%s left format %d, or an upgrade to do", name, w.Format())
+		}
+		w.Check()
+	}
+}
+
+func TestAnInterruptedUpgradeLosesNothing(t *testing.T) {
+	v := variants[0]
+	base := v.open(t, filepath.Join(variantsDir, v.name))
+	ingest := func(ctx context.Context, w *ct.World, store objectstore.Store) error {
+		writer, err := w.Open(store).NewWriter(ctx, 0)
+		if err != nil {
+			return err
+		}
+		end := writer.Position()
+		end.Offset++
+		return writer.Append(ctx, end, nil)
+	}
+	calls := base.SweepWrites(t, 4, ingest, func(w *ct.World, _ error) {
+		if w.Format() == 1 && segmentFormats(w)[2] > 0 {
+			w.T.Error("a catalog of format 1 has a newer segment")
+		}
+		w.Check()
+		must.OK(w.T, ingest(w.T.Context(), w, w.Store))
+		w.Check()
+	})
+	if calls != 2 {
+		t.Errorf("swept %d writes, want the catalog and the segment", calls)
+	}
+}
+
+func TestWhatFormat1StoredStaysInUse(t *testing.T) {
+	w := openFixture(t, format1Dir, format1Log())
+	// These rows lie outside the range of the built ones, and would call for a full build.
+	w.Append(0, 6000, append(deletes(2550, 2650), ct.Delete("uint8"), ct.Delete("int8"))...)
+	w.Append(2, 6000, ct.Delete(300)) // so would forgetting deletes, which a write to a new partition puts off
 	old := w.Now().Version(1)
-	v := publish(w)
-	for shard, p := range v.Parts {
+	for shard, p := range publish(w).Parts {
 		if !slices.Equal(p.Earlier, old.Part(shard).Files()) {
 			t.Errorf("shard %d is not a delta on its format 1 file: %v", shard, p.Files())
 		}
 	}
-	end, batch := w.Message(1, unaware.Position(), 7000, ct.Puts(0, 200, 0)...)
-	must.OK(t, unaware.Append(ctx, end, []*collection.Batch{batch}))
-	w.Append(1, 8000, ct.Puts(100, 300, 1)...)
-	if formats := segmentFormats(w); w.Format() != 2 || formats[2] != 1 || len(w.Files(".manifest")) != 1 {
-		t.Fatalf("after a build the catalog has format %d, and the segments %v", w.Format(), formats)
+	if formats := segmentFormats(w); formats[1] != len(format1Log()) || formats[2] != 2 {
+		t.Errorf("the segments have the formats %v", formats)
 	}
-	w.Check()
-
-	must.OK(t, w.Rollback(ctx, 1))
+	must.OK(t, w.Rollback(t.Context(), 1))
 	purge(w)
 	w.Check()
-	if w.Format() != 2 {
-		t.Error("a rollback went back to format 1, whose readers would refuse the newer segments")
+}
+
+func TestAFileThatFormat1RetiredHasItsGracePeriod(t *testing.T) {
+	w := openFixture(t, format1Dir, format1Log())
+	cat := w.Catalog()
+	key := cat.PartKey(&collection.Part{File: collection.File{Build: strings.Repeat("z", 16)}})
+	must.OK(t, w.Store.Create(t.Context(), key, nil))
+	retired := []collection.Retired{{At: time.Now(), Parts: []string{strings.TrimSuffix(key, ".index")}, Floor: cat.Trimmed}}
+	addMember(t, w.CatalogPath(), "catalog", `"name"`, `"retired":`+string(must.Get(json.Marshal(retired))))
+	for _, want := range []int{3, 3, 2} {
+		restart(w)
+		if want == 2 {
+			w.Skew(time.Hour)
+		}
+		must.Get(w.Clean(t.Context(), collection.Retention{Versions: 1, Grace: time.Hour}))
+		if got := w.Files(".index"); len(got) != want {
+			t.Errorf("the store has %v, want %d files", got, want)
+		}
 	}
 }

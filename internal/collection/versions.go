@@ -24,6 +24,33 @@ func (c *Collection) Rollback(ctx context.Context, version int64) error {
 	return err
 }
 
+// Reissue serves the serving version's parts under a new number, and retires every version that is broken. It returns
+// ErrSuperseded if the serving one is. It is not a build, so the hold after a rollback goes on.
+//
+// The new number costs one manifest, and does three things. Workers that have refused the version try again at
+// once. A broken version can go even if it was the newest. And the log before a first version is no longer needed.
+func (c *Collection) Reissue(ctx context.Context, broken func(cat *Catalog, version int64) bool) error {
+	build, err := (&Draft{c: c}).ensureClaim(ctx) // of no shard: it only shields the manifest
+	if err != nil {
+		return err
+	}
+	_, err = c.update(ctx, func(cat *Catalog) error {
+		if cat.claim(build) == nil || cat.Serving == 0 || broken(cat, cat.Serving) {
+			return ErrSuperseded
+		}
+		cat.removeClaim(build)
+		v := *cat.Version(cat.Serving)
+		v.Number, v.Created = cat.newest()+1, c.now()
+		if err := c.writeManifest(ctx, cat, &v, build); err != nil {
+			return err
+		}
+		cat.Versions, cat.Serving = append(cat.Versions, v), v.Number
+		cat.retire(c.now(), func(v Version) bool { return broken(cat, v.Number) })
+		return nil
+	})
+	return err
+}
+
 // Retaining returns a catalog that has the version, or ErrNoVersion. It asks the store only if it must.
 // Every catalog has version 0, the empty collection.
 func (c *Collection) Retaining(ctx context.Context, version int64) (*Catalog, error) {
@@ -56,7 +83,7 @@ type Version struct {
 	Created time.Time `json:"created"`
 	// Parts are in shard order. A shard that has never been built has none.
 	Parts []Part `json:"parts,omitempty"`
-	// Manifest names the file that the parts are stored in. Those of a version from format 1 are in the catalog.
+	// Manifest names the file that the parts are stored in. Without one they are in the catalog: see format.
 	Manifest string `json:"manifest,omitempty"`
 	// Damage says why the manifest could not be read. The version then seems to have no parts.
 	Damage error `json:"-"`
@@ -89,6 +116,14 @@ type File struct {
 
 // Files returns the part's files, in order.
 func (p *Part) Files() []File { return append(slices.Clip(p.Earlier), p.File) }
+
+// size is the bytes of the part's files. The part may be nil.
+func (p *Part) size() int64 {
+	if p == nil {
+		return 0
+	}
+	return p.Info.Bytes
+}
 
 // Mark is where the log stood at some time.
 type Mark struct {

@@ -1,6 +1,7 @@
 package collection
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -21,48 +23,72 @@ const (
 	segmentsByName = 3
 )
 
-// walker reads one partition's chain of segments in order. What it finds, or fails to find, counts
-// only once the catalog has been checked.
-type walker struct {
-	c           *Collection
-	cat         *Catalog
-	partition   int
-	shards      []int // whose records are read; nil means all
-	next        int64
-	budget      *semaphore.Weighted
+// LogReader reads each partition's chain of segments in order. What it finds, or fails to find, counts only once
+// the catalog has been read again: see Shard.confirm.
+type LogReader struct {
+	c        *Collection
+	cat      *Catalog
+	shards   []int // whose records are read; nil means all
+	byName   int   // how many segments to try by name before listing the rest
+	furthest Positions
+
+	budget      *semaphore.Weighted // of the segments that are fetched ahead, in all partitions
 	budgetBytes int64
-	use         func(*segment) error
+}
+
+// NewLogReader returns a reader of some shards' records, as of a catalog. Nil means all.
+func (c *Collection) NewLogReader(cache *Cache, cat *Catalog, shards []int) *LogReader {
+	return &LogReader{
+		c: c, cat: cat, shards: shards, furthest: cat.furthestKnown(),
+		budget: semaphore.NewWeighted(cache.readAhead), budgetBytes: cache.readAhead,
+	}
+}
+
+// WalkAll walks every partition from a place, several at once. One partition's failure does not hold up the others.
+func (l *LogReader) WalkAll(ctx context.Context, from Positions, use func(*segment.Segment) error) error {
+	return inParallel(l.cat.LogPartitions(), func(p int) error { return l.Walk(ctx, p, from.At(p).Offset, use) })
+}
+
+// Walk passes use a partition's segments from an offset on: at least those that were committed before the call.
+func (l *LogReader) Walk(ctx context.Context, partition int, from int64, use func(*segment.Segment) error) error {
+	w := walker{l, partition, from, use}
+	err := w.walk(ctx)
+	if err == nil && w.next < l.furthest.At(partition).Offset { // a part was built from later segments
+		return w.missing()
+	}
+	return err
+}
+
+// walker is a LogReader's place in one partition.
+type walker struct {
+	*LogReader
+	partition int
+	next      int64
+	use       func(*segment.Segment) error
 }
 
 // step reads the next segment by name, and reports whether there was one.
 func (w *walker) step(ctx context.Context) (bool, error) {
-	s, err := w.c.readSegment(ctx, w.cat, w.partition, w.next, w.shards)
+	return w.consume(w.cat.Segment(w.partition, w.next).Read(ctx, w.c.store, w.shards))
+}
+
+func (w *walker) consume(s *segment.Segment, err error) (found bool, _ error) {
 	if errors.Is(err, objectstore.ErrNotFound) {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	return true, w.consume(s)
-}
-
-func (w *walker) consume(s *segment) error {
 	w.next = s.End.Offset
-	return w.use(s)
+	return true, w.use(s)
 }
 
-// walk reads at least the segments that were committed before the call. It tries byName of them
-// before it lists the rest.
-func (w *walker) walk(ctx context.Context, byName int) error {
-	for range byName {
+func (w *walker) walk(ctx context.Context) error {
+	for range w.byName {
 		if found, err := w.step(ctx); !found || err != nil {
 			return err
 		}
 	}
-	var listed []listedSegment
-	err := retrying(ctx, func() (err error) {
-		listed, err = w.c.listSegments(ctx, w.cat, w.partition, w.next)
-		return err
-	})
+	listed, err := w.c.ListSegments(ctx, w.partition, w.next)
 	if err != nil {
 		return err
 	}
@@ -77,46 +103,39 @@ func (w *walker) walk(ctx context.Context, byName int) error {
 		}
 		w.budget.Release(f.weight)
 	}
-	if err != nil {
-		return err
-	}
-	return ctx.Err()
+	return cmp.Or(err, ctx.Err())
 }
 
-// consumeFetched uses a fetched segment, after any that the listing missed before it.
-func (w *walker) consumeFetched(ctx context.Context, f *fetch) error {
-	for w.next < f.first {
-		if found, err := w.step(ctx); err != nil {
-			return err
-		} else if !found {
+// consumeFetched uses a fetched segment, after any that the listing missed before it. It passes over one that
+// starts inside another, which a stalled writer has left.
+func (w *walker) consumeFetched(ctx context.Context, f *fetch) (err error) {
+	for found := false; err == nil && w.next <= f.first; {
+		if w.next < f.first {
+			found, err = w.step(ctx)
+		} else {
+			found, err = w.consume(f.segment, f.err)
+		}
+		if !found && err == nil {
 			return w.missing()
 		}
 	}
-	switch {
-	case w.next > f.first: // left by a stalled writer
-		return nil
-	case errors.Is(f.err, objectstore.ErrNotFound):
-		return w.missing()
-	case f.err != nil:
-		return f.err
-	}
-	return w.consume(f.segment)
+	return err
 }
 
 func (w *walker) missing() error {
-	return fmt.Errorf("segment %s: %w", w.cat.segmentKey(w.partition, w.next), errMissing)
+	return fmt.Errorf("segment %s: %w", w.cat.Segment(w.partition, w.next).Key, ErrMissing)
 }
 
 type fetch struct {
 	first, weight int64
 	done          chan struct{}
-	segment       *segment
+	segment       *segment.Segment
 	err           error
 }
 
 // readAhead fetches segments in parallel and yields them in order. The receiver must take them all,
 // and release each one's weight.
-func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *fetch {
+func (w *walker) readAhead(ctx context.Context, listed []ListedSegment) <-chan *fetch {
 	fetches := make(chan *fetch, readAheadSegments)
 	go func() {
 		defer close(fetches)
@@ -125,31 +144,15 @@ func (w *walker) readAhead(ctx context.Context, listed []listedSegment) <-chan *
 			if w.budget.Acquire(ctx, weight) != nil {
 				return
 			}
-			f := &fetch{first: l.first, weight: weight, done: make(chan struct{})}
+			f := &fetch{first: l.First, weight: weight, done: make(chan struct{})}
 			go func() {
 				defer close(f.done)
-				f.segment, f.err = w.c.readSegment(ctx, w.cat, w.partition, f.first, w.shards)
+				f.segment, f.err = l.Read(ctx, w.c.store, w.shards)
 			}()
 			fetches <- f
 		}
 	}()
 	return fetches
-}
-
-// walkAll walks every partition from the given place, several at once. One partition's failure does
-// not hold up the others.
-func (c *Collection) walkAll(ctx context.Context, cache *Cache, cat *Catalog, from Positions, byName int, shards []int, use func(*segment) error) error {
-	budget, furthest := semaphore.NewWeighted(cache.readAhead()), cat.furthestKnown()
-	return inParallel(cat.LogPartitions(), func(p int) error {
-		w := walker{c: c, cat: cat, partition: p, shards: shards, next: from.At(p).Offset, budget: budget, budgetBytes: cache.readAhead(), use: use}
-		if err := w.walk(ctx, byName); err != nil {
-			return err
-		}
-		if w.next < furthest.At(p).Offset { // a part was built from later segments
-			return w.missing()
-		}
-		return nil
-	})
 }
 
 // inParallel calls f for 0 to n-1, several at once, and joins the errors.

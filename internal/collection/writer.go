@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -17,23 +18,18 @@ type Writer struct {
 	confirmed int64 // the last offset known to be on the chain of segments that readers follow
 }
 
-// NewWriter finds the end of a partition's log. A partition that was added to the topic joins the catalog.
+// NewWriter finds the end of a partition's log. A partition that was added to the topic joins the catalog,
+// and a catalog of an older format is upgraded before any segment is written.
 func (c *Collection) NewWriter(ctx context.Context, partition int) (*Writer, error) {
 	if partition < 0 || partition >= MaxPartitions {
 		return nil, fmt.Errorf("partition %d: the limit is %d partitions", partition, MaxPartitions)
 	}
-	cat, err := c.update(ctx, func(cat *Catalog) error {
-		if partition < cat.LogPartitions() {
-			return errUnchanged
-		}
-		cat.Trimmed = latest(cat.Trimmed, make(Positions, partition+1))
-		return nil
-	})
+	err := c.edit(ctx, func(cat *Catalog) { cat.Trimmed = cat.Trimmed.Widened(partition + 1) })
 	if err != nil {
 		return nil, err
 	}
 	w := &Writer{c: c, partition: partition}
-	if w.pos, w.confirmed, err = c.findEnd(ctx, cat, partition, cat.furthestKnown().At(partition)); err != nil {
+	if w.pos, w.confirmed, err = c.findEnd(ctx, partition, c.Catalog().furthestKnown().At(partition)); err != nil {
 		return nil, err
 	}
 	return w, w.Confirm(ctx)
@@ -44,27 +40,24 @@ func (w *Writer) Position() Position { return w.pos }
 
 // Append commits the segment from Position to end, which may have no rows. After ErrSuperseded or
 // ErrCleaned, start again with a new Writer. After any other error, the same call can be repeated.
-func (w *Writer) Append(ctx context.Context, end Position, batches []*Batch) error {
+func (w *Writer) Append(ctx context.Context, end Position, batches []*segment.Batch) error {
 	if end.Offset <= w.pos.Offset {
 		return fmt.Errorf("a segment cannot run from offset %d to %d", w.pos.Offset, end.Offset)
 	}
 	if err := w.Confirm(ctx); err != nil {
 		return err
 	}
-	cat := w.c.Catalog()
-	if cat.format1 {
-		end.Epoch = 0 // as it will read back
-	}
-	head := segmentHead{Partition: uint32(w.partition), Dim: uint32(cat.Dim), First: w.pos.Offset, End: end}
-	data, err := cat.encodeSegment(head, batches)
+	ref := w.c.Catalog().Segment(w.partition, w.pos.Offset)
+	data, err := ref.Encode(end, batches...)
 	if err != nil {
 		return err
 	}
-	err = w.c.store.Create(ctx, cat.segmentKey(w.partition, head.First), data)
+	err = w.c.store.Create(ctx, ref.Key, data)
 	if errors.Is(err, objectstore.ErrExists) {
 		// The same offsets hold the same rows, so a winner with the same end is as good as ours.
-		head, err = w.c.readHead(ctx, cat, w.partition, head.First)
-		if errors.Is(err, objectstore.ErrNotFound) || err == nil && head.End != end {
+		var winner Position
+		winner, err = ref.ReadEnd(ctx, w.c.store)
+		if errors.Is(err, objectstore.ErrNotFound) || err == nil && winner != end {
 			return ErrSuperseded
 		}
 	}
@@ -95,8 +88,8 @@ func (w *Writer) Confirm(ctx context.Context) error {
 	}
 	ends := make(Positions, w.partition+1)
 	ends[w.partition] = w.pos
-	if cat.markPassed(ends) {
-		if err := w.c.Stir(ctx, ends); err != nil {
+	if mark := cat.IdleMark(); mark != nil && !mark.Covers(ends) {
+		if err := w.c.ClearIdleMark(ctx, ends); err != nil {
 			return err
 		}
 	}

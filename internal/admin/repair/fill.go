@@ -7,8 +7,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
+	"github.com/cairn-search/cairn/objectstore"
 )
 
 const (
@@ -23,18 +27,18 @@ const (
 // filler makes the segments of a hole again.
 type filler struct {
 	*round
-	hole   *collection.Hole
-	replay replay
+	hole   *survey.Hole
+	replay *ingest.Replay
 	// start is the hole's, after any offsets that ingest skipped, and cuts are where the new segments end.
 	start collection.Position
 	cuts  []int64
 }
 
 // newFiller returns a filler once it has read the hole's messages and found them right.
-func (r *round) newFiller(ctx context.Context, h *collection.Hole) (_ *filler, err error) {
+func (r *round) newFiller(ctx context.Context, h *survey.Hole) (_ *filler, err error) {
 	r.Build.Progress("reading Kafka", -1)
 	f := &filler{round: r, hole: h, start: h.From}
-	if later := cmp.Or(h.End, witnessEnd(h)); later != nil {
+	if later := cmp.Or(h.End, h.NextEnd); later != nil {
 		// Had Kafka been trimmed anywhere after the start of the hole, it would lack that start too.
 		f.start.Offset, f.start.Skipped = min(h.From.Offset+later.Skipped-h.From.Skipped, h.To), later.Skipped
 	}
@@ -58,14 +62,7 @@ func (r *round) newFiller(ctx context.Context, h *collection.Hole) (_ *filler, e
 	}
 	f.cuts = slices.DeleteFunc(f.cuts, func(cut int64) bool { return cut < f.start.Offset || cut == h.From.Offset || cut >= to })
 	f.cuts = slices.Compact(slices.Sorted(slices.Values(append(f.cuts, to))))
-	return f, f.run(ctx, func(int64, collection.Position, []*collection.Batch) error { return nil })
-}
-
-func witnessEnd(h *collection.Hole) *collection.Position {
-	if h.Next == nil {
-		return nil
-	}
-	return &h.Next.End
+	return f, f.run(ctx, func(context.Context, int64, collection.Position, []*segment.Batch) error { return nil })
 }
 
 func (f *filler) fill(ctx context.Context) error {
@@ -73,32 +70,50 @@ func (f *filler) fill(ctx context.Context) error {
 	// to write the next one, which then gives the hole its true end.
 	if f.hole.Open {
 		pause.For(ctx, writerPatience)
-		outgrown, err := f.c.Outgrown(ctx, f.hole)
-		if err != nil {
-			return err
-		} else if outgrown {
-			return collection.ErrSuperseded
+		later, err := f.c.ListSegments(ctx, f.hole.Partition, f.hole.To)
+		if err != nil || len(later) > 0 {
+			return cmp.Or(err, collection.ErrSuperseded)
 		}
 		f.replay.Rejects = true
 	}
-	return f.run(ctx, func(first int64, end collection.Position, batches []*collection.Batch) error {
-		return f.c.Fill(ctx, f.hole, first, end, batches)
-	})
+	return f.run(ctx, f.store)
+}
+
+// store writes one segment of the hole. It replaces only the damaged object that the survey read, and returns
+// ErrSuperseded if anybody has written there since.
+//
+// This is the one exception to segments never changing, and it keeps the reason for that rule: the same offsets
+// hold the same rows. A segment that clean-up has passed meanwhile is garbage, like a stalled writer's.
+func (f *filler) store(ctx context.Context, first int64, end collection.Position, batches []*segment.Batch) error {
+	ref := f.cat.Segment(f.hole.Partition, first)
+	data, err := ref.Encode(end, batches...)
+	if err != nil {
+		return err
+	}
+	if etag, damaged := f.hole.ETags[first]; damaged {
+		err = f.Store.Swap(ctx, ref.Key, data, etag)
+	} else {
+		err = f.Store.Create(ctx, ref.Key, data)
+	}
+	if errors.Is(err, objectstore.ErrChanged) || errors.Is(err, objectstore.ErrExists) {
+		return collection.ErrSuperseded
+	}
+	return err
 }
 
 // run passes the segments to store, in order. The last is passed only if the hole has come out right.
-func (f *filler) run(ctx context.Context, store func(first int64, end collection.Position, batches []*collection.Batch) error) error {
+func (f *filler) run(ctx context.Context, store func(ctx context.Context, first int64, end collection.Position, batches []*segment.Batch) error) error {
 	first, pos, to := f.hole.From.Offset, f.start, f.cuts[len(f.cuts)-1]
-	var batches []*collection.Batch
+	var batches []*segment.Batch
 	var size int
 	seal := func() error {
-		err := store(first, pos, batches)
+		err := store(ctx, first, pos, batches)
 		first, batches, size = pos.Offset, nil, 0
 		return err
 	}
 	for _, cut := range f.cuts {
-		err := f.replay.run(ctx, pos, cut, func(end collection.Position, batch *collection.Batch) error {
-			pos, batches, size = end, append(batches, batch), size+batch.Size()
+		err := replay(ctx, f.replay, pos, cut, func(s *segment.Segment) error {
+			pos, batches, size = s.End, append(batches, &s.Batch), size+s.Size()
 			if size < segmentBytes || pos.Offset == cut {
 				return nil
 			}
@@ -129,23 +144,23 @@ func (f *filler) confirm(ctx context.Context, end collection.Position) (collecti
 		}
 		end = *h.End
 	}
-	if h.Next == nil {
+	if h.NextEnd == nil {
 		return end, nil
 	}
-	following, err := f.replayer(ctx, h.Partition, end.Offset, h.Next.End.Offset)
-	if _, lost := errors.AsType[lacking](err); lost && h.End != nil {
+	following, err := f.replayer(ctx, h.Partition, end.Offset, h.NextEnd.Offset)
+	if _, lost := errors.AsType[notInKafka](err); lost && h.End != nil {
 		return end, nil // Kafka was rewound to just after the hole
 	} else if err != nil {
 		return end, err
 	}
 	next, rows := end, uint64(0)
-	err = following.run(ctx, end, h.Next.End.Offset, func(pos collection.Position, batch *collection.Batch) error {
-		digest, err := f.cat.Digest(batch, pos)
-		next, rows = pos, rows+digest
+	err = replay(ctx, following, end, h.NextEnd.Offset, func(s *segment.Segment) error {
+		digest, err := s.Digest()
+		next, rows = s.End, rows+digest
 		return err
 	})
-	if err == nil && rows != h.Next.Rows {
+	if err == nil && rows != h.NextDigest {
 		err = lacks("Kafka has other rows from offset %d of partition %d than those that were stored", h.To, h.Partition)
 	}
-	return end, cmp.Or(err, checkEnd(h.Partition, next, h.Next.End))
+	return end, cmp.Or(err, checkEnd(h.Partition, next, *h.NextEnd))
 }

@@ -7,16 +7,17 @@ import (
 	"fmt"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/stream"
 )
 
-// lacking says why Kafka cannot give back messages that the log had. Any other error says nothing about that.
-type lacking string
+// notInKafka says why Kafka cannot give back messages that the log had. Any other error says nothing about that.
+type notInKafka string
 
-func (l lacking) Error() string { return string(l) }
+func (l notInKafka) Error() string { return string(l) }
 
-func lacks(format string, args ...any) error { return lacking(fmt.Sprintf(format, args...)) }
+func lacks(format string, args ...any) error { return notInKafka(fmt.Sprintf(format, args...)) }
 
 // held returns the offsets that Kafka holds of a partition.
 func (r *round) held(ctx context.Context, partition int) (stream.Span, error) {
@@ -33,11 +34,9 @@ func (r *round) held(ctx context.Context, partition int) (stream.Span, error) {
 	return spans[partition], nil
 }
 
-// replay reads a partition's messages again.
-type replay struct{ ingest.Replay }
-
-func (r replay) run(ctx context.Context, from collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
-	err := r.Run(ctx, from, to, use)
+// replay is messages.Run, for offsets that Kafka may have trimmed since replayer looked.
+func replay(ctx context.Context, messages *ingest.Replay, from collection.Position, to int64, use func(*segment.Segment) error) error {
+	err := messages.Run(ctx, from, to, use)
 	if _, gone := errors.AsType[*stream.RangeError](err); gone {
 		return lacks("%v", err)
 	}
@@ -45,20 +44,20 @@ func (r replay) run(ctx context.Context, from collection.Position, to int64, use
 }
 
 // replayer returns a partition's replay, once it is clear that Kafka holds the offsets.
-func (r *round) replayer(ctx context.Context, partition int, from, to int64) (replay, error) {
+func (r *round) replayer(ctx context.Context, partition int, from, to int64) (*ingest.Replay, error) {
 	span, err := r.held(ctx, partition)
 	if err != nil {
-		return replay{}, err
+		return nil, err
 	}
 	if from < to && (from < span.Start || to > span.End) {
-		return replay{}, lacks("that takes offsets %d to %d of partition %d, and Kafka's now start at %d and end before %d",
+		return nil, lacks("that takes offsets %d to %d of partition %d, and Kafka's now start at %d and end before %d",
 			from, to-1, partition, span.Start, span.End)
 	}
 	if stop, ok := r.cat.Stopped(partition); ok && stop.Rewound && to > stop.Resume {
-		return replay{}, lacks("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
+		return nil, lacks("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
 	}
 	kafka, err := r.Kafka()
-	return replay{ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition}}, err
+	return &ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition, Decode: r.Decode}, err
 }
 
 // checkEnd compares where a replay has led with what the store recorded there. The stamp is the highest timestamp
@@ -90,12 +89,12 @@ func (r *round) replayTrimmed(ctx context.Context, s *collection.Shard) error {
 			return err
 		}
 		r.Build.Progress("reading Kafka", -1)
-		err = messages.run(ctx, pos, trimmed.Offset, func(end collection.Position, batch *collection.Batch) error {
-			pos = end
+		err = replay(ctx, messages, pos, trimmed.Offset, func(seg *segment.Segment) error {
+			pos = seg.End
 			if s == nil {
 				return nil
 			}
-			return r.c.Replay(s, partition, end, batch)
+			return s.Replay(seg)
 		})
 		if err = cmp.Or(err, checkEnd(partition, pos, trimmed)); err != nil {
 			return err

@@ -36,16 +36,16 @@ func TestAFileThatEveryVersionShares(t *testing.T) {
 		t.Parallel()
 		r, whole := sharingOneFile(t)
 		must.OK(t, r.broker.DeleteRecords(r.topic, 0, 1))
-		spoilt := t.TempDir()
-		must.OK(t, os.CopyFS(spoilt, os.DirFS(r.Cache.Dir)))
-		for _, path := range must.Get(filepath.Glob(filepath.Join(spoilt, "*.index"))) {
+		broken := t.TempDir()
+		must.OK(t, os.CopyFS(broken, os.DirFS(r.Cache.Dir)))
+		for _, path := range must.Get(filepath.Glob(filepath.Join(broken, "*.index"))) {
 			ct.Damage(t, path)
 		}
 		for _, harm := range harms {
 			harm(t, whole)
-			r.refuse(repair.Config{Copies: []string{spoilt}}, r.key(whole), "does not match", "--from", "start at 1", "rows of shard 0")
+			r.refuse(repair.Config{Copies: []string{broken}}, r.key(whole), "does not match", "--from", "start at 1", "rows of shard 0")
 			harm(t, r.Files(".model")[0])
-			r.mend(repair.Config{Copies: []string{t.TempDir(), spoilt, r.Cache.Dir}}, "restore restore reissue")
+			r.mend(repair.Config{Copies: []string{t.TempDir(), broken, r.Cache.Dir}}, "restore restore reissue")
 		}
 	})
 	t.Run("from Kafka", func(t *testing.T) {
@@ -71,7 +71,7 @@ func TestAPartFromAnOlderVersionAndTheLog(t *testing.T) {
 	remove(t, r.servingFile(1))
 	r.mend(repair.Config{}, "rebuild reissue")
 	if r.servingFile(0) != sound || r.Now().Version(2) == nil || r.Now().Version(3) != nil {
-		t.Errorf("a sound part or version went, or a spoilt one stayed: %+v", r.Now().Versions)
+		t.Errorf("a sound part or version went, or a broken one stayed: %+v", r.Now().Versions)
 	}
 }
 
@@ -101,7 +101,7 @@ func TestARollbackOutlastsTheRetiringOfTheNewestVersion(t *testing.T) {
 	}
 }
 
-func TestFormat1StaysUntilSomethingIsBuilt(t *testing.T) {
+func TestARepairOfFormat1MovesItOn(t *testing.T) {
 	t.Parallel()
 	r := &rig{World: ct.Copy(t, "../../collection/testdata/format1")}
 	for shard := range r.Catalog().Shards {
@@ -118,7 +118,7 @@ func TestFormat1StaysUntilSomethingIsBuilt(t *testing.T) {
 	}
 	ct.Damage(t, r.servingFile(0))
 	r.mend(repair.Config{Copies: []string{r.Cache.Dir}}, "restore reissue")
-	if r.Format() != 1 || len(r.Want) == 0 {
+	if r.Format() != 2 || len(r.Want) == 0 {
 		t.Errorf("format %d, with %d rows", r.Format(), len(r.Want))
 	}
 }

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/builder"
 )
 
 // round is one survey, and the plan that follows from it.
@@ -21,19 +21,20 @@ type round struct {
 	mended bool
 
 	// lost is what stays lost after the steps so far, and why has the reason for each key.
-	lost    collection.Damage
+	lost    survey.Damage
 	why     map[string]string
 	steps   []Step
 	missing []string
 }
 
-func (r *round) plan(ctx context.Context) (err error) {
-	var found collection.Damage
-	r.cat, found, err = r.c.Survey(ctx, r.Build.Cache, r.Build.Progress)
+func (r *round) plan(ctx context.Context) error {
+	found, err := survey.Run(ctx, r.c, r.Build.Cache, r.Build.Progress)
 	if err != nil {
 		return err
+	} else if len(found.Unmendable) > 0 {
+		return errors.Join(found.Unmendable...)
 	}
-	r.why = map[string]string{}
+	r.cat, r.why = found.Catalog, map[string]string{}
 	r.planFiles(found.Files)
 	if err := r.planHoles(ctx, found.Holes); err != nil {
 		return err
@@ -58,57 +59,19 @@ func (r *round) add(action, key, description string, do func(context.Context) er
 	r.steps = append(r.steps, Step{Action: action, Key: key, Description: description, do: do})
 }
 
-// planFiles puts back the parts' files that have a copy, and then the models of the parts that have their first file.
-func (r *round) planFiles(files []collection.LostFile) {
-	restore := func(f collection.LostFile, path, from string) {
-		r.add(actionRestore, f.Key, fmt.Sprintf("restore %s from %s", f.Key, from), func(ctx context.Context) error {
-			return r.c.Restore(ctx, r.Build.Cache, f, path)
-		})
-	}
-	for _, f := range files {
-		if f.Model {
-			continue
-		}
-		if path, err := r.findCopy(f); err == nil {
-			restore(f, path, path)
-		} else {
-			r.lost.Files, r.why[f.Key] = append(r.lost.Files, f), err.Error()
-		}
-	}
-	for _, f := range files {
-		if f.Model && !r.lost.Lacks(f) {
-			restore(f, "", "the copy in its part")
-		}
-	}
-}
-
-func (r *round) findCopy(f collection.LostFile) (path string, _ error) {
-	why := fmt.Sprintf("no directory named by --from has a sound %s, as a worker's --cache-dir may", f.CacheName())
-	for _, dir := range r.Copies {
-		path := filepath.Join(dir, f.CacheName())
-		err := f.CheckCopy(path)
-		if err == nil {
-			return path, nil
-		} else if !errors.Is(err, fs.ErrNotExist) {
-			why += fmt.Sprintf(" (%v)", err)
-		}
-	}
-	return "", errors.New(why)
-}
-
 // planHoles fills the holes that Kafka still has the messages of.
-func (r *round) planHoles(ctx context.Context, holes []*collection.Hole) error {
+func (r *round) planHoles(ctx context.Context, holes []*survey.Hole) error {
 	// The log that waits for clean-up matters only to a shard that has no part left.
-	needsAll := slices.ContainsFunc(r.shards(), func(shard int) bool {
+	needsAll := slices.ContainsFunc(r.cat.AllShards(), func(shard int) bool {
 		version, _ := r.lost.Source(r.cat, shard)
 		return version == 0
 	})
 	for _, h := range holes {
-		if r.cat.Spare(h) && !needsAll {
+		if h.Before(r.cat.Floor()) && !needsAll {
 			continue
 		}
 		f, err := r.newFiller(ctx, h)
-		if lack, ok := errors.AsType[lacking](err); ok {
+		if lack, ok := errors.AsType[notInKafka](err); ok {
 			r.lost.Holes, r.why[h.Key] = append(r.lost.Holes, h), string(lack)
 			continue
 		} else if err != nil {
@@ -119,17 +82,9 @@ func (r *round) planHoles(ctx context.Context, holes []*collection.Hole) error {
 	return nil
 }
 
-func (r *round) shards() []int {
-	shards := make([]int, r.cat.Shards)
-	for i := range shards {
-		shards[i] = i
-	}
-	return shards
-}
-
 // checkSources reports whether every shard's rows can be had. If not, it says what is missing.
 func (r *round) checkSources(ctx context.Context) (bool, error) {
-	stranded := slices.DeleteFunc(r.shards(), func(shard int) bool {
+	stranded := slices.DeleteFunc(r.cat.AllShards(), func(shard int) bool {
 		_, ok := r.lost.Source(r.cat, shard)
 		return ok
 	})
@@ -139,17 +94,13 @@ func (r *round) checkSources(ctx context.Context) (bool, error) {
 	why := "no retained version has them, and the log has holes"
 	if len(r.lost.Holes) == 0 {
 		err := r.replayTrimmed(ctx, nil)
-		lack, ok := errors.AsType[lacking](err)
+		lack, ok := errors.AsType[notInKafka](err)
 		if !ok {
 			return err == nil, err
 		}
 		why = "no retained version has them, the start of the log is cleaned up, and " + string(lack)
 	}
-	for _, v := range r.cat.Versions {
-		if v.Damage != nil {
-			r.missing = append(r.missing, v.Damage.Error())
-		}
-	}
+	r.missing = append(r.missing, r.cat.BadManifests()...)
 	for _, f := range r.lost.Files {
 		r.missing = append(r.missing, fmt.Sprintf("%s is damaged or missing, and %s", f.Key, r.why[f.Key]))
 	}
@@ -165,31 +116,28 @@ func (r *round) planVersion(ctx context.Context) error {
 	if len(r.cat.Rewound()) > 0 {
 		return r.planResume(ctx)
 	}
-	rebuilt := slices.DeleteFunc(r.shards(), func(shard int) bool {
+	rebuilt := slices.DeleteFunc(r.cat.AllShards(), func(shard int) bool {
 		// Without a version there is none to reissue, so it takes a build to make a worker load at once.
-		return r.lost.Leaves(r.cat, r.cat.Serving, shard) && (r.cat.Serving != 0 || !r.mended)
+		return r.lost.CanLoad(r.cat, r.cat.Serving, shard) && (r.cat.Serving != 0 || !r.mended)
 	})
 	if len(rebuilt) > 0 {
 		r.add(actionRebuild, "", "build "+r.describeSources(rebuilt), func(ctx context.Context) error {
-			return r.rebuild(ctx, rebuilt, func(ctx context.Context, draft *collection.Draft) error {
-				_, err := draft.Publish(ctx)
-				return err
-			})
+			return r.rebuild(ctx, rebuilt, builder.Publish)
 		})
 	}
-	var spoilt []int64
+	var broken []int64
 	for _, v := range r.cat.Versions {
-		if r.lost.Spoils(r.cat, v.Number) {
-			spoilt = append(spoilt, v.Number)
+		if r.lost.BreaksVersion(r.cat, v.Number) {
+			broken = append(broken, v.Number)
 		}
 	}
 	// The whole log counts as needed until there is a second version.
-	needless := slices.ContainsFunc(r.lost.Holes, func(h *collection.Hole) bool { return !r.cat.Spare(h) })
-	reissue := func(ctx context.Context) error { return r.c.Reissue(ctx, r.lost) }
+	holeInNeededLog := slices.ContainsFunc(r.lost.Holes, func(h *survey.Hole) bool { return !h.Before(r.cat.Floor()) })
+	reissue := func(ctx context.Context) error { return r.c.Reissue(ctx, r.lost.BreaksVersion) }
 	switch {
-	case len(spoilt) > 0:
-		r.add(actionReissue, "", fmt.Sprintf("retire %s, which cannot be mended", list("version", spoilt)), reissue)
-	case len(rebuilt) == 0 && (r.mended || needless):
+	case len(broken) > 0:
+		r.add(actionReissue, "", fmt.Sprintf("retire %s, which cannot be mended", list("version", broken)), reissue)
+	case len(rebuilt) == 0 && (r.mended || holeInNeededLog):
 		r.add(actionReissue, "", fmt.Sprintf("serve version %d under a new number, so that the query workers load it again", r.cat.Serving), reissue)
 	}
 	return nil

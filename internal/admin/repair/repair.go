@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/builder"
+	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -26,6 +27,8 @@ type Config struct {
 	Name  string
 	// Kafka is called only if something is needed from it.
 	Kafka func() (*stream.Client, error)
+	// Decode is the one that ingest has, if that is not the default.
+	Decode ingest.Decoder
 	// Copies are cache directories that may have parts which the store has lost. They are only read.
 	Copies []string
 	// Build has the settings of any build. Its Cache is required, and must not be one of Copies.
@@ -58,7 +61,7 @@ const (
 	actionRefill  = "refill"  // segments
 	actionRebuild = "rebuild" // shards
 	actionResume  = "resume"  // rewound partitions
-	actionReissue = "reissue" // the serving version, which retires the spoilt ones
+	actionReissue = "reissue" // the serving version, which retires the broken ones
 )
 
 // maxRounds is far more than a repair needs, which is one round, one to check it, and one for each race that it loses.
@@ -90,7 +93,12 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 			return report, nil
 		}
 		if err == nil {
-			err = report.carryOut(ctx, r.steps)
+			err = c.Upgrade(ctx)
+		}
+		for i := 0; err == nil && i < len(r.steps); i++ {
+			if err = r.steps[i].do(ctx); err == nil {
+				report.Steps = append(report.Steps, r.steps[i])
+			}
 		}
 		if err != nil && !overtaken(err) {
 			return report, err
@@ -103,16 +111,6 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 const catalogAdvice = "Only the catalog has the settings, and says which files were published and whether the collection was dropped, " +
 	"so it cannot be made again. Restore that object from a backup or from the bucket's versions, and run the repair again. " +
 	"Do not create the collection anew, since clean-up would then delete its files"
-
-func (r *Report) carryOut(ctx context.Context, steps []Step) error {
-	for _, step := range steps {
-		if err := step.do(ctx); err != nil {
-			return err
-		}
-		r.Steps = append(r.Steps, step)
-	}
-	return nil
-}
 
 // finished reports whether the last step gave the workers a new version to load.
 func (r *Report) finished() bool {

@@ -10,7 +10,9 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/objectstore"
 )
@@ -43,20 +45,18 @@ func Settings(partitions, shards int) collection.Settings {
 func New(t testing.TB, partitions, shards int) *World {
 	t.Helper()
 	w := newWorld(t)
-	var err error
-	w.Collection, err = collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil)
-	must.OK(t, err)
+	w.Collection = must.Get(collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil))
 	return w
 }
 
 func newWorld(t testing.TB) *World {
-	w := &World{T: t, Dir: t.TempDir(), Want: make(map[string]index.Row)}
-	var err error
-	w.Store, err = objectstore.Open(w.Dir, objectstore.Config{})
-	must.OK(t, err)
-	w.Cache, err = collection.CacheConfig{Dir: t.TempDir()}.Open()
-	must.OK(t, err)
-	return w
+	dir := t.TempDir()
+	return &World{T: t, Dir: dir, Store: must.Get(objectstore.Open(dir, objectstore.Config{})), Cache: NewCache(t), Want: make(map[string]index.Row)}
+}
+
+// NewCache returns an empty cache.
+func NewCache(t testing.TB) *collection.Cache {
+	return must.Get(collection.CacheConfig{Dir: t.TempDir()}.Open())
 }
 
 // Fork copies the world, with an empty cache.
@@ -130,12 +130,12 @@ func (w *World) Append(partition int, timestamp int64, rows ...index.Row) {
 	writer, err := w.NewWriter(w.T.Context(), partition)
 	must.OK(w.T, err)
 	end, batch := w.Message(partition, writer.Position(), timestamp, rows...)
-	must.OK(w.T, writer.Append(w.T.Context(), end, []*collection.Batch{batch}))
+	must.OK(w.T, writer.Append(w.T.Context(), end, []*segment.Batch{batch}))
 	must.OK(w.T, writer.Confirm(w.T.Context()))
 }
 
 // Message encodes and expects the message that comes at pos.
-func (w *World) Message(partition int, pos collection.Position, timestamp int64, rows ...index.Row) (end collection.Position, _ *collection.Batch) {
+func (w *World) Message(partition int, pos collection.Position, timestamp int64, rows ...index.Row) (end collection.Position, _ *segment.Batch) {
 	w.T.Helper()
 	batch := w.Catalog().NewBatch(0)
 	pos.Stamp = max(pos.Stamp, timestamp)
@@ -147,16 +147,17 @@ func (w *World) Message(partition int, pos collection.Position, timestamp int64,
 	return pos, batch
 }
 
+// Verify reports on the store as a process that has just opened it, and has this cache.
+func (w *World) Verify(cache *collection.Cache) *survey.Report {
+	return must.Get(survey.Verify(w.T.Context(), w.Open(w.Store), cache, func(string, float64) {}))
+}
+
 // Check verifies the store, and compares what a cold start finds in it with Want.
 func (w *World) Check() {
 	w.T.Helper()
-	ctx, c := w.T.Context(), w.Open(w.Store)
-	cache, err := collection.CacheConfig{Dir: w.T.TempDir()}.Open()
-	must.OK(w.T, err)
-	report, err := c.Verify(ctx, cache, nil)
-	must.OK(w.T, err)
-	if len(report.Problems) > 0 {
-		w.T.Fatalf("verify: %q", report.Problems)
+	ctx, c, cache := w.T.Context(), w.Open(w.Store), NewCache(w.T)
+	if problems := w.Verify(cache).Problems; len(problems) > 0 {
+		w.T.Fatalf("verify: %q", problems)
 	}
 	for shard := range c.Catalog().Shards {
 		s, err := c.Load(ctx, cache, shard)
@@ -171,7 +172,7 @@ func (w *World) CheckShard(s *collection.Shard) {
 	w.T.Helper()
 	live := 0
 	for id, want := range w.Want {
-		held := want.Kind == index.Put && collection.ShardOf(id, w.Catalog().Shards) == s.Number
+		held := want.Kind == index.Put && segment.ShardOf(id, w.Catalog().Shards) == s.Number
 		got, found, err := s.Index.Lookup(id)
 		must.OK(w.T, err)
 		if found != held {

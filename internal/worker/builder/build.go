@@ -15,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // Options are the settings of one build. The zero value builds every shard on every core.
@@ -58,47 +59,45 @@ func Build(ctx context.Context, c *collection.Collection, opts Options) (Result,
 	if err != nil {
 		return Result{}, err
 	}
-	j, cat := newJob(c, opts), c.Catalog()
-	j.urgent = true
-	if _, err := j.demand(ends); err != nil {
+	sb, cat := newShardBuild(c, opts), c.Catalog()
+	sb.urgent = true
+	if _, err := sb.demand(ends); err != nil {
 		return Result{}, err
 	}
-	for _, shard := range j.Shards {
+	for _, shard := range sb.Shards {
 		if err := cat.CheckShard(shard); err != nil {
 			return Result{}, err
 		}
 		part := cat.ServingPart(shard)
 		if part != nil && !opts.Force {
-			j.Progress("checking", 0)
-			err := c.VerifyPart(ctx, j.Cache, cat.Serving, part)
+			sb.Progress("checking", 0)
+			err := c.VerifyPart(ctx, sb.Cache, cat.Serving, part, map[string]error{})
 			if err == nil || errors.Is(err, collection.ErrNoVersion) {
 				continue
 			} else if !errors.Is(err, index.ErrCorrupt) {
 				return Result{}, err
 			}
-			j.Logger.Warn("replacing a damaged part", "error", err)
+			sb.Logger.Warn("replacing a damaged part", "error", err)
 		}
-		j.replace[shard] = part
+		sb.replace[shard] = part
 	}
-	return j.run(ctx)
+	return sb.run(ctx)
 }
 
-// job brings some shards up to date.
-type job struct {
+// shardBuild brings some shards up to date.
+type shardBuild struct {
 	Options
 	c *collection.Collection
-	// urgent makes the job build even what another builder is building, and try again if it loses.
+	// urgent makes it build even what another builder is building, and try again if it loses.
 	urgent bool
 	// replace holds serving parts to rebuild whether or not the log has grown. Nil is "no part".
 	replace map[int]*collection.Part
 }
 
-func newJob(c *collection.Collection, opts Options) *job {
+func newShardBuild(c *collection.Collection, opts Options) *shardBuild {
 	cat := c.Catalog()
 	if len(opts.Shards) == 0 {
-		for shard := range cat.Shards {
-			opts.Shards = append(opts.Shards, shard)
-		}
+		opts.Shards = cat.AllShards()
 	}
 	opts.Shards = slices.Compact(slices.Sorted(slices.Values(opts.Shards)))
 	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, defaultKeepDeletes)
@@ -106,7 +105,7 @@ func newJob(c *collection.Collection, opts Options) *job {
 	if opts.Progress == nil {
 		opts.Progress = func(string, float64) {}
 	}
-	return &job{Options: opts, c: c, replace: make(map[int]*collection.Part)}
+	return &shardBuild{Options: opts, c: c, replace: make(map[int]*collection.Part)}
 }
 
 // behind reports whether the log has anything that a shard's serving part does not cover.
@@ -117,39 +116,36 @@ func behind(cat *collection.Catalog, shard int, ends collection.Positions) bool 
 	return ends.Total().Writes > 0
 }
 
-func (j *job) mustReplace(cat *collection.Catalog, shard int) bool {
-	part, ok := j.replace[shard]
+func (sb *shardBuild) mustReplace(cat *collection.Catalog, shard int) bool {
+	part, ok := sb.replace[shard]
 	return ok && part.Same(cat.ServingPart(shard))
 }
 
-func (j *job) run(ctx context.Context) (Result, error) {
-	before := j.c.Catalog()
-	ends, err := j.c.Ends(ctx)
+func (sb *shardBuild) run(ctx context.Context) (Result, error) {
+	before := sb.c.Catalog()
+	ends, err := sb.c.Ends(ctx)
 	if err != nil {
 		return Result{}, err
 	}
 	// Each lost race leaves less to do, as the winner has published some of it.
 	for tried := false; ; tried = true {
-		cat := j.c.Catalog()
+		cat := sb.c.Catalog()
 		if cat.RolledBackSince(before) {
 			return Result{}, errRolledBack
 		}
-		stale := slices.DeleteFunc(slices.Clone(j.Shards), func(shard int) bool {
-			return !behind(cat, shard, ends) && !j.mustReplace(cat, shard)
+		stale := slices.DeleteFunc(slices.Clone(sb.Shards), func(shard int) bool {
+			return !behind(cat, shard, ends) && !sb.mustReplace(cat, shard)
 		})
-		if len(stale) == 0 || tried && !j.urgent {
+		if len(stale) == 0 || tried && !sb.urgent {
 			result := Result{Version: cat.Serving, Built: cat.Serving != before.Serving}
 			if v := cat.Version(cat.Serving); v != nil {
 				result.Rows = v.Rows()
 			}
 			return result, nil
 		}
-		err := j.attempt(ctx, stale, j.stage, func(ctx context.Context, draft *collection.Draft) error {
-			_, err := draft.Publish(ctx)
-			return err
-		})
-		if errors.Is(err, collection.ErrSuperseded) && j.urgent {
-			_, err = j.c.Refresh(ctx)
+		err := sb.attempt(ctx, stale, sb.stage, Publish)
+		if errors.Is(err, collection.ErrSuperseded) && sb.urgent {
+			_, err = sb.c.Refresh(ctx)
 		}
 		if err != nil {
 			return Result{}, err
@@ -157,12 +153,18 @@ func (j *job) run(ctx context.Context) (Result, error) {
 	}
 }
 
+// Publish commits a draft as the next version.
+func Publish(ctx context.Context, draft *collection.Draft) error {
+	_, err := draft.Publish(ctx)
+	return err
+}
+
 // stager adds a shard to a draft, if it needs a new part.
 type stager func(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error
 
 // attempt builds the shards one after another, so that memory holds only one, and publishes them together.
-func (j *job) attempt(ctx context.Context, shards []int, stage stager, publish func(context.Context, *collection.Draft) error) error {
-	draft, err := j.c.NewDraft(ctx, j.Cache, shards, j.urgent)
+func (sb *shardBuild) attempt(ctx context.Context, shards []int, stage stager, publish func(context.Context, *collection.Draft) error) error {
+	draft, err := sb.c.NewDraft(ctx, sb.Cache, shards, sb.urgent)
 	if err != nil {
 		return err
 	}
@@ -181,40 +183,33 @@ func (j *job) attempt(ctx context.Context, shards []int, stage stager, publish f
 			if len(shards) > 1 {
 				stage = fmt.Sprintf("shard %d: %s", shard, stage)
 			}
-			j.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
+			sb.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
 		}
-		if err := j.retryStep(ctx, start, func() error { return stage(ctx, draft, shard, progress) }); err != nil {
+		if err := sb.retryStep(ctx, start, func() error { return stage(ctx, draft, shard, progress) }); err != nil {
 			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
 		}
 	}
-	j.Progress("uploading", 1-uploadShare)
-	if err := j.retryStep(ctx, start, func() error { return publish(ctx, draft) }); err != nil {
+	sb.Progress("uploading", 1-uploadShare)
+	if err := sb.retryStep(ctx, start, func() error { return publish(ctx, draft) }); err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
-	j.Progress("published", 1)
+	sb.Progress("published", 1)
 	return nil
 }
 
 // retryStep retries step through an outage, for as long as the work since start would take to do again.
-func (j *job) retryStep(ctx context.Context, start time.Time, step func() error) error {
-	spent, deadline := time.Since(start), time.Time{}
-	for {
-		err := step()
-		if errors.Is(err, collection.ErrDamagedCopy) {
-			j.Logger.Warn("starting the shard again, from a new download", "error", err)
-			err = step()
-		}
-		if deadline.IsZero() {
-			deadline = time.Now().Add(spent)
-		}
+// Work of under a second is not worth that, unless the local disk failed under it and a new download will do.
+func (sb *shardBuild) retryStep(ctx context.Context, start time.Time, step func() error) error {
+	spent := time.Since(start)
+	return retry.Quick.Do(ctx, retry.For(max(spent, time.Second), func(err error) bool {
 		final := slices.ContainsFunc([]error{collection.ErrSuperseded, collection.ErrNotFound, index.ErrCorrupt, index.ErrNewerFormat},
 			func(kind error) bool { return errors.Is(err, kind) })
-		if err == nil || final || ctx.Err() != nil || time.Until(deadline) < firstRetry {
-			return err
+		if final || ctx.Err() != nil || spent < time.Second && !errors.Is(err, collection.ErrDamagedCopy) {
+			return false
 		}
-		j.Logger.Warn("trying again, to save the work so far", "error", err)
-		pause.For(ctx, firstRetry)
-	}
+		sb.Logger.Warn("trying again, to save the work so far", "error", err)
+		return true
+	}), step)
 }
 
 // keepClaim renews the draft's claim until ctx ends, or returns why the build should stop.
@@ -228,9 +223,9 @@ func keepClaim(ctx context.Context, draft *collection.Draft) error {
 	return nil
 }
 
-func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
+func (sb *shardBuild) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
 	progress("loading", 0)
-	replace := j.mustReplace(j.c.Catalog(), shard)
+	replace := sb.mustReplace(sb.c.Catalog(), shard)
 	if !replace {
 		if kept, err := draft.KeepIfUnchanged(ctx, shard); kept || err != nil {
 			return err
@@ -247,24 +242,24 @@ func (j *job) stage(ctx context.Context, draft *collection.Draft, shard int, pro
 			draft.Keep(s)
 			return nil
 		}
-		if damage = j.c.CheckPresent(ctx, s); errors.Is(damage, collection.ErrNoVersion) {
+		if damage = sb.c.CheckPresent(ctx, s); errors.Is(damage, collection.ErrNoVersion) {
 			return collection.ErrSuperseded
 		} else if damage != nil && !errors.Is(damage, index.ErrCorrupt) {
 			return damage
 		}
 	}
 	if damage != nil {
-		j.Logger.Warn("rebuilding a damaged part", "shard", shard, "from", s.Version, "error", damage)
+		sb.Logger.Warn("rebuilding a damaged part", "shard", shard, "from", s.Version, "error", damage)
 	}
-	return j.write(ctx, draft, s, replace || damage != nil, progress)
+	return sb.write(ctx, draft, s, replace || damage != nil, progress)
 }
 
 // write stages a loaded shard: whole, or as a delta if that will do.
-func (j *job) write(ctx context.Context, draft *collection.Draft, s *collection.Shard, whole bool, progress func(string, float64)) error {
+func (sb *shardBuild) write(ctx context.Context, draft *collection.Draft, s *collection.Shard, whole bool, progress func(string, float64)) error {
 	const loadShare = 0.05
-	return draft.Stage(s, j.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
-		schema, opts := j.c.Catalog().Schema, build.Options{
-			Threads: j.Threads, Memory: draft.Memory(), ForgetDeletesBefore: forgetBefore,
+	return draft.Stage(s, sb.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
+		schema, opts := sb.c.Catalog().Schema, build.Options{
+			Threads: sb.Threads, Memory: draft.Memory(), ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
 		}
 		if whole {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -103,11 +104,12 @@ func Run(ctx context.Context, cfg Config) error {
 	if cfg.Once {
 		return b.once(ctx)
 	}
-	dropped := &droppedNames{builder: b, again: make(map[string]bool)}
+	dropped := &droppedNames{builder: b, cancels: make(map[string]context.CancelFunc)}
 	defer dropped.cleaning.Wait()
-	jobs := watch.JobsConfig{Config: b.watchConfig(), NATS: cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready}
-	jobs.Dropped = func(name string) { dropped.add(ctx, name) }
-	return watch.RunJobs(ctx, jobs, b.maintain)
+	return watch.RunLoops(ctx, watch.LoopsConfig{
+		Config: watch.Config{Store: b.Store, Collections: b.Collections, Logger: b.Logger, Dropped: func(name string) { dropped.add(ctx, name) }},
+		NATS:   cfg.NATS, Poll: cfg.Poll, Ready: cfg.Ready,
+	}, b.maintain)
 }
 
 // longestCleanInterval keeps a long grace period from also putting off the retiring of old versions.
@@ -118,18 +120,16 @@ func (b *builder) cleanEvery() time.Duration {
 	return max(min(b.Grace/2, longestCleanInterval), b.Poll)
 }
 
-func (b *builder) watchConfig() watch.Config {
-	return watch.Config{Store: b.Store, Collections: b.Collections, Logger: b.Logger}
-}
-
 // once deals with every collection, side by side, so that none waits for another that hangs or fails.
-func (b *builder) once(ctx context.Context) error {
-	names, err := b.watchConfig().Names(ctx)
+func (b *builder) once(ctx context.Context) (err error) {
+	names := slices.Compact(slices.Sorted(slices.Values(b.Collections)))
+	if len(names) == 0 {
+		names, err = collection.Names(ctx, b.Store)
+	}
 	b.Ready(err == nil)
 	if err != nil {
 		return err
 	}
-	names = slices.Compact(slices.Sorted(slices.Values(names)))
 	failures := make([]error, len(names))
 	var all sync.WaitGroup
 	for i, name := range names {
@@ -158,31 +158,27 @@ func (b *builder) onceFor(ctx context.Context, name string) error {
 
 func (b *builder) buildOnce(ctx context.Context, c *collection.Collection) error {
 	cat := c.Catalog()
-	j := b.newJob(c)
+	sb := b.newShardBuild(c)
 	switch {
-	case j == nil && len(b.Collections) > 0:
+	case sb == nil && len(b.Collections) > 0:
 		return cat.CheckShard(b.Shards[0])
-	case j == nil:
+	case sb == nil:
 		return nil
 	case b.inRollbackHold(cat):
-		j.Logger.Info("not building, because of a rollback", "until", cat.RolledBack.Add(b.RollbackHold))
+		sb.Logger.Info("not building, because of a rollback", "until", cat.RolledBack.Add(b.RollbackHold))
 		return nil
 	}
 	ends, err := b.ends(ctx, c)
 	if err != nil {
 		return err
 	}
-	if now := c.Catalog(); !slices.ContainsFunc(j.Shards, func(shard int) bool { return behind(now, shard, ends) }) {
-		j.Logger.Info("nothing has changed", "version", now.Serving)
+	if now := c.Catalog(); !slices.ContainsFunc(sb.Shards, func(shard int) bool { return behind(now, shard, ends) }) {
+		sb.Logger.Info("nothing has changed", "version", now.Serving)
 		return nil
 	}
-	j.urgent = true // the claim that is there may be from a run that was killed
-	return b.withBuildSlot(ctx, j, ends, func() error {
-		if b.inRollbackHold(c.Catalog()) { // the read of the ends may have found a rollback
-			return nil
-		}
-		return b.build(ctx, j, "once")
-	})
+	sb.urgent = true // the claim that is there may be from a run that was killed
+	_, err = b.build(ctx, sb, ends, "once")
+	return err
 }
 
 func (b *builder) ends(ctx context.Context, c *collection.Collection) (ends collection.Positions, err error) {
@@ -193,38 +189,55 @@ func (b *builder) ends(ctx context.Context, c *collection.Collection) (ends coll
 	return ends, err
 }
 
-// newJob returns the job for this builder's shards of c, or nil if c has none of them.
-func (b *builder) newJob(c *collection.Collection) *job {
+// newShardBuild returns the build of this builder's shards of c, or nil if c has none of them.
+func (b *builder) newShardBuild(c *collection.Collection) *shardBuild {
 	shards := slices.DeleteFunc(slices.Clone(b.Shards), func(shard int) bool { return c.Catalog().CheckShard(shard) != nil })
 	if len(b.Shards) > 0 && len(shards) == 0 {
 		return nil
 	}
-	return newJob(c, Options{Cache: b.cache, Memory: b.Memory, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
+	return newShardBuild(c, Options{Cache: b.cache, Memory: b.Memory, Shards: shards, Threads: b.Threads, KeepDeletes: b.KeepDeletes, Logger: b.Logger})
 }
 
 func (b *builder) inRollbackHold(cat *collection.Catalog) bool {
 	return time.Since(cat.RolledBack) < b.RollbackHold
 }
 
-func (b *builder) build(ctx context.Context, j *job, reason string) error {
-	name, start := j.c.Catalog().Name, time.Now()
-	j.Logger.Info("building", "reason", reason)
-	result, err := j.run(ctx)
+// build waits for room, builds a log that has these ends, and announces the result. It returns when the build began,
+// or zero if a rollback came first.
+func (b *builder) build(ctx context.Context, sb *shardBuild, ends collection.Positions, reason string) (start time.Time, _ error) {
+	d, err := sb.demand(ends)
+	if err != nil {
+		return start, err
+	}
+	leave, err := b.slots.enter(ctx, d)
+	if err != nil {
+		return start, err
+	}
+	defer leave()
+	if b.inRollbackHold(sb.c.Catalog()) { // one may have come during the wait
+		return start, nil
+	}
+	if d.long {
+		defer debug.FreeOSMemory() // the next may be hours away
+	}
+	name, start := sb.c.Catalog().Name, time.Now()
+	sb.Logger.Info("building", "reason", reason)
+	result, err := sb.run(ctx)
 	switch {
 	case errors.Is(err, collection.ErrSuperseded), errors.Is(err, errRolledBack):
-		j.Logger.Info("build given up", "reason", err)
+		sb.Logger.Info("build given up", "reason", err)
 	case err != nil:
-		return err
+		return start, err
 	case !result.Built:
-		j.Logger.Info("nothing has changed", "version", result.Version)
+		sb.Logger.Info("nothing has changed", "version", result.Version)
 	default:
 		protocol.AnnounceCatalog(b.NATS, name)
 		took := time.Since(start)
 		b.metrics.builds.WithLabelValues(name).Inc()
 		b.metrics.seconds.WithLabelValues(name).Observe(took.Seconds())
-		j.Logger.Info("published", "version", result.Version, "rows", result.Rows, "took", took.Round(time.Millisecond))
+		sb.Logger.Info("published", "version", result.Version, "rows", result.Rows, "took", took.Round(time.Millisecond))
 	}
-	return nil
+	return start, nil
 }
 
 func (b *builder) retention() collection.Retention {

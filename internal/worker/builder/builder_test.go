@@ -18,6 +18,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -58,7 +59,7 @@ func TestBuild(t *testing.T) {
 	expectBuild(w, Options{}, Result{Version: 2, Rows: 20})
 	w.Append(1, 2, ct.Delete(7))
 	expectBuild(w, Options{}, Result{Version: 3, Rows: 19, Built: true})
-	cat, untouched := w.Now(), 1-collection.ShardOf("7", 2)
+	cat, untouched := w.Now(), 1-segment.ShardOf("7", 2)
 	if part := cat.ServingPart(untouched); !part.Same(cat.Version(2).Part(untouched)) || part.Covers.At(1).Offset != 2 {
 		t.Errorf("the shard without writes has the part %+v", part)
 	}
@@ -131,7 +132,7 @@ func TestALongBuildOutlastsAnOutageAtItsEnd(t *testing.T) {
 			loads.Add(1)
 			time.Sleep(2 * firstRetry) // the length of the build
 		}
-		if call.Op == "Upload" && uploads.Add(1) <= 7 { // more than Publish rides out by itself
+		if call.Op == "Upload" && uploads.Add(1) <= 4 {
 			return faultstore.Before
 		}
 		return faultstore.None

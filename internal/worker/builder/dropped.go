@@ -7,6 +7,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // droppedNames deletes what dropped collections have left: at once what an interrupted drop did, and after
@@ -15,49 +16,41 @@ type droppedNames struct {
 	*builder
 	cleaning sync.WaitGroup
 
-	mu sync.Mutex
-	// again has the names in hand, and whether each has been added since its last clean-up began.
-	again map[string]bool
+	mu      sync.Mutex
+	cancels map[string]context.CancelFunc // of the names in hand
 }
 
+// add starts on a name, or starts over if it is in hand.
 func (d *droppedNames) add(ctx context.Context, name string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if _, inHand := d.again[name]; !inHand {
-		d.cleaning.Go(func() { d.run(ctx, name) })
+	if cancel := d.cancels[name]; cancel != nil {
+		cancel()
 	}
-	d.again[name] = true
-}
-
-func (d *droppedNames) run(ctx context.Context, name string) {
-	for {
+	ctx, cancel := context.WithCancel(ctx)
+	d.cancels[name] = cancel
+	d.cleaning.Go(func() {
+		defer cancel()
+		d.cleanPatiently(ctx, name)
+		pause.For(ctx, d.Grace)
+		d.cleanPatiently(ctx, name)
 		d.mu.Lock()
-		fresh := d.again[name]
-		d.again[name] = false
-		d.mu.Unlock()
-
-		// ErrNotFound means that the catalog was deleted by hand, and nothing says whose the files are.
-		err := d.cleanDropped(ctx, name)
-		for err != nil && !errors.Is(err, collection.ErrNotFound) && ctx.Err() == nil {
-			d.Logger.Warn("cannot clean up a dropped collection", "collection", name, "error", err)
-			pause.For(ctx, d.cleanEvery())
-			err = d.cleanDropped(ctx, name)
+		defer d.mu.Unlock()
+		if ctx.Err() == nil {
+			delete(d.cancels, name)
 		}
-		if !fresh && d.forget(name) || !pause.For(ctx, d.Grace) {
-			return
-		}
-	}
+	})
 }
 
-// forget reports whether it could, which is unless the name has been added again.
-func (d *droppedNames) forget(name string) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.again[name] {
-		return false
-	}
-	delete(d.again, name)
-	return true
+func (d *droppedNames) cleanPatiently(ctx context.Context, name string) {
+	_ = retry.Policy{First: d.Poll, Longest: d.cleanEvery()}.Do(ctx, func(err error) bool { // each failure is logged
+		// ErrNotFound means that the catalog was deleted by hand, and nothing says whose the files are.
+		if errors.Is(err, collection.ErrNotFound) || ctx.Err() != nil {
+			return false
+		}
+		d.Logger.Warn("cannot clean up a dropped collection", "collection", name, "error", err)
+		return true
+	}, func() error { return d.cleanDropped(ctx, name) })
 }
 
 func (b *builder) cleanDropped(ctx context.Context, name string) error {

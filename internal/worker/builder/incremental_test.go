@@ -155,8 +155,8 @@ func stageWhole(w *ct.World) *collection.Draft {
 	ctx := w.T.Context()
 	draft := must.Get(w.NewDraft(ctx, w.Cache, []int{0}, false))
 	w.T.Cleanup(func() { draft.Close(ctx) })
-	j := newJob(w.Collection, Options{})
-	j.replace[0] = w.Catalog().ServingPart(0)
-	must.OK(w.T, j.stage(ctx, draft, 0, j.Progress))
+	sb := newShardBuild(w.Collection, Options{})
+	sb.replace[0] = w.Catalog().ServingPart(0)
+	must.OK(w.T, sb.stage(ctx, draft, 0, sb.Progress))
 	return draft
 }

@@ -8,11 +8,11 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 )
 
-// keeper builds and cleans one collection. Awake, it polls the log. Asleep, it makes no request until the catalog
+// maintainer builds and cleans one collection. Awake, it polls the log. Asleep, it makes no request until the catalog
 // changes, as the next write makes it do, or something falls due.
-type keeper struct {
+type maintainer struct {
 	*builder
-	job      *job
+	work     *shardBuild
 	c        *collection.Collection
 	schedule schedule
 	asleep   bool
@@ -30,20 +30,20 @@ const neverCleaned = -1
 
 // maintain keeps one collection until ctx ends.
 func (b *builder) maintain(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
-	j := b.newJob(c)
-	if j == nil {
+	sb := b.newShardBuild(c)
+	if sb == nil {
 		return
 	}
 	defer b.metrics.start(c)()
-	k := &keeper{builder: b, job: j, c: c, schedule: schedule{every: b.Every}, cleanedRevision: neverCleaned}
-	defer k.setAsleep(false)
+	m := &maintainer{builder: b, work: sb, c: c, schedule: schedule{every: b.Every}, cleanedRevision: neverCleaned}
+	defer m.setAsleep(false)
 	for ctx.Err() == nil {
-		k.wait(ctx, refreshed, k.step(ctx))
+		m.wait(ctx, refreshed, m.step(ctx))
 	}
 }
 
 // wait returns at a time, which may be zero for never, or when the catalog is not the one that the last step began with.
-func (k *keeper) wait(ctx context.Context, refreshed <-chan struct{}, until time.Time) {
+func (m *maintainer) wait(ctx context.Context, refreshed <-chan struct{}, until time.Time) {
 	var due <-chan time.Time
 	if !until.IsZero() {
 		due = time.After(time.Until(until))
@@ -55,151 +55,143 @@ func (k *keeper) wait(ctx context.Context, refreshed <-chan struct{}, until time
 		case <-due:
 			return
 		case <-refreshed:
-			if k.catalogChanged() {
+			if m.catalogChanged() {
 				return
 			}
 		}
 	}
 }
 
-func (k *keeper) catalogChanged() bool { return k.c.Catalog().Revision != k.seen.Revision }
+func (m *maintainer) catalogChanged() bool { return m.c.Catalog().Revision != m.seen.Revision }
 
 // step does what is due, and returns the time for the next step.
-func (k *keeper) step(ctx context.Context) time.Time {
+func (m *maintainer) step(ctx context.Context) time.Time {
 	start := time.Now()
-	err := k.readEnds(ctx)
+	err := m.readEnds(ctx)
 	var tried bool
 	if err == nil {
-		tried, err = k.buildIfDue(ctx)
+		tried, err = m.buildIfDue(ctx)
 	}
-	k.report(ctx, "cannot build", err)
-	if err == nil && !tried && k.quiet() {
-		return k.settle(ctx, start)
+	m.report(ctx, "cannot build", err)
+	if err == nil && !tried && m.quiet() {
+		return m.trySleep(ctx, start)
 	}
-	k.setAsleep(false)
-	if time.Since(k.cleanTried) >= k.cleanEvery() || len(k.c.Catalog().Versions) > k.KeepVersions+1 {
-		k.cleanUp(ctx)
+	m.setAsleep(false)
+	if time.Since(m.cleanTried) >= m.cleanEvery() || len(m.c.Catalog().Versions) > m.KeepVersions+1 {
+		m.cleanUp(ctx)
 	}
-	return time.Now().Add(k.Poll)
+	return time.Now().Add(m.Poll)
 }
 
-func (k *keeper) readEnds(ctx context.Context) error {
-	k.seen = k.c.Catalog()
-	ends, err := k.ends(ctx, k.c)
+func (m *maintainer) readEnds(ctx context.Context) error {
+	m.seen = m.c.Catalog()
+	ends, err := m.ends(ctx, m.c)
 	switch {
 	case err != nil:
 		return err
-	case k.logEnds == nil:
+	case m.logEnds == nil:
 		// The last write's stamp saves a builder that starts from polling every idle collection for a while. It
 		// is from a producer's clock, but if it is too early all that is lost is a mark that is soon cleared.
-		k.grew = earliest(time.Now(), time.UnixMilli(ends.Total().Stamp))
-	case !k.logEnds.Covers(ends):
-		k.grew = time.Now()
+		m.grew = earliest(time.Now(), time.UnixMilli(ends.Total().Stamp))
+	case !m.logEnds.Covers(ends):
+		m.grew = time.Now()
 	}
-	k.logEnds = ends
+	m.logEnds = ends
 	return nil
 }
 
 // quiet reports whether the log has been still for long enough, as this builder or another has found.
-func (k *keeper) quiet() bool {
-	return k.SleepAfter > 0 && (time.Since(k.grew) >= k.SleepAfter || k.seen.IdleAt(k.logEnds))
+func (m *maintainer) quiet() bool {
+	return m.SleepAfter > 0 && (time.Since(m.grew) >= m.SleepAfter || m.seen.IdleAt(m.logEnds))
 }
 
-// settle takes a quiet collection towards sleep, and returns the time for the next step. It sleeps only on a
+// trySleep takes a quiet collection towards sleep, and returns the time for the next step. It sleeps only on a
 // catalog that had the idle mark before the ends were read, and has not changed since: see Collection.MarkIdle.
-func (k *keeper) settle(ctx context.Context, start time.Time) time.Time {
-	if !k.seen.IdleAt(k.logEnds) {
-		k.report(ctx, "cannot mark the collection as idle", k.gate.Do(ctx, func() error { return k.c.MarkIdle(ctx, k.seen, k.logEnds) }))
-		if k.c.Catalog().IdleAt(k.logEnds) {
+func (m *maintainer) trySleep(ctx context.Context, start time.Time) time.Time {
+	if !m.seen.IdleAt(m.logEnds) {
+		m.report(ctx, "cannot mark the collection as idle", m.gate.Do(ctx, func() error { return m.c.MarkIdle(ctx, m.seen, m.logEnds) }))
+		if m.c.Catalog().IdleAt(m.logEnds) {
 			return time.Now()
 		}
-		k.setAsleep(false)
-		return time.Now().Add(k.Poll)
+		m.setAsleep(false)
+		return time.Now().Add(m.Poll)
 	}
 	// Any change to the catalog may have left garbage. A running build changes it often, and once more when it ends.
-	lapse := k.seen.NextLapse(start)
-	cleanAt := k.nextClean()
-	if k.cleanedRevision != k.seen.Revision && lapse.IsZero() || !cleanAt.IsZero() && !cleanAt.After(start) {
-		k.cleanUp(ctx)
+	lapse := m.seen.NextLapse(start)
+	cleanAt := m.nextClean()
+	if m.cleanedRevision != m.seen.Revision && lapse.IsZero() || !cleanAt.IsZero() && !cleanAt.After(start) {
+		m.cleanUp(ctx)
 	}
-	if k.catalogChanged() {
+	if m.catalogChanged() {
 		return time.Now()
 	}
-	k.setAsleep(true)
-	buildAt := k.schedule.next()
-	if holdEnds := k.seen.RolledBack.Add(k.RollbackHold); holdEnds.After(start) {
+	m.setAsleep(true)
+	buildAt := m.schedule.next()
+	if holdEnds := m.seen.RolledBack.Add(m.RollbackHold); holdEnds.After(start) {
 		buildAt = holdEnds
 	}
-	return earliest(buildAt, lapse, k.nextClean())
+	return earliest(buildAt, lapse, m.nextClean())
 }
 
 // nextClean returns when a sleeping collection is to be cleaned, or zero if there is nothing left to clean.
-func (k *keeper) nextClean() time.Time {
-	soonest := k.cleanTried.Add(k.cleanEvery())
-	if k.cleanedRevision != k.seen.Revision {
+func (m *maintainer) nextClean() time.Time {
+	soonest := m.cleanTried.Add(m.cleanEvery())
+	if m.cleanedRevision != m.seen.Revision {
 		return soonest
 	}
-	due := k.seen.NextClean(k.retention())
+	due := m.seen.NextClean(m.retention())
 	if due.IsZero() {
 		return due
 	}
 	return latest(due, soonest)
 }
 
-func (k *keeper) cleanUp(ctx context.Context) {
-	revision := k.c.Catalog().Revision
-	err := k.clean(ctx, k.c)
-	k.report(ctx, "cannot clean up", err)
-	k.cleanTried, k.cleanedRevision = time.Now(), revision
+func (m *maintainer) cleanUp(ctx context.Context) {
+	revision := m.c.Catalog().Revision
+	err := m.clean(ctx, m.c)
+	m.report(ctx, "cannot clean up", err)
+	m.cleanTried, m.cleanedRevision = time.Now(), revision
 	if err != nil {
-		k.cleanedRevision = neverCleaned
+		m.cleanedRevision = neverCleaned
 	}
 }
 
 // buildIfDue reports whether it tried to build.
-func (k *keeper) buildIfDue(ctx context.Context) (tried bool, _ error) {
-	cat, s := k.c.Catalog(), &k.schedule
-	t, longest := measureTails(cat, k.job.Shards, k.logEnds)
-	k.metrics.tail.WithLabelValues(cat.Name).Set(float64(longest))
-	if k.inRollbackHold(cat) {
+func (m *maintainer) buildIfDue(ctx context.Context) (tried bool, _ error) {
+	cat, s := m.c.Catalog(), &m.schedule
+	t, longest := measureTails(cat, m.work.Shards, m.logEnds)
+	m.metrics.tail.WithLabelValues(cat.Name).Set(float64(longest))
+	if m.inRollbackHold(cat) {
 		return false, nil
 	}
 	reason := s.due(time.Now(), t)
 	if reason == "" {
 		return false, nil
 	}
-	k.setAsleep(false)
-	err := k.withBuildSlot(ctx, k.job, k.logEnds, func() error {
-		if k.inRollbackHold(k.c.Catalog()) { // a rollback may have come during the wait for the slot
-			return nil
-		}
-		start := time.Now()
-		err := k.build(ctx, k.job, reason)
-		if err == nil {
-			s.built(start, time.Now())
-		}
-		return err
-	})
+	m.setAsleep(false)
+	start, err := m.build(ctx, m.work, m.logEnds, reason)
 	if err != nil {
 		s.failed(time.Now())
+	} else if !start.IsZero() {
+		s.built(start, time.Now())
 	}
 	return true, err
 }
 
-func (k *keeper) setAsleep(asleep bool) {
+func (m *maintainer) setAsleep(asleep bool) {
 	switch {
-	case asleep && !k.asleep:
-		k.metrics.sleeping.Inc()
-	case !asleep && k.asleep:
-		k.metrics.sleeping.Dec()
+	case asleep && !m.asleep:
+		m.metrics.sleeping.Inc()
+	case !asleep && m.asleep:
+		m.metrics.sleeping.Dec()
 	}
-	k.asleep = asleep
+	m.asleep = asleep
 }
 
-func (k *keeper) report(ctx context.Context, what string, err error) {
+func (m *maintainer) report(ctx context.Context, what string, err error) {
 	if err != nil && ctx.Err() == nil && !errors.Is(err, collection.ErrNotFound) {
-		k.metrics.errors.WithLabelValues(k.seen.Name).Inc()
-		k.job.Logger.Error(what, "error", err)
+		m.metrics.errors.WithLabelValues(m.seen.Name).Inc()
+		m.work.Logger.Error(what, "error", err)
 	}
 }
 

@@ -64,11 +64,11 @@ type demand struct {
 // longValues is the size of a shard, in rows times dimensions, from which a full build takes seconds.
 const longValues = 1 << 24
 
-// demand returns that of the largest of the job's shards, or an error if it can never be met.
-func (j *job) demand(ends collection.Positions) (demand, error) {
-	cat := j.c.Catalog()
+// demand returns that of the largest of the build's shards, or an error if it can never be met.
+func (sb *shardBuild) demand(ends collection.Positions) (demand, error) {
+	cat := sb.c.Catalog()
 	var rows, writes int64
-	for _, shard := range j.Shards {
+	for _, shard := range sb.Shards {
 		part := cat.ServingPart(shard)
 		added := ends.Total().Writes - cat.Covered(part).Total().Writes
 		writes = max(writes, added)
@@ -79,8 +79,8 @@ func (j *job) demand(ends collection.Positions) (demand, error) {
 	}
 	const floatBytes = 4
 	log := min(writes*int64(floatBytes*cat.Dim), logBytes)
-	threads := cmp.Or(j.Threads, runtime.GOMAXPROCS(0))
+	threads := cmp.Or(sb.Threads, runtime.GOMAXPROCS(0))
 	d := demand{heap: max(build.HeapBytes(cat.Dim, int(rows), threads), log), long: rows*int64(cat.Dim) >= longValues}
 	what := fmt.Sprintf("to build %d rows of %d dimensions on %d threads", rows, cat.Dim, threads)
-	return d, j.Memory.fits(max(d.heap, logBytes), what)
+	return d, sb.Memory.fits(max(d.heap, logBytes), what)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -77,7 +78,7 @@ func TestALongBuildHoldsUpNoOther(t *testing.T) {
 	slow := must.Get(collection.Create(t.Context(), w.Store, settings, nil))
 	batch, row := settings.NewBatch(0), ct.Put(1, 1)
 	must.OK(t, batch.Add(&row))
-	must.OK(t, must.Get(slow.NewWriter(t.Context(), 0)).Append(t.Context(), collection.Position{Offset: 1, Writes: 1}, []*collection.Batch{batch}))
+	must.OK(t, must.Get(slow.NewWriter(t.Context(), 0)).Append(t.Context(), collection.Position{Offset: 1, Writes: 1}, []*segment.Batch{batch}))
 
 	rule, reached, release := faultstore.Block(func(c faultstore.Call) bool {
 		return strings.HasPrefix(c.Key, "data/slow/") && strings.Contains(c.Key, "/parts/")

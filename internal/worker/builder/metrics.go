@@ -1,7 +1,6 @@
 package builder
 
 import (
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,7 +15,7 @@ type metrics struct {
 	seconds                 *prometheus.HistogramVec
 	tail                    *prometheus.GaugeVec
 	sleeping                prometheus.Gauge
-	snapshots               *snapshotMetrics
+	registry                prometheus.Registerer
 	started                 atomic.Int64 // collections that have series
 }
 
@@ -28,14 +27,8 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	counter := func(name, help string) *prometheus.CounterVec {
 		return f.NewCounterVec(prometheus.CounterOpts{Name: "cairn_builder_" + name, Help: help}, labels)
 	}
-	snapshots := &snapshotMetrics{
-		version: prometheus.NewDesc("cairn_builder_snapshot_version", "The serving version, or 0 before the first.", labels, nil),
-		age: prometheus.NewDesc("cairn_builder_snapshot_age_seconds",
-			"Age of the serving version, or of the collection before the first.", labels, nil),
-	}
-	reg.MustRegister(snapshots)
 	return &metrics{
-		snapshots: snapshots,
+		registry: reg,
 		sleeping: f.NewGauge(prometheus.GaugeOpts{
 			Name: "cairn_builder_sleeping_collections", Help: "Collections whose logs are quiet, and are not polled.",
 		}),
@@ -65,35 +58,24 @@ func (m *metrics) start(c *collection.Collection) (forget func()) {
 	if m.started.Add(1) <= fewCollections {
 		m.seconds.WithLabelValues(name)
 	}
-	m.snapshots.collections.Store(name, c)
+	// These are worked out at each scrape, so that the age goes on rising while a collection sleeps or its build hangs.
+	gauge := func(metric, help string, value func(*collection.Catalog) float64) prometheus.Collector {
+		opts := prometheus.GaugeOpts{Name: "cairn_builder_" + metric, Help: help, ConstLabels: prometheus.Labels{"collection": name}}
+		return promauto.With(m.registry).NewGaugeFunc(opts, func() float64 { return value(c.Catalog()) })
+	}
+	version := gauge("snapshot_version", "The serving version, or 0 before the first.", func(cat *collection.Catalog) float64 { return float64(cat.Serving) })
+	age := gauge("snapshot_age_seconds", "Age of the serving version, or of the collection before the first.", func(cat *collection.Catalog) float64 {
+		if v := cat.Version(cat.Serving); v != nil {
+			return time.Since(v.Created).Seconds()
+		}
+		return time.Since(cat.Created).Seconds()
+	})
 	return func() {
 		m.started.Add(-1)
-		m.snapshots.collections.Delete(name)
+		m.registry.Unregister(version)
+		m.registry.Unregister(age)
 		for _, v := range []*prometheus.MetricVec{m.builds.MetricVec, m.deleted.MetricVec, m.errors.MetricVec, m.seconds.MetricVec, m.tail.MetricVec} {
 			v.DeleteLabelValues(name)
 		}
-	}
-}
-
-// snapshotMetrics are worked out at each scrape, so that the age goes on rising while a collection sleeps or its build hangs.
-type snapshotMetrics struct {
-	version, age *prometheus.Desc
-	collections  sync.Map // of *collection.Collection, by name
-}
-
-func (m *snapshotMetrics) Describe(descs chan<- *prometheus.Desc) {
-	descs <- m.version
-	descs <- m.age
-}
-
-func (m *snapshotMetrics) Collect(out chan<- prometheus.Metric) {
-	for _, c := range m.collections.Range {
-		cat := c.(*collection.Collection).Catalog()
-		created := cat.Created
-		if v := cat.Version(cat.Serving); v != nil {
-			created = v.Created
-		}
-		out <- prometheus.MustNewConstMetric(m.version, prometheus.GaugeValue, float64(cat.Serving), cat.Name)
-		out <- prometheus.MustNewConstMetric(m.age, prometheus.GaugeValue, time.Since(created).Seconds(), cat.Name)
 	}
 }

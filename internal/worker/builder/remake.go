@@ -14,15 +14,15 @@ func Remake(ctx context.Context, c *collection.Collection, opts Options,
 	load func(ctx context.Context, shard int) (*collection.Shard, error), publish func(context.Context, *collection.Draft) error,
 ) error {
 	opts.KeepDeletes = math.MaxInt64
-	j := newJob(c, opts)
-	j.urgent = true
-	return j.attempt(ctx, j.Shards, func(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
+	sb := newShardBuild(c, opts)
+	sb.urgent = true
+	return sb.attempt(ctx, sb.Shards, func(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
 		progress("loading", 0)
 		s, err := load(ctx, shard)
 		if err != nil {
 			return err
 		}
 		defer s.Close()
-		return j.write(ctx, draft, s, true, progress)
+		return sb.write(ctx, draft, s, true, progress)
 	}, publish)
 }

@@ -3,6 +3,8 @@ package builder
 import (
 	"slices"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 const (
@@ -35,10 +37,10 @@ type schedule struct {
 	logged        int64
 	lastWrite     time.Time // when logged last changed
 	behindSince   time.Time
-	largeSince    time.Time // since when the tail has been worth an early build
-	cooldownUntil time.Time // no build starts before this
-	retryAt       time.Time // nor before this, after a failure
-	backoff       time.Duration
+	largeSince    time.Time      // since when the tail has been worth an early build
+	cooldownUntil time.Time      // no build starts before this
+	retryAt       time.Time      // nor before this, after a failure
+	backoff       *retry.Backoff // nil until a failure
 }
 
 // due returns the reason to build now, or "".
@@ -84,8 +86,10 @@ func (s *schedule) built(start, end time.Time) {
 
 // failed puts off the next try, for longer each time.
 func (s *schedule) failed(now time.Time) {
-	s.backoff = min(max(2*s.backoff, firstRetry), slowestRetry, max(s.every, firstRetry))
-	s.retryAt = now.Add(s.backoff)
+	if s.backoff == nil {
+		s.backoff = retry.Policy{First: firstRetry, Longest: min(slowestRetry, max(s.every, firstRetry))}.Start()
+	}
+	s.retryAt = now.Add(s.backoff.NextBackOff())
 }
 
 // earliest passes over zero times, which stand for never.

@@ -58,7 +58,7 @@ func TestScheduleBacksOffAfterFailures(t *testing.T) {
 	for range 4 {
 		s.failed(now)
 	}
-	if second, _ := play(s, now, 1e6, still(1e6)); second != 8 {
+	if second, _ := play(s, now, 1e6, still(1e6)); second < 6 || second > 10 { // 8, with jitter
 		t.Errorf("tried again after %d s", second)
 	}
 }

@@ -31,9 +31,8 @@ func BenchmarkEncode(b *testing.B) {
 	p.cores = make(chan struct{}, 1)
 	run := func(b *testing.B) {
 		for b.Loop() {
-			m := stream.Message{Value: value}
-			c := &chunk{batch: s.NewBatch(sizeHint([]stream.Message{m}))}
-			c.add(w.Catalog(), 0, new(collection.Position), m, p.assignKeys)
+			e := &encoder{cat: w.Catalog(), assignKeys: p.assignKeys}
+			must.Get(e.next(ctx, &fetched{messages: []stream.Message{{Value: value}}, next: 1}))
 		}
 		b.ReportMetric(float64(b.N*n)/b.Elapsed().Seconds(), "rows/s")
 	}

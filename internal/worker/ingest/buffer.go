@@ -2,7 +2,8 @@ package ingest
 
 import (
 	"context"
-	"sync"
+
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 // spareOneIn is the part of the room that a collection must leave to the others. One alone can still use
@@ -16,12 +17,9 @@ const spareOneIn = 4
 type buffer struct {
 	size int64
 
-	mu    sync.Mutex
+	room  watch.Monitor
 	taken int64
-	freed chan struct{} // closed and replaced at each release
 }
-
-func newBuffer(size int64) *buffer { return &buffer{size: size, freed: make(chan struct{})} }
 
 // share is one collection's part of the buffer.
 type share struct {
@@ -40,39 +38,21 @@ func (s *share) acquire(ctx context.Context, n int64) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	for {
-		ok, freed := s.try(n)
-		if ok {
-			return nil
-		}
-		select {
-		case <-freed:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+	return s.buffer.room.Await(ctx, func() bool { return s.try(n) })
 }
 
-// try takes n bytes, or returns a channel that is closed when it is worth trying again.
-func (s *share) try(n int64) (ok bool, freed <-chan struct{}) {
-	b := s.buffer
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	room := b.size - (b.taken - s.held)
+func (s *share) try(n int64) bool {
+	room := s.buffer.size - (s.buffer.taken - s.held)
 	if s.held > 0 && s.held+n > room-room/spareOneIn {
-		return false, b.freed
+		return false
 	}
-	s.held += n
-	b.taken += n
-	return true, nil
+	s.add(n)
+	return true
 }
 
-func (s *share) release(n int64) {
-	b := s.buffer
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	s.held -= n
-	b.taken -= n
-	close(b.freed)
-	b.freed = make(chan struct{})
+func (s *share) add(n int64) {
+	s.held += n
+	s.buffer.taken += n
 }
+
+func (s *share) release(n int64) { s.buffer.room.Release(func() { s.add(-n) }) }

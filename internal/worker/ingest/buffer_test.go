@@ -2,13 +2,14 @@ package ingest
 
 import (
 	"testing"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 func TestEachCollectionLeavesRoomAndGetsSome(t *testing.T) {
-	b := newBuffer(160)
+	b := &buffer{size: 160}
 	fill := func(s *share) int64 {
-		for ok := true; ok; {
-			ok, _ = s.try(10)
+		for s.try(10) {
 		}
 		return s.held
 	}
@@ -18,9 +19,10 @@ func TestEachCollectionLeavesRoomAndGetsSome(t *testing.T) {
 			t.Errorf("collection %d took %d bytes, want %d", i, got, want)
 		}
 	}
-	_, freed := first.try(10)
+	acquired := make(chan error)
+	go func() { acquired <- first.acquire(t.Context(), 10) }()
 	first.release(120)
-	<-freed
+	must.OK(t, <-acquired)
 	if got := fill(first); got != 80 {
 		t.Errorf("with 110 bytes left to it, it took %d", got)
 	}

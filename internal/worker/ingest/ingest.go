@@ -56,6 +56,8 @@ type Config struct {
 	NATS *nats.Conn
 	// Collections limits the work. Empty means all.
 	Collections []string
+	// Decode, if set, stands in for arrowio.Topic.Decode.
+	Decode Decoder
 
 	// A segment is sealed when it has SealBytes, or SealAfter has passed since the one before.
 	SealAfter time.Duration
@@ -97,7 +99,7 @@ func newWorker(cfg Config) *worker {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	return &worker{
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
-		buffer: newBuffer(cfg.BufferBytes), cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		buffer: &buffer{size: cfg.BufferBytes}, cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
 		starting: watch.NewGate(maxStarting, startingTurn), opening: watch.NewGate(maxOpening, openingTurn), joining: watch.NewGate(maxJoining, joiningTurn),
 	}
 }
@@ -105,7 +107,7 @@ func newWorker(cfg Config) *worker {
 // Run ingests until ctx ends. It outlasts outages of the store, Kafka and NATS.
 func Run(ctx context.Context, cfg Config) error {
 	w := newWorker(cfg)
-	return watch.RunJobs(ctx, watch.JobsConfig{
+	return watch.RunLoops(ctx, watch.LoopsConfig{
 		Config: watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: w.Logger},
 		NATS:   cfg.NATS,
 		Poll:   w.Poll,
@@ -117,7 +119,7 @@ func Run(ctx context.Context, cfg Config) error {
 	}, w.ingest)
 }
 
-// ingest is one collection's job. The collection is awake and asleep by turns until ctx ends.
+// ingest is one collection's loop. The collection is awake and asleep by turns until ctx ends.
 func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
 	cat := c.Catalog()
 	defer w.metrics.forget(cat.Name)
@@ -127,20 +129,20 @@ func (w *worker) ingest(ctx context.Context, c *collection.Collection, refreshed
 
 	var ends []int64 // where the collection sleeps, or nil
 	if crowded && w.SleepAfter > 0 {
-		apart(func() { ends = w.newFeed(c).catchUp(ctx) })
+		runOnFreshStack(func() { ends = w.newFeed(c).catchUp(ctx) })
 	}
 	for ctx.Err() == nil {
 		if ends != nil {
 			w.sleep(ctx, c, ends)
 		}
 		if ctx.Err() == nil {
-			apart(func() { ends = w.newFeed(c).run(ctx, refreshed) })
+			runOnFreshStack(func() { ends = w.newFeed(c).run(ctx, refreshed) })
 		}
 	}
 }
 
-// apart runs f on a stack of its own, so that a sleeping collection does not keep one that f has grown.
-func apart(f func()) {
+// runOnFreshStack runs f on a stack of its own, so that a sleeping collection does not keep one that f has grown.
+func runOnFreshStack(f func()) {
 	var done sync.WaitGroup
 	done.Go(f)
 	done.Wait()

@@ -1,10 +1,14 @@
 package ingest
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"os"
+	"runtime"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -15,6 +19,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
@@ -95,6 +100,37 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 	must.Eventually(t, "the metrics agree", func() bool {
 		return ct.Metric(t, reg, "cairn_ingest_rejected_total") == 5 && ct.Metric(t, reg, "cairn_ingest_writes_total") == 11
 	})
+}
+
+func TestADecoderThatFailsForAWhileHoldsUpOnlyItsPartitionAndRejectsNothing(t *testing.T) {
+	t.Parallel()
+	// More partitions wait than there are cores, so the last would starve if they held any.
+	waiting := runtime.GOMAXPROCS(0) + 1
+	r := newRig(t, waiting+1, 1)
+	for p := range waiting {
+		r.send(p, 1, ct.Put(fmt.Sprint("before ", p), 1))
+		r.send(p, 1, ct.Put(fmt.Sprint("registered ", p), 1))
+		r.send(p, 1, ct.Delete(fmt.Sprint("before ", p)))
+	}
+	var up atomic.Bool
+	reg := prometheus.NewRegistry()
+	r.start(Config{Registerer: reg, Decode: func(_ context.Context, topic arrowio.Topic, key, value []byte) ([]index.Row, []arrowio.Reject, error) {
+		if bytes.Contains(value, []byte("registered")) && !up.Load() {
+			return nil, nil, fmt.Errorf("the schema %w", collection.ErrNotFound) // which would end a run, had the store said it
+		}
+		return topic.Decode(key, value)
+	}})
+	must.Eventually(t, "the failures are counted", func() bool { return ct.Metric(t, reg, "cairn_ingest_errors_total") >= float64(3*waiting) })
+	r.send(waiting, 1, ct.Put("elsewhere", 1))
+	must.Eventually(t, "each partition has stored its first message, and no more", func() bool {
+		ends := must.Get(r.Ends(t.Context()))
+		return !slices.ContainsFunc(ends, func(end collection.Position) bool { return end.Offset != 1 || end.Writes != 1 })
+	})
+	up.Store(true)
+	r.catchUp()
+	if rejects := r.rejects(); len(rejects) > 0 {
+		t.Errorf("rejects: %v", rejects)
+	}
 }
 
 func TestASegmentWaitsForItsRejects(t *testing.T) {
@@ -192,7 +228,6 @@ func TestTheLogMovesPastAbortedRowsAndMarkers(t *testing.T) {
 	}
 }
 
-// This is the repair that docs/internals/storage.md gives.
 func TestADamagedSegmentIsReadFromKafkaAgainOnceItAndLaterOnesAreDeleted(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 1)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -32,7 +33,7 @@ type partition struct {
 	stall        stall
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
 	stopReason   string       // the last one logged
-	refused      refusals     // since the run began
+	rejected     rejectRun    // since the run began
 
 	cancel context.CancelFunc
 	done   sync.WaitGroup
@@ -84,20 +85,19 @@ func (p *partition) ingest(ctx context.Context) {
 // A missing topic is one: what comes back under its name must be checked before it is read.
 func (p *partition) retry(ctx context.Context, what string, f func(context.Context) error) error {
 	var logged time.Time
-	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
-		err := f(ctx)
+	return retry.Policy{First: firstRetry, Longest: slowestRetry}.Do(ctx, func(err error) bool {
 		_, stopped := errors.AsType[*stopError](err)
-		if err == nil || stopped || ctx.Err() != nil || errors.Is(err, errReopen) || errors.Is(err, collection.ErrSuperseded) ||
+		if stopped || ctx.Err() != nil || errors.Is(err, errReopen) || errors.Is(err, collection.ErrSuperseded) ||
 			errors.Is(err, collection.ErrCleaned) || errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
-			return err
+			return false
 		}
 		p.stats.errors.Inc()
 		if time.Since(logged) > warnEvery {
 			logged = time.Now()
 			p.log.Warn(what+", and will keep trying", "error", err)
 		}
-		pause.For(ctx, wait)
-	}
+		return true
+	}, func() error { return f(ctx) })
 }
 
 // open finds the end of the log, and checks that the topic can be read on from there.
@@ -120,7 +120,7 @@ func (p *partition) run(ctx context.Context) error {
 		return err
 	}
 	from := w.Position()
-	p.refused = refusals{}
+	p.rejected = rejectRun{}
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -16,33 +16,11 @@ import (
 const (
 	// fetchWait is long because a reader that gives up waiting makes its next request alone.
 	fetchWait = 10 * time.Second
-	// A chunk ends with its fetch or at about this size, since compressed messages can swell.
-	chunkBytes = 1 << 20
 	// maxChunks may wait for one partition's writer, so that no partition takes the whole buffer.
 	maxChunks = 32
 	// Fewer rows than this are not worth sharing among cores.
 	rowsPerCore = 128
 )
-
-// fetched is a run of a partition, up to next. Offsets without a message are transaction markers,
-// aborted records or skipped.
-type fetched struct {
-	messages []stream.Message
-	next     int64
-	skipped  int64
-	epoch    int32 // as in a Position
-}
-
-// chunk is an encoded run of whole messages. A segment is made of one or more.
-type chunk struct {
-	batch   *collection.Batch
-	rejects [][]byte
-	end     collection.Position
-	oldest  time.Time // the first message's timestamp, if there is a message
-	size    int64
-	weight  int64 // held of the worker's buffer
-	refused refusals
-}
 
 // fetch reads until ctx ends or the partition must stop.
 func (p *partition) fetch(ctx context.Context, from collection.Position, out chan<- fetched) error {
@@ -84,27 +62,25 @@ func (p *partition) fetch(ctx context.Context, from collection.Position, out cha
 	}
 }
 
-// encode turns fetches into chunks, which end at pos as it moves on.
-func (p *partition) encode(ctx context.Context, pos collection.Position, in <-chan fetched, out chan<- *chunk) {
+// encode turns fetches into chunks, from a position on. While a message cannot be decoded the partition waits, after
+// passing on those before it.
+func (p *partition) encode(ctx context.Context, from collection.Position, in <-chan fetched, out chan<- *chunk) {
+	e := &encoder{cat: p.c.Catalog(), partition: p.number, pos: from, decode: p.Decode, assignKeys: p.assignKeys}
 	for f := range in {
-		pos.Skipped += f.skipped
-		pos.Epoch = f.epoch
-		for pos.Offset < f.next {
-			c := &chunk{batch: p.NewBatch(sizeHint(f.messages))}
-			p.takeCore()
-			for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
-				c.add(p.c.Catalog(), p.number, &pos, f.messages[0], p.assignKeys)
-			}
-			<-p.cores
-			if len(f.messages) == 0 {
-				pos.Offset = f.next
-			}
-			// This is the back-pressure: while the store is slow, the buffer stays taken.
-			c.end, c.weight = pos, max(c.size, int64(c.batch.Capacity()))
-			if p.share.acquire(ctx, c.weight) != nil {
-				return
-			}
-			out <- c // the receiver drains it to the end
+		for e.pos.Offset < f.next && ctx.Err() == nil {
+			_ = p.retry(ctx, "cannot decode a message", func(ctx context.Context) error { // which fails only when ctx has ended
+				p.takeCore()
+				c, err := e.next(ctx, &f)
+				<-p.cores
+				// This is the back-pressure: while the store is slow, the buffer stays taken.
+				if c != nil && p.share.acquire(ctx, c.weight) == nil {
+					out <- c // the receiver drains it to the end
+				}
+				if err != nil {
+					return errors.New(err.Error()) // whatever it wraps, it says nothing about the log or the topic
+				}
+				return nil
+			})
 		}
 	}
 }
@@ -117,68 +93,12 @@ func (f *feed) takeCore() {
 	f.cores <- struct{}{}
 }
 
-// sizeHint guesses the size of the chunk that starts with these messages.
-func sizeHint(messages []stream.Message) (size int) {
-	for _, m := range messages {
-		size += len(m.Value)
-		if size >= chunkBytes {
-			break
-		}
-	}
-	return size + size/8
-}
-
-// add puts a message's rows and rejects in c, and moves pos past it.
-func (c *chunk) add(cat *collection.Catalog, partition int, pos *collection.Position, m stream.Message, assignKeys func([]index.Row)) {
-	pos.Offset, pos.Stamp = m.Offset+1, max(pos.Stamp, m.Time.UnixMilli())
-	if c.oldest.IsZero() {
-		c.oldest = m.Time
-	}
-	writes, lastReason := pos.Writes, ""
-	defer func() { c.refused.add(m.Offset, pos.Writes > writes, lastReason) }()
-	reject := func(row int, id, reason string) {
-		lastReason = reason
-		value := Reject{Partition: partition, Offset: m.Offset, Row: row, ID: id, Reason: reason}.encode(cat)
-		c.rejects, c.size = append(c.rejects, value), c.size+int64(len(value))
-		pos.Rejected++
-	}
-	var rows []index.Row
-	var refused []arrowio.Reject
-	err := m.Err
-	if err == nil {
-		rows, refused, err = topicOf(cat).Decode(m.Key, m.Value)
-	}
-	if err != nil {
-		reject(WholeMessage, "", err.Error())
-		return
-	}
-	for _, r := range refused {
-		reject(r.Row, r.ID, r.Reason)
-	}
-	assignKeys(rows)
-	before := c.batch.Size()
-	for i := range rows {
-		r := &rows[i]
-		r.Version.Stamp, r.Version.Offset = pos.Stamp, m.Offset
-		if err := c.batch.Add(r); err != nil {
-			reject(int(r.Version.Row), r.ID, err.Error())
-		} else {
-			pos.Writes++
-		}
-	}
-	c.size += int64(c.batch.Size() - before)
-}
-
-func topicOf(cat *collection.Catalog) arrowio.Topic {
-	return arrowio.Topic{Schema: cat.Schema, Columns: arrowio.Columns{ID: cat.IDColumn, Vector: cat.VectorColumn}, Keyed: cat.Keyed}
-}
-
 // assignKeys gives rows their RVQ keys. That is the costly step, so it borrows any idle cores.
 func (p *partition) assignKeys(rows []index.Row) {
 	assign := func(rows []index.Row) {
 		for i := range rows {
 			r := &rows[i]
-			if model := p.models[collection.ShardOf(r.ID, p.Shards)].Load(); model != nil && r.Kind == index.Put {
+			if model := p.models[segment.ShardOf(r.ID, p.Shards)].Load(); model != nil && r.Kind == index.Put {
 				r.Key = model.Encode(r.Vector)
 			}
 		}
@@ -239,13 +159,13 @@ func (p *partition) store(ctx context.Context, w *collection.Writer, chunks <-ch
 // first and the worker then crashed, its rejects would be lost. As it is, the next worker reads the
 // same messages and sends their rejects a second time, and Rejects leaves out the repeats.
 func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk) error {
-	var batches []*collection.Batch
+	var batches []*segment.Batch
 	var rejects [][]byte
 	var size int
 	for _, c := range run {
 		defer p.share.release(c.weight)
 		batches, rejects, size = append(batches, c.batch), append(rejects, c.rejects...), size+c.batch.Size()
-		p.refused.extend(c.refused)
+		p.rejected.extend(c.rejected)
 	}
 	if err := ctx.Err(); err != nil {
 		return err

@@ -59,24 +59,16 @@ func sendRejects(ctx context.Context, kafka *stream.Client, c *collection.Collec
 // may be one producer's slip, which the count of rejects shows.
 const longRun = 20
 
-// refusals describes some messages of a partition by the run at their end that gave nothing but rejects.
-type refusals struct {
+// rejectRun describes some messages of a partition by the run at their end that gave nothing but rejects.
+type rejectRun struct {
 	wrote  bool // a message before the run gave a row
 	length int
 	first  int64 // the run's first offset
 	reason string
 }
 
-func (r *refusals) add(offset int64, wrote bool, reason string) {
-	if wrote {
-		r.extend(refusals{wrote: true})
-	} else if reason != "" {
-		r.extend(refusals{length: 1, first: offset, reason: reason})
-	}
-}
-
 // extend takes in the messages that come next.
-func (r *refusals) extend(next refusals) {
+func (r *rejectRun) extend(next rejectRun) {
 	switch {
 	case next.wrote:
 		*r = next
@@ -90,7 +82,7 @@ func (r *refusals) extend(next refusals) {
 
 // markRejecting keeps the catalog's record of the partition's run of rejects true of the log up to end.
 func (p *partition) markRejecting(ctx context.Context, end collection.Position) error {
-	run := p.refused
+	run := p.rejected
 	mark := collection.Rejecting{Partition: p.number, First: run.first, Long: run.length >= longRun, Reason: protocol.Shorten(run.reason)}
 	if old, ok := p.c.Catalog().RejectingIn(p.number); ok && !run.wrote { // it began under an earlier worker
 		mark.First, mark.Long, mark.Reason = old.First, old.Long || mark.Long, cmp.Or(mark.Reason, old.Reason)

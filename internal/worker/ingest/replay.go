@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -18,6 +20,7 @@ type Replay struct {
 	Kafka      *stream.Client
 	Collection *collection.Collection
 	Partition  int
+	Decode     Decoder // as in Config
 	// Rejects has refused input sent to the rejects topic, for offsets that ingest may not have got to.
 	Rejects bool
 }
@@ -25,48 +28,37 @@ type Replay struct {
 // replayPatience is how long Kafka may give nothing. A replay is of offsets that it is known to hold.
 const replayPatience = 30 * time.Second
 
-// Run passes use the messages from a position up to an offset, in batches, each with the position after it.
-// The last ends at that offset.
-func (r Replay) Run(ctx context.Context, pos collection.Position, to int64, use func(collection.Position, *collection.Batch) error) error {
+// Run passes use the messages from a position up to an offset, as a chain of segments that are not stored. It fails
+// on a message that cannot be decoded for now.
+func (r Replay) Run(ctx context.Context, from collection.Position, to int64, use func(*segment.Segment) error) error {
 	cat := r.Collection.Catalog()
-	reader := NewReader(r.Kafka, cat, r.Partition, pos)
-	tombstones := newTombstoneWatch(r.Kafka, cat, r.Partition, pos)
-	for pos.Offset < to {
-		messages, err := fetchSome(ctx, reader)
+	reader, tombstones := NewReader(r.Kafka, cat, r.Partition, from), newTombstoneWatch(r.Kafka, cat, r.Partition, from)
+	e := &encoder{cat: cat, partition: r.Partition, pos: from, decode: r.Decode, assignKeys: func([]index.Row) {}}
+	for f := (fetched{next: from.Offset}); e.pos.Offset < to; {
+		first := e.pos.Offset
+		if first == f.next {
+			messages, err := fetchSome(ctx, reader)
+			if err == nil {
+				err = tombstones.check(ctx, first, reader, messages)
+			}
+			if err != nil {
+				return err
+			}
+			messages = slices.DeleteFunc(messages, func(m stream.Message) bool { return m.Offset >= to })
+			f = fetched{messages: messages, next: min(reader.Offset(), to), epoch: reader.Epoch() + 1}
+		}
+		c, err := e.next(ctx, &f)
+		if err == nil && r.Rejects && len(c.rejects) > 0 {
+			err = sendRejects(ctx, r.Kafka, r.Collection, r.Partition, c.rejects)
+		}
 		if err == nil {
-			err = tombstones.check(ctx, pos.Offset, reader, messages)
+			err = use(&segment.Segment{Ref: cat.Segment(r.Partition, first), End: c.end, Batch: *c.batch})
 		}
 		if err != nil {
 			return err
 		}
-		pos.Epoch = reader.Epoch() + 1
-		for len(messages) > 0 && messages[len(messages)-1].Offset >= to {
-			messages = messages[:len(messages)-1]
-		}
-		for next := min(reader.Offset(), to); pos.Offset < next; {
-			c := &chunk{batch: cat.NewBatch(sizeHint(messages))}
-			for ; len(messages) > 0 && c.size < chunkBytes; messages = messages[1:] {
-				c.add(cat, r.Partition, &pos, messages[0], func([]index.Row) {})
-			}
-			if len(messages) == 0 {
-				pos.Offset = next
-			}
-			if err := r.sendRejects(ctx, c.rejects); err != nil {
-				return err
-			}
-			if err := use(pos, c.batch); err != nil {
-				return err
-			}
-		}
 	}
 	return nil
-}
-
-func (r Replay) sendRejects(ctx context.Context, values [][]byte) error {
-	if !r.Rejects || len(values) == 0 {
-		return nil
-	}
-	return sendRejects(ctx, r.Kafka, r.Collection, r.Partition, values)
 }
 
 // fetchSome fetches until the reader moves.

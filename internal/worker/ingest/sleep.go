@@ -52,13 +52,13 @@ func (f *feed) canSleep(ctx context.Context, ends []int64) bool {
 		return false
 	}
 	stored, err := f.c.Ends(ctx)
-	return err == nil && f.settle(ctx, stored, ends)
+	return err == nil && f.prepareSleep(ctx, stored, ends)
 }
 
-// settle is canSleep for a log whose ends have just been read. A writer that died after its last segment
+// prepareSleep is canSleep for a log whose ends have just been read. A writer that died after its last segment
 // may not have woken the builders, and once this worker sleeps nobody would.
-func (f *feed) settle(ctx context.Context, stored collection.Positions, ends []int64) bool {
-	return endAt(stored, ends) && !f.hasStops() && f.c.Stir(ctx, stored) == nil
+func (f *feed) prepareSleep(ctx context.Context, stored collection.Positions, ends []int64) bool {
+	return endAt(stored, ends) && !f.hasStops() && f.c.ClearIdleMark(ctx, stored) == nil
 }
 
 func endAt(stored collection.Positions, ends []int64) bool {
@@ -101,7 +101,7 @@ func (f *feed) catchUp(ctx context.Context) []int64 {
 			return nil
 		}
 	}
-	if !f.settle(ctx, stored, ends) {
+	if !f.prepareSleep(ctx, stored, ends) {
 		return nil
 	}
 	return ends

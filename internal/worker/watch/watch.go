@@ -3,7 +3,7 @@
 // A poll is one listing of the catalogs, whose tags show which have changed, so a collection at rest
 // costs no request of its own. A Watcher checks those names, and any that it is asked to, and hands its
 // Worker each collection that the worker does not hold yet. The query worker reads its collections'
-// catalogs itself, and is its own Worker. Ingest and the builder leave that to RunJobs.
+// catalogs itself, and is its own Worker. Ingest and the builder leave that to RunLoops.
 package watch
 
 import (
@@ -36,14 +36,6 @@ type Config struct {
 	// Dropped, if set, is told of a name whose collection was dropped: when the watch first lists it, and when
 	// it happens. It may be told more than once, from any goroutine, and must not block.
 	Dropped func(name string)
-}
-
-// Names returns the names that the watch is limited to, or else lists the store.
-func (cfg Config) Names(ctx context.Context) ([]string, error) {
-	if len(cfg.Collections) > 0 {
-		return cfg.Collections, nil
-	}
-	return collection.Names(ctx, cfg.Store)
 }
 
 func (cfg Config) includes(name string) bool {

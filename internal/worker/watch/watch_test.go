@@ -85,16 +85,16 @@ func TestCheckTellsTheOutcomeAndLogsAFailureOnce(t *testing.T) {
 	}
 }
 
-func TestEachIncarnationOfAWatchedNameGetsOneJob(t *testing.T) {
+func TestEachIncarnationOfAWatchedNameGetsOneLoop(t *testing.T) {
 	store, events := newStore(t), make(chan string, 16)
 	create(t, store, "ignored")
-	cfg := JobsConfig{
+	cfg := LoopsConfig{
 		Config: Config{Store: store, Collections: []string{"things"}, Logger: slog.New(slog.DiscardHandler)},
 		Poll:   time.Millisecond,
 		Ready:  func(bool) {},
 	}
-	collectiontest.Start(t.Context(), t, func(ctx context.Context, cfg JobsConfig) error {
-		return RunJobs(ctx, cfg, func(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
+	collectiontest.Start(t.Context(), t, func(ctx context.Context, cfg LoopsConfig) error {
+		return RunLoops(ctx, cfg, func(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
 			<-refreshed
 			events <- "start " + c.Catalog().ID
 			<-ctx.Done()
@@ -116,7 +116,7 @@ func TestEachIncarnationOfAWatchedNameGetsOneJob(t *testing.T) {
 	expect("start " + second.Catalog().ID)
 }
 
-// jobsUnderTest runs jobs that report each signal, on a store that counts its calls.
+// jobsUnderTest runs loops that report each signal, on a store that counts its calls.
 type jobsUnderTest struct {
 	t     *testing.T
 	store *faultstore.Store
@@ -133,13 +133,13 @@ func startJobs(t *testing.T, store objectstore.Store, rule faultstore.Rule) *job
 		defer j.mu.Unlock()
 		j.events[event]++
 	}
-	cfg := JobsConfig{
+	cfg := LoopsConfig{
 		Config: Config{Store: j.store, Logger: slog.New(slog.DiscardHandler), Dropped: func(name string) { note("dropped " + name) }},
 		Poll:   time.Millisecond,
 		Ready:  func(bool) { j.polls.Add(1) },
 	}
-	collectiontest.Start(t.Context(), t, func(ctx context.Context, cfg JobsConfig) error {
-		return RunJobs(ctx, cfg, func(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
+	collectiontest.Start(t.Context(), t, func(ctx context.Context, cfg LoopsConfig) error {
+		return RunLoops(ctx, cfg, func(ctx context.Context, c *collection.Collection, refreshed <-chan struct{}) {
 			for {
 				select {
 				case <-refreshed:
@@ -198,7 +198,7 @@ func TestOnlyChangedCatalogsAreRead(t *testing.T) {
 				t.Errorf("at rest it made the calls %v", reads)
 			}
 			if j.count("refreshed still") != 1 || j.count("refreshed busy") != 2 {
-				t.Error("a job was told of a catalog that had not changed")
+				t.Error("a loop was told of a catalog that had not changed")
 			}
 
 			must.OK(t, busy.Drop(t.Context()))

@@ -2,6 +2,7 @@ package collection
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,8 +14,45 @@ import (
 	"github.com/cairn-search/cairn/internal/section"
 )
 
-// format is the newest format of catalogs and manifests.
+// format is the one that catalogs and manifests are written in. Every older one is still read, and reading never
+// writes. The first update of a catalog moves it to this format, in the one compare-and-swap of that update, so the
+// move cannot be left half done. Whoever stores a segment or a part has updated the catalog first, and a program that
+// knows only an older format then refuses the whole collection by its number.
+//
+// What format 1 stored stays in a collection until clean-up takes it, and so may be found under format 2 as well:
+//
+//   - A version without a manifest, whose parts are in the catalog. See Catalog.stored.
+//   - Segments of version 1, which package segment reads.
+//   - Keys in Retired, which a migration turns into builds.
+//   - A rewound partition's stop without a Resume. See Stop.LacksResume.
 const format = 2
+
+// migrations bring a catalog up to date in memory as it is read, in order, and the next update stores the result.
+// Each must be safe to repeat. To add a format, raise the constant and add what older catalogs need for it here.
+var migrations = []struct {
+	upTo  int // the last format that may need it
+	apply func(*Catalog)
+}{
+	{2, retireByBuild},
+}
+
+// retireByBuild replaces the stems of keys, by which format 1 retired each shard's file, with their builds.
+func retireByBuild(c *Catalog) {
+	for _, r := range c.Retired {
+		for i, stem := range r.Parts {
+			r.Parts[i] = buildOf(stem)
+		}
+	}
+}
+
+// LacksResume reports whether a rewound partition's stop is from format 1, which recorded no Resume and is known only by
+// its advice. Taking that for offset 0 would replay old messages over newer ones that Kafka has lost.
+func (s Stop) LacksResume() bool {
+	return strings.HasSuffix(s.Reason, "export the collection and create it anew")
+}
+
+// Upgrade moves the catalog to the newest format. It is for a caller whose first write is not an update.
+func (c *Collection) Upgrade(ctx context.Context) error { return c.edit(ctx, func(*Catalog) {}) }
 
 // envelope is the stored form of a catalog or a manifest. It is JSON so that an operator can read it.
 type envelope struct {
@@ -38,7 +76,7 @@ func (e *envelope) contents(kind string) *json.RawMessage {
 	return &e.Manifest
 }
 
-func seal(kind string, format int, contents any) ([]byte, error) {
+func seal(kind string, contents any) ([]byte, error) {
 	body, err := json.Marshal(contents)
 	if err != nil {
 		return nil, err
@@ -73,10 +111,8 @@ func unseal(kind string, data []byte, contents any) (int, error) {
 	return e.Format, nil
 }
 
-func (c *Catalog) encode() ([]byte, error) {
-	if c.format1 {
-		return seal(catalogKind, 1, c)
-	}
+// stored returns the catalog without the parts that its manifests have.
+func (c *Catalog) stored() *Catalog {
 	stored := *c
 	stored.Versions = slices.Clone(c.Versions)
 	for i := range stored.Versions {
@@ -84,20 +120,25 @@ func (c *Catalog) encode() ([]byte, error) {
 			v.Parts = nil
 		}
 	}
-	return seal(catalogKind, format, &stored)
+	return &stored
 }
 
 // decodeCatalog leaves the parts of versions with manifests to readManifests.
 func decodeCatalog(data []byte) (*Catalog, error) {
 	c := new(Catalog)
-	format, err := unseal(catalogKind, data, c)
+	storedFormat, err := unseal(catalogKind, data, c)
 	if err != nil {
 		return nil, err
 	}
 	if err := c.check(); err != nil {
 		return nil, section.Corrupt("%v", err)
 	}
-	c.format1 = format == 1
+	for _, m := range migrations {
+		if storedFormat <= m.upTo {
+			m.apply(c)
+		}
+	}
+	c.olderFormat = storedFormat < format
 	return c, nil
 }
 

@@ -1,31 +1,34 @@
-package collection
+package diskcache
 
 import (
+	"crypto/rand"
 	"errors"
 	"io/fs"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
 )
 
-// partial is a file being written. Its writer holds a lock on it, which dies with the process.
-type partial struct {
+// Partial is a file being written. Its writer holds a lock on it, which dies with the process.
+type Partial struct {
 	*os.File
 	lock *flock.Flock
 }
 
-func (c *Cache) newPartial() (*partial, error) {
+// NewPartial returns an empty file in the directory.
+func (c *Cache) NewPartial() (*Partial, error) {
 	if err := os.MkdirAll(c.Dir, 0o700); err != nil { // a cache may be wiped at any time
 		return nil, err
 	}
-	f, err := os.OpenFile(c.path(newToken()+".partial"), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := os.OpenFile(c.path(strings.ToLower(rand.Text()[:16])+".partial"), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	p := &partial{f, flock.New(f.Name())}
+	p := &Partial{f, flock.New(f.Name())}
 	if err := p.lock.Lock(); err != nil {
-		p.discard()
+		p.Discard()
 		return nil, err
 	}
 	return p, nil
@@ -41,16 +44,16 @@ func abandoned(path string, info fs.FileInfo) bool {
 	return errors.Join(err, lock.Close()) == nil && locked
 }
 
-// keep gives a file its name in the cache. If that fails it is only downloaded again.
-func (c *Cache) keep(p *partial, name string, size int64) {
-	if os.Rename(p.Name(), c.path(name)) == nil {
+// Keep gives a file its name in the cache. If that fails it is only downloaded again.
+func (c *Cache) Keep(p *Partial, o Object) {
+	if os.Rename(p.Name(), c.path(o.Name)) == nil {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.files.touch(name, size)
+		c.record(o)
 	}
 }
 
-// discard closes the file, and deletes it unless it was kept.
-func (p *partial) discard() {
+// Discard closes the file, and deletes it unless it was kept.
+func (p *Partial) Discard() {
 	_ = errors.Join(os.Remove(p.Name()), p.Close(), p.lock.Close())
 }

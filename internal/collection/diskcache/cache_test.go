@@ -1,14 +1,17 @@
-package collection
+package diskcache
 
 import (
 	"bytes"
 	"context"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -20,32 +23,33 @@ import (
 	"github.com/cairn-search/cairn/objectstore"
 )
 
-// storeParts returns a store with a version for each of these files.
-func storeParts(t *testing.T, files ...[]byte) (*faultstore.Store, *Catalog) {
-	store, err := objectstore.Open(t.TempDir(), objectstore.Config{})
-	must.OK(t, err)
-	cat := *sampleCatalog
+// storeFiles returns a store that has these files.
+func storeFiles(t *testing.T, files ...[]byte) (_ *faultstore.Store, objects []Object) {
+	store := must.Get(objectstore.Open(t.TempDir(), objectstore.Config{}))
 	for i, data := range files {
-		p := Part{File: File{Build: strings.Repeat(string(rune('b'+i)), 16), Size: int64(len(data)), Checksum: xxhash.Sum64(data)}}
-		must.OK(t, store.Create(t.Context(), cat.PartKey(&p), data))
-		cat.Versions = append(cat.Versions, Version{Parts: []Part{p}})
+		name := strings.Repeat("a", 16) + "-" + strings.Repeat(string(rune('b'+i)), 16) + "-0.index"
+		objects = append(objects, Object{Key: name, Name: name, Size: int64(len(data)), Checksum: xxhash.Sum64(data)})
+		must.OK(t, store.Create(t.Context(), name, data))
 	}
-	return faultstore.New(store, nil), &cat
+	return faultstore.New(store, nil), objects
+}
+
+func indexFile(t *testing.T) (file bytes.Buffer) {
+	must.OK(t, build.Write(t.Context(), &file, index.Schema{Dim: 1}, index.Rows([]index.Row{{ID: "a", Vector: []float32{1}}}), build.Options{}))
+	return file
 }
 
 func TestCache(t *testing.T) {
-	var file bytes.Buffer
-	err := build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{})
+	file := indexFile(t)
+	store, objects := storeFiles(t, file.Bytes(), file.Bytes(), file.Bytes())
+	cache, err := New(t.TempDir(), int64(2*file.Len()), index.OpenFile)
 	must.OK(t, err)
-	store, cat := storeParts(t, file.Bytes(), file.Bytes(), file.Bytes())
-	cache, err := CacheConfig{Dir: t.TempDir(), MaxBytes: int64(2 * file.Len())}.Open()
-	must.OK(t, err)
-	path := func(i int) string { return cache.path(cachedName(cat, cat.Versions[i].Parts[0].File, 0)) }
+	path := func(i int) string { return cache.path(objects[i].Name) }
 	paths := []string{path(0), path(1), path(2)}
 	open := func(i int, wantDownload bool) func() error {
 		t.Helper()
 		store.Reset(nil)
-		_, release, err := cache.open(t.Context(), store, cat, cat.Versions[i].Parts[0].File, 0)
+		_, release, err := cache.Open(t.Context(), store, objects[i])
 		must.OK(t, err)
 		if wantDownload != (len(store.Calls()) > 0) {
 			t.Fatalf("opening part %d made the calls %v", i, store.Calls())
@@ -80,21 +84,20 @@ func TestCache(t *testing.T) {
 	must.OK(t, os.Truncate(path(1), int64(file.Len()/2)))
 	must.OK(t, open(1, true)())
 
-	cat.Versions = cat.Versions[1:]
-	cache.evict(cat, 0)
+	cache.Evict(func(name string) bool { return name != objects[1].Name }, 0)
 	expect(1)
 	_, err = os.Stat(foreign)
 	must.OK(t, err)
 }
 
 func TestOnlyTheFilesOfDeadWritersAreSwept(t *testing.T) {
-	cache, err := CacheConfig{MaxBytes: 1}.Open()
+	cache, err := New("", 1, index.OpenFile)
 	must.OK(t, err)
-	var files [2]*partial
+	var files [2]*Partial
 	for i := range files {
-		files[i], err = cache.newPartial()
+		files[i], err = cache.NewPartial()
 		must.OK(t, err)
-		defer files[i].discard()
+		defer files[i].Discard()
 		must.OK(t, files[i].Truncate(10))
 	}
 	must.OK(t, files[0].lock.Close())
@@ -108,37 +111,44 @@ func TestOnlyTheFilesOfDeadWritersAreSwept(t *testing.T) {
 	}
 }
 
-func TestDownloadJoinsRangesAndRetriesOne(t *testing.T) {
+// breakingStore breaks off the body of one range.
+type breakingStore struct {
+	objectstore.Store
+	broke atomic.Bool
+}
+
+func (s *breakingStore) GetRange(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+	body, err := s.Store.GetRange(ctx, key, offset, length)
+	if err != nil || s.broke.Swap(true) {
+		return body, err
+	}
+	return io.NopCloser(iotest.ErrReader(io.ErrClosedPipe)), body.Close()
+}
+
+func TestDownloadJoinsRangesAndRetriesOnlyABrokenBody(t *testing.T) {
 	want := make([]byte, rangeBytes+12345)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(want[rangeBytes-10000:])
-	store, cat := storeParts(t, want)
-	store.Reset(func(_ context.Context, call faultstore.Call) faultstore.Fault {
-		if call.N == 2 {
-			return faultstore.After
-		}
-		return faultstore.None
-	})
-	f, err := os.Create(filepath.Join(t.TempDir(), "part"))
-	must.OK(t, err)
+	store, objects := storeFiles(t, want)
+	f := must.Get(os.Create(filepath.Join(t.TempDir(), "part")))
 	defer f.Close()
-	part := &cat.Versions[0].Parts[0]
-	must.OK(t, download(t.Context(), store, cat.PartKey(part), part.File, f))
+	must.OK(t, objects[0].download(t.Context(), &breakingStore{Store: store}, f))
 	if got, _ := os.ReadFile(f.Name()); !bytes.Equal(got, want) || len(store.Calls()) != 4 {
 		t.Errorf("got %d bytes by %v", len(got), store.Calls())
 	}
+	store.Reset(faultstore.FailCall(2, faultstore.Before))
+	must.Be(t, objects[0].download(t.Context(), store, f), faultstore.ErrInjected)
 }
 
 func TestFetchesAndReleasesDoNotReadTheDirectory(t *testing.T) {
-	var file bytes.Buffer
-	must.OK(t, build.Write(t.Context(), &file, sampleCatalog.Schema, index.Rows(sampleRows()), build.Options{}))
-	store, cat := storeParts(t, file.Bytes())
-	cache := must.Get(CacheConfig{Dir: t.TempDir(), MaxBytes: int64(file.Len())}.Open())
+	file := indexFile(t)
+	store, objects := storeFiles(t, file.Bytes())
+	cache := must.Get(New(t.TempDir(), int64(file.Len()), index.OpenFile))
 	// Another process adds a file that puts the cache over its size. Only reading the directory can find it.
 	other := cache.path(strings.Repeat("z", 16) + "-" + strings.Repeat("z", 16) + "-0.index")
 	must.OK(t, os.WriteFile(other, file.Bytes(), 0o600))
 	must.OK(t, os.Chtimes(other, time.Time{}, time.Unix(1, 0)))
 	useAndFind := func() bool {
-		_, release, err := cache.open(t.Context(), store, cat, cat.Versions[0].Parts[0].File, 0)
+		_, release, err := cache.Open(t.Context(), store, objects[0])
 		must.OK(t, err)
 		must.OK(t, release())
 		_, err = os.Stat(other)

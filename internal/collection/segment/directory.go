@@ -1,4 +1,4 @@
-package collection
+package segment
 
 import (
 	"encoding/binary"
@@ -17,6 +17,8 @@ type directoryEntry struct {
 	Offset, Length  uint64
 }
 
+func (e directoryEntry) end() uint64 { return e.Offset + e.Length }
+
 const (
 	directoryOffset = 128
 	entryBytes      = 24
@@ -26,13 +28,13 @@ const (
 
 func directorySize(entries int) int { return countsBytes + entries*entryBytes + checksumBytes }
 
-// newDirectory lists the shards that have records, where encodeSegment will put them.
-func newDirectory(shards int, batches []*Batch) (d directory) {
+// newDirectory lists the shards that have records, where Encode will put them.
+func newDirectory(shards int, batches ...*Batch) (d directory) {
 	for shard := range shards {
 		e := directoryEntry{Shard: uint32(shard)}
 		for _, b := range batches {
-			e.Length += uint64(len(b.shards[shard]))
-			e.Checksum = section.Checksum(e.Checksum, b.shards[shard])
+			e.Length += uint64(len(b.Records[shard]))
+			e.Checksum = section.Checksum(e.Checksum, b.Records[shard])
 		}
 		if e.Length > 0 {
 			d = append(d, e)
@@ -41,7 +43,7 @@ func newDirectory(shards int, batches []*Batch) (d directory) {
 	end := uint64(directoryOffset + directorySize(len(d)))
 	for i := range d {
 		d[i].Offset = section.Aligned(end)
-		end = d[i].Offset + d[i].Length
+		end = d[i].end()
 	}
 	return d
 }
@@ -55,9 +57,9 @@ func (d directory) encode(shards int) []byte {
 // maxSegmentBytes is S3's limit for one write, and keeps sums of offsets from overflowing.
 const maxSegmentBytes = 5 << 30
 
-// decodeDirectory reads the directory that b starts with.
-func (c *Catalog) decodeDirectory(b []byte) (directory, error) {
-	damaged := section.Corrupt("its directory is damaged")
+// parseDirectory reads the directory from a segment's first bytes.
+func (r Ref) parseDirectory(front []byte) (directory, error) {
+	b, damaged := front[min(len(front), directoryOffset):], section.Corrupt("its directory is damaged")
 	if len(b) < countsBytes || len(b) < directorySize(int(le.Uint32(b[4:]))) {
 		return nil, damaged
 	}
@@ -67,12 +69,12 @@ func (c *Catalog) decodeDirectory(b []byte) (directory, error) {
 		return nil, damaged
 	}
 	// The count leaves room for a later release to change it: this one would put the rows in the wrong shards.
-	if shards := int(le.Uint32(b)); shards != c.Shards {
-		return nil, fmt.Errorf("it is divided into %d shards and the collection into %d, so it is %w", shards, c.Shards, section.ErrNewer)
+	if shards := int(le.Uint32(b)); shards != r.Shards {
+		return nil, fmt.Errorf("it is divided into %d shards and the collection into %d, so it is %w", shards, r.Shards, section.ErrNewer)
 	}
 	for i, e := range d {
-		if int(e.Shard) >= c.Shards || e.Offset > maxSegmentBytes || e.Length > maxSegmentBytes ||
-			i > 0 && (e.Shard <= d[i-1].Shard || e.Offset < d[i-1].Offset+d[i-1].Length) {
+		if int(e.Shard) >= r.Shards || e.Offset > maxSegmentBytes || e.Length > maxSegmentBytes ||
+			i > 0 && (e.Shard <= d[i-1].Shard || e.Offset < d[i-1].end()) {
 			return nil, damaged
 		}
 	}

@@ -1,11 +1,14 @@
-package collection
+package segment
 
 import (
 	"bytes"
 	"errors"
 	"math"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -13,14 +16,15 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-var sampleCatalog = &Catalog{ID: "aaaaaaaaaaaaaaaa", Settings: Settings{
-	Name: "c", Schema: index.Schema{Dim: 3}, Topic: "t", Partitions: 2, Shards: 2,
-}}
-
-var sampleHead = segmentHead{Partition: 1, Dim: 3, First: 10, End: Position{Offset: 20, Stamp: 1 << 41, Writes: 5}}
+var (
+	sample    = Ref{Key: "00000000000000000010.segment", Partition: 1, First: 10, Dim: 3, Shards: 2}
+	sampleEnd = Position{Offset: 20, Stamp: 1 << 41, Writes: 5}
+)
 
 func sampleRows() []index.Row {
 	rows := []index.Row{
@@ -38,13 +42,13 @@ func sampleRows() []index.Row {
 
 func sampleSegment(t testing.TB, rows []index.Row) []byte {
 	t.Helper()
-	batches := []*Batch{sampleCatalog.NewBatch(0), sampleCatalog.NewBatch(0)}
+	batches := []*Batch{NewBatch(sample.Shards, 0), NewBatch(sample.Shards, 0)}
 	for i := range rows {
 		if err := batches[i%2].Add(&rows[i]); err != nil {
 			t.Fatal(err)
 		}
 	}
-	data, err := sampleCatalog.encodeSegment(sampleHead, batches)
+	data, err := sample.Encode(sampleEnd, batches...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -52,9 +56,9 @@ func sampleSegment(t testing.TB, rows []index.Row) []byte {
 }
 
 func readAll(data []byte) (all []index.Row, _ error) {
-	s, err := sampleCatalog.parseSegment(data, 1, 10, nil)
-	for shard := 0; err == nil && shard < sampleCatalog.Shards; shard++ {
-		err = s.rows(shard, func(rows []index.Row) error {
+	s, err := sample.Parse(data, nil)
+	for shard := 0; err == nil && shard < sample.Shards; shard++ {
+		err = s.Rows(shard, func(rows []index.Row) error {
 			for _, r := range rows {
 				r.Vector = slices.Clone(r.Vector)
 				all = append(all, r)
@@ -77,6 +81,42 @@ func TestSegmentRoundTrip(t *testing.T) {
 	}
 }
 
+func TestASegmentKeepsItsEpoch(t *testing.T) {
+	for _, epoch := range []int32{0, 7} {
+		end := sampleEnd
+		end.Epoch = epoch
+		data := must.Get(sample.Encode(end))
+		if whole, front := must.Get(sample.Parse(data, nil)).End, must.Get(sample.ParseEnd(data)); whole != end || front != end {
+			t.Errorf("wrote %+v, read %+v and %+v", end, whole, front)
+		}
+	}
+}
+
+func TestTheReleasedSegmentsAreWrittenAgainByteForByte(t *testing.T) {
+	paths := must.Get(filepath.Glob("../testdata/format2/data/*/*/segments/*/*.segment"))
+	if len(paths) == 0 {
+		t.Fatal("the fixture has no segments")
+	}
+	for _, path := range paths {
+		ref, stored := Ref{Key: path, Dim: 4, Shards: 2}, must.Get(os.ReadFile(path))
+		ref.Partition = must.Get(strconv.Atoi(filepath.Base(filepath.Dir(path))))
+		ref.First = must.Get(strconv.ParseInt(strings.TrimSuffix(filepath.Base(path), ".segment"), 10, 64))
+		s, batch := must.Get(ref.Parse(stored, nil)), NewBatch(ref.Shards, 0)
+		must.OK(t, s.eachRow(func(_ int, r index.Row) error { return batch.Add(&r) }))
+		if !bytes.Equal(must.Get(ref.Encode(s.End, batch)), stored) {
+			t.Errorf("%s comes out differently", path)
+		}
+	}
+}
+
+func TestAWriteOfAnUnlistedKindIsNeitherStoredNorRead(t *testing.T) {
+	must.Say(t, NewBatch(1, 0).Add(&index.Row{ID: "a", Kind: 99, Vector: []float32{1, 2, 3}}), "cannot be stored")
+	record := must.Get(appendRecord(nil, &sampleRows()[3]))
+	record[0] = byte(len(recordKinds))
+	_, err := readAll(must.Get(sample.Encode(sampleEnd, &Batch{Records: [][]byte{record, nil}})))
+	must.Be(t, err, index.ErrCorrupt, "unknown kind")
+}
+
 func TestEveryDamagedByteOfASegmentIsRefusedByName(t *testing.T) {
 	good := sampleSegment(t, sampleRows())
 	for i := range good {
@@ -89,29 +129,31 @@ func TestEveryDamagedByteOfASegmentIsRefusedByName(t *testing.T) {
 			}
 		}
 	}
-	if _, err := sampleCatalog.parseSegment(good, 0, 10, nil); !errors.Is(err, index.ErrCorrupt) {
+	other := sample
+	other.Partition = 0
+	if _, err := other.Parse(good, nil); !errors.Is(err, index.ErrCorrupt) {
 		t.Errorf("another partition's segment: %v", err)
 	}
 }
 
 func TestARowWithUnstorableFieldsLeavesTheBatchAsItWas(t *testing.T) {
-	b := sampleCatalog.NewBatch(0)
+	b := NewBatch(sample.Shards, 0)
 	err := b.Add(&index.Row{ID: "a", Vector: []float32{1, 2, 3}, Fields: map[string]any{"x": math.Inf(1)}})
-	if err == nil || b.Size() != 0 || len(b.shards[0])+len(b.shards[1]) != 0 {
+	if err == nil || b.Size() != 0 || len(b.Records[0])+len(b.Records[1]) != 0 {
 		t.Errorf("error %v, size %d", err, b.Size())
 	}
 }
 
 func TestVectorsTakeTheNarrowestExactType(t *testing.T) {
 	minusZero := float32(math.Copysign(0, -1))
-	for want, vectors := range map[vectorType][][]float32{
-		uint8Vector:   {{0, 255}},
-		int8Vector:    {{-128, 127}},
-		float16Vector: {{-1, 128}, {0, 256}, {-129, 0}, {1, minusZero}, {1, 0.5}, {65504, 0x1p-24}},
-		float32Vector: {{1, 0.1}, {2049, 0}, {1, 0x1p32}, {-0x1p31, 0}, {0x1p-25, 0}},
+	for want, vectors := range map[space.Kind][][]float32{
+		space.Uint8:   {{0, 255}},
+		space.Int8:    {{-128, 127}},
+		space.Float16: {{-1, 128}, {0, 256}, {-129, 0}, {1, minusZero}, {1, 0.5}, {65504, 0x1p-24}},
+		space.Float32: {{1, 0.1}, {2049, 0}, {1, 0x1p32}, {-0x1p31, 0}, {0x1p-25, 0}},
 	} {
 		for _, v := range vectors {
-			if _, got := appendVector(nil, v); got != want {
+			if got := kindOf(&index.Row{Vector: v}).vector; got != want {
 				t.Errorf("%v has type %d, want %d", v, got, want)
 			}
 		}
@@ -119,10 +161,9 @@ func TestVectorsTakeTheNarrowestExactType(t *testing.T) {
 	element := rapid.OneOf(rapid.Float32(), rapid.Map(rapid.IntRange(-300, 300), func(n int) float32 { return float32(n) }))
 	rapid.Check(t, func(t *rapid.T) {
 		v := rapid.SliceOfN(element, 1, 4).Draw(t, "v")
-		b, kind := appendVector([]byte{9}, v)
-		got := make([]float32, len(v))
-		kind.kind().Read(got, b[1:])
-		if b[0] != 9 || len(b) != 1+len(v)*kind.kind().Size() || !bytes.Equal(section.Bytes(got), section.Bytes(v)) {
+		c := cursor{rest: must.Get(appendRecord(nil, &index.Row{Vector: v}))}
+		got := must.Get(c.record(make([]float32, len(v)))).Vector
+		if len(c.rest) > 0 || !bytes.Equal(section.Bytes(got), section.Bytes(v)) {
 			t.Fatalf("%v came back as %v", v, got)
 		}
 	})
@@ -133,11 +174,11 @@ func TestVectorsTakeTheNarrowestExactType(t *testing.T) {
 func FuzzSegment(f *testing.F) {
 	f.Add(sampleSegment(f, sampleRows()))
 	for _, r := range sampleRows() {
-		record, _, _ := appendRecord(nil, &r)
+		record, _ := appendRecord(nil, &r)
 		f.Add(record)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		wrapped, err := sampleCatalog.encodeSegment(sampleHead, []*Batch{{shards: [][]byte{data, nil}}})
+		wrapped, err := sample.Encode(sampleEnd, &Batch{Records: [][]byte{data, nil}})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -159,22 +200,22 @@ func FuzzSegment(f *testing.F) {
 }
 
 func BenchmarkSegment(b *testing.B) {
-	cat := &Catalog{Settings: Settings{Schema: index.Schema{Dim: 128}, Shards: 1}}
+	ref := Ref{Dim: 128, Shards: 1}
 	for name, scale := range map[string]float32{"uint8": 1, "float32": 0.1} {
-		row := index.Row{ID: "123456", Vector: make([]float32, cat.Dim)}
+		row := index.Row{ID: "123456", Vector: make([]float32, ref.Dim)}
 		for i := range row.Vector {
 			row.Vector[i] = float32(i) * scale
 		}
 		const rows = 2000
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				batch := cat.NewBatch(rows * 600)
+				batch := NewBatch(1, rows*600)
 				for range rows {
 					_ = batch.Add(&row)
 				}
-				data, _ := cat.encodeSegment(segmentHead{Dim: 128, End: Position{Offset: 1}}, []*Batch{batch})
-				s, err := cat.parseSegment(data, 0, 0, nil)
-				if err != nil || s.rows(0, func([]index.Row) error { return nil }) != nil {
+				data, _ := ref.Encode(Position{Offset: 1}, batch)
+				s, err := ref.Parse(data, nil)
+				if err != nil || s.Rows(0, func([]index.Row) error { return nil }) != nil {
 					b.Fatal("cannot read the segment back")
 				}
 			}
