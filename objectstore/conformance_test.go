@@ -149,7 +149,7 @@ func tags(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
 	list := func(s objectstore.Store) map[string]string {
 		tags := map[string]string{}
-		for object, err := range objectstore.ListTagged(ctx, s, "", "") {
+		for object, err := range s.List(ctx, "", "") {
 			must.OK(t, err)
 			tags[object.Key] = object.Tag
 		}
@@ -168,16 +168,13 @@ func tags(t *testing.T, s objectstore.Store) {
 		}
 		seen[now["busy"]] = true
 	}
-	if plain := list(struct{ objectstore.Store }{s}); len(plain) != 2 || plain["busy"] != "" {
-		t.Errorf("a store without tags listed %q", plain)
-	}
 }
 
 func getIfChanged(t *testing.T, s objectstore.Store) {
 	ctx := t.Context()
 	wantChanged := func(known, want string) string {
 		t.Helper()
-		data, etag, err := objectstore.GetIfChanged(ctx, s, "k", known)
+		data, etag, err := s.GetIfChanged(ctx, "k", known)
 		must.OK(t, err)
 		if string(data) != want || etag != wantObject(t, s, "k", data) {
 			t.Fatalf("given the ETag %q, got %q with %q, want %q", known, data, etag, want)
@@ -186,7 +183,7 @@ func getIfChanged(t *testing.T, s objectstore.Store) {
 	}
 	wantUnchanged := func(known string) {
 		t.Helper()
-		data, _, err := objectstore.GetIfChanged(ctx, s, "k", known)
+		data, _, err := s.GetIfChanged(ctx, "k", known)
 		must.Be(t, err, objectstore.ErrNotModified)
 		if data != nil {
 			t.Errorf("an unchanged object came back as %q", data)
@@ -200,9 +197,9 @@ func getIfChanged(t *testing.T, s objectstore.Store) {
 	wantUnchanged(second)
 
 	must.OK(t, s.Delete(ctx, "k"))
-	_, _, err := objectstore.GetIfChanged(ctx, s, "k", second)
+	_, _, err := s.GetIfChanged(ctx, "k", second)
 	must.Be(t, err, objectstore.ErrNotFound)
-	_, _, err = objectstore.GetIfChanged(ctx, s, "../k", second)
+	_, _, err = s.GetIfChanged(ctx, "../k", second)
 	must.Be(t, err, objectstore.ErrInvalidKey)
 }
 

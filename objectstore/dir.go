@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"iter"
 	"os"
 	"path/filepath"
 	"slices"
@@ -22,7 +21,7 @@ import (
 // with a dot, which no key can.
 type dir struct{ root string }
 
-func openDir(path string) (Store, error) {
+func openDir(path string) (backend, error) {
 	root, err := filepath.Abs(path)
 	if err != nil {
 		return nil, err
@@ -59,7 +58,7 @@ func (d dir) open(key string) (*os.File, int64, error) {
 	return f, fi.Size(), nil
 }
 
-func (d dir) Get(_ context.Context, key string) ([]byte, string, error) {
+func (d dir) get(_ context.Context, key, _ string) ([]byte, string, error) {
 	f, size, err := d.open(key)
 	if err != nil {
 		return nil, "", err
@@ -72,7 +71,7 @@ func (d dir) Get(_ context.Context, key string) ([]byte, string, error) {
 	return data, fmt.Sprintf("%016x-%x", xxhash.Sum64(data), size), nil
 }
 
-func (d dir) GetRange(_ context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+func (d dir) getRange(_ context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	f, size, err := d.open(key)
 	if err != nil {
 		return nil, err
@@ -94,55 +93,33 @@ func (d dir) stat(key string) (fs.FileInfo, error) {
 	return fi, err
 }
 
-func (d dir) Stat(_ context.Context, key string) (Info, error) {
+func (d dir) size(_ context.Context, key string) (int64, error) {
 	fi, err := d.stat(key)
 	if err != nil {
-		return Info{}, err
+		return 0, err
 	}
-	return Info{Key: key, Size: fi.Size()}, nil
+	return fi.Size(), nil
 }
 
-func (d dir) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return untagged(d.ListTagged(ctx, prefix, startAfter))
-}
-
-func (d dir) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
-	return func(yield func(Tagged, error) bool) {
-		d.walk(ctx, prefix[:strings.LastIndexByte(prefix, '/')+1], prefix, startAfter, yield)
-	}
-}
-
-// walk lists below folder, which is empty or ends in a slash, and reports
-// whether to go on.
-func (d dir) walk(ctx context.Context, folder, prefix, after string, yield func(Tagged, error) bool) bool {
-	keys, err := d.children(folder, prefix, after)
-	if err == nil {
-		err = ctx.Err()
-	}
-	if err != nil {
-		yield(Tagged{}, err)
-		return false
-	}
-	for _, key := range keys {
+func (d dir) list(ctx context.Context, prefix, startAfter string, yield func(Info) bool) error {
+	// The keys and folders still to visit, with the next one last.
+	pending, err := d.children(prefix[:strings.LastIndexByte(prefix, '/')+1], prefix, startAfter)
+	for err == nil && len(pending) > 0 && ctx.Err() == nil {
+		key := pending[len(pending)-1]
+		pending = pending[:len(pending)-1]
 		if strings.HasSuffix(key, "/") {
-			if !d.walk(ctx, key, prefix, after, yield) {
-				return false
-			}
+			var below []string
+			below, err = d.children(key, prefix, startAfter)
+			pending = append(pending, below...)
 			continue
 		}
-		fi, err := d.stat(key)
-		if errors.Is(err, ErrNotFound) {
-			continue // deleted meanwhile
-		}
-		if err != nil {
-			yield(Tagged{}, err)
-			return false
-		}
-		if !yield(Tagged{Info{Key: key, Size: fi.Size()}, fileTag(fi)}, nil) {
-			return false
+		switch fi, err := d.stat(key); {
+		case errors.Is(err, ErrNotFound): // deleted meanwhile
+		case err != nil || !yield(Info{Key: key, Size: fi.Size(), Tag: fileTag(fi)}):
+			return err
 		}
 	}
-	return true
+	return err
 }
 
 // coarsestTick is the longest step of any file system's times, which is FAT's.
@@ -159,7 +136,7 @@ func fileTag(fi fs.FileInfo) string {
 	return fmt.Sprintf("%x-%x", written.UnixNano(), fi.Size())
 }
 
-// children returns the entries of folder that are or may hold wanted keys.
+// children returns the entries of folder that are or may hold wanted keys, in falling order.
 // Folders end in a slash, which also sorts them where their keys belong.
 func (d dir) children(folder, prefix, after string) ([]string, error) {
 	entries, err := os.ReadDir(d.path(folder))
@@ -178,10 +155,11 @@ func (d dir) children(folder, prefix, after string) ([]string, error) {
 		}
 	}
 	slices.Sort(keys)
+	slices.Reverse(keys)
 	return keys, nil
 }
 
-func (d dir) Create(ctx context.Context, key string, data []byte) error {
+func (d dir) create(ctx context.Context, key string, data []byte) error {
 	// Unlike a rename, a link fails if the name is taken.
 	err := d.write(ctx, key, bytes.NewReader(data), os.Link)
 	if errors.Is(err, fs.ErrExist) {
@@ -193,10 +171,10 @@ func (d dir) Create(ctx context.Context, key string, data []byte) error {
 	return err
 }
 
-func (d dir) Swap(ctx context.Context, key string, data []byte, etag string) error {
+func (d dir) swap(ctx context.Context, key string, data []byte, etag string) error {
 	return d.write(ctx, key, bytes.NewReader(data), func(temp, path string) error {
 		return d.locked(ctx, func() error {
-			_, current, err := d.Get(ctx, key)
+			_, current, err := d.get(ctx, key, "")
 			if errors.Is(err, ErrNotFound) || (err == nil && current != etag) {
 				return ErrChanged
 			} else if err != nil {
@@ -207,7 +185,7 @@ func (d dir) Swap(ctx context.Context, key string, data []byte, etag string) err
 	})
 }
 
-func (d dir) Upload(ctx context.Context, key, path string) error {
+func (d dir) upload(ctx context.Context, key, path string) error {
 	f, err := os.Open(path)
 	if err != nil {
 		return err
@@ -217,8 +195,8 @@ func (d dir) Upload(ctx context.Context, key, path string) error {
 	return d.write(ctx, key, f, os.Rename)
 }
 
-func (d dir) Delete(ctx context.Context, key string) error {
-	if _, err := d.Stat(ctx, key); errors.Is(err, ErrNotFound) {
+func (d dir) delete(ctx context.Context, key string) error {
+	if _, err := d.stat(key); errors.Is(err, ErrNotFound) {
 		return nil
 	}
 	path := d.path(key)

@@ -1,7 +1,6 @@
 package objectstore
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 	"unicode"
@@ -12,9 +11,6 @@ const (
 	maxKeyBytes  = 1024 // S3's limit
 	maxNameBytes = 255  // the usual limit of a file system
 )
-
-// errNoETag guards against servers that take an empty If-Match as no condition.
-var errNoETag = errors.New("the ETag to compare with is empty")
 
 func checkKey(key string) error {
 	if len(key) > maxKeyBytes {
@@ -53,11 +49,4 @@ func checkPrefix(prefix string) error {
 		return nil
 	}
 	return checkKey(strings.TrimSuffix(prefix, "/"))
-}
-
-func checkRange(offset, length int64) error {
-	if offset < 0 || length < 0 {
-		return fmt.Errorf("invalid range of %d bytes at offset %d", length, offset)
-	}
-	return nil
 }

@@ -1,12 +1,9 @@
 package objectstore
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
-	"iter"
 	"net/url"
 	"strings"
 )
@@ -42,7 +39,7 @@ func Open(location string, cfg Config) (Store, error) {
 }
 
 // openBackend never quotes a URL in an error, as it may hold a password.
-func openBackend(location string, cfg Config) (Store, error) {
+func openBackend(location string, cfg Config) (backend, error) {
 	scheme, rest, isURL := strings.Cut(location, "://")
 	switch {
 	case location == "":
@@ -61,105 +58,4 @@ func openBackend(location string, cfg Config) (Store, error) {
 		return nil, fmt.Errorf("unknown scheme %q: %w", scheme, errGoogle)
 	}
 	return nil, fmt.Errorf("unknown scheme %q; use s3://bucket/prefix or a directory", scheme)
-}
-
-// checked stands before every back end, so that all refuse the same arguments
-// and every error names its operation and key.
-type checked struct{ backend Store }
-
-func call(ctx context.Context, op, key string, do func() error) error {
-	err := checkKey(key)
-	if err == nil {
-		err = ctx.Err()
-	}
-	if err == nil {
-		err = do()
-	}
-	if err != nil {
-		return fmt.Errorf("%s %q: %w", op, key, err)
-	}
-	return nil
-}
-
-func (c checked) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
-	return c.GetIfChanged(ctx, key, "")
-}
-
-func (c checked) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
-	err = call(ctx, "get", key, func() (err error) {
-		data, etag, err = GetIfChanged(ctx, c.backend, key, known)
-		return err
-	})
-	return data, etag, err
-}
-
-func (c checked) GetRange(ctx context.Context, key string, offset, length int64) (r io.ReadCloser, err error) {
-	err = call(ctx, "get", key, func() (err error) {
-		if err = checkRange(offset, length); err == nil {
-			r, err = c.backend.GetRange(ctx, key, offset, length)
-		}
-		return err
-	})
-	return r, err
-}
-
-func (c checked) Stat(ctx context.Context, key string) (info Info, err error) {
-	err = call(ctx, "stat", key, func() (err error) {
-		info, err = c.backend.Stat(ctx, key)
-		return err
-	})
-	return info, err
-}
-
-func (c checked) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return untagged(c.ListTagged(ctx, prefix, startAfter))
-}
-
-func (c checked) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
-	return func(yield func(Tagged, error) bool) {
-		err := checkPrefix(prefix)
-		if err == nil {
-			for info, listErr := range ListTagged(ctx, c.backend, prefix, startAfter) {
-				err = listErr
-				if err != nil {
-					break
-				}
-				if !yield(info, nil) {
-					return
-				}
-			}
-		}
-		if err == nil {
-			// A cancelled listing must not pass for a complete one.
-			err = ctx.Err()
-		}
-		if err != nil {
-			yield(Tagged{}, fmt.Errorf("list %q: %w", prefix, err))
-		}
-	}
-}
-
-func (c checked) Create(ctx context.Context, key string, data []byte) error {
-	return call(ctx, "create", key, func() error { return c.backend.Create(ctx, key, data) })
-}
-
-func (c checked) Swap(ctx context.Context, key string, data []byte, etag string) error {
-	return callSwap(ctx, key, etag, func() error { return c.backend.Swap(ctx, key, data, etag) })
-}
-
-func callSwap(ctx context.Context, key, etag string, swap func() error) error {
-	return call(ctx, "swap", key, func() error {
-		if etag == "" || etag == "*" {
-			return errNoETag
-		}
-		return swap()
-	})
-}
-
-func (c checked) Upload(ctx context.Context, key, path string) error {
-	return call(ctx, "upload", key, func() error { return c.backend.Upload(ctx, key, path) })
-}
-
-func (c checked) Delete(ctx context.Context, key string) error {
-	return call(ctx, "delete", key, func() error { return c.backend.Delete(ctx, key) })
 }

@@ -6,11 +6,10 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
 	"sync"
 	"time"
 
-	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // ErrUnsafe is Probe's verdict on a store that mishandles conditional writes.
@@ -34,8 +33,8 @@ const (
 	probeBytes = 16 << 10
 	// probeOverlap is how long two racing writes both stay open, which is time for a server to check both.
 	probeOverlap = 100 * time.Millisecond
-	// Each round of probes that run at once has a winner, so this many processes can start together.
-	maxProbeRounds = 50
+	// Each round of probes that run at once has a winner, so dozens of processes can start within probePatience.
+	probePatience = time.Minute
 )
 
 // Probe checks that the store can be written, that it refuses a second Create
@@ -46,12 +45,12 @@ const (
 // Of an S3 server it also checks the listings, and learns whether If-Match must
 // be sent without quotes. So give it the very store that Open returned, and
 // write through that one.
-func Probe(ctx context.Context, s Store) error {
-	var err error
-	if bucket := asS3(s); bucket != nil {
-		err = probeS3(ctx, s, bucket)
+func Probe(ctx context.Context, s Store) (err error) {
+	c, _ := s.(checked)
+	if bucket, isS3 := c.backend.(*s3); isS3 {
+		err = probeS3(ctx, bucket)
 	} else {
-		err = probe(ctx, s, func(data []byte, etag string, _ time.Duration) error { return s.Swap(ctx, probeKey, data, etag) })
+		err = probe(ctx, s)
 	}
 	if err != nil {
 		return fmt.Errorf("check the store: %w", err)
@@ -59,39 +58,39 @@ func Probe(ctx context.Context, s Store) error {
 	return nil
 }
 
-func asS3(s Store) *s3 {
-	c, _ := s.(checked)
-	bucket, _ := c.backend.(*s3)
-	return bucket
-}
-
 // probeS3 tries If-Match with quotes, as HTTP has it and R2 insists, and then without, which is all that
 // some releases of Ceph take. A form is used for other keys only once it has passed every check.
-func probeS3(ctx context.Context, s Store, bucket *s3) (err error) {
+func probeS3(ctx context.Context, bucket *s3) error {
 	if isGoogle(bucket.endpoint) {
 		return errGoogle
 	}
-	for _, unquoted := range []bool{false, true} {
-		err = probe(ctx, s, func(data []byte, etag string, linger time.Duration) error {
-			return callSwap(ctx, probeKey, etag, func() error {
-				return bucket.putIf(ctx, probeKey, data, condition{etag, unquoted, linger})
-			})
-		})
-		if err == nil {
-			bucket.unquotedETags.Store(unquoted)
-			return bucket.checkListings(ctx)
-		}
-		if !errors.Is(err, errRefusesAll) {
-			break
-		}
+	err := probe(ctx, checked{probedS3{s3: bucket}})
+	unquoted := errors.Is(err, errRefusesAll)
+	if unquoted {
+		err = probe(ctx, checked{probedS3{s3: bucket, unquoted: true}})
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	bucket.unquotedETags.Store(unquoted)
+	return bucket.checkListings(ctx)
 }
 
-// swapFunc swaps the probe's object. If it can, it keeps the write open for linger.
-type swapFunc func(data []byte, etag string, linger time.Duration) error
+// probedS3 swaps with the form of If-Match that is on trial, and keeps racing swaps open so that they overlap.
+type probedS3 struct {
+	*s3
+	unquoted bool
+}
 
-func probe(ctx context.Context, s Store, swap swapFunc) error {
+func (p probedS3) swap(ctx context.Context, key string, data []byte, etag string) error {
+	cond := condition{etag: etag, unquoted: p.unquoted}
+	if etag != staleETag {
+		cond.linger = probeOverlap
+	}
+	return p.putIf(ctx, key, data, cond)
+}
+
+func probe(ctx context.Context, s Store) error {
 	err := s.Create(ctx, probeKey, newProbeData())
 	if err == nil {
 		err = s.Create(ctx, probeKey, newProbeData())
@@ -100,11 +99,11 @@ func probe(ctx context.Context, s Store, swap swapFunc) error {
 		return err
 	}
 	if err := untilConclusive(ctx, func() error {
-		return wantRefusal(swap([]byte(probeText), staleETag, 0), ErrChanged, "If-Match")
+		return wantRefusal(s.Swap(ctx, probeKey, []byte(probeText), staleETag), ErrChanged, "If-Match")
 	}); err != nil {
 		return err
 	}
-	return untilConclusive(ctx, func() error { return raceSwaps(ctx, s, swap) })
+	return untilConclusive(ctx, func() error { return raceSwaps(ctx, s) })
 }
 
 // newProbeData returns contents, and so an ETag, that the object has never had.
@@ -123,21 +122,18 @@ func wantRefusal(got, want error, header string) error {
 }
 
 func untilConclusive(ctx context.Context, step func() error) error {
-	for round := 1; round <= maxProbeRounds; round++ {
-		if err := step(); !errors.Is(err, errInconclusive) && !errors.Is(err, errUnknownOutcome) {
-			return err
-		}
-		if !pause.For(ctx, mathrand.N(time.Duration(round)*firstBackoff)) {
-			return ctx.Err()
-		}
+	inconclusive := func(err error) bool { return errors.Is(err, errInconclusive) || errors.Is(err, errUnknownOutcome) }
+	err := retry.Quick.Do(ctx, retry.For(probePatience, inconclusive), step)
+	if inconclusive(err) && ctx.Err() == nil {
+		return unavailable{errInconclusive}
 	}
-	return unavailable{errInconclusive}
+	return err
 }
 
 // raceSwaps sends two swaps at once with the object's ETag, of which exactly one must win. A server that
 // checks the condition as a write begins, and takes no lock, lets both through.
-func raceSwaps(ctx context.Context, s Store, swap swapFunc) error {
-	before, etag, err := s.Get(ctx, probeKey)
+func raceSwaps(ctx context.Context, s Store) error {
+	_, etag, err := s.Get(ctx, probeKey)
 	if err != nil {
 		return err
 	}
@@ -145,7 +141,7 @@ func raceSwaps(ctx context.Context, s Store, swap swapFunc) error {
 	results := make([]error, len(writes))
 	var racing sync.WaitGroup
 	for i := range results {
-		racing.Go(func() { results[i] = swap(writes[i], etag, probeOverlap) })
+		racing.Go(func() { results[i] = s.Swap(ctx, probeKey, writes[i], etag) })
 	}
 	racing.Wait()
 	winners := 0
@@ -157,13 +153,10 @@ func raceSwaps(ctx context.Context, s Store, swap swapFunc) error {
 			return err
 		}
 	}
-	switch {
-	case winners == 1:
+	switch winners {
+	case 1:
 		return nil
-	case winners == 2 && bytes.Equal(before, []byte(probeText)):
-		// Older programs write just this text, so one of them may have put the ETag back between the two.
-		return errInconclusive
-	case winners == 2:
+	case 2:
 		return errNotLocked
 	}
 

@@ -7,31 +7,34 @@ import (
 	"io"
 	"math"
 	"net/http"
+	"net/url"
 	"strings"
+	"sync/atomic"
 
 	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
 )
 
 // s3 keeps objects below a prefix of one bucket. It uses minio's Core, where a
 // call is one request: the layer above drops the condition of a large write.
 type s3 struct {
-	*server
-	bucket, prefix string
+	endpoint                    *url.URL
+	bucket, prefix              string
+	creds                       *credentials.Credentials
+	transport, patientTransport http.RoundTripper
+
+	// The clients sign for one region, and are replaced if the bucket is in another.
+	api, patientAPI atomic.Pointer[minio.Core]
+	hasRegion       atomic.Bool
+	unquotedETags   atomic.Bool // set by Probe
+	listingsChecked atomic.Bool
 }
 
-func (s *s3) Get(ctx context.Context, key string) (data []byte, etag string, err error) {
-	return s.get(ctx, key, minio.GetObjectOptions{})
-}
-
-func (s *s3) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
+func (s *s3) get(ctx context.Context, key, known string) (data []byte, etag string, err error) {
 	var opts minio.GetObjectOptions
-	if err := opts.SetMatchETagExcept(known); err != nil {
-		return nil, "", err
+	if known != "" {
+		opts.Set("If-None-Match", `"`+known+`"`)
 	}
-	return s.get(ctx, key, opts)
-}
-
-func (s *s3) get(ctx context.Context, key string, opts minio.GetObjectOptions) (data []byte, etag string, err error) {
 	err = s.retry(ctx, func() error {
 		body, info, _, err := s.api.Load().GetObject(ctx, s.bucket, s.prefix+key, opts)
 		if err != nil {
@@ -53,11 +56,11 @@ func (s *s3) get(ctx context.Context, key string, opts minio.GetObjectOptions) (
 	return data, etag, nil
 }
 
-func (s *s3) GetRange(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
+func (s *s3) getRange(ctx context.Context, key string, offset, length int64) (io.ReadCloser, error) {
 	length = min(length, math.MaxInt64-offset)
 	if length == 0 {
 		// HTTP has no empty range.
-		if _, err := s.Stat(ctx, key); err != nil {
+		if _, err := s.size(ctx, key); err != nil {
 			return nil, err
 		}
 		return http.NoBody, nil
@@ -88,18 +91,16 @@ func (s *s3) head(ctx context.Context, key string) (minio.ObjectInfo, error) {
 	return s.api.Load().StatObject(ctx, s.bucket, s.prefix+key, minio.StatObjectOptions{})
 }
 
-func (s *s3) Stat(ctx context.Context, key string) (Info, error) {
+func (s *s3) size(ctx context.Context, key string) (int64, error) {
 	var info minio.ObjectInfo
-	if err := s.retry(ctx, func() (err error) {
+	err := s.retry(ctx, func() (err error) {
 		info, err = s.head(ctx, key)
 		return err
-	}); err != nil {
-		return Info{}, s.explain(err)
-	}
-	return Info{Key: key, Size: info.Size}, nil
+	})
+	return info.Size, s.explain(err)
 }
 
-func (s *s3) Delete(ctx context.Context, key string) error {
+func (s *s3) delete(ctx context.Context, key string) error {
 	err := s.explain(s.retry(ctx, func() error {
 		return s.api.Load().RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{})
 	}))

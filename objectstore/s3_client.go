@@ -27,7 +27,7 @@ const (
 	joinStallTimeout = 15 * time.Minute
 )
 
-func openS3(location string, cfg Config, transport func(*tls.Config, time.Duration) http.RoundTripper) (Store, error) {
+func openS3(location string, cfg Config, transport func(*tls.Config, time.Duration) http.RoundTripper) (backend, error) {
 	if authority, _, _ := strings.Cut(location, "@"); authority != location && strings.Contains(authority, ":") {
 		return nil, errors.New("an S3 location takes no keys; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
 	}
@@ -53,32 +53,16 @@ func openS3(location string, cfg Config, transport func(*tls.Config, time.Durati
 	if err != nil {
 		return nil, err
 	}
-	server := &server{
-		endpoint: endpoint, creds: creds,
+	s := &s3{
+		endpoint: endpoint, bucket: bucket, prefix: prefix, creds: creds,
 		transport: transport(cfg.TLS, stallTimeout), patientTransport: transport(cfg.TLS, joinStallTimeout),
 	}
-	if err := server.setRegion(cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"))); err != nil {
-		return nil, err
-	}
-	return &s3{server: server, bucket: bucket, prefix: prefix}, nil
-}
-
-// server is the way to an S3 server, with what has been learnt about it.
-type server struct {
-	endpoint                    *url.URL
-	creds                       *credentials.Credentials
-	transport, patientTransport http.RoundTripper
-
-	// The clients sign for one region, and are replaced if the bucket is in another.
-	api, patientAPI atomic.Pointer[minio.Core]
-	hasRegion       atomic.Bool
-	unquotedETags   atomic.Bool // set by Probe
-	listingsChecked atomic.Bool
+	return s, s.setRegion(cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")))
 }
 
 // setRegion signs later requests for region. If that is empty, minio asks the server, and takes
 // us-east-1 if the question is denied.
-func (s *server) setRegion(region string) error {
+func (s *s3) setRegion(region string) error {
 	connect := func(client *atomic.Pointer[minio.Core], transport http.RoundTripper) error {
 		core, err := minio.NewCore(s.endpoint.Host, &minio.Options{
 			Creds: s.creds, Secure: s.endpoint.Scheme == "https", Region: region, Transport: transport,
@@ -154,4 +138,25 @@ func (c watchedConn) Read(b []byte) (int, error) {
 func (c watchedConn) Write(b []byte) (int, error) {
 	_ = c.SetDeadline(time.Now().Add(c.stall))
 	return c.Conn.Write(b)
+}
+
+// The services that are known not to do what a Store must. See docs/stores.md.
+var (
+	errGoogle  = fmt.Errorf("%w: Google Cloud Storage ignores If-Match and If-None-Match on writes", ErrUnsafe)
+	errExpress = fmt.Errorf("%w; use a general purpose bucket", errListing)
+)
+
+func isGoogle(endpoint *url.URL) bool {
+	return strings.HasSuffix(hostName(endpoint), ".googleapis.com")
+}
+
+// isExpress knows a directory bucket by the suffixes that AWS keeps for them and their access points.
+func isExpress(endpoint *url.URL, bucket string) bool {
+	host := hostName(endpoint)
+	return strings.HasSuffix(bucket, "--x-s3") || strings.HasSuffix(bucket, "--xa-s3") ||
+		(strings.HasPrefix(host, "s3express-") && strings.Contains(host, ".amazonaws.com"))
+}
+
+func hostName(endpoint *url.URL) string {
+	return strings.TrimSuffix(strings.ToLower(endpoint.Hostname()), ".")
 }

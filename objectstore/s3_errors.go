@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/url"
@@ -15,48 +14,32 @@ import (
 
 	"github.com/minio/minio-go/v7"
 
-	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 const (
 	// A failing server gets maxTries, which take about a second. Longer outages are the caller's to wait for.
-	maxTries     = 6
-	firstBackoff = 20 * time.Millisecond
-	// A busy one is asked again for throttlePatience. R2 takes one write a second to a key, so
-	// asking more often than maxBackoff gains nothing there, and that time serves a queue of writers.
+	maxTries = 7
+	// A busy one is asked again for throttlePatience. R2 takes one write a second to a key, and that time
+	// serves a queue of writers.
 	throttlePatience = 30 * time.Second
-	maxBackoff       = time.Second
 )
 
 // retry runs try again after a transient failure, though only once if it stalled. It also follows a
 // server that names another region.
-func (s *server) retry(ctx context.Context, try func() error) error {
-	start := time.Now()
-	failures, moved := 0, false
-	for backoff := firstBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		err := try()
+func (s *s3) retry(ctx context.Context, try func() error) error {
+	start, failures, moved := time.Now(), 0, false
+	return retry.Quick.Do(ctx, func(err error) bool {
 		switch res := reply(err); {
 		case wrongRegion(res) && res.Region != "" && !moved:
 			moved = true
-			if err := s.setRegion(res.Region); err != nil {
-				return err
-			}
+			return s.setRegion(res.Region) == nil
 		case throttled(res):
-			if time.Since(start) > throttlePatience {
-				return err
-			}
-		case transient(err):
-			failures++
-			if failures == maxTries || (failures > 1 && time.Since(start) > stallTimeout) {
-				return err
-			}
-		default:
-			return err
+			return time.Since(start) < throttlePatience
 		}
-		if !pause.For(ctx, backoff+rand.N(backoff)) {
-			return fmt.Errorf("%w, after: %v", ctx.Err(), err)
-		}
-	}
+		failures++
+		return transient(err) && failures < maxTries && (failures == 1 || time.Since(start) < stallTimeout)
+	}, try)
 }
 
 // reply returns the server's answer within err, or zero if there was none.
@@ -83,6 +66,9 @@ func wrongRegion(res minio.ErrorResponse) bool {
 }
 
 func transient(err error) bool {
+	if errors.Is(err, context.Canceled) || tlsRefused(err) {
+		return false
+	}
 	if res := reply(err); res.StatusCode != 0 {
 		switch res.Code {
 		case "InternalError", "RequestTimeout", "ConditionalRequestConflict", "ConcurrentModification", "OperationAborted":
@@ -93,9 +79,6 @@ func transient(err error) bool {
 		}
 		return throttled(res) || res.StatusCode == http.StatusRequestTimeout ||
 			(res.StatusCode >= 500 && res.StatusCode != http.StatusNotImplemented)
-	}
-	if errors.Is(err, context.Canceled) || tlsRefused(err) {
-		return false
 	}
 	_, inRequest := errors.AsType[*url.Error](err)
 	_, inBody := errors.AsType[*net.OpError](err)
@@ -138,7 +121,7 @@ func (s *s3) describe(err error) error {
 	// A proxy may answer with a whole page.
 	answer := fmt.Sprintf("S3 answered %d %s: %.200s", res.StatusCode, res.Code, strings.Join(strings.Fields(res.Message), " "))
 	switch {
-	case res.StatusCode == 0:
+	case res.StatusCode == 0, errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		return err
 	case res.Code == minio.NoSuchKey:
 		return ErrNotFound

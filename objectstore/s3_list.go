@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"net/http"
 	"slices"
 	"strings"
@@ -17,42 +16,32 @@ var errListing = errors.New("the store must list keys in order and honour StartA
 // sampleKeys is how many keys checkListings reads. So many are not in order by chance.
 const sampleKeys = 50
 
-func (s *s3) List(ctx context.Context, prefix, startAfter string) iter.Seq2[Info, error] {
-	return untagged(s.ListTagged(ctx, prefix, startAfter))
-}
-
-func (s *s3) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[Tagged, error] {
-	return func(yield func(Tagged, error) bool) {
-		if err := s.checkListings(ctx); err != nil {
-			yield(Tagged{}, err)
-			return
-		}
-		opts := minio.ListObjectsOptions{Prefix: s.prefix + prefix, Recursive: true, FetchOwner: new(false)}
-		if startAfter != "" {
-			opts.StartAfter = s.prefix + startAfter
-		}
-		// A retry goes on from the last key seen.
-		err := s.retry(ctx, func() error {
-			for obj := range s.api.Load().ListObjectsIter(ctx, s.bucket, opts) {
-				if obj.Err != nil {
-					return obj.Err
-				}
-				if obj.Key <= opts.StartAfter || !strings.HasPrefix(obj.Key, opts.Prefix) {
-					return outOfOrder(obj.Key, opts.StartAfter)
-				}
-				opts.StartAfter = obj.Key
-				key := obj.Key[len(s.prefix):]
-				// Consoles leave markers for folders, which are not our objects.
-				if checkKey(key) == nil && !yield(Tagged{Info{Key: key, Size: obj.Size}, obj.ETag}, nil) {
-					break
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			yield(Tagged{}, s.explain(err))
-		}
+func (s *s3) list(ctx context.Context, prefix, startAfter string, yield func(Info) bool) error {
+	if err := s.checkListings(ctx); err != nil {
+		return err
 	}
+	opts := minio.ListObjectsOptions{Prefix: s.prefix + prefix, Recursive: true, FetchOwner: new(false)}
+	if startAfter != "" {
+		opts.StartAfter = s.prefix + startAfter
+	}
+	// A retry goes on from the last key seen.
+	return s.explain(s.retry(ctx, func() error {
+		for obj := range s.api.Load().ListObjectsIter(ctx, s.bucket, opts) {
+			if obj.Err != nil {
+				return obj.Err
+			}
+			if obj.Key <= opts.StartAfter || !strings.HasPrefix(obj.Key, opts.Prefix) {
+				return outOfOrder(obj.Key, opts.StartAfter)
+			}
+			opts.StartAfter = obj.Key
+			key := obj.Key[len(s.prefix):]
+			// Consoles leave markers for folders, which are not our objects.
+			if checkKey(key) == nil && !yield(Info{Key: key, Size: obj.Size, Tag: obj.ETag}) {
+				break
+			}
+		}
+		return nil
+	}))
 }
 
 func outOfOrder(key, after string) error {

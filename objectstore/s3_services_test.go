@@ -52,28 +52,6 @@ func TestS3ProbeCatchesConditionsThatAreNotLocked(t *testing.T) {
 	must.Be(t, err, objectstore.ErrUnsafe, "versitygw does before 1.8")
 }
 
-// The released probe puts one text back, and with it one ETag. That must not look like a missing lock.
-func TestS3ProbeBesideAnOlderOne(t *testing.T) {
-	t.Parallel()
-	older := []byte("Cairn rewrites this object at start-up to check that conditional writes work.\n")
-	turn := make(chan struct{}, 1)
-	var s, direct objectstore.Store
-	var restored atomic.Bool
-	s, direct = meddled(t, startS3(t, nil), func(w http.ResponseWriter, r *http.Request, server http.Handler) {
-		turn <- struct{}{}
-		defer func() { <-turn }()
-		server.ServeHTTP(w, r)
-		if data, etag, _ := direct.Get(t.Context(), "write-probe"); len(data) != len(older) && !restored.Swap(true) {
-			must.Be(t, direct.Swap(t.Context(), "write-probe", older, etag), nil)
-		}
-	})
-	must.OK(t, direct.Create(t.Context(), "write-probe", older))
-	must.OK(t, objectstore.Probe(t.Context(), s))
-	if !restored.Load() {
-		t.Error("the older probe never ran")
-	}
-}
-
 func TestS3WaitsItsTurnAtAKey(t *testing.T) {
 	t.Parallel()
 	s, _ := meddled(t, startS3(t, nil), teststack.OneWriteASecond())

@@ -73,7 +73,7 @@ func TestS3SendsNoBodyForAnUnchangedObject(t *testing.T) {
 	})
 	data := noise(1000)
 	must.OK(t, direct.Create(t.Context(), "k", data))
-	_, _, err := objectstore.GetIfChanged(t.Context(), s, "k", wantObject(t, direct, "k", data))
+	_, _, err := s.GetIfChanged(t.Context(), "k", wantObject(t, direct, "k", data))
 	must.Be(t, err, objectstore.ErrNotModified)
 	if len(answers) != 1 {
 		t.Fatalf("it took %d requests", len(answers))

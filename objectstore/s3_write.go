@@ -38,11 +38,11 @@ func wrote(write minio.PutObjectOptions, info minio.ObjectInfo) bool {
 	return info.Metadata.Get(writeToken) == write.UserMetadata[writeToken]
 }
 
-func (s *s3) Create(ctx context.Context, key string, data []byte) error {
+func (s *s3) create(ctx context.Context, key string, data []byte) error {
 	return s.putIf(ctx, key, data, condition{})
 }
 
-func (s *s3) Swap(ctx context.Context, key string, data []byte, etag string) error {
+func (s *s3) swap(ctx context.Context, key string, data []byte, etag string) error {
 	return s.putIf(ctx, key, data, condition{etag: etag, unquoted: s.unquotedETags.Load()})
 }
 
@@ -122,7 +122,7 @@ func (d delay) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-func (s *s3) Upload(ctx context.Context, key, path string) error {
+func (s *s3) upload(ctx context.Context, key, path string) error {
 	f, err := os.Open(path)
 	if err != nil {
 		return err

@@ -38,6 +38,9 @@ var (
 type Info struct {
 	Key  string
 	Size int64
+	// Tag, which only List gives, differs between two listings if the object's contents do. So one listing shows
+	// which of many objects have changed. It is empty if the store cannot tell. It is not an ETag to Swap with.
+	Tag string
 }
 
 // Store holds objects. It is safe for concurrent use, by many processes too.
@@ -47,6 +50,10 @@ type Info struct {
 type Store interface {
 	// Get returns a whole object, and the ETag with which to Swap it.
 	Get(ctx context.Context, key string) (data []byte, etag string, err error)
+
+	// GetIfChanged is Get, but returns ErrNotModified, and reads no contents, if
+	// the object still has the given ETag. An empty ETag never matches.
+	GetIfChanged(ctx context.Context, key, etag string) (data []byte, newETag string, err error)
 
 	// GetRange reads length bytes from offset, or as many as the object has
 	// there. The caller closes the reader.
@@ -74,21 +81,4 @@ type Store interface {
 
 	// Delete removes an object. Deleting a missing one is not an error.
 	Delete(ctx context.Context, key string) error
-}
-
-// GetIfChanged is s.Get, but returns ErrNotModified if the object still has
-// the given ETag. The stores of this package then send no contents, and so can
-// any other by having a method like this function. An empty ETag never matches.
-func GetIfChanged(ctx context.Context, s Store, key, etag string) (data []byte, newETag string, err error) {
-	if conditional, ok := s.(interface {
-		GetIfChanged(ctx context.Context, key, etag string) ([]byte, string, error)
-	}); ok && etag != "" {
-		data, newETag, err = conditional.GetIfChanged(ctx, key, etag)
-	} else {
-		data, newETag, err = s.Get(ctx, key)
-	}
-	if err == nil && etag != "" && newETag == etag { // a server may ignore the condition
-		return nil, "", ErrNotModified
-	}
-	return data, newETag, err
 }

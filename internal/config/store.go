@@ -6,7 +6,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 	"github.com/cairn-search/cairn/objectstore"
 )
 
@@ -43,15 +43,13 @@ func (s Store) OpenForWriting(ctx context.Context) (objectstore.Store, error) {
 }
 
 // WaitForWriting is OpenForWriting for a worker, which waits while the store is down or busy.
-func (s Store) WaitForWriting(ctx context.Context, log *slog.Logger) (objectstore.Store, error) {
-	for wait := time.Second; ; wait = min(2*wait, 15*time.Second) {
-		store, err := s.OpenForWriting(ctx)
-		if !errors.Is(err, objectstore.ErrUnavailable) {
-			return store, err
+func (s Store) WaitForWriting(ctx context.Context, log *slog.Logger) (store objectstore.Store, err error) {
+	unavailable := func(err error) bool { return errors.Is(err, objectstore.ErrUnavailable) }
+	err = retry.Policy{First: time.Second, Longest: 15 * time.Second}.Do(ctx, unavailable, func() error {
+		if store, err = s.OpenForWriting(ctx); unavailable(err) {
+			log.Warn("the store is not available yet", "error", err)
 		}
-		log.Warn("the store is not available yet", "error", err)
-		if !pause.For(ctx, wait) {
-			return nil, ctx.Err()
-		}
-	}
+		return err
+	})
+	return store, err
 }

@@ -143,10 +143,10 @@ func (s *Store) Get(ctx context.Context, key string) (data []byte, etag string, 
 	return s.GetIfChanged(ctx, key, "")
 }
 
-// GetIfChanged serves objectstore.GetIfChanged. Its calls count as "Get".
+// GetIfChanged implements objectstore.Store. Its calls count as "Get".
 func (s *Store) GetIfChanged(ctx context.Context, key, known string) (data []byte, etag string, err error) {
 	if err := s.do(ctx, "Get", key, func(Fault) error {
-		data, etag, err = objectstore.GetIfChanged(ctx, s.inner, key, known)
+		data, etag, err = s.inner.GetIfChanged(ctx, key, known)
 		s.count(s.read, key, len(data))
 		return err
 	}); err != nil {
@@ -182,28 +182,19 @@ func (r countedReader) Read(p []byte) (int, error) {
 
 // Stat implements objectstore.Store.
 func (s *Store) Stat(ctx context.Context, key string) (info objectstore.Info, err error) {
-	if err := s.do(ctx, "Stat", key, func(Fault) error {
+	err = s.do(ctx, "Stat", key, func(Fault) error {
 		info, err = s.inner.Stat(ctx, key)
 		return err
-	}); err != nil {
-		return objectstore.Info{}, err
-	}
-	return info, nil
+	})
+	return info, err
 }
 
 // List implements objectstore.Store.
 func (s *Store) List(ctx context.Context, prefix, startAfter string) iter.Seq2[objectstore.Info, error] {
 	return func(yield func(objectstore.Info, error) bool) {
-		s.ListTagged(ctx, prefix, startAfter)(func(t objectstore.Tagged, err error) bool { return yield(t.Info, err) })
-	}
-}
-
-// ListTagged serves objectstore.ListTagged. Its calls count as "List".
-func (s *Store) ListTagged(ctx context.Context, prefix, startAfter string) iter.Seq2[objectstore.Tagged, error] {
-	return func(yield func(objectstore.Tagged, error) bool) {
 		wanted := true
 		err := s.do(ctx, "List", prefix, func(fault Fault) error {
-			for info, err := range objectstore.ListTagged(ctx, s.inner, prefix, startAfter) {
+			for info, err := range s.inner.List(ctx, prefix, startAfter) {
 				if err != nil {
 					return err
 				}
@@ -215,7 +206,7 @@ func (s *Store) ListTagged(ctx context.Context, prefix, startAfter string) iter.
 			return nil
 		})
 		if err != nil && wanted {
-			yield(objectstore.Tagged{}, err)
+			yield(objectstore.Info{}, err)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net"
 
@@ -15,4 +16,15 @@ func Unreachable(err error) bool {
 	}
 	_, noSuchHost := errors.AsType[*net.DNSError](err)
 	return noSuchHost || errors.Is(err, nats.ErrNoServers) || errors.Is(err, io.EOF)
+}
+
+// UsageError is a mistake in a program's flags, variables or arguments. It exits with code 2.
+type UsageError struct{ Err error }
+
+func (e UsageError) Error() string { return e.Err.Error() }
+func (e UsageError) Unwrap() error { return e.Err }
+
+// Usagef formats a UsageError.
+func Usagef(format string, args ...any) error {
+	return UsageError{fmt.Errorf(format, args...)}
 }
