@@ -44,7 +44,7 @@ func run(m *testing.M) error {
 	dir := must.Get(os.MkdirTemp("", "cairn-tokens-"))
 	defer os.RemoveAll(dir)
 	tokensCA = must.Get(teststack.NewCerts(dir))
-	tokens = must.Get(teststack.StartTokenServer(tokensCA))
+	tokens = teststack.StartTokenServer(tokensCA)
 	defer tokens.Close()
 	var err error
 	stack, err = teststack.Start(teststack.Options{Kafka: teststack.KafkaOptions{

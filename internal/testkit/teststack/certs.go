@@ -10,9 +10,10 @@ import (
 	"encoding/pem"
 	"errors"
 	"net"
-	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // Certs is a throwaway authority and one certificate that it signed, valid
@@ -28,29 +29,19 @@ type Certs struct {
 
 // NewCerts writes a new authority and certificate into dir.
 func NewCerts(dir string) (*Certs, error) {
-	ca, caKey, err := issue(&x509.Certificate{
+	ca, caKey := issue(&x509.Certificate{
 		Subject:               pkix.Name{CommonName: "Cairn test authority"},
 		IsCA:                  true,
 		BasicConstraintsValid: true,
 		KeyUsage:              x509.KeyUsageCertSign,
 	}, nil, nil)
-	if err != nil {
-		return nil, err
-	}
-	leaf, key, err := issue(&x509.Certificate{
+	leaf, key := issue(&x509.Certificate{
 		Subject:     pkix.Name{CommonName: "localhost"},
 		DNSNames:    []string{"localhost"},
 		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}, ca, caKey)
-	if err != nil {
-		return nil, err
-	}
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	if err != nil {
-		return nil, err
-	}
 	c := &Certs{
 		CAFile:     filepath.Join(dir, "ca.pem"),
 		CertFile:   filepath.Join(dir, "cert.pem"),
@@ -63,30 +54,22 @@ func NewCerts(dir string) (*Certs, error) {
 	}
 	c.Client.RootCAs.AddCert(ca)
 	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: leaf.Raw})
-	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
+	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must.Get(x509.MarshalPKCS8PrivateKey(key))})
 	return c, errors.Join(
-		os.MkdirAll(dir, 0o700),
-		os.WriteFile(c.CAFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: ca.Raw}), 0o600),
-		os.WriteFile(c.CertFile, certPEM, 0o600),
-		os.WriteFile(c.KeyFile, keyPEM, 0o600),
-		os.WriteFile(c.bundleFile, append(keyPEM, certPEM...), 0o600),
+		writeFile(c.CAFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: ca.Raw})),
+		writeFile(c.CertFile, certPEM),
+		writeFile(c.KeyFile, keyPEM),
+		writeFile(c.bundleFile, append(keyPEM, certPEM...)),
 	)
 }
 
 // issue makes a key and its certificate, self-signed when parent is nil.
-func issue(template, parent *x509.Certificate, parentKey *ecdsa.PrivateKey) (*x509.Certificate, *ecdsa.PrivateKey, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, nil, err
-	}
+func issue(template, parent *x509.Certificate, parentKey *ecdsa.PrivateKey) (*x509.Certificate, *ecdsa.PrivateKey) {
+	key := must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	if parent == nil {
 		parent, parentKey = template, key
 	}
 	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().AddDate(0, 1, 0)
-	der, err := x509.CreateCertificate(rand.Reader, template, parent, &key.PublicKey, parentKey)
-	if err != nil {
-		return nil, nil, err
-	}
-	cert, err := x509.ParseCertificate(der)
-	return cert, key, err
+	der := must.Get(x509.CreateCertificate(rand.Reader, template, parent, &key.PublicKey, parentKey))
+	return must.Get(x509.ParseCertificate(der)), key
 }

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
@@ -18,7 +17,6 @@ import (
 const (
 	KafkaAdmin      = "cairn"      // may do anything
 	KafkaRestricted = "restricted" // may do only what ACLs grant
-	KafkaWriter     = "writer"     // the same, but with SCRAM only
 )
 
 // Kafka is one Apache Kafka node in KRaft mode. It does not create topics by itself.
@@ -135,16 +133,15 @@ func startKafka(dir string, certs *Certs, opts Options) (*Kafka, error) {
 	node.jvm = slices.Concat(node.jvm, opts.Kafka.JVM)
 
 	var users []string
-	for _, user := range []string{KafkaAdmin, KafkaRestricted, KafkaWriter} {
+	for _, user := range []string{KafkaAdmin, KafkaRestricted} {
 		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
 			users = append(users, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
 		}
 	}
 	err := node.format(users...)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		k.Process, err = node.start(func() error { return pingCoordinator(k.Addr) })
 	}
-	k.Process, err = node.start(func() error { return pingCoordinator(k.Addr) })
 	if err != nil {
 		return nil, err
 	}
@@ -161,35 +158,31 @@ type kafkaNode struct {
 	jvm             []string
 }
 
-// command writes the node's properties, and returns their path and the arguments of java.
-func (n kafkaNode) command(jvm []string) (path string, args []string, _ error) {
+func (n kafkaNode) config() string { return filepath.Join(n.dir, "server.properties") }
+func (n kafkaNode) data() string   { return filepath.Join(n.dir, "data") }
+
+// command writes the node's properties, and returns the command that runs one of Kafka's classes.
+func (n kafkaNode) command(jvm []string, classAndArgs ...string) ([]string, error) {
 	jars, err := Tool("kafka")
-	if err != nil {
-		return "", nil, err
-	}
-	path = filepath.Join(n.dir, "server.properties")
+	java := []string{"java", "-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
 	properties := "log.dirs=" + n.data() + "\n" + commonProperties + n.properties
-	args = append([]string{"-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}, jvm...)
-	return path, args, errors.Join(os.MkdirAll(n.dir, 0o700), os.WriteFile(path, []byte(properties), 0o600))
+	return slices.Concat(java, jvm, classAndArgs), errors.Join(err, writeFile(n.config(), []byte(properties)))
 }
 
-func (n kafkaNode) data() string { return filepath.Join(n.dir, "data") }
-
 func (n kafkaNode) format(options ...string) error {
-	path, args, err := n.command(lightJVM)
-	if err != nil {
-		return err
+	argv, err := n.command(lightJVM, "kafka.tools.StorageTool", "format", "-c", n.config(), "-t", clusterID)
+	if err == nil {
+		_, err = output(n.dir, argv[0], append(argv[1:], options...)...)
 	}
-	_, err = output(n.dir, "java", slices.Concat(args, []string{"kafka.tools.StorageTool", "format", "-c", path, "-t", clusterID}, options)...)
 	return err
 }
 
 func (n kafkaNode) start(ready func() error) (*Process, error) {
-	path, args, err := n.command(n.jvm)
+	argv, err := n.command(n.jvm, "kafka.Kafka", n.config())
 	if err != nil {
 		return nil, err
 	}
-	return spawn(filepath.Join(n.dir, "log"), nil, ready, slices.Concat([]string{"java"}, args, []string{"kafka.Kafka", path})...)
+	return spawn(filepath.Join(n.dir, "log"), nil, ready, argv...)
 }
 
 // pingCoordinator succeeds once the group coordinator is up, which is the last part to start.

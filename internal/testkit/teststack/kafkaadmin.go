@@ -1,55 +1,40 @@
 package teststack
 
 import (
-	"encoding/binary"
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"slices"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // askTimeout is how long one node may take to answer, on a busy machine.
 const askTimeout = 20 * time.Second
 
-// ask sends one request to one node. Client libraries choose the node themselves, and may choose a faulty one.
-func ask(addr string, version int16, request kmsg.Request) (kmsg.Response, error) {
-	conn, err := net.DialTimeout("tcp", addr, askTimeout)
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(askTimeout))
-	request.SetVersion(version)
-	if _, err := conn.Write(kmsg.NewRequestFormatter().AppendRequest(nil, request, 0)); err != nil {
-		return nil, err
-	}
-	var size uint32
-	if err := binary.Read(conn, binary.BigEndian, &size); err != nil {
-		return nil, err
-	}
-	frame := make([]byte, size)
-	if _, err := io.ReadFull(conn, frame); err != nil {
-		return nil, err
-	}
-	header := 4 // the correlation id
-	if request.IsFlexible() {
-		header++ // and no tagged fields
-	}
-	response := request.ResponseKind()
-	return response, response.ReadFrom(frame[header:])
+// ask sends one request to one node. A client would choose the node itself, and may choose a faulty one.
+func ask[R kmsg.Response](addr string, request kmsg.Request) (R, error) {
+	client := must.Get(kgo.NewClient(kgo.SeedBrokers(addr), kgo.RequestTimeoutOverhead(askTimeout), kgo.DisableClientMetrics()))
+	defer client.Close()
+	ctx, cancel := context.WithTimeout(context.Background(), askTimeout)
+	defer cancel()
+	response, err := client.SeedBrokers()[0].Request(ctx, request)
+	typed, _ := response.(R)
+	return typed, err
 }
 
 func (b *Broker) metadata() (*kmsg.MetadataResponse, error) {
-	response, err := ask(b.Direct, 12, kmsg.NewPtrMetadataRequest())
+	view, err := ask[*kmsg.MetadataResponse](b.Direct, kmsg.NewPtrMetadataRequest())
 	if err != nil {
 		return nil, fmt.Errorf("broker %d: %w", b.ID, err)
 	}
-	return response.(*kmsg.MetadataResponse), nil
+	return view, nil
 }
 
 func (b *Broker) ping() error {
@@ -70,7 +55,7 @@ type Partition struct {
 // Topics returns every topic's partitions. It asks the brokers that are awake and hear the controller, and believes
 // the highest epoch.
 func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
-	var topics map[string][]Partition
+	topics, answered := map[string][]Partition{}, false
 	failures := []error{errors.New("no broker that hears the controller has answered")}
 	for _, b := range c.Brokers {
 		if cuts, _ := b.controller.state(); cuts != 0 || !b.awake() {
@@ -81,9 +66,7 @@ func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
 			failures = append(failures, err)
 			continue
 		}
-		if topics == nil {
-			topics = map[string][]Partition{}
-		}
+		answered = true
 		for _, t := range view.Topics {
 			known := topics[*t.Topic]
 			for len(known) < len(t.Partitions) {
@@ -97,7 +80,7 @@ func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
 			topics[*t.Topic] = known
 		}
 	}
-	if topics == nil {
+	if !answered {
 		return nil, errors.Join(failures...)
 	}
 	return topics, nil
@@ -106,11 +89,8 @@ func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
 // Partition returns one partition, as Topics has it.
 func (c *KafkaCluster) Partition(topic string, partition int32) (Partition, error) {
 	topics, err := c.Topics()
-	if err != nil {
-		return Partition{}, err
-	}
 	if int(partition) >= len(topics[topic]) {
-		return Partition{}, fmt.Errorf("topic %s has no partition %d", topic, partition)
+		return Partition{}, cmp.Or(err, fmt.Errorf("topic %s has no partition %d", topic, partition))
 	}
 	return topics[topic][partition], nil
 }
@@ -164,11 +144,11 @@ func (c *KafkaCluster) CreateTopic(name string, replicas [][]int32, settings map
 	}
 	request := kmsg.NewPtrCreateTopicsRequest()
 	request.Topics = append(request.Topics, topic)
-	response, err := ask(c.controllerAddr, 7, request)
+	response, err := ask[*kmsg.CreateTopicsResponse](c.controllerAddr, request)
 	if err != nil {
 		return err
 	}
-	if err := kerr.ErrorForCode(response.(*kmsg.CreateTopicsResponse).Topics[0].ErrorCode); err != nil {
+	if err := kerr.ErrorForCode(response.Topics[0].ErrorCode); err != nil {
 		return fmt.Errorf("create topic %s: %w", name, err)
 	}
 	_, err = c.AwaitLeader(name, 0)
@@ -183,11 +163,11 @@ func (c *KafkaCluster) Configure(topic, name, value string) error {
 		ResourceName: topic,
 		Configs:      []kmsg.IncrementalAlterConfigsRequestResourceConfig{{Name: name, Op: kmsg.IncrementalAlterConfigOpSet, Value: &value}},
 	}}
-	response, err := ask(c.controllerAddr, 1, request)
+	response, err := ask[*kmsg.IncrementalAlterConfigsResponse](c.controllerAddr, request)
 	if err != nil {
 		return err
 	}
-	return kerr.ErrorForCode(response.(*kmsg.IncrementalAlterConfigsResponse).Resources[0].ErrorCode)
+	return kerr.ErrorForCode(response.Resources[0].ErrorCode)
 }
 
 // MoveLeader makes one of a partition's replicas its leader. It waits for that replica to be in sync.
@@ -206,8 +186,8 @@ func (c *KafkaCluster) MoveLeader(topic string, partition int32, to *Broker) err
 		}}
 		elect := kmsg.NewPtrElectLeadersRequest()
 		elect.Topics = []kmsg.ElectLeadersRequestTopic{{Topic: topic, Partitions: []int32{partition}}}
-		_, reorderErr := ask(c.controllerAddr, 0, reorder)
-		_, electErr := ask(c.controllerAddr, 2, elect)
+		_, reorderErr := ask[kmsg.Response](c.controllerAddr, reorder)
+		_, electErr := ask[kmsg.Response](c.controllerAddr, elect)
 		return errors.Join(fmt.Errorf("the leader of %s/%d is %d, not %d", topic, partition, p.Leader, to.ID), reorderErr, electErr)
 	})
 }

@@ -1,8 +1,8 @@
 package teststack
 
 import (
+	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -29,16 +29,13 @@ type KafkaCluster struct {
 // A Broker is one broker of a cluster. Start returns once the controller has let it in, which may be before it is in sync.
 type Broker struct {
 	*Process
-	peerLinks
+	serverLinks
 	ID     int32
 	Addr   string // for clients; plain text, no login
 	Direct string // a second listener, which no cut affects. Clients that begin there stay on such listeners
 
-	clients, controller *Proxy
+	controller *Proxy
 }
-
-// CutClients cuts the clients of Addr from the broker.
-func (b *Broker) CutClients(how Cut) (heal func()) { return b.clients.Cut(how) }
 
 // CutController cuts the broker from the controller, which soon elects other leaders. The broker does not hear of that.
 func (b *Broker) CutController(how Cut) (heal func()) { return b.controller.Cut(how.reversed()) }
@@ -97,12 +94,7 @@ func (l *listeners) properties(role string, id int32, controller, controllerList
 // Properties are more lines for every node's server.properties.
 func StartKafkaCluster(dir string, properties ...string) (*KafkaCluster, error) {
 	c := &KafkaCluster{controllerAddr: FreeAddr()}
-	controller, brokers := c.layOut(dir, strings.Join(properties, "\n"))
-	err := c.links.err
-	if err == nil {
-		err = c.start(controller, brokers)
-	}
-	if err != nil {
+	if err := c.start(c.layOut(dir, strings.Join(properties, "\n"))); err != nil {
 		c.Kill()
 		return nil, err
 	}
@@ -139,42 +131,30 @@ func (c *KafkaCluster) layOut(dir, extra string) (controller kafkaNode, brokers 
 
 func (c *KafkaCluster) start(controller kafkaNode, brokers []kafkaNode) error {
 	var g errgroup.Group
-	g.Go(func() error {
-		err := controller.format()
-		if err != nil {
+	g.Go(func() (err error) {
+		if err := controller.format(); err != nil {
 			return err
 		}
 		c.Controller, err = controller.start(func() error {
-			_, err := ask(c.controllerAddr, 0, kmsg.NewPtrApiVersionsRequest())
+			_, err := ask[kmsg.Response](c.controllerAddr, kmsg.NewPtrApiVersionsRequest())
 			return err
 		})
 		return err
 	})
 	for i, b := range c.Brokers {
-		g.Go(func() error {
-			err := brokers[i].formatBroker(b.ID)
-			if err != nil {
-				return err
+		g.Go(func() (err error) {
+			// This is all that a broker needs from Kafka's storage tool, and it spares the start of a JVM.
+			meta := fmt.Appendf(nil, "version=1\ncluster.id=%s\nnode.id=%d\n", clusterID, b.ID)
+			if err = writeFile(filepath.Join(brokers[i].data(), "meta.properties"), meta); err == nil {
+				b.Process, err = brokers[i].start(b.ping)
 			}
-			b.Process, err = brokers[i].start(b.ping)
 			return err
 		})
 	}
 	if err := g.Wait(); err != nil {
 		return err
 	}
-	if err := Eventually(func() error { return pingCoordinator(c.Brokers[0].Direct) }); err != nil {
-		return err
-	}
-	return Eventually(c.Whole)
-}
-
-// formatBroker writes the one file that a broker needs from Kafka's storage tool, which spares the start of a JVM.
-func (n kafkaNode) formatBroker(id int32) error {
-	if err := os.MkdirAll(n.data(), 0o700); err != nil {
-		return err
-	}
-	return os.WriteFile(filepath.Join(n.data(), "meta.properties"), fmt.Appendf(nil, "version=1\ncluster.id=%s\nnode.id=%d\n", clusterID, id), 0o600)
+	return Eventually(func() error { return errors.Join(pingCoordinator(c.Brokers[0].Direct), c.Whole()) })
 }
 
 // Addrs lists the brokers' addresses for clients.
@@ -189,12 +169,8 @@ func (c *KafkaCluster) Addrs() []string {
 // Kill ends the brokers, the controller and their links.
 func (c *KafkaCluster) Kill() {
 	for _, b := range c.Brokers {
-		if b.Process != nil {
-			b.Kill()
-		}
+		b.Kill()
 	}
-	if c.Controller != nil {
-		c.Controller.Kill()
-	}
+	c.Controller.Kill()
 	c.links.close()
 }

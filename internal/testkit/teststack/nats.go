@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"path/filepath"
 	"time"
 
 	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nkeys"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // NATSOptions secure a NATS server. The zero value lets anyone in.
@@ -50,14 +51,10 @@ func startNATS(dir, addr string, opts NATSOptions) (*NATS, error) {
 		config += fmt.Sprintf("authorization { token: %q, timeout: 30 }\n", opts.Token)
 	}
 	if opts.Credentials {
-		trust, err := n.newAccount()
-		if err != nil {
-			return nil, err
-		}
-		config += trust
+		config += n.newAccount()
 	}
 	path := filepath.Join(dir, "nats.conf")
-	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(path, []byte(config), 0o600)); err != nil {
+	if err := writeFile(path, []byte(config)); err != nil {
 		return nil, err
 	}
 	if n.Process, err = spawn(filepath.Join(dir, "log"), nil, n.ping, program, "-c", path); err != nil {
@@ -80,20 +77,14 @@ func (n *NATS) ping() error {
 
 // newAccount makes an operator with one account, and returns the server
 // configuration that trusts them.
-func (n *NATS) newAccount() (string, error) {
-	operator, operatorID, err := newKey(nkeys.PrefixByteOperator)
-	if err != nil {
-		return "", err
-	}
-	account, accountID, err := newKey(nkeys.PrefixByteAccount)
-	if err != nil {
-		return "", err
-	}
-	n.account = account
-	operatorJWT, operatorErr := jwt.NewOperatorClaims(operatorID).Encode(operator)
-	accountJWT, accountErr := jwt.NewAccountClaims(accountID).Encode(operator)
+func (n *NATS) newAccount() string {
+	operator := must.Get(nkeys.CreateOperator())
+	n.account = must.Get(nkeys.CreateAccount())
+	accountID := must.Get(n.account.PublicKey())
+	operatorJWT := must.Get(jwt.NewOperatorClaims(must.Get(operator.PublicKey())).Encode(operator))
+	accountJWT := must.Get(jwt.NewAccountClaims(accountID).Encode(operator))
 	return fmt.Sprintf("operator: %q\nresolver: MEMORY\nresolver_preload: { %s: %q }\nauthorization { timeout: 30 }\n",
-		operatorJWT, accountID, accountJWT), errors.Join(operatorErr, accountErr)
+		operatorJWT, accountID, accountJWT)
 }
 
 // Credentials writes a credentials file for a new user and returns its path.
@@ -102,29 +93,10 @@ func (n *NATS) Credentials(permissions jwt.Permissions) (string, error) {
 	if n.account == nil {
 		return "", errors.New("this NATS server was started without Credentials")
 	}
-	user, id, err := newKey(nkeys.PrefixByteUser)
-	if err != nil {
-		return "", err
-	}
-	claims := jwt.NewUserClaims(id)
+	user := must.Get(nkeys.CreateUser())
+	claims := jwt.NewUserClaims(must.Get(user.PublicKey()))
 	claims.Permissions = permissions
-	token, tokenErr := claims.Encode(n.account)
-	seed, seedErr := user.Seed()
-	if err := errors.Join(tokenErr, seedErr); err != nil {
-		return "", err
-	}
-	file, err := jwt.FormatUserConfig(token, seed)
-	if err != nil {
-		return "", err
-	}
-	path := filepath.Join(n.dir, id+".creds")
-	return path, os.WriteFile(path, file, 0o600)
-}
-
-func newKey(kind nkeys.PrefixByte) (pair nkeys.KeyPair, public string, err error) {
-	if pair, err = nkeys.CreatePair(kind); err != nil {
-		return nil, "", err
-	}
-	public, err = pair.PublicKey()
-	return pair, public, err
+	file := must.Get(jwt.FormatUserConfig(must.Get(claims.Encode(n.account)), must.Get(user.Seed())))
+	path := filepath.Join(n.dir, claims.Subject+".creds")
+	return path, writeFile(path, file)
 }

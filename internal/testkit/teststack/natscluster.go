@@ -1,6 +1,7 @@
 package teststack
 
 import (
+	"context"
 	"fmt"
 	"path/filepath"
 	"strconv"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // A NATSCluster is three nats-servers. Every link to and between them runs through a Proxy.
@@ -19,16 +22,11 @@ type NATSCluster struct {
 // A NATSServer is one server of a cluster.
 type NATSServer struct {
 	*Process
-	peerLinks
+	serverLinks
 	Addr   string // host:port for clients, which the servers also advertise
 	URL    string // Addr with its scheme
 	Direct string // a URL that no cut affects. Connect to it with nats.IgnoreDiscoveredServers
-
-	clients *Proxy
 }
-
-// CutClients cuts every client from the server.
-func (s *NATSServer) CutClients(how Cut) (heal func()) { return s.clients.Cut(how) }
 
 // Servers notice a silent route after about four seconds. A silent client has the usual minutes.
 const natsClusterConfig = `server_name: %q
@@ -47,23 +45,17 @@ func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
 	// Servers tell each other of their peers, and dial those too. Sending them to a dead end leaves one route
 	// for each pair: the one from the later server to the earlier.
 	deadEnd := c.links.to("")
-	if c.links.err != nil {
-		return nil, c.links.err
-	}
 	deadEnd.Cut(Reset)
 	var routeAddrs []string
 	for i := range clusterSize {
 		addr := FreeAddr()
-		s := &NATSServer{clients: c.links.to(addr), Direct: "nats://" + addr}
+		s := &NATSServer{serverLinks: serverLinks{clients: c.links.to(addr)}, Direct: "nats://" + addr}
 		s.Addr, s.URL = s.clients.Addr, "nats://"+s.clients.Addr
 		var routes []string
 		for j, peer := range c.Servers {
 			link := c.links.to(routeAddrs[j])
 			s.dialled, peer.accepted = append(s.dialled, link), append(peer.accepted, link)
 			routes = append(routes, strconv.Quote("nats://"+link.Addr))
-		}
-		if c.links.err != nil {
-			return nil, c.links.err
 		}
 		routeAddrs = append(routeAddrs, FreeAddr())
 		name := "nats-" + strconv.Itoa(i+1)
@@ -97,12 +89,12 @@ func (c *NATSCluster) Whole() error {
 		}
 		defer conn.Close()
 		for _, subject := range subjects {
-			// The first try can come before the subscription has spread.
-			for try := 0; try == 0 || err != nil && try < 5; try++ {
-				time.Sleep(time.Duration(try) * 10 * time.Millisecond)
-				_, err = conn.Request(subject, nil, time.Second)
+			request := func() error {
+				_, err := conn.Request(subject, nil, time.Second)
+				return err
 			}
-			if err != nil {
+			// The first try can come before the subscription has spread.
+			if err := retry.Quick.Do(context.Background(), retry.For(100*time.Millisecond, always), request); err != nil {
 				return fmt.Errorf("a request from %s to a peer: %w", conn.ConnectedServerName(), err)
 			}
 		}

@@ -7,11 +7,14 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // Patience bounds every wait for a process or a condition. It is generous
@@ -20,50 +23,32 @@ const Patience = 4 * time.Minute
 
 // reaper leads the process group that every child joins. It kills the group
 // when its input closes, which happens however this process ends.
-var reaper struct {
-	once  sync.Once
-	input io.WriteCloser
-	pid   int
-	err   error
-}
-
-func startReaper() {
+var reaper = sync.OnceValues(func() (*exec.Cmd, error) {
 	cmd := exec.Command("sh", "-c", "trap '' HUP INT TERM; read -r _; kill -s KILL 0")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	if reaper.input, reaper.err = cmd.StdinPipe(); reaper.err != nil {
-		return
-	}
-	if reaper.err = cmd.Start(); reaper.err == nil {
-		reaper.pid = cmd.Process.Pid
-	}
-}
+	_, err := cmd.StdinPipe() // cmd keeps it open
+	return cmd, errors.Join(err, cmd.Start())
+})
 
 // Command is exec.CommandContext for a child that cannot outlive this process.
 // The child sees env, and none of the caller's own CAIRN_*, AWS_* or NATS_*
 // settings, so that a test never reaches a real deployment.
 func Command(ctx context.Context, env []string, path string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, path, args...)
-	cmd.Env = append(inheritedEnv(), env...)
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), isDeploymentSetting), env...)
 	cmd.WaitDelay = 5 * time.Second
-	reaper.once.Do(startReaper)
-	if reaper.err != nil {
-		cmd.Err = fmt.Errorf("start the reaper: %w", reaper.err)
+	if leader, err := reaper(); err != nil {
+		cmd.Err = fmt.Errorf("start the reaper: %w", err)
+	} else {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: leader.Process.Pid}
 	}
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: reaper.pid}
 	return cmd
 }
 
-func inheritedEnv() []string {
-	var env []string
-	for _, setting := range os.Environ() {
-		name, _, _ := strings.Cut(setting, "=")
-		family, _, _ := strings.Cut(name, "_")
-		connects := family == "CAIRN" || family == "AWS" || family == "NATS"
-		if !connects || name == "CAIRN_KERNELS" || name == "CAIRN_TOOLS" {
-			env = append(env, setting)
-		}
-	}
-	return env
+func isDeploymentSetting(setting string) bool {
+	name, _, _ := strings.Cut(setting, "=")
+	family, _, _ := strings.Cut(name, "_")
+	return (family == "CAIRN" || family == "AWS" || family == "NATS") && name != "CAIRN_KERNELS" && name != "CAIRN_TOOLS"
 }
 
 // A Process is a child that can be killed, paused and started again. All its
@@ -74,16 +59,13 @@ type Process struct {
 	argv    []string
 	ready   func() error // nil when running is enough
 	piped   bool
-
-	mu  sync.Mutex
-	run *run
+	latest  atomic.Pointer[run]
 }
 
 type run struct {
-	cmd  *exec.Cmd
-	done chan struct{}
-	err  error // set before done closes
-
+	cmd    *exec.Cmd
+	alive  context.Context
+	err    error // set before alive ends
 	frozen atomic.Bool
 }
 
@@ -116,24 +98,23 @@ func (p *Process) Start() error {
 	if err != nil {
 		return err
 	}
-	r := &run{cmd: Command(context.Background(), p.env, p.argv[0], p.argv[1:]...), done: make(chan struct{})}
+	alive, end := context.WithCancel(context.Background())
+	r := &run{cmd: Command(context.Background(), p.env, p.argv[0], p.argv[1:]...), alive: alive}
 	var output io.Writer = log
 	if p.piped {
 		output = struct{ io.Writer }{log} // exec hands a child only a file that it can see
 	}
 	r.cmd.Stdout, r.cmd.Stderr = output, output
-	if err := r.cmd.Start(); err != nil {
+	err = r.cmd.Start()
+	go func() {
+		r.err = r.cmd.Wait() // which returns at once if it did not start
 		log.Close()
+		end()
+	}()
+	if err != nil {
 		return err
 	}
-	go func() {
-		r.err = r.cmd.Wait()
-		log.Close()
-		close(r.done)
-	}()
-	p.mu.Lock()
-	p.run = r
-	p.mu.Unlock()
+	p.latest.Store(r)
 	if p.ready == nil {
 		return nil
 	}
@@ -146,59 +127,33 @@ func (p *Process) Start() error {
 
 // Await polls until check returns nil. It fails early if the process ends.
 func (p *Process) Await(check func() error) error {
-	r := p.current()
-	if err := poll(r.done, check); err != nil {
-		return fmt.Errorf("%s: %w\n%s", p.argv[0], err, p.Tail())
+	if err := poll(p.latest.Load().alive, check); err != nil {
+		return fmt.Errorf("%s (still running: %t): %w\n%s", p.argv[0], p.Running(), err, p.Tail())
 	}
 	return nil
 }
 
 // Eventually polls until check returns nil, or returns its last error after Patience.
-func Eventually(check func() error) error { return poll(nil, check) }
+func Eventually(check func() error) error { return poll(context.Background(), check) }
 
-func poll(ended <-chan struct{}, check func() error) error {
-	deadline := time.After(Patience)
-	for pause := 10 * time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
-		err := check()
-		if err == nil {
-			return nil
-		}
-		select {
-		case <-ended:
-			return fmt.Errorf("the process ended: %w", err)
-		case <-deadline:
-			return fmt.Errorf("after %v: %w", Patience, err)
-		case <-time.After(pause):
-		}
-	}
+func poll(ctx context.Context, check func() error) error {
+	return retry.Policy{First: 10 * time.Millisecond, Longest: 250 * time.Millisecond}.Do(ctx, retry.For(Patience, always), check)
 }
 
-func (p *Process) current() *run {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.run
-}
+func always(error) bool { return true }
 
 // Running reports whether the process is alive, paused or not.
 func (p *Process) Running() bool {
-	r := p.current()
-	if r == nil {
-		return false
-	}
-	select {
-	case <-r.done:
-		return false
-	default:
-		return true
-	}
+	r := p.latest.Load()
+	return r != nil && r.alive.Err() == nil
 }
 
 // PID returns the process id of the latest run.
-func (p *Process) PID() int { return p.current().cmd.Process.Pid }
+func (p *Process) PID() int { return p.latest.Load().cmd.Process.Pid }
 
 // Signal sends a signal: SIGSTOP pauses the process and SIGCONT resumes it.
 func (p *Process) Signal(sig syscall.Signal) error {
-	r := p.current()
+	r := p.latest.Load()
 	if sig == syscall.SIGSTOP || sig == syscall.SIGCONT {
 		r.frozen.Store(sig == syscall.SIGSTOP)
 	}
@@ -206,13 +161,13 @@ func (p *Process) Signal(sig syscall.Signal) error {
 }
 
 // awake reports whether the process is alive and not paused.
-func (p *Process) awake() bool { return p.Running() && !p.current().frozen.Load() }
+func (p *Process) awake() bool { return p.Running() && !p.latest.Load().frozen.Load() }
 
 // Wait waits for the process to end by itself, and returns its exit error.
 func (p *Process) Wait() error {
-	r := p.current()
+	r := p.latest.Load()
 	select {
-	case <-r.done:
+	case <-r.alive.Done():
 		return r.err
 	case <-time.After(Patience):
 		p.Kill()
@@ -228,11 +183,12 @@ func (p *Process) Stop() error {
 	return p.Wait()
 }
 
-// Kill sends SIGKILL and waits. It does nothing to a process that has ended.
+// Kill sends SIGKILL and waits. It does nothing to a process that has ended, or to nil.
 func (p *Process) Kill() {
-	r := p.current()
-	_ = r.cmd.Process.Kill()
-	<-r.done
+	if p != nil && p.Running() {
+		_ = p.Signal(syscall.SIGKILL)
+		<-p.latest.Load().alive.Done()
+	}
 }
 
 // Restart kills the process and starts it again.

@@ -1,13 +1,14 @@
 package teststack
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net"
 	"sync"
 	"syscall"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // A Cut is a way for a network link to fail.
@@ -38,23 +39,20 @@ func (c Cut) reversed() Cut {
 type Proxy struct {
 	Addr string // on loopback
 
-	server   string
-	listener net.Listener
-	close    context.CancelFunc
+	server string
+	close  context.CancelFunc // ends the proxy and its connections
 
 	mu      sync.Mutex
 	cuts    map[*Cut]bool // they may overlap
 	changed chan struct{} // closed and replaced when cuts changes
 }
 
-// NewProxy passes connections on to server until it is closed. While the server is down, it resets them.
-func NewProxy(server string) (*Proxy, error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return nil, err
-	}
+// newProxy passes connections on to server until it is closed. While the server is down, it resets them.
+func newProxy(server string) *Proxy {
+	listener := must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	ctx, cancel := context.WithCancel(context.Background())
-	p := &Proxy{Addr: listener.Addr().String(), server: server, listener: listener, close: cancel, cuts: map[*Cut]bool{}, changed: make(chan struct{})}
+	p := &Proxy{Addr: listener.Addr().String(), server: server, close: cancel, cuts: map[*Cut]bool{}, changed: make(chan struct{})}
+	context.AfterFunc(ctx, func() { listener.Close() })
 	go func() {
 		for {
 			client, err := listener.Accept()
@@ -64,13 +62,7 @@ func NewProxy(server string) (*Proxy, error) {
 			go p.serve(ctx, client.(*net.TCPConn))
 		}
 	}()
-	return p, nil
-}
-
-// Close ends the proxy and its connections.
-func (p *Proxy) Close() {
-	p.listener.Close()
-	p.close()
+	return p
 }
 
 // Cut breaks the link until heal is called, which may be done more than once.
@@ -187,32 +179,30 @@ func wasReset(conn *net.TCPConn) bool {
 }
 
 // links are the proxies of one cluster.
-type links struct {
-	all []*Proxy
-	err error // the first failure of to
-}
+type links []*Proxy
 
 func (l *links) to(server string) *Proxy {
-	p, err := NewProxy(server)
-	if err != nil {
-		l.err = cmp.Or(l.err, err)
-		return &Proxy{}
-	}
-	l.all = append(l.all, p)
-	return p
+	*l = append(*l, newProxy(server))
+	return (*l)[len(*l)-1]
 }
 
 func (l *links) close() {
-	for _, p := range l.all {
-		p.Close()
+	for _, p := range *l {
+		p.close()
 	}
 }
 
-// peerLinks are the links between one server and the others of its cluster.
-type peerLinks struct{ accepted, dialled []*Proxy }
+// serverLinks are the links of one server of a cluster: from its clients, and from and to its peers.
+type serverLinks struct {
+	clients           *Proxy
+	accepted, dialled []*Proxy
+}
+
+// CutClients cuts every client from the server.
+func (l *serverLinks) CutClients(how Cut) (heal func()) { return l.clients.Cut(how) }
 
 // CutPeers cuts the server from the others of its cluster. Inbound is what travels to it, whoever dialled.
-func (l *peerLinks) CutPeers(how Cut) (heal func()) {
+func (l *serverLinks) CutPeers(how Cut) (heal func()) {
 	var heals []func()
 	for _, p := range l.accepted {
 		heals = append(heals, p.Cut(how))

@@ -1,9 +1,9 @@
 package teststack
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
+	"crypto"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/sha256"
 	"crypto/tls"
 	"encoding/base64"
@@ -16,7 +16,10 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // What a TokenServer's tokens say, and a broker must expect.
@@ -30,7 +33,7 @@ const (
 type TokenServer struct {
 	KeysURL string // the JWKS, over plain HTTP so that a broker needs no trust store for it
 
-	key          *ecdsa.PrivateKey
+	key          *rsa.PrivateKey
 	tokens, keys *httptest.Server
 	clients      sync.Map // of *TokenClient, by id
 }
@@ -40,34 +43,23 @@ type TokenClient struct {
 	URL        string // of the token endpoint
 	ID, Secret string
 
-	lifetime time.Duration
-	mu       sync.Mutex
-	status   int
-	issued   []string
-	denied   int
+	lifetime       time.Duration
+	status, denied atomic.Int32
+	issued         sync.Map // the tokens are its keys
 }
 
 // StartTokenServer starts a server whose token endpoint has the certificate of certs.
-func StartTokenServer(certs *Certs) (*TokenServer, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	point, err := key.PublicKey.Bytes() // a tag, then x and y
-	if err != nil {
-		return nil, err
-	}
-	s := &TokenServer{key: key}
+func StartTokenServer(certs *Certs) *TokenServer {
+	s := &TokenServer{key: must.Get(rsa.GenerateKey(rand.Reader, 2048))}
 	s.tokens = httptest.NewUnstartedServer(http.HandlerFunc(s.grant))
 	s.tokens.TLS = &tls.Config{Certificates: certs.Client.Certificates}
 	s.tokens.Config.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
 	s.tokens.StartTLS()
 	s.keys = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprintf(w, `{"keys":[{"kty":"EC","crv":"P-256","alg":"ES256","use":"sig","kid":"only","x":%q,"y":%q}]}`,
-			base64URL(point[1:33]), base64URL(point[33:]))
+		fmt.Fprintf(w, `{"keys":[{"kty":"RSA","alg":"RS256","use":"sig","kid":"only","e":"AQAB","n":%q}]}`, base64URL(s.key.N.Bytes()))
 	}))
 	s.KeysURL = s.keys.URL + "/keys"
-	return s, nil
+	return s
 }
 
 // Close stops the server.
@@ -85,25 +77,18 @@ func (s *TokenServer) NewClient(lifetime time.Duration) *TokenClient {
 }
 
 // Fail answers the client's requests with an HTTP status, or with tokens again if it is 0.
-func (c *TokenClient) Fail(status int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.status = status
-}
+func (c *TokenClient) Fail(status int) { c.status.Store(int32(status)) }
 
 // Issued returns the tokens that the client has been given.
-func (c *TokenClient) Issued() []string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Clone(c.issued)
+func (c *TokenClient) Issued() (tokens []string) {
+	for token := range c.issued.Range {
+		tokens = append(tokens, token.(string))
+	}
+	return tokens
 }
 
 // Denied counts the client's requests that got no token.
-func (c *TokenClient) Denied() int {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.denied
-}
+func (c *TokenClient) Denied() int { return int(c.denied.Load()) }
 
 // Leaked reports whether text holds the client's secret or one of its tokens.
 func (c *TokenClient) Leaked(text string) bool {
@@ -117,6 +102,7 @@ func (s *TokenServer) grant(w http.ResponseWriter, r *http.Request) {
 		id, _ = url.QueryUnescape(user)
 		secret, _ = url.QueryUnescape(password)
 	}
+	w.Header().Set("Content-Type", "application/json")
 	deny := func(status int, code string) {
 		w.WriteHeader(status)
 		// As careless as the worst of real servers.
@@ -128,35 +114,30 @@ func (s *TokenServer) grant(w http.ResponseWriter, r *http.Request) {
 		deny(http.StatusUnauthorized, "invalid_client")
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch {
-	case c.status != 0:
-		deny(c.status, "temporarily_unavailable")
+	switch status := int(c.status.Load()); {
+	case status != 0:
+		deny(status, "temporarily_unavailable")
 	case secret != c.Secret:
 		deny(http.StatusUnauthorized, "invalid_client")
 	case r.PostFormValue("grant_type") != "client_credentials":
 		deny(http.StatusBadRequest, "unsupported_grant_type")
 	default:
 		token := s.sign(r.PostFormValue("scope"), c.lifetime)
-		c.issued = append(c.issued, token)
+		c.issued.Store(token, true)
 		fmt.Fprintf(w, `{"access_token":%q,"token_type":"Bearer","expires_in":%d}`, token, int(c.lifetime.Seconds()))
 		return
 	}
-	c.denied++
+	c.denied.Add(1)
 }
 
 func (s *TokenServer) sign(audience string, lifetime time.Duration) string {
 	now := time.Now().Unix()
 	// The expiry is rounded up, so that the token lasts as long as expires_in says.
-	claims := fmt.Sprintf(`{"iss":%q,"aud":%q,"sub":%q,"iat":%d,"exp":%d}`, TokenIssuer, audience, KafkaAdmin, now, now+1+int64(lifetime.Seconds()))
-	text := base64URL([]byte(`{"alg":"ES256","typ":"JWT","kid":"only"}`)) + "." + base64URL([]byte(claims))
+	claims := fmt.Sprintf(`{"iss":%q,"aud":%q,"sub":%q,"jti":%q,"iat":%d,"exp":%d}`,
+		TokenIssuer, audience, KafkaAdmin, rand.Text(), now, now+1+int64(lifetime.Seconds()))
+	text := base64URL([]byte(`{"alg":"RS256","typ":"JWT","kid":"only"}`)) + "." + base64URL([]byte(claims))
 	digest := sha256.Sum256([]byte(text))
-	r, v, err := ecdsa.Sign(rand.Reader, s.key, digest[:])
-	if err != nil {
-		panic(err)
-	}
-	return text + "." + base64URL(append(r.FillBytes(make([]byte, 32)), v.FillBytes(make([]byte, 32))...))
+	return text + "." + base64URL(must.Get(rsa.SignPKCS1v15(nil, s.key, crypto.SHA256, digest[:])))
 }
 
 func base64URL(data []byte) string { return base64.RawURLEncoding.EncodeToString(data) }

@@ -3,6 +3,7 @@ package teststack
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -50,6 +51,11 @@ func output(dir, path string, args ...string) (string, error) {
 		return "", fmt.Errorf("%s: %w\n%s%s", cmd, err, out, &stderr)
 	}
 	return strings.TrimSpace(string(out)), nil
+}
+
+// writeFile writes a private file, and makes its folder.
+func writeFile(path string, data []byte) error {
+	return errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, data, 0o600))
 }
 
 var usedAddrs sync.Map

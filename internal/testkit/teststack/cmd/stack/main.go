@@ -2,12 +2,11 @@
 // against them, with the CAIRN_* and AWS_* variables set; STACK_* variables
 // describe Kafka's secured listeners. Without a command it runs until interrupted.
 //
-//	go run ./internal/testkit/teststack/cmd/stack [-workers] [-full-speed] [-env FILE] [COMMAND...]
+//	go run ./internal/testkit/teststack/cmd/stack [-workers] [COMMAND...]
 package main
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -19,11 +18,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-var (
-	workers   = flag.Bool("workers", false, "also build the programs, put them on PATH, and run ingest, builder and query")
-	fullSpeed = flag.Bool("full-speed", false, "run Kafka with the optimising compiler, for benchmarks")
-	envFile   = flag.String("env", "", "write the variables to this `file` once all is ready")
-)
+var workers = flag.Bool("workers", false, "also build the programs, put them on PATH, and run ingest, builder and query")
 
 func main() {
 	flag.Parse()
@@ -36,7 +31,7 @@ func main() {
 func run(argv []string) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	stack, err := teststack.Start(teststack.Options{FullSpeed: *fullSpeed})
+	stack, err := teststack.Start(teststack.Options{})
 	if err != nil {
 		return err
 	}
@@ -50,7 +45,6 @@ func run(argv []string) error {
 		"STACK_CERT="+stack.Certs.CertFile,
 		"STACK_KEY="+stack.Certs.KeyFile,
 	)
-	exports := "export " + strings.Join(env, "\nexport ") + "\n"
 
 	if *workers {
 		bin, err := teststack.Binaries()
@@ -68,15 +62,8 @@ func run(argv []string) error {
 			defer worker.Kill()
 		}
 	}
-	if *envFile != "" {
-		// Renamed into place, so whoever waits for the file never reads half of it.
-		if err := errors.Join(os.WriteFile(*envFile+".new", []byte(exports), 0o600), os.Rename(*envFile+".new", *envFile)); err != nil {
-			return err
-		}
-		defer os.Remove(*envFile)
-	}
 	if len(argv) == 0 {
-		fmt.Print(exports)
+		fmt.Println("export " + strings.Join(env, "\nexport "))
 		fmt.Fprintln(os.Stderr, "Ready; logs are in", stack.Dir)
 		<-ctx.Done()
 		return nil
