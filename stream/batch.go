@@ -6,7 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"time"
+
+	"github.com/klauspost/compress/snappy/xerial"
+	"github.com/segmentio/kafka-go/compress"
+	"github.com/twmb/franz-go/pkg/kbin"
+	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // Kafka's record batch, format 2. kafka-go's decoder copies each value and
@@ -31,8 +37,7 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// encodeBatch returns an uncompressed batch, preceded by
-// its size. Vectors barely compress.
+// encodeBatch returns a batch, preceded by its size. It is not compressed, since vectors barely compress.
 func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16, sequence int32) *bytes.Reader {
 	if producerID == noProducer {
 		sequence = -1
@@ -41,172 +46,130 @@ func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16,
 	for _, r := range records {
 		size += r.size()
 	}
-	b := make([]byte, 4+batchPrefix, size)
-	b = bigEndian.AppendUint32(b, ^uint32(0))             // leader epoch
-	b = append(b, batchMagic, 0, 0, 0, 0, 0, 0)           // then the checksum and attributes
-	b = bigEndian.AppendUint32(b, uint32(len(records)-1)) // last offset delta
-	b = bigEndian.AppendUint64(b, uint64(now.UnixMilli()))
-	b = bigEndian.AppendUint64(b, uint64(now.UnixMilli()))
-	b = bigEndian.AppendUint64(b, uint64(producerID))
-	b = bigEndian.AppendUint16(b, uint16(epoch))
-	b = bigEndian.AppendUint32(b, uint32(sequence))
-	b = bigEndian.AppendUint32(b, uint32(len(records)))
-	var head []byte
+	b := make([]byte, 4+batchHeader, size)
 	for i, r := range records {
-		head = binary.AppendVarint(append(head[:0], 0, 0), int64(i)) // after the attributes and the time delta
-		head = append(appendLength(head, r.Key), r.Key...)
-		head = appendLength(head, r.Value)
-		b = binary.AppendVarint(b, int64(len(head)+len(r.Value)+1))
-		b = append(append(append(b, head...), r.Value...), 0) // no headers
+		const fixed = 3 // a byte each for the attributes, the time delta and the number of headers
+		length := fixed + kbin.VarintLen(int32(i)) + encodedLen(r.Key) + encodedLen(r.Value)
+		record := kmsg.Record{Length: int32(length), OffsetDelta: int32(i), Key: r.Key, Value: r.Value}
+		b = record.AppendTo(b)
 	}
 	batch := b[4:]
+	header := kmsg.RecordBatch{
+		Length: int32(len(batch) - batchPrefix), PartitionLeaderEpoch: noEpoch, Magic: batchMagic,
+		NumRecords: int32(len(records)), LastOffsetDelta: int32(len(records) - 1),
+		FirstTimestamp: now.UnixMilli(), MaxTimestamp: now.UnixMilli(),
+		ProducerID: producerID, ProducerEpoch: epoch, FirstSequence: sequence,
+	}
+	header.AppendTo(batch[:0]) // into the room that was left for it
 	bigEndian.PutUint32(b, uint32(len(batch)))
-	bigEndian.PutUint32(batch[batchPrefix-4:], uint32(len(batch)-batchPrefix))
 	bigEndian.PutUint32(batch[batchChecksumAt:], crc32.Checksum(batch[batchChecksumFrom:], castagnoli))
 	return bytes.NewReader(b)
 }
 
-func appendLength(dst, nullable []byte) []byte {
-	if nullable == nil {
-		return binary.AppendVarint(dst, -1)
-	}
-	return binary.AppendVarint(dst, int64(len(nullable)))
-}
+func encodedLen(field []byte) int { return kbin.VarintLen(int32(len(field))) + len(field) }
 
-// cursor reads fields in turn. After running out of bytes it returns zeros,
-// so that one look at short at the end is enough.
-type cursor struct {
-	rest  []byte
-	short bool
-}
+// batch is a record batch whose checksum is good. Compaction may have removed the records at its first and last offsets.
+type batch struct{ kmsg.RecordBatch }
 
-func (c *cursor) take(n int64) []byte {
-	if n < 0 || n > int64(len(c.rest)) {
-		c.rest, c.short = nil, true
-		return nil
-	}
-	b := c.rest[:n:n]
-	c.rest = c.rest[n:]
-	return b
-}
-
-// fixed reads a signed big-endian integer of size bytes.
-func (c *cursor) fixed(size int64) (v int64) {
-	for _, b := range c.take(size) {
-		v = v<<8 | int64(b)
-	}
-	spare := 64 - 8*size
-	return v << spare >> spare
-}
-
-func (c *cursor) varint() int64 {
-	v, n := binary.Varint(c.rest)
-	if n <= 0 {
-		n = -1
-	}
-	c.take(int64(n))
-	return v
-}
-
-func (c *cursor) uvarint() int64 {
-	v, n := binary.Uvarint(c.rest)
-	if n <= 0 {
-		n = -1
-	}
-	c.take(int64(n))
-	return int64(v)
-}
-
-// skipTags passes over the tagged fields that end a reply's header.
-func (c *cursor) skipTags() {
-	for n := c.uvarint(); n > 0 && !c.short; n-- {
-		c.uvarint()
-		c.take(c.uvarint())
-	}
-}
-
-// nullable reads length bytes, or nil for a length of -1.
-func (c *cursor) nullable(length int64) []byte {
-	if length == -1 {
-		return nil
-	}
-	return c.take(length)
-}
-
-// batch is a record batch whose checksum is good.
-type batch struct {
-	first, last        int64 // offsets; compaction may have removed the records at either
-	epoch              int32 // of the leader that took it
-	firstTime, maxTime int64
-	attributes         int64
-	producerID         int64
-	count              int64
-	body               []byte
-}
+func (b *batch) lastOffset() int64 { return b.FirstOffset + int64(b.LastOffsetDelta) }
 
 // cutBatch splits the first batch off data. It returns nil if no whole batch is
 // left: a broker cuts its reply wherever the size limit falls.
 func cutBatch(data []byte) (b *batch, rest []byte, err error) {
-	c := cursor{rest: data}
-	first := c.fixed(8)
-	size := batchPrefix + c.fixed(4)
+	prefix := kbin.Reader{Src: data}
+	first, size := prefix.Int64(), batchPrefix+int(prefix.Int32())
 	switch {
-	case c.short || size > int64(len(data)):
+	case !prefix.Ok() || size > len(data):
 		return nil, nil, nil
 	case size > batchMagicAt && data[batchMagicAt] != batchMagic:
 		return nil, nil, fmt.Errorf("offset %d is in message format %d, and only format 2 (Kafka 0.11 and later) can be read", first, data[batchMagicAt])
-	case size < batchHeader || bigEndian.Uint32(data[batchChecksumAt:]) != crc32.Checksum(data[batchChecksumFrom:size], castagnoli):
+	}
+	b = new(batch)
+	if b.ReadFrom(data) != nil || uint32(b.CRC) != crc32.Checksum(data[batchChecksumFrom:size], castagnoli) {
 		return nil, nil, fmt.Errorf("the batch at offset %d fails its checksum", first)
 	}
-	c = cursor{rest: data[batchChecksumFrom:size]}
-	b = &batch{first: first, epoch: int32(bigEndian.Uint32(data[batchPrefix:]))}
-	b.attributes = c.fixed(2)
-	b.last = first + c.fixed(4)
-	b.firstTime, b.maxTime = c.fixed(8), c.fixed(8)
-	b.producerID = c.fixed(8)
-	c.take(2 + 4) // epoch, sequence
-	b.count = c.fixed(4)
-	b.body = c.rest
 	return b, data[size:], nil
 }
 
 var errBadRecords = errors.New("its records are malformed")
 
-// records calls each for every record, and returns their size once decompressed.
-func (b *batch) records(each func(offset, millis int64, key, value []byte)) (int, error) {
-	if b.count == 0 {
-		return 0, nil
+// messages appends the batch's records from offset on to msgs. It also returns the batch's size once decompressed.
+func (b *batch) messages(msgs []Message, partition int, offset int64) (_ []Message, size int, _ error) {
+	if b.NumRecords == 0 {
+		return msgs, 0, nil
 	}
-	body, err := decompress(b.attributes&attrCodec, b.body, maxDecodedBatch)
+	body, err := decompress(int64(b.Attributes&attrCodec), b.Records, maxDecodedBatch)
 	if err != nil {
-		return maxDecodedFetch, err // it may have cost that much, so the fetch ends here
+		return nil, maxDecodedFetch, err // it may have cost that much, so the fetch ends here
 	}
-	all, previous := cursor{rest: body}, int64(-1)
-	for range b.count {
-		c := cursor{rest: all.take(all.varint())}
-		c.take(1) // attributes
-		millis, delta := b.firstTime+c.varint(), c.varint()
-		key := c.nullable(c.varint())
-		value := c.nullable(c.varint())
-		if c.short || delta <= previous || delta > b.last-b.first {
-			return len(body), errBadRecords
+	all, previous := kbin.Reader{Src: body}, int32(-1)
+	for range b.NumRecords {
+		// Read by hand, since kmsg.Record would allocate each record's headers.
+		r := kbin.Reader{Src: all.VarintBytes()}
+		r.Int8() // attributes
+		millis, delta := b.FirstTimestamp+r.Varlong(), r.Varint()
+		key, value := r.VarintBytes(), r.VarintBytes()
+		if !r.Ok() || delta <= previous || delta > b.LastOffsetDelta {
+			return nil, len(body), errBadRecords
 		}
-		if b.attributes&attrLogAppendTime != 0 {
-			millis = b.maxTime
+		if b.Attributes&attrLogAppendTime != 0 {
+			millis = b.MaxTimestamp
 		}
-		each(b.first+delta, millis, key, value)
+		if at := b.FirstOffset + int64(delta); at >= offset {
+			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Key: key, Value: value})
+		}
 		previous = delta
 	}
-	if len(all.rest) > 0 {
-		return len(body), errBadRecords
+	if len(all.Src) > 0 {
+		return nil, len(body), errBadRecords
 	}
-	return len(body), nil
+	return msgs, len(body), nil
 }
 
-// endsAbort reports whether b is the marker that closes an aborted transaction.
-func (b *batch) endsAbort() (abort bool, err error) {
-	_, err = b.records(func(_, _ int64, key, _ []byte) {
-		abort = len(key) >= 4 && bigEndian.Uint16(key[2:]) == 0 // a version, then the type
-	})
-	return abort, err
+// isAbortMarker reports whether a control batch closes an aborted transaction.
+func (b *batch) isAbortMarker() (bool, error) {
+	marker, _, err := b.messages(nil, 0, 0)
+	// Its key is a version, then the type.
+	return len(marker) > 0 && len(marker[0].Key) >= 4 && bigEndian.Uint16(marker[0].Key[2:]) == 0, err
+}
+
+// maxDecodedBatch bounds the memory that one compressed batch can claim. It
+// leaves room for the largest message that Cairn takes, and its framing.
+const maxDecodedBatch = 257 << 20
+
+var errBatchTooLarge = errors.New("it is over the limit of 256 MiB once decompressed")
+
+func decompress(codec int64, data []byte, limit int) (out []byte, err error) {
+	switch c := compress.Compression(codec); c {
+	case compress.None:
+		return data, nil
+	case compress.Snappy:
+		out, err = unsnappy(data, limit)
+	case compress.Gzip, compress.Lz4, compress.Zstd:
+		r := c.Codec().NewReader(bytes.NewReader(data))
+		defer r.Close()
+		out, err = io.ReadAll(io.LimitReader(r, int64(limit)+1))
+		if len(out) > limit {
+			return nil, errBatchTooLarge
+		}
+	default:
+		return nil, fmt.Errorf("its compression codec %d is unknown", codec)
+	}
+	if err != nil && !errors.Is(err, errBatchTooLarge) {
+		err = fmt.Errorf("its %s data is damaged: %w", compress.Compression(codec), err)
+	}
+	return out, err
+}
+
+// unsnappy reads one bare block, as librdkafka writes, or the framed blocks that
+// Java writes. kafka-go's reader allocates whatever size a block declares.
+func unsnappy(data []byte, limit int) ([]byte, error) {
+	for size := max(2*len(data), 512); ; size *= 2 {
+		out, err := xerial.DecodeCapped(make([]byte, 0, min(size, limit)), data)
+		if !errors.Is(err, xerial.ErrDstTooSmall) {
+			return out, err
+		} else if size >= limit {
+			return nil, errBatchTooLarge
+		}
+	}
 }

@@ -24,7 +24,7 @@ import (
 
 	"github.com/segmentio/kafka-go/sasl"
 
-	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // Client talks to one cluster. It is safe for concurrent use.
@@ -45,13 +45,13 @@ type Client struct {
 
 	reading  *poller // for the Readers that have caught up
 	watching *poller // for the calls of Watch
-	survey   *survey
-	brokers  *roster
+	metadata *metadataCache
+	brokers  *brokerList
 	// watchPatience is patience, except in tests.
 	watchPatience time.Duration
 
 	mu        sync.Mutex
-	turns     map[turnKey]chan struct{}
+	slots     map[queueKey]chan struct{}
 	closed    bool
 	idle      map[string][]*conn // by address
 	producers []*producer        // those not in use
@@ -59,9 +59,9 @@ type Client struct {
 
 // New checks cfg and returns a client. It connects on first use.
 func New(cfg Config) (*Client, error) {
-	c := &Client{watchPatience: patience, tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, turns: map[turnKey]chan struct{}{}}
+	c := &Client{watchPatience: patience, tls: cfg.TLS, log: cfg.Logger, idle: map[string][]*conn{}, slots: map[queueKey]chan struct{}{}}
 	c.life, c.end = context.WithCancel(context.Background())
-	c.reading, c.watching, c.survey = newPoller(c, readingPace), newPoller(c, watchingPace), newSurvey(c)
+	c.reading, c.watching, c.metadata = newPoller(c, readTiming), newPoller(c, watchTiming), newMetadataCache(c)
 	if c.log == nil {
 		c.log = slog.Default()
 	}
@@ -79,7 +79,7 @@ func New(cfg Config) (*Client, error) {
 	if len(c.seeds) == 0 {
 		return nil, errors.New("no Kafka broker is given")
 	}
-	c.brokers = newRoster(c.seeds)
+	c.brokers = newBrokerList(c.seeds)
 	var err error
 	if c.sasl, err = mechanism(cfg); err != nil {
 		return nil, err
@@ -120,32 +120,62 @@ func (c *Client) Close() error {
 // quickly.
 func (c *Client) Ping(ctx context.Context) error {
 	// A second try gets past a connection that went stale while idle.
-	return c.retry(ctx, minBackoff, func() error {
+	return c.retry(ctx, retry.Quick.First, func() error {
 		_, err := c.lookUp(ctx)
 		return err
 	})
 }
 
-const (
-	patience   = 30 * time.Second
-	minBackoff = 20 * time.Millisecond
-	maxBackoff = time.Second
-)
+// patience is how long a call rides out failures.
+const patience = 30 * time.Second
 
-// retry runs try until it succeeds, fails for good, or has failed for limit. The time runs from the first
-// failure, so that one slow attempt cannot use it up.
+// retry runs try until it succeeds, fails for good, or has failed for limit.
 func (c *Client) retry(ctx context.Context, limit time.Duration, try func() error) error {
-	var deadline time.Time
-	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		err := try()
-		if deadline.IsZero() {
-			deadline = time.Now().Add(limit)
-		}
-		if err == nil || !transient(err) || !c.reached.Load() || time.Now().After(deadline) {
-			return err
-		}
-		if !pause.For(ctx, backoff) {
-			return fmt.Errorf("%w (%w)", err, ctx.Err())
-		}
-	}
+	return retry.Quick.Do(ctx, retry.For(limit, func(err error) bool { return transient(err) && c.reached.Load() }), try)
+}
+
+// Config says how to reach a Kafka cluster.
+type Config struct {
+	// Brokers are addresses to start from, as host:port. The port defaults to 9092.
+	Brokers []string
+	// TLS turns encryption on, unless it is nil.
+	TLS *tls.Config
+	// Mechanism is "plain", "scram-sha-256", "scram-sha-512", "oauthbearer" or
+	// "aws-msk-iam", in either case, or empty for no SASL.
+	Mechanism string
+	// User and Password are for plain and SCRAM.
+	User, Password string
+	// OAuth is for oauthbearer.
+	OAuth OAuth
+	// AWS is for aws-msk-iam, which also needs TLS.
+	AWS AWS
+	// Logger hears about group membership and weakened guarantees. The default is slog.Default().
+	Logger *slog.Logger
+}
+
+// OAuth says how to get tokens with OAuth's client credentials grant.
+type OAuth struct {
+	// URL is the token endpoint.
+	URL                    string
+	ClientID, ClientSecret string
+	// Scope is optional. Several are separated by spaces.
+	Scope string
+	// Extensions go to the broker with each token, as Confluent Cloud's
+	// logicalCluster and identityPoolId must.
+	Extensions map[string]string
+	// TLS replaces the default HTTPS settings, to trust a private CA, say.
+	TLS *tls.Config
+}
+
+// AWS says how to sign in to Amazon MSK with IAM.
+type AWS struct {
+	// Region defaults to the one in a broker's name, then $AWS_REGION, then
+	// $AWS_DEFAULT_REGION.
+	Region string
+	// The keys default to $AWS_ACCESS_KEY_ID, $AWS_SECRET_ACCESS_KEY and
+	// $AWS_SESSION_TOKEN.
+	AccessKey, SecretKey, SessionToken string
+	// InstanceRole takes credentials from the machine's or pod's role instead
+	// of keys. Without it no metadata service is ever contacted.
+	InstanceRole bool
 }

@@ -79,7 +79,7 @@ func TestAFrozenBrokerDelaysNoLookUp(t *testing.T) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, addr := range silent {
-		if len(c.turns[turnKey{addr, protocol.Metadata}]) == 0 {
+		if len(c.slots[queueKey{addr, protocol.Metadata}]) == 0 {
 			t.Errorf("the look-up waited for %s to time out", addr)
 		}
 	}
@@ -98,7 +98,7 @@ func TestALeadersEpochNeverFalls(t *testing.T) {
 			return l
 		}
 		for asked := range rapid.IntRange(1, 5).Draw(t, "look-ups") {
-			believed = reconcile(account(asked), account(asked)).succeeding(believed)
+			believed = reconcile(account(asked), account(asked)).mergeInto(believed)
 			for p, want := range highest {
 				if got := believed.leaders[p]; got.epoch != want || got.addr != strconv.Itoa(int(want)) {
 					t.Fatalf("partition %d is led by %+v, after epoch %d was seen", p, got, want)

@@ -13,8 +13,7 @@ const noGeneration = -1
 // Nothing in this package reads it back. It tries once, and fails if the group
 // has moved on without this member.
 func (cl *Claim) Commit(ctx context.Context, next int64) error {
-	m := member{client: cl.client, group: cl.group, addr: cl.addr, id: cl.memberID, generation: cl.generation}
-	return inTopic(m.commit(ctx, cl.Partition, []int64{next}), "commit an offset in", cl.group.Topic)
+	return topicError(cl.member.commit(ctx, cl.Partition, []int64{next}), "commit an offset in", cl.member.group.Topic)
 }
 
 // Commit records a group's offset in each partition, for lag monitors, without
@@ -27,7 +26,7 @@ func (c *Client) Commit(ctx context.Context, g Group, next []int64) error {
 		}
 		return m.commit(ctx, 0, next)
 	})
-	return inTopic(err, "commit offsets in", g.Topic)
+	return topicError(err, "commit offsets in", g.Topic)
 }
 
 // commit records the offsets of the partitions from first on.

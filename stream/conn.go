@@ -18,7 +18,7 @@ const (
 	dialTimeout    = 10 * time.Second // TLS and SASL included
 	requestTimeout = 10 * time.Second // on top of any time that a request asks the broker to wait
 	maxIdleConns   = 64               // for each broker
-	maxGreeting    = 1 << 20          // bounds the first reply, which may not be from Kafka at all
+	maxFirstReply  = 1 << 20          // bounds the first reply, which may not be from Kafka at all
 	maxReply       = 1 << 30
 	// maxIdleTime lets go of the connections that a burst opened. It is longer than any steady caller's pause.
 	maxIdleTime = 15 * time.Second
@@ -95,38 +95,38 @@ func (cn *conn) exchange(wait time.Duration, send func(id int32) error) ([]byte,
 // transferTime allows for a link as slow as 100 kB a second.
 func transferTime(size int) time.Duration { return time.Duration(size) * 10 * time.Microsecond }
 
-type turnKey struct {
+type queueKey struct {
 	addr string
 	kind protocol.ApiKey
 }
 
-// inTurn is withConn, for at most maxAtOnce requests of a kind. Each kind has its own queue, so that
+// withQueuedConn is withConn, for at most maxAtOnce requests of a kind. Each kind has its own queue, so that
 // fetches cannot hold up heartbeats. A request that asks the broker to wait does not queue, since it
 // would keep its turn for all that time.
-func (c *Client) inTurn(ctx context.Context, addr string, wait time.Duration, kind protocol.ApiKey, use func(*conn) error) error {
+func (c *Client) withQueuedConn(ctx context.Context, addr string, wait time.Duration, kind protocol.ApiKey, use func(*conn) error) error {
 	if wait > 0 {
 		return c.withConn(ctx, addr, use)
 	}
-	key := turnKey{addr, kind}
+	key := queueKey{addr, kind}
 	c.mu.Lock()
-	if c.turns[key] == nil {
-		c.turns[key] = make(chan struct{}, maxAtOnce)
+	if c.slots[key] == nil {
+		c.slots[key] = make(chan struct{}, maxAtOnce)
 	}
-	turns := c.turns[key]
+	slots := c.slots[key]
 	c.mu.Unlock()
 	select {
-	case turns <- struct{}{}:
-		defer func() { <-turns }()
+	case slots <- struct{}{}:
+		defer func() { <-slots }()
 		return c.withConn(ctx, addr, use)
 	case <-time.After(requestTimeout):
 		return unreachable(addr, errors.New("it has not answered the requests before this one"))
 	case <-ctx.Done():
-		return cutShort(ctx, addr)
+		return contextError(ctx, addr)
 	}
 }
 
-// cutShort is the error of a request whose context has ended.
-func cutShort(ctx context.Context, addr string) error {
+// contextError is the error of a request whose context has ended.
+func contextError(ctx context.Context, addr string) error {
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		return unreachable(addr, fmt.Errorf("no answer in time: %w", ctx.Err()))
 	}
@@ -151,7 +151,7 @@ func (c *Client) withConn(ctx context.Context, addr string, use func(*conn) erro
 		}
 	}
 	if err != nil && ctx.Err() != nil {
-		return cutShort(ctx, addr)
+		return contextError(ctx, addr)
 	}
 	return err
 }

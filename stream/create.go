@@ -30,7 +30,7 @@ type TopicOptions struct {
 // CreateTopic makes a topic that is never compacted, and returns once all its
 // partitions take writes. If the name is taken, the error is ErrTopicExists.
 func (c *Client) CreateTopic(ctx context.Context, topic string, opts TopicOptions) error {
-	return inTopic(c.createTopic(ctx, topic, opts), "create", topic)
+	return topicError(c.createTopic(ctx, topic, opts), "create", topic)
 }
 
 func (c *Client) createTopic(ctx context.Context, topic string, opts TopicOptions) error {

@@ -43,14 +43,14 @@ func (r *Reader) validate(ctx context.Context, lead leader) error {
 }
 
 func (r *Reader) checkEpoch(ctx context.Context, lead leader) error {
-	end, lost, err := r.client.lostFrom(ctx, place{r.at, r.offset, lead}, r.epoch)
+	end, lost, err := r.client.truncatedAt(ctx, position{r.at, r.offset, lead}, r.epoch)
 	if err != nil || !lost {
 		return err
 	}
 	return r.replaced(ctx, lead, &ReplacedError{Resume: end})
 }
 
-// replaced completes e, unless the leader's word is not to be taken.
+// replaced completes e, once a second broker has confirmed the leader.
 func (r *Reader) replaced(ctx context.Context, lead leader, e *ReplacedError) error {
 	held, err := r.held(ctx, lead)
 	if err != nil {
@@ -60,9 +60,9 @@ func (r *Reader) replaced(ctx context.Context, lead leader, e *ReplacedError) er
 	return e
 }
 
-// lostFrom asks a leader whether it lacks any of an epoch's messages before a place, and if so from which offset on.
+// truncatedAt asks a leader whether it lacks any of an epoch's messages before a position, and if so from which offset on.
 // A leader that cannot tell has lost nothing.
-func (c *Client) lostFrom(ctx context.Context, at place, epoch int32) (offset int64, lost bool, err error) {
+func (c *Client) truncatedAt(ctx context.Context, at position, epoch int32) (offset int64, lost bool, err error) {
 	req := kmsg.NewPtrOffsetForLeaderEpochRequest()
 	req.ReplicaID = consumerReplica
 	req.Topics = []kmsg.OffsetForLeaderEpochRequestTopic{{Topic: at.topic, Partitions: []kmsg.OffsetForLeaderEpochRequestTopicPartition{

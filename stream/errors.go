@@ -3,6 +3,7 @@ package stream
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/segmentio/kafka-go"
@@ -37,7 +38,7 @@ var (
 type RangeError struct {
 	Topic     string
 	Partition int
-	Offset    int64 // the one wanted
+	Offset    int64 // the one waitered
 	// The partition holds Start up to, but not including, End.
 	Start, End int64
 }
@@ -109,12 +110,7 @@ func (r refusal) Error() string {
 func (r refusal) Unwrap() error { return r.code }
 
 func isAny(err error, codes ...kafka.Error) bool {
-	for _, code := range codes {
-		if errors.Is(err, code) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(codes, func(code kafka.Error) bool { return errors.Is(err, code) })
 }
 
 // transient reports whether the same request may succeed later.
@@ -125,8 +121,8 @@ func transient(err error) bool {
 	return errors.Is(err, ErrUnreachable)
 }
 
-// inTopic says what was being done to which topic.
-func inTopic(err error, doing, topic string) error {
+// topicError says what was being done to which topic.
+func topicError(err error, doing, topic string) error {
 	if err == nil {
 		return nil
 	}

@@ -20,8 +20,8 @@ const (
 	lastFetchByName = 12
 )
 
-// place is where a fetch starts in one partition, and whom it takes for the leader.
-type place struct {
+// position is where a fetch starts in one partition, and whom it takes for the leader.
+type position struct {
 	topicPartition
 	offset int64
 	leader leader
@@ -38,19 +38,19 @@ type fetched struct {
 
 type abortedTxn = kmsg.FetchResponseTopicPartitionAbortedTransaction
 
-// fetch asks the broker at addr for up to bytesEach from each place, and lets it wait for the first
+// fetch asks the broker at addr for up to bytesEach from each position, and lets it wait for the first
 // byte. A partition may be named once, and those of a topic should lie together. The reply may leave
 // partitions out, which is how a broker throttles.
 //
-// The broker refuses a place whose epoch or topic id is not its own. So a reply is from the very log that
+// The broker refuses a position whose epoch or topic id is not its own. So a reply is from the very log that
 // the reader has validated.
-func (c *Client) fetch(ctx context.Context, addr string, places []place, wait time.Duration, bytesEach int32) (map[topicPartition]fetched, error) {
+func (c *Client) fetch(ctx context.Context, addr string, positions []position, wait time.Duration, bytesEach int32) (map[topicPartition]fetched, error) {
 	req := kmsg.NewPtrFetchRequest()
 	req.ReplicaID, req.SessionEpoch, req.IsolationLevel = consumerReplica, -1, readCommitted
 	req.MaxWaitMillis, req.MinBytes, req.MaxBytes = millis(wait), 1, fetchBytes
 	newest, names := int16(anyVersion), map[topicID]string{}
-	for i, p := range places {
-		if id := p.leader.topicID; i == 0 || p.topic != places[i-1].topic || id != places[i-1].leader.topicID {
+	for i, p := range positions {
+		if id := p.leader.topicID; i == 0 || p.topic != positions[i-1].topic || id != positions[i-1].leader.topicID {
 			req.Topics = append(req.Topics, kmsg.FetchRequestTopic{Topic: p.topic, TopicID: id})
 			names[id] = p.topic
 			if !id.known() {
@@ -70,7 +70,7 @@ func (c *Client) fetch(ctx context.Context, addr string, places []place, wait ti
 	if err := refused(res.ErrorCode, ""); err != nil {
 		return nil, err
 	}
-	reply := make(map[topicPartition]fetched, len(places))
+	reply := make(map[topicPartition]fetched, len(positions))
 	for _, topic := range res.Topics {
 		for _, p := range topic.Partitions {
 			reply[topicPartition{cmp.Or(topic.Topic, names[topic.TopicID]), int(p.Partition)}] = newFetched(p)
@@ -88,8 +88,8 @@ func newFetched(p kmsg.FetchResponseTopicPartition) fetched {
 	return f
 }
 
-// passed is a run of a partition's offsets, up to next.
-type passed struct {
+// offsetRun is a run of a partition's offsets, up to next.
+type offsetRun struct {
 	msgs  []Message
 	next  int64
 	epoch int32
@@ -98,35 +98,35 @@ type passed struct {
 
 // committed returns the committed messages from offset on. They hold even with an error, which is about the
 // batch at next. It ends where the leader epoch changes, so that one epoch holds for all the offsets passed.
-func (f fetched) committed(partition int, offset int64) (p passed, err error) {
+func (f fetched) committed(partition int, offset int64) (p offsetRun, err error) {
 	aborting := map[int64]bool{} // producers whose current transaction will be aborted
 	data, decoded := f.batches, 0
 	for p.next = offset; decoded < maxDecodedFetch || p.next == offset; {
 		var b *batch
 		b, data, err = cutBatch(data)
-		if b == nil || (p.next > offset && b.epoch != p.epoch) {
+		if b == nil || (p.next > offset && b.PartitionLeaderEpoch != p.epoch) {
 			break
 		}
-		for ; len(f.aborted) > 0 && f.aborted[0].FirstOffset <= b.last; f.aborted = f.aborted[1:] {
+		for ; len(f.aborted) > 0 && f.aborted[0].FirstOffset <= b.lastOffset(); f.aborted = f.aborted[1:] {
 			aborting[f.aborted[0].ProducerID] = true
 		}
 		switch {
-		case b.attributes&attrControl != 0:
-			abort, err := b.endsAbort()
+		case b.Attributes&attrControl != 0:
+			abort, err := b.isAbortMarker()
 			if err != nil {
-				return p, fmt.Errorf("the transaction marker at offset %d: %w", b.first, err)
+				return p, fmt.Errorf("the transaction marker at offset %d: %w", b.FirstOffset, err)
 			} else if abort {
-				delete(aborting, b.producerID)
+				delete(aborting, b.ProducerID)
 			}
-		case b.attributes&attrTransactional != 0 && aborting[b.producerID], b.last < p.next:
+		case b.Attributes&attrTransactional != 0 && aborting[b.ProducerID], b.lastOffset() < p.next:
 			// Nothing in it is for us.
 		default:
 			var size int
 			p.msgs, size = b.appendMessages(p.msgs, partition, p.next)
 			decoded += size
 		}
-		p.gaps = p.gaps || b.last >= p.next && (b.first > p.next || b.count <= b.last-b.first)
-		p.next, p.epoch = max(p.next, b.last+1), b.epoch
+		p.gaps = p.gaps || b.lastOffset() >= p.next && (b.FirstOffset > p.next || b.NumRecords <= b.LastOffsetDelta)
+		p.next, p.epoch = max(p.next, b.lastOffset()+1), b.PartitionLeaderEpoch
 	}
 	return p, err
 }
@@ -134,17 +134,10 @@ func (f fetched) committed(partition int, offset int64) (p passed, err error) {
 // appendMessages adds b's records from offset on. The checksum was good, so if
 // they cannot be decoded they never will be: one message then stands for all.
 func (b *batch) appendMessages(msgs []Message, partition int, offset int64) ([]Message, int) {
-	before := len(msgs)
-	size, err := b.records(func(at, millis int64, key, value []byte) {
-		if at >= offset {
-			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Key: key, Value: value})
-		}
-	})
+	more, size, err := b.messages(msgs, partition, offset)
 	if err != nil {
-		msgs = append(msgs[:before], Message{
-			Partition: partition, Offset: b.last, Time: time.UnixMilli(b.maxTime),
-			Err: fmt.Errorf("the Kafka batch of offsets %d to %d cannot be read: %w", b.first, b.last, err),
-		})
+		err = fmt.Errorf("the Kafka batch of offsets %d to %d cannot be read: %w", b.FirstOffset, b.lastOffset(), err)
+		return append(msgs, Message{Partition: partition, Offset: b.lastOffset(), Time: time.UnixMilli(b.MaxTimestamp), Err: err}), size
 	}
-	return msgs, size
+	return more, size
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/segmentio/kafka-go"
 
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/retry"
 )
 
 // defaultSessionTimeout is the shortest that brokers allow by default. It is how
@@ -32,12 +33,7 @@ type Group struct {
 // after another has been given it.
 type Claim struct {
 	Partition int
-
-	client     *Client
-	group      Group
-	memberID   string
-	generation int32
-	addr       string // of the group's coordinator
+	member    member // as it stood when the partition was given
 }
 
 // Consume joins a group, and runs work on the partitions that this member is
@@ -50,19 +46,20 @@ type Claim struct {
 // an error only for what retrying cannot cure, such as a denied permission.
 func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context, []*Claim)) error {
 	if err := checkTopic(g.Topic); err != nil {
-		return inTopic(err, "consume", g.Topic)
+		return topicError(err, "consume", g.Topic)
 	}
 	if g.ID == "" || g.SessionTimeout < 0 {
-		return inTopic(errors.New("a group needs an id, and a session timeout that is not negative"), "consume", g.Topic)
+		return topicError(errors.New("a group needs an id, and a session timeout that is not negative"), "consume", g.Topic)
 	}
 	g.SessionTimeout = cmp.Or(g.SessionTimeout, defaultSessionTimeout)
 	m := &member{client: c, group: g, log: c.log.With("group", g.ID, "topic", g.Topic)}
 	defer m.leave(ctx)
 
-	for backoff := minBackoff; ; {
+	var warned time.Time
+	for backoff := retry.Quick.Start(); ; {
 		partitions, err := m.join(ctx)
 		if err == nil {
-			backoff = minBackoff
+			backoff.Reset()
 			m.log.Info("joined the Kafka group", "generation", m.generation, "partitions", partitions)
 			err = m.hold(ctx, partitions, work)
 		}
@@ -71,20 +68,19 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 			return nil
 		case isAny(err, kafka.UnknownMemberId, kafka.GroupIdNotFound):
 			m.id = ""
-			pause.For(ctx, minBackoff)
+			pause.For(ctx, retry.Quick.First)
 		case err == nil, isAny(err, kafka.MemberIDRequired, kafka.RebalanceInProgress, kafka.IllegalGeneration):
 			// Join again.
 		case transient(err):
 			// A new cluster takes a moment to find a coordinator, so the first
 			// tries are not worth a warning.
-			level := slog.LevelDebug
-			if backoff >= maxBackoff && time.Since(m.warned) > patience {
-				level, m.warned = slog.LevelWarn, time.Now()
+			level, wait := slog.LevelDebug, backoff.NextBackOff()
+			if wait > retry.Quick.Longest/2 && time.Since(warned) > patience {
+				level, warned = slog.LevelWarn, time.Now()
 			}
 			m.log.Log(ctx, level, "cannot join the Kafka group; trying again", "error", err)
 			m.addr = ""
-			pause.For(ctx, backoff)
-			backoff = min(2*backoff, maxBackoff)
+			pause.For(ctx, wait)
 		case isAny(err, kafka.InvalidSessionTimeout):
 			return fmt.Errorf("join Kafka group %q: the session timeout %v is outside the broker's "+
 				"group.min.session.timeout.ms and group.max.session.timeout.ms: %w", g.ID, g.SessionTimeout, err)
@@ -98,7 +94,7 @@ func (c *Client) Consume(ctx context.Context, g Group, work func(context.Context
 func (m *member) hold(ctx context.Context, partitions []int32, work func(context.Context, []*Claim)) error {
 	var claims []*Claim
 	for _, p := range partitions {
-		claims = append(claims, &Claim{Partition: int(p), client: m.client, group: m.group, memberID: m.id, generation: m.generation, addr: m.addr})
+		claims = append(claims, &Claim{Partition: int(p), member: *m})
 	}
 	claimed, revoke := context.WithCancel(ctx)
 	busy, done := context.WithCancel(context.WithoutCancel(ctx))

@@ -48,9 +48,9 @@ type layout struct {
 	replicas int // the fewest of any partition
 	err      error
 
-	confirmed bool      // see canvass
-	asked     time.Time // when the look-up began
-	roster    int       // its version then
+	confirmed      bool      // see askQuorum
+	asked          time.Time // when the look-up began
+	brokersVersion int       // of the brokerList then
 }
 
 var (
@@ -69,8 +69,8 @@ func (l layout) leader(partition int) (leader, error) {
 	return l.leaders[partition], nil
 }
 
-// layouts returns what the report says of each topic.
-func (r report) layouts() map[string]layout {
+// layouts returns what the view says of each topic.
+func (r brokerView) layouts() map[string]layout {
 	layouts := make(map[string]layout, len(r.Topics))
 	for _, topic := range r.Topics {
 		if topic.Topic != nil {
@@ -80,7 +80,7 @@ func (r report) layouts() map[string]layout {
 	return layouts
 }
 
-func (r report) layout(topic kmsg.MetadataResponseTopic) layout {
+func (r brokerView) layout(topic kmsg.MetadataResponseTopic) layout {
 	err := refused(topic.ErrorCode, "")
 	if errors.Is(err, kafka.UnknownTopicOrPartition) {
 		return layout{err: ErrNoTopic}
@@ -126,8 +126,8 @@ func (l layout) notBefore(old layout) layout {
 	return l
 }
 
-// succeeding returns what to believe once l has been looked up, having believed old.
-func (l layout) succeeding(old layout) layout {
+// mergeInto returns what to believe once l has been looked up, having believed old.
+func (l layout) mergeInto(old layout) layout {
 	switch {
 	case old.asked.After(l.asked):
 		return old

@@ -18,26 +18,26 @@ func checkTopic(topic string) error {
 	return nil
 }
 
-// census is the outcome of a look-up. Its report is from a broker that is up to date, as far as can be told.
-type census struct {
-	report
+// clusterMetadata is the outcome of a look-up. Its view is from a broker that is up to date, as far as can be told.
+type clusterMetadata struct {
+	brokerView
 	topics map[string]layout
 }
 
-// lookUp asks the cluster afresh, and tells the survey.
-func (c *Client) lookUp(ctx context.Context, topics ...string) (census, error) {
+// lookUp asks the cluster afresh, and updates the cache.
+func (c *Client) lookUp(ctx context.Context, topics ...string) (clusterMetadata, error) {
 	asked := time.Now()
-	reports, confirmed, err := c.canvass(ctx, topics)
+	views, confirmed, err := c.askQuorum(ctx, topics)
 	if err != nil {
-		return census{}, err
+		return clusterMetadata{}, err
 	}
-	found := reports[0].layouts()
-	for _, r := range reports[1:] {
+	found := views[0].layouts()
+	for _, r := range views[1:] {
 		for topic, l := range r.layouts() {
 			found[topic] = reconcile(found[topic], l)
 		}
 	}
-	roster := c.brokers.version()
+	brokersVersion := c.brokers.version()
 	for _, topic := range topics {
 		l, answered := found[topic]
 		if !answered {
@@ -45,27 +45,38 @@ func (c *Client) lookUp(ctx context.Context, topics ...string) (census, error) {
 		} else if errors.Is(l.err, ErrNoTopic) && !confirmed {
 			l.err = errUnconfirmed
 		}
-		l.confirmed, l.asked, l.roster = confirmed, asked, roster
-		found[topic] = c.survey.record(topic, l)
+		l.confirmed, l.asked, l.brokersVersion = confirmed, asked, brokersVersion
+		found[topic] = c.metadata.record(topic, l)
 	}
-	return census{reports[0], found}, nil
+	return clusterMetadata{views[0], found}, nil
 }
 
 // find looks up one topic, and fails if that has no layout.
-func (c *Client) find(ctx context.Context, topic string) (layout, census, error) {
+func (c *Client) find(ctx context.Context, topic string) (layout, clusterMetadata, error) {
 	if err := checkTopic(topic); err != nil {
-		return layout{}, census{}, err
+		return layout{}, clusterMetadata{}, err
 	}
 	all, err := c.lookUp(ctx, topic)
 	if err != nil {
-		return layout{}, census{}, err
+		return layout{}, clusterMetadata{}, err
 	}
 	return all.topics[topic], all, all.topics[topic].err
 }
 
+// withTopic looks a topic up afresh and calls use, with retries.
+func (c *Client) withTopic(ctx context.Context, topic string, use func(layout, clusterMetadata) error) error {
+	return c.retry(ctx, patience, func() error {
+		l, cluster, err := c.find(ctx, topic)
+		if err != nil {
+			return err
+		}
+		return use(l, cluster)
+	})
+}
+
 // withLeader calls use with a partition's leader, as whileLeading does.
 func (c *Client) withLeader(ctx context.Context, at topicPartition, use func(context.Context, leader) error) error {
-	l, current := c.survey.current(at.topic)
+	l, current := c.metadata.current(at.topic)
 	lead, err := l.leader(at.partition)
 	if !current || err != nil {
 		if l, _, err = c.find(ctx, at.topic); err != nil {
@@ -78,25 +89,25 @@ func (c *Client) withLeader(ctx context.Context, at topicPartition, use func(con
 	return c.whileLeading(ctx, at, lead, use)
 }
 
-var errDeposed = refused(int16(kafka.NotLeaderForPartition), "another broker has taken over")
+var errLeaderChanged = refused(int16(kafka.NotLeaderForPartition), "another broker has taken over")
 
 // whileLeading calls use, and breaks it off if another broker takes over the partition: one that is frozen or
 // cut off would keep it waiting. If use fails, the leader is looked up again next time.
 func (c *Client) whileLeading(ctx context.Context, at topicPartition, lead leader, use func(context.Context, leader) error) error {
 	term, end := context.WithCancel(ctx)
 	defer end()
-	f := c.survey.follow(at.topic, func(l layout) {
+	f := c.metadata.subscribe(at.topic, func(l layout) {
 		if at.partition < len(l.leaders) && l.leaders[at.partition].addr != lead.addr {
 			end()
 		}
 	})
-	defer c.survey.unfollow(f)
+	defer c.metadata.unsubscribe(f)
 	err := use(term, lead)
 	switch {
 	case errors.Is(err, context.Canceled) && ctx.Err() == nil:
-		return errDeposed
+		return errLeaderChanged
 	case err != nil && !errors.Is(err, context.Canceled):
-		c.survey.doubt(at.topic)
+		c.metadata.invalidate(at.topic)
 	}
 	return err
 }
@@ -112,7 +123,7 @@ func (c *Client) confirm(ctx context.Context, at topicPartition, lead leader) er
 	case err != nil:
 		return err
 	case now != lead:
-		return errDeposed
+		return errLeaderChanged
 	case !l.confirmed:
 		return errUnconfirmed
 	}

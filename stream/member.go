@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -8,13 +9,12 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/segmentio/kafka-go/protocol"
-	"github.com/segmentio/kafka-go/protocol/consumer"
 	"github.com/segmentio/kafka-go/protocol/findcoordinator"
 	"github.com/segmentio/kafka-go/protocol/heartbeat"
 	"github.com/segmentio/kafka-go/protocol/joingroup"
 	"github.com/segmentio/kafka-go/protocol/leavegroup"
 	"github.com/segmentio/kafka-go/protocol/syncgroup"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/cairn-search/cairn/internal/pause"
 )
@@ -29,18 +29,17 @@ const (
 	protocolType, assignor = "consumer", "cairn"
 )
 
-// member speaks Kafka's classic group protocol for one call of Share.
+// member speaks Kafka's classic group protocol for one call of Consume.
 type member struct {
 	client *Client
 	group  Group
 	log    *slog.Logger
-	warned time.Time
 
 	addr       string // of the coordinator, or empty if it must be found
 	id         string
 	generation int32
 	leader     bool
-	dealt      int // as leader, how many partitions we shared out
+	assigned   int // as leader, how many partitions we shared out
 }
 
 func (m *member) heartbeatEvery() time.Duration { return min(m.group.SessionTimeout/6, time.Second) }
@@ -67,10 +66,7 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 			return nil, err
 		}
 	}
-	subscription, err := protocol.Marshal(0, consumer.Subscription{Topics: []string{m.group.Topic}})
-	if err != nil {
-		return nil, err
-	}
+	subscription := (&kmsg.ConsumerMemberMetadata{Topics: []string{m.group.Topic}}).AppendTo(nil)
 	wait := max(rebalanceTimeout, m.group.SessionTimeout)
 	joined, err := ask[*joingroup.Response](ctx, m.client, m.addr, wait, &joingroup.Request{
 		GroupID: m.group.ID, MemberID: m.id,
@@ -90,7 +86,7 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 
 	req := &syncgroup.Request{GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id}
 	if m.leader {
-		if req.Assignments, err = m.deal(ctx, joined.Members); err != nil {
+		if req.Assignments, err = m.assign(ctx, joined.Members); err != nil {
 			return nil, err
 		}
 	}
@@ -101,12 +97,12 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 	if err := refused(synced.ErrorCode, ""); err != nil || len(synced.Assignments) == 0 {
 		return nil, err
 	}
-	var given consumer.Assignment
-	if err := protocol.Unmarshal(synced.Assignments, 0, &given); err != nil {
+	var given kmsg.ConsumerMemberAssignment
+	if err := given.ReadFrom(synced.Assignments); err != nil {
 		return nil, errors.Join(errMalformed, err)
 	}
 	var partitions []int32
-	for _, t := range given.AssignedPartitions {
+	for _, t := range given.Topics {
 		if t.Topic != m.group.Topic {
 			return nil, errors.New("the group is in use for another topic")
 		}
@@ -115,32 +111,25 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 	return partitions, nil
 }
 
-// deal shares the topic's partitions out in turn. Member ids are random, so
+// assign shares the topic's partitions out in turn. Member ids are random, so
 // different groups favour different workers.
-func (m *member) deal(ctx context.Context, members []joingroup.ResponseMember) (hands []syncgroup.RequestAssignment, err error) {
-	if m.dealt, err = m.countPartitions(ctx); err != nil {
+func (m *member) assign(ctx context.Context, members []joingroup.ResponseMember) (assignments []syncgroup.RequestAssignment, err error) {
+	if m.assigned, err = m.countPartitions(ctx); err != nil {
 		return nil, err
 	}
-	if m.dealt == 0 {
+	if m.assigned == 0 {
 		m.log.Warn("the Kafka topic does not exist; waiting for it")
 	}
-	ids := make([]string, len(members))
+	slices.SortFunc(members, func(a, b joingroup.ResponseMember) int { return cmp.Compare(a.MemberID, b.MemberID) })
 	for i, other := range members {
-		ids[i] = other.MemberID
-	}
-	slices.Sort(ids)
-	for i, id := range ids {
-		hand := consumer.TopicPartition{Topic: m.group.Topic}
-		for p := i; p < m.dealt; p += len(ids) {
-			hand.Partitions = append(hand.Partitions, int32(p))
+		share := kmsg.ConsumerMemberAssignmentTopic{Topic: m.group.Topic}
+		for p := i; p < m.assigned; p += len(members) {
+			share.Partitions = append(share.Partitions, int32(p))
 		}
-		encoded, err := protocol.Marshal(0, consumer.Assignment{AssignedPartitions: []consumer.TopicPartition{hand}})
-		if err != nil {
-			return nil, err
-		}
-		hands = append(hands, syncgroup.RequestAssignment{MemberID: id, Assignment: encoded})
+		given := kmsg.ConsumerMemberAssignment{Topics: []kmsg.ConsumerMemberAssignmentTopic{share}}
+		assignments = append(assignments, syncgroup.RequestAssignment{MemberID: other.MemberID, Assignment: given.AppendTo(nil)})
 	}
-	return hands, nil
+	return assignments, nil
 }
 
 // countPartitions returns 0 for a missing topic. It asks the coordinator, so
@@ -167,7 +156,7 @@ func (m *member) watch(ctx context.Context) error {
 	for pause.For(ctx, m.heartbeatEvery()) {
 		// Once a session has passed in silence, the partitions are another's.
 		session, cancel := context.WithDeadline(ctx, heard.Add(m.group.SessionTimeout))
-		sent, count := time.Now(), m.dealt
+		sent, count := time.Now(), m.assigned
 		err := m.heartbeat(session)
 		if err == nil {
 			heard = sent
@@ -178,7 +167,7 @@ func (m *member) watch(ctx context.Context) error {
 		expired := session.Err() != nil
 		cancel()
 		switch {
-		case err == nil && count != m.dealt:
+		case err == nil && count != m.assigned:
 			return nil // when the leader joins again, everyone does
 		case err != nil && expired:
 			return unreachable(m.addr, errors.New("no heartbeat was answered for a whole session"))

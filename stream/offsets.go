@@ -16,16 +16,12 @@ type Span struct {
 }
 
 // Offsets returns the span of each of a topic's partitions, in order, as their present leaders give them.
-func (c *Client) Offsets(ctx context.Context, topic string) ([]Span, error) {
-	var spans []Span
-	err := c.retry(ctx, patience, func() error {
-		l, _, err := c.find(ctx, topic)
-		if err == nil {
-			spans, err = c.spans(ctx, topic, 0, l.leaders, readCommitted)
-		}
+func (c *Client) Offsets(ctx context.Context, topic string) (spans []Span, err error) {
+	err = c.withTopic(ctx, topic, func(l layout, _ clusterMetadata) (err error) {
+		spans, err = c.spans(ctx, topic, 0, l.leaders, readCommitted)
 		return err
 	})
-	return spans, inTopic(err, "get the offsets of", topic)
+	return spans, topicError(err, "get the offsets of", topic)
 }
 
 // HighWatermarks returns the end of what has been written to each partition. Where that is past
@@ -41,7 +37,7 @@ func (c *Client) OffsetsSince(ctx context.Context, topic string, t time.Time) ([
 
 func (c *Client) offsetsAt(ctx context.Context, topic string, which int64) (offsets []int64, err error) {
 	err = c.retry(ctx, patience, func() (err error) {
-		l, current := c.survey.current(topic)
+		l, current := c.metadata.current(topic)
 		if !current {
 			if l, _, err = c.find(ctx, topic); err != nil {
 				return err
@@ -50,7 +46,7 @@ func (c *Client) offsetsAt(ctx context.Context, topic string, which int64) (offs
 		offsets, err = c.listOffsets(ctx, topic, 0, l.leaders, which, readUncommitted)
 		return err
 	})
-	return offsets, inTopic(err, "get the offsets of", topic)
+	return offsets, topicError(err, "get the offsets of", topic)
 }
 
 const (
@@ -82,7 +78,7 @@ func (c *Client) listOffsets(ctx context.Context, topic string, first int, leade
 	led := map[string][]listoffsets.RequestPartition{}
 	for i, lead := range leaders {
 		if lead.addr == "" {
-			c.survey.doubt(topic)
+			c.metadata.invalidate(topic)
 			return nil, fmt.Errorf("partition %d: %w", first+i, errNoLeader)
 		}
 		led[lead.addr] = append(led[lead.addr], listoffsets.RequestPartition{Partition: int32(first + i), CurrentLeaderEpoch: lead.epoch, Timestamp: which})

@@ -57,7 +57,7 @@ func Unkeyed(values ...[]byte) []Record {
 // Calls that run at the same time are not ordered among themselves.
 func (c *Client) Produce(ctx context.Context, topic string, partition int, records ...Record) (next int64, err error) {
 	if len(records) == 0 {
-		return 0, inTopic(errors.New("no value is given"), "write to", topic)
+		return 0, topicError(errors.New("no value is given"), "write to", topic)
 	}
 	limit := kafkaMaxMessageBytes
 	for len(records) > 0 {
@@ -69,9 +69,9 @@ func (c *Client) Produce(ctx context.Context, topic string, partition int, recor
 		case tooLarge && n > 1:
 			limit = size / 2
 		case tooLarge:
-			return 0, inTopic(fmt.Errorf("%w: it has %d bytes", ErrTooLarge, len(records[0].Key)+len(records[0].Value)), "write to", topic)
+			return 0, topicError(fmt.Errorf("%w: it has %d bytes", ErrTooLarge, len(records[0].Key)+len(records[0].Value)), "write to", topic)
 		default:
-			return 0, inTopic(err, "write to", topic)
+			return 0, topicError(err, "write to", topic)
 		}
 	}
 	return next, nil

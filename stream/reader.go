@@ -57,10 +57,10 @@ func (r *Reader) Expect(topicID string, epoch int32) {
 	r.topicID, r.epoch, r.expecting = topicID, epoch, true
 }
 
-// Epoch is the leader epoch of every offset that the last Fetch to move passed, or -1 if it is not known.
+// Epoch is the leader epoch of all the offsets that the reader last moved past, or -1 if it is not known.
 func (r *Reader) Epoch() int32 { return r.epoch }
 
-// Compacted reports whether the last Fetch to move passed offsets whose messages compaction has removed.
+// Compacted reports whether compaction had removed any of the messages that the reader last moved past.
 func (r *Reader) Compacted() bool { return r.gaps }
 
 // Offset is the offset that the next Fetch starts from. It also moves past
@@ -72,7 +72,7 @@ func (r *Reader) Offset() int64 { return r.offset }
 // nor does anything behind a transaction that is still open.
 //
 // A *RangeError means that the partition does not hold the reader's offset, and a
-// *ReplacedError that it no longer holds what was read. Neither rests on one broker's word.
+// *ReplacedError that it no longer holds what was read. Two brokers must agree on the leader that says so.
 // After any other error the reader has not moved, and Fetch may be called again.
 func (r *Reader) Fetch(ctx context.Context, wait time.Duration) ([]Message, error) {
 	return r.fetch(ctx, wait, fetchPatience)
@@ -98,7 +98,7 @@ func (r *Reader) fetchFrom(ctx context.Context, lead leader, wait time.Duration)
 	if err := r.validate(ctx, lead); err != nil {
 		return nil, err
 	}
-	from := place{r.at, r.offset, lead}
+	from := position{r.at, r.offset, lead}
 	if !r.caughtUp || wait <= 0 {
 		msgs, err := r.fetchAlone(ctx, from)
 		if err != nil || r.offset > from.offset || wait <= 0 {
@@ -109,8 +109,8 @@ func (r *Reader) fetchFrom(ctx context.Context, lead leader, wait time.Duration)
 	// Unless a reply says otherwise, the next fetch goes alone. That is how a
 	// caller with short waits learns of a broker that has gone silent.
 	r.caughtUp = false
-	answers := make(chan answer, 1)
-	w := &want{place: from, answers: answers}
+	results := make(chan pollResult, 1)
+	w := &waiter{position: from, results: results}
 	r.client.reading.add(w)
 	defer r.client.reading.remove(w)
 	timer := time.NewTimer(wait)
@@ -120,7 +120,7 @@ func (r *Reader) fetchFrom(ctx context.Context, lead leader, wait time.Duration)
 		return nil, ctx.Err()
 	case <-timer.C:
 		return nil, nil
-	case a := <-answers:
+	case a := <-results:
 		if a.failure != nil {
 			return nil, a.failure
 		}
@@ -133,9 +133,9 @@ func (r *Reader) fetchFrom(ctx context.Context, lead leader, wait time.Duration)
 }
 
 // fetchAlone reads what the partition has now.
-func (r *Reader) fetchAlone(ctx context.Context, from place) ([]Message, error) {
+func (r *Reader) fetchAlone(ctx context.Context, from position) ([]Message, error) {
 	r.caughtUp = false
-	reply, err := r.client.fetch(ctx, from.leader.addr, []place{from}, 0, fetchBytes)
+	reply, err := r.client.fetch(ctx, from.leader.addr, []position{from}, 0, fetchBytes)
 	f, answered := reply[from.topicPartition]
 	if !answered {
 		return nil, err

@@ -9,12 +9,13 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go/protocol"
+	"github.com/twmb/franz-go/pkg/kbin"
 	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // ask sends req to the broker at addr and returns its reply, an R. Wait is how long req lets the broker take.
 func ask[R protocol.Message](ctx context.Context, c *Client, addr string, wait time.Duration, req protocol.Message) (res R, err error) {
-	err = c.inTurn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
+	err = c.withQueuedConn(ctx, addr, wait, req.ApiKey(), func(cn *conn) (err error) {
 		res, err = roundTrip[R](cn, wait, req)
 		return err
 	})
@@ -46,7 +47,7 @@ var formatter = kmsg.NewRequestFormatter(kmsg.FormatterClientID(clientID))
 // The reply's byte strings share one buffer.
 func call[R kmsg.Response](ctx context.Context, c *Client, addr string, wait time.Duration, req kmsg.Request, newest int16) (res R, err error) {
 	key := protocol.ApiKey(req.Key())
-	err = c.inTurn(ctx, addr, wait, key, func(cn *conn) error {
+	err = c.withQueuedConn(ctx, addr, wait, key, func(cn *conn) error {
 		version, ok := cn.agreed[key]
 		if !ok {
 			return cn.unsupported(key)
@@ -59,15 +60,12 @@ func call[R kmsg.Response](ctx context.Context, c *Client, addr string, wait tim
 		if err != nil {
 			return err
 		}
-		body := cursor{rest: frame[frameHeader:]}
+		body := kbin.Reader{Src: frame[frameHeader:]}
 		if req.IsFlexible() {
-			body.skipTags()
+			kmsg.SkipTags(&body)
 		}
-		res, ok = req.ResponseKind().(R)
-		if !ok || body.short {
-			return cn.malformed(key, nil)
-		}
-		if err := res.ReadFrom(body.rest); err != nil {
+		res = req.ResponseKind().(R)
+		if err := res.ReadFrom(body.Src); err != nil {
 			return cn.malformed(key, err)
 		}
 		return nil

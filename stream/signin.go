@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"strings"
 	"time"
 
@@ -22,33 +23,27 @@ const sessionShare = 0.85
 // mechanism checks cfg's sign-in settings. It returns nil if there are none.
 func mechanism(cfg Config) (sasl.Mechanism, error) {
 	name := strings.ToLower(cfg.Mechanism)
-	var build func(Config) (sasl.Mechanism, error)
-	takesPassword := false
-	switch name {
-	case "":
-		build = func(Config) (sasl.Mechanism, error) { return nil, nil }
-	case "plain", "scram-sha-256", "scram-sha-512":
-		build, takesPassword = passwordMechanism, true
-	case "oauthbearer":
-		build = oauthMechanism
-	case "aws-msk-iam":
-		build = mskMechanism
-	default:
-		return nil, fmt.Errorf("unknown SASL mechanism %q; use plain, scram-sha-256, scram-sha-512, oauthbearer or aws-msk-iam", cfg.Mechanism)
-	}
+	takesPassword := name == "plain" || name == "scram-sha-256" || name == "scram-sha-512"
 	switch {
+	case !takesPassword && name != "" && name != "oauthbearer" && name != "aws-msk-iam":
+		return nil, fmt.Errorf("unknown SASL mechanism %q; use plain, scram-sha-256, scram-sha-512, oauthbearer or aws-msk-iam", cfg.Mechanism)
 	case !takesPassword && cfg.User+cfg.Password != "":
 		return nil, errors.New("a Kafka user or password needs a SASL mechanism that takes one: plain, scram-sha-256 or scram-sha-512")
 	case name != "oauthbearer" && cfg.OAuth.given():
 		return nil, errors.New("Kafka's OAuth settings need the SASL mechanism oauthbearer")
 	case name != "aws-msk-iam" && cfg.AWS != (AWS{}):
 		return nil, errors.New("Kafka's AWS settings need the SASL mechanism aws-msk-iam")
+	case takesPassword:
+		return passwordMechanism(name, cfg)
+	case name == "oauthbearer":
+		return oauthMechanism(cfg)
+	case name == "aws-msk-iam":
+		return mskMechanism(cfg)
 	}
-	return build(cfg)
+	return nil, nil
 }
 
-func passwordMechanism(cfg Config) (sasl.Mechanism, error) {
-	name := strings.ToLower(cfg.Mechanism)
+func passwordMechanism(name string, cfg Config) (sasl.Mechanism, error) {
 	if cfg.User == "" || cfg.Password == "" {
 		return nil, fmt.Errorf("SASL %s needs a Kafka user and password", name)
 	}
@@ -91,15 +86,15 @@ func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
 			return refused(res.ErrorCode, "check the user and password")
 		}
 		if res.SessionLifetimeMs > 0 {
-			cn.expires = sent.Add(lifetime(sessionShare * float64(res.SessionLifetimeMs) / 1000))
+			// Some brokers say "for ever" with a number that would overflow.
+			session := time.Duration(min(res.SessionLifetimeMs, math.MaxInt32)) * time.Millisecond
+			cn.expires = sent.Add(share(session, sessionShare))
 		}
 		done, message, err = session.Next(ctx, res.AuthBytes)
 	}
 	return err
 }
 
-// lifetime converts the seconds that a server gave. Some say "for ever" with a number that would overflow.
-func lifetime(seconds float64) time.Duration {
-	const longest = 365 * 24 * time.Hour
-	return time.Duration(min(seconds, longest.Seconds()) * float64(time.Second))
+func share(d time.Duration, fraction float64) time.Duration {
+	return time.Duration(fraction * float64(d))
 }

@@ -3,21 +3,23 @@ package stream
 import (
 	"cmp"
 	"context"
-	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/base64"
-	"encoding/hex"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/url"
 	"os"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
+	awscredentials "github.com/aws/smithy-go/aws-http-auth/credentials"
+	"github.com/aws/smithy-go/aws-http-auth/sigv4"
+	v4 "github.com/aws/smithy-go/aws-http-auth/v4"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/segmentio/kafka-go/sasl"
+	"golang.org/x/oauth2"
 )
 
 // mskTokenLifetime is what AWS's own signers give.
@@ -40,15 +42,15 @@ func mskMechanism(cfg Config) (sasl.Mechanism, error) {
 	if err != nil {
 		return nil, err
 	}
-	sign := func(ctx context.Context) (*token, error) {
+	sign := func(ctx context.Context) (*oauth2.Token, error) {
 		keys, err := creds.GetWithContext(&credentials.CredContext{Context: ctx})
 		if err != nil {
-			return nil, passing{fmt.Errorf("get the credentials of the instance's role: %v", err)}
+			return nil, temporary{fmt.Errorf("get the credentials of the instance's role: %v", err)}
 		}
-		return mskToken(keys, region, time.Now()), nil
+		return mskToken(keys, region, time.Now())
 	}
 	return &bearer{
-		tokens: newTokenCache("the instance's role", sign, cfg.Logger),
+		tokens: &tokenCache{source: "the instance's role", fetch: sign, log: cfg.Logger},
 		advice: "check the AWS credentials, that the cluster is in " + region + ", and that their policy allows kafka-cluster:Connect",
 	}, nil
 }
@@ -82,45 +84,20 @@ func mskCredentials(a AWS) (*credentials.Credentials, error) {
 }
 
 // mskToken returns what MSK takes for a token: a URL for the action kafka-cluster:Connect, presigned
-// with Signature Version 4, in base64. Nobody fetches that URL. minio-go presigns for S3 alone.
-func mskToken(keys credentials.Value, region string, now time.Time) *token {
-	const algorithm = "AWS4-HMAC-SHA256"
-	host, stamp := "kafka."+region+".amazonaws.com", now.UTC().Format("20060102T150405Z")
-	scope := []string{now.UTC().Format("20060102"), region, "kafka-cluster", "aws4_request"}
-	params := url.Values{
-		"Action":              {"kafka-cluster:Connect"},
-		"X-Amz-Algorithm":     {algorithm},
-		"X-Amz-Credential":    {keys.AccessKeyID + "/" + strings.Join(scope, "/")},
-		"X-Amz-Date":          {stamp},
-		"X-Amz-Expires":       {strconv.Itoa(int(mskTokenLifetime.Seconds()))},
-		"X-Amz-SignedHeaders": {"host"},
+// with Signature Version 4, in base64. Nobody fetches that URL.
+func mskToken(keys credentials.Value, region string, now time.Time) (*oauth2.Token, error) {
+	query := fmt.Sprintf("Action=kafka-cluster:Connect&X-Amz-Expires=%.0f", mskTokenLifetime.Seconds())
+	target := &url.URL{Scheme: "https", Host: "kafka." + region + ".amazonaws.com", Path: "/", RawQuery: query}
+	noBody := sha256.Sum256(nil)
+	err := sigv4.New().SignRequest(&sigv4.SignRequestInput{
+		Request: &http.Request{Method: http.MethodGet, URL: target, Header: http.Header{}}, PayloadHash: noBody[:],
+		Credentials: awscredentials.Credentials{AccessKeyID: keys.AccessKeyID, SecretAccessKey: keys.SecretAccessKey, SessionToken: keys.SessionToken},
+		Service:     "kafka-cluster", Region: region, Time: now, SignatureType: v4.SignatureTypeQueryString,
+	})
+	signed := target.String() + "&User-Agent=" + clientID
+	t := &oauth2.Token{AccessToken: base64.RawURLEncoding.EncodeToString([]byte(signed)), Expiry: now.Add(mskTokenLifetime)}
+	if keys.Expiration.After(now) && keys.Expiration.Before(t.Expiry) {
+		t.Expiry = keys.Expiration
 	}
-	if keys.SessionToken != "" {
-		params.Set("X-Amz-Security-Token", keys.SessionToken)
-	}
-	query := strings.ReplaceAll(params.Encode(), "+", "%20")
-	request := strings.Join([]string{"GET", "/", query, "host:" + host, "", "host", hexSHA256("")}, "\n")
-	key := []byte("AWS4" + keys.SecretAccessKey)
-	for _, part := range scope {
-		key = hmacSHA256(key, part)
-	}
-	signature := hmacSHA256(key, strings.Join([]string{algorithm, stamp, strings.Join(scope, "/"), hexSHA256(request)}, "\n"))
-	signed := fmt.Sprintf("https://%s/?%s&X-Amz-Signature=%x&User-Agent=%s", host, query, signature, clientID)
-
-	t := &token{value: base64.RawURLEncoding.EncodeToString([]byte(signed)), expires: now.Add(mskTokenLifetime)}
-	if keys.Expiration.After(now) && keys.Expiration.Before(t.expires) {
-		t.expires = keys.Expiration
-	}
-	return t
-}
-
-func hexSHA256(text string) string {
-	sum := sha256.Sum256([]byte(text))
-	return hex.EncodeToString(sum[:])
-}
-
-func hmacSHA256(key []byte, text string) []byte {
-	mac := hmac.New(sha256.New, key)
-	mac.Write([]byte(text))
-	return mac.Sum(nil)
+	return t, err
 }

@@ -46,15 +46,15 @@ func urlInToken(value string) *url.URL {
 func TestMSKTokensMatchThoseOfAWSsSigner(t *testing.T) {
 	for _, v := range readMSKVectors(t).Tokens {
 		keys := credentials.Value{AccessKeyID: v.AccessKey, SecretAccessKey: v.SecretKey, SessionToken: v.SessionToken}
-		made := mskToken(keys, v.Region, v.Time.In(time.FixedZone("east", 9*3600)))
-		got, want := urlInToken(made.value), must.Get(url.Parse(v.URL))
+		made := must.Get(mskToken(keys, v.Region, v.Time.In(time.FixedZone("east", 9*3600))))
+		got, want := urlInToken(made.AccessToken), must.Get(url.Parse(v.URL))
 		params := want.Query()
 		params.Set("User-Agent", "cairn")
 		if !reflect.DeepEqual(got.Query(), params) || got.Scheme != want.Scheme || got.Host != want.Host || got.Path != want.Path {
 			t.Errorf("got  %s\nwant %s", got, want)
 		}
 		keys.Expiration = v.Time.Add(time.Minute)
-		if !made.expires.Equal(v.Time.Add(15*time.Minute)) || !mskToken(keys, v.Region, v.Time).expires.Equal(keys.Expiration) {
+		if !made.Expiry.Equal(v.Time.Add(15*time.Minute)) || !must.Get(mskToken(keys, v.Region, v.Time)).Expiry.Equal(keys.Expiration) {
 			t.Error("a token must last 15 minutes, and no longer than its keys")
 		}
 	}
@@ -88,8 +88,8 @@ func TestMSKSignInWithTheUsualVariables(t *testing.T) {
 
 	got := strings.TrimSuffix(strings.TrimPrefix(b.signIns()[0], "n,,\x01auth=Bearer "), "\x01\x01")
 	signed := must.Get(time.Parse("20060102T150405Z", urlInToken(got).Query().Get("X-Amz-Date")))
-	want := mskToken(credentials.Value{AccessKeyID: "TESTKEY", SecretAccessKey: "hunter2", SessionToken: "session"}, "eu-west-3", signed)
-	if got != want.value {
-		t.Errorf("got  %s\nwant %s", urlInToken(got), urlInToken(want.value))
+	want := must.Get(mskToken(credentials.Value{AccessKeyID: "TESTKEY", SecretAccessKey: "hunter2", SessionToken: "session"}, "eu-west-3", signed))
+	if got != want.AccessToken {
+		t.Errorf("got  %s\nwant %s", urlInToken(got), urlInToken(want.AccessToken))
 	}
 }

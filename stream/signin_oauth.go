@@ -1,13 +1,11 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
-	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"net/url"
@@ -17,13 +15,12 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go/sasl"
+	"golang.org/x/oauth2"
+	"golang.org/x/oauth2/clientcredentials"
 )
 
-const (
-	maxTokenReply = 1 << 20
-	// assumedLifetime is for a token that comes with none. Few servers issue shorter ones.
-	assumedLifetime = 5 * time.Minute
-)
+// assumedLifetime is for a token that comes with none. If it ends sooner, the broker refuses it and it is replaced.
+const assumedLifetime = 5 * time.Minute
 
 // What RFC 7628 lets a client send.
 var (
@@ -71,7 +68,7 @@ func oauthMechanism(cfg Config) (sasl.Mechanism, error) {
 		},
 	}
 	return &bearer{
-		tokens:     newTokenCache(server.name, server.token, cfg.Logger),
+		tokens:     &tokenCache{source: server.name, fetch: server.token, log: cfg.Logger},
 		extensions: extensions.String(),
 		advice:     "check the scope, the extensions, and the issuer and audience that the broker expects",
 	}, nil
@@ -84,81 +81,58 @@ type tokenServer struct {
 	client *http.Client
 }
 
-type tokenReply struct {
-	status      int
-	AccessToken string      `json:"access_token"`
-	ExpiresIn   json.Number `json:"expires_in"` // some servers put it in quotes
-	Error       string      `json:"error"`
+func (s *tokenServer) token(ctx context.Context) (*oauth2.Token, error) {
+	ctx = context.WithValue(ctx, oauth2.HTTPClient, s.client)
+	grant := clientcredentials.Config{
+		TokenURL: s.URL, ClientID: s.ClientID, ClientSecret: s.ClientSecret, Scopes: strings.Fields(s.Scope),
+		AuthStyle: oauth2.AuthStyleInHeader,
+	}
+	t, err := grant.Token(ctx)
+	// A client may be registered to send its secret in the form. Left to itself, the library would also try
+	// that after a 503, and a refusal of that second request would hide the outage.
+	if status := httpStatus(err); status == http.StatusBadRequest || status == http.StatusUnauthorized {
+		grant.AuthStyle = oauth2.AuthStyleInParams
+		t, err = grant.Token(ctx)
+	}
+	switch {
+	case err != nil:
+		return nil, s.explain(err)
+	case !tokenValue.MatchString(t.AccessToken):
+		return nil, fmt.Errorf("%s sent no token that Kafka can take; check the token URL", s.name)
+	case !t.Expiry.After(time.Now()):
+		t.Expiry = time.Now().Add(assumedLifetime)
+	}
+	return t, nil
 }
 
-func (s *tokenServer) token(ctx context.Context) (*token, error) {
-	asked := time.Now()
-	reply, err := s.ask(ctx, true)
-	if err == nil && (reply.status == http.StatusBadRequest || reply.status == http.StatusUnauthorized) {
-		// A client may be registered to send its secret in the form, and not in a header.
-		reply, err = s.ask(ctx, false)
+// httpStatus returns the status with which the token server refused, or 0.
+func httpStatus(err error) int {
+	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
+		return refusal.Response.StatusCode
 	}
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-		return nil, fmt.Errorf("%s is not trusted: %v", s.name, err)
+	return 0
+}
+
+// explain replaces the library's errors, which quote the URL and the reply. Either may hold a secret.
+func (s *tokenServer) explain(err error) error {
+	if untrusted, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return fmt.Errorf("%s is not trusted: %v", s.name, untrusted)
 	}
-	if err != nil {
-		return nil, passing{fmt.Errorf("cannot reach %s: %v", s.name, err)}
+	if failure, ok := errors.AsType[*url.Error](err); ok {
+		return temporary{fmt.Errorf("cannot reach %s: %v", s.name, failure.Err)}
 	}
-	answer := fmt.Sprintf("HTTP %d", reply.status)
-	if slices.Contains(oauthErrors, reply.Error) {
-		answer += ", " + reply.Error
+	status := httpStatus(err)
+	pollResult := fmt.Sprintf("HTTP %d", cmp.Or(status, http.StatusOK))
+	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok && slices.Contains(oauthErrors, refusal.ErrorCode) {
+		pollResult += ", " + refusal.ErrorCode
 	}
-	switch status := reply.status; {
-	case status == http.StatusOK && tokenValue.MatchString(reply.AccessToken):
-		return &token{value: reply.AccessToken, expires: reply.expiry(asked)}, nil
+	switch {
+	case status == 0 && strings.Contains(err.Error(), "cannot fetch token"): // which has no type to test for
+		return temporary{fmt.Errorf("the reply of %s broke off", s.name)}
 	case status >= http.StatusInternalServerError || status == http.StatusTooManyRequests || status == http.StatusRequestTimeout:
-		return nil, passing{fmt.Errorf("%s is unavailable (%s)", s.name, answer)}
+		return temporary{fmt.Errorf("%s is unavailable (%s)", s.name, pollResult)}
 	case status == http.StatusBadRequest || status == http.StatusUnauthorized || status == http.StatusForbidden:
-		return nil, fmt.Errorf("%s refused the client (%s); check the client id, secret and scope", s.name, answer)
+		return fmt.Errorf("%s refused the client (%s); check the client id, secret and scope", s.name, pollResult)
 	}
-	return nil, fmt.Errorf("%s sent no token (%s); check the token URL", s.name, answer)
-}
-
-func (s *tokenServer) ask(ctx context.Context, secretInHeader bool) (reply tokenReply, _ error) {
-	form := url.Values{"grant_type": {"client_credentials"}}
-	if s.Scope != "" {
-		form.Set("scope", s.Scope)
-	}
-	if !secretInHeader {
-		form.Set("client_id", s.ClientID)
-		form.Set("client_secret", s.ClientSecret)
-	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, s.URL, strings.NewReader(form.Encode()))
-	if err != nil {
-		return reply, err
-	}
-	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	req.Header.Set("Accept", "application/json")
-	if secretInHeader {
-		req.SetBasicAuth(url.QueryEscape(s.ClientID), url.QueryEscape(s.ClientSecret))
-	}
-	res, err := s.client.Do(req)
-	if err != nil {
-		return reply, errors.Unwrap(err) // without the URL, whose query may hold a key
-	}
-	defer res.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(res.Body, maxTokenReply))
-	_ = json.Unmarshal(body, &reply) // anything else has no token, which the caller reports
-	reply.status = res.StatusCode
-	return reply, err
-}
-
-// expiry prefers expires_in, which holds even if our clock is wrong, to the claim in a JWT.
-func (r tokenReply) expiry(asked time.Time) time.Time {
-	seconds, _ := r.ExpiresIn.Float64()
-	if parts := strings.Split(r.AccessToken, "."); seconds <= 0 && len(parts) == 3 {
-		var claims struct{ Exp float64 }
-		payload, _ := base64.RawURLEncoding.DecodeString(parts[1])
-		_ = json.Unmarshal(payload, &claims) // a token need not be a JWT
-		seconds = claims.Exp - float64(asked.UnixMilli())/1000
-	}
-	if seconds <= 0 {
-		return asked.Add(assumedLifetime)
-	}
-	return asked.Add(lifetime(seconds))
+	return fmt.Errorf("%s sent no token as application/json (%s); check the token URL", s.name, pollResult)
 }

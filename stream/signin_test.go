@@ -2,9 +2,9 @@ package stream
 
 import (
 	"crypto/tls"
-	"encoding/base64"
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -71,7 +71,10 @@ func (b *bearerBroker) signIns() []string {
 }
 
 func oauthAt(t *testing.T, handler http.HandlerFunc) Config {
-	server := httptest.NewServer(handler)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		handler(w, r)
+	}))
 	t.Cleanup(server.Close)
 	return Config{Mechanism: "OAuthBearer", OAuth: OAuth{URL: server.URL + "/token?key=hunter2", ClientID: "me", ClientSecret: "hunter2"}}
 }
@@ -161,7 +164,6 @@ func TestABrokerRefusesAToken(t *testing.T) {
 }
 
 func TestTokenServerReplies(t *testing.T) {
-	jwt := "e30." + base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"exp":%d}`, time.Now().Add(2*time.Hour).Unix())) + ".x"
 	for _, c := range []struct {
 		status   int
 		body     string
@@ -171,8 +173,7 @@ func TestTokenServerReplies(t *testing.T) {
 	}{
 		{status: 200, body: `{"access_token":"a","expires_in":3600}`, lifetime: time.Hour},
 		{status: 200, body: `{"access_token":"a","expires_in":"3600"}`, lifetime: time.Hour},
-		{status: 200, body: `{"access_token":"a","expires_in":1e18}`, lifetime: 365 * 24 * time.Hour},
-		{status: 200, body: `{"access_token":"` + jwt + `"}`, lifetime: 2 * time.Hour},
+		{status: 200, body: `{"access_token":"a","expires_in":1000000000000000000}`, lifetime: math.MaxInt32 * time.Second},
 		{status: 200, body: `{"access_token":"a"}`, lifetime: assumedLifetime},
 		{status: 200, body: `{"access_token":"hunter2\u0001"}`, want: "sent no token"},
 		{status: 200, body: `<html>hunter2`, want: "check the token URL"},
@@ -182,6 +183,7 @@ func TestTokenServerReplies(t *testing.T) {
 		{status: 400, body: `{"error":"hunter2"}`, want: "check the client id, secret and scope"},
 		{status: 429, want: "HTTP 429", passing: true},
 		{status: 503, body: "hunter2", want: "HTTP 503", passing: true},
+		{status: 200, body: `{"access_token":"hunter2`, want: "broke off", passing: true},
 		{want: "cannot reach the token server", passing: true},
 	} {
 		cfg := oauthAt(t, func(w http.ResponseWriter, r *http.Request) {
@@ -191,6 +193,9 @@ func TestTokenServerReplies(t *testing.T) {
 			if c.status == 0 {
 				panic(http.ErrAbortHandler)
 			}
+			if c.want == "broke off" {
+				w.Header().Set("Content-Length", "1000")
+			}
 			w.Header().Set("Location", "/elsewhere")
 			w.WriteHeader(c.status)
 			fmt.Fprint(w, c.body)
@@ -198,7 +203,7 @@ func TestTokenServerReplies(t *testing.T) {
 		got, err := must.Get(mechanism(cfg)).(*bearer).tokens.get(t.Context())
 		if c.want == "" {
 			must.OK(t, err)
-			if left := time.Until(got.expires); (left - c.lifetime).Abs() > 2*time.Minute {
+			if left := time.Until(got.Expiry); (left - c.lifetime).Abs() > 2*time.Minute {
 				t.Errorf("%s lasts %v, want %v", c.body, left, c.lifetime)
 			}
 			continue

@@ -31,10 +31,10 @@ func millis(d time.Duration) int32 { return int32(min(max(d.Milliseconds(), 0), 
 // DeleteTopic deletes a topic and its messages. A missing topic is not an error.
 func (c *Client) DeleteTopic(ctx context.Context, topic string) error {
 	if err := checkTopic(topic); err != nil {
-		return inTopic(err, "delete", topic)
+		return topicError(err, "delete", topic)
 	}
 	req := &deletetopics.Request{TopicNames: []string{topic}, TimeoutMs: millis(brokerTimeout)}
-	return inTopic(c.withController(ctx, func(addr string) error {
+	return topicError(c.withController(ctx, func(addr string) error {
 		res, err := ask[*deletetopics.Response](ctx, c, addr, brokerTimeout, req)
 		if err != nil {
 			return err
@@ -64,18 +64,15 @@ func (c *Client) withController(ctx context.Context, use func(addr string) error
 
 // Partitions returns how many partitions a topic has now.
 func (c *Client) Partitions(ctx context.Context, topic string) (int, error) {
-	var l layout
-	err := c.retry(ctx, patience, func() (err error) {
-		l, _, err = c.find(ctx, topic)
-		return err
-	})
-	return len(l.leaders), inTopic(err, "look up", topic)
+	p, err := c.Inspect(ctx, topic)
+	return p.Partitions, err
 }
 
 // Placement says which topic has a name now, and how safe it is.
 type Placement struct {
 	// ID differs from that of any earlier topic of the name. It is empty before Kafka 2.8.
-	ID string
+	ID         string
+	Partitions int
 	// Replicas is the fewest that any partition has, and Brokers how many are up.
 	Replicas, Brokers int
 	// Confirmed means that this is not just the word of one broker among several.
@@ -84,12 +81,11 @@ type Placement struct {
 
 // Inspect looks up a topic's placement.
 func (c *Client) Inspect(ctx context.Context, topic string) (p Placement, err error) {
-	err = c.retry(ctx, patience, func() error {
-		l, cluster, err := c.find(ctx, topic)
-		p = Placement{ID: l.id.String(), Replicas: l.replicas, Brokers: len(cluster.brokers), Confirmed: l.confirmed}
-		return err
+	err = c.withTopic(ctx, topic, func(l layout, cluster clusterMetadata) error {
+		p = Placement{ID: l.id.String(), Partitions: len(l.leaders), Replicas: l.replicas, Brokers: len(cluster.brokers), Confirmed: l.confirmed}
+		return nil
 	})
-	return p, inTopic(err, "look up", topic)
+	return p, topicError(err, "look up", topic)
 }
 
 // Topic describes a topic.
@@ -112,11 +108,7 @@ func (c *Client) Describe(ctx context.Context, topic string, keyed bool) (Topic,
 	}}
 	var t Topic
 	settings := map[string]string{}
-	err := c.retry(ctx, patience, func() error {
-		l, cluster, err := c.find(ctx, topic)
-		if err != nil {
-			return err
-		}
+	err := c.withTopic(ctx, topic, func(l layout, cluster clusterMetadata) error {
 		t.Partitions = len(l.leaders)
 		res, err := ask[*describeconfigs.Response](ctx, c, cluster.from, 0, req)
 		if err != nil {
@@ -136,7 +128,7 @@ func (c *Client) Describe(ctx context.Context, topic string, keyed bool) (Topic,
 			"if each message is one row under its own key, create the collection with --keyed", ErrCompacted, cleanupPolicy, policy)
 	}
 	if err != nil {
-		return Topic{}, inTopic(err, "check", topic)
+		return Topic{}, topicError(err, "check", topic)
 	}
 	limit, err := strconv.Atoi(settings[maxMessageBytes])
 	if err != nil {

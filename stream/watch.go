@@ -18,13 +18,13 @@ import (
 // cost next to nothing. A write is noticed within about half a second, and added partitions within ten.
 func (c *Client) Watch(ctx context.Context, topic string, offsets []int64) error {
 	if err := checkTopic(topic); err != nil {
-		return inTopic(err, "watch", topic)
+		return topicError(err, "watch", topic)
 	}
 	w := &watch{
 		client: c, topic: topic, offsets: offsets, leaders: make([]leader, len(offsets)),
-		wants: make([]*want, len(offsets)), answers: make(chan answer, len(offsets)), layouts: make(chan layout, 1),
+		waiters: make([]*waiter, len(offsets)), results: make(chan pollResult, len(offsets)), layouts: make(chan layout, 1),
 	}
-	return inTopic(w.run(ctx), "watch", topic)
+	return topicError(w.run(ctx), "watch", topic)
 }
 
 // watch is one call of Watch.
@@ -32,9 +32,9 @@ type watch struct {
 	client  *Client
 	topic   string
 	offsets []int64
-	leaders []leader // the last that each partition was polled at
-	wants   []*want  // nil for a partition that is not being polled
-	answers chan answer
+	leaders []leader  // the last that each partition was polled at
+	waiters []*waiter // nil for a partition that is not being polled
+	results chan pollResult
 	layouts chan layout
 	// The last spell of failures, which ends after patience without one.
 	firstFailure, lastFailure time.Time
@@ -42,17 +42,17 @@ type watch struct {
 
 func (w *watch) run(ctx context.Context) error {
 	c := w.client
-	defer c.survey.unfollow(c.survey.follow(w.topic, w.hear))
+	defer c.metadata.unsubscribe(c.metadata.subscribe(w.topic, w.onLayout))
 	defer func() {
-		for _, want := range w.wants {
-			if want != nil {
-				c.watching.remove(want)
+		for _, waiter := range w.waiters {
+			if waiter != nil {
+				c.watching.remove(waiter)
 			}
 		}
 	}()
-	if l, _ := c.survey.current(w.topic); len(l.leaders) != len(w.offsets) {
-		w.forget() // it may be from before the caller counted
-		c.survey.hurry(w.topic)
+	if l, _ := c.metadata.current(w.topic); len(l.leaders) != len(w.offsets) {
+		w.dropLayout() // it may be from before the caller counted
+		c.metadata.refreshSoon(w.topic)
 	}
 	for {
 		var err error
@@ -64,10 +64,10 @@ func (w *watch) run(ctx context.Context) error {
 			if err == nil && len(l.leaders) != len(w.offsets) {
 				return nil
 			} else if err == nil {
-				err = w.follow(ctx, l.leaders)
+				err = w.pollAt(ctx, l.leaders)
 			}
-		case a := <-w.answers:
-			w.wants[a.to.partition] = nil
+		case a := <-w.results:
+			w.waiters[a.to.partition] = nil
 			switch {
 			case errors.Is(a.err, kafka.UnknownTopicOrPartition):
 				return ErrNoTopic // even if it is back by now, it is another topic
@@ -90,33 +90,33 @@ func (w *watch) retry(err error) bool {
 		w.firstFailure = now
 	}
 	w.lastFailure = now
-	w.client.survey.hurry(w.topic)
+	w.client.metadata.refreshSoon(w.topic)
 	return transient(err) && now.Sub(w.firstFailure) < w.client.watchPatience
 }
 
-// hear keeps the latest layout for run.
-func (w *watch) hear(l layout) {
-	w.forget()
+// onLayout keeps the latest layout for run.
+func (w *watch) onLayout(l layout) {
+	w.dropLayout()
 	w.layouts <- l
 }
 
-func (w *watch) forget() {
+func (w *watch) dropLayout() {
 	select {
 	case <-w.layouts:
 	default:
 	}
 }
 
-// follow has each partition polled at its leader. A partition has one want at a time, counting one whose
-// answer has yet to be read, so there is always room for answers.
-func (w *watch) follow(ctx context.Context, leaders []leader) (failure error) {
+// pollAt has each partition polled at its leader. A partition has one waiter at a time, counting one whose
+// pollResult has yet to be read, so there is always room for answers.
+func (w *watch) pollAt(ctx context.Context, leaders []leader) (failure error) {
 	poller := w.client.watching
 	for p, lead := range leaders {
-		if old := w.wants[p]; old != nil && (old.leader == lead || !poller.remove(old)) {
+		if old := w.waiters[p]; old != nil && (old.leader == lead || !poller.remove(old)) {
 			continue
 		}
-		w.wants[p] = nil
-		at := place{topicPartition{w.topic, p}, w.offsets[p], lead}
+		w.waiters[p] = nil
+		at := position{topicPartition{w.topic, p}, w.offsets[p], lead}
 		err := w.validate(ctx, at)
 		if transient(err) {
 			failure = err
@@ -124,15 +124,15 @@ func (w *watch) follow(ctx context.Context, leaders []leader) (failure error) {
 		} else if err != nil {
 			return err
 		}
-		w.leaders[p], w.wants[p] = lead, &want{place: at, answers: w.answers}
-		poller.add(w.wants[p])
+		w.leaders[p], w.waiters[p] = lead, &waiter{position: at, results: w.results}
+		poller.add(w.waiters[p])
 	}
 	return failure
 }
 
 // validate checks that a partition's new leader has all that the last one had. If it has less, other
 // messages could fill it up to the watched offset unseen.
-func (w *watch) validate(ctx context.Context, at place) error {
+func (w *watch) validate(ctx context.Context, at position) error {
 	last := w.leaders[at.partition]
 	switch {
 	case at.leader.topicID.differs(last.topicID):
@@ -143,7 +143,7 @@ func (w *watch) validate(ctx context.Context, at place) error {
 		return nil
 	}
 	return w.client.whileLeading(ctx, at.topicPartition, at.leader, func(ctx context.Context, _ leader) error {
-		end, lost, err := w.client.lostFrom(ctx, at, last.epoch)
+		end, lost, err := w.client.truncatedAt(ctx, at, last.epoch)
 		if lost {
 			return &RangeError{Topic: at.topic, Partition: at.partition, Offset: at.offset, End: end}
 		}

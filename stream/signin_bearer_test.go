@@ -13,6 +13,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/oauth2"
+
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
@@ -22,29 +24,30 @@ func TestTokensAreSharedAndRenewedEarly(t *testing.T) {
 		var fetches atomic.Int32
 		var down, hung atomic.Bool
 		var log bytes.Buffer
-		cache := newTokenCache("the source", func(ctx context.Context) (*token, error) {
+		cache := &tokenCache{source: "the source", fetch: func(ctx context.Context) (*oauth2.Token, error) {
 			n := fetches.Add(1)
 			time.Sleep(time.Millisecond)
 			if hung.Load() {
 				<-ctx.Done()
 			}
 			if down.Load() || hung.Load() {
-				return nil, passing{errors.New("it is down")}
+				return nil, temporary{errors.New("it is down")}
 			}
-			return &token{value: strconv.Itoa(int(n)), expires: time.Now().Add(time.Hour)}, nil
-		}, slog.New(slog.NewTextHandler(&log, nil)))
+			return &oauth2.Token{AccessToken: strconv.Itoa(int(n)), Expiry: time.Now().Add(time.Hour)}, nil
+		}, log: slog.New(slog.NewTextHandler(&log, nil))}
 		want := func(value string, fetched int32) {
 			t.Helper()
 			var callers sync.WaitGroup
 			for range 8 {
 				callers.Go(func() {
 					got, err := cache.get(t.Context())
-					if err != nil || got.value != value {
+					if err != nil || got.AccessToken != value {
 						t.Errorf("got %v, %v; want token %s", got, err, value)
 					}
 				})
 			}
 			callers.Wait()
+			synctest.Wait()
 			if got := fetches.Load(); got != fetched {
 				t.Errorf("%d fetches, want %d", got, fetched)
 			}
@@ -63,8 +66,8 @@ func TestTokensAreSharedAndRenewedEarly(t *testing.T) {
 		hung.Store(true)
 		time.Sleep(time.Minute)
 		began := time.Now()
-		want("2", 4)
-		want("2", 4)
+		want("2", 5) // the fourth fetch followed the third after a pause
+		want("2", 5)
 		if waited := time.Since(began); waited > renewalWait {
 			t.Errorf("callers with a good token waited %v", waited)
 		}
@@ -83,9 +86,20 @@ func TestTokensAreSharedAndRenewedEarly(t *testing.T) {
 
 		down.Store(false)
 		time.Sleep(renewalPause)
-		want("7", 7)
+		want("8", 8)
 		if strings.Count(log.String(), "cannot renew") != 1 {
 			t.Errorf("want one warning, got:\n%s", &log)
 		}
+
+		// A source that hangs from the start holds up only the first callers.
+		hung.Store(true)
+		time.Sleep(50 * time.Minute)
+		began = time.Now()
+		want("8", 9)
+		want("8", 9)
+		if waited := time.Since(began); waited > renewalWait {
+			t.Errorf("callers with a good token waited %v", waited)
+		}
+		time.Sleep(renewalTimeout)
 	})
 }

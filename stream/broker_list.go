@@ -6,8 +6,8 @@ import (
 	"sync"
 )
 
-// roster is the brokers that a client knows of.
-type roster struct {
+// brokerList is the brokers that a client knows of.
+type brokerList struct {
 	// The seeds are never forgotten, as every broker may come back elsewhere.
 	seeds []string
 
@@ -17,25 +17,21 @@ type roster struct {
 	changes int             // of listed
 }
 
-func newRoster(seeds []string) *roster { return &roster{seeds: seeds, order: slices.Clone(seeds)} }
+func newBrokerList(seeds []string) *brokerList {
+	return &brokerList{seeds: seeds, order: slices.Clone(seeds)}
+}
 
 // inOrder returns the brokers, those most likely to answer first.
-func (r *roster) inOrder() []string {
+func (r *brokerList) inOrder() []string {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	var listed, others []string
-	for _, addr := range r.order {
-		if r.listed[addr] {
-			listed = append(listed, addr)
-		} else {
-			others = append(others, addr)
-		}
-	}
+	listed := slices.DeleteFunc(slices.Clone(r.order), func(addr string) bool { return !r.listed[addr] })
+	others := slices.DeleteFunc(slices.Clone(r.order), func(addr string) bool { return r.listed[addr] })
 	return append(listed, others...)
 }
 
 // demote moves addr to the back of the brokers to ask.
-func (r *roster) demote(addr string) {
+func (r *brokerList) demote(addr string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if i := slices.Index(r.order, addr); i >= 0 {
@@ -43,13 +39,13 @@ func (r *roster) demote(addr string) {
 	}
 }
 
-// learn takes in the brokers that the reports list.
-func (r *roster) learn(reports []report) {
+// learn takes in the brokers that the views list.
+func (r *brokerList) learn(views []brokerView) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	listed := map[string]bool{}
-	for _, report := range reports {
-		for _, addr := range report.brokers {
+	for _, brokerView := range views {
+		for _, addr := range brokerView.brokers {
 			listed[addr] = true
 			if !slices.Contains(r.order, addr) {
 				r.order = append(r.order, addr)
@@ -64,7 +60,7 @@ func (r *roster) learn(reports []report) {
 }
 
 // version changes whenever a broker joins or leaves.
-func (r *roster) version() int {
+func (r *brokerList) version() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.changes
