@@ -21,14 +21,6 @@ func (t tier) vector() VecVirtual {
 	return YMM()
 }
 
-// half is a register of half the tier's width.
-func (t tier) half() VecVirtual {
-	if t.wide {
-		return YMM()
-	}
-	return XMM()
-}
-
 func (t tier) bytes() int {
 	if t.wide {
 		return 64
@@ -36,37 +28,39 @@ func (t tier) bytes() int {
 	return 32
 }
 
-// family is the arithmetic of one pairing of query and row types.
-type family interface {
-	// shape gives the sizes of a query's and a row's elements, the elements in a register, and the
-	// registers in one step of the loop.
-	shape() (query, row, lanes, unroll int)
-	prepare(op string)
-	loadQuery(Mem) VecVirtual
+// family is the arithmetic of one pairing of query and row types. Making one writes the code that loads its constants.
+type family struct {
+	// The bytes in an element of a query and of a row, the elements in a register, and the registers in a step of the loop.
+	querySize, rowSize, lanes, unroll int
+
+	loadQuery func(Mem) VecVirtual
 	// accumulate adds to a row's sum. Cosine also sums the row's squares.
-	accumulate(op string, q VecVirtual, row Mem, sum, squares VecVirtual)
-	// finish adds up each row's lanes and stores result r at out(r, size). Any sums of squares follow the others.
-	finish(op string, sums []VecVirtual, out func(r int, size uint8) Mem)
+	accumulate func(q VecVirtual, row Mem, sum, squares VecVirtual)
+	// finish adds up each row's lanes, and stores the totals. Any sums of squares follow the other sums.
+	finish func(sums []VecVirtual, out results)
 }
+
+// results returns where the result of a block's row r goes, given its size.
+type results func(r int, size uint8) Mem
 
 func distances() {
 	avx2, avx512 := tier{name: "AVX2"}, tier{name: "AVX512", wide: true}
 	integerTiers := []tier{avx2, avx512, {name: "VNNI", wide: true, vnni: true}}
 	for _, t := range integerTiers {
-		kernel("nibbles", "", t, &nibbles{tier: t})
+		kernel("nibbles", "", t, nibbles)
 	}
 	for _, op := range []string{"L2", "Dot", "L1"} {
 		for _, t := range integerTiers {
-			kernel("codes", op, t, &codes{tier: t})
+			kernel("codes", op, t, codes)
 		}
 		for _, t := range []tier{avx2, avx512} {
-			kernel("floats", op, t, &floats{tier: t})
+			kernel("floats", op, t, floats)
 		}
 	}
 	for _, op := range []string{"L2", "Dot", "L1", "Cosine"} {
 		for _, t := range []tier{avx2, avx512} {
 			for _, row := range []string{"F32", "F16", "U8", "I8"} {
-				kernel("exact"+row, op, t, &exact{tier: t, row: row})
+				kernel("exact"+row, op, t, func(op string, t tier) family { return exact(op, t, row) })
 			}
 		}
 	}
@@ -75,15 +69,14 @@ func distances() {
 // kernel writes a function that scores the first cols elements of n > 0 listed rows. It returns false
 // at an id that is not below limit. A short last block repeats the last row, so that a row's result
 // never depends on its place in the list.
-func kernel(prefix, op string, t tier, f family) {
-	TEXT(prefix+op+t.name, NOSPLIT, "func(q, rows, out *byte, ids *uint32, n, limit, stride, cols int) bool")
-	Pragma("noescape")
+func kernel(prefix, op string, t tier, newFamily func(op string, t tier) family) {
+	function(prefix+op+t.name, "func(q, rows, out *byte, ids *uint32, n, limit, stride, cols int) bool")
 	q, rows, out, ids, last := arg("q"), arg("rows"), arg("out"), arg("ids"), arg("n")
 	cols := arg("cols")
 	limit, _ := Param("limit").Resolve()
 	stride, _ := Param("stride").Resolve()
 	DECQ(last)
-	f.prepare(op)
+	f := newFamily(op, t)
 	i := zeroed()
 	place := func(r int) Register {
 		p := GP64()
@@ -113,30 +106,25 @@ func kernel(prefix, op string, t tier, f family) {
 	col := zeroed()
 
 	Label("step")
-	querySize, rowSize, lanes, unroll := f.shape()
-	for u := range unroll {
-		query := f.loadQuery(Mem{Base: q, Index: col, Scale: uint8(querySize), Disp: u * lanes * querySize})
+	for u := range f.unroll {
+		query := f.loadQuery(Mem{Base: q, Index: col, Scale: uint8(f.querySize), Disp: u * f.lanes * f.querySize})
 		for r := range block {
-			f.accumulate(op, query, Mem{Base: row[r], Index: col, Scale: uint8(rowSize), Disp: u * lanes * rowSize}, sums[r], sums[block+r])
+			f.accumulate(query, Mem{Base: row[r], Index: col, Scale: uint8(f.rowSize), Disp: u * f.lanes * f.rowSize}, sums[r], sums[block+r])
 		}
 	}
-	ADDQ(U8(lanes*unroll), col)
-	CMPQ(col, cols)
-	JLT(LabelRef("step"))
+	repeat("step", col, f.lanes*f.unroll, cols)
 
-	f.finish(op, sums, func(r int, size uint8) Mem { return Mem{Base: out, Index: place(r), Scale: size} })
+	f.finish(sums, func(r int, size uint8) Mem { return Mem{Base: out, Index: place(r), Scale: size} })
 	ADDQ(U8(block), i)
 	CMPQ(i, last)
 	JLE(LabelRef("block"))
-	answer(1)
+	answer(constant(1))
 	Label("refuse")
-	answer(0)
+	answer(constant(0))
 }
 
-func answer(ok uint8) {
+func constant(value uint8) Register {
 	r := GP8()
-	MOVB(U8(ok), r)
-	Store(r, ReturnIndex(0))
-	VZEROUPPER()
-	RET()
+	MOVB(U8(value), r)
+	return r
 }

@@ -54,7 +54,7 @@ func negate(x VecVirtual, sub func(...Op)) {
 	sub(x, zero, x)
 }
 
-func store32(op string, total VecVirtual, out func(int, uint8) Mem) {
+func store32(op string, total VecVirtual, out results) {
 	if op == "Dot" {
 		negate(total, VSUBPS)
 	}
@@ -63,170 +63,113 @@ func store32(op string, total VecVirtual, out func(int, uint8) Mem) {
 	}
 }
 
+func (t tier) load(m Mem) VecVirtual {
+	v := t.vector()
+	VMOVUPS(m, v)
+	return v
+}
+
+// splatIf is splat for a constant that only some kernels need.
+func (t tier) splatIf(needed bool, pattern uint64) VecVirtual {
+	if !needed {
+		return nil
+	}
+	return t.splat(pattern)
+}
+
 // codes scores int16 queries against uint8 rows, summing in int32.
-type codes struct {
-	tier
-	ones VecVirtual
-}
-
-func (c *codes) shape() (int, int, int, int) { return 2, 1, c.bytes() / 2, 64 / c.bytes() }
-
-func (c *codes) prepare(op string) {
-	if op == "L1" {
-		c.ones = c.splat(0x0001000100010001)
+func codes(op string, t tier) family {
+	ones := t.splatIf(op == "L1", 0x0001000100010001)
+	accumulate := func(q VecVirtual, row Mem, sum, _ VecVirtual) {
+		x, factor := t.vector(), q
+		VPMOVZXBW(row, x)
+		switch op {
+		case "L2":
+			VPSUBW(q, x, x)
+			factor = x
+		case "L1":
+			VPSUBW(q, x, x)
+			VPABSW(x, x)
+			factor = ones
+		}
+		if t.vnni {
+			VPDPWSSD(factor, x, sum)
+			return
+		}
+		VPMADDWD(factor, x, x)
+		VPADDD(x, sum, sum)
 	}
-}
-
-func (c *codes) loadQuery(m Mem) VecVirtual {
-	q := c.vector()
-	VMOVUPS(m, q)
-	return q
-}
-
-func (c *codes) accumulate(op string, q VecVirtual, row Mem, sum, _ VecVirtual) {
-	x := c.vector()
-	VPMOVZXBW(row, x)
-	factor := q
-	switch op {
-	case "L2":
-		VPSUBW(q, x, x)
-		factor = x
-	case "L1":
-		VPSUBW(q, x, x)
-		VPABSW(x, x)
-		factor = c.ones
-	}
-	if c.vnni {
-		VPDPWSSD(factor, x, sum)
-		return
-	}
-	VPMADDWD(factor, x, x)
-	VPADDD(x, sum, sum)
-}
-
-func (c *codes) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
-	total := sum32(c.narrow(sums, VPADDD), VPHADDD, VPADDD)
-	VCVTDQ2PS(total, total)
-	store32(op, total, out)
+	return family{2, 1, t.bytes() / 2, 64 / t.bytes(), t.load, accumulate, func(sums []VecVirtual, out results) {
+		total := sum32(t.narrow(sums, VPADDD), VPHADDD, VPADDD)
+		VCVTDQ2PS(total, total)
+		store32(op, total, out)
+	}}
 }
 
 // nibbles sums 4n(n − q) over rows of 4-bit values n, a cache line at a time.
-type nibbles struct {
-	tier
-	mask, ones VecVirtual
-	high       VecVirtual // the query's values for the high halves of the bytes in hand
-}
-
-func (n *nibbles) shape() (int, int, int, int) { return 2, 1, n.bytes(), 64 / n.bytes() }
-
-func (n *nibbles) prepare(string) {
-	n.mask = n.splat(0x0f0f0f0f0f0f0f0f)
-	if !n.vnni {
-		n.ones = n.splat(0x0001000100010001)
+func nibbles(op string, t tier) family {
+	mask, ones := t.splat(0x0f0f0f0f0f0f0f0f), t.splatIf(!t.vnni, 0x0001000100010001)
+	var highQuery VecVirtual // the query's values for the high halves of the bytes in hand
+	loadQuery := func(m Mem) (lowQuery VecVirtual) {
+		m.Disp /= 2 // within a line, the values for the low halves are all together
+		lowQuery, highQuery = t.load(m), t.load(m.Offset(64))
+		return lowQuery
 	}
-}
-
-func (n *nibbles) loadQuery(m Mem) VecVirtual {
-	low := n.vector()
-	n.high = n.vector()
-	m.Disp /= 2 // within a line, the values for the low halves are all together
-	VMOVUPS(m, low)
-	VMOVUPS(m.Offset(64), n.high)
-	return low
-}
-
-func (n *nibbles) accumulate(_ string, q VecVirtual, row Mem, sum, _ VecVirtual) {
-	low, high, lowTerm, highTerm := n.vector(), n.vector(), n.vector(), n.vector()
-	VMOVUPS(row, low)
-	VPSRLW(U8(4), low, high)
-	VANDPS(n.mask, low, low)
-	VANDPS(n.mask, high, high)
-	VPSUBB(q, low, lowTerm)
-	VPSUBB(n.high, high, highTerm)
-	if n.vnni {
-		VPDPBUSD(lowTerm, low, sum)
-		VPDPBUSD(highTerm, high, sum)
-		return
+	accumulate := func(lowQuery VecVirtual, row Mem, sum, _ VecVirtual) {
+		low, high, lowTerm, highTerm := t.load(row), t.vector(), t.vector(), t.vector()
+		VPSRLW(U8(4), low, high)
+		VANDPS(mask, low, low)
+		VANDPS(mask, high, high)
+		VPSUBB(lowQuery, low, lowTerm)
+		VPSUBB(highQuery, high, highTerm)
+		if t.vnni {
+			VPDPBUSD(lowTerm, low, sum)
+			VPDPBUSD(highTerm, high, sum)
+			return
+		}
+		VPMADDUBSW(lowTerm, low, low)
+		VPMADDUBSW(highTerm, high, high)
+		VPADDW(low, high, low)
+		VPMADDWD(ones, low, low)
+		VPADDD(low, sum, sum)
 	}
-	VPMADDUBSW(lowTerm, low, low)
-	VPMADDUBSW(highTerm, high, high)
-	VPADDW(low, high, low)
-	VPMADDWD(n.ones, low, low)
-	VPADDD(low, sum, sum)
-}
-
-func (n *nibbles) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
-	total := sum32(n.narrow(sums, VPADDD), VPHADDD, VPADDD)
-	VPSLLD(U8(2), total, total)
-	VCVTDQ2PS(total, total)
-	store32(op, total, out)
+	return family{2, 1, t.bytes(), 64 / t.bytes(), loadQuery, accumulate, func(sums []VecVirtual, out results) {
+		total := sum32(t.narrow(sums, VPADDD), VPHADDD, VPADDD)
+		VPSLLD(U8(2), total, total)
+		VCVTDQ2PS(total, total)
+		store32(op, total, out)
+	}}
 }
 
 // floats scores float32 queries against float32 rows, summing in float32.
-type floats struct {
-	tier
-	magnitude VecVirtual
-}
-
-func (f *floats) shape() (int, int, int, int) { return 4, 4, f.bytes() / 4, 1 }
-
-func (f *floats) prepare(op string) {
-	if op == "L1" {
-		f.magnitude = f.splat(0x7fffffff7fffffff)
+func floats(op string, t tier) family {
+	magnitude := t.splatIf(op == "L1", 0x7fffffff7fffffff)
+	accumulate := func(q VecVirtual, row Mem, sum, _ VecVirtual) {
+		x := t.vector()
+		switch op {
+		case "Dot":
+			VFMADD231PS(row, q, sum)
+		case "L2":
+			VSUBPS(row, q, x)
+			VFMADD231PS(x, x, sum)
+		case "L1":
+			VSUBPS(row, q, x)
+			VANDPS(magnitude, x, x)
+			VADDPS(x, sum, sum)
+		}
 	}
+	return family{4, 4, t.bytes() / 4, 1, t.load, accumulate, func(sums []VecVirtual, out results) {
+		store32(op, sum32(t.narrow(sums, VADDPS), VHADDPS, VADDPS), out)
+	}}
 }
 
-func (f *floats) loadQuery(m Mem) VecVirtual {
-	q := f.vector()
-	VMOVUPS(m, q)
-	return q
-}
-
-func (f *floats) accumulate(op string, q VecVirtual, row Mem, sum, _ VecVirtual) {
-	if op == "Dot" {
-		VFMADD231PS(row, q, sum)
-		return
+// loadWide reads elements of a stored type as float64.
+func (t tier) loadWide(element string, m Mem) VecVirtual {
+	x, packed := t.vector(), XMM()
+	if t.wide {
+		packed = YMM()
 	}
-	x := f.vector()
-	VSUBPS(row, q, x)
-	if op == "L2" {
-		VFMADD231PS(x, x, sum)
-		return
-	}
-	VANDPS(f.magnitude, x, x)
-	VADDPS(x, sum, sum)
-}
-
-func (f *floats) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
-	store32(op, sum32(f.narrow(sums, VADDPS), VHADDPS, VADDPS), out)
-}
-
-// exact scores float32 queries against rows of any stored type, in float64.
-type exact struct {
-	tier
-	row       string
-	magnitude VecVirtual
-}
-
-func (e *exact) shape() (int, int, int, int) {
-	return 4, map[string]int{"F32": 4, "F16": 2, "U8": 1, "I8": 1}[e.row], e.bytes() / 8, 1
-}
-
-func (e *exact) prepare(op string) {
-	if op == "L1" {
-		e.magnitude = e.splat(1<<63 - 1)
-	}
-}
-
-func (e *exact) loadQuery(m Mem) VecVirtual {
-	q := e.vector()
-	VCVTPS2PD(m, q)
-	return q
-}
-
-func (e *exact) loadRow(m Mem) VecVirtual {
-	x, packed := e.vector(), e.half()
-	switch e.row {
+	switch element {
 	case "F32":
 		VCVTPS2PD(m, x)
 	case "F16":
@@ -242,40 +185,45 @@ func (e *exact) loadRow(m Mem) VecVirtual {
 	return x
 }
 
-func (e *exact) accumulate(op string, q VecVirtual, row Mem, sum, squares VecVirtual) {
-	x := e.loadRow(row)
-	switch op {
-	case "L2":
-		VSUBPD(q, x, x)
-		VFMADD231PD(x, x, sum)
-	case "Dot":
-		VFMADD231PD(q, x, sum)
-	case "Cosine":
-		VFMADD231PD(q, x, sum)
-		VFMADD231PD(x, x, squares)
-	case "L1":
-		VSUBPD(q, x, x)
-		VANDPD(e.magnitude, x, x)
-		VADDPD(x, sum, sum)
-	}
-}
-
-func (e *exact) finish(op string, sums []VecVirtual, out func(int, uint8) Mem) {
-	s := e.narrow(sums, VADDPD)
-	if op == "Cosine" {
-		for r, squares := range e.narrow(sums[block:], VADDPD) {
-			total, place := sum64(s[r], squares), out(r, 1)
-			SHLQ(U8(4), place.Index) // an address cannot scale by 16
-			VMOVUPD(total, place)
+// exact scores float32 queries against rows of any stored type, in float64.
+func exact(op string, t tier, element string) family {
+	magnitude := t.splatIf(op == "L1", 1<<63-1)
+	loadQuery := func(m Mem) VecVirtual { return t.loadWide("F32", m) }
+	accumulate := func(q VecVirtual, row Mem, sum, squares VecVirtual) {
+		x := t.loadWide(element, row)
+		switch op {
+		case "L2":
+			VSUBPD(q, x, x)
+			VFMADD231PD(x, x, sum)
+		case "Dot":
+			VFMADD231PD(q, x, sum)
+		case "Cosine":
+			VFMADD231PD(q, x, sum)
+			VFMADD231PD(x, x, squares)
+		case "L1":
+			VSUBPD(q, x, x)
+			VANDPD(magnitude, x, x)
+			VADDPD(x, sum, sum)
 		}
-		return
 	}
-	for r := 0; r < block; r += 2 {
-		total := sum64(s[r], s[r+1])
-		if op == "Dot" {
-			negate(total, VSUBPD)
+	size := map[string]int{"F32": 4, "F16": 2, "U8": 1, "I8": 1}[element]
+	return family{4, size, t.bytes() / 8, 1, loadQuery, accumulate, func(sums []VecVirtual, out results) {
+		s := t.narrow(sums, VADDPD)
+		if op == "Cosine" {
+			for r, squares := range t.narrow(sums[block:], VADDPD) {
+				total, place := sum64(s[r], squares), out(r, 1)
+				SHLQ(U8(4), place.Index) // an address cannot scale by 16
+				VMOVUPD(total, place)
+			}
+			return
 		}
-		VMOVLPD(total, out(r, 8))
-		VMOVHPD(total, out(r+1, 8))
-	}
+		for r := 0; r < block; r += 2 {
+			total := sum64(s[r], s[r+1])
+			if op == "Dot" {
+				negate(total, VSUBPD)
+			}
+			VMOVLPD(total, out(r, 8))
+			VMOVHPD(total, out(r+1, 8))
+		}
+	}}
 }

@@ -6,17 +6,9 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The functions here are documented beside their portable forms in internal/engine/simd.
-func tables() {
-	lookUp()
-	atMost()
-	scoreSketches()
-}
-
 // lookUp needs n to be a positive multiple of 16.
 func lookUp() {
-	TEXT("lookUpAsm", NOSPLIT, "func(dst, src, table *float32, words *uint16, n int, last uint32, base float32)")
-	Pragma("noescape")
+	function("lookUpAsm", "func(dst, src, table *float32, words *uint16, n int, last uint32, base float32)")
 	dst, src, table, words, n := arg("dst"), arg("src"), arg("table"), arg("words"), arg("n")
 	last, base := broadcast("last", VBROADCASTSS), broadcast("base", VBROADCASTSS)
 	i := zeroed()
@@ -31,14 +23,12 @@ func lookUp() {
 	VADDPS(Mem{Base: src, Index: i, Scale: 4}, x, x)
 	VMOVUPS(x, Mem{Base: dst, Index: i, Scale: 4})
 	repeat("step", i, 8, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 // atMost sets a bit for each of 64 scores.
 func atMost() {
-	TEXT("atMostAsm", NOSPLIT, "func(scores *float32, limit float32) uint64")
-	Pragma("noescape")
+	function("atMostAsm", "func(scores *float32, limit float32) uint64")
 	scores, limit, mask := arg("scores"), broadcast("limit", VBROADCASTSS), zeroed()
 	const greaterOrEqual = 0x1d
 	for i := range 8 {
@@ -48,17 +38,14 @@ func atMost() {
 		SHLQ(U8(8*i), bits)
 		ORQ(bits, mask)
 	}
-	Store(mask, ReturnIndex(0))
-	VZEROUPPER()
-	RET()
+	answer(mask)
 }
 
 // scoreSketches adds bytes in pairs, as 16-bit words, and the odd bytes apart. The even bytes' sums are then the difference.
 func scoreSketches() {
 	// sketchesAhead is how many bytes before it needs them a scan asks for its blocks.
 	const sketchesAhead = 2048
-	TEXT("scoreSketchesAsm", NOSPLIT, "func(out *float32, blocks, tables *uint8, line *[2]float32, n, tableBytes int)")
-	Pragma("noescape")
+	function("scoreSketchesAsm", "func(out *float32, blocks, tables *uint8, line *[2]float32, n, tableBytes int)")
 	out, blocks, tables, line, n, tableBytes := arg("out"), arg("blocks"), arg("tables"), arg("line"), arg("n"), arg("tableBytes")
 	slope, offset, lowHalves, row := YMM(), YMM(), tier{}.splat(0x0f0f0f0f0f0f0f0f), zeroed()
 	VBROADCASTSS(Mem{Base: line}, slope)
@@ -107,6 +94,5 @@ func scoreSketches() {
 	}
 	ADDQ(U32(256), blocks)
 	repeat("block", row, 32, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }

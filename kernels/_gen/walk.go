@@ -6,13 +6,7 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The functions here are documented beside their portable forms in internal/engine/simd. All need n > 0.
-func walkHelpers() {
-	prefetch()
-	visit()
-	merge("mergeAsm", tier{})
-	merge("mergeWideAsm", tier{wide: true})
-}
+// The functions here need n > 0.
 
 func repeat(label string, i GPVirtual, step int, n Op) {
 	ADDQ(U8(step), i)
@@ -21,8 +15,7 @@ func repeat(label string, i GPVirtual, step int, n Op) {
 }
 
 func prefetch() {
-	TEXT("prefetchAsm", NOSPLIT, "func(rows *byte, ids *uint32, n, stride, length int)")
-	Pragma("noescape")
+	function("prefetchAsm", "func(rows *byte, ids *uint32, n, stride, length int)")
 	rows, ids, n, stride, length := arg("rows"), arg("ids"), arg("n"), arg("stride"), arg("length")
 	i := zeroed()
 	Label("row")
@@ -50,8 +43,7 @@ func takeLowest(mask GPVirtual) GPVirtual {
 // visit takes n <= 64. Like merge, it first gathers its choices in a mask: storing each as it is made
 // would have every load wait for the store before it.
 func visit() {
-	TEXT("visitAsm", NOSPLIT, "func(seen *uint32, words int, ids *uint32, n int, out *uint32) int")
-	Pragma("noescape")
+	function("visitAsm", "func(seen *uint32, words int, ids *uint32, n int, out *uint32) int")
 	seen, words, ids, n, out := arg("seen"), arg("words"), arg("ids"), arg("n"), arg("out")
 	count, mask := zeroed(), GP64()
 	id, at, word := GP32(), GP64(), GP32()
@@ -91,6 +83,11 @@ func visit() {
 	RET()
 }
 
+func merges() {
+	merge("mergeAsm", tier{})
+	merge("mergeWideAsm", tier{wide: true})
+}
+
 // mergeStride is how many registers' worth of a pool are passed over at once. Shifting fewer would save less
 // than a mispredicted branch costs.
 const mergeStride = 12
@@ -99,8 +96,7 @@ const mergeStride = 12
 // Entries are ordered as float64 too, so it need not find their places: inserting x turns each entry into
 // max(the entry before it, min(itself, x)).
 func merge(name string, t tier) {
-	TEXT(name, NOSPLIT, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
-	Pragma("noescape")
+	function(name, "func(pool *uint64, size int, ids *uint32, dists *float32, n int, bound float32) int")
 	pool, size, ids, dists, n := arg("pool"), arg("size"), arg("ids"), arg("dists"), arg("n")
 	bound := Load(Param("bound"), XMM())
 	mask := zeroed()

@@ -6,22 +6,94 @@ import (
 	. "github.com/mmcloughlin/avo/reg"
 )
 
-// The functions here are documented beside their portable forms in internal/engine/simd. All need n to be a
-// positive multiple of 16.
-func rowSteps() {
-	narrowCodes()
-	within()
-	subtract()
-	centredDot()
-	lowest()
-	byteFloats()
-	lowBytes()
-	integerBits()
-	scoreWords()
+// The functions here take slices an element at a time, and need n to be a positive multiple of 16.
+
+func broadcast(name string, instruction func(...Op)) VecVirtual {
+	p, _ := Param(name).Resolve()
+	v := YMM()
+	instruction(p.Addr, v)
+	return v
 }
 
-// words returns a parameter of type int16 in every lane.
-func words(name string) VecVirtual { return broadcast(name, VPBROADCASTW) }
+// packWords narrows eight 32-bit lanes to 16 bits.
+func packWords(v VecVirtual) VecVirtual {
+	packed := XMM()
+	VEXTRACTI128(U8(1), v, packed)
+	VPACKSSDW(packed, v.AsX(), packed)
+	return packed
+}
+
+func isZero(v VecVirtual) Register {
+	zero := GP8()
+	VPTEST(v, v)
+	SETEQ(zero)
+	return zero
+}
+
+func affine() {
+	function("affineAsm", "func(dst, src *float32, shift *float64, n int, gain, low, high float64)")
+	dst, src, shift, n := arg("dst"), arg("src"), arg("shift"), arg("n")
+	gain, low, high := broadcast("gain", VBROADCASTSD), broadcast("low", VBROADCASTSD), broadcast("high", VBROADCASTSD)
+	i := zeroed()
+	Label("step")
+	x := YMM()
+	VCVTPS2PD(Mem{Base: src, Index: i, Scale: 4}, x)
+	VMULPD(gain, x, x)
+	VADDPD(Mem{Base: shift, Index: i, Scale: 8}, x, x)
+	VMAXPD(low, x, x)
+	VMINPD(high, x, x)
+	VCVTPD2PSY(x, x.AsX())
+	VMOVUPS(x.AsX(), Mem{Base: dst, Index: i, Scale: 4})
+	repeat("step", i, 4, n)
+	leave()
+}
+
+func round() {
+	function("roundAsm", "func(dst *int16, src, shift *float32, n int, gain, low, high float32)")
+	dst, src, shift, n := arg("dst"), arg("src"), arg("shift"), arg("n")
+	gain, low, high := broadcast("gain", VBROADCASTSS), broadcast("low", VBROADCASTSS), broadcast("high", VBROADCASTSS)
+	i := zeroed()
+	Label("step")
+	x := YMM()
+	VMULPS(Mem{Base: src, Index: i, Scale: 4}, gain, x)
+	VADDPS(Mem{Base: shift, Index: i, Scale: 4}, x, x)
+	VMAXPS(low, x, x)
+	VMINPS(high, x, x)
+	VCVTPS2DQ(x, x)
+	VMOVDQU(packWords(x), Mem{Base: dst, Index: i, Scale: 2})
+	repeat("step", i, 8, n)
+	leave()
+}
+
+func widen() {
+	function("widenAsm", "func(dst *int16, src *uint8, n int)")
+	dst, src, n := arg("dst"), arg("src"), arg("n")
+	i := zeroed()
+	Label("step")
+	x := YMM()
+	VPMOVZXBW(Mem{Base: src, Index: i, Scale: 1}, x)
+	VMOVDQU(x, Mem{Base: dst, Index: i, Scale: 2})
+	repeat("step", i, 16, n)
+	leave()
+}
+
+func whole() {
+	function("wholeAsm", "func(dst *int16, src *float32, n int) bool")
+	dst, src, n := arg("dst"), arg("src"), arg("n")
+	i, differ, byteMask := zeroed(), YMM(), tier{}.splat(0xff000000ff)
+	VXORPS(differ, differ, differ)
+	Label("step")
+	x, back := YMM(), YMM()
+	value := Mem{Base: src, Index: i, Scale: 4}
+	VCVTTPS2DQ(value, x)
+	VPAND(byteMask, x, x)
+	VCVTDQ2PS(x, back)
+	VXORPS(value, back, back)
+	VORPS(back, differ, differ)
+	VMOVDQU(packWords(x), Mem{Base: dst, Index: i, Scale: 2})
+	repeat("step", i, 8, n)
+	answer(isZero(differ))
+}
 
 // fold combines the 32-bit lanes of v into its first.
 func fold(v VecVirtual, combine func(...Op)) Register {
@@ -48,8 +120,7 @@ func cleared() VecVirtual {
 }
 
 func narrowCodes() {
-	TEXT("narrowAsm", NOSPLIT, "func(dst *uint8, src *int16, n int)")
-	Pragma("noescape")
+	function("narrowAsm", "func(dst *uint8, src *int16, n int)")
 	dst, src, n, i := arg("dst"), arg("src"), arg("n"), zeroed()
 	Label("step")
 	x := XMM()
@@ -61,10 +132,9 @@ func narrowCodes() {
 }
 
 func within() {
-	TEXT("withinAsm", NOSPLIT, "func(src *int16, n int, low, high int16) bool")
-	Pragma("noescape")
+	function("withinAsm", "func(src *int16, n int, low, high int16) bool")
 	src, n, i := arg("src"), arg("n"), zeroed()
-	low, high, moved := words("low"), words("high"), cleared()
+	low, high, moved := broadcast("low", VPBROADCASTW), broadcast("high", VPBROADCASTW), cleared()
 	Label("step")
 	x, value := YMM(), Mem{Base: src, Index: i, Scale: 2}
 	VPMAXSW(value, low, x)
@@ -72,19 +142,13 @@ func within() {
 	VPXOR(value, x, x)
 	VPOR(x, moved, moved)
 	repeat("step", i, 16, n)
-	same := GP8()
-	VPTEST(moved, moved)
-	SETEQ(same)
-	Store(same, ReturnIndex(0))
-	VZEROUPPER()
-	RET()
+	answer(isZero(moved))
 }
 
 func subtract() {
-	TEXT("subtractAsm", NOSPLIT, "func(dst *int16, src *uint8, n int, zero, low, high int16)")
-	Pragma("noescape")
+	function("subtractAsm", "func(dst *int16, src *uint8, n int, zero, low, high int16)")
 	dst, src, n, i := arg("dst"), arg("src"), arg("n"), zeroed()
-	zero, low, high := words("zero"), words("low"), words("high")
+	zero, low, high := broadcast("zero", VPBROADCASTW), broadcast("low", VPBROADCASTW), broadcast("high", VPBROADCASTW)
 	Label("step")
 	x, value := YMM(), Mem{Base: dst, Index: i, Scale: 2}
 	VPMOVZXBW(Mem{Base: src, Index: i, Scale: 1}, x)
@@ -94,15 +158,13 @@ func subtract() {
 	VPMINSW(high, x, x)
 	VMOVDQU(x, value)
 	repeat("step", i, 16, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 func centredDot() {
-	TEXT("centredDotAsm", NOSPLIT, "func(a, b *uint8, n int, zero int16) int32")
-	Pragma("noescape")
+	function("centredDotAsm", "func(a, b *uint8, n int, zero int16) int32")
 	a, b, n, i := arg("a"), arg("b"), arg("n"), zeroed()
-	zero, sum := words("zero"), cleared()
+	zero, sum := broadcast("zero", VPBROADCASTW), cleared()
 	Label("step")
 	x, y := YMM(), YMM()
 	VPMOVZXBW(Mem{Base: a, Index: i, Scale: 1}, x)
@@ -113,14 +175,12 @@ func centredDot() {
 	VPADDD(x, sum, sum)
 	repeat("step", i, 16, n)
 	storeLane(fold(sum, VPADDD), 0)
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 // lowest finds the lowest value in one pass, and its first place in another.
 func lowest() {
-	TEXT("lowestAsm", NOSPLIT, "func(src *float32, n int) int")
-	Pragma("noescape")
+	function("lowestAsm", "func(src *float32, n int) int")
 	src, n, i, least := arg("src"), arg("n"), zeroed(), YMM()
 	VMOVUPS(Mem{Base: src}, least)
 	Label("step")
@@ -143,14 +203,11 @@ func lowest() {
 	XORQ(mask, mask)
 	Label("found")
 	ADDQ(mask, i)
-	Store(i, ReturnIndex(0))
-	VZEROUPPER()
-	RET()
+	answer(i)
 }
 
 func byteFloats() {
-	TEXT("floatsAsm", NOSPLIT, "func(dst *float32, src *uint8, n int)")
-	Pragma("noescape")
+	function("floatsAsm", "func(dst *float32, src *uint8, n int)")
 	dst, src, n, i := arg("dst"), arg("src"), arg("n"), zeroed()
 	Label("step")
 	x := YMM()
@@ -158,30 +215,25 @@ func byteFloats() {
 	VCVTDQ2PS(x, x)
 	VMOVUPS(x, Mem{Base: dst, Index: i, Scale: 4})
 	repeat("step", i, 8, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 func lowBytes() {
-	TEXT("lowBytesAsm", NOSPLIT, "func(dst *uint8, src *float32, n int)")
-	Pragma("noescape")
+	function("lowBytesAsm", "func(dst *uint8, src *float32, n int)")
 	dst, src, n, i, byteMask := arg("dst"), arg("src"), arg("n"), zeroed(), tier{}.splat(0xff000000ff)
 	Label("step")
-	x, upper := YMM(), XMM()
+	x := YMM()
 	VCVTTPS2DQ(Mem{Base: src, Index: i, Scale: 4}, x)
 	VPAND(byteMask, x, x)
-	VEXTRACTI128(U8(1), x, upper)
-	VPACKSSDW(upper, x.AsX(), upper)
-	VPACKUSWB(upper, upper, upper)
-	VMOVQ(upper, Mem{Base: dst, Index: i, Scale: 1})
+	packed := packWords(x)
+	VPACKUSWB(packed, packed, packed)
+	VMOVQ(packed, Mem{Base: dst, Index: i, Scale: 1})
 	repeat("step", i, 8, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 func integerBits() {
-	TEXT("integerBitsAsm", NOSPLIT, "func(src *float32, n int) (inexact, unsigned, signed uint32)")
-	Pragma("noescape")
+	function("integerBitsAsm", "func(src *float32, n int) (inexact, unsigned, signed uint32)")
 	src, n, i, lift := arg("src"), arg("n"), zeroed(), tier{}.splat(0x8000000080)
 	inexact, unsigned, signed := cleared(), cleared(), cleared()
 	Label("step")
@@ -197,15 +249,13 @@ func integerBits() {
 	for result, bits := range []VecVirtual{inexact, unsigned, signed} {
 		storeLane(fold(bits, VORPS), result)
 	}
-	VZEROUPPER()
-	RET()
+	leave()
 }
 
 // scoreWords takes its words in blocks of 32, and each block four dimensions at a time. So a sum never has to be
 // added across lanes.
 func scoreWords() {
-	TEXT("scoreWordsAsm", NOSPLIT, "func(dst *float32, bases *int32, words *int8, row *uint8, n, width int)")
-	Pragma("noescape")
+	function("scoreWordsAsm", "func(dst *float32, bases *int32, words *int8, row *uint8, n, width int)")
 	dst, bases, words, row, n, width := arg("dst"), arg("bases"), arg("words"), arg("row"), arg("n"), arg("width")
 	word, ones := zeroed(), tier{}.splat(0x0001000100010001)
 	Label("block")
@@ -230,6 +280,5 @@ func scoreWords() {
 		VMOVUPS(x, Mem{Base: dst, Index: word, Scale: 4, Disp: 32 * i})
 	}
 	repeat("block", word, 32, n)
-	VZEROUPPER()
-	RET()
+	leave()
 }
