@@ -160,7 +160,17 @@ func (j *job) arrange(model *snapshot.Model) (bool, error) {
 		return false, err
 	}
 	j.data.WalkOnOriginals = model.Encoder.KeepsOriginals(j.data.Kind)
-	return true, j.adopt(model, e.rows)
+	model.MisfitError = misfitError(e.rows)
+	stored, err := model.Marshal()
+	if err != nil {
+		return false, err
+	}
+	// The build goes on with the model that a reader would get from its bytes.
+	if j.data.Model, err = snapshot.ParseModel(stored); err != nil {
+		return false, err
+	}
+	j.data.Derive(j.twinOf)
+	return true, nil
 }
 
 // A later row is a misfit if its quantisation error is well above that of nearly all the snapshot's rows.
@@ -184,18 +194,4 @@ func misfitError(rows []encoded) float32 {
 	}
 	slices.Sort(errs)
 	return misfitMargin * errs[len(errs)*misfitPerMille/1000]
-}
-
-// adopt finishes the model. The build goes on with what a reader would get from its bytes.
-func (j *job) adopt(model *snapshot.Model, rows []encoded) error {
-	model.MisfitError = misfitError(rows)
-	stored, err := model.Marshal()
-	if err != nil {
-		return err
-	}
-	if j.data.Model, err = snapshot.ParseModel(stored); err != nil {
-		return err
-	}
-	j.data.Derive(j.twinOf)
-	return nil
 }

@@ -58,7 +58,10 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 	}
 	j := &job{opts: opts, schema: schema, table: rows}
 	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress, arena: &spill.Arena{Budget: opts.Memory}}
-	j.source = sourceOf(rows)
+	j.source = new(snapshot.Data)
+	if successor, ok := rows.(snapshot.Successor); ok {
+		j.source, _, _ = successor.Origin()
+	}
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.arena.Close()
 	buffered := newPageWriter(w)
@@ -71,16 +74,6 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 	}
 	j.report(1)
 	return nil
-}
-
-// sourceOf returns the snapshot that a table reads, or an empty one.
-func sourceOf(rows index.Table) *snapshot.Data {
-	successor, ok := rows.(snapshot.Successor)
-	if !ok {
-		return new(snapshot.Data)
-	}
-	old, _, _ := successor.Origin()
-	return old
 }
 
 // run takes the stages in turn. The number with each is the share of a typical build that is done by its end,
@@ -143,7 +136,8 @@ func (j *job) buildWalk(s *survey) error {
 type reader struct {
 	job    *job
 	buf    []float32
-	packed []float32
+	packed []float32 // scratch space
+	point  space.Point
 }
 
 func (j *job) newReader() *reader { return &reader{job: j, buf: make([]float32, j.schema.Dim)} }
@@ -151,10 +145,11 @@ func (j *job) newReader() *reader { return &reader{job: j, buf: make([]float32, 
 // vector returns a row of the snapshot. It lasts until the next call.
 func (r *reader) vector(row int) []float32 { return r.job.table.Vector(int(r.job.order[row]), r.buf) }
 
-// encode makes p a row of the snapshot.
-func (r *reader) encode(e *space.Encoder, p *space.Point, row int) {
+// encode returns a row of the snapshot as e encodes it. It lasts until the next call.
+func (r *reader) encode(e *space.Encoder, row int) *space.Point {
 	v := r.vector(row)
-	e.Row(p, v, e.RowNorm(v))
+	e.Row(&r.point, v, e.RowNorm(v))
+	return &r.point
 }
 
 // Score implements space.Exact.
@@ -163,5 +158,5 @@ func (r *reader) Score(m kernels.Metric, q []float32, squaredNorm float64, rows 
 	for _, row := range rows {
 		r.packed = append(r.packed, r.vector(int(row))...)
 	}
-	space.Measure(m, q, squaredNorm, r.packed, nil, out[:len(rows)])
+	kernels.ExactWithNorm(m, q, squaredNorm, r.packed, nil, out[:len(rows)])
 }

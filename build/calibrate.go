@@ -56,8 +56,19 @@ func (s *trialSearch) find(q *trial, req search.Request) ([]search.Found, error)
 	return s.Search(s.job.ctx, &s.view, req)
 }
 
-// trialStep is how many queries a goroutine takes at a time.
-const trialStep = 16
+// eachTrial spreads some searches over goroutines.
+func (j *job) eachTrial(n int, work func(s *trialSearch, i int) error) error {
+	const step = 16
+	return j.ranges(n, step, func() func(int, int) error {
+		s := j.newTrialSearch()
+		return func(low, high int) (err error) {
+			for i := low; i < high && err == nil; i++ {
+				err = work(s, i)
+			}
+			return err
+		}
+	})
+}
 
 func (j *job) walkCurve(kinds [][]trial, k int) ([]snapshot.Step, error) {
 	var steps []snapshot.Step
@@ -90,23 +101,15 @@ func (j *job) walkCurve(kinds [][]trial, k int) ([]snapshot.Step, error) {
 
 // improve measures the recall of the first queries again, but for those that found everything at a shorter reach.
 func (j *job) improve(recalls []float64, queries []trial, req search.Request) error {
-	return j.ranges(len(recalls), trialStep, func() func(int, int) error {
-		s := j.newTrialSearch()
-		return func(low, high int) error {
-			for i := low; i < high; i++ {
-				if recalls[i] == 1 {
-					continue
-				}
-				found, err := s.find(&queries[i], req)
-				if err != nil {
-					return err
-				}
-				limit := queries[i].truth[req.K-1].dist
-				found = slices.DeleteFunc(found, func(f search.Found) bool { return f.Distance > limit })
-				recalls[i] = float64(len(found)) / float64(req.K)
-			}
+	return j.eachTrial(len(recalls), func(s *trialSearch, i int) error {
+		if recalls[i] == 1 {
 			return nil
 		}
+		found, err := s.find(&queries[i], req)
+		limit := queries[i].truth[req.K-1].Distance
+		found = slices.DeleteFunc(found, func(f search.Found) bool { return f.Distance > limit })
+		recalls[i] = float64(len(found)) / float64(req.K)
+		return err
 	})
 }
 
@@ -130,7 +133,7 @@ func distinctAnswers(kinds [][]trial, k int) int {
 	for _, queries := range kinds {
 		for _, q := range enoughFor(queries, k) {
 			for _, n := range q.truth[:k] {
-				rows[n.row] = true
+				rows[n.Row] = true
 			}
 		}
 	}

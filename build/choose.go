@@ -78,7 +78,7 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 	if err != nil {
 		return encoding{}, err
 	}
-	c := chooser{job: j, pilot: p}
+	c := chooser{pilot: p}
 	if metric == kernels.Dot && s.shortest > 0 && s.longest < s.shortest*oneNormRatio {
 		// Among rows of one norm, inner products rank as cosines do, and those make a better graph.
 		sphere := centred(s.sample, kernels.Cosine)
@@ -116,9 +116,8 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 
 // chooser keeps the cheapest of the encoders that it has tried.
 type chooser struct {
-	job   *job
-	pilot *pilot
-	best  encoding
+	*pilot
+	best encoding
 }
 
 // found reports whether any encoder has ranked well enough to be kept.
@@ -128,7 +127,7 @@ func (c *chooser) try(e *space.Encoder) {
 	if e == nil {
 		return
 	}
-	depth := c.pilot.measure(e)
+	depth := c.measure(e)
 	if tried := (encoding{e, depth, c.job.queryCost(e, depth)}); depth < maxTrustedDepth && tried.beats(c.best) {
 		c.best = tried
 	}

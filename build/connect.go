@@ -26,12 +26,11 @@ func (j *job) linkIn(queries []trial) {
 	g, l := &j.data.Graph, j.newLinker()
 	clear(j.absent)
 	for _, q := range queries {
-		nearest := j.data.NodeOf(q.truth[0].row)
+		nearest := j.data.NodeOf(q.truth[0].Row)
 		candidates := l.around(q.node, 2*g.Degree, nearest)
 		if !j.opts.Raw {
 			// If it lies in a tight group, its nearest neighbour has the edges that lead out.
-			others := slices.DeleteFunc(slices.Clone(g.Neighbours(nearest)), func(other uint32) bool { return other == q.node })
-			candidates = l.extend(q.node, candidates, others)
+			candidates = l.extend(q.node, candidates, l.neighboursBut(nearest, q.node))
 		}
 		g.Set(q.node, l.choose(candidates, g.Degree))
 		for _, other := range g.Neighbours(q.node) {

@@ -7,7 +7,6 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/simd"
-	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -52,15 +51,10 @@ func (j *job) linkInverted(rows [][]float32, longest float64, nodes int) error {
 	e := quantised(*centred(sample, kernels.L2), sample)
 	j.links = e.Vectors()
 	j.links.Data = spill.Make[byte](j.arena, nodes*j.links.Stride())
-	return j.each(nodes, encodeStep, func() func(int) {
-		r := j.newReader()
-		p := new(space.Point)
-		var inverted []float32
-		return func(node int) {
-			inverted = invert(inverted[:0], r.vector(node))
-			e.Row(p, inverted, 0) // an L2 encoder does not read the norm
-			j.links.Store(node, p)
-		}
+	return eachWith(j, nodes, encodeStep, j.newReader, func(r *reader, node int) {
+		r.packed = invert(r.packed[:0], r.vector(node))
+		e.Row(&r.point, r.packed, 0) // an L2 encoder does not read the norm
+		j.links.Store(node, &r.point)
 	})
 }
 

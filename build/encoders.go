@@ -98,12 +98,7 @@ func bounds(rows [][]float32) (low, high []float32) {
 	low, high = slices.Clone(rows[0]), slices.Clone(rows[0])
 	for _, y := range rows {
 		for d, x := range y {
-			if x < low[d] {
-				low[d] = x
-			}
-			if x > high[d] {
-				high[d] = x
-			}
+			low[d], high[d] = min(low[d], x), max(high[d], x)
 		}
 	}
 	return low, high

@@ -60,14 +60,11 @@ func (j *job) relink(degree int, neighbours func(l *linker, node uint32) []uint3
 // the order of the work.
 func (j *job) newGraph(degree int, neighbours func(l *linker, node uint32) []uint32) (graph.Graph, error) {
 	next := graph.Graph{Degree: degree, Edges: spill.Make[uint32](j.arena, j.data.Nodes*degree)}
-	return next, j.each(j.data.Nodes, nodeStep, func() func(int) {
-		l := j.newLinker()
-		return func(i int) {
-			if node := uint32(i); j.absent.Has(node) {
-				next.Set(node, nil)
-			} else {
-				next.Set(node, neighbours(l, node))
-			}
+	return next, eachWith(j, j.data.Nodes, nodeStep, j.newLinker, func(l *linker, i int) {
+		if node := uint32(i); j.absent.Has(node) {
+			next.Set(node, nil)
+		} else {
+			next.Set(node, neighbours(l, node))
 		}
 	})
 }
@@ -126,26 +123,32 @@ func (j *job) addReverseEdges() error {
 			ends[to]++
 		}
 	}
-	return j.each(int(nodes), nodeStep, func() func(int) {
-		l := j.newLinker()
-		var both []uint32
-		return func(i int) {
-			node, start := uint32(i), 0
-			if i > 0 {
-				start = ends[i-1]
-			}
-			own := g.Neighbours(node)
-			both = append(both[:0], own...)
-			for _, other := range from[start:ends[i]] {
-				if !slices.Contains(own, other) {
-					both = append(both, other)
-				}
-			}
-			if len(both) > g.Degree {
-				g.Set(node, l.thin(l.extend(node, l.ranked(node, both, reverseDepth*g.Degree), own), g.Degree))
-			} else {
-				g.Set(node, both)
-			}
+	return eachWith(j, int(nodes), nodeStep, j.newLinker, func(l *linker, i int) {
+		node, start := uint32(i), 0
+		if i > 0 {
+			start = ends[i-1]
 		}
+		g.Set(node, l.withEdgesTo(node, from[start:ends[i]], g.Degree))
 	})
+}
+
+// withEdgesTo returns a node's neighbours and some others, pruned if they overfill its list. The degree is how many
+// of its places are for neighbours in j.links. Any others are for the largest inner products.
+func (l *linker) withEdgesTo(node uint32, others []uint32, degree int) []uint32 {
+	g := &l.job.data.Graph
+	own := g.Neighbours(node)
+	l.offered = append(l.offered[:0], own...)
+	for _, other := range others {
+		if !slices.Contains(own, other) {
+			l.offered = append(l.offered, other)
+		}
+	}
+	if len(l.offered) <= g.Degree {
+		return l.offered
+	}
+	links := l.thin(l.extend(node, l.ranked(node, l.offered, reverseDepth*degree), own), degree)
+	if degree == g.Degree {
+		return links
+	}
+	return l.withDotEdges(node, links, l.offered)
 }

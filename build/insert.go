@@ -45,19 +45,16 @@ func (j *job) link(nodes []uint32, firstNew uint32) error {
 		entry++
 	}
 	lists := make([][]uint32, len(nodes))
-	err := j.each(len(nodes), linkStep, func() func(int) {
-		l := j.newLinker()
-		return func(i int) {
-			// The lists of a new cluster start with nodes that are still absent, but one just before it is near too.
-			before := nodes[i] - 1
-			for nodes[i] > firstNew && before >= firstNew && j.absent.Has(before) {
-				before--
-			}
-			if nodes[i] <= firstNew || before < firstNew {
-				before = entry
-			}
-			lists[i] = slices.Clone(l.neighboursFor(nodes[i], before))
+	err := eachWith(j, len(nodes), linkStep, j.newLinker, func(l *linker, i int) {
+		// The lists of a new cluster start with nodes that are still absent, but one just before it is near too.
+		before := nodes[i] - 1
+		for nodes[i] > firstNew && before >= firstNew && j.absent.Has(before) {
+			before--
 		}
+		if nodes[i] <= firstNew || before < firstNew {
+			before = entry
+		}
+		lists[i] = slices.Clone(l.neighboursFor(nodes[i], before))
 	})
 	var back []uint64 // edges to answer, each as its end and then its start
 	for i, node := range nodes {
@@ -122,32 +119,12 @@ func (j *job) answer(edges []uint64) error {
 		}
 	}
 	runs = append(runs, len(edges))
-	g := &j.data.Graph
-	return j.each(len(runs)-1, nodeStep, func() func(int) {
-		l := j.newLinker()
-		return func(i int) {
-			node := uint32(edges[runs[i]] >> 32)
-			own := g.Neighbours(node)
-			l.offered = append(l.offered[:0], own...)
-			for _, edge := range edges[runs[i]:runs[i+1]] {
-				if !slices.Contains(own, uint32(edge)) {
-					l.offered = append(l.offered, uint32(edge))
-				}
-			}
-			g.Set(node, l.fit(node, own, l.offered))
+	return eachWith(j, len(runs)-1, nodeStep, j.newLinker, func(l *linker, i int) {
+		node := uint32(edges[runs[i]] >> 32)
+		l.own = l.own[:0]
+		for _, edge := range edges[runs[i]:runs[i+1]] {
+			l.own = append(l.own, uint32(edge))
 		}
+		j.data.Graph.Set(node, l.withEdgesTo(node, l.own, j.linkDegree()))
 	})
-}
-
-// fit chooses a node's neighbours from its own and some more, which both lists.
-func (l *linker) fit(node uint32, own, both []uint32) []uint32 {
-	degree := l.job.linkDegree()
-	if len(both) <= l.job.data.Degree {
-		return both
-	}
-	links := l.thin(l.extend(node, l.ranked(node, both, reverseDepth*degree), own), degree)
-	if degree == l.job.data.Degree {
-		return links
-	}
-	return l.withDotEdges(node, links, both)
 }

@@ -11,8 +11,8 @@ import (
 
 const (
 	// More trees or larger leaves find more true neighbours, which refining does more cheaply.
-	usualTrees    = 6
-	usualLeafSize = 256
+	usualTrees                   = 6
+	usualLeafSize, paperLeafSize = 256, 50
 	// leafStep is how many leaves a goroutine takes at a time.
 	leafStep = 4
 )
@@ -52,9 +52,9 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 		trees = trees[:min(len(trees), count-done)]
 		j.stage("finding neighbours", from+(until-from)*float64(done+len(trees))/float64(count))
 		err := j.each(len(trees), 1, func() func(int) {
-			s := splitter{ctx: j.ctx, vectors: &j.links, absent: j.absent, leafSize: cmp.Or(j.opts.LeafSize, usualLeafSize), sample: splitSample}
+			s := splitter{ctx: j.ctx, vectors: &j.links, absent: j.absent, leafSize: usualLeafSize, sample: splitSample}
 			if j.opts.Raw {
-				s.sample = nodes
+				s.leafSize, s.sample = paperLeafSize, nodes
 			}
 			return func(i int) { s.grow(&trees[i], done+i) }
 		})
@@ -72,7 +72,7 @@ func (j *job) findNeighbours(k int, until float64) (*knn, error) {
 
 func (j *job) compareLeaves(t *tree, lists *knn) error {
 	return j.each(len(t.ends), leafStep, func() func(int) {
-		var rows packedRows
+		var packed space.Vectors
 		p := new(space.Point)
 		var dists []float32
 		return func(leaf int) {
@@ -82,7 +82,7 @@ func (j *job) compareLeaves(t *tree, lists *knn) error {
 			}
 			members := t.members[start:t.ends[leaf]]
 			n := len(members)
-			packed := rows.pack(&j.links, members)
+			pack(&packed, &j.links, members)
 			dists = simd.Sized(dists, n*n+n)
 			for a, node := range members {
 				simd.Prefetch(lists.entries, lists.k, members[a:a+1])

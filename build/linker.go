@@ -23,19 +23,19 @@ type linker struct {
 	// gap is the ratio of two successive candidates' distances that ends a tight group.
 	gap float32
 
-	random         rand.PCG
-	reader         *reader
-	walker         graph.Walker
-	ranker         rvq.Ranker
-	point          space.Point
-	pool           simd.Pool
-	kept, ids      []uint32
-	table          []float32
-	dists, between []float32
-	covers         []cover
-	packed         packedRows
-	near, extended []simd.Entry
-	own, offered   []uint32
+	random             rand.PCG
+	reader             *reader
+	walker             graph.Walker
+	ranker             rvq.Ranker
+	point              space.Point
+	pool               simd.Pool
+	kept, ids          []uint32
+	table              []float32
+	dists, between     []float32
+	covers             []cover
+	packed             space.Vectors
+	near, extended     []simd.Entry
+	own, offered, lost []uint32
 }
 
 // These are ratios of distances, which are squared under every metric but L1.
@@ -168,7 +168,7 @@ func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
 // first keeps only those that no kept one is nearer to at all, and then spends the slack on the room
 // that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
 func (l *linker) thinScale(candidates []simd.Entry, degree int) {
-	rows := l.packed.pack(&l.job.links, l.all(candidates))
+	pack(&l.packed, &l.job.links, l.all(candidates))
 	l.between, l.covers = simd.Sized(l.between, len(candidates)), simd.Sized(l.covers, len(candidates))
 	l.ids = append(l.ids[:0], simd.Sequence[:len(candidates)]...)
 	for i, e := range candidates {
@@ -183,9 +183,9 @@ func (l *linker) thinScale(candidates []simd.Entry, degree int) {
 				continue
 			}
 			l.kept = append(l.kept, candidates[place].ID())
-			rows.Load(&l.point, place)
+			l.packed.Load(&l.point, place)
 			rest := places[at+1:]
-			rows.Score(l.metric, &l.point, rest, l.between[:len(rest)])
+			l.packed.Score(l.metric, &l.point, rest, l.between[:len(rest)])
 			places = places[:at+dropCovered(places[at:], l.covers, l.between)]
 		}
 	}
@@ -215,15 +215,12 @@ func dropCovered(places []uint32, covers []cover, between []float32) (n int) {
 	return n
 }
 
-// packedRows is a copy of some rows, end to end. Kernels score so few without asking memory for them first.
-type packedRows struct{ space.Vectors }
-
-func (p *packedRows) pack(from *space.Vectors, rows []uint32) *space.Vectors {
+// pack makes dst a copy of some rows, end to end. Kernels score so few without prefetching them.
+func pack(dst, from *space.Vectors, rows []uint32) {
 	from.Prefetch(rows)
-	data := p.Data[:0]
+	data := dst.Data[:0]
 	for _, row := range rows {
 		data = append(data, from.Row(int(row))...)
 	}
-	p.Vectors, p.Data = *from, data
-	return &p.Vectors
+	*dst, dst.Data = *from, data
 }

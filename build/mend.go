@@ -32,30 +32,26 @@ func (j *job) damaged() (nodes []uint32) {
 // It returns the nodes that have still lost most of their edges, as where a whole cluster has gone.
 func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
 	g, lostMost := &j.data.Graph, spill.Make[bool](j.arena, len(nodes))
-	err := j.each(len(nodes), nodeStep, func() func(int) {
-		l := j.newLinker()
-		var lost []uint32
-		return func(i int) {
-			node := nodes[i]
-			l.own, lost = l.own[:0], lost[:0]
-			for _, edge := range g.Neighbours(node) {
-				if j.absent.Has(edge) {
-					lost = append(lost, edge)
-				} else {
-					l.own = append(l.own, edge)
-				}
+	err := eachWith(j, len(nodes), nodeStep, j.newLinker, func(l *linker, i int) {
+		node := nodes[i]
+		l.own, l.lost = l.own[:0], l.lost[:0]
+		for _, edge := range g.Neighbours(node) {
+			if j.absent.Has(edge) {
+				l.lost = append(l.lost, edge)
+			} else {
+				l.own = append(l.own, edge)
 			}
-			for _, edge := range lost {
-				if len(l.own) >= mendedTo {
-					break
-				}
-				if other, ok := l.standIn(node, edge); ok {
-					l.own = append(l.own, other)
-				}
-			}
-			lostMost[i] = 2*len(l.own) < len(g.Neighbours(node))
-			g.Set(node, l.own)
 		}
+		for _, edge := range l.lost {
+			if len(l.own) >= mendedTo {
+				break
+			}
+			if other, ok := l.standIn(node, edge); ok {
+				l.own = append(l.own, other)
+			}
+		}
+		lostMost[i] = 2*len(l.own) < len(g.Neighbours(node))
+		g.Set(node, l.own)
 	})
 	for i, node := range nodes {
 		if lostMost[i] {

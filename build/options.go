@@ -22,25 +22,25 @@ type Options struct {
 	// for the rest.
 	Memory *index.Memory
 
-	// Trees is the number of two-means trees, and LeafSize the most rows in a leaf.
-	Trees, LeafSize int
+	// Trees is the number of two-means trees.
+	Trees int
 	// Degree is the most neighbours that a row has.
 	Degree int
 	// Words is the vocabulary size of each of two to four RVQ stages.
 	Words []int
-	// Raw builds the graph as published: on float32 vectors, with every row taking part in each split,
-	// and with the nearest neighbours kept as they are, neither thinned nor refined.
+	// Raw builds the graph as published: on float32 vectors, with small leaves and every row taking part in
+	// each split, and with the nearest neighbours kept as they are, neither pruned nor refined.
 	Raw bool
 }
 
 // Paper returns the settings of Zhao, Yang and Deng, for a graph with this many neighbours.
 func Paper(neighbours int) Options {
-	return Options{Trees: 10, LeafSize: 50, Degree: neighbours, Words: []int{256, 256}, Raw: true}
+	return Options{Trees: 10, Degree: neighbours, Words: []int{256, 256}, Raw: true}
 }
 
 // shapesGraph reports whether any setting says how to make the graph or the model.
 func (o *Options) shapesGraph() bool {
-	return o.Trees != 0 || o.LeafSize != 0 || o.Degree != 0 || o.Words != nil || o.Raw
+	return o.Trees != 0 || o.Degree != 0 || o.Words != nil || o.Raw
 }
 
 // remembers reports whether a deletion is kept.
@@ -48,14 +48,10 @@ func (o *Options) remembers(v index.Version) bool {
 	return o.ForgetDeletesBefore == 0 || v.Stamp >= o.ForgetDeletesBefore
 }
 
-const maxLeafSize = 4096
-
 func (o *Options) check() error {
 	switch {
 	case o.Threads < 0 || o.Trees < 0:
 		return errors.New("threads and trees cannot be negative")
-	case o.LeafSize != 0 && (o.LeafSize < 4 || o.LeafSize > maxLeafSize):
-		return fmt.Errorf("leaf size is %d: the limit is 4 to %d", o.LeafSize, maxLeafSize)
 	case o.Degree != 0 && (o.Degree < 4 || o.Degree > snapshot.MaxDegree-dotEdges):
 		return fmt.Errorf("degree is %d: the limit is 4 to %d", o.Degree, snapshot.MaxDegree-dotEdges)
 	case o.Words != nil:

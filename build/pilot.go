@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -29,19 +30,10 @@ const (
 // triedOverlaps are the values of space.Encoder.Overlap that a projection is tried with.
 var triedOverlaps = []float32{0, 0.2, 0.4, 0.6, 0.8, 1}
 
-// neighbour is a row with its true distance.
-type neighbour struct {
-	dist float64
-	row  uint32
-}
-
 // nearest sorts list and keeps its first n.
-func nearest(list []neighbour, n int) []neighbour {
-	slices.SortFunc(list, func(a, b neighbour) int {
-		if a.dist != b.dist {
-			return cmp.Compare(a.dist, b.dist)
-		}
-		return cmp.Compare(a.row, b.row)
+func nearest(list []search.Found, n int) []search.Found {
+	slices.SortFunc(list, func(a, b search.Found) int {
+		return cmp.Or(cmp.Compare(a.Distance, b.Distance), cmp.Compare(a.Row, b.Row))
 	})
 	return list[:min(n, len(list))]
 }
@@ -51,12 +43,12 @@ func nearest(list []neighbour, n int) []neighbour {
 type pilot struct {
 	job        *job
 	queries    [][]float32
-	neighbours [][]neighbour
+	neighbours [][]search.Found
 }
 
 func (j *job) newPilot() (*pilot, error) {
 	rows := pick(j.data.Rows, pilotQueries, pilotSeed)
-	p := &pilot{job: j, neighbours: make([][]neighbour, len(rows))}
+	p := &pilot{job: j, neighbours: make([][]search.Found, len(rows))}
 	for _, row := range rows {
 		p.queries = append(p.queries, j.newReader().vector(row))
 	}
@@ -81,13 +73,13 @@ func (j *job) newPilot() (*pilot, error) {
 			for q, list := range p.neighbours {
 				for i, d := range dists[q*step:][:high-low] {
 					if d <= limits[q] && low+i != rows[q] {
-						list = append(list, neighbour{d, uint32(low + i)})
+						list = append(list, search.Found{Distance: d, Row: uint32(low + i)})
 					}
 				}
 				// Letting a list double before it is cut back keeps the sorts few.
 				if len(list) > 2*pilotDepth {
 					list = nearest(list, pilotDepth)
-					limits[q] = list[pilotDepth-1].dist
+					limits[q] = list[pilotDepth-1].Distance
 				}
 				p.neighbours[q] = list
 			}
@@ -116,8 +108,7 @@ func (p *pilot) measure(e *space.Encoder) float64 {
 	for q, query := range p.queries {
 		list := p.neighbours[q]
 		for i, n := range list {
-			r.encode(e, &point, int(n.row))
-			vectors.Store(i, &point)
+			vectors.Store(i, r.encode(e, int(n.Row)))
 		}
 		for o, overlap := range overlaps {
 			e.Overlap = overlap
@@ -130,7 +121,7 @@ func (p *pilot) measure(e *space.Encoder) float64 {
 			worst := slices.Max(scores[:pilotK])
 			totals[o] += pilotK
 			for i, n := range list {
-				if scores[i] <= worst && n.dist > list[pilotK-1].dist {
+				if scores[i] <= worst && n.Distance > list[pilotK-1].Distance {
 					totals[o]++
 				}
 			}

@@ -42,14 +42,7 @@ func (j *job) trainCodebook(e *space.Encoder) (rvq.Codebook, error) {
 	rows := pick(j.data.Rows, rowsPerWord*slices.Max(c.Sizes), trainingSeed)
 	sample := space.Vectors{Width: e.Width, Data: spill.Make[byte](j.arena, len(rows)*e.Width)}
 	defer spill.Free(j.arena, sample.Data)
-	err := j.each(len(rows), encodeStep, func() func(int) {
-		r := j.newReader()
-		p := new(space.Point)
-		return func(i int) {
-			r.encode(e, p, rows[i])
-			sample.Store(i, p)
-		}
-	})
+	err := eachWith(j, len(rows), encodeStep, j.newReader, func(r *reader, i int) { sample.Store(i, r.encode(e, rows[i])) })
 	if err != nil {
 		return c, err
 	}

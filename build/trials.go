@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/rand/v2"
 
+	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/kernels"
 )
 
@@ -16,7 +17,7 @@ type trial struct {
 	leftOut bool
 	node    uint32 // of a left-out row
 	vector  []float32
-	truth   []neighbour
+	truth   []search.Found
 	spread  float64 // see snapshot.Meta; zero if unknown
 }
 
@@ -27,25 +28,15 @@ const (
 	nodesPerTrial = 8
 )
 
-// A recipe makes a query of some unrelated rows.
+// A recipe makes a query of some unrelated rows: their mean, or a mosaic, which takes each coordinate from one of them.
 type recipe struct {
-	rows int
-	// share returns how much of its coordinate the query takes from one of the rows, given a random one of them.
-	share func(row, random, rows int) float64
+	rows   int
+	mosaic bool
 }
 
-func blend(_, _, rows int) float64 { return 1 / float64(rows) }
-
-func mosaic(row, random, _ int) float64 {
-	if row == random {
-		return 1
-	}
-	return 0
-}
-
-// The neighbours of a blend of two or three rows lie in as many places. Those of a blend of twelve are all about equally
-// near. A mosaic takes each coordinate from another row, so it lies in directions that no row does.
-var recipes = []recipe{{2, blend}, {3, blend}, {12, blend}, {12, mosaic}}
+// The neighbours of a mean of two or three rows lie in as many places. Those of a mean of twelve are all about equally
+// near. A mosaic lies in directions that no row does.
+var recipes = []recipe{{rows: 2}, {rows: 3}, {rows: 12}, {rows: 12, mosaic: true}}
 
 // makeTrials returns the trial queries by kind, with their truth. The first kind is rows, which it leaves out of the graph: hiding
 // a linked node leaves a hole, and recall then looks worse than it is.
@@ -82,7 +73,11 @@ func (j *job) makeUp(r recipe, rng *rand.Rand) []float32 {
 			length = math.Sqrt(kernels.SquaredNorm(row))
 		}
 		for d, x := range row {
-			query[d] += float32(r.share(i, random[d], r.rows) * float64(x) / length)
+			if !r.mosaic {
+				query[d] += float32(1 / float64(r.rows) * float64(x) / length)
+			} else if random[d] == i {
+				query[d] += float32(float64(x) / length)
+			}
 		}
 	}
 	if j.schema.CheckVector(query) != nil { // the rows cancelled out

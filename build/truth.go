@@ -10,18 +10,12 @@ import (
 
 // findTruth finds the queries' neighbours without the graph, as many as the curves that each serves in need.
 func (j *job) findTruth(queries []trial) error {
-	return j.ranges(len(queries), trialStep, func() func(int, int) error {
-		s := j.newTrialSearch()
-		return func(low, high int) (err error) {
-			for i := low; i < high && err == nil; i++ {
-				last := len(calibratedKs) - 1
-				for i >= len(enoughFor(queries, calibratedKs[last])) {
-					last--
-				}
-				err = s.findTruth(&queries[i], calibratedKs[last])
-			}
-			return err
+	return j.eachTrial(len(queries), func(s *trialSearch, i int) error {
+		last := len(calibratedKs) - 1
+		for i >= len(enoughFor(queries, calibratedKs[last])) {
+			last--
 		}
+		return s.findTruth(&queries[i], calibratedKs[last])
 	})
 }
 
@@ -36,9 +30,7 @@ func (s *trialSearch) findTruth(q *trial, k int) error {
 	if err == nil && s.job.data.Depth >= pilotDepth { // the pilot found no bottom to how far the codes err
 		found, err = s.find(q, search.Request{K: k, Exact: true})
 	}
-	for _, f := range found {
-		q.truth = append(q.truth, neighbour{f.Distance, f.Row})
-	}
+	q.truth = slices.Clone(found)
 	return err
 }
 

@@ -99,3 +99,11 @@ func (w *workers) each(n, step int, start func() func(i int)) error {
 		}
 	})
 }
+
+// eachWith is each for work that needs a linker or a reader. Each goroutine gets one of its own from newState.
+func eachWith[S any](j *job, n, step int, newState func() S, work func(state S, i int)) error {
+	return j.each(n, step, func() func(int) {
+		state := newState()
+		return func(i int) { work(state, i) }
+	})
+}

@@ -87,15 +87,19 @@ func Floats(m Metric, q, rows []float32, ids []uint32, out []float32) {
 // Exact scores rows in float64 arithmetic, in which no float32 value overflows or underflows. Equal
 // rows get equal results, whatever type they are stored in. Under Cosine no vector may be zero.
 func Exact[T Element](m Metric, q []float32, rows []T, ids []uint32, out []float64) {
+	var querySquare float64
+	if m == Cosine {
+		querySquare = SquaredNorm(q)
+	}
+	ExactWithNorm(m, q, querySquare, rows, ids, out)
+}
+
+// ExactWithNorm is [Exact] for a query whose [SquaredNorm] is known.
+func ExactWithNorm[T Element](m Metric, q []float32, querySquare float64, rows []T, ids []uint32, out []float64) {
 	if m != Cosine {
 		exact(m, q, rows, ids, out)
 		return
 	}
-	Cosines(q, SquaredNorm(q), rows, ids, out)
-}
-
-// Cosines is [Exact] under Cosine, for a query whose [SquaredNorm] is known.
-func Cosines[T Element](q []float32, querySquare float64, rows []T, ids []uint32, out []float64) {
 	if ids != nil {
 		out = out[:min(len(ids), len(out))]
 	}

@@ -13,16 +13,24 @@ type scratch struct{ bitset.Set }
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-// newScratch returns an empty set, which the caller releases.
-func newScratch(rows int) *scratch {
+// filled returns the set of a node's matches, which the caller releases.
+func filled(n node, rows int) *scratch {
 	s := scratches.Get().(*scratch)
 	words := bitset.Words(rows)
 	s.Set = slices.Grow(s.Set[:0], words)[:words]
 	clear(s.Set)
+	n.fill(s.Set)
 	return s
 }
 
 func (s *scratch) release() { scratches.Put(s) }
+
+// listByFill appends a node's matches in order.
+func listByFill(dst []uint32, n node, rows int) []uint32 {
+	s := filled(n, rows)
+	defer s.release()
+	return s.AppendRows(dst)
+}
 
 // wordBytes is the size of one word of a bitset.Set.
 const wordBytes = 8

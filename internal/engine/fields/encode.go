@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -112,26 +113,10 @@ func appendValue(dst []byte, v any, at place) ([]byte, error) {
 			return append(dst, tagTrue), nil
 		}
 		return append(dst, tagFalse), nil
-	case int:
-		return appendInt(dst, int64(v)), nil
-	case int8:
-		return appendInt(dst, int64(v)), nil
-	case int16:
-		return appendInt(dst, int64(v)), nil
-	case int32:
-		return appendInt(dst, int64(v)), nil
-	case int64:
-		return appendInt(dst, v), nil
-	case uint:
-		return appendUint(dst, uint64(v)), nil
-	case uint8:
-		return appendUint(dst, uint64(v)), nil
-	case uint16:
-		return appendUint(dst, uint64(v)), nil
-	case uint32:
-		return appendUint(dst, uint64(v)), nil
-	case uint64:
-		return appendUint(dst, v), nil
+	case int, int8, int16, int32, int64:
+		return appendInt(dst, reflect.ValueOf(v).Int()), nil
+	case uint, uint8, uint16, uint32, uint64:
+		return appendUint(dst, reflect.ValueOf(v).Uint()), nil
 	case float32:
 		return appendFloat(dst, Widen(v))
 	case float64:

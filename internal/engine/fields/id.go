@@ -1,9 +1,11 @@
 package fields
 
 import (
+	"bytes"
 	"encoding/json"
 	"math"
 	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -43,45 +45,70 @@ func asID(literal json.Token) (string, bool) {
 	return strconv.FormatInt(int64(f), 10), f == math.Trunc(f) && math.Abs(f) < math.MaxInt64
 }
 
+// idCondition looks listed ids up, and finds each range of ids as a run of the sorted rows.
 func (s *Set) idCondition(c *Filter) node {
-	if len(c.idRanges) > 0 {
-		return s.newIDRuns(c)
+	var listed []uint32
+	for _, id := range c.ids {
+		if row, ok := s.IDs.RowOf(id); ok && int(row) < s.rows { // the numbers after the rows are deletions
+			listed = append(listed, row)
+		}
 	}
-	return newListed(s.IDs, c.ids, s.rows)
+	slices.Sort(listed)
+	r := &idRuns{runs: [][]uint32{listed}}
+	if len(c.idRanges) == 0 {
+		r.stats, r.has = counted(len(listed), s.rows, false), func(row uint32) bool {
+			_, found := slices.BinarySearch(listed, row)
+			return found
+		}
+		r.ordered = true
+		return r
+	}
+	t, n := newTested(s.IDs, c, s.rows), len(listed)
+	addRuns := func(rows []uint32, key func(dst []byte, id string) []byte) {
+		first := func(bound []byte) int {
+			return sort.Search(len(rows), func(i int) bool { return bytes.Compare(key(nil, s.IDs.String(rows[i])), bound) >= 0 })
+		}
+		for _, in := range c.idRanges {
+			run := rows[first(in.lo):first(in.hi)] // finish has dropped the empty ranges
+			r.runs, n = append(r.runs, run), n+len(run)
+		}
+	}
+	if t.asNumber {
+		rows := s.byID()
+		integers := sort.Search(len(rows), func(i int) bool { return integerKey(nil, s.IDs.String(rows[i])) == nil })
+		addRuns(rows[:integers], integerKey)
+	}
+	if t.asText {
+		addRuns(s.byText(), textKey)
+	}
+	r.stats, r.has = counted(n, s.rows, len(c.ids) > 0 || t.asNumber && t.asText), t.match
+	return r
 }
 
 // idCondition tests every row, since only the writer of a tail can look ids up.
 func (t *Tail) idCondition(c *Filter) node { return newTested(t.IDs, c, t.rows) }
 
-// listed matches some rows that are known.
-type listed struct {
+// idRuns matches the rows of some runs, which may overlap.
+type idRuns struct {
 	stats
-	rows []uint32 // ascending
+	runs [][]uint32
+	has  func(row uint32) bool
 }
 
-func newListed(finder Finder, ids []string, rows int) *listed {
-	l := new(listed)
-	for _, id := range ids {
-		if row, ok := finder.RowOf(id); ok && int(row) < rows { // the numbers after the rows are deletions
-			l.rows = append(l.rows, row)
-		}
+func (r *idRuns) match(row uint32) bool { return r.has(row) }
+
+func (r *idRuns) list(dst []uint32) []uint32 {
+	for _, run := range r.runs {
+		dst = append(dst, run...)
 	}
-	slices.Sort(l.rows)
-	l.stats = counted(len(l.rows), rows, false)
-	l.ordered = true
-	return l
+	return dst
 }
 
-func (l *listed) match(row uint32) bool {
-	_, found := slices.BinarySearch(l.rows, row)
-	return found
-}
-
-func (l *listed) list(dst []uint32) []uint32 { return append(dst, l.rows...) }
-
-func (l *listed) fill(b bitset.Set) {
-	for _, row := range l.rows {
-		b.Add(row)
+func (r *idRuns) fill(b bitset.Set) {
+	for _, run := range r.runs {
+		for _, row := range run {
+			b.Add(row)
+		}
 	}
 }
 
@@ -149,14 +176,7 @@ func parseID(id string) (size uint64, negative, ok bool) {
 	return size, negative, !negative || size <= -math.MinInt64
 }
 
-func (t *tested) list(dst []uint32) []uint32 {
-	for row := range uint32(t.most) {
-		if t.match(row) {
-			dst = append(dst, row)
-		}
-	}
-	return dst
-}
+func (t *tested) list(dst []uint32) []uint32 { return listByFill(dst, t, t.most) }
 
 func (t *tested) fill(b bitset.Set) {
 	for row := range uint32(t.most) {

@@ -1,15 +1,11 @@
 package fields
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/binary"
 	"slices"
 	"sort"
 	"strings"
-	"sync/atomic"
-
-	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
 // The classes of id, in order.
@@ -45,12 +41,10 @@ func CompareIDs(a, b string) int {
 }
 
 // RowsByID returns the rows in the order of CompareIDs. The first call sorts them, and they are then kept.
-func (s *Set) RowsByID() []uint32 { return s.sortedOnce(&s.byID, classify) }
+func (s *Set) RowsByID() []uint32 { return s.byID() }
 
-// rowsByText is RowsByID for the order of the ids' bytes.
-func (s *Set) rowsByText() []uint32 {
-	return s.sortedOnce(&s.byText, func(string) (uint8, uint64) { return textID, 0 })
-}
+// asText is classify for the order of the ids' bytes.
+func asText(string) (class uint8, rank uint64) { return textID, 0 }
 
 type sortedID struct {
 	rank  uint64
@@ -65,15 +59,7 @@ func compareSorted(a, b sortedID) int {
 	return cmp.Compare(a.rank, b.rank)
 }
 
-func (s *Set) sortedOnce(kept *atomic.Pointer[[]uint32], classify func(string) (uint8, uint64)) []uint32 {
-	if rows := kept.Load(); rows != nil {
-		return *rows
-	}
-	s.sorting.Lock()
-	defer s.sorting.Unlock()
-	if rows := kept.Load(); rows != nil {
-		return *rows
-	}
+func (s *Set) sortRows(classify func(string) (uint8, uint64)) []uint32 {
 	ids := make([]sortedID, s.rows)
 	for row := range uint32(s.rows) {
 		ids[row].row = row
@@ -85,7 +71,6 @@ func (s *Set) sortedOnce(kept *atomic.Pointer[[]uint32], classify func(string) (
 	for i, id := range ids {
 		rows[i] = id.row
 	}
-	kept.Store(&rows)
 	return rows
 }
 
@@ -108,55 +93,5 @@ func (s *Set) sortText(ids []sortedID, from int) {
 			s.sortText(ids[:tied], from+step)
 		}
 		ids = ids[tied:]
-	}
-}
-
-// idRuns matches the ids that a condition with ranges holds. They are a few runs of the sorted rows.
-type idRuns struct {
-	tested
-	runs [][]uint32
-}
-
-func (s *Set) newIDRuns(c *Filter) *idRuns {
-	r := &idRuns{tested: *newTested(s.IDs, c, s.rows)}
-	r.runs = append(r.runs, newListed(s.IDs, c.ids, s.rows).rows)
-	if r.asNumber {
-		rows := s.RowsByID()
-		integers := sort.Search(len(rows), func(i int) bool { return integerKey(nil, s.IDs.String(rows[i])) == nil })
-		r.addRuns(rows[:integers], integerKey)
-	}
-	if r.asText {
-		r.addRuns(s.rowsByText(), textKey)
-	}
-	n := 0
-	for _, run := range r.runs {
-		n += len(run)
-	}
-	r.stats = counted(n, s.rows, len(c.ids) > 0 || r.asNumber && r.asText)
-	return r
-}
-
-func (r *idRuns) addRuns(rows []uint32, key func(dst []byte, id string) []byte) {
-	first := func(bound []byte) int {
-		return sort.Search(len(rows), func(i int) bool { return bytes.Compare(key(nil, r.ids.String(rows[i])), bound) >= 0 })
-	}
-	for _, in := range r.condition.idRanges {
-		lo := first(in.lo)
-		r.runs = append(r.runs, rows[lo:max(lo, first(in.hi))])
-	}
-}
-
-func (r *idRuns) list(dst []uint32) []uint32 {
-	for _, run := range r.runs {
-		dst = append(dst, run...)
-	}
-	return dst
-}
-
-func (r *idRuns) fill(b bitset.Set) {
-	for _, run := range r.runs {
-		for _, row := range run {
-			b.Add(row)
-		}
 	}
 }

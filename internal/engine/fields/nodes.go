@@ -90,23 +90,13 @@ func newNot(of node, rows int) *not {
 
 func (n *not) match(row uint32) bool { return !n.of.match(row) }
 
-func (n *not) list(dst []uint32) []uint32 {
-	b := n.matches()
-	defer b.release()
-	return b.AppendRows(dst)
-}
+func (n *not) list(dst []uint32) []uint32 { return listByFill(dst, n, n.rows) }
 
 func (n *not) fill(b bitset.Set) {
-	matches := n.matches()
-	defer matches.release()
-	b.Or(matches.Set)
-}
-
-func (n *not) matches() *scratch {
-	b := newScratch(n.rows)
-	n.of.fill(b.Set)
-	b.Invert(n.rows)
-	return b
+	others := filled(n.of, n.rows)
+	defer others.release()
+	others.Invert(n.rows)
+	b.Or(others.Set)
 }
 
 // probeCost is the cost of one call of match, in the units of stats.fillCost. Match jumps about in memory
@@ -153,16 +143,14 @@ func (a *and) list(dst []uint32) []uint32 {
 }
 
 func (a *and) fill(b bitset.Set) {
-	left := newScratch(a.rows)
+	left := filled(a.parts[0], a.rows)
 	defer left.release()
-	a.parts[0].fill(left.Set)
 	for _, part := range a.parts[1:] {
 		if probeCost*left.Count() < part.plan().fillCost {
 			left.Keep(part.match)
 			continue
 		}
-		other := newScratch(a.rows)
-		part.fill(other.Set)
+		other := filled(part, a.rows)
 		left.And(other.Set)
 		other.release()
 	}

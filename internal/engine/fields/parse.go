@@ -75,32 +75,31 @@ func (p parser) open(delim json.Delim, want string) error {
 	return err
 }
 
-// each calls item for each member of the list or object just opened, then reads its end.
-func (p parser) each(item func() error) error {
+// each calls item for each member of the list or object just opened, then reads its end. It returns the filters that
+// item gave, which may be none.
+func (p parser) each(item func() (*Filter, error)) (parts []*Filter, err error) {
 	for p.More() {
-		if err := item(); err != nil {
-			return err
-		}
-	}
-	_, err := p.next()
-	return err
-}
-
-// object reads the members of the object just opened. All must hold; member may return nil.
-func (p parser) object(member func(key string) (*Filter, error)) (parts []*Filter, err error) {
-	err = p.each(func() error {
-		t, err := p.next()
+		part, err := item()
 		if err != nil {
-			return err
-		}
-		key, _ := t.(string)
-		part, err := member(key)
-		if part != nil {
+			return nil, err
+		} else if part != nil {
 			parts = append(parts, part)
 		}
-		return err
-	})
+	}
+	_, err = p.next()
 	return parts, err
+}
+
+// object is each for an object, whose keys it reads.
+func (p parser) object(member func(key string) (*Filter, error)) ([]*Filter, error) {
+	return p.each(func() (*Filter, error) {
+		t, err := p.next()
+		if err != nil {
+			return nil, err
+		}
+		key, _ := t.(string)
+		return member(key)
+	})
 }
 
 var errDepth = fmt.Errorf("$and, $or and $not are nested too deep: %w is %d", ErrLimit, maxDepth)
@@ -143,14 +142,7 @@ func (p parser) filters(name string, op operator, depth int) (*Filter, error) {
 	if err := p.open('[', name+" takes a list of filters"); err != nil {
 		return nil, err
 	}
-	var parts []*Filter
-	err := p.each(func() error {
-		part, err := p.filter(depth)
-		if err == nil {
-			parts = append(parts, part)
-		}
-		return err
-	})
+	parts, err := p.each(func() (*Filter, error) { return p.filter(depth) })
 	return combine(op, parts), err
 }
 
@@ -237,23 +229,19 @@ func (p parser) values(field, op string) (*Filter, error) {
 	if err := p.open('[', op+" takes a list of values"); err != nil {
 		return nil, err
 	}
-	in := condition(field)
-	orMissing := false // the list has a null
-	err := p.each(func() error {
-		one, err := p.value(field, op)
+	parts := []*Filter{condition(field)}
+	_, err := p.each(func() (*Filter, error) {
+		value, err := p.value(field, op)
 		switch {
 		case err != nil:
-		case one.negated:
-			orMissing = true
+		case value.negated: // a null, which is one condition however often it comes
+			parts = append(parts[:1], value)
 		default:
-			in.include(one)
+			parts[0].include(value)
 		}
-		return err
+		return nil, err
 	})
-	if orMissing {
-		return combine(opOr, []*Filter{in, exists(field).negate()}), err
-	}
-	return in, err
+	return combine(opOr, parts), err
 }
 
 func describe(t json.Token) string {

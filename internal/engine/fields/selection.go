@@ -100,10 +100,7 @@ func (s *Selection) AppendRows(dst []uint32) []uint32 {
 		slices.Sort(dst[start:])
 		return dst[:start+len(slices.Compact(dst[start:]))]
 	}
-	b := newScratch(s.rows)
-	defer b.release()
-	s.root.fill(b.Set)
-	return b.AppendRows(dst)
+	return listByFill(dst, s.root, s.rows)
 }
 
 // Fill adds the matching rows to an empty set that has room for all rows.
@@ -114,9 +111,8 @@ func (s *Selection) Count(dead bitset.Paged) int {
 	if st := s.root.plan(); st.least == st.most && dead.IsEmpty() {
 		return st.most
 	}
-	b := newScratch(s.rows)
+	b := filled(s.root, s.rows)
 	defer b.release()
-	s.root.fill(b.Set)
 	dead.RemoveFrom(b.Set)
 	return b.Count()
 }

@@ -7,7 +7,6 @@ import (
 	"math"
 	"strings"
 	"sync"
-	"sync/atomic"
 )
 
 // Set is the stored fields of a fixed run of rows, with an index of every field. It is safe for
@@ -25,14 +24,17 @@ type Set struct {
 	names   table // sorted
 	columns table // one for each name
 
-	// A column is made ready when a filter first names it. With a guard, that is also when it is checked.
-	guard     Guard
-	ready     []atomic.Pointer[column]
-	preparing sync.Mutex
+	guard Guard
+	ready []lazyColumn // one for each name
 
-	// The rows in two orders of their ids, each sorted when it is first needed.
-	byID, byText atomic.Pointer[[]uint32]
-	sorting      sync.Mutex
+	// These return the rows in two orders of their ids. Each sorts them when it is first called.
+	byID, byText func() []uint32
+}
+
+// lazyColumn is read when a filter first names its field. With a guard, that is also when it is checked.
+type lazyColumn struct {
+	once   sync.Once
+	column *column // nil if it is damaged
 }
 
 // Guard checks the parts of a blob that has not been checked whole.
@@ -54,6 +56,8 @@ func Open(blob []byte, rows int, guard Guard) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{rows: rows, guard: guard}
+	s.byID = sync.OnceValue(func() []uint32 { return s.sortRows(classify) })
+	s.byText = sync.OnceValue(func() []uint32 { return s.sortRows(asText) })
 	if len(blob) == 0 {
 		return s, nil
 	}
@@ -73,11 +77,8 @@ func Open(blob []byte, rows int, guard Guard) (*Set, error) {
 		!s.holders.rises(rows) || s.stored.len() != holders || s.names.len() != s.columns.len() {
 		return nil, errors.New("the field index is damaged")
 	}
-	s.ready = make([]atomic.Pointer[column], s.columns.len())
-	if guard != nil {
-		return s, nil
-	}
-	for i := range s.columns.len() {
+	s.ready = make([]lazyColumn, s.columns.len())
+	for i := 0; guard == nil && i < s.columns.len(); i++ {
 		if err := s.checkColumn(i); err != nil {
 			return nil, err
 		}
@@ -99,14 +100,11 @@ func (s *Set) column(name string) *column {
 	if i >= s.names.len() || string(s.names.at(i)) != name {
 		return nil
 	}
-	if c := s.ready[i].Load(); c != nil {
-		return c
-	}
-	s.preparing.Lock()
-	defer s.preparing.Unlock()
-	if c := s.ready[i].Load(); c != nil {
-		return c
-	}
+	s.ready[i].once.Do(func() { s.ready[i].column = s.readColumn(i) })
+	return s.ready[i].column
+}
+
+func (s *Set) readColumn(i int) *column {
 	if s.guard != nil {
 		if err := s.checkColumn(i); err != nil {
 			s.guard.Fail(err)
@@ -116,7 +114,6 @@ func (s *Set) column(name string) *column {
 	c := new(column)
 	c.read(s.columns.at(i), s.rows)
 	c.upgrade()
-	s.ready[i].Store(c)
 	return c
 }
 

@@ -13,37 +13,25 @@ import (
 )
 
 // File is an open file with its mapping. It is safe for concurrent use.
-//
-// The first damage that any read finds stays with the file. So code deep in a search only has to carry on
-// without the block, and the search asks once, at its end, whether its result stands.
 type File struct {
 	source *os.File
 	fd     int
 	mapped []byte
-	damage atomic.Pointer[error]
+	fail   func(why any)
 	// alwaysWaits is set on a file system that cannot tell whether a read would wait for the disk.
 	alwaysWaits atomic.Bool
 }
 
-// NewFile returns the File of source, which is mapped whole. The caller keeps both open.
-func NewFile(source *os.File, mapped []byte) *File {
-	f := &File{source: source, fd: int(source.Fd()), mapped: mapped}
+// NewFile returns the File of source, which is mapped whole. The caller keeps both open. Fail is told of any damage
+// that a read finds.
+func NewFile(source *os.File, mapped []byte, fail func(why any)) *File {
+	f := &File{source: source, fd: int(source.Fd()), mapped: mapped, fail: fail}
 	adviseRandom(f.fd)
 	return f
 }
 
-// Damage returns the first damage that was found, which wraps section.ErrCorrupt.
-func (f *File) Damage() error {
-	if err := f.damage.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
-
-// Fail records damage.
-func (f *File) Fail(err error) {
-	f.damage.CompareAndSwap(nil, new(section.Corrupt("%s: %v", f.source.Name(), err)))
-}
+// Fail reports damage.
+func (f *File) Fail(err error) { f.fail(err) }
 
 // offset returns where a part of the mapping starts.
 func (f *File) offset(part []byte) int {
@@ -78,7 +66,7 @@ type Blocks struct {
 // Blocks returns a section, given the size of its blocks and what a [Summer] made of it.
 func (f *File) Blocks(name string, data []byte, size int, sums []uint32) (*Blocks, error) {
 	if size < 1 || len(sums) != (len(data)+size-1)/size {
-		return nil, fmt.Errorf("the checksums of %q do not fit it", name)
+		return nil, section.Corrupt("snapshot: the checksums of %q do not fit it", name)
 	}
 	return &Blocks{f, name, data, size, sums}, nil
 }

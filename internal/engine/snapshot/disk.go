@@ -21,13 +21,11 @@ const (
 	fieldBlock = 1 << 10
 )
 
-// Disk is the sections of a file that are read as they are needed, and not through its mapping. Either may be nil.
-type Disk struct {
-	*ondisk.File
-	// Originals has a block for each row.
-	Originals, Fields *ondisk.Blocks
-
-	sums spill.Arena // those that the file lacks
+// onDisk is the sections of a file that are read as they are needed, and not through its mapping. Either may be nil.
+type onDisk struct {
+	originals, fields *ondisk.Blocks // the originals have a block for each row
+	// madeSums holds the block checksums that the file lacks. It is nil unless the file was opened by ParseOnDisk.
+	madeSums *spill.Arena
 }
 
 // sumsOf names the section that has the checksums of another's blocks.
@@ -49,13 +47,13 @@ func writeSummed(w *section.Writer, a *spill.Arena, name string, block int, cont
 	return err
 }
 
-// leaveOnDisk sets d.Disk, and checks the sections that are not part of it.
+// leaveOnDisk sets d.disk, and checks the sections that are not part of it.
 func (d *File) leaveOnDisk(f *section.File, source *os.File) error {
-	d.Disk = &Disk{File: ondisk.NewFile(source, d.Bytes)}
+	d.Source, d.disk.madeSums = source, new(spill.Arena)
+	file := ondisk.NewFile(source, d.Bytes, d.fail)
 	var left []string
 	leave := func(name string, block int) (*ondisk.Blocks, error) {
-		data := f.Section(name)
-		if len(data) <= smallSection {
+		if len(f.Section(name)) <= smallSection {
 			return nil, nil
 		}
 		sums, err := d.blockSums(f, name, block)
@@ -63,17 +61,13 @@ func (d *File) leaveOnDisk(f *section.File, source *os.File) error {
 			return nil, err
 		}
 		left = append(left, name)
-		blocks, err := d.Disk.Blocks(name, data, block, sums)
-		if err != nil {
-			return nil, section.Corrupt("snapshot: %v", err)
-		}
-		return blocks, nil
+		return file.Blocks(name, f.Section(name), block, sums)
 	}
 	var originalsErr, fieldsErr error
 	if walked := d.WalkOnOriginals || d.Degree == 0; !walked { // without a graph, every search reads them all
-		d.Disk.Originals, originalsErr = leave("originals", d.rowBytes())
+		d.disk.originals, originalsErr = leave("originals", d.rowBytes())
 	}
-	d.Disk.Fields, fieldsErr = leave("fields", fieldBlock)
+	d.disk.fields, fieldsErr = leave("fields", fieldBlock)
 	return cmp.Or(originalsErr, fieldsErr, f.Verify(left...))
 }
 
@@ -83,7 +77,7 @@ func (d *File) blockSums(f *section.File, name string, block int) ([]uint32, err
 		return section.View[uint32](f.Section(sumsOf(name))), nil
 	}
 	data, err := f.Get(name)
-	summer := ondisk.Summer{Arena: &d.Disk.sums, Size: block}
+	summer := ondisk.Summer{Arena: d.disk.madeSums, Size: block}
 	summer.Add(data)
 	d.forget(data)
 	return summer.Finish(), err
@@ -91,7 +85,7 @@ func (d *File) blockSums(f *section.File, name string, block int) ([]uint32, err
 
 // forget takes a part of a file that was left on disk out of the process's memory. It comes back if it is read again.
 func (d *File) forget(mapped []byte) {
-	if skip := int(-address(mapped) % uintptr(os.Getpagesize())); d.Disk != nil && len(mapped) > skip {
+	if skip := int(-address(mapped) % uintptr(os.Getpagesize())); d.disk.madeSums != nil && len(mapped) > skip {
 		_ = unix.Madvise(mapped[skip:], unix.MADV_DONTNEED) // only a saving
 	}
 }
@@ -100,20 +94,10 @@ func (d *File) forget(mapped []byte) {
 func (d *File) rowBytes() int { return max(d.Dim, 1) * min(d.Kind, space.Int8).Size() }
 
 // OriginalsOnDisk returns the file's originals if they were left on disk, and otherwise nil.
-func (d *File) OriginalsOnDisk() *ondisk.Blocks {
-	if d.Disk == nil {
-		return nil
-	}
-	return d.Disk.Originals
-}
+func (d *File) OriginalsOnDisk() *ondisk.Blocks { return d.disk.originals }
 
 // FieldsOnDisk is OriginalsOnDisk for the fields.
-func (d *File) FieldsOnDisk() *ondisk.Blocks {
-	if d.Disk == nil {
-		return nil
-	}
-	return d.Disk.Fields
-}
+func (d *File) FieldsOnDisk() *ondisk.Blocks { return d.disk.fields }
 
 // ReadOriginal copies a row into dst, whose length is the dimension. After damage, dst is as it was.
 func (d *File) ReadOriginal(dst []float32, row uint32) {

@@ -78,13 +78,9 @@ func (d *Data) CheckSizes() error {
 	return d.Damage()
 }
 
-// Damage returns any damage that reads of the file have found since it was opened.
-func (d *File) Damage() error {
-	if err := d.failure.get(); err != nil || d.Disk == nil {
-		return err
-	}
-	return d.Disk.Damage()
-}
+// Damage returns the first damage that a read of the file has found since it was opened. So code deep in a search
+// can carry on without a bad block, and the search asks once, at its end, whether its result stands.
+func (d *File) Damage() error { return d.failure.get() }
 
 // Damage is [File.Damage] for all the files, and for what has spilled. Whatever was read from the snapshot stands
 // only if it is nil afterwards.

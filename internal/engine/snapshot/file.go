@@ -50,9 +50,8 @@ type File struct {
 	Bytes []byte
 	// Source, if set, is where Bytes is mapped from. It saves Join from copying the file's codes.
 	Source *os.File
-	// Disk is set by ParseOnDisk.
-	Disk *Disk
 
+	disk    onDisk
 	failure failure
 }
 
@@ -119,7 +118,7 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 func Parse(data []byte) (*File, error) { return ParseOnDisk(data, nil) }
 
 // ParseOnDisk is Parse for the mapping of source, if that is not nil. It leaves large originals and fields unread,
-// so whoever reads those must go through the file's Disk.
+// so whoever reads those must go through [File.OriginalsOnDisk] and [File.FieldsOnDisk].
 func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 	d := &File{Bytes: data}
 	f, err := parse(format, data, &d.Meta, knownSection.MatchString)
@@ -176,8 +175,8 @@ func (d *File) readRows(f *section.File) (err error) {
 		return err
 	}
 	var guard fields.Guard
-	if blocks := d.FieldsOnDisk(); blocks != nil {
-		guard = blocks
+	if d.disk.fields != nil {
+		guard = d.disk.fields
 	}
 	if d.Fields, err = fields.Open(f.Section("fields"), d.Rows, guard); err == nil {
 		d.Fields.IDs = &d.IDs

@@ -97,22 +97,13 @@ type Originals struct {
 func (o *Originals) Score(m kernels.Metric, q []float32, squaredNorm float64, ids []uint32, out []float64) {
 	switch o.Kind {
 	case Float32:
-		Measure(m, q, squaredNorm, section.View[float32](o.Data), ids, out)
+		kernels.ExactWithNorm(m, q, squaredNorm, section.View[float32](o.Data), ids, out)
 	case Float16:
-		Measure(m, q, squaredNorm, section.View[kernels.Half](o.Data), ids, out)
+		kernels.ExactWithNorm(m, q, squaredNorm, section.View[kernels.Half](o.Data), ids, out)
 	case Uint8:
-		Measure(m, q, squaredNorm, o.Data, ids, out)
+		kernels.ExactWithNorm(m, q, squaredNorm, o.Data, ids, out)
 	case Int8:
-		Measure(m, q, squaredNorm, section.View[int8](o.Data), ids, out)
-	}
-}
-
-// Measure is kernels.Exact for a query whose squared norm is known.
-func Measure[T kernels.Element](m kernels.Metric, q []float32, squaredNorm float64, rows []T, ids []uint32, out []float64) {
-	if m == kernels.Cosine {
-		kernels.Cosines(q, squaredNorm, rows, ids, out)
-	} else {
-		kernels.Exact(m, q, rows, ids, out)
+		kernels.ExactWithNorm(m, q, squaredNorm, section.View[int8](o.Data), ids, out)
 	}
 }
 
