@@ -7,6 +7,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/rvq"
+	"github.com/cairn-search/cairn/internal/engine/sketch"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/engine/space"
 	"github.com/cairn-search/cairn/internal/spill"
@@ -17,8 +18,8 @@ type encoded struct {
 	key   rvq.Key
 	error float32
 	row   uint32
-	// clipped says that the walk misplaces the row, and unheld that it cannot rank the row at all.
-	clipped, unheld bool
+	// clipped says that the row lies outside the codes' range, and unrankable that its codes mean nothing.
+	clipped, unrankable bool
 }
 
 // encodedRows is rows in the order of their keys, with their walk vectors in the order that they had before.
@@ -43,10 +44,10 @@ func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
 			model.Encoder.Row(p, v, squaredNorm)
 			e.vectors.Store(row, p)
 			key := words.Encode(p.Listed)
-			e.rows[row] = encoded{key, words.Leftover(), uint32(row), !model.Encoder.Float && model.Encoder.Clipped(p), !model.Encoder.Holds(squaredNorm)}
+			e.rows[row] = encoded{key, words.LastError(), uint32(row), !model.Encoder.Float && model.Encoder.Clipped(p), !model.Encoder.CanRank(squaredNorm)}
 		}
 	})
-	// Equal vectors have equal keys and errors, so ordering by vector next puts twins side by side.
+	// Equal vectors have equal keys and errors, so ordering by vector next puts duplicates side by side.
 	slices.SortFunc(e.rows, func(a, b encoded) int {
 		if a.key != b.key {
 			return cmp.Compare(a.key, b.key)
@@ -59,36 +60,36 @@ func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
 	return e, err
 }
 
-// numbering is the order of a file's rows, each by its number from before.
+// numbering is the order of a file's rows: the nodes, and then their duplicates. It names rows by their places in job.order.
 type numbering struct {
-	arena *spill.Arena
-	nodes []uint32
-	keys  []rvq.Key // of nodes
-	twins []snapshot.Twin
+	arena      *spill.Arena
+	nodes      []uint32
+	keys       []rvq.Key // of nodes
+	duplicates []snapshot.Duplicate
 }
 
 func (n *numbering) addNode(row uint32, key rvq.Key) {
 	n.nodes, n.keys = spill.Append(n.arena, n.nodes, row), spill.Append(n.arena, n.keys, key)
 }
 
-func (n *numbering) addTwin(row, node uint32) {
-	n.twins = spill.Append(n.arena, n.twins, snapshot.Twin{Node: node, Row: row})
+func (n *numbering) addDuplicate(row, node uint32) {
+	n.duplicates = spill.Append(n.arena, n.duplicates, snapshot.Duplicate{Node: node, Row: row})
 }
 
 // number puts rows in key order, which makes each inverted list a range and puts near rows near in memory.
 // The first node gets the number first.
 //
-// Rows with equal walk vectors become twins of one node: as nodes they would fill each other's lists
+// Rows with equal walk vectors become duplicates of one node: as nodes they would fill each other's lists
 // and trap the walk. Known finds the node that has a vector already, if there is one.
 func (e *encodedRows) number(a *spill.Arena, first uint32, known func(vector []byte) (uint32, bool)) numbering {
 	n := numbering{arena: a}
 	for i, row := range e.rows {
-		node, isTwin := known(e.vector(row))
-		if !isTwin && i > 0 && row.error == e.rows[i-1].error && bytes.Equal(e.vector(row), e.vector(e.rows[i-1])) {
-			node, isTwin = first+uint32(len(n.nodes)-1), true
+		node, isDuplicate := known(e.vector(row))
+		if !isDuplicate && i > 0 && row.error == e.rows[i-1].error && bytes.Equal(e.vector(row), e.vector(e.rows[i-1])) {
+			node, isDuplicate = first+uint32(len(n.nodes)-1), true
 		}
-		if isTwin {
-			n.addTwin(row.row, node)
+		if isDuplicate {
+			n.addDuplicate(row.row, node)
 		} else {
 			n.addNode(row.row, row.key)
 		}
@@ -96,25 +97,25 @@ func (e *encodedRows) number(a *spill.Arena, first uint32, known func(vector []b
 	return n
 }
 
-// lay makes a file's walk, but for its graph, of rows that have vectors and are in j.order. It puts j.order
-// in the file's order too, and has reorder do so for the vectors. It uses n up.
-func (j *job) lay(model *snapshot.Model, n numbering, vectors space.Vectors, reorder func(*space.Vectors, []uint32)) (walk snapshot.Walk, twinOf []uint32, err error) {
-	slices.SortStableFunc(n.twins, func(a, b snapshot.Twin) int { return cmp.Compare(a.Node, b.Node) })
+// layOut puts j.order and the rows' vectors in the order that n gives, the latter by calling reorder. It returns the
+// file's vectors, lists and sketches, without a graph. It frees n.
+func (j *job) layOut(model *snapshot.Model, n numbering, vectors space.Vectors, reorder func(*space.Vectors, []uint32)) (walk snapshot.Walk, duplicateOf []uint32, err error) {
+	slices.SortStableFunc(n.duplicates, func(a, b snapshot.Duplicate) int { return cmp.Compare(a.Node, b.Node) })
 	// This starts as each row's number from before, and is turned into its number in the table.
 	order := n.nodes
-	for _, twin := range n.twins {
-		order, twinOf = spill.Append(j.arena, order, twin.Row), spill.Append(j.arena, twinOf, twin.Node)
+	for _, duplicate := range n.duplicates {
+		order, duplicateOf = spill.Append(j.arena, order, duplicate.Row), spill.Append(j.arena, duplicateOf, duplicate.Node)
 	}
 	walk = snapshot.Walk{Model: model, Vectors: vectors, Lists: rvq.NewLists(&model.Codebook, model.Encoder.Geometry, n.keys)}
 	defer spill.Free(j.arena, n.keys)
-	spill.Free(j.arena, n.twins)
+	spill.Free(j.arena, n.duplicates)
 	reorder(&walk.Vectors, order)
 	for row, old := range order {
 		order[row] = j.order[old]
 	}
 	j.order = order
 	err = j.addSketches(&walk, n.keys)
-	return walk, twinOf, err
+	return walk, duplicateOf, err
 }
 
 // gather replaces v by a copy of the rows that order lists.
@@ -156,11 +157,11 @@ func (j *job) arrange(model *snapshot.Model) (bool, error) {
 	if len(n.nodes) < minNodes {
 		return false, nil
 	}
-	if j.data.Walk, j.twinOf, err = j.lay(model, n, e.vectors, j.permute); err != nil {
+	if j.data.Walk, j.duplicateOf, err = j.layOut(model, n, e.vectors, j.permute); err != nil {
 		return false, err
 	}
 	j.data.WalkOnOriginals = model.Encoder.KeepsOriginals(j.data.Kind)
-	model.MisfitError = misfitError(e.rows)
+	model.MaxKeyError = maxKeyError(e.rows)
 	stored, err := model.Marshal()
 	if err != nil {
 		return false, err
@@ -169,29 +170,44 @@ func (j *job) arrange(model *snapshot.Model) (bool, error) {
 	if j.data.Model, err = snapshot.ParseModel(stored); err != nil {
 		return false, err
 	}
-	j.data.Derive(j.twinOf)
+	j.data.Derive(j.duplicateOf)
 	return true, nil
 }
 
-// A later row is a misfit if its quantisation error is well above that of nearly all the snapshot's rows.
-// Every search scans the misfits, so a lower bound costs time. A higher one costs recall: it leaves rows
+// A later row has a high error if it is much farther from its key than nearly all the snapshot's rows are.
+// Every search scans such rows, so a lower bound costs time. A higher one costs recall: it leaves rows
 // in lists whose keys say little about where they are.
 const (
-	// misfitPerMille is the quantile that stands for "nearly all". The largest error would let one wild
+	// keyErrorPerMille is the quantile that stands for "nearly all". The largest error would let one wild
 	// row set the bound.
-	misfitPerMille = 999
-	// misfitMargin allows for new rows fitting a little worse than those that trained the words.
-	misfitMargin = 1.25
-	// misfitSampleRows is enough to leave about 30 errors above the quantile.
-	misfitSampleRows = 1 << 15
+	keyErrorPerMille = 999
+	// keyErrorMargin allows for new rows fitting a little worse than those that trained the words.
+	keyErrorMargin = 1.25
+	// keyErrorRows is enough to leave about 30 errors above the quantile.
+	keyErrorRows = 1 << 15
 )
 
-// misfitError returns the model's MisfitError.
-func misfitError(rows []encoded) float32 {
+// maxKeyError returns the model's MaxKeyError.
+func maxKeyError(rows []encoded) float32 {
 	var errs []float32
-	for _, i := range pick(len(rows), misfitSampleRows, misfitSeed) {
+	for _, i := range pick(len(rows), keyErrorRows, keyErrorSeed) {
 		errs = append(errs, rows[i].error)
 	}
 	slices.Sort(errs)
-	return misfitMargin * errs[len(errs)*misfitPerMille/1000]
+	return keyErrorMargin * errs[len(errs)*keyErrorPerMille/1000]
+}
+
+// addSketches gives a file's walk the sketches of its nodes, whose keys these are.
+func (j *job) addSketches(walk *snapshot.Walk, keys []rvq.Key) error {
+	if !sketch.Suits(&walk.Model.Encoder) {
+		return nil
+	}
+	walk.Sketches = spill.Make[byte](j.arena, sketch.Bytes(walk.Vectors.Width, len(keys)))
+	return j.each(len(keys), encodeStep, func() func(int) {
+		w := sketch.NewWriter(&walk.Model.Codebook)
+		var codes []uint8
+		return func(node int) {
+			w.Write(walk.Sketches, node, walk.Vectors.Codes(&codes, uint32(node)), keys[node].Word(0))
+		}
+	})
 }

@@ -1,7 +1,7 @@
 // Package build turns rows into a snapshot that package index searches.
 //
 // It picks the cheapest encoding that ranks the rows' true neighbours well, trains a residual vector
-// quantiser, finds neighbours in the leaves of two-means trees, thins and refines that graph, and
+// quantiser, finds neighbours in the leaves of two-means trees, prunes and refines that graph, and
 // measures on trial queries what effort each recall takes. The same rows give the same snapshot on the
 // same kind of processor.
 //
@@ -37,10 +37,10 @@ type job struct {
 	// order gives each row of the snapshot its number in the table, and deleted each deletion.
 	order, deleted []uint32
 	data           snapshot.Data
-	twinOf         []uint32
+	duplicateOf    []uint32
 	// links is the rows in the space where the graph's neighbours are chosen.
 	links space.Vectors
-	// absent is the nodes that are out of the graph: for good, or until they have served to calibrate it.
+	// absent is the nodes that are not in the graph: those that are gone, not linked in yet, or held out as trial queries.
 	absent bitset.Set
 	// gone is data.Gone, in the form that a search takes.
 	gone bitset.Paged
@@ -48,11 +48,11 @@ type job struct {
 
 // Write builds a snapshot of rows and writes it to w. Each row must pass [index.Schema.CheckRow].
 func Write(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) error {
-	return perform(ctx, w, schema, rows, opts, (*job).run)
+	return runJob(ctx, w, schema, rows, opts, (*job).run)
 }
 
-// perform gives a new job to run.
-func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options, run func(*job, io.Writer) error) error {
+// runJob gives a new job to run.
+func runJob(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options, run func(*job, io.Writer) error) error {
 	if err := cmp.Or(schema.Check(), opts.check()); err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func perform(ctx context.Context, w io.Writer, schema index.Schema, rows index.T
 // and only steers the progress report.
 func (j *job) run(w io.Writer) error {
 	j.stage("reading rows", 0.02)
-	s, err := j.survey()
+	s, err := j.readRows()
 	if err != nil {
 		return err
 	}
@@ -90,10 +90,10 @@ func (j *job) run(w io.Writer) error {
 		}
 	}
 	j.stage("writing", 1)
-	return j.write(w, &snapshot.File{Meta: j.data.Meta, Walk: j.data.Walk, TwinOf: j.twinOf})
+	return j.write(w, &snapshot.File{Meta: j.data.Meta, Walk: j.data.Walk, DuplicateOf: j.duplicateOf})
 }
 
-func (j *job) buildWalk(s *survey) error {
+func (j *job) buildWalk(s *rowStats) error {
 	j.stage("choosing an encoding", 0.07)
 	choice, err := j.chooseEncoding(s)
 	if err != nil {

@@ -198,7 +198,7 @@ func TestBadBuildsNameTheirCause(t *testing.T) {
 func TestCancellingStopsEveryStage(t *testing.T) {
 	t.Parallel()
 	rows := numbered(synth.New(4, 5).Take(1100))
-	for _, at := range []string{"reading rows", "choosing an encoding", "training RVQ", "encoding", "finding neighbours", "thinning", "refining", "calibrating", "writing"} {
+	for _, at := range []string{"reading rows", "choosing an encoding", "training RVQ", "encoding", "finding neighbours", "pruning", "refining", "calibrating", "writing"} {
 		ctx, cancel := context.WithCancel(t.Context())
 		err := Write(ctx, io.Discard, index.Schema{Dim: 4}, rows, Options{Progress: func(stage string, _ float64) {
 			if stage == at {

@@ -98,7 +98,7 @@ func (c *chain) check() {
 		}
 		for _, to := range edges {
 			if !d.IsLinked(to) {
-				c.Fatalf("node %d has an edge to %d, which is gone or a twin", queue[i], to)
+				c.Fatalf("node %d has an edge to %d, which is gone or a duplicate", queue[i], to)
 			}
 			if !reached[to] {
 				reached[to], queue = true, append(queue, to)

@@ -8,10 +8,10 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// encoding is an encoder with what the pilot found out about it.
+// encoding is an encoder with how well it ranks the ground truth.
 type encoding struct {
 	encoder *space.Encoder
-	depth   float64 // how many candidates hold a query's true pilotK nearest rows, on average
+	depth   float64 // how many candidates hold a query's true judgedK nearest rows, on average
 	cost    float64 // see queryCost
 }
 
@@ -48,14 +48,14 @@ const (
 	minAxes           = 128
 
 	// oneNormRatio is the ratio of the longest norm to the shortest below which rows count as having one
-	// norm. They then lie well within what space.Encoder.Holds accepts.
+	// norm. They then lie well within what space.Encoder.CanRank accepts.
 	oneNormRatio = 1.002
 	// An encoder whose depth is above roughDepth ranks so roughly that float32 may be quicker, and is
 	// compared with it.
-	roughDepth = 2 * pilotK
-	// An encoder whose depth is maxTrustedDepth or more is refused. The pilot sees no deeper than
-	// pilotDepth, so near that the true figure may be far larger.
-	maxTrustedDepth = pilotDepth / 2
+	roughDepth = 2 * judgedK
+	// An encoder whose depth is maxTrustedDepth or more is refused. The ground truth ends at
+	// truthDepth, so near that the true figure may be far larger.
+	maxTrustedDepth = truthDepth / 2
 )
 
 // projectionWidths are the widths that are tried. Above the first, each is a whole number of cache lines.
@@ -63,22 +63,22 @@ var projectionWidths = []int{32, 64, 128, 192, 256, 384, 512}
 
 // chooseEncoding tries encoders on the true neighbours of a few rows, and returns the one that promises
 // the quickest search. Float32 is the last resort, for data that no byte can describe.
-func (j *job) chooseEncoding(s *survey) (encoding, error) {
+func (j *job) chooseEncoding(s *rowStats) (encoding, error) {
 	metric := j.data.Metric
 	centre := centred(s.sample, metric)
 	if j.opts.Raw {
-		return encoding{encoder: floating(s, centre), depth: pilotK}, nil
+		return encoding{encoder: floating(s, centre), depth: judgedK}, nil
 	}
 	// Bytes can be their own codes, unless they must first be divided by their norm.
 	bytesSuffice := j.data.Kind.Size() == 1 && metric != kernels.Cosine
 	if bytesSuffice && j.schema.Dim < projectFromDim {
-		return encoding{encoder: lossless(s.sample, metric), depth: pilotK}, nil
+		return encoding{encoder: lossless(s.sample, metric), depth: judgedK}, nil
 	}
-	p, err := j.newPilot()
+	p, err := j.newGroundTruth()
 	if err != nil {
 		return encoding{}, err
 	}
-	c := chooser{pilot: p}
+	c := chooser{groundTruth: p}
 	if metric == kernels.Dot && s.shortest > 0 && s.longest < s.shortest*oneNormRatio {
 		// Among rows of one norm, inner products rank as cosines do, and those make a better graph.
 		sphere := centred(s.sample, kernels.Cosine)
@@ -108,7 +108,7 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 		c.try(fallback)
 		if !c.found() {
 			// Nothing ranks well. The greatest depth tells later stages not to trust the walk's order.
-			c.best = encoding{encoder: fallback, depth: pilotDepth}
+			c.best = encoding{encoder: fallback, depth: truthDepth}
 		}
 	}
 	return c.best, nil
@@ -116,7 +116,7 @@ func (j *job) chooseEncoding(s *survey) (encoding, error) {
 
 // chooser keeps the cheapest of the encoders that it has tried.
 type chooser struct {
-	*pilot
+	*groundTruth
 	best encoding
 }
 
@@ -127,7 +127,7 @@ func (c *chooser) try(e *space.Encoder) {
 	if e == nil {
 		return
 	}
-	depth := c.measure(e)
+	depth := c.depthOf(e)
 	if tried := (encoding{e, depth, c.job.queryCost(e, depth)}); depth < maxTrustedDepth && tried.beats(c.best) {
 		c.best = tried
 	}
@@ -140,7 +140,7 @@ func (c *chooser) tryProjections(centre *space.Encoder, sample [][]float32) (err
 	for _, width := range projectionWidths {
 		couldWin := func(nibbles bool) bool {
 			ideal := &space.Encoder{Dim: centre.Dim, Width: width, Projection: []uint8{}, Nibbles: nibbles}
-			return encoding{ideal, pilotK, c.job.queryCost(ideal, pilotK)}.beats(c.best)
+			return encoding{ideal, judgedK, c.job.queryCost(ideal, judgedK)}.beats(c.best)
 		}
 		fillsLines := width == space.NibbleWidth(width)
 		if 100*width > maxProjectedPercent*centre.Dim || !couldWin(false) && !couldWin(fillsLines) {
@@ -183,9 +183,9 @@ func (j *job) queryCost(e *space.Encoder, depth float64) float64 {
 	)
 	vectors := e.Vectors()
 	// The beam grows by one for every two rows that the codes wrongly put among the nearest.
-	beam := usualBeam + (depth-pilotK)/2
+	beam := usualBeam + (depth-judgedK)/2
 	walk := beam * rowsPerHop * (perRow + perWalkedByte*float64(vectors.Stride()))
-	rescored := pilotK + rescoredPerMisranked*(depth-pilotK)
+	rescored := judgedK + rescoredPerMisranked*(depth-judgedK)
 	rescore := rescored * (perRescoredRow + float64(e.Dim)*(perWideProduct+perRescoredByte*float64(j.data.Kind.Size())))
 	if e.Projection != nil {
 		walk += perProduct * float64(e.Width*e.Dim)

@@ -14,7 +14,7 @@ const (
 	coarseStride = 8
 	// fewestCoarseNodes ends the recursion: one list holds a graph of this size.
 	fewestCoarseNodes = usualDegree
-	// detours is from how many far candidates a node looks on. Among chunks of documents, two or three cut
+	// detours is how many far candidates a node also takes coarse neighbours from. Among chunks of documents, two or three cut
 	// a walk's misses to a quarter, and more gained nothing.
 	detours = 3
 )
@@ -73,7 +73,7 @@ func (j *job) relinkAtEveryScale(degree int, near func(l *linker, node uint32) [
 		return err
 	}
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
-		return l.thin(c.extend(l, node, near(l, node)), degree)
+		return l.prune(c.extend(l, node, near(l, node)), degree)
 	})
 	if err != nil {
 		return err
@@ -86,19 +86,19 @@ func (c *coarse) extend(l *linker, node uint32, near []simd.Entry) []simd.Entry 
 	if c == nil {
 		return near
 	}
-	l.ids = c.appendNeighbours(l.ids[:0], c.standIn(node, near), node)
+	l.ids = c.appendNeighbours(l.ids[:0], c.nearestSampled(node, near), node)
 	candidates := l.extend(node, near, l.ids)
 	group := l.scaleEnd(candidates)
 	if group == len(candidates) {
 		return candidates
 	}
-	// The members of a group have much the same stand-in, so they would all lead to the same few groups, and
-	// only to those with a row in the sample. So each also looks on from some candidates of its own choice.
+	// The members of a group have much the same nearest sampled node, so they would all lead to the same few groups, and
+	// only to those with a row in the sample. So each also takes the coarse neighbours of a few random candidates.
 	l.random.Seed(uint64(node), pcgSeedLow)
 	beyond := candidates[group:]
 	for range detours {
 		via := beyond[l.random.Uint64()%uint64(len(beyond))].ID()
-		l.ids = c.appendNeighbours(l.ids, c.standIn(via, nil), node)
+		l.ids = c.appendNeighbours(l.ids, c.nearestSampled(via, nil), node)
 	}
 	slices.Sort(l.ids)
 	return l.extend(node, candidates, slices.Compact(l.ids))
@@ -114,8 +114,8 @@ func (c *coarse) appendNeighbours(dst []uint32, coarseNode, except uint32) []uin
 	return dst
 }
 
-// standIn returns the coarse node that is nearest to a node, as far as its candidates tell.
-func (c *coarse) standIn(node uint32, near []simd.Entry) uint32 {
+// nearestSampled returns the coarse node that is nearest to a node, as far as its candidates tell.
+func (c *coarse) nearestSampled(node uint32, near []simd.Entry) uint32 {
 	if i := slices.IndexFunc(near, func(e simd.Entry) bool { return e.ID()%coarseStride == 0 }); i >= 0 && node%coarseStride != 0 {
 		node = near[i].ID()
 	}

@@ -53,7 +53,7 @@ func TestUpdatesKeepTightGroupsConnected(t *testing.T) {
 	t.Parallel()
 	rows := numbered(synth.NewCorpus(48, 1).Chunks(2*groups, size, 0.3))
 	c := newChain(t, index.Cosine, rows[:groups*size])
-	mended := 0
+	updated := 0
 	for first := step * size; first <= groups*size; first += step * size {
 		c.update(append(deletions(first-step*size, first), rows[first+(groups-step)*size:][:step*size]...), Options{})
 		c.check()
@@ -65,10 +65,10 @@ func TestUpdatesKeepTightGroupsConnected(t *testing.T) {
 			t.Errorf("recall is %.3f after %+v", got, c.data().Drift)
 		}
 		if c.data().Drift.Added > 0 {
-			mended++
+			updated++
 		}
 	}
-	if mended < groups/step/2 {
-		t.Errorf("only %d updates kept the graph", mended)
+	if updated < groups/step/2 {
+		t.Errorf("only %d updates kept the graph", updated)
 	}
 }

@@ -29,10 +29,10 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	f := &snapshot.File{Meta: d.Meta}
 	n, nodes, renumber := u.numberFrom(uint32(before.Rows))
 	earlier := u.order[:before.Rows]
-	if f.Walk, f.TwinOf, err = u.lay(d.Model, n, d.Vectors, u.gather); err != nil {
+	if f.Walk, f.DuplicateOf, err = u.layOut(d.Model, n, d.Vectors, u.gather); err != nil {
 		return err
 	}
-	f.Misplaced = u.numberMisplaced(earlier)
+	f.ClippedRows = u.numberClipped(earlier)
 	f.Graph = graph.Graph{Degree: d.Degree, Edges: spill.Make[uint32](u.arena, len(nodes)*d.Degree)}
 	for i, node := range nodes {
 		renumber(f.Graph.Places(uint32(i)), d.Graph.Places(node))
@@ -59,19 +59,19 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 	for _, list := range d.Lists.All() {
 		for place := list.First; place < list.End; place++ {
 			node := d.NodeAt(place)
-			number, twins := node, d.Twins(node)
+			number, duplicates := node, d.Duplicates(node)
 			if node >= first {
 				row := node
-				if d.IsGone(node) { // a twin takes its place
-					row, twins = twins[0].Row, twins[1:]
+				if d.IsGone(node) { // a duplicate takes its place
+					row, duplicates = duplicates[0].Row, duplicates[1:]
 				}
 				number = first + uint32(len(nodes))
 				numbers[node-first], nodes = number, spill.Append(u.arena, nodes, node)
 				n.addNode(row, list.Key)
 			}
-			for _, twin := range twins {
-				if twin.Row >= first {
-					n.addTwin(twin.Row, number)
+			for _, duplicate := range duplicates {
+				if duplicate.Row >= first {
+					n.addDuplicate(duplicate.Row, number)
 				}
 			}
 		}
@@ -86,19 +86,19 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 	}
 }
 
-// numberMisplaced returns the new numbers of the misplaced rows, given the order of the files that stay.
-func (u *update) numberMisplaced(earlier []uint32) (rows []uint32) {
-	misplaced := bitset.New(u.table.Len())
-	for _, i := range u.misplaced {
-		misplaced.Add(i)
+// numberClipped returns the new numbers of the clipped rows, given the order of the files that stay.
+func (u *update) numberClipped(earlier []uint32) (rows []uint32) {
+	clipped := bitset.New(u.table.Len())
+	for _, i := range u.clipped {
+		clipped.Add(i)
 	}
 	for row, i := range earlier {
-		if misplaced.Has(i) && !u.data.IsGone(uint32(row)) {
+		if clipped.Has(i) && !u.data.IsGone(uint32(row)) {
 			rows = append(rows, uint32(row))
 		}
 	}
 	for row, i := range u.order {
-		if misplaced.Has(i) {
+		if clipped.Has(i) {
 			rows = append(rows, uint32(len(earlier)+row))
 		}
 	}
@@ -124,12 +124,12 @@ func (u *update) gatherDeletions(f *snapshot.File, before *snapshot.Data) {
 }
 
 func (u *update) narrowestKind() (space.Kind, error) {
-	var misses space.Misses
+	var lossy space.LossyKinds
 	r := u.newReader()
-	for row := 0; row < len(u.order) && misses.Narrowest() != space.Float32; row++ {
-		misses.Add(r.vector(row))
+	for row := 0; row < len(u.order) && lossy.Narrowest() != space.Float32; row++ {
+		lossy.Add(r.vector(row))
 	}
-	return misses.Narrowest(), u.ctx.Err()
+	return lossy.Narrowest(), u.ctx.Err()
 }
 
 // differences returns the rows of an earlier snapshot that have gone since, and the patches to its graph.

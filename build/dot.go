@@ -79,8 +79,8 @@ func (j *job) addDotEdges() error {
 	return err
 }
 
-// aim makes l.point a node's row as a query, and reports whether the walk can rank for it.
-func (l *linker) aim(node uint32) bool {
+// loadQuery makes l.point a node's row as a query, and reports whether the walk can rank for it.
+func (l *linker) loadQuery(node uint32) bool {
 	v := l.reader.vector(int(node))
 	return l.job.data.Model.Encoder.Query(&l.point, v, kernels.SquaredNorm(v))
 }
@@ -88,7 +88,7 @@ func (l *linker) aim(node uint32) bool {
 // largestProducts returns the nodes that have the largest inner product with a node, by a walk from its neighbours.
 func (l *linker) largestProducts(node uint32, neighbours []uint32) []simd.Entry {
 	d := &l.job.data
-	if !l.aim(node) {
+	if !l.loadQuery(node) {
 		return nil
 	}
 	l.walker.Start(&d.Graph, &d.Vectors, kernels.Dot, &l.point, dotBeam)
@@ -102,7 +102,7 @@ func (l *linker) largestProducts(node uint32, neighbours []uint32) []simd.Entry 
 func (l *linker) withDotEdges(node uint32, links, others []uint32) []uint32 {
 	l.kept = append(l.kept[:0], links...)
 	others = slices.DeleteFunc(others, func(other uint32) bool { return slices.Contains(l.kept, other) })
-	if len(others) > dotEdges && l.aim(node) {
+	if len(others) > dotEdges && l.loadQuery(node) {
 		l.dists = simd.Sized(l.dists, len(others))
 		l.job.data.Vectors.Score(kernels.Dot, &l.point, others, l.dists)
 		l.pool.Reset(dotEdges)

@@ -171,7 +171,7 @@ func inNibbles(e space.Encoder, sample [][]float32) *space.Encoder {
 			clipped++
 		}
 	}
-	if clipped*rowsPerMisplaced > len(sample) {
+	if clipped*rowsPerClipped > len(sample) {
 		return nil
 	}
 	return &best
@@ -196,7 +196,7 @@ func lossless(sample [][]float32, geometry kernels.Metric) *space.Encoder {
 }
 
 // floating returns an encoder for a walk on float32. Its codes serve the inverted lists alone.
-func floating(s *survey, centre *space.Encoder) *space.Encoder {
+func floating(s *rowStats, centre *space.Encoder) *space.Encoder {
 	e := *centre
 	plain := e.Geometry == kernels.L2 || e.Geometry == kernels.L1
 	if plain && e.Scale > minPlainScale && e.Scale < maxPlainScale && s.longest < maxPlainNorm {

@@ -22,7 +22,7 @@ const (
 )
 
 // buildGraph links the nodes that are not absent.
-func (j *job) buildGraph(s *survey) error {
+func (j *job) buildGraph(s *rowStats) error {
 	j.links = j.data.Vectors
 	if j.data.Model.Encoder.Geometry == kernels.Dot {
 		if err := j.linkInverted(s.sample, s.longest, j.data.Nodes); err != nil {
@@ -34,7 +34,7 @@ func (j *job) buildGraph(s *survey) error {
 	if err != nil {
 		return err
 	}
-	j.stage("thinning", 0.42)
+	j.stage("pruning", 0.42)
 	err = j.relink(degree, func(l *linker, node uint32) []uint32 {
 		return l.choose(lists.list(node).Filled(), degree)
 	})
@@ -77,7 +77,7 @@ func (j *job) setGraph(g graph.Graph) {
 	j.data.Graph, j.data.Degree = g, g.Degree
 }
 
-// refine searches from each node, which finds neighbours that no leaf held, and thins what it finds.
+// refine searches from each node, which finds neighbours that no leaf held, and prunes what it finds.
 func (j *job) refine() error {
 	degree := cmp.Or(j.opts.Degree, j.chooseDegree())
 	return j.relinkAtEveryScale(degree, func(l *linker, node uint32) []simd.Entry { return l.around(node, refineBeam+degree) })
@@ -102,7 +102,7 @@ func (j *job) chooseDegree() int {
 	return usualDegree * 2
 }
 
-// addReverseEdges answers each edge with one back, and thins the lists that this overfills.
+// addReverseEdges adds the reverse of each edge, and prunes the lists that this overfills.
 func (j *job) addReverseEdges() error {
 	g, nodes := &j.data.Graph, uint32(j.data.Nodes)
 	ends := spill.Make[int](j.arena, int(nodes)+1)
@@ -146,7 +146,7 @@ func (l *linker) withEdgesTo(node uint32, others []uint32, degree int) []uint32 
 	if len(l.offered) <= g.Degree {
 		return l.offered
 	}
-	links := l.thin(l.extend(node, l.ranked(node, l.offered, reverseDepth*degree), own), degree)
+	links := l.prune(l.extend(node, l.ranked(node, l.offered, reverseDepth*degree), own), degree)
 	if degree == g.Degree {
 		return links
 	}

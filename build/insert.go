@@ -56,7 +56,7 @@ func (j *job) link(nodes []uint32, firstNew uint32) error {
 		}
 		lists[i] = slices.Clone(l.neighboursFor(nodes[i], before))
 	})
-	var back []uint64 // edges to answer, each as its end and then its start
+	var back []uint64
 	for i, node := range nodes {
 		g.Set(node, lists[i])
 		j.absent.Remove(node)
@@ -64,14 +64,14 @@ func (j *job) link(nodes []uint32, firstNew uint32) error {
 			back = append(back, uint64(other)<<32|uint64(node))
 		}
 	}
-	return cmp.Or(err, j.answer(back))
+	return cmp.Or(err, j.addBackEdges(back))
 }
 
 // neighboursFor chooses a node's neighbours, by a walk from its inverted lists and one more node in the graph.
 func (l *linker) neighboursFor(node, seed uint32) []uint32 {
 	j, g := l.job, &l.job.data.Graph
 	l.own = l.own[:0]
-	if l.aim(node) {
+	if l.loadQuery(node) {
 		l.own = append(l.own, l.listedSeeds()...)
 	}
 	if !slices.Contains(l.own, seed) {
@@ -82,7 +82,7 @@ func (l *linker) neighboursFor(node, seed uint32) []uint32 {
 		return nil
 	}
 	// If it lies in a tight group, its nearest neighbour has the edges that lead out.
-	links := l.thin(l.extend(node, candidates, l.neighboursBut(candidates[0].ID(), node)), j.linkDegree())
+	links := l.prune(l.extend(node, candidates, l.neighboursBut(candidates[0].ID(), node)), j.linkDegree())
 	if j.linkDegree() == g.Degree {
 		return links
 	}
@@ -109,8 +109,8 @@ func (j *job) linkDegree() int {
 	return j.data.Degree
 }
 
-// answer offers the end of each edge one back to its start.
-func (j *job) answer(edges []uint64) error {
+// addBackEdges is addReverseEdges for a few edges, each with its end in the high 32 bits and its start in the low.
+func (j *job) addBackEdges(edges []uint64) error {
 	slices.Sort(edges)
 	var runs []int // where the edges of each end begin
 	for i, edge := range edges {

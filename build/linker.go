@@ -18,7 +18,7 @@ import (
 type linker struct {
 	job    *job
 	metric kernels.Metric
-	// slack is how much nearer a kept neighbour must be to a candidate than the node is, to drop it.
+	// slack is DiskANN's α: how much nearer a kept neighbour must be to a candidate than the node is, to drop it.
 	slack float32
 	// gap is the ratio of two successive candidates' distances that ends a tight group.
 	gap float32
@@ -41,9 +41,9 @@ type linker struct {
 // These are ratios of distances, which are squared under every metric but L1.
 const (
 	// More slack keeps more edges that save a hop, and makes every hop dearer.
-	thinningSlack = 1.15
-	// thinningSlackL1 is about its square root, for a distance that is not squared.
-	thinningSlackL1 = 1.07
+	pruneSlack = 1.15
+	// pruneSlackL1 is about its square root, for a distance that is not squared.
+	pruneSlackL1 = 1.07
 	// Among evenly spread rows, two successive candidates past the first few seldom differ by groupGap. At 1.25,
 	// a stray long edge often looked like a gap, and cost image data some recall.
 	groupGap = 1.5
@@ -57,9 +57,9 @@ const smallestGroup = 8
 const fewestEdges = 8
 
 func (j *job) newLinker() *linker {
-	l := &linker{job: j, metric: j.linkMetric(), slack: thinningSlack, gap: groupGap, reader: j.newReader()}
+	l := &linker{job: j, metric: j.linkMetric(), slack: pruneSlack, gap: groupGap, reader: j.newReader()}
 	if l.metric == kernels.L1 {
-		l.slack, l.gap = thinningSlackL1, float32(math.Sqrt(groupGap))
+		l.slack, l.gap = pruneSlackL1, float32(math.Sqrt(groupGap))
 	}
 	return l
 }
@@ -107,7 +107,7 @@ func (l *linker) choose(candidates []simd.Entry, degree int) []uint32 {
 	if l.job.opts.Raw {
 		return l.all(candidates)
 	}
-	return l.thin(candidates, degree)
+	return l.prune(candidates, degree)
 }
 
 // extend returns a node's near candidates, and after them those of others that lie beyond its tight group.
@@ -149,25 +149,25 @@ func (l *linker) scaleEnd(candidates []simd.Entry) int {
 	return len(candidates)
 }
 
-// thin chooses up to degree of the candidates, which are nearest first. Wide gaps in their distances
+// prune chooses up to degree of the candidates, which are nearest first. Wide gaps in their distances
 // divide them into scales, such as a node's own tight group and the groups around it. Each scale gets a
-// share of the places, and is thinned by itself: the members of a group are all about equally far from
+// share of the places, and is pruned by itself: the members of a group are all about equally far from
 // a node outside it, so one or another would always seem to lead there.
-func (l *linker) thin(candidates []simd.Entry, degree int) []uint32 {
+func (l *linker) prune(candidates []simd.Entry, degree int) []uint32 {
 	l.kept = l.kept[:0]
 	for len(candidates) > 0 {
 		end, room := l.scaleEnd(candidates), degree-len(l.kept)
 		// Half of the room is left for the scales beyond, if they can use it.
-		l.thinScale(candidates[:end], degree-min(room/2, len(candidates)-end))
+		l.pruneScale(candidates[:end], degree-min(room/2, len(candidates)-end))
 		candidates = candidates[end:]
 	}
 	return l.kept
 }
 
-// thinScale keeps candidates, nearest first, and drops those that a walk would reach through one kept. It
+// pruneScale keeps candidates, nearest first, and drops those that a walk would reach through one kept. It
 // first keeps only those that no kept one is nearer to at all, and then spends the slack on the room
 // that is left. Otherwise near neighbours would fill a list before its few long edges were reached.
-func (l *linker) thinScale(candidates []simd.Entry, degree int) {
+func (l *linker) pruneScale(candidates []simd.Entry, degree int) {
 	pack(&l.packed, &l.job.links, l.all(candidates))
 	l.between, l.covers = simd.Sized(l.between, len(candidates)), simd.Sized(l.covers, len(candidates))
 	l.ids = append(l.ids[:0], simd.Sequence[:len(candidates)]...)

@@ -21,7 +21,7 @@ func TestRowsThatStrainNibblesKeepTheirRecall(t *testing.T) {
 	copies := func(noise float64) func(*synth.Corpus, int) [][]float32 {
 		return func(c *synth.Corpus, n int) [][]float32 {
 			vectors := noisy(c, n)
-			for i := range vectors[:n/20] { // too few for the pilot to be sure of seeing
+			for i := range vectors[:n/20] { // too few for the choice of encoding to be sure of seeing
 				vectors[i*20] = c.Chunk(vectors[i/150*150*20+1], noise)
 			}
 			return vectors

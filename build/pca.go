@@ -13,7 +13,7 @@ var blas gonum.Implementation
 
 const (
 	// pcaRounds is how often the axes are refined. Each round costs two passes over the rows, and the
-	// pilot measures the result, so rough axes can only lose to another encoding.
+	// result is measured on true neighbours, so rough axes can only lose to another encoding.
 	pcaRounds = 3
 	// multiplyStep is how many rows of the right matrix stay in the cache while the left one passes.
 	multiplyStep = 16

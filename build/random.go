@@ -6,12 +6,12 @@ import "math/rand/v2"
 // The values mean nothing. Each sample has a seed of its own, so that it does not repeat the rows of
 // another, and changing one changes the snapshots.
 const (
-	surveySeed   = 1
-	pilotSeed    = 2
+	sampleSeed   = 1
+	truthSeed    = 2
 	trainingSeed = 3
-	misfitSeed   = 4
+	keyErrorSeed = 4
 	leftOutSeed  = 6
-	blendSeed    = 7
+	recipeSeed   = 7
 	insertSeed   = 8
 
 	// pcgSeedLow is the second half of every generator's seed.

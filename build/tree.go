@@ -30,7 +30,7 @@ const (
 	// A split is lopsided unless its smaller side has more than one member in lopsidedRatio. Such splits
 	// would make the tree deep and its leaves tiny.
 	lopsidedRatio = 16
-	// medianSample is how many margins give the median that mends a lopsided split. It is odd, to have
+	// medianSample is how many margins give the median that evens a lopsided split. It is odd, to have
 	// a middle.
 	medianSample = 31
 	// marginBlock is how many members are scored against one centre and then, while they are still in the
@@ -162,7 +162,7 @@ func (s *splitter) partition(members []uint32) int {
 		for _, x := range p.Floats {
 			p.Codes = append(p.Codes, int16(math.Round(float64(x))))
 		}
-		s.vectors.Aim(p)
+		s.vectors.Prepare(p)
 	}
 	s.margins = s.margins[:len(members)]
 	for at := 0; at < len(members); at += marginBlock {

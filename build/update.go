@@ -22,11 +22,11 @@ import (
 // those writes. It writes one file, and returns how many of the snapshot's files go before that one in
 // [index.Join]. If that is none, the file is a whole snapshot.
 //
-// It keeps the model, mends the graph around the rows that have gone, and links the new ones in. From time to
+// It keeps the model, replaces the edges to rows that have gone, and links the new ones in. From time to
 // time it also calibrates again, or merges some of the snapshot's files into the new one. It does all that
 // Write does when enough has changed, when the rows are any other table, and when opts sets how to make the graph.
 func Update(ctx context.Context, w io.Writer, schema index.Schema, rows index.Table, opts Options) (kept int, err error) {
-	err = perform(ctx, w, schema, rows, opts, func(j *job, w io.Writer) error {
+	err = runJob(ctx, w, schema, rows, opts, func(j *job, w io.Writer) error {
 		u := &update{job: j}
 		defer u.data.Close()
 		if ok, err := u.begin(); err != nil {
@@ -52,7 +52,7 @@ type update struct {
 	deletions     []uint32
 	firstDeletion int
 	newDeletions  []uint32 // by their numbers in the table
-	misplaced     []uint32 // likewise; see snapshot.Meta
+	clipped       []uint32 // likewise: the rows outside the codes' range
 	newNodes      int      // they are numbered from old.Rows
 }
 
@@ -75,9 +75,9 @@ func (u *update) begin() (bool, error) {
 			u.order = spill.Append(u.arena, u.order, uint32(i))
 		}
 	}
-	for _, row := range u.old.Misplaced {
+	for _, row := range u.old.ClippedRows {
 		if i, stays := slices.BinarySearch(staying, row); stays {
-			u.misplaced = append(u.misplaced, uint32(i))
+			u.clipped = append(u.clipped, uint32(i))
 		}
 	}
 	drift := u.old.Drift
@@ -88,14 +88,14 @@ func (u *update) begin() (bool, error) {
 	for _, row := range staying {
 		linked.Add(u.old.NodeOf(row))
 	}
-	if u.outgrown(drift, linked.Count(), live) {
+	if u.needsFullBuild(drift, linked.Count(), live) {
 		return false, nil
 	}
 
 	u.stage("encoding", 0.01) // a full build may yet follow, and progress must not go back
 	e, err := u.encode(u.old.Model)
 	defer spill.Free(u.arena, e.rows)
-	if err != nil || !u.fits(e.rows, &drift, live) {
+	if err != nil || !u.modelFits(e.rows, &drift, live) {
 		spill.Free(u.arena, e.vectors.Data)
 		return false, err
 	}
@@ -110,7 +110,7 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 	next.Rows, next.Deletes, next.Drift = len(u.order), 0, drift
 	next.Parent = &snapshot.Parent{Sum: old.Files[len(old.Files)-1].Sum}
 	u.newNodes = len(n.nodes)
-	if next.Walk, next.TwinOf, err = u.lay(old.Model, n, e.vectors, u.permute); err != nil {
+	if next.Walk, next.DuplicateOf, err = u.layOut(old.Model, n, e.vectors, u.permute); err != nil {
 		return err
 	}
 	next.Graph = graph.Graph{Degree: old.Degree, Edges: spill.Make[uint32](u.arena, u.newNodes*old.Degree)}
@@ -118,7 +118,7 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 		next.Graph.Edges[i] = first + uint32(i/old.Degree)
 	}
 
-	// A row that is gone has no number in the table. One that still serves as a node borrows a twin's, and the
+	// A row that is gone has no number in the table. One that still serves as a node borrows a duplicate's, and the
 	// others get that of any row, since they are never read for their own sake.
 	order, stays := spill.Make[uint32](u.arena, old.Rows+next.Rows)[:old.Rows], bitset.New(old.Rows)
 	for i, row := range staying {
@@ -147,7 +147,7 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 
 // sameVectors returns a function that finds the linked node that has the vector of a new row.
 func (u *update) sameVectors(e *encodedRows, linked bitset.Set) func(vector []byte) (uint32, bool) {
-	// Each of these is a hash above a node. The hash is short, so a match must be compared.
+	// An entry of nodes is a hash in its high 32 bits and a node in its low ones. So short a hash may match by chance.
 	hash := func(vector []byte) uint64 { return xxhash.Sum64(vector) << 32 }
 	// One bit for each hash in a table this much larger than the new rows passes over most other nodes.
 	const bitsPerRow = 16
@@ -186,10 +186,10 @@ func (u *update) changeGraph() error {
 			return err
 		}
 	}
-	u.stage("mending", 0.25)
-	// A list is mended up to three quarters of its places. Filling it would gain a walk little, and would leave no
-	// room for edges back from new rows, each of which would then cost a thinning.
-	stranded, err := u.mend(u.damaged(), d.Degree*3/4)
+	u.stage("replacing edges", 0.25)
+	// A list is refilled up to three quarters of its places. Filling it would gain a walk little, and would leave no
+	// room for edges back from new rows, each of which would then cost a pruning.
+	stranded, err := u.replaceLostEdges(u.withLostEdges(), d.Degree*3/4)
 	if err != nil {
 		return err
 	}
@@ -218,7 +218,7 @@ func (u *update) recalibrate() error {
 	if err != nil {
 		return err
 	}
-	damaged := u.damaged()
+	damaged := u.withLostEdges()
 	saved := spill.Make[uint32](u.arena, len(damaged)*g.Degree)[:0]
 	for _, node := range damaged {
 		saved = append(saved, g.Places(node)...)
@@ -228,8 +228,8 @@ func (u *update) recalibrate() error {
 			copy(g.Places(node), saved[i*g.Degree:])
 		}
 	}()
-	// These holes are exactly where the queries go, so they are mended in full, or recall would look far worse than it is.
-	if _, err := u.mend(damaged, g.Degree); err != nil {
+	// These holes are exactly where the queries go, so the lists are refilled in full, or recall would look far worse than it is.
+	if _, err := u.replaceLostEdges(damaged, g.Degree); err != nil {
 		return err
 	}
 	u.data.Drift.Uncalibrated = 0

@@ -139,8 +139,8 @@ func TestRowsOutsideTheCodesAreFoundThroughMerges(t *testing.T) {
 		c.update(append(deletions(round, round+1), far[round]), opts)
 		for _, r := range far {
 			hits := must.Get(c.x.Search(t.Context(), r.Vector, index.Query{K: 2, Beam: 2}))
-			if hits[0].ID != r.ID || hits[1].ID == r.ID || len(c.data().Misplaced) != len(far) {
-				t.Fatalf("round %d: %s found %v, with the misplaced rows %v", round, r.ID, hits, c.data().Misplaced)
+			if hits[0].ID != r.ID || hits[1].ID == r.ID || len(c.data().ClippedRows) != len(far) {
+				t.Fatalf("round %d: %s found %v, with the clipped rows %v", round, r.ID, hits, c.data().ClippedRows)
 			}
 		}
 	}

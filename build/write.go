@@ -1,12 +1,14 @@
 package build
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"slices"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
 	"github.com/cairn-search/cairn/internal/spill"
 )
@@ -15,7 +17,7 @@ import (
 func (j *job) write(w io.Writer, d *snapshot.File) error {
 	d.IDs.Slots = spill.Make[uint64](j.arena, d.Rows+d.Deletes)[:0]
 	d.Versions = spill.Make[snapshot.Version](j.arena, d.Rows+d.Deletes)[:0]
-	// The survey checked the vectors. This one stands in for them, so that CheckRow can check the rest.
+	// readRows checked the vectors. This one stands in for them, so that CheckRow can check the rest.
 	validVector := slices.Repeat([]float32{1}, d.Dim)
 	var encoded []byte
 	// add gives the file its next row or deletion, and returns its fields.
@@ -75,7 +77,7 @@ func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
 	}
 	const placeBytes = 8
 	rows := min(room/(size+placeBytes), d.Rows)
-	places := spill.Make[uint64](j.arena, rows) // each is a number in the table, above its place in the window
+	places := spill.Make[uint64](j.arena, rows) // a row's number in the table in the high 32 bits, and its place in the window in the low
 	window := spill.Make[byte](j.arena, rows*size)
 	for order := range slices.Chunk(j.order, max(rows, 1)) {
 		places = places[:len(order)]
@@ -97,4 +99,20 @@ func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
 		}
 	}
 	return nil
+}
+
+// pageWriter passes on whole huge pages. Linux can map a file on them only where each was written at once.
+type pageWriter struct{ *bufio.Writer }
+
+func newPageWriter(w io.Writer) pageWriter { return pageWriter{bufio.NewWriterSize(w, simd.HugePage)} }
+
+func (w pageWriter) Write(p []byte) (written int, err error) {
+	// Anything longer would bypass the buffer, and put the later pages out of step.
+	for piece := range slices.Chunk(p, simd.HugePage) {
+		n, err := w.Writer.Write(piece)
+		if written += n; err != nil {
+			return written, err
+		}
+	}
+	return written, nil
 }

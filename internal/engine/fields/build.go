@@ -92,7 +92,7 @@ func (b *builder) use(name, key []byte) {
 		column = uint32(len(b.columns))
 		b.columns[string(name)] = column
 	}
-	b.uses = spill.Append(b.arena, b.uses, keyUse{newProbe(key).head, len(b.keys), uint32(len(key)), column, b.row})
+	b.uses = spill.Append(b.arena, b.uses, keyUse{newSearchKey(key).head, len(b.keys), uint32(len(key)), column, b.row})
 	b.keys = append(spill.GrowCold(b.arena, b.keys, len(key)), key...)
 }
 

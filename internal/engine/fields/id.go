@@ -63,7 +63,7 @@ func (s *Set) idCondition(c *Filter) node {
 		r.ordered = true
 		return r
 	}
-	t, n := newTested(s.IDs, c, s.rows), len(listed)
+	t, n := newIDScan(s.IDs, c, s.rows), len(listed)
 	addRuns := func(rows []uint32, key func(dst []byte, id string) []byte) {
 		first := func(bound []byte) int {
 			return sort.Search(len(rows), func(i int) bool { return bytes.Compare(key(nil, s.IDs.String(rows[i])), bound) >= 0 })
@@ -86,7 +86,7 @@ func (s *Set) idCondition(c *Filter) node {
 }
 
 // idCondition tests every row, since only the writer of a tail can look ids up.
-func (t *Tail) idCondition(c *Filter) node { return newTested(t.IDs, c, t.rows) }
+func (t *Tail) idCondition(c *Filter) node { return newIDScan(t.IDs, c, t.rows) }
 
 // idRuns matches the rows of some runs, which may overlap.
 type idRuns struct {
@@ -112,8 +112,8 @@ func (r *idRuns) fill(b bitset.Set) {
 	}
 }
 
-// tested matches ids by looking at each.
-type tested struct {
+// idScan matches ids by looking at each.
+type idScan struct {
 	stats
 	ids       IDs
 	condition *Filter
@@ -121,16 +121,16 @@ type tested struct {
 	asText, asNumber bool
 }
 
-func newTested(ids IDs, c *Filter, rows int) *tested {
+func newIDScan(ids IDs, c *Filter, rows int) *idScan {
 	has := func(kind byte) bool {
 		return slices.ContainsFunc(c.idRanges, func(in interval) bool { return in.lo[0] <= kind && string(in.hi) > string(kind) })
 	}
-	t := &tested{ids: ids, condition: c, asText: has(kindText), asNumber: has(kindNumber)}
-	t.stats = stats{most: rows, guess: float64(min(len(c.ids), rows)), listCost: rows, fillCost: probeCost * rows, ordered: true}
+	t := &idScan{ids: ids, condition: c, asText: has(kindText), asNumber: has(kindNumber)}
+	t.stats = stats{most: rows, guess: float64(min(len(c.ids), rows)), listCost: rows, fillCost: matchCost * rows, ordered: true}
 	return t
 }
 
-func (t *tested) match(row uint32) bool {
+func (t *idScan) match(row uint32) bool {
 	id := t.ids.String(row)
 	if _, found := slices.BinarySearch(t.condition.ids, id); found {
 		return true
@@ -176,9 +176,9 @@ func parseID(id string) (size uint64, negative, ok bool) {
 	return size, negative, !negative || size <= -math.MinInt64
 }
 
-func (t *tested) list(dst []uint32) []uint32 { return listByFill(dst, t, t.most) }
+func (t *idScan) list(dst []uint32) []uint32 { return listByFill(dst, t, t.most) }
 
-func (t *tested) fill(b bitset.Set) {
+func (t *idScan) fill(b bitset.Set) {
 	for row := range uint32(t.most) {
 		if t.match(row) {
 			b.Add(row)

@@ -99,9 +99,9 @@ func (n *not) fill(b bitset.Set) {
 	b.Or(others.Set)
 }
 
-// probeCost is the cost of one call of match, in the units of stats.fillCost. Match jumps about in memory
+// matchCost is the cost of one call of match, in the units of stats.fillCost. Match jumps about in memory
 // where fill reads in order. The figure decides only which of them an $and uses, never what it finds.
-const probeCost = 6
+const matchCost = 6
 
 // and matches the rows that all its parts match. The part with the fewest rows to list is first.
 type and struct {
@@ -116,7 +116,7 @@ func newAnd(parts []node, rows int) *and {
 	a.ordered = false
 	for _, part := range parts[1:] {
 		st := part.plan()
-		a.fillCost += min(st.fillCost, probeCost*a.most) + bitset.Words(rows)
+		a.fillCost += min(st.fillCost, matchCost*a.most) + bitset.Words(rows)
 		a.least = max(0, a.least+st.least-rows)
 		a.most = min(a.most, st.most)
 		a.guess *= st.guess / float64(rows)
@@ -146,7 +146,7 @@ func (a *and) fill(b bitset.Set) {
 	left := filled(a.parts[0], a.rows)
 	defer left.release()
 	for _, part := range a.parts[1:] {
-		if probeCost*left.Count() < part.plan().fillCost {
+		if matchCost*left.Count() < part.plan().fillCost {
 			left.Keep(part.match)
 			continue
 		}

@@ -161,5 +161,5 @@ func (s *Set) condition(c *Filter) node {
 	if column == nil {
 		return newConstant(c.negated, s.rows)
 	}
-	return (&ranked{column: *column}).bind(c)
+	return (&columnMatch{column: *column}).bind(c)
 }

@@ -90,20 +90,20 @@ func (t *Tail) key(entry int) []byte {
 	return t.keys[start:t.entries[entry].end]
 }
 
-// probe is a key to compare entries with.
-type probe struct {
+// searchKey is a key to compare entries with.
+type searchKey struct {
 	head uint64
 	key  []byte
 }
 
-func newProbe(key []byte) probe {
+func newSearchKey(key []byte) searchKey {
 	var head [headBytes]byte
 	copy(head[:], key)
-	return probe{binary.BigEndian.Uint64(head[:]), key}
+	return searchKey{binary.BigEndian.Uint64(head[:]), key}
 }
 
 // compare orders the key of entry i against p.
-func (t *Tail) compare(i int, p *probe) int {
+func (t *Tail) compare(i int, p *searchKey) int {
 	if head := t.entries[i].head; head != p.head {
 		return cmp.Compare(head, p.head)
 	}
@@ -147,7 +147,7 @@ func (w *TailWriter) Add(encoded []byte) {
 
 // use records a key of the row that is being added.
 func (w *TailWriter) use(name, key []byte) {
-	t, column, head := &w.tail, w.column(name), newProbe(key).head
+	t, column, head := &w.tail, w.column(name), newSearchKey(key).head
 	if next := w.next[column]; next < t.Len() {
 		w.pending = append(w.pending, posting{head: uint64(next), column: gapsOf(column), row: uint32(t.Len())})
 	}

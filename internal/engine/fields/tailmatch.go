@@ -13,7 +13,7 @@ type tailMatch struct {
 	stats
 	tail     *Tail
 	column   uint32
-	bounds   [][2]probe // the intervals that hold any entry
+	bounds   [][2]searchKey // the intervals that hold any entry
 	negated  bool
 	postings [][]posting // the matching parts of the runs
 }
@@ -30,7 +30,7 @@ func (t *Tail) condition(c *Filter) node {
 	m := &tailMatch{tail: t, column: column.(uint32)}
 	n, oneKey := 0, false
 	for _, in := range c.keys {
-		bounds, before := [2]probe{newProbe(in.lo), newProbe(in.hi)}, n
+		bounds, before := [2]searchKey{newSearchKey(in.lo), newSearchKey(in.hi)}, n
 		for _, run := range t.runs {
 			if part := m.within(run, &bounds); len(part) > 0 {
 				m.postings = append(m.postings, part)
@@ -62,12 +62,12 @@ func ofColumn(run []posting, column uint32) []posting {
 }
 
 // below counts the postings, of one column, whose key is less than p.
-func (m *tailMatch) below(part []posting, p *probe) int {
+func (m *tailMatch) below(part []posting, p *searchKey) int {
 	return sort.Search(len(part), func(i int) bool { return m.tail.compare(int(part[i].entry), p) >= 0 })
 }
 
 // within returns the part of a run that is in the column and in an interval.
-func (m *tailMatch) within(run []posting, bounds *[2]probe) []posting {
+func (m *tailMatch) within(run []posting, bounds *[2]searchKey) []posting {
 	part := ofColumn(run, m.column)
 	part = part[m.below(part, &bounds[0]):]
 	return part[:m.below(part, &bounds[1])]
@@ -75,7 +75,7 @@ func (m *tailMatch) within(run []posting, bounds *[2]probe) []posting {
 
 // hasMembers reports whether any row has a key of kindMember or above in the column.
 func (m *tailMatch) hasMembers() bool {
-	members := [2]probe{newProbe([]byte{kindMember}), newProbe([]byte{kindEnd})}
+	members := [2]searchKey{newSearchKey([]byte{kindMember}), newSearchKey([]byte{kindEnd})}
 	return slices.ContainsFunc(m.tail.runs, func(run []posting) bool { return len(m.within(run, &members)) > 0 })
 }
 

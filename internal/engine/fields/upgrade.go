@@ -21,7 +21,7 @@ func (c *column) upgrade() {
 		if len(key) == 0 { // the rows without the field
 			continue
 		}
-		rows = (&ranked{column: *c, spans: []span{{rank, rank + 1}}}).list(rows[:0])
+		rows = (&columnMatch{column: *c, spans: []span{{rank, rank + 1}}}).list(rows[:0])
 		for _, b.row = range rows {
 			if key[0] == kindText || key[0] == kindMember {
 				b.keyer.scalar(value{tag: tagText, text: key[1:]}, key[0] == kindMember)

@@ -8,8 +8,11 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/cairn-search/cairn/internal/engine/simd"
 	"github.com/cairn-search/cairn/internal/section"
+	"github.com/cairn-search/cairn/internal/spill"
 )
 
 // File is an open file with its mapping. It is safe for concurrent use.
@@ -63,7 +66,7 @@ type Blocks struct {
 	sums []uint32
 }
 
-// Blocks returns a section, given the size of its blocks and what a [Summer] made of it.
+// Blocks returns a section, given the size of its blocks and what a [Checksummer] made of it.
 func (f *File) Blocks(name string, data []byte, size int, sums []uint32) (*Blocks, error) {
 	if size < 1 || len(sums) != (len(data)+size-1)/size {
 		return nil, section.Corrupt("snapshot: the checksums of %q do not fit it", name)
@@ -171,3 +174,44 @@ func (b *Blocks) Check(part []byte) bool {
 
 // Len returns the size of the section.
 func (b *Blocks) Len() int { return len(b.data) }
+
+// checksum is a block's. Every search checks dozens, and XXH3 takes a fifth of the time of the container's CRC-32C.
+func checksum(block []byte) uint32 { return uint32(xxh3.Hash(block)) }
+
+// Checksummer makes the checksums of a section's blocks.
+type Checksummer struct {
+	// Arena holds the checksums, and Size is that of a block.
+	Arena *spill.Arena
+	Size  int
+
+	sums    []uint32
+	partial []byte // the start of the next block
+}
+
+// Add takes the section's next bytes.
+func (s *Checksummer) Add(data []byte) {
+	for len(data) > 0 {
+		n := min(s.Size-len(s.partial), len(data))
+		block := data[:n]
+		data = data[n:]
+		if n < s.Size {
+			s.partial = append(s.partial, block...)
+			block = s.partial
+		}
+		if len(block) == s.Size {
+			s.end(block)
+		}
+	}
+}
+
+func (s *Checksummer) end(block []byte) {
+	s.sums, s.partial = spill.Append(s.Arena, s.sums, checksum(block)), s.partial[:0]
+}
+
+// Finish returns the checksums.
+func (s *Checksummer) Finish() []uint32 {
+	if len(s.partial) > 0 {
+		s.end(s.partial)
+	}
+	return s.sums
+}

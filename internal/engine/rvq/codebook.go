@@ -167,15 +167,15 @@ func (e *Encoder) Error(row []int16, k Key) float32 {
 	for stage := range e.Sizes {
 		e.subtract(e.word(stage, k))
 	}
-	return e.Leftover()
+	return e.LastError()
 }
 
-// Leftover returns the squared distance from the last row to its key.
-func (e *Encoder) Leftover() float32 { return SquaredNorm(e.residual) }
+// LastError returns the squared distance from the last row to its key.
+func (e *Encoder) LastError() float32 { return SquaredNorm(e.residual) }
 
 // subtract takes a word from the residual, and keeps that within what the kernels can sum.
 func (e *Encoder) subtract(word []uint8) {
-	low, high := space.Reach(e.Width)
+	low, high := space.CodeRange(e.Width)
 	simd.Subtract(e.residual, word, Zero, low, high)
 }
 

@@ -8,8 +8,8 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// A search by recall has no beam of its own. Its walk expands every candidate within a reach of the k-th nearest, and
-// takes seeds from every cell within a reach of the nearest cell. See [snapshot.Calibration].
+// A search by recall has no beam of its own. Its walk expands every candidate within a share of the k-th nearest's distance,
+// which is its reach, and takes seeds from the cells within reach of the nearest cell. See [snapshot.Calibration].
 
 // leastRank is the nearest candidate that a reach is measured from. One near row says nothing of whether a
 // nearer one lies elsewhere.
@@ -86,8 +86,8 @@ type Shape struct {
 // measure it from. Under other metrics that distance is about so many standard deviations of those that a walk sees.
 const deviationsPerScale = 5
 
-// judgeQuery looks at the candidates of the first, narrowest climb.
-func (s *Searcher) judgeQuery(pool []simd.Entry) (shape Shape) {
+// measureShape works from the candidates of the first, narrowest climb. Under inner products it also sets s.productScale.
+func (s *Searcher) measureShape(pool []simd.Entry) (shape Shape) {
 	isDot := s.encoder().Geometry == kernels.Dot
 	if !isDot && s.req.Tune == nil {
 		return shape
@@ -98,7 +98,7 @@ func (s *Searcher) judgeQuery(pool []simd.Entry) (shape Shape) {
 		beyond := float64(d) - tenth
 		sum, squares = sum+beyond, squares+beyond*beyond
 	}
-	seen := tally{n: float64(len(s.walker.Distances())), origin: tenth, sum: sum, squares: squares}
+	seen := runningStats{n: float64(len(s.walker.Distances())), origin: tenth, sum: sum, squares: squares}
 	mean, deviation := seen.moments()
 	scale := tenth
 	if isDot {

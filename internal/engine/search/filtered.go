@@ -28,16 +28,16 @@ func newFilteredLists(base *snapshot.Data, filter fields.Digest, passing *fields
 		passes.Add(row)
 		held.Add(base.PlaceOf(base.NodeOf(row)))
 	}
-	// Each twin goes where its node is.
+	// Each duplicate goes where its node is.
 	rows, places := matches[:0], make([]uint32, 0, len(matches))
 	for _, place := range held.AppendRows(nil) {
 		node := base.NodeAt(place)
 		if passes.Has(node) {
 			rows, places = append(rows, node), append(places, place)
 		}
-		for _, twin := range base.Twins(node) {
-			if passes.Has(twin.Row) {
-				rows, places = append(rows, twin.Row), append(places, place)
+		for _, duplicate := range base.Duplicates(node) {
+			if passes.Has(duplicate.Row) {
+				rows, places = append(rows, duplicate.Row), append(places, place)
 			}
 		}
 	}

@@ -2,16 +2,17 @@ package search
 
 import (
 	"math"
+	"slices"
 
 	"github.com/cairn-search/cairn/internal/engine/simd"
 )
 
-// tally gathers numbers, for their mean and standard deviation.
-type tally struct {
+// runningStats gathers numbers, for their mean and standard deviation.
+type runningStats struct {
 	n, origin, sum, squares float64
 }
 
-func (t *tally) add(x float64) {
+func (t *runningStats) add(x float64) {
 	if t.n == 0 {
 		t.origin = x // keeps the sums from cancelling
 	}
@@ -22,7 +23,7 @@ func (t *tally) add(x float64) {
 }
 
 // moments returns the mean and the standard deviation.
-func (t *tally) moments() (mean, deviation float64) {
+func (t *runningStats) moments() (mean, deviation float64) {
 	mean = t.sum / t.n
 	return t.origin + mean, math.Sqrt(max(t.squares/t.n-mean*mean, 0))
 }
@@ -30,7 +31,8 @@ func (t *tally) moments() (mean, deviation float64) {
 // rescoreBatch rows are fetched from memory together.
 const rescoreBatch = 4
 
-// certainty is how sure re-scoring is to measure every hit.
+// certainty is how sure re-scoring is to measure every hit. It goes by the gaps seen so far: each measured row's true
+// distance minus the walk's estimate of it.
 type certainty struct {
 	// The first candidates are measured whatever the gaps say.
 	first int
@@ -59,12 +61,12 @@ const (
 // certaintyFor returns how sure re-scoring should be, to match a beam.
 func (s *Searcher) certaintyFor(beam int) certainty {
 	doublings := math.Log2(float64(max(beam, s.req.K)) / float64(s.req.K))
-	return certainty{s.measuredFirst(beam), min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations) + s.caution()}
+	return certainty{s.measuredFirst(beam), min(leastDeviations+deviationsPerDoubling*doublings, mostDeviations) + s.extraDeviations()}
 }
 
-// caution returns how many more standard deviations to allow for errors, in a request that may miss less than most do, or
+// extraDeviations returns how many more standard deviations to allow for errors, in a request that may miss less than most do, or
 // that needs a long reach. Where the codes lose the hits and not the walk, more reach would otherwise gain nothing.
-func (s *Searcher) caution() float64 {
+func (s *Searcher) extraDeviations() float64 {
 	const usualMisses, deviationsPerHalving = 0.05, 0.25
 	if !s.byReach() || s.req.Thorough {
 		return 0
@@ -138,4 +140,39 @@ func (s *Searcher) rescore(src *source, candidates []simd.Entry, sure certainty)
 func (s *Searcher) isQuery(distance, estimate float64) bool {
 	const shareOfEstimate = 0.1
 	return s.encoder().Projection != nil && distance-s.point.Origin < shareOfEstimate*estimate
+}
+
+// measureMisranked measures the rows that their codes may rank too far away, unless they are hits already. Always lists those
+// whose codes are wrong for any query. Those that lie outside a projection matter only if the query does too.
+func (s *Searcher) measureMisranked(src *source, always []uint32, outlying func() []uint32) error {
+	if len(always) == 0 && !s.point.Outlying || s.view.Absent != nil { // a build calibrates the walk alone
+		return nil
+	}
+	if s.rows = append(s.rows[:0], always...); s.point.Outlying {
+		s.rows = s.appendOverlapping(s.rows, src, outlying())
+		slices.Sort(s.rows)
+		s.rows = slices.Compact(s.rows)
+	}
+	for _, f := range s.best.heap {
+		if at, found := slices.BinarySearch(s.rows, f.Row); found && f.InTail == src.inTail {
+			s.rows = slices.Delete(s.rows, at, at+1)
+		}
+	}
+	return s.scoreExactly(src, src.qualifying(s.rows))
+}
+
+// appendOverlapping appends the outlying rows that may be hits of an outlying query. What the projection misses of
+// the one may be just what it misses of the other, and their codes then put them much too far apart.
+func (s *Searcher) appendOverlapping(dst []uint32, src *source, outlying []uint32) []uint32 {
+	for rows := range slices.Chunk(outlying, chunk) {
+		scores := s.sums[:len(rows)]
+		s.score(src.vectors, rows, scores)
+		for i, row := range rows {
+			// Re-scoring has dealt with the rows that are near even by their codes.
+			if scores[i] > s.rescored && s.encoder().LeastDistance(&s.point, src.vectors, row, scores[i]) <= s.best.bound {
+				dst = append(dst, row)
+			}
+		}
+	}
+	return dst
 }

@@ -32,7 +32,7 @@ type View struct {
 
 	// Originals is set by a build, whose base stores no rows. Its rows have no ids either.
 	Originals space.Exact
-	// Absent is nodes that a build has not linked in yet. They and their twins are never found.
+	// Absent is nodes that a build has not linked in yet. They and their duplicates are never found.
 	Absent bitset.Set
 }
 
@@ -69,7 +69,7 @@ type Trace struct {
 	Approximate bool
 	// Beam is how many of the best candidates the walk ended with expanded, or zero without a walk.
 	Beam int
-	// Distances counts the rows whose codes were scored, and Sketches those that were sifted.
+	// Distances counts the rows whose codes were scored, and Sketches those whose sketches were.
 	Distances, Sketches int
 	// Effort is the request's, with what its Tune added.
 	Effort float64
@@ -84,15 +84,15 @@ type Searcher struct {
 	req  Request
 	ctx  context.Context
 
-	point  space.Point
-	table  []float32
-	ranker rvq.Ranker
-	walker graph.Walker
-	prober prober
-	sieve  sieve
-	random rand.PCG
-	best   best
-	gaps   tally // of true distance minus the walk's estimate of it
+	point    space.Point
+	table    []float32
+	ranker   rvq.Ranker
+	walker   graph.Walker
+	prober   prober
+	sketches sketchScanner
+	random   rand.PCG
+	best     best
+	gaps     runningStats // a gap is a row's true distance minus the walk's estimate of it
 	// rescored is that estimate for the last row that was measured, and lastHit is how many it took to find the last hit.
 	rescored float32
 	lastHit  int
@@ -121,8 +121,8 @@ type Searcher struct {
 // Search returns the nearest rows, in order. They last until the next search.
 func (s *Searcher) Search(ctx context.Context, view *View, req Request) ([]Found, error) {
 	s.ctx, s.view, s.req = ctx, view, req
-	s.Trace, s.gaps, s.probed, s.seeding = Trace{}, tally{}, tailProbe{}, seeding{}
-	s.walking, s.lastReach.rank, s.rescored, s.lastHit, s.sieve.s = false, 0, 0, 0, nil
+	s.Trace, s.gaps, s.probed, s.seeding = Trace{}, runningStats{}, tailProbe{}, seeding{}
+	s.walking, s.lastReach.rank, s.rescored, s.lastHit, s.sketches.s = false, 0, 0, 0, nil
 	s.pool.Reset(0)
 	s.best.reset(view, req.K, req.MaxDistance, req.Floor)
 	s.req.Filter = req.Filter.Until(ctx)
@@ -160,7 +160,7 @@ func (s *Searcher) run() error {
 	s.table = model.Codebook.Table(s.table, model.Encoder.Geometry, s.point.Listed)
 	rank, err := s.searchBase(&base, &recent)
 	if err == nil {
-		err = s.measureMisplaced(&base, s.view.Base.Misplaced, s.view.Base.Outlying)
+		err = s.measureMisranked(&base, s.view.Base.ClippedRows, s.view.Base.Outlying)
 	}
 	if err != nil || recent.live == 0 {
 		return err
@@ -168,7 +168,7 @@ func (s *Searcher) run() error {
 	if err := s.searchTail(&base, &recent, rank); err != nil {
 		return err
 	}
-	return s.measureMisplaced(&recent, s.view.Tail.Misfits, func() []uint32 { return s.view.Tail.Outlying })
+	return s.measureMisranked(&recent, s.view.Tail.HighErrorRows, func() []uint32 { return s.view.Tail.Outlying })
 }
 
 // score measures the walk's distance to some rows.

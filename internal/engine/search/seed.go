@@ -77,11 +77,11 @@ func (s *Searcher) reseed(rank int) bool {
 }
 
 const (
-	// A cell is sifted if its word is within cellReach times the reach of the nearest word. The rows that are sifted
-	// also stay between leastSifted and mostSifted for each distance of the walk, which costs about as much as 25 of them.
+	// A cell is scanned if its word is within cellReach times the reach of the nearest word. The sketches that are scored
+	// also stay between leastSketches and mostSketches for each distance of the walk, which costs about as much as 25 of them.
 	// So a walk that turns out long gets more, and on a large snapshot the cost follows the walk and not the rows.
-	cellReach               = 4.0
-	leastSifted, mostSifted = 16, 24
+	cellReach                   = 4.0
+	leastSketches, mostSketches = 16, 24
 	// A row is a seed if its sketch is within seedDeviations of being a hit. Edges lead to most of the others.
 	seedDeviations = 1.2
 )
@@ -90,19 +90,19 @@ func (s *Searcher) seedFromCells(walked, rank int, reach float64) {
 	if walked <= 0 {
 		return
 	}
-	base, v := s.view.Base, &s.sieve
-	v.aim(s)
+	base, v := s.view.Base, &s.sketches
+	v.prepare(s)
 	inReach := v.nearestWord * float32(1+cellReach*reach)
-	for s.Trace.Sketches < mostSifted*walked && s.ctx.Err() == nil {
+	for s.Trace.Sketches < mostSketches*walked && s.ctx.Err() == nil {
 		limit := inReach
-		if s.Trace.Sketches < leastSifted*walked {
+		if s.Trace.Sketches < leastSketches*walked {
 			limit = noLimit
 		}
 		word, ok := v.nextWord(limit)
 		if !ok {
 			return
 		}
-		v.sift(word, seedDeviations, func() float32 { return s.walker.At(rank) }, func(rows []uint32) {
+		v.scanWord(word, seedDeviations, func() float32 { return s.walker.At(rank) }, func(rows []uint32) {
 			if base.Gone != nil {
 				rows = slices.DeleteFunc(rows, func(row uint32) bool { return !base.IsLinked(row) })
 			}

@@ -39,8 +39,9 @@ func (src *source) admits(row uint32) bool {
 // admitsAll reports whether every row qualifies.
 func (src *source) admitsAll() bool { return src.live == src.len && src.filter == nil }
 
-// unobstructed reports whether a walk should find only rows that qualify. No edge leads to those that are gone.
-func (s *Searcher) unobstructed() bool { return s.view.Replaced == 0 && s.req.Filter == nil }
+// excludesNothing reports whether every row that a walk can reach qualifies. Rows that a delta replaced do not
+// count against that, since no edge leads to them.
+func (s *Searcher) excludesNothing() bool { return s.view.Replaced == 0 && s.req.Filter == nil }
 
 // qualifying removes from rows those that do not qualify.
 func (src *source) qualifying(rows []uint32) []uint32 {

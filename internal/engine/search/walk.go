@@ -19,7 +19,7 @@ const unknownRank = -1
 // rows that qualify, those are probed or scanned.
 func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	// Even if the tail has replaced every row, a walk is what shows how far to probe it.
-	matches, withTail := src.matches(), !s.unobstructed() && s.probesTail(recent)
+	matches, withTail := src.matches(), !s.excludesNothing() && s.probesTail(recent)
 	if withTail {
 		matches += recent.matches()
 	}
@@ -31,7 +31,7 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 	}
 	rank = s.expectedRank(matches)
 	probing := s.canProbe(src)
-	budget := min(matches, s.siftCost())
+	budget := min(matches, s.sketchScanCost())
 	for beam := s.beamFor(rank); s.worthWalking(beam, budget); {
 		if !s.walking && !s.startWalk(src, beam, probing) {
 			break
@@ -58,7 +58,7 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 			rank, beam = s.deeperRank(rank, len(pool), len(candidates)), 2*beam
 		case s.encoder().WithinQuantisationError(pool):
 			rank = blurredWidening * beam
-		case !s.unobstructed() && reached > rank+rank/rankTolerance:
+		case !s.excludesNothing() && reached > rank+rank/rankTolerance:
 			rank = reached
 		default:
 			s.rescore(src, candidates, s.certaintyFor(s.Trace.Beam*s.req.K/reached))
@@ -67,7 +67,7 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 				s.Trace.Approximate = true
 				return reached, nil
 			}
-			rank, s.gaps = doubtful, tally{}
+			rank, s.gaps = doubtful, runningStats{}
 			s.best.reset(s.view, s.req.K, s.req.MaxDistance, s.req.Floor)
 		}
 		beam = max(beam, s.beamFor(rank))
@@ -84,8 +84,7 @@ func (s *Searcher) searchBase(src, recent *source) (rank int, err error) {
 }
 
 const (
-	// rankTolerance lets a climb stand whose rank is short by one part in this many. Climbing again costs more
-	// than so little gains.
+	// rankTolerance saves another climb when the rank has grown by no more than one part in this many.
 	rankTolerance = 8
 	// beamGrowth is how much wider a beam gets at once when it ends within the reach.
 	beamGrowth = 2
@@ -93,10 +92,10 @@ const (
 	blurredWidening = 4
 	// maxDeepening bounds how much the rank grows at once when too few candidates qualify. With none, it is a guess.
 	maxDeepening = 8
-	// poolUpkeep is the beam at which keeping the candidates in order costs as much as one more edge for each.
-	poolUpkeep = 64
-	// A beam that was asked for by number is walked, so that it can be measured, even where a scan of fewer than
-	// alwaysWalked rows would be quicker. That ends at the cost of scanning so many, about a third of a millisecond.
+	// beamPerExtraEdge is the beam at which keeping the candidates in order costs as much as one more edge for each.
+	beamPerExtraEdge = 64
+	// In a snapshot of fewer than alwaysWalked rows, a beam that the request sets is walked even if a scan would be
+	// quicker, so that it can be measured. It is scanned for only if it costs more than a scan of so many rows.
 	alwaysWalked = 1 << 16
 )
 
@@ -120,10 +119,10 @@ func (s *Searcher) worthWalking(beam, rows int) bool {
 	if beam >= base.Nodes {
 		return false
 	}
-	if s.unobstructed() && beam == s.req.Beam && base.Rows < alwaysWalked {
+	if s.excludesNothing() && beam == s.req.Beam && base.Rows < alwaysWalked {
 		rows = alwaysWalked
 	}
-	return beam*(base.Degree+beam/poolUpkeep) < rows
+	return beam*(base.Degree+beam/beamPerExtraEdge) < rows
 }
 
 // startWalk seeds the walk. If there is another way, it declines to start where no row qualifies.
@@ -142,7 +141,7 @@ func (s *Searcher) startWalk(src *source, beam int, mayDecline bool) bool {
 	s.walking = true
 	if s.byReach() {
 		if pool := s.walker.Climb(graph.Limits{Beam: leastRank, Expand: s.req.Expand}); len(pool) > 0 {
-			s.tune(s.judgeQuery(pool))
+			s.tune(s.measureShape(pool))
 		}
 		s.reseed(s.req.K)
 	}
@@ -188,11 +187,11 @@ func (s *Searcher) rankInDoubt(rank int) int {
 	return 0
 }
 
-// admit returns the rows that qualify among the pool's nodes and their twins. If those and the tail's
+// admit returns the rows that qualify among the pool's nodes and their duplicates. If those and the tail's
 // candidates are enough for k hits, it also returns the rank that the nearest k of them reach down to.
 func (s *Searcher) admit(src *source, pool, inTail []simd.Entry) (rows []simd.Entry, rank int, enough bool) {
 	base, k := s.view.Base, s.req.K
-	if src.admitsAll() && !base.HasTwins() && len(pool) >= k {
+	if src.admitsAll() && !base.HasDuplicates() && len(pool) >= k {
 		return pool, k, true
 	}
 	rows = s.candidates[:0]
@@ -205,9 +204,9 @@ func (s *Searcher) admit(src *source, pool, inTail []simd.Entry) (rows []simd.En
 		if src.admits(e.ID()) {
 			rows = append(rows, e)
 		}
-		for _, twin := range base.Twins(e.ID()) {
-			if src.admits(twin.Row) {
-				rows = append(rows, simd.NewEntry(e.Dist(), twin.Row))
+		for _, duplicate := range base.Duplicates(e.ID()) {
+			if src.admits(duplicate.Row) {
+				rows = append(rows, simd.NewEntry(e.Dist(), duplicate.Row))
 			}
 		}
 		if hits := min(len(rows)+fromTail, k) - before; hits > 0 {

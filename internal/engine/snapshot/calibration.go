@@ -16,9 +16,9 @@ type Curve struct {
 
 // Step is the recall that a reach gave the hardest kind of trial query, less a margin for the error of sampling.
 type Step struct {
-	// Reach is zero in the files that were calibrated by beam, and for queries like the rows alone.
+	// Reach is zero in older files, which were calibrated by beam.
 	Reach float64 `json:"reach,omitempty"`
-	// Beam is how wide the walks of most queries like the rows stayed within.
+	// Beam is the width that most walks stayed within, when the query was a held-out row. Searches do not use it.
 	Beam   int     `json:"beam"`
 	Recall float64 `json:"recall"`
 }
@@ -28,14 +28,15 @@ func (c Calibration) HasReach() bool {
 	return len(c) > 0 && len(c[0].Walk) > 0 && c[0].Walk[0].Reach > 0
 }
 
-// Misses fall by a factor of e for about every so much reach, on data that is easy for its kind of seeds.
-const reachPerFoldSifted, reachPerFoldListed = 0.01, 0.04
+// On easy data, each further so much reach divides the misses by e. That takes less reach where seeds come from
+// sketches than where they come from the inverted lists.
+const reachPerFoldSketched, reachPerFoldListed = 0.01, 0.04
 
 // LeastReach returns the reach below which no calibration may claim a recall. Trial queries cannot show what a small
 // population of hard rows needs, and on easy rows this much costs next to nothing.
 func (d *Data) LeastReach(recall float64) float64 {
 	if len(d.Cells) > 0 {
-		return -reachPerFoldSifted * math.Log1p(-recall)
+		return -reachPerFoldSketched * math.Log1p(-recall)
 	}
 	return -reachPerFoldListed * math.Log1p(-recall)
 }
@@ -43,7 +44,7 @@ func (d *Data) LeastReach(recall float64) float64 {
 // uncalibratedMargin puts a reach that was not measured above all those that builds have measured on real vectors.
 const uncalibratedMargin = 4
 
-// A graph that updates have mended leads a little worse than the one that was calibrated. So the reach grows by reachPerChange
+// A graph that updates have changed is a little worse than the one that was calibrated. So the reach grows by reachPerChange
 // times the share of the rows that have come and gone since.
 const reachPerChange = 0.5
 

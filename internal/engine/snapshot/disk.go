@@ -33,16 +33,16 @@ func sumsOf(name string) string { return name + "-sums" }
 
 // writeSummed writes a section, and then the checksums of its blocks if it is large.
 func writeSummed(w *section.Writer, a *spill.Arena, name string, block int, contents func(write func([]byte)) error) error {
-	summer, size := ondisk.Summer{Arena: a, Size: block}, 0
+	checksummer, size := ondisk.Checksummer{Arena: a, Size: block}, 0
 	w.Begin(name)
 	err := contents(func(data []byte) {
 		w.Append(data)
-		summer.Add(data)
+		checksummer.Add(data)
 		size += len(data)
 	})
 	if size > smallSection {
 		w.BeginSkippable(sumsOf(name))
-		w.Append(section.Bytes(summer.Finish()))
+		w.Append(section.Bytes(checksummer.Finish()))
 	}
 	return err
 }
@@ -77,14 +77,14 @@ func (d *File) blockSums(f *section.File, name string, block int) ([]uint32, err
 		return section.View[uint32](f.Section(sumsOf(name))), nil
 	}
 	data, err := f.Get(name)
-	summer := ondisk.Summer{Arena: d.disk.madeSums, Size: block}
-	summer.Add(data)
-	d.forget(data)
-	return summer.Finish(), err
+	checksummer := ondisk.Checksummer{Arena: d.disk.madeSums, Size: block}
+	checksummer.Add(data)
+	d.evict(data)
+	return checksummer.Finish(), err
 }
 
-// forget takes a part of a file that was left on disk out of the process's memory. It comes back if it is read again.
-func (d *File) forget(mapped []byte) {
+// evict takes a part of a file that was left on disk out of the process's memory. It comes back if it is read again.
+func (d *File) evict(mapped []byte) {
 	if skip := int(-address(mapped) % uintptr(os.Getpagesize())); d.disk.madeSums != nil && len(mapped) > skip {
 		_ = unix.Madvise(mapped[skip:], unix.MADV_DONTNEED) // only a saving
 	}

@@ -40,7 +40,7 @@ func (d *Data) Recover(panicOnFault bool, err *error) {
 		return
 	}
 	if f, ok := p.(fault); ok {
-		d.blame(f.Addr())
+		d.recordFault(f.Addr())
 	}
 	// What is left of a cut file's last page reads as zeros, which can lead to a panic of any kind.
 	*err = d.CheckSizes()
@@ -49,8 +49,8 @@ func (d *Data) Recover(panicOnFault bool, err *error) {
 	}
 }
 
-// blame records a fault with the file that is mapped at its address.
-func (d *Data) blame(addr uintptr) {
+// recordFault records a fault with the file that is mapped at its address.
+func (d *Data) recordFault(addr uintptr) {
 	within := func(b []byte) bool { return addr-address(b) < uintptr(len(b)) }
 	for i, f := range d.Files {
 		if f.Source != nil && (within(f.Bytes) || i == 0 && within(d.Vectors.Data)) { // see joinVectors

@@ -28,13 +28,13 @@ var (
 		`gone|gone-deletes|patches|(originals|fields)-sums)$`)
 )
 
-// File is one file of a snapshot. Its Graph and TwinOf name nodes by their numbers in the whole snapshot, and
+// File is one file of a snapshot. Its Graph and DuplicateOf name nodes by their numbers in the whole snapshot, and
 // everything else counts from its own first row.
 type File struct {
 	Meta
 	// A delta's Walk has no Model, and its Vectors only their Data.
 	Walk
-	TwinOf []uint32 // each twin's node, rising
+	DuplicateOf []uint32 // each duplicate's node, rising
 
 	Originals space.Originals
 	IDs       IDs
@@ -55,8 +55,8 @@ type File struct {
 	failure failure
 }
 
-// nodes counts the rows that are not twins.
-func (d *File) nodes() int { return d.Rows - len(d.TwinOf) }
+// nodes counts the rows that are not duplicates.
+func (d *File) nodes() int { return d.Rows - len(d.DuplicateOf) }
 
 const (
 	// versionWords is the size of a Version in int64s, which is how the section is written and read.
@@ -87,7 +87,7 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 			w.Add(fmt.Sprint("bias", stage), section.Bytes(l.Bias))
 			w.Add(fmt.Sprint("first", stage), section.Bytes(l.First))
 		}
-		w.Add("twins", section.Bytes(d.TwinOf))
+		w.Add("twins", section.Bytes(d.DuplicateOf))
 		w.Add("graph", section.Bytes(d.Graph.Edges))
 		if !d.WalkOnOriginals {
 			w.Add("walk", d.Vectors.Data)
@@ -194,7 +194,7 @@ func (d *File) readWalk(f *section.File) {
 		d.Vectors.Data = f.Section("originals")
 	}
 	d.Sketches = f.Section("sketches")
-	d.TwinOf = section.View[uint32](f.Section("twins"))
+	d.DuplicateOf = section.View[uint32](f.Section("twins"))
 	d.Graph = graph.Graph{Degree: d.Degree, Edges: section.View[uint32](f.Section("graph"))}
 	for stage := 0; f.Has(fmt.Sprint("word", stage)); stage++ {
 		d.Lists = append(d.Lists, rvq.Level{
@@ -215,7 +215,7 @@ func (d *File) checkWalk(model *Model, first int) error {
 		d.Degree < 1 || d.Degree > MaxDegree || len(d.Graph.Edges) != d.nodes()*d.Degree {
 		return errors.New("its graph does not fit its rows")
 	}
-	if !below(d.Graph.Edges, end) || !below(d.TwinOf, end) || !slices.IsSorted(d.TwinOf) {
+	if !below(d.Graph.Edges, end) || !below(d.DuplicateOf, end) || !slices.IsSorted(d.DuplicateOf) {
 		return errors.New("its graph points outside itself")
 	}
 	if len(d.Sketches) > 0 && (!sketch.Suits(&model.Encoder) || len(d.Sketches) != sketch.Bytes(vectors.Width, d.nodes())) {

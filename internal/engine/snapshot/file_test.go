@@ -63,7 +63,7 @@ func newDraft() *draft {
 
 	d.Model = must.Get(ParseModel(must.Get(draftModel().Marshal())))
 	d.Vectors = space.Vectors{Width: draftDim, Data: randomBytes(rng, draftRows*draftDim)}
-	d.TwinOf = []uint32{5, 5, draftNodes - 1}
+	d.DuplicateOf = []uint32{5, 5, draftNodes - 1}
 	d.Graph = graph.Graph{Degree: draftDegree}
 	for range draftNodes * draftDegree {
 		d.Graph.Edges = append(d.Graph.Edges, rng.Uint32N(draftNodes))
@@ -122,18 +122,18 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 	}
 }
 
-func TestTwinsAndNodesLeadToEachOther(t *testing.T) {
+func TestDuplicatesAndNodesLeadToEachOther(t *testing.T) {
 	d := must.Get(Join(nil, must.Get(Parse(newDraft().file(t)))))
 	want := map[uint32][]uint32{5: {draftNodes, draftNodes + 1}, draftNodes - 1: {draftNodes + 2}}
 	for node := range uint32(draftNodes) {
-		var twins []uint32
-		for _, twin := range d.Twins(node) {
-			twins = append(twins, twin.Row)
+		var duplicates []uint32
+		for _, duplicate := range d.Duplicates(node) {
+			duplicates = append(duplicates, duplicate.Row)
 		}
-		if !slices.Equal(twins, want[node]) {
-			t.Errorf("node %d has the twins %v, want %v", node, twins, want[node])
+		if !slices.Equal(duplicates, want[node]) {
+			t.Errorf("node %d has the duplicates %v, want %v", node, duplicates, want[node])
 		}
-		for _, row := range append(twins, node) {
+		for _, row := range append(duplicates, node) {
 			if got := d.NodeOf(row); got != node {
 				t.Errorf("row %d has the node %d, want %d", row, got, node)
 			}
@@ -180,8 +180,8 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 				d.Degree = MaxDegree + 1
 				d.Graph.Edges = make([]uint32, draftNodes*d.Degree)
 			},
-			"only twins": func(d *draft) {
-				d.TwinOf = make([]uint32, draftRows)
+			"only duplicates": func(d *draft) {
+				d.DuplicateOf = make([]uint32, draftRows)
 				d.Graph.Edges = nil
 			},
 			"a model of other rows": func(d *draft) {
@@ -194,9 +194,9 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 			"sketches under L1": func(d *draft) { d.Sketches = make([]byte, sketch.Bytes(draftDim, draftNodes)) },
 		},
 		"graph points outside itself": {
-			"an edge to a twin":  func(d *draft) { d.Graph.Edges[7] = draftNodes },
-			"twins out of order": func(d *draft) { d.TwinOf[0] = 6 },
-			"the twin of a twin": func(d *draft) { d.TwinOf[2] = draftNodes },
+			"an edge to a duplicate":       func(d *draft) { d.Graph.Edges[7] = draftNodes },
+			"duplicates out of order":      func(d *draft) { d.DuplicateOf[0] = 6 },
+			"the duplicate of a duplicate": func(d *draft) { d.DuplicateOf[2] = draftNodes },
 		},
 		"lists are out of order": {
 			"a missing stage":       func(d *draft) { d.Lists = d.Lists[:1] },

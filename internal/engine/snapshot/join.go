@@ -39,14 +39,14 @@ func Join(budget *spill.Budget, files ...*File) (_ *Data, err error) {
 		d.Rows, d.Deletes = d.Rows+f.Rows, d.Deletes+f.Deletes
 		d.Fields = append(d.Fields, f.Fields)
 	}
-	if !below(d.Misplaced, d.Rows) || !slices.IsSortedFunc(d.Misplaced, func(a, b uint32) int { return cmp.Or(cmp.Compare(a, b), -1) }) {
-		return nil, section.Corrupt("snapshot: its misplaced rows are out of range or out of order")
+	if !below(d.ClippedRows, d.Rows) || !slices.IsSortedFunc(d.ClippedRows, func(a, b uint32) int { return cmp.Or(cmp.Compare(a, b), -1) }) {
+		return nil, section.Corrupt("snapshot: its clipped rows are out of range or out of order")
 	}
 	d.Live, d.Fit = d.Rows, sync.OnceValue(d.measureFit)
 	d.Outlying = sync.OnceValue(func() []uint32 { return d.Model.Encoder.OutlyingRows(&d.Vectors) })
 	if len(files) == 1 {
 		if d.Model != nil {
-			d.Derive(files[0].TwinOf)
+			d.Derive(files[0].DuplicateOf)
 		}
 		return d, nil
 	}
@@ -74,10 +74,10 @@ func (d *Data) checkDelta(f, parent *File) error {
 	return f.checkWalk(d.Model, d.Rows)
 }
 
-// joinGone gathers what is gone, and the twins that are not.
+// joinGone gathers what is gone, and the duplicates that are not.
 func (d *Data) joinGone() {
 	d.Gone, d.GoneDeletes = bitset.New(d.Rows), bitset.New(d.Deletes)
-	var twins []Twin
+	var duplicates []Duplicate
 	first := 0
 	for _, f := range d.Files {
 		for _, row := range f.Gone {
@@ -86,11 +86,11 @@ func (d *Data) joinGone() {
 		for _, deletion := range f.GoneDeletes {
 			d.GoneDeletes.Add(deletion)
 		}
-		twins = appendTwins(twins, uint32(first+f.nodes()), f.TwinOf)
+		duplicates = appendDuplicates(duplicates, uint32(first+f.nodes()), f.DuplicateOf)
 		first += f.Rows
 	}
 	d.Live = d.Rows - d.Gone.Count()
-	d.twins = newTwins(slices.DeleteFunc(twins, func(t Twin) bool { return d.Gone.Has(t.Row) }), d.Rows)
+	d.duplicates = newDuplicates(slices.DeleteFunc(duplicates, func(t Duplicate) bool { return d.Gone.Has(t.Row) }), d.Rows)
 }
 
 // joinLists makes one set of inverted lists, so that ranking them costs what it does for one file.
@@ -104,7 +104,7 @@ func (d *Data) joinLists() {
 	d.Lists = rvq.Merge(sources, func(i int, list rvq.List) int {
 		before := len(listed)
 		for node := firsts[i] + list.First; node < firsts[i]+list.End; node++ {
-			if !d.Gone.Has(node) || len(d.Twins(node)) > 0 {
+			if !d.Gone.Has(node) || len(d.Duplicates(node)) > 0 {
 				listed = append(listed, node)
 			}
 		}
@@ -133,7 +133,7 @@ func (d *Data) joinVectors() (err error) {
 		whole.fail(err)
 		return err
 	}
-	whole.forget(head) // or they would count twice
+	whole.evict(head) // or they would count twice
 	at := len(head)
 	for _, f := range d.Files[1:] {
 		at += copy(d.Vectors.Data[at:], f.Vectors.Data)
@@ -144,13 +144,13 @@ func (d *Data) joinVectors() (err error) {
 func address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }
 
 // joinGraph copies the files' edges, and patches them. A change of one row in a hundred patches every page, so
-// nothing would be gained by sharing pages with the files. The places of twins are never read or written.
+// nothing would be gained by sharing pages with the files. The places of duplicates are never read or written.
 func (d *Data) joinGraph() error {
 	d.Graph.Edges = spill.Make[uint32](d.arena, d.Rows*d.Degree)
 	first := 0
 	for i, f := range d.Files {
 		copy(d.Graph.Edges[first*d.Degree:], f.Graph.Edges)
-		f.forget(section.Bytes(f.Graph.Edges))
+		f.evict(section.Bytes(f.Graph.Edges))
 		if err := applyPatches(d.Graph.Edges[:first*d.Degree], f.Patches, first+f.nodes()); err != nil {
 			return section.Corrupt("file %d of the snapshot: %v", i+1, err)
 		}

@@ -11,7 +11,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-// newDelta returns a draft that can follow parent, which is one too. It replaces rows 1 and 5, of which 5 has twins.
+// newDelta returns a draft that can follow parent, which is one too. It replaces rows 1 and 5, of which 5 has duplicates.
 func newDelta(parent *File) *draft {
 	d := newDraft()
 	d.Parent, d.Gone, d.GoneDeletes = &Parent{Sum: parent.Sum}, []uint32{1, 5}, []uint32{0}
@@ -26,8 +26,8 @@ func TestJoinNumbersOnAndPatches(t *testing.T) {
 	edges := slices.Clone(whole.Graph.Edges)
 	d := must.Get(Join(nil, whole, must.Get(Parse(newDelta(whole).file(t)))))
 	defer d.Close()
-	if d.Live != 2*draftRows-2 || d.Nodes != 2*draftNodes-1 || d.IsLinked(1) || !d.IsLinked(5) || len(d.Twins(5)) != 4 {
-		t.Errorf("%d rows and %d nodes, and node 5 has the twins %v", d.Live, d.Nodes, d.Twins(5))
+	if d.Live != 2*draftRows-2 || d.Nodes != 2*draftNodes-1 || d.IsLinked(1) || !d.IsLinked(5) || len(d.Duplicates(5)) != 4 {
+		t.Errorf("%d rows and %d nodes, and node 5 has the duplicates %v", d.Live, d.Nodes, d.Duplicates(5))
 	}
 	if got := d.Graph.Neighbours(2); !slices.Equal(got, []uint32{draftRows + 1}) || !slices.Equal(whole.Graph.Edges, edges) {
 		t.Errorf("node 2 has the edges %v, or the file has changed", got)
@@ -50,9 +50,9 @@ func TestJoinRefusesDamageUnderValidChecksums(t *testing.T) {
 		"not a delta of": {func(d *draft) { d.Parent.Sum++ }},
 		"do not fit":     {func(d *draft) { d.Metric-- }, func(d *draft) { d.Degree++ }},
 		"do not exist":   {func(d *draft) { d.Gone[0] = draftRows }, func(d *draft) { d.GoneDeletes[0] = draftDeletes }},
-		"misplaced rows": {func(d *draft) { d.Misplaced = []uint32{2 * draftRows} }, func(d *draft) { d.Misplaced = []uint32{3, 3} }},
+		"clipped rows":   {func(d *draft) { d.ClippedRows = []uint32{2 * draftRows} }, func(d *draft) { d.ClippedRows = []uint32{3, 3} }},
 		"does not fit":   {func(d *draft) { d.Vectors.Data = d.Vectors.Data[1:] }, func(d *draft) { d.Graph.Edges = nil }},
-		"outside itself": {func(d *draft) { d.Graph.Edges[0] = draftRows + draftNodes }, func(d *draft) { d.TwinOf[2] = 2 * draftRows }},
+		"outside itself": {func(d *draft) { d.Graph.Edges[0] = draftRows + draftNodes }, func(d *draft) { d.DuplicateOf[2] = 2 * draftRows }},
 		"out of order":   {func(d *draft) { d.Lists = d.Lists[:1] }},
 		"patches point outside": {
 			func(d *draft) { d.Patches = d.Patches[:len(d.Patches)-1] },

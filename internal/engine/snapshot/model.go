@@ -19,8 +19,8 @@ var modelFormat = section.Format{Name: "model", Magic: "CAIRNMDL", Version: 1}
 type Model struct {
 	Encoder  space.Encoder `json:"encoder"`
 	Codebook rvq.Codebook  `json:"codebook"`
-	// MisfitError is the RVQ error above which a row is unlike those that the model was trained on.
-	MisfitError float32 `json:"misfit_error"`
+	// MaxKeyError is the squared distance from its key above which a row is unlike those that the model was trained on.
+	MaxKeyError float32 `json:"misfit_error"`
 
 	// Bytes and ID, its hash, are set by ParseModel.
 	Bytes []byte `json:"-"`

@@ -18,7 +18,7 @@ func draftModel() *Model {
 		Encoder: space.Encoder{Dim: draftDim, Width: draftDim, Geometry: kernels.L1, Scale: 0.1, Gain: 3, Rounded: true,
 			Shift: slices.Repeat([]float64{0.3}, draftDim), Offset: slices.Repeat([]float32{100}, draftDim)},
 		Codebook:    rvq.Codebook{Width: draftDim, Sizes: []int{3, 5}, Words: randomBytes(rand.New(rand.NewPCG(3, 4)), (3+5)*draftDim)},
-		MisfitError: 12.5,
+		MaxKeyError: 12.5,
 	}
 }
 

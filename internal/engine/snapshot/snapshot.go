@@ -19,13 +19,13 @@ import (
 // Meta is a file's "meta" section.
 //
 // A file's rows are numbered in three runs. First come the graph's nodes, in the order of their RVQ keys. Then
-// come twins: rows that the walk cannot tell from a node, and finds through it. Last come deletions,
+// come duplicates: rows that the walk cannot tell from a node, and finds through it. Last come deletions,
 // which have only an id and a version.
 type Meta struct {
 	Dim     int            `json:"dim"`
 	Metric  kernels.Metric `json:"metric"`
 	Kind    space.Kind     `json:"kind"`
-	Rows    int            `json:"rows"` // nodes and twins
+	Rows    int            `json:"rows"` // nodes and duplicates
 	Deletes int            `json:"deletes"`
 	Degree  int            `json:"degree,omitempty"`
 	// WalkOnOriginals says that the walk's vectors equal the originals, and are stored once.
@@ -37,9 +37,9 @@ type Meta struct {
 	// Depth is how far down the walk's ranking a query's ten true neighbours were seen to lie, or zero if unknown.
 	Depth float64 `json:"depth,omitempty"`
 
-	// Misplaced are rows of any of the files, in order, that came after the model and lie outside the range of its
+	// ClippedRows are rows of any of the files, in order, that came after the model and lie outside the range of its
 	// codes. The walk may not find them, so every search measures them.
-	Misplaced []uint32 `json:"misplaced,omitempty"`
+	ClippedRows []uint32 `json:"misplaced,omitempty"`
 
 	// Parent is set in a delta.
 	Parent *Parent `json:"parent,omitempty"`
@@ -56,9 +56,9 @@ type Parent struct {
 type Drift struct {
 	// Trained is how many rows they were made from.
 	Trained int `json:"trained"`
-	// Added is the rows that have come since. Misfits is how many of those lay far from every key.
-	Added   int `json:"added"`
-	Misfits int `json:"misfits"`
+	// Added is the rows that have come since. HighErrorRows is how many of those lay far from every key.
+	Added         int `json:"added"`
+	HighErrorRows int `json:"misfits"`
 	// Uncalibrated is how much has changed since the last calibration, in rows.
 	Uncalibrated int `json:"uncalibrated"`
 }
@@ -82,7 +82,7 @@ type Data struct {
 	Stored
 
 	// Gone and GoneDeletes are the rows and deletions that a later file has replaced. No edge leads to a node
-	// that is gone, unless it has a twin that is not. They are nil without a delta.
+	// that is gone, unless it has a duplicate that is not. They are nil without a delta.
 	Gone, GoneDeletes bitset.Set
 	// Live counts the rows that are not gone.
 	Live int
@@ -102,9 +102,9 @@ type Data struct {
 	Fit      func() Fit
 	Outlying func() []uint32
 
-	twins   twins
-	arena   *spill.Arena // of what Join made
-	failure failure
+	duplicates duplicates
+	arena      *spill.Arena // of what Join made
+	failure    failure
 }
 
 // Version is a row's place in the log, as it is stored.
@@ -113,10 +113,10 @@ type Version struct {
 	Partition, Row int32
 }
 
-// Derive computes what a walk over one file's rows needs, given the node of each twin.
-func (d *Data) Derive(twinOf []uint32) {
-	d.Nodes = d.Rows - len(twinOf)
-	d.twins = newTwins(appendTwins(nil, uint32(d.Nodes), twinOf), d.Rows)
+// Derive computes what a walk over one file's rows needs, given the node of each duplicate.
+func (d *Data) Derive(duplicateOf []uint32) {
+	d.Nodes = d.Rows - len(duplicateOf)
+	d.duplicates = newDuplicates(appendDuplicates(nil, uint32(d.Nodes), duplicateOf), d.Rows)
 	d.addCells(&d.Walk, 0, d.Rows)
 }
 
@@ -151,7 +151,7 @@ func (d *Data) IsGone(row uint32) bool { return d.Gone != nil && d.Gone.Has(row)
 
 // IsLinked reports whether a row is a node that edges lead to.
 func (d *Data) IsLinked(row uint32) bool {
-	return len(d.Twins(row)) > 0 || !d.IsGone(row) && d.NodeOf(row) == row
+	return len(d.Duplicates(row)) > 0 || !d.IsGone(row) && d.NodeOf(row) == row
 }
 
 // WalkBytes returns the size of what walks and scans touch.

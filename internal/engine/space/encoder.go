@@ -135,7 +135,7 @@ type Point struct {
 	projected []float32 // the result of the second step
 
 	// For rows of nibbles: the point to measure from, and as a row, with its codes as bytes.
-	aim           aim
+	nibbleQuery   nibbleQuery
 	packed, bytes []uint8
 }
 
@@ -158,7 +158,7 @@ var (
 	zeros64 [MaxWidth]float64
 )
 
-// RowNorm returns the squared norm to give Row and Holds. It saves the work where they will not read it.
+// RowNorm returns the squared norm to give Row and CanRank. It saves the work where they will not read it.
 func (e *Encoder) RowNorm(v []float32) float64 {
 	if e.Geometry != kernels.Cosine {
 		return 0
@@ -170,26 +170,26 @@ func (e *Encoder) RowNorm(v []float32) float64 {
 func (e *Encoder) Row(p *Point, v []float32, squaredNorm float64) {
 	y := e.Place(p, v, squaredNorm)
 	p.Outlying = e.MaxResidual > 0 && y[e.Width-1] > e.MaxResidual
-	low, high := e.reach()
+	low, high := e.codeRange()
 	p.Codes = simd.Sized(p.Codes, e.Width)
 	simd.Round(p.Codes, y, e.Offset, e.Gain, float32(low), float32(high))
 	p.Listed = p.Codes
 	if e.Nibbles {
 		e.level(p, y)
-		p.aim.set(p.Codes)
+		p.nibbleQuery.set(p.Codes)
 	}
 }
 
-// reach returns the range of a query's codes.
-func (e *Encoder) reach() (low, high int16) {
+// codeRange returns the range of a query's codes.
+func (e *Encoder) codeRange() (low, high int16) {
 	if e.Nibbles {
-		return lowestAim, highestAim
+		return minQueryCode, maxQueryCode
 	}
-	return Reach(e.Width)
+	return CodeRange(e.Width)
 }
 
-// Holds reports whether the walk's distances mean anything for a row with this squared norm.
-func (e *Encoder) Holds(squaredNorm float64) bool {
+// CanRank reports whether the walk's distances mean anything for a row with this squared norm.
+func (e *Encoder) CanRank(squaredNorm float64) bool {
 	return !e.OnSphere() || math.Abs(math.Sqrt(squaredNorm)/e.Radius-1) <= radiusSlack
 }
 
@@ -207,7 +207,7 @@ func (e *Encoder) Query(p *Point, v []float32, squaredNorm float64) bool {
 	}
 	e.Row(p, v, squaredNorm)
 	// A code at either end of its range may have been cut off there. A walk on float32 does not read it.
-	low, high := e.reach()
+	low, high := e.codeRange()
 	if !simd.Within(p.Codes, low+1, high-1) {
 		return e.Float
 	}
@@ -258,16 +258,16 @@ func (e *Encoder) applyOverlap(p *Point) {
 	last := e.Width - 1
 	code := int16(e.Overlap*float32(p.Codes[last]) + (1-e.Overlap)*e.Offset[last] + 0.5)
 	if e.Nibbles {
-		p.Codes[last] = min(max(code, lowestAim), highestAim)
-		p.aim.set(p.Codes)
+		p.Codes[last] = min(max(code, minQueryCode), maxQueryCode)
+		p.nibbleQuery.set(p.Codes)
 		return
 	}
 	p.rowCodes = append(p.rowCodes[:0], p.Codes...)
 	p.Listed, p.Codes[last] = p.rowCodes, code
 }
 
-// Reach returns the range of a query's codes within which sums of squares fit an int32.
-func Reach(width int) (low, high int16) {
+// CodeRange returns the range of a query's codes within which sums of squares fit an int32.
+func CodeRange(width int) (low, high int16) {
 	high = int16(math.Sqrt(math.MaxInt32 / float64(width)))
 	return MaxCode - high, high
 }

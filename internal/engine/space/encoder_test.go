@@ -170,7 +170,7 @@ func TestQueriesThatOnlyAScanCanRankAreRefused(t *testing.T) {
 		{geometry: kernels.L2, first: 0, want: true},
 		{geometry: kernels.Cosine, first: 0},
 		{geometry: kernels.Dot, first: 0},
-		{geometry: kernels.L2, first: 10, want: true}, // outside a byte, but within Reach
+		{geometry: kernels.L2, first: 10, want: true}, // outside a byte, but within CodeRange
 		{geometry: kernels.L2, first: 1e4},
 		{geometry: kernels.L1, first: -1e4},
 		{geometry: kernels.L2, first: 1e4, float: true, want: true},
@@ -189,7 +189,7 @@ func TestQueriesThatOnlyAScanCanRankAreRefused(t *testing.T) {
 func TestReachKeepsSumsWithinAnInt32(t *testing.T) {
 	for dim := 1; dim <= MaxWidth; dim++ {
 		width := Padded(dim)
-		low, high := Reach(width)
+		low, high := CodeRange(width)
 		farthest := max(int64(high), MaxCode-int64(low))
 		if width < dim || width%WidthStep != 0 || low >= 0 || high <= MaxCode || farthest*farthest*int64(width) > math.MaxInt32 {
 			t.Fatalf("%d dimensions are padded to %d, with codes from %d to %d", dim, width, low, high)
@@ -211,7 +211,7 @@ func TestASphereHoldsOnlyRowsOfItsRadius(t *testing.T) {
 	sphere := Encoder{Radius: 3}
 	var anywhere Encoder
 	for norm, want := range map[float64]bool{3: true, 3.003: true, 2.997: true, 3.03: false, 2.97: false, 0: false} {
-		if sphere.Holds(norm*norm) != want || !anywhere.Holds(norm*norm) {
+		if sphere.CanRank(norm*norm) != want || !anywhere.CanRank(norm*norm) {
 			t.Errorf("norm %g: want %t on the sphere, and true without one", norm, want)
 		}
 	}

@@ -16,8 +16,8 @@ const (
 	LowestLevel  = 113
 	HighestLevel = LowestLevel + 2*15
 
-	lowestAim  = LowestLevel + kernels.MinNibbleQuery
-	highestAim = LowestLevel + kernels.MaxNibbleQuery
+	minQueryCode = LowestLevel + kernels.MinNibbleQuery
+	maxQueryCode = LowestLevel + kernels.MaxNibbleQuery
 
 	// A row counts as clipped if the levels move it by more than this squared distance for each code. Rounding
 	// alone moves it by a third, and the tails of a normal distribution add a little.
@@ -35,45 +35,45 @@ func NibbleWidth(width int) int {
 	return (width + kernels.NibbleBlock - 1) &^ (kernels.NibbleBlock - 1)
 }
 
-// aim is a point in the form that scores rows of nibbles.
-type aim struct {
+// nibbleQuery is a point in the form that scores rows of nibbles.
+type nibbleQuery struct {
 	values      []uint8 // int8: each code less LowestLevel
 	squaredNorm float32
 }
 
-// set takes codes from lowestAim to highestAim.
-func (a *aim) set(codes []int16) {
-	a.values = simd.Sized(a.values, len(codes))
-	simd.Narrow(a.values, codes)
+// set takes codes from minQueryCode to maxQueryCode.
+func (q *nibbleQuery) set(codes []int16) {
+	q.values = simd.Sized(q.values, len(codes))
+	simd.Narrow(q.values, codes)
 	// This subtracts from eight bytes at once. Setting their top bits first keeps each from borrowing from the next.
 	const topBits = 0x80 * eachByte
-	words := section.View[uint64](a.values)
+	words := section.View[uint64](q.values)
 	for i, x := range words {
 		words[i] = ((x | topBits) - LowestLevel*eachByte) ^ (^x & topBits)
 	}
 	var squared [1]float32
 	kernels.Codes(kernels.L2, codes, lowestLevels[:len(codes)], nil, squared[:])
-	a.squaredNorm = squared[0]
+	q.squaredNorm = squared[0]
 }
 
-func (a *aim) score(rows []uint8, ids []uint32, out []float32) {
-	kernels.Nibbles(section.View[int8](a.values), rows, ids, out)
+func (q *nibbleQuery) score(rows []uint8, ids []uint32, out []float32) {
+	kernels.Nibbles(section.View[int8](q.values), rows, ids, out)
 	if ids != nil {
 		out = out[:min(len(ids), len(out))]
 	}
 	for i := range out {
-		out[i] += a.squaredNorm
+		out[i] += q.squaredNorm
 	}
 }
 
 // setRow is a quicker set, for a row's own codes.
-func (a *aim) setRow(row []uint8) {
-	a.values = simd.Sized(a.values, 2*len(row))
-	unpack(a.values, row, 0)
+func (q *nibbleQuery) setRow(row []uint8) {
+	q.values = simd.Sized(q.values, 2*len(row))
+	unpack(q.values, row, 0)
 	// The row's distance from itself, which is zero, less the squared norm.
 	var score [1]float32
-	kernels.Nibbles(section.View[int8](a.values), row, simd.Sequence[:1], score[:])
-	a.squaredNorm = -score[0]
+	kernels.Nibbles(section.View[int8](q.values), row, simd.Sequence[:1], score[:])
+	q.squaredNorm = -score[0]
 }
 
 // pack stores levels from 0 to 15, two to a byte.

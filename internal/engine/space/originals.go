@@ -42,11 +42,11 @@ func (k Kind) Append(dst []byte, v []float32) []byte {
 	return dst
 }
 
-// Misses is the set of kinds that fail to hold some value exactly.
-type Misses uint8
+// LossyKinds is the set of kinds that fail to hold some value exactly.
+type LossyKinds uint8
 
 // Add takes v's values into account.
-func (m *Misses) Add(v []float32) {
+func (m *LossyKinds) Add(v []float32) {
 	const integers = 1<<Uint8 | 1<<Int8
 	if len(v) > 0 && float32(int32(v[0])) != v[0] {
 		*m |= integers // as for most real vectors
@@ -61,7 +61,7 @@ func (m *Misses) Add(v []float32) {
 		}
 	}
 	// While an integer kind holds all values, so does float16. So it is tried only once both have
-	// missed, and only until it misses too.
+	// failed, and only until it fails too.
 	if *m == integers {
 		for _, x := range v {
 			if float16.Fromfloat32(x).Float32() != x {
@@ -73,7 +73,7 @@ func (m *Misses) Add(v []float32) {
 }
 
 // Narrowest returns the smallest kind that holds every value seen.
-func (m Misses) Narrowest() Kind {
+func (m LossyKinds) Narrowest() Kind {
 	for _, k := range []Kind{Uint8, Int8, Float16} {
 		if m&(1<<k) == 0 {
 			return k

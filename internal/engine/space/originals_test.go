@@ -53,7 +53,7 @@ func TestNarrowestIsTheFirstKindThatLosesNothing(t *testing.T) {
 			chosen[want] = true
 			// The answer must not depend on how the values are split between vectors.
 			for cut := range all {
-				var m Misses
+				var m LossyKinds
 				m.Add(all[:cut])
 				m.Add(all[cut:])
 				if got := m.Narrowest(); got != want {

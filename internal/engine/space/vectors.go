@@ -43,7 +43,7 @@ func (v *Vectors) From(first int) Vectors {
 func (v *Vectors) Score(m kernels.Metric, p *Point, ids []uint32, out []float32) {
 	switch {
 	case v.Nibbles:
-		p.aim.score(v.Data, ids, out)
+		p.nibbleQuery.score(v.Data, ids, out)
 	case v.Float:
 		kernels.Floats(m, p.Floats[:v.Width], section.View[float32](v.Data), ids, out)
 	default:
@@ -60,7 +60,7 @@ func (v *Vectors) Load(p *Point, row uint32) {
 	case v.Float:
 		p.Floats = append(p.Floats[:0], section.View[float32](v.Row(int(row)))...)
 	case v.Nibbles:
-		p.aim.setRow(v.Row(int(row)))
+		p.nibbleQuery.setRow(v.Row(int(row)))
 	default:
 		v.LoadCodes(p, row)
 	}
@@ -82,10 +82,10 @@ func (v *Vectors) Codes(scratch *[]uint8, row uint32) []uint8 {
 	return *scratch
 }
 
-// Aim readies p for Score, after its Codes were set to some that lie among the rows'.
-func (v *Vectors) Aim(p *Point) {
+// Prepare readies p for Score, after its Codes were set to some that lie among the rows'.
+func (v *Vectors) Prepare(p *Point) {
 	if v.Nibbles {
-		p.aim.set(p.Codes)
+		p.nibbleQuery.set(p.Codes)
 	}
 }
 

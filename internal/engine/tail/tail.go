@@ -30,10 +30,11 @@ type Tail struct {
 	Sketches []byte // blocks of the cells, in the order that they filled
 	// Fit is that of the rows in the cells.
 	Fit snapshot.Fit
-	// Misfits are in no list, because the model says little about where they are.
-	Misfits     []uint32
-	IsMisfit    bitset.Paged
-	LiveMisfits int
+	// HighErrorRows lie outside the codes' range or, under a projection, far from every key. They are in no list,
+	// and every search measures them.
+	HighErrorRows []uint32
+	IsHighError   bitset.Paged
+	LiveMisfits   int
 	// Outlying are the listed rows that lie outside the model's projection.
 	Outlying []uint32
 

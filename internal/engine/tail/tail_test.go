@@ -24,7 +24,7 @@ import (
 // row's key and its error can be told by eye.
 const (
 	dim         = 3
-	misfitError = 30 * 30
+	maxKeyError = 30 * 30
 )
 
 var gridLines = []int{-120, -80, -40, 0, 40, 80, 120}
@@ -35,7 +35,7 @@ func gridModel() *snapshot.Model {
 		Encoder: space.Encoder{Dim: dim, Width: width, Scale: 1, Gain: 1,
 			Shift: make([]float64, dim), Offset: slices.Repeat([]float32{rvq.Zero}, width)},
 		Codebook:    rvq.Codebook{Width: width, Sizes: []int{len(gridLines), len(gridLines)}},
-		MisfitError: misfitError,
+		MaxKeyError: maxKeyError,
 	}
 	for axis := range 2 {
 		for _, line := range gridLines {
@@ -52,17 +52,17 @@ func gridKey(first, second int) rvq.Key { return rvq.Key(first)<<48 | rvq.Key(se
 // written is what the model of a tail knows of a row.
 type written struct {
 	Item
-	words  [2]int
-	misfit bool
-	dead   bool
+	words     [2]int
+	highError bool
+	dead      bool
 }
 
-// randomRow returns a row near a point of the grid or, now and then, a misfit high above one.
+// randomRow returns a row near a point of the grid or, now and then, one far above one.
 func randomRow(rng *rand.Rand, id int) written {
-	w := written{words: [2]int{rng.IntN(len(gridLines)), rng.IntN(len(gridLines))}, misfit: rng.IntN(8) == 0}
+	w := written{words: [2]int{rng.IntN(len(gridLines)), rng.IntN(len(gridLines))}, highError: rng.IntN(8) == 0}
 	w.ID = strconv.Itoa(id)
 	w.Vector = []float32{float32(gridLines[w.words[0]] + rng.IntN(7)), float32(gridLines[w.words[1]] - rng.IntN(7)), 0}
-	if w.misfit {
+	if w.highError {
 		w.Vector[2] = 200
 	}
 	if rng.IntN(2) == 0 {
@@ -94,11 +94,11 @@ func checkRows(t *testing.T, tail *Tail, want []written) {
 	}
 }
 
-// checkLists compares the codes, lists and misfits of a tail under gridModel with the rows that were written.
+// checkLists compares the codes, lists and high-error rows of a tail under gridModel with the rows that were written.
 func checkLists(t *testing.T, tail *Tail, want []written) {
 	t.Helper()
-	var misfits []uint32
-	liveMisfits := 0
+	var highErrors []uint32
+	liveHighErrors := 0
 	cells := make([][]uint32, len(gridLines))
 	for row, w := range want {
 		for d, x := range w.Vector {
@@ -106,21 +106,21 @@ func checkLists(t *testing.T, tail *Tail, want []written) {
 				t.Fatalf("row %d has the code %d for %g", row, code, x)
 			}
 		}
-		if tail.IsMisfit.Has(uint32(row)) != w.misfit {
-			t.Fatalf("row %d, %v: want misfit %t", row, w.Vector, w.misfit)
+		if tail.IsHighError.Has(uint32(row)) != w.highError {
+			t.Fatalf("row %d, %v: want a high error: %t", row, w.Vector, w.highError)
 		}
-		if !w.misfit {
+		if !w.highError {
 			cells[w.words[0]] = append(cells[w.words[0]], uint32(row))
 			continue
 		}
-		misfits = append(misfits, uint32(row))
+		highErrors = append(highErrors, uint32(row))
 		if !w.dead {
-			liveMisfits++
+			liveHighErrors++
 		}
 	}
-	if tail.Vectors.Len() != len(want) || !slices.Equal(tail.Misfits, misfits) || tail.LiveMisfits != liveMisfits {
-		t.Fatalf("%d codes and the misfits %v, %d live; want %d, %v, %d",
-			tail.Vectors.Len(), tail.Misfits, tail.LiveMisfits, len(want), misfits, liveMisfits)
+	if tail.Vectors.Len() != len(want) || !slices.Equal(tail.HighErrorRows, highErrors) || tail.LiveMisfits != liveHighErrors {
+		t.Fatalf("%d codes and the high-error rows %v, %d live; want %d, %v, %d",
+			tail.Vectors.Len(), tail.HighErrorRows, tail.LiveMisfits, len(want), highErrors, liveHighErrors)
 	}
 	// From the origin, a key's score is its squared norm.
 	codebook := &gridModel().Codebook
@@ -207,9 +207,9 @@ func TestOriginalsWidenOnlyAsFarAsNeeded(t *testing.T) {
 	}
 }
 
-func TestEachCauseMakesAMisfit(t *testing.T) {
+func TestEachCauseMakesAHighErrorRow(t *testing.T) {
 	const clipSlack = 16
-	anyError := func(m *snapshot.Model) { m.MisfitError = math.MaxFloat32 }
+	anyError := func(m *snapshot.Model) { m.MaxKeyError = math.MaxFloat32 }
 	// The axes are the first two dimensions, so the last code is the length of the third.
 	projected := func(m *snapshot.Model) {
 		e := &m.Encoder
@@ -223,8 +223,8 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 		m.Encoder.Radius = 5
 	}
 	for name, c := range map[string]struct {
-		change       func(*snapshot.Model)
-		fits, misfit []float32
+		change          func(*snapshot.Model)
+		fits, highError []float32
 	}{
 		"far from its key, under a projection": {projected, []float32{40, 0, 29}, []float32{40, 0, 32}},
 		"above the codes":                      {anyError, []float32{0, 0, 127 + clipSlack}, []float32{0, 0, 128 + clipSlack}},
@@ -234,9 +234,9 @@ func TestEachCauseMakesAMisfit(t *testing.T) {
 		model := gridModel()
 		c.change(model)
 		w := NewWriter(dim, model, nil, true)
-		w.Append([]Item{{Vector: c.fits}, {Vector: c.misfit}})
-		if tail := w.Freeze(); !slices.Equal(tail.Misfits, []uint32{1}) {
-			t.Errorf("%s: the misfits are %v, want only row 1", name, tail.Misfits)
+		w.Append([]Item{{Vector: c.fits}, {Vector: c.highError}})
+		if tail := w.Freeze(); !slices.Equal(tail.HighErrorRows, []uint32{1}) {
+			t.Errorf("%s: the high-error rows are %v, want only row 1", name, tail.HighErrorRows)
 		}
 	}
 }

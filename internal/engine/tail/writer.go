@@ -41,13 +41,13 @@ type Writer struct {
 	// keepsOriginals says, by their kind, whether the originals serve as the codes too.
 	keepsOriginals [space.Int8 + 1]bool
 
-	next           Tail
-	fields         fields.TailWriter
-	dead, isMisfit bitset.Pager
+	next              Tail
+	fields            fields.TailWriter
+	dead, isHighError bitset.Pager
 	// owned says which cells no tail has, so that they may be changed.
 	owned []bool
 
-	misses   space.Misses
+	lossy    space.LossyKinds
 	keys     []rvq.Key // each row's, so that Compacted need not search for them again
 	point    space.Point
 	codes    []uint8
@@ -105,7 +105,7 @@ func (w *Writer) Append(items []Item) {
 	t.Live += len(items)
 }
 
-// list stores a row's code, and puts the row in its inverted list or among the misfits.
+// list stores a row's code, and puts the row in its inverted list or among the high-error rows.
 func (w *Writer) list(item *Item, row uint32) {
 	t, encoder, codebook := &w.next, &w.model.Encoder, &w.model.Codebook
 	squaredNorm := encoder.RowNorm(item.Vector)
@@ -125,9 +125,9 @@ func (w *Writer) list(item *Item, row uint32) {
 	if measured {
 		keyError = w.encoder.Error(w.point.Listed, key)
 	}
-	if !encoder.Holds(squaredNorm) || encoder.Clipped(&w.point) || encoder.Projection != nil && keyError > w.model.MisfitError {
-		t.Misfits = append(t.Misfits, row)
-		w.isMisfit.Add(row)
+	if !encoder.CanRank(squaredNorm) || encoder.Clipped(&w.point) || encoder.Projection != nil && keyError > w.model.MaxKeyError {
+		t.HighErrorRows = append(t.HighErrorRows, row)
+		w.isHighError.Add(row)
 		t.LiveMisfits++
 		return
 	}
@@ -143,9 +143,9 @@ func (w *Writer) list(item *Item, row uint32) {
 // appendOriginals keeps all the originals in the narrowest type that holds them.
 func (w *Writer) appendOriginals(items []Item) {
 	for i := range items {
-		w.misses.Add(items[i].Vector)
+		w.lossy.Add(items[i].Vector)
 	}
-	old, kind := w.next.Originals, w.misses.Narrowest()
+	old, kind := w.next.Originals, w.lossy.Narrowest()
 	data := old.Data
 	if kind != old.Kind {
 		data = spill.GrowCold(w.Arena, []byte(nil), w.Len()*w.dim*kind.Size())
@@ -169,7 +169,7 @@ func (w *Writer) appendOriginals(items []Item) {
 func (w *Writer) Kill(row uint32) {
 	w.dead.Add(row)
 	w.next.Live--
-	if w.isMisfit.Has(row) {
+	if w.isHighError.Has(row) {
 		w.next.LiveMisfits--
 	}
 }
@@ -177,7 +177,7 @@ func (w *Writer) Kill(row uint32) {
 // Freeze returns the rows as they are now.
 func (w *Writer) Freeze() *Tail {
 	t := w.next
-	t.Fields, t.Dead, t.IsMisfit, t.Cells = w.fields.Freeze(), w.dead.Freeze(), w.isMisfit.Freeze(), slices.Clone(t.Cells)
+	t.Fields, t.Dead, t.IsHighError, t.Cells = w.fields.Freeze(), w.dead.Freeze(), w.isHighError.Freeze(), slices.Clone(t.Cells)
 	t.Fields.IDs = &t.IDs
 	t.pin = w.Arena.Pin()
 	clear(w.owned)

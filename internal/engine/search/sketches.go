@@ -11,37 +11,37 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// sieve passes over rows by their sketches, a cell at a time and the nearest first.
-type sieve struct {
+// sketchScanner rules rows out by their sketches, so that their codes need not be read. It takes a cell at a time, nearest first.
+type sketchScanner struct {
 	s     *Searcher
 	query sketch.Query
 	// words is the distance of each first word, and nearestWord the least. In unread, that of a word whose cells
-	// have been sifted is infinite.
+	// have been scanned is infinite.
 	words, unread []float32
 	nearestWord   float32
 	// skipped is the rows that a scan has scored, or that do not qualify.
 	skipped   bitset.Set
-	estimates [siftedTogether]float32
+	estimates [sketchesPerBound]float32
 }
 
 const (
-	// siftedTogether rows go by one bound. More would save calls, and let the bound lag.
-	siftedTogether = 16 * sketch.Block
-	// To sift rows costs about as much as to score the codes of one in siftGain, and of scoredPerCandidate more
-	// for each candidate that is kept.
-	siftGain, scoredPerCandidate = 6, 32
+	// sketchesPerBound rows are compared with a bound before it is read again. More would save calls, and let it lag.
+	sketchesPerBound = 16 * sketch.Block
+	// A row's sketch is sketchGain times as quick to score as its codes. Each candidate that is kept also costs the
+	// codes of scoredPerCandidate rows.
+	sketchGain, scoredPerCandidate = 6, 32
 	// Sketches are trusted to within some standard deviations of their error. A row at the very bound is then missed
 	// three times in a thousand, or by a thorough scan three in 100,000. Most hits lie well within it.
-	siftDeviations, thoroughSiftDeviations = 2.75, 4
+	sketchDeviations, thoroughSketchDeviations = 2.75, 4
 )
 
-// siftCost estimates a scan by sketches, in rows whose codes are scored.
-func (s *Searcher) siftCost() int {
+// sketchScanCost estimates a scan by sketches, in rows whose codes are scored.
+func (s *Searcher) sketchScanCost() int {
 	base := s.view.Base
 	if len(base.Cells) == 0 || s.scanDepth() > maxScanDepth {
 		return math.MaxInt
 	}
-	cost := base.Rows/siftGain + scoredPerCandidate*s.scanDepth()
+	cost := base.Rows/sketchGain + scoredPerCandidate*s.scanDepth()
 	for _, rows := range base.Unsketched {
 		cost += int(rows[1] - rows[0])
 	}
@@ -50,10 +50,10 @@ func (s *Searcher) siftCost() int {
 
 // scanBase scans the snapshot's rows that qualify: by their sketches, if they are many enough for that to pay.
 func (s *Searcher) scanBase(src *source) error {
-	if src.matches() <= s.siftCost() {
+	if src.matches() <= s.sketchScanCost() {
 		return s.scanCodes(src, s.matching(src))
 	}
-	v, sure := &s.sieve, s.scanCertainty()
+	v, sure := &s.sketches, s.scanCertainty()
 	v.startScan(s, src)
 	s.pool.Reset(s.scanDepth())
 	deepest := s.deepestHit()
@@ -85,8 +85,8 @@ func (s *Searcher) deepestHit() int {
 	return int(min(depth/depthK*float64(s.req.K), float64(len(s.pool)-1)))
 }
 
-// aim readies v for a search, unless it is ready.
-func (v *sieve) aim(s *Searcher) {
+// prepare readies v for a search, unless it is ready.
+func (v *sketchScanner) prepare(s *Searcher) {
 	if v.s != nil {
 		return
 	}
@@ -100,7 +100,7 @@ func (v *sieve) aim(s *Searcher) {
 }
 
 // nextWord takes the nearest word that is unread, if that is within a limit.
-func (v *sieve) nextWord(limit float32) (word int, ok bool) {
+func (v *sketchScanner) nextWord(limit float32) (word int, ok bool) {
 	word = simd.Lowest(v.unread)
 	if v.unread[word] > limit || v.unread[word] == noLimit {
 		return 0, false
@@ -109,16 +109,16 @@ func (v *sieve) nextWord(limit float32) (word int, ok bool) {
 	return word, true
 }
 
-// sift gives take the rows of a word that lie within a bound, or within some standard deviations of their sketches' error
+// scanWord gives take the rows of a word that lie within a bound, or within some standard deviations of their sketches' error
 // from it. The bound may shrink meanwhile.
-func (v *sieve) sift(word int, deviations float64, bound func() float32, take func(rows []uint32)) {
+func (v *sketchScanner) scanWord(word int, deviations float64, bound func() float32, take func(rows []uint32)) {
 	const block = sketch.Block
 	s := v.s
 	for _, cell := range s.view.Base.Cells[word] {
 		s.Trace.Sketches += int(cell.End - cell.First)
 		for first := cell.First; first < cell.End; {
 			from := first / block * block
-			end := min(from+siftedTogether, cell.End)
+			end := min(from+sketchesPerBound, cell.End)
 			if within, places := bound(), simd.Sequence[:end-first]; within == noLimit {
 				s.ids = append(s.ids[:0], places...)
 			} else {
@@ -137,16 +137,16 @@ func (v *sieve) sift(word int, deviations float64, bound func() float32, take fu
 }
 
 // deviations returns how far a scan trusts sketches.
-func (v *sieve) deviations() float64 {
+func (v *sketchScanner) deviations() float64 {
 	if v.s.req.Thorough {
-		return thoroughSiftDeviations
+		return thoroughSketchDeviations
 	}
-	return min(siftDeviations+v.s.caution()/2, thoroughSiftDeviations)
+	return min(sketchDeviations+v.s.extraDeviations()/2, thoroughSketchDeviations)
 }
 
-func (v *sieve) startScan(s *Searcher, src *source) {
+func (v *sketchScanner) startScan(s *Searcher, src *source) {
 	rows := s.view.Base.Rows
-	v.aim(s)
+	v.prepare(s)
 	v.skipped = simd.Sized(v.skipped, bitset.Words(rows))
 	clear(v.skipped)
 	if src.filter != nil {
@@ -158,7 +158,7 @@ func (v *sieve) startScan(s *Searcher, src *source) {
 
 // scan scores the rows that may lie within a bound, and that no earlier call has scored. It leaves them in the searcher's
 // rows and scores, and the nearest in its pool.
-func (v *sieve) scan(bound func() float32) error {
+func (v *sketchScanner) scan(bound func() float32) error {
 	s, deviations := v.s, v.deviations()
 	s.rows, s.scores = s.rows[:0], s.scores[:0]
 	copy(v.unread, v.words)
@@ -166,7 +166,7 @@ func (v *sieve) scan(bound func() float32) error {
 		if err := s.ctx.Err(); err != nil {
 			return err
 		}
-		v.sift(word, deviations, bound, func(rows []uint32) { v.take(0, rows) })
+		v.scanWord(word, deviations, bound, func(rows []uint32) { v.take(0, rows) })
 	}
 	for _, rows := range s.view.Base.Unsketched {
 		for first := rows[0]; first < rows[1]; first += chunk {
@@ -180,7 +180,7 @@ func (v *sieve) scan(bound func() float32) error {
 }
 
 // appendNear appends the rows of one of a tail's cells that may lie within a bound.
-func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word int, bound float32) []uint32 {
+func (v *sketchScanner) appendNear(dst []uint32, t *tail.Tail, word int, bound float32) []uint32 {
 	s, cell, size := v.s, t.Cells[word], sketch.Bytes(t.Vectors.Width, sketch.Block)
 	simd.Prefetch(t.Sketches, size, cell.Blocks)
 	s.scores = simd.Sized(s.scores, (len(cell.Blocks)+1)*sketch.Block)
@@ -195,7 +195,7 @@ func (v *sieve) appendNear(dst []uint32, t *tail.Tail, word int, bound float32) 
 }
 
 // take scores the rows at some places after first, but for those that are skipped.
-func (v *sieve) take(first uint32, places []uint32) {
+func (v *sketchScanner) take(first uint32, places []uint32) {
 	s := v.s
 	scored := len(s.rows)
 	for _, place := range places {

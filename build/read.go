@@ -12,8 +12,8 @@ import (
 	"github.com/cairn-search/cairn/kernels"
 )
 
-// survey is what one pass over the rows tells.
-type survey struct {
+// rowStats is what one pass over the rows tells.
+type rowStats struct {
 	shortest, longest float64 // norms
 	sample            [][]float32
 }
@@ -23,12 +23,12 @@ const (
 	// sampleValues bounds its memory, and sampleRows its length.
 	sampleValues = 4 << 20
 	sampleRows   = 16384
-	// surveyStep is larger than encodeStep because a row costs less here, and each run takes a lock.
-	surveyStep = 1024
+	// readStep is larger than encodeStep because a row costs less here, and each run takes a lock.
+	readStep = 1024
 )
 
-// survey checks and numbers the rows, chooses the type of the originals, and takes a sample.
-func (j *job) survey() (*survey, error) {
+// readRows checks and numbers the rows, chooses the type of the originals, and takes a sample.
+func (j *job) readRows() (*rowStats, error) {
 	if j.table.Len() > simd.MaxRows {
 		return nil, fmt.Errorf("%d rows: the limit for one snapshot is %d, so use more shards", j.table.Len(), simd.MaxRows)
 	}
@@ -45,12 +45,12 @@ func (j *job) survey() (*survey, error) {
 	j.data.Rows, j.data.Live = len(j.order), len(j.order)
 	j.data.Deletes = len(j.deleted)
 
-	s := &survey{shortest: math.Inf(1)}
+	s := &rowStats{shortest: math.Inf(1)}
 	var mu sync.Mutex
-	var misses space.Misses
-	err := j.ranges(len(j.order), surveyStep, func() func(int, int) error {
+	var lossy space.LossyKinds
+	err := j.ranges(len(j.order), readStep, func() func(int, int) error {
 		r := j.newReader()
-		var own space.Misses
+		var own space.LossyKinds
 		return func(low, high int) error {
 			shortest, longest := math.Inf(1), 0.0
 			for row := low; row < high; row++ {
@@ -66,7 +66,7 @@ func (j *job) survey() (*survey, error) {
 			defer mu.Unlock()
 			s.shortest = min(s.shortest, shortest)
 			s.longest = max(s.longest, longest)
-			misses |= own
+			lossy |= own
 			return nil
 		}
 	})
@@ -74,7 +74,7 @@ func (j *job) survey() (*survey, error) {
 		return nil, err
 	}
 	if !j.opts.Raw {
-		j.data.Kind = misses.Narrowest()
+		j.data.Kind = lossy.Narrowest()
 	}
 	s.sample = j.sample()
 	return s, nil
@@ -84,7 +84,7 @@ func sampleSize(dim int) int { return max(minNodes, min(sampleRows, sampleValues
 
 func (j *job) sample() (vectors [][]float32) {
 	r := j.newReader()
-	for _, row := range pick(len(j.order), sampleSize(j.schema.Dim), surveySeed) {
+	for _, row := range pick(len(j.order), sampleSize(j.schema.Dim), sampleSeed) {
 		vectors = append(vectors, append([]float32(nil), r.vector(row)...))
 	}
 	return vectors

@@ -9,54 +9,54 @@ import (
 // This file decides how much of a snapshot an update makes anew.
 
 const (
-	// The graph and the model are remade once they have taken this many times the rows that they were made from,
-	// or are down to one in shrunkTo of them. By then the lists are the wrong size for the rows.
+	// The graph and the model are remade once turnover times the rows that they were made from have been added,
+	// or the rows are down to one in shrunkTo of those. By then the lists are the wrong size for the rows.
 	turnover = 2
 	shrunkTo = 4
-	// They are also remade when one live row in so many is a misfit. Keys only start a walk, so they may fit
+	// They are also remade when one live row in so many has a high error. Keys only start a walk, so they may fit
 	// badly for long. But under a projection, such rows may lie along directions that the codes have dropped.
-	rowsPerMisfit, rowsPerProjectedMisfit = 3, 20
+	rowsPerHighError, rowsPerProjectedHighError = 3, 20
 	// Every search measures the rows that lie outside the range of the codes. It may be this many, and one more for
-	// every rowsPerMisplaced, which costs it a few percent.
-	alwaysMisplaced, rowsPerMisplaced = 16, 4000
-	// Calibration takes about a fifth of a full build, so it is repeated when the rows added and removed are
-	// one in rowsPerUncalibrated. A misfit counts misfitWeight times, since it shows that the data is changing.
+	// every rowsPerClipped, which costs it a few percent.
+	alwaysClipped, rowsPerClipped = 16, 4000
+	// Calibration scans the snapshot for every trial query, so it is repeated only when the rows added and removed are
+	// one in rowsPerUncalibrated. A high-error row counts highErrorWeight times: it shows that the data is changing.
 	rowsPerUncalibrated = 2
-	misfitWeight        = 3
+	highErrorWeight     = 3
 )
 
-// outgrown reports whether the counts alone call for a full build, given how many nodes stay and how many
+// needsFullBuild reports whether the counts alone call for a full build, given how many nodes stay and how many
 // rows there will be.
-func (u *update) outgrown(drift snapshot.Drift, nodes, live int) bool {
+func (u *update) needsFullBuild(drift snapshot.Drift, nodes, live int) bool {
 	added := len(u.order)
 	return nodes < minNodes ||
-		// Linking in a row, or mending around one, costs about what a row of a full build does.
+		// Linking in a row, or replacing the edges to one, costs about what a row of a full build does.
 		added+u.old.Nodes-nodes >= live*2/3 ||
 		drift.Added >= turnover*drift.Trained || live*shrunkTo <= drift.Trained ||
 		u.old.Rows+u.old.Deletes+u.table.Len() > simd.MaxRows ||
 		u.old.Model.Encoder.Geometry == kernels.Dot && u.old.Degree < 2*dotEdges
 }
 
-// fits adds the new rows' misfits to drift and to u.misplaced, and reports whether the model is still good enough.
-func (u *update) fits(rows []encoded, drift *snapshot.Drift, live int) bool {
+// modelFits adds the new high-error rows to drift and the clipped ones to u.clipped, and reports whether the model is still good enough.
+func (u *update) modelFits(rows []encoded, drift *snapshot.Drift, live int) bool {
 	model := u.old.Model
 	for _, row := range rows {
-		if row.unheld {
+		if row.unrankable {
 			return false
 		}
 		if row.clipped {
-			u.misplaced = append(u.misplaced, u.order[row.row])
+			u.clipped = append(u.clipped, u.order[row.row])
 		}
-		if row.error > model.MisfitError {
-			drift.Misfits++
-			drift.Uncalibrated += misfitWeight - 1
+		if row.error > model.MaxKeyError {
+			drift.HighErrorRows++
+			drift.Uncalibrated += highErrorWeight - 1
 		}
 	}
-	perMisfit := rowsPerMisfit
+	perHighError := rowsPerHighError
 	if model.Encoder.Projection != nil {
-		perMisfit = rowsPerProjectedMisfit
+		perHighError = rowsPerProjectedHighError
 	}
-	return drift.Misfits*perMisfit <= live && len(u.misplaced) <= alwaysMisplaced+live/rowsPerMisplaced
+	return drift.HighErrorRows*perHighError <= live && len(u.clipped) <= alwaysClipped+live/rowsPerClipped
 }
 
 // needsCalibration is also true of a snapshot that was calibrated by beam.

@@ -6,8 +6,8 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 )
 
-// ranked matches the rows that have certain ranks in a column.
-type ranked struct {
+// columnMatch matches the rows that have certain ranks in a column.
+type columnMatch struct {
 	stats
 	column
 	spans []span
@@ -15,7 +15,7 @@ type ranked struct {
 }
 
 // bind makes n, whose column is read, answer the condition c.
-func (n *ranked) bind(c *Filter) node {
+func (n *columnMatch) bind(c *Filter) node {
 	at := 0
 	for _, in := range c.keys {
 		lo := n.keys.search(at, in.lo)
@@ -33,7 +33,7 @@ func (n *ranked) bind(c *Filter) node {
 }
 
 // measure works out n.stats from the sizes of the spans, without visiting a row.
-func (n *ranked) measure() {
+func (n *columnMatch) measure() {
 	firstMember := n.keys.len()
 	if !n.dense() {
 		firstMember = n.keys.search(0, []byte{kindMember})
@@ -73,7 +73,7 @@ func (c *column) ranksOf(row uint32, yield func(rank int) bool) {
 	}
 }
 
-func (n *ranked) match(row uint32) (found bool) {
+func (n *columnMatch) match(row uint32) (found bool) {
 	if n.only != nil {
 		return n.only.has(row)
 	}
@@ -87,7 +87,7 @@ func (n *ranked) match(row uint32) (found bool) {
 	return found
 }
 
-func (n *ranked) hasRank(rank int) bool {
+func (n *columnMatch) hasRank(rank int) bool {
 	spans := n.spans
 	for len(spans) > 1 {
 		if half := len(spans) / 2; rank < spans[half].lo {
@@ -99,7 +99,7 @@ func (n *ranked) hasRank(rank int) bool {
 	return len(spans) == 1 && uint(rank-spans[0].lo) < uint(spans[0].hi-spans[0].lo)
 }
 
-func (n *ranked) list(dst []uint32) []uint32 {
+func (n *columnMatch) list(dst []uint32) []uint32 {
 	for _, s := range n.spans {
 		for p := n.posted(s); len(p) >= postingBytes; p = p[postingBytes:] {
 			dst = append(dst, binary.LittleEndian.Uint32(p))
@@ -114,7 +114,7 @@ func (n *ranked) list(dst []uint32) []uint32 {
 	return dst
 }
 
-func (n *ranked) fill(b bitset.Set) {
+func (n *columnMatch) fill(b bitset.Set) {
 	for _, s := range n.spans {
 		for p := n.posted(s); len(p) >= postingBytes; p = p[postingBytes:] {
 			b.Add(binary.LittleEndian.Uint32(p))
@@ -126,4 +126,30 @@ func (n *ranked) fill(b bitset.Set) {
 			}
 		}
 	}
+}
+
+// span is the positions from lo up to but not including hi, in a sorted sequence.
+type span struct{ lo, hi int }
+
+// addSpan extends sorted spans by one that lies after them.
+func addSpan(spans []span, lo, hi int) []span {
+	last := len(spans) - 1
+	switch {
+	case lo >= hi: // empty
+	case last >= 0 && spans[last].hi == lo:
+		spans[last].hi = hi
+	default:
+		spans = append(spans, span{lo, hi})
+	}
+	return spans
+}
+
+// complement returns the positions below n that are not in spans.
+func complement(spans []span, n int) (out []span) {
+	from := 0
+	for _, s := range spans {
+		out = addSpan(out, from, s.lo)
+		from = s.hi
+	}
+	return addSpan(out, from, n)
 }

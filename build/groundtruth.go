@@ -12,19 +12,19 @@ import (
 )
 
 const (
-	// pilotQueries is how many rows serve as queries. Each is measured against every row, so more would
+	// truthQueries is how many rows serve as queries. Each is measured against every row, so more would
 	// steady the choice of encoding at the price of a longer scan.
-	pilotQueries = 40
-	// pilotK is the k that encoders are judged at, which is a search's default.
-	pilotK = 10
-	// pilotDepth is how many true neighbours each query keeps. An encoder is tried on those alone, so this
-	// is the greatest depth that the pilot can see.
-	pilotDepth = 160
+	truthQueries = 40
+	// judgedK is the k that encoders are judged at, which is a search's default.
+	judgedK = 10
+	// truthDepth is how many true neighbours each query keeps. An encoder is tried on those alone, so this
+	// is the greatest depth that can be measured.
+	truthDepth = 160
 
-	// The scan takes rows in blocks of about pilotBlockValues values, which stay in the cache for all the
-	// queries, but of at least pilotBlockRows, since each block ends by taking a lock.
-	pilotBlockValues = 1 << 15
-	pilotBlockRows   = 16
+	// The scan takes rows in blocks of about truthBlockValues values, which stay in the cache for all the
+	// queries, but of at least truthBlockRows, since each block ends by taking a lock.
+	truthBlockValues = 1 << 15
+	truthBlockRows   = 16
 )
 
 // triedOverlaps are the values of space.Encoder.Overlap that a projection is tried with.
@@ -38,24 +38,24 @@ func nearest(list []search.Found, n int) []search.Found {
 	return list[:min(n, len(list))]
 }
 
-// pilot is a few rows with their true neighbours among all rows, to judge encoders by. Neighbours
+// groundTruth is a few rows with their true neighbours among all rows, to judge encoders by. Neighbours
 // within a sample would lie farther apart, and flatter every encoder.
-type pilot struct {
+type groundTruth struct {
 	job        *job
 	queries    [][]float32
 	neighbours [][]search.Found
 }
 
-func (j *job) newPilot() (*pilot, error) {
-	rows := pick(j.data.Rows, pilotQueries, pilotSeed)
-	p := &pilot{job: j, neighbours: make([][]search.Found, len(rows))}
+func (j *job) newGroundTruth() (*groundTruth, error) {
+	rows := pick(j.data.Rows, truthQueries, truthSeed)
+	p := &groundTruth{job: j, neighbours: make([][]search.Found, len(rows))}
 	for _, row := range rows {
 		p.queries = append(p.queries, j.newReader().vector(row))
 	}
 	var mu sync.Mutex
-	// A row beyond a query's limit cannot be among its pilotDepth nearest.
+	// A row beyond a query's limit cannot be among its truthDepth nearest.
 	limits := slices.Repeat([]float64{math.Inf(1)}, len(rows))
-	step := max(pilotBlockRows, pilotBlockValues/j.schema.Dim)
+	step := max(truthBlockRows, truthBlockValues/j.schema.Dim)
 	err := j.ranges(j.data.Rows, step, func() func(int, int) error {
 		r := j.newReader()
 		dists := make([]float64, step*len(rows))
@@ -77,9 +77,9 @@ func (j *job) newPilot() (*pilot, error) {
 					}
 				}
 				// Letting a list double before it is cut back keeps the sorts few.
-				if len(list) > 2*pilotDepth {
-					list = nearest(list, pilotDepth)
-					limits[q] = list[pilotDepth-1].Distance
+				if len(list) > 2*truthDepth {
+					list = nearest(list, truthDepth)
+					limits[q] = list[truthDepth-1].Distance
 				}
 				p.neighbours[q] = list
 			}
@@ -87,23 +87,23 @@ func (j *job) newPilot() (*pilot, error) {
 		}
 	})
 	for q, list := range p.neighbours {
-		p.neighbours[q] = nearest(list, pilotDepth)
+		p.neighbours[q] = nearest(list, truthDepth)
 	}
 	return p, err
 }
 
-// measure returns how deep in e's order the true nearest rows lie. For a projection it also sets the
+// depthOf returns how deep in e's order the true nearest rows lie, on average. For a projection it also sets the
 // overlap that makes this least.
-func (p *pilot) measure(e *space.Encoder) float64 {
+func (p *groundTruth) depthOf(e *space.Encoder) float64 {
 	overlaps := []float32{0}
 	if e.Projection != nil {
 		overlaps = triedOverlaps
 	}
 	var point space.Point
 	r := p.job.newReader()
-	scores := make([]float32, pilotDepth)
+	scores := make([]float32, truthDepth)
 	vectors := e.Vectors()
-	vectors.Data = make([]byte, pilotDepth*vectors.Stride())
+	vectors.Data = make([]byte, truthDepth*vectors.Stride())
 	totals := make([]int, len(overlaps))
 	for q, query := range p.queries {
 		list := p.neighbours[q]
@@ -113,15 +113,15 @@ func (p *pilot) measure(e *space.Encoder) float64 {
 		for o, overlap := range overlaps {
 			e.Overlap = overlap
 			if !e.Query(&point, query, kernels.SquaredNorm(query)) {
-				totals[o] += pilotDepth
+				totals[o] += truthDepth
 				continue
 			}
 			vectors.Score(e.Geometry, &point, nil, scores)
 			// The depth is the true nearest, and every truly farther row that e puts before one of them.
-			worst := slices.Max(scores[:pilotK])
-			totals[o] += pilotK
+			worst := slices.Max(scores[:judgedK])
+			totals[o] += judgedK
 			for i, n := range list {
-				if scores[i] <= worst && n.Distance > list[pilotK-1].Distance {
+				if scores[i] <= worst && n.Distance > list[judgedK-1].Distance {
 					totals[o]++
 				}
 			}

@@ -8,8 +8,8 @@ import (
 	"github.com/cairn-search/cairn/internal/spill"
 )
 
-// damaged returns the nodes in the graph that have an edge to one that is not.
-func (j *job) damaged() (nodes []uint32) {
+// withLostEdges returns the nodes in the graph that have an edge to one that is not.
+func (j *job) withLostEdges() (nodes []uint32) {
 	g := &j.data.Graph
 	for node := range uint32(g.Len()) {
 		if j.absent.Has(node) {
@@ -25,12 +25,12 @@ func (j *job) damaged() (nodes []uint32) {
 	return nodes
 }
 
-// mend replaces the edges that lead from some nodes to absent ones, until a list has mendedTo. Of other nodes'
+// replaceLostEdges replaces the edges that lead from some nodes to absent ones, until a list has refilledTo. Of other nodes'
 // lists it reads only those of absent ones, which do not change, so the result does not depend on the order of
 // the work.
 //
 // It returns the nodes that have still lost most of their edges, as where a whole cluster has gone.
-func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
+func (j *job) replaceLostEdges(nodes []uint32, refilledTo int) (stranded []uint32, _ error) {
 	g, lostMost := &j.data.Graph, spill.Make[bool](j.arena, len(nodes))
 	err := eachWith(j, len(nodes), nodeStep, j.newLinker, func(l *linker, i int) {
 		node := nodes[i]
@@ -43,10 +43,10 @@ func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
 			}
 		}
 		for _, edge := range l.lost {
-			if len(l.own) >= mendedTo {
+			if len(l.own) >= refilledTo {
 				break
 			}
-			if other, ok := l.standIn(node, edge); ok {
+			if other, ok := l.replacementFor(node, edge); ok {
 				l.own = append(l.own, other)
 			}
 		}
@@ -61,8 +61,8 @@ func (j *job) mend(nodes []uint32, mendedTo int) (stranded []uint32, _ error) {
 	return stranded, err
 }
 
-// standIn picks, from the neighbours of a lost node, the one to take its place in a node's list, l.own.
-func (l *linker) standIn(node, lost uint32) (uint32, bool) {
+// replacementFor picks, from the neighbours of a lost node, the one to take its place in a node's list, l.own.
+func (l *linker) replacementFor(node, lost uint32) (uint32, bool) {
 	links, ids := &l.job.links, append(l.neighboursBut(lost, node), lost)
 	l.dists = simd.Sized(l.dists, len(ids))
 	links.Load(&l.point, node)
