@@ -105,30 +105,27 @@ func (j *job) chooseDegree() int {
 // addReverseEdges adds the reverse of each edge, and prunes the lists that this overfills.
 func (j *job) addReverseEdges() error {
 	g, nodes := &j.data.Graph, uint32(j.data.Nodes)
-	ends := spill.Make[int](j.arena, int(nodes)+1)
-	defer spill.Free(j.arena, ends)
+	// A counting sort of the edges by their ends. Counting at to+2 and filling at to+1 leaves starts[to] as the first.
+	starts := spill.Make[int](j.arena, int(nodes)+2)
+	defer spill.Free(j.arena, starts)
 	for node := range nodes {
 		for _, to := range g.Neighbours(node) {
-			ends[to+1]++
+			starts[to+2]++
 		}
 	}
 	for node := range nodes {
-		ends[node+1] += ends[node]
+		starts[node+2] += starts[node+1]
 	}
-	from := spill.Make[uint32](j.arena, ends[nodes])
+	from := spill.Make[uint32](j.arena, starts[nodes+1])
 	defer spill.Free(j.arena, from)
 	for node := range nodes {
 		for _, to := range g.Neighbours(node) {
-			from[ends[to]] = node
-			ends[to]++
+			from[starts[to+1]] = node
+			starts[to+1]++
 		}
 	}
 	return eachWith(j, int(nodes), nodeStep, j.newLinker, func(l *linker, i int) {
-		node, start := uint32(i), 0
-		if i > 0 {
-			start = ends[i-1]
-		}
-		g.Set(node, l.withEdgesTo(node, from[start:ends[i]], g.Degree))
+		g.Set(uint32(i), l.withEdgesTo(uint32(i), from[starts[i]:starts[i+1]], g.Degree))
 	})
 }
 

@@ -12,14 +12,8 @@ import (
 func (j *job) withLostEdges() (nodes []uint32) {
 	g := &j.data.Graph
 	for node := range uint32(g.Len()) {
-		if j.absent.Has(node) {
-			continue
-		}
-		for _, edge := range g.Places(node) {
-			if j.absent.Has(edge) {
-				nodes = spill.Append(j.arena, nodes, node)
-				break
-			}
+		if !j.absent.Has(node) && slices.ContainsFunc(g.Places(node), func(edge uint32) bool { return j.absent.Has(edge) }) {
+			nodes = spill.Append(j.arena, nodes, node)
 		}
 	}
 	return nodes
@@ -62,29 +56,19 @@ func (j *job) replaceLostEdges(nodes []uint32, refilledTo int) (stranded []uint3
 }
 
 // replacementFor picks, from the neighbours of a lost node, the one to take its place in a node's list, l.own.
-func (l *linker) replacementFor(node, lost uint32) (uint32, bool) {
+func (l *linker) replacementFor(node, lost uint32) (replacement uint32, ok bool) {
 	links, ids := &l.job.links, append(l.neighboursBut(lost, node), lost)
 	l.dists = simd.Sized(l.dists, len(ids))
 	links.Load(&l.point, node)
 	links.Score(l.metric, &l.point, ids, l.dists)
 	// An edge that led out of a tight group must not give way to one that stays inside.
-	nearest := l.dists[len(ids)-1] / l.gap
-	l.dists = l.dists[:len(ids)-1]
-	for i, d := range l.dists {
-		if d < nearest {
-			l.dists[i] = far
+	least, best := l.dists[len(ids)-1]/l.gap, far
+	for i, id := range ids[:len(ids)-1] {
+		if d := l.dists[i]; d >= least && d < best && !slices.Contains(l.own, id) {
+			replacement, best = id, d
 		}
 	}
-	for range l.dists {
-		best := simd.Lowest(l.dists)
-		if l.dists[best] == far {
-			break
-		} else if !slices.Contains(l.own, ids[best]) {
-			return ids[best], true
-		}
-		l.dists[best] = far
-	}
-	return 0, false
+	return replacement, best != far
 }
 
 // far is a distance that no pool takes.
