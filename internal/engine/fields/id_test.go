@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 type idList []string
@@ -31,7 +33,9 @@ func TestRowsByID(t *testing.T) {
 	}
 	ids := slices.Clone(want)
 	rng.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
-	for i, row := range (&Set{IDs: ids, rows: len(ids)}).RowsByID() {
+	set := must.Get(Open(nil, len(ids), nil))
+	set.IDs = ids
+	for i, row := range set.RowsByID() {
 		if ids[row] != want[i] {
 			t.Fatalf("id %d is %q, want %q", i, ids[row], want[i])
 		}
