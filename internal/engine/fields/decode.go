@@ -63,17 +63,6 @@ func wanted(names []string, field []byte, hasMembers bool) bool {
 	})
 }
 
-// InFormat1 reports whether the programs of format 1 can read a row's fields.
-func InFormat1(b []byte) bool {
-	const limit = 64 << 10
-	for s := (scanner{rest: b}); s.next(); {
-		if s.tag == tagList {
-			return false
-		}
-	}
-	return len(b) <= limit
-}
-
 // scanner steps through the fields of one encoded row, or the members of an object, checking them as it goes.
 type scanner struct {
 	rest    []byte
