@@ -10,7 +10,7 @@ import pytest
 from cairnbench import report, runbook
 from cairnbench.compare import Entry
 from cairnbench.curve import Point, efforts, qps_at, sweep
-from cairnbench.dataset import BenchError, exact_neighbours, read_vecs, write_vecs
+from cairnbench.dataset import BenchError, exact_neighbours, read_vecs, recall_of, write_vecs
 from cairnbench.makers import from_download
 
 
@@ -27,7 +27,7 @@ def test_throughput_at_a_recall() -> None:
 
 
 def test_throughput_agrees_with_cairn_bench() -> None:
-    table = Path(__file__).parents[1] / "internal/cli/bench/testdata/qps_at.json"
+    table = Path(__file__).parents[1] / "internal/benchkit/testdata/qps_at.json"
     cases = json.loads(table.read_text())
     assert cases
     for case in cases:
@@ -45,6 +45,12 @@ def test_a_sweep_stops_when_effort_is_wasted() -> None:
     last = {p["variant"]: p["effort"] for p in sweep(measure, ["lossy", "full"], ladder, 1)}
     assert last == {"lossy": 80, "full": 320}
     assert sweep(measure, ["full"], ladder, min_qps=30_000)[-1]["effort"] == 40
+
+
+def test_recall_counts_each_true_id_once() -> None:
+    truth = np.array([[1, 2], [3, 4]])
+    assert recall_of(np.array([[2, 1], [3, 3]]), truth) == 0.75
+    assert recall_of([[1], [], [2, 9], [4, 3]], truth) == 0.5
 
 
 def test_ratios() -> None:

@@ -83,8 +83,9 @@ func Unit(v []float32) []float32 {
 	for _, x := range v {
 		squares += float64(x) * float64(x)
 	}
+	length := float32(math.Sqrt(squares))
 	for d := range v {
-		v[d] /= float32(math.Sqrt(squares))
+		v[d] /= length
 	}
 	return v
 }

@@ -1,16 +1,17 @@
 package bench
 
 import (
-	"io"
+	"context"
 	"runtime"
 
-	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/build"
+	"github.com/cairn-search/cairn/internal/benchkit"
 )
 
 // batchSize is what a pipeline might gather in a few milliseconds.
 const batchSize = 100
 
-type batchReport struct {
+type batchResult struct {
 	Ways []way `json:"ways"`
 }
 
@@ -18,29 +19,31 @@ type batchReport struct {
 type way struct {
 	Batch   int `json:"batch"`
 	Threads int `json:"threads"`
-	point
+	benchkit.Point
 }
 
 // batches compares single searches with batches, at the default target.
-func (s *session) batches() (report, error) {
-	b, w, err := s.openDefault()
+func (s *session) batches(ctx context.Context) (result, error) {
+	_, searches, err := s.openAll(ctx, "", build.Options{})
 	if err != nil {
 		return nil, err
 	}
-	single := run{x: b.Index, w: w, q: index.Query{K: index.DefaultK}}
-	r := batchReport{Ways: []way{{Batch: 1, Threads: 1}, {Batch: batchSize, Threads: 1}, {Batch: batchSize, Threads: runtime.GOMAXPROCS(0)}}}
-	var runs []run
-	for i, way := range r.Ways {
-		c := single
-		c.w.batch, c.q.Threads, c.result = way.Batch, way.Threads, &r.Ways[i].point
-		runs = append(runs, c)
+	r := batchResult{Ways: []way{{Batch: 1, Threads: 1}, {Batch: batchSize, Threads: 1}, {Batch: batchSize, Threads: runtime.GOMAXPROCS(0)}}}
+	var all []benchkit.Searches
+	for _, way := range r.Ways {
+		searches.Batch, searches.Query.Threads = way.Batch, way.Threads
+		all = append(all, searches)
 	}
-	return r, s.measureInTurns(runs)
+	points, err := benchkit.Compare(ctx, all...)
+	for i, p := range points {
+		r.Ways[i].Point = p
+	}
+	return r, err
 }
 
-func (r batchReport) print(w io.Writer) {
-	printf(w, "BATCH\tTHREADS\tRECALL@10\tQUERIES/S\tOVER SINGLE\n")
+func (r batchResult) print(out benchkit.Report) {
+	out.Line("BATCH\tTHREADS\tRECALL@10\tQUERIES/S\tOVER SINGLE")
 	for _, way := range r.Ways {
-		printf(w, "%d\t%d\t%.4f\t%.0f\t%.2f\n", way.Batch, way.Threads, way.Recall, way.QPS, way.QPS/r.Ways[0].QPS)
+		out.Line("%d\t%d\t%.4f\t%.0f\t%.2f", way.Batch, way.Threads, way.Recall, way.QPS, way.QPS/r.Ways[0].QPS)
 	}
 }

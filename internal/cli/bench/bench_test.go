@@ -11,28 +11,23 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/benchkit"
 	"github.com/cairn-search/cairn/internal/synth"
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // publicSet writes a small set under the names that SIFT1M unpacks to.
 func publicSet(t *testing.T) string {
 	dir, source := t.TempDir(), synth.New(8, 1)
 	base, queries := source.Take(1300), source.Take(30)
-	x, err := index.New(index.Schema{Dim: 8}, nil)
-	if err != nil {
-		t.Fatal(err)
+	rows := benchkit.Rows{Count: len(base), VectorOf: func(row int, _ []float32) []float32 { return base[row] }}
+	var answers [][]int32
+	for _, truth := range must.Get(benchkit.Scan(t.Context(), index.Schema{Dim: 8}, rows, queries, nil)) {
+		answers = append(answers, truth.Rows)
 	}
-	rows := make([]index.Row, len(base))
-	for i, v := range base {
-		rows[i] = table{}.Row(i)
-		rows[i].Vector = v
-	}
-	applyErr := x.Apply(rows)
-	w, err := (&session{ctx: t.Context()}).scanned(x, queries, index.Query{K: 100})
-	if err := errors.Join(applyErr, err, writeVecs(filepath.Join(dir, "sift_base.fvecs"), base),
-		writeVecs(filepath.Join(dir, "sift_query.fvecs"), queries), writeVecs(filepath.Join(dir, "sift_groundtruth.ivecs"), w.truth)); err != nil {
-		t.Fatal(err)
-	}
+	must.OK(t, benchkit.WriteVecs(filepath.Join(dir, "sift_base.fvecs"), base))
+	must.OK(t, benchkit.WriteVecs(filepath.Join(dir, "sift_query.fvecs"), queries))
+	must.OK(t, benchkit.WriteVecs(filepath.Join(dir, "sift_groundtruth.ivecs"), answers))
 	return dir
 }
 
@@ -48,7 +43,7 @@ func TestEveryModeReportsTrueRecall(t *testing.T) {
 		var report map[string]json.RawMessage
 		var items []struct {
 			Recall, QPS float64
-			Points      []point
+			Points      []benchkit.Point
 		}
 		if err := errors.Join(json.Unmarshal(out.Bytes(), &report), json.Unmarshal(report[key], &items)); err != nil || len(items) == 0 {
 			t.Fatalf("%s: %v in %s", key, err, &out)

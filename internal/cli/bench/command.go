@@ -7,7 +7,9 @@ import (
 	"encoding/json"
 	"io"
 	"os"
-	"text/tabwriter"
+
+	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/benchkit"
 )
 
 // Command holds the flags of `cairn bench`.
@@ -28,36 +30,32 @@ type Command struct {
 	Batches    bool   `xor:"mode" help:"Measure batches of 100 beside single searches, on one thread and on all."`
 }
 
-// report is what one mode measured.
-type report interface {
-	print(w io.Writer)
+// result is what one mode measured. As JSON, it is what --json prints.
+type result interface {
+	print(out benchkit.Report)
 }
 
 // session is one run of the command.
 type session struct {
 	*Command
-	*dataset
-	ctx      context.Context
-	log      io.Writer
-	scratch  string
-	cleanups []func() error
+	set       *benchkit.Set
+	log       io.Writer
+	scratch   string
+	snapshots []*index.Snapshot
 }
 
 // Run measures, and prints results to stdout and progress to stderr.
-func (c *Command) Run(ctx context.Context, stdout, stderr io.Writer) (err error) {
-	s := &session{Command: c, ctx: ctx, log: stderr}
-	defer func() {
-		for _, cleanup := range s.cleanups {
-			_ = cleanup() // the results stand without it
-		}
-	}()
+func (c *Command) Run(ctx context.Context, stdout, stderr io.Writer) error {
+	set, err := benchkit.Open(c.Dir, c.Rows, c.Queries)
+	if err != nil {
+		return err
+	}
+	defer set.Close()
+	s := &session{Command: c, set: set, log: stderr}
 	if s.scratch, err = os.MkdirTemp("", "cairn-bench-"); err != nil {
 		return err
 	}
-	s.cleanups = append(s.cleanups, func() error { return os.RemoveAll(s.scratch) })
-	if err := s.load(); err != nil {
-		return err
-	}
+	defer s.close()
 	mode := s.sweepBeams
 	switch {
 	case c.Paper:
@@ -71,14 +69,22 @@ func (c *Command) Run(ctx context.Context, stdout, stderr io.Writer) (err error)
 	case c.Batches:
 		mode = s.batches
 	}
-	r, err := mode()
+	r, err := mode(ctx)
 	if err != nil {
 		return err
 	}
 	if c.JSON {
 		return json.NewEncoder(stdout).Encode(r)
 	}
-	table := tabwriter.NewWriter(stdout, 0, 0, 2, ' ', 0)
-	r.print(table)
-	return table.Flush()
+	out := benchkit.NewReport(stdout)
+	r.print(out)
+	return out.Flush()
+}
+
+// close ignores failures, since the results stand without it.
+func (s *session) close() {
+	for _, snapshot := range s.snapshots {
+		_ = snapshot.Close()
+	}
+	_ = os.RemoveAll(s.scratch)
 }

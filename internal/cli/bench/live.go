@@ -1,116 +1,94 @@
 package bench
 
 import (
-	"io"
+	"cmp"
+	"context"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/benchkit"
 )
 
-type liveReport struct {
+type liveResult struct {
 	States []state `json:"states"`
 }
 
 type state struct {
 	Name string `json:"name"`
-	point
+	benchkit.Point
 }
 
 // live measures the default recall target on a clean snapshot, with a tail, and with deleted rows.
-func (s *session) live() (report, error) {
-	clean, w, err := s.openDefault()
+func (s *session) live(ctx context.Context) (result, error) {
+	b, clean, err := s.openAll(ctx, "", build.Options{})
 	if err != nil {
 		return nil, err
 	}
-	n := s.base.len()
-	withTail, err := s.open("-older", table{vecs: s.base.first(n - n/10)}, build.Options{})
+	withTail, tailErr := s.withTail(ctx, clean)
+	thinned, deleteErr := s.withDeletes(ctx, b.snapshot, clean)
+	if err := cmp.Or(tailErr, deleteErr); err != nil {
+		return nil, err
+	}
+	p, err := benchkit.Compare(ctx, clean, withTail, thinned)
 	if err != nil {
 		return nil, err
 	}
-	var newer, deletes []index.Row
-	for i := n - n/10; i < n; i++ {
-		newer = append(newer, index.Row{ID: strconv.Itoa(i), Vector: s.base.row(i)})
-	}
-	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(n)[:n*3/10] {
-		deletes = append(deletes, index.Row{ID: strconv.Itoa(i), Kind: index.Delete})
-	}
-	thinned, err := index.New(s.schema, clean.snapshot)
-	if err != nil {
-		return nil, err
-	}
-	if err := withTail.Apply(newer); err != nil {
-		return nil, err
-	}
-	if err := thinned.Apply(deletes); err != nil {
-		return nil, err
-	}
-	remaining, err := s.without(thinned, w)
-	if err != nil {
-		return nil, err
-	}
-	r := liveReport{States: []state{{Name: "clean"}, {Name: "10% in the tail"}, {Name: "30% deleted"}}}
-	var runs []run
-	for i, c := range []run{{x: clean.Index, w: w}, {x: withTail.Index, w: w}, {x: thinned, w: remaining}} {
-		c.q = index.Query{K: index.DefaultK}
-		c.result = &r.States[i].point
-		runs = append(runs, c)
-	}
-	return r, s.measureInTurns(runs)
+	return liveResult{[]state{{"clean", p[0]}, {"10% in the tail", p[1]}, {"30% deleted", p[2]}}}, nil
 }
 
-// run is searches whose speed is to be compared with others'.
-type run struct {
-	x      *index.Index
-	w      workload
-	q      index.Query
-	result *point
-}
-
-// measureInTurns gives each run its best of several passes. They take turns, so that a slow spell of the machine
-// falls on all alike.
-func (s *session) measureInTurns(runs []run) error {
-	const turns = 7
-	for range turns {
-		for _, r := range runs {
-			results := make([][]index.Hit, len(r.w.queries))
-			took, err := s.pass(r.x, r.w, r.q, results)
-			if err != nil {
-				return err
-			}
-			r.result.QPS = max(r.result.QPS, float64(len(results))/took.Seconds())
-			r.result.Recall, _ = r.w.score(results, r.q.K)
-		}
+// withTail moves the searches to an index whose last tenth of the rows is newer than its snapshot.
+func (s *session) withTail(ctx context.Context, searches benchkit.Searches) (benchkit.Searches, error) {
+	older := s.set.Rows()
+	older.Count -= older.Count / 10
+	b, err := s.open(ctx, "-older", older, build.Options{})
+	if err != nil {
+		return searches, err
 	}
-	return nil
+	var newer []index.Row
+	for i := older.Count; i < s.set.Base.Len(); i++ {
+		newer = append(newer, index.Row{ID: strconv.Itoa(i), Vector: s.set.Base.At(i)})
+	}
+	searches.Index = b.Index
+	return searches, b.Apply(newer)
 }
 
-// without strikes from a workload's answers the rows that x no longer has.
-func (s *session) without(x *index.Index, w workload) (workload, error) {
-	out := workload{queries: w.queries}
-	for i, truth := range w.truth {
-		var left []int32
-		for _, n := range truth {
-			if _, ok, _ := x.Lookup(strconv.Itoa(int(n))); ok && len(left) < index.DefaultK {
-				left = append(left, n)
-			}
-		}
+// withDeletes moves the searches to an index from which three rows in ten have been deleted.
+func (s *session) withDeletes(ctx context.Context, snapshot *index.Snapshot, searches benchkit.Searches) (_ benchkit.Searches, err error) {
+	if searches.Index, err = index.New(s.set.Schema, snapshot); err != nil {
+		return searches, err
+	}
+	n := s.set.Base.Len()
+	var deletes []index.Row
+	deleted := map[int32]bool{}
+	for _, row := range rand.New(rand.NewPCG(1, 1)).Perm(n)[:n*3/10] {
+		deletes = append(deletes, index.Row{ID: strconv.Itoa(row), Kind: index.Delete})
+		deleted[int32(row)] = true
+	}
+	if err := searches.Index.Apply(deletes); err != nil {
+		return searches, err
+	}
+	// What is left of a query's truth is nearly always enough, which saves a scan.
+	searches.Truth = slices.Clone(searches.Truth)
+	for i, truth := range searches.Truth {
+		left := slices.DeleteFunc(slices.Clone(truth.Rows), func(row int32) bool { return deleted[row] })
+		searches.Truth[i] = benchkit.Truth{Rows: left}
 		if len(left) < index.DefaultK {
-			exact, err := s.scanned(x, w.queries[i:i+1], index.Query{})
+			exact, err := exactly(ctx, benchkit.Searches{Index: searches.Index, Queries: searches.Queries[i : i+1]})
 			if err != nil {
-				return out, err
+				return searches, err
 			}
-			left = exact.truth[0]
+			searches.Truth[i] = exact[0]
 		}
-		out.truth = append(out.truth, left)
 	}
-	return out, nil
+	return searches, nil
 }
 
-func (r liveReport) print(w io.Writer) {
-	printf(w, "STATE\tRECALL@10\tQUERIES/S\tOF CLEAN\n")
+func (r liveResult) print(out benchkit.Report) {
+	out.Line("STATE\tRECALL@10\tQUERIES/S\tOF CLEAN")
 	for _, s := range r.States {
-		printf(w, "%s\t%.4f\t%.0f\t%.2f\n", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS)
+		out.Line("%s\t%.4f\t%.0f\t%.2f", s.Name, s.Recall, s.QPS, s.QPS/r.States[0].QPS)
 	}
 }

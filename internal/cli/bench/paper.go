@@ -2,11 +2,12 @@ package bench
 
 import (
 	"cmp"
+	"context"
 	"fmt"
-	"io"
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/benchkit"
 )
 
 const (
@@ -15,7 +16,7 @@ const (
 	lastPaperBeam     = 700
 )
 
-type paperReport struct {
+type paperResult struct {
 	BuildSeconds float64  `json:"build_seconds"`
 	Methods      []method `json:"methods"`
 }
@@ -23,34 +24,32 @@ type paperReport struct {
 type method struct {
 	Name string `json:"name"`
 	// Memory is what the method needs, as a multiple of the float32 data.
-	Memory float64 `json:"memory_ratio"`
-	Points []point `json:"points"`
+	Memory float64          `json:"memory_ratio"`
+	Points []benchkit.Point `json:"points"`
 }
 
-func (s *session) paper() (report, error) {
+func (s *session) paper(ctx context.Context) (result, error) {
 	neighbours := 30
-	if s.schema.Dim > 512 {
+	if s.set.Dim > 512 {
 		neighbours = 50
 	}
 	opts := build.Paper(cmp.Or(s.Neighbours, neighbours))
 	if s.Words != nil {
 		opts.Words = s.Words
 	}
-	b, err := s.open(fmt.Sprintf("-paper-%d-%v", opts.Degree, opts.Words), table{vecs: s.base}, opts)
+	s.set.Queries = s.set.Queries[:min(len(s.set.Queries), cmp.Or(s.Queries, paperQueries))]
+	b, searches, err := s.openAll(ctx, fmt.Sprintf("-paper-%d-%v", opts.Degree, opts.Words), opts)
 	if err != nil {
 		return nil, err
 	}
-	s.queries = s.queries[:min(len(s.queries), cmp.Or(s.Queries, paperQueries))]
-	w, err := s.workload(b.Index)
+	exhaustive := searches
+	exhaustive.Queries, exhaustive.Query = searches.Queries[:min(exhaustiveQueries, len(searches.Queries))], index.Query{K: 1, Exact: true}
+	scan, err := exhaustive.Measure(ctx)
 	if err != nil {
 		return nil, err
 	}
-	scan, err := s.measure(b.Index, workload{queries: w.queries[:min(exhaustiveQueries, len(w.queries))], truth: w.truth}, index.Query{K: 1, Exact: true})
-	if err != nil {
-		return nil, err
-	}
-	r := paperReport{BuildSeconds: b.seconds, Methods: []method{{"Exhaustive", 1, []point{scan}}}}
-	graphOnly := 1 + float64(opts.Degree)/float64(s.schema.Dim)
+	r := paperResult{BuildSeconds: b.seconds, Methods: []method{{"Exhaustive", 1, []benchkit.Point{scan}}}}
+	graphOnly := 1 + float64(opts.Degree)/float64(s.set.Dim)
 	one, all := func(int) int { return 1 }, func(beam int) int { return beam }
 	for _, m := range []struct {
 		name   string
@@ -60,9 +59,12 @@ func (s *session) paper() (report, error) {
 	}{
 		{"GNNS", graphOnly, true, one},
 		{"E-GNNS", graphOnly, true, all},
-		{"IVF+E-GNNS", float64(b.snapshot.Info().WalkBytes) / float64(s.dataBytes()), false, all},
+		{"IVF+E-GNNS", float64(b.snapshot.Info().WalkBytes) / float64(s.set.FloatBytes()), false, all},
 	} {
-		points, err := s.sweep(b.Index, w, index.Query{K: 1, RandomSeeds: m.random}, m.expand, 0.99, lastPaperBeam)
+		points, err := sweep(ctx, 1, lastPaperBeam, 0.99, func(beam int) benchkit.Searches {
+			searches.Query = index.Query{K: 1, Beam: beam, Expand: m.expand(beam), RandomSeeds: m.random}
+			return searches
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -71,11 +73,11 @@ func (s *session) paper() (report, error) {
 	return r, nil
 }
 
-func (r paperReport) print(w io.Writer) {
-	printf(w, "METHOD\tMEMORY\tBEAM\tRECALL@1\tMS A QUERY\n")
+func (r paperResult) print(out benchkit.Report) {
+	out.Line("METHOD\tMEMORY\tBEAM\tRECALL@1\tMS A QUERY")
 	for _, m := range r.Methods {
 		for _, p := range m.Points {
-			printf(w, "%s\t%.3f×\t%d\t%.3f\t%.3f\n", m.Name, m.Memory, p.Beam, p.Recall, 1000/p.QPS)
+			out.Line("%s\t%.3f×\t%d\t%.3f\t%.3f", m.Name, m.Memory, p.Beam, p.Recall, 1000/p.QPS)
 		}
 	}
 }

@@ -1,12 +1,15 @@
 package bench
 
 import (
-	"io"
+	"context"
+	"errors"
 
+	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/benchkit"
 )
 
-type targetReport struct {
+type targetResult struct {
 	Targets []target `json:"targets"`
 	// Overhead is the time at the default k and recall, over that of the cheapest beam that gets there.
 	Overhead float64 `json:"overhead"`
@@ -15,44 +18,46 @@ type targetReport struct {
 type target struct {
 	K      int     `json:"k"`
 	Target float64 `json:"target"`
-	point
+	benchkit.Point
 }
 
-func (s *session) targets() (report, error) {
-	b, w, err := s.openDefault()
+func (s *session) targets(ctx context.Context) (result, error) {
+	b, searches, err := s.openAll(ctx, "", build.Options{})
 	if err != nil {
 		return nil, err
 	}
-	var r targetReport
+	var r targetResult
 	for _, c := range b.snapshot.Info().Calibration {
-		if c.K > len(w.truth[0]) {
+		if c.K > len(searches.Truth[0].Rows) {
 			continue
 		}
-		p, err := s.measure(b.Index, w, index.Query{K: c.K, Recall: c.Recall})
+		byTarget := searches
+		byTarget.Query = index.Query{K: c.K, Recall: c.Recall}
+		p, err := byTarget.Measure(ctx)
 		if err != nil {
 			return nil, err
 		}
 		p.Beam = c.Beam
 		r.Targets = append(r.Targets, target{c.K, c.Recall, p})
 	}
-	for beam := index.DefaultK; beam <= lastBeam; beam += 1 + beam/50 {
-		cheapest, err := s.measure(b.Index, w, index.Query{K: index.DefaultK, Beam: beam})
-		if err != nil {
-			return nil, err
-		}
-		if cheapest.Recall >= index.DefaultRecall {
-			calibrated, err := s.measure(b.Index, w, index.Query{K: index.DefaultK})
-			r.Overhead = cheapest.QPS / calibrated.QPS
-			return r, err
-		}
+	_, cheapest, err := searches.BracketBeam(ctx)
+	if errors.Is(err, benchkit.ErrOutOfReach) {
+		return r, nil // as when many rows tie. The targets' figures stand
+	} else if err != nil {
+		return nil, err
 	}
+	points, err := benchkit.Compare(ctx, searches.WithBeam(cheapest), searches)
+	if err != nil {
+		return nil, err
+	}
+	r.Overhead = points[0].QPS / points[1].QPS
 	return r, nil
 }
 
-func (r targetReport) print(w io.Writer) {
-	printf(w, "K\tTARGET\tBEAM\tRECALL\tQUERIES/S\n")
+func (r targetResult) print(out benchkit.Report) {
+	out.Line("K\tTARGET\tBEAM\tRECALL\tQUERIES/S")
 	for _, t := range r.Targets {
-		printf(w, "%d\t%g\t%d\t%.4f\t%.0f\n", t.K, t.Target, t.Beam, t.Recall, t.QPS)
+		out.Line("%d\t%g\t%d\t%.4f\t%.0f", t.K, t.Target, t.Beam, t.Recall, t.QPS)
 	}
-	printf(w, "\nAt k=10 and 0.95, the target takes %.2f× the time of the cheapest beam that gets there\n", r.Overhead)
+	out.Line("\nAt k=10 and 0.95, the target takes %.2f× the time of the cheapest beam that gets there", r.Overhead)
 }
