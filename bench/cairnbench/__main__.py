@@ -8,13 +8,12 @@ import sys
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from . import report, runbook, stream_report, streaming
-from .compare import Entry, Results, compare, compare_filters, is_cairn
+from .compare import Entry, Results, compare, is_cairn
 from .dataset import BenchError, Dataset, read_vecs, write_set
 from .makers import MAKERS
-from .peers import DEFAULT_PEERS, PEERS
+from .peers import PEERS
 from .runner import BENCH, Runner, note
 
 CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
@@ -31,11 +30,11 @@ def parse() -> argparse.Namespace:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
-    tasks = ["all", "compare", "streaming", "filters", "prepare", "report"]
+    tasks = ["all", "compare", "streaming", "prepare", "report"]
     add("task", nargs="?", default="all", choices=tasks, help="all is compare, then streaming")
     sets = f"{ALL_SETS}; with streaming, {STREAMED_SET}"
     add("--sets", help=f"names in --data, or folders. If not given: {sets}")
-    add("--peers", default=",".join(DEFAULT_PEERS), help=f"'all', or some of: {' '.join(PEERS)}")
+    add("--peers", default=",".join(PEERS), help="some of the peers, or ''")
     add("--ours", default="cairn", help="cairn, cairn-avx2 (or another kernel tier), or ''")
     add("--queries", type=int, default=1000, help="queries in a pass")
     rounds = f"turns for each contestant ({TURNS}); with streaming, rounds ({runbook.ROUNDS})"
@@ -57,7 +56,7 @@ def parse() -> argparse.Namespace:
         args.rounds = runbook.ROUNDS if streams else TURNS
     if streams and args.rounds > runbook.ROUNDS:
         parser.error(f"streaming has at most {runbook.ROUNDS} rounds")
-    args.peers = list(PEERS) if args.peers == "all" else list(filter(None, args.peers.split(",")))
+    args.peers = list(filter(None, args.peers.split(",")))
     args.ours = list(filter(None, args.ours.split(",")))
     if unknown := [p for p in args.peers if p not in PEERS]:
         parser.error(f"unknown peer {unknown[0]}: use {', '.join(PEERS)}")
@@ -86,7 +85,7 @@ def find_part(name: str, args: argparse.Namespace) -> Dataset:
     part = Dataset(CACHE / "parts" / data.fingerprint() / f"{data.name}-{args.rows}")
     if not part.whole:
         queries = read_vecs(data.folder / "query.fvecs")[:1000]
-        write_set(part.folder, base[: args.rows], queries, "cosine" if data.cosine else "l2")
+        write_set(part.folder, base[: args.rows], queries, data.metric)
     return part
 
 
@@ -103,7 +102,6 @@ def publish_streams(results: streaming.Results, out: Path) -> str:
     (out / "streaming.json").write_text(json.dumps(results, indent=1))
     text = stream_report.summary(results)
     (out / "streaming.md").write_text(text)
-    stream_report.plot(results, out / "streaming.png")
     return text
 
 
@@ -126,9 +124,8 @@ def stream(args: argparse.Namespace, sets: list[str], rounds: int) -> str:
     results: streaming.Results = {}
     text = ""
     for data in [find_set(name, args) for name in sets]:
-        base = data.vectors(data.folder / "base.fvecs", args.rows or STREAMED_ROWS)
-        queries = data.vectors(data.folder / "query.fvecs")
-        book = runbook.make(base, queries, rounds, args.queries)
+        base = data.base(args.rows or STREAMED_ROWS)
+        book = runbook.make(base, data.queries(), rounds, args.queries)
         for measured in streaming.play(data, book, peers, args.threads, args.point_seconds):
             results.setdefault(data.name, []).append(measured)
             text = publish_streams(results, args.out)
@@ -150,7 +147,6 @@ def run(args: argparse.Namespace, snapshots: Path) -> str:
 def run_static(args: argparse.Namespace, snapshots: Path) -> str:
     results: Results = {}
     runner = Runner(CACHE, args.cairn, args.threads, args.cpu_time, args.point_seconds)
-    filtered: dict[str, list[dict[str, Any]]] = {}
     text = ""
     for data in [find_part(name, args) for name in args.sets]:
         snapshot = snapshots / f"{data.name}-{data.fingerprint()}.snapshot"
@@ -159,11 +155,6 @@ def run_static(args: argparse.Namespace, snapshots: Path) -> str:
             for peer in peers:
                 took = runner.prepare(peer, data, args.rebuild)["build_seconds"]
                 text += f"{data.name}: {peer} was built in {took:.1f} s\n"
-        elif args.task == "filters":
-            filtered[data.name] = compare_filters(runner, data, snapshot)
-            text += report.filters(data.name, filtered[data.name]) + "\n"
-            (args.out / "filters.json").write_text(json.dumps(filtered, indent=1))
-            (args.out / "filters.md").write_text(text)
         else:
             names = args.ours + peers
             results[data.name] = compare(runner, data, names, args.queries, args.rounds, snapshot)

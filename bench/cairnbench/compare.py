@@ -1,11 +1,10 @@
-"""The two comparisons: plain search, and filtered search."""
+"""Cairn and the libraries on one set, in turns."""
 
-import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .curve import TARGETS, Point, bracket, qps_at
+from .curve import TARGETS, Point, bracket
 from .dataset import Dataset
 from .runner import Runner, note
 
@@ -32,19 +31,12 @@ def is_cairn(name: str) -> bool:
     return name.startswith("cairn")
 
 
-def cairn_turn(runner: Runner, data: Dataset, name: str, queries: int, snapshot: Path) -> Entry:
-    tier = name.partition("-")[2]
-    reply = runner.bench(data, "--queries", queries, "--snapshot", snapshot, kernels=tier)
+def cairn_entry(reply: dict[str, Any]) -> Entry:
     points = [
         Point(variant="", effort=p["beam"], recall=p["recall"], qps=p["qps"])
         for p in reply.pop("points")
     ]
     return Entry(reply, points)
-
-
-def cairn_by_target(runner: Runner, data: Dataset, name: str, queries: int, snapshot: Path) -> Any:
-    flags = ("--targets", "--queries", queries, "--snapshot", snapshot)
-    return runner.bench(data, *flags, kernels=name.partition("-")[2])["targets"]
 
 
 def peer_turn(runner: Runner, data: Dataset, name: str, queries: int, entry: Entry) -> list[Point]:
@@ -64,30 +56,19 @@ def compare(
     timed = {"hnswlib"} if any(map(is_cairn, names)) and not snapshot.exists() else set()
     peers = [name for name in names if not is_cairn(name)]
     entries = {name: Entry(runner.prepare(name, data, rebuild=name in timed)) for name in peers}
+
+    def bench(name: str, *flags: str) -> dict[str, Any]:
+        common = ("--queries", queries, "--snapshot", snapshot)
+        return runner.bench(data, *flags, *common, kernels=name.partition("-")[2])
+
     for turn in range(rounds):
         for name in names:
             note(f"{data.name}: round {turn + 1} of {rounds}: {name}")
             if is_cairn(name):
-                entry = cairn_turn(runner, data, name, queries, snapshot)
+                entry = cairn_entry(bench(name))
                 entries.setdefault(name, entry).keep_best(entry.points)
             else:
                 entries[name].keep_best(peer_turn(runner, data, name, queries, entries[name]))
     for name in filter(is_cairn, names):
-        entries[name].facts["targets"] = cairn_by_target(runner, data, name, queries, snapshot)
+        entries[name].facts["targets"] = bench(name, "--targets")["targets"]
     return {name: entries[name] for name in names}
-
-
-def compare_filters(runner: Runner, data: Dataset, snapshot: Path) -> list[dict[str, Any]]:
-    """Give Faiss the filters and queries that `cairn bench --filters` has just used."""
-    runner.prepare("faiss-hnsw", data)
-    with tempfile.TemporaryDirectory() as masks:
-        note(f"{data.name}: filters: cairn")
-        reply = runner.bench(data, "--filters", "--masks", masks, "--snapshot", snapshot)
-        rows = list(reply["filters"])
-        for row in rows:
-            note(f"{data.name}: {row['name']}: faiss-hnsw")
-            job = {"filter": str(Path(masks, row["name"])), "recall": row["recall"]}
-            points = runner.work("filtered", "faiss-hnsw", data, passes=PASSES, **job)
-            row["faiss_points"] = points
-            row["faiss_qps"] = qps_at(points, row["recall"])
-    return rows

@@ -13,8 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
-from .dataset import Array, BenchError
-from .peers import K
+from .dataset import Array, BenchError, K
 
 NAME = "bench"
 # Every graph gets the same settings: the defaults of Chroma and Qdrant. The others' build slower.
@@ -36,8 +35,6 @@ class Database(ABC):
     """A new and empty collection under cosine, in a folder. A row's id is its number."""
 
     in_process: ClassVar[bool] = True
-    # Whether it is asked for a recall, and so needs no effort found for it.
-    tunes_itself: ClassVar[bool] = False
     effort = K
 
     @abstractmethod
@@ -68,7 +65,6 @@ class Database(ABC):
 
 class Cairn(Database):
     in_process = False
-    tunes_itself = True
 
     def __init__(self, folder: Path, dim: int) -> None:
         import cairn
@@ -90,7 +86,7 @@ class Cairn(Database):
                 return
 
     def search(self, query: Array) -> list[int]:
-        return [int(hit.id) for hit in self.reader.search(query, K)]
+        return [int(hit.id) for hit in self.reader.search(query, K, beam=self.effort)]
 
     def close(self) -> None:
         self.reader.close()

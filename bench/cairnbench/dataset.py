@@ -1,7 +1,9 @@
 """A benchmark set on disk: base.fvecs, query.fvecs, truth.ivecs and metric."""
 
 import hashlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+K = 10
 TRUTH_DEPTH = 100
 
 
@@ -49,10 +52,10 @@ def exact_neighbours(base: Array, queries: Array, metric: str) -> Array:
     return np.array(found, np.int32)
 
 
-def recall_of(found: Any, truth: Array) -> float:
-    """Return the share of the true ids that were found. Both have a row for each query."""
-    hits = np.asarray(found, np.int64)[:, :, None] == truth[:, None, :]
-    return float(hits.any(axis=1).mean())
+def recall_of(found: Sequence[Iterable[int]], truth: Array) -> float:
+    """Return the share of the true ids that were found. Found may go round the queries again."""
+    hits = sum(len(set(ids) & set(true)) for ids, true in zip(found, cycle(truth.tolist())))
+    return hits / (int(truth.shape[1]) * len(found))
 
 
 def write_set(
@@ -83,24 +86,34 @@ class Dataset:
         return (self.folder / "metric").exists()
 
     @property
-    def cosine(self) -> bool:
+    def metric(self) -> str:
         metric = (self.folder / "metric").read_text().strip()
         if metric not in ("l2", "cosine"):
             raise BenchError(f"{self.name}: the peers are set up for l2 and cosine, not {metric}")
-        return metric == "cosine"
+        return metric
+
+    @property
+    def cosine(self) -> bool:
+        return self.metric == "cosine"
 
     @property
     def dim(self) -> int:
         return int(read_vecs(self.folder / "query.fvecs").shape[1])
 
-    def vectors(self, path: Path, count: int | None = None) -> Array:
-        rows = np.array(read_vecs(path)[:count], np.float32, order="C")
+    def _vectors(self, name: str, count: int | None) -> Array:
+        rows = np.array(read_vecs(self.folder / name)[:count], np.float32, order="C")
         if self.cosine:
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         return rows
 
-    def base(self) -> Array:
-        return self.vectors(self.folder / "base.fvecs")
+    def base(self, count: int | None = None) -> Array:
+        return self._vectors("base.fvecs", count)
+
+    def queries(self, count: int | None = None) -> Array:
+        return self._vectors("query.fvecs", count)
+
+    def truth(self, count: int) -> Array:
+        return np.array(read_vecs(self.folder / "truth.ivecs")[:count, :K])
 
     def fingerprint(self) -> str:
         """Tell apart sets of one name, so that a cached index is never used for other data."""

@@ -13,9 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .dataset import Array, Dataset
+from .dataset import Array, Dataset, K
 
-K = 10
 # More rows than this hardly move the leading axes.
 PCA_ROWS = 20_000
 
@@ -98,13 +97,10 @@ class FaissHnsw(Faiss):
     def load(self, data: Dataset, folder: Path) -> dict[str, Search]:
         import faiss
 
-        return self.searches(faiss.read_index(str(folder / "index")), None)
-
-    def searches(self, index: Any, selector: Any) -> dict[str, Search]:
-        import faiss
+        index = faiss.read_index(str(folder / "index"))
 
         def search(rescore: bool, effort: int, queries: Array) -> Any:
-            walk = faiss.SearchParametersHNSW(efSearch=effort, sel=selector)
+            walk = faiss.SearchParametersHNSW(efSearch=effort)
             if not rescore:
                 return faiss.downcast_index(index.base_index).search(queries, K, params=walk)[1]
             both = faiss.IndexRefineSearchParameters(k_factor=2, base_index_params=walk)
@@ -149,13 +145,12 @@ class FaissIvfPq(Faiss):
 class SymphonyQG(Peer):
     package = "rabitqlib"
     degree: int
-    bits: int = 32
 
     def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
         from rabitqlib import SymqgIndex
 
         # On unit vectors the Euclidean order is the cosine order.
-        index = SymqgIndex(data.dim, nbits=self.bits, max_degree=self.degree, seed=1)
+        index = SymqgIndex(data.dim, nbits=32, max_degree=self.degree, seed=1)
         index.add(base, num_threads=threads)
         return partial(index.save, folder / "index")
 
@@ -231,54 +226,6 @@ class Scann(Peer):
         return {f"re-score {n}": partial(search, n) for n in (400, 200, 100, 50, 30)}
 
 
-class Svs(Peer):
-    package = "scalable-vs"
-
-    def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
-        import svs
-
-        plan = svs.VamanaBuildParameters(graph_max_degree=32, window_size=100)
-        index = svs.Vamana.build(plan, base.astype(np.float16), svs.L2, num_threads=threads)
-        return partial(index.save, *(str(folder / part) for part in ("config", "graph", "data")))
-
-    def load(self, data: Dataset, folder: Path) -> dict[str, Search]:
-        import svs
-
-        index = svs.Vamana(
-            str(folder / "config"),
-            svs.GraphLoader(str(folder / "graph")),
-            svs.VectorDataLoader(str(folder / "data"), svs.float16),
-        )
-
-        def search(effort: int, queries: Array) -> Any:
-            index.search_window_size = effort
-            return index.search(queries, K)[0]
-
-        return {"float16": search}
-
-
-class Usearch(Peer):
-    package = "usearch"
-
-    def build(self, data: Dataset, base: Array, folder: Path, threads: int) -> Callable[[], Any]:
-        from usearch.index import Index
-
-        index = Index(ndim=data.dim, metric="l2sq", dtype="f16", connectivity=16, expansion_add=200)
-        index.add(np.arange(len(base)), base, threads=threads)
-        return partial(index.save, folder / "index")
-
-    def load(self, data: Dataset, folder: Path) -> dict[str, Search]:
-        from usearch.index import Index
-
-        index: Any = Index.restore(folder / "index")
-
-        def search(effort: int, queries: Array) -> Any:
-            index.expansion_search = effort
-            return index.search(queries, K, threads=1).keys
-
-        return {"float16": search}
-
-
 PEERS: dict[str, Peer] = {
     "hnswlib": Hnswlib(),
     "hnswlib-32": Hnswlib(32),
@@ -290,10 +237,5 @@ PEERS: dict[str, Peer] = {
     "symqg-64": SymphonyQG(64),
     "symqg-pca64": ProjectedSymphonyQG(64),
     "symqg-pca128": ProjectedSymphonyQG(128),
-    "symqg-32-8bit": SymphonyQG(32, 8),
     "scann": Scann(),
-    "svs": Svs(),
-    "usearch": Usearch(),
 }
-
-DEFAULT_PEERS = [name for name in PEERS if name not in ("symqg-32-8bit", "svs", "usearch")]

@@ -7,7 +7,7 @@ from typing import Any
 
 from .compare import Entry, Results, is_cairn
 from .curve import ENOUGH, TARGETS, frontier, qps_at
-from .peers import K
+from .dataset import K
 
 NONE = "-"
 
@@ -23,6 +23,12 @@ def rate(qps: float | None) -> str:
 
 def ratio(top: float | None, bottom: float | None) -> float | None:
     return top / bottom if top and bottom else None
+
+
+def overall(values: Sequence[float | None]) -> float | None:
+    """The geometric mean. One that left out the cases that were out of reach would flatter."""
+    known = list(filter(None, values))
+    return geometric_mean(known) if len(known) == len(values) else None
 
 
 def times(value: float | None) -> str:
@@ -55,9 +61,7 @@ def speedups(results: Results) -> str:
         for peer in ("hnswlib", "the fastest peer"):
             for t in TARGETS:
                 each = [ratio(speed(e, ours, t), speed(e, peer, t)) for e in results.values()]
-                known = list(filter(None, each))
-                mean = geometric_mean(known) if len(known) == len(each) else None
-                rows.append([f"{ours} over {peer} at {t}", *map(times, [*each, mean])])
+                rows.append([f"{ours} over {peer} at {t}", *map(times, [*each, overall(each)])])
     return table("Ratios of throughput", ["", *results, "geometric mean"], rows)
 
 
@@ -102,19 +106,6 @@ def summary(results: Results) -> str:
     with_cairn = any(map(is_cairn, contestants(results)))
     parts = [throughput, speedups, targets, builds] if with_cairn else [throughput]
     return "\n".join(part(results) for part in parts)
-
-
-def filters(name: str, measured: list[dict[str, Any]]) -> str:
-    rows = []
-    for row in measured:
-        faiss = rate(row["faiss_qps"])
-        if row["faiss_qps"] is None:
-            best = frontier(row["faiss_points"])[-1]
-            faiss = f"reaches only {best['recall']:.3f}, at {rate(best['qps'])}"
-        ours = [row["name"], f"{row['share']:.2%}", f"{row['recall']:.3f}", rate(row["qps"])]
-        rows.append([*ours, faiss, times(ratio(row["qps"], row["faiss_qps"]))])
-    head = ["filter", "passes", "recall", "cairn", "Faiss at that recall", "ratio"]
-    return table(f"Filtered queries a second on {name}, one thread, k=10", head, rows)
 
 
 def line_style(name: str, names: list[str]) -> dict[str, Any]:

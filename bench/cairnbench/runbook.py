@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .dataset import TRUTH_DEPTH, Array, BenchError, exact_neighbours
-from .peers import K
+from .dataset import TRUTH_DEPTH, Array, BenchError, K, exact_neighbours
 
 CLUSTERS = 40
 # Half of the clusters are loaded, and each of the others arrives in a round.

@@ -1,4 +1,4 @@
-"""The process that holds hnswlib through a runbook. bench/stream/README.md has its requests."""
+"""The process that holds hnswlib through a runbook. Cairn's is bench/workload/streaming.go."""
 
 import json
 import sys
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .dataset import Array, Dataset, read_vecs
-from .peers import Hnswlib, K
+from .dataset import Array, Dataset, K, read_vecs
+from .peers import Hnswlib
 
 
 class Player:
@@ -30,7 +30,7 @@ class Player:
         self.add(vectors[: len(inserts)], inserts, self.reuse_slots)
         # With replace_deleted, a label that exists would get a second slot and keep its first.
         self.add(vectors[len(inserts) :], replaces, False)
-        return {"cpu_seconds": time.process_time() - start, "slots": self.index.element_count}
+        return {"cpu_seconds": time.process_time() - start}
 
     def add(self, vectors: Array, labels: Array, replace_deleted: bool) -> None:
         if len(labels):

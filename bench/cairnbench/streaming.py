@@ -4,20 +4,18 @@ import json
 import subprocess
 import sys
 import tempfile
-from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
 from .compare import Entry
 from .curve import MAX_EFFORT, Point, efforts, sweep
-from .dataset import Array, BenchError, Dataset, recall_of, write_vecs
-from .peers import K
-from .runbook import NO_ID, Runbook, Step
+from .dataset import Array, BenchError, Dataset, K, recall_of, write_vecs
+from .runbook import Runbook, Step
 from .runner import BENCH, Ask, converse, note
 
 TARGET = 0.95
@@ -29,11 +27,10 @@ REUSES_SLOTS = {"hnswlib": True, "hnswlib without reuse": False}
 
 
 class Round(TypedDict):
-    counts: dict[str, int]
-    upkeep: dict[str, dict[str, Any]]  # each contestant's reply to the writes
+    live_rows: int
+    upkeep: dict[str, float]  # each contestant's CPU seconds for the writes
     points: dict[str, list[Point]]
-    # At the setting that a user would have left alone: no beam, or the first round's ef.
-    untuned: dict[str, Point]
+    default_recall: float  # Cairn's, with no beam
 
 
 Results = dict[str, list[Round]]
@@ -50,8 +47,8 @@ class Line:
 
     def measure(self, effort: int) -> Point:
         reply = self.ask({"effort": effort, "before_build": self.name == BEFORE_BUILD})
-        found = np.array([ids + [NO_ID] * (K - len(ids)) for ids in reply["found"]])
-        if not np.isin(found[found != NO_ID], self.live_ids).all():
+        found = reply["found"]
+        if not np.isin(np.concatenate(found), self.live_ids).all():
             raise BenchError(f"{self.name} returned an id that is not live")
         recall = recall_of(found, self.truth)
         return Point(variant="", effort=effort, recall=recall, qps=len(found) / reply["seconds"])
@@ -59,11 +56,6 @@ class Line:
     def sweep(self, point_seconds: float) -> list[Point]:
         ladder, min_qps = list(efforts(K, MAX_EFFORT, step=1.25)), len(self.truth) / point_seconds
         return sweep(lambda _, effort: self.measure(effort), [""], ladder, min_qps, TARGET)
-
-    def least_effort(self, points: list[Point]) -> int:
-        """Return the least effort that reaches the target, or else the most that was swept."""
-        most = max(point["effort"] for point in points)
-        return K + bisect_left(range(K, most), TARGET, key=lambda e: self.measure(e)["recall"])
 
 
 def time_in_turns(lines: list[Line], point_seconds: float) -> dict[str, list[Point]]:
@@ -79,10 +71,10 @@ def time_in_turns(lines: list[Line], point_seconds: float) -> dict[str, list[Poi
 
 
 def start_cairn(stack: ExitStack, data: Dataset, scratch: Path, threads: int) -> Ask:
-    program = scratch / "stream"
-    if subprocess.call(["go", "build", "-o", program, "./stream"], cwd=BENCH):
-        raise BenchError("bench/stream does not compile")
-    command: list[object] = [program, "play", data.folder]
+    program = scratch / "bench"
+    if subprocess.call(["go", "build", "-o", program, "."], cwd=BENCH):
+        raise BenchError("the Go program in bench/ does not compile")
+    command: list[object] = [program, "streaming", data.folder]
     return stack.enter_context(converse("cairn", command, {"GOMAXPROCS": str(threads)}))
 
 
@@ -99,14 +91,12 @@ def start_peer(stack: ExitStack, name: str, data: Dataset, book: Runbook, thread
     return stack.enter_context(converse(name, command, env))
 
 
-def save_step(book: Runbook, step: Step, folder: Path) -> dict[str, int]:
-    """Write the files that the contestants read, and return how much is in them."""
+def save_step(book: Runbook, step: Step, folder: Path) -> None:
+    """Write the files that the contestants read."""
     ids = {"deletes": step.deletes, "inserts": step.inserts, "replaces": step.replaces}
     (folder / "ids.json").write_text(json.dumps({kind: v.tolist() for kind, v in ids.items()}))
     write_vecs(folder / "puts.fvecs", book.base[step.rows])
     write_vecs(folder / "query.fvecs", book.queries[step.asked])
-    counted = ids | {"live": step.live_ids, "queries": step.asked}
-    return {kind: len(values) for kind, values in counted.items()}
 
 
 def play(
@@ -117,17 +107,16 @@ def play(
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         players = {"cairn": start_cairn(stack, data, scratch, threads)}
         players |= {name: start_peer(stack, name, data, book, threads) for name in peers}
-        first_ef: dict[str, int] = {}
         for number, step in enumerate(book.steps):
             note(f"{data.name}: streaming: round {number} of {len(book.steps) - 1}")
-            truth = book.truth(step, "cosine" if data.cosine else "l2")
-            counts = save_step(book, step, scratch)
-            upkeep = {name: ask({"write": str(scratch)}) for name, ask in players.items()}
+            truth = book.truth(step, data.metric)
+            save_step(book, step, scratch)
+            write = {"write": str(scratch)}
+            upkeep = {name: ask(write)["cpu_seconds"] for name, ask in players.items()}
             # Before the first build there is no snapshot for the writes to be the tail of.
             searched = players | ({BEFORE_BUILD: players["cairn"]} if number else {})
             lines = {name: Line(name, ask, truth, step.live_ids) for name, ask in searched.items()}
             points = time_in_turns(list(lines.values()), point_seconds)
-            if not number:
-                first_ef = {name: lines[name].least_effort(points[name]) for name in peers}
-            untuned = {n: line.measure(first_ef.get(n, NO_BEAM)) for n, line in lines.items()}
-            yield Round(counts=counts, upkeep=upkeep, points=points, untuned=untuned)
+            recall = lines["cairn"].measure(NO_BEAM)["recall"]
+            live = len(step.live_ids)
+            yield Round(live_rows=live, upkeep=upkeep, points=points, default_recall=recall)

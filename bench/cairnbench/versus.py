@@ -17,8 +17,7 @@ import numpy as np
 
 from .curve import MAX_EFFORT
 from .databases import DATABASES, Database
-from .dataset import Array, BenchError, Dataset, read_vecs
-from .peers import K
+from .dataset import Array, BenchError, Dataset, K, recall_of
 from .report import rate, table
 from .runner import note
 
@@ -64,9 +63,8 @@ def searching(db: Database, queries: Array, truth: Array, seconds: float | None)
         times.append(time.perf_counter())
         if seconds and times[-1] - times[0] > seconds:
             break
-    hits = sum(len(set(ids) & set(true)) for ids, true in zip(found, itertools.cycle(truth)))
     p99 = float(np.quantile(np.diff(times), 0.99))
-    return Phase(hits / (K * len(found)), len(found) / (times[-1] - times[0]), 1000 * p99)
+    return Phase(recall_of(found, truth), len(found) / (times[-1] - times[0]), 1000 * p99)
 
 
 def writing(db: Database, base: Array, stop: threading.Event) -> float:
@@ -80,8 +78,7 @@ def writing(db: Database, base: Array, stop: threading.Event) -> float:
 
 
 def measure(name: str, data: Dataset, seconds: float) -> Figures:
-    base, queries = data.base(), data.vectors(data.folder / "query.fvecs", QUERIES)
-    truth = np.array(read_vecs(data.folder / "truth.ivecs")[: len(queries), :K])
+    base, queries, truth = data.base(), data.queries(QUERIES), data.truth(QUERIES)
     with (
         tempfile.TemporaryDirectory() as folder,
         closing(DATABASES[name](Path(folder), data.dim)) as db,
@@ -96,8 +93,7 @@ def measure(name: str, data: Dataset, seconds: float) -> Figures:
             db.set_effort(effort)
             return searching(db, queries, truth, None).recall >= TARGET
 
-        if not db.tunes_itself:
-            db.set_effort(least_effort(suffices))
+        db.set_effort(least_effort(suffices))
         searching(db, queries, truth, seconds)  # to warm up
         idle = searching(db, queries, truth, seconds)
         stop = threading.Event()
@@ -107,23 +103,6 @@ def measure(name: str, data: Dataset, seconds: float) -> Figures:
         finally:
             stop.set()
         return Figures(indexed, idle, busy, writes.result())
-
-
-def losses(results: dict[str, Figures]) -> list[str]:
-    """Name each figure in which another database is ahead of Cairn."""
-    costs: dict[str, Callable[[Figures], float]] = {
-        "time to indexed": lambda f: f.seconds_to_indexed,
-        "queries a second, idle": lambda f: 1 / f.idle.qps,
-        "p99, idle": lambda f: f.idle.p99_ms,
-        "queries a second, under writes": lambda f: 1 / f.busy.qps,
-        "p99, under writes": lambda f: f.busy.p99_ms,
-    }
-    lines = []
-    for figure, cost in costs.items():
-        leads = {name: cost(results["cairn"]) / cost(f) for name, f in results.items()}
-        if ahead := [f"{name} by {lead:.2f}x" for name, lead in leads.items() if lead > 1]:
-            lines.append(f"Cairn loses in {figure}, to {' and '.join(ahead)}")
-    return lines
 
 
 def summary(results: dict[str, Figures]) -> str:
@@ -137,8 +116,7 @@ def summary(results: dict[str, Figures]) -> str:
         rows.append([*start, *cells(f.idle), *cells(f.busy), rate(f.writes_per_second)])
     head = ["", "Runs", "To indexed", "Queries/s", "p99", "Recall"]
     head += ["Under writes", "p99", "Recall", "Writes/s"]
-    text = table(f"One client, k={K}, for a recall of {TARGET}", head, rows)
-    return "\n".join([text, *(losses(results) if "cairn" in results else [])])
+    return table(f"One client, k={K}, for a recall of {TARGET}", head, rows)
 
 
 def main() -> None:

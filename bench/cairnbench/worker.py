@@ -5,16 +5,13 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .curve import MAX_EFFORT, Point, efforts, sweep
-from .dataset import Array, Dataset, read_vecs, recall_of
-from .peers import PEERS, FaissHnsw, K, Peer, Search
+from .dataset import Dataset, recall_of
+from .peers import PEERS, Peer
 
 Job = dict[str, Any]
 
@@ -44,9 +41,9 @@ def build(peer: Peer, data: Dataset, folder: Path, job: Job) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def meter(
-    searches: dict[str, Search], queries: Array, truth: Array, job: Job
-) -> Callable[[str, int], Point]:
+def search(peer: Peer, data: Dataset, folder: Path, job: Job) -> list[Point]:
+    searches = peer.load(data, folder)
+    queries, truth = data.queries(job["queries"]), data.truth(job["queries"])
     clock = time.process_time if job["cpu_time"] else time.perf_counter
 
     def measure(variant: str, effort: int) -> Point:
@@ -57,16 +54,9 @@ def meter(
             seconds.append(clock() - start)
             if seconds[-1] > LONG_PASS:
                 break
-        recall = recall_of(found, truth[: len(queries), :K])
+        recall = recall_of(found, truth)
         return Point(variant=variant, effort=effort, recall=recall, qps=len(queries) / min(seconds))
 
-    return measure
-
-
-def search(peer: Peer, data: Dataset, folder: Path, job: Job) -> list[Point]:
-    searches = peer.load(data, folder)
-    queries = data.vectors(data.folder / "query.fvecs", job["queries"])
-    measure = meter(searches, queries, read_vecs(data.folder / "truth.ivecs"), job)
     for warm in searches.values():
         warm(peer.least_effort, queries)
     if job["settings"] is not None:
@@ -75,33 +65,12 @@ def search(peer: Peer, data: Dataset, folder: Path, job: Job) -> list[Point]:
     return sweep(measure, searches, ladder, len(queries) / job["point_seconds"])
 
 
-def filtered(peer: Peer, data: Dataset, folder: Path, job: Job) -> list[Point]:
-    import faiss
-
-    assert isinstance(peer, FaissHnsw)
-    stem = job["filter"]
-    mask = np.fromfile(f"{stem}.mask", np.uint8)
-    bits = np.packbits(mask, bitorder="little")
-    selector = faiss.IDSelectorBitmap(len(bits), faiss.swig_ptr(bits))
-    index = faiss.read_index(str(folder / "index"))
-    searches = peer.searches(index, selector)
-    passing = np.flatnonzero(mask)
-    # Given a list of ids, a flat index reads only those rows.
-    listed = faiss.SearchParameters(sel=faiss.IDSelectorArray(passing))
-    scan = {"exact scan": lambda _, asked: index.refine_index.search(asked, K, params=listed)[1]}
-    queries = data.vectors(Path(f"{stem}.fvecs"))
-    measure = meter(searches | scan, queries, read_vecs(Path(f"{stem}.ivecs")), job)
-    ladder = list(efforts(K, MAX_EFFORT * 2, step=2))
-    walks = sweep(measure, searches, ladder, len(queries) / job["point_seconds"], job["recall"])
-    return [*walks, measure("exact scan", 0)]
-
-
 def main() -> None:
     # Libraries print as they please, so the answer gets a descriptor of its own.
     with os.fdopen(os.dup(1), "w") as answer:
         os.dup2(2, 1)
         job = json.load(sys.stdin)
-        task = {"build": build, "search": search, "filtered": filtered}[job["task"]]
+        task = {"build": build, "search": search}[job["task"]]
         result = task(PEERS[job["peer"]], Dataset(Path(job["set"])), Path(job["index"]), job)
         json.dump(result, answer)
 
