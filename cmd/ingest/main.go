@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/config"
@@ -15,15 +14,10 @@ import (
 )
 
 type command struct {
-	Collection     []string      `placeholder:"NAME" help:"Ingest only these collections."`
-	SealAfter      time.Duration `default:"250ms" placeholder:"TIME" help:"Time between the segments of a busy partition."`
-	SealBytes      config.Size   `default:"8MiB" placeholder:"SIZE" help:"Seal a segment sooner at this size."`
-	BufferBytes    config.Size   `default:"128MiB" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
-	SkipGaps       bool          `help:"Go on past messages that Kafka has trimmed. Their rows are lost."`
-	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
-	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
-	SleepAfter     time.Duration `default:"30s" placeholder:"TIME" help:"Let a collection sleep after this long without a write. 0 means never."`
-	Admin          bool          `help:"Create, drop and list collections for whoever may publish to cairn.admin.v1.>."`
+	ingest.Config
+	SealBytes   config.Size `default:"8MiB" placeholder:"SIZE" help:"Seal a segment sooner at this size."`
+	BufferBytes config.Size `default:"128MiB" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
+	Admin       bool        `help:"Create, drop and list collections for whoever may publish to cairn.admin.v1.>."`
 
 	Kafka config.Kafka `embed:""`
 	NATS  config.NATS  `embed:""`
@@ -41,39 +35,34 @@ func (c *command) Validate() error {
 	return nil
 }
 
-func (c *command) Run(ctx context.Context, rt *service.Runtime) error {
-	store, err := c.Store.WaitForWriting(ctx, rt.Log)
-	if err != nil {
+func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
+	cfg := c.Config
+	cfg.SealBytes, cfg.BufferBytes = int64(c.SealBytes), int64(c.BufferBytes)
+	cfg.SleepAfter, cfg.Logger, cfg.Registerer = cmp.Or(c.SleepAfter, ingest.NeverSleep), rt.Log, rt.Metrics
+	if cfg.Store, err = c.Store.WaitForWriting(ctx, rt.Log); err != nil {
 		return err
 	}
-	kafka, err := c.Kafka.Open(rt.Log)
-	if err != nil {
+	if cfg.Kafka, err = c.Kafka.Open(rt.Log); err != nil {
 		return err
 	}
-	defer kafka.Close()
+	defer cfg.Kafka.Close()
 	// Brokers that are down are waited for, but ones that refuse our credentials are not.
-	if err := kafka.Ping(ctx); err != nil && !errors.Is(err, stream.ErrUnreachable) {
+	if err := cfg.Kafka.Ping(ctx); err != nil && !errors.Is(err, stream.ErrUnreachable) {
 		return err
 	}
-	nc, err := c.NATS.Connect("cairn-ingest", rt.Log)
-	if err != nil {
+	if cfg.NATS, err = c.NATS.Connect("cairn-ingest", rt.Log); err != nil {
 		return err
 	}
-	defer nc.Close()
+	defer cfg.NATS.Close()
 	if c.Admin {
-		stop, err := admin.Serve(nc, admin.Config{Kafka: c.Kafka, Store: c.Store, Logger: rt.Log})
+		stop, err := admin.Serve(cfg.NATS, admin.Config{Kafka: c.Kafka, Store: c.Store, Logger: rt.Log})
 		if err != nil {
 			return err
 		}
 		defer stop()
 	}
-	return ingest.Run(ctx, ingest.Config{
-		Store: store, Kafka: kafka, NATS: nc, Collections: c.Collection,
-		SealAfter: c.SealAfter, SealBytes: int64(c.SealBytes), BufferBytes: int64(c.BufferBytes), SkipGaps: c.SkipGaps,
-		SessionTimeout: c.SessionTimeout, Poll: c.Poll, SleepAfter: cmp.Or(c.SleepAfter, ingest.NeverSleep),
-		Logger: rt.Log, Registerer: rt.Metrics,
-		Ready: rt.Readiness("cannot reach the store or Kafka"),
-	})
+	cfg.Ready = rt.Readiness("cannot reach the store or Kafka")
+	return ingest.Run(ctx, cfg)
 }
 
 func main() {

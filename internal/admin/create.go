@@ -19,15 +19,9 @@ import (
 // defaultPartitions is the size of a new topic, and so the most ingest workers that can share it.
 const defaultPartitions = 4
 
-// Settings describe a new collection. Zero values after the schema ask for the defaults.
-type Settings struct {
-	Name   string
-	Schema index.Schema
-	Topic  string
-	// Partitions defaults to what an existing topic has.
-	Partitions, Shards, Replicas int
-	protocol.Messages
-}
+// Settings describe a new collection. Zero values after the schema ask for the defaults, and Partitions for what an
+// existing topic has.
+type Settings = collection.Settings
 
 // unsuitableTopic is an existing topic that cannot feed the collection that was asked for.
 type unsuitableTopic struct{ error }
@@ -45,10 +39,10 @@ func (a *Admin) Ensure(ctx context.Context, r protocol.CreateRequest) (reply pro
 	}
 	want := Settings{
 		Name: r.Name, Schema: index.Schema{Dim: r.Dim, Metric: metric}, Topic: r.Topic,
-		Partitions: r.Partitions, Shards: r.Shards, Replicas: r.Replicas,
+		Partitions: r.Partitions, Shards: r.Shards,
 		Messages: protocol.Messages{IDColumn: r.IDColumn, VectorColumn: r.VectorColumn, Keyed: r.Keyed},
 	}
-	cat, err := a.Create(ctx, want)
+	cat, err := a.create(ctx, want, r.Replicas)
 	reply.Created = err == nil
 	if r.IfNotExists && errors.Is(err, collection.ErrExists) {
 		cat, err = a.Catalog(ctx, want.Name)
@@ -70,10 +64,12 @@ func summary(cat *collection.Catalog) protocol.Collection {
 
 // Create makes a collection, with its topics unless they exist.
 func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog, error) {
-	s := collection.Settings{
-		Name: want.Name, Schema: want.Schema, Topic: cmp.Or(want.Topic, collection.DefaultTopic(want.Name)),
-		Partitions: cmp.Or(want.Partitions, defaultPartitions), Shards: cmp.Or(want.Shards, 1), Messages: want.Messages,
-	}
+	return a.create(ctx, want, 0)
+}
+
+func (a *Admin) create(ctx context.Context, want Settings, replicas int) (*collection.Catalog, error) {
+	s := want
+	s.Topic, s.Partitions, s.Shards = cmp.Or(s.Topic, collection.DefaultTopic(s.Name)), cmp.Or(s.Partitions, defaultPartitions), cmp.Or(s.Shards, 1)
 	if err := s.Check(); err != nil {
 		return nil, config.UsageError{Err: err}
 	}
@@ -84,7 +80,7 @@ func (a *Admin) Create(ctx context.Context, want Settings) (*collection.Catalog,
 	if _, err := collection.Open(ctx, store, s.Name); err == nil {
 		return nil, fmt.Errorf("collection %q %w: choose another name, or run 'cairn drop %[1]s' first", s.Name, collection.ErrExists)
 	}
-	spans, err := a.prepareTopics(ctx, s, want.Replicas)
+	spans, err := a.prepareTopics(ctx, s, replicas)
 	if err != nil {
 		return nil, err
 	}

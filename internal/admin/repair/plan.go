@@ -9,7 +9,6 @@ import (
 
 	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/worker/builder"
 )
 
 // round is one survey, and the plan that follows from it.
@@ -121,9 +120,7 @@ func (r *round) planVersion(ctx context.Context) error {
 		return r.lost.CanLoad(r.cat, r.cat.Serving, shard) && (r.cat.Serving != 0 || !r.mended)
 	})
 	if len(rebuilt) > 0 {
-		r.add(actionRebuild, "", "build "+r.describeSources(rebuilt), func(ctx context.Context) error {
-			return r.rebuild(ctx, rebuilt, builder.Publish)
-		})
+		r.add(actionRebuild, "", "build "+r.describeSources(rebuilt), func(ctx context.Context) error { return r.rebuild(ctx, rebuilt, nil) })
 	}
 	var broken []int64
 	for _, v := range r.cat.Versions {

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/build"
@@ -16,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/retry"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 // Options are the settings of one build. The zero value builds every shard on every core.
@@ -84,6 +85,18 @@ func Build(ctx context.Context, c *collection.Collection, opts Options) (Result,
 	return sb.run(ctx)
 }
 
+// Remake builds each of opts.Shards whole from the rows that load gives. It is for a repair, which knows better than the
+// catalog where the rows are. It forgets no delete, and does not try again if it loses a race. Publish, if not nil,
+// commits the draft in its own way.
+func Remake(ctx context.Context, c *collection.Collection, opts Options,
+	load func(ctx context.Context, shard int) (*collection.Shard, error), publish func(context.Context, *collection.Draft) error,
+) error {
+	opts.KeepDeletes = math.MaxInt64
+	sb := newShardBuild(c, opts)
+	sb.urgent, sb.load, sb.publish = true, load, publish
+	return sb.attempt(ctx, sb.Shards)
+}
+
 // shardBuild brings some shards up to date.
 type shardBuild struct {
 	Options
@@ -92,6 +105,9 @@ type shardBuild struct {
 	urgent bool
 	// replace holds serving parts to rebuild whether or not the log has grown. Nil is "no part".
 	replace map[int]*collection.Part
+	// load and publish are those of Remake.
+	load    func(ctx context.Context, shard int) (*collection.Shard, error)
+	publish func(context.Context, *collection.Draft) error
 }
 
 func newShardBuild(c *collection.Collection, opts Options) *shardBuild {
@@ -143,7 +159,7 @@ func (sb *shardBuild) run(ctx context.Context) (Result, error) {
 			}
 			return result, nil
 		}
-		err := sb.attempt(ctx, stale, sb.stage, Publish)
+		err := sb.attempt(ctx, stale)
 		if errors.Is(err, collection.ErrSuperseded) && sb.urgent {
 			_, err = sb.c.Refresh(ctx)
 		}
@@ -153,27 +169,15 @@ func (sb *shardBuild) run(ctx context.Context) (Result, error) {
 	}
 }
 
-// Publish commits a draft as the next version.
-func Publish(ctx context.Context, draft *collection.Draft) error {
-	_, err := draft.Publish(ctx)
-	return err
-}
-
-// stager adds a shard to a draft, if it needs a new part.
-type stager func(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error
-
 // attempt builds the shards one after another, so that memory holds only one, and publishes them together.
-func (sb *shardBuild) attempt(ctx context.Context, shards []int, stage stager, publish func(context.Context, *collection.Draft) error) error {
+func (sb *shardBuild) attempt(ctx context.Context, shards []int) error {
 	draft, err := sb.c.NewDraft(ctx, sb.Cache, shards, sb.urgent)
 	if err != nil {
 		return err
 	}
 	defer draft.Close(ctx)
-	var renewing sync.WaitGroup
-	defer renewing.Wait()
 	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	renewing.Go(func() { cancel(keepClaim(ctx, draft)) })
+	defer watch.Go(ctx, func(ctx context.Context) { cancel(keepClaim(ctx, draft)) })()
 
 	const uploadShare = 0.05
 	start := time.Now()
@@ -185,12 +189,19 @@ func (sb *shardBuild) attempt(ctx context.Context, shards []int, stage stager, p
 			}
 			sb.Progress(stage, (1-uploadShare)*(float64(i)+done)/float64(len(shards)))
 		}
-		if err := sb.retryStep(ctx, start, func() error { return stage(ctx, draft, shard, progress) }); err != nil {
+		if err := sb.retryStep(ctx, start, func() error { return sb.stage(ctx, draft, shard, progress) }); err != nil {
 			return cmp.Or(context.Cause(ctx), fmt.Errorf("shard %d: %w", shard, err))
 		}
 	}
 	sb.Progress("uploading", 1-uploadShare)
-	if err := sb.retryStep(ctx, start, func() error { return publish(ctx, draft) }); err != nil {
+	err = sb.retryStep(ctx, start, func() error {
+		if sb.publish != nil {
+			return sb.publish(ctx, draft)
+		}
+		_, err := draft.Publish(ctx)
+		return err
+	})
+	if err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	sb.Progress("published", 1)
@@ -223,15 +234,19 @@ func keepClaim(ctx context.Context, draft *collection.Draft) error {
 	return nil
 }
 
+// stage adds a shard to a draft, if it needs a new part.
 func (sb *shardBuild) stage(ctx context.Context, draft *collection.Draft, shard int, progress func(string, float64)) error {
 	progress("loading", 0)
-	replace := sb.mustReplace(sb.c.Catalog(), shard)
+	replace, load := sb.load != nil || sb.mustReplace(sb.c.Catalog(), shard), sb.load
+	if load == nil {
+		load = draft.Load
+	}
 	if !replace {
 		if kept, err := draft.KeepIfUnchanged(ctx, shard); kept || err != nil {
 			return err
 		}
 	}
-	s, err := draft.Load(ctx, shard)
+	s, err := load(ctx, shard)
 	if err != nil {
 		return err
 	}
@@ -251,18 +266,13 @@ func (sb *shardBuild) stage(ctx context.Context, draft *collection.Draft, shard 
 	if damage != nil {
 		sb.Logger.Warn("rebuilding a damaged part", "shard", shard, "from", s.Version, "error", damage)
 	}
-	return sb.write(ctx, draft, s, replace || damage != nil, progress)
-}
-
-// write stages a loaded shard: whole, or as a delta if that will do.
-func (sb *shardBuild) write(ctx context.Context, draft *collection.Draft, s *collection.Shard, whole bool, progress func(string, float64)) error {
 	const loadShare = 0.05
 	return draft.Stage(s, sb.KeepDeletes, func(w io.Writer, forgetBefore int64) (kept int, _ error) {
 		schema, opts := sb.c.Catalog().Schema, build.Options{
 			Threads: sb.Threads, Memory: draft.Memory(), ForgetDeletesBefore: forgetBefore,
 			Progress: func(stage string, done float64) { progress(stage, loadShare+(1-loadShare)*done) },
 		}
-		if whole {
+		if replace || damage != nil { // or else a delta may do
 			return 0, build.Write(ctx, w, schema, s.Index.Table(), opts)
 		}
 		return build.Update(ctx, w, schema, s.Index.Table(), opts)

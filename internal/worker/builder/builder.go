@@ -36,43 +36,30 @@ const (
 // NeverSleep is the Config.SleepAfter of a builder that goes on polling every collection.
 const NeverSleep time.Duration = -1
 
-// Config is a builder's settings. Only Store is required.
+// Config is a builder's settings, and most of the flags of its program. Only Store is required: here a zero stands for
+// the flag's default, so SleepAfter takes NeverSleep for never.
 type Config struct {
-	Store objectstore.Store
-	// NATS tells query workers of a new version sooner than their next poll.
-	NATS *nats.Conn
-	// Collections and Shards limit the work. Empty means all.
-	Collections []string
-	Shards      []int
+	Once        bool          `help:"Build what has changed, clean up and exit, as for cron."`
+	Every       time.Duration `default:"10m" placeholder:"TIME" help:"Build this long after a write, or sooner when the tail is large."`
+	Collections []string      `name:"collection" placeholder:"NAME" help:"Build only these collections."`
+	Shards      []int         `name:"shard" placeholder:"I" help:"Build only these shards."`
+	Threads     int           `placeholder:"N" help:"Cores to build on, if not all."`
+	Poll        time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for new collections and segments."`
+	SleepAfter  time.Duration `default:"30s" placeholder:"TIME" help:"Stop polling a collection that has had no write for this long, until the next. 0 means never."`
 
-	// Once makes Run build what has changed, clean up and return.
-	Once bool
-	// Every is the longest that a write waits for a build to start, unless the last build took longer.
-	Every time.Duration
-	// Poll is how often the store is checked for collections and segments.
-	Poll time.Duration
-	// SleepAfter is how long a collection's log must be quiet before it is no longer polled.
-	SleepAfter time.Duration
-	// Threads is how many cores a build keeps busy. Zero means all.
-	Threads int
+	KeepVersions int           `group:"Retention" default:"5" placeholder:"N" help:"Snapshots to retain for rollback and search."`
+	Grace        time.Duration `group:"Retention" default:"10m" placeholder:"TIME" help:"Keep files this long after they leave the catalog."`
+	KeepDeletes  time.Duration `group:"Retention" default:"168h" placeholder:"TIME" help:"Remember a delete at least this long, so that a late older write loses to it."`
+	RollbackHold time.Duration `group:"Retention" default:"1h" placeholder:"TIME" help:"Do not build a collection for this long after a rollback."`
 
-	KeepVersions int
-	// Grace is how long a file stays in the store after it has left the catalog.
-	Grace time.Duration
-	// KeepDeletes is the least time that a delete is remembered.
-	KeepDeletes time.Duration
-	// RollbackHold is how long a collection is not built after a rollback.
-	RollbackHold time.Duration
-
-	Memory Memory
-	// CacheDir is temporary if empty.
-	CacheDir   string
-	CacheBytes int64
-
-	Logger     *slog.Logger
-	Registerer prometheus.Registerer
-	// Ready is told after each poll whether the store can be read.
-	Ready func(bool)
+	Store      objectstore.Store     `kong:"-"`
+	NATS       *nats.Conn            `kong:"-"` // tells query workers of a new version sooner than their next poll
+	Memory     Memory                `kong:"-"`
+	CacheDir   string                `kong:"-"` // temporary if empty
+	CacheBytes int64                 `kong:"-"`
+	Logger     *slog.Logger          `kong:"-"`
+	Registerer prometheus.Registerer `kong:"-"`
+	Ready      func(bool)            `kong:"-"` // is told after each poll whether the store can be read
 }
 
 type builder struct {

@@ -2,6 +2,7 @@ package builder
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 // Memory is the anonymous memory that a process's builds may take together, in bytes. Zero means no bound.
@@ -83,4 +85,36 @@ func (sb *shardBuild) demand(ends collection.Positions) (demand, error) {
 	d := demand{heap: max(build.HeapBytes(cat.Dim, int(rows), threads), log), long: rows*int64(cat.Dim) >= longValues}
 	what := fmt.Sprintf("to build %d rows of %d dimensions on %d threads", rows, cat.Dim, threads)
 	return d, sb.Memory.fits(max(d.heap, logBytes), what)
+}
+
+// Long builds each keep every core busy, so few run at once. That leaves places for the short ones.
+const maxBuilds, maxLongBuilds = 8, 2
+
+// slots let builds start as far as there is room. One that must wait holds up none that fits.
+type slots struct {
+	memory Memory
+
+	room         watch.Monitor
+	builds, long int
+	heap         int64
+}
+
+// enter waits for room, and returns the function that gives it back.
+func (s *slots) enter(ctx context.Context, d demand) (leave func(), err error) {
+	err = s.room.Await(ctx, func() bool {
+		if s.builds == maxBuilds || d.long && s.long == maxLongBuilds || s.memory > 0 && processBytes+s.heap+d.heap > s.memory.heap() {
+			return false
+		}
+		s.count(d, 1)
+		return true
+	})
+	return func() { s.room.Release(func() { s.count(d, -1) }) }, err
+}
+
+func (s *slots) count(d demand, n int) {
+	s.builds += n
+	s.heap += int64(n) * d.heap
+	if d.long {
+		s.long += n
+	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 // modelPatience is how long the first rows wait for the models. Rows stored without one cost each
@@ -42,35 +43,29 @@ func (w *worker) newFeed(c *collection.Collection) *feed {
 // run ingests until the collection can sleep, and returns where each partition ends. It returns nil if
 // ctx ends first.
 func (f *feed) run(ctx context.Context, refreshed <-chan struct{}) []int64 {
-	var tasks sync.WaitGroup
-	defer tasks.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	loaded := make(chan struct{})
-	tasks.Go(func() {
+	defer watch.Go(ctx, func(ctx context.Context) {
 		f.loadModels(ctx)
 		close(loaded)
 		f.followCatalog(ctx, refreshed)
-	})
-	tasks.Go(func() {
+	})()
+	defer watch.Go(ctx, func(ctx context.Context) {
 		select {
 		case <-loaded:
 		case <-time.After(modelPatience):
 		}
 		f.consume(ctx)
-	})
+	})()
 	return f.awaitQuiet(ctx)
 }
 
 // followCatalog keeps the catalog and the models up to date until ctx ends.
 func (f *feed) followCatalog(ctx context.Context, refreshed <-chan struct{}) {
-	ticker := time.NewTicker(f.Poll)
-	defer ticker.Stop()
-	for {
+	for polls := time.Tick(f.Poll); ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-polls:
 			_, _ = f.c.Refresh(ctx) // the watch reports an outage, and ends ctx after a drop
 		case <-refreshed:
 		}

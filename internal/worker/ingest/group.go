@@ -4,11 +4,11 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -33,14 +33,14 @@ func (w *worker) group(cat *collection.Catalog) stream.Group {
 // worker reads every partition. Others may be doing the same, and the store takes one copy.
 func (f *feed) consume(ctx context.Context) {
 	defer f.own(ctx, nil)
-	settled := f.readAll(ctx, 0)
-	defer func() { settled() }()
+	stopTaking := f.readAll(ctx, 0)
+	defer func() { stopTaking() }()
 	joined := f.joining.Enter(ctx)
 	defer joined()
 	for ctx.Err() == nil {
 		err := f.Kafka.Consume(ctx, f.group(f.c.Catalog()), func(generation context.Context, claims []*stream.Claim) {
 			joined()
-			settled()
+			stopTaking()
 			var numbers []int
 			for _, claim := range claims {
 				numbers = append(numbers, claim.Partition)
@@ -48,7 +48,7 @@ func (f *feed) consume(ctx context.Context) {
 			f.own(ctx, numbers)
 			f.commitOffsets(generation, claims)
 			f.own(ctx, nil)
-			settled = f.readAll(ctx, rebalancePatience)
+			stopTaking = f.readAll(ctx, rebalancePatience)
 		})
 		if err != nil && ctx.Err() == nil {
 			f.stats.errors.Inc()
@@ -58,22 +58,16 @@ func (f *feed) consume(ctx context.Context) {
 	}
 }
 
-// readAll takes on every partition after a delay. Once settled has returned it changes nothing more.
-func (f *feed) readAll(ctx context.Context, delay time.Duration) (settled func()) {
-	unsettled, cancel := context.WithCancel(ctx)
-	var done sync.WaitGroup
-	done.Go(func() {
-		for ; pause.For(unsettled, delay); delay = slowestRetry {
-			if count, err := f.Kafka.Partitions(unsettled, f.Topic); err == nil {
+// readAll takes on every partition after a delay. Once stopTaking has returned it changes nothing more.
+func (f *feed) readAll(ctx context.Context, delay time.Duration) (stopTaking func()) {
+	return watch.Go(ctx, func(waiting context.Context) {
+		for ; pause.For(waiting, delay); delay = slowestRetry {
+			if count, err := f.Kafka.Partitions(waiting, f.Topic); err == nil {
 				f.own(ctx, upTo(count))
 				return
 			}
 		}
 	})
-	return func() {
-		cancel()
-		done.Wait()
-	}
 }
 
 func upTo(count int) []int {

@@ -48,36 +48,25 @@ const (
 // NeverSleep is the SleepAfter that keeps every collection awake.
 const NeverSleep time.Duration = -1
 
-// Config is an ingest worker's settings. Store and Kafka are required.
+// Config is an ingest worker's settings, and most of the flags of its program. Store and Kafka are required. Here a
+// zero stands for the flag's default, so SleepAfter takes NeverSleep for never.
 type Config struct {
-	Store objectstore.Store
-	Kafka *stream.Client
-	// NATS carries announcements, without which news waits for the next poll.
-	NATS *nats.Conn
-	// Collections limits the work. Empty means all.
-	Collections []string
-	// Decode, if set, stands in for arrowio.Topic.Decode.
-	Decode Decoder
+	Collections    []string      `name:"collection" placeholder:"NAME" help:"Ingest only these collections."`
+	SealAfter      time.Duration `default:"250ms" placeholder:"TIME" help:"Time between the segments of a busy partition."`
+	SkipGaps       bool          `help:"Go on past messages that Kafka has trimmed. Their rows are lost."`
+	SessionTimeout time.Duration `default:"6s" placeholder:"TIME" help:"How long a dead worker's partitions wait for another."`
+	Poll           time.Duration `default:"2s" placeholder:"TIME" help:"How often to look for collections that were not announced."`
+	SleepAfter     time.Duration `default:"30s" placeholder:"TIME" help:"Let a collection sleep after this long without a write. 0 means never."`
 
-	// A segment is sealed when it has SealBytes, or SealAfter has passed since the one before.
-	SealAfter time.Duration
-	SealBytes int64
-	// BufferBytes bounds the encoded rows that wait for the store. At the bound, fetching stops,
-	// except that each collection may always have one chunk of about a megabyte.
-	BufferBytes int64
-	// SkipGaps carries on past messages that Kafka no longer has. Their rows are lost.
-	SkipGaps bool
-	// SessionTimeout is how long the partitions of a dead worker wait for another.
-	SessionTimeout time.Duration
-	// Poll is how often the store is checked for collections and models.
-	Poll time.Duration
-	// SleepAfter is how long a collection's topic is quiet before it sleeps. It may be NeverSleep.
-	SleepAfter time.Duration
-
-	Logger     *slog.Logger
-	Registerer prometheus.Registerer
-	// Ready is told after each poll whether the store and Kafka can be reached.
-	Ready func(bool)
+	SealBytes   int64                 `kong:"-"`
+	BufferBytes int64                 `kong:"-"` // past which each collection may still have one chunk
+	Store       objectstore.Store     `kong:"-"`
+	Kafka       *stream.Client        `kong:"-"`
+	NATS        *nats.Conn            `kong:"-"` // carries announcements, without which news waits for the next poll
+	Decode      Decoder               `kong:"-"` // nil means arrowio.Topic.Decode
+	Logger      *slog.Logger          `kong:"-"`
+	Registerer  prometheus.Registerer `kong:"-"`
+	Ready       func(bool)            `kong:"-"` // is told after each poll whether the store and Kafka can be reached
 }
 
 type worker struct {

@@ -1,6 +1,7 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -14,6 +15,7 @@ import (
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/retry"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -35,8 +37,7 @@ type partition struct {
 	stopReason   string       // the last one logged
 	rejected     rejectRun    // since the run began
 
-	cancel context.CancelFunc
-	done   sync.WaitGroup
+	close func() // ends the reading, and waits for that
 }
 
 // startPartition ingests a partition until its close is called.
@@ -48,8 +49,7 @@ func (f *feed) startPartition(ctx context.Context, number int) *partition {
 	}
 	p.stored.Store(-1)
 	p.stall = stall{gauge: f.metrics.stalled.WithLabelValues(labels...), at: -1, since: time.Now()}
-	ctx, p.cancel = context.WithCancel(ctx)
-	p.done.Go(func() {
+	p.close = watch.Go(ctx, func(ctx context.Context) {
 		p.ingest(ctx)
 		f.metrics.lag.DeleteLabelValues(labels...)
 		f.metrics.stopped.DeleteLabelValues(labels...)
@@ -58,26 +58,20 @@ func (f *feed) startPartition(ctx context.Context, number int) *partition {
 	return p
 }
 
-func (p *partition) close() {
-	p.cancel()
-	p.done.Wait()
-}
-
 func (p *partition) ingest(ctx context.Context) {
 	for ctx.Err() == nil {
 		// Whatever ends a run, the next starts from what the store holds.
 		err := p.retry(ctx, "cannot find the end of the log", p.run)
+		wait := firstRetry
 		if stop, ok := errors.AsType[*stopError](err); ok {
 			p.stop(ctx, stop.Stop)
-			pause.For(ctx, slowestRetry)
+			wait = slowestRetry
 		} else if errors.Is(err, collection.ErrNotFound) || errors.Is(err, stream.ErrNoTopic) {
-			pause.For(ctx, slowestRetry)
-		} else if errors.Is(err, errReopen) {
-			pause.For(ctx, firstRetry)
-		} else if ctx.Err() == nil {
+			wait = slowestRetry
+		} else if ctx.Err() == nil && !errors.Is(err, errReopen) {
 			p.log.Info("another worker has written to the partition; reading on from there")
-			pause.For(ctx, firstRetry)
 		}
+		pause.For(ctx, wait)
 	}
 }
 
@@ -142,8 +136,5 @@ func (p *partition) run(ctx context.Context) error {
 		p.share.release(c.weight)
 	}
 	stages.Wait()
-	if err != nil {
-		return err
-	}
-	return fetchErr
+	return cmp.Or(err, fetchErr)
 }

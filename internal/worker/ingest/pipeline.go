@@ -128,22 +128,15 @@ func (p *partition) store(ctx context.Context, w *collection.Writer, chunks <-ch
 	defer timer.Stop()
 	for first := range chunks {
 		run, size := []*chunk{first}, first.size
-		for waiting := true; size < p.SealBytes; {
-			var c *chunk
-			if waiting {
-				select {
-				case c = <-chunks:
-				case <-timer.C:
-					waiting = false
-					continue
+		for waiting := true; size < p.SealBytes && (waiting || len(chunks) > 0); { // which takes what piled up behind a slow write
+			select {
+			case c, open := <-chunks:
+				if waiting = waiting && open; open {
+					run, size = append(run, c), size+c.size
 				}
-			} else if len(chunks) > 0 { // take what piled up behind a slow write
-				c = <-chunks
+			case <-timer.C:
+				waiting = false
 			}
-			if c == nil {
-				break
-			}
-			run, size = append(run, c), size+c.size
 		}
 		timer.Reset(p.SealAfter)
 		if err := p.seal(ctx, w, run); err != nil {

@@ -3,11 +3,11 @@ package ingest
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 const (
@@ -140,15 +140,11 @@ func (w *worker) sleep(ctx context.Context, c *collection.Collection, ends []int
 	defer w.metrics.sleeping.Dec()
 	w.Logger.Debug("sleeping", "collection", cat.Name)
 
-	var committing sync.WaitGroup
-	defer committing.Wait()
-	asleep, wake := context.WithCancel(ctx)
-	defer wake()
 	if slices.ContainsFunc(ends, func(end int64) bool { return end > 0 }) {
 		// This fails while other workers are in the group, and the last to leave does it for all.
-		committing.Go(func() { _ = w.Kafka.Commit(asleep, w.group(cat), ends) })
+		defer watch.Go(ctx, func(ctx context.Context) { _ = w.Kafka.Commit(ctx, w.group(cat), ends) })()
 	}
-	err := w.Kafka.Watch(asleep, cat.Topic, ends)
+	err := w.Kafka.Watch(ctx, cat.Topic, ends)
 	if err != nil && ctx.Err() == nil {
 		w.Logger.Info("waking to look at the topic", "collection", cat.Name, "reason", err)
 	}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cairn-search/cairn/internal/collection"
@@ -39,22 +39,13 @@ type check struct {
 	done    []func(error)
 	pending int // its share of Watcher.pending
 
-	overdue     chan struct{} // closed when it, or the check that it waits for, has run for overdueAfter
-	markOverdue func()
-	over        chan struct{} // closed once err is set
-	err         error
+	// A poll waits for a check until it is over, or it or the check before it has run for overdueAfter.
+	waiting     context.Context
+	stopWaiting context.CancelFunc
+	outcome     atomic.Pointer[error] // nil until it is over
 }
 
-func (c *check) isOver() bool { return isClosed(c.over) }
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
+func (c *check) isOver() bool { return c.outcome.Load() != nil }
 
 // Check asks for a name to be checked ahead of the next poll, and does not wait. Done, if not nil, is
 // told the outcome, which is no error if there is no such collection. The request is dropped, and done
@@ -109,16 +100,15 @@ func (w *Watcher) checkChanged(tags map[string]string) (checks []*check) {
 func await(ctx context.Context, checks []*check) (errs []error) {
 	for _, c := range checks {
 		select {
-		case <-c.over:
-		case <-c.overdue:
+		case <-c.waiting.Done():
 		case <-ctx.Done():
 		}
 	}
 	for _, c := range checks {
-		if !c.isOver() {
+		if err := c.outcome.Load(); err == nil {
 			errs = append(errs, fmt.Errorf("collection %q: the store has not answered yet", c.name))
-		} else if c.err != nil {
-			errs = append(errs, c.err)
+		} else if *err != nil {
+			errs = append(errs, *err)
 		}
 	}
 	return errs
@@ -134,13 +124,13 @@ func (w *Watcher) ask(name string) *check {
 	if e.next != nil {
 		return e.next
 	}
-	overdue := make(chan struct{})
-	e.next = &check{name: name, overdue: overdue, markOverdue: sync.OnceFunc(func() { close(overdue) }), over: make(chan struct{})}
+	e.next = &check{name: name}
+	e.next.waiting, e.next.stopWaiting = context.WithCancel(context.Background())
 	switch {
 	case e.running == nil && w.launch != nil:
 		w.launch(name, e)
-	case e.running != nil && isClosed(e.running.overdue):
-		e.next.markOverdue()
+	case e.running != nil && e.running.waiting.Err() != nil:
+		e.next.stopWaiting()
 	}
 	return e.next
 }
@@ -175,9 +165,9 @@ func (w *Watcher) runNext(ctx context.Context, worker Worker, name string, e *en
 	timer := time.AfterFunc(overdueAfter, func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		c.markOverdue()
+		c.stopWaiting()
 		if e.running == c && e.next != nil {
-			e.next.markOverdue()
+			e.next.stopWaiting()
 		}
 	})
 	found, err := w.look(ctx, worker, name)
@@ -204,8 +194,8 @@ func (w *Watcher) runNext(ctx context.Context, worker Worker, name string, e *en
 	}
 	w.mu.Unlock()
 
-	c.err = err
-	close(c.over)
+	c.outcome.Store(&err)
+	c.stopWaiting()
 	for _, done := range c.done {
 		done(err)
 	}

@@ -17,6 +17,17 @@ import (
 // interval. The wait doubles from there.
 const firstRetry = 50 * time.Millisecond
 
+// Go runs f beside the caller. Stop ends f's context, and waits for it to return.
+func Go(ctx context.Context, f func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var done sync.WaitGroup
+	done.Go(func() { f(ctx) })
+	return func() {
+		cancel()
+		done.Wait()
+	}
+}
+
 // LoopsConfig says what to run loops for.
 type LoopsConfig struct {
 	Config
@@ -71,13 +82,7 @@ type runningLoop struct {
 	c         *collection.Collection
 	refreshed chan struct{}
 	revision  int64 // of the catalog that the loop was last told of
-	cancel    context.CancelFunc
-	done      sync.WaitGroup
-}
-
-func (r *runningLoop) stop() {
-	r.cancel()
-	r.done.Wait()
+	stop      func()
 }
 
 // Holds reads the catalog of a running loop again, and stops the loop if its collection was dropped.
@@ -109,14 +114,13 @@ func (l *loops) Holds(ctx context.Context, name string) (bool, error) {
 }
 
 func (l *loops) Start(ctx context.Context, c *collection.Collection) {
-	ctx, cancel := context.WithCancel(ctx)
 	cat := c.Catalog()
-	r := &runningLoop{c: c, refreshed: make(chan struct{}, 1), revision: cat.Revision, cancel: cancel}
+	r := &runningLoop{c: c, refreshed: make(chan struct{}, 1), revision: cat.Revision}
 	r.refreshed <- struct{}{}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.running[cat.Name] = r
-	r.done.Go(func() { l.loop(ctx, c, r.refreshed) })
+	r.stop = Go(ctx, func(ctx context.Context) { l.loop(ctx, c, r.refreshed) })
 }
 
 func (l *loops) Polled(ctx context.Context, result PollResult) time.Duration {
