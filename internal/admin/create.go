@@ -96,7 +96,7 @@ func (a *Admin) create(ctx context.Context, want Settings, replicas int) (*colle
 		return nil, err
 	}
 	a.describeBacklog(c.Catalog(), spans)
-	// A worker reads its store before it says Absent, so waiting for such a one would not help.
+	// A worker reads its store before it answers Absent, so such a worker has another store, and is not waited for.
 	withOtherStore := ""
 	a.awaitWorkers(ctx, s.Name, func(w protocol.Worker) bool {
 		if w.State == protocol.Absent {

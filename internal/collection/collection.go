@@ -57,7 +57,7 @@ func readCatalog(ctx context.Context, store objectstore.Store, name string, know
 		etag = "" // somebody may have put the manifest back
 	}
 	for {
-		data, newETag, err := objectstore.GetIfChanged(ctx, store, catalogKey(name), etag)
+		data, newETag, err := store.GetIfChanged(ctx, catalogKey(name), etag)
 		switch {
 		case errors.Is(err, objectstore.ErrNotModified):
 			return known, etag, nil
@@ -110,7 +110,7 @@ func Names(ctx context.Context, store objectstore.Store) ([]string, error) {
 // catalog does. An empty tag says nothing.
 func Tags(ctx context.Context, store objectstore.Store, prefix string) (map[string]string, error) {
 	tags := make(map[string]string)
-	for object, err := range objectstore.ListTagged(ctx, store, catalogPrefix+prefix, "") {
+	for object, err := range store.List(ctx, catalogPrefix+prefix, "") {
 		if err != nil {
 			return nil, err
 		}

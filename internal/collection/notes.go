@@ -83,7 +83,7 @@ func withoutPartition(stops []Stop, partition int) []Stop {
 type Rejecting struct {
 	Partition int   `json:"partition"`
 	First     int64 `json:"first"`
-	// Long means that they are too many to be a slip.
+	// Long means that they are too many to be one producer's mistake.
 	Long   bool   `json:"long,omitempty"`
 	Reason string `json:"reason"` // of the last
 }

@@ -84,7 +84,8 @@ func (d *Draft) upload(ctx context.Context, cat *Catalog, build string, p *stage
 // merge puts the draft's parts into cat, and returns the version that needs a new manifest, if any. A part never
 // covers less than the one that it replaces, so the log that clean-up kept for the old one is enough for the new.
 func (d *Draft) merge(cat *Catalog) (*Version, error) {
-	// The serving parts cover the retired log, but say nothing if their manifest is damaged.
+	// A new part must cover the log that clean-up is about to delete. Covering the serving part implies that, unless
+	// the serving manifest is damaged.
 	retiredLog := cat.retiredLog()
 	parts := make([]*Part, cat.Shards)
 	for shard := range parts {

@@ -40,7 +40,7 @@ func (r *round) newFiller(ctx context.Context, h *survey.Hole) (_ *filler, err e
 	f := &filler{round: r, hole: h, start: h.From}
 	if later := cmp.Or(h.End, h.NextEnd); later != nil {
 		// Had Kafka been trimmed anywhere after the start of the hole, it would lack that start too.
-		f.start.Offset, f.start.Skipped = min(h.From.Offset+later.Skipped-h.From.Skipped, h.To), later.Skipped
+		f.start.Offset, f.start.Skipped = min(h.First+later.Skipped-h.From.Skipped, h.To), later.Skipped
 	}
 	to := h.To
 	if h.Open {
@@ -60,7 +60,7 @@ func (r *round) newFiller(ctx context.Context, h *survey.Hole) (_ *filler, err e
 			f.cuts = append(f.cuts, offsets[int32(h.Partition)])
 		}
 	}
-	f.cuts = slices.DeleteFunc(f.cuts, func(cut int64) bool { return cut < f.start.Offset || cut == h.From.Offset || cut >= to })
+	f.cuts = slices.DeleteFunc(f.cuts, func(cut int64) bool { return cut < f.start.Offset || cut == h.First || cut >= to })
 	f.cuts = slices.Compact(slices.Sorted(slices.Values(append(f.cuts, to))))
 	return f, f.run(ctx, func(context.Context, int64, collection.Position, []*segment.Batch) error { return nil })
 }
@@ -103,7 +103,7 @@ func (f *filler) store(ctx context.Context, first int64, end collection.Position
 
 // run passes the segments to store, in order. The last is passed only if the hole has come out right.
 func (f *filler) run(ctx context.Context, store func(ctx context.Context, first int64, end collection.Position, batches []*segment.Batch) error) error {
-	first, pos, to := f.hole.From.Offset, f.start, f.cuts[len(f.cuts)-1]
+	first, pos, to := f.hole.First, f.start, f.cuts[len(f.cuts)-1]
 	var batches []*segment.Batch
 	var size int
 	seal := func() error {
@@ -112,7 +112,7 @@ func (f *filler) run(ctx context.Context, store func(ctx context.Context, first 
 		return err
 	}
 	for _, cut := range f.cuts {
-		err := replay(ctx, f.replay, pos, cut, func(s *segment.Segment) error {
+		err := f.replay.Run(ctx, pos, cut, func(s *segment.Segment) error {
 			pos, batches, size = s.End, append(batches, &s.Batch), size+s.Size()
 			if size < segmentBytes || pos.Offset == cut {
 				return nil
@@ -148,19 +148,19 @@ func (f *filler) confirm(ctx context.Context, end collection.Position) (collecti
 		return end, nil
 	}
 	following, err := f.replayer(ctx, h.Partition, end.Offset, h.NextEnd.Offset)
-	if _, lost := errors.AsType[notInKafka](err); lost && h.End != nil {
+	if isNotInKafka(err) && h.End != nil {
 		return end, nil // Kafka was rewound to just after the hole
 	} else if err != nil {
 		return end, err
 	}
 	next, rows := end, uint64(0)
-	err = replay(ctx, following, end, h.NextEnd.Offset, func(s *segment.Segment) error {
+	err = following.Run(ctx, end, h.NextEnd.Offset, func(s *segment.Segment) error {
 		digest, err := s.Digest()
 		next, rows = s.End, rows+digest
 		return err
 	})
 	if err == nil && rows != h.NextDigest {
-		err = lacks("Kafka has other rows from offset %d of partition %d than those that were stored", h.To, h.Partition)
+		err = notInKafkaf("Kafka has other rows from offset %d of partition %d than those that were stored", h.To, h.Partition)
 	}
 	return end, cmp.Or(err, checkEnd(h.Partition, next, *h.NextEnd))
 }

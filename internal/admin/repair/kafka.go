@@ -17,7 +17,12 @@ type notInKafka string
 
 func (l notInKafka) Error() string { return string(l) }
 
-func lacks(format string, args ...any) error { return notInKafka(fmt.Sprintf(format, args...)) }
+func notInKafkaf(format string, args ...any) error { return notInKafka(fmt.Sprintf(format, args...)) }
+
+// isNotInKafka is also true of offsets that Kafka trimmed during a replay.
+func isNotInKafka(err error) bool {
+	return errors.As(err, new(notInKafka)) || errors.As(err, new(*stream.RangeError))
+}
 
 // held returns the offsets that Kafka holds of a partition.
 func (r *round) held(ctx context.Context, partition int) (stream.Span, error) {
@@ -27,20 +32,11 @@ func (r *round) held(ctx context.Context, partition int) (stream.Span, error) {
 	}
 	spans, err := kafka.Offsets(ctx, r.cat.Topic)
 	if errors.Is(err, stream.ErrNoTopic) || err == nil && partition >= len(spans) {
-		return stream.Span{}, lacks("Kafka has no partition %d of topic %s", partition, r.cat.Topic)
+		return stream.Span{}, notInKafkaf("Kafka has no partition %d of topic %s", partition, r.cat.Topic)
 	} else if err != nil {
 		return stream.Span{}, err
 	}
 	return spans[partition], nil
-}
-
-// replay is messages.Run, for offsets that Kafka may have trimmed since replayer looked.
-func replay(ctx context.Context, messages *ingest.Replay, from collection.Position, to int64, use func(*segment.Segment) error) error {
-	err := messages.Run(ctx, from, to, use)
-	if _, gone := errors.AsType[*stream.RangeError](err); gone {
-		return lacks("%v", err)
-	}
-	return err
 }
 
 // replayer returns a partition's replay, once it is clear that Kafka holds the offsets.
@@ -50,11 +46,11 @@ func (r *round) replayer(ctx context.Context, partition int, from, to int64) (*i
 		return nil, err
 	}
 	if from < to && (from < span.Start || to > span.End) {
-		return nil, lacks("that takes offsets %d to %d of partition %d, and Kafka's now start at %d and end before %d",
+		return nil, notInKafkaf("that takes offsets %d to %d of partition %d, and Kafka's now start at %d and end before %d",
 			from, to-1, partition, span.Start, span.End)
 	}
 	if stop, ok := r.cat.Stopped(partition); ok && stop.Rewound && to > stop.Resume {
-		return nil, lacks("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
+		return nil, notInKafkaf("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
 	}
 	kafka, err := r.Kafka()
 	return &ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition, Decode: r.Decode}, err
@@ -70,14 +66,14 @@ func checkEnd(partition int, replayed, recorded collection.Position) error {
 	describe := func(p collection.Position) string {
 		return fmt.Sprintf("%d writes, %d rejects and the stamp %d", p.Writes, p.Rejected, p.Stamp)
 	}
-	return lacks("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s",
+	return notInKafkaf("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s",
 		recorded.Offset, partition, describe(replayed), describe(recorded))
 }
 
 // replayTrimmed reads from Kafka all that clean-up has taken from the log, and gives it to a shard, which may be nil.
 func (r *round) replayTrimmed(ctx context.Context, s *collection.Shard) error {
 	if r.cat.Inherited() {
-		return lacks("the collection has rows that Kafka lost before an earlier repair")
+		return notInKafkaf("the collection has rows that Kafka lost before an earlier repair")
 	}
 	for partition, trimmed := range r.cat.Trimmed {
 		pos := r.cat.Start.At(partition)
@@ -89,7 +85,7 @@ func (r *round) replayTrimmed(ctx context.Context, s *collection.Shard) error {
 			return err
 		}
 		r.Build.Progress("reading Kafka", -1)
-		err = replay(ctx, messages, pos, trimmed.Offset, func(seg *segment.Segment) error {
+		err = messages.Run(ctx, pos, trimmed.Offset, func(seg *segment.Segment) error {
 			pos = seg.End
 			if s == nil {
 				return nil

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/cairn-search/cairn/internal/admin/survey"
 	"github.com/cairn-search/cairn/internal/collection"
 )
@@ -70,8 +72,8 @@ func (r *round) planHoles(ctx context.Context, holes []*survey.Hole) error {
 			continue
 		}
 		f, err := r.newFiller(ctx, h)
-		if lack, ok := errors.AsType[notInKafka](err); ok {
-			r.lost.Holes, r.why[h.Key] = append(r.lost.Holes, h), string(lack)
+		if isNotInKafka(err) {
+			r.lost.Holes, r.why[h.Key] = append(r.lost.Holes, h), err.Error()
 			continue
 		} else if err != nil {
 			return err
@@ -93,11 +95,10 @@ func (r *round) checkSources(ctx context.Context) (bool, error) {
 	why := "no retained version has them, and the log has holes"
 	if len(r.lost.Holes) == 0 {
 		err := r.replayTrimmed(ctx, nil)
-		lack, ok := errors.AsType[notInKafka](err)
-		if !ok {
+		if !isNotInKafka(err) {
 			return err == nil, err
 		}
-		why = "no retained version has them, the start of the log is cleaned up, and " + string(lack)
+		why = "no retained version has them, the start of the log is cleaned up, and " + err.Error()
 	}
 	r.missing = append(r.missing, r.cat.BadManifests()...)
 	for _, f := range r.lost.Files {
@@ -142,12 +143,9 @@ func (r *round) planVersion(ctx context.Context) error {
 
 // list names some numbered things, as in "shards 0, 2".
 func list[N int | int64](noun string, numbers []N) string {
-	if len(numbers) > 1 {
-		noun += "s"
-	}
 	words := make([]string, len(numbers))
 	for i, n := range numbers {
 		words[i] = fmt.Sprint(n)
 	}
-	return noun + " " + strings.Join(words, ", ")
+	return english.PluralWord(len(numbers), noun, "") + " " + strings.Join(words, ", ")
 }

@@ -83,7 +83,7 @@ func (r *round) findRewinds(ctx context.Context) (rewinds, error) {
 		if err == nil {
 			rewound[i].Resume, err = ingest.ResumeByTime(ctx, kafka, r.c, stop.Partition, min(stop.Offset, span.End))
 		}
-		if _, gone := errors.AsType[notInKafka](err); err != nil && !gone {
+		if err != nil && !isNotInKafka(err) {
 			return nil, err
 		}
 	}
@@ -129,7 +129,7 @@ func (r *round) checkUncopied(ctx context.Context, copied collection.Positions, 
 			_, err = r.replayer(ctx, p, from, stored[p].Offset)
 		}
 	}
-	if _, gone := errors.AsType[notInKafka](err); gone {
+	if isNotInKafka(err) {
 		return fmt.Errorf("%w: %w", collection.ErrSuperseded, err)
 	}
 	return err

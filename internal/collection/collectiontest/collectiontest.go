@@ -78,19 +78,11 @@ func Copy(t testing.TB, dir string) *World {
 
 // Open opens the collection again, as another process would, through store.
 func (w *World) Open(store objectstore.Store) *collection.Collection {
-	w.T.Helper()
-	c, err := collection.Open(w.T.Context(), store, Name)
-	must.OK(w.T, err)
-	return c
+	return must.Get(collection.Open(w.T.Context(), store, Name))
 }
 
 // Now reads the catalog.
-func (w *World) Now() *collection.Catalog {
-	w.T.Helper()
-	cat, err := w.Refresh(w.T.Context())
-	must.OK(w.T, err)
-	return cat
-}
+func (w *World) Now() *collection.Catalog { return must.Get(w.Refresh(w.T.Context())) }
 
 // Put returns a row whose vector and fields show the value x.
 func Put(id any, x float32) index.Row {
@@ -127,8 +119,7 @@ func (w *World) Expect(at index.Version, rows []index.Row) []index.Row {
 // Append stores a segment of one message, as ingest would.
 func (w *World) Append(partition int, timestamp int64, rows ...index.Row) {
 	w.T.Helper()
-	writer, err := w.NewWriter(w.T.Context(), partition)
-	must.OK(w.T, err)
+	writer := must.Get(w.NewWriter(w.T.Context(), partition))
 	end, batch := w.Message(partition, writer.Position(), timestamp, rows...)
 	must.OK(w.T, writer.Append(w.T.Context(), end, []*segment.Batch{batch}))
 	must.OK(w.T, writer.Confirm(w.T.Context()))
@@ -160,8 +151,7 @@ func (w *World) Check() {
 		w.T.Fatalf("verify: %q", problems)
 	}
 	for shard := range c.Catalog().Shards {
-		s, err := c.Load(ctx, cache, shard)
-		must.OK(w.T, err)
+		s := must.Get(c.Load(ctx, cache, shard))
 		w.CheckShard(s)
 		must.OK(w.T, s.Close())
 	}

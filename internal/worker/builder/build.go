@@ -116,7 +116,7 @@ func newShardBuild(c *collection.Collection, opts Options) *shardBuild {
 		opts.Shards = cat.AllShards()
 	}
 	opts.Shards = slices.Compact(slices.Sorted(slices.Values(opts.Shards)))
-	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, defaultKeepDeletes)
+	opts.KeepDeletes = cmp.Or(opts.KeepDeletes, 7*24*time.Hour)
 	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("collection", cat.Name)
 	if opts.Progress == nil {
 		opts.Progress = func(string, float64) {}

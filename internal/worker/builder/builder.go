@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/alecthomas/kong"
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -20,17 +21,6 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
-)
-
-// Defaults for a Config's zero values.
-const (
-	defaultEvery        = 10 * time.Minute
-	defaultPoll         = 2 * time.Second
-	defaultSleepAfter   = 30 * time.Second
-	defaultKeepVersions = 5
-	defaultGrace        = 10 * time.Minute
-	defaultKeepDeletes  = 7 * 24 * time.Hour
-	defaultRollbackHold = time.Hour
 )
 
 // NeverSleep is the Config.SleepAfter of a builder that goes on polling every collection.
@@ -72,12 +62,10 @@ type builder struct {
 
 // Run builds and cleans up until ctx ends. It outlasts store outages, unless cfg.Once is set.
 func Run(ctx context.Context, cfg Config) error {
-	cfg.Every = cmp.Or(cfg.Every, defaultEvery)
-	cfg.Poll = min(cmp.Or(cfg.Poll, defaultPoll), cfg.Every)
-	cfg.SleepAfter = cmp.Or(cfg.SleepAfter, defaultSleepAfter)
-	cfg.KeepVersions = cmp.Or(cfg.KeepVersions, defaultKeepVersions)
-	cfg.Grace = cmp.Or(cfg.Grace, defaultGrace)
-	cfg.RollbackHold = cmp.Or(cfg.RollbackHold, defaultRollbackHold)
+	if err := kong.ApplyDefaults(&cfg); err != nil {
+		return err
+	}
+	cfg.Poll = min(cfg.Poll, cfg.Every)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	if cfg.Ready == nil {
 		cfg.Ready = func(bool) {}

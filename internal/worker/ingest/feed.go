@@ -83,7 +83,7 @@ func (f *feed) loadModels(ctx context.Context) {
 		} else if held == nil || held.ID() != part.Model {
 			model, err := f.c.Model(ctx, part)
 			if err != nil && ctx.Err() == nil {
-				f.log.Warn("cannot load a model, so readers will encode new rows", "shard", shard, "error", err)
+				f.log.Warn("cannot load a model, so readers will encode new rows", "key", cat.ModelKey(part), "error", err)
 			}
 			f.models[shard].Store(model)
 		}

@@ -29,7 +29,7 @@ func (w *worker) group(cat *collection.Catalog) stream.Group {
 // consume reads this worker's part of the topic until ctx ends.
 //
 // Joining a group takes seconds: Kafka holds an empty one open for more members, one with a dead member
-// waits out its session, and a coordinator that is frozen never answers. So until the group has spoken, this
+// waits out its session, and a coordinator that is frozen never answers. So until the group has assigned them, this
 // worker reads every partition. Others may be doing the same, and the store takes one copy.
 func (f *feed) consume(ctx context.Context) {
 	defer f.own(ctx, nil)

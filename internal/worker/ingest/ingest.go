@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/alecthomas/kong"
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -25,14 +26,7 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-// Defaults for a Config's zero values.
-const (
-	defaultSealAfter   = 250 * time.Millisecond
-	defaultSealBytes   = 8 << 20
-	defaultBufferBytes = 128 << 20
-	defaultPoll        = 2 * time.Second
-	defaultSleepAfter  = 30 * time.Second
-)
+const defaultSealBytes, defaultBufferBytes = 8 << 20, 128 << 20
 
 // How many collections or partitions may be at each step, when thousands start or wake at once, and how
 // long one of them keeps its turn.
@@ -80,11 +74,8 @@ type worker struct {
 }
 
 func newWorker(cfg Config) *worker {
-	cfg.SealAfter = cmp.Or(cfg.SealAfter, defaultSealAfter)
 	cfg.SealBytes = cmp.Or(cfg.SealBytes, defaultSealBytes)
 	cfg.BufferBytes = cmp.Or(cfg.BufferBytes, defaultBufferBytes)
-	cfg.Poll = cmp.Or(cfg.Poll, defaultPoll)
-	cfg.SleepAfter = cmp.Or(cfg.SleepAfter, defaultSleepAfter)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	return &worker{
 		Config: cfg, metrics: newMetrics(cfg.Registerer),
@@ -95,6 +86,9 @@ func newWorker(cfg Config) *worker {
 
 // Run ingests until ctx ends. It outlasts outages of the store, Kafka and NATS.
 func Run(ctx context.Context, cfg Config) error {
+	if err := kong.ApplyDefaults(&cfg); err != nil {
+		return err
+	}
 	w := newWorker(cfg)
 	return watch.RunLoops(ctx, watch.LoopsConfig{
 		Config: watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: w.Logger},

@@ -35,7 +35,7 @@ type partition struct {
 	stall        stall
 	stored       atomic.Int64 // the end of the log in the store, or -1 until it is known
 	stopReason   string       // the last one logged
-	rejected     rejectRun    // since the run began
+	rejected     rejectRun    // the messages since the last call of run
 
 	close func() // ends the reading, and waits for that
 }

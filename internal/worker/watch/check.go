@@ -26,7 +26,7 @@ type entry struct {
 	present bool
 	// tag is the one that was listed before the last check, or empty if that failed.
 	tag string
-	// A running check may have read the store already, so news that comes meanwhile gets the next.
+	// A running check may have read the store already, so a request that comes meanwhile waits for another.
 	running, next *check
 }
 
