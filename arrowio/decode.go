@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -87,7 +86,7 @@ const registryPrefix = 5
 
 func (t Topic) decode(key, value []byte, d *decoded) error {
 	registered := len(value) >= registryPrefix && value[0] == 0
-	if rest := value[min(registryPrefix, len(value)):]; registered && jsonfile.StartsMessage(rest) && json.Valid(rest) {
+	if rest := value[min(registryPrefix, len(value)):]; registered && jsonfile.StartsMessage(rest) && bytes.ContainsAny(rest[len(rest)-1:], "}] \r\n") {
 		value = rest
 	}
 	switch {
@@ -101,7 +100,14 @@ func (t Topic) decode(key, value []byte, d *decoded) error {
 		return t.decodeArrow(value, d)
 	case jsonfile.StartsMessage(value):
 		m := jsonfile.Message{IDName: t.Columns.ID, VectorName: t.Columns.Vector, Dim: t.Schema.Dim, Key: key, Room: maxDecoded}
-		return m.Each(value, d.add)
+		results, err := m.Read(value)
+		if err != nil {
+			return err
+		}
+		for _, result := range results {
+			d.add(result.Row, result.Err)
+		}
+		return nil
 	case registered:
 		return fmt.Errorf("message is Avro or Protobuf, under a schema registry's prefix (schema %d): write JSON or Arrow instead",
 			binary.BigEndian.Uint32(value[1:]))
@@ -137,60 +143,48 @@ func (t Topic) decodeArrow(value []byte, d *decoded) error {
 	if err != nil {
 		return err
 	}
-	roles, err := t.Columns.roles(message.Columns)
-	if err != nil {
+	assembler := table.Assembler{Columns: message.Columns}
+	if err := t.Columns.bind(&assembler); err != nil {
 		return err
 	}
-	assembler := table.Assembler{Roles: roles, Columns: message.Columns}
 	assembler.Arena.Expect(message.Rows, t.Schema.Dim)
 	d.rows = make([]index.Row, 0, min(message.Rows, len(value))) // a compressed message can claim rows that it does not have
 	return message.Each(func(record table.Record) { d.add(assembler.Row(record)) })
 }
 
-// roles goes by exact names. The usual ones stand in for those that a message lacks, since Cairn's clients write them.
-func (names Columns) roles(cols []table.Column) (table.Roles, error) {
-	firstOf := func(names ...string) string {
-		at := slices.IndexFunc(names, func(name string) bool {
-			return name != "" && slices.ContainsFunc(cols, func(c table.Column) bool { return c.Name == name })
-		})
-		if at < 0 {
-			return ""
+// bind goes by exact names. The usual ones stand in for those that a message lacks, since Cairn's clients write them.
+func (names Columns) bind(a *table.Assembler) error {
+	ifPresent := func(name string) string {
+		if slices.ContainsFunc(a.Columns, func(c table.Column) bool { return c.Name == name }) {
+			return name
 		}
-		return names[at]
+		return ""
 	}
-	id, vector := firstOf(names.ID, table.IDName), firstOf(cmp.Or(names.Vector, table.VectorName), table.VectorName)
+	id, vector := cmp.Or(ifPresent(names.ID), ifPresent(table.IDName)), cmp.Or(ifPresent(names.Vector), ifPresent(table.VectorName))
 	isOther := func(c table.Column) bool { return c.Name == table.OtherVectorName && c.Kind == table.Numbers }
-	if vector == "" && names.Vector == "" && slices.ContainsFunc(cols, isOther) {
+	if vector == "" && names.Vector == "" && slices.ContainsFunc(a.Columns, isOther) {
 		vector = table.OtherVectorName
 	}
-	roles := table.Roles{ID: -1, Deleted: -1}
-	if id == "" || vector == "" && firstOf(table.DeletedName) == "" {
-		return roles, fmt.Errorf("message needs the columns %q and %q, or %[1]q and %[3]q to delete; it has %s",
-			cmp.Or(names.ID, table.IDName), cmp.Or(names.Vector, table.VectorName), table.DeletedName, table.Names(cols))
+	if id == "" || vector == "" && ifPresent(table.DeletedName) == "" {
+		return fmt.Errorf("message needs the columns %q and %q, or %[1]q and %[3]q to delete; it has %s",
+			cmp.Or(names.ID, table.IDName), cmp.Or(names.Vector, table.VectorName), table.DeletedName, table.Names(a.Columns))
 	}
-	for i, c := range cols {
-		var ok, twice bool
-		var want string
+	for _, c := range a.Columns {
+		ok, want := c.Kind != table.Other, "bool, a number, a string, a timestamp, or a list, struct or map of those"
 		switch {
 		case c.Name == id:
 			ok, want = c.Kind == table.Int || c.Kind == table.Text, "an integer or a string"
-			twice, roles.ID = roles.ID >= 0, i
 		case c.Name == vector && vector != "":
 			ok, want = c.Kind == table.Numbers || c.Kind == table.Null, "a list of numbers"
-			twice, roles.Vector = roles.Vector != nil, []int{i}
 		case c.Name == table.DeletedName:
 			ok, want = c.Kind == table.Bool || c.Kind == table.Null, "bool"
-			twice, roles.Deleted = roles.Deleted >= 0, i
-		default:
-			ok, want = c.Kind != table.Other, "bool, a number, a string, a timestamp, or a list, struct or map of those"
-			roles.Fields = append(roles.Fields, table.Field{Col: i, Name: table.Unreserved(c.Name)})
 		}
-		switch {
-		case twice:
-			return roles, fmt.Errorf("message has two %q columns", c.Name)
-		case !ok:
-			return roles, fmt.Errorf("column %.64q has type %s, want %s", c.Name, c.Type, want)
+		if !ok {
+			return fmt.Errorf("column %.64q has type %s, want %s", c.Name, c.Type, want)
 		}
 	}
-	return roles, nil
+	err := a.Bind(table.RoleNames{ID: id, Vector: vector})
+	// A client's put stays a put, whatever its fields are called.
+	a.Deleted = slices.DeleteFunc(a.Deleted, func(col int) bool { return a.Columns[col].Name != table.DeletedName })
+	return err
 }

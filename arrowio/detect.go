@@ -2,8 +2,10 @@ package arrowio
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -13,7 +15,7 @@ import (
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/arrays"
-	"github.com/cairn-search/cairn/internal/files/jsonfile"
+	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/parquetfile"
 	"github.com/cairn-search/cairn/internal/files/text"
 )
@@ -50,7 +52,7 @@ func refuseByContent(head []byte) error {
 	switch {
 	case len(head) > 262 && string(head[257:262]) == "ustar" && head[99] == 0:
 		return errors.New("the file is a tar archive: unpack it first")
-	case bytes.HasPrefix(head, []byte(parquetfile.Encrypted)) && !text.IsText(head):
+	case bytes.HasPrefix(head, []byte(parquetfile.Encrypted)) && !text.IsText(head[:min(len(head), textBytes)]):
 		return parquetfile.ErrEncrypted
 	case len(head) > 10 && string(head[4:10]) == "\x00\x00\x00\x00{\"": // a 64-bit length, and that much JSON
 		return errors.New("the file is safetensors: save the tensor with numpy.save")
@@ -101,21 +103,44 @@ func detect(head []byte, size int64, name string, opts Options) (string, error) 
 	}
 	named := extensions[extension(strings.TrimSuffix(strings.ToLower(name), ".gz"))]
 	delimited := named == "csv" || named == "tsv"
-	if named != "" && !delimited {
+	if named != "" && !delimited && !strings.HasPrefix(named, "json") {
 		return named, nil
 	}
 	if format := arrays.Detect(head, size); format != "" {
 		return format, nil
 	}
-	if !text.IsText(head) {
-		return "", errors.New("the file is neither text nor in a format that can be recognized: give --format, one of " + formatList)
-	}
-	decoded, err := text.Decode(bytes.NewReader(head), opts.Encoding, func(string, ...any) {})
+	decoded, err := text.Decode(bytes.NewReader(head[:min(len(head), textBytes)]), opts.Encoding)
 	if err != nil {
 		return "", err
 	}
-	if json, object := jsonfile.Starts(decoded); object || json && !delimited {
+	switch head, _ = io.ReadAll(decoded); { // the last character may be cut
+	case !text.IsText(head):
+		return "", errors.New("the file is neither UTF-8 text nor in a format that can be recognized: " +
+			"give --encoding, such as utf-16le, utf-16be or utf-32, or --format, one of " + formatList)
+	case jsonStart.Match(head) && (named == "" || delimited && bytes.HasPrefix(head, []byte("{"))):
 		return "json", nil
 	}
-	return "csv", nil
+	return cmp.Or(named, "csv"), nil
+}
+
+// textBytes is how much of a file shows whether it is text.
+const textBytes = 4096
+
+var (
+	jsonStart = regexp.MustCompile(`^\x{feff}?\s*(\{\s*["'}]|\[|//)`)
+	undecided = regexp.MustCompile(`^\x{feff}?\s*[{/]?\s*$`)
+)
+
+// readHead returns enough of a file's start for detect. JSON and Arrow streams show themselves in their first
+// bytes, and their rows must not wait for more of a pipe.
+func readHead(in *input.File, opts Options) ([]byte, error) {
+	head, err := in.Peek(len(arrowipc.StreamMagic))
+	for err == nil && len(head) < textBytes && undecided.Match(head) {
+		head, err = in.Peek(len(head) + 1)
+	}
+	isJSON := jsonStart.Match(head) && !bytes.ContainsFunc(head, func(r rune) bool { return r < '\t' })
+	if err == nil && (opts.Format != "" || isJSON || string(head) == arrowipc.StreamMagic) {
+		return head, nil
+	}
+	return in.Head()
 }

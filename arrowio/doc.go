@@ -1,5 +1,5 @@
 // Package arrowio converts between rows and the forms in which they travel.
 //
-// [Encode] and [Decode] handle the Kafka message, which is an Arrow IPC stream. A [Reader] streams
+// A [Topic] writes Kafka messages as Arrow, and reads them as Arrow or JSON. A [Reader] streams
 // rows from a user's file, and [Export] writes a file that loads as the same rows.
 package arrowio

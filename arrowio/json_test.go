@@ -4,12 +4,14 @@ func batchLine(id, data string) string {
 	return `{"id": "batch_req_1", "custom_id": "` + id + `", "response": {"status_code": 200, "body": {"data": [` + data + `]}}, "error": null}` + "\n"
 }
 
+const oneRow = `{"vector": [0.1, 0.2], "bbox": [1, 2], "size": [3, 4]}` + "\n"
+
 const batchItem = `{"object": "embedding", "index": 0, "embedding": [0.5, -2]}`
 
 var jsonCases = []textCase{
 	{name: "one batch result", text: batchLine("a", batchItem), opts: Options{IDColumn: "custom_id"}, rows: "a[0.5 -2]"},
 	{
-		name: "batch results", rows: "a[0.5 -2]", bad: []string{`line 1: request "b" failed: "too long"`, `line 3: request "c" has 2 embeddings`},
+		name: "batch results", rows: "a[0.5 -2]", bad: []string{`line 1: request "b" failed: "too long"`, `line 3: request "c" has several embeddings`},
 		text: `{"id": "batch_req_2", "custom_id": "b", "response": null, "error": {"message": "too long"}}` + "\n" +
 			batchLine("a", batchItem) + batchLine("c", batchItem+","+batchItem),
 	},
@@ -31,7 +33,17 @@ var jsonCases = []textCase{
 	{name: "rows by name", text: `{"a": {"vector": [1]}, "b": {"vector": [2]}}`, rows: "a[1]; b[2]", notes: []string{"ids come from"}},
 	{name: "columns as objects", text: `{"id": {"0": 7, "1": 8}, "vector": {"0": [0.5, -2], "1": [3, 0.004]}}`, rows: withIDs},
 	{name: "columns as lists", text: `{"id": [7, 8], "embeddings": [[0.5, -2], [3, 0.004]], "model": "m"}`, rows: withIDs, notes: []string{`"model" is left out`}},
-	{name: "split", text: `{"columns": ["id", "vector"], "index": [0, 1], "data": [[7, [0.5, -2]], [8, [3, 0.004]]]}`, rows: withIDs},
+	{name: "split", text: `{"columns": ["id", "vector"], "index": [0, 1], "data": [[7, [0.5, -2]], [8, [3, 0.004]]]}`, err: `orient="records"`},
+	{name: "one line of lists", file: "a.jsonl", text: oneRow, rows: "0[0.1 0.2] bbox=[1 2] size=[3 4]"},
+	{name: "one object of lists", text: oneRow, rows: "0[0.1 0.2] bbox=[1 2] size=[3 4]"},
+	{name: "one line is no table", file: "a.jsonl", text: `{"points": [{"vector": [1]}]}`, bad: []string{"--format json"}},
+	{name: "an array called lines", file: "a.jsonl", text: "[\n {\n  \"vector\": [0.5, -2]\n },\n [3, 0.004]\n]", rows: bare},
+	{name: "a rewritten delete", text: `{"id": 1, "vector": [1], "__deleted": "true"}` + "\n" + `{"id": 2, "vector": [2], "__deleted": "false"}`, rows: `1[] deleted; 2[2] __deleted="false"`},
+	{name: "change events", text: event("d", `{"id": 1}`, "null") + "\n" + wrapped(event("c", "null", `{"id": 2, "e": [2]}`)), opts: Options{VectorColumn: "e"}, rows: "1[] deleted; 2[2]"},
+	{name: "a late id", text: `{"vector": [1]}` + "\n" + `{"id": 5, "vector": [2]}`, rows: "0[1]", bad: []string{"--id-column id"}},
+	{name: "a late vector", text: `{"box": [1]}` + "\n" + `{"box": [2], "vector": [3]}`, rows: "0[1]", bad: []string{"--vector-column"}},
+	{name: "a null vector first", text: `{"box": [1], "embedding": null}` + "\n" + `{"box": [2], "embedding": [3]}`, rows: "1[3] box=[2]", bad: []string{"vector is missing"}},
+	{name: "brackets in strings", text: `{"[1": "[1, 2", "vector": [1], "l": [1, "]"], "s": "NaN,]//"}`, rows: `0[1] [1="[1, 2" l=[1 ]] s="NaN,]//"`, notes: []string{"no id column"}},
 	{name: "numbered keys", text: `[{"0": 0.5, "1": -2}, {"1": 0.004, "0": 3}]`, rows: bare},
 	{name: "deletes", text: `[{"id": 1, "_deleted": true}, {"id": 2, "vector": [1], "_deleted": false}]`, rows: "1[] deleted; 2[1]"},
 	{
@@ -51,14 +63,14 @@ var jsonCases = []textCase{
 			`{"id": 10, "vector": [10]}`,
 		rows: "2[2]; 10[10]",
 		bad: []string{
-			"line 1: invalid JSON", `line 3: "hello"`, "line 4: id is missing", `line 5: vector element 0 is "null"`, "line 6: id 1.5 is not a whole number",
-			"line 7: invalid JSON", `line 8: "id" has two values`, `line 9: field "x" is "tru"`,
+			"line 1: invalid JSON", `in "hello"`, "line 4: id is missing", `line 5: vector element 0 is "null"`, "line 6: id 1.5 is not a whole number",
+			"line 7: invalid JSON", `line 8: "id" has two values`, "line 9: invalid JSON",
 		},
 	},
 	{name: "bad item", text: `[{"vector": [1]}, 5, {"vector": [2]}]`, rows: "0[1]; 2[2]", bad: []string{"line 1, row 2"}},
 	{name: "cut-off array", text: "[[1],\n[2],\n[3", rows: "0[1]; 1[2]", err: "line 3: invalid JSON"},
 	{name: "cut-off between items", text: "[[1],\n[2]", rows: "0[1]; 1[2]", err: "cut off"},
 	{name: "columns of two lengths", text: `{"id": [1], "vector": [[1], [2]]}`, err: `"id" has 1 items, but "vector" has 2`},
-	{name: "rows or columns", text: `{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}`, err: "could be rows or columns"},
-	{name: "no vector", text: `{"id": 1, "text": "a"}`, err: `among "id", "text"`},
+	{name: "rows or columns", text: `{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}`, bad: []string{"could be rows or columns", "could be rows or columns"}, notes: []string{"ids come from"}},
+	{name: "no vector", text: `{"id": 1, "text": "a"}`, bad: []string{`among "id", "text"`}},
 }

@@ -46,9 +46,6 @@ func TestEachRowOfAnOpenPipeComesAtOnce(t *testing.T) {
 		"array":    {[]string{"[\n", `{"id": 1, "vector": [1, 2]},` + "\n", `{"id": 2, "vector": [1, 2]}` + "\n", "]"}, []int{0, 1, 1, 0}},
 		"indented": {[]string{"{\n\"id\": 1,\n", "\"vector\": [1, 2]\n}\n", "{\n\"id\": 2,\n\"vector\": [1, 2]\n}\n"}, []int{0, 1, 1}},
 		"burst":    {[]string{burst, `{"id": "b", "vector": [1, 2]}` + "\n"}, []int{burstRows, 1}},
-		"csv":      {[]string{"id,vector,n\n", "a,[1 2],1\n", "b,[1 2],\"é\n", "\"\n"}, []int{0, 1, 0, 1}},
-		"western":  {[]string{"id,vector,s\na,[1 2],caf\xe9\n", "b,[1 2],caf\xe9\n"}, []int{1, 1}},
-		"pandas":   {[]string{"0,1,2\n", "0.5,1,2\n"}, []int{0, 1}},
 		"arrow":    {[]string{string(one[:len(one)-endMarker]), string(two[len(one)-endMarker:])}, []int{1, 1}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -71,37 +68,23 @@ func TestEachRowOfAnOpenPipeComesAtOnce(t *testing.T) {
 	}
 }
 
-// However a text trickles in, it gives the rows that it does at once, or says something more.
-func TestPausesCauseNoSilentMisread(t *testing.T) {
-	for i, c := range slices.Concat(csvCases, jsonCases) {
-		if len(c.text) > 2000 {
-			continue
-		}
+func TestAPauseInAPipeChangesNothing(t *testing.T) {
+	late := textCase{name: "late cells", text: "id,vector,zip,later\n1,[1],12345,\n2,[2],01234,7\n"}
+	for i, c := range slices.Concat(csvCases, jsonCases, []textCase{late}) {
 		t.Run(fmt.Sprint(i, " ", c.name), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				whole := read(pipe([]byte(c.text)), "", c.opts)
-				for _, pieces := range [][]string{{c.text}, slices.Collect(strings.Lines(c.text)), {c.text[:len(c.text)/2], c.text[len(c.text)/2:]}} {
+				describe := func(o outcome) string { return fmt.Sprint(show(o.rows), o.bad, o.notes, o.err) }
+				want := describe(read(strings.NewReader(c.text), c.file, c.opts))
+				for _, pieces := range [][]string{slices.Collect(strings.Lines(c.text)), strings.Split(c.text, "")} {
 					in := slowly(pieces...)
-					o := read(in, "", c.opts)
+					got := describe(read(in, c.file, c.opts))
 					must.OK(t, in.Close())
 					time.Sleep(time.Hour) // for the writer to end
-					more := o.err != nil || len(o.bad) > len(whole.bad) ||
-						slices.ContainsFunc(o.notes, func(note string) bool { return !slices.Contains(whole.notes, note) })
-					if (show(o.rows) != show(whole.rows) || whole.err != nil) && !more {
-						t.Errorf("in %d pieces:\n got %s\nwant %s, or the error %v", len(pieces), show(o.rows), show(whole.rows), whole.err)
+					if got != want {
+						t.Errorf("in %d pieces:\n got %s\nwant %s", len(pieces), got, want)
 					}
 				}
 			})
 		})
 	}
-}
-
-func TestAnOpenPipeRevisesItsTypes(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		o := read(slowly("id,vector,zip,later\n1,[1],12345,\n", "2,[2],01234,7\n"), "", Options{})
-		if got, want := show(o.rows), `1[1] zip=12345; 2[2] later=7 zip="01234"`; got != want {
-			t.Errorf("got %s, want %s", got, want)
-		}
-		wantAll(t, "notes", o.notes, `"01234" on line 3`, `"zip" is text from line 3 on`)
-	})
 }

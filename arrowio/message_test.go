@@ -52,6 +52,7 @@ func wrapped(payload string) string {
 var messageCases = []messageCase{
 	{name: "an object", value: "\ufeff {\r\n \"id\": 7,\r\n \"vector\": [1, 2.5e0],\r\n \"a\": {\"b\": [1, null]}}\r\n", rows: "7[1 2.5] a.b=[1 <nil>]"},
 	{name: "an array", value: `[{"id": "a", "embedding": [1, 2]}, 5, {"id": "b", "_deleted": true}]`, rows: "a[1 2]; b[] deleted", rejects: []string{"1  \"5\" is not a JSON object"}},
+	{name: "Python's words", value: `[{"id": 1, "vector": [1, 2], "x": NaN,}, {"id": 2, "vector": [1, NaN]}]`, rows: "1[1 2]", rejects: []string{"1 2 vector element 1"}},
 	{name: "no rows", value: `[]`},
 	{
 		name: "lines", value: "{\"id\": 1, \"vector\": [1, 2\n{\"id\": 2, \"vector\": \"[3,4]\"}\r\n\n{\"id\": 3, \"vector\": [5]}\n",
@@ -141,7 +142,8 @@ func TestJSONPastALimitIsRefusedInLittleMemory(t *testing.T) {
 	withField := func(value string) string { return `{"id": 1, "vector": [1, 2], "f": ` + value + `}` }
 	const many = 1 << 20
 	for want, value := range map[string]string{
-		"nested more than 32":     withField(strings.Repeat("[", many) + strings.Repeat("]", many)),
+		"is too deep":             withField(strings.Repeat("[", 100) + strings.Repeat("]", 100)),
+		"max depth":               withField(strings.Repeat("[", many) + strings.Repeat("]", many)),
 		"are nested more than 32": withField(strings.Repeat(`{"a":`, many) + "1" + strings.Repeat("}", many)),
 		"invalid JSON":            strings.Repeat("[", many),
 		"64 MiB":                  withField(`"` + strings.Repeat("x", jsonfile.MaxMessage) + `"`),

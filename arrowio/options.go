@@ -12,12 +12,14 @@ type Options struct {
 	VectorColumn string
 	// FirstID [--first-id] is the id of the first row in a file without ids.
 	FirstID int64
-	// Encoding [--encoding] is the character set of a text file, such as windows-1252.
+	// Encoding [--encoding] is the character set of a text file that has no byte-order mark and is not UTF-8, such as windows-1252.
 	Encoding string
 	// Delimiter [--delimiter] separates CSV cells: one character, "tab" or "space".
 	Delimiter string
 	// Decimal [--decimal] is the decimal mark in CSV: "." or ",".
 	Decimal string
+	// Thousands [--thousands] is what separates thousands in CSV: ",", ".", "'" or "space". Without it, such numbers are text.
+	Thousands string
 	// Header [--header] is "yes" or "no": whether a CSV file names its columns.
 	Header string
 	// Quoting [--quoting] is how a CSV cell holds a delimiter or a line end: "csv" for double quotes, "backslash" for

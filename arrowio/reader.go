@@ -1,7 +1,6 @@
 package arrowio
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -13,9 +12,12 @@ import (
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/arrays"
+	"github.com/cairn-search/cairn/internal/files/csvfile"
 	"github.com/cairn-search/cairn/internal/files/input"
+	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/parquetfile"
 	"github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/files/text"
 )
 
 // maxNotes keeps a file with endless odd keys from flooding the user.
@@ -34,6 +36,7 @@ type Reader struct {
 	in      *input.File
 	source  table.Source
 	closers []io.Closer
+	firstID int64
 	nextID  int64
 	ids     table.Arena
 	err     error
@@ -65,13 +68,13 @@ func withoutPath(err error, path string) error {
 
 // NewReader reads a file from r. The name, which may be empty, is a hint at the format.
 // Formats that cannot be read in one pass are copied to a temporary file if r cannot seek.
-// Rows of text from such a reader are returned as they come, and a Read of it may outlast Close.
+// Rows of JSON and of Arrow streams are returned as they come.
 func NewReader(r io.Reader, name string, opts Options) (*Reader, error) {
 	in, err := input.New(r)
 	if err != nil {
 		return nil, err
 	}
-	reader := &Reader{in: in, closers: []io.Closer{in}, nextID: opts.FirstID}
+	reader := &Reader{in: in, closers: []io.Closer{in}, firstID: opts.FirstID, nextID: opts.FirstID}
 	if reader.source, err = reader.open(name, opts); err != nil {
 		return nil, errors.Join(err, reader.Close())
 	}
@@ -80,11 +83,7 @@ func NewReader(r io.Reader, name string, opts Options) (*Reader, error) {
 
 func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	defer input.Catch(&err)
-	r.in.AwaitHead(func(head []byte) bool {
-		format, err := detect(head, -1, name, opts)
-		return err == nil && (format != "csv" || bytes.ContainsAny(head, "\r\n")) // CSV is what is left when nothing else fits
-	})
-	head, err := r.in.Head()
+	head, err := readHead(r.in, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +106,13 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 		r.closers = append(r.closers, file)
 		return file.Open(r.in, common)
 	case "json", "jsonl":
-		return r.openJSON(opts, common)
+		decoded, err := text.Decode(r.in, opts.Encoding)
+		if err != nil {
+			return nil, err
+		}
+		file := &jsonfile.File{}
+		r.closers = append(r.closers, file)
+		return file.Open(decoded, format == "jsonl", common)
 	case "csv", "tsv":
 		return r.openCSV(format, opts, common)
 	}
@@ -121,6 +126,25 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 		return arrays.OpenBin(r.in, element)
 	}
 	return arrays.OpenNPY(r.in)
+}
+
+func (r *Reader) openCSV(format string, opts Options, common table.Options) (table.Source, error) {
+	dialect := csvfile.Dialect{
+		Delimiter: opts.Delimiter, Decimal: opts.Decimal, Thousands: opts.Thousands,
+		Header: opts.Header, Quoting: opts.Quoting, TextColumns: opts.TextColumns,
+	}
+	if format == "tsv" && opts.Format != "" && dialect.Delimiter == "" {
+		dialect.Delimiter = "tab"
+	}
+	if err := r.in.Rewind(); err != nil { // once, since a pipe that fails cannot be tried again
+		return nil, err
+	}
+	return csvfile.Open(func() (io.Reader, error) {
+		if err := r.in.Rewind(); err != nil {
+			return nil, err
+		}
+		return text.Decode(r.in, opts.Encoding)
+	}, dialect, common)
 }
 
 // once passes each distinct note on a single time.
@@ -187,7 +211,12 @@ func (r *Reader) Place() string { return r.source.Place() }
 func (r *Reader) Progress() (done, total int64) { return r.in.Progress() }
 
 // NextID is the FirstID that continues this file's numbering in another file.
-func (r *Reader) NextID() int64 { return r.nextID }
+func (r *Reader) NextID() int64 {
+	if r.source.HasIDs() { // bad rows may have come before the first id
+		return r.firstID
+	}
+	return r.nextID
+}
 
 // Close releases temporary files, and the file itself if Open opened it.
 func (r *Reader) Close() error {

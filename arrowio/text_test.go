@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/text/encoding"
@@ -21,6 +20,7 @@ import (
 // textCase is a file, and what must come of it.
 type textCase struct {
 	name, text string
+	file       string // its name, if it has one
 	opts       Options
 	rows       string // as show prints them
 	bad, notes []string
@@ -55,7 +55,7 @@ func show(rows []index.Row) string {
 func runText(t *testing.T, cases []textCase) {
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
-			o := read(pipe([]byte(c.text)), "", c.opts)
+			o := read(pipe([]byte(c.text)), c.file, c.opts)
 			if got := show(o.rows); got != c.rows {
 				t.Errorf("rows\n got %s\nwant %s", got, c.rows)
 			}
@@ -87,42 +87,36 @@ func TestEncodings(t *testing.T) {
 		"jsonl": "\r" + `{"id": 1, "vector": [1], "name": "a"}` + "\r" + `{"id": 2, "vector": [2], "name": "%s"}`,
 	} {
 		var cases []textCase
-		add := func(name string, enc encoding.Encoding, word, flag string, notes ...string) {
+		add := func(name string, enc encoding.Encoding, word, flag string) {
 			cases = append(cases, textCase{
 				name: format + "/" + name, text: encoded(enc, fmt.Sprintf(form, word)), opts: Options{Encoding: flag},
-				rows: fmt.Sprintf(`1[1] name="a"; 2[2] name=%q`, word), notes: notes,
+				rows: fmt.Sprintf(`1[1] name="a"; 2[2] name=%q`, word),
 			})
 		}
 		add("mark", unicode.UTF8BOM, "é😀", "cp1251")
 		add("utf-16", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "é😀", "")
-		add("utf-16 unmarked", unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), "é😀", "")
-		add("utf-32", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), "é😀", "")
-		add("western", charmap.Windows1252, "“Größe” l’été ação 5 € ÉTÉ", "", "line 3 is not UTF-8, so the file is read as Windows-1252")
+		add("utf-16 unmarked", unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), "é😀", "utf-16be")
+		add("utf-32", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), "é😀", "utf-32")
+		add("western", charmap.Windows1252, "“Größe” l’été ação 5 € ÉTÉ", "windows-1252")
 		add("named", japanese.ShiftJIS, "表示", "cp932")
 		add("dos", charmap.CodePage850, "café", "cp850")
 		runText(t, cases)
 
-		for word, enc := range map[string]encoding.Encoding{
-			"Мир": charmap.Windows1251, "Łódź": charmap.Windows1250, "café": charmap.Macintosh, "naïve": charmap.CodePage437, "日本語": japanese.ShiftJIS,
-		} {
-			o := read(pipe([]byte(encoded(enc, fmt.Sprintf(form, word)))), "", Options{})
-			wantError(t, o.err, "line 3", "--encoding")
-			if len(o.rows) > 1 {
-				t.Errorf("%s was read as %s", word, show(o.rows))
-			}
+		// Without the flag, nothing is guessed.
+		for word, enc := range map[string]encoding.Encoding{"Größe": charmap.Windows1252, "Мир": charmap.Windows1251, "表": japanese.ShiftJIS} {
+			runText(t, []textCase{{name: word, text: encoded(enc, fmt.Sprintf(form, word)), rows: `1[1] name="a"`, bad: []string{"--encoding"}}})
+		}
+		for _, enc := range []encoding.Encoding{unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)} {
+			runText(t, []textCase{{name: "wide", file: "a." + format, text: encoded(enc, fmt.Sprintf(form, "b")), err: "--encoding"}})
 		}
 	}
 }
 
-// readUnpaused reads a long text from a pipe, on a clock that stands still however busy the machine is.
-func readUnpaused(t *testing.T, text string) (o outcome) {
-	synctest.Test(t, func(*testing.T) { o = read(pipe([]byte(text)), "", Options{}) })
-	return o
-}
+func readText(text string) outcome { return read(pipe([]byte(text)), "", Options{}) }
 
 func TestALateCellDecidesItsColumn(t *testing.T) {
 	filler := "1,[1],12345,1,," + strings.Repeat("x", 2000) + "\n"
-	o := readUnpaused(t, "id,vector,zip,size,late,pad\n"+strings.Repeat(filler, 1200)+"2,[2],01234,1.5,7,\n")
+	o := readText("id,vector,zip,size,late,pad\n" + strings.Repeat(filler, 1200) + "2,[2],01234,1.5,7,\n")
 	if o.err != nil || len(o.rows) != 1201 {
 		t.Fatalf("%d rows, error %v", len(o.rows), o.err)
 	}
@@ -132,12 +126,14 @@ func TestALateCellDecidesItsColumn(t *testing.T) {
 	}
 }
 
-func TestTheSampleEndsInsideACell(t *testing.T) {
+func TestLongCellsAndGaps(t *testing.T) {
 	line := "a,\"[" + strings.Repeat(" 0.5"+strings.Repeat(" ", 200)+"\n", 1000) + "]\"\n"
-	if o := readUnpaused(t, "word,numbers\n"+strings.Repeat(line, 12)); len(o.rows) != 12 || o.bad != nil {
+	if o := readText("word,numbers\n" + strings.Repeat(line, 12)); len(o.rows) != 12 || o.bad != nil {
 		t.Errorf("%d rows, %d bad rows, error %v", len(o.rows), len(o.bad), o.err)
 	}
-	wantError(t, readUnpaused(t, "id,vector"+strings.Repeat("\n"+strings.Repeat(" ", 999), 3000)+"1,[1]").err, "near the start")
+	if o := readText("id,vector" + strings.Repeat("\n"+strings.Repeat(" ", 999), 3000) + "1,[1]"); show(o.rows) != "1[1]" {
+		t.Errorf("after a gap: %+v", o)
+	}
 }
 
 func TestAnEndlessLineCostsOnlyItself(t *testing.T) {
@@ -145,7 +141,16 @@ func TestAnEndlessLineCostsOnlyItself(t *testing.T) {
 	runText(t, []textCase{
 		{name: "csv", text: "id,vector\n1,[1]\n" + long + "\n2,[2]\n", rows: "1[1]; 2[2]", bad: []string{"line 3: the row is over the limit"}},
 		{name: "cells", text: "id,vector\n1,[1]\n2,[2]\nx" + strings.Repeat(",", 1<<16) + "\n3,[3]", rows: "1[1]; 2[2]; 3[3]", bad: []string{"65536 cells"}},
+		{name: "quote", text: "id,vector\n1,\"[1" + strings.Repeat(long[:999]+"\n", 9<<10), err: "line 2: the row is over the limit"},
+		{name: "array", text: `[[1], "` + long + `"]`, rows: "0[1]", err: "line 1: the row is over the limit"},
 		{name: "prefix", text: `{"vector": [1]}` + "\n" + `{"` + long[:300] + `": {"a": 1}}`, rows: "0[1]", bad: []string{"256 bytes"}},
 		{name: "jsonl", text: "[1]\n[2]\n" + long + "\n[3]\n", rows: "0[1]; 1[2]; 3[3]", bad: []string{"line 3: the row is over the limit"}},
 	})
+}
+
+func TestALargeObjectOfRows(t *testing.T) {
+	row := `{"vector": [1]` + strings.Repeat(" ", 10<<10) + "}"
+	if o := readText(`{"points": [` + strings.Repeat(row+",", 1000) + row + "]}"); len(o.rows) != 1001 || o.err != nil {
+		t.Errorf("%d rows, error %v", len(o.rows), o.err)
+	}
 }

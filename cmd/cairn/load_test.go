@@ -70,7 +70,7 @@ func TestLoadFromAnOpenPipe(t *testing.T) {
 	load := s.command("load", "c", "-")
 	stdin := must.Get(load.StdinPipe())
 	must.OK(t, load.Start())
-	for rows, line := range []string{"id,vector\n", "a,[1 2]\n", "b,[3 4]\n"} {
+	for rows, line := range []string{"\n", `{"id": "a", "vector": [1, 2]}` + "\n", `{"id": "b", "vector": [3, 4]}` + "\n"} {
 		must.Get(io.WriteString(stdin, line))
 		must.Eventually(t, "the row is stored", func() bool { return s.status("c").Rows == rows })
 	}

@@ -17,9 +17,10 @@ const standardStream = "-"
 type fileFlags struct {
 	Format       string `group:"Reading files" placeholder:"FORMAT" enum:",parquet,arrow,npy,fvecs,bvecs,ivecs,fbin,u8bin,i8bin,ibin,json,jsonl,csv,tsv" default:"" help:"parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json, jsonl, csv or tsv."`
 	VectorColumn string `group:"Reading files" placeholder:"NAME" help:"The column of vectors, or a run of columns as FIRST..LAST."`
-	Encoding     string `group:"Reading files" placeholder:"CHARSET" help:"Character set of a text file, such as windows-1252."`
+	Encoding     string `group:"Reading files" placeholder:"CHARSET" help:"Character set of a text file that is not UTF-8, such as windows-1252."`
 	Delimiter    string `group:"Reading files" placeholder:"CHAR" help:"What separates CSV cells: one character, or tab."`
 	Decimal      string `group:"Reading files" placeholder:"CHAR" help:"Decimal mark in CSV: a point or a comma."`
+	Thousands    string `group:"Reading files" placeholder:"CHAR" help:"What separates thousands in CSV: a comma, a point, an apostrophe, or space."`
 	Header       string `group:"Reading files" placeholder:"yes|no" enum:",yes,no" default:"" help:"Whether a CSV file names its columns."`
 	Quoting      string `group:"Reading files" placeholder:"STYLE" enum:",csv,none,backslash" default:"" help:"How CSV cells are quoted: csv, none, or backslash for Postgres's COPY."`
 }
@@ -27,7 +28,7 @@ type fileFlags struct {
 func (f fileFlags) options() arrowio.Options {
 	return arrowio.Options{
 		Format: f.Format, VectorColumn: f.VectorColumn,
-		Encoding: f.Encoding, Delimiter: f.Delimiter, Decimal: f.Decimal, Header: f.Header, Quoting: f.Quoting,
+		Encoding: f.Encoding, Delimiter: f.Delimiter, Decimal: f.Decimal, Thousands: f.Thousands, Header: f.Header, Quoting: f.Quoting,
 	}
 }
 

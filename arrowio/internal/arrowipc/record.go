@@ -103,7 +103,7 @@ func (r *record) AppendFloats(dst []float32, col int) ([]float32, error) {
 		if !ok {
 			return dst, table.ErrTooLong
 		}
-		return table.AppendVector(dst, text, '.')
+		return table.AppendVector(dst, text)
 	case a.kind != table.Numbers:
 		return dst, table.ErrNotNumbers
 	}

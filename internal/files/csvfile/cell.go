@@ -1,10 +1,9 @@
 package csvfile
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -13,97 +12,87 @@ import (
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
-// marks is a set of decimal marks.
-type marks uint8
+// class is what a cell looks like.
+type class uint8
 
 const (
-	point marks = 1 << iota
-	comma
-	either = point | comma
+	missing class = iota
+	boolean
+	integer
+	float // with no decimal mark, such as 1e5
+	withPoint
+	withComma
+	timestamp
+	list
+	word
+	classes
 )
 
-func (m marks) char() byte {
-	if m == comma {
-		return ','
-	}
-	return '.'
+var (
+	// A leading zero or plus makes a code, not a number.
+	numberForm = regexp.MustCompile(`^-?((0|[1-9]\d*)(\.\d*|,\d+)?|\.\d+)([eE][-+]?\d+)?$`)
+	infinity   = regexp.MustCompile(`^(?i)[-+]?inf(inity)?$`)
+	// missingWords are ordinary text in a column of text.
+	missingWords = []string{"", "-", "nan", "na", "n/a", "<na>", "nat", "null", "none", `\n`, "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+)
+
+func isMissing(cell string) bool {
+	return len(cell) <= len("#value!") && slices.Contains(missingWords, strings.ToLower(cell))
 }
 
-// Groups of thousands take the other mark, an apostrophe or a no-break space. A plain space would
-// make numbers of telephone numbers. A leading zero or plus makes a code, not a number.
-var numberForms = map[marks]*regexp.Regexp{
-	point: regexp.MustCompile(`^[-−]?(?:(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[,'’\x{a0}\x{202f}]\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?$`),
-	comma: regexp.MustCompile(`^[-−]?(?:0|[1-9]\d*|[1-9]\d{0,2}(?:[.'’\x{a0}\x{202f}]\d{3})+)(?:,\d+)?(?:[eE][-+]?\d+)?$`),
+// plainNumber returns a cell with an ASCII minus, and without the separators that --thousands names.
+func (f *file) plainNumber(cell string) string {
+	cell = strings.Replace(cell, "−", "-", 1)
+	if f.grouped != nil && f.grouped.MatchString(cell) {
+		return f.separator.ReplaceAllString(cell, "")
+	}
+	return cell
 }
 
-// numberMarks returns the decimal marks under which a cell is a number.
-func numberMarks(cell []byte) (m marks) {
-	if len(cell) == 0 || len(cell) > 400 || cell[0] > '9' && !bytes.HasPrefix(cell, []byte("−")) {
-		return 0
+// parse returns a cell's value by its looks alone.
+func (f *file) parse(cell string) (any, class) {
+	cell = strings.TrimSpace(cell)
+	switch number := f.plainNumber(cell); {
+	case isMissing(cell):
+		return nil, missing
+	case strings.EqualFold(cell, "true"), strings.EqualFold(cell, "false"):
+		return strings.EqualFold(cell, "true"), boolean
+	case numberForm.MatchString(number), infinity.MatchString(number):
+		return parseNumber(number)
 	}
-	for mark, form := range numberForms {
-		if form.Match(cell) {
-			m |= mark
-		}
+	if t, ok := parseTime(cell); ok {
+		return t, timestamp
 	}
-	return m
+	if members, ok := parseList(cell); ok {
+		return members, list
+	}
+	return cell, word
 }
 
-// plainNumber rewrites a number without groups, and with a point.
-func plainNumber(cell []byte, mark marks) []byte {
-	plain := make([]byte, 0, len(cell))
-	if bytes.HasPrefix(cell, []byte("−")) {
-		plain = append(plain, '-')
+func parseNumber(cell string) (any, class) {
+	switch n := table.Integer(cell); {
+	case n != any(cell):
+		return n, integer
+	case strings.Trim(cell, "-0123456789") == "": // beyond 64 bits
+		return cell, word
 	}
-	for _, c := range cell {
-		switch {
-		case c == mark.char():
-			plain = append(plain, '.')
-		case c >= '0' && c <= '9' || c == '-' || c == '+' || c == 'e' || c == 'E':
-			plain = append(plain, c)
-		}
+	x, _ := strconv.ParseFloat(strings.Replace(cell, ",", ".", 1), 64) // out of range gives infinity, which no row may hold
+	switch {
+	case strings.Contains(cell, "."):
+		return x, withPoint
+	case strings.Contains(cell, ","):
+		return x, withComma
 	}
-	return plain
-}
-
-func isWhole(plain []byte) bool { return !bytes.ContainsAny(plain, ".eE") }
-
-// isNumber is loose: it takes whatever could be a vector's element.
-func isNumber(cell []byte) bool {
-	_, ok := table.ParseFloat(cell)
-	return ok || numberMarks(cell) != 0
-}
-
-// isMissing recognizes the words for "no value". They are ordinary text in a column of text.
-func isMissing(cell []byte) bool {
-	if len(cell) > len("#value!") {
-		return false
-	}
-	switch strings.ToLower(string(cell)) {
-	case "", "-", "nan", "na", "n/a", "<na>", "nat", "null", "none", `\n`, "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?":
-		return true
-	}
-	return false
-}
-
-func isInfinite(cell []byte) bool {
-	word := bytes.TrimLeft(cell, "+-")
-	return bytes.EqualFold(word, []byte("inf")) || bytes.EqualFold(word, []byte("infinity"))
-}
-
-func parseBool(cell []byte) (value, ok bool) {
-	value = bytes.EqualFold(cell, []byte("true"))
-	return value, value || bytes.EqualFold(cell, []byte("false"))
+	return x, float
 }
 
 // parseTime takes ISO 8601 with a time of day. Without a zone that is UTC, as in Arrow.
-func parseTime(cell []byte) (time.Time, bool) {
-	if len(cell) < len("2006-01-02 15:04:05") || len(cell) > 40 || cell[4] != '-' || cell[10] != 'T' && cell[10] != ' ' {
+func parseTime(cell string) (time.Time, bool) {
+	if len(cell) < len(time.DateTime) || cell[4] != '-' || cell[10] != 'T' && cell[10] != ' ' {
 		return time.Time{}, false
 	}
-	s := string(cell[:10]) + "T" + string(cell[11:])
 	for _, zone := range []string{"Z07:00", "", "Z0700", "Z07"} {
-		if t, err := time.Parse("2006-01-02T15:04:05"+zone, s); err == nil {
+		if t, err := time.Parse(time.DateTime+zone, cell[:10]+" "+cell[11:]); err == nil {
 			return t.UTC(), true
 		}
 	}
@@ -111,91 +100,70 @@ func parseTime(cell []byte) (time.Time, bool) {
 }
 
 // parseList takes a list of strings or of numbers, as JSON, Python or NumPy prints it.
-func parseList(cell []byte) (any, bool) {
+func parseList(cell string) (any, bool) {
 	if len(cell) < 2 || cell[0] != '[' || cell[len(cell)-1] != ']' {
 		return nil, false
 	}
-	if list, ok := parseTexts(cell); ok {
-		return list, true
-	}
-	var list []any
-	for member := range bytes.FieldsSeq(bytes.ReplaceAll(cell[1:len(cell)-1], []byte(", "), []byte(" "))) {
-		for word := range bytes.SplitSeq(member, []byte(",")) {
-			n, err := jsonfile.Value(word)
-			if _, isText := n.(string); err != nil || isText || n != nil && numberMarks(word) == 0 {
-				return nil, false
-			}
-			list = append(list, n)
+	if strings.Contains(cell, `\`) { // JSON's escapes are not all Python's
+		v, _ := jsonfile.Value([]byte(cell))
+		if texts, ok := v.([]string); ok {
+			return texts, true
 		}
 	}
-	return table.List(list), true
-}
-
-func parseTexts(cell []byte) ([]string, bool) {
-	list := []string{}
-	if !bytes.Contains(cell, []byte("null")) && json.Unmarshal(cell, &list) == nil {
-		return list, true
-	}
-	list = list[:0]
-	for rest := strings.TrimSpace(string(cell[1 : len(cell)-1])); rest != ""; {
-		quote := rest[0]
-		if quote != '\'' && quote != '"' {
+	var members []any
+	for rest := strings.TrimSpace(cell[1 : len(cell)-1]); rest != ""; rest = strings.TrimLeft(rest, ", \n") {
+		member, tail, ok := cutMember(rest)
+		if !ok {
 			return nil, false
 		}
-		var member strings.Builder
-		for rest = rest[1:]; rest == "" || rest[0] != quote; {
-			r, _, tail, err := strconv.UnquoteChar(rest, quote)
-			if err != nil {
-				return nil, false
-			}
-			member.WriteRune(r)
-			rest = tail
-		}
-		list, rest = append(list, member.String()), strings.TrimLeft(rest[1:], ", \n")
+		members, rest = append(members, member), tail
 	}
-	return list, true
+	return table.List(members), true
 }
+
+// cutMember reads the number, null or quoted string that s starts with.
+func cutMember(s string) (member any, rest string, ok bool) {
+	quote := s[0]
+	if quote != '\'' && quote != '"' {
+		end := strings.IndexAny(s, ", \n")
+		if end < 0 {
+			end = len(s)
+		}
+		if !numberForm.MatchString(s[:end]) {
+			return nil, s[end:], s[:end] == "null"
+		}
+		member, kind := parseNumber(s[:end])
+		return member, s[end:], kind != word
+	}
+	var unquoted strings.Builder
+	for s = s[1:]; s == "" || s[0] != quote; {
+		r, _, tail, err := strconv.UnquoteChar(s, quote)
+		if err != nil {
+			return nil, "", false
+		}
+		unquoted.WriteRune(r)
+		s = tail
+	}
+	return unquoted.String(), s[1:], true
+}
+
+// isNumber is loose: it takes whatever could be a vector's element, under either decimal mark.
+func isNumber(cell string) bool {
+	_, ok := table.ParseFloat([]byte(strings.Replace(strings.Replace(strings.TrimSpace(cell), "−", "-", 1), ",", ".", 1)))
+	return ok
+}
+
+var bracketed = regexp.MustCompile(`^([\[({]|array\(\[|tensor\(\[)\D{0,12}\d`)
 
 // isVector reports whether a cell holds a whole vector. Numbers without brackets count only if
 // there are dim of them, or too many to be anything else.
-func isVector(cell []byte, dim int) bool {
+func isVector(cell string, dim int) bool {
 	if len(cell) < 3 || isNumber(cell) {
 		return false
 	}
-	bracketed := cell[0] == '[' || cell[0] == '(' || cell[0] == '{' ||
-		bytes.HasPrefix(cell, []byte("array([")) || bytes.HasPrefix(cell, []byte("tensor(["))
-	v, err := table.AppendVector(nil, cell, '.')
-	if errors.Is(err, table.ErrShortened) {
-		return bracketed && bytes.ContainsAny(cell[:min(len(cell), 12)], "0123456789")
+	v, err := table.AppendVector(nil, []byte(cell))
+	if bracketed.MatchString(cell) {
+		return errors.Is(err, table.ErrShortened) || err == nil && (len(v) > 1 || cell[0] == '[')
 	}
-	return err == nil && (len(v) > 1 && (bracketed || len(v) == dim || len(v) >= 8) || len(v) == 1 && cell[0] == '[')
-}
-
-// kindOf returns what a cell holds, and for a number the marks that it can be read with.
-func kindOf(cell []byte) (table.Kind, marks) {
-	if m := numberMarks(cell); m != 0 {
-		if bytes.ContainsAny(cell, ".,eE") {
-			return table.Float, m
-		}
-		if _, tooLong := table.Integer(string(plainNumber(cell, point))).(string); tooLong {
-			return table.Text, 0
-		}
-		return table.Int, m
-	}
-	if isMissing(cell) {
-		return table.Null, 0
-	}
-	if isInfinite(cell) {
-		return table.Float, either
-	}
-	if _, ok := parseBool(cell); ok {
-		return table.Bool, 0
-	}
-	if _, ok := parseTime(cell); ok {
-		return table.Time, 0
-	}
-	if _, ok := parseList(cell); ok {
-		return table.Texts, 0
-	}
-	return table.Text, 0
+	return err == nil && len(v) > 1 && (len(v) == dim || len(v) >= 8)
 }

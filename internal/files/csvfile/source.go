@@ -1,177 +1,155 @@
+// Package csvfile reads delimited text as spreadsheets, pandas and people save it.
 package csvfile
 
 import (
-	"bytes"
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
-	"math"
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/table"
 	"github.com/cairn-search/cairn/internal/files/text"
 )
 
-// Dialect is what the user has said about a file. Anything left empty is detected.
+// Dialect is what the user has said about a file, as arrowio.Options describes.
 type Dialect struct {
-	Delimiter, Decimal, Header, Quoting string
-	TextColumns                         []string
+	Delimiter, Decimal, Thousands, Header, Quoting string
+	TextColumns                                    []string
 }
 
-func (d Dialect) parse() (s syntax, mark marks, err error) {
-	switch name := strings.ToLower(d.Delimiter); {
-	case name == "tab" || name == `\t`:
-		s.delimiter = '\t'
-	case name == "space":
-		s.delimiter = spaces
-	case len(name) == 1 && name != `"` && name != "\n":
-		s.delimiter = d.Delimiter[0]
-	case name != "":
-		return s, 0, fmt.Errorf("--delimiter is %q: use one ASCII character, tab or space", d.Delimiter)
+var (
+	delimiterNames = map[string]string{"tab": "\t", `\t`: "\t", "space": " "}
+	// separators gives the pattern for each value of --thousands.
+	separators = map[string]string{",": `,`, ".": `\.`, "'": `['’]`, "space": `\pZ`}
+)
+
+func (d Dialect) check() error {
+	switch {
+	case len(d.Delimiter) > 1 || strings.ContainsAny(d.Delimiter, "\"\r\n\x00") || !utf8.ValidString(d.Delimiter):
+		return fmt.Errorf("--delimiter is %q: use one ASCII character, tab or space", d.Delimiter)
+	case !slices.Contains([]string{"", ".", ","}, d.Decimal):
+		return fmt.Errorf("--decimal is %q: use . or ,", d.Decimal)
+	case d.Thousands != "" && (separators[d.Thousands] == "" || d.Thousands == d.Decimal):
+		return fmt.Errorf("--thousands is %q: use , or . or ' or space, and not the decimal mark", d.Thousands)
+	case !slices.Contains([]string{"", "yes", "no"}, d.Header):
+		return fmt.Errorf("--header is %q: use yes or no", d.Header)
+	case !slices.Contains([]string{"", "csv", "none", "backslash"}, d.Quoting):
+		return fmt.Errorf("--quoting is %q: use csv, none or backslash", d.Quoting)
 	}
-	mark, ok := map[string]marks{"": 0, ".": point, ",": comma}[d.Decimal]
-	if !ok {
-		return s, 0, fmt.Errorf("--decimal is %q: use . or ,", d.Decimal)
-	}
-	if d.Header != "" && d.Header != "yes" && d.Header != "no" {
-		return s, 0, fmt.Errorf("--header is %q: use yes or no", d.Header)
-	}
-	s.quoting, err = parseQuoting(d.Quoting)
-	return s, mark, err
+	return nil
+}
+
+func (d Dialect) keepsText(column string) bool {
+	return slices.ContainsFunc(d.TextColumns, func(name string) bool { return strings.EqualFold(name, column) })
 }
 
 // file is a table.Source, and the table.Record of its current row.
 type file struct {
-	splitter
+	*scanner
 	table.Assembler
-	opts      table.Options
-	header    record // without cells if there is none
-	firstLine int
-	need      int // the cells that a row must have
+	Dialect
+	opts   table.Options
+	reopen func() (io.Reader, error)
 
-	tallies    map[int]*tally // of the fields that may not be text
-	elements   tally
-	chosenMark marks
-
-	live         bool // the types are from the rows that a pipe has given so far
-	escapesNoted bool
-
-	// For telling a row of totals: whether the last id was a number, and the sum of the first elements.
-	numericID bool
-	sum       float64
+	header             record // without cells if there is none
+	firstLine          int
+	need               int           // the cells that a row must have
+	types              map[int]class // of the fields that may not be text
+	mark               class         // withPoint or withComma
+	separator, grouped *regexp.Regexp
+	lastID             string
 }
 
-// readBytes is how much text is read at a time.
-const readBytes = 256 << 10
-
-// Open starts to read a file. Each call of restart returns its decoded text from the start.
-func Open(restart func() (io.Reader, error), dialect Dialect, opts table.Options) (table.Source, error) {
-	f := &file{opts: opts}
-	return f, f.open(restart, dialect)
+// Open starts to read a file. Each call of reopen returns its decoded text from the start.
+func Open(reopen func() (io.Reader, error), dialect Dialect, opts table.Options) (table.Source, error) {
+	dialect.Delimiter = cmp.Or(delimiterNames[strings.ToLower(dialect.Delimiter)], dialect.Delimiter)
+	if err := dialect.check(); err != nil {
+		return nil, err
+	}
+	f := &file{Dialect: dialect, opts: opts, reopen: reopen, types: map[int]class{}}
+	if separator := separators[f.Thousands]; separator != "" {
+		f.separator = regexp.MustCompile(separator)
+		f.grouped = regexp.MustCompile(`^-?[1-9]\d{0,2}(` + separator + `\d{3})+([.,]\d+)?$`)
+	}
+	if f.Delimiter == "" {
+		f.Delimiter = f.findDelimiter()
+	}
+	s, err := f.takeSample(f.Delimiter)
+	if err != nil || len(s.records) == 0 {
+		return f, err
+	}
+	rows, err := f.findRows(s)
+	if err != nil || len(rows) == 0 {
+		return f, err
+	}
+	if err := f.giveRoles(rows); err != nil {
+		return nil, err
+	}
+	return f, f.findTypes(rows)
 }
 
-func (f *file) open(restart func() (io.Reader, error), dialect Dialect) (err error) {
-	if f.syntax, f.chosenMark, err = dialect.parse(); err != nil {
-		return err
-	}
-	if err := f.start(restart); err != nil {
-		return err
-	}
-	whole := !f.Fill(text.SampleBytes)
-	if err := f.Err(); err != nil {
-		return err
-	}
-	if f.delimiter == 0 {
-		f.delimiter = sniffDelimiter(f.Rest, whole, f.quoting)
-	}
-	s := takeSample(f.Rest, whole, f.syntax, sampleRows)
-	if err := f.layOut(s, dialect); f.tooEarly(s, err) {
-		return text.ErrTooEarly
-	} else if err != nil {
-		return err
-	}
-	if len(f.tallies) > 0 {
-		if err := f.survey(); err != nil {
-			return err
-		}
-		if err := f.start(restart); err != nil {
-			return err
-		}
-	}
-	return f.settle()
-}
-
-func (f *file) start(restart func() (io.Reader, error)) error {
-	r, err := restart()
-	f.Buffer = text.NewBuffer(r, 1, readBytes)
+func (f *file) restart(delimiter string) error {
+	r, err := f.reopen()
+	f.scanner = newScanner(r, delimiter, f.Quoting)
 	return err
 }
 
-// layOut finds the header and the columns' roles.
-func (f *file) layOut(s sample, dialect Dialect) error {
-	if len(s.records) == 0 {
-		return s.noRows()
-	}
-	if s.width == 0 {
-		return fmt.Errorf("%s: %w", text.Place(s.records[0].line), s.records[0].err)
-	}
-	header, start, err := s.findHeader(dialect.Header, f.opts)
+// findRows finds the header and where the table starts, and returns the sample's sound rows.
+func (f *file) findRows(s sample) ([]record, error) {
+	top, err := f.findHeader(s)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	width, top := s.width, start
-	if header >= 0 {
-		f.header, top = s.records[header], header
+	rows, width := s.records[top+1:], s.width
+	if top >= 0 {
+		f.header = s.records[top]
 		f.need, width = f.header.used(), len(f.header.cells)
-	}
-	if title := s.records[0]; top > 1 || top == 1 && !bytes.HasPrefix(title.cell(0), []byte("sep=")) {
-		f.opts.Note("the table starts on %s, and the lines above it are skipped", text.Place(s.records[top].line))
-	}
-	if f.Columns, err = nameColumns(f.header, width); err != nil {
-		return err
-	}
-	f.firstLine = math.MaxInt
-	if start == len(s.records) { // a header alone
-		if header >= 0 && knownNames(f.header, f.opts) == 0 && width < 2 {
-			return fmt.Errorf("%w: the file holds only %.40q", table.ErrNoVector, f.header.cell(0))
-		}
-		return s.noRows()
-	}
-	f.firstLine = s.records[start].line
-	if header < 0 {
+	} else {
+		// word2vec's first line, which counts the words and the dimensions, is a title too.
+		top = max(0, slices.IndexFunc(rows, func(r record) bool {
+			return holdsVector(r.cells, f.opts.Dim) && (r.line > 1 || len(r.cells) != 2 || r.cells[1] != fmt.Sprint(width-1))
+		}))
+		rows = rows[top:]
 		f.need = s.records[slices.IndexFunc(s.records, func(r record) bool { return len(r.cells) == width })].used()
 	}
-	rows := slices.DeleteFunc(slices.Clone(s.records[start:]), func(r record) bool { return f.check(&r) != nil })
-	if len(rows) == 0 {
-		return fmt.Errorf("%s: %w", text.Place(f.firstLine), f.check(&s.records[start]))
+	if top > 0 {
+		f.opts.Note("the table starts on %s, and the lines above it are skipped", text.Place(s.records[top].line))
 	}
-	return f.giveRoles(rows, dialect.TextColumns)
+	f.Columns = make([]table.Column, width)
+	switch {
+	case f.header.err != nil:
+		return nil, fmt.Errorf("%s: %w", text.Place(f.header.line), f.header.err)
+	case !utf8.ValidString(strings.Join(f.header.cells, ",")):
+		return nil, fmt.Errorf("%s %w", text.Place(f.header.line), text.ErrNotUTF8)
+	case len(rows) == 0 && (width > 1 || f.isKnownName(f.header.cell(0))) && errors.Is(f.next(), io.EOF): // a header alone
+		return nil, nil
+	case len(rows) == 0:
+		return nil, fmt.Errorf("%w in or below %.40q: --delimiter and --header say how the table is laid out", table.ErrNoVector, f.header.cell(0))
+	}
+	f.firstLine = rows[0].line
+	for i := range rows {
+		f.fit(&rows[i])
+	}
+	firstErr := rows[0].err
+	if rows = slices.DeleteFunc(rows, func(r record) bool { return r.err != nil }); len(rows) == 0 {
+		return nil, fmt.Errorf("%s: %w", text.Place(f.firstLine), firstErr)
+	}
+	return rows, nil
 }
 
-// noRows refuses to take a file for empty on the word of its start alone.
-func (s *sample) noRows() error {
-	if s.whole && len(s.records) < sampleRows {
-		return nil
+func (f *file) giveRoles(rows []record) (err error) {
+	for col := range f.Columns {
+		f.Columns[col] = f.describe(col, column(rows, col))
 	}
-	return fmt.Errorf("%w near the start of the file: remove what comes before the table", table.ErrNoVector)
-}
-
-func (f *file) giveRoles(rows []record, textColumns []string) (err error) {
-	for i, name := range f.header.cells { // pandas' index, moved from the front
-		if len(name) == 0 && string(rows[0].cell(i)) == "0" && counts(rows, i) {
-			f.Columns[i].Index = true
-		}
-	}
-	guessKinds(f.Columns, rows, f.opts.Dim)
-	asText := map[int]bool{}
-	for _, name := range textColumns {
-		col := slices.IndexFunc(f.Columns, func(c table.Column) bool { return strings.EqualFold(c.Name, name) })
-		if col < 0 {
+	for _, name := range f.TextColumns {
+		if !slices.ContainsFunc(f.Columns, func(c table.Column) bool { return strings.EqualFold(c.Name, name) }) {
 			return fmt.Errorf("--text-column: there is no column %q; the columns are %s", name, table.Names(f.Columns))
 		}
-		asText[col], f.Columns[col].Kind = true, table.Text
 	}
 	opts := f.opts
 	if f.header.cells == nil {
@@ -182,41 +160,32 @@ func (f *file) giveRoles(rows []record, textColumns []string) (err error) {
 	if f.Roles, err = table.Pick(f.Columns, opts); err != nil {
 		return err
 	}
-	f.tallies = map[int]*tally{}
-	for _, field := range f.Fields {
-		if !asText[field.Col] {
-			f.tallies[field.Col] = &tally{name: field.Name}
-		}
-	}
-	for _, r := range rows {
-		for _, col := range f.Vector {
-			f.elements.add(r.line, r.cell(col))
-		}
-	}
-	if f.ID >= 0 && count(column(rows, f.ID), func(id []byte) bool { return isNumber(id) && bytes.HasSuffix(id, []byte(".0")) }) == len(rows) {
+	if f.ID >= 0 && count(column(rows, f.ID), func(id string) bool { return isNumber(id) && strings.HasSuffix(id, ".0") }) == len(rows) {
 		f.opts.Note("ids such as %q keep their \".0\": for integer ids, save the column as integers", rows[0].cell(f.ID))
 	}
 	return nil
 }
 
-func column(rows []record, col int) (cells [][]byte) {
-	for _, r := range rows {
-		cells = append(cells, r.cell(col))
+// fit gives a record an error if it does not have the table's columns. It first joins the pieces of any list in
+// brackets that lacks its quotes.
+func (f *file) fit(r *record) {
+	if r.used() > len(f.Columns) {
+		joined, open := r.cells[:0], -1
+		for _, cell := range r.cells {
+			if open < 0 && strings.HasPrefix(cell, "[") {
+				open = len(joined)
+			}
+			joined = append(joined, cell)
+			if open >= 0 && strings.HasSuffix(cell, "]") {
+				joined, open = append(joined[:open], strings.Join(joined[open:], f.delimiter)), -1
+			}
+		}
+		r.cells = joined
 	}
-	return cells
-}
-
-func (f *file) check(r *record) error {
-	switch {
-	case r.err != nil:
-		return r.err
-	case len(r.cells) < f.need:
-		return fmt.Errorf("the row has %d cells, but the table has %d columns", len(r.cells), f.need)
-	case r.used() > len(f.Columns):
-		return fmt.Errorf("the row has %d cells, but the table has %d columns: a cell with %q in it needs quotes",
-			r.used(), len(f.Columns), f.delimiter)
+	if r.err == nil && (len(r.cells) < f.need || r.used() > len(f.Columns)) {
+		r.err = fmt.Errorf("the row that starts with %.20q has %d cells between %q, but the table has %d columns "+
+			"(--delimiter and --quoting say how cells are split)", r.cells[0], len(r.cells), f.delimiter, len(f.Columns))
 	}
-	return nil
 }
 
 // advance moves to the next row of the table.
@@ -225,16 +194,10 @@ func (f *file) advance() error {
 		if err := f.next(); err != nil {
 			return err
 		}
-		if f.doubtUntil > 0 {
-			return f.doubtError()
+		if f.line >= f.firstLine && !f.repeatsHeader() {
+			f.fit(&f.record)
+			return nil
 		}
-		if f.line < f.firstLine || f.repeatsHeader() {
-			continue
-		}
-		if err := f.check(&f.record); err != nil {
-			return table.BadRow{Err: err}
-		}
-		return nil
 	}
 }
 
@@ -243,41 +206,29 @@ func (f *file) repeatsHeader() bool {
 	if len(f.cells) == 0 || len(f.cells) != len(f.header.cells) {
 		return false
 	}
-	f.cells[0] = bytes.TrimPrefix(f.cells[0], []byte("\ufeff"))
-	return slices.EqualFunc(f.cells, f.header.cells, bytes.Equal) && (len(f.cells) >= 8 || count(f.cells, isNumber) < len(f.cells))
+	f.cells[0] = strings.TrimPrefix(f.cells[0], "\ufeff")
+	return slices.Equal(f.cells, f.header.cells) && (len(f.cells) >= 8 || count(f.cells, isNumber) < len(f.cells))
 }
 
+var totalsLabel = regexp.MustCompile(`(?i)^((grand )?totals?|sum):?$`)
+
 func (f *file) Next() (index.Row, error) {
-	if err := f.advance(); err != nil {
+	err := f.advance()
+	if errors.Is(err, io.EOF) && totalsLabel.MatchString(f.lastID) {
+		f.opts.Note("the last row, %q, is loaded like any other: if it holds totals, delete it", f.lastID)
+	}
+	if err != nil {
 		return index.Row{}, err
 	}
-	if f.live {
-		if err := f.revise(); err != nil {
-			return index.Row{}, err
-		}
+	if f.err != nil {
+		return index.Row{}, table.BadRow{Err: f.err}
 	}
-	f.noteEscapes()
 	row, err := f.Row(f)
-	if err == nil && len(row.Vector) > 0 {
-		err = f.checkTotals(row.ID, float64(row.Vector[0]))
-	}
 	if err != nil {
 		return row, table.BadRow{Err: err}
 	}
+	f.lastID = f.cell(max(f.ID, 0))
 	return row, nil
-}
-
-var totalsLabel = regexp.MustCompile(`(?i)^((grand |sub)?totals?|sum):?$`)
-
-// checkTotals refuses a spreadsheet's last line. "total" alone proves nothing, being a fine id for a word.
-func (f *file) checkTotals(id string, first float64) error {
-	label := f.cell(max(f.ID, 0))
-	adds := f.sum != 0 && math.Abs(first-f.sum) <= 1e-3*math.Abs(f.sum)
-	if (adds || f.numericID) && len(label) > 0 && label[0] > '9' && totalsLabel.Match(label) {
-		return fmt.Errorf("%q looks like a row of totals, not a vector", label)
-	}
-	f.numericID, f.sum = id != "" && id[0] >= '0' && id[0] <= '9', f.sum+first
-	return nil
 }
 
 func (f *file) Place() string { return text.Place(f.line) }

@@ -20,18 +20,17 @@ const HeadBytes = 256 << 10
 // File is a user's file. Read yields its content, after any gunzipping.
 type File struct {
 	*bufio.Reader
-	raw       io.Reader
-	random    *io.SectionReader // raw again, unless it is a pipe
-	gzipped   bool
-	headBytes int
-	total     int64
-	done      atomic.Int64
-	spool     Spool
+	raw     io.Reader
+	random  *io.SectionReader // raw again, unless it is a pipe
+	gzipped bool
+	total   int64
+	done    atomic.Int64
+	spool   Spool
 }
 
 // New starts to read r.
 func New(r io.Reader) (*File, error) {
-	f := &File{raw: r, total: -1, headBytes: HeadBytes}
+	f := &File{raw: r, total: -1}
 	if file, ok := r.(interface {
 		io.ReaderAt
 		io.Seeker
@@ -43,7 +42,7 @@ func New(r io.Reader) (*File, error) {
 			f.random = io.NewSectionReader(file, start, f.total)
 		}
 	}
-	return f, f.Rewind()
+	return f, f.start()
 }
 
 func isDevice(r io.Reader) bool {
@@ -55,8 +54,15 @@ func isDevice(r io.Reader) bool {
 	return err != nil || !info.Mode().IsRegular()
 }
 
-// Rewind goes back to the start. A pipe cannot.
+// Rewind goes back to the start. A pipe, of which nothing may have been consumed, is first saved to its end.
 func (f *File) Rewind() error {
+	if f.random == nil {
+		return f.save(f.Reader)
+	}
+	return f.start()
+}
+
+func (f *File) start() error {
 	if f.random != nil {
 		f.raw = io.NewSectionReader(f.random, 0, f.random.Size())
 	}
@@ -77,9 +83,6 @@ func (f *File) Rewind() error {
 	return nil
 }
 
-// IsPipe reports whether the content can be read only once, and may keep a reader waiting.
-func (f *File) IsPipe() bool { return f.random == nil }
-
 // RandomAccess returns the whole content, of which nothing has been consumed yet.
 func (f *File) RandomAccess() (io.ReaderAt, int64, error) {
 	if f.random == nil || f.gzipped {
@@ -97,32 +100,12 @@ func (f *File) save(content io.Reader) error {
 		return err
 	}
 	f.random = saved
-	return f.Rewind()
-}
-
-// AwaitHead settles how much of a pipe Head shows. If the pipe pauses, that is what it has given once that is enough.
-func (f *File) AwaitHead(enough func(head []byte) bool) {
-	if !f.IsPipe() {
-		return
-	}
-	early := NewEarly(f.Reader)
-	var head bytes.Buffer
-	for {
-		_, _ = head.ReadFrom(io.LimitReader(early, int64(HeadBytes-head.Len()))) // it has no errors
-		if !early.Paused() {
-			break
-		} else if enough(head.Bytes()) {
-			f.headBytes = head.Len()
-			break
-		}
-		early.Resume()
-	}
-	f.Reader = bufio.NewReaderSize(io.MultiReader(&head, early.Rest()), HeadBytes)
+	return f.start()
 }
 
 // Head returns the start of the content without consuming it.
 func (f *File) Head() ([]byte, error) {
-	head, err := f.Peek(f.headBytes)
+	head, err := f.Peek(HeadBytes)
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}

@@ -1,7 +1,7 @@
 package jsonfile
 
 import (
-	"encoding/json"
+	"cmp"
 	"errors"
 	"fmt"
 	"unicode/utf8"
@@ -22,37 +22,35 @@ func KeyID(key []byte, idName string) (string, error) {
 		return "", errors.New("the key is binary, as Avro, Protobuf and Java's integers are: it must be UTF-8 text, or a JSON object")
 	case !utf8.Valid(key):
 		return "", fmt.Errorf("the key %.40q is neither UTF-8 text nor a JSON object", key)
-	case first(key) != '{' || !json.Valid(key):
+	case first(key) != '{':
 		return string(key), nil
 	}
-	raw := trim(key)
-	e, err := readEnvelope(raw, nil)
-	if err == nil && e.wraps() {
-		raw = e.payload
+	p := parsers.Get().(*parser)
+	defer p.release()
+	p.reset(key)
+	t, err := p.next()
+	if errors.Is(err, errSyntax) || err == nil && nothingAfter(key[p.offset():]) != nil { // such as a GUID in braces
+		return string(key), nil
 	}
-	if raw[0] == '{' {
-		if raw, err = onlyMember(raw, idName); err != nil {
-			return "", err
-		}
+	var r row
+	if t = payload(t); err == nil && t.raw()[0] == '{' {
+		err = r.flatten(t, "", 0)
+	} else {
+		r.add(idName, t.raw())
 	}
-	id, err := readID(raw)
+	switch {
+	case err != nil:
+		return "", fmt.Errorf("the key: %w", err)
+	case len(r.Columns) != 1:
+		return "", fmt.Errorf("the key has %d members, and an id is just one: give the producer a key of one column", len(r.Columns))
+	case idName != "" && r.Columns[0].Name != idName:
+		return "", fmt.Errorf("the key holds %.64q, but this collection's ids are %.64q", r.Columns[0].Name, idName)
+	}
+	id, err := r.AppendID(nil, 0)
 	if err != nil {
 		return "", fmt.Errorf("the id in the key %w", err)
 	}
-	return id, nil
-}
-
-func onlyMember(object []byte, idName string) ([]byte, error) {
-	members, err := new(parser).parse(object)
-	switch {
-	case err != nil:
-		return nil, fmt.Errorf("the key: %w", err)
-	case len(members) != 1:
-		return nil, fmt.Errorf("the key has %d members, and an id is just one: give the producer a key of one column", len(members))
-	case idName != "" && members[0].name != idName:
-		return nil, fmt.Errorf("the key holds %.64q, but this collection's ids are %.64q", members[0].name, idName)
-	}
-	return members[0].raw, nil
+	return string(id), nil
 }
 
 // Key returns the key that stands for an id.
@@ -60,8 +58,5 @@ func Key(id, idName string) []byte {
 	if same, err := KeyID([]byte(id), idName); err == nil && same == id {
 		return []byte(id)
 	}
-	if idName == "" {
-		idName = table.IDName
-	}
-	return table.AppendJSON(nil, map[string]any{idName: id})
+	return table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id})
 }

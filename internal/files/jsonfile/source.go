@@ -2,11 +2,13 @@ package jsonfile
 
 import (
 	"bytes"
-	"encoding/base64"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strings"
+	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/input"
@@ -14,257 +16,193 @@ import (
 	"github.com/cairn-search/cairn/internal/files/text"
 )
 
-// sampleRows is how many rows are looked at to find the id and the vector.
-const sampleRows = 1000
+const (
+	// keyName is the member that holds a row's key, if the rows are an object's members.
+	keyName = "(key)"
+	// maxMisses is how many rows may be refused before one shows which members are the id and the vector.
+	maxMisses = 1000
+)
 
-// keyName is the member that holds a row's key, if the rows are an object's members.
-const keyName = "(key)"
-
-// File is a JSON or JSON Lines file being read.
+// File is a JSON or JSON Lines file being read. The first row with a vector settles the names of the id and the vector,
+// so a pipe's rows need not wait for later ones, and are read just as a file's are.
 type File struct {
-	opts    table.Options
-	spool   input.Spool
-	next    records
-	sampled []sampled
-	parser  parser
-	at      record
-
-	// The members with a role, by name. All others are fields.
-	id     *string
-	vector map[string]int // to the member's place in a run
-	parts  [][]byte
-	arena  table.Arena
-}
-
-type sampled struct {
-	record
-	err error
+	opts   table.Options
+	spool  input.Spool
+	next   records
+	at     record
+	joined []byte // the rest of the line, if it has another row
+	parser parser
+	row    row
+	names  table.RoleNames
+	misses int
 }
 
 // Open starts to read decoded text. The caller closes the File, even after an error.
-func (f *File) Open(r io.Reader, opts table.Options) (_ table.Source, err error) {
+func (f *File) Open(r io.Reader, isLines bool, opts table.Options) (_ table.Source, err error) {
 	f.opts = opts
-	if f.next, err = split(newScanner(r), &f.spool, opts); err != nil {
-		return nil, err
-	}
-	return f, f.giveRoles()
-}
-
-func (f *File) giveRoles() error {
-	cols := f.sample()
-	if len(cols) == 0 { // no row is readable, and Next will say why
-		return nil
-	}
-	roles, err := table.Pick(cols, f.opts)
-	if err != nil {
-		return err
-	}
-	if roles.ID >= 0 {
-		f.id = &cols[roles.ID].Name
-	}
-	f.vector, f.parts = map[string]int{}, make([][]byte, max(1, len(roles.Vector)))
-	for i, col := range roles.Vector {
-		f.vector[cols[col].Name] = i
-	}
-	return nil
-}
-
-// sample reads ahead, and returns the members that it saw as columns.
-func (f *File) sample() (cols []table.Column) {
-	position := map[string]int{}
-	for size := 0; len(f.sampled) < sampleRows && size < text.SampleBytes; {
-		r, err := f.next()
-		r.raw, r.key = slices.Clone(r.raw), slices.Clone(r.key)
-		f.sampled, size = append(f.sampled, sampled{r, err}), size+len(r.raw)
-		if errors.As(err, &table.BadRow{}) {
-			continue
-		}
-		if err != nil {
-			break
-		}
-		members, err := f.members(r)
-		if err != nil {
-			continue
-		}
-		for _, m := range members {
-			c := columnOf(m, r.key != nil)
-			if i, seen := position[m.name]; !seen {
-				position[m.name], cols = len(cols), append(cols, c)
-			} else if rank(c.Kind) > rank(cols[i].Kind) {
-				cols[i] = c
-			}
-		}
-	}
-	return cols
-}
-
-func columnOf(m member, keyed bool) table.Column {
-	c := table.Column{Name: m.name, Index: keyed && m.name == keyName}
-	c.Kind, c.Type = kindOf(m.raw)
-	switch {
-	case c.Index && isInteger(bytes.Trim(m.raw, `"`)):
-		c.Kind = table.Int
-	case c.Kind == table.Texts && table.IsVectorName(m.name):
-		if _, err := table.AppendVector(nil, m.raw, '.'); err == nil { // numbers in quotes
-			c.Kind = table.Numbers
-		}
-	}
-	return c
-}
-
-// rank lets a member's most useful value stand for it, so that one bad row hides no role.
-func rank(k table.Kind) int {
-	return slices.Index([]table.Kind{table.Nested, table.Texts, table.Time, table.Bool, table.Text, table.Int, table.Float, table.Numbers}, k)
-}
-
-func (f *File) members(r record) ([]member, error) {
-	members, err := f.parser.parse(r.raw)
-	if err == nil {
-		members, err = batchResult(members, f.opts.IDColumn == batchID)
-	}
-	if r.key != nil {
-		members = append(members, member{keyName, r.key})
-	}
-	return members, err
+	f.next, err = f.layOut(r, isLines)
+	return f, err
 }
 
 // Next returns the next row.
 func (f *File) Next() (row index.Row, err error) {
-	if len(f.sampled) > 0 {
-		f.at, err, f.sampled = f.sampled[0].record, f.sampled[0].err, f.sampled[1:]
-	} else {
-		f.at, err = f.next()
-	}
-	if err != nil {
+	if f.joined != nil {
+		f.at.raw, f.joined = f.joined, nil
+	} else if f.at, err = f.next(); err != nil {
 		return row, err
 	}
-	members, err := f.members(f.at)
-	if err == nil {
-		row, err = f.assemble(members)
+	if err := f.read(); err != nil {
+		return row, table.BadRow{Err: err}
 	}
-	if err != nil {
+	if f.names.Vector == "" && f.names.Run == nil {
+		if err := f.pick(); err != nil {
+			f.misses++
+			if f.misses == maxMisses {
+				return row, fmt.Errorf("%s: %w", f.Place(), err)
+			}
+			return row, table.BadRow{Err: err}
+		}
+	}
+	if row, err = f.assemble(); err != nil {
 		return row, table.BadRow{Err: err}
 	}
 	return row, nil
 }
 
-func (f *File) assemble(members []member) (row index.Row, err error) {
-	if f.parts == nil {
-		return row, fmt.Errorf("%w in the rows before this one", table.ErrNoVector)
+// read makes columns of the current record.
+func (f *File) read() error {
+	t, rest, err := f.parser.parse(f.at.raw)
+	if err == nil && first(rest) == '{' { // joining files that lack a final line end puts two rows on a line
+		f.joined, rest = rest, nil
 	}
-	clear(f.parts)
-	var id []byte
-	fields := members[:0]
-	for _, m := range members {
-		place, inVector := f.vector[m.name]
-		inVector = inVector || len(f.vector) == 0 && table.IsVectorName(m.name) // the sample was all deletes
-		isID := f.id != nil && m.name == *f.id
-		switch {
-		case inVector && f.parts[place] != nil, isID && id != nil:
-			return row, fmt.Errorf("%.64q has two values", m.name)
-		case inVector:
-			f.parts[place] = m.raw
-		case isID:
-			id = m.raw
-		case f.opts.VectorsOnly, m.name == keyName && f.at.key != nil:
-		case m.name == table.DeletedName:
-			if row.Kind, err = readDeleted(m.raw); err != nil {
-				return row, err
+	if err = cmp.Or(err, nothingAfter(bytes.TrimPrefix(rest, []byte(",")))); err != nil {
+		if !utf8.Valid(f.at.raw) {
+			return fmt.Errorf("the row %w", text.ErrNotUTF8)
+		}
+		return fmt.Errorf("%w, in %.30q", err, f.at.raw)
+	}
+	r := &f.row
+	r.clear()
+	switch embedding, err := batchVector(t); {
+	case err != nil:
+		return err
+	case embedding != nil && f.opts.IDColumn == batchID:
+		r.add(batchID, t.get(batchID).raw())
+		r.add(table.VectorName, embedding)
+	case embedding != nil:
+		r.add(table.IDName, t.get(batchID).raw())
+		r.add(table.VectorName, embedding)
+	case t.raw()[0] == '[' && f.at.key != nil:
+		r.add(table.IDName, f.at.key)
+		r.add(table.VectorName, t.raw())
+		return nil
+	case t.raw()[0] == '[':
+		r.add(table.VectorName, t.raw())
+	default:
+		if err := r.read(t, []string{table.VectorName, table.OtherVectorName, cmp.Or(f.opts.VectorColumn, f.opts.UsualVector)}); err != nil {
+			return err
+		}
+	}
+	if f.at.key != nil {
+		r.add(keyName, f.at.key)
+	}
+	return nil
+}
+
+// pick names the id and the vector after the current row. A delete names only the id.
+func (f *File) pick() error {
+	cols, opts, deletes := f.row.Columns, f.opts, false
+	for col := range cols {
+		v, _ := f.row.Value(col) // an error comes again when the row is made
+		cols[col].Kind, cols[col].Type = kindOf(v, f.row.raws[col], table.IsVectorName(cols[col].Name))
+		if cols[col].Name == keyName && f.at.key != nil {
+			cols[col].Index = true
+			if isInteger(bytes.Trim(f.at.key, `"`)) {
+				cols[col].Kind = table.Int
 			}
-		case m.name == table.IDName && f.id == nil && f.opts.IDColumn == "":
-			return row, errors.New("the row has an id, but the rows before it have none")
-		default:
-			fields = append(fields, m)
+		}
+		if kind, _ := table.Deleted(v); kind == index.Delete && table.MarksDeletes(cols[col].Name) {
+			opts.VectorColumn, deletes = "", true
 		}
 	}
-	if f.id != nil || row.Kind == index.Delete {
-		if row.ID, err = readID(id); err != nil {
-			return row, fmt.Errorf("id %w", err)
-		}
+	roles, err := table.Pick(cols, opts)
+	switch {
+	case errors.Is(err, table.ErrNoVector) && slices.ContainsFunc(cols, func(c table.Column) bool { return c.Kind == table.Nested }):
+		return fmt.Errorf("%w; rows under one key of an object need --format json", err)
+	case err != nil:
+		return err
+	case f.at.key != nil && len(roles.Vector) > 0 && cols[roles.Vector[0]].Kind.Numeric():
+		return errors.New(`an object of objects of numbers could be rows or columns: save it with orient="records"`)
 	}
-	if row.Kind == index.Delete {
-		return row, nil
+	if roles.ID >= 0 && f.names.ID == "" {
+		f.names.ID = cols[roles.ID].Name
 	}
-	if row.Vector, err = f.readVector(); err != nil {
-		return row, fmt.Errorf("vector %w", err)
-	}
-	return row, readFields(&row, fields, f.opts.Note)
-}
-
-func readDeleted(raw []byte) (index.Kind, error) {
-	v, err := fieldValue(raw, 0)
-	if err != nil {
-		return index.Put, fmt.Errorf("%s %w", table.DeletedName, err)
-	}
-	return table.Deleted(v)
-}
-
-func readID(raw []byte) (string, error) {
-	if raw == nil {
-		return "", table.ErrNull
-	}
-	if isInteger(raw) { // whatever its size
-		return string(raw), nil
-	}
-	v, err := fieldValue(raw, 0)
-	if s, ok := v.(string); ok || err != nil {
-		return s, err
-	}
-	id, err := table.AppendID(nil, v)
-	return string(id), err
-}
-
-func (f *File) readVector() (v []float32, err error) {
-	v = f.arena.Free()
-	for i, raw := range f.parts {
-		if isNull(raw) && len(f.parts) > 1 {
-			return nil, table.NullElement(i)
-		}
-		if v, err = appendVector(v, raw); err != nil {
-			return nil, err
-		}
-	}
-	return f.arena.Keep(v), nil
-}
-
-// isNull is also true of a member that is absent.
-func isNull(raw []byte) bool { return raw == nil || string(raw) == "null" }
-
-// appendVector reads numbers, or a string: a printed vector, or base64 of float32 as in a search request.
-func appendVector(dst []float32, raw []byte) ([]float32, error) {
-	if isNull(raw) {
-		return dst, table.ErrNull
-	} else if raw[0] != '"' {
-		return table.AppendVector(dst, raw, '.')
-	}
-	s, err := unquote(raw)
-	if err != nil {
-		return dst, err
-	}
-	v, err := table.AppendVector(dst, []byte(s), '.')
-	if err != nil {
-		if b, notBase64 := base64.StdEncoding.DecodeString(s); notBase64 == nil && len(b) > 0 && len(b)%4 == 0 {
-			return table.Float32.AppendFloats(dst, b), nil
-		}
-	}
-	return v, err
-}
-
-func readFields(row *index.Row, fields []member, note func(string, ...any)) error {
-	for _, m := range fields {
-		name := table.Unreserved(m.name)
-		if name != m.name {
-			note(table.Renamed, m.name, name)
-		}
-		v, err := fieldValue(m.raw, 0)
-		if err == nil {
-			err = table.SetField(row, name, v)
-		}
-		if err != nil {
-			return fmt.Errorf("field %.64q %w", m.name, err)
+	if len(roles.Vector) == 1 && !deletes {
+		f.names.Vector = cols[roles.Vector[0]].Name
+	} else if len(roles.Vector) > 1 && !deletes {
+		f.names.Run = map[string]int{}
+		for place, col := range roles.Vector {
+			f.names.Run[cols[col].Name] = place
 		}
 	}
 	return nil
+}
+
+// kindOf returns the kind of a member's value, and names its type. Under a vector's name, null or any list counts as a vector.
+func kindOf(v any, raw []byte, vectorName bool) (table.Kind, string) {
+	switch v.(type) {
+	case string:
+		return table.Text, "strings"
+	case int64, uint64:
+		return table.Int, "integers"
+	case float64:
+		return table.Float, "numbers"
+	case bool:
+		return table.Bool, "true or false"
+	}
+	switch {
+	case raw[0] == '{':
+		return table.Time, "timestamps"
+	case raw[0] != '[' && !vectorName:
+		return table.Null, "null"
+	case raw[0] != '[' || startsNumber(first(raw[1:])) || first(raw[1:]) == 'n':
+		return table.Numbers, "lists of numbers"
+	}
+	if _, err := table.AppendVector(nil, raw); err == nil && (vectorName || first(raw[1:]) == '[') { // in quotes, or as [[…]]
+		return table.Numbers, "lists of numbers"
+	}
+	return table.Nested, "lists"
+}
+
+func (f *File) assemble() (index.Row, error) {
+	r := &f.row
+	if err := r.Bind(f.names); err != nil {
+		return index.Row{}, err
+	}
+	if f.opts.VectorsOnly {
+		r.Deleted, r.Fields = nil, nil
+	}
+	if f.at.key != nil {
+		r.Fields = slices.DeleteFunc(r.Fields, func(field table.Field) bool { return field.Name == keyName })
+	}
+	row, err := r.assemble()
+	if r.ID < 0 && (f.names.ID != "" || row.Kind == index.Delete) {
+		return row, fmt.Errorf("id %w", table.ErrNull)
+	} else if row.Kind == index.Delete {
+		return row, err
+	}
+	for _, field := range r.Fields {
+		switch name := r.Columns[field.Col].Name; {
+		case f.names.ID == "" && f.opts.IDColumn == "" && strings.EqualFold(strings.TrimPrefix(name, "_"), table.IDName):
+			return row, fmt.Errorf("the row has an id, but the first row has none: pass --id-column %s", name)
+		case (name == table.VectorName || name == table.OtherVectorName) && r.raws[field.Col][0] == '[' &&
+			f.opts.VectorColumn == "" && f.names.Vector != f.opts.UsualVector && !table.IsVectorName(f.names.Vector):
+			return row, fmt.Errorf("the row has %q, but the first row's vector is %.64q: choose with --vector-column", name, f.names.Vector)
+		case name != field.Name:
+			f.opts.Note(table.Renamed, name, field.Name)
+		}
+	}
+	return row, err
 }
 
 // Place gives the last row's line, and its number too if rows share lines.
@@ -275,8 +213,8 @@ func (f *File) Place() string {
 	return text.Place(f.at.line)
 }
 
-// HasIDs reports whether the rows carry ids.
-func (f *File) HasIDs() bool { return f.id != nil }
+// HasIDs reports whether the rows so far carry ids.
+func (f *File) HasIDs() bool { return f.names.ID != "" }
 
 // Close removes temporary files.
 func (f *File) Close() error { return f.spool.Close() }

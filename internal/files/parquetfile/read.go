@@ -173,7 +173,7 @@ func (c *cursor) AppendFloats(dst []float32, col int) ([]float32, error) {
 	case len(values) > index.MaxDim:
 		return dst, table.ErrTooLong
 	case l.kind == table.Text && l.listLevel == 0:
-		return table.AppendVector(dst, values[0].ByteArray(), '.')
+		return table.AppendVector(dst, values[0].ByteArray())
 	case !l.kind.Numeric():
 		return dst, table.ErrNotNumbers
 	}

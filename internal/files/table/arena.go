@@ -43,8 +43,9 @@ func (a *Arena) Keep(v []float32) []float32 {
 // String copies b.
 func (a *Arena) String(b []byte) string {
 	if a.text.Cap()-a.text.Len() < len(b) {
+		size := min(2*a.text.Cap(), arenaBytes) // a message of one row needs little
 		a.text.Reset()
-		a.text.Grow(max(arenaBytes, len(b)))
+		a.text.Grow(max(size, len(b)))
 	}
 	start := a.text.Len()
 	a.text.Write(b)

@@ -10,11 +10,11 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
-// Roles says what each column is for. A column that is absent is -1.
+// Roles says what each column is for.
 type Roles struct {
-	ID      int
-	Deleted int
-	Vector  []int // one column of lists, or a run of numeric columns
+	ID      int   // -1 if there is none
+	Deleted []int // a true value in any deletes the row
+	Vector  []int // one column of lists, or a run of numeric columns, with -1 for any that the record lacks
 	Fields  []Field
 }
 
@@ -24,7 +24,8 @@ type Field struct {
 	Name string
 }
 
-// Assembler makes rows from records.
+// Assembler makes rows from the records of every format, in files and in messages. It alone decides a write's id,
+// kind, vector and fields, and a Record only says what its values are.
 type Assembler struct {
 	Roles
 	Columns []Column
@@ -43,12 +44,13 @@ func (a *Assembler) Row(rec Record) (row index.Row, err error) {
 		}
 		row.ID = a.Arena.String(a.scratch)
 	}
-	if a.Deleted >= 0 {
-		v, err := rec.Value(a.Deleted)
+	for _, col := range a.Deleted {
+		v, err := rec.Value(col)
 		if err == nil {
 			row.Kind, err = Deleted(v)
 		}
-		if err != nil || row.Kind == index.Delete {
+		// The other such column is also a field, and may hold anything.
+		if err != nil && a.Columns[col].Name == DeletedName || row.Kind == index.Delete {
 			return row, err
 		}
 	}
@@ -58,7 +60,7 @@ func (a *Assembler) Row(rec Record) (row index.Row, err error) {
 	for _, f := range a.Fields {
 		v, err := rec.Value(f.Col)
 		if err == nil {
-			err = SetField(&row, f.Name, v)
+			err = SetMember(&row.Fields, f.Name, v)
 		}
 		if err != nil {
 			return row, fmt.Errorf("field %.64q %w", f.Name, err)
@@ -72,7 +74,10 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 		return nil, fmt.Errorf("vector %w", ErrNull)
 	}
 	v = a.Arena.Free()
-	for _, col := range a.Vector {
+	for i, col := range a.Vector {
+		if col < 0 {
+			return nil, fmt.Errorf("vector %w", NullElement(i))
+		}
 		if a.Columns[col].Kind == Nested {
 			v, err = appendOnlyRow(v, rec, col)
 		} else {
@@ -92,38 +97,18 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 // appendOnlyRow appends the numbers of a matrix that has one row.
 func appendOnlyRow(dst []float32, rec Record, col int) ([]float32, error) {
 	v, err := rec.Value(col)
-	rows, _ := v.([]any)
-	switch {
+	switch rows, _ := v.([]any); {
 	case err != nil:
 		return dst, err
 	case v == nil:
 		return dst, ErrNull
-	case len(rows) == 0:
-		return dst, ErrNotNumbers
-	}
-	numbers, ok := rows[0].([]any)
-	if !ok {
-		return dst, ErrNotNumbers
-	} else if len(rows) > 1 {
+	case len(rows) > 1:
 		return dst, fmt.Errorf("is a list of %d lists, not one vector", len(rows))
 	}
-	for i, x := range numbers {
-		switch x.(type) {
-		case nil:
-			return dst, NullElement(i)
-		case float64, int64, uint64:
-			dst = append(dst, AsFloat(x))
-		default:
-			return dst, ErrNotNumbers
-		}
-	}
-	return dst, nil
+	return AppendVector(dst, AppendJSON(nil, v))
 }
 
-// SetField gives row a field, unless v is nil or NaN, which both mean "missing".
-func SetField(row *index.Row, name string, v any) error { return SetMember(&row.Fields, name, v) }
-
-// SetMember is SetField for an object, which it makes when it is first needed.
+// SetMember gives an object a member, unless v is nil or NaN, which both mean "missing". It makes the object when it is first needed.
 func SetMember(object *map[string]any, name string, v any) error {
 	if f, ok := v.(float64); v == nil || ok && math.IsNaN(f) {
 		return nil
@@ -155,12 +140,12 @@ func List(members []any) any {
 	return members
 }
 
-// Deleted reads a value of the _deleted column.
+// Deleted reads a value of a column that marks deletes.
 func Deleted(v any) (index.Kind, error) {
 	switch v {
-	case nil, false, int64(0):
+	case nil, false, int64(0), "false":
 		return index.Put, nil
-	case true, int64(1):
+	case true, int64(1), "true":
 		return index.Delete, nil
 	}
 	return index.Put, fmt.Errorf("%s is %.40q, not true or false", DeletedName, fmt.Sprint(v))

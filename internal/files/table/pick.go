@@ -66,10 +66,9 @@ type picker struct {
 // Pick finds the id, the vector and the fields among a file's columns.
 func Pick(cols []Column, opts Options) (r Roles, err error) {
 	p := picker{Options: opts, cols: cols, taken: make([]bool, len(cols))}
-	r.Deleted = -1
-	if found := p.where(func(c Column) bool { return c.Name == DeletedName }); len(found) > 0 && !opts.VectorsOnly {
-		r.Deleted = found[0]
-		p.taken[r.Deleted] = true
+	if !opts.VectorsOnly {
+		r.Deleted = p.where(func(c Column) bool { return MarksDeletes(c.Name) })
+		p.take(p.where(func(c Column) bool { return c.Name == DeletedName }))
 	}
 	if opts.VectorColumn != "" { // first, so that the id is not sought among these columns
 		if r.Vector, err = p.namedVector(); err != nil {
@@ -86,7 +85,7 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 	}
 	if r.Vector == nil {
 		r.Vector, err = p.vector()
-		if err != nil && (r.Deleted < 0 || !errors.Is(err, ErrNoVector)) {
+		if err != nil && (r.Deleted == nil || !errors.Is(err, ErrNoVector)) {
 			return r, err
 		}
 		p.take(r.Vector)
@@ -95,8 +94,8 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		r.ID = -1
 		return r, nil
 	}
-	if r.ID < 0 && r.Deleted >= 0 {
-		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", DeletedName)
+	if r.ID < 0 && r.Deleted != nil {
+		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", cols[r.Deleted[0]].Name)
 	}
 	p.noteNumbering(r.ID)
 	r.Fields = p.fields()
@@ -211,8 +210,8 @@ func (p *picker) fields() (fields []Field) {
 	}
 	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Null }) {
 		switch c := p.cols[col]; {
-		case !c.Kind.IsField():
-			p.Note(LeftOut, c.Name, c.Type)
+		case c.Kind == Other:
+			p.Note("column %.64q is left out: a field cannot hold %s", c.Name, c.Type)
 		case c.Field != nil:
 			fields = append(fields, Field{col, *c.Field})
 		default:
@@ -233,8 +232,5 @@ func (p *picker) fields() (fields []Field) {
 	return fields
 }
 
-// Notes on fields. The first takes a name and a type, the second two names.
-const (
-	LeftOut = "column %.64q is left out: a field cannot hold %s"
-	Renamed = "column %.64q is loaded as the field %.64q, because its own name is taken"
-)
+// Renamed is the note on a field that cannot have its column's name. It takes both names.
+const Renamed = "column %.64q is loaded as the field %.64q, because its own name is taken"

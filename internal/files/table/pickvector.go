@@ -109,21 +109,34 @@ func (p *picker) numberedRun() ([]int, error) {
 	return p.oneRun(runs)
 }
 
-// plainRun finds adjacent numeric columns, such as x, y, z. Nothing but their count says that they
-// are a vector, so it must be the dimension if that is known.
-func (p *picker) plainRun() ([]int, error) {
-	var runs [][]int
+// numericRuns returns the runs of adjacent numeric columns, such as x, y, z.
+func (p *picker) numericRuns() (runs [][]int, longest []int) {
 	last := -2
 	for _, col := range p.where(func(c Column) bool { return c.Kind.Numeric() && !c.Index }) {
 		if col != last+1 {
 			runs = append(runs, nil)
 		}
-		runs[len(runs)-1], last = append(runs[len(runs)-1], col), col
+		run := append(runs[len(runs)-1], col)
+		runs[len(runs)-1], last = run, col
+		if len(run) > len(longest) {
+			longest = run
+		}
 	}
-	longest := 0
-	for _, run := range runs {
-		longest = max(longest, len(run))
-	}
+	return runs, longest
+}
+
+// LongestRun returns the longest run of adjacent numeric columns that leaves out the one named id.
+func LongestRun(cols []Column, id string) []int {
+	p := picker{cols: cols, taken: make([]bool, len(cols))}
+	p.take(p.where(func(c Column) bool { return c.Name == id }))
+	_, longest := p.numericRuns()
+	return longest
+}
+
+// plainRun finds a run of numeric columns. Nothing but their count says that they
+// are a vector, so it must be the dimension if that is known.
+func (p *picker) plainRun() ([]int, error) {
+	runs, longest := p.numericRuns()
 	run, err := p.oneRun(slices.DeleteFunc(runs, func(run []int) bool { return len(run) != p.Dim && (p.Dim > 0 || len(run) < 2) }))
 	if err != nil || run != nil {
 		if run != nil {
@@ -132,8 +145,8 @@ func (p *picker) plainRun() ([]int, error) {
 		return run, err
 	}
 	hint := ""
-	if longest > 1 {
-		hint = fmt.Sprintf(" (%d dimensions are wanted, and the longest run of numeric columns has %d)", p.Dim, longest)
+	if len(longest) > 1 {
+		hint = fmt.Sprintf(" (%d dimensions are wanted, and the longest run of numeric columns has %d)", p.Dim, len(longest))
 	}
 	return nil, fmt.Errorf("%w among %s%s: name it with --vector-column NAME, or a run of columns with --vector-column FIRST..LAST",
 		ErrNoVector, Names(p.cols), hint)

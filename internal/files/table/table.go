@@ -18,6 +18,12 @@ const (
 	DeletedName = "_deleted"
 )
 
+// RewrittenDeleteName is the field by which Debezium's ExtractNewRecordState marks a delete that it has turned into a row.
+const RewrittenDeleteName = "__deleted"
+
+// MarksDeletes reports whether a true value under this name deletes the row.
+func MarksDeletes(name string) bool { return name == DeletedName || name == RewrittenDeleteName }
+
 // OtherVectorName is the vector of a message that has no VectorName.
 const OtherVectorName = "embedding"
 
@@ -54,9 +60,6 @@ const (
 
 // Numeric reports whether the column holds one number a row.
 func (k Kind) Numeric() bool { return k == Int || k == Float }
-
-// IsField reports whether the column's values can be fields.
-func (k Kind) IsField() bool { return k != Null && k != Other }
 
 // ListOf returns the kind of a list of k.
 func ListOf(k Kind) Kind {

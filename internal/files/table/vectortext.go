@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"unsafe"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/number"
@@ -18,41 +17,36 @@ const MaxVectorText = 64 * index.MaxDim
 var ErrShortened = errors.New(`was shortened with "..." when NumPy printed it, so its middle is lost: ` +
 	"save the column with .tolist(), or use Parquet or .npy")
 
-// AppendVector parses a vector written as text: numbers between commas, semicolons or white space,
-// bare or in brackets, as JSON, Python, NumPy, PyTorch and PostgreSQL print them. With a decimal
-// comma, a comma separates numbers only where a space follows it or the text also has points.
-func AppendVector(dst []float32, text []byte, decimal byte) ([]float32, error) {
-	if v, ok := appendPlain(dst, text); ok && decimal == '.' {
+// AppendVector parses a vector written as text, bare or in brackets, as JSON, Python, NumPy, PyTorch and PostgreSQL
+// print it. Semicolons separate the numbers if there are any, and then a comma is a decimal mark. Otherwise commas do, or white space.
+func AppendVector(dst []float32, text []byte) ([]float32, error) {
+	if v, ok := appendPlain(dst, text); ok {
 		return v, nil
 	}
 	if bytes.Contains(text, []byte("...")) || bytes.Contains(text, []byte("…")) {
 		return dst, ErrShortened
 	}
-	rest, err := unwrap(bytes.TrimSpace(text))
+	text, err := unwrap(bytes.TrimSpace(text))
 	if err != nil {
 		return dst, err
 	}
-	// With no other separator in sight, "[1,2,3]" is three numbers in any locale.
-	keepCommas := bytes.IndexByte(rest, '.') < 0 &&
-		(bytes.IndexByte(rest, ';') >= 0 || decimal == ',' && bytes.ContainsAny(rest, " \t\n"))
-	for n := 0; len(rest) > 0; n++ {
+	elements := bytes.FieldsSeq(text)
+	if bytes.IndexByte(text, ';') >= 0 {
+		elements = bytes.SplitSeq(bytes.ReplaceAll(bytes.TrimSuffix(text, []byte(";")), []byte(","), []byte(".")), []byte(";"))
+	} else if bytes.IndexByte(text, ',') >= 0 {
+		elements = bytes.SplitSeq(bytes.TrimSuffix(text, []byte(",")), []byte(","))
+	}
+	n := 0
+	for element := range elements {
 		if n == index.MaxDim {
 			return dst, ErrTooLong
 		}
-		end := 0
-		for end < len(rest) && (!separators[rest[end]] ||
-			keepCommas && rest[end] == ',' && end+1 < len(rest) && !separators[rest[end+1]]) {
-			end++
-		}
-		x, ok := parseElement(rest[:end], keepCommas)
+		element = bytes.TrimSpace(element)
+		x, ok := parseElement(element)
 		if !ok {
-			return dst, fmt.Errorf("element %d is %.40q, not a number", n, rest[:end])
+			return dst, fmt.Errorf("element %d is %.40q, not a number", n, element)
 		}
-		dst = append(dst, x)
-		rest = skipSpace(rest[end:])
-		if len(rest) > 0 && (rest[0] == ',' || rest[0] == ';') {
-			rest = skipSpace(rest[1:])
-		}
+		dst, n = append(dst, x), n+1
 	}
 	return dst, nil
 }
@@ -80,15 +74,6 @@ func appendPlain(dst []float32, text []byte) ([]float32, bool) {
 	return nil, false
 }
 
-var separators = [256]bool{' ': true, '\t': true, '\n': true, '\r': true, ',': true, ';': true}
-
-func skipSpace(b []byte) []byte {
-	for len(b) > 0 && b[0] <= ' ' && separators[b[0]] {
-		b = b[1:]
-	}
-	return b
-}
-
 // unwrap strips brackets, and calls such as "array(…, dtype=float32)".
 func unwrap(text []byte) ([]byte, error) {
 	if len(text) == 0 {
@@ -113,22 +98,21 @@ func unwrap(text []byte) ([]byte, error) {
 
 var closers = map[byte]byte{'[': ']', '(': ')', '{': '}'}
 
-func parseElement(b []byte, decimalComma bool) (float32, bool) {
+func parseElement(b []byte) (float32, bool) {
 	if n := len(b); n > 2 && b[n-1] == ')' && bytes.HasPrefix(b, []byte("np.")) { // np.float32(0.5)
 		b = b[bytes.IndexByte(b, '(')+1 : n-1]
 	} else if n > 2 && b[0] == b[n-1] && (b[0] == '"' || b[0] == '\'') {
 		b = b[1 : n-1]
-	}
-	if decimalComma {
-		b = bytes.Replace(b, []byte(","), []byte("."), 1)
 	}
 	return ParseFloat(b)
 }
 
 // ParseFloat parses a vector element. One too large becomes infinite, which a schema then refuses.
 func ParseFloat(b []byte) (float32, bool) {
-	// The string does not outlive the call: strconv copies it into its errors.
-	x, err := strconv.ParseFloat(unsafe.String(unsafe.SliceData(b), len(b)), 32)
+	if x, end := number.ScanFloat32(b, 0); end == len(b) && end > 0 {
+		return x, true
+	}
+	x, err := strconv.ParseFloat(string(b), 32)
 	return float32(x), err == nil || errors.Is(err, strconv.ErrRange)
 }
 
