@@ -241,7 +241,7 @@ func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 		"cut off":               good[:len(good)-9],
 		"after the end":         slices.Concat(good, good),
 		`it has "id", "emb"`:    message(t, id, column{"emb", vector.data}),
-		`"id" has two`:              message(t, id, id, vector),
+		`"id" has two`:          message(t, id, id, vector),
 		`"id" has type float32`: message(t, col("id", float32Type, `[1]`), vector),
 		"list of binary":        message(t, id, vector, col("sizes", arrow.ListOf(arrow.BinaryTypes.Binary), `[["AA=="]]`)),
 	} {

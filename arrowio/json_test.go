@@ -35,7 +35,7 @@ var jsonCases = []textCase{
 	{name: "columns as lists", text: `{"id": [7, 8], "embeddings": [[0.5, -2], [3, 0.004]], "model": "m"}`, rows: withIDs, notes: []string{`"model" is left out`}},
 	{name: "split", text: `{"columns": ["id", "vector"], "index": [0, 1], "data": [[7, [0.5, -2]], [8, [3, 0.004]]]}`, err: `orient="records"`},
 	{name: "one line of lists", file: "a.jsonl", text: oneRow, rows: "0[0.1 0.2] bbox=[1 2] size=[3 4]"},
-	{name: "one object of lists", text: oneRow, rows: "0[0.1 0.2] bbox=[1 2] size=[3 4]"},
+	{name: "one object of lists", text: oneRow, rows: "0[0.1 0.2] bbox=[1 2] size=[3 4]", notes: []string{"is read as a row"}},
 	{name: "one line is no table", file: "a.jsonl", text: `{"points": [{"vector": [1]}]}`, bad: []string{"--format json"}},
 	{name: "an array called lines", file: "a.jsonl", text: "[\n {\n  \"vector\": [0.5, -2]\n },\n [3, 0.004]\n]", rows: bare},
 	{name: "a rewritten delete", text: `{"id": 1, "vector": [1], "__deleted": "true"}` + "\n" + `{"id": 2, "vector": [2], "__deleted": "false"}`, rows: `1[] deleted; 2[2] __deleted="false"`},

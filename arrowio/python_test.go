@@ -53,6 +53,7 @@ func TestFilesFromPython(t *testing.T) {
 		{name: "range.parquet", rows: "0[2]; 1[3]", notes: []string{"--id-column __index_level_0__"}},
 		{name: "range.parquet", opts: byIndex, rows: "1[2]; 2[3]"},
 		{name: "tokens.parquet", rows: "1[3]", bad: []string{"row 1: vector is a list of 2 lists"}},
+		{name: "split.json", err: `orient="records"`},
 		{name: "encrypted.parquet", err: "encrypted Parquet"},
 		{name: "signed.parquet", err: "encrypted Parquet"},
 	}
@@ -64,7 +65,8 @@ func TestFilesFromPython(t *testing.T) {
 
 func checkPythonFile(t *testing.T, data []byte, name string, want []index.Row) {
 	dim := len(want[0].Vector)
-	outcomes := []outcome{read(bytes.NewReader(data), name, Options{Dim: dim}), read(pipe(data), "", Options{})}
+	encoding := map[string]string{"excel.csv": "cp1252"}[name]
+	outcomes := []outcome{read(bytes.NewReader(data), name, Options{Dim: dim, Encoding: encoding}), read(pipe(data), "", Options{Encoding: encoding})}
 	if filepath.Ext(name) == ".arrows" {
 		rows, _, err := (Topic{Schema: index.Schema{Dim: dim}}).Decode(nil, data)
 		outcomes = append(outcomes, outcome{rows: rows, err: err})

@@ -216,7 +216,7 @@ def text_files() -> None:
     wide.to_csv(path / "wide.csv")
     wide.to_csv(path / "wide-commas.csv", sep=";", decimal=",", encoding="utf-8-sig")
     wide.to_parquet(path / "wide.parquet")
-    for orient in ("records", "columns", "index", "split"):
+    for orient in ("records", "columns", "index"):
         frame.to_json(path / f"{orient}.json", orient=orient, double_precision=15)
     frame.to_json(path / "lines.jsonl", orient="records", lines=True, double_precision=15)
     pl.DataFrame(SIMPLE).write_json(path / "polars.json")
@@ -271,6 +271,7 @@ def odd_files() -> None:
     path.mkdir()
     frame = pd.DataFrame({"embedding": [[1.0], [2.0], [3.0]]})
     frame.set_axis([1001, 1005, 1002]).to_parquet(path / "index.parquet")
+    frame.to_json(path / "split.json", orient="split")
     frame[1:].to_parquet(path / "range.parquet")
     pq.write_table(pa.table({"embedding": [[[1.0], [2.0]], [[3.0]]]}), path / "tokens.parquet")
     table = pa.table({"id": [1], "vector": [[1.0]]})

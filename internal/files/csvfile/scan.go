@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
+	"regexp"
 	"strings"
 
 	"github.com/cairn-search/cairn/index"
@@ -126,25 +126,30 @@ func (s *scanner) split() error {
 	case s.quoting != "none" && strings.Contains(s.unread, `"`):
 		return s.splitQuoted()
 	}
-	s.splitPlain()
-	return nil
-}
-
-func (s *scanner) splitPlain() {
 	for cell := range strings.SplitSeq(s.source[0], s.delimiter) {
 		if cell = strings.TrimSpace(cell); cell != "" || s.delimiter != " " {
 			s.cells = append(s.cells, cell)
 		}
 	}
+	return nil
 }
+
+// padded matches a quoted cell and the spaces after it, which encoding/csv does not take.
+var padded = regexp.MustCompile(`("(?:[^"]|"")*") *`)
 
 func (s *scanner) splitQuoted() error {
 	cells, err := s.csv.Read()
-	if errors.Is(err, csv.ErrBareQuote) && len(s.source) == 1 { // as in 5" nail, which is plain text if no cell is quoted
-		s.splitPlain()
-		if !slices.ContainsFunc(s.cells, func(cell string) bool { return strings.HasPrefix(cell, `"`) }) {
-			return nil
+	if len(s.source) == 1 && (errors.Is(err, csv.ErrBareQuote) || errors.Is(err, csv.ErrQuote) && s.delimiter != " ") {
+		// A quote inside an unquoted cell, as in 5" nail, is plain text. To allow that in every row would let an open quote pass too.
+		s.csv.LazyQuotes = errors.Is(err, csv.ErrBareQuote)
+		if !s.csv.LazyQuotes {
+			s.source[0] = padded.ReplaceAllString(s.source[0], "$1")
 		}
+		s.unread = s.source[0]
+		if cells, err = s.csv.Read(); len(s.source) > 1 {
+			err = csv.ErrQuote
+		}
+		s.csv.LazyQuotes = false
 	}
 	if errors.Is(err, csv.ErrBareQuote) || errors.Is(err, csv.ErrQuote) {
 		return errQuote

@@ -112,7 +112,7 @@ func (f *file) findRows(s sample) ([]record, error) {
 	} else {
 		// word2vec's first line, which counts the words and the dimensions, is a title too.
 		top = max(0, slices.IndexFunc(rows, func(r record) bool {
-			return holdsVector(r.cells, f.opts.Dim) && (r.line > 1 || len(r.cells) != 2 || r.cells[1] != fmt.Sprint(width-1))
+			return holdsVector(r.cells, f.opts.Dim) && (r.line > 1 || f.delimiter != " " || len(r.cells) != 2 || r.cells[1] != fmt.Sprint(width-1))
 		}))
 		rows = rows[top:]
 		f.need = s.records[slices.IndexFunc(s.records, func(r record) bool { return len(r.cells) == width })].used()

@@ -33,7 +33,7 @@ func (f *file) tally(t *tally, r *record, col int) {
 	t.counts[c]++
 	if t.counts[c] == 1 {
 		t.first[c] = fmt.Sprintf("%.80q on %s", cell, text.Place(r.line))
-		t.amount = t.amount || c == word && amountForm.MatchString(cell)
+		t.amount = t.amount || c == word && amountForm.MatchString(cell) && strings.Trim(cell, "0123456789") != ""
 	}
 	t.sure[c] = t.sure[c] || (c == withPoint || c == withComma) && !thousandsForm.MatchString(cell)
 }

@@ -58,8 +58,8 @@ type part struct {
 	count        int           // of its items
 }
 
-// maxParts is more than a row has members that are all lists, and more than a table has columns.
-const maxParts = 1024
+// A table has fewer columns than maxParts, and a row whose members are all lists has at most maxLists.
+const maxParts, maxLists = 1024, 16
 
 // survey describes the members of the object that s has opened, and consumes it.
 func survey(s *stream) (parts []part, _ error) {
@@ -100,6 +100,10 @@ func (f *File) tableIn(parts []part) func(opener) (records, error) {
 	isNamed := func(p part) bool {
 		return table.IsVectorName(p.name) || p.name != "" && (p.name == f.opts.VectorColumn || p.name == f.opts.UsualVector)
 	}
+	isOneID := func(p part) bool { return table.IsIDName(p.name) && p.outer != '[' && p.outer != '{' }
+	marksRow := func(p part) bool { // a vector in a string, or an envelope
+		return p.outer == '"' && (isNamed(p) || p.name == "op") || p.name == "payload" && len(parts) == 2
+	}
 	itemsOf := func(p part) func(opener) (records, error) {
 		return func(at opener) (records, error) { return at(p).inside, nil }
 	}
@@ -109,12 +113,13 @@ func (f *File) tableIn(parts []part) func(opener) (records, error) {
 	matrices := where(func(p part) bool { return p.inner == '[' && (p.outer == '[' || len(objects) == len(parts)) })
 	whole := part{line: 1}
 	switch {
-	case len(vectors) == maxParts: // even if one word is "vector"
+	case len(vectors) == len(parts) && len(parts) > maxLists: // even if one id is "vector"
 		return itemsOf(whole)
-	case slices.ContainsFunc(vectors, isNamed), slices.ContainsFunc(parts, func(p part) bool { return p.outer == '"' && isNamed(p) }),
-		slices.ContainsFunc(parts, func(p part) bool { return table.IsIDName(p.name) && p.outer != '[' && p.outer != '{' }) && len(wrappers) == 0 &&
-			!slices.ContainsFunc(matrices, func(p part) bool { return p.count > 1 }),
-		slices.ContainsFunc(parts, func(p part) bool { return p.name == "op" && p.outer == '"' || p.name == "payload" && len(parts) == 2 }):
+	case len(vectors) == len(parts) && len(parts) > 2 && slices.ContainsFunc(vectors, isNamed):
+		f.opts.Note("an object of lists, one with a vector's name, is read as a row: if its keys are ids, save it as rows")
+		return nil
+	case slices.ContainsFunc(vectors, isNamed), slices.ContainsFunc(parts, marksRow),
+		slices.ContainsFunc(parts, isOneID) && len(wrappers) == 0 && !slices.ContainsFunc(matrices, func(p part) bool { return p.count > 1 }):
 		return nil
 	// Where the objects are rows, they all start alike. pandas' columns differ, or else one has a vector's name.
 	case len(matrices) > 0 && (len(matrices) < len(objects) || len(objects) < len(parts) || slices.ContainsFunc(matrices, isNamed)):

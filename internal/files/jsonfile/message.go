@@ -35,7 +35,7 @@ type Message struct {
 	// Room bounds the memory that the rows take.
 	Room int
 
-	row     row
+	row     *row
 	used    int
 	results []Result
 }
@@ -59,8 +59,8 @@ func (m *Message) Read(value []byte) ([]Result, error) {
 	}
 	p := parsers.Get().(*parser)
 	defer p.release()
-	m.row = row{raws: make([][]byte, 0, 16)}
-	m.row.Columns = make([]table.Column, 0, 16)
+	m.row = &p.row
+	m.row.Arena = table.Arena{} // no two messages' rows share a block
 	m.row.Arena.Expect(1, min(m.Dim, len(value)))
 	read := m.readObjects
 	if value = bytes.TrimSpace(bytes.TrimPrefix(value, byteOrderMark)); value[0] == '[' {
@@ -129,7 +129,7 @@ func (m *Message) assemble(t tree, alone bool) (index.Row, error) {
 	if m.VectorName != "" {
 		vectorNames = []string{m.VectorName}
 	}
-	r := &m.row
+	r := m.row
 	if err := r.read(t, vectorNames); err != nil {
 		return index.Row{}, err
 	}

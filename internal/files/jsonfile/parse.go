@@ -49,8 +49,10 @@ func (t tree) get(key string) tree {
 
 // first returns the first byte of b that is not space, or 0.
 func first(b []byte) byte {
-	if b = bytes.TrimLeft(b, " \t\r\n"); len(b) > 0 {
-		return b[0]
+	for _, c := range b {
+		if c != ' ' && c != '\t' && c != '\r' && c != '\n' {
+			return c
+		}
 	}
 	return 0
 }
@@ -83,6 +85,7 @@ type parser struct {
 	text  []byte
 	given int // how much of text the decoder has had, or been spared
 	nodes []node
+	row   row // kept from one row to the next, for its memory
 }
 
 var parsers = sync.Pool{New: func() any { return new(parser) }}

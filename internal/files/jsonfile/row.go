@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
@@ -53,16 +54,16 @@ func (r *row) flatten(object tree, prefix string, depth int) error {
 		return fields.ErrNesting
 	}
 	for member := range object.members() {
-		name, err := unescape(member[0].key)
+		name, err := r.name(prefix, member[0].key)
 		if err != nil {
 			return fmt.Errorf("key %.40q %w", member[0].key, err)
 		}
 		tagged := len(member) == 2 && member[1].raw[0] == '"' && (member.get(table.DateKey) != nil || member.get(oidKey) != nil)
 		if member.raw()[0] != '{' || tagged {
-			r.add(prefix+name, member.raw())
+			r.add(name, member.raw())
 			continue
 		}
-		if name, err = fields.Prefix(prefix + name); err != nil {
+		if name, err = fields.Prefix(name); err != nil {
 			return err
 		}
 		if err := r.flatten(member, name, depth+1); err != nil {
@@ -72,6 +73,18 @@ func (r *row) flatten(object tree, prefix string, depth int) error {
 	return nil
 }
 
+// name returns a member's full name. It is usually that of the same column in the last row, whose string it then shares.
+func (r *row) name(prefix string, key []byte) (string, error) {
+	if next := len(r.Columns); next < cap(r.Columns) && bytes.IndexByte(key, '\\') < 0 {
+		last := r.Columns[:next+1][next].Name
+		if rest, ok := strings.CutPrefix(last, prefix); ok && rest == string(key) {
+			return last, nil
+		}
+	}
+	name, err := unescape(key)
+	return prefix + name, err
+}
+
 // assemble makes the row, once its columns have their roles. Beside an error it returns the id, if it can.
 func (r *row) assemble() (index.Row, error) {
 	made, err := r.Row(r)
@@ -79,7 +92,7 @@ func (r *row) assemble() (index.Row, error) {
 		return made, err
 	}
 	for col, raw := range r.raws {
-		if bytes.Equal(bytes.Trim(raw, "[]"), unavailable) {
+		if bytes.HasPrefix(bytes.TrimPrefix(raw, []byte("[")), unavailable) {
 			return made, fmt.Errorf("the change event lacks the value of %.64q, which did not change: give the table REPLICA IDENTITY FULL", r.Columns[col].Name)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/index"
@@ -32,7 +33,6 @@ type File struct {
 	at     record
 	joined []byte // the rest of the line, if it has another row
 	parser parser
-	row    row
 	names  table.RoleNames
 	misses int
 }
@@ -81,7 +81,7 @@ func (f *File) read() error {
 		}
 		return fmt.Errorf("%w, in %.30q", err, f.at.raw)
 	}
-	r := &f.row
+	r := &f.parser.row
 	r.clear()
 	switch embedding, err := batchVector(t); {
 	case err != nil:
@@ -111,10 +111,10 @@ func (f *File) read() error {
 
 // pick names the id and the vector after the current row. A delete names only the id.
 func (f *File) pick() error {
-	cols, opts, deletes := f.row.Columns, f.opts, false
+	cols, opts, deletes := f.parser.row.Columns, f.opts, false
 	for col := range cols {
-		v, _ := f.row.Value(col) // an error comes again when the row is made
-		cols[col].Kind, cols[col].Type = kindOf(v, f.row.raws[col], table.IsVectorName(cols[col].Name))
+		v, _ := f.parser.row.Value(col) // an error comes again when the row is made
+		cols[col].Kind, cols[col].Type = kindOf(cols[col].Name, v, f.parser.row.raws[col])
 		if cols[col].Name == keyName && f.at.key != nil {
 			cols[col].Index = true
 			if isInteger(bytes.Trim(f.at.key, `"`)) {
@@ -127,8 +127,8 @@ func (f *File) pick() error {
 	}
 	roles, err := table.Pick(cols, opts)
 	switch {
-	case errors.Is(err, table.ErrNoVector) && slices.ContainsFunc(cols, func(c table.Column) bool { return c.Kind == table.Nested }):
-		return fmt.Errorf("%w; rows under one key of an object need --format json", err)
+	case errors.Is(err, table.ErrNoVector) && bytes.Contains(f.at.raw, []byte("[{")):
+		return fmt.Errorf("%w; if the rows are under one key of this object, pass --format json", err)
 	case err != nil:
 		return err
 	case f.at.key != nil && len(roles.Vector) > 0 && cols[roles.Vector[0]].Kind.Numeric():
@@ -148,8 +148,8 @@ func (f *File) pick() error {
 	return nil
 }
 
-// kindOf returns the kind of a member's value, and names its type. Under a vector's name, null or any list counts as a vector.
-func kindOf(v any, raw []byte, vectorName bool) (table.Kind, string) {
+// kindOf returns the kind of a member's value, and names its type.
+func kindOf(name string, v any, raw []byte) (table.Kind, string) {
 	switch v.(type) {
 	case string:
 		return table.Text, "strings"
@@ -157,25 +157,22 @@ func kindOf(v any, raw []byte, vectorName bool) (table.Kind, string) {
 		return table.Int, "integers"
 	case float64:
 		return table.Float, "numbers"
-	case bool:
-		return table.Bool, "true or false"
+	case bool, time.Time:
+		return table.Bool, "booleans or timestamps" // neither can have a role
 	}
-	switch {
-	case raw[0] == '{':
-		return table.Time, "timestamps"
-	case raw[0] != '[' && !vectorName:
+	_, notNumbers := table.AppendVector(nil, raw)
+	switch inner := first(raw[1:]); {
+	case raw[0] != '[' && name != table.OtherVectorName:
 		return table.Null, "null"
-	case raw[0] != '[' || startsNumber(first(raw[1:])) || first(raw[1:]) == 'n':
+	case raw[0] != '[', startsNumber(inner), inner == 'n',
+		notNumbers == nil && (inner == '[' || table.IsVectorName(name)): // as [[…]], or in quotes
 		return table.Numbers, "lists of numbers"
 	}
-	if _, err := table.AppendVector(nil, raw); err == nil && (vectorName || first(raw[1:]) == '[') { // in quotes, or as [[…]]
-		return table.Numbers, "lists of numbers"
-	}
-	return table.Nested, "lists"
+	return table.Texts, "lists"
 }
 
 func (f *File) assemble() (index.Row, error) {
-	r := &f.row
+	r := &f.parser.row
 	if err := r.Bind(f.names); err != nil {
 		return index.Row{}, err
 	}

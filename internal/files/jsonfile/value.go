@@ -56,7 +56,7 @@ func decode(dec *jsontext.Decoder, depth int) (any, error) {
 	if depth > fields.MaxNesting { // one level more may be a tagged value
 		return nil, fmt.Errorf("is too deep: %w", fields.ErrNesting)
 	}
-	var items []any // of an object, its keys and values in turn
+	items := make([]any, 0, 4) // of an object, its keys and values in turn
 	_, err := dec.ReadToken()
 	for err == nil && dec.PeekKind() != ']' && dec.PeekKind() != '}' {
 		var item any
@@ -123,7 +123,7 @@ func unescape(inner []byte) (string, error) {
 
 func isInteger(raw []byte) bool {
 	digits := bytes.TrimPrefix(raw, []byte("-"))
-	return len(digits) > 0 && len(bytes.TrimLeft(digits, "0123456789")) == 0
+	return len(digits) > 0 && !slices.ContainsFunc(digits, func(c byte) bool { return c < '0' || c > '9' })
 }
 
 // isNull is also true of a member that is absent.

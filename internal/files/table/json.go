@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/go-json-experiment/json/jsontext"
 )
 
 // DateKey marks a timestamp in JSON, as MongoDB does: {"$date": "2024-01-02T03:04:05Z"}.
@@ -18,6 +20,9 @@ func AppendJSON(dst []byte, value any) []byte {
 	switch v := value.(type) {
 	case time.Time:
 		return append(v.UTC().AppendFormat(append(dst, `{"`+DateKey+`":"`...), time.RFC3339Nano), `"}`...)
+	case string:
+		dst, _ = jsontext.AppendQuote(dst, v) // a stray byte becomes U+FFFD
+		return dst
 	case int64:
 		return strconv.AppendInt(dst, v, 10)
 	case []string:
@@ -31,17 +36,13 @@ func AppendJSON(dst []byte, value any) []byte {
 		}
 		return append(bytes.TrimSuffix(dst, []byte(",")), '}')
 	}
-	out := bytes.NewBuffer(dst)
-	encoder := json.NewEncoder(out)
-	encoder.SetEscapeHTML(false)
-	if encoder.Encode(value) != nil { // NaN, which means "missing"
+	text, err := json.Marshal(value)
+	if err != nil { // NaN, which means "missing"
 		return append(dst, "null"...)
+	} else if _, isFloat := value.(float64); isFloat && !bytes.ContainsAny(text, ".e") {
+		text = append(text, ".0"...)
 	}
-	text := bytes.TrimSuffix(out.Bytes(), []byte("\n"))
-	if _, isFloat := value.(float64); isFloat && !bytes.ContainsAny(text[len(dst):], ".e") {
-		return append(text, ".0"...)
-	}
-	return text
+	return append(dst, text...)
 }
 
 func appendList[T any](dst []byte, list []T) []byte {
