@@ -35,7 +35,7 @@ func TestBadUsageExitsWith2(t *testing.T) {
 		"create ../c --dim 2":                              "collection name",
 		"create c --dim 2 --metric taxi":                   "cosine",
 		"search c":                                         "--vector",
-		"search c --vector 1,,2":                           "element 2",
+		"search c --vector 1,,2":                           "element 1",
 		"search c --vector 1 -k 10001":                     "10000",
 		"search c --vector 1 --recall 95":                  "--recall",
 		"search c --vector 1 --exact --beam 9":             "together",

@@ -70,7 +70,6 @@ func (c *demoCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
-	defer data.close()
 	dir, err := os.MkdirTemp("", "cairn-demo-")
 	if err != nil {
 		return err

@@ -1,15 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"math"
+	"iter"
 	"math/rand/v2"
 	"strconv"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/synth"
@@ -23,7 +22,6 @@ type demoData struct {
 	rows        source
 	queries     [][]float32
 	share       func(sent) float64
-	close       func()
 }
 
 func (c *demoCommand) data(ctx context.Context, console *console) (*demoData, error) {
@@ -46,62 +44,42 @@ func (c *demoCommand) data(ctx context.Context, console *console) (*demoData, er
 			return nil
 		},
 		share: func(total sent) float64 { return float64(total.Rows) / float64(c.Rows) },
-		close: func() {},
 	}, nil
 }
 
 func (c *demoCommand) fileData(ctx context.Context, console *console, metric index.Metric) (*demoData, error) {
-	name := fileName(c.File)
-	file, err := openFile(ctx, console, c.File, c.Reading.options())
+	files, err := newFileSource(console, []string{c.File}, c.Reading.options(), defaultListed)
 	if err != nil {
 		return nil, err
 	}
-	first, err := firstVector(file)
-	schema := index.Schema{Dim: len(first.Vector), Metric: metric}
-	if err == nil {
-		err = schema.Check()
+	files.schema.Metric = metric
+	var readErr error
+	next, stop := iter.Pull(func(yield func(client.Row) bool) { readErr = files.each(ctx, yield) })
+	row, ok := next()
+	for ok && row.Kind == index.Delete { // the first vector gives the dimension
+		row, ok = next()
 	}
-	if err != nil {
-		_ = file.Close()
-		return nil, fmt.Errorf("%s: %w", name, err)
+	if !ok {
+		return nil, cmp.Or(readErr, fmt.Errorf("%s has no vectors", fileName(c.File)))
 	}
-	files := &fileSource{console: console, schema: schema, listed: defaultListed}
 	data := &demoData{
-		description: fmt.Sprintf("The vectors are from %s. Some are held back as queries.", name),
-		schema:      schema,
-		share:       func(sent) float64 { return math.Float64frombits(files.share.Load()) },
-		close:       func() { _ = file.Close() },
+		description: fmt.Sprintf("The vectors are from %s. Some are held back as queries.", fileName(c.File)),
+		schema:      files.schema,
+		share:       func(sent) float64 { return files.shareDone() },
 	}
 	data.rows = func(_ context.Context, emit func(client.Row) bool) error {
+		defer stop()
 		held := holdout{size: c.Queries, emit: emit, rng: rand.New(rand.NewPCG(1, 1))}
-		if schema.CheckRow(first) == nil {
-			held.add(first)
+		for ok && held.add(row) {
+			row, ok = next()
 		}
-		err := files.readFile(file, part{path: c.File}, held.add, func() { files.share.Store(math.Float64bits(shareRead(file))) })
-		files.listRefused()
 		data.queries = held.finish()
-		if err == nil && len(data.queries) == 0 {
-			err = errors.New("the demo needs at least two good rows")
+		if readErr == nil && len(data.queries) == 0 {
+			return errors.New("the demo needs at least two good rows")
 		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
-		return nil
+		return readErr
 	}
 	return data, nil
-}
-
-// firstVector reads up to the first row that has a vector, which sets the dimension.
-func firstVector(file *arrowio.Reader) (client.Row, error) {
-	for {
-		row, err := file.Next()
-		if errors.Is(err, io.EOF) {
-			return row, errors.New("it has no vectors")
-		}
-		if _, bad := errors.AsType[*arrowio.RowError](err); !bad && (err != nil || len(row.Vector) > 0) {
-			return row, err
-		}
-	}
 }
 
 // holdout keeps a uniform sample of a stream of rows, and passes on the others.

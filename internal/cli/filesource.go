@@ -20,7 +20,7 @@ type fileSource struct {
 	console *console
 	parts   []part
 	opts    arrowio.Options
-	schema  index.Schema
+	schema  index.Schema // without a dimension, it takes that of the first vector
 	listed  int
 	// sending, if set, sees each row before it is sent, and whether its id is a number that it was given.
 	sending func(row client.Row, numbered bool)
@@ -90,6 +90,7 @@ func (f *fileSource) readFile(file *arrowio.Reader, p part, emit func(client.Row
 		}
 		if err == nil {
 			p.addFields(&row)
+			f.schema.Dim = cmp.Or(f.schema.Dim, len(row.Vector))
 			if err = (arrowio.Topic{Schema: f.schema, Columns: f.opts.Columns}).CheckRow(row); err != nil {
 				f.wrongLengths.see(row.Vector, f.schema.Dim)
 				err = fmt.Errorf("%s (id %.64q): %w", file.Place(), row.ID, err)
@@ -113,6 +114,8 @@ func (f *fileSource) readFile(file *arrowio.Reader, p part, emit func(client.Row
 		}
 	}
 }
+
+func (f *fileSource) shareDone() float64 { return math.Float64frombits(f.share.Load()) }
 
 // listRefused prints the refusals that were held back while the whole file looked wrong.
 func (f *fileSource) listRefused() {

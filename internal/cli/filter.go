@@ -64,7 +64,7 @@ func (f filterFlag) warnOfUnknownFields(ctx context.Context, s *session, name co
 	if err != nil {
 		return
 	}
-	// A worker that is too old to count, or a shard that is missing, must not hold up a result that is in hand.
+	// A shard that is missing must not hold up a result that is in hand.
 	ctx, cancel := context.WithTimeout(ctx, hintPatience)
 	defer cancel()
 	if unknown := f.unknownFields(ctx, cairn, name, client.Selection{Snapshot: int64(snapshot)}, others...); len(unknown) > 0 {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -52,7 +51,7 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	}
 	files.opts.Columns = arrowio.Columns{ID: settings.IDColumn, Vector: settings.VectorColumn}
 	files.schema = settings.Schema
-	repeats, checked := newRepeats(hashesHeld), false
+	repeats, checked := newRepeats(hashBytesHeld), false
 	files.sending = func(row client.Row, numbered bool) {
 		if numbered && !checked {
 			s.warnIfStored(ctx, name, row.ID)
@@ -135,8 +134,7 @@ func (s *session) sendFiles(ctx context.Context, name string, files *fileSource)
 	start, progress := time.Now(), s.track("loading")
 	defer progress.stop()
 	total, readErr, err = s.send(ctx, name, files.each, func(total sent) {
-		progress.set(fmt.Sprintf("sent %s, %s a second", total, perSecond(total.Rows+total.Deletes, time.Since(start))),
-			math.Float64frombits(files.share.Load()))
+		progress.set(fmt.Sprintf("sent %s, %s a second", total, perSecond(total.Rows+total.Deletes, time.Since(start))), files.shareDone())
 	})
 	if err != nil && total.Rows+total.Deletes > 0 {
 		err = withOutcome{err, fmt.Sprintf("Kafka has at least the first %s, and it is safe to load them again", total)}

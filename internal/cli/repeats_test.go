@@ -8,8 +8,8 @@ import (
 
 func TestRepeatsAreCountedAcrossSpills(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 2))
-	for _, limit := range []int{500, hashesHeld} {
-		const rows = 5000
+	for _, limit := range []int64{500, hashBytesHeld} {
+		const rows = 300_000
 		r, seen := newRepeats(limit), map[int]bool{}
 		for range rows {
 			id := rng.IntN(rows)

@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/config"
+	columns "github.com/cairn-search/cairn/internal/files/table"
 )
 
 // version is the number of a snapshot. Zero stands for none being named.
@@ -114,23 +115,14 @@ func orZero[T any](p *T) (zero T) {
 	return *p
 }
 
-// parseVector reads numbers as people paste them: with commas or spaces, in brackets or not.
+// parseVector reads numbers as people paste them, in the forms that a CSV cell may have.
 func parseVector(text string) ([]float32, error) {
-	text = strings.Trim(text, "[]() \t\r\n")
-	words := strings.Fields(text)
-	if strings.Contains(text, ",") {
-		words = strings.Split(strings.TrimSuffix(text, ","), ",")
-	}
-	if len(words) == 0 {
-		return nil, config.Usagef("--vector has no numbers")
-	}
-	vector := make([]float32, len(words))
-	for i, word := range words {
-		x, err := strconv.ParseFloat(strings.TrimFunc(word, unicode.IsSpace), 32)
-		if err != nil {
-			return nil, config.Usagef("--vector: element %d, %.32q, is not a number that fits float32", i+1, word)
-		}
-		vector[i] = float32(x)
+	vector, err := columns.AppendVector(nil, []byte(text))
+	switch {
+	case err != nil:
+		return nil, config.Usagef("--vector %v", err)
+	case len(vector) == 0 || slices.ContainsFunc(vector, func(x float32) bool { return math.IsInf(float64(x), 0) }):
+		return nil, config.Usagef("--vector needs numbers that fit float32")
 	}
 	return vector, nil
 }
