@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // The metrics are checked here too, because many have no series until the workers have had traffic.
@@ -85,7 +86,7 @@ func (r *recorder) overhear(s step) {
 	if s.goClient != "" {
 		output(r.t, append([]string{"PATH=" + subject.bin}, r.env...), "/bin/sh", "-ec", s.goClient)
 	} else {
-		subject.python(r.t, r.env, "-c", s.pythonClient)
+		output(r.t, append(subject.pythonEnv(), r.env...), must.Get(teststack.Tool("python")), "-c", s.pythonClient)
 	}
 	must.OK(r.t, r.nats.Flush()) // after which the tap has all that the client sent
 	r.recordMessages()

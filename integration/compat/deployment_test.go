@@ -35,17 +35,23 @@ type worker struct {
 	http string
 }
 
-func deploy(t *testing.T) *deployment {
+// startServers starts a broker and a NATS server, and returns the variables that name them and a store.
+func startServers(t *testing.T, store string) (kafka, natsURL string, env []string) {
 	broker := must.Get(embedded.StartKafka("", 0))
 	t.Cleanup(broker.Close)
 	server := must.Get(embedded.StartNATS(0))
 	t.Cleanup(server.Close)
+	kafka, natsURL = broker.Addr(), server.URL()
+	return kafka, natsURL, []string{"CAIRN_KAFKA=" + kafka, "CAIRN_NATS=" + natsURL, "CAIRN_STORE=" + store, "XDG_CACHE_HOME=" + t.TempDir()}
+}
 
+func deploy(t *testing.T) *deployment {
 	d := &deployment{store: t.TempDir(), workers: map[string]worker{}, shards: map[string]int{}, announcements: map[string]*nats.Subscription{}}
-	d.env = []string{"CAIRN_KAFKA=" + broker.Addr(), "CAIRN_NATS=" + server.URL(), "CAIRN_STORE=" + d.store, "XDG_CACHE_HOME=" + t.TempDir()}
-	d.nats = must.Get(nats.Connect(server.URL(), nats.NoEcho()))
+	kafka, natsURL, env := startServers(t, d.store)
+	d.env = env
+	d.nats = must.Get(nats.Connect(natsURL, nats.NoEcho()))
 	t.Cleanup(d.nats.Close)
-	d.kafka = must.Get(stream.New(stream.Config{Brokers: []string{broker.Addr()}}))
+	d.kafka = must.Get(stream.New(stream.Config{Brokers: []string{kafka}}))
 	t.Cleanup(func() { d.kafka.Close() })
 	for _, kind := range []string{"segment", "catalog"} {
 		d.announcements[kind] = must.Get(d.nats.SubscribeSync("cairn.v1.*." + kind))

@@ -73,11 +73,9 @@ func releases(t *testing.T) (names []string) {
 
 func (r tree) program(name string) string { return filepath.Join(r.bin, name) }
 
-// python runs the pinned interpreter, in which `import cairn` finds the tree's client.
-func (r tree) python(t *testing.T, env []string, args ...string) string {
-	t.Helper()
-	env = append([]string{"PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH=" + filepath.Join(r.root, "client/python/src")}, env...)
-	return output(t, env, must.Get(teststack.Tool("python")), args...)
+// pythonEnv makes `import cairn` find the tree's client.
+func (r tree) pythonEnv() []string {
+	return []string{"PYTHONPATH=" + filepath.Join(r.root, "client/python/src")}
 }
 
 // output runs a program that must succeed, and returns what it printed.
