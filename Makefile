@@ -16,8 +16,8 @@ FUZZTIME ?= 5m
 FAULTS ?= 200
 SEEDS ?= $(or $(SEED),1)
 AT_ONCE ?= 8
-# The last release that writes store format 1.
-UPGRADE_FROM ?= b53052c
+# The latest release.
+UPGRADE_FROM ?= 29b40ab
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 
 .PHONY: help build demo test test-race test-arm64 test-compat record-compat test-integration test-seaweedfs test-python \

@@ -80,11 +80,14 @@ func TestChaos(t *testing.T) {
 }
 
 func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
-	bin, upgrade := must.Get(teststack.Binaries()), first && *upgradeFrom != ""
-	if upgrade {
-		bin = buildRelease(t, *upgradeFrom)
+	var release string
+	if first && *upgradeFrom != "" {
+		release = buildRelease(t, *upgradeFrom)
 	}
-	r := newTrial(t, startCluster(t, bin), seed, name, sleeperNames...)
+	r := newTrial(t, startCluster(t, release), seed, name, sleeperNames...)
+	for _, l := range r.loads() {
+		l.strict.Store(release != "") // until the upgrade is over
+	}
 	defer all.merge(r.tally)
 	defer r.watchCatalogs()()
 	stopLoad := sync.OnceFunc(r.load.start(r.ctx, seed))
@@ -99,7 +102,7 @@ func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
 	}()
 
 	r.awaitBuild()
-	if upgrade {
+	if release != "" {
 		r.upgrade()
 	}
 	r.phase("faults", func() {
@@ -114,9 +117,6 @@ func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
 	}
 	stopLoad()
 	r.phase("end", r.checkEnd)
-	if upgrade {
-		r.checkRefusals(bin)
-	}
 	if first {
 		r.phase("planted", r.plantFaults)
 	}
@@ -217,7 +217,7 @@ func (r *trial) awaitReplicas() error {
 				well[w.ID] = true
 			}
 		}
-		if r.ctx.Err() == nil && len(well) < len(r.nodes("query")) {
+		if r.ctx.Err() == nil && len(well) < len(r.nodes("query"))+len(r.retiring) {
 			return errors.Join(fmt.Errorf("%w: not every query worker is well and has %v: %+v", errUnhealed, acked, workers), err)
 		}
 		return nil

@@ -3,6 +3,7 @@
 package chaos
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -53,13 +54,17 @@ type cluster struct {
 	env     []string
 	workers []*node
 	others  []*node
-	cleanup *cleanup
+	// retiring has the query workers of the release, until an upgrade has stopped them.
+	retiring []*node
+	cleanup  *cleanup
 	// announcements carries the NATS traffic of ingest and the builders.
 	announcements *natsProxy
 }
 
-// startCluster starts the servers, and then the workers with the programs in bin.
-func startCluster(t *testing.T, bin string) *cluster {
+// startCluster starts the servers, and then the workers. Given the folder of a release's programs, it starts
+// those instead. Their query workers are then nodes of their own, since an upgrade starts ours beside them.
+func startCluster(t *testing.T, release string) *cluster {
+	bin := cmp.Or(release, must.Get(teststack.Binaries()))
 	c := &cluster{dir: must.Get(os.MkdirTemp("", "cairn-chaos-")), cleanup: newCleanup()}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -73,14 +78,26 @@ func startCluster(t *testing.T, bin string) *cluster {
 	for _, name := range append([]string{name}, sleeperNames...) {
 		c.create(t, bin, name)
 	}
+	var started []*node
 	for _, replica := range []string{"a", "b"} {
-		c.addWorker(t, bin, "ingest", replica, "--session-timeout", groupTimeout.String())
-		c.addWorker(t, bin, "builder", replica, "--every", "1s", "--keep-versions", "2", "--grace", grace.String(), "--rollback-hold", "2s", "--threads", "1")
+		ingest := c.newWorker(t, "ingest", replica, "--session-timeout", groupTimeout.String())
+		builder := c.newWorker(t, "builder", replica, "--every", "1s", "--keep-versions", "2", "--grace", grace.String(), "--rollback-hold", "2s", "--threads", "1")
+		c.workers, started = append(c.workers, ingest, builder), append(started, ingest, builder)
 		for shard := range shards {
-			c.addWorker(t, bin, "query", strconv.Itoa(shard)+replica, "--shard", strconv.Itoa(shard))
+			suffix, args := strconv.Itoa(shard)+replica, []string{"--shard", strconv.Itoa(shard)}
+			query := c.newWorker(t, "query", suffix, args...)
+			c.workers = append(c.workers, query)
+			if release != "" {
+				query = c.newWorker(t, "query", suffix+"-old", args...)
+				c.retiring = append(c.retiring, query)
+			}
+			started = append(started, query)
 		}
 	}
-	for _, n := range c.workers {
+	for _, n := range started {
+		must.OK(t, n.spawn(filepath.Join(bin, n.role)))
+	}
+	for _, n := range started {
 		must.OK(t, n.awaitReady())
 	}
 	return c
@@ -122,22 +139,22 @@ func (c *cluster) create(t *testing.T, bin, name string) {
 
 func topicOf(collection string) string { return "cairn." + collection }
 
-func (c *cluster) addWorker(t *testing.T, bin, role, suffix string, args ...string) {
+// newWorker prepares a worker, which spawn starts.
+func (c *cluster) newWorker(t *testing.T, role, suffix string, args ...string) *node {
 	n := &node{name: role + "-" + suffix, role: role, http: teststack.FreeAddr(), store: newProxy(c.s3.Addr, c.cleanup)}
 	n.cache, n.log, n.args = filepath.Join(c.dir, n.name+".cache"), filepath.Join(c.dir, n.name+".log"), args
 	n.env = append(slices.Clone(c.env), "CAIRN_S3_ENDPOINT="+n.store.URL, "CAIRN_CACHE_DIR="+n.cache, "CAIRN_HTTP="+n.http, "CAIRN_POLL=500ms")
-	n.env = append(n.env, "CAIRN_SLEEP_AFTER="+sleepAfter.String()) // as a flag, the released programs would refuse it
+	n.env = append(n.env, "CAIRN_SLEEP_AFTER="+sleepAfter.String())
 	if slices.Contains(writing, role) {
 		n.env = append(n.env, "CAIRN_NATS=nats://"+c.announcements.Addr().String())
 	}
-	if err := n.spawn(filepath.Join(bin, role)); err != nil {
-		t.Fatal(err)
-	}
 	t.Cleanup(func() {
-		n.Kill()
+		if n.Process != nil {
+			n.Kill()
+		}
 		n.store.Close()
 	})
-	c.workers = append(c.workers, n)
+	return n
 }
 
 // spawn starts a worker as this program. It keeps its address, its log and its disk cache.

@@ -3,7 +3,7 @@
 // a record of the writes. The run needs the build tag "chaos"; use `make chaos`.
 // Beside one busy collection are some that are used in bursts, and sleep between them.
 // With -upgrade-from, the deployment starts as a release and is upgraded under
-// that load before the faults begin.
+// that load before the faults begin. No call may fail until then.
 //
 // The seed fixes the faults and the content of the writes. It does
 // not fix timing, so a failure may take several runs to repeat.

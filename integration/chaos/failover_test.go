@@ -36,10 +36,16 @@ func (r *trial) killEachNode() {
 	}
 }
 
-// without kills a process, and has the load's clients and new ones make every kind of call while it is dead.
+// without kills a process, and makes calls while it is dead.
 func (r *trial) without(name string, p *teststack.Process) {
 	r.Helper()
 	p.Kill()
+	r.callWithEveryClient(name + " killed")
+}
+
+// callWithEveryClient has the load's clients and new ones make every kind of call. The state is for the log.
+func (r *trial) callWithEveryClient(state string) {
+	r.Helper()
 	start := time.Now()
 	golang, err := r.newClient()
 	r.must(err)
@@ -51,10 +57,10 @@ func (r *trial) without(name string, p *teststack.Process) {
 	}
 	wg.Wait()
 	if err := context.Cause(r.ctx); err != nil {
-		r.Fatalf("with %s killed: %v", name, err)
+		r.Fatalf("with %s: %v", state, err)
 	}
 	r.must(python.close(r.ctx, r.load.name))
-	r.Logf("%s with %s killed, all calls were answered in %.1f s", clock(), name, time.Since(start).Seconds())
+	r.Logf("%s with %s, all calls were answered in %.1f s", clock(), state, time.Since(start).Seconds())
 }
 
 // callEach writes to every partition, deletes, and reads in each way.

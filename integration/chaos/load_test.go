@@ -56,7 +56,8 @@ type load struct {
 
 	golang, python *user
 	// While strict is set, calls have their client's default timeout, and none may fail.
-	strict atomic.Bool
+	strict      atomic.Bool
+	strictCalls atomic.Int64 // under way
 
 	sent, acked atomic.Int64 // rows and deletes
 	probes      atomic.Int64
@@ -77,6 +78,28 @@ type user struct {
 }
 
 func (l *load) newUser(c caller) *user { return &user{load: l, client: c, partition: partitionOf} }
+
+// beginCall reports whether a call that starts now is strict. The caller must call end after it.
+func (l *load) beginCall() (strict bool, end func()) {
+	l.strictCalls.Add(1) // first, so that relax cannot miss the call
+	end = func() { l.strictCalls.Add(-1) }
+	if l.strict.Load() {
+		return true, end
+	}
+	end()
+	return false, func() {}
+}
+
+// relax lets later calls fail. It waits for the strict ones under way, which a fault must not meet.
+func (l *load) relax() error {
+	l.strict.Store(false)
+	return teststack.Eventually(func() error {
+		if n := l.strictCalls.Load(); n > 0 {
+			return fmt.Errorf("%d calls on %s have not returned", n, l.name)
+		}
+		return nil
+	})
+}
 
 func rowID(writer int, n int64) string { return fmt.Sprintf("%d-%d", writer, n) }
 
@@ -172,8 +195,9 @@ func (u *user) send(ctx context.Context, rows []client.Row) client.Receipt {
 	}
 	for ; ctx.Err() == nil; pause.For(ctx, 100*time.Millisecond) {
 		u.sent.Add(int64(len(rows)))
-		strict := u.strict.Load()
+		strict, end := u.beginCall()
 		receipt, err := u.client.Put(ctx, u.name, rows)
+		end()
 		if err == nil {
 			u.acked.Add(int64(len(rows)))
 			u.written.Add(int64(len(rows)))
@@ -215,7 +239,9 @@ func (u *user) tolerate(err error) {
 
 // read makes a call. A failure while the load is strict loses its kind, so that nothing excuses it.
 func read[R any](ctx context.Context, u *user, call func(context.Context) (R, error)) (R, error) {
-	if u.strict.Load() {
+	strict, end := u.beginCall()
+	defer end()
+	if strict {
 		reply, err := call(ctx)
 		if err != nil {
 			err = fmt.Errorf("%T failed within its default timeout: %v", u.client, err)

@@ -3,22 +3,15 @@
 package chaos
 
 import (
-	"bytes"
-	"encoding/json"
-	"fmt"
+	"context"
+	"errors"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 
+	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
-)
-
-const (
-	catalogKey = "catalogs/" + name + ".json"
-	// refusal is what a released program says of a collection that has moved on.
-	refusal = catalogKey + ": catalog format version 2 is written by a newer Cairn"
 )
 
 // buildRelease builds the programs of a commit, and returns their directory.
@@ -38,87 +31,82 @@ func buildRelease(t *testing.T, commit string) string {
 	return bin
 }
 
-// upgrade replaces the released workers one at a time. The builders come last, because the first build by a
-// new one moves the collection to a format that released workers refuse.
+// upgrade moves a deployment from the release to this checkout. The loads are strict when it starts, so no call may fail.
+//
+// Query workers of two releases share the clients' requests, but need not ask each other for shards. So a whole
+// new set starts before the old one stops. While either set is incomplete, its workers may answer "unavailable",
+// and the clients must try again. Ingest and the builders go last, since only new query workers are sure to
+// read what new ones write.
 func (r *trial) upgrade() {
-	for _, n := range slices.Concat(r.nodes("ingest"), r.nodes("query")) {
-		r.replace(n)
-		r.settle()
-		r.must(r.checkFormat(1))
+	for _, n := range r.nodes("query") {
+		r.startUpgraded(n)
 	}
-	builders := r.nodes("builder")
-	r.replace(builders[0])
-	r.must(teststack.Eventually(func() error { return r.checkFormat(2) }))
-	r.must(awaitRefusal(builders[1].Process))
-	r.replace(builders[1])
-	// The release left stamps to producers, whose clocks are about to go wrong.
-	r.must(r.kafka.Configure(topicOf(name), "message.timestamp.type", "LogAppendTime"))
+	r.must(r.awaitReplicas())
+	for _, n := range r.retiring {
+		r.stopReleased(n)
+	}
+	r.retiring = nil
 	r.settle()
+	for _, n := range slices.Concat(r.nodes("ingest"), r.nodes("builder")) {
+		r.stopReleased(n)
+		r.startUpgraded(n)
+		r.settle()
+	}
+	for _, l := range r.loads() {
+		r.must(l.relax())
+	}
+
+	// The run requires merges and sleep of today's workers, so the release's do not count.
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.builds.Whole, r.builds.Deltas, r.builds.Merges = 0, 0, 0
+	clear(r.slept)
+	clear(r.woke)
 }
 
-func (r *trial) replace(n *node) {
+func (r *trial) stopReleased(n *node) {
 	r.Helper()
 	if err := n.Stop(); err != nil {
 		r.Fatalf("the released %s on SIGTERM: %v\n%s", n.name, err, n.Tail())
 	}
+	r.callWithEveryClient("the released " + n.name + " stopped")
+}
+
+func (r *trial) startUpgraded(n *node) {
+	r.Helper()
 	r.must(n.spawn(teststack.Program(r, n.role)))
 	r.must(n.awaitReady())
 	r.upgraded++
-	r.Logf("%s upgraded %s", clock(), n.name)
+	r.callWithEveryClient(n.name + " upgraded")
 }
 
-func (r *trial) storedCatalog() []byte {
-	r.Helper()
-	data, _, err := r.store.Get(r.ctx, catalogKey)
-	r.must(err)
-	return data
+// unavailable is a client whose reads and writes fail in a way that faults would excuse.
+type unavailable struct{ caller }
+
+func (unavailable) Put(context.Context, string, []client.Row) (client.Receipt, error) {
+	return client.Receipt{}, client.ErrUnavailable
 }
 
-func (r *trial) checkFormat(want int) error {
-	var envelope struct{ Format int }
-	r.must(json.Unmarshal(r.storedCatalog(), &envelope))
-	if envelope.Format != want {
-		return fmt.Errorf("the catalog has format %d, want %d", envelope.Format, want)
-	}
-	return nil
+func (unavailable) Search(context.Context, string, client.Query) (*client.SearchReply, error) {
+	return nil, client.ErrUnavailable
 }
 
-func awaitRefusal(p *teststack.Process) error {
-	return p.Await(func() error {
-		if !strings.Contains(p.Log(), refusal) {
-			return fmt.Errorf("it has not said %q", refusal)
-		}
-		return nil
-	})
-}
-
-// checkRefusals runs the released programs on the upgraded collection. Nothing else may be writing to it.
-func (r *trial) checkRefusals(release string) {
-	before := r.storedCatalog()
-	env := append(slices.Clone(r.env), "CAIRN_HTTP="+teststack.FreeAddr())
-	for _, argv := range [][]string{
-		{"cairn", "status", name},
-		{"cairn", "verify", name},
-		{"cairn", "build", name, "--force"},
-		{"cairn", "rollback", name, fmt.Sprint(r.load.data.Catalog().Serving)},
-		{"cairn", "create", name, "--dim", fmt.Sprint(dim)},
-		{"cairn", "drop", name, "--yes"},
-		{"builder", "--once", "--keep-versions", "1"},
+func TestAStrictLoadExcusesNoFailure(t *testing.T) {
+	for name, call := range map[string]func(context.Context, *user){
+		"read":  func(ctx context.Context, u *user) { u.tolerate(u.audit(ctx, 0, client.Query{})) },
+		"write": func(ctx context.Context, u *user) { u.send(ctx, nil) },
 	} {
-		result := teststack.Run(r, env, filepath.Join(release, argv[0]), argv[1:]...)
-		if said := result.Stdout + result.Stderr; result.Code == 0 || !strings.Contains(said, refusal) {
-			r.Errorf("the released %q: exit %d\n%s", argv, result.Code, said)
+		ctx, cancel := context.WithTimeout(t.Context(), readTimeout) // a write is repeated until then
+		var failure error
+		l := &load{fail: func(err error) {
+			failure = errors.Join(failure, err)
+			cancel()
+		}}
+		l.strict.Store(true)
+		call(ctx, l.newUser(unavailable{}))
+		cancel()
+		if failure == nil {
+			t.Errorf("a failed %s did not fail the run", name)
 		}
 	}
-	for _, role := range anyWorker {
-		p, err := teststack.Spawn(filepath.Join(r.dir, "released-"+role+".log"), env, filepath.Join(release, role))
-		r.must(err)
-		err = awaitRefusal(p)
-		p.Kill()
-		r.must(err)
-	}
-	if after := r.storedCatalog(); !bytes.Equal(before, after) {
-		r.Errorf("the released programs changed the catalog from\n%s\nto\n%s", before, after)
-	}
-	teststack.Cairn(r, r.env, "verify", name)
 }
