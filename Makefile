@@ -3,7 +3,7 @@
 
 PYTHON = "$$(scripts/tool python)"
 
-FIXTURE_TESTS = ^TestFormat[0-9]
+FIXTURE_TESTS = ^TestFormat[0-9]+(Fixture|Variants)
 # These are slow, and are about files or about what is made of plain searches. The kernel tier makes no
 # difference to those, so they run once on each architecture.
 ONE_TIER_TESTS = OnDisk|DamageThatItRead|Spill|MemoryDoesNot|Listings|GroupsAndPages|AGroupBehind|ABatch
@@ -44,7 +44,7 @@ test-race: ## the same with the race detector, and the engine on each lower kern
 test-arm64: ## the engine under QEMU, with and without dot products, and its snapshots on both architectures
 	scripts/test-arm64 '$(ONE_TIER_TESTS)'
 
-test-compat: ## that nothing a release promised has been removed or changed
+test-compat: ## that what each release stored still opens, and what its docs showed still works
 	go test -count 1 -run '$(FIXTURE_TESTS)' ./internal/collection
 	go test -tags integration -count 1 -timeout 20m ./integration/compat
 
