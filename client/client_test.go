@@ -85,7 +85,7 @@ func TestABadRowSendsNothing(t *testing.T) {
 			t.Errorf("row %q: got %v", bad.ID, err)
 		}
 	}
-	equal(t, must.Get(c.Put(t.Context(), name, nil)), client.Receipt{})
+	equal(t, must.Get(c.Put(t.Context(), name, nil)).Offsets, client.Offsets{})
 	equal(t, must.Get(kafka.Offsets(t.Context(), "cairn."+name)), []stream.Span{{}})
 }
 
