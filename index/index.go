@@ -179,10 +179,10 @@ func (v *view) requestFields(found *[]search.Found) {
 func (x *Index) Stats() Stats {
 	v := x.view.Load()
 	return Stats{
-		Rows:        v.Base.Live - v.Replaced + v.Tail.Live,
-		TailRows:    v.Tail.Live,
-		TailDeletes: v.deletes,
-		Replaced:    v.Replaced,
-		Misfits:     v.Tail.LiveMisfits,
+		Rows:          v.Base.Live - v.Replaced + v.Tail.Live,
+		TailRows:      v.Tail.Live,
+		TailDeletes:   v.deletes,
+		Replaced:      v.Replaced,
+		HighErrorRows: v.Tail.LiveHighErrorRows,
 	}
 }

@@ -26,11 +26,11 @@ type Calibration struct {
 
 // Stats counts what an Index holds.
 type Stats struct {
-	Rows        int // live rows, in the snapshot and the tail
-	TailRows    int // live rows that are newer than the snapshot
-	TailDeletes int // ids deleted since the snapshot
-	Replaced    int // snapshot rows that were since replaced or deleted
-	Misfits     int // tail rows that the model fits badly, which every search scans
+	Rows          int // live rows, in the snapshot and the tail
+	TailRows      int // live rows that are newer than the snapshot
+	TailDeletes   int // ids deleted since the snapshot
+	Replaced      int // snapshot rows that were since replaced or deleted
+	HighErrorRows int // tail rows that the model fits badly, which every search scans
 }
 
 func describe(d *snapshot.Data) Info {

@@ -78,7 +78,7 @@ type Trace struct {
 	Approximate bool
 	// Beam is the widest beam that a walk had, or 0 if there was no walk.
 	Beam int
-	// Distances counts the rows whose codes were scored, and Sketches those that were sifted by one bit for each code.
+	// Distances counts the rows whose codes were scored, and Sketches those that were compared by one bit for each code.
 	Distances, Sketches int
 }
 

@@ -37,7 +37,7 @@ func againstExact(t *testing.T, x *index.Index, queries [][]float32, truth [][]i
 
 var recallSeeds = flag.Int("seeds", 4, "how many data sets the recall property draws")
 
-// meetsTargets holds one kind of query to the bound that docs/internals/search.md promises, for each k and target.
+// meetsTargets holds one kind of query to the bound that docs/search.md promises, for each k and target.
 func meetsTargets(t *testing.T, x index.Shards, kind string, queries [][]float32, base index.Query) {
 	const shortfall = 0.015
 	search := func(vector []float32, q index.Query) (hits []index.Hit) {

@@ -25,7 +25,7 @@ func TestRecallMeetsTheTargetUnderEveryMetric(t *testing.T) {
 			if !slices.ContainsFunc(info.Calibration, func(c index.Calibration) bool { return c.K == 10 && c.Recall == 0.95 && c.Beam > 0 }) {
 				t.Fatalf("the graph never reached 0.95: %+v", info.Calibration)
 			}
-			if s := x.Stats(); s.Misfits > s.TailRows/20 {
+			if s := x.Stats(); s.HighErrorRows > s.TailRows/20 {
 				t.Errorf("the tail is like the snapshot, yet: %+v", s)
 			}
 			for _, q := range []index.Query{{K: 10, Recall: 0.8}, {K: 10, Recall: 0.95}, {K: 40, Recall: 0.99}, {K: 300, Recall: 0.9}, {K: 10, Recall: 1}} {
@@ -131,8 +131,8 @@ func TestTailThatDriftsIsStillFound(t *testing.T) {
 		if got := recall(t, x, index.L2, rows, moved(c.scale, c.shift, 30), index.Query{K: 10}); got < 0.93 {
 			t.Errorf("%s: recall %.3f", name, got)
 		}
-		if misfits := x.Stats().Misfits; (misfits == 2500) != (c.shift != 0) {
-			t.Errorf("%s: %d misfits", name, misfits)
+		if highError := x.Stats().HighErrorRows; (highError == 2500) != (c.shift != 0) {
+			t.Errorf("%s: %d highError", name, highError)
 		}
 	}
 }

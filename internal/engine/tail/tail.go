@@ -32,9 +32,9 @@ type Tail struct {
 	Fit snapshot.Fit
 	// HighErrorRows lie outside the codes' range or, under a projection, far from every key. They are in no list,
 	// and every search measures them.
-	HighErrorRows []uint32
-	IsHighError   bitset.Paged
-	LiveMisfits   int
+	HighErrorRows     []uint32
+	IsHighError       bitset.Paged
+	LiveHighErrorRows int
 	// Outlying are the listed rows that lie outside the model's projection.
 	Outlying []uint32
 

@@ -118,9 +118,9 @@ func checkLists(t *testing.T, tail *Tail, want []written) {
 			liveHighErrors++
 		}
 	}
-	if tail.Vectors.Len() != len(want) || !slices.Equal(tail.HighErrorRows, highErrors) || tail.LiveMisfits != liveHighErrors {
+	if tail.Vectors.Len() != len(want) || !slices.Equal(tail.HighErrorRows, highErrors) || tail.LiveHighErrorRows != liveHighErrors {
 		t.Fatalf("%d codes and the high-error rows %v, %d live; want %d, %v, %d",
-			tail.Vectors.Len(), tail.HighErrorRows, tail.LiveMisfits, len(want), highErrors, liveHighErrors)
+			tail.Vectors.Len(), tail.HighErrorRows, tail.LiveHighErrorRows, len(want), highErrors, liveHighErrors)
 	}
 	// From the origin, a key's score is its squared norm.
 	codebook := &gridModel().Codebook

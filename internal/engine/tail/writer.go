@@ -128,7 +128,7 @@ func (w *Writer) list(item *Item, row uint32) {
 	if !encoder.CanRank(squaredNorm) || encoder.Clipped(&w.point) || encoder.Projection != nil && keyError > w.model.MaxKeyError {
 		t.HighErrorRows = append(t.HighErrorRows, row)
 		w.isHighError.Add(row)
-		t.LiveMisfits++
+		t.LiveHighErrorRows++
 		return
 	}
 	if measured {
@@ -170,7 +170,7 @@ func (w *Writer) Kill(row uint32) {
 	w.dead.Add(row)
 	w.next.Live--
 	if w.isHighError.Has(row) {
-		w.next.LiveMisfits--
+		w.next.LiveHighErrorRows--
 	}
 }
 
