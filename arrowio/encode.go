@@ -95,7 +95,7 @@ func (t Topic) encodeArrow(rows []index.Row, maxBytes int) (value []byte, n int,
 // messagePlan is what a message's rows add up to.
 type messagePlan struct {
 	rows, elements, idBytes int
-	misses                  space.Misses
+	misses                  space.LossyKinds
 	layout                  table.Layout
 }
 

@@ -50,7 +50,7 @@ func kindOf(r *index.Row) recordKind {
 	if r.Kind == index.Delete {
 		return recordKind{write: r.Kind}
 	}
-	var misses space.Misses
+	var misses space.LossyKinds
 	misses.Add(r.Vector)
 	return recordKind{r.Kind, true, misses.Narrowest()}
 }

@@ -149,7 +149,7 @@ func (t Number) AppendFloats(dst []float32, src []byte) []float32 {
 var stored = [...]Number{space.Float32: Float32, space.Float16: Float16, space.Uint8: Uint8, space.Int8: Int8}
 
 // Narrowest returns the smallest type that holds, bit for bit, the vectors that m has seen.
-func Narrowest(m space.Misses) Number { return stored[m.Narrowest()] }
+func Narrowest(m space.LossyKinds) Number { return stored[m.Narrowest()] }
 
 // Pack appends v in this type, which is one that Narrowest has offered.
 func (t Number) Pack(dst []byte, v []float32) []byte {

@@ -22,6 +22,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
@@ -113,7 +114,7 @@ func (w *world) put(rows ...index.Row) protocol.Offsets {
 		}
 		end.Writes = start.Writes + writes
 		if writes > 0 {
-			must.OK(w, writer.Append(w.Context(), end, []*collection.Batch{batch}))
+			must.OK(w, writer.Append(w.Context(), end, []*segment.Batch{batch}))
 			must.OK(w, writer.Confirm(w.Context()))
 			protocol.AnnounceSegment(w.announcer(), w.name, protocol.Segment{Partition: int32(p), First: start.Offset, Next: end.Offset})
 		}

@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -84,7 +84,7 @@ func TestAMissingShard(t *testing.T) {
 	for i := range 60 {
 		id := strconv.Itoa(i)
 		all = append(all, id)
-		if collection.ShardOf(id, 3) != 1 {
+		if segment.ShardOf(id, 3) != 1 {
 			reachable = append(reachable, id)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/worker/query/replica"
 )
@@ -145,7 +145,7 @@ func (c *Call) doWithout(shard int, err error) error {
 }
 
 func (c *Call) shardOf(id string) int {
-	return collection.ShardOf(id, len(c.Replica.Local)+len(c.Replica.Remote))
+	return segment.ShardOf(id, len(c.Replica.Local)+len(c.Replica.Remote))
 }
 
 // remoteShardsOf returns the other workers' shards that some ids belong to.
