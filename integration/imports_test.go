@@ -6,16 +6,15 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-// folderTable is the folders in the first column of one of the architecture's tables, in order.
-type folderTable []string
-
-func readFolderTable(doc, heading string) (folders folderTable) {
+// folderTable returns the folders in the first column of one of the architecture's tables, in order.
+func folderTable(doc, heading string) (folders []string) {
 	_, table, _ := strings.Cut(doc, heading)
 	table, _, _ = strings.Cut(table, "\n\n")
 	quoted := regexp.MustCompile("`([^`]+?)/?`")
@@ -28,23 +27,13 @@ func readFolderTable(doc, heading string) (folders folderTable) {
 	return folders
 }
 
-// rank returns the place of the innermost folder that holds dir, or -1 if none does.
-func (folders folderTable) rank(dir string) int {
-	rank := -1
-	for i, folder := range folders {
-		if strings.HasPrefix(dir+"/", folder+"/") && (rank < 0 || len(folder) > len(folders[rank])) {
-			rank = i
-		}
-	}
-	return rank
-}
-
-// These tests need no server, so this file has no build tag.
+// This test needs no server, so this file has no build tag.
 func TestImportsPointDownTheArchitecturesTable(t *testing.T) {
 	const module = "github.com/cairn-search/cairn/"
 	doc := string(must.Get(os.ReadFile("../docs/architecture.md")))
-	product, helpers := readFolderTable(doc, "| Folder | Job |"), readFolderTable(doc, "| Folder | What it holds |")
+	product, helpers := folderTable(doc, "| Folder | Job |"), folderTable(doc, "| Folder | What it holds |")
 
+	unseen := slices.Concat(product, helpers)
 	must.OK(t, fs.WalkDir(os.DirFS(".."), ".", func(dir string, entry fs.DirEntry, err error) error {
 		if err != nil || !entry.IsDir() || dir == "." {
 			return err
@@ -59,26 +48,22 @@ func TestImportsPointDownTheArchitecturesTable(t *testing.T) {
 		if pkg.Doc == "" {
 			t.Errorf("%s has no doc comment", dir)
 		}
-		if strings.HasSuffix(dir, "test") || helpers.rank(dir) >= 0 {
+		unseen = slices.DeleteFunc(unseen, func(folder string) bool { return folder == dir })
+		if slices.Contains(helpers, dir) {
 			return nil
 		}
-		if product.rank(dir) < 0 {
+		rank := slices.Index(product, dir)
+		if rank < 0 {
 			t.Errorf("%s is not in the table", dir)
 		}
 		for _, path := range pkg.Imports {
-			if target, ours := strings.CutPrefix(path, module); ours && product.rank(target) < product.rank(dir) {
+			if target, ours := strings.CutPrefix(path, module); ours && slices.Index(product, target) < rank {
 				t.Errorf("%s imports %s, which is not below it", dir, target)
 			}
 		}
 		return nil
 	}))
-}
-
-func TestTheArchitectureShowsEveryFolderOfInternal(t *testing.T) {
-	doc := string(must.Get(os.ReadFile("../docs/architecture.md")))
-	for _, entry := range must.Get(os.ReadDir("../internal")) {
-		if !strings.Contains(doc, "\n  "+entry.Name()+"/ ") {
-			t.Errorf("internal/%s is not in the tree", entry.Name())
-		}
+	if len(unseen) > 0 {
+		t.Errorf("the tables list %v, which are not packages", unseen)
 	}
 }
