@@ -106,5 +106,5 @@ func TestPythonSaysWhySignInFailed(t *testing.T) {
 		fails(oauthEnv(name, c, setting), "denied", want)
 	}
 	fails(oauthEnv(name, c, "CAIRN_KAFKA_OAUTH_URL=https://"+teststack.FreeAddr()), "unavailable", "cannot reach the token server")
-	fails(mskEnv(name), "denied", "invalid_token")
+	fails(append(mskEnv(name), "AWS_EC2_METADATA_DISABLED=true"), "denied", "invalid_token")
 }

@@ -33,7 +33,7 @@ def test_each_row_is_written_once(before: int, after: int) -> None:
 def test_an_outdated_status_is_an_error_that_says_so() -> None:
     name = f"again-{uuid.uuid4().hex[:8]}"
     old = dataclasses.replace(STATUS, topic=f"cairn.{name}", partitions=5)
-    new = dataclasses.replace(old, partitions=2)
+    new = dataclasses.replace(old, partitions=2, incarnation="second")
     writer, rows = _kafka.Writer(cairn.Config(), 120), _tables.deletions(IDS)
     with collection("--dim", "4", "--partitions", "5", name=name):
         writer.send(rows, old)

@@ -113,12 +113,12 @@ def _mechanism(config: Config) -> str:
 
 
 def kafka_settings(config: Config) -> dict[str, Any]:
-    """Return what librdkafka needs to connect."""
+    """Return librdkafka's settings for addresses, TLS and passwords. Unused ones are empty."""
     ca, cert, key = _certificates(config, "kafka")
     sasl = _mechanism(config)
     msk = config.kafka_sasl.lower() == "aws-msk-iam"  # which is offered only over TLS
     transport = "SSL" if config.kafka_tls or ca or cert or msk else "PLAINTEXT"
-    settings = {
+    return {
         "bootstrap.servers": config.kafka,
         "security.protocol": f"SASL_{transport}" if sasl else transport,
         "ssl.ca.location": ca,
@@ -128,7 +128,6 @@ def kafka_settings(config: Config) -> dict[str, Any]:
         "sasl.username": config.kafka_user,
         "sasl.password": config.kafka_password,
     }
-    return {name: value for name, value in settings.items() if value} | dict(config.kafka_options)
 
 
 def nats_settings(config: Config) -> dict[str, Any]:

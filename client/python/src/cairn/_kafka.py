@@ -12,17 +12,11 @@ import pyarrow as pa
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
+from . import _retry
 from ._config import Config
-from ._connection import DENIALS, Connection, Connector
+from ._connection import MESSAGE_BYTES, Connection
 from ._errors import CairnError
-from ._types import Receipt, Status
-
-# Under the limit of a broker with default settings, with room for Kafka's framing.
-MESSAGE_BYTES = 1_000_000
-
-
-def partition_of(id: str, partitions: int) -> int:
-    return zlib.crc32(id.encode()) % partitions
+from ._types import Status
 
 
 def messages(rows: Any, limit: int) -> Iterator[bytes]:
@@ -64,7 +58,7 @@ def records(rows: Any, status: Status, limit: int) -> Iterator[tuple[bytes | Non
 
 def route(rows: Any, partitions: int) -> Iterator[tuple[int, Any]]:
     """Share rows among the partitions, keeping their order within each."""
-    homes = np.array([partition_of(id, partitions) for id in rows["id"].to_pylist()])
+    homes = np.array([zlib.crc32(id.encode()) % partitions for id in rows["id"].to_pylist()])
     for partition in np.unique(homes):
         yield int(partition), rows.take(np.flatnonzero(homes == partition))
 
@@ -73,10 +67,11 @@ class Writer:
     """A producer that connects on first use. Its methods block, and suit any thread."""
 
     def __init__(self, config: Config, timeout: float) -> None:
-        self.connector = Connector(config, timeout, 2 * MESSAGE_BYTES)
+        self.config, self.timeout = config, timeout
         self.limit = MESSAGE_BYTES
         self.lock = threading.Lock()
         self.connection: Connection | None = None
+        self.has_connected = False  # if not, a silent server is more likely misnamed than down
 
     def close(self) -> None:
         # Sends in flight hold their own reference, and the last to let go disconnects.
@@ -88,46 +83,49 @@ class Writer:
         librdkafka remembers a topic's partitions and sequence numbers by its name. So a collection
         that was made again gets a new producer, before any row is sent.
         """
-        deadline = time.monotonic() + self.connector.timeout
+        deadline = time.monotonic() + self.timeout
         with self.lock:
-            self.connector.require_token(deadline)
             connection = self.connection
-            if connection is None or not connection.serves(status):
+            if connection is None or connection.status.incarnation != status.incarnation:
                 self.connection = None
-                connection = self.connection = self.connector.connect(status, deadline)
+                connection = Connection(self.config, self.timeout, status, Producer)
+                connection.await_topic(deadline, self.has_connected)
+                self.connection, self.has_connected = connection, True
             return connection
 
-    def send(self, rows: Any, status: Status) -> Receipt:
-        """Write rows, and return once all in-sync replicas have them."""
+    def send(self, rows: Any, status: Status) -> dict[int, int]:
+        """Write rows, and return once all in-sync replicas have them.
+
+        A second attempt sends every row again, which keeps their order.
+        """
+        token_replaced = False
         while True:
-            connection = self.connect(status)
-            limit = self.limit
+            connection, limit = self.connect(status), self.limit
             try:
-                receipt = self.deliver(connection.producer, rows, status, limit)
+                return _deliver(connection, rows, limit)
             except KafkaException as failed:
                 # A producer that has failed may be unusable, or may remember a dropped topic.
                 self.close()
                 error: KafkaError = failed.args[0]
-                if error.code() != KafkaError.MSG_SIZE_TOO_LARGE:
-                    cause = self.connector.failure(connection.cause(error), status.topic)
+                if error.code() == KafkaError._PURGE_QUEUE and not token_replaced:
+                    token_replaced = True  # the next producer gets its own
+                elif error.code() != KafkaError.MSG_SIZE_TOO_LARGE:
+                    cause = connection.failure(error)
                     advice = "Some rows may be written; it is safe to write them all again"
                     raise CairnError(cause.code, f"{cause}. {advice}") from failed
-                if limit < 2048:
+                elif limit >= 2048:
+                    self.limit = limit // 2  # the topic has a lower limit
+                else:
                     self.limit = MESSAGE_BYTES
                     text = f"a row is larger than max.message.bytes of topic {status.topic!r}"
                     raise CairnError("limit_exceeded", text) from failed
-                # The topic has a lower limit. Sending every row again keeps their order.
-                self.limit = limit // 2
-            else:
-                connection.errors.clear()
-                return receipt
 
-    def latest(self, status: Status) -> Receipt:
+    def latest(self, status: Status) -> dict[int, int]:
         """Return the end of what Kafka has acknowledged in each partition."""
-        deadline = time.monotonic() + self.connector.timeout
-        with self.lock:
-            connection = self.connector.connect(status, deadline, AdminClient)
-        partitions, _ = self.connector.describe(connection, deadline)
+        deadline = time.monotonic() + self.timeout
+        connection = Connection(self.config, self.timeout, status, AdminClient)
+        partitions = connection.await_topic(deadline, self.has_connected) or status.partitions
+        pauses = _retry.pauses(deadline)
         latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         wanted = {TopicPartition(status.topic, p): latest for p in range(partitions)}
         while True:
@@ -137,41 +135,43 @@ class Writer:
                 return {at.partition: end.result().offset for at, end in ends.items()}
             except KafkaException as failed:
                 # Most often a partition is between two leaders.
-                error = connection.cause(failed.args[0])
-                if error.code() in DENIALS or time.monotonic() > deadline:
-                    raise self.connector.failure(error, status.topic) from failed
-                connection.producer.poll(0.2)
-
-    def deliver(self, producer: Producer, rows: Any, status: Status, limit: int) -> Receipt:
-        reports: list[tuple[KafkaError | None, int, int | None]] = []
-
-        def report(error: KafkaError | None, message: Message) -> None:
-            reports.append((error, message.partition() or 0, message.offset()))
-
-        sent = 0
-        try:
-            for partition, share in route(rows, status.partitions):
-                for key, value in records(share, status, limit):
-                    _produce(
-                        producer, status.topic, value, key, partition=partition, on_delivery=report
-                    )
-                    sent += 1
-        finally:
-            # Even after a failure: a message left in flight could overtake the caller's next write.
-            while len(reports) < sent:
-                producer.poll(0.01)
-        receipt: Receipt = {}
-        for error, partition, offset in reports:
-            if error or offset is None or offset < 0:
-                raise KafkaException(error or KafkaError(KafkaError._NO_OFFSET))
-            receipt[partition] = max(receipt.get(partition, 0), offset + 1)
-        return receipt
+                cause = connection.failure(failed.args[0])
+                if cause.code == "denied" or time.monotonic() > deadline:
+                    raise cause from failed
+                connection.poll(next(pauses))
 
 
-def _produce(producer: Producer, *message: Any, **options: Any) -> None:
+def _deliver(connection: Connection, rows: Any, limit: int) -> dict[int, int]:
+    reports: list[tuple[KafkaError | None, int, int | None]] = []
+
+    def report(error: KafkaError | None, message: Message) -> None:
+        reports.append((error, message.partition() or 0, message.offset()))
+
+    sent = 0
+    try:
+        for partition, share in route(rows, connection.status.partitions):
+            for key, value in records(share, connection.status, limit):
+                _produce(connection, value, key, partition, on_delivery=report)
+                sent += 1
+    finally:
+        # Even after a failure: a message left in flight could overtake the caller's next write.
+        while len(reports) < sent:
+            connection.poll(0.01)
+            if connection.token_refused():
+                connection.producer.purge(in_flight=False)
+    receipt: dict[int, int] = {}
+    for error, partition, offset in reports:
+        if error or offset is None or offset < 0:
+            raise KafkaException(error or KafkaError(KafkaError._NO_OFFSET))
+        receipt[partition] = max(receipt.get(partition, 0), offset + 1)
+    connection.listener.errors.clear()
+    return receipt
+
+
+def _produce(connection: Connection, *message: Any, **options: Any) -> None:
     while True:
         try:
-            producer.produce(*message, **options)
+            connection.producer.produce(connection.status.topic, *message, **options)
             return
-        except BufferError:
-            producer.poll(0.05)
+        except BufferError:  # the queue is full until some deliveries have been reported
+            connection.poll(0.05)

@@ -1,42 +1,34 @@
-"""Makes the tokens with which Amazon MSK's IAM access control signs a client in."""
+"""Signs in to Amazon MSK with AWS's own signer. It needs the extra `aws`."""
 
-import base64
-import hashlib
-import hmac
-import importlib
+import logging
 import os
 import re
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
-from urllib.parse import quote, urlencode
 
 from ._config import Config
 from ._errors import CairnError, bad_request
-from ._tokens import Token, Tokens
 
-# What AWS's own signers give.
-LIFETIME = 900
-# The credentials of a role that botocore hands out may have only this long left.
-ROLE_LIFETIME = 600
+try:
+    from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
+    from botocore.credentials import CredentialProvider, EnvProvider
+    from botocore.session import Session
+except ModuleNotFoundError as error:
+    raise bad_request(
+        "aws-msk-iam needs the extra `aws`: pip install aws-msk-iam-sasl-signer-python"
+    ) from error
+
+# A token is only as good as its keys, which a role rotates. Signing is local and cheap, so
+# librdkafka is told to ask again within this many seconds.
+LEASE = 5.0
 # botocore's names for the sources of a pod's, a task's and a machine's role.
 ROLES = ("assume-role-with-web-identity", "container-role", "iam-role")
 BROKER = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com(?:\.cn)?\.?(?::\d+)?$")
 
-
-@dataclass(frozen=True, repr=False)
-class Keys:
-    access: str
-    secret: str
-    session: str | None
-
-
-def tokens(config: Config) -> Tokens:
-    where = region(config)
-    keys, lifetime = (_role(), ROLE_LIFETIME) if config.kafka_instance_role else (_keys(), LIFETIME)
-    return Tokens(lambda: Token(sign(keys(), where, time.time()), time.time() + lifetime))
+log = logging.getLogger("cairn.kafka")
+# botocore's debug log shows the request that it signs, from which a token can be put together.
+logging.getLogger("botocore.auth").setLevel(logging.INFO)
 
 
 def region(config: Config) -> str:
@@ -52,70 +44,42 @@ def region(config: Config) -> str:
     return found
 
 
-def _keys() -> Callable[[], Keys]:
-    names = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
-    keys = Keys(*(os.environ.get(name, "") for name in names))
-    if not keys.access or not keys.secret:
-        raise bad_request(
-            "aws-msk-iam needs credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
-            "or kafka_instance_role"
-        )
-    return lambda: keys
+@cache
+def _role() -> Any:
+    """Return the credentials of this process's role, which renew themselves."""
+    chain = Session().get_component("credential_provider")
+    for name in ROLES:
+        if found := chain.get_provider(name).load():
+            return found
+    raise LookupError("it has none")
 
 
-def _role() -> Callable[[], Keys]:
-    try:
-        session = importlib.import_module("botocore.session").Session()
-    except ImportError as error:
-        raise bad_request("kafka_instance_role needs botocore: pip install botocore") from error
+class Signer(CredentialProvider):  # type: ignore[misc]  # botocore has no types
+    """Takes the place of AWS's default chain, which reads profiles and asks for a role unbidden."""
 
-    @cache
-    def credentials() -> Any:
-        chain = session.get_component("credential_provider")
-        for name in ROLES:
-            if found := chain.get_provider(name).load():
-                return found
-        raise LookupError("it has none")
+    def __init__(self, config: Config) -> None:
+        self.region, self.from_role = region(config), config.kafka_instance_role
+        self.token = self.sign()
 
-    def current() -> Keys:
+    def load(self) -> Any:
         try:
-            keys = credentials().get_frozen_credentials()
+            return (_role() if self.from_role else EnvProvider().load()).get_frozen_credentials()
         except Exception as error:  # botocore's have no common base
-            text = f"cannot get the credentials of the instance's role: {error}"
-            raise CairnError("unavailable", text) from error
-        return Keys(keys.access_key, keys.secret_key, keys.token)
+            if self.from_role:
+                text = f"cannot get the credentials of the instance's role: {error}"
+                raise CairnError("unavailable", text) from error
+            raise bad_request(
+                "aws-msk-iam needs credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "or kafka_instance_role"
+            ) from error
 
-    return current
+    def sign(self) -> str:
+        generate = MSKAuthTokenProvider.generate_auth_token_from_credentials_provider
+        return str(generate(self.region, self)[0])
 
-
-def sign(keys: Keys, region: str, now: float) -> str:
-    """Return a URL for kafka-cluster:Connect, presigned with Signature Version 4, in base64.
-
-    Nobody fetches that URL. botocore could sign it, but would put all of it in its debug log.
-    """
-    algorithm, host = "AWS4-HMAC-SHA256", f"kafka.{region}.amazonaws.com"
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(now))
-    scope = f"{stamp[:8]}/{region}/kafka-cluster/aws4_request"
-    params = {
-        "Action": "kafka-cluster:Connect",
-        "X-Amz-Algorithm": algorithm,
-        "X-Amz-Credential": f"{keys.access}/{scope}",
-        "X-Amz-Date": stamp,
-        "X-Amz-Expires": str(LIFETIME),
-        "X-Amz-SignedHeaders": "host",
-    }
-    if keys.session:
-        params["X-Amz-Security-Token"] = keys.session
-    query = urlencode(sorted(params.items()), quote_via=quote)
-    request = "\n".join(["GET", "/", query, f"host:{host}", "", "host", _sha256("")])
-    key = f"AWS4{keys.secret}".encode()
-    for part in scope.split("/"):
-        key = hmac.digest(key, part.encode(), "sha256")
-    text = "\n".join([algorithm, stamp, scope, _sha256(request)])
-    signature = hmac.digest(key, text.encode(), "sha256").hex()
-    url = f"https://{host}/?{query}&X-Amz-Signature={signature}&User-Agent=cairn-python"
-    return base64.urlsafe_b64encode(url.encode()).decode().rstrip("=")
-
-
-def _sha256(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+    def oauth_cb(self, _config: str | None) -> tuple[str, float]:
+        try:
+            self.token = self.sign()
+        except CairnError as error:
+            log.warning("cannot renew the Kafka token, and using the old one: %s", error)
+        return self.token, time.time() + LEASE

@@ -1,43 +1,36 @@
-"""Gets tokens by OAuth's client credentials grant (RFC 6749, section 4.4)."""
+"""Sets up librdkafka's OIDC client, which gets and renews the tokens, and explains its failures."""
 
-import base64
-import http.client
-import json
 import re
-import ssl
-import time
-import urllib.error
-import urllib.request
-from contextlib import suppress
 from typing import Any
-from urllib.parse import quote_plus, urlencode, urlsplit
+from urllib.parse import quote_plus
 
 from ._config import Config, readable_file
 from ._errors import CairnError, bad_request
-from ._tokens import Token, Tokens
 
-# Of one request. A server that hangs must leave time for a second within a write's 30 seconds.
-TIMEOUT = 8.0
-MAX_REPLY = 1 << 20
-# For a token that comes with none. Few servers issue shorter ones.
-ASSUMED_LIFETIME = 300.0
-# Nothing else in a reply is ever quoted, since some servers repeat the request, secret included.
-ERRORS = (
-    "invalid_request",
-    "invalid_client",
-    "invalid_grant",
-    "invalid_scope",
-    "unauthorized_client",
-    "unsupported_grant_type",
-    "access_denied",
-)
+# How librdkafka starts an error about getting a token. The rest may be the token server's reply.
+NO_TOKEN = "Failed to acquire SASL OAUTHBEARER token: "
+# Some servers repeat the request in a reply, secret included. So only these are quoted: the error
+# codes of RFC 6749, and librdkafka's own complaints.
+ERROR_CODE = re.compile(r"invalid_(request|client|grant|scope)|unauthorized_client|access_denied")
+COMPLAINT = re.compile("Expected (JSON|token)|Failed to (decode|parse)|Response is not|Must supply")
 
 
-def tokens(config: Config) -> Tokens:
-    return Tokens(TokenServer(config).token, _extensions(config.kafka_oauth_extensions))
+def settings(config: Config) -> dict[str, Any]:
+    server_name(config)  # which checks the URL
+    ca = readable_file(config, "kafka_oauth_ca")
+    oidc = {
+        "method": "oidc",
+        "token.endpoint.url": config.kafka_oauth_url,
+        # RFC 6749 wants these three encoded as in a form, and librdkafka sends them as they are.
+        "client.id": quote_plus(config.kafka_oauth_client_id),
+        "client.secret": quote_plus(config.kafka_oauth_client_secret),
+        "scope": quote_plus(config.kafka_oauth_scope),
+        "extensions": _extensions(config.kafka_oauth_extensions),
+    }
+    return {f"sasl.oauthbearer.{k}": value for k, value in oidc.items()} | {"https.ca.location": ca}
 
 
-def _extensions(setting: Any) -> dict[str, str]:
+def _extensions(setting: Any) -> str:
     if isinstance(setting, str):
         pairs = (pair.partition("=") for pair in setting.split(",") if pair.strip())
         setting = {key.strip(): value.strip() for key, _, value in pairs}
@@ -47,96 +40,31 @@ def _extensions(setting: Any) -> dict[str, str]:
                 'kafka_oauth_extensions are key=value, with a key of letters other than "auth", '
                 "and a value of printable ASCII"
             )
-    return dict(setting)
+    return ",".join(re.sub(r"([\\,])", r"\\\1", f"{k}={value}") for k, value in setting.items())
 
 
-def _name(url: str) -> str:
-    """Return the URL as errors may show it."""
-    with suppress(ValueError):
-        parts = urlsplit(url)
-        plain = re.fullmatch("[!-~]+", url) and "@" not in parts.netloc
-        if plain and parts.scheme in ("https", "http") and parts.hostname and parts.port != 0:
-            return f"{parts.scheme}://{parts.netloc}{parts.path}"
+def server_name(config: Config) -> str:
+    """Name the token server without its URL's query, which may hold a key."""
+    if url := re.fullmatch(r"(https?://[^\s@/?#]+(/[^\s?#]*)?)([?#]\S*)?", config.kafka_oauth_url):
+        return f"the token server at {url[1]}"
     raise bad_request("kafka_oauth_url must look like https://host/path, with no user or password")
 
 
-def _object(text: bytes) -> dict[str, Any]:
-    with suppress(ValueError):
-        if isinstance(value := json.loads(text), dict):
-            return value
-    return {}
-
-
-def _lifetime(reply: dict[str, Any], asked: float) -> float:
-    """Prefer expires_in, which holds even if our clock is wrong, to the claim in a JWT."""
-    with suppress(KeyError, TypeError, ValueError):
-        if (seconds := float(reply["expires_in"])) > 0:
-            return seconds
-    with suppress(LookupError, TypeError, ValueError):
-        claims = _object(base64.urlsafe_b64decode(reply["access_token"].split(".")[1] + "=="))
-        if (seconds := float(claims["exp"]) - asked) > 0:
-            return seconds
-    return ASSUMED_LIFETIME
-
-
-class _EveryStatus(urllib.request.HTTPErrorProcessor):
-    """Hands back each reply as it is. A redirect would take the secret to another server."""
-
-    def http_response(self, request: Any, response: Any) -> Any:
-        return response
-
-    https_response = http_response
-
-
-class TokenServer:
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.name = f"the token server at {_name(config.kafka_oauth_url)}"
-        try:
-            trust = ssl.create_default_context(cafile=readable_file(config, "kafka_oauth_ca"))
-        except OSError as error:
-            raise bad_request(f"kafka_oauth_ca is unusable: {error}") from error
-        https = urllib.request.HTTPSHandler(context=trust)
-        self.opener = urllib.request.build_opener(https, _EveryStatus)
-
-    def token(self) -> Token:
-        asked = time.time()
-        status, reply = self.ask(secret_in_header=True)
-        if status in (400, 401):
-            # A client may be registered to send its secret in the form, and not in a header.
-            status, reply = self.ask(secret_in_header=False)
-        value, code = reply.get("access_token"), reply.get("error")
-        if status == 200 and isinstance(value, str) and re.fullmatch("[!-~]+", value):
-            return Token(value, asked + _lifetime(reply, asked))
-        answer = f"HTTP {status}, {code}" if code in ERRORS else f"HTTP {status}"
-        if status >= 500 or status in (408, 429):
-            raise CairnError("unavailable", f"{self.name} is unavailable ({answer})")
-        if status in (400, 401, 403):
-            advice = "check the client id, secret and scope"
-            raise CairnError("denied", f"{self.name} refused the client ({answer}): {advice}")
-        raise bad_request(f"{self.name} sent no token ({answer}): check kafka_oauth_url")
-
-    def ask(self, *, secret_in_header: bool) -> tuple[int, dict[str, Any]]:
-        config = self.config
-        id, secret = config.kafka_oauth_client_id, config.kafka_oauth_client_secret
-        form, headers = {"grant_type": "client_credentials"}, {"Accept": "application/json"}
-        if config.kafka_oauth_scope:
-            form["scope"] = config.kafka_oauth_scope
-        if secret_in_header:
-            login = f"{quote_plus(id)}:{quote_plus(secret)}"
-            headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-        else:
-            form |= {"client_id": id, "client_secret": secret}
-        request = urllib.request.Request(config.kafka_oauth_url, urlencode(form).encode(), headers)
-        try:
-            with self.opener.open(request, timeout=TIMEOUT) as response:
-                body = response.read(MAX_REPLY)
-                if response.length and len(body) < MAX_REPLY:
-                    raise http.client.IncompleteRead(b"")
-                return response.status, _object(body)
-        except (OSError, http.client.HTTPException) as error:
-            cause = error.reason if isinstance(error, urllib.error.URLError) else error
-            if isinstance(cause, ssl.SSLCertVerificationError):
-                text = f"{self.name} is not trusted: {cause.verify_message}: check kafka_oauth_ca"
-                raise CairnError("denied", text) from None
-            raise CairnError("unavailable", f"cannot reach {self.name}: {cause}") from None
+def failure(config: Config, reason: str, status: int | None) -> CairnError:
+    """Explain what followed NO_TOKEN. `status` is the HTTP status, or -1 if there was no reply."""
+    server = server_name(config)
+    if COMPLAINT.match(reason):
+        advice = "check kafka_oauth_url, and that it issues JWTs with `sub` and `exp`"
+        return bad_request(f"{server} sent no usable token ({reason}): {advice}")
+    if status == -1 and re.search("certificate|trust anchor", reason):
+        return CairnError("denied", f"{server} is not trusted: {reason}: check kafka_oauth_ca")
+    if status == -1:
+        return CairnError("unavailable", f"cannot reach {server}: {reason}")
+    code = ERROR_CODE.search(reason)
+    answer = f"HTTP {status or 'error'}" + (f", {code[0]}" if code else "")
+    if status in (400, 401, 403) or code:
+        advice = "check the client id, secret and scope"
+        return CairnError("denied", f"{server} refused the client ({answer}): {advice}")
+    if status is None or status >= 500 or status in (408, 429):
+        return CairnError("unavailable", f"{server} is unavailable ({answer})")
+    return bad_request(f"{server} sent no token ({answer}): check kafka_oauth_url")
