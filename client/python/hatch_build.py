@@ -4,6 +4,7 @@ CAIRN_PLATFORM=linux/arm64 builds a static one for that platform, and CAIRN_PLAT
 out. Without the variable it is built for this machine.
 """
 
+import atexit
 import os
 import shutil
 import subprocess
@@ -25,8 +26,6 @@ VERSION_VARIABLE = "github.com/cairn-search/cairn/internal/worker/service.versio
 
 
 class ProgramHook(BuildHookInterface):  # type: ignore[type-arg]  # they differ by version
-    folder: tempfile.TemporaryDirectory[str] | None = None
-
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         platform = os.environ.get("CAIRN_PLATFORM", "")
         if platform not in ("", "none", *TAGS):
@@ -58,12 +57,8 @@ class ProgramHook(BuildHookInterface):  # type: ignore[type-arg]  # they differ 
         if platform:
             env["CGO_ENABLED"] = "0"
             flags.append("-trimpath")
-        self.folder = tempfile.TemporaryDirectory()
-        program = Path(self.folder.name, "cairn")
+        program = Path(tempfile.mkdtemp(), "cairn")
+        atexit.register(shutil.rmtree, program.parent)
         command = ["go", "build", *flags, "-o", str(program), "./cmd/cairn"]
         subprocess.run(command, cwd=module, env=env, check=True)
         return program
-
-    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
-        if self.folder:
-            self.folder.cleanup()

@@ -15,7 +15,10 @@ import cairn
 
 ROOT = Path(__file__).resolve().parents[3]
 SOURCE = ROOT / "client" / "python" / "src"
-STATUS = cairn.Status("c", 2, "cosine", "cairn.c", 3, 1, 0, 0, 0, 0, {}, [], [], [])
+NO_AUDITS: cairn.LiveRecall = {"recall": None, "queries": 0}
+STATUS = cairn.Status(
+    "c", 2, "cosine", "cairn.c", 3, 1, 0, 0, 0, 0, cairn.Offsets(), [], [], [], NO_AUDITS, "first"
+)
 
 
 def run(*command: str | Path, cwd: Path | None = None, **env: str) -> str:

@@ -2,6 +2,7 @@
 
 import asyncio
 import datetime as dt
+import inspect
 import json
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -185,3 +186,12 @@ def test_errors_name_the_cause(client: cairn.Client, name: str) -> None:
     config = cairn.Config(kafka=f"127.0.0.1:{free_port()}")
     with refused("unavailable", "Kafka at .*CAIRN_KAFKA"), cairn.Client(name, config) as cut_off:
         cut_off.put(1, ONES)
+
+
+def test_the_plain_client_has_the_methods_of_the_async_one() -> None:
+    def arguments(kind: type) -> dict[str, object]:
+        public = (name for name in ("__init__", *dir(kind)) if name == "__init__" or name[0] != "_")
+        return {name: inspect.signature(getattr(kind, name)).parameters for name in public}
+
+    assert arguments(cairn.Client) == arguments(cairn.AsyncClient)
+    assert "RowError" in str(cairn.Client.put.__doc__)

@@ -77,7 +77,7 @@ def test_a_local_stack_keeps_its_rows(tmp_path, monkeypatch):
         assert db.list() == []
         docs = db.create("docs", dim=4)
         docs.put(range(5000), np.ones((5000, 4)))
-        with refused("unavailable", "is in use by another"):
+        with refused("unavailable", "another .cairn dev. is using"):
             cairn.local(folder)
         docs.delete(7)
     assert db._stack.process.returncode == 0

@@ -54,7 +54,7 @@ def test_ids() -> None:
     for ids in (np.array([4, 5]), pd.Index([4, 5]), pl.Series([4, 5]), pa.array(["4", "5"])):
         assert _arguments.id_texts(ids) == ["4", "5"]
     frame = pd.DataFrame({"id": [key], "vector": [[1, 2]]})
-    assert sent(_tables.from_frame(frame, "id", "vector"))[0]["id"] == str(key)
+    assert sent(_tables.from_frame(frame, "id", "vector", STATUS))[0]["id"] == str(key)
     for bad in (1.0, True, None, b"ab", [[1]]):
         with refused("bad_request", "an id is a string or an integer"):
             _arguments.id_texts(bad)
@@ -101,7 +101,7 @@ def test_frames_agree() -> None:
             {"kind": pl.Categorical, "tags": pl.List(pl.Categorical), "e": pl.Array(pl.Float32, 2)}
         ),
     ):
-        assert sent(_tables.from_frame(frame, "key", "e")) == expected
+        assert sent(_tables.from_frame(frame, "key", "e", STATUS)) == expected
 
 
 @pytest.mark.parametrize(
@@ -147,9 +147,12 @@ def test_a_bad_call_says_what_to_do() -> None:
     with refused("bad_request", "field 'a' holds bytes: drop it"):
         sent(_tables.from_arrays(range(3), MATRIX, {"a": [{"b": b"1"}] * 3}))
     with refused("bad_request", "no column 'vector': pass vector= one of id, numbers"):
-        _tables.from_frame({"id": [1], "numbers": [[1, 2]]}, "id", "vector")
+        _tables.from_frame({"id": [1], "numbers": [[1, 2]]}, "id", "vector", STATUS)
     with refused("bad_request", "two columns would be called 'id'"):
-        _tables.from_frame({"id": [1], "key": [2], "vector": [[1, 2]]}, "key", "vector")
+        frame = {"id": [1], "key": [2], "vector": [[1, 2]]}
+        sent(_tables.from_frame(frame, "key", "vector", STATUS))
+    with refused("bad_request", "ids: .*surrogate"):
+        _tables.deletions("\ud800")
 
 
 def test_messages_fit_and_keep_order() -> None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import cairn
-from cairn import _kafka, _nats, _rows, _tables
+from cairn import _kafka, _link, _nats, _rows, _tables
 from support import ROOT, STATUS, refused
 
 VECTORS = json.loads((ROOT / "client" / "testdata" / "protocol.json").read_text())
@@ -39,7 +39,7 @@ def test_messages(case: dict[str, Any]) -> None:
         | r.get("fields", {})
         for r in case["rows"]
     ]
-    table = _tables.from_frame(pa.Table.from_struct_array(pa.array(rows)), "id", "vector")
+    table = _tables.from_frame(pa.Table.from_struct_array(pa.array(rows)), "id", "vector", STATUS)
     (block,) = _rows.blocks(table, dataclasses.replace(STATUS, dim=case["dim"], metric="l2"))
     (value,) = _kafka.messages(block, _kafka.MESSAGE_BYTES)
     assert decoded(value) == decoded(base64.b64decode(case["value"]))
@@ -49,17 +49,15 @@ def test_messages(case: dict[str, Any]) -> None:
 def test_searches(case: dict[str, Any], monkeypatch: pytest.MonkeyPatch) -> None:
     requests = []
 
-    async def call(
-        _: object, operation: str, body: dict[str, Any], *rest: Any, **options: Any
-    ) -> Any:
+    async def read(cluster: object, name: str, operation: str, body: Any, *rest: Any) -> Any:
         requests.append(json.loads(_nats.encode(body)))
-        return case["reply"]
+        return {"incarnation": "first"} | case["reply"]
 
     async def max_payload(_: object) -> int:
         return 1 << 20
 
-    monkeypatch.setattr(_nats.Caller, "call", call)
-    monkeypatch.setattr(_nats.Caller, "max_payload", max_payload)
+    monkeypatch.setattr(_nats, "read", read)
+    monkeypatch.setattr(_link.Cluster, "max_payload", max_payload)
     query, reply = dict(case["query"]), case["reply"]
     with cairn.Client("c") as client:
         if "vectors" in query:

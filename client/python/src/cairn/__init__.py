@@ -15,7 +15,7 @@ from ._database import Database, connect, local
 from ._errors import CairnError, RowError
 from ._offsets import Deleted, Offsets
 from ._sync import Client
-from ._types import Hit, Hits, LiveRecall, Page, Receipt, Row, Status
+from ._types import Hit, Hits, LiveRecall, Page, Row, Status
 
 __all__ = [
     "AsyncClient",
@@ -29,7 +29,6 @@ __all__ = [
     "LiveRecall",
     "Offsets",
     "Page",
-    "Receipt",
     "Row",
     "RowError",
     "Status",

@@ -26,6 +26,10 @@ def is_one(ids: Any) -> bool:
     return isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
 
 
+def is_text_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray) and all(isinstance(m, str) for m in value)
+
+
 def id_texts(ids: Ids) -> list[str]:
     """Return one id or many as text, in which an integer stands for its decimal form."""
     values: Any = ids
@@ -43,14 +47,6 @@ def id_texts(ids: Ids) -> list[str]:
     return texts
 
 
-def ids_to_delete(ids: Ids) -> list[str]:
-    if isinstance(ids, Mapping) or is_table(ids):
-        raise bad_request(
-            f"delete takes one id, a list or column of ids, or filter=, not a {type(ids).__name__}"
-        )
-    return id_texts(ids)
-
-
 def field_columns(fields: Any, ids: list[str], one_row: bool) -> dict[Any, Any]:
     """Return each field's values, by name. `one_row` says that the id came on its own."""
     if fields is None:
@@ -58,7 +54,7 @@ def field_columns(fields: Any, ids: list[str], one_row: bool) -> dict[Any, Any]:
     if isinstance(fields, Mapping) or _is_labelled_row(fields):
         named = dict(fields.items())
         if one_row:
-            return {name: _one_value(name, value) for name, value in named.items()}
+            return {name: _one_value(value) for name, value in named.items()}
         _refuse_frame_as_dict(named, ids)
         return {name: _values_of(name, values, len(ids)) for name, values in named.items()}
     if is_one(fields) or isinstance(fields, set | frozenset):
@@ -92,31 +88,20 @@ def _transposed(rows: Sequence[Any]) -> dict[Any, Any]:
     return columns
 
 
-def _one_value(name: Any, value: Any) -> Any:
-    _refuse_index(name, value)
+def _one_value(value: Any) -> Any:
     if isinstance(value, Mapping) or is_one(value):
         return [value]
     if hasattr(value, "to_pylist"):
         value = value.to_pylist()
     members = list(value)
     # [["a", "b"]] is a column of one list, as it would be beside a list of one id.
-    inner = members[0] if len(members) == 1 else None
-    wrapped = isinstance(inner, list | tuple | np.ndarray) and all(
-        isinstance(m, str) for m in inner
-    )
-    return members if wrapped else [members]
+    return members if len(members) == 1 and is_text_list(members[0]) else [members]
 
 
 def _values_of(name: Any, values: Any, rows: int) -> Any:
-    _refuse_index(name, values)
     if isinstance(values, set | frozenset) and len(values) > 1:
         raise _misshapen(f"field {name!r} is a set, which has no order")
     return [values] * rows if isinstance(values, Mapping) or is_one(values) else values
-
-
-def _refuse_index(name: Any, value: Any) -> None:
-    if isinstance(value, Mapping) and (keys := [k for k in value if not isinstance(k, str)]):
-        raise _misshapen(f"field {name!r} is a dict with the key {keys[0]!r:.40}, not a string")
 
 
 def _refuse_frame_as_dict(named: dict[Any, Any], ids: list[str]) -> None:
@@ -128,3 +113,5 @@ def _refuse_frame_as_dict(named: dict[Any, Any], ids: list[str]) -> None:
         only_objects = len(objects) == len(named) and len(ids) > 1
         if set(map(str, value)) >= set(ids) or (only_objects and len(value) == len(ids)):
             raise _misshapen(f"field {name!r} is a dict with a key for each row")
+        if keys := [key for key in value if not isinstance(key, str)]:
+            raise _misshapen(f"field {name!r} is a dict with the key {keys[0]!r:.40}, not a string")

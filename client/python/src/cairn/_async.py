@@ -2,37 +2,30 @@
 
 import asyncio
 import dataclasses
+import functools
+import math
 import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
-from typing import Any, Self, TypeVar, Unpack, cast
+from typing import Any, Self, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _replies, _rows, _tables
+from . import _nats, _rows, _tables, _types
 from ._arguments import id_texts
 from ._config import Config
-from ._errors import CairnError, RowError, bad_request
+from ._errors import CairnError, bad_request
 from ._kafka import Writer
-from ._nats import Caller, Json, encode
-from ._offsets import (
-    UNSURE,
-    Deleted,
-    Offsets,
-    Writes,
-    Written,
-    advance,
-    awaited,
-    incarnation_of,
-    reused,
-)
+from ._link import Cluster
+from ._offsets import UNSURE, Deleted, Offsets, Writes, advance, incarnations_of, joined, reused
 from ._types import (
     CountOptions,
     Fields,
     Hit,
     Hits,
     Ids,
+    Json,
     Page,
     ReadOptions,
     Row,
@@ -43,13 +36,14 @@ from ._types import (
 
 T = TypeVar("T")
 
-WIRE_FLOAT = np.dtype("<f4")
 # The parts of a batch are small enough to spread over replicas, and to end within a timeout.
 PART, EXACT_PART, PARTS_IN_FLIGHT = 256, 16, 4
 # A request costs about as much as searching for four queries, so smaller parts gain nothing.
 SMALLEST_PART = 16
 # A first guess, which a reply that is too large corrects.
 HIT_BYTES, ELEMENT_BYTES = 64, 12
+# The most rows that a page may have.
+MAX_ROWS = 10_000
 # A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
 # this, so a write that follows it knows of the new collection.
 SETTINGS_LIFETIME = 0.2
@@ -67,10 +61,8 @@ def _matrix(vectors: ArrayLike, ndim: int) -> NDArray[np.float32]:
         raise bad_request(
             f"the shape is {array.shape}: search takes one vector, and search_many a matrix"
         )
-    if array.dtype != WIRE_FLOAT:
-        with np.errstate(over="ignore"):
-            array = array.astype(WIRE_FLOAT)
-    return np.ascontiguousarray(array)
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(array, "<f4")
 
 
 def _passes_all(filter: Any) -> bool:
@@ -109,7 +101,7 @@ async def _in_parts(
 
 
 class AsyncClient:
-    """One collection, for asyncio. It has the methods of `Client`, which documents them."""
+    """One collection, for asyncio. Its arguments and methods are those of `Client`."""
 
     def __init__(
         self,
@@ -128,9 +120,9 @@ class AsyncClient:
         self._collection = collection
         self._timeout = timeout
         self._read_own_writes = read_own_writes
-        self._caller = Caller(config, collection)
+        self._cluster = Cluster(config)
         self._writer = Writer(config, timeout)
-        self._written = Written()
+        self._written = Writes()
         self._settings: Status | None = None
         self._settings_expire = 0.0
 
@@ -142,19 +134,35 @@ class AsyncClient:
 
     async def close(self) -> None:
         self._writer.close()
-        await self._caller.close()
+        await self._cluster.close()
 
     async def put(self, ids: Ids, vectors: ArrayLike, fields: Fields | None = None) -> Offsets:
+        """Write one row for each id, replacing any row that has it.
+
+        `fields` is a list with a dict for each row, a frame, or a dict that maps a name to a value
+        for each row or to one for them all. With an id on its own, it is that row's dict.
+        Returns once Kafka has every row. Raises `RowError`, and sends nothing, if a row is bad.
+        """
         table = await asyncio.to_thread(_tables.from_arrays, ids, vectors, fields)
         return await self._write(table)
 
     async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
+        """Write an Arrow table, or a pandas or Polars frame, in the manner of `put`.
+
+        `id` and `vector` name those columns, if they do not have usual names such as `embedding`.
+        True in `_deleted` deletes; the rest are fields.
+        """
         rows = await asyncio.to_thread(_tables.from_frame, table, id, vector, await self._target())
         return await self._write(rows)
 
     async def delete(
         self, ids: Ids | None = None, *, filter: Mapping[str, Any] | None = None, all: bool = False
     ) -> Offsets:
+        """Delete one id or many, which need not exist, or else the rows that pass a filter.
+
+        A filter sees every write that Kafka had acknowledged before the call, and its receipt is a
+        `Deleted`. One with no condition needs `all=True`.
+        """
         if ids is not None and filter is None and not all:
             return await self._write(await asyncio.to_thread(_tables.deletions, ids))
         if ids is not None:
@@ -163,24 +171,23 @@ class AsyncClient:
             raise bad_request(
                 "delete needs ids, or filter= with a condition; all=True deletes every row"
             )
-        return await self._delete_listed(filter)
-
-    async def _delete_listed(self, filter: Mapping[str, Any] | None) -> Deleted:
         receipt = Deleted()
-        async for page in self._pages(filter, None, {"fields": [], "after": await self.latest()}):
+        listing = Listing(self, filter, None, {"fields": [], "after": await self.latest()})
+        while listing.size:
+            page = await listing.next_page()
             # A read after the receipt must not be older than the listing either.
             written = await self.delete([row.id for row in page])
             for offsets in (page.offsets, written):
                 advance(receipt, offsets)
-            receipt.incarnations = Offsets(page.offsets).incarnations
+            receipt.incarnations = page.offsets.incarnations
             receipt.rows += len(page)
         return receipt
 
     async def latest(self) -> Offsets:
+        """Return a receipt for every write that Kafka has acknowledged, whoever made it."""
         target = await self._target()
         ends = await asyncio.to_thread(self._writer.latest, target)
-        named = {self._collection: target.incarnation + UNSURE} if target.incarnation else {}
-        return Offsets(ends, named)
+        return Offsets(ends, {self._collection: target.incarnation + UNSURE})
 
     async def search(
         self,
@@ -190,7 +197,8 @@ class AsyncClient:
         like: Ids | None = None,
         **options: Unpack[SearchOptions],
     ) -> Hits:
-        body = self._body(options, SearchOptions) | {"k": k}
+        """Find the k rows nearest to a vector, or to the mean of the rows in `like`."""
+        body = self._body(options, SearchOptions, k=k)
         if vector is not None and like is None:
             body["vector"] = _matrix(vector, 1)
         elif like is not None and vector is None:
@@ -198,12 +206,13 @@ class AsyncClient:
         else:
             raise bad_request("search needs either a vector or like=")
         reply = await self._call("search", body, options.get("timeout"))
-        return _replies.hits(reply["results"][0], reply, reply["offsets"])
+        return _types.read_hits(reply["results"][0], reply)
 
     async def search_many(
         self, vectors: ArrayLike, k: int = 10, **options: Unpack[SearchOptions]
     ) -> list[Hits]:
-        body = self._body(options, SearchOptions) | {"k": k}
+        """Search for each row of a matrix of any size, with the options of `search`."""
+        body = self._body(options, SearchOptions, k=k)
         queries = _matrix(vectors, 2)
         if len(queries) == 0:
             return []
@@ -215,34 +224,31 @@ class AsyncClient:
         if options.get("return_vectors"):
             hit_bytes += ELEMENT_BYTES * queries.shape[1]
         hits = max(k, 1) * max(options.get("group_size") or 1, 1)
-        rest = len(encode(body)) + len(encode(self._written.writes))
-        room = await self._caller.max_payload() - rest - 1024
+        rest = len(_nats.encode(body)) + len(_nats.encode(self._written))
+        room = await self._cluster.max_payload() - rest - 1024
         fits = min(room // (4 * queries[0].nbytes // 3 + 6), room // (hit_bytes * hits))
         # Several parts at once use several cores, and one is decoded while others are searched.
         share = max(-(-len(queries) // PARTS_IN_FLIGHT), SMALLEST_PART)
         size = max(1, min(fits, share, EXACT_PART if options.get("exact") else PART))
 
-        async def ask(start: int, end: int) -> list[Hits | Json]:
+        async def ask(start: int, end: int) -> list[Hits]:
             part = body | {"vectors": queries[start:end]}
             reply = await self._call("search", part, options.get("timeout"))
-            return [
-                result.get("error") or _replies.hits(result, reply, reply["offsets"].copy())
-                for result in reply["results"]
-            ]
+            for position, result in enumerate(reply["results"], start):
+                if error := result.get("error"):
+                    raise CairnError(error["code"], f"query {position}: {error['message']}")
+            return [_types.read_hits(result, reply) for result in reply["results"]]
 
-        found = await _in_parts(len(queries), size, ask)
-        for position, result in enumerate(found):
-            if isinstance(result, dict):
-                raise CairnError(result["code"], f"query {position}: {result['message']}")
-        return cast(list[Hits], found)
+        return await _in_parts(len(queries), size, ask)
 
     async def get(self, ids: Ids, **options: Unpack[ReadOptions]) -> list[Row | None]:
+        """Return the row of each id, in order, or None for an id that has none."""
         body, wanted = self._body(options, ReadOptions), id_texts(ids)
         distinct = list(dict.fromkeys(wanted))
 
         async def ask(start: int, end: int) -> list[Row]:
             part = body | {"ids": distinct[start:end]}
-            return _replies.page(await self._call("get", part, options.get("timeout")))
+            return _types.read_page(await self._call("get", part, options.get("timeout")))
 
         rows = {row.id: row for row in await _in_parts(len(distinct), PART, ask)}
         return [rows.get(id) for id in wanted]
@@ -250,7 +256,8 @@ class AsyncClient:
     async def count(
         self, filter: Mapping[str, Any] | None = None, **options: Unpack[CountOptions]
     ) -> int:
-        body = self._body(options, CountOptions) | {"filter": filter}
+        """Return the exact number of rows that pass a filter."""
+        body = self._body(options, CountOptions, filter=filter)
         return int((await self._call("count", body, options.get("timeout")))["count"])
 
     async def page(
@@ -261,12 +268,9 @@ class AsyncClient:
         cursor: str | None = None,
         **options: Unpack[RowsOptions],
     ) -> Page:
-        body = self._body(options, RowsOptions) | {
-            "filter": filter,
-            "limit": limit,
-            "cursor": cursor,
-        }
-        return _replies.page(await self._call("rows", body, options.get("timeout")))
+        """Return one page of `rows`: up to `limit`, or 100, from the `cursor` of the last page."""
+        body = self._body(options, RowsOptions, filter=filter, limit=limit, cursor=cursor)
+        return _types.read_page(await self._call("rows", body, options.get("timeout")))
 
     async def rows(
         self,
@@ -275,28 +279,19 @@ class AsyncClient:
         limit: int | None = None,
         **options: Unpack[RowsOptions],
     ) -> AsyncIterator[Row]:
-        async for page in self._pages(filter, limit, options):
-            for row in page:
+        listing = Listing(self, filter, limit, options)
+        while listing.size:
+            for row in await listing.next_page():
                 yield row
-
-    async def _pages(
-        self, filter: Mapping[str, Any] | None, limit: int | None, options: RowsOptions
-    ) -> AsyncIterator[Page]:
-        paging = _replies.Paging(limit)
-        while paging.size:
-            page = await self.page(filter, limit=paging.size, cursor=paging.cursor, **options)
-            paging.advance(page)
-            yield page
 
     async def status(
         self, *, after: Mapping[int, int] | None = None, timeout: float | None = None
     ) -> Status:
+        """Describe the collection. Like any read, this waits for the client's own writes."""
         body = self._body({"after": after}, ReadOptions)
-        return _replies.status(await self._call("status", body, timeout))
+        return _types.read_status(await self._call("status", body, timeout))
 
-    def _body(self, options: Mapping[str, Any], known: type) -> Json:
-        if not options:
-            return {}
+    def _body(self, options: Mapping[str, Any], known: type, **arguments: Any) -> Json:
         if unknown := options.keys() - known.__annotations__.keys():
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         body = {name: value for name, value in options.items() if value is not None}
@@ -308,7 +303,7 @@ class AsyncClient:
             body["page_after"] = {"distance": last.distance, "id": last.id}
         if "after" in body and not isinstance(body["after"], Offsets):
             body["after"] = {int(partition): next for partition, next in body["after"].items()}
-        return body
+        return body | arguments
 
     async def _call(self, operation: str, body: Json, timeout: float | None) -> Json:
         """Send a read, which also waits for the client's own writes to the present collection."""
@@ -317,48 +312,46 @@ class AsyncClient:
         while True:
             # A retained version holds no later writes, so there is nothing to wait for.
             waits = self._read_own_writes and "snapshot" not in body
-            own = dict(self._written.writes) if waits else {}
+            own = Writes(self._written if waits else {})
             try:
                 return await self._ask(operation, body, own, seconds)
             except CairnError as error:
-                if error.code != "recreated" or not await self._forget_dropped(own):
+                if error.code != "recreated" or not own or not await self._forget_dropped(own):
                     raise
             seconds = deadline - time.monotonic()
 
     async def _ask(self, operation: str, body: Json, own: Writes, timeout: float) -> Json:
         name, given = self._collection, body.get("after", {})
-        after, named = awaited(name, given, own)
+        after: dict[int, int] = {}
+        for offsets in (given, *own.values()):
+            advance(after, offsets)
+        named = joined([incarnations_of(given).get(name, ""), *own])
+        headers = {"Cairn-Incarnation": named} if named else {}
+        # A reply that is too large comes in parts, unless the request can be halved.
+        if len(body["vectors"] if "vectors" in body else body.get("ids") or ()) < 2:
+            headers["Cairn-Parts"] = "1"
         try:
             request = body | {"after": after} if after else body
-            # Several queries or ids are asked for again in halves.
-            whole = len(body["vectors"] if "vectors" in body else body.get("ids") or ()) < 2
-            reply = await self._caller.call(operation, request, named, timeout, whole=whole)
+            reply = await _nats.read(self._cluster, name, operation, request, headers, timeout)
         except CairnError as error:
             if error.code == "not_found" and "snapshot" not in body:
-                self._written, self._settings = Written(), None
+                self._written, self._settings = Writes(), None
             raise
-        current = reply.get("incarnation")
+        current = reply["incarnation"]
         offsets = {int(p): next for p, next in (reply.get("offsets") or {}).items()}
-        reply["offsets"] = Offsets(offsets, {name: current} if current else None)
-        if current and (named or own):
-            if any(n not in (current, "") and not n.endswith(UNSURE) for n in named.split(",")):
-                # The request had no room for headers.
-                raise CairnError("recreated", f"collection {name!r} was re-created")
-            # The worker has settled any doubt with the store, which later reads can skip.
-            self._written.found_in(current, own)
-            if incarnation_of(given, name):
-                given.incarnations[name] = current
+        reply["offsets"] = Offsets(offsets, {name: current})
+        # The worker has settled any doubt with the store, which later reads can skip.
+        self._written.found_in(current, own)
+        if name in incarnations_of(given):
+            given.incarnations[name] = current
         return reply
 
     async def _forget_dropped(self, own: Writes) -> bool:
         """Forget the writes that went to a dropped collection. Say whether to read again."""
-        if not own:
-            return False
         question = Offsets(incarnations={self._collection: UNSURE})
-        status = await self._ask("status", {"after": question}, {}, self._timeout)
-        current = status.get("incarnation", "")
-        others = {name: own[name] for name in own if name not in (current, current + UNSURE)}
-        dropped = {name: others[name] for name in others if name and not name.endswith(UNSURE)}
+        status = await self._ask("status", {"after": question}, Writes(), self._timeout)
+        others = {n: own[n] for n in own if n not in own.to(status["incarnation"])}
+        dropped = {n: own[n] for n in others if not n.endswith(UNSURE)}
         # With none of those, the read has already waited in vain for the writes that were in doubt.
         self._written.forget(dropped or others)
         return bool(dropped)
@@ -368,7 +361,9 @@ class AsyncClient:
         if self._settings is None or time.monotonic() > self._settings_expire:
             try:
                 patience = SETTINGS_PATIENCE if self._settings else self._timeout
-                self._settings = _replies.status(await self._ask("status", {}, {}, patience))
+                self._settings = _types.read_status(
+                    await self._ask("status", {}, Writes(), patience)
+                )
                 self._settings_expire = time.monotonic() + SETTINGS_LIFETIME
             except CairnError:
                 if self._settings is None:
@@ -379,35 +374,41 @@ class AsyncClient:
 
     async def _write(self, table: Any) -> Offsets:
         target = await self._target()
-        try:
-            blocks = await asyncio.to_thread(_rows.blocks, table, target)
-        except RowError:
-            # The rows may suit a collection that has just been made again.
-            self._settings_expire = 0
-            old, target = target, await self._target()
-            if (old.dim, old.metric) == (target.dim, target.metric):
-                raise
-            blocks = await asyncio.to_thread(_rows.blocks, table, target)
         receipt, incarnation = Offsets(), target.incarnation
-        for block in blocks:
-            before = {
-                name: offsets
-                for name, offsets in self._written.writes.items()
-                if name.removesuffix(UNSURE) == target.incarnation
-            }
-            try:
+        try:
+            for block in await asyncio.to_thread(_rows.blocks, table, target):
+                before = self._written.to(target.incarnation)
                 offsets = await asyncio.to_thread(self._writer.send, block, target)
-            except CairnError:
-                self._settings_expire = 0  # the collection may have been made again
-                raise
-            # Kafka does not say which incarnation has the write. It is the one that a query worker
-            # last named, if that news was fresh and fits the offsets.
-            passed = {name: old for name, old in before.items() if reused(offsets, old)}
-            self._written.forget(passed)
-            if target.incarnation and (target.stale or passed or reused(offsets, target.offsets)):
-                incarnation = target.incarnation + UNSURE
-            self._written.add(incarnation, offsets)
-            advance(receipt, offsets)
-        if incarnation:
-            receipt.incarnations[self._collection] = incarnation
-        return receipt
+                # Kafka does not say which incarnation has the write. It is the one that a query
+                # worker last named, if that news was fresh and fits the offsets.
+                passed = {name: old for name, old in before.items() if reused(offsets, old)}
+                self._written.forget(passed)
+                if target.stale or passed or reused(offsets, target.offsets):
+                    incarnation = target.incarnation + UNSURE
+                self._written.add(incarnation, offsets)
+                advance(receipt, offsets)
+        except CairnError:
+            self._settings_expire = 0  # the collection may have been made again
+            raise
+        return Offsets(receipt, {self._collection: incarnation})
+
+
+class Listing:
+    """A listing's place. `size` is that of its next page, and 0 once there is none.
+
+    Unlike an async generator it belongs to no loop, so it goes on after a `Client` has been closed.
+    """
+
+    def __init__(self, client: AsyncClient, filter: Any, limit: int | None, options: Any) -> None:
+        self.page = functools.partial(client.page, filter, **options)
+        self.cursor: str | None = None
+        self.left = math.inf if limit is None else limit
+        self.size = int(min(MAX_ROWS, self.left))
+
+    async def next_page(self) -> Page:
+        page = await self.page(limit=self.size, cursor=self.cursor)
+        self.cursor, self.left = page.cursor, self.left - len(page)
+        # A page ends where the message is full, and rows found for it beyond that are wasted.
+        wanted = min(max(2 * len(page), 1), MAX_ROWS, self.left)
+        self.size = 0 if page.cursor is None else int(wanted)
+        return page

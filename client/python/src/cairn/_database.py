@@ -1,14 +1,29 @@
 """Makes, lists, opens and drops collections."""
 
 import builtins
-import threading
-from typing import Self
+import logging
+from typing import Self, TypedDict, Unpack
 
-from ._admin import Admin
 from ._config import Config, FilePath
+from ._link import Cluster
 from ._local import Stack
 from ._loop import Runner
+from ._nats import manage
 from ._sync import Client
+from ._types import Json
+
+log = logging.getLogger("cairn")
+
+
+class CreateOptions(TypedDict, total=False):
+    partitions: int | None
+    shards: int | None
+    topic: str | None
+    replicas: int | None
+    id_column: str | None
+    vector_column: str | None
+    keyed: bool
+    if_not_exists: bool
 
 
 class Database:
@@ -20,10 +35,9 @@ class Database:
     def __init__(self, config: Config | None = None, *, timeout: float = 30) -> None:
         self.config = config or Config()
         self._timeout = timeout
-        self._admin = Admin(self.config, timeout)
-        self._runner = Runner(self._admin.cluster.close)
+        self._cluster = Cluster(self.config)
+        self._runner = Runner(self._cluster.close)
         self._stack: Stack | None = None
-        self._lock = threading.Lock()
         self._clients: dict[str, Client] = {}
 
     def __enter__(self) -> Self:
@@ -34,49 +48,24 @@ class Database:
 
     def close(self) -> None:
         """Disconnect, with every client that this gave out, and stop a local stack."""
-        with self._lock:
-            clients, self._clients = self._clients, {}
-        for client in clients.values():
+        clients, self._clients = list(self._clients.values()), {}
+        for client in clients:
             client.close()
         self._runner.close()
         if self._stack:
             self._stack.stop()
 
     def create(
-        self,
-        name: str,
-        dim: int,
-        metric: str | None = None,
-        *,
-        partitions: int | None = None,
-        shards: int | None = None,
-        topic: str | None = None,
-        replicas: int | None = None,
-        id_column: str | None = None,
-        vector_column: str | None = None,
-        keyed: bool = False,
-        if_not_exists: bool = False,
+        self, name: str, dim: int, metric: str | None = None, **options: Unpack[CreateOptions]
     ) -> Client:
         """Make a collection, and return its client. The options are those of `cairn create`.
 
         A name that is taken fails with the code "exists". With `if_not_exists`, that collection is
         opened, if it has this dimension and metric.
         """
-        request = {
-            "name": name,
-            "dim": dim,
-            "metric": metric,
-            "partitions": partitions,
-            "shards": shards,
-            "topic": topic,
-            "replicas": replicas,
-            "id_column": id_column,
-            "vector_column": vector_column,
-            "keyed": keyed,
-            "if_not_exists": if_not_exists,
-        }
-        reply = self._runner.run(self._admin.call("create", request))
-        return self._keep(name, self._client(name)) if reply["created"] else self.open(name)
+        if self._manage("create", name=name, dim=dim, metric=metric, **options)["created"]:
+            return self._clients.setdefault(name, self._client(name))
+        return self.open(name)
 
     def open(self, name: str) -> Client:
         """Return a collection's client, which is the same one each time, or fail with "not_found".
@@ -87,22 +76,22 @@ class Database:
         # A stack that has just started may still be reading what was written in its last run.
         first = self._stack and name not in self._clients
         client.status(after=client.latest() if first else None)
-        return self._keep(name, client)
+        return self._clients.setdefault(name, client)
 
     def list(self) -> builtins.list[str]:
         """Return the collections' names, in order."""
-        return self._runner.run(self._admin.names())
+        pages = [self._manage("list")]
+        while "cursor" in pages[-1]:
+            pages.append(self._manage("list", cursor=pages[-1]["cursor"]))
+        return [collection["name"] for page in pages for collection in page["collections"]]
 
     def drop(self, name: str, *, keep_topic: bool = False, delete_topic: bool = False) -> None:
         """Delete a collection and all its rows, for good.
 
         With neither option, its topic goes too only if it has the default name.
         """
-        request = {"name": name, "keep_topic": keep_topic, "delete_topic": delete_topic}
-        self._runner.run(self._admin.call("drop", request))
-        with self._lock:
-            client = self._clients.pop(name, None)
-        if client:
+        self._manage("drop", name=name, keep_topic=keep_topic, delete_topic=delete_topic)
+        if client := self._clients.pop(name, None):
             client.close()
 
     def _client(self, name: str) -> Client:
@@ -110,9 +99,11 @@ class Database:
         client._runner.check = self._runner.check  # which also keeps a local stack alive
         return client
 
-    def _keep(self, name: str, client: Client) -> Client:
-        with self._lock:
-            return self._clients.setdefault(name, client)
+    def _manage(self, operation: str, **request: object) -> Json:
+        reply = self._runner.run(manage(self._cluster, operation, request, self._timeout))
+        for warning in reply.get("warnings", ()):
+            log.warning("%s", warning)
+        return reply
 
 
 def connect(config: Config | None = None, *, timeout: float = 30) -> Database:

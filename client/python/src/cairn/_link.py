@@ -8,12 +8,13 @@ import asyncio
 import contextlib
 import ipaddress
 import itertools
+import math
 import random
 import secrets
 import ssl
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlsplit
 
 import nats.errors
@@ -22,6 +23,8 @@ from nats.aio.msg import Msg
 
 from ._config import Config, nats_settings, redact
 from ._errors import CairnError
+
+Headers = dict[str, str]
 
 CONNECT_TIMEOUT = 5
 # A frozen server accepts a connection and says nothing, so the next is tried beside it this soon.
@@ -39,11 +42,11 @@ RESEND_PER_BYTE = 0.25e-6
 LARGE_REQUEST, LARGE_TIMEOUT = 64 << 10, 600
 # The pause is this many times longer once a worker has said that it has the request.
 WORKING_FACTOR = 4
-# What a request should leave free of the payload limit, for its headers.
+# What a request must leave free of the payload limit, for its headers.
 HEADER_ROOM = 256
 
 
-class LinkLostError(Exception):
+class LinkLostError(CairnError):
     """The connection ended before the reply came."""
 
 
@@ -61,80 +64,22 @@ def _is_address(host: str | None) -> bool:
     return True
 
 
-class _Request:
-    """A request that waits for its answer, and is sent again while there is none.
-
-    It is a future and one timer, for the deadline too. Each task or queue on the way would add a
-    turn of the loop.
-    """
-
-    def __init__(
-        self,
-        link: "Link",
-        subject: str,
-        data: bytes,
-        headers: dict[str, str],
-        deadline: float,
-        *,
-        resend: bool,
-    ) -> None:
-        token = next(link.tokens)
-        self.link, self.subject, self.data = link, subject, data
-        self.deadline, self.resend = deadline, resend
-        self.reply_to, self.headers = f"{link.inbox}.{token}", headers | {"Cairn-Request": token}
-        self.pause = RESEND + len(data) * RESEND_PER_BYTE
-        self.sending: asyncio.Task[None] | None = None
-        self.loop = link.lost.get_loop()
-        self.answer: asyncio.Future[Msg | None] = self.loop.create_future()
-        self.wait(self.pause)
-
-    def wait(self, seconds: float) -> None:
-        seconds = min(seconds, self.deadline - time.monotonic())
-        self.timer = self.loop.call_later(seconds, self.on_silence)
-
-    def send(self, headers: dict[str, str]) -> None:
-        sent = self.link.send(self.subject, self.data, self.reply_to, headers)
-        self.sending = self.loop.create_task(sent)
-
-    def receive(self, reply: Msg | None) -> None:
-        """Take a reply, or None if the link was lost."""
-        if reply and reply.headers and "Cairn-Working" in reply.headers:
-            self.timer.cancel()
-            self.wait(WORKING_FACTOR * self.pause)
-        elif not self.answer.done():
-            self.answer.set_result(reply)
-
-    def on_silence(self) -> None:
-        if time.monotonic() >= self.deadline:
-            if not self.answer.done():
-                self.answer.set_exception(TimeoutError())
-            return
-        self.wait(self.pause)
-        if not self.link.usable():
-            self.receive(None)
-        elif self.resend and (self.sending is None or self.sending.done()):
-            self.send(self.headers | {"Cairn-Resend": "1"})
-
-    def end(self) -> None:
-        self.timer.cancel()
-        if self.sending:
-            self.sending.cancel()
-
-
 class Link:
     """One connection. When it is lost the next request makes another, and so meets the cause."""
 
     def __init__(self, server: Server) -> None:
         self.server = server
         self.connection = Connection()
-        self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.loop, self.lost = asyncio.get_running_loop(), False
         self.error: Exception | None = None
         self.inbox = self.connection.new_inbox()
         self.tokens = map(f"{secrets.token_hex(12)}{{:x}}".format, itertools.count())
-        self.pending: dict[str, _Request] = {}
+        # The replies to each request that waits, by its reply subject. None says the link is lost.
+        self.pending: dict[str, asyncio.Queue[Msg | None]] = {}
 
-    async def open(self, settings: dict[str, Any]) -> bool:
-        """Connect, or leave the reason in `error`."""
+    async def open(self, settings: dict[str, Any], delay: float) -> Self | None:
+        """Connect after a delay, or leave the reason in `error`."""
+        await asyncio.sleep(delay)
         try:
             await self.connection.connect(
                 **settings | {"servers": [self.server.url]},
@@ -152,8 +97,8 @@ class Link:
             await self.connection.subscribe(f"{self.inbox}.*", cb=self.on_reply)
         except (OSError, nats.errors.Error) as error:
             self.error = self.error or error
-            return False
-        return True
+            return None
+        return self
 
     def peers(self) -> list[Server]:
         """Return the other servers that this one has named. They take the same login."""
@@ -175,11 +120,11 @@ class Link:
 
     def usable(self) -> bool:
         # nats-py calls on_closed only once a frozen server has taken what was buffered for it.
-        return not self.lost.done() and not self.connection.is_closed
+        return not self.lost and not self.connection.is_closed
 
     async def on_reply(self, reply: Msg) -> None:
-        if request := self.pending.get(reply.subject):
-            request.receive(reply)
+        if replies := self.pending.get(reply.subject):
+            replies.put_nowait(reply)
 
     async def on_error(self, error: Exception) -> None:
         self.error = error
@@ -187,60 +132,69 @@ class Link:
             await self.on_closed()
 
     async def on_closed(self) -> None:
-        if not self.lost.done():
-            self.lost.set_result(None)
-        for request in self.pending.values():
-            request.receive(None)
+        self.lost = True
+        for replies in self.pending.values():
+            replies.put_nowait(None)
 
     async def close(self) -> None:
         await self.on_closed()
         with contextlib.suppress(Exception):
             await asyncio.wait_for(self.connection.close(), CLOSE_TIMEOUT)
 
-    async def send(self, subject: str, data: bytes, reply_to: str, headers: dict[str, str]) -> None:
-        fits = len(data) + HEADER_ROOM <= self.connection.max_payload
+    async def send(self, subject: str, data: bytes, reply_to: str, headers: Headers) -> None:
         try:
-            await self.connection.publish(subject, data, reply_to, headers if fits else None)
+            await self.connection.publish(subject, data, reply_to, headers)
             if len(data) > LARGE_REQUEST:
                 await self.connection.flush(LARGE_TIMEOUT)
         except (OSError, nats.errors.Error):
             await self.on_closed()
 
     async def ask(
-        self,
-        subject: str,
-        data: bytes,
-        headers: dict[str, str],
-        deadline: float,
-        *,
-        resend: bool = True,
+        self, subject: str, data: bytes, headers: Headers, deadline: float, *, resend: bool = True
     ) -> Msg | None:
-        """Return the first answer, or None if nobody is subscribed, or raise TimeoutError."""
-        if len(data) > self.connection.max_payload:
-            text = f"the request is {len(data)} bytes: NATS allows {self.connection.max_payload}"
+        """Return the first answer, or None if nobody is subscribed, or raise TimeoutError.
+
+        With `resend`, the request is sent again for as long as there is no answer.
+        """
+        if len(data) > (room := self.connection.max_payload - HEADER_ROOM):
+            text = f"the request is {len(data)} bytes: NATS has room for {room}"
             raise CairnError("limit_exceeded", text)
-        reply = None
-        if self.usable():
-            request = _Request(self, subject, data, headers, deadline, resend=resend)
-            self.pending[request.reply_to] = request
-            try:
-                # Sending blocks once a frozen server's buffers are full, and then needs a task.
-                if len(data) + self.connection.pending_data_size <= LARGE_REQUEST:
-                    await self.send(subject, data, request.reply_to, request.headers)
-                else:
-                    request.send(request.headers)
-                reply = await request.answer
-            finally:
-                del self.pending[request.reply_to]
-                request.end()
-        if reply:
-            return None if reply.headers and reply.headers.get("Status") == "503" else reply
+        token = next(self.tokens)
+        reply_to, headers = f"{self.inbox}.{token}", headers | {"Cairn-Request": token}
+        replies = self.pending[reply_to] = asyncio.Queue()
+        wait = pause = RESEND + len(data) * RESEND_PER_BYTE
+        sending = None
+        try:
+            # Sending blocks once a frozen server's buffers are full, and then needs a task.
+            # Otherwise a task would only add a turn of the loop.
+            if len(data) + self.connection.pending_data_size <= LARGE_REQUEST:
+                await self.send(subject, data, reply_to, headers)
+            else:
+                sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
+            while self.usable():
+                try:
+                    async with asyncio.timeout(min(wait, deadline - time.monotonic())):
+                        reply = await replies.get()
+                except TimeoutError:
+                    if time.monotonic() >= deadline:
+                        raise
+                    wait, headers = pause, headers | {"Cairn-Resend": "1"}
+                    if resend and (sending is None or sending.done()):
+                        sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
+                    continue
+                if reply and "Cairn-Working" not in (said := reply.headers or {}):
+                    return None if said.get("Status") == "503" else reply
+                wait = WORKING_FACTOR * pause
+        finally:
+            del self.pending[reply_to]
+            if sending:
+                sending.cancel()
         text = str(self.error).lower()
         if "permissions violation" in text and (
             f'"{subject.lower()}"' in text or "subscription" in text
         ):
             raise CairnError("denied", f"NATS does not let this user ask {subject}: {self.error}")
-        raise LinkLostError
+        raise LinkLostError("unavailable", "the connection to NATS was lost")
 
 
 class Cluster:
@@ -248,7 +202,7 @@ class Cluster:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.learned: list[Server] = []
+        self.learned: set[Server] = set()
         self.last: Link | None = None
         self.dialling: asyncio.Task[Link] | None = None
 
@@ -269,11 +223,12 @@ class Cluster:
             raise CairnError("unavailable", "the client was closed")
         return task.result()
 
+    async def max_payload(self) -> int:
+        return (self.last or await self.link(math.inf)).connection.max_payload
+
     def live(self) -> Link | None:
         """Return the last link, unless it is of another loop. Each asyncio.run has its own."""
-        if self.last and self.last.lost.get_loop() is asyncio.get_running_loop():
-            return self.last
-        return None
+        return self.last if self.last and self.last.loop is asyncio.get_running_loop() else None
 
     async def close(self) -> None:
         if self.dialling and self.dialling.get_loop() is asyncio.get_running_loop():
@@ -285,39 +240,29 @@ class Cluster:
     def candidates(self, urls: list[str]) -> list[Server]:
         """Return the servers in random order, with the one that was just lost at the end."""
         if self.last:
-            self.learned = [self.last.server, *(self.last.peers() or self.learned)]
-        self.learned = list(dict.fromkeys(self.learned))
+            self.learned = {self.last.server, *(self.last.peers() or self.learned)}
         servers = list({*map(Server, urls), *self.learned})
         random.shuffle(servers)
         return sorted(servers, key=lambda s: self.last is not None and s == self.last.server)
 
     async def dial(self) -> Link:
         settings = nats_settings(self.config)
-        untried = self.candidates(settings["servers"])
+        links = [Link(server) for server in self.candidates(settings["servers"])]
         if old := self.live():
             await old.close()
-        attempts: dict[asyncio.Task[bool], Link] = {}
-        running: set[asyncio.Task[bool]] = set()
+        openings = (link.open(settings, i * HEAD_START) for i, link in enumerate(links))
+        attempts = [asyncio.create_task(opening) for opening in openings]
         try:
-            while untried or running:
-                if untried:
-                    link = Link(untried.pop(0))
-                    attempt = asyncio.create_task(link.open(settings))
-                    attempts[attempt] = link
-                    running.add(attempt)
-                ended, running = await asyncio.wait(
-                    running, timeout=HEAD_START if untried else None, return_when="FIRST_COMPLETED"
-                )
-                for attempt in ended:
-                    if attempt.result():
-                        self.last = attempts.pop(attempt)
-                        return self.last
-            raise self.failure([link.error for link in attempts.values()])
+            for attempt in asyncio.as_completed(attempts):
+                if opened := await attempt:
+                    self.last = opened
+                    return opened
+            raise self.failure([link.error for link in links])
         finally:
-            for attempt in attempts:
-                attempt.cancel()
+            for task in attempts:
+                task.cancel()
             await asyncio.gather(*attempts, return_exceptions=True)
-            await asyncio.gather(*(link.close() for link in attempts.values()))
+            await asyncio.gather(*(link.close() for link in links if link is not self.last))
 
     def failure(self, causes: list[Exception | None]) -> CairnError:
         # A server that refuses a login hangs up, sometimes before its reason can be read. Once the

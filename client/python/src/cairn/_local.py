@@ -78,7 +78,8 @@ class Stack:
         except OSError as error:
             raise bad_request(f"cannot start a stack in {self.directory}: {error}") from error
         self.stop = weakref.finalize(self, _stop, self.process, self.parent)
-        _stacks.add(self)
+        # A forked child closes its copies of the pipes, which would keep the stack alive.
+        os.register_at_fork(after_in_child=self.stop)
         try:
             self.config = self._await_ready()
         except BaseException:
@@ -89,13 +90,7 @@ class Stack:
         line = self.process.stdout.readline() if self.process.stdout else b""
         if not line:
             self.stop()
-            if "is using" in (said := self._last_words()):
-                raise CairnError(
-                    "unavailable",
-                    f"{self.directory} is in use by another cairn.local or `cairn dev`: "
-                    "close that one, or choose another directory",
-                )
-            raise CairnError("unavailable", f"`cairn dev` did not start: {said}")
+            raise CairnError("unavailable", f"`cairn dev` did not start: {self._last_words()}")
         ready = json.loads(line)
         # Settings that were left out would come from the variables.
         blank = {name: type(value)() for name, value in dataclasses.asdict(Config()).items()}
@@ -119,16 +114,3 @@ class Stack:
         else:
             text = f"the stack in {self.directory} was closed: open it again with cairn.local"
         raise CairnError("unavailable", text)
-
-
-_stacks: weakref.WeakSet[Stack] = weakref.WeakSet()
-
-
-def _let_go() -> None:
-    """Close a forked child's copies of the pipes, which would keep the stacks alive."""
-    for stack in list(_stacks):
-        stack.stop()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go)

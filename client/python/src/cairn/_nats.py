@@ -2,10 +2,9 @@
 
 import asyncio
 import json
-import math
-import random
 import time
 from binascii import b2a_base64
+from collections.abc import Awaitable, Callable
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -14,14 +13,13 @@ from uuid import UUID
 import numpy as np
 from nats.aio.msg import Msg
 
-from . import _values
-from ._config import Config
+from . import _retry, _values
 from ._errors import CairnError, bad_request
-from ._link import Cluster, Link, LinkLostError
+from ._link import Cluster, Headers, Link, LinkLostError
+from ._types import Json
 
-Json = dict[str, Any]
+Attempt = Callable[[Link, float], Awaitable[Json]]  # takes the deadline
 
-PARTS = "Cairn-Parts"
 MAX_TIMEOUT = 600.0
 # How long to wait for a worker when none is there, as while one reconnects.
 ABSENCE = 2.0
@@ -35,7 +33,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.floating | Decimal | UUID):
         return _values.plain(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "fM":
-        return list(value)
+        return list(value)  # tolist would widen floats, and turn nanoseconds into integers
     if isinstance(value, set | frozenset | range):
         return list(value)
     if hasattr(value, "tolist"):
@@ -63,21 +61,21 @@ def encode(body: Json) -> bytes:
     return b"{%b}" % b",".join(members)
 
 
-def _refusal(message: str) -> Json:
-    return {"error": {"code": "unavailable", "message": message}}
-
-
 def decode(data: bytes) -> Json:
+    """Return a reply, or raise the error that it holds."""
     try:
-        if isinstance(reply := json.loads(data.decode()), dict):
-            return reply
+        reply = json.loads(data.decode())
     except ValueError:
-        pass
-    raise CairnError("internal", f"unreadable reply: {data[:64]!r}")
+        reply = None
+    if not isinstance(reply, dict):
+        raise CairnError("internal", f"unreadable reply: {data[:64]!r}")
+    if error := reply.get("error"):
+        raise CairnError(error["code"], error["message"])
+    return reply
 
 
-async def _with_rest(link: Link, subject: str, first: Msg, deadline: float) -> bytes | None:
-    """Return a reply with any further parts, or None if its worker no longer has them."""
+async def _with_rest(link: Link, subject: str, first: Msg, deadline: float) -> bytes:
+    """Return a reply with any further parts."""
     if not (rest := (first.headers or {}).get("Cairn-Rest")):
         return first.data
     token, size = rest.split()
@@ -85,86 +83,87 @@ async def _with_rest(link: Link, subject: str, first: Msg, deadline: float) -> b
     while len(whole) < int(size):
         part = await link.ask(f"{subject}.part.{token}", b"%d" % len(whole), {}, deadline)
         if part is None or not part.data or "Nats-Service-Error" in (part.headers or {}):
-            return None
+            text = f"the rest of a large reply cannot be had from {subject}.part.*"
+            raise CairnError("unavailable", text)
         whole += part.data
     return bytes(whole)
 
 
-class Caller:
-    """Sends one collection's requests."""
+async def _call_the_roll(link: Link, name: str, deadline: float) -> CairnError:
+    """Say why no worker is subscribed to a collection's requests."""
+    worker = await link.ask(f"cairn.v1.{name}.workers", b"", {}, deadline)
+    if worker is None:
+        text = f"no query worker serves collection {name!r}: start `query` or `cairn dev`"
+        return _NoWorkerError("unavailable", text)
+    if decode(worker.data).get("state") == "absent":
+        return CairnError("not_found", f"there is no collection {name!r}: use `cairn create`")
+    return CairnError("unavailable", f"the query workers are still loading collection {name!r}")
 
-    def __init__(self, config: Config, collection: str) -> None:
-        self.collection = collection
-        self.cluster = Cluster(config)
 
-    async def close(self) -> None:
-        await self.cluster.close()
+class _NoWorkerError(CairnError):
+    """Nobody is subscribed, so the request did nothing."""
 
-    async def max_payload(self) -> int:
-        return (self.cluster.last or await self.cluster.link(math.inf)).connection.max_payload
 
-    async def call(
-        self, operation: str, body: Json, incarnation: str, timeout: float, *, whole: bool = False
-    ) -> Json:
-        """Send a request. With `whole`, a reply that is too large is fetched in parts."""
-        deadline = time.monotonic() + timeout
-        headers = {"Cairn-Incarnation": incarnation} if incarnation else {}
-        failure: CairnError | None = None
-        last_seen, pause = time.monotonic(), 0.01
-        while time.monotonic() < deadline:
-            try:
-                reply = await self.attempt(operation, body, headers, deadline, last_seen)
-            except TimeoutError:
-                break
-            if "error" not in reply:
-                return reply
-            failure = CairnError(reply["error"]["code"], reply["error"]["message"])
-            # Parts come last, since a user may lack the right to their subjects.
-            if failure.code == "reply_too_large" and whole and PARTS not in headers:
-                headers[PARTS] = "1"
-                continue
-            if failure.code not in ("overloaded", "unavailable"):
-                break
-            if not reply.get("nobody"):
-                last_seen = time.monotonic()
-            await asyncio.sleep(min(pause * random.uniform(0.5, 1.5), deadline - time.monotonic()))
-            pause = min(2 * pause, 0.5)
-        raise failure or CairnError("timeout", f"no query worker answered within {timeout:g} s")
+async def read(
+    cluster: Cluster, name: str, operation: str, body: Json, headers: Headers, timeout: float
+) -> Json:
+    """Ask a collection's query workers. A read changes nothing, so it is safe to repeat."""
+    subject = f"cairn.v1.{name}.{operation}"
 
-    async def attempt(
-        self, operation: str, body: Json, headers: dict[str, str], deadline: float, last_seen: float
-    ) -> Json:
-        try:
-            link = await self.cluster.link(deadline)
-        except CairnError as error:
-            # Servers that have never answered are more likely misnamed than restarting.
-            if error.code != "unavailable" or not self.cluster.last:
-                raise
-            return _refusal(error.message)
+    async def attempt(link: Link, deadline: float) -> Json:
         # The worker gives up a little sooner, so that its reason arrives in time.
         left = deadline - time.monotonic()
         allowed = max(1, int(1000 * min(left - min(left / 10, 0.5), MAX_TIMEOUT)))
         data = encode(body | {"timeout_ms": allowed})
-        subject = f"cairn.v1.{self.collection}.{operation}"
-        try:
-            if (first := await link.ask(subject, data, headers, deadline)) is None:
-                return await self.explain_silence(link, deadline, last_seen)
-            if (answer := await _with_rest(link, subject, first, deadline)) is None:
-                return _refusal(f"the rest of a large reply cannot be had from {subject}.part.*")
-        except LinkLostError:
-            return _refusal("the connection to NATS was lost")
-        return decode(answer)
+        if (first := await link.ask(subject, data, headers, deadline)) is None:
+            raise await _call_the_roll(link, name, deadline)
+        return decode(await _with_rest(link, subject, first, deadline))
 
-    async def explain_silence(self, link: Link, deadline: float, last_seen: float) -> Json:
-        """Call the roll. Return a refusal worth a retry, or raise what is not."""
-        name = self.collection
-        worker = await link.ask(f"cairn.v1.{name}.workers", b"", {}, deadline)
-        patient = time.monotonic() - last_seen < (FAIL_OVER if link.clustered() else ABSENCE)
-        if worker is None:
-            text = f"no query worker serves collection {name!r}: start `query` or `cairn dev`"
-            if not patient:
-                raise CairnError("unavailable", text)
-            return _refusal(text) | {"nobody": True}
-        if decode(worker.data).get("state") == "absent":
-            raise CairnError("not_found", f"there is no collection {name!r}: use `cairn create`")
-        return _refusal(f"the query workers are still loading collection {name!r}")
+    return await _retried(cluster, attempt, timeout, "overloaded", "unavailable")
+
+
+async def manage(cluster: Cluster, operation: str, body: Json, timeout: float) -> Json:
+    """Ask an admin subject, and ask again only if the request is known to have done nothing.
+
+    A second drop could take a collection that someone has just made.
+    """
+    subject, unsure = f"cairn.admin.v1.{operation}", "the request may still take effect"
+
+    async def attempt(link: Link, deadline: float) -> Json:
+        try:
+            answer = await link.ask(subject, encode(body), {}, deadline, resend=False)
+        except TimeoutError:
+            text = f"no reply on {subject} within {timeout:g} s; {unsure}"
+            raise CairnError("timeout", text) from None
+        except LinkLostError as error:
+            raise CairnError(error.code, f"{error}; {unsure}") from None
+        if answer is None:
+            text = f"nothing answers {subject}: start `ingest --admin` or `cairn dev`"
+            raise _NoWorkerError("unavailable", text)
+        return decode(answer.data)
+
+    return await _retried(cluster, attempt, timeout, "overloaded")
+
+
+async def _retried(cluster: Cluster, attempt: Attempt, timeout: float, *codes: str) -> Json:
+    """Repeat an attempt while it fails with one of the codes, or no worker is there yet."""
+    last_seen = time.monotonic()
+    deadline = last_seen + timeout
+    pauses, failure = _retry.pauses(deadline), None
+    while time.monotonic() < deadline:
+        try:
+            link = await cluster.link(deadline)
+            return await attempt(link, deadline)
+        except TimeoutError:
+            break
+        except _NoWorkerError as error:
+            failure = CairnError(error.code, error.message)
+            if time.monotonic() - last_seen > (FAIL_OVER if link.clustered() else ABSENCE):
+                break
+        except CairnError as error:
+            # Servers that have never answered are more likely misnamed than restarting.
+            if error.code not in codes or not cluster.last:
+                raise
+            failure, last_seen = error, time.monotonic()
+        await asyncio.sleep(next(pauses))
+    raise failure or CairnError("timeout", f"no worker answered within {timeout:g} s")

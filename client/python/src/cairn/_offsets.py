@@ -27,7 +27,7 @@ class Offsets(dict[int, int]):
 
     def __init__(self, offsets: Any = (), incarnations: Mapping[str, str] | None = None) -> None:
         super().__init__(offsets)
-        self.incarnations: dict[str, str] = dict(incarnations or _incarnations(offsets))
+        self.incarnations: dict[str, str] = dict(incarnations or incarnations_of(offsets))
 
     def copy(self) -> "Offsets":
         return Offsets(self)
@@ -37,7 +37,7 @@ class Offsets(dict[int, int]):
     def update(self, other: Any = (), /, **more: int) -> None:
         if not self:  # it may have been cleared, to be used again
             self.incarnations.clear()
-        for collection, names in _incarnations(other).items():
+        for collection, names in incarnations_of(other).items():
             self.incarnations[collection] = joined([self.incarnations.get(collection, ""), names])
         super().update(other, **more)
 
@@ -58,53 +58,35 @@ class Deleted(Offsets):
     rows = 0
 
 
-def _incarnations(offsets: object) -> dict[str, str]:
+def incarnations_of(offsets: object) -> dict[str, str]:
     return offsets.incarnations if isinstance(offsets, Offsets) else {}
 
 
-def incarnation_of(offsets: object, collection: str) -> str:
-    return _incarnations(offsets).get(collection, "")
-
-
-Writes = dict[str, dict[int, int]]
-
-
-class Written:
-    """A client's own writes, by the incarnation that they went to. An older worker's has no name.
+class Writes(dict[str, dict[int, int]]):
+    """The offsets of a client's own writes, by the incarnation that they went to.
 
     An entry is replaced and never changed, so a read can tell whether it is the one that it sent.
     """
 
-    def __init__(self) -> None:
-        self.writes: Writes = {}
-
     def add(self, incarnation: str, offsets: Mapping[int, int]) -> None:
-        merged = dict(self.writes.get(incarnation, {}))
-        advance(merged, offsets)
-        self.writes[incarnation] = merged
+        self[incarnation] = dict(self.get(incarnation, {}))
+        advance(self[incarnation], offsets)
 
-    def forget(self, sent: Writes) -> None:
+    def to(self, incarnation: str) -> dict[str, dict[int, int]]:
+        """Return the entries that name an incarnation, surely or not."""
+        return {name: self[name] for name in self if name.removesuffix(UNSURE) == incarnation}
+
+    def forget(self, sent: Mapping[str, dict[int, int]]) -> None:
         for name, offsets in sent.items():
-            if self.writes.get(name) is offsets:
-                del self.writes[name]
+            if self.get(name) is offsets:
+                del self[name]
 
-    def found_in(self, incarnation: str, sent: Writes) -> None:
+    def found_in(self, incarnation: str, sent: Mapping[str, dict[int, int]]) -> None:
         """Note that an incarnation has answered a read that waited for these writes."""
         doubted = {name: offsets for name, offsets in sent.items() if name != incarnation}
         self.forget(doubted)
         for offsets in doubted.values():
             self.add(incarnation, offsets)
-
-
-def awaited(collection: str, given: Mapping[int, int], own: Writes) -> tuple[dict[int, int], str]:
-    """Return the offsets that a read must wait for, and the incarnations that they belong to."""
-    named = incarnation_of(given, collection)
-    if not given and not own:
-        return {}, named
-    after: dict[int, int] = {}
-    for offsets in (given, *own.values()):
-        advance(after, offsets)
-    return after, joined([named, *own])
 
 
 def reused(offsets: Mapping[int, int], before: Mapping[int, int]) -> bool:

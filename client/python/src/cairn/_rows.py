@@ -9,10 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from . import _values
 from ._arguments import id_texts
 from ._errors import RowError, bad_request
-from ._tables import JSON, vector_column
+from ._tables import JSON, json_column, vector_column
 from ._types import Status
 
 MAX_ID_BYTES = 512
@@ -28,10 +27,6 @@ BLOCK_BYTES = 16 << 20
 is_a = pa.types
 
 
-def _is_text(kind: Any) -> bool:
-    return bool(is_a.is_string(kind) or is_a.is_large_string(kind) or is_a.is_string_view(kind))
-
-
 def _is_list(kind: Any) -> bool:
     return bool(is_a.is_list(kind) or is_a.is_large_list(kind) or is_a.is_fixed_size_list(kind))
 
@@ -44,7 +39,7 @@ def _plain(array: Any) -> Any:
         return _plain(array.storage)
     if is_a.is_dictionary(array.type):
         return _plain(array.dictionary).take(array.indices)
-    return array.cast(pa.string()) if _is_text(array.type) else array
+    return array.cast(pa.string()) if array.type in (pa.large_string(), pa.string_view()) else array
 
 
 def _lengths(lists: Any) -> NDArray[np.int64]:
@@ -189,7 +184,7 @@ class _Block:
         if _is_list(kind):
             members = _plain(values.flatten())
             if len(members) == 0:
-                return self.texts(values, pa.array([], "string"))
+                members = pa.array([], pa.string())
             if is_a.is_string(members.type) and not members.null_count:
                 return self.texts(values, members)
         if is_a.is_nested(kind) or is_a.is_decimal(kind):
@@ -200,17 +195,9 @@ class _Block:
         )
 
     def nested(self, name: str, values: list[Any]) -> tuple[Any, Any]:
-        """Return a column of JSON."""
-        texts, sizes = [], np.zeros(len(values), np.int64)
-        for row, value in enumerate(values):
-            try:
-                text = _values.to_json(value) if self.live[row] else None
-                sizes[row] = _values.stored_bytes(name, json.loads(text)) if text else 0
-            except ValueError as error:
-                raise RowError(self.first + row, f"field {name!r} {error}") from None
-            texts.append(text)
         self.json.add(name)
-        return pa.array(texts, pa.binary()), sizes
+        wanted = (value if live else None for value, live in zip(values, self.live, strict=True))
+        return json_column(name, wanted, self.first)
 
     def texts(self, lists: Any, members: Any) -> tuple[Any, Any]:
         lengths = _lengths(lists)

@@ -1,6 +1,7 @@
 """Users' ids, arrays and frames, as an Arrow table with the columns `id` and `vector`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import date, datetime
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from . import _arguments, _values
-from ._errors import CairnError, RowError, bad_request
+from ._errors import RowError, bad_request
 from ._types import Fields, Ids, Status
 
 RESERVED = ("id", "vector", "_deleted")
@@ -19,29 +20,24 @@ USUAL_NAMES = {
 }
 # Marks a binary column whose values are JSON.
 JSON = {b"ARROW:extension:name": b"cairn.json"}
+CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
 def _kind(value: Any) -> type | None:
     """Return the type of column that holds a value as it is, or None if only JSON does."""
-    if isinstance(value, list | tuple | np.ndarray):
-        return list if all(isinstance(member, str) for member in value) else None
+    if _arguments.is_text_list(value):
+        return list
     kinds = (bool, np.bool_, str, datetime, date, np.datetime64, np.float32, np.float16)
     if kind := next((kind for kind in kinds if isinstance(value, kind)), None):
         return kind
     return float if isinstance(value, int | float | np.integer) else None
 
 
-def _column(name: str, values: Any) -> Any:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
-    if hasattr(values, "to_arrow"):
-        return values.to_arrow()
-    if isinstance(values, np.ndarray):
-        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+def _id_column(texts: list[str]) -> Any:
     try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise bad_request(f"{name}: {error}") from error
+        return pa.array(texts, pa.string())
+    except UnicodeError as error:
+        raise bad_request(f"ids: {error}") from error
 
 
 def _field(name: str, values: Any) -> tuple[Any, Any]:
@@ -49,27 +45,33 @@ def _field(name: str, values: Any) -> tuple[Any, Any]:
 
     Left to itself, Arrow would force Python's values into one type, and change some of them.
     """
-    is_arrow = isinstance(values, pa.Array | pa.ChunkedArray) or hasattr(values, "to_arrow")
-    if not is_arrow and (getattr(values, "dtype", "O") == "O" or values.ndim > 1):
+    if hasattr(values, "to_arrow"):
+        values = values.to_arrow()
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return pa.field(name, values.type), values
+    kinds = set()
+    if getattr(values, "dtype", "O") == "O" or values.ndim > 1:
         values = list(values)
         kinds = {_kind(value) for value in values if not _values.is_missing(value)}
-        if len(kinds) > 1 or None in kinds:
-            return _json_field(name, values)
-    try:
-        column = _column(f"field {name!r}", values)
-    except CairnError:  # such as integers that no one type holds
-        return _json_field(name, values)
-    return pa.field(name, column.type), column
+    elif isinstance(values, np.ndarray):
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if len(kinds) < 2 and None not in kinds:
+        with suppress(*CONVERSION_ERRORS):  # as for integers that no one type holds
+            return _field(name, pa.array(values, from_pandas=True))
+    return pa.field(name, pa.binary(), metadata=JSON), json_column(name, values)[0]
 
 
-def _json_field(name: str, values: Iterable[Any]) -> tuple[Any, Any]:
-    texts = []
-    for row, value in enumerate(values):
+def json_column(name: str, values: Iterable[Any], first: int = 0) -> tuple[Any, Any]:
+    """Return a column of JSON, and the most that each value takes up when it is stored."""
+    texts, sizes = [], []
+    for row, value in enumerate(values, first):
         try:
-            texts.append(_values.to_json(value))
+            text, size = _values.to_json(name, value)
         except ValueError as error:
             raise RowError(row, f"field {name!r} {error}") from None
-    return pa.field(name, pa.binary(), metadata=JSON), pa.array(texts, pa.binary())
+        texts.append(text)
+        sizes.append(size)
+    return pa.array(texts, pa.binary()), np.array(sizes, np.int64)
 
 
 def numbers(vectors: Any) -> np.ndarray[Any, Any]:
@@ -91,14 +93,11 @@ def vector_column(matrix: np.ndarray[Any, Any]) -> Any:
     return pa.FixedSizeListArray.from_arrays(pa.array(flat), matrix.shape[1])
 
 
-def _fields(fields: Fields | None, ids: list[str], one_row: bool) -> Iterator[tuple[Any, Any]]:
+def _fields(fields: Fields | None, ids: list[str], one_row: bool) -> Iterable[tuple[Any, Any]]:
     if _arguments.is_table(fields):
         table = _table(fields)
-        columns = zip(table.schema, table.columns, strict=True)
-        yield from ((field.with_name(_name(field.name)), column) for field, column in columns)
-    else:
-        for name, values in _arguments.field_columns(fields, ids, one_row).items():
-            yield _field(_name(name), values)
+        return zip(table.schema, table.columns, strict=True)
+    return (_field(_name(n), v) for n, v in _arguments.field_columns(fields, ids, one_row).items())
 
 
 def _name(name: Any) -> str:
@@ -118,14 +117,14 @@ def from_arrays(ids: Ids, vectors: Any, fields: Fields | None) -> Any:
         matrix = matrix[None]
     if matrix.ndim != 2 or len(matrix) != len(texts) or matrix.size == 0:
         raise bad_request(f"{len(texts)} ids need one vector each, not the shape {matrix.shape}")
-    table = pa.table({"id": _column("ids", texts), "vector": vector_column(matrix)})
+    table = pa.table({"id": _id_column(texts), "vector": vector_column(matrix)})
     for field, column in _fields(fields, texts, _arguments.is_one(ids)):
         if len(column) != len(texts):
             raise bad_request(
                 f"field {field.name!r} has {len(column)} values for {len(texts)} ids: "
                 f"{_arguments.FIELD_FORMS}"
             )
-        table = table.append_column(field, column)
+        table = table.append_column(field.with_name(_name(field.name)), column)
     return table
 
 
@@ -143,7 +142,7 @@ def _table(frame: Any, own: tuple[str, ...] = ()) -> Any:
         pairs = [*zip(typed.schema, typed.columns, strict=True)]
         pairs += (_field(str(name), frame[name]) for name in loose)
         return pa.Table.from_arrays([c for _, c in pairs], schema=pa.schema(f for f, _ in pairs))
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+    except CONVERSION_ERRORS as error:
         raise bad_request(f"cannot read {type(frame).__name__} as a table: {error}") from error
 
 
@@ -157,12 +156,12 @@ def _pick(role: str, given: str, collections: str, names: list[Any]) -> str:
     return usual[0] if len(usual) == 1 else given
 
 
-def from_frame(frame: Any, id_column: str, vector_column: str, status: Status | None = None) -> Any:
+def from_frame(frame: Any, id_column: str, vector_column: str, status: Status) -> Any:
     if not _is_pandas(frame):
         frame = _table(frame)
     names = [*frame.columns, *frame.index.names] if _is_pandas(frame) else frame.column_names
-    id_column = _pick("id", id_column, status.id_column if status else "", names)
-    vector_column = _pick("vector", vector_column, status.vector_column if status else "", names)
+    id_column = _pick("id", id_column, status.id_column, names)
+    vector_column = _pick("vector", vector_column, status.vector_column, names)
     if _is_pandas(frame) and id_column in frame.index.names and id_column not in frame.columns:
         frame = frame.reset_index(id_column)
     table = _table(frame, (id_column, vector_column, "_deleted"))
@@ -171,15 +170,13 @@ def from_frame(frame: Any, id_column: str, vector_column: str, status: Status | 
     for role, name in (("id", id_column), ("vector", vector_column)):
         if name not in names and not (role == "vector" and only_deletes):
             raise bad_request(f"no column {name!r}: pass {role}= one of {', '.join(names)}")
-    renamed = [{id_column: "id", vector_column: "vector"}.get(name, name) for name in names]
-    if twice := [name for name in renamed if renamed.count(name) > 1]:
-        raise bad_request(f"two columns would be called {twice[0]!r}: drop or rename one")
-    schema = pa.schema(
-        field.with_name(name) for field, name in zip(table.schema, renamed, strict=True)
-    )
-    return pa.Table.from_arrays(table.columns, schema=schema)
+    roles = {id_column: "id", vector_column: "vector"}
+    return table.rename_columns([roles.get(name, name) for name in names])
 
 
 def deletions(ids: Ids) -> Any:
-    texts = _arguments.ids_to_delete(ids)
-    return pa.table({"id": _column("ids", texts), "_deleted": np.ones(len(texts), bool)})
+    if isinstance(ids, Mapping) or _arguments.is_table(ids):
+        forms = "one id, a list or column of ids, or filter="
+        raise bad_request(f"delete takes {forms}, not a {type(ids).__name__}")
+    texts = _arguments.id_texts(ids)
+    return pa.table({"id": _id_column(texts), "_deleted": np.ones(len(texts), bool)})

@@ -1,4 +1,4 @@
-"""What the calls take and return."""
+"""What the calls take and return, and how the results are read from replies."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,22 +8,30 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import NDArray
 
+from ._offsets import Offsets
+
+Json: TypeAlias = dict[str, Any]
 Id: TypeAlias = str | int | np.integer[Any] | UUID
 Ids: TypeAlias = Id | Iterable[Id]
 
 Fields: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | Any
 """A value or a column for each name, a dict for each row, or a frame."""
 
-Receipt: TypeAlias = dict[int, int]
-"""Partition → next offset. Pass it as `after` to make any client see the write."""
 
-
-class ReadOptions(TypedDict, total=False):
-    fields: Sequence[str] | None
+class CountOptions(TypedDict, total=False):
     after: Mapping[int, int] | None
     snapshot: int | None
-    allow_partial: bool
     timeout: float | None
+
+
+class RowsOptions(CountOptions, total=False):
+    fields: Sequence[str] | None
+    return_vectors: bool
+
+
+class ReadOptions(CountOptions, total=False):
+    fields: Sequence[str] | None
+    allow_partial: bool
 
 
 class SearchOptions(ReadOptions, total=False):
@@ -38,18 +46,7 @@ class SearchOptions(ReadOptions, total=False):
     page_after: "Hit | Mapping[str, Any] | None"
 
 
-class CountOptions(TypedDict, total=False):
-    after: Mapping[int, int] | None
-    snapshot: int | None
-    timeout: float | None
-
-
-class RowsOptions(CountOptions, total=False):
-    fields: Sequence[str] | None
-    return_vectors: bool
-
-
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # a frozen one takes three times as long to make
 class Hit:
     """A row that a search found. A smaller distance is nearer."""
 
@@ -64,7 +61,7 @@ class Hits(list[Hit]):
     """One query's hits, nearest first, and the state of the collection that gave them."""
 
     snapshot: int
-    offsets: Receipt
+    offsets: Offsets
     missing_shards: list[int]
 
     @property
@@ -86,7 +83,7 @@ class Page(list[Row]):
 
     cursor: str | None
     snapshot: int
-    offsets: Receipt
+    offsets: Offsets
 
 
 class LiveRecall(TypedDict):
@@ -94,10 +91,6 @@ class LiveRecall(TypedDict):
 
     recall: float | None
     queries: int
-
-
-def _not_audited() -> LiveRecall:
-    return {"recall": None, "queries": 0}
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,12 +107,12 @@ class Status:
     tail_rows: int
     rejected: int
     snapshot: int
-    offsets: Receipt
+    offsets: Offsets
     calibration: list[dict[str, Any]]
     problems: list[str]
     missing_shards: list[int]
-    live_recall: LiveRecall = field(default_factory=_not_audited)
-    incarnation: str = ""
+    live_recall: LiveRecall
+    incarnation: str
     stale: bool = False
     fields: list[str] = field(default_factory=list)
     more_fields: bool = False
@@ -128,3 +121,30 @@ class Status:
     keyed: bool = False
     worst_recall: dict[str, Any] | None = None
     raised: list[dict[str, Any]] = field(default_factory=list)
+
+
+def read_hits(result: Json, reply: Json) -> Hits:
+    found = Hits()
+    for hit in result.get("hits") or ():
+        vector = np.array(hit["vector"], np.float32) if "vector" in hit else None
+        fields = hit.get("fields") or {}
+        found.append(Hit(hit["id"], float(hit["distance"]), fields, vector, hit.get("group")))
+    found.snapshot, found.offsets = reply["snapshot"], reply["offsets"].copy()
+    found.missing_shards = reply.get("missing_shards") or []
+    return found
+
+
+def read_page(reply: Json) -> Page:
+    rows = Page(
+        Row(row["id"], np.array(row.get("vector", ()), np.float32), row.get("fields") or {})
+        for row in reply.get("rows") or []
+    )
+    rows.cursor = reply.get("cursor")
+    rows.snapshot, rows.offsets = reply["snapshot"], reply["offsets"]
+    return rows
+
+
+def read_status(reply: Json) -> Status:
+    for name in ("calibration", "problems", "missing_shards", "fields"):
+        reply[name] = reply.get(name) or []
+    return Status(**{name: reply[name] for name in Status.__annotations__ if name in reply})

@@ -70,17 +70,15 @@ def plain(value: Any, depth: int = 0) -> Any:
     return {key: member for key, member in members if member is not None}
 
 
-def to_json(value: Any) -> bytes | None:
+def to_json(name: str, value: Any) -> tuple[bytes | None, int]:
+    """Return a field's JSON, and the most that it takes up when it is stored."""
     if (value := plain(value)) is None:
-        return None
+        return None, 0
     try:
-        return json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
+        text = json.dumps(value, ensure_ascii=False, separators=(",", ":")).encode()
     except UnicodeEncodeError as error:
         raise ValueError("is not valid Unicode") from error
-
-
-def _is_object(value: Any) -> bool:
-    return isinstance(value, dict) and value.keys() != {DATE_KEY}
+    return text, _stored_bytes(name, value)
 
 
 def _text_bytes(text: str) -> int:
@@ -88,32 +86,19 @@ def _text_bytes(text: str) -> int:
     return size + (1 if size < 128 else 3)
 
 
-def stored_bytes(name: str, value: Any) -> int:
-    """Bound what a plain value takes when it is stored, with its name."""
-    if not _is_object(value):
-        return _text_bytes(name) + _value_bytes(len(name.encode()), value)
-    # Outside a list, each member is a field of its own.
-    _check_prefix(len(name.encode()))
-    return sum(stored_bytes(f"{name}.{key}", member) for key, member in value.items())
-
-
-def _check_prefix(name_bytes: int) -> None:
-    if name_bytes > MAX_PREFIX_BYTES:
-        raise ValueError(f"has an object whose dotted name is over {MAX_PREFIX_BYTES} bytes")
-
-
-def _value_bytes(name_bytes: int, value: Any) -> int:
+def _stored_bytes(name: str, value: Any, in_list: bool = False) -> int:
+    """Bound what a plain value takes. Outside a list, each member of an object is a named field."""
+    if isinstance(value, dict) and value.keys() != {DATE_KEY}:
+        if len(name.encode()) > MAX_PREFIX_BYTES:
+            raise ValueError(f"has an object whose dotted name is over {MAX_PREFIX_BYTES} bytes")
+        members = sum(_stored_bytes(f"{name}.{key}", value[key], in_list) for key in value)
+        return members + (4 + sum(map(_text_bytes, value)) if in_list else 0)
+    label = 0 if in_list else _text_bytes(name)
     if isinstance(value, str):
-        return 1 + _text_bytes(value)
+        return label + 1 + _text_bytes(value)
     if isinstance(value, list):
-        return 4 + sum(_value_bytes(name_bytes, member) for member in value)
-    if _is_object(value):
-        _check_prefix(name_bytes)
-        return 4 + sum(
-            _text_bytes(key) + _value_bytes(name_bytes + 1 + len(key.encode()), member)
-            for key, member in value.items()
-        )
+        return label + 4 + sum(_stored_bytes(name, member, in_list=True) for member in value)
     if isinstance(value, int):
         bits = value.bit_length()
-        return 2 + bits // 7 if bits < 64 else 2 + len(str(value))
-    return 1 if value is None else 12 if isinstance(value, dict) else 9
+        return label + 2 + (bits // 7 if bits < 64 else len(str(value)))
+    return label + (1 if value is None else 12 if isinstance(value, dict) else 9)

@@ -45,6 +45,7 @@ class CairnVectorStore(VectorStore):
     With `metadata_field=None` the metadata is all the other fields, which suits rows that come
     from elsewhere. Searches take `filter`, a Cairn filter on the metadata, and the other options of
     `Client.search`, such as `recall`. A score is a distance, and smaller is nearer.
+    The async methods are LangChain's, which run these on a thread.
     """
 
     def __init__(
@@ -88,14 +89,14 @@ class CairnVectorStore(VectorStore):
         """Write documents, replacing any with their ids. One without an id is given a UUID."""
         if not documents:
             return []
+        given = [d.id for d in documents] if kwargs.get("ids") is None else kwargs["ids"]
+        if len(given) != len(documents):
+            raise bad_request(f"there are {len(given)} ids for {len(documents)} documents")
+        ids = [str(uuid.uuid4()) if id is None else id for id in given]
+        fields = [self._fields(i, document) for i, document in enumerate(documents)]
         vectors = self._embedding.embed_documents([d.page_content for d in documents])
-        return self._put(documents, vectors, kwargs.get("ids"))
-
-    async def aadd_documents(self, documents: list[Document], **kwargs: Any) -> list[str]:
-        if not documents:
-            return []
-        vectors = await self._embedding.aembed_documents([d.page_content for d in documents])
-        return await asyncio.to_thread(self._put, documents, vectors, kwargs.get("ids"))
+        self.client.put(ids, vectors, fields)
+        return [str(id) for id in ids]
 
     def delete(self, ids: list[str] | None = None, **kwargs: Any) -> bool:
         """Delete by id, or by `filter=`. Deleting every document needs `all=True`."""
@@ -108,18 +109,9 @@ class CairnVectorStore(VectorStore):
     def similarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
         return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **kwargs)
 
-    async def asimilarity_search(self, query: str, k: int = 4, **kwargs: Any) -> list[Document]:
-        vector = await self._embedding.aembed_query(query)
-        return await self.asimilarity_search_by_vector(vector, k, **kwargs)
-
     def similarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
         vector = self._embedding.embed_query(query)
         return self.similarity_search_with_score_by_vector(vector, k, **kwargs)
-
-    async def asimilarity_search_with_score(self, query: str, k: int = 4, **kwargs: Any) -> Scored:
-        vector = await self._embedding.aembed_query(query)
-        search = self.similarity_search_with_score_by_vector
-        return await asyncio.to_thread(search, vector, k, **kwargs)
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **kwargs: Any
@@ -137,13 +129,6 @@ class CairnVectorStore(VectorStore):
         vector = self._embedding.embed_query(query)
         search = self.max_marginal_relevance_search_by_vector
         return search(vector, k, fetch_k, lambda_mult, **kwargs)
-
-    async def amax_marginal_relevance_search(
-        self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **kwargs: Any
-    ) -> list[Document]:
-        vector = await self._embedding.aembed_query(query)
-        search = self.amax_marginal_relevance_search_by_vector
-        return await search(vector, k, fetch_k, lambda_mult, **kwargs)
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -165,9 +150,9 @@ class CairnVectorStore(VectorStore):
     async def _asimilarity_search_with_relevance_scores(
         self, query: str, k: int = 4, **kwargs: Any
     ) -> Scored:
-        relevance = await asyncio.to_thread(self._select_relevance_score_fn)
-        found = await self.asimilarity_search_with_score(query, k, **kwargs)
-        return [(document, relevance(distance)) for document, distance in found]
+        # LangChain's own would block the loop while it asks for the metric.
+        search = self._similarity_search_with_relevance_scores
+        return await asyncio.to_thread(search, query, k, **kwargs)
 
     def _search(self, vector: list[float], k: int, options: dict[str, Any]) -> list[Hit]:
         return self.client.search(vector, k, **{"fields": ["*"]} | self._options(options))
@@ -180,14 +165,6 @@ class CairnVectorStore(VectorStore):
         if named.get("group_by"):
             named["group_by"] = self._prefix + named["group_by"]
         return named
-
-    def _put(self, documents: list[Document], vectors: Any, ids: Sequence[Any] | None) -> list[str]:
-        if ids is not None and len(ids) != len(documents):
-            raise bad_request(f"there are {len(ids)} ids for {len(documents)} documents")
-        given = [d.id for d in documents] if ids is None else ids
-        ids = [str(uuid.uuid4()) if id is None else id for id in given]
-        self.client.put(ids, vectors, [self._fields(i, d) for i, d in enumerate(documents)])
-        return [str(id) for id in ids]
 
     def _fields(self, position: int, document: Document) -> dict[str, Any]:
         metadata, field = document.metadata, self._metadata_field
