@@ -124,7 +124,7 @@ class Connection:
     def await_topic(self, deadline: float, patient: bool) -> int:
         """Return the topic's number of partitions, or fail with the cause. A write would time out.
 
-        A `patient` caller waits for a token server that is down.
+        A `patient` caller waits for a token unless the token server refuses it.
         """
         wanted, pauses = self.status.partitions, _retry.pauses(deadline)
         partitions, problem = self.describe(deadline, patient)
@@ -157,7 +157,7 @@ class Connection:
                 self.poll(0)
                 errors, no_token = list(self.listener.errors), self.listener.no_token
                 late = time.monotonic() > deadline
-                if no_token and (late or not patient or no_token.code != "unavailable"):
+                if no_token and (late or not patient or no_token.code == "denied"):
                     raise no_token from None
                 if late and not errors and self.config.kafka_oauth_url:
                     # librdkafka reports nothing while it tries a token server again.

@@ -98,7 +98,8 @@ class Writer:
 
         A second attempt sends every row again, which keeps their order.
         """
-        token_replaced = False
+        deadline = time.monotonic() + self.timeout
+        pauses = _retry.pauses(deadline)
         while True:
             connection, limit = self.connect(status), self.limit
             try:
@@ -107,8 +108,8 @@ class Writer:
                 # A producer that has failed may be unusable, or may remember a dropped topic.
                 self.close()
                 error: KafkaError = failed.args[0]
-                if error.code() == KafkaError._PURGE_QUEUE and not token_replaced:
-                    token_replaced = True  # the next producer gets its own
+                if error.code() == KafkaError._PURGE_QUEUE and time.monotonic() < deadline:
+                    time.sleep(next(pauses))  # its token was refused, and the next gets a new one
                 elif error.code() != KafkaError.MSG_SIZE_TOO_LARGE:
                     cause = connection.failure(error)
                     advice = "Some rows may be written; it is safe to write them all again"
