@@ -61,8 +61,10 @@ def _matrix(vectors: ArrayLike, ndim: int) -> NDArray[np.float32]:
         raise bad_request(
             f"the shape is {array.shape}: search takes one vector, and search_many a matrix"
         )
-    with np.errstate(over="ignore"):
-        return np.ascontiguousarray(array, "<f4")
+    if array.dtype != "<f4":
+        with np.errstate(over="ignore"):
+            array = array.astype("<f4")
+    return np.ascontiguousarray(array)
 
 
 def _passes_all(filter: Any) -> bool:

@@ -74,7 +74,7 @@ class Link:
         self.error: Exception | None = None
         self.inbox = self.connection.new_inbox()
         self.tokens = map(f"{secrets.token_hex(12)}{{:x}}".format, itertools.count())
-        # The replies to each request that waits, by its reply subject. None says the link is lost.
+        # Each waiting request's replies, by its reply subject. None means silence, or loss.
         self.pending: dict[str, asyncio.Queue[Msg | None]] = {}
 
     async def open(self, settings: dict[str, Any], delay: float) -> Self | None:
@@ -172,19 +172,18 @@ class Link:
             else:
                 sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
             while self.usable():
-                try:
-                    async with asyncio.timeout(min(wait, deadline - time.monotonic())):
-                        reply = await replies.get()
-                except TimeoutError:
-                    if time.monotonic() >= deadline:
-                        raise
-                    wait, headers = pause, headers | {"Cairn-Resend": "1"}
-                    if resend and (sending is None or sending.done()):
-                        sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
-                    continue
+                wait = min(wait, deadline - time.monotonic())
+                timer = self.loop.call_later(wait, replies.put_nowait, None)
+                reply = await replies.get()
+                timer.cancel()
                 if reply and "Cairn-Working" not in (said := reply.headers or {}):
                     return None if said.get("Status") == "503" else reply
-                wait = WORKING_FACTOR * pause
+                if time.monotonic() >= deadline:
+                    raise TimeoutError
+                wait = WORKING_FACTOR * pause if reply else pause
+                if resend and not reply and (sending is None or sending.done()):
+                    headers["Cairn-Resend"] = "1"
+                    sending = asyncio.create_task(self.send(subject, data, reply_to, headers))
         finally:
             del self.pending[reply_to]
             if sending:
