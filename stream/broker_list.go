@@ -44,8 +44,8 @@ func (r *brokerList) learn(views []brokerView) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	listed := map[string]bool{}
-	for _, brokerView := range views {
-		for _, addr := range brokerView.brokers {
+	for _, view := range views {
+		for _, addr := range view.brokers {
 			listed[addr] = true
 			if !slices.Contains(r.order, addr) {
 				r.order = append(r.order, addr)

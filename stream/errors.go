@@ -38,7 +38,7 @@ var (
 type RangeError struct {
 	Topic     string
 	Partition int
-	Offset    int64 // the one waitered
+	Offset    int64 // the one wanted
 	// The partition holds Start up to, but not including, End.
 	Start, End int64
 }

@@ -67,8 +67,8 @@ type brokerPoll struct {
 	servingNewcomers bool
 }
 
-func newPoller(c *Client, pollTiming pollTiming) *poller {
-	return &poller{client: c, pollTiming: pollTiming, brokers: map[string]*brokerPoll{}}
+func newPoller(c *Client, timing pollTiming) *poller {
+	return &poller{client: c, pollTiming: timing, brokers: map[string]*brokerPoll{}}
 }
 
 func (p *poller) add(w *waiter) {

@@ -122,17 +122,17 @@ func (s *tokenServer) explain(err error) error {
 		return temporary{fmt.Errorf("cannot reach %s: %v", s.name, failure.Err)}
 	}
 	status := httpStatus(err)
-	pollResult := fmt.Sprintf("HTTP %d", cmp.Or(status, http.StatusOK))
+	answer := fmt.Sprintf("HTTP %d", cmp.Or(status, http.StatusOK))
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok && slices.Contains(oauthErrors, refusal.ErrorCode) {
-		pollResult += ", " + refusal.ErrorCode
+		answer += ", " + refusal.ErrorCode
 	}
 	switch {
 	case status == 0 && strings.Contains(err.Error(), "cannot fetch token"): // which has no type to test for
 		return temporary{fmt.Errorf("the reply of %s broke off", s.name)}
 	case status >= http.StatusInternalServerError || status == http.StatusTooManyRequests || status == http.StatusRequestTimeout:
-		return temporary{fmt.Errorf("%s is unavailable (%s)", s.name, pollResult)}
+		return temporary{fmt.Errorf("%s is unavailable (%s)", s.name, answer)}
 	case status == http.StatusBadRequest || status == http.StatusUnauthorized || status == http.StatusForbidden:
-		return fmt.Errorf("%s refused the client (%s); check the client id, secret and scope", s.name, pollResult)
+		return fmt.Errorf("%s refused the client (%s); check the client id, secret and scope", s.name, answer)
 	}
-	return fmt.Errorf("%s sent no token as application/json (%s); check the token URL", s.name, pollResult)
+	return fmt.Errorf("%s sent no token as application/json (%s); check the token URL", s.name, answer)
 }

@@ -5,7 +5,7 @@ package stream
 import (
 	"testing"
 
-	"github.com/segmentio/kafka-go/protocol"
+	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
@@ -13,19 +13,18 @@ import (
 
 // A real broker offers every version, so this end holds back. It must not run beside other tests.
 func TestRealKafkaIsReadWithEveryVersionOfFetch(t *testing.T) {
-	certs, err := teststack.NewCerts(t.TempDir())
+	stack, err := teststack.Start(teststack.Options{})
 	must.OK(t, err)
-	broker, err := teststack.StartKafka(t.TempDir(), certs, teststack.KafkaOptions{})
-	must.OK(t, err)
-	t.Cleanup(broker.Kill)
+	t.Cleanup(stack.Close)
+	broker := stack.Kafka
 	writer := connect(t, Config{Brokers: []string{broker.Addr}})
 	must.OK(t, writer.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1}))
 	put(t, writer, 0, "a", "b")
 
-	all := versions[protocol.Fetch]
-	defer func() { versions[protocol.Fetch] = all }()
+	all := versions[kmsg.Fetch]
+	defer func() { versions[kmsg.Fetch] = all }()
 	for version := all[0]; version <= all[1]; version++ {
-		versions[protocol.Fetch] = [2]int16{version, version}
+		versions[kmsg.Fetch] = [2]int16{version, version}
 		c := connect(t, Config{Brokers: []string{broker.Addr}})
 		wantValues(t, drain(t, c.NewReader(topic, 0, 1)), "b")
 		_, err := c.NewReader(topic, 0, 3).Fetch(t.Context(), 0)

@@ -44,9 +44,9 @@ func (w *watch) run(ctx context.Context) error {
 	c := w.client
 	defer c.metadata.unsubscribe(c.metadata.subscribe(w.topic, w.onLayout))
 	defer func() {
-		for _, waiter := range w.waiters {
-			if waiter != nil {
-				c.watching.remove(waiter)
+		for _, waiting := range w.waiters {
+			if waiting != nil {
+				c.watching.remove(waiting)
 			}
 		}
 	}()
@@ -108,7 +108,7 @@ func (w *watch) dropLayout() {
 }
 
 // pollAt has each partition polled at its leader. A partition has one waiter at a time, counting one whose
-// pollResult has yet to be read, so there is always room for answers.
+// result has yet to be read, so there is always room for results.
 func (w *watch) pollAt(ctx context.Context, leaders []leader) (failure error) {
 	poller := w.client.watching
 	for p, lead := range leaders {
