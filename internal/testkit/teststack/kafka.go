@@ -1,9 +1,9 @@
 package teststack
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -104,13 +104,8 @@ type Listener struct {
 	Addr     string // from FreeAddr
 }
 
-// StartKafka starts a broker that keeps its files in dir.
-func StartKafka(dir string, certs *Certs, extra KafkaOptions) (*Kafka, error) {
-	return startKafka(dir, certs, Options{Kafka: extra})
-}
-
-// startKafka tunes the JVM to start cheaply, unless opts asks for one fit for benchmarks.
-func startKafka(dir string, certs *Certs, opts Options) (*Kafka, error) {
+// startKafka keeps its files in dir. It tunes the JVM to start cheaply, unless opts asks for one fit for benchmarks.
+func startKafka(dir string, certs *Certs, opts Options) (_ *Kafka, err error) {
 	if err := checkFileLimit(opts.Partitions); err != nil {
 		return nil, err
 	}
@@ -132,20 +127,13 @@ func startKafka(dir string, certs *Certs, opts Options) (*Kafka, error) {
 	node.properties += opts.Kafka.Properties
 	node.jvm = slices.Concat(node.jvm, opts.Kafka.JVM)
 
-	var users []string
 	for _, user := range []string{KafkaAdmin, KafkaRestricted} {
 		for _, mechanism := range []string{"SCRAM-SHA-256", "SCRAM-SHA-512"} {
-			users = append(users, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
+			node.format = append(node.format, "--add-scram", fmt.Sprintf("%s=[name=%s,password=%s]", mechanism, user, k.Password))
 		}
 	}
-	err := node.format(users...)
-	if err == nil {
-		k.Process, err = node.start(func() error { return pingCoordinator(k.Addr) })
-	}
-	if err != nil {
-		return nil, err
-	}
-	return k, nil
+	k.Process, err = node.start(func() error { return pingCoordinator(k.Addr) })
+	return k, err
 }
 
 var lightJVM = []string{"-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"}
@@ -156,33 +144,29 @@ const clusterID = "Y2Fpcm4tdGVzdC1zdGFjaw"
 type kafkaNode struct {
 	dir, properties string
 	jvm             []string
+	format          []string // more arguments of the storage tool
+	broker          *Broker  // if it is one of a cluster
 }
 
-func (n kafkaNode) config() string { return filepath.Join(n.dir, "server.properties") }
-func (n kafkaNode) data() string   { return filepath.Join(n.dir, "data") }
-
-// command writes the node's properties, and returns the command that runs one of Kafka's classes.
-func (n kafkaNode) command(jvm []string, classAndArgs ...string) ([]string, error) {
-	jars, err := Tool("kafka")
-	java := []string{"java", "-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
-	properties := "log.dirs=" + n.data() + "\n" + commonProperties + n.properties
-	return slices.Concat(java, jvm, classAndArgs), errors.Join(err, writeFile(n.config(), []byte(properties)))
-}
-
-func (n kafkaNode) format(options ...string) error {
-	argv, err := n.command(lightJVM, "kafka.tools.StorageTool", "format", "-c", n.config(), "-t", clusterID)
-	if err == nil {
-		_, err = output(n.dir, argv[0], append(argv[1:], options...)...)
-	}
-	return err
-}
-
+// start writes the node's properties, formats its storage, and runs it.
 func (n kafkaNode) start(ready func() error) (*Process, error) {
-	argv, err := n.command(n.jvm, "kafka.Kafka", n.config())
+	config, data := filepath.Join(n.dir, "server.properties"), filepath.Join(n.dir, "data")
+	jars, err := Tool("kafka")
+	if err := cmp.Or(err, writeFile(config, []byte("log.dirs="+data+"\n"+commonProperties+n.properties))); err != nil {
+		return nil, err
+	}
+	java := []string{"java", "-cp", filepath.Join(jars, "*"), "-XX:-UsePerfData", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"}
+	if n.broker != nil {
+		// This is all that a broker needs from Kafka's storage tool, and it spares the start of a JVM.
+		err = writeFile(filepath.Join(data, "meta.properties"), fmt.Appendf(nil, "version=1\ncluster.id=%s\nnode.id=%d\n", clusterID, n.broker.ID))
+	} else {
+		tool := []string{"kafka.tools.StorageTool", "format", "-c", config, "-t", clusterID}
+		_, err = output(n.dir, slices.Concat(java, lightJVM, tool, n.format)...)
+	}
 	if err != nil {
 		return nil, err
 	}
-	return spawn(filepath.Join(n.dir, "log"), nil, ready, argv...)
+	return spawn(filepath.Join(n.dir, "log"), nil, ready, slices.Concat(java, n.jvm, []string{"kafka.Kafka", config})...)
 }
 
 // pingCoordinator succeeds once the group coordinator is up, which is the last part to start.

@@ -58,7 +58,7 @@ func (c *KafkaCluster) Topics() (map[string][]Partition, error) {
 	topics, answered := map[string][]Partition{}, false
 	failures := []error{errors.New("no broker that hears the controller has answered")}
 	for _, b := range c.Brokers {
-		if cuts, _ := b.controller.state(); cuts != 0 || !b.awake() {
+		if b.controller.inForce() != 0 || !b.awake() {
 			continue
 		}
 		view, err := b.metadata()

@@ -1,6 +1,7 @@
 package teststack
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -19,11 +20,11 @@ const (
 // they ask for something else, and a write needs two. Leaders stay where an election has put them.
 // Every link to and between the brokers runs through a Proxy.
 type KafkaCluster struct {
-	Brokers    []*Broker // Brokers[i].ID is i
-	Controller *Process
+	Brokers []*Broker // Brokers[i].ID is i
 
+	controller     *Process
 	controllerAddr string
-	links          links
+	closeLinks     context.CancelFunc
 }
 
 // A Broker is one broker of a cluster. Start returns once the controller has let it in, which may be before it is in sync.
@@ -78,9 +79,9 @@ func (l *listeners) add(name, bound, advertised string) {
 	l.advertised = append(l.advertised, name+"://"+advertised)
 }
 
-func (l *listeners) addLink(name string, links *links) *Proxy {
+func (l *listeners) addLink(ctx context.Context, name string) *Proxy {
 	addr := FreeAddr()
-	link := links.to(addr)
+	link := newProxy(ctx, addr)
 	l.add(name, addr, link.Addr)
 	return link
 }
@@ -93,61 +94,51 @@ func (l *listeners) properties(role string, id int32, controller, controllerList
 // StartKafkaCluster starts a cluster that keeps its files in dir, and waits until consumer groups work.
 // Properties are more lines for every node's server.properties.
 func StartKafkaCluster(dir string, properties ...string) (*KafkaCluster, error) {
-	c := &KafkaCluster{controllerAddr: FreeAddr()}
-	if err := c.start(c.layOut(dir, strings.Join(properties, "\n"))); err != nil {
+	ctx, cancel := context.WithCancel(context.Background())
+	c := &KafkaCluster{controllerAddr: FreeAddr(), closeLinks: cancel}
+	if err := c.start(ctx, dir, strings.Join(properties, "\n")); err != nil {
 		c.Kill()
 		return nil, err
 	}
 	return c, nil
 }
 
-func (c *KafkaCluster) layOut(dir, extra string) (controller kafkaNode, brokers []kafkaNode) {
+// start starts all the nodes at once. Their links last until ctx ends.
+func (c *KafkaCluster) start(ctx context.Context, dir, extra string) error {
 	var control listeners
 	control.add("CONTROLLER", c.controllerAddr, c.controllerAddr)
 	controlNames := "CONTROLLER"
 	for id := range int32(clusterSize) {
 		name := fmt.Sprint("CONTROL", id)
 		controlNames += "," + name
-		c.Brokers = append(c.Brokers, &Broker{ID: id, Direct: FreeAddr(), controller: control.addLink(name, &c.links)})
+		c.Brokers = append(c.Brokers, &Broker{ID: id, Direct: FreeAddr(), controller: control.addLink(ctx, name)})
 	}
+	var g errgroup.Group
+	g.Go(func() (err error) {
+		properties := control.properties("controller", controllerID, c.controllerAddr, controlNames)
+		node := kafkaNode{dir: filepath.Join(dir, "controller"), properties: properties + extra, jvm: lightJVM}
+		c.controller, err = node.start(func() error {
+			_, err := ask[kmsg.Response](c.controllerAddr, kmsg.NewPtrApiVersionsRequest())
+			return err
+		})
+		return err
+	})
 	for _, b := range c.Brokers {
 		var l listeners
 		l.add("DIRECT", b.Direct, b.Direct)
-		b.clients = l.addLink("OPEN", &c.links)
+		b.clients = l.addLink(ctx, "OPEN")
 		b.Addr = b.clients.Addr
 		for _, peer := range c.Brokers {
-			link := l.addLink(fmt.Sprint("PEER", peer.ID), &c.links)
+			link := l.addLink(ctx, fmt.Sprint("PEER", peer.ID))
 			if peer != b {
 				b.accepted, peer.dialled = append(b.accepted, link), append(peer.dialled, link)
 			}
 		}
 		properties := l.properties("broker", b.ID, b.controller.Addr, fmt.Sprint("CONTROL", b.ID))
 		properties += fmt.Sprintf("inter.broker.listener.name=PEER%d\n", b.ID)
-		brokers = append(brokers, kafkaNode{filepath.Join(dir, fmt.Sprint("broker-", b.ID)), properties + extra, lightJVM})
-	}
-	properties := control.properties("controller", controllerID, c.controllerAddr, controlNames)
-	return kafkaNode{filepath.Join(dir, "controller"), properties + extra, lightJVM}, brokers
-}
-
-func (c *KafkaCluster) start(controller kafkaNode, brokers []kafkaNode) error {
-	var g errgroup.Group
-	g.Go(func() (err error) {
-		if err := controller.format(); err != nil {
-			return err
-		}
-		c.Controller, err = controller.start(func() error {
-			_, err := ask[kmsg.Response](c.controllerAddr, kmsg.NewPtrApiVersionsRequest())
-			return err
-		})
-		return err
-	})
-	for i, b := range c.Brokers {
+		node := kafkaNode{dir: filepath.Join(dir, fmt.Sprint("broker-", b.ID)), properties: properties + extra, jvm: lightJVM, broker: b}
 		g.Go(func() (err error) {
-			// This is all that a broker needs from Kafka's storage tool, and it spares the start of a JVM.
-			meta := fmt.Appendf(nil, "version=1\ncluster.id=%s\nnode.id=%d\n", clusterID, b.ID)
-			if err = writeFile(filepath.Join(brokers[i].data(), "meta.properties"), meta); err == nil {
-				b.Process, err = brokers[i].start(b.ping)
-			}
+			b.Process, err = node.start(b.ping)
 			return err
 		})
 	}
@@ -171,6 +162,6 @@ func (c *KafkaCluster) Kill() {
 	for _, b := range c.Brokers {
 		b.Kill()
 	}
-	c.Controller.Kill()
-	c.links.close()
+	c.controller.Kill()
+	c.closeLinks()
 }

@@ -57,10 +57,8 @@ func startNATS(dir, addr string, opts NATSOptions) (*NATS, error) {
 	if err := writeFile(path, []byte(config)); err != nil {
 		return nil, err
 	}
-	if n.Process, err = spawn(filepath.Join(dir, "log"), nil, n.ping, program, "-c", path); err != nil {
-		return nil, err
-	}
-	return n, nil
+	n.Process, err = spawn(filepath.Join(dir, "log"), nil, n.ping, program, "-c", path)
+	return n, err
 }
 
 // ping reads the greeting, which comes before TLS and before any login.

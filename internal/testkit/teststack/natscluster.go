@@ -15,8 +15,8 @@ import (
 
 // A NATSCluster is three nats-servers. Every link to and between them runs through a Proxy.
 type NATSCluster struct {
-	Servers []*NATSServer
-	links   links
+	Servers    []*NATSServer
+	closeLinks context.CancelFunc
 }
 
 // A NATSServer is one server of a cluster.
@@ -36,7 +36,8 @@ cluster { name: cairn, listen: %q, advertise: %q, routes: [%s], ping_interval: "
 
 // StartNATSCluster starts servers that keep their files in dir, and waits until messages pass between them.
 func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
-	c := &NATSCluster{}
+	ctx, cancel := context.WithCancel(context.Background())
+	c := &NATSCluster{closeLinks: cancel}
 	defer func() {
 		if err != nil {
 			c.Kill()
@@ -44,16 +45,16 @@ func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
 	}()
 	// Servers tell each other of their peers, and dial those too. Sending them to a dead end leaves one route
 	// for each pair: the one from the later server to the earlier.
-	deadEnd := c.links.to("")
+	deadEnd := newProxy(ctx, "")
 	deadEnd.Cut(Reset)
 	var routeAddrs []string
 	for i := range clusterSize {
 		addr := FreeAddr()
-		s := &NATSServer{serverLinks: serverLinks{clients: c.links.to(addr)}, Direct: "nats://" + addr}
+		s := &NATSServer{serverLinks: serverLinks{clients: newProxy(ctx, addr)}, Direct: "nats://" + addr}
 		s.Addr, s.URL = s.clients.Addr, "nats://"+s.clients.Addr
 		var routes []string
 		for j, peer := range c.Servers {
-			link := c.links.to(routeAddrs[j])
+			link := newProxy(ctx, routeAddrs[j])
 			s.dialled, peer.accepted = append(s.dialled, link), append(peer.accepted, link)
 			routes = append(routes, strconv.Quote("nats://"+link.Addr))
 		}
@@ -114,5 +115,5 @@ func (c *NATSCluster) Kill() {
 	for _, s := range c.Servers {
 		s.Kill()
 	}
-	c.links.close()
+	c.closeLinks()
 }

@@ -82,10 +82,7 @@ func SpawnPiped(logPath string, env []string, argv ...string) (*Process, error) 
 
 func spawn(logPath string, env []string, ready func() error, argv ...string) (*Process, error) {
 	p := &Process{logPath: logPath, env: env, argv: argv, ready: ready}
-	if err := p.Start(); err != nil {
-		return nil, err
-	}
-	return p, nil
+	return p, p.Start()
 }
 
 // Start runs the program again after it ended. For a server it returns once

@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/worker/watch"
 )
 
 // A Cut is a way for a network link to fail.
@@ -39,19 +40,15 @@ func (c Cut) reversed() Cut {
 type Proxy struct {
 	Addr string // on loopback
 
-	server string
-	close  context.CancelFunc // ends the proxy and its connections
-
-	mu      sync.Mutex
-	cuts    map[*Cut]bool // they may overlap
-	changed chan struct{} // closed and replaced when cuts changes
+	server  string
+	cuts    sync.Map // its keys are each a *Cut, since they may overlap
+	changes watch.Monitor
 }
 
-// newProxy passes connections on to server until it is closed. While the server is down, it resets them.
-func newProxy(server string) *Proxy {
+// newProxy passes connections on to server until ctx ends. While the server is down, it resets them.
+func newProxy(ctx context.Context, server string) *Proxy {
 	listener := must.Get(net.Listen("tcp", "127.0.0.1:0"))
-	ctx, cancel := context.WithCancel(context.Background())
-	p := &Proxy{Addr: listener.Addr().String(), server: server, close: cancel, cuts: map[*Cut]bool{}, changed: make(chan struct{})}
+	p := &Proxy{Addr: listener.Addr().String(), server: server}
 	context.AfterFunc(ctx, func() { listener.Close() })
 	go func() {
 		for {
@@ -67,44 +64,20 @@ func newProxy(server string) *Proxy {
 
 // Cut breaks the link until heal is called, which may be done more than once.
 func (p *Proxy) Cut(how Cut) (heal func()) {
-	p.change(func() { p.cuts[&how] = true })
-	return func() { p.change(func() { delete(p.cuts, &how) }) }
+	p.changes.Release(func() { p.cuts.Store(&how, true) })
+	return func() { p.changes.Release(func() { p.cuts.Delete(&how) }) }
 }
 
-func (p *Proxy) change(edit func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	edit()
-	close(p.changed)
-	p.changed = make(chan struct{})
-}
-
-func (p *Proxy) state() (cuts Cut, changed <-chan struct{}) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for cut := range p.cuts {
-		cuts |= *cut
+func (p *Proxy) inForce() (cuts Cut) {
+	for cut := range p.cuts.Range {
+		cuts |= *cut.(*Cut)
 	}
-	return cuts, p.changed
+	return cuts
 }
 
-// await returns true once the cuts in force satisfy ok, or false when ctx ends.
-func (p *Proxy) await(ctx context.Context, ok func(Cut) bool) bool {
-	for ctx.Err() == nil {
-		cuts, changed := p.state()
-		if ok(cuts) {
-			return true
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-		}
-	}
-	return false
-}
-
+// awaitOpen returns true once nothing is cut that travels this way, or false when ctx ends.
 func (p *Proxy) awaitOpen(ctx context.Context, way Cut) bool {
-	return p.await(ctx, func(cuts Cut) bool { return cuts&(way|Reset) == 0 })
+	return p.changes.Await(ctx, func() bool { return ctx.Err() == nil && p.inForce()&(way|Reset) == 0 }) == nil
 }
 
 func (p *Proxy) serve(ctx context.Context, client *net.TCPConn) {
@@ -112,7 +85,7 @@ func (p *Proxy) serve(ctx context.Context, client *net.TCPConn) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
-		p.await(ctx, func(cuts Cut) bool { return cuts&Reset != 0 })
+		_ = p.changes.Await(ctx, func() bool { return p.inForce()&Reset != 0 })
 		cancel()
 	}()
 	// A handshake needs both directions.
@@ -142,7 +115,7 @@ func (p *Proxy) serve(ctx context.Context, client *net.TCPConn) {
 func (p *Proxy) carry(ctx context.Context, way Cut, from, to *net.TCPConn) {
 	for buffer := make([]byte, 32<<10); ; {
 		n, err := from.Read(buffer)
-		cuts, _ := p.state()
+		cuts := p.inForce()
 		if !p.awaitOpen(ctx, way) {
 			return
 		}
@@ -176,20 +149,6 @@ func wasReset(conn *net.TCPConn) bool {
 	var peerErr error
 	err = raw.Control(func(fd uintptr) { _, peerErr = syscall.Getpeername(int(fd)) })
 	return err != nil || peerErr != nil
-}
-
-// links are the proxies of one cluster.
-type links []*Proxy
-
-func (l *links) to(server string) *Proxy {
-	*l = append(*l, newProxy(server))
-	return (*l)[len(*l)-1]
-}
-
-func (l *links) close() {
-	for _, p := range *l {
-		p.close()
-	}
 }
 
 // serverLinks are the links of one server of a cluster: from its clients, and from and to its peers.

@@ -14,14 +14,13 @@ import (
 // connect returns the two ends of a connection through a new proxy.
 func connect(t *testing.T) (p *Proxy, client, server net.Conn) {
 	listener := must.Get(net.Listen("tcp", "127.0.0.1:0"))
-	p = newProxy(listener.Addr().String())
+	p = newProxy(t.Context(), listener.Addr().String())
 	client = must.Get(net.Dial("tcp", p.Addr))
 	server = must.Get(listener.Accept())
 	t.Cleanup(func() {
 		for _, c := range []io.Closer{client, server, listener} {
 			c.Close()
 		}
-		p.close()
 	})
 	return p, client, server
 }

@@ -83,10 +83,8 @@ func startS3(tool, dir, addr string, certs *Certs, args []string) (*S3, error) {
 		"ROOT_ACCESS_KEY=" + s.AccessKey, "ROOT_SECRET_KEY=" + s.SecretKey, // for versitygw
 		"AWS_ACCESS_KEY_ID=" + s.AccessKey, "AWS_SECRET_ACCESS_KEY=" + s.SecretKey, // for SeaweedFS
 	}
-	if s.Process, err = spawn(filepath.Join(dir, "log"), keys, s.ping, append([]string{program}, args...)...); err != nil {
-		return nil, err
-	}
-	return s, nil
+	s.Process, err = spawn(filepath.Join(dir, "log"), keys, s.ping, append([]string{program}, args...)...)
+	return s, err
 }
 
 // ping makes the bucket and writes to it, since SeaweedFS answers before it has a volume to write to.

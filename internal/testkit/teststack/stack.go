@@ -9,8 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 )
 
 // Options adjust a Stack.
@@ -24,11 +22,6 @@ type Options struct {
 	RebalanceDelay time.Duration
 	// Kafka adds to the broker's settings.
 	Kafka KafkaOptions
-	// NoKafka leaves Stack.Kafka nil.
-	NoKafka bool
-	// Dir is the Dir of an earlier stack that was killed, whose objects the S3 server is to serve.
-	// It needs NoKafka.
-	Dir string
 }
 
 // A Stack is the three servers that Cairn needs. S3 and NATS are plain text;
@@ -41,66 +34,48 @@ type Stack struct {
 	NATS  *NATS
 }
 
-// Start starts the servers in a new temporary directory, or in opts.Dir, and waits until they answer.
-func Start(opts Options) (_ *Stack, err error) {
-	dir := opts.Dir
-	if dir == "" {
-		if dir, err = os.MkdirTemp("", "cairn-stack-"); err != nil {
-			return nil, err
-		}
+// Start starts the servers in a new temporary directory, and waits until they answer.
+func Start(opts Options) (*Stack, error) {
+	dir, err := os.MkdirTemp("", "cairn-stack-")
+	if err != nil {
+		return nil, err
 	}
 	s := &Stack{Dir: dir}
-	if s.Certs, err = NewCerts(filepath.Join(dir, "certs")); err == nil {
-		var g errgroup.Group
-		g.Go(func() (err error) {
-			if !opts.NoKafka {
-				s.Kafka, err = startKafka(s.kafkaDir(), s.Certs, opts)
-			}
-			return err
-		})
-		g.Go(func() (err error) {
-			s.S3, err = StartS3(filepath.Join(dir, "s3"), nil)
-			return err
-		})
-		g.Go(func() (err error) {
-			s.NATS, err = StartNATS(filepath.Join(dir, "nats"), NATSOptions{})
-			return err
-		})
-		err = g.Wait()
-	}
-	if err != nil {
-		s.Kill()
-		if opts.Dir == "" {
-			os.RemoveAll(dir)
-		}
+	if err := s.start(opts); err != nil {
+		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Stack) kafkaDir() string { return filepath.Join(s.Dir, "kafka") }
+func (s *Stack) start(opts Options) (err error) {
+	if s.Certs, err = NewCerts(filepath.Join(s.Dir, "certs")); err != nil {
+		return err
+	}
+	if s.S3, err = StartS3(filepath.Join(s.Dir, "s3"), nil); err != nil {
+		return err
+	}
+	if s.NATS, err = StartNATS(filepath.Join(s.Dir, "nats"), NATSOptions{}); err != nil {
+		return err
+	}
+	s.Kafka, err = startKafka(filepath.Join(s.Dir, "kafka"), s.Certs, opts)
+	return err
+}
 
 // DiscardKafka ends Kafka for good, and frees the disk that its messages took.
 func (s *Stack) DiscardKafka() error {
-	if s.Kafka != nil {
-		s.Kafka.Kill()
-		s.Kafka = nil
-	}
-	return os.RemoveAll(s.kafkaDir())
+	s.Kafka.Kill()
+	return os.RemoveAll(filepath.Join(s.Dir, "kafka"))
 }
 
 // Env returns the settings that point a Cairn program at the stack, with its
 // store under prefix. Later entries in an environment override earlier ones.
 func (s *Stack) Env(prefix string) []string {
-	env := append(s.S3.Env(prefix), "CAIRN_NATS="+s.NATS.URL)
-	if s.Kafka != nil {
-		env = append(env, "CAIRN_KAFKA="+s.Kafka.Addr)
-	}
-	return env
+	return append(s.S3.Env(prefix), "CAIRN_NATS="+s.NATS.URL, "CAIRN_KAFKA="+s.Kafka.Addr)
 }
 
-// Kill ends the servers and leaves Dir for inspection.
-func (s *Stack) Kill() {
+// Close ends the servers and removes Dir.
+func (s *Stack) Close() {
 	if s.Kafka != nil {
 		s.Kafka.Kill()
 	}
@@ -110,10 +85,5 @@ func (s *Stack) Kill() {
 	if s.NATS != nil {
 		s.NATS.Kill()
 	}
-}
-
-// Close ends the servers and removes Dir.
-func (s *Stack) Close() {
-	s.Kill()
 	os.RemoveAll(s.Dir)
 }

@@ -42,9 +42,9 @@ var Binaries = sync.OnceValues(func() (string, error) {
 	return bin, err
 })
 
-func output(dir, path string, args ...string) (string, error) {
+func output(dir string, argv ...string) (string, error) {
 	var stderr bytes.Buffer
-	cmd := Command(context.Background(), nil, path, args...)
+	cmd := Command(context.Background(), nil, argv[0], argv[1:]...)
 	cmd.Dir, cmd.Stderr = dir, &stderr
 	out, err := cmd.Output()
 	if err != nil {
