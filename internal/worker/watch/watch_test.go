@@ -3,6 +3,7 @@ package watch
 import (
 	"context"
 	"fmt"
+	"iter"
 	"log/slog"
 	"slices"
 	"strings"
@@ -179,12 +180,24 @@ func change(t *testing.T, c *collection.Collection) {
 	must.OK(t, c.MarkStopped(t.Context(), collection.Stop{Offset: c.Catalog().Revision}))
 }
 
+// untagged is a store that cannot tell which objects have changed, like a directory whose times are whole seconds.
+type untagged struct{ objectstore.Store }
+
+func (u untagged) List(ctx context.Context, prefix, startAfter string) iter.Seq2[objectstore.Info, error] {
+	return func(yield func(objectstore.Info, error) bool) {
+		u.Store.List(ctx, prefix, startAfter)(func(info objectstore.Info, err error) bool {
+			info.Tag = ""
+			return yield(info, err)
+		})
+	}
+}
+
 func TestOnlyChangedCatalogsAreRead(t *testing.T) {
 	for name, tagged := range map[string]bool{"with tags": true, "without": false} {
 		t.Run(name, func(t *testing.T) {
 			store := newStore(t)
 			if !tagged {
-				store = struct{ objectstore.Store }{store}
+				store = untagged{store}
 			}
 			create(t, store, "still")
 			busy := create(t, store, "busy")
@@ -194,7 +207,7 @@ func TestOnlyChangedCatalogsAreRead(t *testing.T) {
 			j.await("refreshed busy", 1)
 			change(t, busy)
 			j.await("refreshed busy", 2)
-			if reads := j.readsInPolls(); tagged && len(reads) > 0 {
+			if reads := j.readsInPolls(); tagged != (len(reads) == 0) {
 				t.Errorf("at rest it made the calls %v", reads)
 			}
 			if j.count("refreshed still") != 1 || j.count("refreshed busy") != 2 {
