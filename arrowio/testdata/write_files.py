@@ -111,8 +111,6 @@ def typed_files() -> None:
             pq.write_table(
                 table, file, compression=codec, data_page_version=version, data_page_size=2000
             )
-    for version in ("1.0", "2.0"):
-        write_old_lz4(path / f"old-lz4-{version}.parquet", path / f"lz4-{version}.parquet")
     pq.write_table(table, path / "spark.parquet", flavor="spark", use_compliant_nested_type=False)
     pq.write_table(
         half,
@@ -272,6 +270,8 @@ def odd_files() -> None:
     frame = pd.DataFrame({"embedding": [[1.0], [2.0], [3.0]]})
     frame.set_axis([1001, 1005, 1002]).to_parquet(path / "index.parquet")
     frame.to_json(path / "split.json", orient="split")
+    frame.to_parquet(path / "lz4.parquet", compression="lz4")
+    write_old_lz4(path / "old-lz4.parquet", path / "lz4.parquet")
     frame[1:].to_parquet(path / "range.parquet")
     pq.write_table(pa.table({"embedding": [[[1.0], [2.0]], [[3.0]]]}), path / "tokens.parquet")
     table = pa.table({"id": [1], "vector": [[1.0]]})

@@ -112,19 +112,6 @@ func (f *File) Head() ([]byte, error) {
 	return head, err
 }
 
-// Replace puts what write writes, which may read the present content, in its place. Write may Fail.
-func (f *File) Replace(write func(io.Writer) error) error {
-	r, w := io.Pipe()
-	defer r.Close()
-	go func() {
-		var err error
-		defer func() { w.CloseWithError(err) }()
-		defer Catch(&err)
-		err = write(w)
-	}()
-	return f.save(r)
-}
-
 // Size returns the size of the content, or -1 if that is not known before reading it.
 func (f *File) Size() int64 {
 	if f.random == nil || f.gzipped {

@@ -16,11 +16,15 @@ import (
 // checkPages walks a column chunk before parquet-go does. That library allocates what a page's
 // header asks for, and answers a damaged LZ4 page by doubling its buffer until memory runs out.
 func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
+	if chunk.Codec == format.Lz4 {
+		input.Fail(errors.New("the file has Parquet's deprecated LZ4 codec: save it with another, such as LZ4_RAW, Snappy or ZSTD"))
+	}
 	whole := input.Whole(file, size)
 	var inflated []byte
 	eachPage(file, size, chunk, func(page *format.PageHeader, at int64) error {
-		levels, compressed := levelBytes(page)
-		if chunk.Codec != format.Lz4Raw || !compressed {
+		v2 := page.DataPageHeaderV2.V
+		levels := int64(v2.RepetitionLevelsByteLength) + int64(v2.DefinitionLevelsByteLength) // which are never compressed
+		if chunk.Codec != format.Lz4Raw || v2.IsCompressed.Valid && !v2.IsCompressed.V {
 			return nil
 		}
 		if len(inflated) < int(page.UncompressedPageSize) {
@@ -29,12 +33,6 @@ func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
 		_, err := lz4.UncompressBlock(whole.At(at+levels, int64(page.CompressedPageSize)-levels), inflated[:page.UncompressedPageSize])
 		return err
 	})
-}
-
-// levelBytes returns how much of a page's start is never compressed, and whether the rest is.
-func levelBytes(page *format.PageHeader) (levels int64, compressed bool) {
-	v2 := page.DataPageHeaderV2.V
-	return int64(v2.RepetitionLevelsByteLength) + int64(v2.DefinitionLevelsByteLength), !v2.IsCompressed.Valid || v2.IsCompressed.V
 }
 
 // eachPage calls do with the header of each page of a chunk, and its place in the file. It Fails if that does.

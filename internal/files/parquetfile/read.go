@@ -20,12 +20,6 @@ const Magic = "PAR1"
 // Open starts to read in. It holds one page of each column that is used. It and the source may input.Fail.
 func Open(in *input.File, opts table.Options) (table.Source, error) {
 	file, data, err := openFile(in)
-	if err == nil && usesOldLZ4(file.Metadata()) {
-		err = in.Replace(func(w io.Writer) error { return withoutOldLZ4(w, data, file.Size(), file.Metadata()) })
-		if err == nil {
-			file, data, err = openFile(in)
-		}
-	}
 	if err != nil {
 		return nil, err
 	}
