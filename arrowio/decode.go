@@ -183,7 +183,7 @@ func (names Columns) bind(a *table.Assembler) error {
 			return fmt.Errorf("column %.64q has type %s, want %s", c.Name, c.Type, want)
 		}
 	}
-	err := a.Bind(table.RoleNames{ID: id, Vector: vector})
+	err := a.Bind(id, vector)
 	// A client's put stays a put, whatever its fields are called.
 	a.Deleted = slices.DeleteFunc(a.Deleted, func(col int) bool { return a.Columns[col].Name != table.DeletedName })
 	return err

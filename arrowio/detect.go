@@ -8,10 +8,7 @@ import (
 	"io"
 	"path/filepath"
 	"regexp"
-	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/arrays"
@@ -56,33 +53,22 @@ func refuseByContent(head []byte) error {
 		return parquetfile.ErrEncrypted
 	case len(head) > 10 && string(head[4:10]) == "\x00\x00\x00\x00{\"": // a 64-bit length, and that much JSON
 		return errors.New("the file is safetensors: save the tensor with numpy.save")
-	case isBinaryWord2vec(head):
+	case binaryWord2vec.Match(head):
 		return errors.New("the file is word2vec's binary format: save it as text, as gensim's save_word2vec_format does with binary=False")
 	}
 	return nil
 }
 
-// word2vecStart is the count of words, the dimension and the first word.
-var word2vecStart = regexp.MustCompile(`^\d+ (\d{1,5})\r?\n\S+ `)
-
-func isBinaryWord2vec(head []byte) bool {
-	m := word2vecStart.FindSubmatch(head)
-	if m == nil {
-		return false
-	}
-	dim, _ := strconv.Atoi(string(m[1])) // it is a few digits
-	vector := head[len(m[0]):]
-	vector, _, _ = bytes.Cut(vector[:min(4*dim, len(vector))], []byte{'\n'})
-	return !utf8.Valid(vector) || bytes.ContainsFunc(vector, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) })
-}
+// binaryWord2vec is the count of words, the dimension and the first word, and then bytes that are not text.
+var binaryWord2vec = regexp.MustCompile(`^\d+ \d{1,5}\r?\n\S+ .{0,15}[\x00-\x08\x{fffd}]`)
 
 func extension(name string) string {
 	return strings.TrimPrefix(filepath.Ext(strings.ToLower(name)), ".")
 }
 
-// detect returns the format of a file that starts with head, and whose size is -1 if unknown.
+// detect returns the format of a file that starts with head.
 // Content outranks the name wherever it is unmistakable.
-func detect(head []byte, size int64, name string, opts Options) (string, error) {
+func detect(head []byte, name string, opts Options) (string, error) {
 	if opts.Format != "" {
 		if format := extensions[strings.ToLower(opts.Format)]; format != "" {
 			return format, nil
@@ -105,9 +91,6 @@ func detect(head []byte, size int64, name string, opts Options) (string, error) 
 	delimited := named == "csv" || named == "tsv"
 	if named != "" && !delimited && !strings.HasPrefix(named, "json") {
 		return named, nil
-	}
-	if format := arrays.Detect(head, size); format != "" {
-		return format, nil
 	}
 	decoded, err := text.Decode(bytes.NewReader(head[:min(len(head), textBytes)]), opts.Encoding)
 	if err != nil {

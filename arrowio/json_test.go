@@ -44,7 +44,8 @@ var jsonCases = []textCase{
 	{name: "a late vector", text: `{"box": [1]}` + "\n" + `{"box": [2], "vector": [3]}`, rows: "0[1]", bad: []string{"--vector-column"}},
 	{name: "a null vector first", text: `{"box": [1], "embedding": null}` + "\n" + `{"box": [2], "embedding": [3]}`, rows: "1[3] box=[2]", bad: []string{"vector is missing"}},
 	{name: "brackets in strings", text: `{"[1": "[1, 2", "vector": [1], "l": [1, "]"], "s": "NaN,]//"}`, rows: `0[1] [1="[1, 2" l=[1 ]] s="NaN,]//"`, notes: []string{"no id column"}},
-	{name: "numbered keys", text: `[{"0": 0.5, "1": -2}, {"1": 0.004, "0": 3}]`, rows: bare},
+	{name: "numbered keys", text: `[{"0": 0.5, "1": -2}, {"1": 0.004, "0": 3}]`, bad: []string{"in JSON a vector must be one", `"0" is not a list`}},
+	{name: "a word in the first vector", text: `{"box": [1], "vector": ["n/a", 2]}` + "\n" + `{"box": [2], "vector": [3, 4]}`, rows: "1[3 4] box=[2]", bad: []string{"vector element 0"}},
 	{name: "deletes", text: `[{"id": 1, "_deleted": true}, {"id": 2, "vector": [1], "_deleted": false}]`, rows: "1[] deleted; 2[1]"},
 	{
 		name: "ids stay as written", rows: "123456789012345678901234[1]; 007[2]; 5f1[3]",
@@ -71,6 +72,6 @@ var jsonCases = []textCase{
 	{name: "cut-off array", text: "[[1],\n[2],\n[3", rows: "0[1]; 1[2]", err: "line 3: invalid JSON"},
 	{name: "cut-off between items", text: "[[1],\n[2]", rows: "0[1]; 1[2]", err: "cut off"},
 	{name: "columns of two lengths", text: `{"id": [1], "vector": [[1], [2]]}`, err: `"id" has 1 items, but "vector" has 2`},
-	{name: "rows or columns", text: `{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}`, bad: []string{"could be rows or columns", "could be rows or columns"}, notes: []string{"ids come from"}},
+	{name: "objects of numbers", text: `{"0": {"0": 1, "1": 2}, "1": {"0": 3, "1": 4}}`, bad: []string{"is not a list", "is not a list"}, notes: []string{"ids come from"}},
 	{name: "no vector", text: `{"id": 1, "text": "a"}`, bad: []string{`among "id", "text"`}},
 }

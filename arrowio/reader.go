@@ -60,7 +60,7 @@ func Open(path string, opts Options) (*Reader, error) {
 }
 
 func withoutPath(err error, path string) error {
-	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) && pathErr.Path == path {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok && pathErr.Path == path {
 		return pathErr.Err
 	}
 	return err
@@ -87,7 +87,7 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	if err != nil {
 		return nil, err
 	}
-	format, err := detect(head, r.in.Size(), name, opts)
+	format, err := detect(head, name, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -110,22 +110,14 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 		if err != nil {
 			return nil, err
 		}
-		file := &jsonfile.File{}
-		r.closers = append(r.closers, file)
-		return file.Open(decoded, format == "jsonl", common)
+		return jsonfile.Open(decoded, &r.in.Spool, format == "jsonl", common)
 	case "csv", "tsv":
 		return r.openCSV(format, opts, common)
 	}
 	if opts.IDColumn != "" && opts.IDColumn != table.NoID || opts.VectorColumn != "" {
 		return nil, fmt.Errorf("a .%s file holds only vectors, so --id-column and --vector-column do not apply", format)
 	}
-	if element, ok := arrays.Vecs[format]; ok {
-		return arrays.OpenVecs(r.in, element)
-	}
-	if element, ok := arrays.Bins[format]; ok {
-		return arrays.OpenBin(r.in, element)
-	}
-	return arrays.OpenNPY(r.in)
+	return arrays.Open(r.in, format)
 }
 
 func (r *Reader) openCSV(format string, opts Options, common table.Options) (table.Source, error) {

@@ -71,10 +71,15 @@ func gzipped(data []byte) []byte {
 // wantFile reads data as a named file, as a gzipped one, and from a pipe with no name.
 func wantFile(t *testing.T, data []byte, name string, opts Options, want []index.Row) {
 	t.Helper()
+	piped := opts
+	if format := extension(name); strings.HasSuffix(format, "vecs") || strings.HasSuffix(format, "bin") { // these have no mark
+		wantError(t, read(pipe(data), "", opts).err, "--format")
+		piped.Format = format
+	}
 	for how, o := range map[string]outcome{
 		"file":    read(bytes.NewReader(data), name, opts),
 		"gzipped": read(bytes.NewReader(gzipped(data)), name+".gz", opts),
-		"pipe":    read(pipe(data), "", opts),
+		"pipe":    read(pipe(data), "", piped),
 	} {
 		if o.err != nil || o.bad != nil {
 			t.Fatalf("%s, %s: error %v, bad rows %q", name, how, o.err, o.bad)
@@ -105,7 +110,7 @@ func TestArrayFiles(t *testing.T) {
 		"a.fbin":      pack(int32(2), three, []float32{1, 2, 3, 4, 5, 200}),
 		"a.npy":       npy("'<f8'", "False", "2, 3", []float64{1, 2, 3, 4, 5, 200}),
 		"stacked.npy": npy("'|u1'", "False", "2, 1, 3", []uint8{1, 2, 3, 4, 5, 200}),
-		"fortran.npy": npy("'>i2'", "True", "2, 3", []uint8{0, 1, 0, 4, 0, 2, 0, 5, 0, 3, 0, 200}),
+		"fortran.npy": npy("'<i2'", "True", "2, 3", []int16{1, 4, 2, 5, 3, 200}),
 	} {
 		wantFile(t, data, name, Options{FirstID: 10}, want)
 	}
@@ -126,12 +131,13 @@ func TestUnreadableFilesSayWhy(t *testing.T) {
 		{"a.fvecs", fvecs[:len(fvecs)-1], 1, "row 2: the data is cut off"},
 		{"a.fvecs", pack(int32(-1)), 0, "Arrow"},
 		{"a.fvecs", []byte("id,vector\n"), 0, "another --format"},
-		{"a.bvecs", fvecs, 0, "--format fvecs"},
+		{"a.bvecs", fvecs, 0, "read as uint8, the first two rows differ in length"},
 		{"a.fvecs.gz", gzipped(fvecs)[:30], 0, "gzip: the data is cut off"},
 		{"a.fbin", pack(two, two, []uint8{1, 2, 3, 4}), 0, "take 24 bytes"},
 		{"a.npy", npy("'|O'", "False", "2,"), 0, "np.stack"},
 		{"a.npy", npy("[('a', '<f4')]", "False", "2,"), 0, "structured"},
-		{"a.npy", npy("'<c8'", "False", "2, 2"), 0, "type is c8"},
+		{"a.npy", npy("'<c8'", "False", "2, 2"), 0, "type is <c8"},
+		{"a.npy", npy("'>f4'", "False", "1, 1", float32(1)), 0, "type is >f4, not a little-endian"},
 		{"a.npy", npy("'<f4'", "False", "2, 2, 2"), 0, "reshape"},
 		{"a.npy", npy("'<f4'", "True", "999999999, 2"), 0, "cut off"},
 		{"a.npy", npy("'<f4'", "False", "1, 1", []float32{1, 2}), 1, "more data"},
@@ -321,7 +327,7 @@ func FuzzReader(f *testing.F) {
 	for _, c := range slices.Concat(csvCases, jsonCases) {
 		f.Add([]byte(c.text))
 	}
-	f.Add(npy("'>f2'", "True", "2, 1", []uint16{1, 2}))
+	f.Add(npy("'<f2'", "True", "2, 1", []uint16{1, 2}))
 	f.Add(pack(int32(1), float32(2)))
 	f.Add(stream(f, []arrow.Record{everyType()}))
 	f.Fuzz(func(t *testing.T, data []byte) {

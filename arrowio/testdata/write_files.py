@@ -225,7 +225,7 @@ def text_files() -> None:
 
 def matrices() -> None:
     path = folder("matrices", NUMBERED)
-    for name, dtype in {"half": "<f2", "single": "<f4", "big-half": ">f2", "big": ">f8"}.items():
+    for name, dtype in {"half": "<f2", "single": "<f4", "double": "<f8"}.items():
         np.save(path / f"{name}.npy", MATRIX.astype(dtype))
         np.save(path / f"{name}-fortran.npy", np.asfortranarray(MATRIX.astype(dtype)))
     with (path / "version-3.npy").open("wb") as file:
@@ -246,13 +246,9 @@ def wrapped_vectors() -> None:
     path = folder(
         "wrapped", [{"id": i, "vector": v} for i, v in enumerate([[1, 2], [0, 4], [0, 0]])]
     )
-    members = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32())}
-    udt = pa.struct(members | {"values": pa.list_(pa.float64())})
-    spark = pa.array([(1, None, None, [1, 2]), (0, 2, [1], [4]), (0, 2, [], [])], udt)
-    for name, vectors in {"spark": spark, "batches": [[[1.0, 2]], [[0, 4]], [[0, 0]]]}.items():
-        table = pa.table({"id": range(3), "features": vectors})
-        write_ipc(path / f"{name}.arrow", table)
-        pq.write_table(table, path / f"{name}.parquet")
+    table = pa.table({"id": range(3), "features": [[[1.0, 2]], [[0, 4]], [[0, 0]]]})
+    write_ipc(path / "batches.arrow", table)
+    pq.write_table(table, path / "batches.parquet")
 
 
 class PlainKeys(encryption.KmsClient):
@@ -274,6 +270,12 @@ def odd_files() -> None:
     write_old_lz4(path / "old-lz4.parquet", path / "lz4.parquet")
     frame[1:].to_parquet(path / "range.parquet")
     pq.write_table(pa.table({"embedding": [[[1.0], [2.0]], [[3.0]]]}), path / "tokens.parquet")
+    gaps = pa.table({"vector": [None, [], [None, 1.0], [1.0, None], [2.0]]})
+    pq.write_table(gaps, path / "gaps.parquet")
+    members = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32())}
+    udt = pa.struct(members | {"values": pa.list_(pa.float64())})
+    spark = pa.table({"id": [7], "features": pa.array([(1, None, None, [1, 2])], udt)})
+    pq.write_table(spark, path / "spark.parquet")
     table = pa.table({"id": [1], "vector": [[1.0]]})
     for name, plain in {"encrypted": False, "signed": True}.items():
         keys = encryption.EncryptionConfiguration(

@@ -93,11 +93,7 @@ func (s shape) record(schema *arrow.Schema, rows []index.Row) arrow.Record {
 		b := arrays.NewBuilder(memory.DefaultAllocator, storageTypes[slot.Storage])
 		b.Reserve(len(rows))
 		for i := range rows {
-			if rows[i].Kind == index.Delete {
-				b.AppendNull()
-			} else {
-				appendValue(b, slot.Value(rows[i].Fields))
-			}
+			appendValue(b, slot.Value(rows[i].Fields))
 		}
 		columns = append(columns, b.NewArray())
 	}
@@ -159,7 +155,7 @@ func EncodedSize(rows, vectorBytes, idBytes int, fields table.Size) int {
 	return frames + 9*rows + vectorBytes + idBytes + fields.Columns*(column+8*rows+rows/8) + fields.Names + fields.Text
 }
 
-// Encode writes rows as a stream of one batch, of about size bytes.
+// Encode writes rows as a stream of one batch, of about size bytes. Their fields must be plain, and a delete has none.
 func Encode(rows []index.Row, element table.Number, slots []table.Slot, size int) ([]byte, error) {
 	s := shape{
 		element: element, slots: slots, dim: len(rows[0].Vector),

@@ -1,6 +1,7 @@
 package arrays
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -25,18 +26,14 @@ var (
 )
 
 type npyHeader struct {
-	element            table.Number
-	bigEndian, fortran bool
-	rows, dim          int64
-	size               int64 // of the header itself
+	element   table.Number
+	fortran   bool
+	rows, dim int64
+	size      int64 // of the header itself
 }
 
-// OpenNPY reads a NumPy array: a matrix with a vector in each row, or a single vector.
-func OpenNPY(in *input.File) (table.Source, error) {
-	head, err := in.Head()
-	if err != nil {
-		return nil, err
-	}
+// openNPY reads a NumPy array: a matrix with a vector in each row, or a single vector.
+func openNPY(in *input.File, head []byte) (table.Source, error) {
 	h, err := parseNPYHeader(head)
 	if err != nil {
 		return nil, err
@@ -47,9 +44,6 @@ func OpenNPY(in *input.File) (table.Source, error) {
 	} else {
 		_, err = in.Discard(int(h.size))
 		next = rowMajor(in, h.rows, int(h.dim)*h.element.Size)
-	}
-	if h.bigEndian {
-		next = swapped(next, h.element.Size)
 	}
 	return &source{element: h.element, next: next}, err
 }
@@ -74,13 +68,13 @@ func parseNPYHeader(head []byte) (h npyHeader, _ error) {
 	if typ == nil {
 		return h, errors.New("the array is structured: save the vectors as a plain array, or the whole table as Parquet")
 	}
-	h.element.Class, h.bigEndian, h.fortran = typ[2][0], string(typ[1]) == ">", string(order[1]) == "True"
+	h.element.Class, h.fortran = typ[2][0], string(order[1]) == "True"
 	if h.element.Class == 'O' {
 		return h, errors.New("the array holds pickled Python objects: save np.stack(array) instead")
 	}
 	h.element.Size, _ = strconv.Atoi(string(typ[3]))
-	if !h.element.Valid() {
-		return h, fmt.Errorf("the array's type is %s%s, not float or integer: save array.astype(\"float32\")", typ[2], typ[3])
+	if !h.element.Valid() || string(typ[1]) == ">" {
+		return h, fmt.Errorf("the array's type is %s, not a little-endian float or integer: save array.astype(\"float32\")", bytes.Join(typ[1:], nil))
 	}
 	return h, h.parseShape(shape[1])
 }
@@ -144,14 +138,4 @@ func columnMajor(in *input.File, h npyHeader) (func(int64) ([]byte, error), erro
 		}
 		return packed, nil
 	}, nil
-}
-
-func swapped(next func(int64) ([]byte, error), size int) func(int64) ([]byte, error) {
-	return func(row int64) ([]byte, error) {
-		packed, err := next(row)
-		for number := range slices.Chunk(packed, size) {
-			slices.Reverse(number)
-		}
-		return packed, err
-	}
 }

@@ -3,11 +3,12 @@
 package arrays
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"slices"
+	"strings"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/input"
@@ -16,12 +17,25 @@ import (
 
 var le = binary.LittleEndian
 
-// Vecs and Bins give the element type of each format. In the first family each row starts with its
-// length; in the second the file starts with the number of rows and their length.
-var (
-	Vecs = map[string]table.Number{"fvecs": table.Float32, "ivecs": table.Int32, "bvecs": table.Uint8}
-	Bins = map[string]table.Number{"fbin": table.Float32, "ibin": table.Int32, "u8bin": table.Uint8, "i8bin": table.Int8}
-)
+// elements gives the type of each format but .npy.
+var elements = map[string]table.Number{
+	"fvecs": table.Float32, "ivecs": table.Int32, "bvecs": table.Uint8,
+	"fbin": table.Float32, "ibin": table.Int32, "u8bin": table.Uint8, "i8bin": table.Int8,
+}
+
+// Open starts to read a file in one of these formats.
+func Open(in *input.File, format string) (table.Source, error) {
+	head, err := in.Head()
+	switch {
+	case err != nil:
+		return nil, err
+	case format == "npy":
+		return openNPY(in, head)
+	case strings.HasSuffix(format, "vecs"):
+		return openVecs(in, head, elements[format])
+	}
+	return openBin(in, elements[format])
+}
 
 // source makes rows of the packed vectors that next yields.
 type source struct {
@@ -61,15 +75,14 @@ func dimError(dim int64) error {
 	return fmt.Errorf("a vector claims %d dimensions, and the limit is 1 to %d: the file is damaged, or needs another --format", dim, index.MaxDim)
 }
 
-// OpenVecs reads a file of the .fvecs family.
-func OpenVecs(in *input.File, element table.Number) (table.Source, error) {
-	head, err := in.Head()
-	if err != nil {
-		return nil, err
-	}
+// openVecs reads a file in which each row starts with its length.
+func openVecs(in *input.File, head []byte, element table.Number) (table.Source, error) {
 	// Read as the wrong type, even the first row would be nonsense.
-	if other := detectVecs(head); other != "" && Vecs[other].Size != element.Size && !strides(head, element.Size) {
-		return nil, fmt.Errorf("the rows do not hold %s: the file looks like --format %s", element, other)
+	if len(head) >= 4 {
+		second := 4 + int64(le.Uint32(head))*int64(element.Size)
+		if second < int64(len(head)) && !bytes.HasPrefix(head[second:], head[:4]) {
+			return nil, fmt.Errorf("read as %s, the first two rows differ in length: the file is damaged, or needs another --format", element)
+		}
 	}
 	return &source{element: element, next: func(int64) ([]byte, error) {
 		if _, err := in.Peek(1); err != nil {
@@ -87,8 +100,8 @@ func OpenVecs(in *input.File, element table.Number) (table.Source, error) {
 	}}, nil
 }
 
-// OpenBin reads a file of the .fbin family.
-func OpenBin(in *input.File, element table.Number) (table.Source, error) {
+// openBin reads a file that starts with the number of rows and their length.
+func openBin(in *input.File, element table.Number) (table.Source, error) {
 	header, err := take(in, 8)
 	if err != nil {
 		return nil, err
@@ -114,62 +127,4 @@ func rowMajor(in *input.File, rows int64, rowBytes int) func(int64) ([]byte, err
 		}
 		return nil, errors.New("there is more data after the rows that the header declares")
 	}
-}
-
-// Detect returns the format of a file that starts with head, or "". Its size is -1 if unknown.
-func Detect(head []byte, size int64) string {
-	if len(head) < input.HeadBytes {
-		size = int64(len(head))
-	}
-	if len(head) < 8 {
-		return detectVecs(head)
-	}
-	rows, dim := int64(le.Uint32(head)), int64(le.Uint32(head[4:]))
-	fitsBin := validDim(dim) && (size < 0 || size == 8+4*rows*dim)
-	if vecs := detectVecs(head); vecs != "" && (!fitsBin || size < 0) {
-		return vecs
-	}
-	if fitsBin && !smallIntegers(head[8:]) {
-		return "fbin"
-	}
-	return ""
-}
-
-func detectVecs(head []byte) string {
-	switch {
-	case strides(head, 4):
-		if smallIntegers(head) {
-			return "ivecs"
-		}
-		return "fvecs"
-	case strides(head, 1):
-		return "bvecs"
-	}
-	return ""
-}
-
-// strides reports whether head is rows of one length, with elements of the given size.
-func strides(head []byte, size int) bool {
-	if len(head) < 4 || !validDim(int64(le.Uint32(head))) {
-		return false
-	}
-	stride := 4 + size*int(le.Uint32(head))
-	for at := stride; at+4 <= len(head); at += stride {
-		if le.Uint32(head[at:]) != le.Uint32(head) {
-			return false
-		}
-	}
-	return len(head) == input.HeadBytes || len(head)%stride == 0
-}
-
-// smallIntegers reports whether b's words, not all zero, would make only absurd floats: NaN, or below 1e-19.
-func smallIntegers(b []byte) (some bool) {
-	for word := range slices.Chunk(b[:len(b)&^3], 4) {
-		n := int32(le.Uint32(word))
-		if n >= 1<<29 || n < -1<<23 {
-			return false
-		}
-		some = some || n != 0
-	}
-	return some
 }

@@ -166,25 +166,11 @@ func (f *file) giveRoles(rows []record) (err error) {
 	return nil
 }
 
-// fit gives a record an error if it does not have the table's columns. It first joins the pieces of any list in
-// brackets that lacks its quotes.
+// fit gives a record an error if it does not have the table's columns.
 func (f *file) fit(r *record) {
-	if r.used() > len(f.Columns) {
-		joined, open := r.cells[:0], -1
-		for _, cell := range r.cells {
-			if open < 0 && strings.HasPrefix(cell, "[") {
-				open = len(joined)
-			}
-			joined = append(joined, cell)
-			if open >= 0 && strings.HasSuffix(cell, "]") {
-				joined, open = append(joined[:open], strings.Join(joined[open:], f.delimiter)), -1
-			}
-		}
-		r.cells = joined
-	}
 	if r.err == nil && (len(r.cells) < f.need || r.used() > len(f.Columns)) {
 		r.err = fmt.Errorf("the row that starts with %.20q has %d cells between %q, but the table has %d columns "+
-			"(--delimiter and --quoting say how cells are split)", r.cells[0], len(r.cells), f.delimiter, len(f.Columns))
+			"(a cell that holds the delimiter needs quotes; --delimiter and --quoting say how cells are split)", r.cells[0], len(r.cells), f.delimiter, len(f.Columns))
 	}
 }
 

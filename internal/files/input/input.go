@@ -25,7 +25,8 @@ type File struct {
 	gzipped bool
 	total   int64
 	done    atomic.Int64
-	spool   Spool
+	// Spool holds what has to be read again, until the file is closed.
+	Spool Spool
 }
 
 // New starts to read r.
@@ -95,7 +96,7 @@ func (f *File) RandomAccess() (io.ReaderAt, int64, error) {
 }
 
 func (f *File) save(content io.Reader) error {
-	saved, err := f.spool.Save(content)
+	saved, err := f.Spool.Save(content)
 	if err != nil {
 		return err
 	}
@@ -138,7 +139,7 @@ func (f *File) Finish() {
 }
 
 // Close removes temporary files.
-func (f *File) Close() error { return f.spool.Close() }
+func (f *File) Close() error { return f.Spool.Close() }
 
 // counted reads the raw bytes and notes the progress.
 type counted struct{ f *File }

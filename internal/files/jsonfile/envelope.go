@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 )
 
 // unavailable is what Debezium sends for a large PostgreSQL value that an update left as it was.
@@ -62,17 +65,14 @@ func batchVector(t tree) (vector []byte, _ error) {
 			return nil, fmt.Errorf("request %.64s failed: %.200s", id, reason)
 		}
 	}
-	if id == nil || first(data) != '[' {
-		return nil, nil
+	var items []struct {
+		Embedding jsontext.Value `json:"embedding"`
 	}
-	p := parsers.Get().(*parser)
-	defer p.release()
-	err := p.items(data, func(item tree, _ bool) error {
-		if vector != nil {
-			return fmt.Errorf("request %.64s has several embeddings, and only one id for them: send one text a request", id)
-		}
-		vector = item.get("embedding").raw()
-		return nil
-	})
-	return vector, err
+	switch isResult := id != nil && json.Unmarshal(data, &items) == nil; {
+	case !isResult || len(items) == 0:
+		return nil, nil
+	case len(items) > 1:
+		return nil, fmt.Errorf("request %.64s has several embeddings, and only one id for them: send one text a request", id)
+	}
+	return items[0].Embedding, nil
 }

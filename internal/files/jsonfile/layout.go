@@ -19,7 +19,7 @@ func strictly(r io.Reader) io.Reader { return transform.NewReader(r, new(strict)
 
 // layOut finds the rows by the text's first value, and reads no further, since a pipe may have no more for a long time.
 // In JSON Lines, an object on one line is a row whatever it holds.
-func (f *File) layOut(r io.Reader, isLines bool) (records, error) {
+func (f *file) layOut(r io.Reader, isLines bool) (records, error) {
 	var seen bytes.Buffer
 	s := newStream(strictly(io.TeeReader(io.LimitReader(r, text.MaxRecord), &seen)), 1)
 	r = io.MultiReader(&seen, r)
@@ -93,7 +93,7 @@ func survey(s *stream) (parts []part, _ error) {
 type opener func(part) *stream
 
 // tableIn returns how to read the rows that an object holds, or nil if it is itself a row.
-func (f *File) tableIn(parts []part) func(opener) (records, error) {
+func (f *file) tableIn(parts []part) func(opener) (records, error) {
 	where := func(test func(part) bool) []part {
 		return slices.DeleteFunc(slices.Clone(parts), func(p part) bool { return !test(p) })
 	}
@@ -135,7 +135,7 @@ func (f *File) tableIn(parts []part) func(opener) (records, error) {
 }
 
 // openTable reads a file that is one object with rows in it. That takes several passes, so the text is saved first.
-func (f *File) openTable(r io.Reader) (records, error) {
+func (f *file) openTable(r io.Reader) (records, error) {
 	saved, err := f.spool.Save(strictly(r))
 	if err != nil {
 		return nil, err
@@ -161,7 +161,7 @@ func (f *File) openTable(r io.Reader) (records, error) {
 }
 
 // byColumns reads the parts that have as many items as the vectors, side by side.
-func (f *File) byColumns(at opener, parts []part, vectors part) (records, error) {
+func (f *file) byColumns(at opener, parts []part, vectors part) (records, error) {
 	var names []string
 	var columns []*stream
 	for _, p := range parts {

@@ -62,27 +62,34 @@ func (m *Message) Read(value []byte) ([]Result, error) {
 	m.row = &p.row
 	m.row.Arena = table.Arena{} // no two messages' rows share a block
 	m.row.Arena.Expect(1, min(m.Dim, len(value)))
-	read := m.readObjects
+	var err error
 	if value = bytes.TrimSpace(bytes.TrimPrefix(value, byteOrderMark)); value[0] == '[' {
-		read = m.readArray
+		err = leniently(value, func(text []byte) error { return m.readArray(p, text) })
+	} else {
+		err = m.readObjects(p, value)
 	}
-	err := read(p, value)
 	return m.results, err
 }
 
 func (m *Message) readArray(p *parser, text []byte) error {
+	m.results, m.used = nil, 0
+	p.reset(text)
 	objects := false
-	err := leniently(text, func(text []byte) error {
-		m.results, m.used = nil, 0
-		return p.items(text, func(item tree, last bool) error {
+	_, err := p.dec.ReadToken()
+	for err == nil && p.dec.PeekKind() != ']' {
+		var item tree
+		if item, err = p.next(); err == nil {
 			objects = objects || item.raw()[0] == '{'
-			return m.add(m.assemble(item, last && m.results == nil))
-		})
-	})
+			err = m.add(m.assemble(item, m.results == nil && p.dec.PeekKind() == ']'))
+		}
+	}
+	if err == nil {
+		_, err = p.dec.ReadToken()
+	}
 	if err == nil && m.results != nil && !objects {
 		return errors.New("message is a JSON array of something other than objects: a row is an object, with its vector as a member")
 	}
-	return err
+	return cmp.Or(explain(err), nothingAfter(text[p.offset():]))
 }
 
 func (m *Message) readObjects(p *parser, text []byte) error {
@@ -134,17 +141,17 @@ func (m *Message) assemble(t tree, alone bool) (index.Row, error) {
 		return index.Row{}, err
 	}
 	found := slices.IndexFunc(vectorNames, func(name string) bool { return !isNull(r.find(name)) })
-	names := table.RoleNames{ID: cmp.Or(m.IDName, table.IDName), Vector: vectorNames[max(found, 0)]}
-	if err := r.Bind(names); err != nil {
+	idName, vectorName := cmp.Or(m.IDName, table.IDName), vectorNames[max(found, 0)]
+	if err := r.Bind(idName, vectorName); err != nil {
 		return index.Row{}, err
 	}
 	if r.ID < 0 || isNull(r.raws[r.ID]) {
-		id, err := m.keyID(names.ID, alone)
+		id, err := m.keyID(idName, alone)
 		if err != nil {
 			return index.Row{}, err
 		}
 		r.ID = len(r.Columns)
-		r.add(names.ID, table.AppendJSON(nil, id))
+		r.add(idName, table.AppendJSON(nil, id))
 	}
 	for _, f := range r.Fields {
 		m.used += valueCost + len(f.Name) + len(r.raws[f.Col])
@@ -157,7 +164,7 @@ func (m *Message) assemble(t tree, alone bool) (index.Row, error) {
 	}
 	row, err := r.assemble()
 	if found < 0 && errors.Is(err, table.ErrNull) {
-		err = fmt.Errorf("%w: the row has no value for %q%s", err, names.Vector, m.among("--vector-column"))
+		err = fmt.Errorf("%w: the row has no value for %q%s", err, vectorName, m.among("--vector-column"))
 	}
 	return row, err
 }

@@ -126,25 +126,6 @@ func (p *parser) parse(text []byte) (t tree, rest []byte, err error) {
 	return t, bytes.TrimSpace(p.text[p.offset():]), err
 }
 
-// items calls do with each item of the array that is all of text, and whether it is the last.
-func (p *parser) items(text []byte, do func(item tree, last bool) error) error {
-	p.reset(text)
-	_, err := p.dec.ReadToken()
-	for err == nil && p.dec.PeekKind() != ']' {
-		var item tree
-		if item, err = p.next(); err == nil {
-			err = do(item, p.dec.PeekKind() == ']')
-		}
-	}
-	if err != nil {
-		return explain(err)
-	}
-	if _, err := p.dec.ReadToken(); err != nil {
-		return explain(err)
-	}
-	return nothingAfter(p.text[p.offset():])
-}
-
 func nothingAfter(rest []byte) error {
 	if rest = bytes.TrimSpace(rest); len(rest) > 0 {
 		return fmt.Errorf("%w: %.20q follows the end", errSyntax, rest)

@@ -24,28 +24,29 @@ const (
 	maxMisses = 1000
 )
 
-// File is a JSON or JSON Lines file being read. The first row with a vector settles the names of the id and the vector,
+// file is a JSON or JSON Lines file being read. The first row with a vector settles the names of the id and the vector,
 // so a pipe's rows need not wait for later ones, and are read just as a file's are.
-type File struct {
+type file struct {
 	opts   table.Options
-	spool  input.Spool
+	spool  *input.Spool
 	next   records
 	at     record
 	joined []byte // the rest of the line, if it has another row
 	parser parser
-	names  table.RoleNames
-	misses int
+
+	idName, vectorName string
+	misses             int
 }
 
-// Open starts to read decoded text. The caller closes the File, even after an error.
-func (f *File) Open(r io.Reader, isLines bool, opts table.Options) (_ table.Source, err error) {
-	f.opts = opts
+// Open starts to read decoded text. A file that is one object is saved in spool.
+func Open(r io.Reader, spool *input.Spool, isLines bool, opts table.Options) (_ table.Source, err error) {
+	f := &file{opts: opts, spool: spool}
 	f.next, err = f.layOut(r, isLines)
 	return f, err
 }
 
 // Next returns the next row.
-func (f *File) Next() (row index.Row, err error) {
+func (f *file) Next() (row index.Row, err error) {
 	if f.joined != nil {
 		f.at.raw, f.joined = f.joined, nil
 	} else if f.at, err = f.next(); err != nil {
@@ -54,7 +55,7 @@ func (f *File) Next() (row index.Row, err error) {
 	if err := f.read(); err != nil {
 		return row, table.BadRow{Err: err}
 	}
-	if f.names.Vector == "" && f.names.Run == nil {
+	if f.vectorName == "" {
 		if err := f.pick(); err != nil {
 			f.misses++
 			if f.misses == maxMisses {
@@ -70,7 +71,7 @@ func (f *File) Next() (row index.Row, err error) {
 }
 
 // read makes columns of the current record.
-func (f *File) read() error {
+func (f *file) read() error {
 	t, rest, err := f.parser.parse(f.at.raw)
 	if err == nil && first(rest) == '{' { // joining files that lack a final line end puts two rows on a line
 		f.joined, rest = rest, nil
@@ -110,7 +111,7 @@ func (f *File) read() error {
 }
 
 // pick names the id and the vector after the current row. A delete names only the id.
-func (f *File) pick() error {
+func (f *file) pick() error {
 	cols, opts, deletes := f.parser.row.Columns, f.opts, false
 	for col := range cols {
 		v, _ := f.parser.row.Value(col) // an error comes again when the row is made
@@ -131,19 +132,15 @@ func (f *File) pick() error {
 		return fmt.Errorf("%w; if the rows are under one key of this object, pass --format json", err)
 	case err != nil:
 		return err
-	case f.at.key != nil && len(roles.Vector) > 0 && cols[roles.Vector[0]].Kind.Numeric():
-		return errors.New(`an object of objects of numbers could be rows or columns: save it with orient="records"`)
+	case deletes || roles.Vector == nil:
+	case len(roles.Vector) > 1 || cols[roles.Vector[0]].Kind.Numeric():
+		return fmt.Errorf("%.64q is not a list, and in JSON a vector must be one: "+
+			"save a column for each dimension as CSV or Parquet", cols[roles.Vector[0]].Name)
+	default:
+		f.vectorName = cols[roles.Vector[0]].Name
 	}
-	if roles.ID >= 0 && f.names.ID == "" {
-		f.names.ID = cols[roles.ID].Name
-	}
-	if len(roles.Vector) == 1 && !deletes {
-		f.names.Vector = cols[roles.Vector[0]].Name
-	} else if len(roles.Vector) > 1 && !deletes {
-		f.names.Run = map[string]int{}
-		for place, col := range roles.Vector {
-			f.names.Run[cols[col].Name] = place
-		}
+	if roles.ID >= 0 && f.idName == "" {
+		f.idName = cols[roles.ID].Name
 	}
 	return nil
 }
@@ -164,16 +161,16 @@ func kindOf(name string, v any, raw []byte) (table.Kind, string) {
 	switch inner := first(raw[1:]); {
 	case raw[0] != '[' && name != table.OtherVectorName:
 		return table.Null, "null"
-	case raw[0] != '[', startsNumber(inner), inner == 'n',
+	case name == table.VectorName, name == table.OtherVectorName, startsNumber(inner), inner == 'n',
 		notNumbers == nil && (inner == '[' || table.IsVectorName(name)): // as [[…]], or in quotes
 		return table.Numbers, "lists of numbers"
 	}
 	return table.Texts, "lists"
 }
 
-func (f *File) assemble() (index.Row, error) {
+func (f *file) assemble() (index.Row, error) {
 	r := &f.parser.row
-	if err := r.Bind(f.names); err != nil {
+	if err := r.Bind(f.idName, f.vectorName); err != nil {
 		return index.Row{}, err
 	}
 	if f.opts.VectorsOnly {
@@ -183,18 +180,18 @@ func (f *File) assemble() (index.Row, error) {
 		r.Fields = slices.DeleteFunc(r.Fields, func(field table.Field) bool { return field.Name == keyName })
 	}
 	row, err := r.assemble()
-	if r.ID < 0 && (f.names.ID != "" || row.Kind == index.Delete) {
+	if r.ID < 0 && (f.idName != "" || row.Kind == index.Delete) {
 		return row, fmt.Errorf("id %w", table.ErrNull)
 	} else if row.Kind == index.Delete {
 		return row, err
 	}
 	for _, field := range r.Fields {
 		switch name := r.Columns[field.Col].Name; {
-		case f.names.ID == "" && f.opts.IDColumn == "" && strings.EqualFold(strings.TrimPrefix(name, "_"), table.IDName):
+		case f.idName == "" && f.opts.IDColumn == "" && strings.EqualFold(strings.TrimPrefix(name, "_"), table.IDName):
 			return row, fmt.Errorf("the row has an id, but the first row has none: pass --id-column %s", name)
 		case (name == table.VectorName || name == table.OtherVectorName) && r.raws[field.Col][0] == '[' &&
-			f.opts.VectorColumn == "" && f.names.Vector != f.opts.UsualVector && !table.IsVectorName(f.names.Vector):
-			return row, fmt.Errorf("the row has %q, but the first row's vector is %.64q: choose with --vector-column", name, f.names.Vector)
+			f.opts.VectorColumn == "" && f.vectorName != f.opts.UsualVector && !table.IsVectorName(f.vectorName):
+			return row, fmt.Errorf("the row has %q, but the first row's vector is %.64q: choose with --vector-column", name, f.vectorName)
 		case name != field.Name:
 			f.opts.Note(table.Renamed, name, field.Name)
 		}
@@ -203,7 +200,7 @@ func (f *File) assemble() (index.Row, error) {
 }
 
 // Place gives the last row's line, and its number too if rows share lines.
-func (f *File) Place() string {
+func (f *file) Place() string {
 	if f.at.item > 0 {
 		return text.Place(f.at.line) + ", " + table.RowPlace(int64(f.at.item))
 	}
@@ -211,7 +208,4 @@ func (f *File) Place() string {
 }
 
 // HasIDs reports whether the rows so far carry ids.
-func (f *File) HasIDs() bool { return f.names.ID != "" }
-
-// Close removes temporary files.
-func (f *File) Close() error { return f.spool.Close() }
+func (f *file) HasIDs() bool { return f.idName != "" }

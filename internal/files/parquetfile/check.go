@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/parquet-go/parquet-go/encoding/thrift"
 	"github.com/parquet-go/parquet-go/format"
@@ -19,24 +20,6 @@ func checkPages(file io.ReaderAt, size int64, chunk *format.ColumnMetaData) {
 	if chunk.Codec == format.Lz4 {
 		input.Fail(errors.New("the file has Parquet's deprecated LZ4 codec: save it with another, such as LZ4_RAW, Snappy or ZSTD"))
 	}
-	whole := input.Whole(file, size)
-	var inflated []byte
-	eachPage(file, size, chunk, func(page *format.PageHeader, at int64) error {
-		v2 := page.DataPageHeaderV2.V
-		levels := int64(v2.RepetitionLevelsByteLength) + int64(v2.DefinitionLevelsByteLength) // which are never compressed
-		if chunk.Codec != format.Lz4Raw || v2.IsCompressed.Valid && !v2.IsCompressed.V {
-			return nil
-		}
-		if len(inflated) < int(page.UncompressedPageSize) {
-			inflated = make([]byte, page.UncompressedPageSize)
-		}
-		_, err := lz4.UncompressBlock(whole.At(at+levels, int64(page.CompressedPageSize)-levels), inflated[:page.UncompressedPageSize])
-		return err
-	})
-}
-
-// eachPage calls do with the header of each page of a chunk, and its place in the file. It Fails if that does.
-func eachPage(file io.ReaderAt, size int64, chunk *format.ColumnMetaData, do func(page *format.PageHeader, at int64) error) {
 	start := chunk.DataPageOffset
 	if chunk.DictionaryPageOffset != 0 {
 		start = chunk.DictionaryPageOffset
@@ -46,6 +29,7 @@ func eachPage(file io.ReaderAt, size int64, chunk *format.ColumnMetaData, do fun
 	section := io.NewSectionReader(file, start, chunk.TotalCompressedSize)
 	in := bufio.NewReaderSize(nil, 512)
 	decoder := thrift.NewDecoder(new(thrift.CompactProtocol).NewReader(in))
+	var inflated []byte
 	for at := int64(0); at < section.Size(); {
 		rest := io.NewSectionReader(section, at, section.Size()-at)
 		in.Reset(rest)
@@ -59,8 +43,10 @@ func eachPage(file io.ReaderAt, size int64, chunk *format.ColumnMetaData, do fun
 			int64(page.DictionaryPageHeader.V.NumValues) > 8*unpacked) {
 			err = errors.New("a page is larger than its column")
 		}
-		if err == nil {
-			err = do(&page, start+at)
+		if v2 := page.DataPageHeaderV2.V; err == nil && chunk.Codec == format.Lz4Raw && (!v2.IsCompressed.Valid || v2.IsCompressed.V) {
+			levels := int64(v2.RepetitionLevelsByteLength) + int64(v2.DefinitionLevelsByteLength) // which are never compressed
+			inflated = slices.Grow(inflated, int(unpacked))
+			_, err = lz4.UncompressBlock(whole.At(start+at+levels, packed-levels), inflated[:unpacked])
 		}
 		if err != nil {
 			input.Fail(fmt.Errorf("column %.64q is damaged: %w", chunk.PathInSchema, input.CutOff(err)))

@@ -4,11 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/parquet-go/parquet-go"
+	"github.com/parquet-go/parquet-go/format"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
@@ -19,18 +22,25 @@ const Magic = "PAR1"
 
 // Open starts to read in. It holds one page of each column that is used. It and the source may input.Fail.
 func Open(in *input.File, opts table.Options) (table.Source, error) {
-	file, data, err := openFile(in)
+	data, size, err := in.RandomAccess()
 	if err != nil {
 		return nil, err
 	}
-	walk := schemaWalk{elements: file.Metadata().Schema}
-	walk.group(file.Root(), "")
+	file, err := parquet.OpenFile(data, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+	switch {
+	case err != nil && strings.Contains(err.Error(), "DecryptionConfig"): // the library has no error value for this
+		return nil, ErrEncrypted
+	case err != nil:
+		return nil, fmt.Errorf("this is not a whole Parquet file: %w", input.CutOff(err))
+	}
+	c := &cursor{file: file, data: data, group: -1}
+	c.elements = slices.DeleteFunc(slices.Clone(file.Metadata().Schema), func(e format.SchemaElement) bool { return !e.Type.Valid })
+	c.addColumns(file.Root(), "")
 	metadata := map[string]string{}
 	for _, key := range []string{table.PandasKey, table.ExportKey} {
 		metadata[key], _ = file.Lookup(key)
 	}
-	c := &cursor{file: file, data: data, columns: walk.columns, readers: walk.readers, leaves: walk.leaves, group: -1}
-	return table.NewSource(c, walk.columns, metadata, opts)
+	return table.NewSource(c, c.columns, metadata, opts)
 }
 
 // Encrypted starts a file whose footer is encrypted.
@@ -39,30 +49,34 @@ const Encrypted = "PARE"
 // ErrEncrypted is the error for a file that is, or has a column that is.
 var ErrEncrypted = errors.New("the file is encrypted Parquet: read it with its keys, and save it again without them")
 
-func openFile(in *input.File) (*parquet.File, io.ReaderAt, error) {
-	data, size, err := in.RandomAccess()
-	if err != nil {
-		return nil, nil, err
-	}
-	file, err := parquet.OpenFile(data, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
-	switch {
-	case err != nil && strings.Contains(err.Error(), "DecryptionConfig"): // the library has no error value for this
-		return nil, nil, ErrEncrypted
-	case err != nil:
-		return nil, nil, fmt.Errorf("this is not a whole Parquet file: %w", input.CutOff(err))
-	}
-	return file, data, nil
-}
-
 // cursor is a table.Cursor. A column is read only as far as it is asked for.
 type cursor struct {
 	file      *parquet.File
 	data      io.ReaderAt
+	elements  []format.SchemaElement // of the leaves
 	columns   []table.Column
-	readers   []reader
+	trees     []*tree // one for each column
 	leaves    []*leaf
 	group     int
 	row, rows int64 // within the row group
+}
+
+// addColumns lists a group's columns, with an inner group's members as "group.member".
+func (c *cursor) addColumns(group *parquet.Column, prefix string) {
+	for _, column := range group.Columns() {
+		if !column.Leaf() && !column.Repeated() && column.Type().LogicalType() == nil {
+			prefix, err := fields.Prefix(prefix + column.Name())
+			if err != nil {
+				input.Fail(err)
+			}
+			c.addColumns(column, prefix)
+			continue
+		}
+		t := newTree(column, c.elements, 0)
+		t.describe()
+		t.Name = prefix + column.Name()
+		c.columns, c.trees, c.leaves = append(c.columns, t.Column), append(c.trees, t), append(c.leaves, t.leaves...)
+	}
 }
 
 func (c *cursor) Advance() error {
@@ -79,58 +93,30 @@ func (c *cursor) Advance() error {
 	return nil
 }
 
-// read brings a leaf to the current row.
-func (c *cursor) read(l *leaf) {
-	if l.pages == nil {
-		checkPages(c.data, c.file.Size(), &c.file.Metadata().RowGroups[c.group].Columns[l.column.Index()].MetaData)
-		l.pages = c.file.RowGroups()[c.group].ColumnChunks()[l.column.Index()].Pages()
+// read brings a column's leaves to the current row.
+func (c *cursor) read(col int) *tree {
+	for _, l := range c.trees[col].leaves {
+		if l.reader == nil {
+			checkPages(c.data, c.file.Size(), &c.file.Metadata().RowGroups[c.group].Columns[l.column.Index()].MetaData)
+			l.reader = parquet.NewColumnChunkValueReader(c.file.RowGroups()[c.group].ColumnChunks()[l.column.Index()])
+		}
+		for ; l.rowsRead <= c.row; l.rowsRead++ {
+			l.readRow()
+		}
 	}
-	for ; l.rowsRead <= c.row; l.rowsRead++ {
-		l.readRow()
-	}
-}
-
-// values returns a leaf's values in the current row. It reports whether the row has a value or list at all.
-func (c *cursor) values(l *leaf) ([]parquet.Value, bool) {
-	c.read(l)
-	switch level := l.row[0].DefinitionLevel(); {
-	case l.listLevel == 0:
-		return l.row, !l.row[0].IsNull()
-	case level < l.listLevel:
-		return nil, level == l.listLevel-1
-	}
-	return l.row, true
+	return c.trees[col]
 }
 
 func (c *cursor) Value(col int) (any, error) {
-	if t := c.readers[col].tree; t != nil {
-		for _, l := range t.leaves {
-			c.read(l)
-		}
-		return t.assemble()
+	if c.trees[col].Kind == table.Other {
+		return nil, fmt.Errorf("holds %s", c.trees[col].Type)
 	}
-	l := c.readers[col].leaf
-	if l == nil {
-		return nil, fmt.Errorf("holds %s", c.columns[col].Type)
+	t := c.read(col)
+	v, err := t.assemble()
+	if text, ok := v.(string); ok && t.leaves[0].json && c.columns[col].Field != nil { // anyone else's JSON is text
+		return jsonfile.Value([]byte(text))
 	}
-	values, ok := c.values(l)
-	switch {
-	case !ok:
-		return nil, nil
-	case tooBig(values):
-		return nil, table.ErrFieldTooBig
-	case l.listLevel == 0 && l.json && c.columns[col].Field != nil: // anyone else's JSON is text
-		return jsonfile.Value(values[0].ByteArray())
-	case l.listLevel == 0:
-		return l.value(values[0]), nil
-	}
-	list := make([]any, len(values))
-	for i, v := range values {
-		if !v.IsNull() {
-			list[i] = l.value(v)
-		}
-	}
-	return table.List(list), nil
+	return v, err
 }
 
 // tooBig reports whether a list's values cannot fit a row. A dictionary lets a small file repeat a long string.
@@ -150,28 +136,22 @@ func (c *cursor) AppendID(dst []byte, col int) ([]byte, error) {
 		return dst, err
 	}
 	if f, ok := v.(float64); ok {
-		return table.AppendFloatID(dst, f, c.readers[col].leaf.float)
+		return table.AppendFloatID(dst, f, c.trees[col].leaves[0].float)
 	}
 	return table.AppendID(dst, v)
 }
 
 func (c *cursor) AppendFloats(dst []float32, col int) ([]float32, error) {
-	l := c.readers[col].leaf
-	if l == nil {
-		return dst, table.ErrNotNumbers
+	// Numbers are taken straight from their leaf. There a null may stand for no list, an empty one or a null element.
+	t := c.read(col)
+	if t.Kind != table.Numbers && !t.Kind.Numeric() || t.leaves[0].row[0].IsNull() {
+		return table.AppendByValue(dst, c, col)
 	}
-	values, ok := c.values(l)
-	switch {
-	case !ok:
-		return dst, table.ErrNull
-	case len(values) > index.MaxDim:
+	l := t.leaves[0]
+	if len(l.row) > index.MaxDim {
 		return dst, table.ErrTooLong
-	case l.kind == table.Text && l.listLevel == 0:
-		return table.AppendVector(dst, values[0].ByteArray())
-	case !l.kind.Numeric():
-		return dst, table.ErrNotNumbers
 	}
-	for i, v := range values {
+	for i, v := range l.row {
 		switch {
 		case v.IsNull():
 			return dst, table.NullElement(i)

@@ -3,85 +3,14 @@ package parquetfile
 
 import (
 	"encoding/binary"
-	"strings"
 	"time"
 
 	"github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/format"
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
-	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
-
-// schemaWalk lists a file's columns, with a group's members as "group.member".
-type schemaWalk struct {
-	elements []format.SchemaElement // those not yet visited, depth first
-	columns  []table.Column
-	readers  []reader
-	leaves   []*leaf
-}
-
-// reader reads one column: a leaf that holds values or lists of them, or else a tree. It has neither if it cannot.
-type reader struct {
-	leaf *leaf
-	tree *tree
-}
-
-func (w *schemaWalk) group(group *parquet.Column, prefix string) {
-	w.elements = w.elements[1:]
-	for _, c := range group.Columns() {
-		if !c.Leaf() && !c.Repeated() && c.Type().LogicalType() == nil {
-			prefix, err := fields.Prefix(prefix + c.Name())
-			if err != nil {
-				input.Fail(err)
-			}
-			w.group(c, prefix)
-			continue
-		}
-		column, r := w.column(c)
-		column.Name = prefix + c.Name()
-		w.columns, w.readers = append(w.columns, column), append(w.readers, r)
-		w.elements = w.elements[size(c):]
-	}
-}
-
-func size(c *parquet.Column) int {
-	n := 1
-	for _, child := range c.Columns() {
-		n += size(child)
-	}
-	return n
-}
-
-// column describes a value or a list of values, in any of the ways that Parquet has spelt a list.
-func (w *schemaWalk) column(c *parquet.Column) (table.Column, reader) {
-	l, top := &leaf{}, c
-	depth := 0
-	for ; ; c, depth = c.Columns()[0], depth+1 {
-		if c.Repeated() {
-			l.listLevel = c.MaxDefinitionLevel()
-		}
-		if len(c.Columns()) != 1 {
-			break
-		}
-	}
-	if !c.Leaf() || c.MaxRepetitionLevel() > 1 || depth > 2 || depth > 0 && l.listLevel == 0 {
-		t := newTree(top, w.elements, 0)
-		if t == nil {
-			return table.Column{Kind: table.Other, Type: "nested bytes, or maps whose keys are not strings"}, reader{}
-		}
-		w.leaves = append(w.leaves, t.leaves...)
-		return table.Column{Kind: table.Nested, Type: "maps or nested lists"}, reader{tree: t}
-	}
-	l.column, w.leaves = c, append(w.leaves, l)
-	l.describe(&w.elements[depth])
-	column := table.Column{Kind: l.kind, Type: strings.ToLower(c.Type().String())}
-	if l.listLevel > 0 {
-		column.Kind, column.Type = table.ListOf(l.kind), "list of "+column.Type
-	}
-	return column, reader{leaf: l}
-}
 
 // describe works out what the leaf's values mean.
 func (l *leaf) describe(element *format.SchemaElement) {

@@ -12,9 +12,10 @@ import (
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
-// tree is a column of maps, or of lists that hold lists or groups. Parquet keeps each leaf's values apart, with two
+// tree is a column of values, lists, maps or groups. Parquet keeps each leaf's values apart, with two
 // levels for each: how far down the path to it is present, and at which list on that path it starts a new member.
 type tree struct {
+	table.Column
 	column   *parquet.Column
 	children []*tree
 	leaves   []*leaf // all that are under it
@@ -30,32 +31,42 @@ const (
 	asMap
 )
 
-// newTree describes c, whose schema starts elements. It returns nil if no field can hold its values.
+// newTree lays out c, given the schema's element for each of the file's leaves.
 func newTree(c *parquet.Column, elements []format.SchemaElement, depth int) *tree {
 	t := &tree{column: c}
 	if c.Leaf() {
 		t.leaves = []*leaf{{column: c}}
-		t.leaves[0].describe(&elements[0])
-		if t.leaves[0].kind == table.Other {
-			return nil
+		t.leaves[0].describe(&elements[c.Index()])
+	} else if depth <= 2*fields.MaxNesting { // a list takes two levels
+		for _, child := range c.Columns() {
+			sub := newTree(child, elements, depth+1)
+			t.children, t.leaves = append(t.children, sub), append(t.leaves, sub.leaves...)
 		}
-		return t
-	}
-	if depth > 2*fields.MaxNesting || len(c.Columns()) == 0 { // a list takes two levels
-		return nil
-	}
-	elements = elements[1:]
-	for _, child := range c.Columns() {
-		sub := newTree(child, elements, depth+1)
-		if sub == nil {
-			return nil
-		}
-		t.children, t.leaves, elements = append(t.children, sub), append(t.leaves, sub.leaves...), elements[size(child):]
-	}
-	if logical := c.Type().LogicalType(); logical != nil && !t.annotate(logical.Value) {
-		return nil
 	}
 	return t
+}
+
+// describe sets the kind and the type of t, and of all that is under it.
+func (t *tree) describe() {
+	logical := t.column.Type().LogicalType()
+	readable := len(t.children) > 0 && (logical == nil || t.annotate(logical.Value))
+	for _, child := range t.children {
+		child.describe()
+		readable = readable && child.Kind != table.Other
+	}
+	switch {
+	case t.column.Leaf():
+		t.Kind, t.Type = t.leaves[0].kind, strings.ToLower(t.column.Type().String())
+	case t.shape == asChild:
+		t.Column = t.children[0].Column
+	case readable:
+		t.Kind, t.Type = table.Nested, "maps or groups"
+	default:
+		t.Kind, t.Type = table.Other, "nested bytes, or maps whose keys are not strings"
+	}
+	if t.column.Repeated() {
+		t.Kind, t.Type = table.ListOf(t.Kind), "list of "+t.Type
+	}
 }
 
 // annotate takes in a group's logical type, and reports whether it is one that can be read.

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"strings"
 )
 
@@ -23,10 +24,7 @@ func (a *Arena) Expect(rows, dim int) { a.dim, a.block = dim, min(rows*dim, 4*ar
 // Free returns an empty slice to append a vector to.
 func (a *Arena) Free() []float32 {
 	if cap(a.free) < a.dim {
-		if a.block == 0 {
-			a.block = arenaFloats
-		}
-		a.free = make([]float32, 0, max(a.block, a.dim))
+		a.free = make([]float32, 0, max(cmp.Or(a.block, arenaFloats), a.dim))
 	}
 	return a.free
 }

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -14,7 +15,7 @@ import (
 type Roles struct {
 	ID      int   // -1 if there is none
 	Deleted []int // a true value in any deletes the row
-	Vector  []int // one column of lists, or a run of numeric columns, with -1 for any that the record lacks
+	Vector  []int // one column of lists, or a run of numeric columns
 	Fields  []Field
 }
 
@@ -74,12 +75,9 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 		return nil, fmt.Errorf("vector %w", ErrNull)
 	}
 	v = a.Arena.Free()
-	for i, col := range a.Vector {
-		if col < 0 {
-			return nil, fmt.Errorf("vector %w", NullElement(i))
-		}
+	for _, col := range a.Vector {
 		if a.Columns[col].Kind == Nested {
-			v, err = appendOnlyRow(v, rec, col)
+			v, err = AppendByValue(v, rec, col)
 		} else {
 			v, err = rec.AppendFloats(v, col)
 		}
@@ -94,15 +92,16 @@ func (a *Assembler) vector(rec Record) (v []float32, err error) {
 	return a.Arena.Keep(v), nil
 }
 
-// appendOnlyRow appends the numbers of a matrix that has one row.
-func appendOnlyRow(dst []float32, rec Record, col int) ([]float32, error) {
+// AppendByValue is the slow way to a vector, through rec.Value: a printed vector, a list, or a matrix that has one row.
+func AppendByValue(dst []float32, rec Record, col int) ([]float32, error) {
 	v, err := rec.Value(col)
-	switch rows, _ := v.([]any); {
-	case err != nil:
-		return dst, err
-	case v == nil:
-		return dst, ErrNull
-	case len(rows) > 1:
+	if err != nil || v == nil {
+		return dst, cmp.Or(err, ErrNull)
+	}
+	if text, ok := v.(string); ok {
+		return AppendVector(dst, []byte(text))
+	}
+	if rows, _ := v.([]any); len(rows) > 1 && rows[0] != nil {
 		return dst, fmt.Errorf("is a list of %d lists, not one vector", len(rows))
 	}
 	return AppendVector(dst, AppendJSON(nil, v))

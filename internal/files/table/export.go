@@ -1,7 +1,6 @@
 package table
 
 import (
-	"encoding/json"
 	"iter"
 
 	"github.com/cairn-search/cairn/index"
@@ -16,9 +15,9 @@ type Export struct {
 }
 
 // NewExport gives each column of a layout a name of its own, such as "price" and "price#string".
-func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) (Export, error) {
+func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) Export {
 	e := Export{Dim: dim, Slots: layout.Slots(), Batches: batches}
-	renamed := map[string]string{}
+	renamed := map[string]any{}
 	for i := range e.Slots {
 		s := &e.Slots[i]
 		if s.earlier == 0 && s.Field != "" {
@@ -28,12 +27,11 @@ func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) (Export, 
 			continue
 		}
 		s.Column += "#" + s.Storage.String()
-		for _, taken := renamed[s.Column]; taken || layout.fields[s.Column] != nil; _, taken = renamed[s.Column] {
+		for renamed[s.Column] != nil || layout.fields[s.Column] != nil {
 			s.Column += "#"
 		}
 		renamed[s.Column] = s.Field
 	}
-	metadata, err := json.Marshal(renamed)
-	e.Metadata = string(metadata)
-	return e, err
+	e.Metadata = string(AppendJSON(nil, renamed))
+	return e
 }

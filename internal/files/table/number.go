@@ -43,17 +43,9 @@ func (t Number) String() string {
 
 // Bits returns the first number of b, widened with its sign if it has one.
 func (t Number) Bits(b []byte) uint64 {
-	var u uint64
-	switch t.Size {
-	case 1:
-		u = uint64(b[0])
-	case 2:
-		u = uint64(binary.LittleEndian.Uint16(b))
-	case 4:
-		u = uint64(binary.LittleEndian.Uint32(b))
-	default:
-		u = binary.LittleEndian.Uint64(b)
-	}
+	var word [8]byte
+	copy(word[:], b[:t.Size])
+	u := binary.LittleEndian.Uint64(word[:])
 	if t.Class == 'i' {
 		shift := 64 - 8*t.Size
 		return uint64(int64(u<<shift) >> shift)

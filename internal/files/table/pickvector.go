@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -76,33 +77,20 @@ func (p *picker) vector() ([]int, error) {
 
 // numberedRun finds columns such as v0, v1, v2, and puts them in the order of their numbers.
 func (p *picker) numberedRun() ([]int, error) {
-	type member struct{ number, col int }
-	families := map[string][]member{}
-	var stems []string
+	families, numbers := map[string][]int{}, make([]int, len(p.cols))
 	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Numbers }) {
 		name := strings.TrimRight(p.cols[col].Name, "]) ")
 		stem := strings.TrimRight(name, "0123456789")
 		if number, err := strconv.Atoi(name[len(stem):]); err == nil {
-			stem = plain(stem)
-			if families[stem] == nil {
-				stems = append(stems, stem)
-			}
-			families[stem] = append(families[stem], member{number, col})
+			families[plain(stem)], numbers[col] = append(families[plain(stem)], col), number
 		}
 	}
 	var runs [][]int
-	for _, stem := range stems {
-		family := families[stem]
-		slices.SortStableFunc(family, func(a, b member) int { return a.number - b.number })
-		var run []int
-		numeric := 0
-		for _, m := range family {
-			run = append(run, m.col)
-			if p.cols[m.col].Kind.Numeric() || p.cols[m.col].Kind == Null {
-				numeric++
-			}
-		}
-		if (len(run) > 1 || p.Dim == 1) && 2*numeric > len(run) {
+	for _, stem := range slices.Sorted(maps.Keys(families)) {
+		run := families[stem]
+		slices.SortStableFunc(run, func(a, b int) int { return numbers[a] - numbers[b] })
+		odd := slices.DeleteFunc(slices.Clone(run), func(col int) bool { return p.cols[col].Kind.Numeric() || p.cols[col].Kind == Null })
+		if (len(run) > 1 || p.Dim == 1) && 2*len(odd) < len(run) {
 			runs = append(runs, run)
 		}
 	}

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 
@@ -24,11 +25,8 @@ type Cursor interface {
 
 // markExported sets the Field of the columns that an export's metadata lists.
 func markExported(cols []Column, metadata string) error {
-	if metadata == "" {
-		return nil
-	}
 	var renamed map[string]string
-	if err := json.Unmarshal([]byte(metadata), &renamed); err != nil {
+	if err := json.Unmarshal([]byte(cmp.Or(metadata, "{}")), &renamed); err != nil {
 		return fmt.Errorf("the file's %s metadata is damaged: %w", ExportKey, err)
 	}
 	for i := range cols {
@@ -41,11 +39,10 @@ func markExported(cols []Column, metadata string) error {
 
 // NewSource reads rows from a file of typed columns, given its metadata, with which it completes cols.
 func NewSource(cursor Cursor, cols []Column, metadata map[string]string, opts Options) (Source, error) {
-	if err := markExported(cols, metadata[ExportKey]); err != nil {
+	if err := cmp.Or(markExported(cols, metadata[ExportKey]), refuseSpark(cols, opts.VectorColumn)); err != nil {
 		return nil, err
 	}
 	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey], opts)
-	cursor, cols = applySpark(cursor, cols, opts)
 	roles, err := Pick(cols, opts)
 	return &source{cursor: cursor, Assembler: Assembler{Roles: roles, Columns: cols}}, err
 }

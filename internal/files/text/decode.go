@@ -70,18 +70,13 @@ type lineEnds struct {
 
 func (l *lineEnds) Read(p []byte) (int, error) {
 	n, err := l.r.Read(p)
-	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
+	if n == 0 || !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
 		return n, err
 	}
-	out := p[:0]
-	for _, c := range p[:n] {
-		switch {
-		case c == '\r':
-			out = append(out, '\n')
-		case c != '\n' || !l.afterCR:
-			out = append(out, c)
-		}
-		l.afterCR = c == '\r'
+	text := bytes.ReplaceAll(p[:n], []byte("\r\n"), []byte("\n"))
+	if l.afterCR && p[0] == '\n' {
+		text = text[1:]
 	}
-	return len(out), err
+	l.afterCR = p[n-1] == '\r'
+	return copy(p, bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))), err
 }
