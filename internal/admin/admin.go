@@ -7,8 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -117,7 +117,10 @@ func (a *Admin) newClient() (*client.Client, error) {
 		return nil, err
 	}
 	if a.hasStore() {
-		cfg.Settings = a.storedSettings
+		cfg.Settings = func(ctx context.Context, name string) (client.Settings, error) {
+			settings, _, err := a.settings(ctx, name)
+			return settings, err
+		}
 	}
 	c, err := client.New(cfg)
 	if err == nil {
@@ -166,45 +169,30 @@ func (a *Admin) openForWriting(ctx context.Context, name string) (*collection.Co
 	return c, err
 }
 
-// Collections yields those whose names come after one, in order. It goes on after one that cannot be read.
-func (a *Admin) Collections(ctx context.Context, after string) iter.Seq2[protocol.Collection, error] {
-	return func(yield func(protocol.Collection, error) bool) {
-		store, err := a.store()
-		var names []string
-		if err == nil {
-			names, err = collection.Names(ctx, store)
-		}
-		if err != nil && !yield(protocol.Collection{}, a.storeError(err)) {
-			return
-		}
-		for _, name := range names {
-			if name <= after {
-				continue
-			}
-			c, err := collection.Open(ctx, store, name)
-			switch {
-			case errors.Is(err, collection.ErrNotFound): // it was dropped
-			case err != nil:
-				if !yield(protocol.Collection{}, a.storeError(err)) || ctx.Err() != nil {
-					return
-				}
-			case !yield(summary(c.Catalog()), nil):
-				return
-			}
-		}
-	}
+// List returns the collections, in order of name. With an error, it has those that could be read.
+func (a *Admin) List(ctx context.Context) ([]protocol.Collection, error) {
+	return a.list(ctx, "", math.MaxInt)
 }
 
-// List returns the names of the collections, in order. With an error, it has those that could be read.
-func (a *Admin) List(ctx context.Context) (names []string, unread error) {
-	for c, err := range a.Collections(ctx, "") {
-		if err != nil {
-			unread = errors.Join(unread, err)
-		} else {
-			names = append(names, c.Name)
+// list is List for the first few whose names come after one.
+func (a *Admin) list(ctx context.Context, after string, limit int) ([]protocol.Collection, error) {
+	store, err := a.store()
+	if err != nil {
+		return nil, err
+	}
+	names, err := collection.Names(ctx, store)
+	list, unread := []protocol.Collection{}, a.storeError(err)
+	for _, name := range names {
+		if name <= after || len(list) == limit || ctx.Err() != nil {
+			continue
+		}
+		if c, err := collection.Open(ctx, store, name); err == nil {
+			list = append(list, summary(c.Catalog()))
+		} else if !errors.Is(err, collection.ErrNotFound) { // that one was dropped
+			unread = errors.Join(unread, a.storeError(err))
 		}
 	}
-	return names, unread
+	return list, cmp.Or(unread, ctx.Err())
 }
 
 // Catalog returns a collection's settings and versions.
@@ -216,38 +204,22 @@ func (a *Admin) Catalog(ctx context.Context, name string) (*collection.Catalog, 
 	return c.Catalog(), nil
 }
 
-func (a *Admin) storedSettings(ctx context.Context, name string) (client.Settings, error) {
-	cat, err := a.Catalog(ctx, name)
-	if err != nil {
-		return client.Settings{}, err
-	}
-	return cat.ForWriters(), nil
-}
-
-// ServedSettings asks a query worker for a collection's settings.
-func (a *Admin) ServedSettings(ctx context.Context, name string) (client.Settings, error) {
-	c, err := a.client()
-	if err != nil {
-		return client.Settings{}, err
-	}
-	status, err := c.Status(ctx, name, client.Receipt{})
-	if err != nil {
-		return client.Settings{}, err
-	}
-	return status.Settings, nil
-}
-
-// SettingsForWriting returns a collection's settings once it is clear that Kafka takes its writes.
-func (a *Admin) SettingsForWriting(ctx context.Context, name string) (client.Settings, error) {
-	kafka, err := a.kafka()
-	if err == nil {
-		err = kafka.Ping(ctx)
-	}
-	if err != nil {
-		return client.Settings{}, err
-	}
+// settings returns a collection's settings. Without a store they are a query worker's, and the collection is nil.
+func (a *Admin) settings(ctx context.Context, name string) (client.Settings, *collection.Collection, error) {
 	if a.hasStore() {
-		return a.storedSettings(ctx, name)
+		c, err := a.open(ctx, name)
+		if err != nil {
+			return client.Settings{}, nil, err
+		}
+		return c.Catalog().ForWriters(), c, nil
 	}
-	return a.ServedSettings(ctx, name)
+	cairn, err := a.client()
+	if err != nil {
+		return client.Settings{}, nil, err
+	}
+	status, err := cairn.Status(ctx, name, client.Receipt{})
+	if err != nil {
+		return client.Settings{}, nil, err
+	}
+	return status.Settings, nil, nil
 }

@@ -167,8 +167,9 @@ func (a *Admin) describeBacklog(cat *collection.Catalog, spans []collection.Span
 // readersOf names the collections that a topic feeds.
 func (a *Admin) readersOf(ctx context.Context, topic string) string {
 	var names []string
-	for c, err := range a.Collections(ctx, "") {
-		if err == nil && c.Topic == topic { // a damaged neighbour must not block this collection
+	list, _ := a.List(ctx) // a damaged neighbour must not block this collection
+	for _, c := range list {
+		if c.Topic == topic {
 			names = append(names, c.Name)
 		}
 	}

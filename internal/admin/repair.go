@@ -14,50 +14,39 @@ import (
 	"github.com/cairn-search/cairn/internal/worker/builder"
 )
 
-// RepairOptions are optional.
-type RepairOptions struct {
-	// From lists cache directories to take lost parts from, beside the configured one.
-	From     []string
-	DryRun   bool
-	Threads  int
-	Progress Progress
-}
-
 // Repair mends what Verify finds, and resumes the partitions that Kafka has lost messages of. With an error, the
-// report has what was done, or is nil.
-func (a *Admin) Repair(ctx context.Context, name string, opts RepairOptions) (*repair.Report, error) {
-	for _, dir := range opts.From {
+// report has what was done, or is nil. It fills in the connections, the memory and the cache.
+func (a *Admin) Repair(ctx context.Context, cfg repair.Config) (_ *repair.Report, err error) {
+	for _, dir := range cfg.Copies {
 		if _, err := os.ReadDir(dir); err != nil {
 			return nil, fmt.Errorf("--from: %w", err)
 		}
 	}
-	store, err := a.store()
-	if !opts.DryRun {
-		store, err = a.probe(ctx)
+	if cfg.DryRun {
+		cfg.Store, err = a.store()
+	} else {
+		cfg.Store, err = a.probe(ctx)
 	}
 	if err != nil {
 		return nil, err
 	}
-	cfg := repair.Config{
-		Store: store, Name: name, Kafka: a.kafka, Copies: opts.From, DryRun: opts.DryRun,
-		Readers: func(ctx context.Context) []protocol.Offsets { return a.readerOffsets(ctx, name) },
-		Build:   builder.Options{Memory: builder.Memory(a.cfg.Memory.Bytes()), Threads: opts.Threads, Progress: opts.Progress.set},
-	}
+	cfg.Kafka, cfg.Build.Memory = a.kafka, builder.Memory(a.cfg.Memory.Bytes())
+	cfg.Readers = func(ctx context.Context) []protocol.Offsets { return a.readerOffsets(ctx, cfg.Name) }
 	report, err := a.runRepair(ctx, cfg)
 	if errors.Is(err, collection.ErrNotFound) {
-		_, err = a.open(ctx, name) // which says what to do
+		_, err = a.open(ctx, cfg.Name) // which says what to do
 		return report, cmp.Or(err, collection.ErrNotFound)
 	}
-	if err != nil || opts.DryRun || len(report.Steps) == 0 {
+	if err != nil || cfg.DryRun || len(report.Steps) == 0 {
 		return report, a.storeError(err)
 	}
 	if len(report.Missing) > 0 {
-		a.announce(name)
+		a.announce(cfg.Name)
 		return report, nil
 	}
-	c, err := a.open(ctx, name)
+	c, err := a.open(ctx, cfg.Name)
 	if err == nil {
-		_, err = a.awaitServed(ctx, c, c.Catalog().Serving, opts.Progress)
+		_, err = a.awaitServed(ctx, c, c.Catalog().Serving, cfg.Build.Progress)
 	}
 	return report, err
 }

@@ -159,16 +159,9 @@ func handleList(ctx context.Context, a *Admin, body []byte, _ *[]string) (any, e
 	if err := protocol.ParseAdmin(body, &request); err != nil {
 		return nil, err
 	}
-	reply := protocol.ListReply{Collections: []protocol.Collection{}}
-	for c, err := range a.Collections(ctx, request.Cursor) {
-		if err != nil {
-			return nil, err
-		}
-		if len(reply.Collections) == listPage {
-			reply.Cursor = reply.Collections[listPage-1].Name
-			break
-		}
-		reply.Collections = append(reply.Collections, c)
+	list, err := a.list(ctx, request.Cursor, listPage+1)
+	if len(list) > listPage {
+		return protocol.ListReply{Collections: list[:listPage], Cursor: list[listPage-1].Name}, err
 	}
-	return reply, nil
+	return protocol.ListReply{Collections: list}, err
 }

@@ -56,13 +56,8 @@ type Built struct {
 	Seconds float64 `json:"seconds"`
 }
 
-// BuildOptions are optional.
-type BuildOptions struct {
-	Shards   []int
-	Threads  int
-	Force    bool
-	Progress Progress
-}
+// BuildOptions are optional. Build fills in Cache and Memory.
+type BuildOptions = builder.Options
 
 // readingMemory is the default for an operation that only reads rows, which more would hardly speed up.
 const readingMemory = 256 << 20
@@ -91,11 +86,10 @@ func (a *Admin) Build(ctx context.Context, name string, opts BuildOptions) (buil
 	if err != nil {
 		return built, err
 	}
-	memory := builder.Memory(a.cfg.Memory.Bytes())
-	err = a.withMemory(memory, a.cfg.Cache.Dir, func(cache *collection.Cache) error {
-		result, err := builder.Build(ctx, c, builder.Options{
-			Cache: cache, Memory: memory, Shards: opts.Shards, Threads: opts.Threads, Force: opts.Force, Progress: opts.Progress.set,
-		})
+	opts.Memory = builder.Memory(a.cfg.Memory.Bytes())
+	err = a.withMemory(opts.Memory, a.cfg.Cache.Dir, func(cache *collection.Cache) error {
+		opts.Cache = cache
+		result, err := builder.Build(ctx, c, opts)
 		built.Built, built.Version = result.Built, result.Version
 		return err
 	})

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"slices"
 	"time"
 
@@ -46,20 +45,12 @@ func (s *Status) problem(format string, args ...any) {
 // Status describes a collection. If Kafka or NATS cannot be asked, it returns what it found out
 // together with that error.
 func (a *Admin) Status(ctx context.Context, name string) (*Status, error) {
-	s := &Status{Lag: -1, Workers: []protocol.Worker{}}
-	s.Name, s.Problems, s.Fields, s.Calibration = name, []string{}, []string{}, []index.Calibration{}
-	var c *collection.Collection
-	var err error
-	if a.hasStore() {
-		if c, err = a.open(ctx, name); err == nil {
-			s.Settings, s.Shards = c.Catalog().ForWriters(), c.Catalog().Shards
-		}
-	} else {
-		s.Settings, err = a.ServedSettings(ctx, name)
-	}
+	settings, c, err := a.settings(ctx, name)
 	if err != nil {
 		return nil, err
 	}
+	s := &Status{Lag: -1, Workers: []protocol.Worker{}}
+	s.Name, s.Settings, s.Problems, s.Fields, s.Calibration = name, settings, []string{}, []string{}, []index.Calibration{}
 	// Kafka goes first, so that a lag of zero vouches for everything written before this call.
 	spans, kafkaErr := a.askKafka(ctx, s)
 	served, natsErr := a.askWorkers(ctx, s)
@@ -159,6 +150,7 @@ func (a *Admin) askWorkers(ctx context.Context, s *Status) (served bool, err err
 
 func (a *Admin) askStore(ctx context.Context, c *collection.Collection, s *Status, ends collection.Positions, spans []stream.Span, served bool) error {
 	cat := c.Catalog()
+	s.Shards = cat.Shards
 	s.Rejected, s.Skipped, s.RolledBack = ends.Total().Rejected, ends.Total().Skipped, !cat.RolledBack.IsZero()
 	s.Building = slices.ContainsFunc(cat.Claims, func(c collection.Claim) bool { return c.Running(time.Now()) })
 	for _, problem := range append(cat.BadManifests(), cat.RejectingProblems(ends)...) {
@@ -206,15 +198,26 @@ func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends col
 	})
 }
 
-// Rejects yields what ingest has refused, as far as the rejects topic still holds it.
-func (a *Admin) Rejects(ctx context.Context, name string) (iter.Seq2[ingest.Reject, error], error) {
+// Rejects returns the newest of what ingest has refused, or all with a limit of 0, and how many the rejects topic still holds.
+func (a *Admin) Rejects(ctx context.Context, name string, limit int) (newest []ingest.Reject, total int, _ error) {
 	cat, err := a.Catalog(ctx, name)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	kafka, err := a.kafka()
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	return ingest.Rejects(ctx, kafka, cat), nil
+	newest = []ingest.Reject{}
+	for reject, err := range ingest.Rejects(ctx, kafka, cat) {
+		if err != nil {
+			return nil, 0, err
+		}
+		total++
+		newest = append(newest, reject)
+		if limit > 0 && len(newest) > limit {
+			newest = newest[1:]
+		}
+	}
+	return newest, total, nil
 }

@@ -23,17 +23,38 @@ type writeWait struct {
 	served  bool
 }
 
-// Incarnation returns the one that the store has now, for receipts that come from writes after this call.
-// Without a store it returns "": the client then asks the query workers, and its receipts name their own.
-func (a *Admin) Incarnation(ctx context.Context, name string) (string, error) {
-	if !a.hasStore() {
-		return "", nil
+// Writer writes rows to one collection.
+type Writer struct {
+	client.Settings
+	Client *client.Client
+	name   string
+	// stored is nil without a store. The client then asks the query workers, and its receipts name their incarnation.
+	stored *collection.Collection
+}
+
+// Writer returns a collection's writer once it is clear that Kafka takes its writes.
+func (a *Admin) Writer(ctx context.Context, name string) (*Writer, error) {
+	w := &Writer{name: name}
+	kafka, err := a.kafka()
+	if err == nil {
+		err = kafka.Ping(ctx)
 	}
-	cat, err := a.Catalog(ctx, name)
-	if err != nil {
-		return "", err
+	if err == nil {
+		w.Settings, w.stored, err = a.settings(ctx, name)
 	}
-	return cat.ID, nil
+	if err == nil {
+		w.Client, err = a.client()
+	}
+	return w, err
+}
+
+// Put is the client's, with a receipt for the incarnation that the collection had when the writer was made.
+func (w *Writer) Put(ctx context.Context, rows []client.Row) (client.Receipt, error) {
+	receipt, err := w.Client.Put(ctx, w.name, rows)
+	if w.stored != nil {
+		receipt = protocol.NewReceipt(w.name, w.stored.Catalog().ID, receipt.Offsets)
+	}
+	return receipt, err
 }
 
 // AwaitWrites returns once every search will reflect the writes of a receipt. It reports false if no
@@ -135,7 +156,7 @@ func (a *Admin) lookAtWrites(ctx context.Context, c *collection.Collection, name
 }
 
 // currentIncarnation returns the incarnation that a receipt's writes are in. Without a store, it has a query worker
-// awaitWorkers any doubt, which fails if the receipt's has been replaced.
+// settle any doubt, which fails if the receipt's has been replaced.
 func (a *Admin) currentIncarnation(ctx context.Context, c *collection.Collection, name string, receipt client.Receipt,
 	workers []protocol.Worker,
 ) (protocol.Incarnations, error) {

@@ -95,22 +95,35 @@ type session struct {
 	log    *slog.Logger
 }
 
-// print shows a result as JSON, or else as a line for people.
-func (s *session) print(result any, line string) error {
+// show ends any progress, and prints a result as JSON, or else as a table for people.
+func (s *session) show(result any, t *table) error {
+	s.endProgress()
 	if s.json {
 		return writeJSON(s.stdout, result)
 	}
-	_, err := io.WriteString(s.stdout, service.Printable(line)+"\n")
-	return err
+	return t.write(s.stdout)
 }
 
-// trackOutput is track for a job that prints as it goes. On a terminal a bar would overwrite that.
-func (s *session) trackOutput(label string) *progress {
-	if terminalWidth(s.stdout) > 0 {
-		return hiddenProgress(label)
+// showList is show for a table with a heading. If that is all it has, people get the note instead.
+func (s *session) showList(result any, t *table, note string) error {
+	if len(t.rows) == 1 && !s.json {
+		s.note("%s", note)
+		return nil
 	}
-	return s.track(label)
+	return s.show(result, t)
 }
+
+// print is show with plain lines for people.
+func (s *session) print(result any, lines ...string) error {
+	t := new(table)
+	for _, line := range lines {
+		t.add(line)
+	}
+	return s.show(result, t)
+}
+
+// willStream prepares for a job that prints as it goes. On a terminal a bar would overwrite that.
+func (s *session) willStream() { s.noProgress = s.noProgress || terminalWidth(s.stdout) > 0 }
 
 func newParser(flags *root, stdout, stderr io.Writer) *kong.Kong {
 	return service.NewParser(program, description, flags,
@@ -141,7 +154,12 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	})
 	defer s.Close()
 	parsed.BindTo(ctx, (*context.Context)(nil))
-	return service.Report(stderr, program, explain(ctx, parsed.Run(s), flags.Kafka.SASL != ""))
+	// A command connects to NATS by taking a client as a parameter of Run.
+	if err = parsed.BindToProvider(s.Client); err == nil {
+		err = parsed.Run(s)
+	}
+	s.endProgress()
+	return service.Report(stderr, program, explain(ctx, err, flags.Kafka.SASL != ""))
 }
 
 // usage answers a bare "cairn" with the list of commands.

@@ -47,12 +47,14 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 
 func TestParseVector(t *testing.T) {
 	for _, text := range []string{"1,-2.5,0.03", " [1, -2.5, 3e-2] ", "[ 1.  -2.5\n .03]", "(1,-2.5,.03,)"} {
-		if got, err := parseVector(text); err != nil || !slices.Equal(got, []float32{1, -2.5, 0.03}) {
+		var got vector
+		if err := got.UnmarshalText([]byte(text)); err != nil || !slices.Equal(got.elements, []float32{1, -2.5, 0.03}) {
 			t.Errorf("%q gave %v, %v", text, got, err)
 		}
 	}
 	for _, text := range []string{"[]", "1,,2", "1,5 2,5", "1 ... 2", "1e39", "[1,2],[3,4]"} {
-		if got, err := parseVector(text); err == nil {
+		var got vector
+		if err := got.UnmarshalText([]byte(text)); err == nil {
 			t.Errorf("%q gave %v", text, got)
 		}
 	}
@@ -81,7 +83,7 @@ func TestCalibrationTable(t *testing.T) {
 func TestChunksOfHitsMakeOneReply(t *testing.T) {
 	var got, want bytes.Buffer
 	reply := client.SearchReply{Position: protocol.Position{Snapshot: 3, Offsets: protocol.Offsets{0: 9}}}
-	out := hitWriter{session: &session{console: newConsole(io.Discard, true), stdout: &got, json: true}}
+	out := newHitWriter(&session{console: newConsole(io.Discard, true), stdout: &got, json: true}, client.Query{}, true)
 	for chunk := range 3 {
 		results := []client.Result{{Hits: []client.Hit{{ID: strconv.Itoa(chunk)}}}, {Hits: []client.Hit{}}}
 		reply.Results = append(reply.Results, results...)
@@ -91,6 +93,20 @@ func TestChunksOfHitsMakeOneReply(t *testing.T) {
 	}
 	if err := errors.Join(out.finish(reply.Position), writeJSON(&want, reply)); err != nil || got.String() != want.String() {
 		t.Errorf("%v\n got %swant %s", err, &got, &want)
+	}
+}
+
+func TestEmptyPagesLeaveTheJSONWhole(t *testing.T) {
+	for want, pages := range map[string][][]int{"[]": {nil}, "[1]": {{}, {1}}, "[1,2,3]": {{1, 2}, {}, {3}, nil}} {
+		var out bytes.Buffer
+		var err error
+		reply := jsonReply[int]{&out, `{"rows":[`}
+		for _, page := range pages {
+			err = errors.Join(err, reply.add(page))
+		}
+		if err = errors.Join(err, reply.end(map[string]int{"a": 1})); err != nil || out.String() != `{"rows":`+want+`,"a":1}`+"\n" {
+			t.Errorf("%v gave %q, %v", pages, &out, err)
+		}
 	}
 }
 
@@ -118,11 +134,13 @@ func TestBatchesAreBoundedInSizeAndDelay(t *testing.T) {
 func TestProgressOffATerminalIsAFewPlainLines(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var out bytes.Buffer
-		progress := newConsole(&out, false).track("starting")
+		c := newConsole(&out, false)
+		c.progress("starting", unknown)
 		time.Sleep(plainLineEvery + time.Second)
-		progress.set("linking", 0.25)
+		c.progress("linking", 0.25)
 		time.Sleep(plainLineEvery)
-		progress.stop()
+		c.endProgress()
+		time.Sleep(2 * plainLineEvery)
 		if out.String() != "starting\nlinking (25%)\n" {
 			t.Errorf("got %q", &out)
 		}

@@ -38,14 +38,17 @@ func (c *completionCommand) Run(s *session) error {
 
 // completeLine answers a shell and exits, if a shell is asking.
 func completeLine(ctx context.Context, parser *kong.Kong, root *root) {
-	collections := func(complete.Args) []string {
+	collections := func(complete.Args) (names []string) {
 		ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 		defer cancel()
 		// Parsing any command line reads the variables.
 		if _, err := parser.Parse([]string{"status"}); err != nil {
 			return nil
 		}
-		names, _ := admin.New(admin.Config{Store: root.Store}).List(ctx) // a shell has no use for the error
+		list, _ := admin.New(admin.Config{Store: root.Store}).List(ctx) // a shell has no use for the error
+		for _, c := range list {
+			names = append(names, c.Name)
+		}
 		return names
 	}
 	kongplete.Complete(parser,

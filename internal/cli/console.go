@@ -25,16 +25,20 @@ const (
 
 // console is standard error, which notes, logs and one progress bar share.
 type console struct {
-	w     io.Writer
-	quiet bool
-	width int // of the terminal, or 0 if w is not one
+	w          io.Writer
+	quiet      bool
+	noProgress bool
+	width      int // of the terminal, or 0 if w is not one
 
-	mu  sync.Mutex
-	bar *progressbar.ProgressBar
+	mu    sync.Mutex
+	label string
+	done  float64
+	next  *time.Timer // shows those two, and is nil between jobs
+	bar   *progressbar.ProgressBar
 }
 
 func newConsole(w io.Writer, quiet bool) *console {
-	return &console{w: w, quiet: quiet, width: terminalWidth(w)}
+	return &console{w: w, quiet: quiet, noProgress: quiet, width: terminalWidth(w)}
 }
 
 // terminalWidth is 0 if w is not a terminal that can redraw a line.
@@ -68,71 +72,41 @@ func (c *console) note(format string, args ...any) {
 	}
 }
 
-// progress is the state of a long job. Its methods may be called concurrently.
-type progress struct {
-	stop func()
-
-	mu    sync.Mutex
-	label string
-	done  float64
-}
-
-func hiddenProgress(label string) *progress {
-	return &progress{label: label, done: unknown, stop: func() {}}
-}
-
-// set says what is going on, and what share of the job is done.
-func (p *progress) set(label string, done float64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.label, p.done = label, min(done, 1)
-}
-
-func (p *progress) get() (string, float64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return service.Printable(p.label), p.done
-}
-
-// track shows a job's progress until stop is called: as a bar on a terminal, and elsewhere as a line
-// now and then. A job that ends quickly shows nothing.
-func (c *console) track(label string) *progress {
-	p := hiddenProgress(label)
-	if c.quiet {
-		return p
+// progress says what is going on, and what share of the job is done. That is shown until endProgress: as a bar on a
+// terminal, and elsewhere as a line now and then. A job that ends quickly shows nothing.
+func (c *console) progress(label string, done float64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.label, c.done = label, min(done, 1)
+	if c.next == nil && !c.noProgress {
+		c.next = time.AfterFunc(max(c.interval(), 3*redrawEvery), c.showProgress)
 	}
-	show, every := c.printLine, plainLineEvery
+}
+
+func (c *console) interval() time.Duration {
 	if c.width > 0 {
-		show, every = c.drawBar, redrawEvery
+		return redrawEvery
 	}
-	stopped := make(chan struct{})
-	var shown sync.WaitGroup
-	shown.Go(func() {
-		defer c.removeBar()
-		for wait := max(every, 3*redrawEvery); ; wait = every {
-			select {
-			case <-stopped:
-				return
-			case <-time.After(wait):
-				show(p.get())
-			}
-		}
-	})
-	p.stop = sync.OnceFunc(func() { close(stopped); shown.Wait() })
-	return p
+	return plainLineEvery
 }
 
-func (c *console) printLine(label string, done float64) {
-	if done < 0 {
-		c.note("%s", label)
+func (c *console) showProgress() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch label := service.Printable(config.Redact(c.label)); {
+	case c.next == nil:
 		return
+	case c.width > 0:
+		c.drawBar(label, c.done)
+	case c.done < 0:
+		fmt.Fprintln(c.w, label)
+	default:
+		fmt.Fprintf(c.w, "%s (%.0f%%)\n", label, 100*c.done)
 	}
-	c.note("%s (%.0f%%)", label, 100*done)
+	c.next.Reset(c.interval())
 }
 
 func (c *console) drawBar(label string, done float64) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	spinning := done < 0
 	if c.bar == nil || spinning != (c.bar.State().Max < 0) {
 		steps := barSteps
@@ -152,11 +126,14 @@ func (c *console) drawBar(label string, done float64) {
 	}
 }
 
-func (c *console) removeBar() {
+func (c *console) endProgress() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.bar != nil {
 		_ = c.bar.Clear()
-		c.bar = nil
 	}
+	if c.next != nil {
+		c.next.Stop()
+	}
+	c.next, c.bar = nil, nil
 }

@@ -7,12 +7,13 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
+	"github.com/cairn-search/cairn/internal/admin"
 )
 
 type deleteCommand struct {
 	Name   collectionName `arg:"" predictor:"collection" help:"The collection."`
 	IDs    []string       `arg:"" optional:"" name:"id" help:"The ids to delete. They need not exist."`
-	Filter filterFlag     `embed:""`
+	Filter filter         `placeholder:"JSON" help:"Only rows whose fields match."`
 	All    bool           `help:"Allow the deletion of every row."`
 	NoWait bool           `help:"Return once Kafka has the deletes."`
 }
@@ -26,17 +27,13 @@ func (*deleteCommand) Help() string {
 }
 
 func (c *deleteCommand) Validate() error {
-	if err := c.Filter.check(); err != nil {
-		return err
-	}
-	parsed, _ := c.Filter.parse()
 	switch {
-	case len(c.IDs) > 0 && (c.Filter.Filter != nil || c.All):
+	case len(c.IDs) > 0 && (c.Filter.json != nil || c.All):
 		return errors.New("give ids or a filter, not both: a filter can name ids, as in '{\"id\": {\"$in\": [7, 8]}}'")
 	case len(c.IDs) > 0 || c.All || c.Name == "": // kong reports a missing name
-	case c.Filter.Filter == nil:
+	case c.Filter.json == nil:
 		return errors.New("delete needs an <id>, --filter or --all")
-	case parsed.IsEmpty():
+	case !c.Filter.selective:
 		return errors.New("--filter has no condition: add --all to delete every row")
 	}
 	return nil
@@ -44,14 +41,12 @@ func (c *deleteCommand) Validate() error {
 
 func (c *deleteCommand) Run(ctx context.Context, s *session) error {
 	start, name := time.Now(), string(c.Name)
-	if _, err := s.SettingsForWriting(ctx, name); err != nil {
+	w, err := s.Writer(ctx, name)
+	if err != nil {
 		return err
 	}
-	send, unit := c.deleteByID, "id"
-	if len(c.IDs) == 0 {
-		send, unit = c.deleteByFilter, "row"
-	}
-	n, receipt, err := send(ctx, s)
+	s.progress("deleting", unknown)
+	n, receipt, err := c.send(ctx, s, w)
 	if err != nil && n > 0 {
 		return withOutcome{err, count(n, "row") + " had been deleted"}
 	} else if err != nil {
@@ -63,42 +58,36 @@ func (c *deleteCommand) Run(ctx context.Context, s *session) error {
 		if result.Searchable, err = s.await(ctx, name, receipt); err != nil {
 			return err
 		}
+		unit := "row"
+		if len(c.IDs) > 0 {
+			unit = "id"
+		}
 		line = fmt.Sprintf("Deleted %s from %s.", count(n, unit), name)
 	}
 	result.Seconds = time.Since(start).Seconds()
 	return s.print(result, line)
 }
 
-func (c *deleteCommand) deleteByID(ctx context.Context, s *session) (int, client.Receipt, error) {
-	write, err := s.writer(ctx, string(c.Name))
-	if err != nil {
+// send returns how many deletes Kafka has, even with an error.
+func (c *deleteCommand) send(ctx context.Context, s *session, w *admin.Writer) (int, client.Receipt, error) {
+	if len(c.IDs) > 0 {
+		rows := make([]client.Row, len(c.IDs))
+		for i, id := range c.IDs {
+			rows[i] = client.Row{ID: id, Kind: client.Delete}
+		}
+		receipt, err := w.Put(ctx, rows)
+		if err != nil {
+			return 0, receipt, err
+		}
+		return len(rows), receipt, nil
+	}
+	if !c.Filter.selective {
+		return w.Client.DeleteAll(ctx, string(c.Name))
+	}
+	if err := c.checkSpelling(ctx, s, w.Client); err != nil {
 		return 0, client.Receipt{}, err
 	}
-	rows := make([]client.Row, len(c.IDs))
-	for i, id := range c.IDs {
-		rows[i] = client.Row{ID: id, Kind: client.Delete}
-	}
-	receipt, err := write(rows)
-	if err != nil {
-		return 0, client.Receipt{}, err
-	}
-	return len(rows), receipt, nil
-}
-
-func (c *deleteCommand) deleteByFilter(ctx context.Context, s *session) (int, client.Receipt, error) {
-	cairn, err := s.Client()
-	if err != nil {
-		return 0, client.Receipt{}, err
-	}
-	progress := s.track("deleting")
-	defer progress.stop()
-	if parsed, _ := c.Filter.parse(); parsed.IsEmpty() {
-		return cairn.DeleteAll(ctx, string(c.Name))
-	}
-	if err := c.checkSpelling(ctx, s, cairn); err != nil {
-		return 0, client.Receipt{}, err
-	}
-	return cairn.DeleteWhere(ctx, string(c.Name), c.Filter.value())
+	return w.Client.DeleteWhere(ctx, string(c.Name), c.Filter.json)
 }
 
 // checkSpelling stops a filter such as {"colur": {"$ne": "red"}}, which passes every row by mistake.
@@ -109,15 +98,10 @@ func (c *deleteCommand) checkSpelling(ctx context.Context, s *session, cairn *cl
 		return err
 	}
 	all, err := cairn.Count(ctx, name, client.Selection{After: latest})
-	if err != nil {
+	if err != nil || !s.warnOfUnknownFields(ctx, cairn, name, client.Selection{After: latest}, c.Filter.names) {
 		return err
 	}
-	unknown := c.Filter.unknownFields(ctx, cairn, c.Name, client.Selection{After: latest})
-	if len(unknown) == 0 {
-		return nil
-	}
-	s.warn("%s. 'cairn status %s' lists the fields.", noRowHas(unknown), name)
-	passing, err := cairn.Count(ctx, name, client.Selection{Filter: c.Filter.value(), After: latest})
+	passing, err := cairn.Count(ctx, name, client.Selection{Filter: c.Filter.json, After: latest})
 	if err == nil && !c.All && passing.Count > 0 && passing.Count >= all.Count {
 		return errors.New("every row passes the filter, and none was deleted: add --all if that is meant")
 	}

@@ -97,10 +97,13 @@ func runDemo(ctx context.Context, s *session, data *demoData) error {
 	if _, err := s.Create(ctx, admin.Settings{Name: demoName, Schema: data.schema}); err != nil {
 		return err
 	}
+	w, err := s.Writer(ctx, demoName)
+	if err != nil {
+		return err
+	}
 
-	start, progress := time.Now(), s.track("loading")
-	total, readErr, err := s.send(ctx, demoName, data.rows, func(total sent) { progress.set("sent "+total.String(), data.share(total)) })
-	progress.stop()
+	start := time.Now()
+	total, readErr, err := s.send(ctx, w, data.rows, data.share)
 	if err := errors.Join(err, readErr); err != nil {
 		return err
 	}
@@ -111,22 +114,19 @@ func runDemo(ctx context.Context, s *session, data *demoData) error {
 	report.LoadSeconds = took.Seconds()
 	say("Loaded %s of %s (%s) through Kafka in %s.", total, count(data.schema.Dim, "dimension"), data.schema.Metric, seconds(took))
 
-	built, err := s.build(ctx, demoName, admin.BuildOptions{})
+	built, err := s.Build(ctx, demoName, admin.BuildOptions{Progress: s.progress})
 	if err != nil {
 		return err
 	}
 	report.Rows, report.BuildSeconds, report.Queries = built.Rows, built.Seconds, len(data.queries)
 	say("Built and served a snapshot of %s in %.1f s.", size(built.Bytes), built.Seconds)
 
-	if err := report.measure(ctx, s, data.queries); err != nil {
+	if err := report.measure(ctx, s, w.Client, data.queries); err != nil {
 		return err
-	}
-	if s.json {
-		return writeJSON(s.stdout, report)
 	}
 	say("Asked for the %d nearest rows to each of %s, over NATS.", report.K, count(report.Queries, "query"))
 	say("")
-	if err := report.table().write(s.stdout); err != nil {
+	if err := s.show(report, report.table()); err != nil {
 		return err
 	}
 	say("")
@@ -134,20 +134,15 @@ func runDemo(ctx context.Context, s *session, data *demoData) error {
 	return nil
 }
 
-func (r *demoReport) measure(ctx context.Context, s *session, queries [][]float32) error {
-	cairn, err := s.Client()
-	if err != nil {
-		return err
-	}
-	progress := s.track("scanning for the true neighbours")
-	defer progress.stop()
+func (r *demoReport) measure(ctx context.Context, s *session, cairn *client.Client, queries [][]float32) error {
+	s.progress("scanning for the true neighbours", unknown)
 	truth, err := r.Exact.measure(ctx, cairn, client.Query{Exact: true}, queries)
 	if err != nil {
 		return err
 	}
 	r.Exact.Target, r.Exact.Recall = 1, 1
 	for _, target := range demoTargets {
-		progress.set("searching", unknown)
+		s.progress("searching", unknown)
 		point := demoPoint{Target: target}
 		found, err := point.measure(ctx, cairn, client.Query{Recall: target}, queries)
 		if err != nil {
@@ -206,8 +201,7 @@ func recall(found, truth []client.Result) float64 {
 }
 
 func (r *demoReport) table() *table {
-	t := new(table)
-	t.add("ASKED FOR", fmt.Sprintf("RECALL@%d", r.K), "QUERIES/S IN A BATCH", "ONE QUERY")
+	t := newTable("ASKED FOR", fmt.Sprintf("RECALL@%d", r.K), "QUERIES/S IN A BATCH", "ONE QUERY")
 	add := func(label string, p demoPoint) {
 		t.add(label, fmt.Sprintf("%.3f", p.Recall), grouped(int(p.QPS)), fmt.Sprintf("%.2f ms", p.LatencyMS))
 	}

@@ -65,7 +65,7 @@ func (c *demoCommand) fileData(ctx context.Context, console *console, metric ind
 	data := &demoData{
 		description: fmt.Sprintf("The vectors are from %s. Some are held back as queries.", fileName(c.File)),
 		schema:      files.schema,
-		share:       func(sent) float64 { return files.shareDone() },
+		share:       files.shareDone,
 	}
 	data.rows = func(_ context.Context, emit func(client.Row) bool) error {
 		defer stop()

@@ -60,9 +60,9 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	}
 	service.AddSpareThreads() // which those two must not count
 	opts.Ingest.Registerer, opts.Builder.Registerer, opts.Query.Registerer = rt.Metrics, rt.Metrics, rt.Metrics
-	progress := s.track("starting")
+	s.progress("starting", unknown)
 	stack, err := dev.Start(ctx, opts)
-	progress.stop()
+	s.endProgress()
 	if err != nil {
 		if ctx.Err() != nil {
 			return nil // a signal is how dev is meant to end
@@ -77,10 +77,8 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	s.note("  NATS   %s", stack.NATS.URL)
 	s.note("  Store  %s", stack.Store.Location)
 	s.note("To use it, in another terminal: source %s", dev.ShellWord(stack.EnvFile()))
-	if s.json {
-		if err := writeJSON(s.stdout, map[string]any{"kafka": stack.Kafka.Brokers, "nats": stack.NATS.URL, "store": stack.Store.Location}); err != nil {
-			return err
-		}
+	if err := s.print(map[string]any{"kafka": stack.Kafka.Brokers, "nats": stack.NATS.URL, "store": stack.Store.Location}); err != nil {
+		return err
 	}
 	select {
 	case <-ctx.Done():

@@ -42,9 +42,8 @@ func (c *dropCommand) Run(ctx context.Context, s *session) error {
 	if !c.Yes && s.width > 0 && term.IsTerminal(int(os.Stdin.Fd())) && !s.confirm(ctx, "Delete "+what(topics)+" for good?") {
 		return errors.New("nothing was dropped")
 	}
-	progress := s.track("deleting files")
+	s.progress("deleting files", unknown)
 	deleted, err := s.Drop(ctx, cat.Name, topics)
-	progress.stop()
 	if err != nil {
 		return err
 	}

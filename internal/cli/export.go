@@ -32,9 +32,10 @@ func (*exportCommand) Help() string {
 }
 
 func (c *exportCommand) Run(ctx context.Context, s *session) (err error) {
-	format, track := c.Format, s.track
+	format := c.Format
 	if c.File == standardStream {
-		format, track = cmp.Or(format, "jsonl"), s.trackOutput
+		format = cmp.Or(format, "jsonl")
+		s.willStream()
 		if format != "jsonl" && terminalWidth(s.stdout) > 0 {
 			return config.Usagef("%s is not text: name a file, or redirect standard output", format)
 		}
@@ -43,8 +44,7 @@ func (c *exportCommand) Run(ctx context.Context, s *session) (err error) {
 			return config.UsageError{Err: err}
 		}
 	}
-	progress := track("reading the collection")
-	defer progress.stop()
+	s.progress("reading the collection", unknown)
 	rows := 0
 	export := func(w io.Writer) error {
 		return s.ReadRows(ctx, string(c.Name), int64(c.Snapshot), func(schema index.Schema, shards []*index.Index) error {
@@ -58,7 +58,7 @@ func (c *exportCommand) Run(ctx context.Context, s *session) (err error) {
 				if err := ctx.Err(); err != nil {
 					return 0, err
 				}
-				progress.set("writing "+count(rows, "row"), float64(written.Load())/float64(max(rows, 1)))
+				s.progress("writing "+count(rows, "row"), float64(written.Load())/float64(max(rows, 1)))
 				return w.Write(p)
 			}))
 			return cmp.Or(arrowio.Export(out, format, schema.Dim, tables...), out.Flush())
@@ -70,7 +70,6 @@ func (c *exportCommand) Run(ctx context.Context, s *session) (err error) {
 	if err := writeWhole(c.File, export); err != nil {
 		return err
 	}
-	progress.stop()
 	return s.print(map[string]any{"rows": rows, "file": c.File, "format": format},
 		fmt.Sprintf("Exported %s of %s to %s.", count(rows, "row"), c.Name, c.File))
 }

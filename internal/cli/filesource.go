@@ -115,7 +115,7 @@ func (f *fileSource) readFile(file *arrowio.Reader, p part, emit func(client.Row
 	}
 }
 
-func (f *fileSource) shareDone() float64 { return math.Float64frombits(f.share.Load()) }
+func (f *fileSource) shareDone(sent) float64 { return math.Float64frombits(f.share.Load()) }
 
 // listRefused prints the refusals that were held back while the whole file looked wrong.
 func (f *fileSource) listRefused() {

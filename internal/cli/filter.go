@@ -12,72 +12,56 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
-// filterFlag is --filter.
-type filterFlag struct {
-	Filter *string `placeholder:"JSON" help:"Only rows whose fields match."`
+// filter is the value of --filter. The zero filter passes every row.
+type filter struct {
+	json      any      // as the client takes it
+	names     []string // of the fields in it
+	selective bool     // whether it has any condition
 }
 
-func (f filterFlag) parse() (*fields.Filter, error) {
-	if f.Filter == nil {
-		return fields.ParseFilter([]byte("{}"))
+func (f *filter) UnmarshalText(text []byte) error {
+	parsed, err := fields.ParseFilter(text)
+	if err == nil {
+		*f = filter{json.RawMessage(slices.Clone(text)), parsed.Names(), !parsed.IsEmpty()}
 	}
-	return fields.ParseFilter([]byte(*f.Filter))
+	return err
 }
 
-func (f filterFlag) check() error {
-	if _, err := f.parse(); err != nil {
-		return fmt.Errorf("--filter: %w", err)
-	}
-	return nil
+// selection is the rows that a read is about.
+type selection struct {
+	Name     collectionName `arg:"" predictor:"collection" help:"The collection."`
+	Filter   filter         `placeholder:"JSON" help:"Only rows whose fields match."`
+	Snapshot version        `placeholder:"V" help:"Read this retained version alone, with no later writes."`
 }
 
-// value returns the filter as the client takes it.
-func (f filterFlag) value() any {
-	if f.Filter == nil {
-		return nil
-	}
-	return json.RawMessage(*f.Filter)
-}
+const (
+	// maxFieldsChecked bounds the requests that a hint may cost.
+	maxFieldsChecked = 16
+	// A shard or a worker that is missing must not hold up a command for a hint's sake.
+	hintPatience = time.Second
+)
 
-// maxFieldsChecked bounds the requests that a hint may cost.
-const maxFieldsChecked = 16
-
-// unknownFields returns the fields that no row has, of those that the filter names and any others. It is only for
-// hints, so it passes over what it cannot find out.
-func (f filterFlag) unknownFields(ctx context.Context, cairn *client.Client, name collectionName, at client.Selection, others ...string) []string {
-	parsed, err := f.parse()
-	if err != nil {
-		return nil
-	}
-	names := slices.Compact(slices.Sorted(slices.Values(append(parsed.Names(), others...))))
-	names = slices.DeleteFunc(names, func(field string) bool { return field == "" })
-	return slices.DeleteFunc(names[:min(len(names), maxFieldsChecked)], func(field string) bool {
-		at.Filter = map[string]any{field: map[string]bool{"$exists": true}}
-		reply, err := cairn.Count(ctx, string(name), at)
-		return err != nil || reply.Count > 0
-	})
-}
-
-// warnOfUnknownFields points out what is probably a misspelling, since a filter takes it as a missing field.
-func (f filterFlag) warnOfUnknownFields(ctx context.Context, s *session, name collectionName, snapshot version, others ...string) {
-	cairn, err := s.Client()
-	if err != nil {
-		return
-	}
-	// A shard that is missing must not hold up a result that is in hand.
+// checkFields warns of unknown fields in the filter, or among any others.
+func (c selection) checkFields(ctx context.Context, s *session, cairn *client.Client, others ...string) {
 	ctx, cancel := context.WithTimeout(ctx, hintPatience)
 	defer cancel()
-	if unknown := f.unknownFields(ctx, cairn, name, client.Selection{Snapshot: int64(snapshot)}, others...); len(unknown) > 0 {
-		s.warn("%s. 'cairn status %s' lists the fields.", noRowHas(unknown), name)
-	}
+	s.warnOfUnknownFields(ctx, cairn, string(c.Name), client.Selection{Snapshot: int64(c.Snapshot)}, slices.Concat(c.Filter.names, others))
 }
 
-const hintPatience = time.Second
-
-func noRowHas(unknown []string) string {
-	quoted := make([]string, len(unknown))
-	for i, field := range unknown {
-		quoted[i] = fmt.Sprintf("%.64q", field)
+// warnOfUnknownFields names the fields that no row has, and reports whether there are any. Those are probably misspelt,
+// and a filter takes them as missing. It is only a hint, so it passes over what it cannot find out.
+func (s *session) warnOfUnknownFields(ctx context.Context, cairn *client.Client, name string, at client.Selection, names []string) bool {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	names = slices.DeleteFunc(names, func(field string) bool { return field == "" })
+	var missing []string
+	for _, field := range names[:min(len(names), maxFieldsChecked)] {
+		at.Filter = map[string]any{field: map[string]bool{"$exists": true}}
+		if reply, err := cairn.Count(ctx, name, at); err == nil && reply.Count == 0 {
+			missing = append(missing, fmt.Sprintf("%.64q", field))
+		}
 	}
-	return "No row has the field " + strings.Join(quoted, " or ")
+	if len(missing) > 0 {
+		s.warn("No row has the field %s. 'cairn status %s' lists the fields.", strings.Join(missing, " or "), name)
+	}
+	return len(missing) > 0
 }

@@ -10,26 +10,54 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 )
 
 // rawInJSON matches what is legal in a JSON string but acts on a terminal.
 var rawInJSON = regexp.MustCompile(`[\x{7f}-\x{9f}\x{61c}\x{200e}\x{200f}\x{202a}-\x{202e}\x{2066}-\x{2069}]`)
 
-// writeJSON prints v on one line.
-func writeJSON(w io.Writer, v any) error {
+// encodeJSON returns v on one line, with no line end.
+func encodeJSON(v any) ([]byte, error) {
 	var buf bytes.Buffer
 	encoder := json.NewEncoder(&buf)
 	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(v); err != nil {
-		return err
+	err := encoder.Encode(v)
+	return rawInJSON.ReplaceAllFunc(bytes.TrimSpace(buf.Bytes()), func(raw []byte) []byte {
+		return fmt.Appendf(nil, `\u%04x`, bytes.Runes(raw)[0])
+	}), err
+}
+
+func writeJSON(w io.Writer, v any) error {
+	text, err := encodeJSON(v)
+	if err == nil {
+		_, err = w.Write(append(text, '\n'))
 	}
-	_, err := w.Write(rawInJSON.ReplaceAllFunc(buf.Bytes(), func(raw []byte) []byte {
-		r, _ := utf8.DecodeRune(raw)
-		return fmt.Appendf(nil, `\u%04x`, r)
-	}))
+	return err
+}
+
+// jsonReply prints an object whose first member is a list, as the items arrive.
+type jsonReply[T any] struct {
+	w    io.Writer
+	lead string // comes before the next item: at first the opening, such as {"rows":[
+}
+
+func (r *jsonReply[T]) add(items []T) error {
+	list, err := encodeJSON(items)
+	if err == nil && len(items) > 0 {
+		_, err = fmt.Fprintf(r.w, "%s%s", r.lead, list[1:len(list)-1])
+		r.lead = ","
+	}
+	return err
+}
+
+// end closes the list, and adds the members of rest.
+func (r *jsonReply[T]) end(rest any) error {
+	object, err := encodeJSON(rest)
+	if err == nil {
+		_, err = fmt.Fprintf(r.w, "%s],%s\n", strings.TrimSuffix(r.lead, ","), object[1:])
+	}
 	return err
 }
 
@@ -43,14 +71,7 @@ func grouped[N integer](n N) string { return humanize.Comma(int64(n)) }
 
 // count prints a quantity with its noun.
 func count[N integer](n N, noun string) string {
-	switch {
-	case n == 1:
-	case strings.HasSuffix(noun, "y"):
-		noun = noun[:len(noun)-1] + "ies"
-	default:
-		noun += "s"
-	}
-	return grouped(n) + " " + noun
+	return grouped(n) + " " + english.PluralWord(int(n), noun, "")
 }
 
 func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
@@ -77,9 +98,8 @@ func fieldText(value any) string {
 	case string:
 		return v
 	case []any:
-		var list bytes.Buffer
-		_ = writeJSON(&list, v) // it was decoded from JSON
-		return strings.TrimSpace(list.String())
+		list, _ := encodeJSON(v) // it was decoded from JSON
+		return string(list)
 	}
 	return fmt.Sprint(value)
 }

@@ -12,10 +12,11 @@ import (
 )
 
 type getCommand struct {
-	Name   collectionName `arg:"" predictor:"collection" help:"The collection."`
-	IDs    []string       `arg:"" name:"id" help:"The ids to read."`
-	Fields []string       `placeholder:"NAME" help:"Only these fields."`
-	Read   readFlags      `embed:""`
+	Name         collectionName `arg:"" predictor:"collection" help:"The collection."`
+	IDs          []string       `arg:"" name:"id" help:"The ids to read."`
+	Fields       []string       `placeholder:"NAME" help:"Only these fields."`
+	Snapshot     version        `placeholder:"V" help:"Read this retained version alone, with no later writes."`
+	AllowPartial bool           `help:"Answer even if a shard has no query worker."`
 }
 
 func (*getCommand) Help() string {
@@ -25,25 +26,18 @@ func (*getCommand) Help() string {
 	cairn get docs 7 --json`
 }
 
-func (c *getCommand) Run(ctx context.Context, s *session) error {
-	cairn, err := s.Client()
-	if err != nil {
-		return err
-	}
+func (c *getCommand) Run(ctx context.Context, s *session, cairn *client.Client) error {
 	reply, err := cairn.Get(ctx, string(c.Name), client.Lookup{
-		IDs: c.IDs, Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
+		IDs: c.IDs, Fields: c.Fields, Snapshot: int64(c.Snapshot), AllowPartial: c.AllowPartial,
 	})
 	if err != nil {
 		return err
 	}
 	s.warnIfPartial(reply.Position)
-	if s.json {
-		return writeJSON(s.stdout, reply)
-	}
-	if len(reply.Missing) > 0 {
+	if len(reply.Missing) > 0 && !s.json {
 		defer s.warn("Not found: %s", strings.Join(reply.Missing, ", "))
 	}
-	return recordTable(reply.Rows).write(s.stdout)
+	return s.show(reply, recordTable(reply.Rows))
 }
 
 // recordTable has a column for each field that the records have, and one for their vectors if they have those.

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"fmt"
 	"maps"
 	"slices"
@@ -17,9 +16,14 @@ type hitWriter struct {
 	query    client.Query
 	numbered bool // whether the table says which query a hit is for
 
+	reply                 jsonReply[client.Result]
 	table                 table
 	columns               []string // of fields, as in the last heading
 	queries, failed, hits int
+}
+
+func newHitWriter(s *session, q client.Query, numbered bool) *hitWriter {
+	return &hitWriter{session: s, query: q, numbered: numbered, reply: jsonReply[client.Result]{s.stdout, `{"results":[`}}
 }
 
 func (w *hitWriter) write(results []client.Result) error {
@@ -35,27 +39,9 @@ func (w *hitWriter) write(results []client.Result) error {
 		w.hits += len(result.Hits)
 	}
 	if w.json {
-		return w.writeJSON(results, first)
+		return w.reply.add(results)
 	}
 	return w.writeTable(results, first)
-}
-
-func (w *hitWriter) writeJSON(results []client.Result, first int) error {
-	opening := ","
-	if first == 0 {
-		opening = `{"results":[`
-	}
-	return w.splice(opening, results, "]\n")
-}
-
-// splice prints the JSON of v with opening in place of its first byte, and without its suffix.
-func (s *session) splice(opening string, v any, suffix string) error {
-	var buf bytes.Buffer
-	if err := writeJSON(&buf, v); err != nil {
-		return err
-	}
-	_, err := fmt.Fprintf(s.stdout, "%s%s", opening, bytes.TrimSuffix(buf.Bytes()[1:], []byte(suffix)))
-	return err
 }
 
 func (w *hitWriter) writeTable(results []client.Result, first int) error {
@@ -127,7 +113,7 @@ func (w *hitWriter) finish(position protocol.Position) error {
 		position.Offsets = protocol.Offsets{}
 	}
 	if w.json {
-		if err := w.splice("],", position, ""); err != nil {
+		if err := w.reply.end(position); err != nil {
 			return err
 		}
 	}

@@ -3,8 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
-	"strconv"
 
 	"github.com/cairn-search/cairn/internal/protocol"
 )
@@ -20,25 +18,13 @@ func (*listCommand) Help() string {
 }
 
 func (*listCommand) Run(ctx context.Context, s *session) error {
-	reply, t := protocol.ListReply{Collections: []protocol.Collection{}}, new(table)
-	t.add("NAME", "DIM", "METRIC", "SHARDS", "PARTITIONS", "TOPIC")
-	var unread error
-	for c, err := range s.Collections(ctx, "") {
-		if err != nil {
-			unread = errors.Join(unread, err)
-			continue
-		}
-		reply.Collections = append(reply.Collections, c)
-		t.add(c.Name, strconv.Itoa(c.Dim), c.Metric.String(), strconv.Itoa(c.Shards), strconv.Itoa(c.Partitions), c.Topic)
-	}
-	switch {
-	case len(reply.Collections) == 0 && unread != nil:
+	list, unread := s.List(ctx)
+	if len(list) == 0 && unread != nil {
 		return unread
-	case s.json:
-		return cmp.Or(writeJSON(s.stdout, reply), unread)
-	case len(reply.Collections) == 0:
-		s.note(noCollections)
-		return nil
 	}
-	return cmp.Or(t.write(s.stdout), unread)
+	t := newTable("NAME", "DIM", "METRIC", "SHARDS", "PARTITIONS", "TOPIC")
+	for _, c := range list {
+		t.add(c.Name, decimal(c.Dim), c.Metric.String(), decimal(c.Shards), decimal(c.Partitions), c.Topic)
+	}
+	return cmp.Or(s.showList(protocol.ListReply{Collections: list}, t, noCollections), unread)
 }

@@ -45,16 +45,16 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
-	settings, err := s.SettingsForWriting(ctx, name)
+	w, err := s.Writer(ctx, name)
 	if err != nil {
 		return err
 	}
-	files.opts.Columns = arrowio.Columns{ID: settings.IDColumn, Vector: settings.VectorColumn}
-	files.schema = settings.Schema
+	files.opts.Columns = arrowio.Columns{ID: w.IDColumn, Vector: w.VectorColumn}
+	files.schema = w.Schema
 	repeats, checked := newRepeats(hashBytesHeld), false
 	files.sending = func(row client.Row, numbered bool) {
 		if numbered && !checked {
-			s.warnIfStored(ctx, name, row.ID)
+			s.warnIfStored(ctx, w.Client, name, row.ID)
 			checked = true
 		}
 		if row.Kind == index.Put {
@@ -62,13 +62,15 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 		}
 	}
 
-	total, readErr, err := s.sendFiles(ctx, name, files)
-	if err != nil {
+	total, readErr, err := s.send(ctx, w, files.each, files.shareDone)
+	if err != nil && total.Rows+total.Deletes > 0 {
+		return withOutcome{err, fmt.Sprintf("Kafka has at least the first %s, and it is safe to load them again", total)}
+	} else if err != nil {
 		return err
 	}
 	if files.wrongLengths.all(files.read) {
 		return errors.Join(fmt.Errorf("the vectors have %s, but collection %s has %d: create one with --dim %d, or load another file",
-			count(files.wrongLengths.dim, "dimension"), name, settings.Dim, files.wrongLengths.dim), readErr)
+			count(files.wrongLengths.dim, "dimension"), name, w.Dim, files.wrongLengths.dim), readErr)
 	}
 	files.listRefused()
 	if readErr != nil && total.Rows+total.Deletes == 0 {
@@ -108,14 +110,9 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 
 // warnIfStored warns that a load's numbers start at an id that is in use. Loading needs no query worker,
 // so it is not kept waiting for one.
-func (s *session) warnIfStored(ctx context.Context, name, id string) {
-	const patience = time.Second
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (s *session) warnIfStored(ctx context.Context, cairn *client.Client, name, id string) {
+	ctx, cancel := context.WithTimeout(ctx, hintPatience)
 	defer cancel()
-	cairn, err := s.Client()
-	if err != nil {
-		return
-	}
 	if reply, err := cairn.Get(ctx, name, client.Lookup{IDs: []string{id}}); err == nil && len(reply.Rows) > 0 {
 		s.warn("%s already has a row %s, and numbering from there replaces rows: to add to them instead, pass a higher --first-id", name, id)
 	}
@@ -128,16 +125,4 @@ type writeResult struct {
 	Replaced   int     `json:"replaced,omitempty"` // rows whose id came earlier in the same load
 	Searchable bool    `json:"searchable"`
 	Seconds    float64 `json:"seconds"`
-}
-
-func (s *session) sendFiles(ctx context.Context, name string, files *fileSource) (total sent, readErr, err error) {
-	start, progress := time.Now(), s.track("loading")
-	defer progress.stop()
-	total, readErr, err = s.send(ctx, name, files.each, func(total sent) {
-		progress.set(fmt.Sprintf("sent %s, %s a second", total, perSecond(total.Rows+total.Deletes, time.Since(start))), files.shareDone())
-	})
-	if err != nil && total.Rows+total.Deletes > 0 {
-		err = withOutcome{err, fmt.Sprintf("Kafka has at least the first %s, and it is safe to load them again", total)}
-	}
-	return total, readErr, err
 }

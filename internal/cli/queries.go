@@ -18,58 +18,51 @@ const (
 	hitsPerChunk    = 1 << 18
 )
 
-func (c *searchCommand) searchFile(ctx context.Context, s *session, q client.Query) error {
-	cairn, err := s.Client()
+func (c *searchCommand) searchFile(ctx context.Context, cairn *client.Client, out *hitWriter) (at protocol.Position, _ error) {
+	status, err := cairn.Status(ctx, string(c.Name), client.Receipt{})
 	if err != nil {
-		return err
-	}
-	settings, err := s.ServedSettings(ctx, string(c.Name))
-	if err != nil {
-		return err
+		return at, err
 	}
 	opts := c.Files.options()
-	opts.Dim, opts.VectorsOnly = settings.Dim, true
-	opts.Columns.Vector = settings.VectorColumn
-	file, err := openFile(ctx, s.console, c.Queries, opts)
+	opts.Dim, opts.VectorsOnly = status.Dim, true
+	opts.Columns.Vector = status.VectorColumn
+	file, err := openFile(ctx, out.console, c.Queries, opts)
 	if err != nil {
-		return err
+		return at, err
 	}
 	defer file.Close()
-	progress := s.trackOutput("searching")
-	defer progress.stop()
+	out.willStream()
+	out.progress("searching", unknown)
+	defer out.endProgress()
 
-	out := hitWriter{session: s, query: q, numbered: true}
-	var position *protocol.Position
-	for {
-		chunk, err := readQueries(file, settings.Schema, min(queriesPerChunk, max(hitsPerChunk/c.K/max(c.GroupSize, 1), 1)))
+	for q := out.query; ; {
+		chunk, err := readQueries(file, status.Schema, min(queriesPerChunk, max(hitsPerChunk/c.K/max(c.GroupSize, 1), 1)))
 		switch {
 		case err != nil:
-			return fmt.Errorf("%s: %w", fileName(c.Queries), err)
+			return at, fmt.Errorf("%s: %w", fileName(c.Queries), err)
 		case len(chunk.results) == 0 && out.queries == 0:
-			return fmt.Errorf("%s has no queries", fileName(c.Queries))
+			return at, fmt.Errorf("%s has no queries", fileName(c.Queries))
 		case len(chunk.results) == 0:
-			progress.stop()
-			c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Read.Snapshot, c.GroupBy)
-			return out.finish(orZero(position))
+			return at, nil
 		case out.queries == 0 && chunk.wrongLengths.all(len(chunk.results)):
-			return c.wrongDimension(fileName(c.Queries), chunk.wrongLengths.dim, settings.Dim)
+			return at, c.wrongDimension(fileName(c.Queries), chunk.wrongLengths.dim, status.Dim)
 		}
 		q.Vectors = chunk.vectors
 		if len(q.Vectors) > 0 {
 			reply, err := cairn.Search(ctx, string(c.Name), q)
 			if err != nil {
-				return err
+				return at, err
 			}
 			chunk.fill(reply.Results)
-			if position == nil {
-				position = &reply.Position
+			if at.Offsets == nil {
+				at = reply.Position
 			}
-			position.Lower(reply.Position)
+			at.Lower(reply.Position)
 		}
 		if err := out.write(chunk.results); err != nil {
-			return err
+			return at, err
 		}
-		progress.set("searched "+count(out.queries, "query"), shareRead(file))
+		out.progress("searched "+count(out.queries, "query"), shareRead(file))
 	}
 }
 

@@ -24,27 +24,21 @@ func (*repairCommand) Help() string {
 }
 
 func (c *repairCommand) Run(ctx context.Context, s *session) error {
-	progress := s.track("repairing")
-	report, err := s.Repair(ctx, string(c.Name), admin.RepairOptions{From: c.From, DryRun: c.DryRun, Threads: int(c.Threads), Progress: progress.set})
-	progress.stop()
+	s.progress("repairing", unknown)
+	report, err := s.Repair(ctx, repair.Config{
+		Name: string(c.Name), Copies: c.From, DryRun: c.DryRun, Build: admin.BuildOptions{Threads: int(c.Threads), Progress: s.progress},
+	})
 	if err != nil && (report == nil || len(report.Steps) == 0) {
 		return err
 	}
 	if err == nil && len(report.Missing) > 0 {
 		err = fmt.Errorf("%s cannot be repaired from what is at hand", c.Name)
 	}
-	if s.json {
-		return errors.Join(err, writeJSON(s.stdout, struct {
-			*repair.Report
-			DryRun bool `json:"dry_run"`
-		}{report, c.DryRun}))
-	}
-	for _, line := range c.describe(report, err == nil) {
-		if err := s.print(nil, line); err != nil {
-			return err
-		}
-	}
-	return err
+	result := struct {
+		*repair.Report
+		DryRun bool `json:"dry_run"`
+	}{report, c.DryRun}
+	return errors.Join(err, s.print(result, c.describe(report, err == nil)...))
 }
 
 func (c *repairCommand) describe(report *repair.Report, succeeded bool) (lines []string) {

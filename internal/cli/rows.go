@@ -8,11 +8,7 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
-type countCommand struct {
-	Name     collectionName `arg:"" predictor:"collection" help:"The collection."`
-	Filter   filterFlag     `embed:""`
-	Snapshot version        `placeholder:"V" help:"Read this retained version alone, with no later writes."`
-}
+type countCommand struct{ selection }
 
 func (*countCommand) Help() string {
 	return `The count is exact. Examples:
@@ -21,29 +17,21 @@ func (*countCommand) Help() string {
 	cairn count docs --filter '{"year": {"$gte": 2020}}'`
 }
 
-func (c *countCommand) Validate() error { return c.Filter.check() }
-
-func (c *countCommand) Run(ctx context.Context, s *session) error {
-	cairn, err := s.Client()
+func (c *countCommand) Run(ctx context.Context, s *session, cairn *client.Client) error {
+	reply, err := cairn.Count(ctx, string(c.Name), client.Selection{Filter: c.Filter.json, Snapshot: int64(c.Snapshot)})
 	if err != nil {
 		return err
 	}
-	reply, err := cairn.Count(ctx, string(c.Name), client.Selection{Filter: c.Filter.value(), Snapshot: int64(c.Snapshot)})
-	if err != nil {
-		return err
-	}
-	c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Snapshot)
+	c.checkFields(ctx, s, cairn)
 	return s.print(reply, decimal(reply.Count))
 }
 
 type rowsCommand struct {
-	Name          collectionName `arg:"" predictor:"collection" help:"The collection."`
-	Filter        filterFlag     `embed:""`
-	Limit         int            `placeholder:"N" help:"Stop after this many rows."`
-	Cursor        string         `placeholder:"C" help:"Go on from where a listing with --limit stopped."`
-	Fields        []string       `placeholder:"NAME" help:"Only these fields."`
-	ReturnVectors bool           `help:"Return each row's vector."`
-	Snapshot      version        `placeholder:"V" help:"Read this retained version alone, with no later writes."`
+	selection
+	Limit         int      `placeholder:"N" help:"Stop after this many rows."`
+	Cursor        string   `placeholder:"C" help:"Go on from where a listing with --limit stopped."`
+	Fields        []string `placeholder:"NAME" help:"Only these fields."`
+	ReturnVectors bool     `help:"Return each row's vector."`
 }
 
 func (*rowsCommand) Help() string {
@@ -57,63 +45,41 @@ func (c *rowsCommand) Validate() error {
 	if c.Limit < 0 {
 		return errors.New("--limit cannot be negative")
 	}
-	return c.Filter.check()
+	return nil
 }
 
-func (c *rowsCommand) Run(ctx context.Context, s *session) error {
-	cairn, err := s.Client()
-	if err != nil {
-		return err
-	}
+func (c *rowsCommand) Run(ctx context.Context, s *session, cairn *client.Client) error {
 	l := client.Listing{
-		Filter: c.Filter.value(), Limit: c.Limit, Cursor: c.Cursor, Fields: c.Fields, ReturnVectors: c.ReturnVectors, Snapshot: int64(c.Snapshot),
+		Filter: c.Filter.json, Limit: c.Limit, Cursor: c.Cursor, Fields: c.Fields, ReturnVectors: c.ReturnVectors, Snapshot: int64(c.Snapshot),
 	}
-	out := rowWriter{session: s}
+	reply, rows := jsonReply[client.Record]{s.stdout, `{"rows":[`}, 0
+	var end struct {
+		Cursor string `json:"cursor,omitempty"`
+		protocol.Position
+	}
 	for page, err := range cairn.Pages(ctx, string(c.Name), l) {
-		if err == nil {
-			err = out.write(page)
+		if err == nil && s.json {
+			err = reply.add(page.Rows)
+		} else if err == nil {
+			err = recordTable(page.Rows).write(s.stdout)
 		}
 		if err != nil {
 			return err
 		}
+		if end.Offsets == nil { // the first page's
+			end.Position = page.Position
+		}
+		end.Cursor = page.Cursor
+		rows += len(page.Rows)
 	}
-	c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Snapshot)
-	return out.finish()
-}
-
-// rowWriter prints pages as they arrive, as tables or as one JSON reply.
-type rowWriter struct {
-	*session
-	rows int
-	end  struct {
-		Cursor string `json:"cursor,omitempty"`
-		protocol.Position
-	}
-}
-
-func (w *rowWriter) write(page *client.RowsReply) error {
-	opening := ","
-	if w.end.Offsets == nil {
-		opening, w.end.Position = `{"rows":[`, page.Position
-	} else if len(page.Rows) == 0 {
-		opening = ""
-	}
-	w.end.Cursor = page.Cursor
-	w.rows += len(page.Rows)
-	if w.json {
-		return w.splice(opening, page.Rows, "]\n")
-	}
-	return recordTable(page.Rows).write(w.stdout)
-}
-
-func (w *rowWriter) finish() error {
+	c.checkFields(ctx, s, cairn)
 	switch {
-	case w.json:
-		return w.splice("],", w.end, "")
-	case w.rows == 0:
-		w.note("No row qualifies.")
-	case w.end.Cursor != "":
-		w.note("There are more: go on with --cursor %s", w.end.Cursor)
+	case s.json:
+		return reply.end(end)
+	case rows == 0:
+		s.note("No row qualifies.")
+	case end.Cursor != "":
+		s.note("There are more: go on with --cursor %s", end.Cursor)
 	}
 	return nil
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/config"
 	columns "github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/protocol"
 )
 
 // version is the number of a snapshot. Zero stands for none being named.
@@ -40,30 +40,34 @@ func (p *pageAfter) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// readFlags choose what a read sees.
-type readFlags struct {
-	Snapshot     version `placeholder:"V" help:"Read this retained version alone, with no later writes."`
-	AllowPartial bool    `help:"Answer even if a shard has no query worker."`
+// vector is numbers as people paste them, in the forms that a CSV cell may have.
+type vector struct{ elements []float32 }
+
+func (v *vector) UnmarshalText(text []byte) (err error) {
+	v.elements, err = columns.AppendVector(nil, text)
+	if err == nil && (len(v.elements) == 0 || slices.ContainsFunc(v.elements, func(x float32) bool { return math.IsInf(float64(x), 0) })) {
+		return errors.New("needs numbers that fit float32")
+	}
+	return err
 }
 
 type searchCommand struct {
-	Name          collectionName `arg:"" predictor:"collection" help:"The collection."`
-	Vector        string         `xor:"query" placeholder:"1,2,3" help:"One query."`
-	Queries       string         `xor:"query" placeholder:"FILE" predictor:"file" help:"A file of queries, in any format that load reads, or - for standard input."`
-	Like          []string       `xor:"query" placeholder:"ID" help:"Search near the mean of these rows, and leave them out."`
-	K             int            `short:"k" default:"10" placeholder:"N" help:"Hits for each query."`
-	Recall        *float64       `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
-	Beam          *int           `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
-	Exact         bool           `xor:"effort" help:"Scan every row."`
-	Filter        filterFlag     `embed:""`
-	MaxDistance   *float64       `placeholder:"D" help:"Drop hits beyond this distance."`
-	Fields        []string       `placeholder:"NAME" help:"Fields to return with each hit, or '*' for all."`
-	ReturnVectors bool           `help:"Return each hit's vector."`
-	GroupBy       string         `placeholder:"FIELD" help:"Find the nearest rows of the k nearest values of this field."`
-	GroupSize     int            `placeholder:"N" help:"Hits for each of those values (default 1)."`
-	PageAfter     pageAfter      `placeholder:"DISTANCE,ID" help:"Go on after this hit, with its distance as --json gives it."`
-	Read          readFlags      `embed:""`
-	Files         fileFlags      `embed:""`
+	selection
+	Vector        vector    `xor:"query" placeholder:"1,2,3" help:"One query."`
+	Queries       string    `xor:"query" placeholder:"FILE" predictor:"file" help:"A file of queries, in any format that load reads, or - for standard input."`
+	Like          []string  `xor:"query" placeholder:"ID" help:"Search near the mean of these rows, and leave them out."`
+	K             int       `short:"k" default:"10" placeholder:"N" help:"Hits for each query."`
+	Recall        *float64  `xor:"effort" placeholder:"R" help:"Mean share of the true nearest rows to find (default 0.95)."`
+	Beam          *int      `xor:"effort" placeholder:"N" help:"Set the effort directly: the candidates that the walk keeps."`
+	Exact         bool      `xor:"effort" help:"Scan every row."`
+	MaxDistance   *float64  `placeholder:"D" help:"Drop hits beyond this distance."`
+	Fields        []string  `placeholder:"NAME" help:"Fields to return with each hit, or '*' for all."`
+	ReturnVectors bool      `help:"Return each hit's vector."`
+	GroupBy       string    `placeholder:"FIELD" help:"Find the nearest rows of the k nearest values of this field."`
+	GroupSize     int       `placeholder:"N" help:"Hits for each of those values (default 1)."`
+	PageAfter     pageAfter `placeholder:"DISTANCE,ID" help:"Go on after this hit, with its distance as --json gives it."`
+	AllowPartial  bool      `help:"Answer even if a shard has no query worker."`
+	Files         fileFlags `embed:""`
 }
 
 func (*searchCommand) Help() string {
@@ -89,23 +93,28 @@ func (c *searchCommand) Validate() error {
 		return errors.New("--group-size must be at least 1, and needs --group-by")
 	case c.PageAfter.hit != nil && (c.Queries != "" || c.GroupBy != ""):
 		return errors.New("--page-after continues one search, so it cannot go with --queries or --group-by")
+	case c.Vector.elements == nil && c.Queries == "" && c.Like == nil && c.Name != "": // kong reports a missing name
+		return errors.New("give --vector 1,2,3 or --queries FILE or --like ID")
 	}
-	return c.Filter.check()
+	return nil
 }
 
-func (c *searchCommand) Run(ctx context.Context, s *session) error {
+func (c *searchCommand) Run(ctx context.Context, s *session, cairn *client.Client) error {
 	q := client.Query{
-		K: c.K, Recall: orZero(c.Recall), Beam: orZero(c.Beam), Exact: c.Exact, MaxDistance: c.MaxDistance,
-		Fields: c.Fields, Snapshot: int64(c.Read.Snapshot), AllowPartial: c.Read.AllowPartial,
-		Filter: c.Filter.value(), Like: c.Like, ReturnVectors: c.ReturnVectors, GroupBy: c.GroupBy, GroupSize: c.GroupSize, PageAfter: c.PageAfter.hit,
+		Vector: c.Vector.elements, K: c.K, Recall: orZero(c.Recall), Beam: orZero(c.Beam), Exact: c.Exact, MaxDistance: c.MaxDistance,
+		Fields: c.Fields, Snapshot: int64(c.Snapshot), AllowPartial: c.AllowPartial,
+		Filter: c.Filter.json, Like: c.Like, ReturnVectors: c.ReturnVectors, GroupBy: c.GroupBy, GroupSize: c.GroupSize, PageAfter: c.PageAfter.hit,
 	}
-	switch {
-	case c.Queries != "":
-		return c.searchFile(ctx, s, q)
-	case c.Vector != "" || c.Like != nil:
-		return c.searchOne(ctx, s, q)
+	out, search := newHitWriter(s, q, c.Queries != ""), c.searchOne
+	if c.Queries != "" {
+		search = c.searchFile
 	}
-	return config.Usagef("search needs --vector 1,2,3 or --queries FILE or --like ID")
+	position, err := search(ctx, cairn, out)
+	if err != nil {
+		return err
+	}
+	c.checkFields(ctx, s, cairn, c.GroupBy)
+	return out.finish(position)
 }
 
 func orZero[T any](p *T) (zero T) {
@@ -115,43 +124,17 @@ func orZero[T any](p *T) (zero T) {
 	return *p
 }
 
-// parseVector reads numbers as people paste them, in the forms that a CSV cell may have.
-func parseVector(text string) ([]float32, error) {
-	vector, err := columns.AppendVector(nil, []byte(text))
-	switch {
-	case err != nil:
-		return nil, config.Usagef("--vector %v", err)
-	case len(vector) == 0 || slices.ContainsFunc(vector, func(x float32) bool { return math.IsInf(float64(x), 0) }):
-		return nil, config.Usagef("--vector needs numbers that fit float32")
-	}
-	return vector, nil
-}
-
-func (c *searchCommand) searchOne(ctx context.Context, s *session, q client.Query) (err error) {
-	if c.Like == nil {
-		if q.Vector, err = parseVector(c.Vector); err != nil {
-			return err
-		}
-	}
-	cairn, err := s.Client()
-	if err != nil {
-		return err
-	}
-	reply, err := cairn.Search(ctx, string(c.Name), q)
+func (c *searchCommand) searchOne(ctx context.Context, cairn *client.Client, out *hitWriter) (protocol.Position, error) {
+	reply, err := cairn.Search(ctx, string(c.Name), out.query)
 	if errors.Is(err, client.ErrBadRequest) && c.Like == nil {
-		if status, _ := cairn.Status(ctx, string(c.Name), client.Receipt{}); status != nil && status.Dim != len(q.Vector) {
-			return c.wrongDimension("--vector", len(q.Vector), status.Dim)
+		if status, _ := cairn.Status(ctx, string(c.Name), client.Receipt{}); status != nil && status.Dim != len(c.Vector.elements) {
+			err = c.wrongDimension("--vector", len(c.Vector.elements), status.Dim)
 		}
 	}
 	if err != nil {
-		return err
+		return protocol.Position{}, err
 	}
-	out := hitWriter{session: s, query: q}
-	if err := out.write(reply.Results); err != nil {
-		return err
-	}
-	c.Filter.warnOfUnknownFields(ctx, s, c.Name, c.Read.Snapshot, c.GroupBy)
-	return out.finish(reply.Position)
+	return reply.Position, out.write(reply.Results)
 }
 
 func (c *searchCommand) wrongDimension(source string, got, want int) error {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/admin"
 )
 
 const (
@@ -31,30 +31,12 @@ type sent struct {
 	client.Receipt
 }
 
-// writer returns a function that writes rows, and whose receipts name the incarnation that the collection has now.
-func (s *session) writer(ctx context.Context, name string) (func([]client.Row) (client.Receipt, error), error) {
-	cairn, err := s.Client()
-	if err != nil {
-		return nil, err
-	}
-	incarnation, err := s.Incarnation(ctx, name)
-	return func(rows []client.Row) (client.Receipt, error) {
-		receipt, err := cairn.Put(ctx, name, rows)
-		if incarnation != "" {
-			receipt = protocol.NewReceipt(name, incarnation, receipt.Offsets)
-		}
-		return receipt, err
-	}, err
-}
-
-// send writes a source's rows to a collection, reading the next batch while the last is on its way.
-// The rows before an error in the source are still sent, and readErr is that error.
-func (s *session) send(ctx context.Context, name string, rows source, acknowledged func(sent)) (total sent, readErr, err error) {
+// send writes a source's rows to a collection, reading the next batch while the last is on its way. Share says how much
+// of the source has been read. The rows before an error in the source are still sent, and readErr is that error.
+func (s *session) send(ctx context.Context, w *admin.Writer, rows source, share func(sent) float64) (total sent, readErr, err error) {
+	start := time.Now()
+	s.progress("loading", unknown)
 	total.Offsets = client.Offsets{}
-	write, err := s.writer(ctx, name)
-	if err != nil {
-		return total, nil, err
-	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	queue, ended := make(chan client.Row, rowsQueued), make(chan error, 1)
@@ -73,7 +55,7 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 	batches := make(chan []client.Row)
 	go gather(ctx, queue, batches)
 	for batch := range batches {
-		receipt, err := write(batch)
+		receipt, err := w.Put(ctx, batch)
 		if err != nil {
 			return total, nil, err
 		}
@@ -85,7 +67,7 @@ func (s *session) send(ctx context.Context, name string, rows source, acknowledg
 				total.Rows++
 			}
 		}
-		acknowledged(total)
+		s.progress(fmt.Sprintf("sent %s, %s a second", total, perSecond(total.Rows+total.Deletes, time.Since(start))), share(total))
 	}
 	if ctx.Err() != nil {
 		return total, nil, ctx.Err()
@@ -162,15 +144,12 @@ func valueBytes(value any) (n int) {
 
 // await waits until what was sent is searchable, and reports whether a query worker confirmed it.
 func (s *session) await(ctx context.Context, name string, receipt client.Receipt) (bool, error) {
-	progress := s.track("waiting for the workers")
-	defer progress.stop()
-	served, err := s.AwaitWrites(ctx, name, receipt, progress.set)
-	if errors.Is(err, client.ErrRecreated) || errors.Is(err, client.ErrNotFound) {
-		return false, err
-	} else if err != nil {
-		return false, withOutcome{err, "the writes are safe in Kafka, but not yet searchable"}
+	s.progress("waiting for the workers", unknown)
+	served, err := s.AwaitWrites(ctx, name, receipt, s.progress)
+	if err != nil && !errors.Is(err, client.ErrRecreated) && !errors.Is(err, client.ErrNotFound) {
+		err = withOutcome{err, "the writes are safe in Kafka, but not yet searchable"}
 	}
-	return served, nil
+	return served, err
 }
 
 func (t sent) String() string {

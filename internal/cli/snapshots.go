@@ -22,7 +22,8 @@ func (*buildCommand) Help() string {
 }
 
 func (c *buildCommand) Run(ctx context.Context, s *session) error {
-	built, err := s.build(ctx, string(c.Name), admin.BuildOptions{Shards: c.Shard, Threads: int(c.Threads), Force: c.Force})
+	s.progress("building", unknown)
+	built, err := s.Build(ctx, string(c.Name), admin.BuildOptions{Shards: c.Shard, Threads: int(c.Threads), Force: c.Force, Progress: s.progress})
 	if err != nil {
 		return err
 	}
@@ -36,13 +37,6 @@ func (c *buildCommand) Run(ctx context.Context, s *session) error {
 		line = fmt.Sprintf("Nothing to build: version %d of %s is up to date.", built.Version, c.Name)
 	}
 	return s.print(built, line)
-}
-
-func (s *session) build(ctx context.Context, name string, opts admin.BuildOptions) (admin.Built, error) {
-	progress := s.track("building")
-	defer progress.stop()
-	opts.Progress = progress.set
-	return s.Build(ctx, name, opts)
 }
 
 func servedBy(workers int) string {
@@ -65,17 +59,10 @@ func (*snapshotsCommand) Help() string {
 
 func (c *snapshotsCommand) Run(ctx context.Context, s *session) error {
 	list, err := s.Snapshots(ctx, string(c.Name))
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case s.json:
-		return writeJSON(s.stdout, list)
-	case len(list) == 0:
-		s.note("%s has no snapshot yet. 'cairn build %[1]s' makes one.", c.Name)
-		return nil
 	}
-	var t table
-	t.add("VERSION", "ROWS", "SIZE", "CREATED")
+	t := newTable("VERSION", "ROWS", "SIZE", "CREATED")
 	for _, v := range list {
 		serving := ""
 		if v.Serving {
@@ -83,7 +70,7 @@ func (c *snapshotsCommand) Run(ctx context.Context, s *session) error {
 		}
 		t.add(decimal(v.Version), grouped(v.Rows), size(v.Bytes), v.Created.UTC().Format(time.RFC3339), serving)
 	}
-	return t.write(s.stdout)
+	return s.showList(list, t, fmt.Sprintf("%s has no snapshot yet. 'cairn build %[1]s' makes one.", c.Name))
 }
 
 type rollbackCommand struct {
@@ -99,9 +86,8 @@ func (*rollbackCommand) Help() string {
 }
 
 func (c *rollbackCommand) Run(ctx context.Context, s *session) error {
-	progress := s.track("rolling back")
-	served, err := s.Rollback(ctx, string(c.Name), c.Version, !c.NoVerify, progress.set)
-	progress.stop()
+	s.progress("rolling back", unknown)
+	served, err := s.Rollback(ctx, string(c.Name), c.Version, !c.NoVerify, s.progress)
 	if err != nil {
 		return err
 	}
@@ -119,9 +105,8 @@ func (*verifyCommand) Help() string {
 }
 
 func (c *verifyCommand) Run(ctx context.Context, s *session) error {
-	progress := s.track("verifying")
-	report, err := s.Verify(ctx, string(c.Name), progress.set)
-	progress.stop()
+	s.progress("verifying", unknown)
+	report, err := s.Verify(ctx, string(c.Name), s.progress)
 	if err != nil {
 		return err
 	}
@@ -129,16 +114,7 @@ func (c *verifyCommand) Run(ctx context.Context, s *session) error {
 	if len(report.Problems) == 0 {
 		return s.print(report, fmt.Sprintf("%s is sound: read %s.", c.Name, read))
 	}
-	if s.json {
-		err = writeJSON(s.stdout, report)
-	} else {
-		var t table
-		for _, problem := range report.Problems {
-			t.add(problem)
-		}
-		err = t.write(s.stdout)
-	}
-	if err != nil {
+	if err := s.print(report, report.Problems...); err != nil {
 		return err
 	}
 	return fmt.Errorf("%s is damaged: %s in %s; run 'cairn repair %[1]s'", c.Name, count(len(report.Problems), "problem"), read)

@@ -30,25 +30,21 @@ func (*statusCommand) Help() string {
 }
 
 func (c *statusCommand) Run(ctx context.Context, s *session) error {
-	names, incomplete := []string{string(c.Name)}, error(nil)
+	list, incomplete := []protocol.Collection{{Name: string(c.Name)}}, error(nil)
 	if c.Name == "" {
-		names, incomplete = s.List(ctx)
-		if len(names) == 0 && incomplete != nil {
-			return incomplete
-		}
+		list, incomplete = s.List(ctx)
 	}
-	progress := s.track("asking Kafka, the store and the workers")
-	all, errs := make([]*admin.Status, len(names)), make([]error, len(names))
+	s.progress("asking Kafka, the store and the workers", unknown)
+	all, errs := make([]*admin.Status, len(list)), make([]error, len(list))
 	var group errgroup.Group
 	group.SetLimit(statusesAtOnce)
-	for i, name := range names {
+	for i, listed := range list {
 		group.Go(func() error {
-			all[i], errs[i] = s.Status(ctx, name)
+			all[i], errs[i] = s.Status(ctx, listed.Name)
 			return nil
 		})
 	}
 	_ = group.Wait() // the errors are in errs
-	progress.stop()
 	incomplete = cmp.Or(incomplete, cmp.Or(errs...))
 	all = slices.DeleteFunc(all, func(s *admin.Status) bool { return s == nil })
 	if len(all) == 0 && incomplete != nil {
@@ -66,23 +62,17 @@ func (c *statusCommand) Run(ctx context.Context, s *session) error {
 }
 
 func (c *statusCommand) print(s *session, all []*admin.Status) error {
-	switch {
-	case s.json && c.Name == "":
-		return writeJSON(s.stdout, all)
-	case s.json:
-		return writeJSON(s.stdout, all[0])
-	case len(all) == 0:
-		s.note(noCollections)
-		return nil
-	case c.Name == "":
-		return overview(all).write(s.stdout)
+	if c.Name == "" {
+		return s.showList(all, overview(all), noCollections)
 	}
-	return cmp.Or(details(all[0]).write(s.stdout), calibration(all[0].Calibration).write(s.stdout))
+	if err := s.show(all[0], details(all[0])); err != nil || s.json {
+		return err
+	}
+	return calibration(all[0].Calibration).write(s.stdout)
 }
 
 func overview(all []*admin.Status) *table {
-	t := new(table)
-	t.add("NAME", "DIM", "METRIC", "ROWS", "TAIL", "SNAPSHOT", "LAG", "REJECTED", "HEALTH")
+	t := newTable("NAME", "DIM", "METRIC", "ROWS", "TAIL", "SNAPSHOT", "LAG", "REJECTED", "HEALTH")
 	for _, s := range all {
 		health := "ok"
 		if len(s.Problems) > 0 {
@@ -101,8 +91,7 @@ func overview(all []*admin.Status) *table {
 }
 
 func details(s *admin.Status) *table {
-	t := new(table)
-	t.add("Collection", fmt.Sprintf("%s: %s, %s, %s", s.Name, count(s.Dim, "dimension"), s.Metric, count(s.Shards, "shard")))
+	t := newTable("Collection", fmt.Sprintf("%s: %s, %s, %s", s.Name, count(s.Dim, "dimension"), s.Metric, count(s.Shards, "shard")))
 	if len(s.Problems) == 0 {
 		t.add("Health", "ok")
 	}

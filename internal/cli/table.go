@@ -16,6 +16,12 @@ type table struct {
 	widths []int
 }
 
+func newTable(heading ...string) *table {
+	t := new(table)
+	t.add(heading...)
+	return t
+}
+
 func (t *table) add(cells ...string) {
 	row := make([]string, len(cells))
 	for i, cell := range cells {
