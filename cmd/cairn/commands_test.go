@@ -84,6 +84,8 @@ func TestBadInput(t *testing.T) {
 	plain := s.write("plain.jsonl", `{"vector": [1, 0]}`+"\n"+`{"vector": [0, 1]}`+"\n")
 	wide := s.write("wide.jsonl", strings.Repeat(`{"vector": [1, 2, 3]}`+"\n", 50))
 	s.fails(1, "typo.jsonl: no such file", "load", "c", plain, "typo.jsonl")
+	s.fails(1, "typo.npy: no such file", "search", "c", "--queries", "typo.npy")
+	s.fails(1, "is a directory", "search", "c", "--queries", ".")
 	s.fails(1, "cairn create other", "load", "other", plain)
 	s.fails(1, "--dim 3", "load", "c", wide)
 	s.fails(1, "has 3 dimensions, but collection c has 2", "search", "c", "--queries", wide)

@@ -23,11 +23,6 @@ const defaultPartitions = 4
 // existing topic has.
 type Settings = collection.Settings
 
-// unsuitableTopic is an existing topic that cannot feed the collection that was asked for.
-type unsuitableTopic struct{ error }
-
-func (e unsuitableTopic) Unwrap() error { return e.error }
-
 // Ensure is Create as `cairn create` and the admin subject take it.
 func (a *Admin) Ensure(ctx context.Context, r protocol.CreateRequest) (reply protocol.CreateReply, _ error) {
 	metric, err := index.ParseMetric(cmp.Or(r.Metric, index.L2.String()))
@@ -86,7 +81,7 @@ func (a *Admin) create(ctx context.Context, want Settings, replicas int) (*colle
 	}
 	s.Partitions = cmp.Or(want.Partitions, len(spans))
 	if s.Partitions > len(spans) {
-		return nil, unsuitableTopic{fmt.Errorf("topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))}
+		return nil, protocol.Errorf(protocol.BadRequest, "topic %q exists, with a partition count of %d: add partitions to it, or leave out --partitions", s.Topic, len(spans))
 	}
 	if others := a.readersOf(ctx, s.Topic); others != "" {
 		a.warn("Topic %s also feeds %s: a write to one collection reaches them all.", s.Topic, others)

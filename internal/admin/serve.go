@@ -105,9 +105,8 @@ func (s *server) answer(ctx context.Context, msg *nats.Msg, run handler) *nats.M
 
 func codeOf(err error) protocol.Code {
 	_, misused := errors.AsType[config.UsageError](err)
-	_, unsuitable := errors.AsType[unsuitableTopic](err)
 	switch {
-	case misused, unsuitable, errors.Is(err, stream.ErrCompacted), errors.Is(err, protocol.BadRequest):
+	case misused, errors.Is(err, stream.ErrCompacted), errors.Is(err, protocol.BadRequest):
 		return protocol.BadRequest
 	case errors.Is(err, collection.ErrExists):
 		return protocol.Exists

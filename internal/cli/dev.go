@@ -77,6 +77,7 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 	s.note("  NATS   %s", stack.NATS.URL)
 	s.note("  Store  %s", stack.Store.Location)
 	s.note("To use it, in another terminal: source %s", dev.ShellWord(stack.EnvFile()))
+	// This prints only with --json.
 	if err := s.print(map[string]any{"kafka": stack.Kafka.Brokers, "nats": stack.NATS.URL, "store": stack.Store.Location}); err != nil {
 		return err
 	}

@@ -2,10 +2,8 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 
 	"github.com/cairn-search/cairn/arrowio"
@@ -53,28 +51,8 @@ func fileName(path string) string {
 	return path
 }
 
-// fileSize returns the bytes in a file that can be read, or 0 for a pipe.
-func fileSize(path string) (int64, error) {
-	if path == standardStream {
-		return 0, nil
-	}
-	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return 0, fmt.Errorf("%s: no such file", path)
-	case err != nil:
-		return 0, err
-	case info.IsDir():
-		return 0, fmt.Errorf("%s is a directory: name the files in it", path)
-	}
-	return info.Size(), nil
-}
-
 // openFile opens a user's file, and passes on what the reader has to say about it.
 func openFile(ctx context.Context, c *console, path string, opts arrowio.Options) (*arrowio.Reader, error) {
-	if _, err := fileSize(path); err != nil {
-		return nil, err
-	}
 	opts.Note = func(message string) { c.warn("%s: %s", fileName(path), message) }
 	var r *arrowio.Reader
 	var err error

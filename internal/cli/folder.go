@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"net/url"
@@ -40,9 +41,14 @@ var tableFormats = map[string]string{"_delta_log": "Delta Lake", ".hoodie": "Hud
 
 // partsOf returns a file, or the files in a folder and its folders.
 func partsOf(path string) ([]part, error) {
-	if info, err := os.Stat(path); path == standardStream || err != nil || !info.IsDir() {
-		size, err := fileSize(path)
-		return []part{{path: path, size: size}}, err
+	info, err := os.Stat(path)
+	switch {
+	case path == standardStream:
+		return []part{{path: path}}, nil
+	case err != nil:
+		return nil, fmt.Errorf("%s: %w", path, errors.Unwrap(err))
+	case !info.IsDir():
+		return []part{{path: path, size: info.Size()}}, nil
 	}
 	parts, err := walkFolder(path, nil)
 	if err != nil {
