@@ -1,7 +1,9 @@
 """The arithmetic behind the figures, the runbook, and downloads. These need only NumPy."""
 
 import json
+import os
 import tarfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,10 @@ import pytest
 
 from cairnbench import report, runbook
 from cairnbench.compare import Entry
-from cairnbench.curve import Point, efforts, qps_at, sweep
+from cairnbench.curve import Point, efforts, fastest, qps_at, sweep
 from cairnbench.dataset import BenchError, exact_neighbours, read_vecs, recall_of, write_vecs
 from cairnbench.makers import from_download
+from cairnbench.process import in_new_process
 
 
 def curve(*pairs: tuple[float, float]) -> list[Point]:
@@ -45,6 +48,17 @@ def test_a_sweep_stops_when_effort_is_wasted() -> None:
     last = {p["variant"]: p["effort"] for p in sweep(measure, ["lossy", "full"], ladder, 1)}
     assert last == {"lossy": 80, "full": 320}
     assert sweep(measure, ["full"], ladder, min_qps=30_000)[-1]["effort"] == 40
+
+
+def test_a_setting_keeps_its_best_timing() -> None:
+    kept = fastest(curve((0.9, 50), (0.99, 30)) + curve((0.9, 40), (0.99, 35)))
+    assert {p["effort"]: p["qps"] for p in kept} == {0: 50, 1: 35}
+
+
+def test_a_process_that_dies_is_named() -> None:
+    assert in_new_process("peer", os.getpid) != os.getpid()
+    with pytest.raises(BenchError, match=r"peer: .* terminated"):
+        in_new_process("peer", partial(os._exit, 1))
 
 
 def test_recall_counts_each_true_id_once() -> None:

@@ -5,16 +5,15 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
 from . import report, runbook, stream_report, streaming
-from .compare import Entry, Results, compare, is_cairn
+from .compare import Comparison, Entry, Results, is_cairn
 from .dataset import BenchError, Dataset, read_vecs, write_set
 from .makers import MAKERS
 from .peers import PEERS
-from .runner import BENCH, Runner, note
+from .process import BENCH, note
 
 CACHE = Path(os.environ.get("CAIRN_BENCH_CACHE", ".")).resolve()
 ALL_SETS = "sift,gist,glove,fashion,text,text-words,text-768,chunks"
@@ -30,7 +29,7 @@ def parse() -> argparse.Namespace:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
-    tasks = ["all", "compare", "streaming", "prepare", "report"]
+    tasks = ["all", "compare", "streaming", "report"]
     add("task", nargs="?", default="all", choices=tasks, help="all is compare, then streaming")
     sets = f"{ALL_SETS}; with streaming, {STREAMED_SET}"
     add("--sets", help=f"names in --data, or folders. If not given: {sets}")
@@ -40,12 +39,8 @@ def parse() -> argparse.Namespace:
     rounds = f"turns for each contestant ({TURNS}); with streaming, rounds ({runbook.ROUNDS})"
     add("--rounds", type=int, help=rounds)
     add("--also-no-reuse", action="store_true", help="also stream hnswlib without reusing slots")
-    add("--point-seconds", type=float, default=4, help="end a sweep when a pass takes longer")
     add("--rows", type=int, help=f"use only each set's first ROWS (streaming: {STREAMED_ROWS})")
-    add("--cpu-time", action="store_true", help="time the peers by CPU time, on a busy machine")
     add("--threads", type=int, default=os.cpu_count(), help="threads that build a peer's index")
-    add("--rebuild", action="store_true", help="with prepare: build cached indexes again")
-    add("--snapshots", type=Path, help="keep Cairn's snapshots in this folder, and reuse them")
     add("--cairn", type=Path, default=BENCH.parent / "bin" / "cairn", help="the program")
     add("--data", type=Path, default=CACHE.parent / "cairn-data", help="folder of the sets")
     add("--out", type=Path, default=CACHE / "results", help="folder for JSON, tables and the plot")
@@ -126,55 +121,44 @@ def stream(args: argparse.Namespace, sets: list[str], rounds: int) -> str:
     for data in [find_set(name, args) for name in sets]:
         base = data.base(args.rows or STREAMED_ROWS)
         book = runbook.make(base, data.queries(), rounds, args.queries)
-        for measured in streaming.play(data, book, peers, args.threads, args.point_seconds):
+        for measured in streaming.play(data, book, peers, args.threads):
             results.setdefault(data.name, []).append(measured)
             text = publish_streams(results, args.out)
     return text
 
 
-def run(args: argparse.Namespace, snapshots: Path) -> str:
+def compare(args: argparse.Namespace) -> str:
+    results: Results = {}
+    comparison = Comparison(CACHE / "indexes", args.cairn, args.threads, args.queries, args.rounds)
+    text = ""
+    for data in [find_part(name, args) for name in args.sets]:
+        peers = [peer for peer in args.peers if PEERS[peer].suits(data)]
+        results[data.name] = comparison.run(data, args.ours, peers)
+        # Saved after every set, so that a failure costs only the set that it happens in.
+        text = publish(results, args.out)
+    return text
+
+
+def run(args: argparse.Namespace) -> str:
     if args.task == "report":
         return redraw(args.out)
     if args.task == "streaming":
         return stream(args, args.sets, args.rounds)
-    text = run_static(args, snapshots)
+    text = compare(args)
     both_run = "cairn" in args.ours and "hnswlib" in args.peers
     if args.task == "all" and STREAMED_SET in args.sets and both_run:
         text += "\n" + stream(args, [STREAMED_SET], runbook.ROUNDS)
     return text
 
 
-def run_static(args: argparse.Namespace, snapshots: Path) -> str:
-    results: Results = {}
-    runner = Runner(CACHE, args.cairn, args.threads, args.cpu_time, args.point_seconds)
-    text = ""
-    for data in [find_part(name, args) for name in args.sets]:
-        snapshot = snapshots / f"{data.name}-{data.fingerprint()}.snapshot"
-        peers = [peer for peer in args.peers if PEERS[peer].suits(data)]
-        if args.task == "prepare":
-            for peer in peers:
-                took = runner.prepare(peer, data, args.rebuild)["build_seconds"]
-                text += f"{data.name}: {peer} was built in {took:.1f} s\n"
-        else:
-            names = args.ours + peers
-            results[data.name] = compare(runner, data, names, args.queries, args.rounds, snapshot)
-            # Saved after every set, so that a failure costs only the set that it happens in.
-            text = publish(results, args.out)
-    return text
-
-
 def main() -> None:
     args = parse()
     try:
-        with tempfile.TemporaryDirectory() as scratch:
-            snapshots = args.snapshots or Path(scratch)
-            for folder in (args.out, snapshots):
-                folder.mkdir(parents=True, exist_ok=True)
-            print(run(args, snapshots), end="")
+        args.out.mkdir(parents=True, exist_ok=True)
+        print(run(args), end="")
     except (BenchError, OSError) as error:
         sys.exit(f"bench/run: {error}")
-    if args.task != "prepare":
-        note(f"Saved in {args.out}")
+    note(f"Saved in {args.out}")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 """Cairn and the libraries on one set, in turns."""
 
+import json
+import os
+import subprocess
+import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .curve import TARGETS, Point, bracket
-from .dataset import Dataset
-from .runner import Runner, note
-
-# `cairn bench` keeps the best of this many passes over the queries, so the peers do too.
-PASSES = 3
+from .curve import Point, fastest
+from .dataset import BenchError, Dataset
+from .library import Library
+from .process import note
 
 
 @dataclass
@@ -19,10 +21,6 @@ class Entry:
     facts: dict[str, Any]
     points: list[Point] = field(default_factory=list)
 
-    def keep_best(self, measured: list[Point]) -> None:
-        by_speed = sorted(self.points + measured, key=lambda p: p["qps"])
-        self.points = list({(p["variant"], p["effort"]): p for p in by_speed}.values())
-
 
 Results = dict[str, dict[str, Entry]]
 
@@ -31,44 +29,48 @@ def is_cairn(name: str) -> bool:
     return name.startswith("cairn")
 
 
-def cairn_entry(reply: dict[str, Any]) -> Entry:
-    points = [
-        Point(variant="", effort=p["beam"], recall=p["recall"], qps=p["qps"])
-        for p in reply.pop("points")
-    ]
-    return Entry(reply, points)
+@dataclass(frozen=True)
+class Comparison:
+    indexes: Path  # where the libraries' are cached
+    cairn: Path
+    threads: int
+    queries: int
+    turns: int
 
+    def run(self, data: Dataset, ours: list[str], peers: list[str]) -> dict[str, Entry]:
+        """Run the contestants in turns, so that a slow spell of the machine favours none."""
+        entries, folder = {}, self.indexes / f"{data.name}-{data.fingerprint()}"
+        libraries = {name: Library(name, data, folder / name) for name in peers}
+        for name, library in libraries.items():
+            # hnswlib's build is timed beside Cairn's.
+            entries[name] = Entry(library.prepare(self.threads, bool(ours) and name == "hnswlib"))
+        with tempfile.TemporaryDirectory() as scratch:
+            for turn in range(self.turns):
+                for name in ours + peers:
+                    note(f"{data.name}: round {turn + 1} of {self.turns}: {name}")
+                    if name in libraries:
+                        points = libraries[name].turn(self.queries, entries[name].points)
+                    else:
+                        facts = self.bench(name, data, scratch)
+                        points = [
+                            Point(variant="", effort=p["beam"], recall=p["recall"], qps=p["qps"])
+                            for p in facts.pop("points")
+                        ]
+                        entries.setdefault(name, Entry(facts))
+                    entries[name].points = fastest(entries[name].points + points)
+            for name in ours:
+                entries[name].facts |= self.bench(name, data, scratch, "--targets")
+        return {name: entries[name] for name in ours + peers}
 
-def peer_turn(runner: Runner, data: Dataset, name: str, queries: int, entry: Entry) -> list[Point]:
-    """Sweep in the first turn. In each, time with care the points that decide the figures."""
-    if not entry.points:
-        entry.keep_best(runner.work("search", name, data, queries=queries, passes=1, settings=None))
-    deciding = {(p["variant"], p["effort"]) for t in TARGETS for p in bracket(entry.points, t)}
-    job = {"queries": queries, "passes": PASSES, "settings": sorted(deciding)}
-    return list(runner.work("search", name, data, **job))
-
-
-def compare(
-    runner: Runner, data: Dataset, names: list[str], queries: int, rounds: int, snapshot: Path
-) -> dict[str, Entry]:
-    """Run the contestants in turns, so that a slow spell of the machine favours none."""
-    # A build is only timed beside Cairn's, which a reused snapshot does not have.
-    timed = {"hnswlib"} if any(map(is_cairn, names)) and not snapshot.exists() else set()
-    peers = [name for name in names if not is_cairn(name)]
-    entries = {name: Entry(runner.prepare(name, data, rebuild=name in timed)) for name in peers}
-
-    def bench(name: str, *flags: str) -> dict[str, Any]:
-        common = ("--queries", queries, "--snapshot", snapshot)
-        return runner.bench(data, *flags, *common, kernels=name.partition("-")[2])
-
-    for turn in range(rounds):
-        for name in names:
-            note(f"{data.name}: round {turn + 1} of {rounds}: {name}")
-            if is_cairn(name):
-                entry = cairn_entry(bench(name))
-                entries.setdefault(name, entry).keep_best(entry.points)
-            else:
-                entries[name].keep_best(peer_turn(runner, data, name, queries, entries[name]))
-    for name in filter(is_cairn, names):
-        entries[name].facts["targets"] = bench(name, "--targets")["targets"]
-    return {name: entries[name] for name in names}
+    def bench(self, name: str, data: Dataset, scratch: str, *flags: str) -> dict[str, Any]:
+        if not self.cairn.exists():
+            raise BenchError(f"{self.cairn} is missing: run `make build`")
+        # A direct child would count this process's peak memory as its own.
+        command = ["sh", "-c", '"$@"; exit', "sh", str(self.cairn), "bench", str(data.folder)]
+        command += ["--json", f"--queries={self.queries}", f"--snapshot={scratch}/snapshot", *flags]
+        kernels = name.partition("-")[2]
+        env = os.environ | ({"CAIRN_KERNELS": kernels} if kernels else {})
+        done = subprocess.run(command, env=env, stdout=subprocess.PIPE, check=False)
+        if done.returncode:
+            raise BenchError(f"cairn bench ended with status {done.returncode}")
+        return dict(json.loads(done.stdout))

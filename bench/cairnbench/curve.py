@@ -7,6 +7,8 @@ from typing import TypedDict
 TARGETS = (0.95, 0.99)
 ENOUGH = 0.995
 MAX_EFFORT = 8192
+# A sweep ends when a pass over the queries takes longer.
+POINT_SECONDS = 4
 # Added to the share of misses, so that a recall of 1 has a logarithm.
 MISS_FLOOR = 0.0001
 
@@ -46,6 +48,12 @@ def sweep(
             if beaten or capped or point["qps"] < min_qps:
                 break
     return points
+
+
+def fastest(points: Iterable[Point]) -> list[Point]:
+    """Keep the best timing of each setting."""
+    by_speed = sorted(points, key=lambda p: p["qps"])
+    return list({(p["variant"], p["effort"]): p for p in by_speed}.values())
 
 
 def frontier(points: Iterable[Point]) -> list[Point]:

@@ -35,6 +35,7 @@ class Database(ABC):
     """A new and empty collection under cosine, in a folder. A row's id is its number."""
 
     in_process: ClassVar[bool] = True
+    tuned: ClassVar[bool] = True  # to the least effort that gives the recall
     effort = K
 
     @abstractmethod
@@ -91,6 +92,15 @@ class Cairn(Database):
     def close(self) -> None:
         self.reader.close()
         self.db.close()
+
+
+class DefaultCairn(Cairn):
+    """What a user gets who sets nothing: Cairn chooses the effort."""
+
+    tuned = False
+
+    def search(self, query: Array) -> list[int]:
+        return [int(hit.id) for hit in self.reader.search(query, K)]
 
 
 class Chroma(Database):
@@ -234,6 +244,7 @@ class Zvec(Database):
 
 DATABASES: dict[str, type[Database]] = {
     "cairn": Cairn,
+    "cairn-default": DefaultCairn,
     "chroma": Chroma,
     "lancedb": Lance,
     "qdrant-edge": QdrantEdge,

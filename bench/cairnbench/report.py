@@ -90,11 +90,9 @@ def builds(results: Results) -> str:
     rows = []
     for name, entries in results.items():
         ours = next(entry.facts for who, entry in entries.items() if is_cairn(who))
-        # A reused snapshot or index has no build to report.
-        seconds = ours.get("build_seconds")
+        seconds = ours["build_seconds"]
         theirs = entries["hnswlib"].facts.get("build_seconds") if "hnswlib" in entries else None
-        sizes = [ours["peak_rss_bytes"] if seconds else None]
-        sizes += [ours["snapshot_bytes"], ours["walk_bytes"]]
+        sizes = [ours["peak_rss_bytes"], ours["snapshot_bytes"], ours["walk_bytes"]]
         took = [f"{s:.1f} s" if s else NONE for s in (seconds, theirs)]
         shares = [times(ratio(size, ours["data_bytes"])) for size in sizes]
         rows.append([name, *took, times(ratio(theirs, seconds)), *shares])

@@ -2,15 +2,15 @@
 
 import argparse
 import itertools
-import multiprocessing
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +18,8 @@ import numpy as np
 from .curve import MAX_EFFORT
 from .databases import DATABASES, Database
 from .dataset import Array, BenchError, Dataset, K, recall_of
+from .process import in_new_process, note
 from .report import rate, table
-from .runner import note
 
 TARGET = 0.95
 QUERIES = 1000
@@ -93,7 +93,8 @@ def measure(name: str, data: Dataset, seconds: float) -> Figures:
             db.set_effort(effort)
             return searching(db, queries, truth, None).recall >= TARGET
 
-        db.set_effort(least_effort(suffices))
+        if db.tuned:
+            db.set_effort(least_effort(suffices))
         searching(db, queries, truth, seconds)  # to warm up
         idle = searching(db, queries, truth, seconds)
         stop = threading.Event()
@@ -116,7 +117,7 @@ def summary(results: dict[str, Figures]) -> str:
         rows.append([*start, *cells(f.idle), *cells(f.busy), rate(f.writes_per_second)])
     head = ["", "Runs", "To indexed", "Queries/s", "p99", "Recall"]
     head += ["Under writes", "p99", "Recall", "Writes/s"]
-    return table(f"One client, k={K}, for a recall of {TARGET}", head, rows)
+    return table(f"One client, k={K}, tuned for a recall of {TARGET} or by default", head, rows)
 
 
 def main() -> None:
@@ -136,10 +137,9 @@ def main() -> None:
     for name in args.only:
         note(f"{data.name}: {name}")
         try:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                results[name] = process.submit(measure, name, data, args.seconds).result()
+            results[name] = in_new_process(name, partial(measure, name, data, args.seconds))
         except BenchError as error:
-            sys.exit(f"bench/databases: {name}: {error}")
+            sys.exit(f"bench/databases: {error}")
     print(summary(results))
 
 

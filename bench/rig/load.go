@@ -1,17 +1,12 @@
 package rig
 
 import (
-	"cmp"
-	"context"
 	"encoding/json"
 	"fmt"
 	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
-
-	"github.com/nats-io/nats.go"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
@@ -53,7 +48,7 @@ type Searches struct {
 // is not decoded, so that the callers take little of the cores that they share with the workers.
 type Load struct {
 	Searches
-	conn     *nats.Conn
+	rig      *Rig
 	requests [][]byte
 
 	sent  int
@@ -63,7 +58,7 @@ type Load struct {
 
 // NewLoad encodes the requests of a load.
 func (r *Rig) NewLoad(s Searches) *Load {
-	l := &Load{Searches: s, conn: r.NATS}
+	l := &Load{Searches: s, rig: r}
 	for first := 0; first < len(s.Queries); first += s.Batch {
 		request := struct {
 			Vector  []byte   `json:"vector,omitempty"`
@@ -77,15 +72,14 @@ func (r *Rig) NewLoad(s Searches) *Load {
 		if s.Batch == 1 {
 			request.Vector, request.Vectors = request.Vectors[0], nil
 		}
-		body, _ := json.Marshal(request) // bytes, numbers and strings always encode
-		l.requests = append(l.requests, body)
+		l.requests = append(l.requests, Must(json.Marshal(request)))
 	}
 	return l
 }
 
 // Send sends the nth request, going round them. It does not retry, and a refusal is an error, so it never counts as work.
 func (l *Load) Send(n int) ([]byte, error) {
-	reply, err := l.conn.Request(protocol.Subject(l.Collection, protocol.OpSearch), l.requests[n%len(l.requests)], teststack.Patience)
+	reply, err := l.rig.NATS.Request(protocol.Subject(l.Collection, protocol.OpSearch), l.requests[n%len(l.requests)], teststack.Patience)
 	if err != nil {
 		return nil, err
 	}
@@ -96,29 +90,27 @@ func (l *Load) Send(n int) ([]byte, error) {
 }
 
 // Recall sends each request once, untimed, and scores the replies.
-func (l *Load) Recall(ctx context.Context, truth []benchkit.Truth) (float64, error) {
+func (l *Load) Recall(truth []benchkit.Truth) float64 {
 	var results []client.Result
 	for n := range l.requests {
+		Check(l.rig.Ctx.Err())
 		var reply client.SearchReply
-		data, err := l.Send(n)
-		if err = cmp.Or(err, ctx.Err(), json.Unmarshal(data, &reply)); err != nil {
-			return 0, err
-		}
+		Check(json.Unmarshal(Must(l.Send(n)), &reply))
 		results = append(results, reply.Results...)
 	}
 	if len(results) != len(l.requests)*l.Batch {
-		return 0, fmt.Errorf("%d results for %d queries", len(results), len(l.requests)*l.Batch)
+		Failf("%d results for %d queries", len(results), len(l.requests)*l.Batch)
 	}
 	var score benchkit.Score
 	for i := range l.Queries {
 		if err := AddResult(&score, truth[i], index.DefaultK, results[i]); err != nil {
-			return 0, fmt.Errorf("query %d: %w", i, err)
+			Failf("query %d: %w", i, err)
 		}
 		if l.Fields != nil && len(results[i].Hits[0].Fields) == 0 {
-			return 0, fmt.Errorf("query %d: the fields did not come back", i)
+			Failf("query %d: the fields did not come back", i)
 		}
 	}
-	return score.Recall(), nil
+	return score.Recall()
 }
 
 // AddResult scores a worker's result. One that failed, or has too few hits, is an error.
@@ -138,57 +130,41 @@ func AddResult(score *benchkit.Score, truth benchkit.Truth, k int, result client
 }
 
 // NarrowestBeam returns the least beam that gives some searches the default recall.
-func (r *Rig) NarrowestBeam(ctx context.Context, s Searches, truth []benchkit.Truth) (int, error) {
+func (r *Rig) NarrowestBeam(s Searches, truth []benchkit.Truth) int {
 	_, beam, err := benchkit.BracketBeam(func(beam int) (float64, error) {
 		s.Beam = beam
-		return r.NewLoad(s).Recall(ctx, truth)
+		return r.NewLoad(s).Recall(truth), nil
 	})
-	return beam, err
+	return Must(beam, err)
 }
 
 // Turn runs the load for some time. Each caller sends at least one request.
-func (l *Load) Turn(ctx context.Context, length time.Duration) error {
-	before, err := UsageOf(l.Workers...)
-	if err != nil {
-		return err
-	}
+func (l *Load) Turn(length time.Duration) {
+	before := UsageOf(l.Workers...)
 	var sent atomic.Int64
-	var callers errgroup.Group
 	start := time.Now()
-	for range l.Callers {
-		callers.Go(func() error {
-			for {
-				_, err := l.Send(l.sent + int(sent.Add(1)))
-				if err = cmp.Or(err, ctx.Err()); err != nil || time.Since(start) >= length {
-					return err
-				}
-			}
-		})
-	}
-	if err := callers.Wait(); err != nil {
-		return err
-	}
+	l.rig.InParallel(l.Callers, l.Callers, func(int) {
+		for more := true; more; more = l.rig.Ctx.Err() == nil && time.Since(start) < length {
+			Must(l.Send(l.sent + int(sent.Add(1))))
+		}
+	})
 	l.rates = append(l.rates, float64(int(sent.Load())*l.Batch)/time.Since(start).Seconds())
 	l.sent += int(sent.Load())
-	after, err := UsageOf(l.Workers...)
+	after := UsageOf(l.Workers...)
 	l.used.CPU += after.CPU - before.CPU
 	l.used.Reads += after.Reads - before.Reads
-	return err
 }
 
 // InTurns alternates some loads, so that a slow spell of the machine costs them all alike. The order is reversed after
 // each round, so that none always goes first.
-func InTurns(ctx context.Context, turns int, length time.Duration, loads ...*Load) error {
+func InTurns(turns int, length time.Duration, loads ...*Load) {
 	loads = slices.Clone(loads)
 	for range turns {
 		for _, l := range loads {
-			if err := l.Turn(ctx, length); err != nil {
-				return err
-			}
+			l.Turn(length)
 		}
 		slices.Reverse(loads)
 	}
-	return nil
 }
 
 // QPS is the queries a second of the median turn.

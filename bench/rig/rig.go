@@ -1,12 +1,11 @@
 // Package rig runs Cairn's programs and the servers that they need on loopback, and measures them from outside.
-// It needs Linux, and the checkout as the working directory.
+// It needs Linux, and the checkout as the working directory. A step that fails ends the workload: see [Check].
 package rig
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -17,6 +16,7 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
+	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
@@ -39,6 +39,9 @@ type Options struct {
 // Rig is the servers, with connections to them.
 type Rig struct {
 	Options
+	// Ctx ends at an interrupt, or when a step of a [Group] fails.
+	Ctx context.Context
+
 	Stack  *teststack.Stack // nil without Servers
 	Kafka  *stream.Client
 	Store  objectstore.Store
@@ -47,60 +50,48 @@ type Rig struct {
 	// Dir is for logs and scratch files, and CacheDir is the programs' --cache-dir.
 	Dir, CacheDir string
 
+	cancel  context.CancelCauseFunc
 	broker  string
 	env     []string
 	closers *[]func() // shared with forks
 }
 
 // Run starts the servers, calls measure, and ends every process. After a failure it keeps the logs.
-func Run(ctx context.Context, o Options, measure func(*Rig) error) (err error) {
-	if _, err := MemoryOf(os.Getpid()); err != nil {
-		return fmt.Errorf("measuring processes needs Linux: %w", err)
+func Run(ctx context.Context, o Options, measure func(*Rig)) {
+	if _, err := memoryOf(os.Getpid()); err != nil {
+		Failf("measuring processes needs Linux: %w", err)
 	}
 	o.Partitions = cmp.Or(o.Partitions, 4)
-	r := &Rig{Options: o, closers: new([]func())}
-	if r.Dir, err = os.MkdirTemp("", "cairn-bench-"); err != nil {
-		return err
+	r := &Rig{Options: o, Dir: Must(os.MkdirTemp("", "cairn-bench-")), closers: new([]func())}
+	r.Ctx, r.cancel = context.WithCancelCause(ctx)
+	defer r.cancel(nil)
+	err := Catch(func() {
+		r.startServers()
+		r.connect()
+		measure(r)
+	})
+	for _, closer := range slices.Backward(*r.closers) {
+		closer()
 	}
-	defer func() {
-		for _, closer := range slices.Backward(*r.closers) {
-			closer()
-		}
-		if err != nil && ctx.Err() == nil {
-			slog.Info("kept the logs", "dir", r.Dir)
-		} else {
-			err = errors.Join(err, os.RemoveAll(r.Dir))
-		}
-	}()
-	if err := r.startServers(); err != nil {
-		return err
+	if err != nil && ctx.Err() == nil {
+		Failf("%w\nthe logs are in %s", err, r.Dir)
 	}
-	if err := r.connect(); err != nil {
-		return err
-	}
-	return measure(r)
+	Check(errors.Join(err, os.RemoveAll(r.Dir)))
 }
 
 func (r *Rig) atEnd(closer func()) { *r.closers = append(*r.closers, closer) }
 
-func (r *Rig) startServers() (err error) {
+func (r *Rig) startServers() {
 	slog.Info("starting the servers")
 	location, s3 := filepath.Join(r.Dir, "store"), objectstore.Config{}
-	if err := os.Mkdir(location, 0o750); err != nil {
-		return err
-	}
+	Check(os.Mkdir(location, 0o750))
 	if r.Servers == nil {
-		broker, err := embedded.StartKafka("", 0)
-		if err != nil {
-			return err
-		}
+		broker := Must(embedded.StartKafka("", 0))
 		r.atEnd(broker.Close)
 		r.broker = broker.Addr()
 	} else {
 		r.Servers.FullSpeed = true
-		if r.Stack, err = teststack.Start(*r.Servers); err != nil {
-			return err
-		}
+		r.Stack = Must(teststack.Start(*r.Servers))
 		r.atEnd(r.Stack.Close)
 		r.broker, r.env = r.Stack.Kafka.Addr, r.Stack.S3.Env("store")
 		if !r.DirStore {
@@ -110,56 +101,38 @@ func (r *Rig) startServers() (err error) {
 	r.env = append(r.env, "CAIRN_KAFKA="+r.broker, "CAIRN_STORE="+location, "TMPDIR="+r.Dir,
 		"CAIRN_SLEEP_AFTER=0",   // so that a worker is awake when its turn comes
 		"CAIRN_CACHE_SIZE=1PiB") // a snapshot larger than the cache would go as soon as nothing used it
-	if r.Kafka, err = stream.New(stream.Config{Brokers: []string{r.broker}}); err != nil {
-		return err
-	}
+	r.Kafka = Must(stream.New(stream.Config{Brokers: []string{r.broker}}))
 	r.atEnd(func() { _ = r.Kafka.Close() })
-	r.Store, err = objectstore.Open(location, s3)
-	return err
+	r.Store = Must(objectstore.Open(location, s3))
 }
 
 // Fork returns a rig on the same broker and store, with a NATS server and a cache of its own. Its query workers can
 // serve the same snapshots as another's, in turns. Programs is as in [Options].
-func (r *Rig) Fork(programs string) (*Rig, error) {
+func (r *Rig) Fork(programs string) *Rig {
 	fork := *r
 	fork.Programs = programs
-	return &fork, fork.connect()
+	fork.connect()
+	return &fork
 }
 
 // connect sets up what a fork does not share.
-func (r *Rig) connect() (err error) {
+func (r *Rig) connect() {
 	if r.Programs == "" {
-		if r.Programs, err = teststack.Binaries(); err != nil {
-			return err
-		}
+		r.Programs = Must(teststack.Binaries())
 	}
-	dir, err := os.MkdirTemp(r.Dir, "fork-")
-	if err != nil {
-		return err
-	}
-	server, err := teststack.StartNATS(filepath.Join(dir, "nats"), teststack.NATSOptions{})
-	if err != nil {
-		return err
-	}
+	dir := Must(os.MkdirTemp(r.Dir, "fork-"))
+	server := Must(teststack.StartNATS(filepath.Join(dir, "nats"), teststack.NATSOptions{}))
 	r.atEnd(server.Kill)
 	r.CacheDir = filepath.Join(dir, "cache")
 	r.env = append(slices.Clip(r.env), "CAIRN_NATS="+server.URL, "CAIRN_CACHE_DIR="+r.CacheDir)
-	if r.NATS, err = nats.Connect(server.URL); err != nil {
-		return err
-	}
+	r.NATS = Must(nats.Connect(server.URL))
 	r.atEnd(r.NATS.Close)
-	r.Client, err = client.New(client.Config{
+	r.Client = Must(client.New(client.Config{
 		Conn: r.NATS, Kafka: stream.Config{Brokers: []string{r.broker}}, Timeout: teststack.Patience,
 		// Rows are also written while no query worker runs that could be asked.
 		Settings: func(_ context.Context, name string) (client.Settings, error) {
-			return client.Settings{Schema: r.Schema, Topic: Topic(name), Partitions: r.Partitions}, nil
+			return client.Settings{Schema: r.Schema, Topic: collection.DefaultTopic(name), Partitions: r.Partitions}, nil
 		},
-	})
-	if err == nil {
-		r.atEnd(r.Client.Close)
-	}
-	return err
+	}))
+	r.atEnd(r.Client.Close)
 }
-
-// Topic returns a collection's topic.
-func Topic(name string) string { return "cairn." + name }

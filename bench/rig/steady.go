@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/cairn-search/cairn/internal/pause"
 )
 
@@ -34,8 +32,8 @@ func (l Latencies) String() string {
 // Steady is calls that start at a fixed rate, however long the earlier ones take.
 type Steady struct {
 	PerSecond int
-	Call      func(ctx context.Context, n int) error
-	// Latencies are those of the last [During]. They run from when a call was due, so a stall counts against every call
+	Call      func(n int)
+	// Latencies are those of the last [Rig.During]. They run from when a call was due, so a stall counts against every call
 	// that it held up.
 	Latencies Latencies
 
@@ -43,32 +41,36 @@ type Steady struct {
 	mu    sync.Mutex
 }
 
-// During makes steady calls for as long as do runs, and then waits for them to end. Any failure ends it.
-func During(ctx context.Context, do func(context.Context) error, all ...*Steady) error {
-	group, ctx := errgroup.WithContext(ctx)
-	running, stop := context.WithCancel(ctx)
+// During makes steady calls for as long as do runs, and then waits for them to end.
+func (r *Rig) During(do func(), all ...*Steady) {
+	group := r.NewGroup()
+	running, stop := context.WithCancel(r.Ctx)
 	for _, s := range all {
 		s.Latencies = nil
-		group.Go(func() error {
+		group.Go(func() {
 			for next := time.Now(); pause.For(running, time.Until(next)); next = next.Add(time.Second / time.Duration(s.PerSecond)) {
 				n, due := s.calls, next
 				s.calls++
-				group.Go(func() error { return s.call(ctx, n, due) })
+				group.Go(func() { s.call(n, due) })
 			}
-			return nil
 		})
 	}
-	group.Go(func() error {
+	group.Go(func() {
 		defer stop()
-		return do(ctx)
+		do()
 	})
-	return group.Wait()
+	group.Wait()
 }
 
-func (s *Steady) call(ctx context.Context, n int, due time.Time) error {
-	err := s.Call(ctx, n)
+func (s *Steady) call(n int, due time.Time) {
+	s.Call(n)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.Latencies = append(s.Latencies, time.Since(due))
-	return err
+}
+
+// Sleep waits, and fails if the rig's context ends first.
+func (r *Rig) Sleep(length time.Duration) {
+	pause.For(r.Ctx, length)
+	Check(context.Cause(r.Ctx))
 }

@@ -2,14 +2,16 @@ package rig
 
 import (
 	"cmp"
+	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"time"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
+
+	"github.com/cairn-search/cairn/internal/pause"
 )
 
 // Memory is a process's memory, in bytes.
@@ -21,8 +23,10 @@ type Memory struct {
 	Resident int64
 }
 
-// MemoryOf returns a process's memory.
-func MemoryOf(pid int) (Memory, error) {
+// Memory returns the worker's memory.
+func (w *Worker) Memory() Memory { return Must(memoryOf(w.PID())) }
+
+func memoryOf(pid int) (Memory, error) {
 	proc, err := procfs.NewProc(pid)
 	if err != nil {
 		return Memory{}, err
@@ -32,21 +36,20 @@ func MemoryOf(pid int) (Memory, error) {
 }
 
 // PeakAnonymous samples a process's anonymous memory while do runs.
-func PeakAnonymous(pid int, do func() error) (peak int64, _ error) {
-	// A process can touch some tens of MiB in this time, so a briefer peak may be missed.
-	ticks := time.NewTicker(10 * time.Millisecond)
-	defer ticks.Stop()
-	done := make(chan error)
-	go func() { done <- do() }()
-	for {
-		now, _ := MemoryOf(pid) // one that has just ended has none
+func (r *Rig) PeakAnonymous(pid int, do func()) (peak int64) {
+	group := r.NewGroup()
+	running, stop := context.WithCancel(r.Ctx)
+	group.Go(func() {
+		defer stop()
+		do()
+	})
+	// A process can touch some tens of MiB between samples, so a briefer peak may be missed.
+	for more := true; more; more = pause.For(running, 10*time.Millisecond) {
+		now, _ := memoryOf(pid) // one that has just ended has none
 		peak = max(peak, now.Anonymous)
-		select {
-		case <-ticks.C:
-		case err := <-done:
-			return peak, err
-		}
 	}
+	group.Wait()
+	return peak
 }
 
 // Usage is what some processes have used.
@@ -56,39 +59,31 @@ type Usage struct {
 }
 
 // UsageOf adds up what some workers have used since they started.
-func UsageOf(workers ...*Worker) (sum Usage, _ error) {
+func UsageOf(workers ...*Worker) (sum Usage) {
 	for _, w := range workers {
 		// This is the id that clock_getcpuclockid gives. That clock counts nanoseconds, where /proc counts 10 ms.
 		clock := ^int32(w.PID())<<3 | 2
 		var cpu unix.Timespec
 		proc, err := procfs.NewProc(w.PID())
 		if err = cmp.Or(err, unix.ClockGettime(clock, &cpu)); err != nil {
-			return sum, fmt.Errorf("a worker's usage: %w\n%s", err, w.Tail())
-		}
-		counts, err := proc.IO()
-		if err != nil {
-			return sum, err
+			Failf("a worker's usage: %w\n%s", err, w.Tail())
 		}
 		sum.CPU += time.Duration(cpu.Nano())
-		sum.Reads += int64(counts.SyscR)
+		sum.Reads += int64(Must(proc.IO()).SyscR)
 	}
-	return sum, nil
+	return sum
 }
 
 // Evict drops the cached snapshots from the page cache, except for the pages that a worker has mapped and touched.
-func (r *Rig) Evict() error {
-	paths, _ := filepath.Glob(filepath.Join(r.CacheDir, "*.index"))
+func (r *Rig) Evict() {
+	paths := Must(filepath.Glob(filepath.Join(r.CacheDir, "*.index")))
 	if len(paths) == 0 {
-		return fmt.Errorf("no snapshot is in %s", r.CacheDir)
+		Failf("no snapshot is in %s", r.CacheDir)
 	}
 	for _, path := range paths {
-		file, err := os.Open(path)
-		if err != nil {
-			return err
-		}
+		file := Must(os.Open(path))
 		if err := errors.Join(evict(file), file.Close()); err != nil {
-			return fmt.Errorf("evicting %s: %w", path, err)
+			Failf("evicting %s: %w", path, err)
 		}
 	}
-	return nil
 }

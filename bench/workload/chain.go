@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/cairn-search/cairn/bench/rig"
 	"github.com/cairn-search/cairn/build"
 	"github.com/cairn-search/cairn/index"
 )
@@ -46,43 +47,27 @@ func (c *chain) close() {
 }
 
 // advance applies writes to distinct ids, builds, and serves the result.
-func (c *chain) advance(ctx context.Context, writes []index.Row) (err error) {
+func (c *chain) advance(ctx context.Context, writes []index.Row) {
 	if c.serving.index == nil {
-		if c.serving.index, err = index.New(c.schema, nil); err != nil {
-			return err
-		}
+		c.serving.index = rig.Must(index.New(c.schema, nil))
 	}
 	c.batches++
 	for i := range writes {
 		writes[i].Version = index.Version{Stamp: c.batches}
 	}
-	if err := c.serving.index.Apply(writes); err != nil {
-		return err
-	}
-	return c.build(ctx, c.serving.index.Table())
+	rig.Check(c.serving.index.Apply(writes))
+	c.build(ctx, c.serving.index.Table())
 }
 
 // build writes one more file, and serves it joined to the files that the build has kept.
-func (c *chain) build(ctx context.Context, rows index.Table) (err error) {
-	out, err := os.CreateTemp(c.dir, "*.index")
-	if err != nil {
-		return err
-	}
+func (c *chain) build(ctx context.Context, rows index.Table) {
+	out := rig.Must(os.CreateTemp(c.dir, "*.index"))
 	// The file lasts for as long as it is mapped.
-	defer func() { err = errors.Join(err, out.Close(), os.Remove(out.Name())) }()
-	kept, err := build.Update(ctx, out, c.schema, rows, build.Options{})
-	if err != nil {
-		return err
-	}
-	file, err := index.OpenFile(out.Name())
-	if err != nil {
-		return err
-	}
+	defer func() { rig.Check(errors.Join(out.Close(), os.Remove(out.Name()))) }()
+	kept := rig.Must(build.Update(ctx, out, c.schema, rows, build.Options{}))
+	file := rig.Must(index.OpenFile(out.Name()))
 	c.previous.close(c.serving.files)
 	c.previous, c.serving = c.serving, version{files: append(slices.Clone(c.serving.files[:kept]), file)}
-	if c.serving.snapshot, err = index.Join(c.serving.files...); err != nil {
-		return err
-	}
-	c.serving.index, err = index.New(c.schema, c.serving.snapshot)
-	return err
+	c.serving.snapshot = rig.Must(index.Join(c.serving.files...))
+	c.serving.index = rig.Must(index.New(c.schema, c.serving.snapshot))
 }

@@ -17,7 +17,6 @@ import (
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/benchkit"
 	"github.com/cairn-search/cairn/internal/collection"
-	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/stream"
@@ -36,16 +35,13 @@ const (
 )
 
 type collections struct {
-	setFlags
+	onSet
 	Active  int           `default:"20" help:"Collections that each get a write and five searches a second."`
 	Idle    int           `default:"1980" help:"Collections that get nothing."`
 	Samples int           `default:"50" help:"Idle collections to wake by a search, and as many by a write."`
 	Window  time.Duration `default:"40s" help:"How long to watch the workers for, each time."`
 
-	*rig.Rig `kong:"-"`
-	set      *benchkit.Set
-	out      benchkit.Report
-	workers  []*watched
+	workers []*watched
 }
 
 // watched is a worker behind a proxy that counts its store requests.
@@ -59,28 +55,23 @@ type watched struct {
 
 func nameOf(group string, n int) string { return fmt.Sprintf("%s-%05d", group, n) }
 
-func (w *collections) run(ctx context.Context, out benchkit.Report) error {
+func (w *collections) run(ctx context.Context, out benchkit.Report) {
 	if w.Idle < 2*w.Samples {
-		return fmt.Errorf("--samples %d needs %d idle collections", w.Samples, 2*w.Samples)
+		rig.Failf("--samples %d needs %d idle collections", w.Samples, 2*w.Samples)
 	}
 	// Each collection has a second topic, for rejects.
 	servers := &teststack.Options{Partitions: 2 * (w.Active + w.Idle), RebalanceDelay: rebalanceDelay}
-	return w.withRig(ctx, rig.Options{Partitions: 1, Servers: servers}, func(r *rig.Rig, set *benchkit.Set) (err error) {
-		w.Rig, w.set, w.out = r, set, out
+	w.withRig(ctx, out, rig.Options{Partitions: 1, Servers: servers}, func() {
 		for _, name := range []string{"ingest", "query", "builder"} {
 			worker := &watched{name: name}
-			proxy := httptest.NewServer(worker.countingProxy(r.Stack.S3.Addr))
+			proxy := httptest.NewServer(worker.countingProxy(w.Stack.S3.Addr))
 			defer proxy.Close()
-			if worker.Worker, err = r.Spawn(name, "--s3-endpoint", proxy.URL, "--sleep-after", "5s"); err != nil {
-				return err
-			}
+			worker.Worker = w.Spawn(name, "--s3-endpoint", proxy.URL, "--sleep-after", "5s")
 			defer worker.Kill() // first, since a proxy waits for its requests to end
-			if err := worker.AwaitReady(); err != nil {
-				return err
-			}
+			worker.AwaitReady()
 			w.workers = append(w.workers, worker)
 		}
-		return w.measure(ctx)
+		w.measure()
 	})
 }
 
@@ -105,33 +96,23 @@ func (w *watched) countingProxy(upstream string) http.Handler {
 	}
 }
 
-func (w *collections) measure(ctx context.Context) error {
-	writes := &rig.Steady{PerSecond: w.Active, Call: func(ctx context.Context, n int) error {
+func (w *collections) measure() {
+	writes := &rig.Steady{PerSecond: w.Active, Call: func(n int) {
 		row := w.rowsOf(n % w.Active)[n/w.Active%rowsPerCollection] // a replacement, so that the collection keeps its size
-		_, err := w.Client.Put(ctx, nameOf(activeGroup, n%w.Active), []client.Row{row})
-		return err
+		w.Put(nameOf(activeGroup, n%w.Active), []client.Row{row})
 	}}
-	searches := &rig.Steady{PerSecond: 5 * w.Active, Call: func(ctx context.Context, n int) error {
-		return searchFor(ctx, w.Rig, w.set, nameOf(activeGroup, n%w.Active), n)
-	}}
-	for _, step := range []struct {
-		title   string
-		prepare func() error
-		asleep  int
-	}{
-		{"The active collections alone", func() error { return w.populate(ctx, activeGroup, w.Active) }, 0},
-		{"With the idle ones asleep", func() error { return w.populate(ctx, idleGroup, w.Idle) }, w.Idle},
-		{"The same after a restart", w.restart, w.Idle},
-	} {
-		slog.Info(step.title)
-		if err := step.prepare(); err != nil {
-			return err
-		}
-		if err := rig.During(ctx, func(ctx context.Context) error { return w.watch(ctx, step.title, step.asleep) }, writes, searches); err != nil {
-			return err
-		}
+	searches := &rig.Steady{PerSecond: 5 * w.Active, Call: func(n int) { w.searchFor(nameOf(activeGroup, n%w.Active), n) }}
+	w.populate(activeGroup, w.Active)
+	w.During(func() { w.watch("The active collections alone", 0) }, writes, searches)
+	w.populate(idleGroup, w.Idle)
+	w.During(func() { w.watch("With the idle ones asleep", w.Idle) }, writes, searches)
+	for _, worker := range w.workers {
+		rig.Check(worker.Stop())
+		rig.Check(worker.Start())
+		worker.AwaitReady()
 	}
-	return rig.During(ctx, w.wake, writes, searches)
+	w.During(func() { w.watch("The same after a restart", w.Idle) }, writes, searches)
+	w.During(w.wake, writes, searches)
 }
 
 func (w *collections) rowsOf(n int) []client.Row {
@@ -139,61 +120,42 @@ func (w *collections) rowsOf(n int) []client.Row {
 }
 
 // populate makes a group of collections, fills them through the running workers, and gives one in four a snapshot.
-func (w *collections) populate(ctx context.Context, group string, count int) error {
+func (w *collections) populate(group string, count int) {
+	slog.Info("making collections", "group", group)
 	// Many are filled at once, to hide the seconds that each may wait for Kafka's rebalance.
-	err := inParallel(ctx, count, 128, func(ctx context.Context, n int) error {
-		if err := w.create(ctx, nameOf(group, n)); err != nil {
-			return err
-		}
-		return writeAndSearch(ctx, w.Rig, nameOf(group, n), w.rowsOf(n))
+	w.InParallel(count, 128, func(n int) {
+		w.create(nameOf(group, n))
+		w.writeAndSearch(nameOf(group, n), w.rowsOf(n))
 	})
-	if err != nil {
-		return err
-	}
 	// Few are built at once. A query worker keeps a collection awake in proportion to the time that it took to load, so one
 	// that is starved of the cores just then would stay awake for minutes.
-	return inParallel(ctx, (count+3)/4, 4, func(ctx context.Context, n int) error {
-		if _, err := w.Command(ctx, "cairn", "build", nameOf(group, 4*n), "--threads", "1"); err != nil {
-			return err
-		}
-		return searchFor(ctx, w.Rig, w.set, nameOf(group, 4*n), n)
+	w.InParallel((count+3)/4, 4, func(n int) {
+		w.Command("cairn", "build", nameOf(group, 4*n), "--threads", "1")
+		w.searchFor(nameOf(group, 4*n), n)
 	})
 }
 
 // create leaves what `cairn create` does. That command also checks the store and the other collections, which for
 // thousands would take most of the run.
-func (w *collections) create(ctx context.Context, name string) error {
-	s := collection.Settings{Name: name, Schema: w.Schema, Topic: rig.Topic(name), Partitions: 1, Shards: 1}
+func (w *collections) create(name string) {
+	s := collection.Settings{Name: name, Schema: w.Schema, Topic: collection.DefaultTopic(name), Partitions: 1, Shards: 1}
 	for _, topic := range []string{s.Topic, s.RejectsTopic()} {
 		// A broker that is busy making many may finish one after the client has given up.
-		err := teststack.Eventually(func() error {
-			err := w.Kafka.CreateTopic(ctx, topic, stream.TopicOptions{Partitions: 1})
-			if errors.Is(err, stream.ErrTopicExists) || ctx.Err() != nil {
+		rig.Check(teststack.Eventually(func() error {
+			err := w.Kafka.CreateTopic(w.Ctx, topic, stream.TopicOptions{Partitions: 1})
+			if errors.Is(err, stream.ErrTopicExists) || w.Ctx.Err() != nil {
 				return nil
 			}
 			return err
-		})
-		if err != nil {
-			return err
-		}
+		}))
 	}
-	_, err := collection.Create(ctx, w.Store, s, make([]collection.Span, 1))
+	rig.Must(collection.Create(w.Ctx, w.Store, s, make([]collection.Span, 1)))
 	protocol.AnnounceCatalog(w.NATS, name)
-	return err
-}
-
-func (w *collections) restart() error {
-	for _, worker := range w.workers {
-		if err := cmp.Or(worker.Stop(), worker.Start(), worker.AwaitReady()); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // awaitSleep waits until some number of the worker's collections are asleep.
-func (w *watched) awaitSleep(ctx context.Context, want int) error {
-	return w.Await(func() error {
+func (w *watched) awaitSleep(ctx context.Context, want int) {
+	rig.Check(w.Await(func() error {
 		page, err := teststack.Fetch(w.HTTP, "/metrics")
 		_, gauge, _ := strings.Cut(page, "\ncairn_"+w.name+"_sleeping_collections ")
 		var asleep float64
@@ -202,67 +164,51 @@ func (w *watched) awaitSleep(ctx context.Context, want int) error {
 			return cmp.Or(err, scanErr, fmt.Errorf("%g of %d idle collections are asleep", asleep, want))
 		}
 		return nil
-	})
+	}))
 }
 
 // watch lets the workers settle, and prints what they take during one window.
-func (w *collections) watch(ctx context.Context, title string, asleep int) (err error) {
+func (w *collections) watch(title string, asleep int) {
+	slog.Info(title)
 	for _, worker := range w.workers {
-		if err := worker.awaitSleep(ctx, asleep); err != nil {
-			return err
-		}
+		worker.awaitSleep(w.Ctx, asleep)
 	}
 	// The active collections may have to wake and join their groups, and the others to finish closing.
-	pause.For(ctx, rebalanceDelay+w.Window/4)
+	w.Sleep(rebalanceDelay + w.Window/4)
 	before := make([]rig.Usage, len(w.workers))
 	for i, worker := range w.workers {
 		worker.putsAndLists.Store(0)
 		worker.others.Store(0)
 		worker.aboutIdle.Store(0)
-		if before[i], err = rig.UsageOf(worker.Worker); err != nil {
-			return err
-		}
+		before[i] = rig.UsageOf(worker.Worker)
 	}
-	if err := sleep(ctx, w.Window); err != nil {
-		return err
-	}
+	w.Sleep(w.Window)
 	w.out.Line("%s\nWORKER\tOF A CORE\tRESIDENT MiB\tKB FOR EACH IDLE\tPUT AND LIST/S\tOTHERS/S\tABOUT IDLE/S", title)
 	rate := func(count *atomic.Int64) float64 { return float64(count.Load()) / w.Window.Seconds() }
 	for i, worker := range w.workers {
-		after, usageErr := rig.UsageOf(worker.Worker)
-		held, memoryErr := rig.MemoryOf(worker.PID())
-		if err := cmp.Or(usageErr, memoryErr); err != nil {
-			return err
-		}
+		after, held := rig.UsageOf(worker.Worker), worker.Memory()
 		worker.residentAlone = cmp.Or(worker.residentAlone, held.Resident)
 		w.out.Line("%s\t%.1f%%\t%.1f\t%.1f\t%.2f\t%.2f\t%.2f", worker.name, 100*(after.CPU-before[i].CPU).Seconds()/w.Window.Seconds(),
 			mib(held.Resident), float64(held.Resident-worker.residentAlone)/1000/float64(w.Idle),
 			rate(&worker.putsAndLists), rate(&worker.others), rate(&worker.aboutIdle))
 	}
 	w.out.Line("")
-	return nil
 }
 
 // wake times first requests to sleeping collections. Those are neighbours, so the usual share of them has a snapshot.
-func (w *collections) wake(ctx context.Context) error {
-	w.out.Line("WAKING BY\tP50\tP99\tMAX")
-	for i, way := range []struct {
-		name string
-		wake func(n int) error
-	}{
-		{"a search", func(n int) error { return searchFor(ctx, w.Rig, w.set, nameOf(idleGroup, n), n) }},
-		{"a write, until it is searchable", func(n int) error { return writeAndSearch(ctx, w.Rig, nameOf(idleGroup, n), w.rowsOf(n)[:1]) }},
-	} {
-		var times rig.Latencies
+func (w *collections) wake() {
+	timeEach := func(first int, wake func(n int)) (times rig.Latencies) {
 		for sample := range w.Samples {
-			pause.For(ctx, 170*time.Millisecond) // no divisor of a second, so that wakings fall at every phase of a worker's polls
+			w.Sleep(170 * time.Millisecond) // no divisor of a second, so that wakings fall at every phase of a worker's polls
 			start := time.Now()
-			if err := way.wake(i*w.Samples + sample); err != nil {
-				return err
-			}
+			wake(first + sample)
 			times = append(times, time.Since(start))
 		}
-		w.out.Line("%s\t%v", way.name, times)
+		return times
 	}
-	return nil
+	bySearch := timeEach(0, func(n int) { w.searchFor(nameOf(idleGroup, n), n) })
+	byWrite := timeEach(w.Samples, func(n int) { w.writeAndSearch(nameOf(idleGroup, n), w.rowsOf(n)[:1]) })
+	w.out.Line("WAKING BY\tP50\tP99\tMAX")
+	w.out.Line("a search\t%v", bySearch)
+	w.out.Line("a write, until it is searchable\t%v", byWrite)
 }

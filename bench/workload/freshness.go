@@ -1,9 +1,8 @@
 package workload
 
 import (
-	"cmp"
 	"context"
-	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/cairn-search/cairn/bench/rig"
@@ -17,54 +16,37 @@ func init() {
 const writesPerSecond, searchesPerSecond = 50, 200
 
 type freshness struct {
-	setFlags
+	onSet
 	Batch int           `default:"200" help:"Rows in each of 50 writes a second."`
 	Phase time.Duration `default:"10s" help:"The length of each phase."`
 }
 
-func (w *freshness) run(ctx context.Context, out benchkit.Report) error {
-	return w.withRig(ctx, realServers(), func(r *rig.Rig, set *benchkit.Set) error {
-		if err := r.Prepare(ctx, mainCollection, 1, set.Rows()); err != nil {
-			return err
-		}
-		_, queryErr := r.Serve(mainCollection)
-		_, ingestErr := r.Spawn("ingest")
-		if err := cmp.Or(queryErr, ingestErr); err != nil {
-			return err
-		}
-		writes := &rig.Steady{PerSecond: writesPerSecond, Call: func(ctx context.Context, n int) error {
+func (w *freshness) run(ctx context.Context, out benchkit.Report) {
+	w.withRig(ctx, out, realServers(), func() {
+		w.Prepare(mainCollection, 1, w.set.Rows())
+		w.Serve(mainCollection)
+		w.Spawn("ingest")
+		writes := &rig.Steady{PerSecond: writesPerSecond, Call: func(n int) {
 			// Rows are replaced, so that the collection keeps its size.
-			return writeAndSearch(ctx, r, mainCollection, runOfRows(set, n*w.Batch, w.Batch))
+			w.writeAndSearch(mainCollection, runOfRows(w.set, n*w.Batch, w.Batch))
 		}}
-		searches := &rig.Steady{PerSecond: searchesPerSecond, Call: func(ctx context.Context, n int) error {
-			return searchFor(ctx, r, set, mainCollection, n)
-		}}
+		searches := &rig.Steady{PerSecond: searchesPerSecond, Call: func(n int) { w.searchFor(mainCollection, n) }}
 		// One write shows that ingest is up, before any is timed.
-		if err := writes.Call(ctx, 0); err != nil {
-			return err
-		}
-		wait := func(ctx context.Context) error { return sleep(ctx, w.Phase) }
-		keepBuilding := func(ctx context.Context) (err error) {
-			for start := time.Now(); err == nil && time.Since(start) < w.Phase; {
-				_, err = r.Build(ctx, mainCollection)
+		writes.Call(0)
+		wait := func() { w.Sleep(w.Phase) }
+		keepBuilding := func() {
+			for start := time.Now(); time.Since(start) < w.Phase; {
+				w.Build(mainCollection)
 			}
-			return err
+		}
+		phase := func(name string, do func(), calls ...*rig.Steady) {
+			slog.Info("measuring", "phase", name)
+			w.During(do, calls...)
+			out.Line("%s\t%v\t%v", name, writes.Latencies, searches.Latencies)
 		}
 		out.Line("PHASE\tWRITE TO SEARCHABLE: P50\tP99\tMAX\tSEARCH: P50\tP99\tMAX")
-		for _, phase := range []struct {
-			name  string
-			do    func(context.Context) error
-			calls []*rig.Steady
-		}{
-			{"idle", wait, []*rig.Steady{searches}},
-			{"writes", wait, []*rig.Steady{searches, writes}},
-			{"writes and builds", keepBuilding, []*rig.Steady{searches, writes}},
-		} {
-			if err := rig.During(ctx, phase.do, phase.calls...); err != nil {
-				return fmt.Errorf("%s: %w", phase.name, err)
-			}
-			out.Line("%s\t%v\t%v", phase.name, writes.Latencies, searches.Latencies)
-		}
-		return nil
+		phase("idle", wait, searches)
+		phase("writes", wait, searches, writes)
+		phase("writes and builds", keepBuilding, searches, writes)
 	})
 }

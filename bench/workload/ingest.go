@@ -2,7 +2,6 @@ package workload
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,11 +12,11 @@ import (
 	"github.com/apache/arrow/go/v17/arrow/array"
 	"github.com/apache/arrow/go/v17/arrow/ipc"
 	"github.com/apache/arrow/go/v17/arrow/memory"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/bench/rig"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/benchkit"
+	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -27,94 +26,57 @@ func init() {
 }
 
 type ingest struct {
-	setFlags
+	onSet
 	JSON bool `help:"Write each row as a JSON message, and not in Arrow batches."`
-
-	*rig.Rig `kong:"-"`
-	set      *benchkit.Set
 }
 
-func (w *ingest) run(ctx context.Context, out benchkit.Report) error {
-	return w.withRig(ctx, realServers(), func(r *rig.Rig, set *benchkit.Set) error {
-		w.Rig, w.set = r, set
+func (w *ingest) run(ctx context.Context, out benchkit.Report) {
+	w.withRig(ctx, out, realServers(), func() {
 		out.Line("MODEL\tUNTIL\tROWS/S\tA PLAIN COPY'S\tRATIO")
 		for _, until := range []string{"stored", "searchable"} {
-			if err := r.Create(ctx, until, 1); err != nil {
-				return err
-			}
-			if err := w.race(ctx, out, until, false); err != nil {
-				return err
-			}
-			if _, err := r.Build(ctx, until); err != nil {
-				return err
-			}
+			w.Create(until, 1)
+			w.race(until, false)
+			w.Build(until)
 			// Ingest encodes by the snapshot's model, and each row replaces one.
-			if err := w.race(ctx, out, until, true); err != nil {
-				return err
-			}
+			w.race(until, true)
 		}
-		return nil
 	})
 }
 
 // race puts the set in Kafka, and times the plain consumer and then the ingest worker on it. The collection's name
 // says when the clock stops.
-func (w *ingest) race(ctx context.Context, out benchkit.Report, name string, model bool) error {
-	from, err := w.Kafka.Offsets(ctx, rig.Topic(name))
-	if err != nil {
-		return err
-	}
-	end, err := w.Produce(ctx, name, w.set.Rows(), w.put)
-	if err != nil {
-		return err
-	}
+func (w *ingest) race(name string, model bool) {
+	topic := collection.DefaultTopic(name)
+	from := rig.Must(w.Kafka.Offsets(w.Ctx, topic))
+	end := w.Produce(name, w.set.Rows(), w.put)
 	// The plain consumer gets the better of two tries, and warms Kafka and the page cache for both.
-	first, firstErr := w.copyTopic(ctx, name, from, end)
-	second, secondErr := w.copyTopic(ctx, name, from, end)
-	if err := cmp.Or(firstErr, secondErr); err != nil {
-		return fmt.Errorf("the plain consumer: %w", err)
-	}
-	took, err := w.timeIngest(ctx, name, end)
-	if err != nil {
-		return err
-	}
-	rows, copied := float64(w.set.Base.Len()), min(first, second).Seconds()
-	out.Line("%t\t%s\t%.0f\t%.0f\t%.2f", model, name, rows/took.Seconds(), rows/copied, copied/took.Seconds())
-	return nil
+	copied := min(w.copyTopic(topic, from, end), w.copyTopic(topic, from, end)).Seconds()
+	rows, took := float64(w.set.Base.Len()), w.timeIngest(name, end).Seconds()
+	w.out.Line("%t\t%s\t%.0f\t%.0f\t%.2f", model, name, rows/took, rows/copied, copied/took)
 }
 
-func (w *ingest) timeIngest(ctx context.Context, name string, end client.Offsets) (time.Duration, error) {
+func (w *ingest) timeIngest(name string, end client.Offsets) time.Duration {
 	searchable := name == "searchable"
 	if searchable {
-		query, err := w.Serve(name)
-		if err != nil {
-			return 0, err
-		}
+		query := w.Serve(name)
 		defer query.Kill()
 	}
 	start := time.Now()
-	worker, err := w.Ingest(name)
-	if err != nil {
-		return 0, err
-	}
-	if err := worker.AwaitStored(ctx, end); err != nil {
-		return 0, err
-	}
+	worker := w.Ingest(name)
+	worker.AwaitStored(w.Ctx, end)
 	if searchable {
-		status, err := w.Client.Status(ctx, name, client.Receipt{Offsets: end})
-		if err != nil {
-			return 0, err
-		}
+		status := rig.Must(w.Client.Status(w.Ctx, name, client.Receipt{Offsets: end}))
 		if status.Rows != w.set.Base.Len() {
-			return 0, fmt.Errorf("the query worker has %d rows, want %d", status.Rows, w.set.Base.Len())
+			rig.Failf("the query worker has %d rows, want %d", status.Rows, w.set.Base.Len())
 		}
 	}
 	took := time.Since(start)
-	return took, worker.Stop()
+	worker.Stop()
+	return took
 }
 
 // put writes as most producers do. The Go client would send whole numbers as bytes.
-func (w *ingest) put(ctx context.Context, name string, rows []client.Row) (client.Receipt, error) {
+func (w *ingest) put(name string, rows []client.Row) client.Receipt {
 	encode := arrowMessage
 	if w.JSON {
 		encode = jsonMessages
@@ -126,29 +88,20 @@ func (w *ingest) put(ctx context.Context, name string, rows []client.Row) (clien
 	}
 	receipt := client.Receipt{Offsets: client.Offsets{}}
 	for p, rows := range byPartition {
-		records, err := encode(rows)
-		if err != nil {
-			return receipt, err
-		}
-		if receipt.Offsets[int32(p)], err = w.Kafka.Produce(ctx, rig.Topic(name), p, records...); err != nil {
-			return receipt, err
-		}
+		receipt.Offsets[int32(p)] = rig.Must(w.Kafka.Produce(w.Ctx, collection.DefaultTopic(name), p, encode(rows)...))
 	}
-	return receipt, nil
+	return receipt
 }
 
-func jsonMessages(rows []client.Row) (records []stream.Record, _ error) {
+func jsonMessages(rows []client.Row) (records []stream.Record) {
 	for _, row := range rows {
-		value, err := json.Marshal(map[string]any{"id": row.ID, "vector": row.Vector})
-		if err != nil {
-			return nil, err
-		}
+		value := rig.Must(json.Marshal(map[string]any{"id": row.ID, "vector": row.Vector}))
 		records = append(records, stream.Record{Value: value})
 	}
-	return records, nil
+	return records
 }
 
-func arrowMessage(rows []client.Row) ([]stream.Record, error) {
+func arrowMessage(rows []client.Row) []stream.Record {
 	schema := arrow.NewSchema([]arrow.Field{
 		{Name: "id", Type: arrow.BinaryTypes.String},
 		{Name: "vector", Type: arrow.FixedSizeListOf(int32(len(rows[0].Vector)), arrow.PrimitiveTypes.Float32)},
@@ -162,59 +115,45 @@ func arrowMessage(rows []client.Row) ([]stream.Record, error) {
 	}
 	var value bytes.Buffer
 	w := ipc.NewWriter(&value, ipc.WithSchema(schema))
-	err := errors.Join(w.Write(b.NewRecord()), w.Close())
-	return []stream.Record{{Value: value.Bytes()}}, err
+	rig.Check(errors.Join(w.Write(b.NewRecord()), w.Close()))
+	return []stream.Record{{Value: value.Bytes()}}
 }
 
 // copyTopic times the plain consumer. That reads all partitions at once and stores the values unread, in large objects,
 // fetching the next while one uploads.
-func (w *ingest) copyTopic(ctx context.Context, name string, from []stream.Span, end client.Offsets) (time.Duration, error) {
+func (w *ingest) copyTopic(topic string, from []stream.Span, end client.Offsets) time.Duration {
 	const prefix = "copies/"
-	start := time.Now()
-	group, groupCtx := errgroup.WithContext(ctx)
+	start, group := time.Now(), w.NewGroup()
 	for partition, next := range end {
-		reader := w.Kafka.NewReader(rig.Topic(name), int(partition), from[partition].End)
+		reader := w.Kafka.NewReader(topic, int(partition), from[partition].End)
 		objects := make(chan []byte)
-		group.Go(func() error {
+		group.Go(func() {
 			defer close(objects)
-			return fetchObjects(groupCtx, reader, next, objects)
+			fetchObjects(w.Ctx, reader, next, objects)
 		})
-		group.Go(func() error {
+		group.Go(func() {
 			n := 0
 			for object := range objects {
-				if err := w.Store.Create(groupCtx, fmt.Sprintf("%s%d-%d", prefix, partition, n), object); err != nil {
-					return err
-				}
+				rig.Check(w.Store.Create(w.Ctx, fmt.Sprintf("%s%d-%d", prefix, partition, n), object))
 				n++
 			}
-			return nil
 		})
 	}
-	if err := group.Wait(); err != nil {
-		return 0, err
-	}
+	group.Wait()
 	took := time.Since(start)
-	for object, err := range w.Store.List(ctx, prefix, "") {
-		if err == nil {
-			err = w.Store.Delete(ctx, object.Key)
-		}
-		if err != nil {
-			return 0, err
-		}
+	for object, err := range w.Store.List(w.Ctx, prefix, "") {
+		rig.Check(err)
+		rig.Check(w.Store.Delete(w.Ctx, object.Key))
 	}
-	return took, nil
+	return took
 }
 
-func fetchObjects(ctx context.Context, reader *stream.Reader, end int64, objects chan<- []byte) error {
+func fetchObjects(ctx context.Context, reader *stream.Reader, end int64, objects chan<- []byte) {
 	const objectBytes = 8 << 20
 	// Two buffers take turns: a send completes only once the upload before it has ended.
 	var object, spare []byte
 	for reader.Offset() < end {
-		messages, err := reader.Fetch(ctx, time.Second)
-		if err != nil {
-			return err
-		}
-		for _, m := range messages {
+		for _, m := range rig.Must(reader.Fetch(ctx, time.Second)) {
 			object = append(object, m.Value...)
 		}
 		if len(object) >= objectBytes || reader.Offset() >= end {
@@ -222,9 +161,8 @@ func fetchObjects(ctx context.Context, reader *stream.Reader, end int64, objects
 			case objects <- object:
 				object, spare = spare[:0], object
 			case <-ctx.Done():
-				return ctx.Err()
+				return
 			}
 		}
 	}
-	return nil
 }

@@ -1,9 +1,9 @@
 package workload
 
 import (
-	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -20,7 +20,7 @@ func init() {
 }
 
 type recall struct {
-	Cases  []string      `arg:"" help:"Each is a data set's folder, with others that have more queries for its rows after commas; or chunks-10, chunks-20, chunks-50, chunks-200, wide, tenants, populations, projected or outliers."`
+	Cases  []string      `arg:"" help:"Each is a data set's folder, with others that have more queries for its rows after commas; or tenants, populations, projected or outliers."`
 	Rows   int           `placeholder:"N" help:"Use only a data set's first N rows."`
 	States []string      `default:"clean" enum:"clean,tail,shards,updates" help:"How the rows are held: some of ${enum}."`
 	Speed  bool          `help:"Measure what the default effort costs, beside the narrowest beam."`
@@ -58,65 +58,47 @@ type recallRun struct {
 	out   benchkit.Report
 }
 
-func (w *recall) run(ctx context.Context, out benchkit.Report) error {
+func (w *recall) run(ctx context.Context, out benchkit.Report) {
 	for _, name := range w.Cases {
-		c, err := loadCase(name, w.Rows)
-		if err != nil {
-			return err
-		}
+		c := loadCase(name, w.Rows)
 		for _, state := range w.States {
-			err := rig.Run(ctx, rig.Options{Schema: c.schema, Partitions: 1}, func(r *rig.Rig) error {
-				return (&recallRun{w, c, r, state, out}).measure(ctx)
-			})
-			if err != nil {
-				return fmt.Errorf("%s, %s: %w", name, state, err)
-			}
+			slog.Info("measuring", "case", name, "state", state)
+			rig.Run(ctx, rig.Options{Schema: c.schema, Partitions: 1}, func(r *rig.Rig) { (&recallRun{w, c, r, state, out}).measure() })
 		}
 	}
-	return nil
 }
 
-func (r *recallRun) measure(ctx context.Context) error {
-	inTail, err := r.fill(ctx, states[r.state])
-	if err != nil {
-		return err
-	}
+func (r *recallRun) measure() {
+	inTail := r.fill(states[r.state])
 	// Without audits, every query is a worker's first.
-	worker, err := r.Serve(r.state, "--audit-share=0")
-	if err != nil {
-		return err
-	}
-	if err := cmp.Or(r.Expect(ctx, r.state, len(r.rows), inTail), r.findTruth(ctx)); err != nil {
-		return err
-	}
+	worker := r.Serve(r.state, "--audit-share=0")
+	r.Expect(r.state, len(r.rows), inTail)
+	r.findTruth()
 	defer r.out.Line("")
 	r.out.Line("%s, %s", r.name, r.state)
 	if r.Speed {
-		return r.reportSpeed(ctx)
+		r.reportSpeed()
+		return
 	}
 	head := "KIND\tWORKER"
 	for _, q := range settings {
 		head += fmt.Sprintf("\t%d/%g", q.K, q.Recall)
 	}
 	r.out.Line("%s\tWORST", head)
-	if err := r.report(ctx, "new", r.kinds, 0); err != nil || r.state != "clean" {
-		return err
+	r.report("new", r.kinds, 0)
+	if r.state == "clean" {
+		rig.Check(worker.Stop())
+		r.reportAudited()
 	}
-	if err := worker.Stop(); err != nil {
-		return err
-	}
-	return r.reportAudited(ctx)
 }
 
 // fill writes and builds the rows in a random order, and returns how many it leaves in the tail.
-func (r *recallRun) fill(ctx context.Context, s state) (int, error) {
+func (r *recallRun) fill(s state) int {
 	rows, late := slices.Clone(r.rows[:len(r.rows)-r.late]), r.rows[len(r.rows)-r.late:]
 	rand.New(rand.NewPCG(1, 2)).Shuffle(len(rows), func(a, b int) { rows[a], rows[b] = rows[b], rows[a] })
 	inTail, step := int(s.tail*float64(len(rows))), len(rows)/100
 	tail, added, first := rows[:inTail], rows[inTail:][:s.updates*step], rows[inTail+s.updates*step:]
-	if err := r.Prepare(ctx, r.state, s.shards, first); err != nil {
-		return 0, err
-	}
+	r.Prepare(r.state, s.shards, first)
 	var deleted index.Rows
 	for i := range s.updates {
 		writes := slices.Concat(added[i*step:][:step], deleted)
@@ -126,42 +108,36 @@ func (r *recallRun) fill(ctx context.Context, s state) (int, error) {
 				writes = append(writes, index.Row{ID: row.ID, Kind: index.Delete})
 			}
 		}
-		if _, err := r.Update(ctx, r.state, writes); err != nil {
-			return 0, err
-		}
+		r.Update(r.state, writes)
 	}
 	if inTail > 0 {
-		return inTail + r.late, r.Write(ctx, r.state, slices.Concat(tail, late))
+		r.Write(r.state, slices.Concat(tail, late))
+		return inTail + r.late
 	}
-	_, err := r.Update(ctx, r.state, late)
-	return 0, err
+	r.Update(r.state, late)
+	return 0
 }
 
 // findTruth finds the truth of every kind, unless the case's run in another state has.
-func (r *recallRun) findTruth(ctx context.Context) (err error) {
+func (r *recallRun) findTruth() {
 	for _, k := range r.kinds {
 		switch {
 		case k.truth != nil:
 		case k.grouped || k.paged:
-			err = r.askTruth(ctx, k)
+			r.askTruth(k)
 		default:
-			k.truth, err = benchkit.Scan(ctx, r.schema, r.rows, k.vectors, func(q, row int) bool { return r.passes(&k.queries[q], row) })
-		}
-		if err != nil {
-			return err
+			k.truth = rig.Must(benchkit.Scan(r.Ctx, r.schema, r.rows, k.vectors, func(q, row int) bool { return r.passes(&k.queries[q], row) }))
 		}
 	}
-	return nil
 }
 
 // askTruth takes the truth of groups and pages from exact searches. A second page comes after the true first.
-func (r *recallRun) askTruth(ctx context.Context, k *kind) error {
+func (r *recallRun) askTruth(k *kind) {
 	k.truth = make([]benchkit.Truth, len(k.queries))
-	return inParallel(ctx, len(k.queries), runtime.NumCPU(), func(ctx context.Context, n int) error {
-		result, err := r.search(ctx, k, n, client.Query{K: index.DefaultK + benchkit.TruthDepth, Exact: true})
-		hits := result.Hits
-		if err != nil || len(hits) <= index.DefaultK {
-			return cmp.Or(err, fmt.Errorf("too few rows for %s", k.name))
+	r.InParallel(len(k.queries), runtime.NumCPU(), func(n int) {
+		hits := r.search(k, n, client.Query{K: index.DefaultK + benchkit.TruthDepth, Exact: true}).Hits
+		if len(hits) <= index.DefaultK {
+			rig.Failf("too few rows for %s", k.name)
 		}
 		if k.paged {
 			k.queries[n].after, hits = &hits[index.DefaultK-1], hits[index.DefaultK:]
@@ -169,12 +145,11 @@ func (r *recallRun) askTruth(ctx context.Context, k *kind) error {
 		for _, hit := range hits {
 			k.truth[n].Add(benchkit.RowNumber(hit.ID), hit.Distance)
 		}
-		return nil
 	})
 }
 
 // search sends the nth query of a kind, with the k and effort of q.
-func (r *recallRun) search(ctx context.Context, k *kind, n int, q client.Query) (client.Result, error) {
+func (r *recallRun) search(k *kind, n int, q client.Query) client.Result {
 	asked := k.queries[n]
 	q.Like, q.PageAfter = asked.like, asked.after
 	if asked.like == nil {
@@ -186,51 +161,34 @@ func (r *recallRun) search(ctx context.Context, k *kind, n int, q client.Query) 
 	if k.grouped {
 		q.GroupBy = groupField
 	}
-	reply, err := r.Client.Search(ctx, r.state, q)
-	if err != nil {
-		return client.Result{}, err
-	}
-	return reply.Results[0], nil
+	return rig.Must(r.Client.Search(r.Ctx, r.state, q)).Results[0]
 }
 
 // searchEasy sends a batch of the case's first kind, from a random place.
-func (r *recallRun) searchEasy(ctx context.Context, count int, q client.Query) error {
+func (r *recallRun) searchEasy(count int, q client.Query) {
 	easy := r.kinds[0].vectors
 	q.Vectors = easy[rand.IntN(len(easy)-count):][:count]
-	_, err := r.Client.Search(ctx, r.state, q)
-	return err
+	rig.Must(r.Client.Search(r.Ctx, r.state, q))
 }
 
 // reportAudited lets a worker's audits see nothing but easy queries for a time. It then measures one kind after another,
 // and then all as a rare part of the load.
-func (r *recallRun) reportAudited(ctx context.Context) error {
+func (r *recallRun) reportAudited() {
 	const rareOneIn = 50
-	if _, err := r.Serve(r.state); err != nil {
-		return err
-	}
-	easy := &rig.Steady{PerSecond: 50, Call: func(ctx context.Context, n int) error { return r.searchEasy(ctx, 1, settings[n%len(settings)]) }}
-	if err := rig.During(ctx, func(ctx context.Context) error { return sleep(ctx, r.Settle) }, easy); err != nil {
-		return err
-	}
+	r.Serve(r.state)
+	easy := &rig.Steady{PerSecond: 50, Call: func(n int) { r.searchEasy(1, settings[n%len(settings)]) }}
+	r.During(func() { r.Sleep(r.Settle) }, easy)
 	others := r.kinds[1:]
 	for _, k := range others {
-		if err := r.report(ctx, "after a change", []*kind{k}, 0); err != nil {
-			return err
-		}
+		r.report("after a change", []*kind{k}, 0)
 	}
-	return r.report(ctx, "2% of the load", others, rareOneIn-len(others))
+	r.report("2% of the load", others, rareOneIn-len(others))
 }
 
 // report prints a line for each kind, which ends with the least that recall was above its target.
-func (r *recallRun) report(ctx context.Context, worker string, kinds []*kind, easy int) error {
+func (r *recallRun) report(worker string, kinds []*kind, easy int) {
 	scores := make([][]benchkit.Score, len(settings))
-	err := inParallel(ctx, len(settings), 2, func(ctx context.Context, n int) (err error) {
-		scores[n], err = r.score(ctx, kinds, easy, settings[n])
-		return err
-	})
-	if err != nil {
-		return err
-	}
+	r.InParallel(len(settings), 2, func(n int) { scores[n] = r.score(kinds, easy, settings[n]) })
 	for i, k := range kinds {
 		cells, worst := "", 1.0
 		for n, q := range settings {
@@ -239,31 +197,28 @@ func (r *recallRun) report(ctx context.Context, worker string, kinds []*kind, ea
 		}
 		r.out.Line("%s\t%s\t%s%+.3f", k.name, worker, cells, worst)
 	}
-	return nil
 }
 
 // score has some kinds take turns query by query, with a batch of easy queries after each round.
-func (r *recallRun) score(ctx context.Context, kinds []*kind, easy int, q client.Query) ([]benchkit.Score, error) {
+func (r *recallRun) score(kinds []*kind, easy int, q client.Query) []benchkit.Score {
 	const mostHits = 10000 // a large k needs fewer queries, since its recall varies far less
 	scores := make([]benchkit.Score, len(kinds))
 	for n := range min(mostHits/q.K, queriesOfEachKind) {
 		for i, k := range kinds {
-			result, err := r.search(ctx, k, n, q)
-			if err = cmp.Or(err, rig.AddResult(&scores[i], k.truth[n], q.K, result)); err != nil {
-				return nil, fmt.Errorf("%s: %w", k.name, err)
+			result := r.search(k, n, q)
+			if err := rig.AddResult(&scores[i], k.truth[n], q.K, result); err != nil {
+				rig.Failf("%s: %w", k.name, err)
 			}
 		}
 		if easy > 0 {
-			if err := r.searchEasy(ctx, easy, q); err != nil {
-				return nil, err
-			}
+			r.searchEasy(easy, q)
 		}
 	}
-	return scores, nil
+	return scores
 }
 
 // reportSpeed compares each kind of plain search, at the default k and target, with the beam that is best for it alone.
-func (r *recallRun) reportSpeed(ctx context.Context) error {
+func (r *recallRun) reportSpeed() {
 	r.out.Line("KIND\tRECALL\tNARROWEST BEAM\tTIME OVER ITS")
 	for _, k := range r.kinds {
 		if q := k.queries[0]; k.grouped || k.paged || q.like != nil || q.passes != nil {
@@ -272,18 +227,10 @@ func (r *recallRun) reportSpeed(ctx context.Context) error {
 		// The batches are large enough that a request's time is mostly its searches'.
 		searches := rig.Searches{Shape: rig.Shape{Batch: 100, Callers: 1}, Collection: r.state, Queries: k.vectors}
 		byTarget := r.NewLoad(searches)
-		got, err := byTarget.Recall(ctx, k.truth)
-		if err != nil {
-			return err
-		}
-		if searches.Beam, err = r.NarrowestBeam(ctx, searches, k.truth); err != nil {
-			return err
-		}
+		got := byTarget.Recall(k.truth)
+		searches.Beam = r.NarrowestBeam(searches, k.truth)
 		byBeam := r.NewLoad(searches)
-		if err := rig.InTurns(ctx, 9, 200*time.Millisecond, byTarget, byBeam); err != nil {
-			return err
-		}
+		rig.InTurns(9, 200*time.Millisecond, byTarget, byBeam)
 		r.out.Line("%s\t%.3f\t%d\t%.2f", k.name, got, searches.Beam, byBeam.QPS()/byTarget.QPS())
 	}
-	return nil
 }

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cairn-search/cairn/bench/rig"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/benchkit"
@@ -86,23 +87,20 @@ func (c *testCase) setField(field string, values []string) {
 	}
 }
 
-func loadCase(name string, rowCount int) (*testCase, error) {
+func loadCase(name string, rowCount int) *testCase {
 	if generate := generated[name]; generate != nil {
-		return generate(name), nil
+		return generate(name)
 	}
 	return readCase(strings.Split(name, ","), rowCount)
 }
 
 // readCase reads a data set. The folders after the first have other queries for the same rows.
-func readCase(dirs []string, rowCount int) (*testCase, error) {
+func readCase(dirs []string, rowCount int) *testCase {
 	var sets []*benchkit.Set
 	for _, dir := range dirs {
-		set, err := benchkit.Open(dir, rowCount, queriesOfEachKind)
-		if err != nil {
-			return nil, err
-		}
+		set := rig.Must(benchkit.Open(dir, rowCount, queriesOfEachKind))
 		if len(set.Queries) < queriesOfEachKind {
-			return nil, fmt.Errorf("%s has fewer than %d queries", dir, queriesOfEachKind)
+			rig.Failf("%s has fewer than %d queries", dir, queriesOfEachKind)
 		}
 		sets = append(sets, set)
 	}
@@ -117,7 +115,8 @@ func readCase(dirs []string, rowCount int) (*testCase, error) {
 	c.addLike(3)
 	c.add("groups", own, nil).grouped = true
 	c.add("second pages", own, nil).paged = true
-	return c, c.addFilters(dirs[0], own)
+	c.addFilters(dirs[0], own)
+	return c
 }
 
 // addLike adds searches by the ids of some random rows.
@@ -138,13 +137,12 @@ func (c *testCase) addLike(ids int) {
 
 // addFilters adds some queries again under filters on the set's topic or folder, if it has one. Every
 // other filter passes one value, and the rest pass a random half of the values.
-func (c *testCase) addFilters(dir string, vectors [][]float32) error {
+func (c *testCase) addFilters(dir string, vectors [][]float32) {
 	text, err := os.ReadFile(filepath.Join(dir, "rows.jsonl"))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
+		return
 	}
+	rig.Check(err)
 	var field string
 	var values []string
 	for line := range bytes.Lines(text) {
@@ -153,7 +151,7 @@ func (c *testCase) addFilters(dir string, vectors [][]float32) error {
 			Folder string
 		}
 		if err := json.Unmarshal(line, &row); err != nil {
-			return fmt.Errorf("rows.jsonl: %w", err)
+			rig.Failf("rows.jsonl: %w", err)
 		}
 		field = "folder"
 		if row.Topic != "" {
@@ -162,7 +160,7 @@ func (c *testCase) addFilters(dir string, vectors [][]float32) error {
 		values = append(values, string(row.Topic)+row.Folder)
 	}
 	if len(values) < len(c.rows) {
-		return fmt.Errorf("rows.jsonl has %d lines for %d rows", len(values), len(c.rows))
+		rig.Failf("rows.jsonl has %d lines for %d rows", len(values), len(c.rows))
 	}
 	values = values[:len(c.rows)]
 	c.setField(field, values)
@@ -174,5 +172,4 @@ func (c *testCase) addFilters(dir string, vectors [][]float32) error {
 		rng.Shuffle(len(distinct), func(a, b int) { distinct[a], distinct[b] = distinct[b], distinct[a] })
 		return slices.Clone(distinct[:(len(distinct)+1)/2])
 	})
-	return nil
 }

@@ -1,7 +1,6 @@
 package workload
 
 import (
-	"fmt"
 	"slices"
 	"strconv"
 
@@ -10,35 +9,10 @@ import (
 )
 
 var generated = map[string]func(name string) *testCase{
-	"chunks-10":   chunked(3000, 10, 0.3),
-	"chunks-20":   chunked(1500, 20, 0.5),
-	"chunks-50":   chunked(600, 50, 0.3),
-	"chunks-200":  chunked(150, 200, 0.3),
-	"wide":        wide,
 	"tenants":     tenants,
 	"populations": populations,
 	"projected":   projected,
 	"outliers":    outliers,
-}
-
-// chunked asks for chunks of documents that are not stored.
-func chunked(documents, each int, noise float64) func(string) *testCase {
-	return func(name string) *testCase {
-		corpus := synth.NewCorpus(128, 1)
-		c := newCase(name, index.Cosine, corpus.Chunks(documents, each, noise))
-		c.add("new documents", corpus.Chunks(queriesOfEachKind, 1, noise), nil)
-		return c
-	}
-}
-
-// wide asks for the means of rows.
-func wide(name string) *testCase {
-	rows := synth.NewCorpus(512, 2).Chunks(20000, 1, 0.3)
-	c := newCase(name, index.Cosine, rows)
-	for _, size := range []int{5, 20} {
-		c.add(fmt.Sprint("means of ", size), synth.Blends(rows, queriesOfEachKind, size, 1), nil)
-	}
-	return c
 }
 
 // tenants gives each tenant topics of its own, and asks for the sum of two tenants' queries.

@@ -15,7 +15,7 @@ func init() {
 }
 
 type served struct {
-	setFlags
+	onSet
 	Programs   []string      `type:"existingdir" placeholder:"DIR" help:"Folders of programs, which take turns on the same snapshots. The first loads and builds, so it should be the oldest. The default is the checkout's."`
 	Shards     []int         `default:"1,4" help:"Shard counts. Each shard gets a worker of its own."`
 	WorkerFlag []string      `sep:"none" placeholder:"FLAG" help:"A flag for the query workers, as in --worker-flag=--audit-share=0."`
@@ -23,22 +23,16 @@ type served struct {
 	Turn       time.Duration `default:"200ms" help:"The length of a turn."`
 }
 
-func (s *served) run(ctx context.Context, out benchkit.Report) error {
+func (s *served) run(ctx context.Context, out benchkit.Report) {
 	if len(s.Programs) == 0 {
 		s.Programs = []string{""}
 	}
-	return s.withRig(ctx, rig.Options{Programs: s.Programs[0]}, func(r *rig.Rig, set *benchkit.Set) error {
-		truth, err := set.Truth(ctx)
-		if err != nil {
-			return err
-		}
+	s.withRig(ctx, out, rig.Options{Programs: s.Programs[0]}, func() {
+		truth := rig.Must(s.set.Truth(ctx))
 		out.Line("SHARDS\tIN FLIGHT × BATCH\tFIELDS\tRECALL\tQUERIES/S\tCPU µS\tOVER THE FIRST'S\tPROGRAMS")
 		for _, shards := range s.Shards {
-			if err := s.measure(ctx, out, r, set, truth, shards); err != nil {
-				return fmt.Errorf("%d shards: %w", shards, err)
-			}
+			s.measure(truth, shards)
 		}
-		return nil
 	})
 }
 
@@ -48,65 +42,37 @@ type deployment struct {
 	workers []*rig.Worker
 }
 
-func (s *served) deploy(r *rig.Rig, programs, name string, shards int) (d deployment, err error) {
-	if d.Rig, err = r.Fork(programs); err != nil {
-		return d, err
-	}
-	for shard := range shards {
-		w, err := d.Serve(name, append([]string{"--shard", strconv.Itoa(shard)}, s.WorkerFlag...)...)
-		if err != nil {
-			return d, err
-		}
-		d.workers = append(d.workers, w)
-	}
-	return d, nil
-}
-
-func (s *served) measure(ctx context.Context, out benchkit.Report, r *rig.Rig, set *benchkit.Set, truth []benchkit.Truth, shards int) error {
+func (s *served) measure(truth []benchkit.Truth, shards int) {
 	name := fmt.Sprint("shards-", shards)
-	if err := r.Prepare(ctx, name, shards, withFields(set)); err != nil {
-		return err
-	}
+	s.Prepare(name, shards, withFields(s.set))
 	var deployments []deployment
 	for _, programs := range s.Programs {
-		d, err := s.deploy(r, programs, name, shards)
-		if err != nil {
-			return err
-		}
-		if err := d.Expect(ctx, name, set.Base.Len(), 0); err != nil {
-			return err
-		}
-		for _, w := range d.workers {
+		d := deployment{Rig: s.Fork(programs)}
+		for shard := range shards {
+			w := d.Serve(name, append([]string{"--shard", strconv.Itoa(shard)}, s.WorkerFlag...)...)
 			defer w.Kill()
+			d.workers = append(d.workers, w)
 		}
+		d.Expect(name, s.set.Base.Len(), 0)
 		deployments = append(deployments, d)
 	}
 	for _, shape := range rig.Shapes {
 		for _, fields := range [][]string{nil, {"*"}} {
-			searches := rig.Searches{Shape: shape, Collection: name, Queries: set.Queries, Fields: fields}
-			if err := s.compare(ctx, out, deployments, searches, truth); err != nil {
-				return err
-			}
+			s.compare(deployments, rig.Searches{Shape: shape, Collection: name, Queries: s.set.Queries, Fields: fields}, truth)
 		}
 	}
-	return nil
 }
 
-func (s *served) compare(ctx context.Context, out benchkit.Report, deployments []deployment, searches rig.Searches, truth []benchkit.Truth) (err error) {
+func (s *served) compare(deployments []deployment, searches rig.Searches, truth []benchkit.Truth) {
 	loads, recalls := make([]*rig.Load, len(deployments)), make([]float64, len(deployments))
 	for i, d := range deployments {
 		searches.Workers = d.workers
 		loads[i] = d.NewLoad(searches)
-		if recalls[i], err = loads[i].Recall(ctx, truth); err != nil { // which also warms the workers up
-			return err
-		}
+		recalls[i] = loads[i].Recall(truth) // which also warms the workers up
 	}
-	if err := rig.InTurns(ctx, s.Turns, s.Turn, loads...); err != nil {
-		return err
-	}
+	rig.InTurns(s.Turns, s.Turn, loads...)
 	for i, l := range loads {
-		out.Line("%d\t%v\t%t\t%.4f\t%.0f\t%.1f\t%.2f\t%s", len(l.Workers), l.Shape, l.Fields != nil, recalls[i], l.QPS(),
+		s.out.Line("%d\t%v\t%t\t%.4f\t%.0f\t%.1f\t%.2f\t%s", len(l.Workers), l.Shape, l.Fields != nil, recalls[i], l.QPS(),
 			l.CPUMicros(), l.CPUMicros()/loads[0].CPUMicros(), deployments[i].Programs)
 	}
-	return nil
 }

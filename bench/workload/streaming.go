@@ -1,18 +1,16 @@
 package workload
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strconv"
 	"syscall"
 	"time"
 
+	"github.com/cairn-search/cairn/bench/rig"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/benchkit"
 )
@@ -21,97 +19,68 @@ func init() {
 	register("streaming", "Cairn's side of `bench/run streaming`, which starts it.", &streaming{})
 }
 
-// streaming answers each line of JSON on standard input with another. cairnbench/stream_peer.py does the same for hnswlib.
+// streaming answers each line of JSON on standard input with another. cairnbench/players.py asks.
 type streaming struct {
-	setFlags
+	onSet
 	queries [][]float32 // of the latest round
 }
 
-// streamRequest is a round's writes if it names their folder, and otherwise a search of that round's queries.
+// streamRequest is a round's writes if it names the folder of their vectors, and otherwise a search of that round's queries.
 type streamRequest struct {
-	Write       string `json:"write"`
-	Effort      int    `json:"effort"`
-	BeforeBuild bool   `json:"before_build"`
+	Write         string
+	Deletes, Puts []int // ids
+	Effort        int
+	BeforeBuild   bool `json:"before_build"`
 }
 
-func (w *streaming) run(ctx context.Context, out benchkit.Report) error {
-	set, err := w.open()
-	if err != nil {
-		return err
-	}
-	c := &chain{schema: set.Schema, dir: os.TempDir()}
+func (w *streaming) run(ctx context.Context, out benchkit.Report) {
+	c := &chain{schema: w.open().Schema, dir: os.TempDir()}
 	defer c.close()
 	for requests := json.NewDecoder(os.Stdin); requests.More(); {
 		var request streamRequest
-		if err := requests.Decode(&request); err != nil {
-			return err
-		}
-		reply, err := w.answer(ctx, c, request)
-		if err != nil {
-			return err
-		}
-		line, err := json.Marshal(reply)
-		out.Line("%s", line)
-		if err = cmp.Or(err, out.Flush()); err != nil {
-			return err
-		}
+		rig.Check(requests.Decode(&request))
+		out.Line("%s", rig.Must(json.Marshal(w.answer(ctx, c, request))))
+		rig.Check(out.Flush())
 	}
-	return nil
 }
 
-func (w *streaming) answer(ctx context.Context, c *chain, request streamRequest) (map[string]any, error) {
+// answer returns what a search found, or the CPU seconds that writes took.
+func (w *streaming) answer(ctx context.Context, c *chain, request streamRequest) any {
 	if request.Write == "" {
 		searches := benchkit.Searches{Index: c.serving.index, Queries: w.queries}
 		if request.BeforeBuild {
 			searches.Index = c.previous.index
 		}
 		found, took, err := searches.WithBeam(request.Effort).Run(ctx)
-		return map[string]any{"seconds": took.Seconds(), "found": found}, err
+		rig.Check(err)
+		return map[string]any{"seconds": took.Seconds(), "found": found}
 	}
-	writes, err := readWrites(request.Write)
-	if err != nil {
-		return nil, err
-	}
-	if w.queries, err = benchkit.ReadVectors(filepath.Join(request.Write, "query.fvecs")); err != nil {
-		return nil, err
-	}
-	before, beforeErr := cpuAfterGC()
-	err = c.advance(ctx, writes)
-	after, afterErr := cpuAfterGC()
-	return map[string]any{"cpu_seconds": (after - before).Seconds()}, cmp.Or(err, beforeErr, afterErr)
+	writes := request.writes()
+	w.queries = rig.Must(benchkit.ReadVectors(filepath.Join(request.Write, "query.fvecs")))
+	before := cpuAfterGC()
+	c.advance(ctx, writes)
+	return (cpuAfterGC() - before).Seconds()
 }
 
 // cpuAfterGC returns this process's CPU time. It collects garbage first, so that what lies between two calls pays for
 // its own garbage and for no other.
-func cpuAfterGC() (time.Duration, error) {
+func cpuAfterGC() time.Duration {
 	runtime.GC()
 	var used syscall.Rusage
-	err := syscall.Getrusage(syscall.RUSAGE_SELF, &used)
-	return time.Duration(used.Utime.Nano() + used.Stime.Nano()), err
+	rig.Check(syscall.Getrusage(syscall.RUSAGE_SELF, &used))
+	return time.Duration(used.Utime.Nano() + used.Stime.Nano())
 }
 
-func readWrites(dir string) (writes []index.Row, _ error) {
-	text, err := os.ReadFile(filepath.Join(dir, "ids.json"))
-	if err != nil {
-		return nil, err
+func (r streamRequest) writes() (writes []index.Row) {
+	vectors := rig.Must(benchkit.ReadVectors(filepath.Join(r.Write, "puts.fvecs")))
+	if len(vectors) != len(r.Puts) {
+		rig.Failf("puts.fvecs has %d vectors for %d ids", len(vectors), len(r.Puts))
 	}
-	var ids struct{ Deletes, Inserts, Replaces []int }
-	if err := json.Unmarshal(text, &ids); err != nil {
-		return nil, fmt.Errorf("ids.json: %w", err)
-	}
-	vectors, err := benchkit.ReadVectors(filepath.Join(dir, "puts.fvecs"))
-	if err != nil {
-		return nil, err
-	}
-	puts := slices.Concat(ids.Inserts, ids.Replaces)
-	if len(vectors) != len(puts) {
-		return nil, fmt.Errorf("puts.fvecs has %d vectors for %d ids", len(vectors), len(puts))
-	}
-	for _, id := range ids.Deletes {
+	for _, id := range r.Deletes {
 		writes = append(writes, index.Row{ID: strconv.Itoa(id), Kind: index.Delete})
 	}
-	for i, id := range puts {
+	for i, id := range r.Puts {
 		writes = append(writes, index.Row{ID: strconv.Itoa(id), Vector: vectors[i]})
 	}
-	return writes, nil
+	return writes
 }

@@ -2,7 +2,6 @@ package workload
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -18,7 +17,7 @@ func init() {
 }
 
 type updates struct {
-	setFlags
+	onSet
 	Builds int `default:"50" help:"Builds after the first."`
 	Every  int `default:"10" help:"Builds between comparisons with a fresh one."`
 }
@@ -44,58 +43,43 @@ func (p *population) replace(count int) (writes index.Rows) {
 	return writes
 }
 
-func (w *updates) run(ctx context.Context, out benchkit.Report) error {
-	return w.withRig(ctx, rig.Options{Partitions: 1}, func(r *rig.Rig, set *benchkit.Set) error {
+func (w *updates) run(ctx context.Context, out benchkit.Report) {
+	w.withRig(ctx, out, rig.Options{Partitions: 1}, func() {
 		rng := rand.New(rand.NewPCG(1, 4))
-		order, stored := rng.Perm(set.Base.Len()), set.Base.Len()*9/10
+		order, stored := rng.Perm(w.set.Base.Len()), w.set.Base.Len()*9/10
 		if stored < 100 {
-			return errors.New("the set has too few rows to change 1% of them")
+			rig.Failf("the set has too few rows to change 1%% of them")
 		}
-		if err := r.Create(ctx, mainCollection, 1); err != nil {
-			return err
-		}
-		return w.measure(ctx, out, r, &population{set, order[:stored], order[stored:], rng})
+		w.Create(mainCollection, 1)
+		w.measure(&population{w.set, order[:stored], order[stored:], rng})
 	})
 }
 
 // measure gives the same writes to the builder, whose cost it takes, and to a chain, whose snapshot it can search in process.
-func (w *updates) measure(ctx context.Context, out benchkit.Report, r *rig.Rig, p *population) error {
-	updated := &chain{schema: r.Schema, dir: r.Dir}
+func (w *updates) measure(p *population) {
+	updated := &chain{schema: w.Schema, dir: w.Dir}
 	defer updated.close()
 	var files rig.Files
 	var cpu, uploaded []float64 // of each build
-	out.Line("BUILD\tCPU SECONDS\tUPLOADED MB\tSPEED OVER A FRESH BUILD'S")
+	w.out.Line("BUILD\tCPU SECONDS\tUPLOADED MB\tSPEED OVER A FRESH BUILD'S")
 	for n := range 1 + w.Builds {
 		count := len(p.stored) / 100
 		if n == 0 {
 			count = len(p.stored)
 		}
 		writes := p.replace(count)
-		cost, err := r.Update(ctx, mainCollection, writes)
-		if err != nil {
-			return err
-		}
-		before := files
-		if files, err = r.SnapshotFiles(ctx); err != nil {
-			return err
-		}
+		cost, before := w.Update(mainCollection, writes), files
+		files = w.SnapshotFiles()
 		cpu, uploaded = append(cpu, cost.CPU.Seconds()), append(uploaded, float64(files.BytesSince(before))/1e6)
-		if err := updated.advance(ctx, writes); err != nil {
-			return err
-		}
+		updated.advance(w.Ctx, writes)
 		speed := ""
 		if n > 0 && n%w.Every == 0 {
-			ratio, err := speedOverFresh(ctx, updated, p)
-			if err != nil {
-				return err
-			}
-			speed = fmt.Sprintf("%.2f", ratio)
+			speed = fmt.Sprintf("%.2f", speedOverFresh(w.Ctx, updated, p))
 		}
 		slog.Info("built", "number", n)
-		out.Line("%d\t%.2f\t%.2f\t%s", n, cpu[n], uploaded[n], speed)
+		w.out.Line("%d\t%.2f\t%.2f\t%s", n, cpu[n], uploaded[n], speed)
 	}
-	out.Line("mean over the first\t%.3f\t%.3f", mean(cpu[1:])/cpu[0], mean(uploaded[1:])/uploaded[0])
-	return nil
+	w.out.Line("mean over the first\t%.3f\t%.3f", mean(cpu[1:])/cpu[0], mean(uploaded[1:])/uploaded[0])
 }
 
 func mean(values []float64) (sum float64) {
@@ -106,30 +90,20 @@ func mean(values []float64) (sum float64) {
 }
 
 // speedOverFresh compares throughput at the default recall. For each snapshot, that is interpolated between two beams.
-func speedOverFresh(ctx context.Context, updated *chain, p *population) (float64, error) {
+func speedOverFresh(ctx context.Context, updated *chain, p *population) float64 {
 	fresh := &chain{schema: updated.schema, dir: updated.dir}
 	defer fresh.close()
-	if err := fresh.build(ctx, p.rows()); err != nil {
-		return 0, err
-	}
-	truth, err := benchkit.Scan(ctx, updated.schema, p.rows(), p.set.Queries, nil)
-	if err != nil {
-		return 0, err
-	}
+	fresh.build(ctx, p.rows())
+	truth := rig.Must(benchkit.Scan(ctx, updated.schema, p.rows(), p.set.Queries, nil))
 	var all []benchkit.Searches
 	for _, c := range []*chain{updated, fresh} {
 		searches := benchkit.Searches{Index: c.serving.index, Queries: p.set.Queries, Truth: truth}
 		short, enough, err := searches.BracketBeam(ctx)
-		if err != nil {
-			return 0, err
-		}
+		rig.Check(err)
 		all = append(all, searches.WithBeam(short), searches.WithBeam(enough))
 	}
-	points, err := benchkit.Compare(ctx, all...)
-	if err != nil {
-		return 0, err
-	}
+	points := rig.Must(benchkit.Compare(ctx, all...))
 	ours, _ := benchkit.QPSAt(points[:2], index.DefaultRecall) // the wider beam reaches it
 	theirs, _ := benchkit.QPSAt(points[2:], index.DefaultRecall)
-	return ours / theirs, nil
+	return ours / theirs
 }

@@ -19,7 +19,7 @@ import (
 )
 
 type workload interface {
-	run(ctx context.Context, out benchkit.Report) error
+	run(ctx context.Context, out benchkit.Report)
 }
 
 var (
@@ -44,7 +44,8 @@ func Run(ctx context.Context, args []string, stdout io.Writer) error {
 		return err
 	}
 	out := benchkit.NewReport(stdout)
-	return errors.Join(workloads[parsed.Selected().Name].run(ctx, out), out.Flush())
+	err = rig.Catch(func() { workloads[parsed.Selected().Name].run(ctx, out) })
+	return errors.Join(err, out.Flush())
 }
 
 // decodeCount reads every integer flag. All are counts of something, and none makes sense below 1.
@@ -58,23 +59,28 @@ func decodeCount(ctx *kong.DecodeContext, target reflect.Value) error {
 	return nil
 }
 
-// setFlags choose a data set. It stays mapped until the program ends.
-type setFlags struct {
-	Dir     string `arg:"" type:"existingdir" help:"The data set's folder."`
+// onSet is what the workloads on one data set share: the flags that choose it, and what they measure with.
+type onSet struct {
+	Folder  string `arg:"" name:"dir" type:"existingdir" help:"The data set's folder."`
 	Rows    int    `placeholder:"N" help:"Use only its first N rows."`
 	Queries int    `default:"1000" help:"Use only its first queries."`
+
+	*rig.Rig `kong:"-"`
+	set      *benchkit.Set
+	out      benchkit.Report
 }
 
-func (f setFlags) open() (*benchkit.Set, error) { return benchkit.Open(f.Dir, f.Rows, f.Queries) }
+// open maps the set, until the program ends.
+func (w *onSet) open() *benchkit.Set { return rig.Must(benchkit.Open(w.Folder, w.Rows, w.Queries)) }
 
 // withRig opens the set, and measures on a rig for its schema.
-func (f setFlags) withRig(ctx context.Context, o rig.Options, measure func(*rig.Rig, *benchkit.Set) error) error {
-	set, err := f.open()
-	if err != nil {
-		return err
-	}
-	o.Schema = set.Schema
-	return rig.Run(ctx, o, func(r *rig.Rig) error { return measure(r, set) })
+func (w *onSet) withRig(ctx context.Context, out benchkit.Report, o rig.Options, measure func()) {
+	w.set, w.out = w.open(), out
+	o.Schema = w.set.Schema
+	rig.Run(ctx, o, func(r *rig.Rig) {
+		w.Rig = r
+		measure()
+	})
 }
 
 // realServers asks for Apache Kafka and an S3 server.
