@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -45,9 +46,4 @@ func roundTrip[R kmsg.Response](cn *conn, wait time.Duration, req kmsg.Request) 
 }
 
 // orEmpty reads a string that a reply may leave null.
-func orEmpty(s *string) string {
-	if s == nil {
-		return ""
-	}
-	return *s
-}
+func orEmpty(s *string) string { return *cmp.Or(s, new("")) }

@@ -25,16 +25,14 @@ func ask[R kmsg.Response](addr string, request kmsg.Request) (R, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), askTimeout)
 	defer cancel()
 	response, err := client.SeedBrokers()[0].Request(ctx, request)
-	typed, _ := response.(R)
-	return typed, err
+	if err != nil {
+		return *new(R), fmt.Errorf("the Kafka node at %s: %w", addr, err)
+	}
+	return response.(R), nil
 }
 
 func (b *Broker) metadata() (*kmsg.MetadataResponse, error) {
-	view, err := ask[*kmsg.MetadataResponse](b.Direct, kmsg.NewPtrMetadataRequest())
-	if err != nil {
-		return nil, fmt.Errorf("broker %d: %w", b.ID, err)
-	}
-	return view, nil
+	return ask[*kmsg.MetadataResponse](b.Direct, kmsg.NewPtrMetadataRequest())
 }
 
 func (b *Broker) ping() error {

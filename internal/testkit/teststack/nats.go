@@ -57,13 +57,13 @@ func startNATS(dir, addr string, opts NATSOptions) (*NATS, error) {
 	if err := writeFile(path, []byte(config)); err != nil {
 		return nil, err
 	}
-	n.Process, err = spawn(filepath.Join(dir, "log"), nil, n.ping, program, "-c", path)
+	n.Process, err = spawn(filepath.Join(dir, "log"), nil, func() error { return pingNATS(addr) }, program, "-c", path)
 	return n, err
 }
 
-// ping reads the greeting, which comes before TLS and before any login.
-func (n *NATS) ping() error {
-	conn, err := net.Dial("tcp", n.Addr)
+// pingNATS reads the greeting, which comes before TLS and before any login.
+func pingNATS(addr string) error {
+	conn, err := net.Dial("tcp", addr)
 	if err != nil {
 		return err
 	}

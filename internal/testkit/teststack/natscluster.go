@@ -19,12 +19,10 @@ type NATSCluster struct {
 	closeLinks context.CancelFunc
 }
 
-// A NATSServer is one server of a cluster.
+// A NATSServer is one server of a cluster. Its Addr and URL, which it also advertises, lead through a Proxy.
 type NATSServer struct {
-	*Process
+	*NATS
 	serverLinks
-	Addr   string // host:port for clients, which the servers also advertise
-	URL    string // Addr with its scheme
 	Direct string // a URL that no cut affects. Connect to it with nats.IgnoreDiscoveredServers
 }
 
@@ -51,7 +49,6 @@ func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
 	for i := range clusterSize {
 		addr := FreeAddr()
 		s := &NATSServer{serverLinks: serverLinks{clients: newProxy(ctx, addr)}, Direct: "nats://" + addr}
-		s.Addr, s.URL = s.clients.Addr, "nats://"+s.clients.Addr
 		var routes []string
 		for j, peer := range c.Servers {
 			link := newProxy(ctx, routeAddrs[j])
@@ -60,12 +57,11 @@ func StartNATSCluster(dir string) (_ *NATSCluster, err error) {
 		}
 		routeAddrs = append(routeAddrs, FreeAddr())
 		name := "nats-" + strconv.Itoa(i+1)
-		config := fmt.Sprintf(natsClusterConfig, name, s.Addr, routeAddrs[i], deadEnd.Addr, strings.Join(routes, ", "))
-		server, err := startNATS(filepath.Join(dir, name), addr, NATSOptions{Config: config})
-		if err != nil {
+		config := fmt.Sprintf(natsClusterConfig, name, s.clients.Addr, routeAddrs[i], deadEnd.Addr, strings.Join(routes, ", "))
+		if s.NATS, err = startNATS(filepath.Join(dir, name), addr, NATSOptions{Config: config}); err != nil {
 			return nil, err
 		}
-		s.Process = server.Process
+		s.Addr, s.URL = s.clients.Addr, "nats://"+s.clients.Addr
 		c.Servers = append(c.Servers, s)
 	}
 	return c, Eventually(c.Whole)

@@ -11,15 +11,15 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // Program returns the path of a Cairn program: cairn, ingest, builder or query.
 func Program(t testing.TB, name string) string {
 	t.Helper()
 	bin, err := Binaries()
-	if err != nil {
-		t.Fatal(err)
-	}
+	must.OK(t, err)
 	return filepath.Join(bin, name)
 }
 
@@ -30,9 +30,7 @@ func Worker(t testing.TB, env []string, name string, args ...string) *Process {
 	dir := t.TempDir()
 	env = append([]string{"XDG_CACHE_HOME=" + dir}, env...)
 	p, err := Spawn(filepath.Join(dir, "log"), env, append([]string{Program(t, name)}, args...)...)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must.OK(t, err)
 	t.Cleanup(func() {
 		p.Kill()
 		if t.Failed() {

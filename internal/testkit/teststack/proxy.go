@@ -88,11 +88,8 @@ func (p *Proxy) serve(ctx context.Context, client *net.TCPConn) {
 		_ = p.changes.Await(ctx, func() bool { return p.inForce()&Reset != 0 })
 		cancel()
 	}()
-	// A handshake needs both directions.
-	if !p.awaitOpen(ctx, BlackHole) {
-		reset(client)
-		return
-	}
+	// A handshake needs both directions. If ctx ends first, the dial fails.
+	p.awaitOpen(ctx, BlackHole)
 	conn, err := new(net.Dialer).DialContext(ctx, "tcp", p.server)
 	if err != nil {
 		reset(client)

@@ -34,12 +34,10 @@ func Tool(name string) (string, error) {
 // Binaries builds the four Cairn programs, once, and returns their directory.
 var Binaries = sync.OnceValues(func() (string, error) {
 	root, err := Root()
-	if err != nil {
-		return "", err
+	if err == nil {
+		_, err = output(root, "go", "build", "-o", "bin/", "./cmd/...")
 	}
-	bin := filepath.Join(root, "bin")
-	_, err = output(root, "go", "build", "-o", bin+"/", "./cmd/...")
-	return bin, err
+	return filepath.Join(root, "bin"), err
 })
 
 func output(dir string, argv ...string) (string, error) {
