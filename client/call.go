@@ -24,26 +24,22 @@ const (
 	maxTimeoutMargin = 250 * time.Millisecond
 )
 
-// request holds the keys that reads have in common.
-type request struct {
-	Fields       []string `json:"fields,omitzero"`
-	After        receipt  `json:"after,omitzero"`
-	Snapshot     int64    `json:"snapshot,omitempty"`
-	AllowPartial bool     `json:"allow_partial,omitempty"`
-	TimeoutMS    int64    `json:"timeout_ms"`
+// terms are what the client adds to the keys of every read. A receipt's offsets go in the body, and its incarnations in a header.
+type terms struct {
+	After        Offsets `json:"after,omitempty"`
+	TimeoutMS    int64   `json:"timeout_ms"`
+	incarnations map[string]protocol.Incarnations
 }
 
-// receipt is a Receipt in a request. The body has its offsets, and a header its incarnations.
-type receipt Receipt
+func termsOf(after Receipt) terms {
+	return terms{After: after.Offsets, incarnations: after.Incarnations}
+}
 
-func (r receipt) IsZero() bool                 { return len(r.Offsets) == 0 }
-func (r receipt) MarshalJSON() ([]byte, error) { return json.Marshal(r.Offsets) }
-
-func (r *request) common() *request { return r }
+func (t *terms) common() *terms { return t }
 
 // call sends a request, with retries, and decodes its reply, of which at is the position.
 func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
-	body interface{ common() *request }, reply any, at *protocol.Position,
+	body interface{ common() *terms }, reply any, at *protocol.Position,
 ) error {
 	if err := protocol.CheckName(collection); err != nil {
 		return protocol.Errorf(protocol.BadRequest, "%v", err)
@@ -63,7 +59,7 @@ func (c *Client) call(ctx context.Context, collection string, op protocol.Op,
 	if limit := c.payloadLimit(); len(data) > limit {
 		return protocol.Errorf(protocol.LimitExceeded, "the request is %d bytes: the NATS payload limit is %d", len(data), limit)
 	}
-	named := body.common().After.Incarnations[collection]
+	named := body.common().incarnations[collection]
 	data, err = c.send(ctx, collection, op, data, named)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("%w: %w", c.silence(collection), err)

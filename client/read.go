@@ -20,53 +20,43 @@ type Query struct {
 	// Set Vector for one query or Vectors for any number. A bad Vector fails the search; a bad
 	// one of Vectors has an Error in its own Result. Or set Like, to search near the mean of the rows with
 	// those ids, which are then left out.
-	Vector  []float32
-	Vectors [][]float32
-	Like    []string
+	Vector  []float32   `json:"-"`
+	Vectors [][]float32 `json:"-"`
+	Like    []string    `json:"like,omitzero"`
 	// K is the number of hits for each query. The default is 10.
-	K int
+	K int `json:"k,omitzero"`
 	// Recall is the mean recall wanted; the default is 0.95. Beam sets the effort directly, and
 	// Exact scans every row.
-	Recall float64
-	Beam   int
-	Exact  bool
+	Recall float64 `json:"recall,omitzero"`
+	Beam   int     `json:"beam,omitzero"`
+	Exact  bool    `json:"exact,omitzero"`
 	// Filter is anything that marshals to a filter, such as a map or a [json.RawMessage].
-	Filter any
+	Filter any `json:"filter,omitzero"`
 	// MaxDistance, if set, drops hits beyond it.
-	MaxDistance *float64
+	MaxDistance *float64 `json:"max_distance,omitzero"`
 	// Fields names the fields to return with each hit. An object's name stands for its members, and "*" for all.
-	Fields []string
+	Fields []string `json:"fields,omitzero"`
 	// ReturnVectors gives each hit its Vector.
-	ReturnVectors bool
+	ReturnVectors bool `json:"return_vectors,omitzero"`
 	// GroupBy names a field. The hits are then the GroupSize nearest rows (one by default) of each of its K nearest
 	// values, and each has its value as Group.
-	GroupBy   string
-	GroupSize int
+	GroupBy   string `json:"group_by,omitzero"`
+	GroupSize int    `json:"group_size,omitzero"`
 	// PageAfter asks for the hits that come after this one, the last of the page before.
-	PageAfter *Hit
+	PageAfter *Hit `json:"page_after,omitzero"`
 	// After makes the reply reflect the writes of a receipt.
-	After Receipt
+	After Receipt `json:"-"`
 	// Snapshot searches that retained version alone, with no later writes.
-	Snapshot int64
+	Snapshot int64 `json:"snapshot,omitzero"`
 	// AllowPartial accepts a reply that leaves out shards that cannot be reached.
-	AllowPartial bool
+	AllowPartial bool `json:"allow_partial,omitzero"`
 }
 
 type searchRequest struct {
-	Vector        []byte   `json:"vector,omitzero"` // marshals as base64
-	Vectors       [][]byte `json:"vectors,omitzero"`
-	K             int      `json:"k,omitempty"`
-	Recall        float64  `json:"recall,omitempty"`
-	Beam          int      `json:"beam,omitempty"`
-	Exact         bool     `json:"exact,omitempty"`
-	Filter        any      `json:"filter,omitempty"`
-	MaxDistance   *float64 `json:"max_distance,omitempty"`
-	Like          []string `json:"like,omitzero"`
-	ReturnVectors bool     `json:"return_vectors,omitempty"`
-	GroupBy       string   `json:"group_by,omitempty"`
-	GroupSize     int      `json:"group_size,omitempty"`
-	PageAfter     *Hit     `json:"page_after,omitempty"`
-	request
+	Query
+	Vector  []byte   `json:"vector,omitzero"` // marshals as base64
+	Vectors [][]byte `json:"vectors,omitzero"`
+	terms
 }
 
 const (
@@ -82,11 +72,7 @@ const (
 
 // Search finds the nearest rows. It splits a large batch into several requests.
 func (c *Client) Search(ctx context.Context, collection string, q Query) (*SearchReply, error) {
-	base := searchRequest{
-		K: q.K, Recall: q.Recall, Beam: q.Beam, Exact: q.Exact, Filter: q.Filter, MaxDistance: q.MaxDistance,
-		Like: q.Like, ReturnVectors: q.ReturnVectors, GroupBy: q.GroupBy, GroupSize: q.GroupSize,
-		request: request{Fields: q.Fields, After: receipt(q.After), Snapshot: q.Snapshot, AllowPartial: q.AllowPartial},
-	}
+	base := searchRequest{Query: q, terms: termsOf(q.After)}
 	if err := q.check(); err != nil {
 		return nil, err
 	}
@@ -167,16 +153,11 @@ func (c *Client) partSize(q Query, base searchRequest) int {
 
 // Lookup asks for rows by id. Fields, if not nil, limits the fields returned. The rest is as in [Query].
 type Lookup struct {
-	IDs          []string
-	Fields       []string
-	After        Receipt
-	Snapshot     int64
-	AllowPartial bool
-}
-
-type getRequest struct {
-	IDs []string `json:"ids"`
-	request
+	IDs          []string `json:"ids"`
+	Fields       []string `json:"fields,omitzero"`
+	After        Receipt  `json:"-"`
+	Snapshot     int64    `json:"snapshot,omitzero"`
+	AllowPartial bool     `json:"allow_partial,omitzero"`
 }
 
 // idsPerPart fits the default payload limit even if every byte of every id needs escaping.
@@ -187,9 +168,12 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 	if err := checkIDs(l.IDs); err != nil {
 		return nil, err
 	}
-	base := request{Fields: l.Fields, After: receipt(l.After), Snapshot: l.Snapshot, AllowPartial: l.AllowPartial}
 	parts, err := inParts(ctx, l.IDs, idsPerPart, func(ctx context.Context, ids []string) (reply GetReply, err error) {
-		part := getRequest{append([]string{}, ids...), base}
+		part := struct {
+			Lookup
+			terms
+		}{l, termsOf(l.After)}
+		part.IDs = append([]string{}, ids...)
 		err = c.call(ctx, collection, protocol.OpGet, &part, &reply, &reply.Position)
 		return reply, err
 	})
@@ -210,7 +194,7 @@ func (c *Client) Get(ctx context.Context, collection string, l Lookup) (*GetRepl
 // Status describes a collection. With a receipt, it first waits until those writes are searchable.
 func (c *Client) Status(ctx context.Context, collection string, after Receipt) (*Status, error) {
 	reply := new(Status)
-	if err := c.call(ctx, collection, protocol.OpStatus, &request{After: receipt(after)}, reply, &reply.Position); err != nil {
+	if err := c.call(ctx, collection, protocol.OpStatus, new(termsOf(after)), reply, &reply.Position); err != nil {
 		return nil, err
 	}
 	return reply, nil

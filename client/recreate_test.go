@@ -136,6 +136,6 @@ func TestAWorkerWithoutTheStoreNeverGivesADroppedRow(t *testing.T) {
 
 		s.store.Reset(nil)
 		seen := s.reads(c, receipt, 2)
-		equal(s.T, string(seen.Incarnations[s.name]), must.Get(s.operator.Incarnation(s.Context(), s.name)))
+		equal(s.T, string(seen.Incarnations[s.name]), must.Get(s.operator.Catalog(s.Context(), s.name)).ID)
 	})
 }

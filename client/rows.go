@@ -12,20 +12,18 @@ import (
 
 // Selection chooses rows. The zero Selection is all of them. Its fields are as in [Query].
 type Selection struct {
-	Filter   any
-	After    Receipt
-	Snapshot int64
-}
-
-type countRequest struct {
-	Filter any `json:"filter,omitempty"`
-	request
+	Filter   any     `json:"filter,omitzero"`
+	After    Receipt `json:"-"`
+	Snapshot int64   `json:"snapshot,omitzero"`
 }
 
 // Count returns the exact number of rows that pass a filter.
 func (c *Client) Count(ctx context.Context, collection string, s Selection) (*CountReply, error) {
 	reply := new(CountReply)
-	body := countRequest{s.Filter, request{After: receipt(s.After), Snapshot: s.Snapshot}}
+	body := struct {
+		Selection
+		terms
+	}{s, termsOf(s.After)}
 	if err := c.call(ctx, collection, protocol.OpCount, &body, reply, &reply.Position); err != nil {
 		return nil, err
 	}
@@ -35,30 +33,25 @@ func (c *Client) Count(ctx context.Context, collection string, s Selection) (*Co
 // Listing asks for the rows that pass a filter, in order of id. A row that is live throughout
 // comes exactly once. The fields without a comment are as in [Query].
 type Listing struct {
-	Filter any
+	Filter any `json:"filter,omitzero"`
 	// Fields, if not nil, limits the fields returned.
-	Fields        []string
-	ReturnVectors bool
+	Fields        []string `json:"fields,omitzero"`
+	ReturnVectors bool     `json:"return_vectors,omitzero"`
 	// Limit is the most rows that are wanted. Zero stands for 100 in [Client.Page], and for all in [Client.Rows].
-	Limit int
+	Limit int `json:"limit,omitzero"`
 	// Cursor goes on from an earlier page.
-	Cursor   string
-	After    Receipt
-	Snapshot int64
-}
-
-type rowsRequest struct {
-	Filter        any    `json:"filter,omitempty"`
-	Limit         int    `json:"limit,omitempty"`
-	Cursor        string `json:"cursor,omitempty"`
-	ReturnVectors bool   `json:"return_vectors,omitempty"`
-	request
+	Cursor   string  `json:"cursor,omitzero"`
+	After    Receipt `json:"-"`
+	Snapshot int64   `json:"snapshot,omitzero"`
 }
 
 // Page returns the next rows of a listing. It may have fewer than Limit and still not be the last.
 func (c *Client) Page(ctx context.Context, collection string, l Listing) (*RowsReply, error) {
 	reply := new(RowsReply)
-	body := rowsRequest{l.Filter, l.Limit, l.Cursor, l.ReturnVectors, request{Fields: l.Fields, After: receipt(l.After), Snapshot: l.Snapshot}}
+	body := struct {
+		Listing
+		terms
+	}{l, termsOf(l.After)}
 	if err := c.call(ctx, collection, protocol.OpRows, &body, reply, &reply.Position); err != nil {
 		return nil, err
 	}

@@ -27,9 +27,9 @@ type testVectors struct {
 	Searches []struct {
 		Query struct {
 			client.Query
-			After        client.Offsets
-			MaxDistance  *float64 `json:"max_distance"`
-			AllowPartial bool     `json:"allow_partial"`
+			After   client.Offsets
+			Vector  []float32
+			Vectors [][]float32
 		}
 		Request map[string]any
 		Reply   json.RawMessage
@@ -74,7 +74,7 @@ func TestSearchVectors(t *testing.T) {
 			return &nats.Msg{Data: v.Reply}
 		})
 		q := v.Query.Query
-		q.MaxDistance, q.AllowPartial, q.After.Offsets = v.Query.MaxDistance, v.Query.AllowPartial, v.Query.After
+		q.Vector, q.Vectors, q.After.Offsets = v.Query.Vector, v.Query.Vectors, v.Query.After
 		reply := must.Get(connect(t, client.Config{}).Search(t.Context(), name, q))
 
 		var request map[string]any

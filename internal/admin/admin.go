@@ -204,15 +204,6 @@ func (a *Admin) Catalog(ctx context.Context, name string) (*collection.Catalog, 
 	return c.Catalog(), nil
 }
 
-// Incarnation returns the one that the store has now.
-func (a *Admin) Incarnation(ctx context.Context, name string) (string, error) {
-	cat, err := a.Catalog(ctx, name)
-	if err != nil {
-		return "", err
-	}
-	return cat.ID, nil
-}
-
 // settings returns a collection's settings. Without a store they are a query worker's, and the collection is nil.
 func (a *Admin) settings(ctx context.Context, name string) (client.Settings, *collection.Collection, error) {
 	if a.hasStore() {

@@ -59,7 +59,7 @@ func TestAuditsRaiseAMissetKindAndKeepThatAcrossASwap(t *testing.T) {
 	queries := w.withChunks(1)
 	seen, unseen := queries[:1000], queries[1000:]
 	rare := object{"recall": 0.99}
-	p := w.start(Config{AuditShare: new(1.0), Misset: func(q *index.Query) float64 {
+	p := w.start(Config{AuditShare: new(1.0), misset: func(q *index.Query) float64 {
 		if q.Recall == 0.99 {
 			return -4
 		}
@@ -93,7 +93,7 @@ func TestWorkersThatEachHoldAShardReportTheWholeRecall(t *testing.T) {
 	w := newWorld(t)
 	queries := w.withChunks(2)
 	for shard := range 2 {
-		w.start(Config{Shards: []int{shard}, AuditShare: new(1.0), Misset: func(*index.Query) float64 { return -0.5 }})
+		w.start(Config{Shards: []int{shard}, AuditShare: new(1.0), misset: func(*index.Query) float64 { return -0.5 }})
 	}
 	got := w.recall(queries[:250], object{})
 	if live := w.awaitAudits(240); got == 1 || math.Abs(live.Recall-got) > 0.01 {

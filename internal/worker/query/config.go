@@ -43,8 +43,6 @@ type Config struct {
 	MapOriginals bool
 	// AuditShare is the share of one core that audits may take. Zero turns them off, and nil is the default.
 	AuditShare *float64
-	// Misset, if set, gives each search its [index.Query.Effort]. It is how tests and benchmarks give audits a miss to find.
-	Misset func(*index.Query) float64
 
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
@@ -53,6 +51,8 @@ type Config struct {
 	Ready func(bool)
 	// Version is the program's, for NATS service discovery.
 	Version string
+
+	misset func(*index.Query) float64 // see [audit.Auditor.Misset]
 }
 
 // NeverSleep is the Config.SleepAfter that keeps idle collections loaded for as long as there is memory.

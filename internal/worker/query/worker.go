@@ -72,7 +72,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	defer w.caller.Close()
 	auditor := audit.NewAuditor(*cfg.AuditShare, cfg.Logger)
-	auditor.Misset = cfg.Misset
+	auditor.Misset = cfg.misset
 	w.replicas = replica.NewSet(replica.Config{
 		Config:   watch.Config{Store: cfg.Store, Collections: cfg.Collections, Logger: cfg.Logger},
 		WorkerID: w.id, Shards: cfg.Shards, Poll: cfg.Poll, SleepAfter: cfg.SleepAfter, MemoryBytes: cfg.MemoryBytes,

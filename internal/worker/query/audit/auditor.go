@@ -23,7 +23,7 @@ import (
 
 // Auditor audits the searches of all a worker's collections in turn, within one budget.
 type Auditor struct {
-	// Misset, if set, gives each search its [index.Query.Effort]. It is how tests and benchmarks give audits a miss to find.
+	// Misset, if set, gives each search its [index.Query.Effort]. It is how tests give audits a miss to find.
 	Misset func(*index.Query) float64
 
 	share float64
