@@ -37,22 +37,23 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// encodeBatch returns a batch. It is not compressed, since vectors barely compress.
-func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16, sequence int32) []byte {
+// encodeBatch returns a batch, preceded by its size. It is not compressed, since vectors barely compress.
+func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16, sequence int32) *bytes.Reader {
 	if producerID == noProducer {
 		sequence = -1
 	}
-	size := batchHeader
+	size := 4 + batchHeader
 	for _, r := range records {
 		size += r.size()
 	}
-	batch := make([]byte, batchHeader, size)
+	b := make([]byte, 4+batchHeader, size)
 	for i, r := range records {
 		const fixed = 3 // a byte each for the attributes, the time delta and the number of headers
 		length := fixed + kbin.VarintLen(int32(i)) + encodedLen(r.Key) + encodedLen(r.Value)
 		record := kmsg.Record{Length: int32(length), OffsetDelta: int32(i), Key: r.Key, Value: r.Value}
-		batch = record.AppendTo(batch)
+		b = record.AppendTo(b)
 	}
+	batch := b[4:]
 	header := kmsg.RecordBatch{
 		Length: int32(len(batch) - batchPrefix), PartitionLeaderEpoch: noEpoch, Magic: batchMagic,
 		NumRecords: int32(len(records)), LastOffsetDelta: int32(len(records) - 1),
@@ -60,8 +61,9 @@ func encodeBatch(records []Record, now time.Time, producerID int64, epoch int16,
 		ProducerID: producerID, ProducerEpoch: epoch, FirstSequence: sequence,
 	}
 	header.AppendTo(batch[:0]) // into the room that was left for it
+	bigEndian.PutUint32(b, uint32(len(batch)))
 	bigEndian.PutUint32(batch[batchChecksumAt:], crc32.Checksum(batch[batchChecksumFrom:], castagnoli))
-	return batch
+	return bytes.NewReader(b)
 }
 
 func encodedLen(field []byte) int { return kbin.VarintLen(int32(len(field))) + len(field) }

@@ -2,8 +2,8 @@
 // chosen partitions, shares partitions out among workers, and reads what is
 // committed in them.
 //
-// It stands on kafka-go's SASL mechanisms, codecs and errors, and on franz-go's
-// protocol messages, since kafka-go's lack leader epochs and topic ids. It does
+// It stands on kafka-go's protocol messages, SASL mechanisms and codecs, and on
+// franz-go's messages where those lack leader epochs and topic ids. It does
 // not use kafka-go's Reader, which delivers aborted records and skips
 // trimmed ones in silence, nor its Writer, whose retries can write twice, nor
 // its ConsumerGroup, which can re-create a deleted topic.

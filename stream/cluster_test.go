@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
+	"github.com/segmentio/kafka-go/protocol"
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kmsg"
@@ -78,7 +79,7 @@ func TestAFrozenBrokerDelaysNoLookUp(t *testing.T) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, addr := range silent {
-		if len(c.slots[queueKey{addr, kmsg.Metadata}]) == 0 {
+		if len(c.slots[queueKey{addr, protocol.Metadata}]) == 0 {
 			t.Errorf("the look-up waited for %s to time out", addr)
 		}
 	}

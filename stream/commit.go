@@ -3,7 +3,7 @@ package stream
 import (
 	"context"
 
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol/offsetcommit"
 )
 
 // noGeneration marks a commit as coming from outside the group.
@@ -31,15 +31,15 @@ func (c *Client) Commit(ctx context.Context, g Group, next []int64) error {
 
 // commit records the offsets of the partitions from first on.
 func (m *member) commit(ctx context.Context, first int, next []int64) error {
-	topic := kmsg.OffsetCommitRequestTopic{Topic: m.group.Topic}
+	topic := offsetcommit.RequestTopic{Name: m.group.Topic}
 	for i, offset := range next {
-		topic.Partitions = append(topic.Partitions, kmsg.OffsetCommitRequestTopicPartition{
-			Partition: int32(first + i), Offset: offset, LeaderEpoch: noEpoch,
+		topic.Partitions = append(topic.Partitions, offsetcommit.RequestPartition{
+			PartitionIndex: int32(first + i), CommittedOffset: offset, CommittedLeaderEpoch: -1,
 		})
 	}
-	res, err := ask[*kmsg.OffsetCommitResponse](ctx, m.client, m.addr, 0, &kmsg.OffsetCommitRequest{
-		Group: m.group.ID, Generation: m.generation, MemberID: m.id, RetentionTimeMillis: -1,
-		Topics: []kmsg.OffsetCommitRequestTopic{topic},
+	res, err := ask[*offsetcommit.Response](ctx, m.client, m.addr, 0, &offsetcommit.Request{
+		GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id, RetentionTimeMs: -1,
+		Topics: []offsetcommit.RequestTopic{topic},
 	})
 	if err != nil {
 		return err

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol"
 )
 
 const (
@@ -35,7 +35,7 @@ type conn struct {
 	net.Conn
 	socket   net.Conn // beneath any TLS, whose Close can block
 	addr     string
-	agreed   map[kmsg.Key]int16
+	agreed   map[protocol.ApiKey]int16
 	maxReply uint32
 	lastID   int32
 	lastUsed time.Time
@@ -62,13 +62,17 @@ func unreachable(addr string, err error) error {
 	return fmt.Errorf("%w at %s: %w", ErrUnreachable, addr, err)
 }
 
-// exchange sends a request that bears cn.lastID, and returns the reply after its header, in a buffer of its own.
-func (cn *conn) exchange(wait time.Duration, request []byte) ([]byte, error) {
+// frameHeader is the size and the correlation id that start every reply.
+const frameHeader = 8
+
+// exchange has send write a request with a correlation id, and returns the whole reply frame, in a buffer of its own.
+func (cn *conn) exchange(wait time.Duration, send func(id int32) error) ([]byte, error) {
+	cn.lastID++
 	_ = cn.SetDeadline(time.Now().Add(requestTimeout + wait)) // fails only if the write will
-	if _, err := cn.Write(request); err != nil {
+	if err := send(cn.lastID); err != nil {
 		return nil, unreachable(cn.addr, err)
 	}
-	var header [8]byte // the size, and the correlation id, which counts towards it
+	var header [frameHeader]byte
 	n, err := io.ReadFull(cn, header[:])
 	if n >= 2 && header[0] == 0x15 && header[1] == 0x03 && cn.lastID == 1 { // a TLS alert
 		return nil, fmt.Errorf("the Kafka broker at %s expects TLS", cn.addr)
@@ -79,12 +83,13 @@ func (cn *conn) exchange(wait time.Duration, request []byte) ([]byte, error) {
 	if size < 4 || size > cn.maxReply || id != cn.lastID {
 		return nil, unreachable(cn.addr, errors.New("what answers there is not a Kafka broker"))
 	}
-	reply := make([]byte, size-4)
-	_ = cn.SetDeadline(time.Now().Add(requestTimeout + transferTime(len(reply))))
-	if _, err := io.ReadFull(cn, reply); err != nil {
+	frame := make([]byte, 4+size)
+	copy(frame, header[:])
+	_ = cn.SetDeadline(time.Now().Add(requestTimeout + transferTime(len(frame))))
+	if _, err := io.ReadFull(cn, frame[frameHeader:]); err != nil {
 		return nil, unreachable(cn.addr, err)
 	}
-	return reply, nil
+	return frame, nil
 }
 
 // transferTime allows for a link as slow as 100 kB a second.
@@ -92,13 +97,13 @@ func transferTime(size int) time.Duration { return time.Duration(size) * 10 * ti
 
 type queueKey struct {
 	addr string
-	kind kmsg.Key
+	kind protocol.ApiKey
 }
 
 // withQueuedConn is withConn, for at most maxAtOnce requests of a kind. Each kind has its own queue, so that
 // fetches cannot hold up heartbeats. A request that asks the broker to wait does not queue, since it
 // would keep its turn for all that time.
-func (c *Client) withQueuedConn(ctx context.Context, addr string, wait time.Duration, kind kmsg.Key, use func(*conn) error) error {
+func (c *Client) withQueuedConn(ctx context.Context, addr string, wait time.Duration, kind protocol.ApiKey, use func(*conn) error) error {
 	if wait > 0 {
 		return c.withConn(ctx, addr, use)
 	}

@@ -113,7 +113,7 @@ func (c *Client) createDurable(ctx context.Context, topic string, opts TopicOpti
 // create returns the topic's replication factor, or less than one if the controller does not say.
 func (c *Client) create(ctx context.Context, req *kmsg.CreateTopicsRequest) (replicas int, err error) {
 	err = c.withController(ctx, func(addr string) error {
-		res, err := ask[*kmsg.CreateTopicsResponse](ctx, c, addr, brokerTimeout, req)
+		res, err := call[*kmsg.CreateTopicsResponse](ctx, c, addr, brokerTimeout, req, anyVersion)
 		if err != nil {
 			return err
 		}
@@ -122,7 +122,7 @@ func (c *Client) create(ctx context.Context, req *kmsg.CreateTopicsRequest) (rep
 		}
 		made := res.Topics[0]
 		replicas = int(made.ReplicationFactor)
-		return refused(made.ErrorCode, orEmpty(made.ErrorMessage))
+		return refused(made.ErrorCode, *cmp.Or(made.ErrorMessage, new("")))
 	})
 	return replicas, err
 }

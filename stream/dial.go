@@ -8,7 +8,8 @@ import (
 	"net"
 	"slices"
 
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol"
+	"github.com/segmentio/kafka-go/protocol/apiversions"
 )
 
 func (c *Client) dial(ctx context.Context, addr string) (*conn, error) {
@@ -67,41 +68,41 @@ func (c *Client) handshake(ctx context.Context, cn *conn) error {
 
 // versions holds the oldest and newest version of each request that we can
 // send. Kafka 2.4 has one of each.
-var versions = map[kmsg.Key][2]int16{
-	kmsg.Produce:              {3, 8},
-	kmsg.Fetch:                {4, 13}, // from the first that knows transactions
-	kmsg.ListOffsets:          {2, 5},
-	kmsg.Metadata:             {4, 12}, // earlier ones create the topics that they ask about
-	kmsg.OffsetForLeaderEpoch: {3, 4},  // earlier ones are for brokers
-	kmsg.OffsetCommit:         {2, 7},
-	kmsg.FindCoordinator:      {0, 2},
-	kmsg.JoinGroup:            {2, 5},
-	kmsg.Heartbeat:            {0, 0},
-	kmsg.LeaveGroup:           {0, 2},
-	kmsg.SyncGroup:            {0, 3},
-	kmsg.SASLHandshake:        {1, 1},
-	kmsg.ApiVersions:          {0, 0},
-	kmsg.CreateTopics:         {2, 5},
-	kmsg.DeleteTopics:         {1, 3},
-	kmsg.InitProducerID:       {0, 1},
-	kmsg.DescribeConfigs:      {1, 2},
-	kmsg.SASLAuthenticate:     {0, 1},
+var versions = map[protocol.ApiKey][2]int16{
+	protocol.Produce:              {3, 8},
+	protocol.Fetch:                {4, 13}, // from the first that knows transactions
+	protocol.ListOffsets:          {2, 5},
+	protocol.Metadata:             {4, 12}, // earlier ones create the topics that they ask about
+	protocol.OffsetForLeaderEpoch: {3, 4},  // earlier ones are for brokers
+	protocol.OffsetCommit:         {2, 7},
+	protocol.FindCoordinator:      {0, 2},
+	protocol.JoinGroup:            {2, 5},
+	protocol.Heartbeat:            {0, 0}, // kafka-go misreads later replies, and loses their error
+	protocol.LeaveGroup:           {0, 2},
+	protocol.SyncGroup:            {0, 3},
+	protocol.SaslHandshake:        {1, 1},
+	protocol.ApiVersions:          {0, 0},
+	protocol.CreateTopics:         {2, 5},
+	protocol.DeleteTopics:         {1, 3},
+	protocol.InitProducerId:       {0, 1},
+	protocol.DescribeConfigs:      {1, 2},
+	protocol.SaslAuthenticate:     {0, 1},
 }
 
 // essential are the requests without which a broker is refused outright. One that took writes and could
 // not be read would lose them.
-var essential = []kmsg.Key{kmsg.Metadata, kmsg.Produce, kmsg.Fetch, kmsg.ListOffsets}
+var essential = []protocol.ApiKey{protocol.Metadata, protocol.Produce, protocol.Fetch, protocol.ListOffsets}
 
 var errUnsupported = errors.New("Kafka 2.4 or later is needed")
 
-func (cn *conn) unsupported(key kmsg.Key) error {
-	return fmt.Errorf("the broker at %s offers none of versions %d to %d of the %s request: %w", cn.addr, versions[key][0], versions[key][1], key.Name(), errUnsupported)
+func (cn *conn) unsupported(key protocol.ApiKey) error {
+	return fmt.Errorf("the broker at %s offers none of versions %d to %d of the %s request: %w", cn.addr, versions[key][0], versions[key][1], key, errUnsupported)
 }
 
 // negotiate agrees on the newest version of each request that both sides have.
 func (cn *conn) negotiate() error {
-	cn.agreed = map[kmsg.Key]int16{kmsg.ApiVersions: 0}
-	res, err := roundTrip[*kmsg.ApiVersionsResponse](cn, 0, &kmsg.ApiVersionsRequest{})
+	cn.agreed = map[protocol.ApiKey]int16{protocol.ApiVersions: 0}
+	res, err := roundTrip[*apiversions.Response](cn, 0, &apiversions.Request{})
 	if err == nil {
 		err = refused(res.ErrorCode, "")
 	}
@@ -109,7 +110,7 @@ func (cn *conn) negotiate() error {
 		return err
 	}
 	for _, theirs := range res.ApiKeys {
-		key := kmsg.Key(theirs.ApiKey)
+		key := protocol.ApiKey(theirs.ApiKey)
 		ours, used := versions[key]
 		if v := min(ours[1], theirs.MaxVersion); used && v >= max(ours[0], theirs.MinVersion) {
 			cn.agreed[key] = v

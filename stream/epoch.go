@@ -68,7 +68,7 @@ func (c *Client) truncatedAt(ctx context.Context, at position, epoch int32) (off
 	req.Topics = []kmsg.OffsetForLeaderEpochRequestTopic{{Topic: at.topic, Partitions: []kmsg.OffsetForLeaderEpochRequestTopicPartition{
 		{Partition: int32(at.partition), CurrentLeaderEpoch: at.leader.epoch, LeaderEpoch: epoch},
 	}}}
-	res, err := ask[*kmsg.OffsetForLeaderEpochResponse](ctx, c, at.leader.addr, 0, req)
+	res, err := call[*kmsg.OffsetForLeaderEpochResponse](ctx, c, at.leader.addr, 0, req, anyVersion)
 	switch {
 	case errors.Is(err, errUnsupported):
 		return 0, false, nil

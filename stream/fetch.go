@@ -16,12 +16,9 @@ const (
 	// maxDecodedFetch is where a fetch stops decompressing. The batches left over
 	// are fetched again.
 	maxDecodedFetch = 32 << 20
+	// lastFetchByName is the last version that does not need topic ids.
+	lastFetchByName = 12
 )
-
-// fetchByName is a fetch in a version that does not need topic ids.
-type fetchByName struct{ *kmsg.FetchRequest }
-
-func (fetchByName) MaxVersion() int16 { return 12 }
 
 // position is where a fetch starts in one partition, and whom it takes for the leader.
 type position struct {
@@ -51,13 +48,13 @@ func (c *Client) fetch(ctx context.Context, addr string, positions []position, w
 	req := kmsg.NewPtrFetchRequest()
 	req.ReplicaID, req.SessionEpoch, req.IsolationLevel = consumerReplica, -1, readCommitted
 	req.MaxWaitMillis, req.MinBytes, req.MaxBytes = millis(wait), 1, fetchBytes
-	sent, names := kmsg.Request(req), map[topicID]string{}
+	newest, names := int16(anyVersion), map[topicID]string{}
 	for i, p := range positions {
 		if id := p.leader.topicID; i == 0 || p.topic != positions[i-1].topic || id != positions[i-1].leader.topicID {
 			req.Topics = append(req.Topics, kmsg.FetchRequestTopic{Topic: p.topic, TopicID: id})
 			names[id] = p.topic
 			if !id.known() {
-				sent = fetchByName{req}
+				newest = lastFetchByName
 			}
 		}
 		partition := kmsg.NewFetchRequestTopicPartition()
@@ -66,7 +63,7 @@ func (c *Client) fetch(ctx context.Context, addr string, positions []position, w
 		topic := &req.Topics[len(req.Topics)-1]
 		topic.Partitions = append(topic.Partitions, partition)
 	}
-	res, err := ask[*kmsg.FetchResponse](ctx, c, addr, wait, sent)
+	res, err := call[*kmsg.FetchResponse](ctx, c, addr, wait, req, newest)
 	if err != nil {
 		return nil, err
 	}

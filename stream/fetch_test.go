@@ -3,6 +3,7 @@ package stream
 import (
 	"bytes"
 	"hash/crc32"
+	"io"
 	"slices"
 	"testing"
 	"time"
@@ -28,7 +29,8 @@ func craft(first int64, edit func([]byte) []byte, values ...string) []byte {
 	for _, v := range values {
 		raw = append(raw, []byte(v))
 	}
-	b := encodeBatch(Unkeyed(raw...), time.UnixMilli(1000), noProducer, -1, 0)
+	b, _ := io.ReadAll(encodeBatch(Unkeyed(raw...), time.UnixMilli(1000), noProducer, -1, 0))
+	b = b[4:]
 	if edit != nil {
 		b = edit(b)
 	}

@@ -9,6 +9,11 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
+	"github.com/segmentio/kafka-go/protocol/findcoordinator"
+	"github.com/segmentio/kafka-go/protocol/heartbeat"
+	"github.com/segmentio/kafka-go/protocol/joingroup"
+	"github.com/segmentio/kafka-go/protocol/leavegroup"
+	"github.com/segmentio/kafka-go/protocol/syncgroup"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/cairn-search/cairn/internal/pause"
@@ -44,7 +49,7 @@ func (m *member) findCoordinator(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	res, err := ask[*kmsg.FindCoordinatorResponse](ctx, m.client, cluster.from, 0, &kmsg.FindCoordinatorRequest{CoordinatorKey: m.group.ID})
+	res, err := ask[*findcoordinator.Response](ctx, m.client, cluster.from, 0, &findcoordinator.Request{Key: m.group.ID})
 	if err != nil {
 		return err
 	}
@@ -63,10 +68,10 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 	}
 	subscription := (&kmsg.ConsumerMemberMetadata{Topics: []string{m.group.Topic}}).AppendTo(nil)
 	wait := max(rebalanceTimeout, m.group.SessionTimeout)
-	joined, err := ask[*kmsg.JoinGroupResponse](ctx, m.client, m.addr, wait, &kmsg.JoinGroupRequest{
-		Group: m.group.ID, MemberID: m.id,
-		SessionTimeoutMillis: millis(m.group.SessionTimeout), RebalanceTimeoutMillis: millis(wait),
-		ProtocolType: protocolType, Protocols: []kmsg.JoinGroupRequestProtocol{{Name: assignor, Metadata: subscription}},
+	joined, err := ask[*joingroup.Response](ctx, m.client, m.addr, wait, &joingroup.Request{
+		GroupID: m.group.ID, MemberID: m.id,
+		SessionTimeoutMS: millis(m.group.SessionTimeout), RebalanceTimeoutMS: millis(wait),
+		ProtocolType: protocolType, Protocols: []joingroup.RequestProtocol{{Name: assignor, Metadata: subscription}},
 	})
 	if err != nil {
 		return nil, err
@@ -77,23 +82,23 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.generation, m.leader = joined.Generation, joined.LeaderID == m.id
+	m.generation, m.leader = joined.GenerationID, joined.LeaderID == m.id
 
-	req := &kmsg.SyncGroupRequest{Group: m.group.ID, Generation: m.generation, MemberID: m.id}
+	req := &syncgroup.Request{GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id}
 	if m.leader {
-		if req.GroupAssignment, err = m.assign(ctx, joined.Members); err != nil {
+		if req.Assignments, err = m.assign(ctx, joined.Members); err != nil {
 			return nil, err
 		}
 	}
-	synced, err := ask[*kmsg.SyncGroupResponse](ctx, m.client, m.addr, wait, req)
+	synced, err := ask[*syncgroup.Response](ctx, m.client, m.addr, wait, req)
 	if err != nil {
 		return nil, err
 	}
-	if err := refused(synced.ErrorCode, ""); err != nil || len(synced.MemberAssignment) == 0 {
+	if err := refused(synced.ErrorCode, ""); err != nil || len(synced.Assignments) == 0 {
 		return nil, err
 	}
 	var given kmsg.ConsumerMemberAssignment
-	if err := given.ReadFrom(synced.MemberAssignment); err != nil {
+	if err := given.ReadFrom(synced.Assignments); err != nil {
 		return nil, errors.Join(errMalformed, err)
 	}
 	var partitions []int32
@@ -108,21 +113,21 @@ func (m *member) join(ctx context.Context) ([]int32, error) {
 
 // assign shares the topic's partitions out in turn. Member ids are random, so
 // different groups favour different workers.
-func (m *member) assign(ctx context.Context, members []kmsg.JoinGroupResponseMember) (assignments []kmsg.SyncGroupRequestGroupAssignment, err error) {
+func (m *member) assign(ctx context.Context, members []joingroup.ResponseMember) (assignments []syncgroup.RequestAssignment, err error) {
 	if m.assigned, err = m.countPartitions(ctx); err != nil {
 		return nil, err
 	}
 	if m.assigned == 0 {
 		m.log.Warn("the Kafka topic does not exist; waiting for it")
 	}
-	slices.SortFunc(members, func(a, b kmsg.JoinGroupResponseMember) int { return cmp.Compare(a.MemberID, b.MemberID) })
+	slices.SortFunc(members, func(a, b joingroup.ResponseMember) int { return cmp.Compare(a.MemberID, b.MemberID) })
 	for i, other := range members {
 		share := kmsg.ConsumerMemberAssignmentTopic{Topic: m.group.Topic}
 		for p := i; p < m.assigned; p += len(members) {
 			share.Partitions = append(share.Partitions, int32(p))
 		}
 		given := kmsg.ConsumerMemberAssignment{Topics: []kmsg.ConsumerMemberAssignmentTopic{share}}
-		assignments = append(assignments, kmsg.SyncGroupRequestGroupAssignment{MemberID: other.MemberID, MemberAssignment: given.AppendTo(nil)})
+		assignments = append(assignments, syncgroup.RequestAssignment{MemberID: other.MemberID, Assignment: given.AppendTo(nil)})
 	}
 	return assignments, nil
 }
@@ -174,7 +179,7 @@ func (m *member) watch(ctx context.Context) error {
 }
 
 func (m *member) heartbeat(ctx context.Context) error {
-	res, err := ask[*kmsg.HeartbeatResponse](ctx, m.client, m.addr, 0, &kmsg.HeartbeatRequest{Group: m.group.ID, Generation: m.generation, MemberID: m.id})
+	res, err := ask[*heartbeat.Response](ctx, m.client, m.addr, 0, &heartbeat.Request{GroupID: m.group.ID, GenerationID: m.generation, MemberID: m.id})
 	if err != nil {
 		return err
 	}
@@ -188,5 +193,5 @@ func (m *member) leave(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), leaveTimeout)
 	defer cancel()
-	_, _ = ask[*kmsg.LeaveGroupResponse](ctx, m.client, m.addr, 0, &kmsg.LeaveGroupRequest{Group: m.group.ID, MemberID: m.id})
+	_, _ = ask[*leavegroup.Response](ctx, m.client, m.addr, 0, &leavegroup.Request{GroupID: m.group.ID, MemberID: m.id})
 }

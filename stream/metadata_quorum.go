@@ -45,7 +45,7 @@ func (c *Client) askMetadata(ctx context.Context, addr string, topics []string) 
 	for i := range topics {
 		req.Topics[i].Topic = &topics[i]
 	}
-	res, err := ask[*kmsg.MetadataResponse](ctx, c, addr, 0, req)
+	res, err := call[*kmsg.MetadataResponse](ctx, c, addr, 0, req, anyVersion)
 	if err != nil {
 		return brokerView{from: addr}, err
 	}

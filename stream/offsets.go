@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol/listoffsets"
 )
 
 // Span is the range of offsets that can be read in a partition.
@@ -75,23 +75,23 @@ func (c *Client) spans(ctx context.Context, topic string, first int, leaders []l
 // listOffsets returns an offset for each of the partitions from first on, with one request to each leader.
 // Which is earliest, latest or a timestamp.
 func (c *Client) listOffsets(ctx context.Context, topic string, first int, leaders []leader, which int64, isolation int8) ([]int64, error) {
-	led := map[string][]kmsg.ListOffsetsRequestTopicPartition{}
+	led := map[string][]listoffsets.RequestPartition{}
 	for i, lead := range leaders {
 		if lead.addr == "" {
 			c.metadata.invalidate(topic)
 			return nil, fmt.Errorf("partition %d: %w", first+i, errNoLeader)
 		}
-		led[lead.addr] = append(led[lead.addr], kmsg.ListOffsetsRequestTopicPartition{Partition: int32(first + i), CurrentLeaderEpoch: lead.epoch, Timestamp: which})
+		led[lead.addr] = append(led[lead.addr], listoffsets.RequestPartition{Partition: int32(first + i), CurrentLeaderEpoch: lead.epoch, Timestamp: which})
 	}
 	offsets := make([]int64, len(leaders))
 	for _, partitions := range led {
-		req := &kmsg.ListOffsetsRequest{
+		req := &listoffsets.Request{
 			ReplicaID: consumerReplica, IsolationLevel: isolation,
-			Topics: []kmsg.ListOffsetsRequestTopic{{Topic: topic, Partitions: partitions}},
+			Topics: []listoffsets.RequestTopic{{Topic: topic, Partitions: partitions}},
 		}
 		one := int(partitions[0].Partition)
 		err := c.whileLeading(ctx, topicPartition{topic, one}, leaders[one-first], func(ctx context.Context, lead leader) error {
-			res, err := ask[*kmsg.ListOffsetsResponse](ctx, c, lead.addr, 0, req)
+			res, err := ask[*listoffsets.Response](ctx, c, lead.addr, 0, req)
 			if err != nil {
 				return err
 			}
@@ -104,7 +104,7 @@ func (c *Client) listOffsets(ctx context.Context, topic string, first int, leade
 	return offsets, nil
 }
 
-func copyOffsets(offsets []int64, first int, res *kmsg.ListOffsetsResponse, count int) error {
+func copyOffsets(offsets []int64, first int, res *listoffsets.Response, count int) error {
 	if len(res.Topics) != 1 || len(res.Topics[0].Partitions) != count {
 		return errMalformed
 	}

@@ -8,7 +8,10 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol"
+	"github.com/segmentio/kafka-go/protocol/initproducerid"
+	"github.com/segmentio/kafka-go/protocol/produce"
+	"github.com/segmentio/kafka-go/protocol/rawproduce"
 )
 
 // producer is an identity under which Kafka numbers our batches and drops any
@@ -98,11 +101,11 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, records []
 				return err
 			}
 		}
-		res, err := ask[*kmsg.ProduceResponse](ctx, c, lead.addr, replicationTimeout+transferTime(size), &kmsg.ProduceRequest{
-			Acks: int16(kafka.RequireAll), TimeoutMillis: millis(replicationTimeout),
-			Topics: []kmsg.ProduceRequestTopic{{Topic: to.topic, Partitions: []kmsg.ProduceRequestTopicPartition{{
+		res, err := ask[*produce.Response](ctx, c, lead.addr, replicationTimeout+transferTime(size), &rawproduce.Request{
+			Acks: int16(kafka.RequireAll), Timeout: millis(replicationTimeout),
+			Topics: []rawproduce.RequestTopic{{Topic: to.topic, Partitions: []rawproduce.RequestPartition{{
 				Partition: int32(to.partition),
-				Records:   encodeBatch(records, now, p.id, p.epoch, p.sequences[to]),
+				RecordSet: protocol.RawRecordSet{Reader: encodeBatch(records, now, p.id, p.epoch, p.sequences[to])},
 			}}}},
 		})
 		if err != nil {
@@ -116,7 +119,7 @@ func (c *Client) produceBatch(ctx context.Context, to topicPartition, records []
 			return errMalformed
 		}
 		next = part.BaseOffset + int64(len(records))
-		return refused(part.ErrorCode, orEmpty(part.ErrorMessage))
+		return refused(part.ErrorCode, part.ErrorMessage)
 	}
 	attempt := func() error { return c.withLeader(ctx, to, send) }
 
@@ -155,7 +158,7 @@ func (c *Client) takeProducer() *producer {
 }
 
 func (c *Client) newProducer(ctx context.Context, addr string) (*producer, error) {
-	res, err := ask[*kmsg.InitProducerIDResponse](ctx, c, addr, 0, &kmsg.InitProducerIDRequest{TransactionTimeoutMillis: math.MaxInt32})
+	res, err := ask[*initproducerid.Response](ctx, c, addr, 0, &initproducerid.Request{TransactionTimeoutMs: math.MaxInt32})
 	if err != nil {
 		return nil, err
 	}

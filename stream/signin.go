@@ -8,10 +8,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/segmentio/kafka-go/protocol/saslauthenticate"
+	"github.com/segmentio/kafka-go/protocol/saslhandshake"
 	"github.com/segmentio/kafka-go/sasl"
 	"github.com/segmentio/kafka-go/sasl/plain"
 	"github.com/segmentio/kafka-go/sasl/scram"
-	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // sessionShare is how much of a session's lifetime its connection is used for. A broker hangs up on
@@ -60,19 +61,19 @@ func passwordMechanism(name string, cfg Config) (sasl.Mechanism, error) {
 
 // signIn authenticates cn, and sets when it expires.
 func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
-	offer, err := roundTrip[*kmsg.SASLHandshakeResponse](cn, 0, &kmsg.SASLHandshakeRequest{Mechanism: mechanism.Name()})
+	offer, err := roundTrip[*saslhandshake.Response](cn, 0, &saslhandshake.Request{Mechanism: mechanism.Name()})
 	if err != nil {
 		return err
 	}
 	if offer.ErrorCode != 0 {
-		return refused(offer.ErrorCode, "the broker offers ["+strings.Join(offer.SupportedMechanisms, ", ")+"]")
+		return refused(offer.ErrorCode, "the broker offers ["+strings.Join(offer.Mechanisms, ", ")+"]")
 	}
 	session, message, err := mechanism.Start(ctx)
 	bearer, isBearer := session.(*bearerSession)
 	for done := false; err == nil && !done; {
 		sent := time.Now()
-		var res *kmsg.SASLAuthenticateResponse
-		res, err = roundTrip[*kmsg.SASLAuthenticateResponse](cn, 0, &kmsg.SASLAuthenticateRequest{SASLAuthBytes: message})
+		var res *saslauthenticate.Response
+		res, err = roundTrip[*saslauthenticate.Response](cn, 0, &saslauthenticate.Request{AuthBytes: message})
 		switch {
 		case err != nil && isBearer:
 			return err
@@ -80,16 +81,16 @@ func signIn(ctx context.Context, cn *conn, mechanism sasl.Mechanism) error {
 			// Some brokers hang up instead of refusing.
 			return fmt.Errorf("%w; check the user and password", err)
 		case res.ErrorCode != 0 && isBearer:
-			return bearer.refused(res.ErrorCode, orEmpty(res.ErrorMessage))
+			return bearer.refused(res.ErrorCode, res.ErrorMessage)
 		case res.ErrorCode != 0:
 			return refused(res.ErrorCode, "check the user and password")
 		}
-		if res.SessionLifetimeMillis > 0 {
+		if res.SessionLifetimeMs > 0 {
 			// Some brokers say "for ever" with a number that would overflow.
-			session := time.Duration(min(res.SessionLifetimeMillis, math.MaxInt32)) * time.Millisecond
+			session := time.Duration(min(res.SessionLifetimeMs, math.MaxInt32)) * time.Millisecond
 			cn.expires = sent.Add(share(session, sessionShare))
 		}
-		done, message, err = session.Next(ctx, res.SASLAuthBytes)
+		done, message, err = session.Next(ctx, res.AuthBytes)
 	}
 	return err
 }

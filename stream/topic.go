@@ -10,7 +10,8 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol/deletetopics"
+	"github.com/segmentio/kafka-go/protocol/describeconfigs"
 )
 
 const (
@@ -32,16 +33,16 @@ func (c *Client) DeleteTopic(ctx context.Context, topic string) error {
 	if err := checkTopic(topic); err != nil {
 		return topicError(err, "delete", topic)
 	}
-	req := &kmsg.DeleteTopicsRequest{TopicNames: []string{topic}, TimeoutMillis: millis(brokerTimeout)}
+	req := &deletetopics.Request{TopicNames: []string{topic}, TimeoutMs: millis(brokerTimeout)}
 	return topicError(c.withController(ctx, func(addr string) error {
-		res, err := ask[*kmsg.DeleteTopicsResponse](ctx, c, addr, brokerTimeout, req)
+		res, err := ask[*deletetopics.Response](ctx, c, addr, brokerTimeout, req)
 		if err != nil {
 			return err
 		}
-		if len(res.Topics) != 1 {
+		if len(res.Responses) != 1 {
 			return errMalformed
 		}
-		if err := refused(res.Topics[0].ErrorCode, ""); !errors.Is(err, kafka.UnknownTopicOrPartition) {
+		if err := refused(res.Responses[0].ErrorCode, ""); !errors.Is(err, kafka.UnknownTopicOrPartition) {
 			return err
 		}
 		return nil
@@ -101,24 +102,25 @@ type Topic struct {
 // ErrCompacted, since that may lose rows before they are read, unless keyed
 // says that each message is one row under its own key.
 func (c *Client) Describe(ctx context.Context, topic string, keyed bool) (Topic, error) {
-	req := &kmsg.DescribeConfigsRequest{Resources: []kmsg.DescribeConfigsRequestResource{
-		{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: topic, ConfigNames: []string{cleanupPolicy, deleteRetention, maxMessageBytes}},
+	const topicResource = 2
+	req := &describeconfigs.Request{Resources: []describeconfigs.RequestResource{
+		{ResourceType: topicResource, ResourceName: topic, ConfigNames: []string{cleanupPolicy, deleteRetention, maxMessageBytes}},
 	}}
 	var t Topic
 	settings := map[string]string{}
 	err := c.withTopic(ctx, topic, func(l layout, cluster clusterMetadata) error {
 		t.Partitions = len(l.leaders)
-		res, err := ask[*kmsg.DescribeConfigsResponse](ctx, c, cluster.from, 0, req)
+		res, err := ask[*describeconfigs.Response](ctx, c, cluster.from, 0, req)
 		if err != nil {
 			return err
 		}
 		if len(res.Resources) != 1 {
 			return errMalformed
 		}
-		for _, e := range res.Resources[0].Configs {
-			settings[e.Name] = orEmpty(e.Value)
+		for _, e := range res.Resources[0].ConfigEntries {
+			settings[e.ConfigName] = e.ConfigValue
 		}
-		return refused(res.Resources[0].ErrorCode, orEmpty(res.Resources[0].ErrorMessage))
+		return refused(res.Resources[0].ErrorCode, res.Resources[0].ErrorMessage)
 	})
 	if policy := settings[cleanupPolicy]; err == nil && !keyed && strings.Contains(policy, "compact") {
 		err = fmt.Errorf("%w (%s=%s): compaction keeps only the last message of each key, and a message holds many rows, "+

@@ -5,7 +5,7 @@ package stream
 import (
 	"testing"
 
-	"github.com/twmb/franz-go/pkg/kmsg"
+	"github.com/segmentio/kafka-go/protocol"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
@@ -21,10 +21,10 @@ func TestRealKafkaIsReadWithEveryVersionOfFetch(t *testing.T) {
 	must.OK(t, writer.CreateTopic(t.Context(), topic, TopicOptions{Partitions: 1}))
 	put(t, writer, 0, "a", "b")
 
-	all := versions[kmsg.Fetch]
-	defer func() { versions[kmsg.Fetch] = all }()
+	all := versions[protocol.Fetch]
+	defer func() { versions[protocol.Fetch] = all }()
 	for version := all[0]; version <= all[1]; version++ {
-		versions[kmsg.Fetch] = [2]int16{version, version}
+		versions[protocol.Fetch] = [2]int16{version, version}
 		c := connect(t, Config{Brokers: []string{broker.Addr}})
 		wantValues(t, drain(t, c.NewReader(topic, 0, 1)), "b")
 		_, err := c.NewReader(topic, 0, 3).Fetch(t.Context(), 0)
