@@ -54,8 +54,6 @@ func TestFilesFromPython(t *testing.T) {
 		{name: "range.parquet", opts: byIndex, rows: "1[2]; 2[3]"},
 		{name: "tokens.parquet", rows: "1[3]", bad: []string{"row 1: vector is a list of 2 lists"}},
 		{name: "gaps.parquet", rows: "1[]; 4[2]", bad: []string{"row 1: vector is missing", "row 3: vector element 0 is", "row 4: vector element 1 is null"}},
-		{name: "spark.parquet", err: `"features" is Spark's VectorUDT`},
-		{name: "spark.parquet", opts: Options{VectorColumn: "features.values"}, rows: "7[1 2] features.type=1"},
 		{name: "old-lz4.parquet", err: "deprecated LZ4"},
 		{name: "split.json", err: `orient="records"`},
 		{name: "encrypted.parquet", err: "encrypted Parquet"},

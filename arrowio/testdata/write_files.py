@@ -246,9 +246,13 @@ def wrapped_vectors() -> None:
     path = folder(
         "wrapped", [{"id": i, "vector": v} for i, v in enumerate([[1, 2], [0, 4], [0, 0]])]
     )
-    table = pa.table({"id": range(3), "features": [[[1.0, 2]], [[0, 4]], [[0, 0]]]})
-    write_ipc(path / "batches.arrow", table)
-    pq.write_table(table, path / "batches.parquet")
+    members = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32())}
+    udt = pa.struct(members | {"values": pa.list_(pa.float64())})
+    spark = pa.array([(1, None, None, [1, 2]), (0, 2, [1], [4]), (0, 2, [], [])], udt)
+    for name, vectors in {"spark": spark, "batches": [[[1.0, 2]], [[0, 4]], [[0, 0]]]}.items():
+        table = pa.table({"id": range(3), "features": vectors})
+        write_ipc(path / f"{name}.arrow", table)
+        pq.write_table(table, path / f"{name}.parquet")
 
 
 class PlainKeys(encryption.KmsClient):
@@ -272,10 +276,6 @@ def odd_files() -> None:
     pq.write_table(pa.table({"embedding": [[[1.0], [2.0]], [[3.0]]]}), path / "tokens.parquet")
     gaps = pa.table({"vector": [None, [], [None, 1.0], [1.0, None], [2.0]]})
     pq.write_table(gaps, path / "gaps.parquet")
-    members = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32())}
-    udt = pa.struct(members | {"values": pa.list_(pa.float64())})
-    spark = pa.table({"id": [7], "features": pa.array([(1, None, None, [1, 2])], udt)})
-    pq.write_table(spark, path / "spark.parquet")
     table = pa.table({"id": [1], "vector": [[1.0]]})
     for name, plain in {"encrypted": False, "signed": True}.items():
         keys = encryption.EncryptionConfiguration(

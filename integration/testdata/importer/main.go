@@ -22,7 +22,7 @@ func main() {
 		Kafka: stream.Config{Brokers: []string{os.Getenv("CAIRN_KAFKA")}},
 	}))
 	defer c.Close()
-	schema := must(c.Status(ctx, name, nil)).Schema
+	schema := must(c.Status(ctx, name, client.Receipt{})).Schema
 	rows := make([]index.Row, 20)
 	for i := range rows {
 		rows[i] = index.Row{ID: strconv.Itoa(i), Vector: make([]float32, schema.Dim)}

@@ -39,10 +39,11 @@ func markExported(cols []Column, metadata string) error {
 
 // NewSource reads rows from a file of typed columns, given its metadata, with which it completes cols.
 func NewSource(cursor Cursor, cols []Column, metadata map[string]string, opts Options) (Source, error) {
-	if err := cmp.Or(markExported(cols, metadata[ExportKey]), refuseSpark(cols, opts.VectorColumn)); err != nil {
+	if err := markExported(cols, metadata[ExportKey]); err != nil {
 		return nil, err
 	}
 	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey], opts)
+	cursor, cols = applySpark(cursor, cols, opts)
 	roles, err := Pick(cols, opts)
 	return &source{cursor: cursor, Assembler: Assembler{Roles: roles, Columns: cols}}, err
 }
