@@ -27,16 +27,16 @@ const (
 
 // Run takes on each collection that appears, until ctx ends. Each goes on until lifetime does. It calls ready once those
 // that existed at the start are served, or cannot be.
-func (set *Set) Run(ctx, lifetime context.Context, ready func()) {
-	s := &starter{set: set, lifetime: lifetime, ready: ready}
-	s.stalled = time.AfterFunc(stalledAfter, func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.placeFound()
+func (s *Set) Run(ctx, lifetime context.Context, ready func()) {
+	start := &starter{set: s, lifetime: lifetime, ready: ready}
+	start.stalled = time.AfterFunc(stalledAfter, func() {
+		start.mu.Lock()
+		defer start.mu.Unlock()
+		start.placeFound()
 	})
-	defer s.stalled.Stop()
-	set.watcher.Run(ctx, s)
-	s.readying.Wait() // so that ready is not called after the return
+	defer start.stalled.Stop()
+	s.watcher.Run(ctx, start)
+	start.readying.Wait() // so that ready is not called after the return
 }
 
 // starter is the set as a watch.Worker. An awake collection's follower polls its own catalog,
