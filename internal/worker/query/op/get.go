@@ -33,7 +33,8 @@ func (r *get) answer(c *Call) error {
 			found[rows[i].ID] = &rows[i]
 		}
 	}
-	missing, written := []string{}, 0
+	var missing []string
+	written := 0
 	c.write(`{"rows":[`)
 	for _, id := range r.IDs {
 		if record := found[id]; record != nil {
@@ -46,7 +47,7 @@ func (r *get) answer(c *Call) error {
 		}
 	}
 	c.write(`],"missing":`)
-	c.out = appendMarshaled(c.out, missing)
+	c.out = appendList(c.out, missing, appendString)
 	c.finish()
 	return nil
 }

@@ -103,9 +103,21 @@ func appendValue(b []byte, value any) []byte {
 		return appendFloat(b, v, 64)
 	case bool:
 		return strconv.AppendBool(b, v)
+	case []string:
+		return appendList(b, v, appendString)
+	case []any:
+		return appendList(b, v, appendValue)
 	default:
 		return appendMarshaled(b, v)
 	}
+}
+
+func appendList[T any](b []byte, list []T, appendOne func([]byte, T) []byte) []byte {
+	b = append(b, '[')
+	for i, v := range list {
+		b = appendOne(appendComma(b, i), v)
+	}
+	return append(b, ']')
 }
 
 func appendMarshaled(b []byte, value any) []byte {

@@ -27,7 +27,8 @@ func sameJSON(t *rapid.T, got []byte, want any) {
 
 func TestAppendAgreesWithEncodingJSON(t *testing.T) {
 	value := rapid.OneOf(rapid.String().AsAny(), rapid.Int64().AsAny(), rapid.Uint64().AsAny(), rapid.Float64().AsAny(),
-		rapid.Bool().AsAny(), rapid.SliceOf(rapid.String()).AsAny(), rapid.Just(time.Unix(1e9, 5).UTC()).AsAny())
+		rapid.Bool().AsAny(), rapid.SliceOf(rapid.String()).AsAny(), rapid.Just([]any{1.5, nil, []any{"a"}, map[string]any{"b": true}}).AsAny(),
+		rapid.Just(time.Unix(1e9, 5).UTC()).AsAny())
 	rapid.Check(t, func(t *rapid.T) {
 		fields := rapid.MapOfN(rapid.String(), value, 0, 20).Draw(t, "fields")
 		hit := protocol.Hit{ID: rapid.String().Draw(t, "id"), Distance: rapid.Float64().Draw(t, "distance"), Fields: fields}

@@ -77,13 +77,18 @@ type row struct {
 // size is about what the row takes in a message, to another worker or to the client.
 func (r *row) size() int { return len(r.ID) + len(r.Members) + 20 }
 
-// rowWriter makes rows whose members share a buffer.
+// rowWriter makes rows whose members share blocks of memory.
 type rowWriter []byte
 
+// A new block has room for rowsPerBlock rows like the last, up to maxBlock.
+const rowsPerBlock, maxBlock = 12, 64 << 10
+
 func (w *rowWriter) row(hit index.Hit) row {
-	start := len(*w)
-	*w = appendMembers(*w, hit)
-	r := row{ID: hit.ID, Distance: hit.Distance, Members: (*w)[start:]}
+	members := appendMembers(*w, hit)
+	if *w = members[len(members):]; cap(*w) < len(members) {
+		*w = make([]byte, 0, min(rowsPerBlock*len(members), maxBlock))
+	}
+	r := row{ID: hit.ID, Distance: hit.Distance, Members: members}
 	if hit.Group != nil {
 		r.Group, _ = fields.GroupOf(hit.Group) // the index found the row by this value's group
 	}
