@@ -91,15 +91,22 @@ func TestModule(t *testing.T) {
 	shell(t, append(env, "GOBIN="+bin), bin, `go install -ldflags=-w "$MODULE/cmd/...@$COMMIT"`)
 	runMainJob(t, "installed", bin)
 
-	d := deploy(t, "imported", stack.Env("imported"))
-	d.start("ingest")
-	d.start("query")
-	out := shell(t, slices.Concat(env, d.env, []string{"SOURCE=" + filepath.Join(root, "integration/testdata/importer/main.go")}), t.TempDir(), `
-		cp "$SOURCE" .
+	// The documented Go examples, run from another module. The collection gets a name that no other test has.
+	servers := stack.Env("imported")
+	teststack.Cairn(t, servers, "create", "imported", "--dim", "2")
+	teststack.Worker(t, servers, "ingest")
+	teststack.Worker(t, servers, "query", "--cache-dir", t.TempDir())
+	out := shell(t, slices.Concat(env, servers, []string{"ROOT=" + root}), t.TempDir(), `
+		for package in build client; do
+			mkdir $package
+			sed 's/"products"/"imported"/' "$ROOT/$package/example_test.go" >$package/example_test.go
+		done
 		go mod init example.com/importer
 		go get "$MODULE@$COMMIT"
-		go run -mod=mod . imported`)
-	if want := "library: 7\nclient: 7\n"; out != want {
-		t.Errorf("the importing module printed %q, want %q", out, want)
+		go test -mod=mod -v ./...`)
+	for _, example := range []string{"ExampleWrite", "Example"} {
+		if !strings.Contains(out, "--- PASS: "+example+" ") {
+			t.Errorf("%s did not pass in the importing module:\n%s", example, out)
+		}
 	}
 }

@@ -38,7 +38,7 @@ func TestGoClientAndIngestOutliveTheirTokens(t *testing.T) {
 
 	c := must.Get(client.New(client.Config{NATS: stack.NATS.URL, Kafka: stream.Config{
 		Brokers: []string{oauthAddr}, TLS: stack.Certs.Client, Mechanism: "oauthbearer",
-		OAuth: stream.OAuth{URL: writer.URL, ClientID: writer.ID, ClientSecret: writer.Secret, Scope: teststack.TokenAudience, TLS: tokensCA.Client},
+		OAuth: stream.OAuth{URL: writer.URL, ClientID: writer.ID, ClientSecret: writer.Secret, Scope: tokenAudience, TLS: tokensCA.Client},
 	}}))
 	defer c.Close()
 	must.OK(t, teststack.Eventually(func() error {

@@ -18,7 +18,7 @@ const shortLife = 3 * time.Second
 
 var (
 	stack     *teststack.Stack
-	tokens    *teststack.TokenServer
+	tokens    *tokenServer
 	tokensCA  *teststack.Certs // not the broker's
 	oauthAddr = teststack.FreeAddr()
 )
@@ -44,12 +44,12 @@ func run(m *testing.M) error {
 	dir := must.Get(os.MkdirTemp("", "cairn-tokens-"))
 	defer os.RemoveAll(dir)
 	tokensCA = must.Get(teststack.NewCerts(dir))
-	tokens = teststack.StartTokenServer(tokensCA)
+	tokens = startTokenServer(tokensCA)
 	defer tokens.Close()
 	var err error
 	stack, err = teststack.Start(teststack.Options{Kafka: teststack.KafkaOptions{
 		Listeners:  []teststack.Listener{{Name: "OAUTH", Protocol: "SASL_SSL", Addr: oauthAddr}},
-		Properties: fmt.Sprintf(oauthProperties, tokens.KeysURL, teststack.TokenIssuer, teststack.TokenAudience),
+		Properties: fmt.Sprintf(oauthProperties, tokens.KeysURL, tokenIssuer, tokenAudience),
 		JVM:        []string{"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls=" + tokens.KeysURL},
 	}})
 	if err != nil {
@@ -61,18 +61,18 @@ func run(m *testing.M) error {
 }
 
 // oauthEnv signs a program or the Python client in as c.
-func oauthEnv(name string, c *teststack.TokenClient, more ...string) []string {
+func oauthEnv(name string, c *tokenClient, more ...string) []string {
 	env := append(stack.Env(name),
 		"CAIRN_KAFKA="+oauthAddr, "CAIRN_KAFKA_CA="+stack.Certs.CAFile, "CAIRN_KAFKA_SASL=oauthbearer",
 		"CAIRN_KAFKA_OAUTH_URL="+c.URL, "CAIRN_KAFKA_OAUTH_CA="+tokensCA.CAFile,
 		"CAIRN_KAFKA_OAUTH_CLIENT_ID="+c.ID, "CAIRN_KAFKA_OAUTH_CLIENT_SECRET="+c.Secret,
-		"CAIRN_KAFKA_OAUTH_SCOPE="+teststack.TokenAudience,
+		"CAIRN_KAFKA_OAUTH_SCOPE="+tokenAudience,
 		"CAIRN_KAFKA_OAUTH_EXTENSIONS=logicalCluster=lkc-1,identityPoolId=pool-2")
 	return append(env, more...)
 }
 
 // refusals are wrong settings that no retry can mend, and what the error must say of each.
-func refusals(c *teststack.TokenClient) map[string]string {
+func refusals(c *tokenClient) map[string]string {
 	return map[string]string{
 		"CAIRN_KAFKA_OAUTH_CLIENT_SECRET=" + c.Secret + "x": "refused the client (HTTP 401, invalid_client)",
 		"CAIRN_KAFKA_OAUTH_CA=" + stack.Certs.CAFile:        "/token is not trusted",
@@ -81,7 +81,7 @@ func refusals(c *teststack.TokenClient) map[string]string {
 }
 
 // outlast repeats write until c has been given n more tokens.
-func outlast(t *testing.T, c *teststack.TokenClient, n int, write func()) {
+func outlast(t *testing.T, c *tokenClient, n int, write func()) {
 	t.Helper()
 	want := len(c.Issued()) + n
 	must.OK(t, teststack.Eventually(func() error {
@@ -95,7 +95,7 @@ func outlast(t *testing.T, c *teststack.TokenClient, n int, write func()) {
 
 // outage takes the token server away from c, and repeats write until it is back. It asks for so many
 // refusals, a second apart, that the last token expires meanwhile.
-func outage(t *testing.T, c *teststack.TokenClient, write func()) {
+func outage(t *testing.T, c *tokenClient, write func()) {
 	t.Helper()
 	c.Fail(503)
 	want := c.Denied() + int(shortLife.Seconds()) + 1
@@ -112,7 +112,7 @@ func outage(t *testing.T, c *teststack.TokenClient, write func()) {
 	}
 }
 
-func wantNoLeak(t *testing.T, c *teststack.TokenClient, text string) {
+func wantNoLeak(t *testing.T, c *tokenClient, text string) {
 	t.Helper()
 	if c.Leaked(text) {
 		t.Errorf("a secret or a token is in:\n%s", text)

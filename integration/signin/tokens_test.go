@@ -1,4 +1,6 @@
-package teststack
+//go:build integration
+
+package signin
 
 import (
 	"crypto"
@@ -20,26 +22,27 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/internal/testkit/must"
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
-// What a TokenServer's tokens say, and a broker must expect.
+// What a tokenServer's tokens say, and a broker must expect.
 const (
-	TokenIssuer   = "https://issuer.test"
-	TokenAudience = "kafka"
+	tokenIssuer   = "https://issuer.test"
+	tokenAudience = "kafka"
 )
 
-// A TokenServer is an OAuth server in this process. It issues signed JWTs by the client credentials
+// A tokenServer is an OAuth server in this process. It issues signed JWTs by the client credentials
 // grant. A token's subject is KafkaAdmin, and its audience is the scope that was asked for.
-type TokenServer struct {
+type tokenServer struct {
 	KeysURL string // the JWKS, over plain HTTP so that a broker needs no trust store for it
 
 	key          *rsa.PrivateKey
 	tokens, keys *httptest.Server
-	clients      sync.Map // of *TokenClient, by id
+	clients      sync.Map // of *tokenClient, by id
 }
 
-// A TokenClient is one client of a TokenServer, with faults of its own.
-type TokenClient struct {
+// A tokenClient is one client of a tokenServer, with faults of its own.
+type tokenClient struct {
 	URL        string // of the token endpoint
 	ID, Secret string
 
@@ -48,9 +51,9 @@ type TokenClient struct {
 	issued         sync.Map // the tokens are its keys
 }
 
-// StartTokenServer starts a server whose token endpoint has the certificate of certs.
-func StartTokenServer(certs *Certs) *TokenServer {
-	s := &TokenServer{key: must.Get(rsa.GenerateKey(rand.Reader, 2048))}
+// startTokenServer starts a server whose token endpoint has the certificate of certs.
+func startTokenServer(certs *teststack.Certs) *tokenServer {
+	s := &tokenServer{key: must.Get(rsa.GenerateKey(rand.Reader, 2048))}
 	s.tokens = httptest.NewUnstartedServer(http.HandlerFunc(s.grant))
 	s.tokens.TLS = &tls.Config{Certificates: certs.Client.Certificates}
 	s.tokens.Config.ErrorLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
@@ -63,24 +66,24 @@ func StartTokenServer(certs *Certs) *TokenServer {
 }
 
 // Close stops the server.
-func (s *TokenServer) Close() {
+func (s *tokenServer) Close() {
 	s.tokens.Close()
 	s.keys.Close()
 }
 
 // NewClient registers a client whose tokens last for lifetime, which is whole seconds.
-func (s *TokenServer) NewClient(lifetime time.Duration) *TokenClient {
+func (s *tokenServer) NewClient(lifetime time.Duration) *tokenClient {
 	// The secret has characters that must be escaped.
-	c := &TokenClient{URL: s.tokens.URL + "/token", ID: rand.Text(), Secret: rand.Text() + "+/ :%é", lifetime: lifetime}
+	c := &tokenClient{URL: s.tokens.URL + "/token", ID: rand.Text(), Secret: rand.Text() + "+/ :%é", lifetime: lifetime}
 	s.clients.Store(c.ID, c)
 	return c
 }
 
 // Fail answers the client's requests with an HTTP status, or with tokens again if it is 0.
-func (c *TokenClient) Fail(status int) { c.status.Store(int32(status)) }
+func (c *tokenClient) Fail(status int) { c.status.Store(int32(status)) }
 
 // Issued returns the tokens that the client has been given.
-func (c *TokenClient) Issued() (tokens []string) {
+func (c *tokenClient) Issued() (tokens []string) {
 	for token := range c.issued.Range {
 		tokens = append(tokens, token.(string))
 	}
@@ -88,15 +91,15 @@ func (c *TokenClient) Issued() (tokens []string) {
 }
 
 // Denied counts the client's requests that got no token.
-func (c *TokenClient) Denied() int { return int(c.denied.Load()) }
+func (c *tokenClient) Denied() int { return int(c.denied.Load()) }
 
 // Leaked reports whether text holds the client's secret or one of its tokens.
-func (c *TokenClient) Leaked(text string) bool {
+func (c *tokenClient) Leaked(text string) bool {
 	unescaped, _, _ := strings.Cut(c.Secret, "+")
 	return slices.ContainsFunc(append(c.Issued(), unescaped), func(secret string) bool { return strings.Contains(text, secret) })
 }
 
-func (s *TokenServer) grant(w http.ResponseWriter, r *http.Request) {
+func (s *tokenServer) grant(w http.ResponseWriter, r *http.Request) {
 	id, secret := r.PostFormValue("client_id"), r.PostFormValue("client_secret")
 	if user, password, ok := r.BasicAuth(); ok {
 		id, _ = url.QueryUnescape(user)
@@ -109,7 +112,7 @@ func (s *TokenServer) grant(w http.ResponseWriter, r *http.Request) {
 		_ = json.NewEncoder(w).Encode(map[string]string{"error": code, "error_description": "the secret was " + secret})
 	}
 	found, _ := s.clients.Load(id)
-	c, known := found.(*TokenClient)
+	c, known := found.(*tokenClient)
 	if !known {
 		deny(http.StatusUnauthorized, "invalid_client")
 		return
@@ -130,11 +133,11 @@ func (s *TokenServer) grant(w http.ResponseWriter, r *http.Request) {
 	c.denied.Add(1)
 }
 
-func (s *TokenServer) sign(audience string, lifetime time.Duration) string {
+func (s *tokenServer) sign(audience string, lifetime time.Duration) string {
 	now := time.Now().Unix()
 	// The expiry is rounded up, so that the token lasts as long as expires_in says.
 	claims := fmt.Sprintf(`{"iss":%q,"aud":%q,"sub":%q,"jti":%q,"iat":%d,"exp":%d}`,
-		TokenIssuer, audience, KafkaAdmin, rand.Text(), now, now+1+int64(lifetime.Seconds()))
+		tokenIssuer, audience, teststack.KafkaAdmin, rand.Text(), now, now+1+int64(lifetime.Seconds()))
 	text := base64URL([]byte(`{"alg":"RS256","typ":"JWT","kid":"only"}`)) + "." + base64URL([]byte(claims))
 	digest := sha256.Sum256([]byte(text))
 	return text + "." + base64URL(must.Get(rsa.SignPKCS1v15(nil, s.key, crypto.SHA256, digest[:])))
