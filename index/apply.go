@@ -96,7 +96,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 	for i := range rows {
 		r := &rows[i]
 		c := change{id: b.ids[i]}
-		c.write = write{version: r.Version.stored(), row: uint32(x.tail.Len() + len(items)), deleted: r.Kind == Delete, inTail: true}
+		c.write = write{version: snapshot.Version(r.Version), row: uint32(x.tail.Len() + len(items)), deleted: r.Kind == Delete, inTail: true}
 		old, known := x.findRecent(c.id, versions)
 		if !known {
 			old, known = x.findInBase(c.id)
@@ -130,7 +130,7 @@ func (x *Index) apply(rows []Row, encoded [][]byte) {
 }
 
 func (w *write) losesTo(other write) bool {
-	return versionOf(w.version).Compare(versionOf(other.version)) < 0
+	return Version(w.version).Compare(Version(other.version)) < 0
 }
 
 // settle makes a change the id's winning write, unless an earlier one of its batch beats it.

@@ -110,7 +110,7 @@ func (x *Index) Lookup(id string) (_ Row, found bool, err error) {
 	if !ok || w.deleted {
 		return Row{}, false, x.base.Damage()
 	}
-	r := Row{ID: id, Version: versionOf(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil, nil)}
+	r := Row{ID: id, Version: Version(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil, nil)}
 	v.readVector(w.row, w.inTail, r.Vector)
 	if err := x.base.Damage(); err != nil {
 		return Row{}, false, err

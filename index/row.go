@@ -2,8 +2,6 @@ package index
 
 import (
 	"cmp"
-
-	"github.com/cairn-search/cairn/internal/engine/snapshot"
 )
 
 // Kind says what a write does to its id.
@@ -32,8 +30,8 @@ type Row struct {
 // Version is a write's place in the log.
 type Version struct {
 	Stamp     int64 // milliseconds since the Unix epoch
-	Partition int32
 	Offset    int64
+	Partition int32
 	Row       int32
 }
 
@@ -41,14 +39,6 @@ type Version struct {
 func (v Version) Compare(w Version) int {
 	return cmp.Or(cmp.Compare(v.Stamp, w.Stamp), cmp.Compare(v.Partition, w.Partition),
 		cmp.Compare(v.Offset, w.Offset), cmp.Compare(v.Row, w.Row))
-}
-
-func (v Version) stored() snapshot.Version {
-	return snapshot.Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
-}
-
-func versionOf(v snapshot.Version) Version {
-	return Version{Stamp: v.Stamp, Partition: v.Partition, Offset: v.Offset, Row: v.Row}
 }
 
 // Key names a row's inverted list. The zero Key means that the row was not encoded.

@@ -73,15 +73,15 @@ func (t *frozen) Row(i int) Row {
 	}
 	i -= len(t.deletions)
 	if n := i - len(t.tailRows); n >= 0 {
-		return Row{ID: string(t.deletedIDs.Bytes(uint32(n))), Version: versionOf(t.deletedAt[n]), Kind: Delete}
+		return Row{ID: string(t.deletedIDs.Bytes(uint32(n))), Version: Version(t.deletedAt[n]), Kind: Delete}
 	}
 	row := t.tailRows[i]
-	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: versionOf(t.Tail.Versions[row]), Fields: t.fields(row, true, nil, nil)}
+	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: Version(t.Tail.Versions[row]), Fields: t.fields(row, true, nil, nil)}
 }
 
 func (t *frozen) stored(e snapshot.Entry) Row {
 	id, version := t.Base.Identify(e)
-	r := Row{ID: strings.Clone(id), Version: versionOf(version), Kind: Delete}
+	r := Row{ID: strings.Clone(id), Version: Version(version), Kind: Delete}
 	if !e.Deleted {
 		r.Kind = Put
 		r.Fields = t.fields(e.Number, false, nil, nil)

@@ -49,9 +49,13 @@ func (a *Auditor) Run(ctx context.Context) {
 	// The budget is in CPU time, which is counted by thread. Wall time would starve audits on a busy worker.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	rested := threadTime()
-	for l := a.next(ctx); l != nil; l = a.next(ctx) {
-		if a.auditOne(ctx, l) {
+	for rested := threadTime(); ctx.Err() == nil; {
+		if l := a.dequeue(); l == nil {
+			select {
+			case <-a.wake:
+			case <-ctx.Done():
+			}
+		} else if a.auditOne(ctx, l) {
 			a.enqueue(l)
 		}
 		if spent := threadTime() - rested; spent >= restAfter {
@@ -74,20 +78,6 @@ func (a *Auditor) auditOne(ctx context.Context, l *Ledger) (had bool) {
 		_ = l.audit(ctx, s, time.Now()) // it fails only if the collection is asleep, gone or damaged
 	}
 	return had
-}
-
-// next waits for a ledger with a search to audit. It returns nil once ctx has ended.
-func (a *Auditor) next(ctx context.Context) *Ledger {
-	for ctx.Err() == nil {
-		if l := a.dequeue(); l != nil {
-			return l
-		}
-		select {
-		case <-a.wake:
-		case <-ctx.Done():
-		}
-	}
-	return nil
 }
 
 func (a *Auditor) dequeue() *Ledger {
