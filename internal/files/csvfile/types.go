@@ -13,8 +13,8 @@ import (
 	"github.com/cairn-search/cairn/internal/files/text"
 )
 
-// tally is what a field's column, or all of the vector's, has been seen to hold.
-type tally struct {
+// columnStats is what a field's column, or all of the vector's, has been seen to hold.
+type columnStats struct {
 	counts [classes]int
 	first  [classes]string // a cell of each class with its place, for messages
 	// sure is set for a decimal mark once it has been seen where it cannot separate thousands.
@@ -27,7 +27,7 @@ var (
 	amountForm    = regexp.MustCompile(`^[-−]?\p{Sc}? ?\pN[\pN\pZ.,．'’/]*(\p{Sc}|%| \pL{1,3})?$`)
 )
 
-func (f *file) tally(t *tally, r *record, col int) {
+func (f *file) observe(t *columnStats, r *record, col int) {
 	cell := r.cell(col)
 	_, c := f.parse(cell)
 	t.counts[c]++
@@ -41,39 +41,39 @@ func (f *file) tally(t *tally, r *record, col int) {
 // findTypes reads the whole file for the types of its fields: a column is numbers only if it is
 // numbers to the last row, or "12345" and "01234" would not be postcodes alike.
 func (f *file) findTypes(sample []record) error {
-	var elements tally
+	var elements columnStats
 	for _, col := range f.Vector {
 		for i := 0; i < len(sample) && f.Columns[col].Kind.Numeric(); i++ {
-			f.tally(&elements, &sample[i], col)
+			f.observe(&elements, &sample[i], col)
 		}
 	}
 	fields := slices.DeleteFunc(slices.Clone(f.Fields), func(field table.Field) bool { return f.keepsText(f.Columns[field.Col].Name) })
-	tallies := make([]tally, len(fields))
+	stats := make([]columnStats, len(fields))
 	err := f.restart(f.delimiter)
 	for err == nil && len(fields) > 0 && len(f.Vector) > 0 {
 		err = f.advance()
 		// A row with no vector, such as one of units, will be refused, and has no say.
 		if err == nil && f.err == nil && strings.ContainsAny(f.cell(f.Vector[0]), "0123456789") {
 			for i, field := range fields {
-				f.tally(&tallies[i], &f.record, field.Col)
+				f.observe(&stats[i], &f.record, field.Col)
 			}
 		}
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
-	if f.mark, err = f.findMark(&elements, tallies); err != nil {
+	if f.mark, err = f.findMark(&elements, stats); err != nil {
 		return err
 	}
 	for i, field := range fields {
-		f.types[field.Col] = f.typeOf(field.Name, &tallies[i])
+		f.types[field.Col] = f.typeOf(field.Name, &stats[i])
 	}
 	return f.restart(f.delimiter)
 }
 
 // findMark returns the file's decimal mark. The vector's columns decide, or else the fields that are all numbers.
 // Among commas, a field such as "101,102" is no sign of a decimal comma.
-func (f *file) findMark(elements *tally, fields []tally) (class, error) {
+func (f *file) findMark(elements *columnStats, fields []columnStats) (class, error) {
 	if f.Decimal == "," || f.Decimal == "" && f.Thousands == "." {
 		return withComma, nil
 	} else if f.Decimal == "." || f.Thousands == "," {
@@ -105,7 +105,7 @@ func (f *file) findMark(elements *tally, fields []tally) (class, error) {
 }
 
 // typeOf returns the class that all of a column's cells have, or word. It notes a column that may be meant as more than text.
-func (f *file) typeOf(name string, t *tally) class {
+func (f *file) typeOf(name string, t *columnStats) class {
 	counts := t.counts
 	if fractions := counts[float] + counts[f.mark]; fractions > 0 {
 		counts[f.mark], counts[integer] = 0, 0
