@@ -207,8 +207,9 @@ func TestTheScheduleDoesNotUndoARollback(t *testing.T) {
 func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 	w := ct.New(t, 2, 2)
 	registries := []*prometheus.Registry{prometheus.NewRegistry(), prometheus.NewRegistry()}
+	store := faultstore.New(w.Store, nil)
 	for _, reg := range registries {
-		ct.Start(t.Context(), t, Run, Config{Store: w.Store, Every: 10 * time.Millisecond, KeepVersions: 1, Grace: 20 * time.Millisecond, Registerer: reg})
+		ct.Start(t.Context(), t, Run, Config{Store: store, Every: 10 * time.Millisecond, KeepVersions: 1, Grace: 20 * time.Millisecond, Registerer: reg})
 	}
 	for i := range 4 {
 		w.Append(i%2, int64(i), append(ct.Puts(5*i, 5*i+20, float32(i)), ct.Delete(i))...)
@@ -228,10 +229,14 @@ func TestTwoBuildersKeepUpAndCleanUp(t *testing.T) {
 		t.Errorf("counted %g builds, or the snapshot has no age", builds)
 	}
 
+	// The builders are held meanwhile, or on a busy machine the write could come after their short grace period.
+	hold, _, release := faultstore.Block(func(faultstore.Call) bool { return true })
+	store.Reset(hold)
 	stray := w.Files(".index")[0]
 	must.OK(t, w.Drop(t.Context()))
 	key, err := filepath.Rel(w.Dir, stray)
 	must.OK(t, err)
 	must.OK(t, w.Store.Create(t.Context(), key, []byte("from a writer that outlived the drop")))
+	release()
 	must.Eventually(t, "the stray file is gone", func() bool { _, err := os.Stat(stray); return err != nil })
 }
