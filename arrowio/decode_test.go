@@ -19,6 +19,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 type values = map[string]any
@@ -70,7 +71,9 @@ func stream(t testing.TB, batches []arrow.Record, opts ...ipc.Option) []byte {
 	return out.Bytes()
 }
 
-func message(t testing.TB, cols ...column) []byte { return stream(t, []arrow.Record{batchOf(cols...)}) }
+func arrowMessage(t testing.TB, cols ...column) []byte {
+	return stream(t, []arrow.Record{batchOf(cols...)})
+}
 
 func row(number int32, id string, fields values, vector ...float32) index.Row {
 	return index.Row{ID: id, Vector: vector, Fields: fields, Version: index.Version{Row: number}}
@@ -119,7 +122,7 @@ func TestDecodeKeepsEachIDWithItsVector(t *testing.T) {
 
 func TestDecodeRejectsBadRowsOnly(t *testing.T) {
 	long := strings.Repeat("x", index.MaxFieldBytes+1)
-	value := message(t,
+	value := arrowMessage(t,
 		col("id", stringType, `["a", "short", "long", "nan", "inf", "huge", "zero", null, "", "`+long[:513]+`", "text", "b"]`),
 		col("vector", arrow.ListOf(arrow.PrimitiveTypes.Float64),
 			`[[1, 0], [1], [1, 2, 3], ["NaN", 1], [1e300, 1], [1e30, 1], [0, 0], [1, 1], [1, 1], [1, 1], [1, 1], [0, 1]]`),
@@ -146,7 +149,7 @@ func TestDecodeIDTypes(t *testing.T) {
 		{arrow.BinaryTypes.StringView, `["longer than twelve bytes"]`, "longer than twelve bytes"},
 		{dictType, `["x"]`, "x"},
 	} {
-		wantDecode(t, message(t, col("id", c.typ, c.json), col("vector", floatList, `[[1, 2]]`)), plane, []index.Row{row(0, c.id, nil, 1, 2)})
+		wantDecode(t, arrowMessage(t, col("id", c.typ, c.json), col("vector", floatList, `[[1, 2]]`)), plane, []index.Row{row(0, c.id, nil, 1, 2)})
 	}
 }
 
@@ -226,13 +229,13 @@ func TestDecodeFloat16FromItsBits(t *testing.T) {
 	bits := memory.NewBufferBytes([]byte{0x00, 0x02, 0x01, 0x80})
 	halves := array.NewData(arrow.FixedWidthTypes.Float16, 2, []*memory.Buffer{nil, bits}, nil, 0, 0)
 	list := array.NewData(arrow.FixedSizeListOf(2, halves.DataType()), 1, []*memory.Buffer{nil}, []arrow.ArrayData{halves}, 0, 0)
-	wantDecode(t, message(t, col("id", int64Type, `[1]`), column{"vector", array.MakeFromData(list)}), plane,
+	wantDecode(t, arrowMessage(t, col("id", int64Type, `[1]`), column{"vector", array.MakeFromData(list)}), plane,
 		[]index.Row{row(0, "1", nil, 0x1p-15, -0x1p-24)})
 }
 
 func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 	id, vector := col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`)
-	good := message(t, id, vector)
+	good := arrowMessage(t, id, vector)
 	for want, value := range map[string][]byte{
 		"empty":                 nil,
 		`starts with "hello"`:   []byte("hello"),
@@ -240,10 +243,10 @@ func TestDecodeRefusesUnreadableMessages(t *testing.T) {
 		"file format":           append([]byte("ARROW1\x00\x00"), good...),
 		"cut off":               good[:len(good)-9],
 		"after the end":         slices.Concat(good, good),
-		`it has "id", "emb"`:    message(t, id, column{"emb", vector.data}),
-		`"id" has two`:          message(t, id, id, vector),
-		`"id" has type float32`: message(t, col("id", float32Type, `[1]`), vector),
-		"list of binary":        message(t, id, vector, col("sizes", arrow.ListOf(arrow.BinaryTypes.Binary), `[["AA=="]]`)),
+		`it has "id", "emb"`:    arrowMessage(t, id, column{"emb", vector.data}),
+		`"id" has two`:          arrowMessage(t, id, id, vector),
+		`"id" has type float32`: arrowMessage(t, col("id", float32Type, `[1]`), vector),
+		"list of binary":        arrowMessage(t, id, vector, col("sizes", arrow.ListOf(arrow.BinaryTypes.Binary), `[["AA=="]]`)),
 	} {
 		_, _, err := (Topic{Schema: plane}).Decode(nil, value)
 		wantError(t, err, want)
@@ -299,7 +302,7 @@ func TestDecodeCountsSharedStringsEachTime(t *testing.T) {
 	const rows = 5000
 	text := col("", stringType, `["`+strings.Repeat("x", 60000)+`"]`).data
 	numbers := array.MakeFromData(zeros(&arrow.Int8Type{}, rows))
-	_, _, err := (Topic{Schema: plane}).Decode(nil, message(t, column{"id", numbers}, col("vector", floatList, "["+strings.Repeat("[1],", rows-1)+"[1]]"),
+	_, _, err := (Topic{Schema: plane}).Decode(nil, arrowMessage(t, column{"id", numbers}, col("vector", floatList, "["+strings.Repeat("[1],", rows-1)+"[1]]"),
 		column{"text", array.NewDictionaryArray(dictType, numbers, text)}))
 	wantError(t, err, "256 MiB")
 }
@@ -344,7 +347,7 @@ func FuzzDecode(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, value []byte) {
 		// Two decodings of a message at the limit, with their garbage.
-		if used := allocated(func() { checkGuard(t, value) }); used > 8*maxDecoded {
+		if used := allocated(func() { checkGuard(t, value) }); used > 8*message.MaxDecoded {
 			t.Fatalf("%d bytes made Decode allocate %d", len(value), used)
 		}
 	})

@@ -10,8 +10,8 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/arrays"
+	"github.com/cairn-search/cairn/internal/files/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/parquetfile"
 	"github.com/cairn-search/cairn/internal/files/text"

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/space"
+	"github.com/cairn-search/cairn/internal/files/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 // maxColumns ends a message whose rows keep bringing new fields, and so is mostly nulls.
@@ -30,6 +32,8 @@ func (t Topic) Encode(rows []index.Row, maxBytes int) (key, value []byte, n int,
 		key, rows = jsonfile.Key(rows[0].ID, t.Columns.ID), rows[:1]
 		if rows[0].Kind == index.Delete {
 			return key, nil, 1, nil
+		} else if rows[0].Kind == index.ConditionalDelete { // under the row's key, compaction would drop a row that stays
+			key = fmt.Appendf(key, "\n%s=%d", table.BeforeName, rows[0].Before)
 		}
 	}
 	if value, n, err = t.encodeArrow(rows, maxBytes); err != nil {
@@ -47,24 +51,43 @@ func (t Topic) CheckRow(row index.Row) error {
 	return err
 }
 
-// plain returns a row with the fields that a message would give it.
+// plain returns a row with the columns that a message would give it as fields. Those of a patch or a conditional delete
+// include the one that marks it.
 func (t Topic) plain(row index.Row) (_ index.Row, err error) {
-	if row.Kind == index.Delete {
-		return index.Row{ID: row.ID, Kind: index.Delete}, nil
+	switch {
+	case row.Kind == index.Delete:
+		return index.Row{ID: row.ID, Kind: row.Kind}, nil
+	case row.Kind == index.ConditionalDelete:
+		return index.Row{ID: row.ID, Kind: row.Kind, Fields: map[string]any{table.BeforeName: max(row.Before, 0)}}, nil
+	case row.Kind == index.Patch && t.Keyed:
+		return row, message.ErrKeyedPatch
+	case row.Kind != index.Put && row.Kind != index.Patch:
+		return row, errors.New("only change events can update or truncate")
 	}
-	if row.Fields, err = table.Plain(row.Fields); err != nil {
+	given := row.Fields
+	if row.Fields, err = table.Plain(given); err != nil {
 		return row, err
 	}
-	for _, name := range []string{table.IDName, table.VectorName, table.DeletedName, t.Columns.ID, t.Columns.Vector} {
+	for _, name := range []string{table.IDName, table.VectorName, table.DeletedName, table.BeforeName, table.PatchName, t.Columns.ID, t.Columns.Vector} {
 		if name != "" && row.Fields[name] != nil {
 			return row, fmt.Errorf("a field cannot be called %.64q: a message has another use for that name", name)
 		}
+	}
+	if row.Kind == index.Patch {
+		flat, _ := fields.Flatten(given) // Plain has done that
+		marked := map[string]any{table.PatchName: append([]string{}, fields.Removed(flat)...)}
+		for name, v := range row.Fields {
+			if v != nil {
+				marked[name] = v
+			}
+		}
+		row.Fields = marked
 	}
 	return row, nil
 }
 
 func (t Topic) encodeArrow(rows []index.Row, maxBytes int) (value []byte, n int, err error) {
-	var plan messagePlan
+	plan := messagePlan{idBytes: len(t.idName()) - len(table.IDName)}
 	var taken []index.Row
 	size, element := 0, table.Float32
 	for _, row := range rows {
@@ -88,8 +111,16 @@ func (t Topic) encodeArrow(rows []index.Row, maxBytes int) (value []byte, n int,
 			}
 		}
 	}
-	value, err = arrowipc.Encode(taken, element, plan.layout.Slots(), size)
+	value, err = arrowipc.Encode(taken, t.idName(), element, plan.layout.Slots(), size)
 	return value, len(taken), err
+}
+
+// idName returns the name of a message's id column. Under "id", a composite key would be made again from fields that are its parts.
+func (t Topic) idName() string {
+	if len(table.IDParts(t.Columns.ID)) > 1 {
+		return t.Columns.ID
+	}
+	return table.IDName
 }
 
 // messagePlan is what a message's rows add up to.
@@ -113,6 +144,6 @@ func (p *messagePlan) size() int {
 
 func (p *messagePlan) fits(maxBytes int) bool {
 	// Half the limit leaves room for what the reader counts beside the buffers.
-	return p.size() <= min(maxBytes, maxDecoded/2) && p.layout.Columns <= maxColumns &&
-		arrowipc.DecodedSize(p.rows, p.elements, p.idBytes, p.layout.Size) <= maxDecoded
+	return p.size() <= min(maxBytes, message.MaxDecoded/2) && p.layout.Columns <= maxColumns &&
+		arrowipc.DecodedSize(p.rows, p.elements, p.idBytes, p.layout.Size) <= message.MaxDecoded
 }

@@ -4,9 +4,10 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"maps"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/files/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/parquetfile"
 	"github.com/cairn-search/cairn/internal/files/table"
@@ -26,26 +27,41 @@ func ExportFormat(path string) (string, error) {
 func Export(w io.Writer, format string, dim int, tables ...index.Table) error {
 	// The typed formats declare their columns first.
 	var layout table.Layout
+	nullVectors := false
 	for _, t := range tables {
 		for i := range t.Len() {
-			row, err := Topic{}.plain(t.Row(i))
+			row, err := exported(t.Row(i))
 			if err == nil && format != "jsonl" {
 				err = layout.Add(row.Fields)
 			}
 			if err != nil {
 				return fmt.Errorf("row %.64q: %w", row.ID, err)
 			}
+			nullVectors = nullVectors || row.NoVector
 		}
 	}
 	switch format {
 	case "jsonl":
 		return jsonfile.Export(w, batches(dim, tables))
 	case "arrow":
-		return arrowipc.Export(w, table.NewExport(dim, &layout, batches(dim, tables)))
+		return arrowipc.Export(w, table.NewExport(dim, nullVectors, &layout, batches(dim, tables)))
 	case "parquet":
-		return parquetfile.Export(w, table.NewExport(dim, &layout, batches(dim, tables)))
+		return parquetfile.Export(w, table.NewExport(dim, nullVectors, &layout, batches(dim, tables)))
 	}
 	return fmt.Errorf("cannot export as %q: use parquet, arrow or jsonl", format)
+}
+
+// exported is Topic.plain for a stored row. Format 2 let that have fields whose names now mark a kind of write, and those
+// get the name that a load would give them.
+func exported(row index.Row) (index.Row, error) {
+	for _, name := range []string{table.PatchName, table.BeforeName} {
+		if v := row.Fields[name]; v != nil {
+			row.Fields = maps.Clone(row.Fields)
+			row.Fields[table.Unreserved(name)] = v
+			delete(row.Fields, name)
+		}
+	}
+	return Topic{}.plain(row)
 }
 
 // batches yields the live rows, a few MiB at a time. Each batch is valid until the next.
@@ -56,11 +72,13 @@ func batches(dim int, tables []index.Table) iter.Seq[[]index.Row] {
 		for _, t := range tables {
 			for i := 0; i < t.Len(); batch = batch[:0] {
 				for ; i < t.Len() && len(batch) < size; i++ {
-					row, _ := Topic{}.plain(t.Row(i)) // Export has reported any error
-					if row.Kind != index.Delete {
+					row, _ := exported(t.Row(i)) // Export has reported any error
+					if row.Kind == index.Delete {
+						continue
+					} else if !row.NoVector {
 						row.Vector = t.Vector(i, vectors[len(batch)*dim:][:dim])
-						batch = append(batch, row)
 					}
+					batch = append(batch, row)
 				}
 				if len(batch) > 0 && !yield(batch) {
 					return

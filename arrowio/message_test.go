@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
 	"github.com/cairn-search/cairn/internal/files/table"
+	"github.com/cairn-search/cairn/internal/message"
 	"github.com/cairn-search/cairn/internal/testkit/fieldmodel"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
@@ -26,7 +27,7 @@ type messageCase struct {
 	rejects          []string
 }
 
-func (c messageCase) message() (key, value []byte) {
+func (c messageCase) arrowMessage() (key, value []byte) {
 	if c.key != "" {
 		key = []byte(c.key)
 	}
@@ -104,7 +105,7 @@ func TestMessages(t *testing.T) {
 	for _, c := range messageCases {
 		t.Run(c.name, func(t *testing.T) {
 			c.topic.Schema = plane
-			rows, rejects, err := c.topic.Decode(c.message())
+			rows, rejects, err := c.topic.Decode(c.arrowMessage())
 			if got := show(rows); got != c.rows {
 				t.Errorf("rows\n got %s\nwant %s", got, c.rows)
 			}
@@ -126,7 +127,7 @@ func TestArrowGoesByTheNamedColumns(t *testing.T) {
 	topic := named
 	topic.Schema = plane
 	inner := arrow.StructOf(arrow.Field{Name: "e", Type: floatList})
-	own := message(t, col("id", int64Type, `[9]`), col("sku", stringType, `["a"]`), col("ml", inner, `[{"e": [1, 2]}]`))
+	own := arrowMessage(t, col("id", int64Type, `[9]`), col("sku", stringType, `["a"]`), col("ml", inner, `[{"e": [1, 2]}]`))
 	_, clients, _, err := topic.Encode([]index.Row{row(0, "a", values{"id_": 9}, 1, 2)}, 1000)
 	must.OK(t, err)
 	for _, value := range [][]byte{own, clients} {
@@ -158,7 +159,7 @@ func TestJSONPastALimitIsRefusedInLittleMemory(t *testing.T) {
 			rows, rejects, err := (Topic{Schema: plane}).Decode(nil, data)
 			refusal = fmt.Sprint(len(rows), rejects, err)
 		})
-		if !strings.HasPrefix(refusal, "0 ") || !strings.Contains(refusal, want) || used > 2*maxDecoded {
+		if !strings.HasPrefix(refusal, "0 ") || !strings.Contains(refusal, want) || used > 2*message.MaxDecoded {
 			t.Errorf("got %.200s after allocating %d bytes, want %s", refusal, used, want)
 		}
 	}
@@ -166,7 +167,7 @@ func TestJSONPastALimitIsRefusedInLittleMemory(t *testing.T) {
 
 func FuzzDecodeJSON(f *testing.F) {
 	for i, c := range messageCases {
-		key, value := c.message()
+		key, value := c.arrowMessage()
 		f.Add(key, value, uint8(i))
 	}
 	f.Fuzz(func(t *testing.T, key, value []byte, choice uint8) {

@@ -6,7 +6,7 @@ type Options struct {
 	// Format [--format] is parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json,
 	// jsonl, csv or tsv.
 	Format string
-	// IDColumn [--id-column] names the column of ids. With "none" the rows are numbered.
+	// IDColumn [--id-column] names the column of ids. "a,b" makes ids of two, and with "none" the rows are numbered.
 	IDColumn string
 	// VectorColumn [--vector-column] names the column of vectors, or a run of columns as FIRST..LAST.
 	VectorColumn string
@@ -32,6 +32,8 @@ type Options struct {
 	Dim int
 	// Columns are those of the collection that the rows are for. A file that has them needs no IDColumn or VectorColumn.
 	Columns Columns
+	// Patches [--patch] makes a patch of every row that is not a delete. It then needs no vector, and a null removes its field.
+	Patches bool
 	// VectorsOnly ignores ids, fields and deletions, as a file of queries needs.
 	VectorsOnly bool
 	// Note, if set, is told once of each thing that the user should know, such as a column left out.

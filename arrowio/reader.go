@@ -9,9 +9,9 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/cairn-search/cairn/arrowio/internal/arrowipc"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/arrays"
+	"github.com/cairn-search/cairn/internal/files/arrowipc"
 	"github.com/cairn-search/cairn/internal/files/csvfile"
 	"github.com/cairn-search/cairn/internal/files/input"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
@@ -93,7 +93,7 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	}
 	common := table.Options{
 		IDColumn: opts.IDColumn, VectorColumn: opts.VectorColumn, Dim: opts.Dim, VectorsOnly: opts.VectorsOnly, Note: once(opts.Note),
-		UsualID: opts.Columns.ID, UsualVector: opts.Columns.Vector,
+		UsualID: opts.Columns.ID, UsualVector: opts.Columns.Vector, Patches: opts.Patches,
 	}
 	if len(head) == 0 {
 		common.Note("the file is empty")
@@ -114,8 +114,8 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	case "csv", "tsv":
 		return r.openCSV(format, opts, common)
 	}
-	if opts.IDColumn != "" && opts.IDColumn != table.NoID || opts.VectorColumn != "" {
-		return nil, fmt.Errorf("a .%s file holds only vectors, so --id-column and --vector-column do not apply", format)
+	if opts.IDColumn != "" && opts.IDColumn != table.NoID || opts.VectorColumn != "" || opts.Patches {
+		return nil, fmt.Errorf("a .%s file holds only vectors, so --id-column and --vector-column do not apply, nor does --patch", format)
 	}
 	return arrays.Open(r.in, format)
 }

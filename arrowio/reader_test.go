@@ -121,7 +121,7 @@ func TestArrayFiles(t *testing.T) {
 func TestUnreadableFilesSayWhy(t *testing.T) {
 	two := int32(2)
 	fvecs := pack(two, []float32{1, 2}, two, []float32{3, 4})
-	arrows := message(t, col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`))
+	arrows := arrowMessage(t, col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`))
 	for _, c := range []struct {
 		name string
 		data []byte
@@ -156,7 +156,7 @@ func TestUnreadableFilesSayWhy(t *testing.T) {
 }
 
 func TestAStreamWithNoEndMarkerLoadsWithAWarning(t *testing.T) {
-	data := message(t, col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`))
+	data := arrowMessage(t, col("id", int64Type, `[1]`), col("vector", floatList, `[[1, 2]]`))
 	for _, r := range []io.Reader{bytes.NewReader(data[:len(data)-8]), pipe(data[:len(data)-8])} {
 		o := read(r, "", Options{})
 		must.OK(t, o.err)
@@ -175,7 +175,7 @@ func TestAFileHasTheCollectionsColumnsFirst(t *testing.T) {
 }
 
 func TestArrowFileColumns(t *testing.T) {
-	data := message(t,
+	data := arrowMessage(t,
 		col("Doc ID", arrow.PrimitiveTypes.Float64, `[7, 1e16, 8]`),
 		col("tokens", arrow.ListOf(int64Type), `[[1], [2], [3]]`),
 		col("Embedding", floatList, `[[1, 2], [3, 4], null]`),

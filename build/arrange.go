@@ -30,11 +30,11 @@ type encodedRows struct {
 
 func (e *encodedRows) vector(row encoded) []byte { return e.vectors.Row(int(row.row)) }
 
-// encode encodes the rows in j.order, and sorts them.
-func (j *job) encode(model *snapshot.Model) (*encodedRows, error) {
-	e := &encodedRows{spill.Make[encoded](j.arena, len(j.order)), model.Encoder.Vectors()}
+// encode encodes the first n rows in j.order, and sorts them. The vectors have room for the others.
+func (j *job) encode(model *snapshot.Model, n int) (*encodedRows, error) {
+	e := &encodedRows{spill.Make[encoded](j.arena, n), model.Encoder.Vectors()}
 	e.vectors.Data = spill.Make[byte](j.arena, len(j.order)*e.vectors.Stride())
-	err := j.each(len(j.order), encodeStep, func() func(int) {
+	err := j.each(n, encodeStep, func() func(int) {
 		r := j.newReader()
 		p := new(space.Point)
 		words := rvq.NewEncoder(&model.Codebook)
@@ -66,6 +66,8 @@ type numbering struct {
 	nodes      []uint32
 	keys       []rvq.Key // of nodes
 	duplicates []snapshot.Duplicate
+	// borrowers are duplicates that go last, since their vectors need not be stored.
+	borrowers []snapshot.Duplicate
 }
 
 func (n *numbering) addNode(row uint32, key rvq.Key) {
@@ -103,6 +105,7 @@ func (j *job) layOut(model *snapshot.Model, n numbering, vectors space.Vectors, 
 	slices.SortStableFunc(n.duplicates, func(a, b snapshot.Duplicate) int { return cmp.Compare(a.Node, b.Node) })
 	// This starts as each row's number from before, and is turned into its number in the table.
 	order := n.nodes
+	n.duplicates = spill.Append(j.arena, n.duplicates, n.borrowers...)
 	for _, duplicate := range n.duplicates {
 		order, duplicateOf = spill.Append(j.arena, order, duplicate.Row), spill.Append(j.arena, duplicateOf, duplicate.Node)
 	}
@@ -148,7 +151,7 @@ func (j *job) permute(v *space.Vectors, order []uint32) {
 
 // arrange encodes and numbers the rows. It reports false, and changes nothing, if too few are distinct.
 func (j *job) arrange(model *snapshot.Model) (bool, error) {
-	e, err := j.encode(model)
+	e, err := j.encode(model, len(j.order))
 	defer spill.Free(j.arena, e.rows)
 	if err != nil {
 		return false, err

@@ -34,10 +34,12 @@ type job struct {
 	schema index.Schema
 	table  index.Table
 
-	// order gives each row of the snapshot its number in the table, and deleted each deletion.
-	order, deleted []uint32
-	data           snapshot.Data
-	duplicateOf    []uint32
+	// order gives each row of the snapshot its number in the table, bare each row without a vector, and deleted each deletion.
+	order, bare, deleted []uint32
+	// history is the table's, if it comes from an index.
+	history     snapshot.History
+	data        snapshot.Data
+	duplicateOf []uint32
 	// links is the rows in the space where the graph's neighbours are chosen.
 	links space.Vectors
 	// absent is the nodes that are not in the graph: those that are gone, not linked in yet, or held out as trial queries.
@@ -60,7 +62,8 @@ func runJob(ctx context.Context, w io.Writer, schema index.Schema, rows index.Ta
 	j.workers = &workers{ctx: ctx, threads: cmp.Or(opts.Threads, runtime.GOMAXPROCS(0)), progress: opts.Progress, arena: &spill.Arena{Budget: opts.Memory}}
 	j.source = new(snapshot.Data)
 	if successor, ok := rows.(snapshot.Successor); ok {
-		j.source, _, _ = successor.Origin()
+		origin := successor.Origin()
+		j.source, j.history = origin.Data, origin.History
 	}
 	j.data.Dim, j.data.Metric = schema.Dim, kernels.Metric(schema.Metric)
 	defer j.arena.Close()
@@ -90,7 +93,7 @@ func (j *job) run(w io.Writer) error {
 		}
 	}
 	j.stage("writing", 1)
-	return j.write(w, &snapshot.File{Meta: j.data.Meta, Walk: j.data.Walk, DuplicateOf: j.duplicateOf})
+	return j.write(w, &snapshot.File{Meta: j.data.Meta, Walk: j.data.Walk, DuplicateOf: j.duplicateOf}, nil)
 }
 
 func (j *job) buildWalk(s *rowStats) error {

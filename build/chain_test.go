@@ -56,7 +56,7 @@ func (c *chain) update(rows index.Rows, opts Options) int {
 }
 
 func (c *chain) data() *snapshot.Data {
-	d, _, _ := c.x.Table().(snapshot.Successor).Origin()
+	d := c.x.Table().(snapshot.Successor).Origin().Data
 	return d
 }
 

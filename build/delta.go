@@ -19,7 +19,7 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	switch kept {
 	case len(u.old.Files):
 	case 0:
-		before = new(snapshot.Data)
+		before = &snapshot.Data{Bare: new(snapshot.Data)}
 	default:
 		if before, err = snapshot.Join(u.arena.Budget, u.old.Files[:kept]...); err != nil {
 			return err
@@ -37,9 +37,13 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 	for i, node := range nodes {
 		renumber(f.Graph.Places(uint32(i)), d.Graph.Places(node))
 	}
-	u.gatherDeletions(f, before)
-	f.Rows, f.Deletes, f.Parent = len(u.order), len(u.deleted), nil
-	if f.Kind, err = u.narrowestKind(); err != nil {
+	var goneBare []uint32
+	u.deleted, f.GoneDeletes = u.carry(u.staying.Deletes, len(u.staying.Rows), u.newDeletions, before.Deletes, before.GoneDeletes)
+	u.deleted = slices.DeleteFunc(u.deleted, func(i uint32) bool { return !u.opts.remembers(u.table.Row(int(i))) })
+	u.bare, goneBare = u.carry(u.staying.BareRows, len(u.staying.Rows)+len(u.staying.Deletes), u.newBare, before.Bare.Rows, before.Bare.Gone)
+	f.Rows, f.Deletes, f.Borrowed, f.Parent = len(u.order), len(u.deleted), len(n.borrowers), nil
+	f.Vectors.Data = f.Vectors.Data[:(f.Rows-f.Borrowed)*f.Vectors.Stride()]
+	if f.Kind, err = u.narrowestKind(f.Rows - f.Borrowed); err != nil {
 		return err
 	}
 	f.WalkOnOriginals = d.Model.Encoder.KeepsOriginals(f.Kind)
@@ -47,7 +51,7 @@ func (u *update) writeAfter(w io.Writer, kept int) (err error) {
 		f.Parent = &snapshot.Parent{Sum: before.Files[kept-1].Sum}
 		f.Gone, f.Patches = u.differences(before, renumber)
 	}
-	return u.write(w, f)
+	return u.write(w, f, goneBare)
 }
 
 // numberFrom numbers the live rows from first on anew. It also returns the node that each new one is, and a
@@ -56,6 +60,7 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 	d := &u.data
 	numbers := spill.Make[uint32](u.arena, d.Rows-int(first))
 	n.arena = u.arena
+	same := u.newComparer()
 	for _, list := range d.Lists.All() {
 		for place := list.First; place < list.End; place++ {
 			node := d.NodeAt(place)
@@ -70,7 +75,11 @@ func (u *update) numberFrom(first uint32) (n numbering, nodes []uint32, renumber
 				n.addNode(row, list.Key)
 			}
 			for _, duplicate := range duplicates {
-				if duplicate.Row >= first {
+				switch {
+				case duplicate.Row < first:
+				case node < first && same(u.order[duplicate.Row], node):
+					n.borrowers = spill.Append(u.arena, n.borrowers, duplicate)
+				default:
 					n.addDuplicate(duplicate.Row, number)
 				}
 			}
@@ -105,28 +114,27 @@ func (u *update) numberClipped(earlier []uint32) (rows []uint32) {
 	return rows
 }
 
-// gatherDeletions sets u.deleted to the file's deletions, and notes which of the earlier files' are gone.
-func (u *update) gatherDeletions(f *snapshot.File, before *snapshot.Data) {
-	gone := bitset.New(before.Deletes)
-	for i, n := range u.deletions {
-		if int(n) < before.Deletes {
-			gone.Add(n)
+// carry sorts out the deletions or the bare rows. It is given those of the old snapshot that stay, the table's number for
+// the first of them, and the new ones. The files that are kept have so many, of which some are gone already. It returns
+// the new file's, by their numbers in the table, and those of the kept files that it replaces.
+func (u *update) carry(staying []uint32, first int, fresh []uint32, kept int, alreadyGone bitset.Set) (own, gone []uint32) {
+	accounted := bitset.New(kept)
+	for i, n := range staying {
+		if int(n) < kept {
+			accounted.Add(n)
 		} else {
-			u.deleted = spill.Append(u.arena, u.deleted, uint32(u.firstDeletion+i))
+			own = spill.Append(u.arena, own, uint32(first+i))
 		}
 	}
-	gone.Or(before.GoneDeletes)
-	gone.Invert(before.Deletes)
-	f.GoneDeletes = gone.AppendRows(nil)
-	u.deleted = slices.DeleteFunc(spill.Append(u.arena, u.deleted, u.newDeletions...), func(i uint32) bool {
-		return !u.opts.remembers(u.table.Row(int(i)).Version)
-	})
+	accounted.Or(alreadyGone)
+	accounted.Invert(kept)
+	return spill.Append(u.arena, own, fresh...), accounted.AppendRows(nil)
 }
 
-func (u *update) narrowestKind() (space.Kind, error) {
+func (u *update) narrowestKind(rows int) (space.Kind, error) {
 	var lossy space.LossyKinds
 	r := u.newReader()
-	for row := 0; row < len(u.order) && lossy.Narrowest() != space.Float32; row++ {
+	for row := 0; row < rows && lossy.Narrowest() != space.Float32; row++ {
 		lossy.Add(r.vector(row))
 	}
 	return lossy.Narrowest(), u.ctx.Err()

@@ -43,9 +43,9 @@ func (o *Options) shapesGraph() bool {
 	return o.Trees != 0 || o.Degree != 0 || o.Words != nil || o.Raw
 }
 
-// remembers reports whether a deletion is kept.
-func (o *Options) remembers(v index.Version) bool {
-	return o.ForgetDeletesBefore == 0 || v.Stamp >= o.ForgetDeletesBefore
+// remembers reports whether a deletion is kept. One that withholds a row is, since it is all that says the row is missing.
+func (o *Options) remembers(r index.Row) bool {
+	return o.ForgetDeletesBefore == 0 || max(r.Version.Stamp, r.Patched.Stamp) >= o.ForgetDeletesBefore || r.Doubts&index.Withheld != 0
 }
 
 func (o *Options) check() error {

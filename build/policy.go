@@ -77,18 +77,23 @@ const (
 // filesToKeep returns how many of the old snapshot's files stay. The others are merged into the new one.
 func (u *update) filesToKeep() int {
 	d, files := &u.data, u.old.Files
-	gone := d.Rows - d.Live + d.Deletes - len(u.deletions)
+	gone := d.Rows - d.Live + d.Deletes - len(u.staying.Deletes) + u.old.Bare.Rows - len(u.staying.BareRows)
+	// A row that only got new fields counts half, since its node and its original are still in use.
+	borrowed := len(u.sameVector)
+	for _, f := range files {
+		borrowed += f.Borrowed
+	}
 	switch {
 	// Forgetting deletions is also when the last of their rows must leave the files.
 	case u.opts.ForgetDeletesBefore != 0 && gone+d.Deletes+len(u.newDeletions) > 0,
-		gone*rowsPerGone >= d.Rows+d.Deletes, (d.Rows-files[0].Rows)*rowsPerDelta >= d.Rows:
+		(gone-borrowed/2)*rowsPerGone >= d.Rows+d.Deletes+u.old.Bare.Rows, (d.Rows-files[0].Rows-borrowed/2)*rowsPerDelta >= d.Rows:
 		return 0
 	case len(files) <= maxDeltas:
 		return len(files)
 	}
 	// As in Bigtable, merging goes back until each delta is larger than all the later ones together.
-	size := func(f *snapshot.File) int { return f.Rows + f.Deletes }
-	kept, later := len(files)-1, size(d.Files[len(files)])+len(u.newDeletions)
+	size := func(f *snapshot.File) int { return f.Rows + f.Deletes + f.BareRows }
+	kept, later := len(files)-1, size(d.Files[len(files)])+len(u.newDeletions)+len(u.newBare)
 	for i := len(files) - 1; i > 0; i-- {
 		if size(files[i]) <= later {
 			kept = i

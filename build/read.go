@@ -32,13 +32,17 @@ func (j *job) readRows() (*rowStats, error) {
 	if j.table.Len() > simd.MaxRows {
 		return nil, fmt.Errorf("%d rows: the limit for one snapshot is %d, so use more shards", j.table.Len(), simd.MaxRows)
 	}
-	j.order = spill.Make[uint32](j.arena, j.table.Len())[:0]
+	j.order, j.bare = spill.Make[uint32](j.arena, j.table.Len())[:0], nil
 	for i := range j.table.Len() {
 		r := j.table.Row(i)
 		switch {
+		case r.Kind == index.Put && r.NoVector:
+			j.bare = spill.Append(j.arena, j.bare, uint32(i))
 		case r.Kind == index.Put:
 			j.order = append(j.order, uint32(i))
-		case j.opts.remembers(r.Version):
+		case r.Kind != index.Delete:
+			return nil, fmt.Errorf("row %q is neither a put nor a delete: apply it to an index, and build that index's table", r.ID)
+		case j.opts.remembers(r):
 			j.deleted = spill.Append(j.arena, j.deleted, uint32(i))
 		}
 	}

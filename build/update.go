@@ -14,6 +14,7 @@ import (
 	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/graph"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
+	"github.com/cairn-search/cairn/internal/section"
 	"github.com/cairn-search/cairn/internal/spill"
 	"github.com/cairn-search/cairn/kernels"
 )
@@ -48,12 +49,14 @@ func Update(ctx context.Context, w io.Writer, schema index.Schema, rows index.Ta
 type update struct {
 	*job
 	old *snapshot.Data
-	// deletions are those of the old snapshot that stay, and firstDeletion the table's number for the first.
-	deletions     []uint32
-	firstDeletion int
-	newDeletions  []uint32 // by their numbers in the table
-	clipped       []uint32 // likewise: the rows outside the codes' range
-	newNodes      int      // they are numbered from old.Rows
+	// staying is what no write has replaced of the old snapshot.
+	staying snapshot.Origin
+	// These are rows by their numbers in the table.
+	newDeletions, newBare []uint32
+	clipped               []uint32 // outside the codes' range
+	// sameVector is the rows that have been written again with the vector that they had, and so keep their node.
+	sameVector []snapshot.Duplicate
+	newNodes   int // they are numbered from old.Rows
 }
 
 // begin makes the update's data. It reports false if the snapshot is better built anew.
@@ -62,19 +65,13 @@ func (u *update) begin() (bool, error) {
 	if !ok || u.opts.shapesGraph() {
 		return false, nil
 	}
-	var staying []uint32
-	u.old, staying, u.deletions = table.Origin()
-	u.firstDeletion = len(staying)
+	u.staying = table.Origin()
+	u.old = u.staying.Data
 	if u.old.Model == nil || u.old.Dim != u.data.Dim || u.old.Metric != u.data.Metric {
 		return false, nil
 	}
-	for i := len(staying) + len(u.deletions); i < u.table.Len(); i++ {
-		if u.table.Row(i).Kind == index.Delete {
-			u.newDeletions = spill.Append(u.arena, u.newDeletions, uint32(i))
-		} else {
-			u.order = spill.Append(u.arena, u.order, uint32(i))
-		}
-	}
+	u.sortNewRows()
+	staying := u.staying.Rows
 	for _, row := range u.old.ClippedRows {
 		if i, stays := slices.BinarySearch(staying, row); stays {
 			u.clipped = append(u.clipped, uint32(i))
@@ -83,8 +80,11 @@ func (u *update) begin() (bool, error) {
 	drift := u.old.Drift
 	drift.Trained = cmp.Or(drift.Trained, u.old.Live)
 	drift.Added += len(u.order)
-	drift.Uncalibrated += len(u.order) + u.old.Live - len(staying)
-	live, linked := len(staying)+len(u.order), bitset.New(u.old.Rows+len(u.order))
+	drift.Uncalibrated += len(u.order) + u.old.Live - len(staying) - len(u.sameVector)
+	live, linked := len(staying)+len(u.order)+len(u.sameVector), bitset.New(u.old.Rows+len(u.order)+len(u.sameVector))
+	for _, row := range u.sameVector {
+		linked.Add(row.Node)
+	}
 	for _, row := range staying {
 		linked.Add(u.old.NodeOf(row))
 	}
@@ -93,7 +93,11 @@ func (u *update) begin() (bool, error) {
 	}
 
 	u.stage("encoding", 0.01) // a full build may yet follow, and progress must not go back
-	e, err := u.encode(u.old.Model)
+	added := len(u.order)
+	for _, row := range u.sameVector {
+		u.order = spill.Append(u.arena, u.order, row.Row)
+	}
+	e, err := u.encode(u.old.Model, added)
 	defer spill.Free(u.arena, e.rows)
 	if err != nil || !u.modelFits(e.rows, &drift, live) {
 		spill.Free(u.arena, e.vectors.Data)
@@ -102,12 +106,47 @@ func (u *update) begin() (bool, error) {
 	return true, u.join(e, staying, linked, drift)
 }
 
+// sortNewRows puts each row of the table that the old snapshot lacks in its list. Those with a new vector go to u.order.
+func (u *update) sortNewRows() {
+	same := u.newComparer()
+	for i := uint32(len(u.staying.Rows) + len(u.staying.Deletes) + len(u.staying.BareRows)); int(i) < u.table.Len(); i++ {
+		r := u.table.Row(int(i))
+		switch was, _, _, known := u.old.Find(snapshot.NewID(r.ID)); {
+		case r.Kind == index.Delete:
+			u.newDeletions = spill.Append(u.arena, u.newDeletions, i)
+		case r.NoVector:
+			u.newBare = spill.Append(u.arena, u.newBare, i)
+		case known && !was.Deleted && same(i, was.Number):
+			u.sameVector = spill.Append(u.arena, u.sameVector, snapshot.Duplicate{Node: u.old.NodeOf(was.Number), Row: i})
+			if _, clipped := slices.BinarySearch(u.old.ClippedRows, was.Number); clipped {
+				u.clipped = append(u.clipped, i)
+			}
+		default:
+			u.order = spill.Append(u.arena, u.order, i)
+		}
+	}
+}
+
+// newComparer returns a function that reports whether a row of the table has the very vector of a row of the old snapshot.
+func (u *update) newComparer() func(i, oldRow uint32) bool {
+	buf, stored := make([]float32, u.old.Dim), make([]float32, u.old.Dim)
+	return func(i, oldRow uint32) bool {
+		file, at := u.old.LocateOriginal(oldRow)
+		file.ReadOriginal(stored, at)
+		return bytes.Equal(section.Bytes(stored), section.Bytes(u.table.Vector(int(i), buf)))
+	}
+}
+
 // join makes the update's data, given the old rows that stay and the nodes that they have.
 func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift snapshot.Drift) (err error) {
 	old, first := u.old, uint32(u.old.Rows)
 	n := e.number(u.arena, first, u.sameVectors(e, linked))
+	for i, row := range u.sameVector {
+		copy(e.vectors.Row(len(e.rows)+i), old.Vectors.Row(int(row.Node)))
+		n.addDuplicate(uint32(len(e.rows)+i), row.Node)
+	}
 	next := &snapshot.File{Meta: old.Meta}
-	next.Rows, next.Deletes, next.Drift = len(u.order), 0, drift
+	next.Rows, next.Deletes, next.Borrowed, next.BareRows, next.Drift = len(u.order), 0, 0, 0, drift
 	next.Parent = &snapshot.Parent{Sum: old.Files[len(old.Files)-1].Sum}
 	u.newNodes = len(n.nodes)
 	if next.Walk, next.DuplicateOf, err = u.layOut(old.Model, n, e.vectors, u.permute); err != nil {
@@ -121,6 +160,9 @@ func (u *update) join(e *encodedRows, staying []uint32, linked bitset.Set, drift
 	// A row that is gone has no number in the table. One that still serves as a node borrows a duplicate's, and the
 	// others get that of any row, since they are never read for their own sake.
 	order, stays := spill.Make[uint32](u.arena, old.Rows+next.Rows)[:old.Rows], bitset.New(old.Rows)
+	for _, row := range u.sameVector {
+		order[row.Node] = row.Row
+	}
 	for i, row := range staying {
 		order[row] = uint32(i)
 		stays.Add(row)

@@ -13,17 +13,36 @@ import (
 	"github.com/cairn-search/cairn/internal/spill"
 )
 
-// write gathers the rows' ids, versions and fields in their final order, and writes the file.
-func (j *job) write(w io.Writer, d *snapshot.File) error {
-	d.IDs.Slots = spill.Make[uint64](j.arena, d.Rows+d.Deletes)[:0]
-	d.Versions = spill.Make[snapshot.Version](j.arena, d.Rows+d.Deletes)[:0]
-	// readRows checked the vectors. This one stands in for them, so that CheckRow can check the rest.
-	validVector := slices.Repeat([]float32{1}, d.Dim)
+// write gathers the rows' ids, versions and fields in their final order, and writes the file. GoneBare is the rows without
+// a vector that it replaces in earlier files.
+func (j *job) write(w io.Writer, d *snapshot.File, goneBare []uint32) error {
+	d.History, d.BareRows = j.history, len(j.bare)
+	if err := j.gatherRows(d, j.order, j.deleted); err != nil {
+		return err
+	}
+	if len(j.bare)+len(goneBare) > 0 {
+		d.Bare = &snapshot.File{Gone: goneBare}
+		if err := j.gatherRows(d.Bare, j.bare, nil); err != nil {
+			return err
+		}
+	}
+	for row := range uint32(len(j.bare)) {
+		if _, repeated := d.IDs.RowOf(d.Bare.IDs.String(row)); repeated {
+			return fmt.Errorf("id %q occurs twice", d.Bare.IDs.String(row))
+		}
+	}
+	return d.Write(w, j.arena, func(write func([]byte)) error { return j.writeOriginals(d, write) })
+}
+
+// gatherRows gives a file all but the vectors of some rows and deletions of the table.
+func (j *job) gatherRows(d *snapshot.File, rows, deleted []uint32) (err error) {
+	d.IDs.Slots = spill.Make[uint64](j.arena, len(rows)+len(deleted))[:0]
+	d.Versions = spill.Make[snapshot.Version](j.arena, len(rows)+len(deleted))[:0]
 	var encoded []byte
 	// add gives the file its next row or deletion, and returns its fields.
 	add := func(i uint32) ([]byte, error) {
 		r := j.table.Row(int(i))
-		r.Vector = validVector
+		r.Vector, r.NoVector = nil, true // readRows has checked the vectors
 		err := j.schema.CheckRow(r)
 		if err == nil && r.Kind == index.Put {
 			encoded, err = fields.Append(encoded[:0], r.Fields)
@@ -31,16 +50,15 @@ func (j *job) write(w io.Writer, d *snapshot.File) error {
 		if err != nil {
 			return nil, fmt.Errorf("row %q: %w", r.ID, err)
 		}
+		d.States.Append(j.arena, len(d.Versions), snapshot.State{Patched: snapshot.Version(r.Patched), Doubts: uint32(r.Doubts)})
 		d.IDs.Append(j.arena, r.ID)
-		d.Versions = append(d.Versions, snapshot.Version{Stamp: r.Version.Stamp, Offset: r.Version.Offset,
-			Partition: r.Version.Partition, Row: r.Version.Row})
+		d.Versions = append(d.Versions, snapshot.Version(r.Version))
 		return encoded, nil
 	}
-	blob, err := fields.Build(j.arena, d.Rows, func(row int) ([]byte, error) { return add(j.order[row]) })
-	if err != nil {
+	if d.FieldBlob, err = fields.Build(j.arena, len(rows), func(row int) ([]byte, error) { return add(rows[row]) }); err != nil {
 		return err
 	}
-	for _, i := range j.deleted {
+	for _, i := range deleted {
 		if _, err := add(i); err != nil {
 			return err
 		}
@@ -48,7 +66,7 @@ func (j *job) write(w io.Writer, d *snapshot.File) error {
 	if repeated, ok := d.IDs.Index(j.arena); !ok {
 		return fmt.Errorf("id %q occurs twice", repeated)
 	}
-	return d.Write(w, j.arena, blob, func(write func([]byte)) error { return j.writeOriginals(d, write) })
+	return nil
 }
 
 const (
@@ -79,7 +97,7 @@ func (j *job) writeOriginals(d *snapshot.File, write func([]byte)) error {
 	rows := min(room/(size+placeBytes), d.Rows)
 	places := spill.Make[uint64](j.arena, rows) // a row's number in the table in the high 32 bits, and its place in the window in the low
 	window := spill.Make[byte](j.arena, rows*size)
-	for order := range slices.Chunk(j.order, max(rows, 1)) {
+	for order := range slices.Chunk(j.order[:d.Rows-d.Borrowed], max(rows, 1)) {
 		places = places[:len(order)]
 		for place, i := range order {
 			places[place] = uint64(i)<<32 | uint64(place)

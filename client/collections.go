@@ -15,7 +15,7 @@ import (
 // These mirror the flags and the JSON of `cairn create`, `drop` and `list`.
 type (
 	// CreateOptions has Dim, which is required, and Metric ("l2", "cosine", "dot" or "l1"), Partitions, Shards,
-	// Topic, Replicas, IDColumn, VectorColumn, Keyed and IfNotExists.
+	// Topic, Replicas, IDColumn, VectorColumn, ExcludeColumns, NullVector, Keyed, Writable, FromStart and IfNotExists.
 	CreateOptions = protocol.CreateOptions
 	// CreateReply has the [Collection], whether it was Created or kept, and Warnings.
 	CreateReply = protocol.CreateReply

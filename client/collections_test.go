@@ -112,7 +112,7 @@ func TestListIsOffUntilServedAndComesInPages(t *testing.T) {
 	var want, got []string
 	for i := range 202 {
 		s := collection.Settings{Name: "c" + strings.Repeat("-", i%3) + fmt.Sprint(i), Schema: index.Schema{Dim: 1}, Topic: "t", Partitions: 1, Shards: 1}
-		must.Get(collection.Create(t.Context(), many, s, nil))
+		must.Get(collection.Create(t.Context(), many, s, nil, false))
 		want = append(want, s.Name)
 	}
 	defer must.Get(admin.Serve(own, admin.Config{Store: config.Store{Location: dir}}))()

@@ -76,7 +76,7 @@ func TestMain(m *testing.M) {
 func create(name string, dim int, topic stream.TopicOptions) collection.Settings {
 	s := collection.Settings{Name: name, Schema: index.Schema{Dim: dim}, Topic: "cairn." + name, Partitions: topic.Partitions, Shards: 1}
 	check(kafka.CreateTopic(context.Background(), s.Topic, topic))
-	must.Get(collection.Create(context.Background(), store, s, nil))
+	must.Get(collection.Create(context.Background(), store, s, nil, false))
 	protocol.AnnounceCatalog(conn, name)
 	return s
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"iter"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
@@ -94,11 +95,7 @@ func (c *Client) Rows(ctx context.Context, collection string, l Listing) iter.Se
 
 // Latest returns a receipt for every write that Kafka has acknowledged, whoever made it.
 func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error) {
-	kafka, err := c.producer()
-	if err != nil {
-		return Receipt{}, err
-	}
-	t, err := c.target(ctx, kafka, collection)
+	kafka, t, err := c.connect(ctx, collection)
 	if err != nil {
 		return Receipt{}, err
 	}
@@ -125,8 +122,8 @@ func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error)
 }
 
 // DeleteWhere deletes the rows that pass a filter, having seen every write that was acknowledged before the call.
-// It lists them and deletes them by id, so a row that is written again meanwhile may go too. It returns how many it
-// has deleted, and their receipt, even with an error. A filter with no condition is refused: see [Client.DeleteAll].
+// It lists them, and each goes only if it has not been written again since. It returns how many it has
+// listed and sent deletes for, and their receipt, even with an error. A filter with no condition is refused: see [Client.DeleteAll].
 func (c *Client) DeleteWhere(ctx context.Context, collection string, filter any) (int, Receipt, error) {
 	text, err := json.Marshal(filter)
 	if err != nil {
@@ -144,7 +141,14 @@ func (c *Client) DeleteAll(ctx context.Context, collection string) (int, Receipt
 }
 
 func (c *Client) deleteListed(ctx context.Context, collection string, filter any) (deleted int, _ Receipt, _ error) {
-	before, err := c.Latest(ctx, collection)
+	var before Receipt
+	_, t, err := c.connect(ctx, collection)
+	if err == nil {
+		err = t.CheckWritable(collection)
+	}
+	if err == nil {
+		before, err = c.Latest(ctx, collection)
+	}
 	if err != nil {
 		return 0, Receipt{}, err
 	}
@@ -154,17 +158,28 @@ func (c *Client) deleteListed(ctx context.Context, collection string, filter any
 		if err != nil {
 			return deleted, receipt, err
 		}
-		ids := make([]string, len(page.Rows))
-		for i, row := range page.Rows {
-			ids[i] = row.ID
-		}
-		written, err := c.Delete(ctx, collection, ids...)
+		written, err := c.write(ctx, collection, func(t target) ([][]Row, error) { return t.deletesOf(page, filter == nil), nil })
 		if err != nil {
 			return deleted, receipt, err
 		}
 		receipt.Merge(page.Receipt(collection))
 		receipt.Merge(written)
-		deleted += len(ids)
+		deleted += len(page.Rows)
 	}
 	return deleted, receipt, nil
+}
+
+// deletesOf returns, by partition, the deletes of a page's rows as they were listed. Each goes to the partition that has its row,
+// so that no clock has a say. If all rows are to go, it does not matter which version does, and a plain delete serves.
+func (t target) deletesOf(page *RowsReply, all bool) [][]Row {
+	byPartition := make([][]Row, max(t.Partitions, len(page.Offsets)))
+	for _, listed := range page.Rows {
+		p := *cmp.Or(listed.Partition, new(protocol.PartitionOf(listed.ID, t.Partitions)))
+		row := Row{Kind: index.ConditionalDelete, ID: listed.ID, Before: page.Offsets[int32(p)]}
+		if all && listed.Partition == nil {
+			row.Kind = Delete
+		}
+		byPartition[p] = append(byPartition[p], row)
+	}
+	return byPartition
 }

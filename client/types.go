@@ -7,13 +7,15 @@ import (
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
-// Row is one write. Set ID, Vector and Fields, or ID and the Kind [Delete].
+// Row is one write. Set ID, Fields, and Vector or else NoVector. With the Kind [Delete] it needs only its ID, and with
+// [Patch] its ID and what is to change.
 type Row = index.Row
 
 // The kinds of write. The zero Kind is Put.
 const (
 	Put    = index.Put
 	Delete = index.Delete
+	Patch  = index.Patch
 )
 
 // Receipt stands for some writes. It has their Offsets, and the Incarnations of the collections that have them, so a
@@ -46,10 +48,10 @@ type (
 	CountReply = protocol.CountReply
 	// RowsReply has Rows, a page of [Record], and the Cursor of the next page, or "" on the last.
 	RowsReply = protocol.RowsReply
-	// Record has a stored row's ID, Vector and Fields.
+	// Record has a stored row's ID, Fields and Vector, which is nil if it has none.
 	Record = protocol.Record
-	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, Fields, MoreFields, Rejected, Calibration, [LiveRecall],
-	// WorstRecall, Raised, Stale and Problems.
+	// Status has a collection's Name, [Settings], Shards, Rows, TailRows, RowsWithoutVector, Fields, MoreFields, Rejected,
+	// UnappliedPatches, Calibration, [LiveRecall], WorstRecall, Raised, Stale and Problems.
 	Status = protocol.Status
 	// LiveRecall has the mean Recall of the searches at the default target, and how many Queries were audited for it.
 	LiveRecall = protocol.LiveRecall
@@ -57,8 +59,8 @@ type (
 	KindRecall = protocol.KindRecall
 	// RaisedEffort has a Kind of search that missed its target, and how many times the calibrated Reach it now gets.
 	RaisedEffort = protocol.RaisedEffort
-	// Settings has a collection's [index.Schema], Topic, the Partitions it was created with, and its IDColumn,
-	// VectorColumn and Keyed.
+	// Settings has a collection's [index.Schema], Topic, the Partitions it was created with, and its ReadOnly,
+	// IDColumn, VectorColumn, ExcludeColumns, NullVector and Keyed.
 	Settings = protocol.Settings
 )
 
@@ -72,6 +74,7 @@ var (
 	ErrReplyTooLarge error = protocol.ReplyTooLarge // one query's hits pass 256 MiB
 	ErrNotFound      error = protocol.NotFound      // no such collection or snapshot, or no row for an id in Like
 	ErrExists        error = protocol.Exists        // Create was given a name that is taken
+	ErrReadOnly      error = protocol.ReadOnly      // the topic is someone else's, and the collection was not created as Writable
 	ErrRecreated     error = protocol.Recreated     // After is from before the collection was dropped and made again
 	ErrOverloaded    error = protocol.Overloaded    // the query workers' queues stayed full
 	ErrUnavailable   error = protocol.Unavailable   // no query worker runs, or a shard has none

@@ -4,12 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
+	"reflect"
+	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/arrowio"
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -33,7 +37,9 @@ const (
 type target struct {
 	Settings
 	messageBytes int
-	expires      time.Time
+	// topicPartitions counts the partitions that the topic has now, which other producers may use.
+	topicPartitions int
+	expires         time.Time
 	// seen is where a query worker last stood. Unsure means that its incarnation may have been replaced since.
 	seen   protocol.Position
 	unsure bool
@@ -45,15 +51,29 @@ type target struct {
 // If a row is bad, the error is a [*RowError] and nothing was sent. After any other error some rows
 // may have been written, and it is safe to put them all again.
 func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receipt, error) {
-	kafka, err := c.producer()
+	return c.write(ctx, collection, func(t target) ([][]Row, error) { return t.route(rows) })
+}
+
+// Patch changes rows, in the manner of [Client.Put]. Each sets the Fields that it has, removes those that are nil, and sets
+// the Vector if it has one. The rest stay, so writers who change different fields lose nothing. An id without a row gets none.
+func (c *Client) Patch(ctx context.Context, collection string, rows []Row) (Receipt, error) {
+	rows = slices.Clone(rows)
+	for i := range rows {
+		rows[i].Kind = Patch
+	}
+	return c.Put(ctx, collection, rows)
+}
+
+// write sends the rows that route gives for each partition.
+func (c *Client) write(ctx context.Context, collection string, route func(target) ([][]Row, error)) (Receipt, error) {
+	kafka, t, err := c.connect(ctx, collection)
+	if err == nil {
+		err = t.CheckWritable(collection)
+	}
 	if err != nil {
 		return Receipt{}, err
 	}
-	t, err := c.target(ctx, kafka, collection)
-	if err != nil {
-		return Receipt{}, err
-	}
-	byPartition, err := route(t.Settings, rows)
+	byPartition, err := route(t)
 	if err != nil {
 		return Receipt{}, err
 	}
@@ -102,17 +122,25 @@ func (c *Client) Delete(ctx context.Context, collection string, ids ...string) (
 }
 
 // route checks rows and sorts them by partition, keeping their order within each.
-func route(s Settings, rows []Row) ([][]Row, error) {
-	byPartition, topic := make([][]Row, s.Partitions), topicOf(s)
+//
+// Another producer may have written an id to any partition, and between partitions only clocks decide. So a delete also
+// goes to each of the others, where it takes out whatever came before it.
+func (t target) route(rows []Row) ([][]Row, error) {
+	byPartition, topic := make([][]Row, t.topicPartitions), topicOf(t.Settings)
 	for i, row := range rows {
 		if err := topic.CheckRow(row); err != nil {
 			return nil, &RowError{Index: i, ID: row.ID, Err: err}
 		}
-		p := protocol.PartitionOf(row.ID, s.Partitions)
-		if byPartition[p] == nil {
-			byPartition[p] = make([]Row, 0, (len(rows)+len(rows)/8)/s.Partitions+1)
+		home := protocol.PartitionOf(row.ID, t.Partitions)
+		if byPartition[home] == nil {
+			byPartition[home] = make([]Row, 0, (len(rows)+len(rows)/8)/t.Partitions+1)
 		}
-		byPartition[p] = append(byPartition[p], row)
+		byPartition[home] = append(byPartition[home], row)
+		for p := 0; row.Kind == Delete && p < len(byPartition); p++ {
+			if p != home {
+				byPartition[p] = append(byPartition[p], Row{Kind: index.ConditionalDelete, ID: row.ID, Before: math.MaxInt64})
+			}
+		}
 	}
 	return byPartition, nil
 }
@@ -139,6 +167,16 @@ func (t target) produce(ctx context.Context, kafka *stream.Client, partition int
 		}
 	}
 	return next, nil
+}
+
+// connect returns the Kafka client, and where a collection's writes go.
+func (c *Client) connect(ctx context.Context, collection string) (*stream.Client, target, error) {
+	kafka, err := c.producer()
+	if err != nil {
+		return nil, target{}, err
+	}
+	t, err := c.target(ctx, kafka, collection)
+	return kafka, t, err
 }
 
 func (c *Client) producer() (*stream.Client, error) {
@@ -200,14 +238,16 @@ func (c *Client) describe(ctx context.Context, kafka *stream.Client, collection 
 		return target{}, fmt.Errorf("collection %q has %d partitions", collection, s.Partitions)
 	}
 	t := target{Settings: s.Settings, messageBytes: old.messageBytes, seen: s.Position, unsure: s.Stale}
-	if t.Settings == old.Settings && t.seen.Incarnation == old.seen.Incarnation {
+	t.topicPartitions = max(s.Partitions, len(s.Offsets))
+	if reflect.DeepEqual(t.Settings, old.Settings) && t.seen.Incarnation == old.seen.Incarnation {
+		t.topicPartitions = max(t.topicPartitions, old.topicPartitions)
 		return t, nil
 	}
 	topic, err := kafka.Describe(ctx, s.Topic, s.Keyed)
 	if err != nil {
 		return target{}, err
 	}
-	t.messageBytes = min(maxMessageBytes, topic.MaxMessageBytes)
+	t.messageBytes, t.topicPartitions = min(maxMessageBytes, topic.MaxMessageBytes), max(s.Partitions, topic.Partitions)
 	return t, nil
 }
 

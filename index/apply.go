@@ -21,8 +21,8 @@ const (
 	compactFrom = 1024
 )
 
-// Apply puts and deletes rows, and keeps no reference to them. For each id the highest version wins,
-// whatever the order of arrival, so applying a row twice is harmless. If a row fails
+// Apply makes some writes, and keeps no reference to them. Each partition's must come in order, but it does not matter how
+// the partitions are interleaved, and applying a write twice is harmless. If a row fails
 // [Schema.CheckRow], none is applied. Searches may see the first rows before the last. If the rows outgrow
 // [Options.Memory] and the disk is full too, only some are applied, and the call can be repeated.
 func (x *Index) Apply(rows []Row) (err error) {
@@ -35,159 +35,148 @@ func (x *Index) Apply(rows []Row) (err error) {
 	}
 	x.writing.Lock()
 	defer x.writing.Unlock()
-	for at := 0; at < len(rows); at += applyBatch {
-		if err := cmp.Or(x.base.Damage(), x.tail.Arena.Retry(), x.deleted.arena.Retry()); err != nil {
-			return err
-		}
-		x.apply(rows[at:min(at+applyBatch, len(rows))], encoded[at:])
-		if t := x.view.Load().Tail; t.Len()-t.Live > max(compactFrom, t.Live) {
-			if err := x.compact(); err != nil {
-				return err
-			}
+	for n := 0; len(rows) > 0 && err == nil; rows, encoded = rows[n:], encoded[n:] {
+		if rows[0].Kind == Truncate {
+			n, err = 1, x.truncate(rows[0].Version)
+		} else {
+			n, err = x.apply(rows, encoded, x.fold)
 		}
 	}
-	return nil
+	return err
 }
 
-// change is a write of a batch that is newer than what the index had before the batch.
+// change is what a write of a batch does: it takes the place of old, if the id had any write.
 type change struct {
-	write
-	id snapshot.ID
-	// inBase is the snapshot's write for the id, if nothing had replaced that.
-	inBase    write
-	hasInBase bool
+	id       snapshot.ID
+	new, old write
+	hadWrite bool
 }
 
 // batch is the memory that applying some rows needs.
 type batch struct {
-	ids     [applyBatch]snapshot.ID
-	items   [applyBatch]tail.Item
-	changes [applyBatch]change
-	used    int
+	ids     []snapshot.ID
+	seen    map[snapshot.ID]struct{}
+	changes []change
 	scratch []uint32
 }
 
-var batches = sync.Pool{New: func() any { return new(batch) }}
+var batches = sync.Pool{New: func() any { return &batch{seen: map[snapshot.ID]struct{}{}} }}
+
+// take sets b.ids to those of the first rows. It stops before a row that must see what another of them does.
+func (b *batch) take(rows []Row) {
+	for i := 0; i < min(len(rows), applyBatch) && rows[i].Kind != Truncate; i++ {
+		id := snapshot.NewID(rows[i].ID)
+		if b.seen[id] = struct{}{}; len(b.seen) == i {
+			return
+		}
+		b.ids = append(b.ids, id)
+	}
+}
 
 // release lets go of the caller's rows, and puts the batch back.
 func (b *batch) release() {
-	clear(b.ids[:b.used])
-	clear(b.items[:b.used])
-	clear(b.changes[:b.used])
+	clear(b.ids)
+	clear(b.seen)
+	clear(b.changes)
+	b.ids, b.changes = b.ids[:0], b.changes[:0]
 	batches.Put(b)
 }
 
-// apply writes one batch, given each row's encoded fields. The caller holds x.writing.
+// apply writes one batch of the first rows, given each row's encoded fields, and returns its length. The caller holds x.writing.
 //
-// It makes two passes, so that Lookup waits only for the second. The first drops the rows that lose to what the
-// index already holds, and appends the rest to the tail, which is the slow part. The second retires what they
+// It makes two passes, so that Lookup waits only for the second. The first folds each write into what the
+// index already holds, and appends the outcome to the tail, which is the slow part. The second retires what they
 // replace, and publishes all of it as one view, so that no search sees an id twice or not at all.
-func (x *Index) apply(rows []Row, encoded [][]byte) {
-	b := batches.Get().(*batch)
+func (x *Index) apply(rows []Row, encoded [][]byte, fold func(*outcome, write, bool) bool) (int, error) {
+	if err := cmp.Or(x.base.Damage(), x.vectors.tail.Arena.Retry(), x.bare.tail.Arena.Retry(), x.deleted.arena.Retry()); err != nil {
+		return 0, err
+	}
+	b, v := batches.Get().(*batch), x.view.Load()
 	defer b.release()
-	items, changes, versions, model := b.items[:0], b.changes[:0], x.view.Load().Tail.Versions, x.base.Model
-	for i := range rows {
-		b.ids[i] = snapshot.NewID(rows[i].ID)
-	}
-	b.scratch = x.tailIDs.Prefetch(b.ids[:len(rows)], versions, b.scratch)
+	b.take(rows)
+	b.scratch = x.vectors.ids.Prefetch(b.ids, v.Tail.Versions, b.scratch)
 	if files := x.base.Files; len(files) > 0 { // the deltas are small
-		b.scratch = files[0].IDs.Prefetch(b.ids[:len(rows)], files[0].Versions, b.scratch)
+		b.scratch = files[0].IDs.Prefetch(b.ids, files[0].Versions, b.scratch)
 	}
-	for i := range rows {
-		r := &rows[i]
-		c := change{id: b.ids[i]}
-		c.write = write{version: snapshot.Version(r.Version), row: uint32(x.tail.Len() + len(items)), deleted: r.Kind == Delete, inTail: true}
-		old, known := x.findRecent(c.id, versions)
+	o := new(outcome)
+	for i, id := range b.ids {
+		old, known := x.findRecent(id)
 		if !known {
-			old, known = x.findInBase(c.id)
-			c.inBase, c.hasInBase = old, known
+			old, known = v.findInBase(id)
 		}
-		if known && c.losesTo(old) {
-			continue
-		}
-		changes = append(changes, c)
-		if r.Kind == Put {
-			keyed := model != nil && r.Key.Model == model.ID
-			items = append(items, tail.Item{ID: r.ID, Version: c.version, Vector: r.Vector, Fields: encoded[i], Key: rvq.Key(r.Key.Words), Keyed: keyed})
+		if *o = (outcome{rows[i], encoded[i]}); fold(o, old, known) {
+			b.changes = append(b.changes, change{id, x.stage(o), old, known})
 		}
 	}
-	b.used = len(rows)
-	if len(changes) == 0 {
-		return
+	if err := x.base.Damage(); err != nil { // so a patch may have been folded into a row that was not read
+		return 0, err
 	}
-	ids := x.tailIDs.WithRoom(x.tail.Arena, len(items), x.view.Load().Tail.Dead)
-	x.tail.Append(items)
-	appended := x.tail.Freeze()
-	ids.Slots, ids.Text = appended.IDs.Slots, appended.IDs.Text
+	revealVectors, revealBare := x.vectors.appendItems(v.Tail.Dead), x.bare.appendItems(v.bare.Tail.Dead)
+	x.publishAfter(func() {
+		revealVectors()
+		revealBare()
+		for i := range b.changes {
+			x.settle(&b.changes[i])
+		}
+	})
+	return len(b.ids), cmp.Or(x.compact(&x.vectors), x.compact(&x.bare))
+}
 
+// stage gives an outcome its place in a tail, unless it is a deletion.
+func (x *Index) stage(o *outcome) write {
+	w := write{version: o.Version, patched: o.Patched, doubts: o.Doubts, deleted: o.Kind == Delete, inTail: true, bare: o.NoVector}
+	if l := x.layer(w.bare); !w.deleted {
+		w.row = uint32(l.tail.Len() + len(l.items))
+		keyed := x.base.Model != nil && o.Key.Model == x.base.Model.ID
+		l.items = append(l.items, tail.Item{
+			ID: o.ID, Version: snapshot.Version(o.Version), State: o.state(), Vector: o.Vector, Fields: o.encoded, Key: rvq.Key(o.Key.Words), Keyed: keyed,
+		})
+	}
+	return w
+}
+
+// publishAfter changes which write each id has, and gives reads the result. The caller holds x.writing.
+func (x *Index) publishAfter(change func()) {
 	x.naming.Lock()
 	defer x.naming.Unlock()
-	x.tailIDs = ids
-	for i := range changes {
-		x.settle(&changes[i], appended.Versions)
-	}
+	change()
 	x.publish()
 }
 
-func (w *write) losesTo(other write) bool {
-	return Version(w.version).Compare(Version(other.version)) < 0
-}
-
-// settle makes a change the id's winning write, unless an earlier one of its batch beats it.
-//
-// The first pass does not compare a batch's rows with each other. If versions 5 and then 3 of one id arrive
-// together, both get a row of the tail. So the id is looked up again here, which finds 5 when it comes to 3.
-func (x *Index) settle(c *change, versions []snapshot.Version) {
-	old, known := x.findRecent(c.id, versions)
-	if known && c.losesTo(old) {
-		x.kill(c.write)
-		return
+// settle makes a change the id's winning write.
+func (x *Index) settle(c *change) {
+	if c.hadWrite {
+		x.retire(c.id, c.old)
 	}
-	if known {
-		x.kill(old)
-	} else if c.hasInBase {
-		x.kill(c.inBase)
-	}
-	if c.deleted {
-		x.deleted.put(c.id, c.version)
-		return
-	}
-	x.tailIDs.Put(c.id, c.row)
-	if known && old.deleted {
-		x.deleted.remove(c.id)
+	x.doubts.count(c.id.String(), c.new.doubts, 1)
+	if c.new.deleted {
+		x.deleted.put(c.id, c.new)
+	} else {
+		x.layer(c.new.bare).ids.Put(c.id, c.new.row)
 	}
 }
 
-// kill hides the row of a write that has lost to another.
-func (x *Index) kill(w write) {
-	switch {
-	case w.deleted: // a deletion has no row
-	case w.inTail:
-		x.tail.Kill(w.row)
-	default:
-		x.dead.Add(w.row)
-		x.replaced++
+// retire takes out a write that has lost to another. A deletion in the snapshot needs nothing: it is known by what hides it.
+func (x *Index) retire(id snapshot.ID, w write) {
+	x.doubts.count(id.String(), w.doubts, -1)
+	if !w.deleted {
+		x.layer(w.bare).kill(w)
+	} else if w.inTail {
+		x.deleted.remove(id)
 	}
 }
 
-// publish gives searches a new view. The caller holds both locks.
-func (x *Index) publish() {
-	v := *x.view.Load()
-	v.Tail, v.Dead, v.Replaced, v.deletes = x.tail.Freeze(), x.dead.Freeze(), x.replaced, x.deleted.count
-	x.view.Store(&v)
-}
-
-// compact replaces the tail by one without its dead rows. The caller holds x.writing.
-func (x *Index) compact() error {
-	compacted, err := x.tail.Compacted()
+// compact replaces a layer's tail by one without its dead rows, if those are many. The caller holds x.writing.
+func (x *Index) compact(l *layer) error {
+	if t := x.view.Load().layer(l == &x.bare).Tail; t.Len()-t.Live <= max(compactFrom, t.Live) {
+		return nil
+	}
+	compacted, err := l.tail.Compacted()
 	if err != nil {
 		return err
 	}
-	x.tail = compacted
-	ids := x.tail.Freeze().IDs.WithRoom(x.tail.Arena, 0, bitset.Paged{})
-	x.naming.Lock()
-	defer x.naming.Unlock()
-	x.tailIDs = ids
-	x.publish()
+	appended := compacted.Freeze()
+	ids := appended.IDs.WithRoom(compacted.Arena, 0, bitset.Paged{})
+	x.publishAfter(func() { l.tail, l.ids, l.appended = compacted, ids, appended })
 	return nil
 }

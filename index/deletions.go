@@ -18,18 +18,18 @@ type deletions struct {
 }
 
 type deletion struct {
-	version snapshot.Version
-	holds   bool // false once the id has been written again
+	write
+	holds bool // false once the id has been written again
 }
 
-func (d *deletions) find(id snapshot.ID) (snapshot.Version, bool) {
+func (d *deletions) find(id snapshot.ID) (write, bool) {
 	if n, ok := d.ids.Find(id); ok && d.entries[n].holds {
-		return d.entries[n].version, true
+		return d.entries[n].write, true
 	}
-	return snapshot.Version{}, false
+	return write{}, false
 }
 
-func (d *deletions) put(id snapshot.ID, version snapshot.Version) {
+func (d *deletions) put(id snapshot.ID, w write) {
 	n, known := d.ids.Find(id)
 	if !known {
 		n = uint32(len(d.entries))
@@ -41,7 +41,7 @@ func (d *deletions) put(id snapshot.ID, version snapshot.Version) {
 	if !d.entries[n].holds {
 		d.count++
 	}
-	d.entries[n] = deletion{version, true}
+	d.entries[n] = deletion{w, true}
 }
 
 // remove takes out an id that find finds.
@@ -52,7 +52,7 @@ func (d *deletions) remove(id snapshot.ID) {
 }
 
 // copyTo copies the deletions that hold into an arena, in order of id.
-func (d *deletions) copyTo(a *spill.Arena) (ids snapshot.IDs, versions []snapshot.Version) {
+func (d *deletions) copyTo(a *spill.Arena) (ids snapshot.IDs, writes []write) {
 	order := spill.Make[uint32](a, d.count)[:0]
 	defer spill.Free(a, order)
 	for n, e := range d.entries {
@@ -63,7 +63,7 @@ func (d *deletions) copyTo(a *spill.Arena) (ids snapshot.IDs, versions []snapsho
 	slices.SortFunc(order, func(a, b uint32) int { return bytes.Compare(d.ids.Bytes(a), d.ids.Bytes(b)) })
 	for _, n := range order {
 		ids.Append(a, d.ids.String(n))
-		versions = spill.Append(a, versions, d.entries[n].version)
+		writes = spill.Append(a, writes, d.entries[n].write)
 	}
-	return ids, versions
+	return ids, writes
 }

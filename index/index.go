@@ -7,7 +7,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/cairn-search/cairn/internal/engine/bitset"
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/search"
 	"github.com/cairn-search/cairn/internal/engine/snapshot"
@@ -23,16 +22,17 @@ type Index struct {
 	opts   Options
 	view   atomic.Pointer[view]
 
-	// The rest of the next view, which belongs to the holder of writing.
-	writing  sync.Mutex
-	tail     *tail.Writer
-	dead     bitset.Pager
-	replaced int
+	// The rest of the next view belongs to the holder of writing.
+	writing       sync.Mutex
+	vectors, bare layer
+	doubts        DoubtCounts
+	history       snapshot.History
+	// lastUnapplied is, by partition, the last patch that history counts. It keeps a replay from counting again.
+	lastUnapplied map[int32]Version
 
 	// Ids are too many to copy for each view, so there is one record of them, for the newest. A writer holds
 	// naming while it brings that up to date and publishes the view, and Lookup while it looks up one id.
 	naming  sync.Mutex
-	tailIDs snapshot.IDs // finds the last row that an id has had in the tail
 	deleted deletions
 
 	searchers sync.Pool
@@ -41,27 +41,37 @@ type Index struct {
 // view is an index's rows at one moment.
 type view struct {
 	search.View
+	bare    *view // of which only the View is set
 	dim     int
 	deletes int
+	doubts  DoubtCounts
+	history snapshot.History
 }
 
-// write is where an id's newest version is.
-type write struct {
-	version snapshot.Version
-	row     uint32 // in the tail or the snapshot, unless it is a deletion
-	deleted bool
-	inTail  bool
+// layer returns the view of the bare rows, or of the others.
+func (v *view) layer(bare bool) *view {
+	if bare {
+		return v.bare
+	}
+	return v
+}
+
+func (x *Index) layer(bare bool) *layer {
+	if bare {
+		return &x.bare
+	}
+	return &x.vectors
 }
 
 // New returns an index that starts with the rows of base, or with none if base is nil.
 func New(schema Schema, base *Snapshot) (*Index, error) { return Options{}.New(schema, base) }
 
 // New is the function [New] with these options.
-func (o Options) New(schema Schema, base *Snapshot) (*Index, error) {
+func (o Options) New(schema Schema, base *Snapshot) (_ *Index, err error) {
 	if err := schema.Check(); err != nil {
 		return nil, err
 	}
-	data := new(snapshot.Data)
+	data := &snapshot.Data{Bare: new(snapshot.Data)}
 	if base != nil {
 		if have := base.info.Schema; have != schema {
 			return nil, fmt.Errorf("snapshot has %d dimensions under %v, want %d under %v", have.Dim, have.Metric, schema.Dim, schema.Metric)
@@ -69,33 +79,60 @@ func (o Options) New(schema Schema, base *Snapshot) (*Index, error) {
 		data = base.data
 	}
 	x := &Index{
-		schema: schema, base: data, opts: o, dead: bitset.NewPager(data.Gone),
-		tail: tail.NewWriter(schema.Dim, data.Model, o.Memory, !o.TableOnly),
+		schema: schema, base: data, opts: o, history: data.History, lastUnapplied: map[int32]Version{},
+		vectors: newLayer(data, tail.NewWriter(schema.Dim, data.Model, o.Memory, !o.TableOnly)),
+		bare:    newLayer(data.Bare, tail.NewWriter(0, nil, o.Memory, !o.TableOnly)),
+	}
+	defer data.Recover(debug.SetPanicOnFault(true), &err)
+	for _, bare := range []bool{false, true} {
+		for e := range x.layer(bare).base.Doubted {
+			id, w := storedWrite(x.layer(bare).base, e, bare)
+			x.doubts.count(id, w.doubts, 1)
+		}
 	}
 	x.deleted.arena.Budget = o.Memory
-	x.view.Store(&view{dim: schema.Dim, View: search.View{
-		Metric: kernels.Metric(schema.Metric), Base: data, Dead: x.dead.Freeze(), Tail: x.tail.Freeze(), Filters: new(search.FilterCache),
-	}})
+	x.view.Store(&view{dim: schema.Dim, View: search.View{Metric: kernels.Metric(schema.Metric), Filters: new(search.FilterCache)}})
+	x.publish()
 	x.searchers.New = func() any { return new(search.Searcher) }
 	return x, nil
 }
 
-// findRecent returns an id's winning write, if that is newer than the snapshot. The caller holds either lock,
-// and versions are those of the rows in x.tailIDs.
-func (x *Index) findRecent(id snapshot.ID, versions []snapshot.Version) (write, bool) {
-	if version, ok := x.deleted.find(id); ok {
-		return write{version: version, deleted: true}, true
+// publish gives reads a new view. The caller holds both locks.
+func (x *Index) publish() {
+	v := *x.view.Load()
+	v.View, v.bare = x.vectors.freeze(v.View), &view{View: x.bare.freeze(search.View{})}
+	v.deletes, v.doubts, v.history = x.deleted.count, x.doubts, x.history
+	x.view.Store(&v)
+}
+
+// findRecent returns an id's winning write, if that is newer than the snapshot. The caller holds either lock.
+func (x *Index) findRecent(id snapshot.ID) (w write, ok bool) {
+	if w, ok = x.deleted.find(id); !ok {
+		if w, ok = x.vectors.findInTail(id, false); !ok {
+			w, ok = x.bare.findInTail(id, true)
+		}
 	}
-	if row, ok := x.tailIDs.Find(id); ok {
-		return write{version: versions[row], row: row, inTail: true}, true
+	return w, ok
+}
+
+// findInBase returns the write that the snapshot has for an id that findRecent does not find.
+func (v *view) findInBase(id snapshot.ID) (write, bool) {
+	for _, bare := range [...]bool{false, true} {
+		if e, version, state, ok := v.layer(bare).Base.Find(id); ok {
+			w := newWrite(version, state)
+			w.row, w.deleted, w.bare = e.Number, e.Deleted, bare
+			return w, v.stands(w)
+		}
 	}
 	return write{}, false
 }
 
-// findInBase returns the write that the snapshot has for an id.
-func (x *Index) findInBase(id snapshot.ID) (write, bool) {
-	e, version, ok := x.base.Find(id)
-	return write{version: version, row: e.Number, deleted: e.Deleted}, ok
+// stands reports whether a write of the snapshot has outlasted the truncations since.
+func (v *view) stands(w write) bool {
+	if w.deleted {
+		return !truncates(Version(v.history.Truncated), w.version)
+	}
+	return !v.layer(w.bare).Dead.Has(w.row)
 }
 
 // Lookup returns the live row with an id. The row shares no memory with the index. It fails only with the
@@ -105,13 +142,12 @@ func (x *Index) Lookup(id string) (_ Row, found bool, err error) {
 	hashed := snapshot.NewID(id)
 	v, w, ok := x.findInView(hashed)
 	if !ok {
-		w, ok = x.findInBase(hashed)
+		w, ok = v.findInBase(hashed)
 	}
 	if !ok || w.deleted {
 		return Row{}, false, x.base.Damage()
 	}
-	r := Row{ID: id, Version: Version(w.version), Vector: make([]float32, x.schema.Dim), Fields: v.fields(w.row, w.inTail, nil, nil)}
-	v.readVector(w.row, w.inTail, r.Vector)
+	r := v.wholeRow(id, w)
 	if err := x.base.Damage(); err != nil {
 		return Row{}, false, err
 	}
@@ -122,9 +158,27 @@ func (x *Index) Lookup(id string) (_ Row, found bool, err error) {
 func (x *Index) findInView(id snapshot.ID) (*view, write, bool) {
 	x.naming.Lock()
 	defer x.naming.Unlock()
-	v := x.view.Load()
-	w, ok := x.findRecent(id, v.Tail.Versions)
-	return v, w, ok
+	w, ok := x.findRecent(id)
+	return x.view.Load(), w, ok
+}
+
+// row returns the Put or Delete that a write has left, without its vector.
+func (v *view) row(id string, w write) Row {
+	r := Row{Kind: Delete, ID: id, Version: w.version, Patched: w.patched, Doubts: w.doubts}
+	if !w.deleted {
+		r.Kind, r.NoVector, r.Fields = Put, w.bare, v.layer(w.bare).fields(w.row, w.inTail, nil, nil)
+	}
+	return r
+}
+
+// wholeRow is row with the vector.
+func (v *view) wholeRow(id string, w write) Row {
+	r := v.row(id, w)
+	if !w.deleted && !w.bare {
+		r.Vector = make([]float32, v.dim)
+		v.readVector(w.row, w.inTail, r.Vector)
+	}
+	return r
 }
 
 // Damage returns any [File.Damage] of the snapshot's files, or a disk error under rows that have spilled. It wraps
@@ -140,7 +194,7 @@ func (v *view) readVector(row uint32, inTail bool, dst []float32) {
 		v.Tail.Read(dst, int(row))
 		return
 	}
-	file, at := v.Base.Locate(row)
+	file, at := v.Base.LocateOriginal(row)
 	file.ReadOriginal(dst, at)
 }
 
@@ -179,10 +233,15 @@ func (v *view) requestFields(found *[]search.Found) {
 func (x *Index) Stats() Stats {
 	v := x.view.Load()
 	return Stats{
-		Rows:          v.Base.Live - v.Replaced + v.Tail.Live,
-		TailRows:      v.Tail.Live,
-		TailDeletes:   v.deletes,
-		Replaced:      v.Replaced,
-		HighErrorRows: v.Tail.LiveHighErrorRows,
+		Rows:              v.live() + v.bare.live(),
+		RowsWithoutVector: v.bare.live(),
+		TailRows:          v.Tail.Live + v.bare.Tail.Live,
+		TailDeletes:       v.deletes,
+		Replaced:          v.Replaced + v.bare.Replaced,
+		HighErrorRows:     v.Tail.LiveHighErrorRows,
+		UnappliedPatches:  v.history.UnappliedPatches,
+		Doubts:            v.doubts,
 	}
 }
+
+func (v *view) live() int { return v.Base.Live - v.Replaced + v.Tail.Live }

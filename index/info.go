@@ -26,15 +26,18 @@ type Calibration struct {
 
 // Stats counts what an Index holds.
 type Stats struct {
-	Rows          int // live rows, in the snapshot and the tail
-	TailRows      int // live rows that are newer than the snapshot
-	TailDeletes   int // ids deleted since the snapshot
-	Replaced      int // snapshot rows that were since replaced or deleted
-	HighErrorRows int // tail rows that the model fits badly, which every search scans
+	Rows              int   // live rows, in the snapshot and the tail
+	RowsWithoutVector int   // among them
+	TailRows          int   // live rows that are newer than the snapshot
+	TailDeletes       int   // ids deleted since the snapshot
+	Replaced          int   // snapshot rows that were since replaced or deleted
+	HighErrorRows     int   // tail rows that the model fits badly, which every search scans
+	UnappliedPatches  int64 // ever: they found no row of their partition, or would have made it too large
+	Doubts            DoubtCounts
 }
 
 func describe(d *snapshot.Data) Info {
-	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Live, Deletes: d.Deletes - d.GoneDeletes.Count(),
+	info := Info{Schema: Schema{d.Dim, Metric(d.Metric)}, Rows: d.Live + d.Bare.Live, Deletes: d.Deletes - d.GoneDeletes.Count(),
 		WalkBytes: d.WalkBytes(), Encoding: d.Describe()}
 	for _, f := range d.Files {
 		info.Bytes += int64(len(f.Bytes))

@@ -19,7 +19,8 @@ type Options struct {
 // Footprint returns about how many bytes the index and its snapshot keep in memory. It leaves out what has
 // spilled or was left on disk.
 func (x *Index) Footprint() int64 {
-	return x.base.Footprint() + x.view.Load().Tail.InMemory() + x.deleted.arena.Pin().InMemory()
+	v := x.view.Load()
+	return x.base.Footprint() + v.Tail.InMemory() + v.bare.Tail.InMemory() + x.deleted.arena.Pin().InMemory()
 }
 
 // Close gives back the memory and disk of the rows since the snapshot, which the collector would do in time.
@@ -27,6 +28,7 @@ func (x *Index) Footprint() int64 {
 func (x *Index) Close() {
 	x.writing.Lock()
 	defer x.writing.Unlock()
-	x.tail.Arena.Close()
+	x.vectors.tail.Arena.Close()
+	x.bare.tail.Arena.Close()
 	x.deleted.arena.Close()
 }

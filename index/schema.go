@@ -117,26 +117,35 @@ func (s Schema) CheckRow(r Row) error {
 // encodeRow checks r and returns its fields as they are stored.
 func (s Schema) encodeRow(r Row) ([]byte, error) {
 	switch {
+	case r.Kind > Truncate:
+		return nil, fmt.Errorf("there is no kind of write %d", r.Kind)
+	case r.Kind == Truncate:
+		return nil, nil
 	case r.ID == "":
 		return nil, errors.New("id is empty")
 	case len(r.ID) > MaxIDBytes:
 		return nil, fmt.Errorf("id is %d bytes: the limit is %d", len(r.ID), MaxIDBytes)
 	case !utf8.ValidString(r.ID):
 		return nil, fmt.Errorf("id %q is not UTF-8", r.ID)
-	case r.Kind == Delete:
+	case !r.Kind.HasValues():
 		return nil, nil
-	case r.Kind != Put:
-		return nil, fmt.Errorf("there is no kind of write %d", r.Kind)
-	}
-	if err := s.CheckVector(r.Vector); err != nil {
-		return nil, err
+	case r.NoVector && (r.Vector != nil || r.Kind == Patch):
+		return nil, errors.New("NoVector is for a put that has no Vector")
+	case r.Vector != nil || r.Kind == Put && !r.NoVector:
+		if err := s.CheckVector(r.Vector); err != nil {
+			return nil, err
+		}
 	}
 	if len(r.Fields) == 0 {
 		return nil, nil
 	}
 	encoded, err := fields.Append(nil, r.Fields)
-	if len(encoded) > MaxFieldBytes {
-		return nil, fmt.Errorf("fields take %d bytes: the limit is %d (%d KiB)", len(encoded), MaxFieldBytes, MaxFieldBytes>>10)
+	all := encoded
+	if err == nil && r.Kind != Put {
+		all, err = fields.AppendValueless(encoded, r.Fields)
+	}
+	if len(all) > MaxFieldBytes {
+		return nil, fmt.Errorf("fields take %d bytes: the limit is %d (%d KiB)", len(all), MaxFieldBytes, MaxFieldBytes>>10)
 	}
 	return encoded, err
 }

@@ -34,7 +34,15 @@ func (x *Index) Search(ctx context.Context, vector []float32, q Query) (hits []H
 // Search is [Index.Search] over all the shards. It copies a hit's fields and vector only when it yields that
 // hit, so a caller with a limit on their size can stop early. An error is the last thing that it yields.
 func (s Shards) Search(ctx context.Context, vector []float32, q Query) iter.Seq2[Hit, error] {
-	return s.read(ctx, q, func(r *reading) ([]candidate, error) { return r.search(vector) })
+	return func(yield func(Hit, error) bool) {
+		r := s.pin(ctx, q)
+		defer r.release()
+		if found, err := r.search(vector); err != nil {
+			yield(Hit{}, err)
+		} else {
+			r.hits(found)(yield)
+		}
+	}
 }
 
 // Scan searches for several vectors, each with its own query and with [Query.Thorough].

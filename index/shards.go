@@ -37,9 +37,10 @@ type pinned struct {
 // candidate is a row that may become a hit.
 type candidate struct {
 	search.Found
-	shard *pinned
-	id    string
-	group Group
+	shard     *pinned
+	id        string
+	group     Group
+	partition int32 // in a listing
 }
 
 var readings = sync.Pool{New: func() any { return new(reading) }}
@@ -53,25 +54,22 @@ func (s Shards) pin(ctx context.Context, q Query) *reading {
 	return r
 }
 
+// withBareRows makes the rows without a vector part of the reading, as further shards.
+func (r *reading) withBareRows() *reading {
+	for _, p := range r.shards {
+		if p.view.bare.live() > 0 {
+			r.shards = append(r.shards, pinned{Index: p.Index, view: p.view.bare})
+		}
+	}
+	return r
+}
+
 // release puts r back, with nothing in it that would keep an index alive.
 func (r *reading) release() {
 	clear(r.shards)
 	clear(r.found)
 	*r = reading{shards: r.shards[:0], found: r.found[:0]}
 	readings.Put(r)
-}
-
-// read yields the rows that find gives, as the hits of q.
-func (s Shards) read(ctx context.Context, q Query, find func(*reading) ([]candidate, error)) iter.Seq2[Hit, error] {
-	return func(yield func(Hit, error) bool) {
-		r := s.pin(ctx, q)
-		defer r.release()
-		if found, err := find(r); err != nil {
-			yield(Hit{}, err)
-		} else {
-			r.hits(found)(yield)
-		}
-	}
 }
 
 // each runs a read of every shard in turn, until one fails.
@@ -153,7 +151,7 @@ func (p *pinned) complete(hit *Hit, f search.Found, q *Query) {
 	if q.GroupBy != "" {
 		hit.Group = p.view.fields(f.Row, f.InTail, []string{q.GroupBy}, &p.unrequested)[q.GroupBy]
 	}
-	if q.ReturnVectors {
+	if q.ReturnVectors && p.view.dim > 0 {
 		hit.Vector = make([]float32, p.view.dim)
 		p.view.readVector(f.Row, f.InTail, hit.Vector)
 	}

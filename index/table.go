@@ -13,12 +13,18 @@ import (
 // frozen is an index's rows at one moment. Rows never change once stored, so it only lists them.
 type frozen struct {
 	*view
-	// These are in the table's order: what nothing has replaced of the snapshot, and then the writes since.
-	rows, deletions, tailRows []uint32
-	// These are the deletions since the snapshot.
+	// runs are in the table's order: what nothing has replaced of the snapshot, and then the rows since.
+	runs [5]run
+	// These come last, and are the deletions since the snapshot.
 	deletedIDs snapshot.IDs
-	deletedAt  []snapshot.Version
+	deletedBy  []write
 	arena      spill.Arena
+}
+
+// run is some rows or deletions that lie in one place.
+type run struct {
+	numbers               []uint32
+	inTail, bare, deleted bool
 }
 
 // Table returns the live rows and the remembered deletions as they are now. Later writes do not change
@@ -28,20 +34,23 @@ func (x *Index) Table() (table Table) {
 	defer x.base.Recover(debug.SetPanicOnFault(true), new(error))
 	x.writing.Lock()
 	defer x.writing.Unlock()
-	t, base := &frozen{view: x.view.Load()}, x.base
+	t := &frozen{view: x.view.Load()}
 	table = t // even if the disk fails before it is whole
 	t.arena.Budget = x.opts.Memory
-	t.rows, t.tailRows = t.live(base.Rows, t.Dead), t.live(t.Tail.Len(), t.Tail.Dead)
-	for n := range uint32(base.Deletes) {
-		if base.GoneDeletes != nil && base.GoneDeletes.Has(n) {
-			continue
-		}
-		id, _ := base.Identify(snapshot.Entry{Number: n, Deleted: true})
-		if _, replaced := x.findRecent(snapshot.NewID(id), t.Tail.Versions); !replaced {
-			t.deletions = spill.Append(&t.arena, t.deletions, n)
+	var deletions []uint32
+	for n := range uint32(x.base.Deletes) {
+		if _, _, wins := x.storedDeletion(n); wins {
+			deletions = spill.Append(&t.arena, deletions, n)
 		}
 	}
-	t.deletedIDs, t.deletedAt = x.deleted.copyTo(&t.arena)
+	t.runs = [...]run{
+		{numbers: t.live(t.Base.Rows, t.Dead)},
+		{numbers: deletions, deleted: true},
+		{numbers: t.live(t.bare.Base.Rows, t.bare.Dead), bare: true},
+		{numbers: t.live(t.Tail.Len(), t.Tail.Dead), inTail: true},
+		{numbers: t.live(t.bare.Tail.Len(), t.bare.Tail.Dead), inTail: true, bare: true},
+	}
+	t.deletedIDs, t.deletedBy = x.deleted.copyTo(&t.arena)
 	return t
 }
 
@@ -54,47 +63,47 @@ func (t *frozen) live(n int, dead bitset.Paged) []uint32 {
 }
 
 // Origin implements snapshot.Successor.
-func (t *frozen) Origin() (d *snapshot.Data, rows, deletes []uint32) {
-	return t.Base, t.rows, t.deletions
+func (t *frozen) Origin() snapshot.Origin {
+	return snapshot.Origin{Data: t.Base, Rows: t.runs[0].numbers, Deletes: t.runs[1].numbers, BareRows: t.runs[2].numbers, History: t.history}
 }
 
 func (t *frozen) Len() int {
-	return len(t.rows) + len(t.deletions) + len(t.tailRows) + len(t.deletedAt)
+	n := len(t.deletedBy)
+	for i := range t.runs {
+		n += len(t.runs[i].numbers)
+	}
+	return n
+}
+
+// locate returns the run that has row i, and the row's number there. Past the runs, that is nil and a place in deletedBy.
+func (t *frozen) locate(i int) (*run, uint32) {
+	for n := range t.runs {
+		r := &t.runs[n]
+		if i < len(r.numbers) {
+			return r, r.numbers[i]
+		}
+		i -= len(r.numbers)
+	}
+	return nil, uint32(i)
 }
 
 func (t *frozen) Row(i int) Row {
 	defer runtime.KeepAlive(t)
-	if i < len(t.rows) {
-		return t.stored(snapshot.Entry{Number: t.rows[i]})
+	var id string
+	var w write
+	if r, n := t.locate(i); r == nil {
+		id, w = t.deletedIDs.String(n), t.deletedBy[n]
+	} else if l := t.layer(r.bare); r.inTail {
+		id, w = l.Tail.IDs.String(n), tailWrite(l.Tail, n, r.bare)
+	} else {
+		id, w = storedWrite(l.Base, snapshot.Entry{Number: n, Deleted: r.deleted}, r.bare)
 	}
-	i -= len(t.rows)
-	if i < len(t.deletions) {
-		return t.stored(snapshot.Entry{Number: t.deletions[i], Deleted: true})
-	}
-	i -= len(t.deletions)
-	if n := i - len(t.tailRows); n >= 0 {
-		return Row{ID: string(t.deletedIDs.Bytes(uint32(n))), Version: Version(t.deletedAt[n]), Kind: Delete}
-	}
-	row := t.tailRows[i]
-	return Row{ID: string(t.Tail.IDs.Bytes(row)), Version: Version(t.Tail.Versions[row]), Fields: t.fields(row, true, nil, nil)}
-}
-
-func (t *frozen) stored(e snapshot.Entry) Row {
-	id, version := t.Base.Identify(e)
-	r := Row{ID: strings.Clone(id), Version: Version(version), Kind: Delete}
-	if !e.Deleted {
-		r.Kind = Put
-		r.Fields = t.fields(e.Number, false, nil, nil)
-	}
-	return r
+	return t.row(strings.Clone(id), w)
 }
 
 func (t *frozen) Vector(i int, buf []float32) []float32 {
-	if i < len(t.rows) {
-		t.readVector(t.rows[i], false, buf)
-	} else {
-		t.readVector(t.tailRows[i-len(t.rows)-len(t.deletions)], true, buf)
-	}
+	r, n := t.locate(i)
+	t.readVector(n, r.inTail, buf)
 	runtime.KeepAlive(t)
 	return buf
 }

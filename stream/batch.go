@@ -116,7 +116,7 @@ func (b *batch) messages(msgs []Message, partition int, offset int64) (_ []Messa
 			millis = b.MaxTimestamp
 		}
 		if at := b.FirstOffset + int64(delta); at >= offset {
-			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Key: key, Value: value})
+			msgs = append(msgs, Message{Partition: partition, Offset: at, Time: time.UnixMilli(millis), Key: key, Value: value, headers: r.Src})
 		}
 		previous = delta
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/segmentio/kafka-go"
+	"github.com/twmb/franz-go/pkg/kbin"
 )
 
 // fetchPatience is short, so that a caller can deal with what it already
@@ -25,6 +26,19 @@ type Message struct {
 	// Err is set instead of Value where a whole batch is intact but cannot be
 	// decoded. The message stands for that batch, and has its last offset.
 	Err error
+
+	headers []byte // as they were fetched
+}
+
+// Header returns the value of the last header of a name, or nil.
+func (m *Message) Header(name string) (value []byte) {
+	r := kbin.Reader{Src: m.headers}
+	for n := r.Varint(); n > 0 && r.Ok(); n-- {
+		if key, v := r.VarintBytes(), r.VarintBytes(); string(key) == name {
+			value = v
+		}
+	}
+	return value
 }
 
 // Reader reads one partition in order. It is not safe for concurrent use, and

@@ -149,7 +149,7 @@ func (w *collections) create(name string) {
 			return err
 		}))
 	}
-	rig.Must(collection.Create(w.Ctx, w.Store, s, make([]collection.Span, 1)))
+	rig.Must(collection.Create(w.Ctx, w.Store, s, make([]collection.Span, 1), false))
 	protocol.AnnounceCatalog(w.NATS, name)
 }
 

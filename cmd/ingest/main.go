@@ -19,9 +19,10 @@ type command struct {
 	BufferBytes config.Size `default:"128MiB" placeholder:"SIZE" help:"Stop fetching while this much waits for the store."`
 	Admin       bool        `help:"Create, drop and list collections for whoever may publish to cairn.admin.v1.>."`
 
-	Kafka config.Kafka `embed:""`
-	NATS  config.NATS  `embed:""`
-	Store config.Store `embed:""`
+	Kafka    config.Kafka    `embed:""`
+	NATS     config.NATS     `embed:""`
+	Store    config.Store    `embed:""`
+	Registry config.Registry `embed:""`
 	service.Worker
 }
 
@@ -39,6 +40,9 @@ func (c *command) Run(ctx context.Context, rt *service.Runtime) (err error) {
 	cfg := c.Config
 	cfg.SealBytes, cfg.BufferBytes = int64(c.SealBytes), int64(c.BufferBytes)
 	cfg.SleepAfter, cfg.Logger, cfg.Registerer = cmp.Or(c.SleepAfter, ingest.NeverSleep), rt.Log, rt.Metrics
+	if cfg.Registry, err = c.Registry.Open(); err != nil {
+		return err
+	}
 	if cfg.Store, err = c.Store.WaitForWriting(ctx, rt.Log); err != nil {
 		return err
 	}

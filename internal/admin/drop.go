@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"strings"
 
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
@@ -27,8 +28,8 @@ func (a *Admin) Drop(ctx context.Context, name string, topics bool) (topicsDelet
 	if !topics {
 		return false, nil
 	}
-	if others := a.readersOf(ctx, s.Topic); others != "" {
-		a.warn("Topic %s stays, because it feeds %s.", s.Topic, others)
+	if others := a.readersOf(ctx, s.Topic); len(others) > 0 {
+		a.warn("Topic %s stays, because it feeds %s.", s.Topic, strings.Join(others, ", "))
 		return false, nil
 	}
 	kafka, err := a.kafka()

@@ -191,6 +191,7 @@ func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends col
 			stats := shard.Stats()
 			s.Rows += stats.Rows
 			s.TailRows += stats.TailRows
+			s.RowsWithoutVector += stats.RowsWithoutVector
 		}
 		names, err := index.Shards(shards).FieldNames(protocol.MaxFields + 1)
 		s.AddFields(names, false)

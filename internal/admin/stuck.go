@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/pause"
 	"github.com/cairn-search/cairn/internal/protocol"
@@ -14,12 +15,8 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-const (
-	// A partition is called stuck at some stage if it does not move there in this time, while messages wait.
-	stuckAfter = 2 * time.Second
-	// clockSlack is more than the clocks of machines that keep time differ by.
-	clockSlack = time.Minute
-)
+// A partition is called stuck at some stage if it does not move there in this time, while messages wait.
+const stuckAfter = 2 * time.Second
 
 // unmoved looks at some partitions until each has moved from where it stood, or stuckAfter has passed, and
 // returns those that have not. Each is judged by itself, so that busy ones cannot hide one that is stuck.
@@ -93,10 +90,9 @@ func findStuckPartitions(ctx context.Context, c *collection.Collection, s *Statu
 		s.problem("%s", stop.Reason)
 	}
 	for p, end := range ends {
-		if stamp := time.UnixMilli(end.Stamp); time.Until(stamp) > clockSlack {
-			s.problem("partition %d has a message stamped %s, which is ahead of the clock. Until then its rows outrank later writes and "+
-				"deletes in other partitions: correct that producer's clock, and set message.timestamp.type=LogAppendTime on topic %s",
-				p, stamp.UTC().Format(time.RFC3339), s.Topic)
+		if stamp := time.UnixMilli(end.Stamp); time.Until(stamp) > index.ClockSlack && len(ends) > 1 {
+			s.problem("partition %d has a message stamped %s, which is ahead of the clock. Until then its rows outrank other producers' "+
+				"later writes in other partitions: check the clocks of its producer and of 'ingest'", p, stamp.UTC().Format(time.RFC3339))
 		}
 	}
 	waiting := protocol.Offsets{}
@@ -116,7 +112,7 @@ func findStuckPartitions(ctx context.Context, c *collection.Collection, s *Statu
 	})
 	if len(stuck) > 0 {
 		maps.DeleteFunc(waiting, func(p int32, _ int64) bool { return !slices.Contains(stuck, p) })
-		s.problem("messages wait in Kafka (%d), and none was stored in %s in partitions %v: check that 'ingest' is running, and its log",
+		s.problem("messages wait in Kafka (%d), and none was stored in %s in partitions %v: check that 'ingest' is running, and its log, which names any server that it waits for",
 			behind(ends.Offsets(), waiting), stuckAfter, stuck)
 	}
 	return err

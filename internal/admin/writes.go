@@ -43,6 +43,9 @@ func (a *Admin) Writer(ctx context.Context, name string) (*Writer, error) {
 		w.Settings, w.stored, err = a.settings(ctx, name)
 	}
 	if err == nil {
+		err = w.CheckWritable(name)
+	}
+	if err == nil {
 		w.Client, err = a.client()
 	}
 	return w, err

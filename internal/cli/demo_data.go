@@ -56,7 +56,7 @@ func (c *demoCommand) fileData(ctx context.Context, console *console, metric ind
 	var readErr error
 	next, stop := iter.Pull(func(yield func(client.Row) bool) { readErr = files.each(ctx, yield) })
 	row, ok := next()
-	for ok && row.Kind == index.Delete { // the first vector gives the dimension
+	for ok && row.Vector == nil { // the first vector gives the dimension
 		row, ok = next()
 	}
 	if !ok {
@@ -91,7 +91,7 @@ type holdout struct {
 }
 
 func (h *holdout) add(row client.Row) bool {
-	if row.Kind == index.Delete {
+	if row.Kind != index.Put || row.NoVector {
 		return h.emit(row)
 	}
 	h.seen++

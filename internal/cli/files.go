@@ -33,7 +33,7 @@ func (f fileFlags) options() arrowio.Options {
 // rowFlags are the fileFlags for rows, which have ids and fields as well as vectors.
 type rowFlags struct {
 	Files      fileFlags `embed:""`
-	IDColumn   string    `name:"id-column" group:"Reading files" placeholder:"NAME" help:"The column of ids, or none to number the rows."`
+	IDColumn   string    `name:"id-column" group:"Reading files" placeholder:"NAME" help:"The column of ids, A,B for a key of two, or none to number the rows."`
 	FirstID    int64     `name:"first-id" group:"Reading files" placeholder:"N" help:"Number the rows of files without ids from here, not from 0."`
 	TextColumn []string  `group:"Reading files" placeholder:"NAME" sep:"none" help:"Keep this CSV column as text, even if it looks like numbers. Repeatable."`
 }

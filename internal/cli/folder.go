@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/index"
 	columns "github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -26,7 +25,7 @@ type part struct {
 
 // addFields gives a row the part's fields. One of its own outranks them.
 func (p part) addFields(row *client.Row) {
-	if len(p.fields) > 0 && row.Kind == index.Put {
+	if len(p.fields) > 0 && row.Kind.HasValues() {
 		own := row.Fields
 		row.Fields = maps.Clone(p.fields)
 		maps.Copy(row.Fields, own)

@@ -48,8 +48,11 @@ func recordTable(records []client.Record) *table {
 	}
 	columns := slices.Sorted(maps.Keys(returned))
 	t := new(table)
+	own := 1
+	if slices.ContainsFunc(records, func(r client.Record) bool { return r.Vector != nil }) {
+		own++
+	}
 	for i, r := range records {
-		own := 1 + min(len(r.Vector), 1)
 		if i == 0 {
 			t.add(slices.Concat([]string{"ID", "VECTOR"}[:own], columns)...)
 		}

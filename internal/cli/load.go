@@ -20,6 +20,7 @@ type loadCommand struct {
 	Name        collectionName `arg:"" predictor:"collection" help:"The collection."`
 	Paths       []string       `arg:"" name:"file" predictor:"file" help:"The files or folders, or - for standard input."`
 	NoWait      bool           `help:"Return once Kafka has the rows."`
+	Patch       bool           `help:"Change only the fields that the rows have, and remove those that are null. No vector is needed, and no row is created."`
 	ListRefused int            `default:"20" placeholder:"N" help:"Name this many refused rows, and count the rest."`
 	Rows        rowFlags       `embed:""`
 }
@@ -31,6 +32,7 @@ Bad rows are named on standard error, the good ones are loaded, and the exit cod
 
 	cairn load docs embeddings.parquet
 	cairn load docs spark-output/
+	cairn load docs prices.csv --patch
 	cairn load docs part-*.npy --first-id 1000000
 	cairn load docs table.csv --id-column sku --vector-column x0..x383
 	echo '{"id": 7, "vector": [0.1, 0.2], "colour": "red"}' | cairn load docs -`
@@ -50,8 +52,8 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 		return err
 	}
 	files.opts.Columns = arrowio.Columns{ID: w.IDColumn, Vector: w.VectorColumn}
-	files.schema = w.Schema
-	repeats, checked := newRepeats(hashBytesHeld), false
+	files.schema, files.opts.Patches = w.Schema, c.Patch
+	repeats, checked, withoutVector := newRepeats(hashBytesHeld), false, 0
 	files.sending = func(row client.Row, numbered bool) {
 		if numbered && !checked {
 			s.warnIfStored(ctx, w.Client, name, row.ID)
@@ -59,6 +61,9 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 		}
 		if row.Kind == index.Put {
 			repeats.add(row.ID)
+		}
+		if row.NoVector {
+			withoutVector++
 		}
 	}
 
@@ -97,6 +102,9 @@ func (c *loadCommand) Run(ctx context.Context, s *session) error {
 	if result.Replaced > 0 {
 		s.warn("%s replaced others of this load that have the same id, which leaves %s (--id-column chooses another id, or none)",
 			count(result.Replaced, "row"), grouped(total.Rows-result.Replaced))
+	}
+	if withoutVector > 0 {
+		s.warn("the vector is null in %s, which searches will not find", count(withoutVector, "row"))
 	}
 	if first := c.Rows.FirstID; files.opts.FirstID > first {
 		s.note("The rows are numbered %d to %d. To add more, pass --first-id %d.",

@@ -7,13 +7,15 @@ import (
 
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/admin/repair"
+	"github.com/cairn-search/cairn/internal/config"
 )
 
 type repairCommand struct {
-	Name    collectionName `arg:"" predictor:"collection" help:"The collection."`
-	DryRun  bool           `help:"Say what would be done, and change nothing."`
-	From    []string       `predictor:"directory" sep:"none" placeholder:"DIR" help:"A worker's --cache-dir, or a copy of one, to take lost files from. May be repeated."`
-	Threads uint16         `placeholder:"N" help:"Cores to use for a build (default all)."`
+	Name     collectionName  `arg:"" predictor:"collection" help:"The collection."`
+	DryRun   bool            `help:"Say what would be done, and change nothing."`
+	From     []string        `predictor:"directory" sep:"none" placeholder:"DIR" help:"A worker's --cache-dir, or a copy of one, to take lost files from. May be repeated."`
+	Threads  uint16          `placeholder:"N" help:"Cores to use for a build (default all)."`
+	Registry config.Registry `embed:""`
 }
 
 func (*repairCommand) Help() string {
@@ -24,9 +26,13 @@ func (*repairCommand) Help() string {
 }
 
 func (c *repairCommand) Run(ctx context.Context, s *session) error {
+	schemas, err := c.Registry.Open()
+	if err != nil {
+		return err
+	}
 	s.progress("repairing", unknown)
 	report, err := s.Repair(ctx, repair.Config{
-		Name: string(c.Name), Copies: c.From, DryRun: c.DryRun, Build: admin.BuildOptions{Threads: int(c.Threads), Progress: s.progress},
+		Name: string(c.Name), Copies: c.From, DryRun: c.DryRun, Registry: schemas, Build: admin.BuildOptions{Threads: int(c.Threads), Progress: s.progress},
 	})
 	if err != nil && (report == nil || len(report.Steps) == 0) {
 		return err

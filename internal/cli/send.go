@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin"
 )
 
@@ -61,7 +60,7 @@ func (s *session) send(ctx context.Context, w *admin.Writer, rows source, share 
 		}
 		total.Merge(receipt)
 		for _, row := range batch {
-			if row.Kind == index.Delete {
+			if !row.Kind.HasValues() {
 				total.Deletes++
 			} else {
 				total.Rows++

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/index"
@@ -103,6 +104,9 @@ func details(s *admin.Status) *table {
 	} else {
 		t.add("Rows", fmt.Sprintf("%s, with %s in the tail", grouped(s.Rows), grouped(s.TailRows)))
 	}
+	if s.RowsWithoutVector > 0 {
+		t.add("No vector", count(s.RowsWithoutVector, "row"))
+	}
 	if names := strings.Join(s.Fields, ", "); s.MoreFields {
 		t.add("Fields", names+", and more")
 	} else if names != "" {
@@ -132,6 +136,9 @@ func details(s *admin.Status) *table {
 	} else {
 		t.add("Rejected", fmt.Sprintf("%s ('cairn rejects %s' says why)", grouped(s.Rejected), s.Name))
 	}
+	if s.UnappliedPatches > 0 {
+		t.add("Unapplied", english.Plural(int(s.UnappliedPatches), "patch", "patches")+" that found no row")
+	}
 	if s.Skipped > 0 {
 		t.add("Skipped", count(s.Skipped, "message")+" that Kafka had trimmed")
 	}
@@ -153,11 +160,17 @@ func topicText(s *admin.Status) string {
 	if s.Keyed {
 		parts = append(parts, "keyed")
 	}
+	if s.ReadOnly {
+		parts = append(parts, "read-only")
+	}
 	if s.IDColumn != "" {
 		parts = append(parts, fmt.Sprintf("ids in %q", s.IDColumn))
 	}
 	if s.VectorColumn != "" {
 		parts = append(parts, fmt.Sprintf("vectors in %q", s.VectorColumn))
+	}
+	if len(s.ExcludeColumns) > 0 {
+		parts = append(parts, fmt.Sprintf("without %q", s.ExcludeColumns))
 	}
 	return strings.Join(parts, ", ")
 }

@@ -34,7 +34,7 @@ func TestBadSettingsWriteNothing(t *testing.T) {
 	for _, name := range []string{"", "..", "a/b", "../test", "a.b", "*", ">", "a b", "a\n", strings.Repeat("a", 300)} {
 		s := ct.Settings(1, 1)
 		s.Name = name
-		if _, err := collection.Create(t.Context(), store, s, nil); err == nil {
+		if _, err := collection.Create(t.Context(), store, s, nil, false); err == nil {
 			t.Errorf("created %q", name)
 		}
 		if _, err := collection.Open(t.Context(), store, name); err == nil {
@@ -49,7 +49,7 @@ func TestBadSettingsWriteNothing(t *testing.T) {
 	} {
 		s := ct.Settings(1, 1)
 		change(&s)
-		if _, err := collection.Create(t.Context(), store, s, nil); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := collection.Create(t.Context(), store, s, nil, false); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("bad %s: %v", want, err)
 		}
 	}
@@ -62,7 +62,7 @@ func TestDropAndCreateAgain(t *testing.T) {
 	ctx, w := t.Context(), ct.New(t, 1, 1)
 	w.Append(0, 1, ct.Put("old", 1))
 	publish(w)
-	_, err := collection.Create(ctx, w.Store, ct.Settings(1, 1), nil)
+	_, err := collection.Create(ctx, w.Store, ct.Settings(1, 1), nil, false)
 	must.Be(t, err, collection.ErrExists)
 	stale, old := w.Open(w.Store), w.Catalog()
 	writer, err := stale.NewWriter(ctx, 0)
@@ -76,7 +76,7 @@ func TestDropAndCreateAgain(t *testing.T) {
 	}
 
 	// The topic still has the dropped rows.
-	w.Collection, err = collection.Create(ctx, w.Store, ct.Settings(1, 1), []collection.Span{{Start: 0, End: 1}})
+	w.Collection, err = collection.Create(ctx, w.Store, ct.Settings(1, 1), []collection.Span{{Start: 0, End: 1}}, false)
 	must.OK(t, err)
 	if cat := w.Catalog(); cat.ID == old.ID || cat.Start[0].Offset != 1 {
 		t.Fatalf("the new collection has id %s and starts at %v", cat.ID, cat.Start)
@@ -99,7 +99,7 @@ func TestDropAndCreateAgain(t *testing.T) {
 func TestANewCollectionStartsWithWhatItsTopicHolds(t *testing.T) {
 	w, s := ct.New(t, 1, 1), ct.Settings(2, 1)
 	s.Name = "other"
-	c, err := collection.Create(t.Context(), w.Store, s, []collection.Span{{Start: 5, End: 9}, {Start: 0, End: 2}})
+	c, err := collection.Create(t.Context(), w.Store, s, []collection.Span{{Start: 5, End: 9}, {Start: 0, End: 2}}, false)
 	must.OK(t, err)
 	if ends, err := c.Ends(t.Context()); err != nil || !maps.Equal(ends.Offsets(), protocol.Offsets{0: 5, 1: 0}) {
 		t.Errorf("ends %v, %v", ends, err)
@@ -116,7 +116,7 @@ func TestLostRepliesChangeTheCatalogOnce(t *testing.T) {
 	})
 	s := ct.Settings(1, 1)
 	s.Name = "other"
-	other, err := collection.Create(ctx, lossy, s, nil)
+	other, err := collection.Create(ctx, lossy, s, nil, false)
 	must.OK(t, err)
 	must.OK(t, other.Drop(ctx))
 
@@ -177,7 +177,7 @@ func TestDamagedAndNewerCatalogsAreRefusedByName(t *testing.T) {
 		if !strings.Contains(err.Error(), "catalogs/test.json") {
 			t.Errorf("no name in %q", err)
 		}
-		_, err = collection.Create(t.Context(), w.Store, ct.Settings(1, 1), nil)
+		_, err = collection.Create(t.Context(), w.Store, ct.Settings(1, 1), nil, false)
 		must.Be(t, err, c.want)
 	}
 }

@@ -99,6 +99,12 @@ func Open(ctx context.Context, store objectstore.Store, name string) (*Collectio
 	return newCollection(store, cat, etag), nil
 }
 
+// OwnsTopic reports whether the collection of this name, or the last one that was dropped, read a topic that Cairn created.
+func OwnsTopic(ctx context.Context, store objectstore.Store, name, topic string) bool {
+	cat, _, err := readCatalog(ctx, store, name, new(Catalog), "")
+	return err == nil && cat.Topic == topic && cat.OwnTopic
+}
+
 // Names returns every name that has a catalog, sorted, with one listing. That includes dropped
 // collections, for which Open returns ErrNotFound.
 func Names(ctx context.Context, store objectstore.Store) ([]string, error) {
@@ -139,8 +145,8 @@ type Span struct{ Start, End int64 }
 
 // Create makes a collection. Topic gives the span of each partition of its topic, and may be nil for
 // a new one. The log starts with what the topic still holds, unless the name was last dropped from
-// this same topic: then it starts at the end, so that dropped rows stay dropped.
-func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Span) (*Collection, error) {
+// this same topic: then it starts at the end, so that dropped rows stay dropped, if fromStart is not set.
+func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Span, fromStart bool) (*Collection, error) {
 	if err := s.Check(); err != nil {
 		return nil, err
 	}
@@ -156,7 +162,7 @@ func Create(ctx context.Context, store objectstore.Store, s Settings, topic []Sp
 		}
 		for p, span := range topic {
 			cat.Start[p].Offset = span.Start
-			if old != nil && old.Topic == s.Topic {
+			if old != nil && old.Topic == s.Topic && !fromStart {
 				cat.Start[p].Offset = span.End
 			}
 		}

@@ -48,7 +48,7 @@ func (v variant) write(t *testing.T, target string) {
 	must.OK(t, os.RemoveAll(filepath.Join(w.Dir, "catalogs", ct.Name+".json")))
 	settings := ct.Settings(1, 1)
 	settings.Schema = v.schema
-	w.Collection = must.Get(collection.Create(t.Context(), w.Store, settings, nil))
+	w.Collection = must.Get(collection.Create(t.Context(), w.Store, settings, nil, false))
 
 	log := v.log()
 	w.Append(0, 0, log[0]...)

@@ -19,13 +19,14 @@ import (
 // move cannot be left half done. Whoever stores a segment or a part has updated the catalog first, and a program that
 // knows only an older format then refuses the whole collection by its number.
 //
-// What format 1 stored stays in a collection until clean-up takes it, and so may be found under format 2 as well:
+// Format 3 only adds to format 2, whose files are read as they are. What format 1 stored also stays in a collection until
+// clean-up takes it, and so may be found under any format:
 //
 //   - A version without a manifest, whose parts are in the catalog. See Catalog.stored.
 //   - Segments of version 1, which package segment reads.
 //   - Keys in Retired, which a migration turns into builds.
 //   - A rewound partition's stop without a Resume. See Stop.LacksResume.
-const format = 2
+const format = 3
 
 // migrations bring a catalog up to date in memory as it is read, in order, and the next update stores the result.
 // Each must be safe to repeat. To add a format, raise the constant and add what older catalogs need for it here.

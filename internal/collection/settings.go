@@ -3,6 +3,7 @@ package collection
 import (
 	"cmp"
 	"fmt"
+	"strings"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection/segment"
@@ -17,18 +18,24 @@ type Settings struct {
 	// Partitions is the count that clients route ids by. The topic may have gained more since.
 	Partitions int `json:"partitions"`
 	Shards     int `json:"shards"`
+	// OwnTopic means that Cairn created the topic, and ReadOnly that its clients may not write to it.
+	OwnTopic bool `json:"own_topic,omitempty"`
+	ReadOnly bool `json:"read_only,omitempty"`
 	protocol.Messages
 }
 
 // DefaultTopic returns the topic of a collection that names none.
 func DefaultTopic(name string) string { return "cairn." + name }
 
+// IsCairnsTopic reports whether a topic has a name that only Cairn would give it.
+func IsCairnsTopic(topic string) bool { return strings.HasPrefix(topic, DefaultTopic("")) }
+
 // RejectsTopic returns the topic that receives refused input.
 func (s Settings) RejectsTopic() string { return s.Topic + ".rejected" }
 
 // ForWriters returns the settings that a writer needs.
 func (s Settings) ForWriters() protocol.Settings {
-	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions, Messages: s.Messages}
+	return protocol.Settings{Schema: s.Schema, Topic: s.Topic, Partitions: s.Partitions, ReadOnly: s.ReadOnly, Messages: s.Messages}
 }
 
 // NewBatch returns an empty batch with room for about size bytes.

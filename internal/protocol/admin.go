@@ -17,16 +17,20 @@ const (
 
 // CreateOptions are the flags of `cairn create`. Zero values after Dim ask for the defaults.
 type CreateOptions struct {
-	Dim          int    `json:"dim"`
-	Metric       string `json:"metric,omitempty"`
-	Partitions   int    `json:"partitions,omitempty"`
-	Shards       int    `json:"shards,omitempty"`
-	Topic        string `json:"topic,omitempty"`
-	Replicas     int    `json:"replicas,omitempty"`
-	IDColumn     string `json:"id_column,omitempty"`
-	VectorColumn string `json:"vector_column,omitempty"`
-	Keyed        bool   `json:"keyed,omitempty"`
-	IfNotExists  bool   `json:"if_not_exists,omitempty"`
+	Dim            int      `json:"dim"`
+	Metric         string   `json:"metric,omitempty"`
+	Partitions     int      `json:"partitions,omitempty"`
+	Shards         int      `json:"shards,omitempty"`
+	Topic          string   `json:"topic,omitempty"`
+	Replicas       int      `json:"replicas,omitempty"`
+	IDColumn       string   `json:"id_column,omitempty"`
+	VectorColumn   string   `json:"vector_column,omitempty"`
+	Keyed          bool     `json:"keyed,omitempty"`
+	ExcludeColumns []string `json:"exclude_columns,omitempty"`
+	NullVector     string   `json:"null_vector,omitempty"`
+	Writable       bool     `json:"writable,omitempty"`
+	FromStart      bool     `json:"from_start,omitempty"`
+	IfNotExists    bool     `json:"if_not_exists,omitempty"`
 }
 
 // DropOptions are the flags of `cairn drop`. With neither, a topic goes only if it has the default name.

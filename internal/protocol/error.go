@@ -21,6 +21,7 @@ const (
 	ReplyTooLarge Code = "reply_too_large"
 	NotFound      Code = "not_found"
 	Exists        Code = "exists"
+	ReadOnly      Code = "read_only"
 	Recreated     Code = "recreated"
 	Overloaded    Code = "overloaded"
 	Unavailable   Code = "unavailable"
@@ -35,6 +36,8 @@ func (c Code) status() int {
 	switch c {
 	case BadRequest:
 		return 400
+	case ReadOnly:
+		return 403
 	case NotFound:
 		return 404
 	case Exists:

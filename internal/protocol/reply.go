@@ -3,10 +3,7 @@ package protocol
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"slices"
-	"unicode/utf8"
 
 	"github.com/cairn-search/cairn/index"
 )
@@ -57,40 +54,8 @@ type Record struct {
 	ID     string         `json:"id"`
 	Vector []float32      `json:"vector,omitempty"`
 	Fields map[string]any `json:"fields,omitempty"`
-}
-
-// Settings is what a writer needs to know about a collection.
-type Settings struct {
-	index.Schema
-	Topic string `json:"topic"`
-	// Partitions is the count that ids are routed by. The topic may have gained more since.
-	Partitions int `json:"partitions"`
-	Messages
-}
-
-// Messages says how a collection's Kafka messages are read.
-type Messages struct {
-	// IDColumn and VectorColumn name the id and the vector. They are empty for the usual names.
-	IDColumn     string `json:"id_column,omitempty"`
-	VectorColumn string `json:"vector_column,omitempty"`
-	// Keyed means that each message is one row under its own key.
-	Keyed bool `json:"keyed,omitempty"`
-}
-
-// maxColumnBytes is the longest dotted name that a nested object may have.
-const maxColumnBytes = 256
-
-// CheckColumns says what is wrong with m, if anything.
-func (m Messages) CheckColumns() error {
-	for _, name := range []string{m.IDColumn, m.VectorColumn} {
-		if len(name) > maxColumnBytes || !utf8.ValidString(name) || name == "_deleted" {
-			return fmt.Errorf("column name %.64q: use up to %d bytes of UTF-8, other than _deleted", name, maxColumnBytes)
-		}
-	}
-	if m.IDColumn == "vector" || m.VectorColumn == "id" || m.IDColumn == m.VectorColumn && m.IDColumn != "" {
-		return errors.New("the id and the vector need a column each, and cannot take each other's usual name")
-	}
-	return nil
+	// Partition is set in a listing if the row was written to another partition than the one that its id is routed to.
+	Partition *int `json:"partition,omitempty"`
 }
 
 // Status describes a collection as the query workers serve it.
@@ -100,6 +65,10 @@ type Status struct {
 	Shards   int `json:"shards"`
 	Rows     int `json:"rows"`
 	TailRows int `json:"tail_rows"`
+	// RowsWithoutVector are among Rows.
+	RowsWithoutVector int `json:"rows_without_vector"`
+	// UnappliedPatches counts those that found no row to change.
+	UnappliedPatches int64 `json:"unapplied_patches"`
 	// Fields names the fields that rows have, in order. MoreFields means that there are too many to list.
 	Fields     []string `json:"fields"`
 	MoreFields bool     `json:"more_fields,omitempty"`

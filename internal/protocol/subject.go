@@ -35,7 +35,7 @@ func Subject(collection string, op Op) string { return prefix + collection + "."
 // ShardSubject returns the subject on which query workers ask each other about one shard. Its version changes
 // whenever what they say there does, so that workers of two releases can run side by side and never meet.
 func ShardSubject(collection string, shard int, op Op) string {
-	return prefix + collection + ".shard." + strconv.Itoa(shard) + ".v2." + string(op)
+	return prefix + collection + ".shard." + strconv.Itoa(shard) + ".v3." + string(op)
 }
 
 // CollectionOf returns the collection that a subject names. The name is not checked.

@@ -53,6 +53,9 @@ func (r *round) newFiller(ctx context.Context, h *survey.Hole) (_ *filler, err e
 	if f.replay, err = r.replayer(ctx, h.Partition, f.start.Offset, to); err != nil {
 		return nil, err
 	}
+	if later := cmp.Or(h.End, h.NextEnd); later != nil {
+		f.replay.LastStamp = later.Stamp
+	}
 	// A reader looks for the segment that is named by its own offset, so one must start wherever a reader stands.
 	f.cuts = slices.Clone(h.Cuts)
 	if r.Readers != nil {
@@ -153,6 +156,7 @@ func (f *filler) confirm(ctx context.Context, end collection.Position) (collecti
 	} else if err != nil {
 		return end, err
 	}
+	following.LastStamp = h.NextEnd.Stamp
 	next, rows := end, uint64(0)
 	err = following.Run(ctx, end, h.NextEnd.Offset, func(s *segment.Segment) error {
 		digest, err := s.Digest()

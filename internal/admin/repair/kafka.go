@@ -53,18 +53,19 @@ func (r *round) replayer(ctx context.Context, partition int, from, to int64) (*i
 		return nil, notInKafkaf("Kafka has lost the messages of partition %d from offset %d on", partition, stop.Resume)
 	}
 	kafka, err := r.Kafka()
-	return &ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition, Decode: r.Decode}, err
+	return &ingest.Replay{Kafka: kafka, Collection: r.c, Partition: partition, Registry: r.Registry}, err
 }
 
-// checkEnd compares where a replay has led with what the store recorded there. The stamp is the highest timestamp
+// checkEnd compares where a replay has led with what the store recorded there. That has the highest timestamp
 // so far, to the millisecond, so other messages at the same offsets would hardly agree.
 func checkEnd(partition int, replayed, recorded collection.Position) error {
-	replayed.Epoch = recorded.Epoch
-	if replayed == recorded {
+	same := recorded
+	same.Stamp, same.Ahead, same.Epoch = replayed.Stamp, replayed.Ahead, replayed.Epoch
+	if replayed == same && replayed.Timestamp() == recorded.Timestamp() {
 		return nil
 	}
 	describe := func(p collection.Position) string {
-		return fmt.Sprintf("%d writes, %d rejects and the stamp %d", p.Writes, p.Rejected, p.Stamp)
+		return fmt.Sprintf("%d writes, %d rejects and the stamp %d", p.Writes, p.Rejected, p.Timestamp())
 	}
 	return notInKafkaf("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s",
 		recorded.Offset, partition, describe(replayed), describe(recorded))
@@ -85,6 +86,7 @@ func (r *round) replayTrimmed(ctx context.Context, s *collection.Shard) error {
 			return err
 		}
 		r.Build.Progress("reading Kafka", -1)
+		messages.LastStamp = trimmed.Stamp
 		err = messages.Run(ctx, pos, trimmed.Offset, func(seg *segment.Segment) error {
 			pos = seg.End
 			if s == nil {

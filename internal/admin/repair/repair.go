@@ -15,8 +15,8 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/protocol"
+	"github.com/cairn-search/cairn/internal/registry"
 	"github.com/cairn-search/cairn/internal/worker/builder"
-	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
 )
@@ -27,8 +27,8 @@ type Config struct {
 	Name  string
 	// Kafka is called only if something is needed from it.
 	Kafka func() (*stream.Client, error)
-	// Decode is the one that ingest has, if that is not the default.
-	Decode ingest.Decoder
+	// Registry is the one that ingest has, if any.
+	Registry *registry.Registry
 	// Copies are cache directories that may have parts which the store has lost. They are only read.
 	Copies []string
 	// Build has the settings of any build. Its Cache is required, and must not be one of Copies.

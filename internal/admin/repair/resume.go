@@ -48,7 +48,7 @@ func (r rewinds) resumed(place collection.Positions) collection.Positions {
 	for _, stop := range r {
 		place = place.Widened(stop.Partition + 1) // a copy
 		pos := &place[stop.Partition]
-		pos.Offset, pos.Stamp, pos.Epoch = stop.Resume, pos.Stamp+1, 0
+		pos.Offset, pos.Stamp, pos.Ahead, pos.Epoch = stop.Resume, pos.Stamp+1, 0, 0
 	}
 	return place
 }

@@ -45,7 +45,7 @@ func Settings(partitions, shards int) collection.Settings {
 func New(t testing.TB, partitions, shards int) *World {
 	t.Helper()
 	w := newWorld(t)
-	w.Collection = must.Get(collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil))
+	w.Collection = must.Get(collection.Create(t.Context(), w.Store, Settings(partitions, shards), nil, false))
 	return w
 }
 

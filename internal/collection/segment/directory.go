@@ -20,16 +20,15 @@ type directoryEntry struct {
 func (e directoryEntry) end() uint64 { return e.Offset + e.Length }
 
 const (
-	directoryOffset = 128
-	entryBytes      = 24
-	countsBytes     = 8
-	checksumBytes   = 4
+	entryBytes    = 24
+	countsBytes   = 8
+	checksumBytes = 4
 )
 
 func directorySize(entries int) int { return countsBytes + entries*entryBytes + checksumBytes }
 
-// newDirectory lists the shards that have records, where Encode will put them.
-func newDirectory(shards int, batches ...*Batch) (d directory) {
+// newDirectory lists the shards that have records, where Encode will put them in a segment that ends at a position.
+func newDirectory(at Position, shards int, batches ...*Batch) (d directory) {
 	for shard := range shards {
 		e := directoryEntry{Shard: uint32(shard)}
 		for _, b := range batches {
@@ -40,7 +39,7 @@ func newDirectory(shards int, batches ...*Batch) (d directory) {
 			d = append(d, e)
 		}
 	}
-	end := uint64(directoryOffset + directorySize(len(d)))
+	end := uint64(at.directoryOffset() + directorySize(len(d)))
 	for i := range d {
 		d[i].Offset = section.Aligned(end)
 		end = d[i].end()
@@ -57,9 +56,9 @@ func (d directory) encode(shards int) []byte {
 // maxSegmentBytes is S3's limit for one write, and keeps sums of offsets from overflowing.
 const maxSegmentBytes = 5 << 30
 
-// parseDirectory reads the directory from a segment's first bytes.
-func (r Ref) parseDirectory(front []byte) (directory, error) {
-	b, damaged := front[min(len(front), directoryOffset):], section.Corrupt("its directory is damaged")
+// parseDirectory reads the directory from the first bytes of a segment that ends at a position.
+func (r Ref) parseDirectory(front []byte, at Position) (directory, error) {
+	b, damaged := front[min(len(front), at.directoryOffset()):], section.Corrupt("its directory is damaged")
 	if len(b) < countsBytes || len(b) < directorySize(int(le.Uint32(b[4:]))) {
 		return nil, damaged
 	}

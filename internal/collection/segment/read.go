@@ -40,7 +40,7 @@ func (r Ref) Read(ctx context.Context, store objectstore.Store, shards []int) (*
 
 // ReadEnd fetches only the segment's head, unless that is damaged or of a newer format.
 func (r Ref) ReadEnd(ctx context.Context, store objectstore.Store) (Position, error) {
-	front, err := r.readRange(ctx, store, 0, headOffset+headSizeWithEpoch)
+	front, err := r.readRange(ctx, store, 0, headOffset+fullHeadSize)
 	if err != nil {
 		return Position{}, err
 	}
@@ -58,14 +58,14 @@ func versionOf(front []byte) uint32 { return le.Uint32(front[len(format.Magic):]
 
 // readSections reads a segment's front, and then the sections that are wanted.
 func (r Ref) readSections(ctx context.Context, store objectstore.Store, shards []int) (_ *Segment, err error) {
-	length := directoryOffset + directorySize(r.Shards) + smallBytes
+	length := 2*headOffset + directorySize(r.Shards) + smallBytes
 	front, err := r.readRange(ctx, store, 0, uint64(length))
 	switch {
 	case err != nil:
 		return nil, err
 	case len(front) < length:
 		return r.Parse(front, shards)
-	case versionOf(front) != format.Version:
+	case versionOf(front) < 2 || versionOf(front) > format.Version:
 		return nil, section.ErrCorrupt
 	}
 	defer r.annotate(&err)
@@ -73,7 +73,7 @@ func (r Ref) readSections(ctx context.Context, store objectstore.Store, shards [
 	if s.End, err = r.ParseEnd(front); err != nil {
 		return nil, err
 	}
-	dir, err := r.parseDirectory(front)
+	dir, err := r.parseDirectory(front, s.End)
 	if err != nil {
 		return nil, err
 	}

@@ -106,7 +106,7 @@ func TestEveryDamagedByteThatOneShardUsesIsRefusedByName(t *testing.T) {
 		got, err := s.read(t, shard)
 		must.Get(s.WriteAt([]byte{b}, int64(i)))
 		in := func(offset, length int) bool { return i >= offset && i < offset+length }
-		if in(len(format.Magic), 4) || in(headOffset, headSize) || in(directoryOffset, directorySize(4)) || in(start, end-start) {
+		if in(len(format.Magic), 4) || in(headOffset, headSize) || in(Position{}.directoryOffset(), directorySize(4)) || in(start, end-start) {
 			if !refused(err) {
 				t.Fatalf("byte %d: %v", i, err)
 			}

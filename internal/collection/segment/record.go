@@ -20,9 +20,12 @@ import (
 //	kind     one byte: a place in recordKinds, plus hasKey and hasFields
 //	version  stamp, offset and row, as uvarints
 //	id       uvarint length, then bytes
+//	before   a uvarint, in a conditional delete
+//	doubts   a uvarint, if the kind has them
 //	key      model id and words (uint64), if hasKey
 //	vector   if the kind has one
 //	fields   uint32 length, then their encoding, if hasFields
+//	names    in a patch or an update: likewise, the fields that it has no value for
 const (
 	hasKey    = 0x40
 	hasFields = 0x80
@@ -30,30 +33,49 @@ const (
 
 // recordKind is the kind of a write, and the type that its vector is stored in.
 type recordKind struct {
-	write     index.Kind
-	hasVector bool
-	vector    space.Kind
+	write                          index.Kind
+	hasVector, noVector, hasDoubts bool
+	vector                         space.Kind
 }
 
-// recordKinds lists the kinds by their stored numbers, which can go up to 63. A new kind of write, or a put without a
-// vector, goes at the end. It also needs a new format, since today's readers take an unknown number for damage.
-var recordKinds = []recordKind{
-	{write: index.Delete},
-	{index.Put, true, space.Uint8},
-	{index.Put, true, space.Int8},
-	{index.Put, true, space.Float16},
-	{index.Put, true, space.Float32},
+// recordKinds lists the kinds by their stored numbers, which can go up to 63. A new one goes at the end, and older
+// readers refuse it as newer. Versions 1 and 2 have the first five.
+var recordKinds = slices.Concat(
+	[]recordKind{{write: index.Delete}},
+	withVectors(recordKind{write: index.Put}),
+	[]recordKind{
+		{write: index.Put, noVector: true}, {write: index.ConditionalDelete}, {write: index.Truncate}, {write: index.Delete, hasDoubts: true},
+		{write: index.Patch}, {write: index.Update, hasDoubts: true}, {write: index.Update, hasDoubts: true, noVector: true},
+	},
+	withVectors(recordKind{write: index.Patch}),
+	withVectors(recordKind{write: index.Update, hasDoubts: true}),
+)
+
+func withVectors(k recordKind) (kinds []recordKind) {
+	for _, k.vector = range []space.Kind{space.Uint8, space.Int8, space.Float16, space.Float32} {
+		k.hasVector = true
+		kinds = append(kinds, k)
+	}
+	return kinds
 }
+
+func (k recordKind) hasNames() bool { return k.write == index.Patch || k.write == index.Update }
 
 // kindOf gives a vector the narrowest type that keeps its bits.
 func kindOf(r *index.Row) recordKind {
-	if r.Kind == index.Delete {
-		return recordKind{write: r.Kind}
+	k := recordKind{write: r.Kind, hasDoubts: r.Doubts != 0 || r.Kind == index.Update}
+	if r.Kind.HasValues() {
+		var misses space.LossyKinds
+		misses.Add(r.Vector)
+		if k.noVector, k.hasVector = r.NoVector, r.Vector != nil; k.hasVector {
+			k.vector = misses.Narrowest()
+		}
 	}
-	var misses space.LossyKinds
-	misses.Add(r.Vector)
-	return recordKind{r.Kind, true, misses.Narrowest()}
+	return k
 }
+
+// IsWrite reports whether a record counts among a position's Writes. One that withholds a row counts as its reject.
+func IsWrite(r *index.Row) bool { return r.Doubts&index.Withheld == 0 }
 
 // ShardOf returns the shard that holds id: its XXH64 hash modulo the number of shards.
 func ShardOf(id string, shards int) int {
@@ -80,12 +102,19 @@ func NewBatch(shards, size int) *Batch {
 
 // Add copies in a row that has passed Schema.CheckRow. If the row cannot be stored, the batch stays as it was.
 func (b *Batch) Add(r *index.Row) error {
-	records := &b.Records[ShardOf(r.ID, len(b.Records))]
-	grown, err := appendRecord(*records, r)
-	if err == nil {
-		*records, b.size = grown, b.size+len(grown)-len(*records)
+	shard := ShardOf(r.ID, len(b.Records))
+	shards := b.Records[shard : shard+1]
+	if r.Kind == index.Truncate {
+		shards = b.Records
 	}
-	return err
+	for i, records := range shards {
+		grown, err := appendRecord(records, r)
+		if err != nil {
+			return err
+		}
+		shards[i], b.size = grown, b.size+len(grown)-len(records)
+	}
+	return nil
 }
 
 // Capacity is the memory that the batch holds.
@@ -110,6 +139,12 @@ func appendRecord(dst []byte, r *index.Row) ([]byte, error) {
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Offset))
 	dst = binary.AppendUvarint(dst, uint64(r.Version.Row))
 	dst = append(binary.AppendUvarint(dst, uint64(len(r.ID))), r.ID...)
+	if r.Kind == index.ConditionalDelete {
+		dst = binary.AppendUvarint(dst, uint64(max(r.Before, 0)))
+	}
+	if kind.hasDoubts {
+		dst = binary.AppendUvarint(dst, uint64(r.Doubts))
+	}
 	if kind.hasVector {
 		if r.Key != (index.Key{}) {
 			dst[start] |= hasKey
@@ -117,12 +152,21 @@ func appendRecord(dst []byte, r *index.Row) ([]byte, error) {
 		}
 		dst = kind.vector.Append(dst, r.Vector)
 	}
-	if kind.write == index.Delete || len(r.Fields) == 0 {
-		return dst, nil
+	var err error
+	if r.Kind.HasValues() && len(r.Fields) > 0 {
+		dst[start] |= hasFields
+		dst, err = appendSized(dst, r.Fields, fields.Append)
 	}
-	dst[start] |= hasFields
+	if err == nil && kind.hasNames() {
+		dst, err = appendSized(dst, r.Fields, fields.AppendValueless)
+	}
+	return dst, err
+}
+
+// appendSized appends an encoding of some fields, after its length.
+func appendSized(dst []byte, f map[string]any, encode func([]byte, map[string]any) ([]byte, error)) ([]byte, error) {
 	at := len(dst)
-	dst, err := fields.Append(le.AppendUint32(dst, 0), r.Fields)
+	dst, err := encode(le.AppendUint32(dst, 0), f)
 	if err == nil {
 		le.PutUint32(dst[at:], uint32(len(dst)-at-4))
 	}
@@ -145,6 +189,13 @@ func (c *cursor) take(n uint64) []byte {
 	return b
 }
 
+func (c *cursor) sized() []byte {
+	if b := c.take(4); b != nil {
+		return c.take(uint64(le.Uint32(b)))
+	}
+	return nil
+}
+
 func (c *cursor) uvarint(limit uint64) uint64 {
 	x, n := binary.Uvarint(c.rest)
 	c.bad = c.bad || n <= 0 || x > limit
@@ -159,15 +210,21 @@ func (c *cursor) uvarint(limit uint64) uint64 {
 func (c *cursor) record(buf []float32) (r index.Row, err error) {
 	first := c.take(1)[0]
 	number := first &^ (hasKey | hasFields)
-	if int(number) >= len(recordKinds) || recordKinds[number].write == index.Delete && first != number {
-		return r, section.Corrupt("a record is of unknown kind %#x", first)
+	if int(number) >= len(recordKinds) {
+		return r, fmt.Errorf("a record of kind %d is %w", number, section.ErrNewer)
 	}
 	kind := recordKinds[number]
-	r.Kind = kind.write
+	r.Kind, r.NoVector, c.bad = kind.write, kind.noVector, !kind.write.HasValues() && first != number
 	r.Version.Stamp = int64(c.uvarint(math.MaxInt64))
 	r.Version.Offset = int64(c.uvarint(math.MaxInt64))
 	r.Version.Row = int32(c.uvarint(math.MaxInt32))
 	r.ID = string(c.take(c.uvarint(index.MaxIDBytes)))
+	if r.Kind == index.ConditionalDelete {
+		r.Before = int64(c.uvarint(math.MaxInt64))
+	}
+	if kind.hasDoubts {
+		r.Doubts = index.Doubts(c.uvarint(math.MaxInt8))
+	}
 	if first&hasKey != 0 {
 		if b := c.take(16); b != nil {
 			r.Key = index.Key{Model: le.Uint64(b), Words: le.Uint64(b[8:])}
@@ -180,9 +237,10 @@ func (c *cursor) record(buf []float32) (r index.Row, err error) {
 		}
 	}
 	if first&hasFields != 0 {
-		if b := c.take(4); b != nil {
-			r.Fields, err = fields.Decode(c.take(uint64(le.Uint32(b))), nil)
-		}
+		r.Fields, err = fields.Decode(c.sized(), nil)
+	}
+	if err == nil && kind.hasNames() {
+		r.Fields, err = fields.DecodeValueless(c.sized(), r.Fields)
 	}
 	if c.bad || err != nil {
 		return r, section.Corrupt("a record is malformed")
@@ -243,11 +301,11 @@ func (s *Segment) eachRow(use func(shard int, r index.Row) error) (err error) {
 }
 
 // Digest sums a hash of each row and its version, so it does not depend on where segments are cut. It leaves out
-// keys, which depend on the model that was serving.
+// keys, which depend on the model that was serving, and stamps, which may depend on when ingest read a message.
 func (s *Segment) Digest() (sum uint64, err error) {
 	var record []byte
 	err = s.eachRow(func(_ int, r index.Row) (err error) {
-		r.Key = index.Key{}
+		r.Key, r.Version.Stamp = index.Key{}, 0
 		record, err = appendRecord(record[:0], &r)
 		sum += xxhash.Sum64(record)
 		return err

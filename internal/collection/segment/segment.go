@@ -15,8 +15,9 @@ import (
 	"github.com/cairn-search/cairn/internal/section"
 )
 
-// Only the newest version is written. Version 1 is still read: it has no directory, and no epoch in its head.
-var format = section.Format{Name: "segment", Magic: "CAIRNSEG", Version: 2}
+// Only the newest version is written. The others are still read: version 2 has fewer kinds of record and no Ahead in its
+// head, and version 1 has no directory or epoch either.
+var format = section.Format{Name: "segment", Magic: "CAIRNSEG", Version: 3}
 
 var le = binary.LittleEndian
 
@@ -27,8 +28,8 @@ const (
 
 	// The head is the first section, so that one short read of a segment gives its end.
 	headOffset = 64
-	// A head has an epoch only if it is known.
-	headSize, headSizeWithEpoch = 60, 64
+	// A head ends before its last one or two numbers if they are zero.
+	headSize, headSizeWithEpoch, fullHeadSize = 60, 64, 72
 )
 
 // Position is a place in one partition's log, between two segments. Its counts run from the
@@ -36,12 +37,32 @@ const (
 type Position struct {
 	Offset   int64 `json:"offset"`             // the next Kafka offset
 	Stamp    int64 `json:"stamp,omitempty"`    // the stamp of the message before it
-	Writes   int64 `json:"writes,omitempty"`   // rows and deletes stored
+	Writes   int64 `json:"writes,omitempty"`   // writes stored, of any kind
 	Rejected int64 `json:"rejected,omitempty"` // rows and unreadable messages refused
 	Skipped  int64 `json:"skipped,omitempty"`  // offsets that Kafka had trimmed, passed over on request
 	// Epoch is one more than the Kafka leader epoch of the message before it, or zero if that is not known.
 	// It lets ingest ask a later leader whether it has that message.
 	Epoch int32 `json:"epoch,omitempty"`
+	// Ahead is how far past Stamp the highest Kafka timestamp lies, if ingest has refused one as being in the future.
+	Ahead int64 `json:"ahead,omitempty"`
+}
+
+// Timestamp returns the highest Kafka timestamp of the messages before p.
+func (p Position) Timestamp() int64 { return p.Stamp + p.Ahead }
+
+func (p Position) headSize() int {
+	switch {
+	case p.Ahead != 0:
+		return fullHeadSize
+	case p.Epoch != 0:
+		return headSizeWithEpoch
+	}
+	return headSize
+}
+
+// directoryOffset is where the directory starts in a segment that ends at p.
+func (p Position) directoryOffset() int {
+	return int(section.Aligned(uint64(headOffset + p.headSize())))
 }
 
 // Ref names a segment, and has what its contents must agree with.
@@ -70,10 +91,8 @@ type head struct {
 // Encode returns the segment that has these batches, and ends at end. A shard without rows has no section.
 func (r Ref) Encode(end Position, batches ...*Batch) ([]byte, error) {
 	h, _ := binary.Append(nil, le, head{uint32(r.Partition), uint32(r.Dim), r.First, end}) // fails only for types without a fixed size
-	if end.Epoch == 0 {
-		h = h[:headSize-checksumBytes]
-	}
-	dir, size := newDirectory(r.Shards, batches...), 256+160*r.Shards
+	h = h[:end.headSize()-checksumBytes]
+	dir, size := newDirectory(end, r.Shards, batches...), 256+160*r.Shards
 	for _, e := range dir {
 		size += int(e.Length)
 	}
@@ -96,11 +115,11 @@ func shardSection(shard int) string { return shardPrefix + strconv.Itoa(shard) }
 // ParseEnd returns the end that a segment's head records, given the segment's first bytes. The rest may be damaged.
 func (r Ref) ParseEnd(front []byte) (Position, error) {
 	b := front[min(len(front), headOffset):]
-	for _, size := range []int{headSize - checksumBytes, headSizeWithEpoch - checksumBytes} {
+	for _, size := range []int{headSize - checksumBytes, headSizeWithEpoch - checksumBytes, fullHeadSize - checksumBytes} {
 		if len(b) < size+checksumBytes || crc32.ChecksumIEEE(b[:size]) != le.Uint32(b[size:]) {
 			continue
 		}
-		var padded [headSizeWithEpoch]byte
+		var padded [fullHeadSize]byte
 		var h head
 		copy(padded[:], b[:size])
 		_, _ = binary.Decode(padded[:], le, &h) // it has enough bytes
@@ -127,7 +146,7 @@ func (r Ref) Parse(data []byte, shards []int) (_ *Segment, err error) {
 	}
 	if err == nil && s.hasDirectory() {
 		if _, err = s.file.Get(directorySection); err == nil {
-			_, err = r.parseDirectory(data)
+			_, err = r.parseDirectory(data, s.End)
 		}
 	}
 	for shard := 0; err == nil && shard < r.Shards; shard++ {
@@ -153,7 +172,7 @@ func (r Ref) annotate(err *error) {
 // records that a reader of all does.
 func (s *Segment) VerifyFile() (err error) {
 	defer s.annotate(&err)
-	if s.hasDirectory() && !bytes.Equal(s.file.Section(directorySection), newDirectory(s.Shards, &s.Batch).encode(s.Shards)) {
+	if s.hasDirectory() && !bytes.Equal(s.file.Section(directorySection), newDirectory(s.End, s.Shards, &s.Batch).encode(s.Shards)) {
 		return section.Corrupt("its directory does not match its sections")
 	}
 	return s.file.Verify()
@@ -163,11 +182,14 @@ func (s *Segment) VerifyFile() (err error) {
 func (s *Segment) VerifyRows(schema index.Schema, from Position) (err error) {
 	var writes int64
 	err = s.eachRow(func(shard int, r index.Row) error {
-		writes++
+		everywhere := r.Kind == index.Truncate
+		if IsWrite(&r) && (!everywhere || shard == 0) {
+			writes++
+		}
 		if err := schema.CheckRow(r); err != nil {
 			return section.Corrupt("row %q: %v", r.ID, err)
 		}
-		if ShardOf(r.ID, s.Shards) != shard || r.Version.Stamp < from.Stamp {
+		if !everywhere && ShardOf(r.ID, s.Shards) != shard || r.Version.Stamp < from.Stamp {
 			return section.Corrupt("row %q is in the wrong shard or out of order", r.ID)
 		}
 		return nil

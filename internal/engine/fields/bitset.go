@@ -32,6 +32,15 @@ func listByFill(dst []uint32, n node, rows int) []uint32 {
 	return s.AppendRows(dst)
 }
 
+// fillByMatch adds a node's matches to b by testing every row.
+func fillByMatch(b bitset.Set, n node, rows int) {
+	for row := range uint32(rows) {
+		if n.match(row) {
+			b.Add(row)
+		}
+	}
+}
+
 // wordBytes is the size of one word of a bitset.Set.
 const wordBytes = 8
 

@@ -45,7 +45,7 @@ const (
 // are left out of everything but a list. Infinities, and times outside the years 0 to 9999, are errors, because
 // no JSON reply could carry them. After an error dst has its old length.
 func Append(dst []byte, f map[string]any) ([]byte, error) {
-	f, err := flatten(f)
+	f, err := Flatten(f)
 	if err != nil {
 		return dst, err
 	}
@@ -99,6 +99,8 @@ func missing(v any) bool {
 		return math.IsNaN(v)
 	case float32:
 		return math.IsNaN(float64(v))
+	case Kept:
+		return true
 	}
 	return v == nil
 }
@@ -220,8 +222,8 @@ func Prefix(name string) (prefix string, _ error) {
 // place is where a value lies in its row: inside how many lists and objects, and under how long a dotted name.
 type place struct{ depth, nameBytes int }
 
-// flatten returns f with the members of its objects as fields of their own. Without objects that is f itself.
-func flatten(f map[string]any) (map[string]any, error) {
+// Flatten returns f with the members of its objects as fields of their own. Without objects that is f itself.
+func Flatten(f map[string]any) (map[string]any, error) {
 	for _, v := range f {
 		if _, ok := asObject(v); ok {
 			flat := make(map[string]any, len(f))
@@ -245,11 +247,10 @@ func addMembers(flat map[string]any, prefix string, object map[string]any, depth
 			if err != nil {
 				return err
 			}
-		} else if !missing(v) {
-			if flat[name] != nil {
-				return fmt.Errorf("field %.64q has two values", name)
-			}
+		} else if missing(flat[name]) {
 			flat[name] = v
+		} else if !missing(v) {
+			return fmt.Errorf("field %.64q has two values", name)
 		}
 	}
 	return nil

@@ -8,9 +8,11 @@ import (
 
 // Filter is a parsed filter. It never changes, so it may be shared. A nil Filter passes every row.
 type Filter struct {
-	// Negations are pushed down to the conditions, which leaves three forms.
+	// Negations are pushed down to the conditions, which leaves four forms.
 	op    operator
 	parts []*Filter // of opAnd and opOr
+	// member is what one member of a list must pass, in opElemMatch. Its names are whole paths, from the row down.
+	member *Filter
 
 	// A condition passes the rows whose field has a key in keys, or, if negated, the other rows.
 	field   string
@@ -40,6 +42,7 @@ const (
 	opAnd operator = iota
 	opOr
 	opCondition
+	opElemMatch // which has a field, and may be negated
 )
 
 func condition(field string, keys ...interval) *Filter {
@@ -74,7 +77,7 @@ func (f *Filter) include(other *Filter) {
 // Names returns the fields that f names, in order, without the id.
 func (f *Filter) Names() []string {
 	var names []string
-	if f.op == opCondition && f.field != idName {
+	if f.op == opElemMatch || f.op == opCondition && f.field != idName {
 		names = append(names, f.field)
 	}
 	for _, part := range f.parts {
@@ -113,7 +116,7 @@ func (f *Filter) negate() *Filter {
 		f.op = opOr
 	case opOr:
 		f.op = opAnd
-	case opCondition:
+	case opCondition, opElemMatch:
 		f.negated = !f.negated
 	}
 	for _, part := range f.parts {
@@ -159,6 +162,9 @@ func (f *Filter) finish() (conditions int) {
 		slices.Sort(f.ids)
 		f.ids = slices.Compact(f.ids)
 		return 1
+	}
+	if f.op == opElemMatch { // it reads rows, and so may take as long as many conditions do
+		return cancellableFrom + f.member.finish()
 	}
 	for _, part := range f.parts {
 		conditions += part.finish()

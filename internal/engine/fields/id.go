@@ -163,13 +163,7 @@ func integerKey(dst []byte, id string) []byte {
 
 func (t *idScan) list(dst []uint32) []uint32 { return listByFill(dst, t, t.most) }
 
-func (t *idScan) fill(b bitset.Set) {
-	for row := range uint32(t.most) {
-		if t.match(row) {
-			b.Add(row)
-		}
-	}
-}
+func (t *idScan) fill(b bitset.Set) { fillByMatch(b, t, t.most) }
 
 // The classes of id, in order.
 const (

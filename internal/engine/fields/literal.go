@@ -132,7 +132,9 @@ func parseTime[T string | []byte](text T) (time.Time, bool) {
 		return time.Time{}, false
 	}
 	s, layout := strings.ToUpper(string(text)), time.DateOnly
-	if len(s) > date {
+	if s[date:] == "Z" { // as Java writes a date in UTC
+		s = s[:date]
+	} else if len(s) > date {
 		if s[date] == ' ' {
 			s = s[:date] + "T" + s[date+1:]
 		}

@@ -36,7 +36,7 @@ func parse(text []byte) (*Filter, error) {
 	if string(bytes.TrimSpace(text)) == "null" {
 		return &Filter{}, nil
 	}
-	p := parser{json.NewDecoder(bytes.NewReader(text))}
+	p := parser{Decoder: json.NewDecoder(bytes.NewReader(text))}
 	p.UseNumber()
 	f, err := p.filter(0)
 	if err != nil {
@@ -53,7 +53,11 @@ func parse(text []byte) (*Filter, error) {
 }
 
 // parser reads tokens rather than maps, so a repeated key is not lost and deep input costs nothing.
-type parser struct{ *json.Decoder }
+type parser struct {
+	*json.Decoder
+	// list is the field whose members the filter at hand is about, inside an $elemMatch.
+	list *string
+}
 
 func (p parser) next() (json.Token, error) {
 	t, err := p.Token()
@@ -102,7 +106,7 @@ func (p parser) object(member func(key string) (*Filter, error)) ([]*Filter, err
 	})
 }
 
-var errDepth = fmt.Errorf("$and, $or and $not are nested too deep: %w is %d", ErrLimit, maxDepth)
+var errDepth = fmt.Errorf("$and, $or, $not and $elemMatch are nested too deep: %w is %d", ErrLimit, maxDepth)
 
 func (p parser) filter(depth int) (*Filter, error) {
 	if depth > maxDepth {
@@ -111,7 +115,9 @@ func (p parser) filter(depth int) (*Filter, error) {
 	if err := p.open('{', `want an object such as {"colour": "red"}`); err != nil {
 		return nil, err
 	}
+	var r valueRange
 	parts, err := p.object(func(key string) (*Filter, error) {
+		name := key
 		switch {
 		case key == "$and":
 			return p.filters(key, opAnd, depth+1)
@@ -119,15 +125,22 @@ func (p parser) filter(depth int) (*Filter, error) {
 			return p.filters(key, opOr, depth+1)
 		case key == "$not":
 			return negated(p.filter(depth + 1))
+		case strings.HasPrefix(key, "$") && p.list != nil:
+			return p.operator(*p.list, key, &r, depth)
 		case strings.HasPrefix(key, "$"):
 			return nil, fmt.Errorf("unknown operator %.64q here: want a field name, $and, $or or $not", key)
+		case p.list != nil:
+			name = *p.list + "." + key
 		}
-		f, err := p.field(key, depth)
+		f, err := p.field(name, depth)
 		if err != nil {
 			return nil, fmt.Errorf("field %.64q: %w", key, err)
 		}
 		return f, nil
 	})
+	if r.bounded {
+		parts = append(parts, r.condition(*p.list))
+	}
 	return combine(opAnd, parts), err
 }
 
@@ -165,29 +178,7 @@ func (p parser) operators(field string, depth int) (*Filter, error) {
 		return nil, errDepth
 	}
 	var r valueRange
-	parts, err := p.object(func(op string) (*Filter, error) {
-		switch op {
-		case "$eq":
-			return p.value(field, op)
-		case "$ne":
-			return negated(p.value(field, op))
-		case "$in":
-			return p.values(field, op)
-		case "$nin":
-			return negated(p.values(field, op))
-		case "$gt", "$gte", "$lt", "$lte":
-			t, err := p.next()
-			if err != nil {
-				return nil, err
-			}
-			return nil, r.narrow(op, t)
-		case "$exists":
-			return p.exists(field)
-		case "$not":
-			return negated(p.field(field, depth+1))
-		}
-		return nil, fmt.Errorf("unknown operator %.64q: use $eq, $ne, $in, $nin, $gt, $gte, $lt, $lte, $exists or $not", op)
-	})
+	parts, err := p.object(func(op string) (*Filter, error) { return p.operator(field, op, &r, depth) })
 	if err != nil {
 		return nil, err
 	}
@@ -198,6 +189,37 @@ func (p parser) operators(field string, depth int) (*Filter, error) {
 		return nil, errors.New("{} has no operator")
 	}
 	return combine(opAnd, parts), nil
+}
+
+// operator reads what follows an operator. A bound goes to r, and gives no filter of its own.
+func (p parser) operator(field, op string, r *valueRange, depth int) (*Filter, error) {
+	switch op {
+	case "$eq":
+		return p.value(field, op)
+	case "$ne":
+		return negated(p.value(field, op))
+	case "$in":
+		return p.values(field, op)
+	case "$nin":
+		return negated(p.values(field, op))
+	case "$gt", "$gte", "$lt", "$lte":
+		t, err := p.next()
+		if err != nil {
+			return nil, err
+		}
+		return nil, r.narrow(op, t)
+	case "$exists":
+		return p.exists(field)
+	case "$not":
+		return negated(p.field(field, depth+1))
+	case "$elemMatch":
+		if len(field) > maxPrefix { // every name inside repeats it
+			return nil, fmt.Errorf("the dotted name of a list in $elemMatch is too long: %w is %d bytes", ErrLimit, maxPrefix)
+		}
+		member, err := parser{p.Decoder, &field}.filter(depth + 1)
+		return &Filter{op: opElemMatch, field: field, member: member}, err
+	}
+	return nil, fmt.Errorf("unknown operator %.64q: use $eq, $ne, $in, $nin, $gt, $gte, $lt, $lte, $exists, $elemMatch or $not", op)
 }
 
 func (p parser) exists(field string) (*Filter, error) {

@@ -26,6 +26,8 @@ type source interface {
 	condition(c *Filter) node
 	// idCondition looks only at the ids, and leaves negation to the caller.
 	idCondition(c *Filter) node
+	// checkedRow returns a row's encoded fields, or nil if they are damaged.
+	checkedRow(row uint32) []byte
 }
 
 func newSelection(src source, f *Filter) *Selection {
@@ -121,6 +123,8 @@ func bind(src source, f *Filter, w *watch) node {
 	rows := src.Len()
 	if f.op == opCondition {
 		return bindCondition(src, f, w)
+	} else if f.op == opElemMatch {
+		return bindElemMatch(src, f, w)
 	}
 	// A part that matches every row decides an $or and adds nothing to an $and; and the reverse.
 	neutral := f.op == opAnd

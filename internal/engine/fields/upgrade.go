@@ -6,8 +6,8 @@ import (
 	"github.com/cairn-search/cairn/internal/spill"
 )
 
-// upgrade indexes a column again, in memory, if it is from format 1 and has strings that read as times. That
-// format gave them only the keys of text, and a filter must find them as it finds the same strings in newer rows.
+// upgrade indexes a column again, in memory, if it has strings that read as times only as text. Format 1
+// did that to all of them, and format 2 to a date with a Z, and a filter must find them as it finds the same strings in newer rows.
 func (c *column) upgrade() {
 	if !c.hasTimeAsText(kindText) && !c.hasTimeAsText(kindMember) {
 		return

@@ -47,13 +47,17 @@ func (s *Searcher) measureByFile(rows []uint32, dists []float64) {
 	}
 }
 
-// inOneFile returns the file of the first of some rows, and appends the numbers in it of those that it has in a row.
+// inOneFile returns the file with the original of the first of some rows, and appends the numbers in it of those that it has in a row.
 func (s *Searcher) inOneFile(local, rows []uint32) (*snapshot.File, []uint32) {
-	file, at := s.view.Base.Locate(rows[0])
-	for first := rows[0] - at; len(rows) > 0 && rows[0]-first < uint32(file.Rows); rows = rows[1:] {
-		local = append(local, rows[0]-first)
+	first, _ := s.view.Base.LocateOriginal(rows[0])
+	for _, row := range rows {
+		file, at := s.view.Base.LocateOriginal(row)
+		if file != first {
+			break
+		}
+		local = append(local, at)
 	}
-	return file, local
+	return first, local
 }
 
 // prefetchStored asks the processor for what measuring and reporting some of the snapshot's rows will read. The
@@ -68,11 +72,11 @@ func (s *Searcher) prefetchStored(rows []uint32) {
 		}
 	default:
 		for _, row := range rows {
-			file, at := base.Locate(row)
-			s.local[0] = at
-			if file.OriginalsOnDisk() == nil {
+			var file *snapshot.File
+			if file, s.local[0] = base.LocateOriginal(row); file.OriginalsOnDisk() == nil {
 				file.Originals.Prefetch(base.Dim, s.local[:1])
 			}
+			file, s.local[0] = base.Locate(row)
 			simd.Prefetch(file.IDs.Slots, 1, s.local[:1])
 		}
 	}

@@ -78,7 +78,7 @@ func (w *world) with(rows []index.Row) *world {
 	var dead bitset.Pager
 	for _, r := range rows {
 		writer.Append([]tail.Item{{ID: r.ID, Vector: r.Vector, Fields: must.Get(fields.Append(nil, r.Fields))}})
-		if old, _, ok := base.Find(snapshot.NewID(r.ID)); ok {
+		if old, _, _, ok := base.Find(snapshot.NewID(r.ID)); ok {
 			dead.Add(old.Number)
 			replaced[r.ID] = true
 		}

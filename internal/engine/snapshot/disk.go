@@ -63,12 +63,15 @@ func (d *File) leaveOnDisk(f *section.File, source *os.File) error {
 		left = append(left, name)
 		return file.Blocks(name, f.Section(name), block, sums)
 	}
-	var originalsErr, fieldsErr error
+	var originalsErr, fieldsErr, bareErr error
 	if walked := d.WalkOnOriginals || d.Degree == 0; !walked { // without a graph, every search reads them all
 		d.disk.originals, originalsErr = leave("originals", d.rowBytes())
 	}
 	d.disk.fields, fieldsErr = leave("fields", fieldBlock)
-	return cmp.Or(originalsErr, fieldsErr, f.Verify(left...))
+	if d.Bare != nil {
+		d.Bare.disk.fields, bareErr = leave(barePrefix+"fields", fieldBlock)
+	}
+	return cmp.Or(originalsErr, fieldsErr, bareErr, f.Verify(left...))
 }
 
 // blockSums returns the checksums of a section's blocks. Format 1 has none, so its sections are read once.
@@ -99,7 +102,7 @@ func (d *File) OriginalsOnDisk() *ondisk.Blocks { return d.disk.originals }
 // FieldsOnDisk is OriginalsOnDisk for the fields.
 func (d *File) FieldsOnDisk() *ondisk.Blocks { return d.disk.fields }
 
-// ReadOriginal copies a row into dst, whose length is the dimension. After damage, dst is as it was.
+// ReadOriginal copies a row that LocateOriginal gave into dst, whose length is the dimension. After damage, dst is as it was.
 func (d *File) ReadOriginal(dst []float32, row uint32) {
 	if blocks := d.OriginalsOnDisk(); blocks == nil {
 		d.Originals.Read(dst, int(row))
@@ -122,7 +125,11 @@ func (d *File) ReadFields(row uint32, beforeWait func()) []byte {
 func (d *Data) Footprint() (n int64) {
 	for _, f := range d.Files {
 		n += int64(len(f.Bytes))
-		for _, blocks := range []*ondisk.Blocks{f.OriginalsOnDisk(), f.FieldsOnDisk()} {
+		left := []*ondisk.Blocks{f.OriginalsOnDisk(), f.FieldsOnDisk()}
+		if f.Bare != nil {
+			left = append(left, f.Bare.FieldsOnDisk())
+		}
+		for _, blocks := range left {
 			if blocks != nil {
 				n -= int64(blocks.Len())
 			}

@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,7 +8,6 @@ import (
 	"os"
 	"regexp"
 	"slices"
-	"unsafe"
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/engine/graph"
@@ -23,9 +21,9 @@ import (
 )
 
 var (
-	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 2}
-	knownSection = regexp.MustCompile(`^(meta|model|walk|sketches|graph|twins|(word|bias|first)[0-3]|originals|id-(slots|text|hash)|versions|fields|` +
-		`gone|gone-deletes|patches|(originals|fields)-sums)$`)
+	format       = section.Format{Name: "snapshot", Magic: "CAIRNIDX", Version: 3}
+	knownSection = regexp.MustCompile(`^(meta|model|walk|sketches|graph|twins|(word|bias|first)[0-3]|originals(-sums)?|gone-deletes|patches|` +
+		`(` + barePrefix + `)?(id-(slots|text|hash)|versions|states|fields(-sums)?|gone))$`)
 )
 
 // File is one file of a snapshot. Its Graph and DuplicateOf name nodes by their numbers in the whole snapshot, and
@@ -34,12 +32,18 @@ type File struct {
 	Meta
 	// A delta's Walk has no Model, and its Vectors only their Data.
 	Walk
-	DuplicateOf []uint32 // each duplicate's node, rising
+	DuplicateOf []uint32 // each duplicate's node
 
 	Originals space.Originals
 	IDs       IDs
 	Versions  []Version
+	States    States
 	Fields    *fields.Set
+	// FieldBlob is the fields of a file that is to be written, as fields.Build gives them.
+	FieldBlob [][]byte
+	// Bare is the rows without a vector, as a file of their own that has only ids, versions, states, fields and Gone.
+	// It is nil if that would be empty.
+	Bare *File
 
 	// Gone and GoneDeletes are what a delta replaces in the files before it, and Patches changes their edges.
 	Gone, GoneDeletes []uint32
@@ -58,16 +62,18 @@ type File struct {
 // nodes counts the rows that are not duplicates.
 func (d *File) nodes() int { return d.Rows - len(d.DuplicateOf) }
 
-const (
-	// versionWords is the size of a Version in int64s, which is how the section is written and read.
-	versionWords = int(unsafe.Sizeof(Version{}) / unsafe.Sizeof(int64(0)))
-	// MaxDegree bounds a graph's degree. Readers refuse more, so it is part of the format.
-	MaxDegree = 256
-)
+// owned counts the rows whose vectors the file stores.
+func (d *File) owned() int { return d.Rows - d.Borrowed }
+
+// MaxDegree bounds a graph's degree. Readers refuse more, so it is part of the format.
+const MaxDegree = 256
+
+// barePrefix starts the names of the sections of File.Bare.
+const barePrefix = "bare-"
 
 // Write writes d. The originals come from a callback, which passes them to its argument in order,
 // so that a build need not hold a second copy. The sections before them have been written by then.
-func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, originals func(write func([]byte)) error) error {
+func (d *File) Write(out io.Writer, a *spill.Arena, originals func(write func([]byte)) error) error {
 	meta, err := json.Marshal(d.Meta)
 	if err != nil {
 		return err
@@ -75,7 +81,6 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 	w := format.NewWriter(out)
 	w.Add("meta", meta)
 	if d.Parent != nil {
-		w.Add("gone", section.Bytes(d.Gone))
 		w.Add("gone-deletes", section.Bytes(d.GoneDeletes))
 		w.Add("patches", d.Patches)
 	} else if d.Model != nil {
@@ -100,18 +105,31 @@ func (d *File) Write(out io.Writer, a *spill.Arena, fieldBlob [][]byte, original
 	if err := writeSummed(w, a, "originals", d.rowBytes(), originals); err != nil {
 		return err
 	}
-	w.Add("id-slots", section.Bytes(d.IDs.Slots))
-	w.Add("id-text", d.IDs.Text)
-	w.Add("id-hash", section.Bytes(d.IDs.Hash))
-	versions := unsafe.Slice((*int64)(unsafe.Pointer(unsafe.SliceData(d.Versions))), len(d.Versions)*versionWords)
-	w.Add("versions", section.Bytes(versions))
-	err = writeSummed(w, a, "fields", fieldBlock, func(write func([]byte)) error {
-		for _, piece := range fieldBlob {
+	d.writeRows(w, a, "")
+	if d.Bare != nil {
+		d.Bare.writeRows(w, a, barePrefix)
+	}
+	return w.Close()
+}
+
+// writeRows writes the sections that rows have whether or not they have vectors.
+func (d *File) writeRows(w *section.Writer, a *spill.Arena, prefix string) {
+	w.Add(prefix+"id-slots", section.Bytes(d.IDs.Slots))
+	w.Add(prefix+"id-text", d.IDs.Text)
+	w.Add(prefix+"id-hash", section.Bytes(d.IDs.Hash))
+	w.Add(prefix+"versions", recordBytes(d.Versions))
+	if len(d.States) > 0 {
+		w.Add(prefix+"states", recordBytes(d.States))
+	}
+	if len(d.Gone) > 0 {
+		w.Add(prefix+"gone", section.Bytes(d.Gone))
+	}
+	_ = writeSummed(w, a, prefix+"fields", fieldBlock, func(write func([]byte)) error { // which has no error of its own
+		for _, piece := range d.FieldBlob {
 			write(piece)
 		}
 		return nil
 	})
-	return cmp.Or(err, w.Close())
 }
 
 // Parse verifies a file and uses it in place. Whatever it and [Join] accept is safe to search.
@@ -122,6 +140,9 @@ func Parse(data []byte) (*File, error) { return ParseOnDisk(data, nil) }
 func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 	d := &File{Bytes: data}
 	f, err := parse(format, data, &d.Meta, knownSection.MatchString)
+	if err == nil && f.Has(barePrefix+"versions") {
+		d.Bare = &File{Meta: Meta{Rows: d.BareRows}}
+	}
 	switch {
 	case err != nil:
 	case source != nil:
@@ -137,9 +158,15 @@ func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 			return nil, err
 		}
 	}
+	if !d.inRange() {
+		return nil, section.Corrupt("snapshot: its settings are out of range")
+	}
 	d.Sum = f.Sum
 	d.readWalk(f)
-	err = d.readRows(f)
+	err = d.readRows(f, "")
+	if err == nil && d.Bare != nil {
+		err = d.Bare.readRows(f, barePrefix)
+	}
 	if err == nil && d.Model != nil {
 		err = d.checkWalk(d.Model, 0)
 	}
@@ -152,24 +179,22 @@ func ParseOnDisk(data []byte, source *os.File) (*File, error) {
 // inRange reports whether settings that were read from a file are safe to use.
 func (m *Meta) inRange() bool {
 	return m.Dim >= 1 && m.Dim <= space.MaxWidth && m.Metric <= kernels.L1 && m.Kind <= space.Int8 &&
-		m.Rows >= 0 && m.Deletes >= 0 && m.Rows <= simd.MaxRows-m.Deletes && m.Calibration.valid()
+		m.Rows >= 0 && m.Deletes >= 0 && m.Rows <= simd.MaxRows-m.Deletes && m.Calibration.valid() &&
+		m.BareRows >= 0 && m.BareRows <= simd.MaxRows && (m.Borrowed == 0 || m.Borrowed > 0 && m.Parent != nil)
 }
 
-// readRows takes and checks the sections that every snapshot has.
-func (d *File) readRows(f *section.File) (err error) {
-	if !d.inRange() {
-		return errors.New("its settings are out of range")
-	}
-	d.Originals = space.Originals{Kind: d.Kind, Data: f.Section("originals")}
-	versions := section.View[int64](f.Section("versions"))
-	if len(d.Originals.Data) != d.Rows*d.rowBytes() || len(versions) != (d.Rows+d.Deletes)*versionWords {
+// readRows takes and checks the originals, and what writeRows wrote.
+func (d *File) readRows(f *section.File, prefix string) (err error) {
+	d.Originals = space.Originals{Kind: d.Kind, Data: f.Section(prefix + "originals")}
+	d.Versions, d.States = viewRecords[Version](f.Section(prefix+"versions")), viewRecords[State](f.Section(prefix+"states"))
+	if prefix == "" && len(d.Originals.Data) != d.owned()*d.rowBytes() || len(d.Versions) != d.Rows+d.Deletes || !d.States.valid(len(d.Versions)) {
 		return errors.New("its sections disagree on the number of rows")
 	}
-	d.Versions = unsafe.Slice((*Version)(unsafe.Pointer(unsafe.SliceData(versions))), d.Rows+d.Deletes)
+	d.Gone = section.View[uint32](f.Section(prefix + "gone"))
 	d.IDs = IDs{
-		Slots: section.View[uint64](f.Section("id-slots")),
-		Text:  f.Section("id-text"),
-		Hash:  section.View[uint32](f.Section("id-hash")),
+		Slots: section.View[uint64](f.Section(prefix + "id-slots")),
+		Text:  f.Section(prefix + "id-text"),
+		Hash:  section.View[uint32](f.Section(prefix + "id-hash")),
 	}
 	if err := d.IDs.check(d.Rows + d.Deletes); err != nil {
 		return err
@@ -178,7 +203,7 @@ func (d *File) readRows(f *section.File) (err error) {
 	if d.disk.fields != nil {
 		guard = d.disk.fields
 	}
-	if d.Fields, err = fields.Open(f.Section("fields"), d.Rows, guard); err == nil {
+	if d.Fields, err = fields.Open(f.Section(prefix+"fields"), d.Rows, guard); err == nil {
 		d.Fields.IDs = &d.IDs
 	}
 	return err
@@ -203,7 +228,6 @@ func (d *File) readWalk(f *section.File) {
 			First: section.View[uint32](f.Section(fmt.Sprint("first", stage))),
 		})
 	}
-	d.Gone = section.View[uint32](f.Section("gone"))
 	d.GoneDeletes = section.View[uint32](f.Section("gone-deletes"))
 	d.Patches = f.Section("patches")
 }
@@ -211,11 +235,11 @@ func (d *File) readWalk(f *section.File) {
 // checkWalk validates what readWalk took, given the number of the file's first row.
 func (d *File) checkWalk(model *Model, first int) error {
 	vectors, end := model.Encoder.Vectors(), first+d.nodes()
-	if d.nodes() < 0 || end < 1 || model.Encoder.Dim != d.Dim || len(d.Vectors.Data) != d.Rows*vectors.Stride() ||
+	if d.nodes() < 0 || end < 1 || model.Encoder.Dim != d.Dim || len(d.Vectors.Data) != d.owned()*vectors.Stride() ||
 		d.Degree < 1 || d.Degree > MaxDegree || len(d.Graph.Edges) != d.nodes()*d.Degree {
 		return errors.New("its graph does not fit its rows")
 	}
-	if !below(d.Graph.Edges, end) || !below(d.DuplicateOf, end) || !slices.IsSorted(d.DuplicateOf) {
+	if !below(d.Graph.Edges, end) || !below(d.DuplicateOf, end) || d.owned() < d.nodes() || !below(d.DuplicateOf[d.owned()-d.nodes():], first) {
 		return errors.New("its graph points outside itself")
 	}
 	if len(d.Sketches) > 0 && (!sketch.Suits(&model.Encoder) || len(d.Sketches) != sketch.Bytes(vectors.Width, d.nodes())) {

@@ -83,7 +83,8 @@ func newDraft() *draft {
 func (d *draft) file(t *testing.T) []byte {
 	t.Helper()
 	var buf bytes.Buffer
-	must.OK(t, d.Write(&buf, arena, [][]byte{d.fieldBlob}, func(write func([]byte)) error {
+	d.FieldBlob = [][]byte{d.fieldBlob}
+	must.OK(t, d.Write(&buf, arena, func(write func([]byte)) error {
 		for piece := range slices.Chunk(d.Originals.Data, 100) {
 			write(piece)
 		}
@@ -222,5 +223,5 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 
 func TestWriteReturnsTheErrorOfItsOriginals(t *testing.T) {
 	failure := errors.New("the rows are gone")
-	must.Be(t, newDraft().Write(io.Discard, arena, nil, func(func([]byte)) error { return failure }), failure)
+	must.Be(t, newDraft().Write(io.Discard, arena, func(func([]byte)) error { return failure }), failure)
 }

@@ -37,7 +37,7 @@ func (d *Data) measureFit() (fit Fit) {
 	for i := range n {
 		node := d.NodeAt(uint32(i * d.Nodes / n))
 		if d.Vectors.Float { // the walk has no codes
-			file, row := d.Locate(node)
+			file, row := d.LocateOriginal(node)
 			file.ReadOriginal(v, row)
 			d.Model.Encoder.Row(&p, v, kernels.SquaredNorm(v))
 		} else {

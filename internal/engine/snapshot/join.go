@@ -42,6 +42,9 @@ func Join(budget *spill.Budget, files ...*File) (_ *Data, err error) {
 	if !below(d.ClippedRows, d.Rows) || !slices.IsSortedFunc(d.ClippedRows, func(a, b uint32) int { return cmp.Or(cmp.Compare(a, b), -1) }) {
 		return nil, section.Corrupt("snapshot: its clipped rows are out of range or out of order")
 	}
+	if d.Bare, err = joinBare(files); err != nil {
+		return nil, err
+	}
 	d.Live, d.Fit = d.Rows, sync.OnceValue(d.measureFit)
 	d.Outlying = sync.OnceValue(func() []uint32 { return d.Model.Encoder.OutlyingRows(&d.Vectors) })
 	if len(files) == 1 {
@@ -58,6 +61,21 @@ func Join(budget *spill.Budget, files ...*File) (_ *Data, err error) {
 	if err := errors.Join(d.joinVectors(), d.joinGraph(), d.arena.Err()); err != nil {
 		return nil, err
 	}
+	return d, nil
+}
+
+// joinBare makes a snapshot of the files' rows without a vector.
+func joinBare(files []*File) (*Data, error) {
+	d := new(Data)
+	for _, f := range files {
+		if f.Bare == nil {
+			continue
+		} else if !below(f.Bare.Gone, d.Rows) || f.Bare.Rows > simd.MaxRows-d.Rows {
+			return nil, section.Corrupt("snapshot: a file replaces rows that do not exist")
+		}
+		d.Files, d.Fields, d.Rows = append(d.Files, f.Bare), append(d.Fields, f.Bare.Fields), d.Rows+f.Bare.Rows
+	}
+	d.joinGone()
 	return d, nil
 }
 
@@ -137,6 +155,9 @@ func (d *Data) joinVectors() (err error) {
 	at := len(head)
 	for _, f := range d.Files[1:] {
 		at += copy(d.Vectors.Data[at:], f.Vectors.Data)
+		for _, node := range f.DuplicateOf[f.owned()-f.nodes():] {
+			at += copy(d.Vectors.Data[at:], d.Vectors.Row(int(node)))
+		}
 	}
 	return nil
 }

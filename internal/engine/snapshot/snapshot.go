@@ -20,7 +20,7 @@ import (
 //
 // A file's rows are numbered in three runs. First come the graph's nodes, in the order of their RVQ keys. Then
 // come duplicates: rows that the walk cannot tell from a node, and finds through it. Last come deletions,
-// which have only an id and a version.
+// which have only an id and a version. Bare rows, which have no vector, are numbered apart: see [File.Bare].
 type Meta struct {
 	Dim     int            `json:"dim"`
 	Metric  kernels.Metric `json:"metric"`
@@ -28,6 +28,11 @@ type Meta struct {
 	Rows    int            `json:"rows"` // nodes and duplicates
 	Deletes int            `json:"deletes"`
 	Degree  int            `json:"degree,omitempty"`
+	// Borrowed counts the last duplicates of a delta whose vector is that of their node, and is not stored again.
+	// That is how a row keeps its vector when only its fields change.
+	Borrowed int `json:"borrowed,omitempty"`
+	BareRows int `json:"bare_rows,omitempty"`
+	History
 	// WalkOnOriginals says that the walk's vectors equal the originals, and are stored once.
 	WalkOnOriginals bool `json:"walk_on_originals,omitempty"`
 	// Spread is how the walk's distance grows with rank around a fairly hard query, as an exponent.
@@ -84,6 +89,8 @@ type Data struct {
 	// Gone and GoneDeletes are the rows and deletions that a later file has replaced. No edge leads to a node
 	// that is gone, unless it has a duplicate that is not. They are nil without a delta.
 	Gone, GoneDeletes bitset.Set
+	// Bare is the rows without a vector, as a snapshot of their own. Join sets it.
+	Bare *Data
 	// Live counts the rows that are not gone.
 	Live int
 
@@ -105,12 +112,6 @@ type Data struct {
 	duplicates duplicates
 	arena      *spill.Arena // of what Join made
 	failure    failure
-}
-
-// Version is a row's place in the log, as it is stored.
-type Version struct {
-	Stamp, Offset  int64
-	Partition, Row int32
 }
 
 // Derive computes what a walk over one file's rows needs, given the node of each duplicate.

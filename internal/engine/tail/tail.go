@@ -19,6 +19,7 @@ import (
 type Tail struct {
 	IDs       snapshot.IDs // without its Hash, which only the writer has
 	Versions  []snapshot.Version
+	States    snapshot.States
 	Originals space.Originals
 	Fields    fields.Tail
 	Dead      bitset.Paged

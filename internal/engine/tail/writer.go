@@ -24,6 +24,7 @@ const (
 type Item struct {
 	ID      string
 	Version snapshot.Version
+	State   snapshot.State
 	Vector  []float32
 	Fields  []byte
 	// Key is used if Keyed is set, and otherwise computed.
@@ -55,7 +56,8 @@ type Writer struct {
 	sketcher *sketch.Writer // nil unless the model suits sketches
 }
 
-// NewWriter returns a writer with no rows. The model may be nil. Unless searched is set, the rows are only stored.
+// NewWriter returns a writer with no rows. The model may be nil, and is for rows without a vector, whose dim is 0.
+// Unless searched is set, the rows are only stored.
 func NewWriter(dim int, model *snapshot.Model, budget *spill.Budget, searched bool) *Writer {
 	if !searched {
 		model = nil
@@ -98,6 +100,7 @@ func (w *Writer) Append(items []Item) {
 		if w.model != nil {
 			w.list(item, uint32(t.Len()))
 		}
+		t.States.Append(w.Arena, t.Len(), item.State)
 		t.IDs.Append(w.Arena, item.ID)
 		t.Versions = append(t.Versions, item.Version)
 		w.fields.Add(item.Fields)
@@ -142,6 +145,9 @@ func (w *Writer) list(item *Item, row uint32) {
 
 // appendOriginals keeps all the originals in the narrowest type that holds them.
 func (w *Writer) appendOriginals(items []Item) {
+	if w.dim == 0 {
+		return
+	}
 	for i := range items {
 		w.lossy.Add(items[i].Vector)
 	}
@@ -164,6 +170,9 @@ func (w *Writer) appendOriginals(items []Item) {
 	}
 	w.next.Originals = space.Originals{Kind: kind, Data: data}
 }
+
+// IsDead reports whether a row has been killed.
+func (w *Writer) IsDead(row uint32) bool { return w.dead.Has(row) }
 
 // Kill marks a live row dead.
 func (w *Writer) Kill(row uint32) {
@@ -191,7 +200,7 @@ func (w *Writer) Compacted() (*Writer, error) {
 	var items []Item
 	for row := range t.Len() {
 		if !t.Dead.Has(uint32(row)) {
-			item := Item{ID: t.IDs.String(uint32(row)), Version: t.Versions[row], Fields: t.Fields.Row(row)}
+			item := Item{ID: t.IDs.String(uint32(row)), Version: t.Versions[row], State: t.States.Of(uint32(row)), Fields: t.Fields.Row(row)}
 			item.Vector = vectors[len(items)*w.dim:][:w.dim]
 			t.Read(item.Vector, row)
 			if w.model != nil {

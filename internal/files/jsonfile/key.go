@@ -1,61 +1,177 @@
 package jsonfile
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
+	"strings"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/cairn-search/cairn/internal/files/connect"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // maxKey leaves room for a schema beside the longest id.
 const maxKey = 64 << 10
 
-// KeyID returns the id that a message's key stands for: its text, or the value of a JSON object's one member. If
-// idName is not empty, that member must have this name, or else the key would be taken for another row's id.
-func KeyID(key []byte, idName string) (string, error) {
-	switch {
-	case len(key) > maxKey:
-		return "", fmt.Errorf("the key is over the limit of %d KiB", maxKey>>10)
-	case len(key) > 0 && key[0] == 0:
-		return "", errors.New("the key is binary, as Avro, Protobuf and Java's integers are: it must be UTF-8 text, or a JSON object")
-	case !utf8.Valid(key):
-		return "", fmt.Errorf("the key %.40q is neither UTF-8 text nor a JSON object", key)
-	case first(key) != '{':
-		return string(key), nil
+// Payload is a message's key or value. With a Schema, it is the JSON that a schema registry's format has been turned into.
+type Payload struct {
+	Bytes  []byte // nil for null
+	Schema *connect.Schema
+	// Err says why the schema registry's format could not be read.
+	Err error
+}
+
+// framePrefix is the length of what a schema registry's serializers put first: a zero, and the schema's id.
+const framePrefix = 5
+
+// Frame returns the schema's id and the payload, if data is framed. No registry gives out the id 0.
+func Frame(data []byte) (id uint32, payload []byte) {
+	if len(data) < framePrefix || data[0] != 0 {
+		return 0, nil
 	}
+	return binary.BigEndian.Uint32(data[1:]), data[framePrefix:]
+}
+
+// keyMember is a column of a key. A key that is one value has a member without a name.
+type keyMember struct{ name, id string }
+
+// routedMember is what Debezium's ByLogicalTableRouter adds to each key.
+const routedMember = "__dbz__physicalTableIdentifier"
+
+// mongoID is MongoDB's id column. Debezium's keys call it "id".
+const mongoID = "_id"
+
+// errWiderKey marks the error for a key that has more columns than the id, so that several rows may share that.
+var errWiderKey = errors.New("several rows may share an id")
+
+// KeyID returns the id that a message's key stands for. If the key has members, they must be the columns of idName, or
+// else it would be taken for another row's id. With no idName, any one member will do.
+func KeyID(key Payload, idName string) (string, error) {
+	members, err := readKey(key)
+	if err != nil {
+		return "", err
+	}
+	wanted := table.IDParts(cmp.Or(idName, table.IDName))
+	members = slices.DeleteFunc(members, func(m keyMember) bool { return m.name == routedMember && !slices.Contains(wanted, m.name) })
+	if len(members) == 1 {
+		switch m := members[0]; {
+		case m.name == table.IDName && (idName == mongoID || idName == "" && strings.HasPrefix(m.id, `{"$`)):
+			return mongoKeyID(m.id), nil
+		case m.name == "" || m.name == idName || idName == "":
+			return m.id, nil
+		}
+	}
+	var names, parts []string
+	for _, m := range members {
+		names = append(names, m.name)
+	}
+	for _, name := range wanted {
+		if at := slices.Index(names, name); at >= 0 {
+			parts = append(parts, members[at].id)
+		}
+	}
+	if len(parts) == len(wanted) && len(parts) == len(members) {
+		return table.JoinID(parts), nil
+	}
+	columns := strings.Join(names, ",")
+	err = fmt.Errorf("the key holds %.200q, but this collection's ids are %.200q: create it with --id-column %.200[1]s", columns, strings.Join(wanted, ","))
+	if len(parts) == len(wanted) {
+		err = fmt.Errorf("%w, since %w", errWiderKey, err)
+	}
+	return "", err
+}
+
+// mongoKeyID reads an id that Debezium has written as Extended JSON, unless its flattening transform has undone that.
+func mongoKeyID(text string) string {
+	if v, err := Value([]byte(text)); err == nil && (first([]byte(text)) == '{' || first([]byte(text)) == '"') {
+		if id, err := table.AppendID(nil, v); err == nil {
+			return string(id)
+		}
+	}
+	return text
+}
+
+// structMember finds the members in what Connect's StringConverter makes of a struct: Struct{tenant=1,sku=A}.
+var structMember = regexp.MustCompile(`(?:^Struct\{|,)([\pL_][\pL\d_.$-]*)=`)
+
+func readKey(key Payload) ([]keyMember, error) {
+	text := key.Bytes
+	switch id, payload := Frame(text); {
+	case key.Err != nil:
+		return nil, fmt.Errorf("the key: %w", key.Err)
+	case len(text) > maxKey:
+		return nil, fmt.Errorf("the key is over the limit of %d KiB", maxKey>>10)
+	case key.Schema != nil:
+		return readJSONKey(text, key.Schema)
+	case id != 0 && jsontext.Value(payload).IsValid():
+		return readJSONKey(payload, nil)
+	case len(text) == 4 && isBinary(text): // as Java's IntegerSerializer writes it
+		return []keyMember{{id: fmt.Sprint(int32(binary.BigEndian.Uint32(text)))}}, nil
+	case len(text) == 8 && isBinary(text):
+		return []keyMember{{id: fmt.Sprint(int64(binary.BigEndian.Uint64(text)))}}, nil
+	case id != 0:
+		return nil, fmt.Errorf("the key %w", NoRegistry(id))
+	case !utf8.Valid(text) || bytes.HasPrefix(text, []byte{0}):
+		return nil, fmt.Errorf("the key %.40q is neither UTF-8 text, JSON nor an integer of 4 or 8 bytes", text)
+	case (first(text) == '{' || first(text) == '"') && jsontext.Value(text).IsValid(decoderOptions...), bytes.HasPrefix(text, []byte(`{"`)):
+		return readJSONKey(text, nil)
+	case bytes.HasPrefix(text, []byte("Struct{")) && bytes.HasSuffix(text, []byte("}")):
+		return readStructKey(string(text[:len(text)-1])), nil
+	}
+	return []keyMember{{id: string(text)}}, nil
+}
+
+// NoRegistry is the error for Avro or Protobuf that has come without a way to its schema. It reads on from what that is.
+func NoRegistry(schema any) error {
+	return fmt.Errorf("is Avro or Protobuf under a schema registry's schema %v: start ingest with --schema-registry", schema)
+}
+
+func isBinary(key []byte) bool {
+	return !utf8.Valid(key) || slices.ContainsFunc(key, func(c byte) bool { return c < ' ' && c != '\t' && c != '\n' && c != '\r' })
+}
+
+func readStructKey(text string) (members []keyMember) {
+	for _, at := range slices.Backward(structMember.FindAllStringSubmatchIndex(text, -1)) {
+		members, text = append(members, keyMember{text[at[2]:at[3]], text[at[1]:]}), text[:at[0]]
+	}
+	slices.Reverse(members)
+	return members
+}
+
+func readJSONKey(text []byte, schema *connect.Schema) (members []keyMember, _ error) {
 	p := parsers.Get().(*parser)
 	defer p.release()
-	p.reset(key)
+	p.reset(text)
 	t, err := p.next()
-	if errors.Is(err, errSyntax) || err == nil && nothingAfter(key[p.offset():]) != nil { // such as a GUID in braces
-		return string(key), nil
+	if err = cmp.Or(err, nothingAfter(text[p.offset():])); err != nil {
+		return nil, fmt.Errorf("the key: %w", err)
 	}
 	var r row
-	if t = payload(t); err == nil && t.raw()[0] == '{' {
-		err = r.flatten(t, "", 0)
-	} else {
-		r.add(idName, t.raw())
+	if t, schema = p.payload(t, schema); t.raw()[0] != '{' || schema.IsScalar() || isTagged(t) {
+		r.addTyped("", t.raw(), schema)
+	} else if err := r.flatten(t, schema, "", 0); err != nil {
+		return nil, fmt.Errorf("the key: %w", err)
 	}
-	switch {
-	case err != nil:
-		return "", fmt.Errorf("the key: %w", err)
-	case len(r.Columns) != 1:
-		return "", fmt.Errorf("the key has %d members, and an id is just one: give the producer a key of one column", len(r.Columns))
-	case idName != "" && r.Columns[0].Name != idName:
-		return "", fmt.Errorf("the key holds %.64q, but this collection's ids are %.64q", r.Columns[0].Name, idName)
+	for col, c := range r.Columns {
+		id, err := r.AppendID(nil, col)
+		if err != nil {
+			return nil, fmt.Errorf("the id in the key %w", err)
+		}
+		members = append(members, keyMember{c.Name, string(id)})
 	}
-	id, err := r.AppendID(nil, 0)
-	if err != nil {
-		return "", fmt.Errorf("the id in the key %w", err)
-	}
-	return string(id), nil
+	return members, nil
 }
 
 // Key returns the key that stands for an id.
 func Key(id, idName string) []byte {
-	if same, err := KeyID([]byte(id), idName); err == nil && same == id {
+	if same, err := KeyID(Payload{Bytes: []byte(id)}, idName); err == nil && same == id {
 		return []byte(id)
 	}
 	return table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id})

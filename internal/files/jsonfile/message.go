@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/table"
@@ -25,17 +24,34 @@ var (
 	errNoRoom     = errors.New("message is over the limit on its size once decoded: send smaller batches")
 )
 
-// Message reads the rows of a Kafka message. It goes by exact names: unlike a file, a message has nobody to ask.
-type Message struct {
+// The ways to take a null vector from a source that may write it for one that has not changed. By default it is kept, and the row is in doubt.
+const KeepVector, ClearVector = "keep", "clear"
+
+// Topic says how all the messages of a partition are read, and is what they teach about their source.
+type Topic struct {
 	// IDName and VectorName name the members with those roles. They are empty for the usual names.
 	IDName, VectorName string
 	Dim                int
-	// Key is the message's key, or nil.
-	Key []byte
-	// Room bounds the memory that the rows take.
+	Exclude            []string
+	NullVector         string
+	// Room bounds the memory that a message's rows take.
 	Room int
 
-	row     *row
+	// wholeRows means that the last events had the old row, as with PostgreSQL's REPLICA IDENTITY FULL. The create that
+	// ends a change of key does not show that itself.
+	wholeRows bool
+}
+
+// Message reads the rows of a Kafka message. It goes by exact names: unlike a file, a message has nobody to ask.
+type Message struct {
+	*Topic
+	Key, Value Payload
+	// Connector is the kind of database that Debezium has read the message from, if that is known.
+	Connector string
+	// Moved means that the message has the new row of a change of key.
+	Moved bool
+
+	parser  *parser
 	used    int
 	results []Result
 }
@@ -44,7 +60,19 @@ type Message struct {
 type Result struct {
 	Row index.Row
 	Err error
+	// Replaces means that the row is from a change event, so that its source no longer has what came before.
+	Replaces bool
 }
+
+func (m *Message) idName() string {
+	if m.IDName == "" && m.Connector == mongoDB {
+		return mongoID
+	}
+	return m.IDName
+}
+
+// KeyID returns the id that the message's key stands for.
+func (m *Message) KeyID() (string, error) { return KeyID(m.Key, m.idName()) }
 
 // StartsMessage reports whether a message is meant to be JSON.
 func StartsMessage(value []byte) bool {
@@ -53,15 +81,16 @@ func StartsMessage(value []byte) bool {
 }
 
 // Read returns the rows of an object, an array of objects or JSON Lines. An error means that the message as a whole is unreadable.
-func (m *Message) Read(value []byte) ([]Result, error) {
+func (m *Message) Read() ([]Result, error) {
+	value := m.Value.Bytes
 	if len(value) > MaxMessage {
 		return nil, fmt.Errorf("message is over the limit of %d MiB of JSON: send smaller batches", MaxMessage>>20)
 	}
 	p := parsers.Get().(*parser)
 	defer p.release()
-	m.row = &p.row
-	m.row.Arena = table.Arena{} // no two messages' rows share a block
-	m.row.Arena.Expect(1, min(m.Dim, len(value)))
+	m.parser, p.row.Exclude, p.row.NullVectors = p, m.Exclude, true
+	p.row.Arena = table.Arena{} // no two messages' rows share a block
+	p.row.Arena.Expect(1, min(m.Dim, len(value)))
 	var err error
 	if value = bytes.TrimSpace(bytes.TrimPrefix(value, byteOrderMark)); value[0] == '[' {
 		err = leniently(value, func(text []byte) error { return m.readArray(p, text) })
@@ -106,87 +135,26 @@ func (m *Message) readObjects(p *parser, text []byte) error {
 		if len(bytes.TrimSpace(line)) == 0 {
 			continue
 		}
-		var row index.Row
 		t, rest, err := p.parse(line)
-		if err = cmp.Or(err, nothingAfter(bytes.TrimPrefix(rest, []byte(",")))); err == nil {
-			row, err = m.assemble(t, false)
+		result := Result{Err: cmp.Or(err, nothingAfter(bytes.TrimPrefix(rest, []byte(","))))}
+		if result.Err == nil {
+			result = m.assemble(t, false)
 		}
-		if err := m.add(row, err); err != nil {
+		if err := m.add(result); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (m *Message) add(row index.Row, err error) error {
-	m.results = append(m.results, Result{row, err})
-	m.used += rowCost + 4*len(row.Vector)
-	if err != nil {
+func (m *Message) add(r Result) error {
+	m.results = append(m.results, r)
+	m.used += rowCost + 4*len(r.Row.Vector)
+	if r.Err != nil {
 		m.used += refusalCost
 	}
 	if m.used > m.Room {
 		return errNoRoom
 	}
 	return nil
-}
-
-// assemble makes a row. If it is alone in its message, the key can be its id.
-func (m *Message) assemble(t tree, alone bool) (index.Row, error) {
-	vectorNames := []string{table.VectorName, table.OtherVectorName}
-	if m.VectorName != "" {
-		vectorNames = []string{m.VectorName}
-	}
-	r := m.row
-	if err := r.read(t, vectorNames); err != nil {
-		return index.Row{}, err
-	}
-	found := slices.IndexFunc(vectorNames, func(name string) bool { return !isNull(r.find(name)) })
-	idName, vectorName := cmp.Or(m.IDName, table.IDName), vectorNames[max(found, 0)]
-	if err := r.Bind(idName, vectorName); err != nil {
-		return index.Row{}, err
-	}
-	if r.ID < 0 || isNull(r.raws[r.ID]) {
-		id, err := m.keyID(idName, alone)
-		if err != nil {
-			return index.Row{}, err
-		}
-		r.ID = len(r.Columns)
-		r.add(idName, table.AppendJSON(nil, id))
-	}
-	for _, f := range r.Fields {
-		m.used += valueCost + len(f.Name) + len(r.raws[f.Col])
-		if r.raws[f.Col][0] == '[' && len(r.raws[f.Col]) <= MaxValueText {
-			m.used += (CostPerByte - 1) * len(r.raws[f.Col])
-		}
-	}
-	if m.used > m.Room {
-		return index.Row{}, errNoRoom
-	}
-	row, err := r.assemble()
-	if found < 0 && errors.Is(err, table.ErrNull) {
-		err = fmt.Errorf("%w: the row has no value for %q%s", err, vectorName, m.among("--vector-column"))
-	}
-	return row, err
-}
-
-func (m *Message) keyID(name string, alone bool) (string, error) {
-	switch {
-	case m.Key == nil:
-		return "", fmt.Errorf("id is missing: the message has no key, and the row no %q%s", name, m.among("--id-column"))
-	case !alone:
-		return "", fmt.Errorf("id is missing: the row has no %q, and the key cannot stand for it in a message of several rows", name)
-	}
-	return KeyID(m.Key, m.IDName)
-}
-
-// among lists the members that a user may have meant, and the flag that would choose one.
-func (m *Message) among(flag string) string {
-	var cols []table.Column
-	for _, f := range m.row.Fields {
-		cols = append(cols, m.row.Columns[f.Col])
-	}
-	if cols == nil {
-		return ""
-	}
-	return fmt.Sprintf(" (it has %s; `cairn create %s` names another member)", table.Names(cols), flag)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/files/connect"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -86,6 +87,17 @@ type parser struct {
 	given int // how much of text the decoder has had, or been spared
 	nodes []node
 	row   row // kept from one row to the next, for its memory
+
+	schemas map[string]*connect.Schema // by their text
+	nested  *parser
+}
+
+// inner returns a parser for JSON in a string, whose trees last as long as this one's.
+func (p *parser) inner() *parser {
+	if p.nested == nil {
+		p.nested = new(parser)
+	}
+	return p.nested
 }
 
 var parsers = sync.Pool{New: func() any { return new(parser) }}

@@ -3,12 +3,14 @@ package jsonfile
 import (
 	"bytes"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/files/connect"
 	"github.com/cairn-search/cairn/internal/files/table"
 )
 
@@ -16,13 +18,17 @@ import (
 // The members of a nested object are named "outer.inner".
 type row struct {
 	table.Assembler
-	raws [][]byte // the text of each column's value
+	raws   [][]byte // the text of each column's value
+	types  []*connect.Schema
+	packed []byte // scratch space
 }
 
-func (r *row) clear() { r.Columns, r.raws = r.Columns[:0], r.raws[:0] }
+func (r *row) clear() { r.Columns, r.raws, r.types = r.Columns[:0], r.raws[:0], r.types[:0] }
 
-func (r *row) add(name string, raw []byte) {
-	r.Columns, r.raws = append(r.Columns, table.Column{Name: name}), append(r.raws, raw)
+func (r *row) add(name string, raw []byte) { r.addTyped(name, raw, nil) }
+
+func (r *row) addTyped(name string, raw []byte, schema *connect.Schema) {
+	r.Columns, r.raws, r.types = append(r.Columns, table.Column{Name: name}), append(r.raws, raw), append(r.types, schema)
 }
 
 // find returns the text of a member's value, or nil.
@@ -33,23 +39,16 @@ func (r *row) find(name string) []byte {
 	return nil
 }
 
-// read takes in an object, or the row inside it if it is an envelope. One with a member of vectorNames is no envelope.
-func (r *row) read(t tree, vectorNames []string) error {
+// read takes in the row of a change.
+func (r *row) read(c change) error {
 	r.clear()
-	if first(t.raw()) != '{' {
-		return fmt.Errorf("%.40q is not a JSON object", t.raw())
-	}
-	t, deleted, err := openChange(t, vectorNames)
-	if deleted {
+	if c.op == opDelete {
 		r.add(table.RewrittenDeleteName, []byte("true"))
 	}
-	if err != nil {
-		return err
-	}
-	return r.flatten(t, "", 0)
+	return r.flatten(c.row, c.schema, "", 0)
 }
 
-func (r *row) flatten(object tree, prefix string, depth int) error {
+func (r *row) flatten(object tree, schema *connect.Schema, prefix string, depth int) error {
 	if depth > fields.MaxNesting {
 		return fields.ErrNesting
 	}
@@ -58,15 +57,15 @@ func (r *row) flatten(object tree, prefix string, depth int) error {
 		if err != nil {
 			return fmt.Errorf("key %.40q %w", member[0].key, err)
 		}
-		tagged := len(member) == 2 && member[1].raw[0] == '"' && (member.get(table.DateKey) != nil || member.get(oidKey) != nil)
-		if member.raw()[0] != '{' || tagged {
-			r.add(name, member.raw())
+		typ := schema.Member(name[len(prefix):])
+		if member.raw()[0] != '{' || typ.IsScalar() || isTagged(member) || isPlaceholder(member.raw()) || r.Excludes(name) {
+			r.addTyped(name, member.raw(), typ)
 			continue
 		}
 		if name, err = fields.Prefix(name); err != nil {
 			return err
 		}
-		if err := r.flatten(member, name, depth+1); err != nil {
+		if err := r.flatten(member, typ, name, depth+1); err != nil {
 			return err
 		}
 	}
@@ -85,21 +84,29 @@ func (r *row) name(prefix string, key []byte) (string, error) {
 	return prefix + name, err
 }
 
-// assemble makes the row, once its columns have their roles. Beside an error it returns the id, if it can.
-func (r *row) assemble() (index.Row, error) {
-	made, err := r.Row(r)
-	if made.Kind == index.Delete {
-		return made, err
+// leftOut returns the first column in use that has a placeholder for its value, or -1.
+func (r *row) leftOut() int {
+	if len(r.Vector) > 0 && isPlaceholder(r.raws[r.Vector[0]]) {
+		return r.Vector[0]
 	}
-	for col, raw := range r.raws {
-		if bytes.HasPrefix(bytes.TrimPrefix(raw, []byte("[")), unavailable) {
-			return made, fmt.Errorf("the change event lacks the value of %.64q, which did not change: give the table REPLICA IDENTITY FULL", r.Columns[col].Name)
+	for _, f := range r.Fields {
+		if isPlaceholder(r.raws[f.Col]) {
+			return f.Col
 		}
 	}
-	return made, err
+	return -1
 }
 
+// Value gives a value its logical type.
 func (r *row) Value(col int) (any, error) {
+	if isPlaceholder(r.raws[col]) {
+		return index.Unchanged, nil
+	}
+	v, err := r.plainValue(col)
+	return r.types[col].Convert(v, Value), err
+}
+
+func (r *row) plainValue(col int) (any, error) {
 	if raw := r.raws[col]; raw[0] != '[' && raw[0] != '{' && len(raw) <= MaxValueText {
 		return scalar(raw)
 	}
@@ -107,11 +114,12 @@ func (r *row) Value(col int) (any, error) {
 }
 
 func (r *row) AppendID(dst []byte, col int) ([]byte, error) {
-	if isInteger(r.raws[col]) { // whatever its size
+	v, err := r.plainValue(col)
+	if id, typed := r.types[col].ID(v); typed {
+		return append(dst, id...), nil
+	} else if isInteger(r.raws[col]) { // whatever its size
 		return append(dst, r.raws[col]...), nil
-	}
-	v, err := r.Value(col)
-	if err != nil {
+	} else if err != nil {
 		return dst, err
 	}
 	return table.AppendID(dst, v)
@@ -120,17 +128,23 @@ func (r *row) AppendID(dst []byte, col int) ([]byte, error) {
 // AppendFloats reads numbers, or a string: a printed vector, or base64 of float32 as in a search request.
 func (r *row) AppendFloats(dst []float32, col int) ([]float32, error) {
 	raw := r.raws[col]
-	if isNull(raw) {
+	switch typ := r.types[col]; {
+	case isNull(raw) || isPlaceholder(raw):
 		return dst, table.ErrNull
-	} else if raw[0] != '"' {
+	case raw[0] != '"':
 		return table.AppendVector(dst, raw)
+	case typ != nil && typ.Packed.Valid():
+		r.packed, _ = base64.StdEncoding.AppendDecode(r.packed[:0], raw[1:len(raw)-1]) // it was encoded here
+		return typ.Packed.AppendFloats(dst, r.packed), nil
 	}
 	s, err := unescape(raw[1 : len(raw)-1])
 	if err != nil {
 		return dst, err
 	}
 	v, err := table.AppendVector(dst, []byte(s))
-	if err != nil {
+	if errors.Is(err, table.ErrNull) { // an empty string is not a null
+		return dst, table.ErrNotNumbers
+	} else if err != nil {
 		if b, notBase64 := base64.StdEncoding.DecodeString(s); notBase64 == nil && len(b) > 0 && len(b)%4 == 0 {
 			return table.Float32.AppendFloats(dst, b), nil
 		}

@@ -100,7 +100,7 @@ func (f *file) read() error {
 	case t.raw()[0] == '[':
 		r.add(table.VectorName, t.raw())
 	default:
-		if err := r.read(t, []string{table.VectorName, table.OtherVectorName, cmp.Or(f.opts.VectorColumn, f.opts.UsualVector)}); err != nil {
+		if err := f.readChange(t); err != nil {
 			return err
 		}
 	}
@@ -108,6 +108,24 @@ func (f *file) read() error {
 		r.add(keyName, f.at.key)
 	}
 	return nil
+}
+
+// readChange makes columns of an object, or of the row inside it if it is an envelope.
+func (f *file) readChange(t tree) error {
+	if first(t.raw()) != '{' {
+		return fmt.Errorf("%.40q is not a JSON object", t.raw())
+	}
+	idName := cmp.Or(f.opts.IDColumn, f.opts.UsualID, table.IDName)
+	c, err := f.parser.openChange(t, nil, idName, []string{table.VectorName, table.OtherVectorName, cmp.Or(f.opts.VectorColumn, f.opts.UsualVector)})
+	if c.op == opTruncate {
+		return errors.New("the table was truncated, which a file cannot do: run `cairn delete --all`, and load the events after this one")
+	}
+	// In an update without the old row, a null may be a vector that has not changed.
+	f.parser.row.NullVectors = !f.opts.VectorsOnly && (c.op != opUpdate || c.showsOldRow(idName))
+	if err != nil {
+		return err
+	}
+	return f.parser.row.read(c)
 }
 
 // pick names the id and the vector after the current row. A delete names only the id.
@@ -122,9 +140,12 @@ func (f *file) pick() error {
 				cols[col].Kind = table.Int
 			}
 		}
-		if kind, _ := table.Deleted(v); kind == index.Delete && table.MarksDeletes(cols[col].Name) {
+		if set, _ := table.Truth(v); set && table.MarksDeletes(cols[col].Name) {
 			opts.VectorColumn, deletes = "", true
 		}
+	}
+	if opts.Patches && !slices.ContainsFunc(cols, func(c table.Column) bool { return c.Name == opts.VectorColumn }) {
+		opts.VectorColumn = "" // a patch need not have it
 	}
 	roles, err := table.Pick(cols, opts)
 	switch {
@@ -139,7 +160,9 @@ func (f *file) pick() error {
 	default:
 		f.vectorName = cols[roles.Vector[0]].Name
 	}
-	if roles.ID >= 0 && f.idName == "" {
+	if roles.IDParts != nil {
+		f.idName = cmp.Or(opts.IDColumn, opts.UsualID)
+	} else if roles.ID >= 0 && f.idName == "" {
 		f.idName = cols[roles.ID].Name
 	}
 	return nil
@@ -170,20 +193,23 @@ func kindOf(name string, v any, raw []byte) (table.Kind, string) {
 
 func (f *file) assemble() (index.Row, error) {
 	r := &f.parser.row
+	r.Patches = f.opts.Patches
 	if err := r.Bind(f.idName, f.vectorName); err != nil {
 		return index.Row{}, err
 	}
 	if f.opts.VectorsOnly {
-		r.Deleted, r.Fields = nil, nil
+		r.Marks, r.Fields = nil, nil
 	}
 	if f.at.key != nil {
 		r.Fields = slices.DeleteFunc(r.Fields, func(field table.Field) bool { return field.Name == keyName })
 	}
-	row, err := r.assemble()
+	row, err := r.Row(r)
 	if r.ID < 0 && (f.idName != "" || row.Kind == index.Delete) {
 		return row, fmt.Errorf("id %w", table.ErrNull)
-	} else if row.Kind == index.Delete {
+	} else if !row.Kind.HasValues() {
 		return row, err
+	} else if col := r.leftOut(); col >= 0 {
+		return row, fmt.Errorf("the change event lacks the value of %.64q, which did not change: give the table REPLICA IDENTITY FULL", r.Columns[col].Name)
 	}
 	for _, field := range r.Fields {
 		switch name := r.Columns[field.Col].Name; {

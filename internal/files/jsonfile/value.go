@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"time"
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -19,9 +18,6 @@ import (
 
 // MaxValueText bounds the JSON of one field. No value that can be stored needs more, unless it is padded.
 const MaxValueText = 8 * index.MaxFieldBytes
-
-// oidKey marks an id in MongoDB's exports, as table.DateKey does a time.
-const oidKey = "$oid"
 
 // Value reads a field's value, or null.
 func Value(raw []byte) (v any, err error) {
@@ -74,15 +70,8 @@ func decode(dec *jsontext.Decoder, depth int) (any, error) {
 
 func object(pairs []any) (any, error) {
 	if len(pairs) == 2 {
-		switch s, isText := pairs[1].(string); {
-		case isText && pairs[0] == oidKey:
-			return s, nil
-		case isText && pairs[0] == table.DateKey:
-			t, err := time.Parse(time.RFC3339Nano, s)
-			if err != nil {
-				return nil, fmt.Errorf("is %.40q, not an RFC 3339 time", s)
-			}
-			return t.UTC(), nil
+		if v, err := tagged(pairs[0].(string), pairs[1]); v != nil || err != nil {
+			return v, err
 		}
 	}
 	var members map[string]any

@@ -22,7 +22,11 @@ func Export(w io.Writer, batches iter.Seq[[]index.Row]) error {
 				return fmt.Errorf("row %.64q: %w", row.ID, err)
 			}
 			out = table.AppendJSON(append(out, `{"id":`...), row.ID)
-			out = table.AppendJSON(append(out, `,"vector":`...), row.Vector)
+			if out = append(out, `,"vector":`...); row.NoVector {
+				out = append(out, "null"...)
+			} else {
+				out = table.AppendJSON(out, row.Vector)
+			}
 			for _, name := range slices.Sorted(maps.Keys(row.Fields)) {
 				out = table.AppendJSON(append(table.AppendJSON(append(out, ','), name), ':'), row.Fields[name])
 			}

@@ -45,7 +45,11 @@ func (o *ordered) Fields() []parquet.Field { return o.fields }
 func Export(out io.Writer, e table.Export) error {
 	root := &ordered{Group: parquet.Group{}}
 	root.add(table.IDName, parquet.String())
-	root.add(table.VectorName, parquet.List(parquet.Leaf(parquet.FloatType)))
+	vector, defined := parquet.List(parquet.Leaf(parquet.FloatType)), 1
+	if e.NullVectors {
+		vector, defined = parquet.Optional(vector), 2
+	}
+	root.add(table.VectorName, vector)
 	for _, slot := range e.Slots {
 		root.add(slot.Column, parquet.Optional(storageNodes[slot.Storage]))
 	}
@@ -56,7 +60,7 @@ func Export(out io.Writer, e table.Export) error {
 	var flushed int64
 	for rows := range e.Batches {
 		for i := range rows {
-			values[0] = appendRow(values[0][:0], &rows[i], e.Slots)
+			values[0] = appendRow(values[0][:0], &rows[i], defined, e.Slots)
 			if _, err := w.WriteRows(values); err != nil {
 				return err
 			}
@@ -71,12 +75,15 @@ func Export(out io.Writer, e table.Export) error {
 	return w.Close()
 }
 
-// appendRow gives each value its repetition level, definition level and column.
-func appendRow(out parquet.Row, row *index.Row, slots []table.Slot) parquet.Row {
+// appendRow gives each value its repetition level, definition level and column. Defined is the level of a vector's elements.
+func appendRow(out parquet.Row, row *index.Row, defined int, slots []table.Slot) parquet.Row {
 	out = slices.Grow(out, 1+len(row.Vector)+len(slots))
 	out = append(out, parquet.ByteArrayValue([]byte(row.ID)).Level(0, 0, 0))
 	for i, x := range row.Vector {
-		out = append(out, parquet.FloatValue(x).Level(min(i, 1), 1, 1))
+		out = append(out, parquet.FloatValue(x).Level(min(i, 1), defined, 1))
+	}
+	if row.NoVector {
+		out = append(out, parquet.NullValue().Level(0, 0, 1))
 	}
 	for i, slot := range slots {
 		col := 2 + i

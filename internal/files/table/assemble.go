@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"strconv"
+	"slices"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/engine/fields"
@@ -14,9 +14,12 @@ import (
 // Roles says what each column is for.
 type Roles struct {
 	ID      int   // -1 if there is none
-	Deleted []int // a true value in any deletes the row
+	IDParts []int // the columns of a composite key, of which ID is one. They are fields too
+	Marks   []int // those that may say what kind of write the row is
 	Vector  []int // one column of lists, or a run of numeric columns
 	Fields  []Field
+	// Patches makes a patch of every row that is not a delete.
+	Patches bool
 }
 
 // Field is a column that holds a field. Several may share a name, if they never share a row.
@@ -31,6 +34,10 @@ type Assembler struct {
 	Roles
 	Columns []Column
 	Arena   Arena
+	// NullVectors means that the format has a null, which as a vector stands for none.
+	NullVectors bool
+	// Exclude names columns that are not to be fields. An object's name stands for its members.
+	Exclude []string
 	scratch []byte
 }
 
@@ -40,34 +47,102 @@ func (a *Assembler) HasIDs() bool { return a.ID >= 0 }
 // Row reads one record. Beside an error it returns the id, if that much could be read.
 func (a *Assembler) Row(rec Record) (row index.Row, err error) {
 	if a.ID >= 0 {
-		if a.scratch, err = rec.AppendID(a.scratch[:0], a.ID); err != nil {
-			return row, fmt.Errorf("id %w", err)
-		}
-		row.ID = a.Arena.String(a.scratch)
-	}
-	for _, col := range a.Deleted {
-		v, err := rec.Value(col)
-		if err == nil {
-			row.Kind, err = Deleted(v)
-		}
-		// The other such column is also a field, and may hold anything.
-		if err != nil && a.Columns[col].Name == DeletedName || row.Kind == index.Delete {
+		if row.ID, err = a.id(rec); err != nil {
 			return row, err
 		}
 	}
-	if row.Vector, err = a.vector(rec); err != nil {
+	removed, err := a.mark(rec, &row)
+	if err != nil || !row.Kind.HasValues() {
 		return row, err
 	}
+	row.Vector, err = a.vector(rec)
+	if errors.Is(err, ErrNull) && (row.Kind == index.Patch && len(a.Vector) <= 1 || a.NullVectors && len(a.Vector) == 1) {
+		row.NoVector, err = row.Kind == index.Put, nil
+	}
+	if err != nil {
+		return row, err
+	}
+	nullsRemove := row.Kind == index.Patch && removed == nil
 	for _, f := range a.Fields {
 		v, err := rec.Value(f.Col)
 		if err == nil {
-			err = SetMember(&row.Fields, f.Name, v)
+			err = SetMember(&row.Fields, f.Name, a.withoutExcluded(a.Columns[f.Col].Name, v))
 		}
 		if err != nil {
 			return row, fmt.Errorf("field %.64q %w", f.Name, err)
 		}
+		if nullsRemove {
+			removed = append(removed, f.Name)
+		}
+	}
+	for _, name := range removed {
+		if row.Fields == nil {
+			row.Fields = map[string]any{}
+		}
+		if _, set := row.Fields[name]; !set {
+			row.Fields[name] = nil
+		}
 	}
 	return row, nil
+}
+
+// mark gives a row its kind. For a patch that lists the fields to remove, it returns those.
+func (a *Assembler) mark(rec Record, row *index.Row) (removed []string, _ error) {
+	if a.Patches {
+		row.Kind = index.Patch
+	}
+	for _, col := range a.Marks {
+		name := a.Columns[col].Name
+		v, err := rec.Value(col)
+		list, isList := v.([]string)
+		offset, isOffset := v.(int64)
+		set, isBool := Truth(v)
+		switch {
+		case err != nil && MarksKind(name):
+			return nil, fmt.Errorf("%s %w", name, err)
+		case name == BeforeName && isOffset && offset >= 0:
+			row.Kind, row.Before = index.ConditionalDelete, offset
+			return nil, nil
+		case name == BeforeName && v != nil:
+			return nil, fmt.Errorf("%s is %.40q, not an offset", name, fmt.Sprint(v))
+		case name == PatchName && (isList || set):
+			if row.Kind != index.Delete {
+				row.Kind, removed = index.Patch, slices.Clip(list)
+			}
+		case set:
+			row.Kind = index.Delete
+		case !isBool && MarksKind(name): // the other such column is also a field, and may hold anything
+			return nil, fmt.Errorf("%s is %.40q, not true or false", name, fmt.Sprint(v))
+		}
+	}
+	return removed, nil
+}
+
+// withoutExcluded returns a column's value without the members that Exclude names. It may change v.
+func (a *Assembler) withoutExcluded(path string, v any) any {
+	if len(a.Exclude) == 0 {
+		return v
+	}
+	switch v := v.(type) {
+	case []any:
+		for _, member := range v {
+			a.withoutExcluded(path, member)
+		}
+	case map[string]any:
+		for name, member := range v {
+			if a.Excludes(path + "." + name) {
+				delete(v, name)
+			} else {
+				a.withoutExcluded(path+"."+name, member)
+			}
+		}
+	}
+	return v
+}
+
+// Excludes reports whether Exclude names a column.
+func (a *Assembler) Excludes(name string) bool {
+	return len(a.Exclude) > 0 && fields.Wanted(a.Exclude, name, nil)
 }
 
 func (a *Assembler) vector(rec Record) (v []float32, err error) {
@@ -139,51 +214,15 @@ func List(members []any) any {
 	return members
 }
 
-// Deleted reads a value of a column that marks deletes.
-func Deleted(v any) (index.Kind, error) {
-	switch v {
-	case nil, false, int64(0), "false":
-		return index.Put, nil
-	case true, int64(1), "true":
-		return index.Delete, nil
-	}
-	return index.Put, fmt.Errorf("%s is %.40q, not true or false", DeletedName, fmt.Sprint(v))
-}
-
-// AppendID appends a field value as an id.
-func AppendID(dst []byte, v any) ([]byte, error) {
+// Truth reads a value of a column that marks deletes or patches, and reports whether it is true or false at all. Null is false.
+func Truth(v any) (truth, ok bool) {
 	switch v := v.(type) {
-	case nil:
-		return dst, ErrNull
-	case string:
-		return append(dst, v...), nil
+	case bool:
+		return v, true
 	case int64:
-		return strconv.AppendInt(dst, v, 10), nil
-	case uint64:
-		return strconv.AppendUint(dst, v, 10), nil
-	case float64:
-		return AppendFloatID(dst, v, Float64)
+		return v == 1, v == 0 || v == 1
+	case string:
+		return v == "true", v == "true" || v == "false"
 	}
-	return dst, errors.New("is neither an integer nor a string")
-}
-
-// AppendFloatID appends an integer that was stored as a float, as pandas does in a column with gaps.
-// It refuses one so large that the float may have rounded it.
-func AppendFloatID(dst []byte, v float64, stored Number) ([]byte, error) {
-	exact := float64(1 << 53)
-	switch stored {
-	case Float32:
-		exact = 1 << 24
-	case Float16:
-		exact = 1 << 11
-	}
-	switch {
-	case math.IsNaN(v):
-		return dst, ErrNull
-	case v != math.Trunc(v):
-		return dst, fmt.Errorf("%v is not a whole number", v)
-	case math.Abs(v) >= exact:
-		return dst, fmt.Errorf("%v is a float too large to be exact: save ids as integers or strings", v)
-	}
-	return strconv.AppendInt(dst, int64(v), 10), nil
+	return false, v == nil
 }

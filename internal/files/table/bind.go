@@ -7,8 +7,10 @@ import (
 
 // Bind gives the columns their roles by exact name. An empty name stands for no column. All others are fields.
 func (a *Assembler) Bind(id, vector string) error {
-	a.Roles = Roles{ID: -1, Deleted: a.Deleted[:0], Vector: a.Vector[:0], Fields: slices.Grow(a.Fields[:0], len(a.Columns))}
-	deleted := false
+	a.Roles = Roles{ID: -1, IDParts: findParts(a.Columns, id), Marks: a.Marks[:0], Patches: a.Patches, Vector: a.Vector[:0], Fields: slices.Grow(a.Fields[:0], len(a.Columns))}
+	if a.IDParts != nil {
+		a.ID = a.IDParts[0]
+	}
 	for col, c := range a.Columns {
 		twice := false
 		switch {
@@ -16,16 +18,16 @@ func (a *Assembler) Bind(id, vector string) error {
 			twice, a.ID = a.ID >= 0, col
 		case c.Name == vector && c.Name != "":
 			twice, a.Vector = len(a.Vector) > 0, append(a.Vector, col)
-		case c.Name == DeletedName:
-			twice, deleted = deleted, true
-		default:
+		case MarksKind(c.Name):
+			twice = slices.ContainsFunc(a.Marks, func(col int) bool { return a.Columns[col].Name == c.Name })
+		case !a.Excludes(c.Name):
 			a.Fields = append(a.Fields, Field{col, Unreserved(c.Name)})
 		}
 		if twice {
 			return fmt.Errorf("%.64q has two values", c.Name)
 		}
-		if MarksDeletes(c.Name) {
-			a.Deleted = append(a.Deleted, col)
+		if MarksKind(c.Name) || MarksDeletes(c.Name) {
+			a.Marks = append(a.Marks, col)
 		}
 	}
 	return nil

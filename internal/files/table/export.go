@@ -8,15 +8,16 @@ import (
 
 // Export is a set of rows on its way to a file of typed columns.
 type Export struct {
-	Dim      int
-	Slots    []Slot
-	Metadata string                // for ExportKey
-	Batches  iter.Seq[[]index.Row] // each is valid until the next
+	Dim         int
+	NullVectors bool // some rows have no vector
+	Slots       []Slot
+	Metadata    string                // for ExportKey
+	Batches     iter.Seq[[]index.Row] // each is valid until the next
 }
 
 // NewExport gives each column of a layout a name of its own, such as "price" and "price#string".
-func NewExport(dim int, layout *Layout, batches iter.Seq[[]index.Row]) Export {
-	e := Export{Dim: dim, Slots: layout.Slots(), Batches: batches}
+func NewExport(dim int, nullVectors bool, layout *Layout, batches iter.Seq[[]index.Row]) Export {
+	e := Export{Dim: dim, NullVectors: nullVectors, Slots: layout.Slots(), Batches: batches}
 	renamed := map[string]any{}
 	for i := range e.Slots {
 		s := &e.Slots[i]

@@ -158,15 +158,25 @@ func Date(days int64) time.Time { return Timestamp(days*24*60*60, 1) }
 
 // Decimal returns a big-endian two's complement integer over 10^scale, as a field value.
 func Decimal(b []byte, scale int) any {
+	if scale == 0 {
+		return Integer(signed(b).String())
+	}
+	f, _ := strconv.ParseFloat(fmt.Sprintf("%se%d", signed(b), -scale), 64) // out of range gives infinity, which no row may hold
+	return f
+}
+
+// DecimalText is Decimal for all the digits.
+func DecimalText(b []byte, scale int) string {
+	r, _ := new(big.Rat).SetString(fmt.Sprintf("%se%d", signed(b), -scale)) // it has just been printed
+	return r.FloatString(max(scale, 0))
+}
+
+func signed(b []byte) *big.Int {
 	n := new(big.Int).SetBytes(b)
 	if len(b) > 0 && b[0] >= 0x80 {
 		n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(8*len(b))))
 	}
-	if scale == 0 {
-		return Integer(n.String())
-	}
-	f, _ := strconv.ParseFloat(fmt.Sprintf("%se%d", n, -scale), 64) // out of range gives infinity, which no row may hold
-	return f
+	return n
 }
 
 // UUID formats 16 bytes.

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -15,6 +16,7 @@ type Options struct {
 	VectorColumn string
 	Dim          int // 0 if unknown
 	VectorsOnly  bool
+	Patches      bool
 	// UsualID and UsualVector are tried before any other name.
 	UsualID, UsualVector string
 	Note                 func(format string, args ...any)
@@ -61,14 +63,16 @@ type picker struct {
 	Options
 	cols  []Column
 	taken []bool
+	// patches means that some rows may be. They need no vector, and a column of nulls means something.
+	patches bool
 }
 
 // Pick finds the id, the vector and the fields among a file's columns.
 func Pick(cols []Column, opts Options) (r Roles, err error) {
 	p := picker{Options: opts, cols: cols, taken: make([]bool, len(cols))}
 	if !opts.VectorsOnly {
-		r.Deleted = p.where(func(c Column) bool { return MarksDeletes(c.Name) })
-		p.take(p.where(func(c Column) bool { return c.Name == DeletedName }))
+		r.Marks, r.Patches = p.where(func(c Column) bool { return MarksKind(c.Name) || MarksDeletes(c.Name) }), opts.Patches
+		p.take(p.where(func(c Column) bool { return MarksKind(c.Name) }))
 	}
 	if opts.VectorColumn != "" { // first, so that the id is not sought among these columns
 		if r.Vector, err = p.namedVector(); err != nil {
@@ -76,16 +80,21 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		}
 		p.take(r.Vector)
 	}
-	r.ID, err = p.id()
-	if err != nil && !opts.VectorsOnly {
+	// An export of a collection with a composite key has its parts as fields, and starts with the ids that they make.
+	parts := findParts(cols, cmp.Or(opts.IDColumn, opts.UsualID))
+	exported := opts.IDColumn == "" && len(cols) > 1 && cols[0].Name == IDName && cols[0].Kind == Text && cols[1].Name == VectorName &&
+		(!slices.Contains(parts, 0) || p.where(func(c Column) bool { return c.Name == Unreserved(IDName) }) != nil)
+	if parts != nil && !exported {
+		r.ID, r.IDParts = parts[0], parts
+	} else if r.ID, err = p.id(); err != nil && !opts.VectorsOnly {
 		return r, err
-	}
-	if r.ID >= 0 {
+	} else if r.ID >= 0 {
 		p.taken[r.ID] = true
 	}
+	p.patches = r.Patches || slices.ContainsFunc(r.Marks, func(col int) bool { return cols[col].Name == PatchName })
 	if r.Vector == nil {
 		r.Vector, err = p.vector()
-		if err != nil && (r.Deleted == nil || !errors.Is(err, ErrNoVector)) {
+		if err != nil && (r.Marks == nil || !errors.Is(err, ErrNoVector)) {
 			return r, err
 		}
 		p.take(r.Vector)
@@ -94,8 +103,10 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		r.ID = -1
 		return r, nil
 	}
-	if r.ID < 0 && r.Deleted != nil {
-		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", cols[r.Deleted[0]].Name)
+	if r.ID < 0 && r.Marks != nil {
+		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", cols[r.Marks[0]].Name)
+	} else if r.ID < 0 && r.Patches {
+		return r, errors.New("a patch needs an id, and there is no id column: name it with --id-column")
 	}
 	p.noteNumbering(r.ID)
 	r.Fields = p.fields()
@@ -208,7 +219,7 @@ func (p *picker) fields() (fields []Field) {
 	for _, c := range p.cols {
 		original[c.Name] = true
 	}
-	for _, col := range p.where(func(c Column) bool { return !c.Index && c.Kind != Null }) {
+	for _, col := range p.where(func(c Column) bool { return !c.Index && (c.Kind != Null || p.patches) }) {
 		switch c := p.cols[col]; {
 		case c.Kind == Other:
 			p.Note("column %.64q is left out: a field cannot hold %s", c.Name, c.Type)

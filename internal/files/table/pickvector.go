@@ -43,8 +43,13 @@ func (p *picker) namedVector() ([]int, error) {
 
 func (p *picker) vector() ([]int, error) {
 	list := func(c Column) bool { return c.Kind == Numbers }
+	isUsual := func(c Column) bool { return c.Name == p.UsualVector && p.UsualVector != "" }
+	if p.patches { // where a guess would turn a field into the vector
+		found := p.first(isUsual, func(c Column) bool { return c.Name == VectorName }, func(c Column) bool { return c.Name == OtherVectorName })
+		return found[:min(1, len(found))], nil
+	}
 	found := p.first(
-		func(c Column) bool { return c.Name == p.UsualVector && p.UsualVector != "" },
+		isUsual,
 		func(c Column) bool { return c.Name == VectorName && (list(c) || c.Kind == Null) },
 		func(c Column) bool { return list(c) && IsVectorName(c.Name) },
 		func(c Column) bool { return list(c) && hintsAtVector(c.Name) })

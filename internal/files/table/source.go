@@ -45,7 +45,7 @@ func NewSource(cursor Cursor, cols []Column, metadata map[string]string, opts Op
 	cursor, cols = applyPandas(cursor, cols, metadata[PandasKey], opts)
 	cursor, cols = applySpark(cursor, cols, opts)
 	roles, err := Pick(cols, opts)
-	return &source{cursor: cursor, Assembler: Assembler{Roles: roles, Columns: cols}}, err
+	return &source{cursor: cursor, Assembler: Assembler{Roles: roles, Columns: cols, NullVectors: !opts.VectorsOnly}}, err
 }
 
 type source struct {

@@ -16,6 +16,10 @@ const (
 	IDName      = "id"
 	VectorName  = "vector"
 	DeletedName = "_deleted"
+	// BeforeName makes a row a conditional delete, and has its offset.
+	BeforeName = DeletedName + ".before"
+	// PatchName makes a row a patch. It is true, or lists the fields to remove, and then the row's nulls remove nothing.
+	PatchName = "_patch"
 )
 
 // RewrittenDeleteName is the field by which Debezium's ExtractNewRecordState marks a delete that it has turned into a row.
@@ -31,7 +35,12 @@ const OtherVectorName = "embedding"
 const MaxColumns = 1 << 16
 
 // Reserved reports whether no field can have this name.
-func Reserved(name string) bool { return name == IDName || name == VectorName || name == DeletedName }
+func Reserved(name string) bool { return name == IDName || name == VectorName || MarksKind(name) }
+
+// MarksKind reports whether a column of this name says what kind of write a row is, and nothing else.
+func MarksKind(name string) bool {
+	return name == DeletedName || name == BeforeName || name == PatchName
+}
 
 // Unreserved returns the field that a column with no other role becomes.
 func Unreserved(name string) string {

@@ -75,7 +75,7 @@ func TestALongBuildHoldsUpNoOther(t *testing.T) {
 	w := ct.New(t, 1, 1)
 	settings := ct.Settings(1, 1)
 	settings.Name = "slow"
-	slow := must.Get(collection.Create(t.Context(), w.Store, settings, nil))
+	slow := must.Get(collection.Create(t.Context(), w.Store, settings, nil, false))
 	batch, row := settings.NewBatch(0), ct.Put(1, 1)
 	must.OK(t, batch.Add(&row))
 	must.OK(t, must.Get(slow.NewWriter(t.Context(), 0)).Append(t.Context(), collection.Position{Offset: 1, Writes: 1}, []*segment.Batch{batch}))

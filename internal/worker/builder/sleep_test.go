@@ -183,7 +183,7 @@ func TestAHungCollectionHoldsUpNoOther(t *testing.T) {
 				w := ct.New(t, 1, 1)
 				settings := ct.Settings(1, 1)
 				for _, settings.Name = range []string{"a-dropped", "a-live"} { // which sort first
-					c := must.Get(collection.Create(t.Context(), w.Store, settings, nil))
+					c := must.Get(collection.Create(t.Context(), w.Store, settings, nil, false))
 					if settings.Name == "a-dropped" {
 						must.OK(t, c.Drop(t.Context()))
 					}

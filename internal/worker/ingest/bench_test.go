@@ -19,7 +19,7 @@ func BenchmarkEncode(b *testing.B) {
 	ctx, w, s := b.Context(), ct.New(b, 1, 1), ct.Settings(1, 1)
 	s.Name, s.Dim = "wide", 128
 	var err error
-	w.Collection, err = collection.Create(ctx, w.Store, s, nil)
+	w.Collection, err = collection.Create(ctx, w.Store, s, nil, false)
 	must.OK(b, err)
 	rows := make([]index.Row, 20_000)
 	for i, v := range synth.New(s.Dim, 1).Take(len(rows)) {

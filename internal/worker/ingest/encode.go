@@ -1,23 +1,18 @@
 package ingest
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/collection/segment"
+	"github.com/cairn-search/cairn/internal/message"
+	"github.com/cairn-search/cairn/internal/registry"
 	"github.com/cairn-search/cairn/stream"
 )
-
-// Decoder turns a message into rows, as arrowio.Topic.Decode does. It must give the same rows whenever it succeeds.
-//
-// Only an arrowio.Unreadable rejects the message. Any other error is taken to pass, as an outage of a schema registry
-// would, and the message is tried again.
-type Decoder func(ctx context.Context, topic arrowio.Topic, key, value []byte) ([]index.Row, []arrowio.Reject, error)
 
 // A chunk ends with its fetch or at about this size, since compressed messages can swell.
 const chunkBytes = 1 << 20
@@ -35,6 +30,7 @@ type fetched struct {
 type chunk struct {
 	batch    *segment.Batch
 	rejects  [][]byte
+	causes   []message.Cause // of the rejects
 	end      collection.Position
 	oldest   time.Time // the first message's timestamp, if there is a message
 	size     int64
@@ -47,16 +43,27 @@ type encoder struct {
 	cat        *collection.Catalog
 	partition  int
 	pos        collection.Position // after the last message that was encoded
-	decode     Decoder             // nil means the topic's own Decode
+	decoder    *message.Decoder
+	schemas    registry.Reader
 	assignKeys func([]index.Row)
+	lastStamp  int64 // as in Replay
+}
+
+func newEncoder(cat *collection.Catalog, partition int, from collection.Position, schemas *registry.Registry) *encoder {
+	return &encoder{
+		cat: cat, partition: partition, pos: from, schemas: registry.Reader{Registry: schemas, Topic: cat.Topic}, assignKeys: func([]index.Row) {},
+		decoder: message.NewDecoder(message.Topic{
+			Schema: cat.Schema, IDColumn: cat.IDColumn, VectorColumn: cat.VectorColumn, Keyed: cat.Keyed, Exclude: cat.ExcludeColumns, NullVector: cat.NullVector,
+		}),
+	}
 }
 
 // next encodes the first of f's messages, and takes them out. After an error the chunk has those before the one
-// that could not be decoded, and is nil if there were none.
+// whose schema could not be had, and is nil if there were none.
 func (e *encoder) next(ctx context.Context, f *fetched) (_ *chunk, err error) {
 	from, c := e.pos.Offset, &chunk{batch: e.cat.NewBatch(sizeHint(f.messages))}
 	for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
-		if err = e.add(ctx, c, f.messages[0]); err != nil {
+		if err = e.add(ctx, c, &f.messages[0]); err != nil {
 			break
 		}
 	}
@@ -79,26 +86,32 @@ func sizeHint(messages []stream.Message) (size int) {
 	return size + size/8
 }
 
-func (e *encoder) rows(ctx context.Context, m stream.Message) ([]index.Row, []arrowio.Reject, error) {
-	topic := arrowio.Topic{Schema: e.cat.Schema, Columns: arrowio.Columns{ID: e.cat.IDColumn, Vector: e.cat.VectorColumn}, Keyed: e.cat.Keyed}
-	switch {
-	case m.Err != nil:
-		return nil, nil, m.Err
-	case e.decode != nil:
-		return e.decode(ctx, topic, m.Key, m.Value)
+// advance moves past a message, and gives it its stamp: its timestamp, unless the stamp before is higher.
+//
+// A timestamp from the future would let the partition's rows outrank other partitions' until that time had come. So
+// the message is stamped with the present. A replay no longer knows what that was, and keeps to the stamp before.
+func (e *encoder) advance(m *stream.Message) {
+	stamp := m.Time.UnixMilli()
+	highest := max(e.pos.Timestamp(), stamp)
+	if e.lastStamp != 0 && stamp > e.lastStamp {
+		stamp = e.pos.Stamp
+	} else if stamp > e.pos.Stamp && time.Until(m.Time) > index.ClockSlack {
+		stamp = time.Now().UnixMilli()
 	}
-	return topic.Decode(m.Key, m.Value)
+	e.pos.Offset, e.pos.Stamp = m.Offset+1, max(e.pos.Stamp, stamp)
+	e.pos.Ahead = max(highest-e.pos.Stamp, 0)
 }
 
-// add puts a message's rows and rejects in c, and moves past it. After an error nothing has changed.
-func (e *encoder) add(ctx context.Context, c *chunk, m stream.Message) error {
-	rows, refused, err := e.rows(ctx, m)
-	if _, unreadable := errors.AsType[arrowio.Unreadable](err); unreadable || m.Err != nil {
-		rows, refused = nil, []arrowio.Reject{{Row: WholeMessage, Reason: err.Error()}}
-	} else if err != nil {
-		return fmt.Errorf("decoding the message at offset %d of partition %d: %w", m.Offset, e.partition, err)
+// add puts a message's rows and rejects in c, and moves past it. It fails only if the schema registry does, and then
+// nothing has changed.
+func (e *encoder) add(ctx context.Context, c *chunk, m *stream.Message) error {
+	opened, err := e.schemas.Open(ctx, m)
+	if err != nil {
+		return fmt.Errorf("the message at offset %d of partition %d needs %w", m.Offset, e.partition, err)
 	}
-	e.pos.Offset, e.pos.Stamp = m.Offset+1, max(e.pos.Stamp, m.Time.UnixMilli())
+	opened.Value.Err = cmp.Or(m.Err, opened.Value.Err)
+	rows, refused := e.decoder.Decode(opened)
+	e.advance(m)
 	if c.oldest.IsZero() {
 		c.oldest = m.Time
 	}
@@ -108,15 +121,15 @@ func (e *encoder) add(ctx context.Context, c *chunk, m stream.Message) error {
 		r := &rows[i]
 		r.Version.Stamp, r.Version.Offset = e.pos.Stamp, m.Offset
 		if err := c.batch.Add(r); err != nil {
-			refused = append(refused, arrowio.Reject{Row: int(r.Version.Row), ID: r.ID, Reason: err.Error()})
-		} else {
+			refused = append(refused, message.Reject{Row: int(r.Version.Row), ID: r.ID, Reason: err.Error(), Cause: message.BadRow})
+		} else if segment.IsWrite(r) {
 			e.pos.Writes++
 		}
 	}
 	c.size += int64(c.batch.Size() - size)
 	for _, r := range refused {
-		value := Reject{Partition: e.partition, Offset: m.Offset, Row: r.Row, ID: r.ID, Reason: r.Reason}.encode(e.cat)
-		c.rejects, c.size = append(c.rejects, value), c.size+int64(len(value))
+		value := Reject{Partition: e.partition, Offset: m.Offset, Row: r.Row, ID: r.ID, Reason: r.Reason, Cause: r.Cause}.encode(e.cat)
+		c.rejects, c.causes, c.size = append(c.rejects, value), append(c.causes, r.Cause), c.size+int64(len(value))
 		e.pos.Rejected++
 	}
 	if e.pos.Writes > writes {

@@ -21,6 +21,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/registry"
 	"github.com/cairn-search/cairn/internal/worker/watch"
 	"github.com/cairn-search/cairn/objectstore"
 	"github.com/cairn-search/cairn/stream"
@@ -57,7 +58,7 @@ type Config struct {
 	Store       objectstore.Store     `kong:"-"`
 	Kafka       *stream.Client        `kong:"-"`
 	NATS        *nats.Conn            `kong:"-"` // carries announcements, without which news waits for the next poll
-	Decode      Decoder               `kong:"-"` // nil means arrowio.Topic.Decode
+	Registry    *registry.Registry    `kong:"-"` // without one, Avro and Protobuf are rejected
 	Logger      *slog.Logger          `kong:"-"`
 	Registerer  prometheus.Registerer `kong:"-"`
 	Ready       func(bool)            `kong:"-"` // is told after each poll whether the store and Kafka can be reached

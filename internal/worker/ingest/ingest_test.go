@@ -24,6 +24,7 @@ import (
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/message"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
 	"github.com/cairn-search/cairn/internal/testkit/must"
@@ -83,7 +84,7 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 
 	got := r.rejects()
 	for i, want := range []Reject{
-		{Offset: 1, Row: WholeMessage}, {Offset: 2, Row: WholeMessage}, {Offset: 3, Row: WholeMessage},
+		{Offset: 1, Row: message.Whole}, {Offset: 2, Row: message.Whole}, {Offset: 3, Row: message.Whole},
 		{Offset: 4, Row: 1, ID: "1", Reason: "3 dimensions"}, {Offset: 4, Row: 2, ID: "2", Reason: "NaN"},
 	} {
 		if len(got) != 5 || got[i].Reason == "" || !strings.Contains(got[i].Reason, want.Reason) {
@@ -302,7 +303,7 @@ func TestAnnouncementsStartAndStopCollections(t *testing.T) {
 	}
 
 	must.OK(t, r.Drop(ctx))
-	r.Collection, err = collection.Create(ctx, r.Store, ct.Settings(1, 1), []collection.Span{{End: 1}})
+	r.Collection, err = collection.Create(ctx, r.Store, ct.Settings(1, 1), []collection.Span{{End: 1}}, false)
 	must.OK(t, err)
 	protocol.AnnounceCatalog(nc, ct.Name)
 	r.send(0, 1, ct.Put("new", 1))

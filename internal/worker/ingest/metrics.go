@@ -1,12 +1,14 @@
 package ingest
 
 import (
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 type metrics struct {
@@ -19,8 +21,8 @@ type metrics struct {
 func newMetrics(reg prometheus.Registerer) *metrics {
 	const prefix = "cairn_ingest_"
 	f, labels := promauto.With(reg), []string{"collection"}
-	counter := func(name, help string) *prometheus.CounterVec {
-		return f.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
+	counter := func(name, help string, more ...string) *prometheus.CounterVec {
+		return f.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, slices.Concat(labels, more))
 	}
 	seconds := func(name, help string) *prometheus.HistogramVec {
 		return f.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: prometheus.ExponentialBuckets(1.0/256, 2, 18)}, labels)
@@ -30,7 +32,7 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 	}
 	return &metrics{
 		writes:    counter("writes_total", "Rows and deletes stored."),
-		rejected:  counter("rejected_total", "Rows and unreadable messages sent to the rejects topic."),
+		rejected:  counter("rejected_total", "Rows and unreadable messages sent to the rejects topic.", "reason"),
 		segments:  counter("segments_total", "Segments stored."),
 		bytes:     counter("bytes_total", "Bytes of rows stored."),
 		errors:    counter("errors_total", "Calls to the store or Kafka that failed and were tried again."),
@@ -45,13 +47,18 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 
 // feedMetrics are one collection's series.
 type feedMetrics struct {
-	writes, rejected, segments, bytes, errors prometheus.Counter
-	freshness, put                            prometheus.Observer
+	writes, segments, bytes, errors prometheus.Counter
+	rejected                        *prometheus.CounterVec // by reason
+	freshness, put                  prometheus.Observer
 }
 
 func (m *metrics) of(name string) *feedMetrics {
+	rejected := m.rejected.MustCurryWith(prometheus.Labels{"collection": name})
+	for _, cause := range message.Causes { // or increase() would miss the first
+		rejected.WithLabelValues(string(cause))
+	}
 	return &feedMetrics{
-		writes: m.writes.WithLabelValues(name), rejected: m.rejected.WithLabelValues(name),
+		writes: m.writes.WithLabelValues(name), rejected: rejected,
 		segments: m.segments.WithLabelValues(name), bytes: m.bytes.WithLabelValues(name), errors: m.errors.WithLabelValues(name),
 		freshness: m.freshness.WithLabelValues(name), put: m.put.WithLabelValues(name),
 	}
@@ -59,7 +66,7 @@ func (m *metrics) of(name string) *feedMetrics {
 
 func (m *metrics) forget(name string) {
 	for _, v := range []*prometheus.CounterVec{m.writes, m.rejected, m.segments, m.bytes, m.errors} {
-		v.DeleteLabelValues(name)
+		v.DeletePartialMatch(prometheus.Labels{"collection": name})
 	}
 	m.forgetTimes(name)
 }
@@ -71,13 +78,17 @@ func (m *metrics) forgetTimes(name string) {
 	m.put.DeleteLabelValues(name)
 }
 
-func (m *feedMetrics) sealed(from, end collection.Position, size int, start, oldest time.Time) {
+func (m *feedMetrics) sealed(from, end collection.Position, size int, start time.Time, run []*chunk) {
 	m.writes.Add(float64(end.Writes - from.Writes))
-	m.rejected.Add(float64(end.Rejected - from.Rejected))
+	for _, c := range run {
+		for _, cause := range c.causes {
+			m.rejected.WithLabelValues(string(cause)).Inc()
+		}
+	}
 	m.segments.Inc()
 	m.bytes.Add(float64(size))
 	m.put.Observe(time.Since(start).Seconds())
-	if oldest.UnixMilli() > 0 {
+	if oldest := run[0].oldest; oldest.UnixMilli() > 0 {
 		m.freshness.Observe(max(time.Since(oldest), 0).Seconds())
 	}
 }

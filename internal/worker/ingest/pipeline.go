@@ -62,13 +62,18 @@ func (p *partition) fetch(ctx context.Context, from collection.Position, out cha
 	}
 }
 
-// encode turns fetches into chunks, from a position on. While a message cannot be decoded the partition waits, after
+// encode turns fetches into chunks, from a position on. While a message's schema cannot be had the partition waits, after
 // passing on those before it.
 func (p *partition) encode(ctx context.Context, from collection.Position, in <-chan fetched, out chan<- *chunk) {
-	e := &encoder{cat: p.c.Catalog(), partition: p.number, pos: from, decode: p.Decode, assignKeys: p.assignKeys}
+	e := newEncoder(p.c.Catalog(), p.number, from, p.Registry)
+	e.assignKeys, e.schemas.Wait = p.assignKeys, func(request func()) {
+		<-p.cores
+		defer p.takeCore()
+		request()
+	}
 	for f := range in {
 		for e.pos.Offset < f.next && ctx.Err() == nil {
-			_ = p.retry(ctx, "cannot decode a message", func(ctx context.Context) error { // which fails only when ctx has ended
+			_ = p.retry(ctx, "cannot ask the schema registry", func(ctx context.Context) error { // which fails only when ctx has ended
 				p.takeCore()
 				c, err := e.next(ctx, &f)
 				<-p.cores
@@ -86,7 +91,7 @@ func (p *partition) encode(ctx context.Context, from collection.Position, in <-c
 }
 
 // takeCore waits for a core. A collection's partitions queue one at a time, so that collections take
-// turns however many partitions they have. Nothing waits for the store or Kafka while it holds a core.
+// turns however many partitions they have. Nothing waits for a server while it holds a core.
 func (f *feed) takeCore() {
 	f.coreQueue.Lock()
 	defer f.coreQueue.Unlock()
@@ -98,7 +103,7 @@ func (p *partition) assignKeys(rows []index.Row) {
 	assign := func(rows []index.Row) {
 		for i := range rows {
 			r := &rows[i]
-			if model := p.models[segment.ShardOf(r.ID, p.Shards)].Load(); model != nil && r.Kind == index.Put {
+			if model := p.models[segment.ShardOf(r.ID, p.Shards)].Load(); model != nil && r.Vector != nil {
 				r.Key = model.Encode(r.Vector)
 			}
 		}
@@ -177,7 +182,7 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 	}
 	protocol.AnnounceSegment(p.NATS, p.Name, protocol.Segment{Partition: int32(p.number), First: from.Offset, Next: end.Offset})
 	p.stored.Store(end.Offset)
-	p.stats.sealed(from, end, size, start, run[0].oldest)
+	p.stats.sealed(from, end, size, start, run)
 	if len(rejects) > 0 {
 		p.log.Warn("rejected bad input", "count", len(rejects), "from", from.Offset, "to", end.Offset, "topic", p.RejectsTopic())
 	}

@@ -8,20 +8,19 @@ import (
 	"iter"
 
 	"github.com/cairn-search/cairn/internal/collection"
+	"github.com/cairn-search/cairn/internal/message"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/stream"
 )
 
-// WholeMessage is the Row of a Reject for a message that could not be read at all.
-const WholeMessage = -1
-
 // Reject says where refused input lies in the collection's topic, and why it was refused.
 type Reject struct {
-	Partition int    `json:"partition"`
-	Offset    int64  `json:"offset"`
-	Row       int    `json:"row"`
-	ID        string `json:"id,omitempty"`
-	Reason    string `json:"reason"`
+	Partition int           `json:"partition"`
+	Offset    int64         `json:"offset"`
+	Row       int           `json:"row"`
+	ID        string        `json:"id,omitempty"`
+	Reason    string        `json:"reason"`
+	Cause     message.Cause `json:"cause,omitempty"`
 }
 
 // rejectMessage is a value in the rejects topic, which collections that share a topic also share.

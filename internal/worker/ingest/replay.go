@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/registry"
 	"github.com/cairn-search/cairn/stream"
 )
 
@@ -20,7 +20,9 @@ type Replay struct {
 	Kafka      *stream.Client
 	Collection *collection.Collection
 	Partition  int
-	Decode     Decoder // as in Config
+	Registry   *registry.Registry
+	// LastStamp, if it is known, is one that the log had at the end of the replay or later. No message gets a higher one.
+	LastStamp int64
 	// Rejects has refused input sent to the rejects topic, for offsets that ingest may not have got to.
 	Rejects bool
 }
@@ -29,11 +31,12 @@ type Replay struct {
 const replayPatience = 30 * time.Second
 
 // Run passes use the messages from a position up to an offset, as a chain of segments that are not stored. It fails
-// on a message that cannot be decoded for now.
+// if the schema registry does.
 func (r Replay) Run(ctx context.Context, from collection.Position, to int64, use func(*segment.Segment) error) error {
 	cat := r.Collection.Catalog()
 	reader, tombstones := NewReader(r.Kafka, cat, r.Partition, from), newTombstoneWatch(r.Kafka, cat, r.Partition, from)
-	e := &encoder{cat: cat, partition: r.Partition, pos: from, decode: r.Decode, assignKeys: func([]index.Row) {}}
+	e := newEncoder(cat, r.Partition, from, r.Registry)
+	e.lastStamp = r.LastStamp
 	for f := (fetched{next: from.Offset}); e.pos.Offset < to; {
 		first := e.pos.Offset
 		if first == f.next {

@@ -89,15 +89,15 @@ func (f *feed) newReader(partition int, from collection.Position) *stream.Reader
 // checkLastMessage notices a topic that was re-created and refilled while no worker was reading it,
 // where there is no topic id or epoch to go by.
 //
-// Offsets cannot show that, since the new topic may have grown past ours. Timestamps can: the log's
-// stamp is the highest of all the messages that were read. Say that the log ends at offset 100 with a
+// Offsets cannot show that, since the new topic may have grown past ours. Timestamps can: the log
+// has the highest of all the messages that were read. Say that the log ends at offset 100 with a
 // stamp of 10:00. If Kafka's message 99 is from 10:05, it is not the message 99 that was read.
 func (f *feed) checkLastMessage(ctx context.Context, partition int, from collection.Position) error {
 	messages, err := f.Kafka.NewReader(f.Topic, partition, from.Offset-1).Fetch(ctx, 0)
 	if _, gone := errors.AsType[*stream.RangeError](err); gone {
 		return nil // reading on finds out whether that matters
 	}
-	if len(messages) == 0 || messages[0].Offset >= from.Offset || messages[0].Time.UnixMilli() <= from.Stamp {
+	if len(messages) == 0 || messages[0].Offset >= from.Offset || messages[0].Time.UnixMilli() <= from.Timestamp() {
 		return err
 	}
 	return f.stopByTime(ctx, partition, from.Offset, from.Offset-1, fmt.Sprintf(
@@ -111,7 +111,7 @@ func ResumeByTime(ctx context.Context, kafka *stream.Client, c *collection.Colle
 	if err != nil {
 		return 0, err
 	}
-	newer, err := kafka.OffsetsSince(ctx, c.Catalog().Topic, time.UnixMilli(ends.At(partition).Stamp+1))
+	newer, err := kafka.OffsetsSince(ctx, c.Catalog().Topic, time.UnixMilli(ends.At(partition).Timestamp()+1))
 	if err != nil {
 		return 0, err
 	}

@@ -92,7 +92,7 @@ func (w *world) create(dim, shards int) *world { return w.createAs(index.Schema{
 
 func (w *world) createAs(schema index.Schema, shards int) *world {
 	settings := collection.Settings{Name: w.name, Schema: schema, Topic: "topic", Partitions: 2, Shards: shards}
-	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil)), synth.New(schema.Dim, 1)
+	w.source, w.vectors = must.Get(collection.Create(w.Context(), w.store, settings, nil, false)), synth.New(schema.Dim, 1)
 	w.writers = []*collection.Writer{must.Get(w.source.NewWriter(w.Context(), 0)), must.Get(w.source.NewWriter(w.Context(), 1))}
 	protocol.AnnounceCatalog(w.announcer(), w.name)
 	return w

@@ -26,7 +26,7 @@ func newStore(t *testing.T) objectstore.Store {
 
 func create(t *testing.T, store objectstore.Store, name string) *collection.Collection {
 	settings := collection.Settings{Name: name, Schema: index.Schema{Dim: 2}, Topic: "topic", Partitions: 1, Shards: 1}
-	return must.Get(collection.Create(t.Context(), store, settings, nil))
+	return must.Get(collection.Create(t.Context(), store, settings, nil, false))
 }
 
 func receive[T any](t *testing.T, c <-chan T) T {

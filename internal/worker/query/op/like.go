@@ -46,6 +46,9 @@ type vectorSum struct {
 var summing = collector[[]string, vectorSum]{"like", func(l *local, ids *[]string) (vectorSum, error) {
 	total := vectorSum{Sum: make([]float64, l.view.Catalog.Dim)}
 	err := l.eachRow(*ids, func(r index.Row) error {
+		if r.NoVector {
+			return protocol.Errorf(protocol.BadRequest, "like: the row %.64q has no vector", r.ID)
+		}
 		length := 1.0
 		if l.view.Catalog.Metric == index.Cosine { // only a row's direction counts, so a long one must not weigh more
 			length = math.Sqrt(kernels.SquaredNorm(r.Vector))

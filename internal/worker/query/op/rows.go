@@ -1,6 +1,7 @@
 package op
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/cairn-search/cairn/index"
@@ -101,7 +102,10 @@ var listing = collector[rows, page]{protocol.OpRows, func(l *local, r *rows) (p 
 		if err != nil {
 			return p, err
 		}
-		next := writer.row(hit)
+		next := writer.row(hit.Hit)
+		if int(hit.Partition) != protocol.PartitionOf(hit.ID, l.view.Catalog.Partitions) {
+			next.Members = fmt.Appendf(slices.Clip(next.Members), `,"partition":%d`, hit.Partition)
+		}
 		full := int(l.size.Add(int64(next.size()))) > l.call.pageRoom(l.view.PositionJSON)
 		if p.More = len(p.Rows) == r.Limit || len(p.Rows) > 0 && full; p.More {
 			break

@@ -23,10 +23,11 @@ func (r status) answer(c *Call) error {
 	}
 	sum := partials[0]
 	for _, other := range partials[1:] {
-		addStatus(sum, other)
+		addStatus(sum.Status, other.Status)
+		sum.Doubts.Add(other.Doubts)
 	}
-	sum.Position, sum.Problems = c.at, append(sum.Problems, c.unanswered...)
-	c.out, err = json.Marshal(sum)
+	sum.Status.Position, sum.Status.Problems = c.at, slices.Concat(sum.Status.Problems, c.unanswered, protocol.DoubtProblems(sum.Status.Name, sum.Doubts))
+	c.out, err = json.Marshal(sum.Status)
 	return err
 }
 
@@ -34,6 +35,8 @@ func (r status) answer(c *Call) error {
 func addStatus(sum, other *protocol.Status) {
 	sum.Rows += other.Rows
 	sum.TailRows += other.TailRows
+	sum.RowsWithoutVector += other.RowsWithoutVector
+	sum.UnappliedPatches += other.UnappliedPatches
 	sum.AddFields(other.Fields, other.MoreFields)
 	sum.Audits.Merge(other.Audits)
 	for _, c := range other.Calibration {
@@ -51,7 +54,14 @@ func addStatus(sum, other *protocol.Status) {
 	}
 }
 
-var describing = collector[status, *protocol.Status]{protocol.OpStatus, func(l *local, _ *status) (*protocol.Status, error) {
+// shardsStatus has its doubts as counts, which can be summed, and not yet as problems.
+type shardsStatus struct {
+	Status *protocol.Status
+	Doubts index.DoubtCounts
+}
+
+var describing = collector[status, shardsStatus]{protocol.OpStatus, func(l *local, _ *status) (shardsStatus, error) {
+	var doubts index.DoubtCounts
 	cat, report := l.view.Catalog, l.call.Replica.Report()
 	sum := &protocol.Status{
 		Name: cat.Name, Settings: cat.ForWriters(), Shards: cat.Shards, Rejected: l.view.Rejected, Audits: report.Audits, Stale: report.Stale,
@@ -59,7 +69,8 @@ var describing = collector[status, *protocol.Status]{protocol.OpStatus, func(l *
 	}
 	for _, s := range l.shards {
 		stats := s.Index.Stats()
-		own := &protocol.Status{Rows: stats.Rows, TailRows: stats.TailRows}
+		own := &protocol.Status{Rows: stats.Rows, TailRows: stats.TailRows, RowsWithoutVector: stats.RowsWithoutVector, UnappliedPatches: stats.UnappliedPatches}
+		doubts.Add(stats.Doubts)
 		if s.Part != nil {
 			own.Calibration = s.Part.Info.Calibration
 		}
@@ -67,5 +78,5 @@ var describing = collector[status, *protocol.Status]{protocol.OpStatus, func(l *
 	}
 	names, err := l.indexes.FieldNames(protocol.MaxFields + 1)
 	sum.AddFields(names, false)
-	return sum, err
+	return shardsStatus{sum, doubts}, err
 }}

@@ -57,6 +57,8 @@ var (
 	servingGauge  = gauge("serving", "1 if the worker answers for the collection, awake or asleep. 0 while it first loads, or cannot wake.", "collection")
 	problemsGauge = gauge("problems", "Problems that a status request would list.", "collection")
 	rowsGauge     = gauge("rows", "Live rows in the worker's shards.", "collection")
+	bareGauge     = gauge("rows_without_vector", "Those of them that have no vector.", "collection")
+	doubtsGauge   = gauge("rows_in_doubt", "Ids whose row may differ from its source, once for each reason that a status request gives.", "collection")
 	tailGauge     = gauge("tail_rows", "Live rows that are newer than the snapshot.", "collection")
 	versionGauge  = gauge("snapshot_version", "The version being searched, or 0 before the first build.", "collection")
 	ageGauge      = gauge("snapshot_age_seconds", "Time since the oldest part being searched was built.", "collection")
@@ -114,17 +116,22 @@ func (r *Replica) collect(set func(*prometheus.Desc, float64)) (asleep bool) {
 }
 
 func (v *View) collect(set func(*prometheus.Desc, float64)) {
-	var rows, tailRows int
+	var rows, bare, tailRows, doubts int
 	var age time.Duration
 	var size int64
 	for _, s := range v.Shards {
 		stats := s.Index.Stats()
-		rows, tailRows = rows+stats.Rows, tailRows+stats.TailRows
+		rows, bare, tailRows = rows+stats.Rows, bare+stats.RowsWithoutVector, tailRows+stats.TailRows
+		for _, doubted := range stats.Doubts {
+			doubts += doubted.IDs
+		}
 		if s.Part != nil {
 			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Info.Bytes
 		}
 	}
 	set(rowsGauge, float64(rows))
+	set(bareGauge, float64(bare))
+	set(doubtsGauge, float64(doubts))
 	set(tailGauge, float64(tailRows))
 	set(bytesGauge, float64(size))
 	if size > 0 {

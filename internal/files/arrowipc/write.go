@@ -39,11 +39,13 @@ var storageTypes = [...]arrow.DataType{
 
 // shape is the columns that rows are written in.
 type shape struct {
-	element table.Number
-	dim     int // 0 if lengths vary
-	vectors bool
-	deletes bool
-	slots   []table.Slot
+	idName      string
+	element     table.Number
+	dim         int // 0 if lengths vary
+	vectors     bool
+	nullVectors bool
+	deletes     bool
+	slots       []table.Slot
 }
 
 func (s shape) vectorType() arrow.DataType {
@@ -54,9 +56,9 @@ func (s shape) vectorType() arrow.DataType {
 }
 
 func (s shape) schema(metadata *arrow.Metadata) *arrow.Schema {
-	fields := []arrow.Field{{Name: table.IDName, Type: arrow.BinaryTypes.String}}
+	fields := []arrow.Field{{Name: s.idName, Type: arrow.BinaryTypes.String}}
 	if s.vectors {
-		fields = append(fields, arrow.Field{Name: table.VectorName, Type: s.vectorType(), Nullable: s.deletes})
+		fields = append(fields, arrow.Field{Name: table.VectorName, Type: s.vectorType(), Nullable: s.nullVectors})
 	}
 	if s.deletes {
 		fields = append(fields, arrow.Field{Name: table.DeletedName, Type: arrow.FixedWidthTypes.Boolean})
@@ -105,7 +107,7 @@ func (s shape) vectorColumn(rows []index.Row) arrow.Array {
 	valid, nulls := make([]byte, (len(rows)+7)/8), len(rows)
 	offsets := make([]byte, 4, 4+4*len(rows))
 	for i := range rows {
-		if rows[i].Kind == index.Put {
+		if rows[i].Vector != nil {
 			values = s.element.Pack(values, rows[i].Vector)
 			valid[i/8] |= 1 << (i % 8)
 			nulls--
@@ -156,14 +158,15 @@ func EncodedSize(rows, vectorBytes, idBytes int, fields table.Size) int {
 }
 
 // Encode writes rows as a stream of one batch, of about size bytes. Their fields must be plain, and a delete has none.
-func Encode(rows []index.Row, element table.Number, slots []table.Slot, size int) ([]byte, error) {
+func Encode(rows []index.Row, idName string, element table.Number, slots []table.Slot, size int) ([]byte, error) {
 	s := shape{
-		element: element, slots: slots, dim: len(rows[0].Vector),
-		vectors: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Put }),
-		deletes: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Delete }),
+		idName: idName, element: element, slots: slots, dim: len(rows[0].Vector),
+		vectors:     slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Put || r.Vector != nil }),
+		nullVectors: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Vector == nil }),
+		deletes:     slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Delete }),
 	}
 	// In a fixed-size list even a null takes room.
-	if s.deletes || slices.ContainsFunc(rows, func(r index.Row) bool { return len(r.Vector) != s.dim }) {
+	if s.nullVectors || slices.ContainsFunc(rows, func(r index.Row) bool { return len(r.Vector) != s.dim }) {
 		s.dim = 0
 	}
 	schema := s.schema(nil)
@@ -175,7 +178,10 @@ func Encode(rows []index.Row, element table.Number, slots []table.Slot, size int
 
 // Export writes an IPC file.
 func Export(out io.Writer, e table.Export) error {
-	s := shape{element: table.Float32, dim: e.Dim, vectors: true, slots: e.Slots}
+	s := shape{idName: table.IDName, element: table.Float32, dim: e.Dim, vectors: true, nullVectors: e.NullVectors, slots: e.Slots}
+	if s.nullVectors {
+		s.dim = 0
+	}
 	metadata := arrow.NewMetadata([]string{table.ExportKey}, []string{e.Metadata})
 	schema := s.schema(&metadata)
 	w, err := ipc.NewFileWriter(&positioned{w: out}, ipc.WithSchema(schema))

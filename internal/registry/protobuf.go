@@ -1,0 +1,149 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"fmt"
+	"strings"
+	"sync"
+
+	"github.com/bufbuild/protocompile"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/descriptorpb"
+	"google.golang.org/protobuf/types/dynamicpb"
+
+	"github.com/cairn-search/cairn/internal/engine/fields"
+	"github.com/cairn-search/cairn/internal/files/connect"
+)
+
+// builtIn are the files that a registry takes for granted, beside Protobuf's own.
+var builtIn = map[string]string{
+	"confluent/meta.proto": `package confluent; import "google/protobuf/descriptor.proto";
+		message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+		extend google.protobuf.FileOptions { Meta file_meta = 1088; }
+		extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
+		extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
+		extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
+		extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }`,
+	"confluent/type/decimal.proto": `package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }`,
+	"google/type/date.proto":       `package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }`,
+	"google/type/timeofday.proto":  `package google.type; message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }`,
+	"google/type/decimal.proto":    `package google.type; message Decimal { string value = 1; }`,
+	"google/type/money.proto":      `package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }`,
+	"google/type/latlng.proto":     `package google.type; message LatLng { double latitude = 1; double longitude = 2; }`,
+}
+
+func compileProtobuf(text string, references []reference) (format, error) {
+	const root = "(the schema).proto"
+	sources := map[string]string{root: text}
+	for name, body := range builtIn {
+		sources[name] = `syntax = "proto3"; ` + body
+	}
+	sources["confluent/types/decimal.proto"] = sources["confluent/type/decimal.proto"] // as the Python client has it
+	for _, r := range references {
+		sources[r.name] = r.text
+	}
+	compiler := protocompile.Compiler{Resolver: protocompile.WithStandardImports(protocompile.ResolverFunc(
+		func(name string) (protocompile.SearchResult, error) { return findProto(name, sources) }))}
+	files, err := compiler.Compile(context.Background(), root)
+	if err != nil {
+		return nil, err
+	}
+	var schemas sync.Map // by message
+	return func(indexes []int, payload []byte) ([]byte, *connect.Schema, error) {
+		var d protoreflect.MessageDescriptor
+		messages := files[0].Messages()
+		for _, i := range indexes {
+			if i < 0 || i >= messages.Len() {
+				return nil, nil, fmt.Errorf("the schema has no message %v", indexes)
+			}
+			d = messages.Get(i)
+			messages = d.Messages()
+		}
+		m := dynamicpb.NewMessage(d)
+		if err := (proto.UnmarshalOptions{RecursionLimit: 2 * fields.MaxNesting}).Unmarshal(payload, m); err != nil {
+			return nil, nil, err
+		}
+		schema, known := schemas.Load(d)
+		if !known {
+			schema, _ = schemas.LoadOrStore(d, protoNames{}.convert(d))
+		}
+		text, err := toJSON(messageValue(m))
+		return text, schema.(*connect.Schema), err
+	}, nil
+}
+
+// findProto takes a schema as source, or as base64 of its descriptor, which is how some clients register it.
+func findProto(name string, sources map[string]string) (protocompile.SearchResult, error) {
+	text, ok := sources[name]
+	if !ok {
+		return protocompile.SearchResult{}, fmt.Errorf("the schema imports %q, and has no reference to it", name)
+	}
+	encoded, err := base64.StdEncoding.DecodeString(text)
+	if err != nil {
+		return protocompile.SearchResult{Source: strings.NewReader(text)}, nil
+	}
+	file := new(descriptorpb.FileDescriptorProto)
+	err = proto.Unmarshal(encoded, file)
+	file.Name = &name
+	return protocompile.SearchResult{Proto: file}, err
+}
+
+// protoNames has the messages so far.
+type protoNames map[protoreflect.FullName]*connect.Schema
+
+func (named protoNames) convert(d protoreflect.MessageDescriptor) *connect.Schema {
+	if earlier := named[d.FullName()]; earlier != nil {
+		return earlier
+	}
+	s := &connect.Schema{Type: "struct", Optional: true, Members: map[string]*connect.Schema{}}
+	if d.FullName() == "confluent.type.Decimal" || d.Name() == "VariableScaleDecimal" {
+		s.Name = connect.VariableDecimal
+	}
+	named[d.FullName()] = s
+	for i := range d.Fields().Len() {
+		f := d.Fields().Get(i)
+		member := named.convertField(f)
+		if f.IsMap() {
+			member = &connect.Schema{Type: "map", Values: named.convertField(f.MapValue())}
+		} else if f.IsList() {
+			member = &connect.Schema{Type: "array", Items: member}
+			member.Pack()
+		}
+		s.Members[string(f.Name())] = member
+	}
+	return s
+}
+
+func (named protoNames) convertField(f protoreflect.FieldDescriptor) *connect.Schema {
+	s := connect.Schema{Type: f.Kind().String(), Optional: f.HasPresence()}
+	if f.Message() != nil {
+		s = *named.convert(f.Message())
+	}
+	s.Name = cmp.Or(s.Name, connectName(f))
+	return &s
+}
+
+// connectName returns the logical type that Connect's converter has put in a field's options, if any.
+func connectName(f protoreflect.FieldDescriptor) (name string) {
+	imports := f.ParentFile().Imports()
+	for i := range imports.Len() {
+		extension := imports.Get(i).Extensions().ByName("field_meta")
+		if extension == nil || extension.FullName() != "confluent.field_meta" {
+			continue
+		}
+		// Options from a descriptor are still bytes, and those from source are not.
+		types, typ := new(protoregistry.Types), dynamicpb.NewExtensionType(extension)
+		options := new(descriptorpb.FieldOptions)
+		encoded, err := proto.Marshal(f.Options())
+		if cmp.Or(err, types.RegisterExtension(typ), proto.UnmarshalOptions{Resolver: types}.Unmarshal(encoded, options)) == nil {
+			meta, _ := messageValue(options.ProtoReflect().Get(typ.TypeDescriptor()).Message()).(map[string]any)
+			params, _ := meta["params"].(map[string]any)
+			name, _ = params["connect.name"].(string)
+		}
+	}
+	return name
+}
