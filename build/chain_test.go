@@ -40,6 +40,12 @@ func (c *chain) update(rows index.Rows, opts Options) int {
 		c.want[rows[i].ID] = rows[i]
 	}
 	must.OK(c, c.x.Apply(rows))
+	return c.build(opts)
+}
+
+// build writes what the index holds, and goes on from that. It returns how many files stayed.
+func (c *chain) build(opts Options) int {
+	c.Helper()
 	f := must.Get(os.Create(filepath.Join(c.TempDir(), "file")))
 	defer f.Close()
 	kept, err := Update(c.Context(), f, c.schema, c.x.Table(), opts)
@@ -56,12 +62,11 @@ func (c *chain) update(rows index.Rows, opts Options) int {
 }
 
 func (c *chain) data() *snapshot.Data {
-	d := c.x.Table().(snapshot.Successor).Origin().Data
-	return d
+	return c.x.Table().(snapshot.Successor).Origin().Data
 }
 
-// check compares the index with the map, and makes sure that the graph is sound.
-func (c *chain) check() {
+// checkRows compares the index with the map, and returns how many rows are live.
+func (c *chain) checkRows() int {
 	c.Helper()
 	table, live := c.x.Table(), 0
 	if table.Len() != len(c.want) {
@@ -71,13 +76,22 @@ func (c *chain) check() {
 		got := table.Row(i)
 		stored, found, _ := c.x.Lookup(got.ID)
 		if got.Kind == index.Put {
-			got.Vector = table.Vector(i, make([]float32, c.schema.Dim))
 			live++
+		}
+		if got.Kind == index.Put && !got.NoVector {
+			got.Vector = table.Vector(i, make([]float32, c.schema.Dim))
 		}
 		if want := c.want[got.ID]; !reflect.DeepEqual(got, want) || found != (want.Kind == index.Put) || found && !reflect.DeepEqual(stored, want) {
 			c.Fatalf("the table has %+v and Get gives %+v, want %+v", got, stored, want)
 		}
 	}
+	return live
+}
+
+// check compares a new snapshot with the map, and makes sure that the graph is sound.
+func (c *chain) check() {
+	c.Helper()
+	live := c.checkRows()
 	if info := c.snapshot.Info(); info.Rows != live || c.x.Stats().Rows != live || info.Deletes != len(c.want)-live {
 		c.Fatalf("%+v, want %d rows of %d", info, live, len(c.want))
 	}

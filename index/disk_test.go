@@ -69,7 +69,7 @@ func openAll(t *testing.T, schema index.Schema, open func(string) (*index.File, 
 // asFormat1 returns a whole file as format 1 wrote it.
 func asFormat1(data []byte) []byte {
 	format := section.Format{Magic: "CAIRNIDX", Version: 1}
-	f := must.Get(section.Format{Magic: format.Magic, Version: 2}.Parse(data, func(string) bool { return true }))
+	f := must.Get(section.Format{Magic: format.Magic, Version: 3}.Parse(data, func(string) bool { return true }))
 	var out bytes.Buffer
 	w := format.NewWriter(&out)
 	for name := range strings.FieldsSeq("meta model word0 bias0 first0 word1 bias1 first1 twins graph walk originals id-slots id-text id-hash versions fields") {

@@ -84,7 +84,7 @@ func (x *Index) foldConditionalDelete(o *outcome, old write, known, samePartitio
 	// A row with an offset past the delete's own is from before a repair took the offsets back.
 	written := old.last().Offset
 	switch {
-	case !known || samePartition && o.Before <= written && written < o.Version.Offset:
+	case !known || samePartition && o.Before <= written && written <= o.Version.Offset:
 		return false
 	case old.deleted: // which is what was asked for, in whatever order it came about
 		return x.restate(o, old, old.doubts&^Unordered)

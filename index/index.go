@@ -130,7 +130,7 @@ func (v *view) findInBase(id snapshot.ID) (write, bool) {
 // stands reports whether a write of the snapshot has outlasted the truncations since.
 func (v *view) stands(w write) bool {
 	if w.deleted {
-		return !truncates(Version(v.history.Truncated), w.version)
+		return w.version.Stamp >= v.history.Truncated.Stamp
 	}
 	return !v.layer(w.bare).Dead.Has(w.row)
 }

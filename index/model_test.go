@@ -71,7 +71,8 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 		}
 		live := slices.DeleteFunc(slices.Collect(maps.Values(model)), func(r index.Row) bool { return r.Kind == index.Delete })
 		for id, want := range model {
-			if got, ok, _ := x.Lookup(id); ok != (want.Kind == index.Put) || ok && !reflect.DeepEqual(got, want) {
+			got, ok, _ := x.Lookup(id)
+			if got.Doubts = 0; ok != (want.Kind == index.Put) || ok && !reflect.DeepEqual(got, want) {
 				t.Fatalf("round %d: Get(%q) = %v, %v; want %v", round, id, got, ok, want)
 			}
 		}
@@ -82,6 +83,7 @@ func TestIndexMatchesAPlainMap(t *testing.T) {
 	}
 }
 
+// tableRows leaves out the doubts, which ids that are written in several partitions get.
 func tableRows(dim int, table index.Table) map[string]index.Row {
 	out := map[string]index.Row{}
 	for i := range table.Len() {
@@ -89,6 +91,7 @@ func tableRows(dim int, table index.Table) map[string]index.Row {
 		if r.Kind == index.Put {
 			r.Vector = table.Vector(i, make([]float32, dim))
 		}
+		r.Doubts = 0
 		out[r.ID] = r
 	}
 	return out

@@ -43,7 +43,7 @@ func TestAScanOfSketchesFindsWhatAnExactOneDoes(t *testing.T) {
 // withVoidSketches returns a file whose sketches put no row near anything, to show that a scan reads them.
 func withVoidSketches(data []byte) []byte {
 	data = bytes.Clone(data)
-	sketches := must.Get(section.Format{Magic: "CAIRNIDX", Version: 2}.Parse(data, func(string) bool { return true })).Section("sketches")
+	sketches := must.Get(section.Format{Magic: "CAIRNIDX", Version: 3}.Parse(data, func(string) bool { return true })).Section("sketches")
 	copy(sketches, bytes.Repeat([]byte{0xff}, len(sketches)))
 	reseal(data)
 	return data

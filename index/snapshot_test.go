@@ -20,7 +20,7 @@ func TestOpenRefusesDamageByName(t *testing.T) {
 	good, path := snapshotBytes(t, schema, numbered(synth.New(3, 1).Take(50))), filepath.Join(t.TempDir(), "part")
 	flipped, newer := bytes.Clone(good), bytes.Clone(good)
 	flipped[len(good)/3]++
-	newer[8] = 3
+	newer[8]++
 	for _, c := range []struct {
 		data []byte
 		want error

@@ -23,19 +23,27 @@ func (x *Index) truncate(at Version) (err error) {
 	var tied []Row
 	x.publishAfter(func() {
 		for id, w := range x.winners {
-			if tiesWith(at, w.version) {
-				tied = append(tied, Row{ID: strings.Clone(id)})
-			} else if truncates(at, w.version) || w.version == at && !w.deleted {
+			if w.version.Stamp < at.Stamp || w.version == at && !w.deleted {
 				x.retire(snapshot.NewID(id), w)
+			} else if tiesWith(at, w.version) || truncates(at, w.version) {
+				tied = append(tied, Row{ID: strings.Clone(id)})
 			}
 		}
 		if at.Compare(Version(x.history.Truncated)) > 0 {
 			x.history.Truncated = snapshot.Version(at)
 		}
 	})
-	doubt := func(o *outcome, old write, known bool) bool { return known && x.restate(o, old, old.doubts|Unordered) }
+	// A row from the truncation's own millisecond leaves a deletion. It may have beaten a write that ties with the
+	// truncation, and a reader that gets that write last must drop it too.
+	settleTie := func(o *outcome, old write, _ bool) bool {
+		if tiesWith(at, old.version) {
+			return x.restate(o, old, old.doubts|Unordered)
+		}
+		o.Row = Row{Kind: Delete, ID: o.ID, Version: old.version, Doubts: old.doubts & Unordered}
+		return true
+	}
 	for n, none := 0, make([][]byte, applyBatch); len(tied) > 0 && err == nil; tied = tied[n:] {
-		n, err = x.apply(tied, none, doubt)
+		n, err = x.apply(tied, none, settleTie)
 	}
 	return cmp.Or(err, x.compact(&x.vectors), x.compact(&x.bare))
 }

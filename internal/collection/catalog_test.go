@@ -169,7 +169,7 @@ func TestDamagedAndNewerCatalogsAreRefusedByName(t *testing.T) {
 	}{
 		{bytes.Replace(good, []byte(`"dim":4`), []byte(`"dim":5`), 1), index.ErrCorrupt},
 		{good[:len(good)/2], index.ErrCorrupt},
-		{bytes.Replace(good, []byte(`"format":2`), []byte(`"format":3`), 1), index.ErrNewerFormat},
+		{bytes.Replace(good, []byte(`"format":`), []byte(`"format":9`), 1), index.ErrNewerFormat},
 	} {
 		must.OK(t, os.WriteFile(path, c.data, 0o600))
 		_, err := collection.Open(t.Context(), w.Store, ct.Name)

@@ -1,22 +1,16 @@
 package collection_test
 
 import (
-	"flag"
 	"math/rand/v2"
 	"slices"
 	"testing"
 
 	"github.com/cairn-search/cairn/index"
-	"github.com/cairn-search/cairn/internal/collection"
-	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
-	"github.com/cairn-search/cairn/internal/collection/segment"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 // Every release must read this store, so it is never rewritten, and nothing may change what format2Log makes.
 const format2Dir = "testdata/format2"
-
-var writeFixture = flag.String("write-fixture", "", "write the newest fixture's log to this new `directory`, in the current format")
 
 // Version n of the store has the log's first n messages.
 const (
@@ -53,35 +47,9 @@ func format2Log() []fixtureMessage {
 	)
 }
 
-func writeFormat2(t *testing.T, target string) {
-	w := ct.New(t, 3, 2)
-	for i, m := range format2Log() {
-		for j, r := range m.rows {
-			if part := w.Catalog().ServingPart(segment.ShardOf(r.ID, 2)); part != nil && r.Kind == index.Put && j%2 == 0 {
-				m.rows[j].Key = must.Get(w.Model(t.Context(), part)).Encode(r.Vector)
-			}
-		}
-		w.Append(m.partition, m.stamp, m.rows...)
-		if i == 0 {
-			publishWhole(w)
-		} else if i < newestVersion {
-			publish(w)
-		}
-	}
-	must.OK(t, w.Rollback(t.Context(), servingVersion))
-	// The second clean-up leaves a version in its grace period.
-	must.Get(w.Clean(t.Context(), collection.Retention{Versions: newestVersion - longestVersion + 2}))
-	must.Get(w.Clean(t.Context(), collection.Retention{Versions: newestVersion - longestVersion + 1, Grace: keepDeletes}))
-	saveFixture(w, target)
-}
-
 func TestFormat2Fixture(t *testing.T) {
-	dir, log := format2Dir, format2Log()
-	if *writeFixture != "" {
-		dir = *writeFixture
-		writeFormat2(t, dir)
-	}
-	w := openFixture(t, dir, log)
+	log := format2Log()
+	w := openFixture(t, format2Dir, log)
 	cat := w.Catalog()
 	if cat.Serving != servingVersion || cat.RolledBack.IsZero() || len(cat.Retired) == 0 || cat.Trimmed.Total().Offset == 0 {
 		t.Fatalf("the store lacks a rollback or a clean-up: %+v", cat)

@@ -1,6 +1,7 @@
 package collection_test
 
 import (
+	"maps"
 	"math/rand/v2"
 	"os"
 	"reflect"
@@ -97,12 +98,23 @@ func writeAndBuild(w *ct.World) {
 	vector := slices.Repeat([]float32{1}, w.Catalog().Dim)
 	for i, step := range []func(){func() {}, func() { publish(w) }, func() { purge(w) }} {
 		step()
-		w.Append(0, 30000, index.Row{ID: "new " + strconv.Itoa(i), Vector: vector}, ct.Delete(40+i))
+		w.Append(0, 30000, index.Row{ID: "new " + strconv.Itoa(i), Vector: vector}, ct.Delete(40+i),
+			index.Row{ID: "bare " + strconv.Itoa(i), NoVector: true},
+			index.Row{ID: storedRow(w), Kind: index.Patch, Fields: map[string]any{"patched": int64(i)}})
 		w.Check()
-		if w.Format() != 2 {
+		if w.Format() != ct.NewestFormat {
 			w.T.Fatalf("the store has format %d", w.Format())
 		}
 	}
+}
+
+// storedRow returns the id of a live row that is among the first of partition 0.
+func storedRow(w *ct.World) string {
+	ids := slices.Sorted(maps.Keys(w.Want))
+	return ids[slices.IndexFunc(ids, func(id string) bool {
+		r := w.Want[id]
+		return r.Kind == index.Put && r.Version.Partition == 0 && r.Version.Offset == 0
+	})]
 }
 
 // checkFixture verifies and searches a store of two shards.
@@ -125,7 +137,7 @@ func checkFixture(w *ct.World, format int) {
 	for name, q := range map[string]index.Query{"exact": {Exact: true}, "walk": {Beam: 32}, "filter": {Filter: red, Exact: true}} {
 		var rows []index.Row
 		for _, r := range w.Want {
-			if r.Kind == index.Put && (q.Filter == nil || r.Fields["colour"] == "red" && r.Fields["size"].(int64) < 25) {
+			if r.Vector != nil && (q.Filter == nil || r.Fields["colour"] == "red" && r.Fields["size"].(int64) < 25) {
 				rows = append(rows, r)
 			}
 		}
@@ -135,7 +147,7 @@ func checkFixture(w *ct.World, format int) {
 			query := fixtureVector(source, 0.1)
 			var hits []index.Hit
 			for _, s := range shards {
-				q.Fields = []string{"colour", "size"}
+				q.Fields = []string{"*"}
 				some, err := s.Index.Search(t.Context(), query, q)
 				must.OK(t, err)
 				hits = append(hits, some...)

@@ -46,28 +46,33 @@ func TestReadingLeavesFormat1AsItIs(t *testing.T) {
 	}
 }
 
-// A program of format 1 refuses the catalog by its number, so it must not be able to meet anything newer before that.
-func TestTheFirstWriteMovesTheCatalogToFormat2(t *testing.T) {
+// An older program refuses the catalog by its number, so it must not be able to meet anything newer before that.
+func TestTheFirstWriteMovesTheCatalogToTheNewestFormat(t *testing.T) {
+	testFirstWrites(t, format1Dir, format1Log())
+	testFirstWrites(t, format2Dir, format2Log())
+}
+
+func testFirstWrites(t *testing.T, dir string, log []fixtureMessage) {
 	ctx := t.Context()
 	for name, write := range map[string]func(*ct.World){
-		"a segment":    func(w *ct.World) { w.Append(0, 6000, ct.Delete(300)) },
+		"a segment":    func(w *ct.World) { w.Append(0, 30000, ct.Delete(300)) },
 		"a stop":       func(w *ct.World) { must.OK(t, w.MarkStopped(ctx, collection.Stop{Partition: 1, Reason: "test"})) },
 		"a claim":      func(w *ct.World) { must.Get(w.NewDraft(ctx, w.Cache, []int{0}, true)).Close(ctx) },
-		"a rollback":   func(w *ct.World) { must.OK(t, w.Rollback(ctx, 1)) },
+		"a rollback":   func(w *ct.World) { must.OK(t, w.Rollback(ctx, w.Catalog().Versions[0].Number)) },
 		"a clean-up":   purge,
 		"an idle mark": func(w *ct.World) { markIdle(w, w.Collection) },
 	} {
-		w := openFixture(t, format1Dir, format1Log())
+		w := openFixture(t, dir, log)
 		w.Collection = w.Open(faultstore.New(w.Store, func(_ context.Context, call faultstore.Call) faultstore.Fault {
-			if (call.Op == "Create" || call.Op == "Upload" || call.Op == "Delete") && w.Format() != 2 {
-				t.Errorf("%s made the call %+v in format 1", name, call)
+			if (call.Op == "Create" || call.Op == "Upload" || call.Op == "Delete") && w.Format() != ct.NewestFormat {
+				t.Errorf("%s made the call %+v in the format of %s", name, call, dir)
 			}
 			return faultstore.None
 		}))
 		write(w)
 		revision := w.Now().Revision
 		must.OK(t, w.Upgrade(ctx))
-		if w.Now().Revision != revision || w.Format() != 2 {
+		if w.Now().Revision != revision || w.Format() != ct.NewestFormat {
 			t.Errorf("%s left format %d, or an upgrade to do", name, w.Format())
 		}
 		w.Check()
@@ -87,7 +92,7 @@ func TestAnInterruptedUpgradeLosesNothing(t *testing.T) {
 		return writer.Append(ctx, end, nil)
 	}
 	calls := base.SweepWrites(t, 4, ingest, func(w *ct.World, _ error) {
-		if w.Format() == 1 && segmentFormats(w)[2] > 0 {
+		if w.Format() == 1 && segmentFormats(w)[ct.NewestFormat] > 0 {
 			w.T.Error("a catalog of format 1 has a newer segment")
 		}
 		w.Check()
@@ -110,7 +115,7 @@ func TestWhatFormat1StoredStaysInUse(t *testing.T) {
 			t.Errorf("shard %d is not a delta on its format 1 file: %v", shard, p.Files())
 		}
 	}
-	if formats := segmentFormats(w); formats[1] != len(format1Log()) || formats[2] != 2 {
+	if formats := segmentFormats(w); formats[1] != len(format1Log()) || formats[ct.NewestFormat] != 2 {
 		t.Errorf("the segments have the formats %v", formats)
 	}
 	must.OK(t, w.Rollback(t.Context(), 1))

@@ -63,6 +63,9 @@ func (b *Builds) Observe(cat *collection.Catalog) {
 // CatalogPath returns where the catalog is stored.
 func (w *World) CatalogPath() string { return filepath.Join(w.Dir, "catalogs", Name+".json") }
 
+// NewestFormat is the one that is written.
+const NewestFormat = 3
+
 // Format returns the format that the catalog is stored in.
 func (w *World) Format() int {
 	w.T.Helper()

@@ -108,12 +108,33 @@ func (w *World) Expect(at index.Version, rows []index.Row) []index.Row {
 	for i, r := range rows {
 		r.Version = at
 		r.Version.Row = int32(i)
-		if old, ok := w.Want[r.ID]; !ok || r.Version.Compare(old.Version) > 0 {
-			w.Want[r.ID] = r
-		}
+		w.fold(r)
 		placed[i] = r
 	}
 	return placed
+}
+
+// fold takes a write into Want. It knows nothing of nested fields, updates, or writes that come after their truncation.
+func (w *World) fold(r index.Row) {
+	old, known := w.Want[r.ID]
+	changes := known && old.Kind == index.Put && old.Version.Partition == r.Version.Partition
+	switch {
+	case r.Kind == index.Truncate:
+		maps.DeleteFunc(w.Want, func(_ string, old index.Row) bool { return old.Version.Compare(r.Version) < 0 })
+	case r.Kind == index.ConditionalDelete && changes && max(old.Version.Offset, old.Patched.Offset) < r.Before:
+		w.Want[r.ID] = index.Row{ID: r.ID, Kind: index.Delete, Version: old.Version}
+	case r.Kind == index.Patch && changes:
+		merged := map[string]any{}
+		maps.Copy(merged, old.Fields)
+		maps.Copy(merged, r.Fields)
+		maps.DeleteFunc(merged, func(_ string, v any) bool { return v == nil })
+		if old.Fields, old.Patched = merged, r.Version; r.Vector != nil {
+			old.Vector, old.NoVector = r.Vector, false
+		}
+		w.Want[r.ID] = old
+	case r.Kind != index.Patch && r.Kind != index.ConditionalDelete && (!known || r.Version.Compare(old.Version) > 0):
+		w.Want[r.ID] = r
+	}
 }
 
 // Append stores a segment of one message, as ingest would.
@@ -132,9 +153,11 @@ func (w *World) Message(partition int, pos collection.Position, timestamp int64,
 	pos.Stamp = max(pos.Stamp, timestamp)
 	for _, r := range w.Expect(index.Version{Stamp: pos.Stamp, Partition: int32(partition), Offset: pos.Offset}, rows) {
 		must.OK(w.T, batch.Add(&r))
+		if segment.IsWrite(&r) {
+			pos.Writes++
+		}
 	}
 	pos.Offset++
-	pos.Writes += int64(len(rows))
 	return pos, batch
 }
 
@@ -170,7 +193,7 @@ func (w *World) CheckShard(s *collection.Shard) {
 		}
 		if found {
 			live++
-			got.Key = want.Key
+			got.Key, got.Doubts = want.Key, got.Doubts&^index.Unordered // tests write ids to any partition
 			if !reflect.DeepEqual(got, want) {
 				w.T.Fatalf("row %q is %+v, want %+v", id, got, want)
 			}

@@ -39,6 +39,7 @@ var sampleFilters = map[string][]uint32{
 	`{"price": {"$not": {"$lt": 30}}}`:             {2, 3, 4},
 	`{"price": {"$gt": 5}, "price": {"$lt": 20}}`:  {0},
 
+	`{"tags": {"$elemMatch": {"$ne": "b"}}}`: {0},
 	`{"tags": "a"}`:                          {0, 3},
 	`{"tags": {"$exists": true}}`:            {0, 1, 2, 3},
 	`{"tags": {"$nin": ["a", "z"]}}`:         {1, 2, 4},
@@ -104,10 +105,12 @@ func TestParseFilterErrors(t *testing.T) {
 		`{"$and": [1]}`:                 "want an object",
 		`{"$not": [{}]}`:                "not a list",
 
-		nest(`{"$not":`, `{"a":1}`, `}`, maxDepth+1):           "the limit is 16",
-		nest(`{"$and":[`, `{"a":1}`, `]}`, 100000):             "the limit is 16",
-		`{"a":` + nest(`{"$not":`, `{"$gt":1}`, `}`, 17) + `}`: "the limit is 16",
-		alternatives(`{"f%d":1}`, maxConditions+1):             "the limit is 4096",
+		nest(`{"$not":`, `{"a":1}`, `}`, maxDepth+1):                              "the limit is 16",
+		nest(`{"$and":[`, `{"a":1}`, `]}`, 100000):                                "the limit is 16",
+		`{"a":` + nest(`{"$not":`, `{"$gt":1}`, `}`, 17) + `}`:                    "the limit is 16",
+		nest(`{"a":{"$elemMatch":`, `{"a":1}`, `}}`, 100000):                      "the limit is 16",
+		`{"a":{"$elemMatch":` + alternatives(`{"f%d":1}`, maxConditions+1) + `}}`: "the limit is 4096",
+		alternatives(`{"f%d":1}`, maxConditions+1):                                "the limit is 4096",
 	} {
 		_, err := ParseFilter([]byte(text))
 		if err == nil || !strings.Contains(err.Error(), want) || errors.Is(err, ErrLimit) != strings.Contains(want, "limit") {
@@ -140,4 +143,23 @@ func FuzzParseFilter(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestElemMatchAsksOneMemberForAll(t *testing.T) {
+	rows := []object{
+		{"parts": []any{object{"colour": "red", "size": "S"}, object{"colour": "blue", "size": "L"}}, "n": []any{1, 9}},
+		{"parts": []any{object{"colour": "red", "size": "L"}}, "n": []any{5}},
+		{"parts": object{"colour": "red", "size": "L"}, "n": 5},
+	}
+	for name, in := range indexBothWays(t, encodeAll(t, rows)) {
+		for text, want := range map[string][]uint32{
+			`{"parts.colour": "red", "parts.size": "L"}`:                          {0, 1, 2},
+			`{"parts": {"$elemMatch": {"colour": "red", "size": "L"}}}`:           {1},
+			`{"parts": {"$elemMatch": {"colour": {"$ne": "red"}}}}`:               {0},
+			`{"parts": {"$not": {"$elemMatch": {"colour": "red", "size": "L"}}}}`: {0, 2},
+			`{"n": {"$elemMatch": {"$gt": 2, "$ne": 9}}}`:                         {1},
+		} {
+			checkSelection(t, name+" "+text, in, mustParse(t, text), want)
+		}
+	}
 }

@@ -60,6 +60,7 @@ func newDraft() *draft {
 		d.Versions = append(d.Versions, Version{Stamp: rng.Int64(), Offset: rng.Int64(), Partition: rng.Int32(), Row: rng.Int32()})
 	}
 	d.IDs.Index(arena)
+	d.States = States{{Patched: Version{Offset: 1}, Entry: 3}, {Doubts: 1, Entry: draftRows}}
 
 	d.Model = must.Get(ParseModel(must.Get(draftModel().Marshal())))
 	d.Vectors = space.Vectors{Width: draftDim, Data: randomBytes(rng, draftRows*draftDim)}
@@ -114,7 +115,7 @@ func TestParseReturnsWhatWasWritten(t *testing.T) {
 					t.Errorf("row %d has the fields %v", row, got.Fields.Row(row))
 				}
 			}
-			want.Fields, want.Sum, want.Bytes = got.Fields, got.Sum, got.Bytes
+			want.FieldBlob, want.Fields, want.Sum, want.Bytes = nil, got.Fields, got.Sum, got.Bytes
 			want.Graph.Degree = draftDegree
 			if !reflect.DeepEqual(got, &want.File) {
 				t.Errorf("got  %+v\nwant %+v", got, &want.File)
@@ -146,18 +147,21 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 	const all = draftRows + draftDeletes
 	for want, damages := range map[string]map[string]func(*draft){
 		"settings are out of range": {
-			"no dimensions":       func(d *draft) { d.Dim = 0 },
-			"too many dimensions": func(d *draft) { d.Dim = space.MaxWidth + 1 },
-			"unknown metric":      func(d *draft) { d.Metric = kernels.L1 + 1 },
-			"unknown kind":        func(d *draft) { d.Kind = space.Int8 + 1 },
-			"negative rows":       func(d *draft) { d.Rows = -1 },
-			"negative deletes":    func(d *draft) { d.Deletes = -1 },
-			"too many rows":       func(d *draft) { d.Rows = 1<<31 - draftDeletes },
+			"no dimensions":          func(d *draft) { d.Dim = 0 },
+			"too many dimensions":    func(d *draft) { d.Dim = space.MaxWidth + 1 },
+			"unknown metric":         func(d *draft) { d.Metric = kernels.L1 + 1 },
+			"unknown kind":           func(d *draft) { d.Kind = space.Int8 + 1 },
+			"negative rows":          func(d *draft) { d.Rows = -1 },
+			"negative deletes":       func(d *draft) { d.Deletes = -1 },
+			"nothing to borrow from": func(d *draft) { d.Borrowed = 1 },
+			"too many rows":          func(d *draft) { d.Rows = 1<<31 - draftDeletes },
 		},
 		"disagree on the number of rows": {
-			"short originals": func(d *draft) { d.Originals.Data = d.Originals.Data[1:] },
-			"a wider kind":    func(d *draft) { d.Kind = space.Float16 },
-			"short versions":  func(d *draft) { d.Versions = d.Versions[1:] },
+			"short originals":       func(d *draft) { d.Originals.Data = d.Originals.Data[1:] },
+			"a wider kind":          func(d *draft) { d.Kind = space.Float16 },
+			"a state past the rows": func(d *draft) { d.States[1].Entry = all },
+			"states out of order":   func(d *draft) { slices.Reverse(d.States) },
+			"short versions":        func(d *draft) { d.Versions = d.Versions[1:] },
 		},
 		"id table points outside itself": {
 			"short slots":          func(d *draft) { d.IDs.Slots = d.IDs.Slots[1:] },
@@ -196,7 +200,6 @@ func TestParseRefusesDamageUnderValidChecksums(t *testing.T) {
 		},
 		"graph points outside itself": {
 			"an edge to a duplicate":       func(d *draft) { d.Graph.Edges[7] = draftNodes },
-			"duplicates out of order":      func(d *draft) { d.DuplicateOf[0] = 6 },
 			"the duplicate of a duplicate": func(d *draft) { d.DuplicateOf[2] = draftNodes },
 		},
 		"lists are out of order": {

@@ -15,17 +15,26 @@ type Object = map[string]any
 
 // Passes reports whether a row passes a filter. The filters inside $and and $or are an []Object.
 func Passes(filter Object, id string, row Object) bool {
+	return passes(filter, func(name string) field { return lookUp(name, id, row) })
+}
+
+// passes is given what each name stands for. Inside an $elemMatch, the empty name is the member itself.
+func passes(filter Object, fields func(name string) field) bool {
 	for key, arg := range filter {
 		var ok bool
-		switch key {
-		case "$and":
-			ok = !slices.ContainsFunc(arg.([]Object), func(f Object) bool { return !Passes(f, id, row) })
-		case "$or":
-			ok = slices.ContainsFunc(arg.([]Object), func(f Object) bool { return Passes(f, id, row) })
-		case "$not":
-			ok = !Passes(arg.(Object), id, row)
+		switch {
+		case key == "$and":
+			ok = !slices.ContainsFunc(arg.([]Object), func(f Object) bool { return !passes(f, fields) })
+		case key == "$or":
+			ok = slices.ContainsFunc(arg.([]Object), func(f Object) bool { return passes(f, fields) })
+		case key == "$not":
+			ok = !passes(arg.(Object), fields)
+		case allowedOrders[key] != nil:
+			ok = fields("").within(filter)
+		case strings.HasPrefix(key, "$"):
+			ok = fields("").meets(Object{key: arg})
 		default:
-			ok = lookUp(key, id, row).meets(arg)
+			ok = fields(key).meets(arg)
 		}
 		if !ok {
 			return false
@@ -38,6 +47,7 @@ func Passes(filter Object, id string, row Object) bool {
 type field struct {
 	exists  bool
 	scalars []any
+	members []any // of the lists that lie there
 }
 
 // idText is an id, which compares as text even if it reads as a time.
@@ -50,7 +60,7 @@ func lookUp(name, id string, row Object) (f field) {
 		}
 		return f
 	}
-	f = field{true, []any{idText(id)}}
+	f = field{exists: true, scalars: []any{idText(id)}}
 	if n, err := strconv.ParseInt(id, 10, 64); err == nil && strconv.FormatInt(n, 10) == id {
 		f.scalars = append(f.scalars, n)
 	}
@@ -69,13 +79,19 @@ func (f *field) gather(name, path string, value any) {
 			f.gather(name, path+"."+key, member)
 		}
 	case []any:
+		outer := f.members
 		for _, member := range v {
 			f.gather(name, path, member)
+		}
+		if path == name { // a list in the list is one member
+			f.members = slices.Concat(outer, v)
 		}
 	case []string:
-		for _, member := range v {
-			f.gather(name, path, member)
+		list := make([]any, len(v))
+		for i := range v {
+			list[i] = v[i]
 		}
+		f.gather(name, path, list)
 	default:
 		if path == name {
 			f.scalars = append(f.scalars, v)
@@ -96,6 +112,12 @@ func (f field) meets(test any) bool {
 			ok = slices.ContainsFunc(arg.([]any), f.meets) == (op == "$in")
 		case "$exists":
 			ok = f.exists == arg
+		case "$elemMatch":
+			ok = slices.ContainsFunc(f.members, func(member any) bool {
+				return passes(arg.(Object), func(name string) field {
+					return lookUp(strings.TrimSuffix("member."+name, "."), "", Object{"member": member})
+				})
+			})
 		default:
 			ok = f.within(ops)
 		}

@@ -180,19 +180,33 @@ func (g Generator) test(field string, depth int) any {
 }
 
 // Filter returns a filter that is nested at most so deep.
-func (g Generator) Filter(depth int) Object {
+func (g Generator) Filter(depth int) Object { return g.filter(fieldNames, depth) }
+
+// memberNames are what an $elemMatch asks about. The empty one is the member itself.
+var memberNames = []string{"", "a", "a", "b", "b.c"}
+
+func (g Generator) filter(names []string, depth int) Object {
 	f := Object{}
 	for range 1 + g.IntN(4)/3 {
-		switch choice := g.IntN(6); {
+		switch choice := g.IntN(7); {
 		case depth == 0 || choice < 3:
-			field := pick(g, fieldNames)
-			f[field] = g.test(field, depth)
+			field := pick(g, names)
+			test := g.test(field, depth)
+			if ops, ok := test.(Object); field != "" {
+				f[field] = test
+			} else if ok {
+				delete(ops, "$not") // which takes a whole filter here
+				return ops
+			}
 		case choice == 3:
-			f["$not"] = g.Filter(depth - 1)
+			f["$not"] = g.filter(names, depth-1)
+		case choice == 4:
+			list := pick(g, []string{"parts", "parts", "tags", "scalars", "parts.a", "mixed", "a", "id"})
+			f[list] = Object{"$elemMatch": g.filter(memberNames, depth-1)}
 		default:
 			parts := []Object{}
 			for range g.IntN(4) {
-				parts = append(parts, g.Filter(depth-1))
+				parts = append(parts, g.filter(names, depth-1))
 			}
 			f[pick(g, []string{"$and", "$or"})] = parts
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
-// Few ids, on any partition, with timestamps that tie and run backwards, while versions are built,
+// Writes of any kind to few ids, on any partition, with timestamps that tie and run backwards, while versions are built,
 // rolled back and cleaned up. A reader that has been running and one that starts cold both match a map.
 func TestRandomHistoriesMatchAMap(t *testing.T) {
 	for seed := range uint64(4) {
@@ -59,7 +59,7 @@ func TestRandomHistoriesOfDeltasMatchAMap(t *testing.T) {
 			h.write()
 			h.build()
 			h.Check()
-			if h.builds.Deltas < maxDeltas || h.Format() != 2 {
+			if h.builds.Deltas < maxDeltas || h.Format() != ct.NewestFormat {
 				t.Errorf("%d deltas, and format %d", h.builds.Deltas, h.Format())
 			}
 		})
@@ -118,7 +118,15 @@ func (h *history) write() {
 		}
 		rows[i] = ct.Scattered(h.rng, id, id+1)[0]
 		twin := h.Want[fmt.Sprint(h.rng.IntN(hotIDs))]
-		switch kind := h.rng.IntN(6); {
+		switch kind := h.rng.IntN(10); {
+		case kind == 9:
+			rows[i].Vector, rows[i].NoVector = nil, true
+		case kind == 8:
+			rows[i] = index.Row{ID: rows[i].ID, Kind: index.ConditionalDelete, Before: h.rng.Int64N(int64(h.clock/4 + 1))}
+		case kind == 7:
+			rows[i].Kind = index.Patch
+		case kind == 6:
+			rows[i] = index.Row{ID: rows[i].ID, Kind: index.Patch, Fields: map[string]any{"x": nil, "clock": int64(h.clock)}}
 		case kind < 2:
 			rows[i] = ct.Delete(id)
 		case kind < 3 && twin.Vector != nil:

@@ -68,7 +68,7 @@ func leavesOneVersion(base *ct.World, files int) func(*ct.World, error) {
 			w.Check()
 		}
 		cat, segments := w.Now(), w.Files(".segment")
-		if cat.Serving != version || len(cat.Versions) != 1 || cat.Version(version).Rows() != rows || w.Format() != 2 || len(segments) != 0 {
+		if cat.Serving != version || len(cat.Versions) != 1 || cat.Version(version).Rows() != rows || w.Format() != ct.NewestFormat || len(segments) != 0 {
 			w.T.Fatalf("ended with %+v and segments %v", cat, segments)
 		}
 		wantFiles(w, files)

@@ -50,7 +50,8 @@ func TestRepliesOnTheWire(t *testing.T) {
 		{protocol.OpGet, `{"id":7,"fields":[]}`, `{"rows":[{"id":"7","vector":[0.5,0]}],"missing":[],` + position},
 		{
 			protocol.OpStatus, ``,
-			`{"name":"things","dim":2,"metric":"l2","topic":"topic","partitions":2,"shards":1,"rows":4,"tail_rows":4,"fields":["at","big","colour"],"rejected":0,` +
+			`{"name":"things","dim":2,"metric":"l2","topic":"topic","partitions":2,"shards":1,"rows":4,"tail_rows":4,"rows_without_vector":0,"unapplied_patches":0,` +
+				`"fields":["at","big","colour"],"rejected":0,` +
 				`"snapshot":0,"offsets":{"0":1,"1":1},` + incarnation + `,"calibration":[],"live_recall":{"recall":null,"queries":0},"problems":[]}`,
 		},
 	} {

@@ -26,7 +26,8 @@ func (r status) answer(c *Call) error {
 		addStatus(sum.Status, other.Status)
 		sum.Doubts.Add(other.Doubts)
 	}
-	sum.Status.Position, sum.Status.Problems = c.at, slices.Concat(sum.Status.Problems, c.unanswered, protocol.DoubtProblems(sum.Status.Name, sum.Doubts))
+	sum.Status.Position = c.at
+	sum.Status.Problems = append(append(sum.Status.Problems, c.unanswered...), protocol.DoubtProblems(sum.Status.Name, sum.Doubts)...)
 	c.out, err = json.Marshal(sum.Status)
 	return err
 }
