@@ -17,6 +17,7 @@ import (
 	"github.com/nats-io/nats.go"
 	kafkago "github.com/segmentio/kafka-go"
 
+	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
@@ -50,11 +51,21 @@ func TestWritesKeepTheirOrderAcrossMessagesAndAddedPartitions(t *testing.T) {
 	must.Get(admin.CreatePartitions(ctx, &kafkago.CreatePartitionsRequest{Topics: []kafkago.TopicPartitionsConfig{{Name: "cairn." + name, Count: 5}}}))
 	write(connect(t, client.Config{}))
 
-	ends := client.Receipt{Offsets: client.Offsets{}}
+	ends := client.Offsets{}
 	for p, span := range must.Get(kafka.Offsets(ctx, "cairn."+name)) {
-		ends.Offsets[int32(p)] = span.End
+		ends[int32(p)] = span.End
 	}
-	equal(t, ends, client.Receipt{Offsets: client.Offsets{0: receipt.Offsets[0], 1: receipt.Offsets[1], 2: receipt.Offsets[2], 3: 0, 4: 0}})
+	equal(t, receipt.Offsets, ends)
+	for m, err := range kafka.Scan(ctx, "cairn."+name) {
+		must.OK(t, err)
+		rows, _, err := (arrowio.Topic{Schema: index.Schema{Dim: 16}}).Decode(nil, m.Value)
+		must.OK(t, err)
+		for _, row := range rows {
+			if atHome := m.Partition == protocol.PartitionOf(row.ID, 3); atHome == (row.Kind == index.ConditionalDelete) {
+				t.Fatalf("partition %d has %+v", m.Partition, row)
+			}
+		}
+	}
 	if receipt.Offsets[0] < 10 {
 		t.Errorf("the rows took only %d messages", receipt.Offsets[0])
 	}

@@ -62,6 +62,44 @@ func Example() {
 	// [0 3] [sock]
 }
 
+// A patch changes some of a row. This needs `cairn create stock --dim 2`.
+func ExampleClient_Patch() {
+	ctx := context.Background()
+	c, err := client.New(client.Config{
+		NATS:  os.Getenv("CAIRN_NATS"),
+		Kafka: stream.Config{Brokers: []string{os.Getenv("CAIRN_KAFKA")}},
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	defer c.Close()
+
+	_, err = c.Put(ctx, "stock", []client.Row{
+		{ID: "boot", Vector: []float32{1, 0}, Fields: map[string]any{"colour": "red", "price": 80, "new": true}},
+		{ID: "cap", NoVector: true, Fields: map[string]any{"price": 12}},
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	receipt, err := c.Patch(ctx, "stock", []client.Row{
+		{ID: "boot", Fields: map[string]any{"price": 60, "new": nil}}, // nil removes a field
+		{ID: "cap", Vector: []float32{0, 1}},
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	got, err := c.Get(ctx, "stock", client.Lookup{IDs: []string{"boot", "cap"}, After: receipt})
+	if err != nil {
+		log.Panic(err)
+	}
+	for _, row := range got.Rows {
+		fmt.Println(row.ID, row.Vector, row.Fields)
+	}
+	// Output:
+	// boot [1 0] map[colour:red price:60]
+	// cap [0 1] map[price:12]
+}
+
 // A client that only reads needs no Kafka settings.
 func ExampleClient_Search_errors() {
 	c, err := client.New(client.Config{NATS: os.Getenv("CAIRN_NATS")})

@@ -70,6 +70,7 @@ func TestMain(m *testing.M) {
 	<-ready
 	defer must.Get(admin.Serve(conn, admin.Config{Kafka: config.Kafka{Brokers: config.Address(broker.Addr())}, Store: config.Store{Location: storeDir}}))()
 	create("products", 2, stream.TopicOptions{Partitions: 2})
+	create("stock", 2, stream.TopicOptions{Partitions: 1})
 	m.Run()
 }
 

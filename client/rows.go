@@ -122,8 +122,8 @@ func (c *Client) Latest(ctx context.Context, collection string) (Receipt, error)
 }
 
 // DeleteWhere deletes the rows that pass a filter, having seen every write that was acknowledged before the call.
-// It lists them, and each goes only if it has not been written again since. It returns how many it has
-// listed and sent deletes for, and their receipt, even with an error. A filter with no condition is refused: see [Client.DeleteAll].
+// It lists them, and each goes only if it has not been written or patched since. It returns how many it has listed and
+// sent deletes for, and their receipt, even with an error. A filter with no condition is refused: see [Client.DeleteAll].
 func (c *Client) DeleteWhere(ctx context.Context, collection string, filter any) (int, Receipt, error) {
 	text, err := json.Marshal(filter)
 	if err != nil {
@@ -172,12 +172,15 @@ func (c *Client) deleteListed(ctx context.Context, collection string, filter any
 // deletesOf returns, by partition, the deletes of a page's rows as they were listed. Each goes to the partition that has its row,
 // so that no clock has a say. If all rows are to go, it does not matter which version does, and a plain delete serves.
 func (t target) deletesOf(page *RowsReply, all bool) [][]Row {
-	byPartition := make([][]Row, max(t.Partitions, len(page.Offsets)))
+	var byPartition [][]Row
 	for _, listed := range page.Rows {
 		p := *cmp.Or(listed.Partition, new(protocol.PartitionOf(listed.ID, t.Partitions)))
 		row := Row{Kind: index.ConditionalDelete, ID: listed.ID, Before: page.Offsets[int32(p)]}
 		if all && listed.Partition == nil {
 			row.Kind = Delete
+		}
+		for len(byPartition) <= p { // one shard may know of an added partition before the page's offsets do
+			byPartition = append(byPartition, nil)
 		}
 		byPartition[p] = append(byPartition[p], row)
 	}

@@ -60,7 +60,8 @@ func TestRoutingVectors(t *testing.T) {
 		for count, want := range v.Partitions {
 			equal(t, protocol.PartitionOf(v.ID, count), want)
 		}
-		if receipt := must.Get(c.Delete(t.Context(), name, v.ID)); len(receipt.Offsets) != 1 || receipt.Offsets[int32(v.Partitions[partitions])] == 0 {
+		receipt := must.Get(c.Put(t.Context(), name, []client.Row{{ID: v.ID, Vector: []float32{1}}}))
+		if len(receipt.Offsets) != 1 || receipt.Offsets[int32(v.Partitions[partitions])] == 0 {
 			t.Errorf("%q went to %v", v.ID, receipt)
 		}
 	}

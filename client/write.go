@@ -56,10 +56,13 @@ func (c *Client) Put(ctx context.Context, collection string, rows []Row) (Receip
 
 // Patch changes rows, in the manner of [Client.Put]. Each sets the Fields that it has, removes those that are nil, and sets
 // the Vector if it has one. The rest stay, so writers who change different fields lose nothing. An id without a row gets none.
+// A [Delete] among the rows stays one.
 func (c *Client) Patch(ctx context.Context, collection string, rows []Row) (Receipt, error) {
 	rows = slices.Clone(rows)
 	for i := range rows {
-		rows[i].Kind = Patch
+		if rows[i].Kind == Put {
+			rows[i].Kind = Patch
+		}
 	}
 	return c.Put(ctx, collection, rows)
 }

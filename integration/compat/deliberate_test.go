@@ -3,6 +3,7 @@
 package compat
 
 import (
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -18,8 +19,24 @@ type change struct {
 	step      string // text in CHANGELOG.md that tells users what to do
 }
 
-var deliberate = []change{
-	{"29b40ab/flags.txt", "--audit-share: defaults to", "`--audit-share`"},
+var deliberate = slices.Concat(
+	[]change{
+		{"29b40ab/flags.txt", "--audit-share: defaults to", "`--audit-share`"},
+		{"29b40ab/flags.txt", "create --partitions: defaults to", "`--partitions 4`"},
+		{"b53052c/flags.txt", "create --partitions: defaults to", "`--partitions 4`"},
+	},
+	// These messages were rejects, and now take effect: a null vector, an update with a placeholder, and a truncation.
+	replies("29b40ab", "`--null-vector keep`", 269, 270, 273, 275),
+	replies("29b40ab", "`__debezium_unavailable_value`", 293),
+	replies("29b40ab", "`skipped.operations`", 295, 297, 299, 301, 303, 305, 309, 310, 311),
+)
+
+// replies returns a change to each of these lines of a release's conversation.
+func replies(release, step string, lines ...int) (changes []change) {
+	for _, line := range lines {
+		changes = append(changes, change{release + "/conversation.jsonl", fmt.Sprintf("line %d: ", line), step})
+	}
+	return changes
 }
 
 func (c change) explains(path, broken string) bool {

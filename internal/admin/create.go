@@ -43,8 +43,8 @@ func (a *Admin) Ensure(ctx context.Context, r protocol.CreateRequest) (reply pro
 			ExcludeColumns: slices.Compact(slices.Sorted(slices.Values(r.ExcludeColumns))),
 		},
 	}
-	if parts := table.IDParts(r.IDColumn); r.IDColumn != "" && slices.ContainsFunc(parts, func(part string) bool { return part != strings.TrimSpace(part) && len(parts) > 1 || part == "" }) {
-		return reply, config.Usagef("--id-column is %.64q: join the columns of a key by commas alone, as in tenant,sku", r.IDColumn)
+	if err := checkKeyColumns(r.IDColumn); err != nil {
+		return reply, err
 	}
 	cat, err := a.create(ctx, want, r.CreateOptions)
 	reply.Created = err == nil
@@ -54,12 +54,25 @@ func (a *Admin) Ensure(ctx context.Context, r protocol.CreateRequest) (reply pro
 			err = fmt.Errorf("collection %q %w, with %s and the metric %s", cat.Name, collection.ErrExists, english.Plural(cat.Dim, "dimension", ""), cat.Metric)
 		} else if err == nil && !reflect.ValueOf(want.Messages).IsZero() && !reflect.DeepEqual(cat.Messages, want.Messages) {
 			err = fmt.Errorf("collection %q %w, with another --id-column, --vector-column, --exclude-column, --null-vector or --keyed", cat.Name, collection.ErrExists)
+		} else if err == nil && r.Writable && cat.ReadOnly {
+			err = fmt.Errorf("collection %q %w, and was created without --writable", cat.Name, collection.ErrExists)
 		}
 	}
 	if err == nil {
 		reply.Collection = summary(cat)
 	}
 	return reply, err
+}
+
+// checkKeyColumns refuses a mistyped composite key. A stored catalog may have any such name, from when commas meant nothing.
+func checkKeyColumns(idColumn string) error {
+	parts := table.IDParts(idColumn)
+	for i, part := range parts {
+		if len(parts) > 1 && (part == "" || part != strings.TrimSpace(part) || part == table.VectorName || slices.Contains(parts[:i], part)) {
+			return config.Usagef("--id-column is %.64q: name each column of the key once, other than the vector, with commas alone between, as in tenant,sku", idColumn)
+		}
+	}
+	return nil
 }
 
 func summary(cat *collection.Catalog) protocol.Collection {

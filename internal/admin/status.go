@@ -186,12 +186,13 @@ func (a *Admin) countRows(ctx context.Context, cat *collection.Catalog, ends col
 		return nil
 	}
 	return a.ReadRows(ctx, cat.Name, 0, func(_ index.Schema, shards []*index.Index) error {
-		s.Rows, s.TailRows, s.Estimated = 0, 0, false
+		s.Rows, s.TailRows, s.RowsWithoutVector, s.UnappliedPatches, s.Estimated = 0, 0, 0, 0, false
 		for _, shard := range shards {
 			stats := shard.Stats()
 			s.Rows += stats.Rows
 			s.TailRows += stats.TailRows
 			s.RowsWithoutVector += stats.RowsWithoutVector
+			s.UnappliedPatches += stats.UnappliedPatches
 		}
 		names, err := index.Shards(shards).FieldNames(protocol.MaxFields + 1)
 		s.AddFields(names, false)

@@ -61,11 +61,12 @@ type root struct {
 	Timeout time.Duration `default:"1m" placeholder:"TIME" help:"Give up on workers that make no progress for this long."`
 	service.Flags
 	config.Memory
-	CacheDir  string       `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export, verify and repair keep files, if not in a temporary directory."`
-	CacheSize config.Size  `group:"Memory" default:"10GiB" placeholder:"SIZE" help:"Delete snapshots there that are not in use to stay below this."`
-	Kafka     config.Kafka `embed:""`
-	NATS      config.NATS  `embed:""`
-	Store     config.Store `embed:""`
+	CacheDir  string          `group:"Memory" predictor:"directory" placeholder:"DIR" help:"Where build, export, verify and repair keep files, if not in a temporary directory."`
+	CacheSize config.Size     `group:"Memory" default:"10GiB" placeholder:"SIZE" help:"Delete snapshots there that are not in use to stay below this."`
+	Kafka     config.Kafka    `embed:""`
+	NATS      config.NATS     `embed:""`
+	Store     config.Store    `embed:""`
+	Registry  config.Registry `embed:""`
 }
 
 func (r *root) Validate() error {
@@ -89,10 +90,11 @@ func (n collectionName) Validate() error {
 type session struct {
 	*admin.Admin
 	*console
-	stdout io.Writer
-	json   bool
-	memory int64
-	log    *slog.Logger
+	stdout   io.Writer
+	json     bool
+	memory   int64
+	log      *slog.Logger
+	registry config.Registry
 }
 
 // show ends any progress, and prints a result as JSON, or else as a table for people.
@@ -144,7 +146,7 @@ func Main(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		return service.Report(stderr, program, err)
 	}
 
-	s := &session{console: newConsole(stderr, flags.Quiet), stdout: stdout, json: flags.JSON, memory: flags.Bytes()}
+	s := &session{console: newConsole(stderr, flags.Quiet), stdout: stdout, json: flags.JSON, memory: flags.Bytes(), registry: flags.Registry}
 	s.log = flags.Logger(s.console)
 	slog.SetDefault(s.log)
 	s.Admin = admin.New(admin.Config{
@@ -185,6 +187,8 @@ func hideRareFlags(app *kong.Node, command string) {
 	for _, flag := range app.Flags {
 		if slices.Contains([]string{"kafka", "nats", "store"}, flag.Name) {
 			flag.Group = connection
+		} else if flag.Name == "schema-registry" {
+			flag.Group, flag.Hidden = connection, command != "dev" && command != "repair"
 		} else if flag.Group != nil && flag.Group.Key == "Memory" {
 			flag.Hidden = !slices.Contains([]string{"build", "export", "verify", "repair"}, command)
 		} else if flag.Group != nil || flag.Name == "version" {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/internal/cli/dev"
-	"github.com/cairn-search/cairn/internal/config"
 	"github.com/cairn-search/cairn/internal/worker/builder"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
 	"github.com/cairn-search/cairn/internal/worker/query"
@@ -17,14 +16,13 @@ import (
 )
 
 type devCommand struct {
-	Dir          string          `required:"" env:"CAIRN_DIR" predictor:"directory" placeholder:"DIR" help:"Where the topics, the store and the env file are kept."`
-	RandomPorts  bool            `env:"CAIRN_RANDOM_PORTS" help:"Use free ports, not 9092 and 4222."`
-	NoBuilder    bool            `env:"CAIRN_NO_BUILDER" help:"Leave building to 'cairn build'."`
-	Every        time.Duration   `env:"CAIRN_EVERY" default:"1m" placeholder:"TIME" help:"Build this long after a write, or sooner when the tail is large."`
-	KeepVersions int             `env:"CAIRN_KEEP_VERSIONS" default:"5" placeholder:"N" help:"Snapshots that the builder retains."`
-	HTTP         string          `name:"http" env:"CAIRN_HTTP" placeholder:"ADDR" help:"Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100."`
-	UntilEOF     bool            `name:"until-eof" help:"Stop when standard input ends, as a pipe does when the program that started this dies."`
-	Registry     config.Registry `embed:""`
+	Dir          string        `required:"" env:"CAIRN_DIR" predictor:"directory" placeholder:"DIR" help:"Where the topics, the store and the env file are kept."`
+	RandomPorts  bool          `env:"CAIRN_RANDOM_PORTS" help:"Use free ports, not 9092 and 4222."`
+	NoBuilder    bool          `env:"CAIRN_NO_BUILDER" help:"Leave building to 'cairn build'."`
+	Every        time.Duration `env:"CAIRN_EVERY" default:"1m" placeholder:"TIME" help:"Build this long after a write, or sooner when the tail is large."`
+	KeepVersions int           `env:"CAIRN_KEEP_VERSIONS" default:"5" placeholder:"N" help:"Snapshots that the builder retains."`
+	HTTP         string        `name:"http" env:"CAIRN_HTTP" placeholder:"ADDR" help:"Serve /metrics, /healthz and /readyz here, such as 127.0.0.1:9100."`
+	UntilEOF     bool          `name:"until-eof" help:"Stop when standard input ends, as a pipe does when the program that started this dies."`
 }
 
 func (*devCommand) Help() string {
@@ -50,7 +48,7 @@ func (c *devCommand) Run(ctx context.Context, s *session) error {
 			stop()
 		}()
 	}
-	schemas, err := c.Registry.Open()
+	schemas, err := s.registry.Open()
 	if err != nil {
 		return err
 	}

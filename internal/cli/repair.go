@@ -7,15 +7,13 @@ import (
 
 	"github.com/cairn-search/cairn/internal/admin"
 	"github.com/cairn-search/cairn/internal/admin/repair"
-	"github.com/cairn-search/cairn/internal/config"
 )
 
 type repairCommand struct {
-	Name     collectionName  `arg:"" predictor:"collection" help:"The collection."`
-	DryRun   bool            `help:"Say what would be done, and change nothing."`
-	From     []string        `predictor:"directory" sep:"none" placeholder:"DIR" help:"A worker's --cache-dir, or a copy of one, to take lost files from. May be repeated."`
-	Threads  uint16          `placeholder:"N" help:"Cores to use for a build (default all)."`
-	Registry config.Registry `embed:""`
+	Name    collectionName `arg:"" predictor:"collection" help:"The collection."`
+	DryRun  bool           `help:"Say what would be done, and change nothing."`
+	From    []string       `predictor:"directory" sep:"none" placeholder:"DIR" help:"A worker's --cache-dir, or a copy of one, to take lost files from. May be repeated."`
+	Threads uint16         `placeholder:"N" help:"Cores to use for a build (default all)."`
 }
 
 func (*repairCommand) Help() string {
@@ -26,7 +24,7 @@ func (*repairCommand) Help() string {
 }
 
 func (c *repairCommand) Run(ctx context.Context, s *session) error {
-	schemas, err := c.Registry.Open()
+	schemas, err := s.registry.Open()
 	if err != nil {
 		return err
 	}

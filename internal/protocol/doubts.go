@@ -20,7 +20,7 @@ var doubtProblems = []struct {
 		"large value that did not change: give the table REPLICA IDENTITY FULL and write those rows again, or use Debezium's " +
 		"ReselectColumnsPostProcessor and create the collection with --null-vector clear"},
 	{index.Unordered, "writes came in more than one partition for %[1]s, so only clocks have ordered them: have every producer send an id to the " +
-		"partition that Cairn's clients do, or use a topic of one partition, and write those ids again"},
+		"partition that Cairn's clients do, or use a topic of one partition, and then write those ids again after a minute, or delete them"},
 }
 
 // DoubtProblems has a sentence for each way in which some rows are known to be in doubt.
