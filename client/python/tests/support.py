@@ -1,5 +1,6 @@
 """Running programs, and waiting for them."""
 
+import functools
 import os
 import socket
 import subprocess
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import cairn
+from cairn import _kafka, _messages, _tables
 
 ROOT = Path(__file__).resolve().parents[3]
 SOURCE = ROOT / "client" / "python" / "src"
@@ -19,6 +21,10 @@ NO_AUDITS: cairn.LiveRecall = {"recall": None, "queries": 0}
 STATUS = cairn.Status(
     "c", 2, "cosine", "cairn.c", 3, 1, 0, 0, 0, 0, cairn.Offsets(), [], [], [], NO_AUDITS, "first"
 )
+
+
+def deletes(ids: list[str], status: cairn.Status) -> _kafka.Routed:
+    return functools.partial(_messages.route, _tables.deletions(ids), status.partitions)
 
 
 def run(*command: str | Path, cwd: Path | None = None, **env: str) -> str:

@@ -94,7 +94,7 @@ def test_a_topic_with_a_low_limit() -> None:
     admin = AdminClient({"bootstrap.servers": os.environ["CAIRN_KAFKA"]})
     topic = NewTopic(f"small-{os.getpid()}", 1, config={"max.message.bytes": "20000"})
     admin.create_topics([topic])[topic.topic].result()
-    flags = ("--dim", "4", "--topic", topic.topic, "--partitions", "1")
+    flags = ("--dim", "4", "--topic", topic.topic, "--writable")
     with collection(*flags) as name, cairn.Client(name, timeout=120) as client:
         order = np.arange(5000)
         client.put(order % 10, np.ones((5000, 4)), {"order": order})

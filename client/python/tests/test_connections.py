@@ -129,7 +129,7 @@ def test_outages(name: str, tmp_path: Path) -> None:
             with nats_server(tmp_path, login, port):
                 eventually(client.status)
                 client.put("a", ONES)
-            client._client._settings_expire = 0
+            client._client._session._settings_expire = 0
             client.put("b", ONES)  # writes outlive NATS
 
             with nats_server(tmp_path, login, port):

@@ -67,7 +67,7 @@ def test_a_server_fails(name: str, servers: Servers, fault: signal.Signals) -> N
     with cairn.Client(name, config(first)) as client:
         client.put("a", [1, 1, 1, 1])
         assert client.status().rows == 1
-        link = client._client._cluster.last
+        link = client._client._session.cluster.last
         eventually(lambda: link and link.peers())
         servers[first].send_signal(fault)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cairn
-from cairn import _kafka, _tables
-from support import STATUS, collection, refused
+from cairn import _kafka
+from support import STATUS, collection, deletes, refused
 
 IDS = [str(i) for i in range(50)]
 
@@ -22,7 +22,7 @@ def test_each_row_is_written_once(before: int, after: int) -> None:
             for _ in range(3):
                 client.put(IDS, np.ones((50, 4)))
         with collection("--dim", "4", "--partitions", str(after), name=name):
-            client._client._settings_expire = 0
+            client._client._session._settings_expire = 0
             for count in (1, 2):
                 assert client.put(IDS, np.full((50, 4), count)) == dict.fromkeys(
                     range(after), count
@@ -34,14 +34,15 @@ def test_an_outdated_status_is_an_error_that_says_so() -> None:
     name = f"again-{uuid.uuid4().hex[:8]}"
     old = dataclasses.replace(STATUS, topic=f"cairn.{name}", partitions=5)
     new = dataclasses.replace(old, partitions=2, incarnation="second")
-    writer, rows = _kafka.Writer(cairn.Config(), 120), _tables.deletions(IDS)
+    writer = _kafka.Writer(cairn.Config(), 120)
     with collection("--dim", "4", "--partitions", "5", name=name):
-        writer.send(rows, old)
+        writer.send(deletes(IDS, old), old)
     with collection("--dim", "4", "--partitions", "2", name=name):
         # The producer that knew the old topic finds out part of the way through.
         with refused("unavailable", "was re-created. Some rows may be written"):
-            writer.send(rows, old)
-        first = writer.send(rows, new)
+            writer.send(deletes(IDS, old), old)
+        first = writer.send(deletes(IDS, new), new)
         with refused("unavailable", "has 2 partitions, not 5: it was re-created"):
-            writer.send(rows, old)
-        assert writer.send(rows, new) == {p: next + 1 for p, next in first.items()}
+            writer.send(deletes(IDS, old), old)
+        # Each partition gets the deletes of its own ids, and conditional ones for the rest.
+        assert writer.send(deletes(IDS, new), new) == {p: next + 2 for p, next in first.items()}

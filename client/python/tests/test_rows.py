@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import cairn
-from cairn import _arguments, _kafka, _rows, _tables
+from cairn import _arguments, _messages, _rows, _tables
 from support import STATUS, refused
 
 MATRIX = np.array([[1, 2], [3, 4], [5, 6]])
@@ -110,7 +110,6 @@ def test_frames_agree() -> None:
         ("id", None, "id is null"),
         ("id", "", "id is empty"),
         ("id", "é" * 257, "512 bytes"),
-        ("vector", None, "vector is null"),
         ("vector", [1.0], "1 dimensions, but collection 'c' has 2"),
         ("vector", [1.0, None], "NaN or a null"),
         ("vector", [1.0, np.nan], "NaN"),
@@ -155,9 +154,52 @@ def test_a_bad_call_says_what_to_do() -> None:
         _tables.deletions("\ud800")
 
 
+@pytest.mark.parametrize(
+    "vectors",
+    [
+        [[1, 2], None, [5, 6]],
+        (MATRIX[0], None, MATRIX[2]),
+        pd.Series([MATRIX[0], None, MATRIX[2]]),
+        pd.Series([MATRIX[0], MATRIX[2]], index=[0, 2]).reindex(range(3)),
+        pa.array([[1, 2], None, [5, 6]]),
+        pa.array([[1, 2], None, [5, 6]], pa.list_(pa.float32(), 2)),
+        pl.Series([[1, 2], None, [5, 6]]),
+        pl.Series([[1, 2], None, [5, 6]], dtype=pl.Array(pl.Float32, 2)),
+    ],
+)
+def test_a_gap_among_the_vectors(vectors: Any) -> None:
+    expected = [ROWS[0], {"id": "1", "vector": None}, ROWS[2]]
+    assert sent(_tables.from_arrays(range(3), vectors, None)) == expected
+
+
+def test_a_missing_vector_is_not_taken_for_none() -> None:
+    with refused("bad_request", r"pass \[None\] \* 2"):
+        _tables.from_arrays([1, 2], None, None)
+    with refused("bad_request", "3 ids need one vector each"):
+        _tables.from_arrays(range(3), [], None)
+    with refused("bad_request", "row 1: vector is missing"):
+        sent(_tables.from_frame({"id": [1, 2], "_deleted": [True, False]}, "id", "vector", STATUS))
+    for vector, reason in [([np.nan, np.nan], "NaN"), ([0, 0], "zero"), ([1, 1e30], "square")]:
+        with refused("bad_request", f"row 2: .*{reason}"):
+            sent(_tables.from_arrays(range(3), [None, [1, 2], vector], None))
+
+
+@pytest.mark.parametrize("name", ["_patch", "_deleted.before"])
+def test_a_field_cannot_change_the_kind_of_a_write(name: str) -> None:
+    with refused("bad_request", f"'{name}' cannot be the name"):
+        _tables.from_arrays("a", [1, 2], {name: 1})
+    with refused("bad_request", f"'{name}' cannot be the name"):
+        _tables.patches("a", {name: 1}, None)
+    outer, _, inner = name.partition(".")
+    for column in ({name: [1]}, {outer: [{inner: 1} if inner else True]}):
+        frame = {"id": [1], "vector": [[1, 2]]} | column
+        with refused("bad_request", f"'{name}' cannot be the name"):
+            sent(_tables.from_frame(frame, "id", "vector", STATUS))
+
+
 def test_messages_fit_and_keep_order() -> None:
     sizes = np.random.default_rng(1).pareto(1, 2000).clip(0, 300) * 10
     table = pa.table({"id": list(map(str, range(2000))), "t": ["x" * int(n) for n in sizes]})
-    values = list(_kafka.messages(table, 5000))
+    values = list(_messages.messages(table, 5000))
     assert 4000 < max(map(len, values)) <= 5000
     assert pa.concat_tables(pa.ipc.open_stream(v).read_all() for v in values).equals(table)

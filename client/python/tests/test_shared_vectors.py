@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import cairn
-from cairn import _kafka, _link, _nats, _rows, _tables
+from cairn import _kafka, _link, _messages, _nats, _rows, _tables
 from support import ROOT, STATUS, refused
 
 VECTORS = json.loads((ROOT / "client" / "testdata" / "protocol.json").read_text())
@@ -18,7 +18,8 @@ VECTORS = json.loads((ROOT / "client" / "testdata" / "protocol.json").read_text(
 def test_routing() -> None:
     for case in VECTORS["routing"]:
         for count, partition in case["partitions"].items():
-            routed = _kafka.route(_tables.deletions(case["id"]), int(count))
+            rows = _tables.from_arrays(case["id"], [1], None)
+            routed = _messages.route(rows, int(count), int(count) + 1)
             assert [home for home, _ in routed] == [partition], case
 
 
@@ -41,7 +42,7 @@ def test_messages(case: dict[str, Any]) -> None:
     ]
     table = _tables.from_frame(pa.Table.from_struct_array(pa.array(rows)), "id", "vector", STATUS)
     (block,) = _rows.blocks(table, dataclasses.replace(STATUS, dim=case["dim"], metric="l2"))
-    (value,) = _kafka.messages(block, _kafka.MESSAGE_BYTES)
+    (value,) = _messages.messages(block, _kafka.MESSAGE_BYTES)
     assert decoded(value) == decoded(base64.b64decode(case["value"]))
 
 

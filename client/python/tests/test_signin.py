@@ -19,9 +19,9 @@ from urllib.parse import parse_qs, unquote_plus, urlsplit
 import pytest
 
 import cairn
-from cairn import _kafka, _msk, _oauth, _tables
+from cairn import _kafka, _msk, _oauth
 from cairn._config import kafka_settings
-from support import ROOT, SOURCE, STATUS, free_port, refused
+from support import ROOT, SOURCE, STATUS, deletes, free_port, refused
 
 MSK = json.loads((ROOT / "stream" / "testdata" / "msk.json").read_text())
 OAUTH = {
@@ -71,7 +71,7 @@ def server(status: int, body: bytes) -> Iterator[tuple[str, list[tuple[str, str]
 
 def write(timeout: float = 120, **settings: Any) -> None:
     config = cairn.Config(kafka=f"127.0.0.1:{free_port()}", **settings)
-    _kafka.Writer(config, timeout).send(_tables.deletions("a"), STATUS)
+    _kafka.Writer(config, timeout).send(deletes(["a"], STATUS), STATUS)
 
 
 @pytest.mark.parametrize(

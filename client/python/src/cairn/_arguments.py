@@ -51,18 +51,27 @@ def field_columns(fields: Any, ids: list[str], one_row: bool) -> dict[Any, Any]:
     """Return each field's values, by name. `one_row` says that the id came on its own."""
     if fields is None:
         return {}
-    if isinstance(fields, Mapping) or _is_labelled_row(fields):
-        named = dict(fields.items())
-        if one_row:
-            return {name: _one_value(value) for name, value in named.items()}
-        _refuse_frame_as_dict(named, ids)
-        return {name: _values_of(name, values, len(ids)) for name, values in named.items()}
+    if (rows := field_rows(fields, ids)) is not None:
+        return _transposed(rows)
+    named = dict(fields.items())
+    if one_row:
+        return {name: _one_value(value) for name, value in named.items()}
+    _refuse_frame_as_dict(named, ids)
+    return {name: _values_of(name, values, len(ids)) for name, values in named.items()}
+
+
+def field_rows(fields: Any, ids: list[str]) -> list[Any] | None:
+    """Return the fields as a list, if they come row by row and not by name."""
+    if fields is None or is_table(fields) or isinstance(fields, Mapping):
+        return None
+    if _is_labelled_row(fields):
+        return None
     if is_one(fields) or isinstance(fields, set | frozenset):
         raise _misshapen(f"it is {type(fields).__name__}")
-    rows = fields.to_pylist() if hasattr(fields, "to_pylist") else list(fields)
+    rows: list[Any] = fields.to_pylist() if hasattr(fields, "to_pylist") else list(fields)
     if len(rows) != len(ids):
         raise _misshapen(f"it has {len(rows)} rows for {len(ids)} ids")
-    return _transposed(rows)
+    return rows
 
 
 def _misshapen(reason: str) -> CairnError:

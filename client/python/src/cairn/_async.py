@@ -1,24 +1,21 @@
 """The client itself. The plain one runs its calls in a loop of its own."""
 
 import asyncio
-import dataclasses
 import functools
 import math
 import re
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from typing import Any, Self, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _nats, _rows, _tables, _types
+from . import _messages, _rows, _tables, _types
 from ._arguments import id_texts
 from ._config import Config
 from ._errors import CairnError, bad_request
-from ._kafka import Writer
-from ._link import Cluster
-from ._offsets import UNSURE, Deleted, Offsets, Writes, advance, incarnations_of, joined, reused
+from ._offsets import Deleted, Offsets, advance
+from ._session import Session
 from ._types import (
     CountOptions,
     Fields,
@@ -32,6 +29,7 @@ from ._types import (
     RowsOptions,
     SearchOptions,
     Status,
+    Vectors,
 )
 
 T = TypeVar("T")
@@ -44,13 +42,6 @@ SMALLEST_PART = 16
 HIT_BYTES, ELEMENT_BYTES = 64, 12
 # The most rows that a page may have.
 MAX_ROWS = 10_000
-# A collection can be dropped and made again. `cairn create` calls the workers' roll for longer than
-# this, so a write that follows it knows of the new collection.
-SETTINGS_LIFETIME = 0.2
-# How long a write waits for news of a collection that it already knows.
-SETTINGS_PATIENCE = 1.0
-# If no query worker answers, writes go on for this long before they ask again.
-SETTINGS_GRACE = 30.0
 
 
 def _matrix(vectors: ArrayLike, ndim: int) -> NDArray[np.float32]:
@@ -118,15 +109,7 @@ class AsyncClient:
                 f"{collection!r:.80} is not a collection's name: use up to 64 letters, digits, "
                 "- and _, starting with a letter or digit"
             )
-        config = config or Config()
-        self._collection = collection
-        self._timeout = timeout
-        self._read_own_writes = read_own_writes
-        self._cluster = Cluster(config)
-        self._writer = Writer(config, timeout)
-        self._written = Writes()
-        self._settings: Status | None = None
-        self._settings_expire = 0.0
+        self._session = Session(collection, config or Config(), timeout, read_own_writes)
 
     async def __aenter__(self) -> Self:
         return self
@@ -135,18 +118,18 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        self._writer.close()
-        await self._cluster.close()
+        await self._session.close()
 
-    async def put(self, ids: Ids, vectors: ArrayLike, fields: Fields | None = None) -> Offsets:
+    async def put(self, ids: Ids, vectors: Vectors, fields: Fields | None = None) -> Offsets:
         """Write one row for each id, replacing any row that has it.
 
+        A vector that is None makes a row without one, which every read but a search finds.
         `fields` is a list with a dict for each row, a frame, or a dict that maps a name to a value
         for each row or to one for them all. With an id on its own, it is that row's dict.
         Returns once Kafka has every row. Raises `RowError`, and sends nothing, if a row is bad.
         """
         table = await asyncio.to_thread(_tables.from_arrays, ids, vectors, fields)
-        return await self._write(table)
+        return await self._write(table, await self._session.writable())
 
     async def put_table(self, table: Any, *, id: str = "id", vector: str = "vector") -> Offsets:
         """Write an Arrow table, or a pandas or Polars frame, in the manner of `put`.
@@ -154,31 +137,51 @@ class AsyncClient:
         `id` and `vector` name those columns, if they do not have usual names such as `embedding`.
         True in `_deleted` deletes; the rest are fields.
         """
-        rows = await asyncio.to_thread(_tables.from_frame, table, id, vector, await self._target())
-        return await self._write(rows)
+        target = await self._session.writable()
+        rows = await asyncio.to_thread(_tables.from_frame, table, id, vector, target)
+        return await self._write(rows, target)
+
+    async def patch(self, ids: Ids, fields: Fields | None, vectors: Vectors = None) -> Offsets:
+        """Change rows, in the manner of `put`. An id without a row gets none.
+
+        Each sets the fields that it has, removes those that are None, merges those that are dicts,
+        and sets the vector unless that is None. The rest stay, so writers who change different
+        fields lose nothing.
+        """
+        table = await asyncio.to_thread(_tables.patches, ids, fields, vectors)
+        target = await self._session.writable()
+        if target.keyed:
+            raise bad_request(
+                "a keyed collection takes no patches, since compaction would keep the patch and "
+                "drop its row: write the whole row"
+            )
+        return await self._write(table, target)
 
     async def delete(
         self, ids: Ids | None = None, *, filter: Mapping[str, Any] | None = None, all: bool = False
     ) -> Offsets:
         """Delete one id or many, which need not exist, or else the rows that pass a filter.
 
-        A filter sees every write that Kafka had acknowledged before the call, and its receipt is a
-        `Deleted`. One with no condition needs `all=True`.
+        A filter sees every write that Kafka had acknowledged before the call, and spares a row that
+        is written again meanwhile. Its receipt is a `Deleted`. With no condition, pass `all=True`.
         """
         if ids is not None and filter is None and not all:
-            return await self._write(await asyncio.to_thread(_tables.deletions, ids))
+            table = await asyncio.to_thread(_tables.deletions, ids)
+            return await self._write(table, await self._session.writable())
         if ids is not None:
             raise bad_request("delete takes ids or filter=, not both: a filter can name the id")
-        if not all and _passes_all(filter or {}):
+        everything = _passes_all(filter or {})
+        if everything and not all:
             raise bad_request(
                 "delete needs ids, or filter= with a condition; all=True deletes every row"
             )
+        await self._session.writable()
         receipt = Deleted()
         listing = Listing(self, filter, None, {"fields": [], "after": await self.latest()})
         while listing.size:
             page = await listing.next_page()
+            written = await self._delete_listed(page, everything) if page else Offsets()
             # A read after the receipt must not be older than the listing either.
-            written = await self.delete([row.id for row in page])
             for offsets in (page.offsets, written):
                 advance(receipt, offsets)
             receipt.incarnations = page.offsets.incarnations
@@ -187,9 +190,7 @@ class AsyncClient:
 
     async def latest(self) -> Offsets:
         """Return a receipt for every write that Kafka has acknowledged, whoever made it."""
-        target = await self._target()
-        ends = await asyncio.to_thread(self._writer.latest, target)
-        return Offsets(ends, {self._collection: target.incarnation + UNSURE})
+        return await self._session.latest()
 
     async def search(
         self,
@@ -207,7 +208,7 @@ class AsyncClient:
             body["like"] = id_texts(like)
         else:
             raise bad_request("search needs either a vector or like=")
-        reply = await self._call("search", body, options.get("timeout"))
+        reply = await self._session.call("search", body, options.get("timeout"))
         return _types.read_hits(reply["results"][0], reply)
 
     async def search_many(
@@ -226,8 +227,7 @@ class AsyncClient:
         if options.get("return_vectors"):
             hit_bytes += ELEMENT_BYTES * queries.shape[1]
         hits = max(k, 1) * max(options.get("group_size") or 1, 1)
-        rest = len(_nats.encode(body)) + len(_nats.encode(self._written))
-        room = await self._cluster.max_payload() - rest - 1024
+        room = await self._session.room(body)
         fits = min(room // (4 * queries[0].nbytes // 3 + 6), room // (hit_bytes * hits))
         # Several parts at once use several cores, and one is decoded while others are searched.
         share = max(-(-len(queries) // PARTS_IN_FLIGHT), SMALLEST_PART)
@@ -235,7 +235,7 @@ class AsyncClient:
 
         async def ask(start: int, end: int) -> list[Hits]:
             part = body | {"vectors": queries[start:end]}
-            reply = await self._call("search", part, options.get("timeout"))
+            reply = await self._session.call("search", part, options.get("timeout"))
             for position, result in enumerate(reply["results"], start):
                 if error := result.get("error"):
                     raise CairnError(error["code"], f"query {position}: {error['message']}")
@@ -250,7 +250,7 @@ class AsyncClient:
 
         async def ask(start: int, end: int) -> list[Row]:
             part = body | {"ids": distinct[start:end]}
-            return _types.read_page(await self._call("get", part, options.get("timeout")))
+            return _types.read_page(await self._session.call("get", part, options.get("timeout")))
 
         rows = {row.id: row for row in await _in_parts(len(distinct), PART, ask)}
         return [rows.get(id) for id in wanted]
@@ -260,7 +260,7 @@ class AsyncClient:
     ) -> int:
         """Return the exact number of rows that pass a filter."""
         body = self._body(options, CountOptions, filter=filter)
-        return int((await self._call("count", body, options.get("timeout")))["count"])
+        return int((await self._session.call("count", body, options.get("timeout")))["count"])
 
     async def page(
         self,
@@ -272,7 +272,7 @@ class AsyncClient:
     ) -> Page:
         """Return one page of `rows`: up to `limit`, or 100, from the `cursor` of the last page."""
         body = self._body(options, RowsOptions, filter=filter, limit=limit, cursor=cursor)
-        return _types.read_page(await self._call("rows", body, options.get("timeout")))
+        return _types.read_page(await self._session.call("rows", body, options.get("timeout")))
 
     async def rows(
         self,
@@ -291,7 +291,17 @@ class AsyncClient:
     ) -> Status:
         """Describe the collection. Like any read, this waits for the client's own writes."""
         body = self._body({"after": after}, ReadOptions)
-        return _types.read_status(await self._call("status", body, timeout))
+        return _types.read_status(await self._session.call("status", body, timeout))
+
+    async def _write(self, table: Any, target: Status) -> Offsets:
+        blocks = await asyncio.to_thread(_rows.blocks, table, target)
+        routed = [functools.partial(_messages.route, rows, target.partitions) for rows in blocks]
+        return await self._session.write(routed, target)
+
+    async def _delete_listed(self, page: Page, everything: bool) -> Offsets:
+        target = await self._session.writable()
+        shares = list(_messages.route_listed(page, target.partitions, everything))
+        return await self._session.write([lambda _: shares], target)
 
     def _body(self, options: Mapping[str, Any], known: type, **arguments: Any) -> Json:
         if unknown := options.keys() - known.__annotations__.keys():
@@ -306,93 +316,6 @@ class AsyncClient:
         if "after" in body and not isinstance(body["after"], Offsets):
             body["after"] = {int(partition): next for partition, next in body["after"].items()}
         return body | arguments
-
-    async def _call(self, operation: str, body: Json, timeout: float | None) -> Json:
-        """Send a read, which also waits for the client's own writes to the present collection."""
-        seconds = self._timeout if timeout is None else timeout
-        deadline = time.monotonic() + seconds
-        while True:
-            # A retained version holds no later writes, so there is nothing to wait for.
-            waits = self._read_own_writes and "snapshot" not in body
-            own = Writes(self._written if waits else {})
-            try:
-                return await self._ask(operation, body, own, seconds)
-            except CairnError as error:
-                if error.code != "recreated" or not own or not await self._forget_dropped(own):
-                    raise
-            seconds = deadline - time.monotonic()
-
-    async def _ask(self, operation: str, body: Json, own: Writes, timeout: float) -> Json:
-        name, given = self._collection, body.get("after", {})
-        after: dict[int, int] = {}
-        for offsets in (given, *own.values()):
-            advance(after, offsets)
-        named = joined([incarnations_of(given).get(name, ""), *own])
-        headers = {"Cairn-Incarnation": named} if named else {}
-        # A reply that is too large comes in parts, unless the request can be halved.
-        if len(body["vectors"] if "vectors" in body else body.get("ids") or ()) < 2:
-            headers["Cairn-Parts"] = "1"
-        try:
-            request = body | {"after": after} if after else body
-            reply = await _nats.read(self._cluster, name, operation, request, headers, timeout)
-        except CairnError as error:
-            if error.code == "not_found" and "snapshot" not in body:
-                self._written, self._settings = Writes(), None
-            raise
-        current = reply["incarnation"]
-        offsets = {int(p): next for p, next in (reply.get("offsets") or {}).items()}
-        reply["offsets"] = Offsets(offsets, {name: current})
-        # The worker has settled any doubt with the store, which later reads can skip.
-        self._written.found_in(current, own)
-        if name in incarnations_of(given):
-            given.incarnations[name] = current
-        return reply
-
-    async def _forget_dropped(self, own: Writes) -> bool:
-        """Forget the writes that went to a dropped collection. Say whether to read again."""
-        question = Offsets(incarnations={self._collection: UNSURE})
-        status = await self._ask("status", {"after": question}, Writes(), self._timeout)
-        others = {n: own[n] for n in own if n not in own.to(status["incarnation"])}
-        dropped = {n: own[n] for n in others if not n.endswith(UNSURE)}
-        # With none of those, the read has already waited in vain for the writes that were in doubt.
-        self._written.forget(dropped or others)
-        return bool(dropped)
-
-    async def _target(self) -> Status:
-        """Return where writes go. Once that is known, they outlive the query workers."""
-        if self._settings is None or time.monotonic() > self._settings_expire:
-            try:
-                patience = SETTINGS_PATIENCE if self._settings else self._timeout
-                self._settings = _types.read_status(
-                    await self._ask("status", {}, Writes(), patience)
-                )
-                self._settings_expire = time.monotonic() + SETTINGS_LIFETIME
-            except CairnError:
-                if self._settings is None:
-                    raise
-                self._settings = dataclasses.replace(self._settings, stale=True)
-                self._settings_expire = time.monotonic() + SETTINGS_GRACE
-        return self._settings
-
-    async def _write(self, table: Any) -> Offsets:
-        target = await self._target()
-        receipt, incarnation = Offsets(), target.incarnation
-        try:
-            for block in await asyncio.to_thread(_rows.blocks, table, target):
-                before = self._written.to(target.incarnation)
-                offsets = await asyncio.to_thread(self._writer.send, block, target)
-                # Kafka does not say which incarnation has the write. It is the one that a query
-                # worker last named, if that news was fresh and fits the offsets.
-                passed = {name: old for name, old in before.items() if reused(offsets, old)}
-                self._written.forget(passed)
-                if target.stale or passed or reused(offsets, target.offsets):
-                    incarnation = target.incarnation + UNSURE
-                self._written.add(incarnation, offsets)
-                advance(receipt, offsets)
-        except CairnError:
-            self._settings_expire = 0  # the collection may have been made again
-            raise
-        return Offsets(receipt, {self._collection: incarnation})
 
 
 class Listing:

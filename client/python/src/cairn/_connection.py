@@ -105,12 +105,17 @@ class Connection:
 
     def __init__(self, config: Config, timeout: float, status: Status, kind: Any) -> None:
         self.config, self.status = config, status
+        self.partitions = status.partitions  # the topic's, which may have gained more
         self.listener = _Listener(config)
         callbacks = {"error_cb": self.listener.on_error, "logger": self.listener}
         try:
             self.producer = kind(callbacks | _settings(config, timeout))
         except KafkaException as error:
             raise bad_request(f"Kafka settings: {error.args[0].str()}") from error
+
+    def suits(self, status: Status) -> bool:
+        same = self.status.incarnation == status.incarnation
+        return same and len(status.offsets) <= self.partitions
 
     def poll(self, wait: float) -> None:
         with suppress(UnicodeDecodeError):  # from a report that quotes a reply which is not UTF-8
@@ -121,8 +126,8 @@ class Connection:
         denial = self.listener.denial() if self.config.kafka_oauth_url else None
         return denial is not None and denial.code() == KafkaError._AUTHENTICATION
 
-    def await_topic(self, deadline: float, patient: bool) -> int:
-        """Return the topic's number of partitions, or fail with the cause. A write would time out.
+    def await_topic(self, deadline: float, patient: bool) -> None:
+        """Learn the topic's number of partitions, or fail with the cause. A write would time out.
 
         A `patient` caller waits for a token unless the token server refuses it.
         """
@@ -143,7 +148,7 @@ class Connection:
                 "it was re-created. Write again once a query worker knows",
             )
         self.listener.errors.clear()
-        return partitions
+        self.partitions = max(partitions, wanted)
 
     def describe(self, deadline: float, patient: bool) -> tuple[int, KafkaError | None]:
         """Return the topic's number of partitions, and its error. Raise if no broker answers."""

@@ -2,7 +2,8 @@
 
 import builtins
 import logging
-from typing import Self, TypedDict, Unpack
+from collections.abc import Sequence
+from typing import Literal, Self, TypedDict, Unpack
 
 from ._config import Config, FilePath
 from ._link import Cluster
@@ -22,7 +23,11 @@ class CreateOptions(TypedDict, total=False):
     replicas: int | None
     id_column: str | None
     vector_column: str | None
+    exclude_columns: Sequence[str] | None
+    null_vector: Literal["keep", "clear"] | None
     keyed: bool
+    writable: bool
+    from_start: bool
     if_not_exists: bool
 
 

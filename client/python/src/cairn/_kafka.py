@@ -1,14 +1,10 @@
-"""Routes rows to partitions, cuts them into messages and has Kafka acknowledge them."""
+"""Sends rows to Kafka, and waits until it has acknowledged them."""
 
-import json
 import threading
 import time
-import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
-import numpy as np
-import pyarrow as pa
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
@@ -16,51 +12,11 @@ from . import _retry
 from ._config import Config
 from ._connection import MESSAGE_BYTES, Connection
 from ._errors import CairnError
+from ._messages import records
 from ._types import Status
 
-
-def messages(rows: Any, limit: int) -> Iterator[bytes]:
-    """Encode rows in order, as Arrow streams of at most limit bytes unless one row is larger."""
-    step = max(1, int(0.97 * limit * len(rows) / max(1, rows.nbytes)))
-    for start in range(0, len(rows), step):
-        part = rows.slice(start, step)
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, part.schema) as writer:
-            writer.write_table(part)
-        if sink.tell() <= limit or len(part) == 1:
-            yield sink.getvalue().to_pybytes()
-        else:
-            yield from messages(part.slice(0, len(part) // 2), limit)
-            yield from messages(part.slice(len(part) // 2), limit)
-
-
-def key_of(id: str, id_column: str) -> bytes:
-    """Return the key that stands for an id: its text, unless that has another meaning."""
-    try:
-        is_object = id.lstrip(" \t\r\n").startswith("{") and json.loads(id) is not None
-    except ValueError:
-        is_object = False
-    if is_object or id.startswith("\0"):
-        id = json.dumps({id_column or "id": id}, ensure_ascii=False, separators=(",", ":"))
-    return id.encode()
-
-
-def records(rows: Any, status: Status, limit: int) -> Iterator[tuple[bytes | None, bytes | None]]:
-    """Yield keys and values. In a keyed collection each is one row, or a tombstone."""
-    if not status.keyed:
-        yield from ((None, value) for value in messages(rows, limit))
-        return
-    deleted = rows["_deleted"].to_pylist() if "_deleted" in rows.column_names else None
-    for i, id in enumerate(rows["id"].to_pylist()):
-        value = None if deleted and deleted[i] else next(messages(rows.slice(i, 1), limit))
-        yield key_of(id, status.id_column), value
-
-
-def route(rows: Any, partitions: int) -> Iterator[tuple[int, Any]]:
-    """Share rows among the partitions, keeping their order within each."""
-    homes = np.array([zlib.crc32(id.encode()) % partitions for id in rows["id"].to_pylist()])
-    for partition in np.unique(homes):
-        yield int(partition), rows.take(np.flatnonzero(homes == partition))
+Routed: TypeAlias = Callable[[int], Iterable[tuple[int, Any]]]
+"""Takes the number of partitions that the topic has, and gives partitions with their rows."""
 
 
 class Writer:
@@ -81,19 +37,19 @@ class Writer:
         """Return a connection that knows the topic as it is now.
 
         librdkafka remembers a topic's partitions and sequence numbers by its name. So a collection
-        that was made again gets a new producer, before any row is sent.
+        that was made again, or whose topic has grown, gets a new producer before any row is sent.
         """
         deadline = time.monotonic() + self.timeout
         with self.lock:
             connection = self.connection
-            if connection is None or connection.status.incarnation != status.incarnation:
+            if connection is None or not connection.suits(status):
                 self.connection = None
                 connection = Connection(self.config, self.timeout, status, Producer)
                 connection.await_topic(deadline, self.has_connected)
                 self.connection, self.has_connected = connection, True
             return connection
 
-    def send(self, rows: Any, status: Status) -> dict[int, int]:
+    def send(self, routed: Routed, status: Status) -> dict[int, int]:
         """Write rows, and return once all in-sync replicas have them.
 
         A second attempt sends every row again, which keeps their order.
@@ -103,7 +59,7 @@ class Writer:
         while True:
             connection, limit = self.connect(status), self.limit
             try:
-                return _deliver(connection, rows, limit)
+                return _deliver(connection, routed, limit)
             except KafkaException as failed:
                 # A producer that has failed may be unusable, or may remember a dropped topic.
                 self.close()
@@ -125,10 +81,10 @@ class Writer:
         """Return the end of what Kafka has acknowledged in each partition."""
         deadline = time.monotonic() + self.timeout
         connection = Connection(self.config, self.timeout, status, AdminClient)
-        partitions = connection.await_topic(deadline, self.has_connected) or status.partitions
+        connection.await_topic(deadline, self.has_connected)
         pauses = _retry.pauses(deadline)
         latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-        wanted = {TopicPartition(status.topic, p): latest for p in range(partitions)}
+        wanted = {TopicPartition(status.topic, p): latest for p in range(connection.partitions)}
         while True:
             left = max(deadline - time.monotonic(), 1)
             ends = connection.producer.list_offsets(wanted, request_timeout=left)
@@ -142,7 +98,7 @@ class Writer:
                 connection.poll(next(pauses))
 
 
-def _deliver(connection: Connection, rows: Any, limit: int) -> dict[int, int]:
+def _deliver(connection: Connection, routed: Routed, limit: int) -> dict[int, int]:
     reports: list[tuple[KafkaError | None, int, int | None]] = []
 
     def report(error: KafkaError | None, message: Message) -> None:
@@ -150,7 +106,7 @@ def _deliver(connection: Connection, rows: Any, limit: int) -> dict[int, int]:
 
     sent = 0
     try:
-        for partition, share in route(rows, connection.status.partitions):
+        for partition, share in routed(connection.partitions):
             for key, value in records(share, connection.status, limit):
                 _produce(connection, value, key, partition, on_delivery=report)
                 sent += 1

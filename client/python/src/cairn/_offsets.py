@@ -53,7 +53,7 @@ class Offsets(dict[int, int]):
 
 
 class Deleted(Offsets):
-    """The receipt of a delete by filter. `rows` counts those that it deleted."""
+    """The receipt of a delete by filter. `rows` counts those that it listed for deletion."""
 
     rows = 0
 

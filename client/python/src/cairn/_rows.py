@@ -1,17 +1,16 @@
 """Checks rows as ingest would, and gives their columns the types that a message carries."""
 
 import json
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from ._arguments import id_texts
+from ._arrow import is_a, is_list, list_lengths, plain, python
 from ._errors import RowError, bad_request
-from ._tables import JSON, json_column, vector_column
+from ._tables import BEFORE, JSON, PATCH, json_column, vector_column
 from ._types import Status
 
 MAX_ID_BYTES = 512
@@ -23,51 +22,6 @@ SECONDS = (-62167219200, 253402300800)
 TICKS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # Rows are checked, sent and acknowledged in blocks of about this size.
 BLOCK_BYTES = 16 << 20
-
-is_a = pa.types
-
-
-def _is_list(kind: Any) -> bool:
-    return bool(is_a.is_list(kind) or is_a.is_large_list(kind) or is_a.is_fixed_size_list(kind))
-
-
-def _plain(array: Any) -> Any:
-    """Undo dictionaries, of which every message would carry a whole copy, and string views."""
-    if array.type == pa.uuid():
-        return pa.array([value and str(value) for value in array.to_pylist()], pa.string())
-    if isinstance(array, pa.ExtensionArray):
-        return _plain(array.storage)
-    if is_a.is_dictionary(array.type):
-        return _plain(array.dictionary).take(array.indices)
-    return array.cast(pa.string()) if array.type in (pa.large_string(), pa.string_view()) else array
-
-
-def _lengths(lists: Any) -> NDArray[np.int64]:
-    return np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
-
-
-def _python(array: Any) -> list[Any]:
-    """Return an array's values. Unlike to_pylist, this keeps narrow floats and nanoseconds."""
-    array = _plain(array)
-    kind, valid = array.type, np.asarray(array.is_valid())
-    values: list[Any]
-    if is_a.is_map(kind):
-        entries = pa.list_(pa.struct([kind.key_field, kind.item_field]))
-        key, item = kind.key_field.name, kind.item_field.name
-        values = [{e[key]: e[item] for e in row or ()} for row in _python(array.cast(entries))]
-    elif is_a.is_struct(kind):
-        members = {
-            field.name: _python(child) for field, child in zip(kind, array.flatten(), strict=True)
-        }
-        values = [{name: members[name][i] for name in members} for i in range(len(array))]
-    elif _is_list(kind) or is_a.is_list_view(kind) or is_a.is_large_list_view(kind):
-        flat, ends = _python(array.flatten()), _lengths(array).cumsum().tolist()
-        values = [flat[start:end] for start, end in pairwise([0, *ends])]
-    elif is_a.is_floating(kind) or is_a.is_timestamp(kind):
-        values = list(array.to_numpy(zero_copy_only=False))
-    else:
-        values = array.to_pylist()
-    return [value if present else None for value, present in zip(values, valid, strict=True)]
 
 
 class _Block:
@@ -81,7 +35,7 @@ class _Block:
         if twice := [name for name in table.column_names if table.column_names.count(name) > 1]:
             raise bad_request(f"two columns would be called {twice[0]!r}: drop or rename one")
         self.columns = {
-            name: _plain(column.combine_chunks())
+            name: plain(column.combine_chunks())
             for name, column in zip(table.column_names, table.columns, strict=True)
         }
         self.live = np.ones(len(table), bool)
@@ -98,8 +52,10 @@ class _Block:
             out["_deleted"] = deleted.cast(pa.bool_()).fill_null(False)
             self.live = ~np.asarray(out["_deleted"])
         if self.live.any():
-            vectors = self.columns.pop("vector", pa.nulls(len(self.live)))
-            out["vector"] = self.vectors(vectors, status)
+            if "vector" in self.columns:
+                out["vector"] = self.vectors(self.columns.pop("vector"), status)
+            elif PATCH not in self.columns:
+                self.refuse(self.live, "vector is missing: a row without one needs a null there")
             out |= self.fields(status)
         schema = pa.schema(
             pa.field(name, column.type, metadata=JSON if name in self.json else None)
@@ -120,34 +76,37 @@ class _Block:
         return ids
 
     def vectors(self, lists: Any, status: Status) -> Any:
-        self.refuse(np.asarray(lists.is_null()) & self.live, "vector is null")
-        element = lists.type.value_type if _is_list(lists.type) else pa.null()
+        present = np.asarray(lists.is_valid()) & self.live
+        if not present.any():
+            return pa.nulls(len(lists), pa.list_(pa.float32()))
+        element = lists.type.value_type if is_list(lists.type) else pa.null()
         if not (is_a.is_floating(element) or is_a.is_integer(element)):
             raise bad_request(f"vectors must be lists of numbers, not {lists.type}")
-        lengths = _lengths(lists)
-        wrong = (lengths != status.dim) & self.live
+        lengths = list_lengths(lists)
+        wrong = (lengths != status.dim) & present
         self.refuse(
             wrong,
             f"vector has {lengths[wrong.argmax()]} dimensions, "
             f"but collection {status.name!r} has {status.dim}",
         )
-        live = lists if self.live.all() else lists.filter(self.live)
+        given = lists if present.all() else lists.filter(present)
         # A null element becomes NaN.
-        matrix = live.flatten().to_numpy(zero_copy_only=False).reshape(-1, status.dim)
+        matrix = given.flatten().to_numpy(zero_copy_only=False).reshape(-1, status.dim)
         if matrix.dtype not in (np.float32, np.float16, np.uint8, np.int8):
             with np.errstate(over="ignore"):
                 matrix = matrix.astype(np.float32)
-        if not self.live.all():
-            matrix, values = np.zeros((len(lists), status.dim), matrix.dtype), matrix
-            matrix[self.live] = values
-        peak = np.maximum(matrix.max(axis=1).astype(float), -matrix.min(axis=1).astype(float))
+        peak = np.ones(len(lists))
+        peak[present] = np.maximum(matrix.max(axis=1), -matrix.min(axis=1).astype(float))
         self.refuse(np.isnan(peak), "vector holds a NaN or a null")
         self.refuse(peak >= TOO_LARGE, "vector holds a value that is infinite, or whose square is")
         if status.metric == "cosine":
-            self.refuse((peak == 0) & self.live, "a zero vector has no cosine distance")
-        return vector_column(matrix)
+            self.refuse(peak == 0, "a zero vector has no cosine distance")
+        return vector_column(matrix, present)
 
     def fields(self, status: Status) -> dict[str, Any]:
+        """Return the other columns. The names that a patch removes count towards the limit too."""
+        if BEFORE in self.columns:
+            raise bad_request(f"{BEFORE!r} cannot be the name of a field")
         out, total = {}, np.zeros(len(self.live), np.int64)
         for name, values in self.columns.items():
             if values.null_count < len(values):
@@ -181,14 +140,14 @@ class _Block:
             return values, 11
         if is_a.is_string(kind):
             return values, 3 + np.asarray(pc.binary_length(values).fill_null(0))
-        if _is_list(kind):
-            members = _plain(values.flatten())
+        if is_list(kind):
+            members = plain(values.flatten())
             if len(members) == 0:
                 members = pa.array([], pa.string())
             if is_a.is_string(members.type) and not members.null_count:
                 return self.texts(values, members)
         if is_a.is_nested(kind) or is_a.is_decimal(kind):
-            return self.nested(name, _python(values))
+            return self.nested(name, python(values))
         raise bad_request(
             f"field {name!r} is {kind}: drop it, or make it a bool, integer, float, string, "
             "timestamp, or a list, struct or map of those"
@@ -200,7 +159,7 @@ class _Block:
         return json_column(name, wanted, self.first)
 
     def texts(self, lists: Any, members: Any) -> tuple[Any, Any]:
-        lengths = _lengths(lists)
+        lengths = list_lengths(lists)
         owner = np.repeat(np.arange(len(lists)), lengths)
         sizes = np.asarray(pc.binary_length(members))
         stored = np.bincount(owner, sizes + np.where(sizes < 128, 1, 3), len(lists))

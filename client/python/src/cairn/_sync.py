@@ -57,6 +57,7 @@ class Client:
 
     put = _blocking(AsyncClient.put)
     put_table = _blocking(AsyncClient.put_table)
+    patch = _blocking(AsyncClient.patch)
     delete = _blocking(AsyncClient.delete)
     latest = _blocking(AsyncClient.latest)
     search = _blocking(AsyncClient.search)

@@ -1,6 +1,7 @@
 """Users' ids, arrays and frames, as an Arrow table with the columns `id` and `vector`."""
 
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, datetime
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from . import _arguments, _values
+from . import _arguments, _arrow, _values
 from ._errors import RowError, bad_request
 from ._types import Fields, Ids, Status
 
-RESERVED = ("id", "vector", "_deleted")
+# A patch lists the fields to remove under PATCH. A conditional delete has its offset under BEFORE.
+PATCH, BEFORE = "_patch", "_deleted.before"
+RESERVED = ("id", "vector", "_deleted", PATCH, BEFORE)
 # `cairn load` also tries names such as doc_id, but it can print a note, and a call cannot.
 USUAL_NAMES = {
     "id": ("id", "_id", "ids"),
@@ -87,10 +90,41 @@ def numbers(vectors: Any) -> np.ndarray[Any, Any]:
     return array
 
 
-def vector_column(matrix: np.ndarray[Any, Any]) -> Any:
+def vector_column(matrix: np.ndarray[Any, Any], present: np.ndarray[Any, Any]) -> Any:
+    """Return a column that has the matrix's rows where `present` is true, and otherwise nulls."""
     kind = matrix.dtype.newbyteorder("=") if matrix.itemsize <= 8 else np.float64
-    flat = np.ascontiguousarray(matrix, kind).reshape(-1)
-    return pa.FixedSizeListArray.from_arrays(pa.array(flat), matrix.shape[1])
+    flat = pa.array(np.ascontiguousarray(matrix, kind).reshape(-1))
+    if present.all():
+        return pa.FixedSizeListArray.from_arrays(flat, matrix.shape[1])
+    # In a fixed-size list even a null takes room.
+    offsets = matrix.shape[1] * np.concatenate([[0], present.cumsum()])
+    return pa.LargeListArray.from_arrays(offsets, flat, mask=pa.array(~present))
+
+
+def _vectors(vectors: Any, count: int) -> Any:
+    """Return the column for so many rows. A row whose vector is None gets a null."""
+    if vectors is None:
+        if count > 1:
+            raise bad_request(f"for {count} rows without vectors, pass [None] * {count}")
+        vectors = [None] * count
+    if hasattr(vectors, "has_nulls") and vectors.has_nulls():  # Polars would fill a gap with NaN
+        vectors = vectors.to_list()
+    elif getattr(vectors, "null_count", 0) and hasattr(vectors, "to_pylist"):
+        vectors = vectors.to_pylist()
+    elif getattr(vectors, "dtype", None) == np.dtype(object) and vectors.ndim == 1:
+        vectors = [None if _values.is_missing(vector) else vector for vector in vectors]
+    present = np.ones(count, bool)
+    if isinstance(vectors, list | tuple) and len(vectors) == count:
+        present = np.array([vector is not None for vector in vectors], bool)
+        vectors = [vector for vector in vectors if vector is not None]
+    matrix, wanted = numbers(vectors), present.sum()
+    if wanted == 0 and matrix.size == 0:
+        return pa.nulls(count)
+    if matrix.ndim == 1 and count == 1:
+        matrix = matrix[None]
+    if matrix.ndim != 2 or len(matrix) != wanted or matrix.size == 0:
+        raise bad_request(f"{wanted} ids need one vector each, not the shape {matrix.shape}")
+    return vector_column(matrix, present)
 
 
 def _fields(fields: Fields | None, ids: list[str], one_row: bool) -> Iterable[tuple[Any, Any]]:
@@ -106,19 +140,50 @@ def _name(name: Any) -> str:
     return name
 
 
-def from_arrays(ids: Ids, vectors: Any, fields: Fields | None) -> Any:
+def _ordered(ids: Ids) -> list[str]:
     texts = _arguments.id_texts(ids)
     if isinstance(ids, set | frozenset) and len(texts) > 1:
-        raise bad_request("ids in a set have no order to match the vectors': pass a list")
-    matrix = numbers(vectors)
-    if not texts and matrix.size == 0:
-        return deletions([])
-    if matrix.ndim == 1 and len(texts) == 1:
-        matrix = matrix[None]
-    if matrix.ndim != 2 or len(matrix) != len(texts) or matrix.size == 0:
-        raise bad_request(f"{len(texts)} ids need one vector each, not the shape {matrix.shape}")
-    table = pa.table({"id": _id_column(texts), "vector": vector_column(matrix)})
-    for field, column in _fields(fields, texts, _arguments.is_one(ids)):
+        raise bad_request("ids in a set have no order to match the other arguments': pass a list")
+    return texts
+
+
+def from_arrays(ids: Ids, vectors: Any, fields: Fields | None) -> Any:
+    texts = _ordered(ids)
+    return _assembled(texts, _vectors(vectors, len(texts)), fields, _arguments.is_one(ids))
+
+
+def patches(ids: Ids, fields: Fields | None, vectors: Any) -> Any:
+    """Return patches. A null in the table may be a field that its row does not mention.
+
+    So each row lists the names that it removes, and its nulls mean nothing.
+    """
+    texts = _ordered(ids)
+    rows = _arguments.field_rows(fields, texts)
+    column = None if vectors is None else _vectors(vectors, len(texts))
+    table = _assembled(texts, column, fields if rows is None else rows, _arguments.is_one(ids))
+    removed: list[list[str]] = [[] for _ in texts]
+    for field, values in zip(table.schema, table.columns, strict=True):
+        if field.name in ("id", "vector"):
+            continue
+        for i, value in enumerate(_arrow.python(values.combine_chunks())):
+            if rows is None or (isinstance(rows[i], Mapping) and field.name in rows[i]):
+                is_json = value is not None and field.metadata == JSON
+                removed[i] += _missing(field.name, json.loads(value) if is_json else value)
+    return table.append_column(PATCH, pa.array(map(sorted, removed), pa.list_(pa.string())))
+
+
+def _missing(name: str, value: Any) -> Iterator[str]:
+    """Yield the name if its value is missing, or else the dotted names of the members that are."""
+    if isinstance(value, dict):
+        for key, member in value.items():
+            yield from _missing(f"{name}.{key}", member)
+    elif _values.is_missing(value):
+        yield name
+
+
+def _assembled(texts: list[str], vectors: Any, fields: Fields | None, one_row: bool) -> Any:
+    table = pa.table({"id": _id_column(texts)} | ({} if vectors is None else {"vector": vectors}))
+    for field, column in _fields(fields, texts, one_row) if texts else ():
         if len(column) != len(texts):
             raise bad_request(
                 f"field {field.name!r} has {len(column)} values for {len(texts)} ids: "
@@ -156,20 +221,50 @@ def _pick(role: str, given: str, collections: str, names: list[Any]) -> str:
     return usual[0] if len(usual) == 1 else given
 
 
+def _key_parts(given: str, collections: str, names: list[Any]) -> list[str]:
+    """Return the columns of the composite key that the ids are to be made from, if any."""
+    key = collections if given == "id" else given
+    parts = key.split(",")
+    # An export has the parts as fields, and starts with the ids that they make.
+    exported = names[:2] == ["id", "vector"] and ("id" not in parts or "id_" in names)
+    if len(parts) == 1 or key in names or (given == "id" and exported):
+        return []
+    return parts if set(parts) <= set(names) else []
+
+
+def _with_composite_ids(table: Any, parts: list[str]) -> Any:
+    """Add the column "id". The parts stay as fields, and one that had its name becomes "id_"."""
+    escaped = []
+    for part in parts:
+        values = _arrow.python(table[part].combine_chunks())
+        if None in values:
+            raise RowError(values.index(None), f"id column {part!r} is null")
+        texts = _arguments.id_texts(values)
+        escaped.append([text.replace("%", "%25").replace("/", "%2F") for text in texts])
+    table = table.rename_columns(["id_" if name == "id" else name for name in table.column_names])
+    return table.add_column(0, "id", _id_column([*map("/".join, zip(*escaped, strict=True))]))
+
+
 def from_frame(frame: Any, id_column: str, vector_column: str, status: Status) -> Any:
     if not _is_pandas(frame):
         frame = _table(frame)
     names = [*frame.columns, *frame.index.names] if _is_pandas(frame) else frame.column_names
-    id_column = _pick("id", id_column, status.id_column, names)
+    if PATCH in names:
+        raise bad_request(f"{PATCH!r} cannot be the name of a field: to change rows, call patch")
+    parts = _key_parts(id_column, status.id_column, names)
+    key = parts or [_pick("id", id_column, status.id_column, names)]
     vector_column = _pick("vector", vector_column, status.vector_column, names)
-    if _is_pandas(frame) and id_column in frame.index.names and id_column not in frame.columns:
-        frame = frame.reset_index(id_column)
-    table = _table(frame, (id_column, vector_column, "_deleted"))
+    if _is_pandas(frame) and (levels := set(key) & set(frame.index.names) - set(frame.columns)):
+        frame = frame.reset_index(sorted(levels))
+    table = _table(frame, (*key, vector_column, "_deleted"))
+    table, id_column = (_with_composite_ids(table, parts), "id") if parts else (table, key[0])
     names = table.column_names
     only_deletes = "_deleted" in names and vector_column == "vector"
     for role, name in (("id", id_column), ("vector", vector_column)):
         if name not in names and not (role == "vector" and only_deletes):
-            raise bad_request(f"no column {name!r}: pass {role}= one of {', '.join(names)}")
+            wanted = getattr(status, f"{role}_column") if name == role else ""
+            choice = f"pass {role}= one of {', '.join(names)}"
+            raise bad_request(f"no column {wanted or name!r}: {choice}")
     roles = {id_column: "id", vector_column: "vector"}
     return table.rename_columns([roles.get(name, name) for name in names])
 

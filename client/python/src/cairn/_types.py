@@ -6,13 +6,16 @@ from typing import Any, TypeAlias, TypedDict
 from uuid import UUID
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._offsets import Offsets
 
 Json: TypeAlias = dict[str, Any]
 Id: TypeAlias = str | int | np.integer[Any] | UUID
 Ids: TypeAlias = Id | Iterable[Id]
+
+Vectors: TypeAlias = ArrayLike | Sequence[ArrayLike | None] | None
+"""A matrix, or a vector or None for each row. Beside one id, it may be that row's."""
 
 Fields: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | Any
 """A value or a column for each name, a dict for each row, or a frame."""
@@ -71,11 +74,15 @@ class Hits(list[Hit]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Row:
-    """A stored row. In a listing, its vector is empty unless it was asked for."""
+    """A stored row. Its vector is None if it has none, or if a listing did not ask for it.
+
+    In a listing, `partition` is set if the row is in another than the one that its id is routed to.
+    """
 
     id: str
-    vector: NDArray[np.float32]
+    vector: NDArray[np.float32] | None
     fields: dict[str, Any]
+    partition: int | None = field(default=None, repr=False)
 
 
 class Page(list[Row]):
@@ -119,15 +126,23 @@ class Status:
     id_column: str = ""
     vector_column: str = ""
     keyed: bool = False
+    read_only: bool = False
+    exclude_columns: list[str] = field(default_factory=list)
+    null_vector: str = ""
+    rows_without_vector: int = 0
+    unapplied_patches: int = 0
     worst_recall: dict[str, Any] | None = None
     raised: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _vector(row: Json) -> NDArray[np.float32] | None:
+    return np.array(row["vector"], np.float32) if row.get("vector") else None
 
 
 def read_hits(result: Json, reply: Json) -> Hits:
     found = Hits()
     for hit in result.get("hits") or ():
-        vector = np.array(hit["vector"], np.float32) if "vector" in hit else None
-        fields = hit.get("fields") or {}
+        vector, fields = _vector(hit), hit.get("fields") or {}
         found.append(Hit(hit["id"], float(hit["distance"]), fields, vector, hit.get("group")))
     found.snapshot, found.offsets = reply["snapshot"], reply["offsets"].copy()
     found.missing_shards = reply.get("missing_shards") or []
@@ -136,7 +151,7 @@ def read_hits(result: Json, reply: Json) -> Hits:
 
 def read_page(reply: Json) -> Page:
     rows = Page(
-        Row(row["id"], np.array(row.get("vector", ()), np.float32), row.get("fields") or {})
+        Row(row["id"], _vector(row), row.get("fields") or {}, row.get("partition"))
         for row in reply.get("rows") or []
     )
     rows.cursor = reply.get("cursor")

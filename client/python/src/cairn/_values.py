@@ -66,8 +66,7 @@ def plain(value: Any, depth: int = 0) -> Any:
         return [plain(member, depth + 1) for member in value]
     if keys := [key for key in value if not isinstance(key, str)]:
         raise ValueError(f"holds a dict with the key {keys[0]!r:.40}, and keys must be strings")
-    members = ((key, plain(member, depth + 1)) for key, member in value.items())
-    return {key: member for key, member in members if member is not None}
+    return {key: plain(member, depth + 1) for key, member in value.items()}
 
 
 def to_json(name: str, value: Any) -> tuple[bytes | None, int]:
