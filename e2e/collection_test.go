@@ -3,9 +3,11 @@ package e2e
 import (
 	"context"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -36,6 +38,9 @@ type subject struct {
 
 	live    map[string]index.Row
 	written client.Receipt
+	// unordered has the ids that status may report as ordered only by clocks. Whether it does depends on how a
+	// reader has interleaved the partitions.
+	unordered map[string]bool
 }
 
 var collections atomic.Int64
@@ -61,7 +66,7 @@ func (s *stack) createAs(t *testing.T, settings admin.Settings) *subject {
 		_, err := s.Admin().Drop(context.WithoutCancel(t.Context()), name, false)
 		must.OK(t, err)
 	})
-	return &subject{Settings: cat.Settings, t: t, stack: s, live: map[string]index.Row{}, written: client.Receipt{}}
+	return &subject{Settings: cat.Settings, t: t, stack: s, live: map[string]index.Row{}, unordered: map[string]bool{}}
 }
 
 // numbered makes rows of vectors, with ids that are a prefix and a number.
@@ -114,11 +119,37 @@ func bareAndPadded(t *testing.T, dim int, metric index.Metric, partitions int, t
 // expect records writes that should take effect, in order.
 func (c *subject) expect(rows ...index.Row) {
 	for _, r := range rows {
-		c.live[r.ID] = r
-		if r.Kind == index.Delete {
+		switch old, live := c.live[r.ID]; {
+		case r.Kind == index.Put:
+			c.live[r.ID] = r
+		case r.Kind != index.Patch:
 			delete(c.live, r.ID)
+		case live:
+			c.live[r.ID] = patched(old, r)
 		}
 	}
+}
+
+func patched(r, patch index.Row) index.Row {
+	if patch.Vector != nil {
+		r.Vector, r.NoVector = patch.Vector, false
+	}
+	fields := map[string]any{}
+	for name, v := range r.Fields {
+		object, _, _ := strings.Cut(name, ".")
+		if _, replaced := patch.Fields[object]; !replaced {
+			fields[name] = v
+		}
+	}
+	maps.Copy(fields, patch.Fields)
+	maps.DeleteFunc(fields, func(_ string, v any) bool { return v == nil })
+	r.Fields = fields
+	return r
+}
+
+// withVectors returns the rows that a search can find.
+func withVectors(rows iter.Seq[index.Row]) []index.Row {
+	return slices.DeleteFunc(slices.Collect(rows), func(r index.Row) bool { return r.NoVector })
 }
 
 func (c *subject) ids() []string { return slices.Sorted(maps.Keys(c.live)) }
@@ -211,9 +242,7 @@ func (c *subject) warmAndCold(state string, check func(v *view)) {
 	c.t.Helper()
 	counted := func(v *view) {
 		v.t.Helper()
-		if rows := v.status().Rows; rows != len(c.live) {
-			v.t.Errorf("status has %d rows, want %d", rows, len(c.live))
-		}
+		v.wantCounts()
 		check(v)
 	}
 	c.t.Run(state, func(t *testing.T) { counted(c.view(t, c.stack.client)) })

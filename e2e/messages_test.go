@@ -57,8 +57,8 @@ func TestSlicesAndNullsShiftNothing(t *testing.T) {
 			x := float32(i)
 			rows := numbered(list.Name(), [][]float32{{x, 0}, {x, 1}, nil, {x, 3}, {x, null}, {x, 5}, {x, 6}})
 			c.send(0, time.Now(), arrowMessage(c.t, list, rows, 1, 6))
-			c.expect(rows[1], rows[3], rows[5])
-			rejects = append(rejects, rows[2].ID+":missing", rows[4].ID+":null")
+			c.expect(rows[1], index.Row{ID: rows[2].ID, NoVector: true}, rows[3], rows[5])
+			rejects = append(rejects, rows[4].ID+":null")
 			for _, r := range rows {
 				ids = append(ids, r.ID)
 			}

@@ -15,19 +15,19 @@ import (
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/dev"
 	"github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/files/table"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 )
 
 var (
-	modelSeeds = flag.Int("seeds", 3, "how many histories the model test runs")
-	modelSteps = flag.Int("steps", 80, "steps in each of them")
+	modelSeeds = flag.Int("seeds", 4, "how many histories the model test runs")
+	modelSteps = flag.Int("steps", 94, "steps in each of them")
 )
 
 const (
-	modelPartitions = 3
-	modelDim        = 4
-	hotIDs          = 12 // most writes go to these, so that they collide
+	modelDim = 4
+	hotIDs   = 12 // most writes go to these, so that they collide
 )
 
 // history drives a collection through seeded steps, and works out what it must hold.
@@ -37,10 +37,9 @@ type history struct {
 	ids   int
 	epoch time.Time
 
-	stamps  [modelPartitions]int64
-	winners map[string][4]int64 // each id's highest (stamp, partition, offset, row)
-	sent    []delivery
-	clock   int64 // milliseconds after epoch
+	ledger
+	sent  []delivery
+	clock int64 // milliseconds after epoch
 
 	ingestStopped bool
 	snapshots     map[int64]map[string]index.Row // what each version holds
@@ -61,10 +60,11 @@ func TestModel(t *testing.T) {
 			t.Parallel()
 			// Every third history is large enough for a graph, and the others have several shards.
 			schema, shards := index.Schema{Dim: modelDim, Metric: []index.Metric{index.L2, index.Dot, index.L1, index.L2}[seed%4]}, 1+seed%3
+			partitions := []int{3, 1}[seed/2%2]
 			h := &history{
-				subject: ownStack(t).create(t, schema, modelPartitions, shards),
+				subject: ownStack(t).create(t, schema, partitions, shards),
 				rng:     rand.New(rand.NewPCG(uint64(seed), 10)), ids: 60, epoch: time.Now().Add(-time.Minute),
-				winners: map[string][4]int64{}, snapshots: map[int64]map[string]index.Row{},
+				ledger: ledger{stamps: make([]int64, partitions), winners: map[string]winner{}}, snapshots: map[int64]map[string]index.Row{},
 			}
 			if shards == 1 {
 				h.ids = graphRows
@@ -88,7 +88,8 @@ func (h *history) run(steps int) {
 		slices.Repeat([]step{{"routed write", h.routedWrite}, {"unrouted write", h.unroutedWrite}, {"check", h.check}}, 8),
 		slices.Repeat([]step{{"duplicate", h.duplicate}, {"build", h.snapshot}}, 4),
 		slices.Repeat([]step{{"rollback", h.rollback}, {"restart query", h.restartQuery}, {"delete by filter", h.deleteByFilter}, {"turn a page", h.turnPage}}, 2),
-		[]step{{"stop ingest", h.stopIngest}, {"restart ingest", h.restartIngest}, {"announce", h.announce}, {"restart all", h.restartAll}},
+		slices.Repeat([]step{{"client's patch", h.patchByClient}, {"client's delete", h.deleteByID}, {"unchanged vector", h.leaveVectorOut}}, 2),
+		[]step{{"stop ingest", h.stopIngest}, {"restart ingest", h.restartIngest}, {"announce", h.announce}, {"restart all", h.restartAll}, {"truncate", h.truncate}},
 	)
 	for i := range steps {
 		if i%len(deck) == 0 {
@@ -129,14 +130,16 @@ func (h *history) checkExport(version int64, want map[string]index.Row) {
 	want = maps.Clone(want)
 	must.OK(h.t, h.stack.Admin().ReadRows(h.t.Context(), h.Name, version, func(_ index.Schema, shards []*index.Index) error {
 		for _, shard := range shards {
-			table := shard.Table()
-			for i := range table.Len() {
-				r := table.Row(i)
+			rows := shard.Table()
+			for i := range rows.Len() {
+				r := rows.Row(i)
 				if r.Kind == index.Delete {
 					continue
 				}
-				r.Vector = table.Vector(i, make([]float32, modelDim))
-				if !slices.Equal(r.Vector, want[r.ID].Vector) || fieldsJSON(h.t, r.Fields) != fieldsJSON(h.t, want[r.ID].Fields) {
+				if !r.NoVector {
+					r.Vector = rows.Vector(i, make([]float32, modelDim))
+				}
+				if want[r.ID].ID == "" || !slices.Equal(r.Vector, want[r.ID].Vector) || fieldsJSON(h.t, r.Fields) != fieldsJSON(h.t, want[r.ID].Fields) {
 					return fmt.Errorf("an export of version %d has %+v, want %+v", version, r, want[r.ID])
 				}
 				delete(want, r.ID)
@@ -164,15 +167,46 @@ func (h *history) write(id int) index.Row {
 		r.Fields = h.generator().Row(id)
 		r.Fields["group"] = int64(h.rng.IntN(3))
 	}
+	if h.rng.IntN(8) == 0 || id < hotIDs && h.rng.IntN(4) == 0 {
+		r.Vector, r.NoVector = nil, true
+	}
 	return r
+}
+
+// patch sets some fields and removes others, among them an object. One in three has a vector.
+func (h *history) patch(id int) index.Row {
+	r, values := index.Row{Kind: index.Patch, ID: strconv.Itoa(id), Fields: map[string]any{}}, h.write(id).Fields
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		if choice := h.rng.IntN(6); choice < 2 {
+			r.Fields[name] = []any{values[name], nil}[choice]
+		}
+	}
+	if len(r.Fields) == 0 && h.rng.IntN(2) == 0 {
+		r.Fields["meta"] = nil
+	}
+	if h.rng.IntN(3) == 0 {
+		r.Vector = h.vector()
+	}
+	return r
+}
+
+// anyID is at times one that no put has.
+func (h *history) anyID() int {
+	return h.rng.IntN([]int{hotIDs, hotIDs, h.ids + hotIDs}[h.rng.IntN(3)])
 }
 
 func (h *history) batch() []index.Row {
 	rows := make([]index.Row, 1+h.rng.IntN(12))
 	for i := range rows {
-		rows[i] = h.write(h.rng.IntN([]int{hotIDs, hotIDs, h.ids}[h.rng.IntN(3)]))
-		if h.rng.IntN(3) == 0 {
-			rows[i] = deletion(rows[i].ID)
+		switch id := h.anyID(); h.rng.IntN(10) {
+		case 0, 1:
+			rows[i] = deletion(strconv.Itoa(id))
+		case 2: // just before the row's last change, or just after it
+			rows[i] = index.Row{Kind: index.ConditionalDelete, ID: strconv.Itoa(id), Before: h.winners[strconv.Itoa(id)].changed + h.rng.Int64N(2)}
+		case 3, 4, 5:
+			rows[i] = h.patch(id)
+		default:
+			rows[i] = h.write(id % h.ids)
 		}
 	}
 	return rows
@@ -184,7 +218,7 @@ func (h *history) tick() int64 {
 	return h.clock - []int64{0, 0, 0, 1, 20}[h.rng.IntN(5)]
 }
 
-// deliver sends a message and applies the ordering rule of docs/internals/storage.md to the map.
+// deliver sends a message, and tells the model.
 func (h *history) deliver(d delivery) {
 	at := h.epoch.Add(time.Duration(d.time) * time.Millisecond)
 	for _, m := range h.byAnyRoad(d.rows) {
@@ -193,24 +227,10 @@ func (h *history) deliver(d delivery) {
 	h.sent = append(h.sent, d)
 }
 
-func (h *history) apply(partition int, offset int64, at time.Time, rows []index.Row) {
-	h.stamps[partition] = max(h.stamps[partition], at.UnixMilli())
-	for i, r := range rows {
-		version, best := [4]int64{h.stamps[partition], int64(partition), offset, int64(i)}, h.winners[r.ID]
-		if slices.Compare(version[:], best[:]) > 0 {
-			h.winners[r.ID] = version
-			h.expect(r)
-			if r.Kind == index.Delete && h.listing != nil {
-				delete(h.listing.throughout, r.ID)
-			}
-		}
-	}
-}
-
 func (h *history) route(rows []index.Row) {
-	var byPartition [modelPartitions][]index.Row
+	byPartition := make([][]index.Row, h.Partitions)
 	for _, r := range rows {
-		p := protocol.PartitionOf(r.ID, modelPartitions)
+		p := protocol.PartitionOf(r.ID, h.Partitions)
 		byPartition[p] = append(byPartition[p], r)
 	}
 	for p, rows := range byPartition {
@@ -225,20 +245,47 @@ func (h *history) fill() {
 	for id := range rows {
 		rows[id] = h.write(id)
 	}
-	h.route(rows)
+	for some := range slices.Chunk(rows, 500) {
+		h.route(some)
+	}
 }
 
 func (h *history) routedWrite() { h.route(h.batch()) }
 
 func (h *history) unroutedWrite() {
-	h.deliver(delivery{h.rng.IntN(modelPartitions), h.tick(), h.batch()})
+	h.deliver(delivery{h.rng.IntN(h.Partitions), h.tick(), h.batch()})
+}
+
+// truncate empties the table amid writes with much the same timestamp, and then fills it again.
+func (h *history) truncate() {
+	h.unroutedWrite()
+	h.sendEvent(h.rng.IntN(h.Partitions), `{"before": null, "after": null, "op": "t"}`, index.Row{Kind: index.Truncate})
+	h.unroutedWrite()
+	[]func(){func() {}, h.check, h.snapshot}[h.rng.IntN(3)]()
+	h.clock += 100 // further than it runs back
+	h.fill()
+}
+
+// leaveVectorOut sends an update as Debezium does when a large vector has not changed.
+func (h *history) leaveVectorOut() {
+	r := h.write(h.anyID())
+	if old := h.live[r.ID]; old.Vector != nil && !h.unordered[r.ID] { // or else status would rightly have doubts
+		after := object(r)
+		after["embedding"], r.Vector, r.NoVector = "__debezium_unavailable_value", old.Vector, false
+		h.sendEvent(h.winners[r.ID].partition(), fmt.Sprintf(`{"before": null, "after": %s, "op": "u"}`, table.AppendJSON(nil, after)), r)
+	}
+}
+
+func (h *history) sendEvent(partition int, event string, outcome index.Row) {
+	at := h.epoch.Add(time.Duration(h.tick()) * time.Millisecond)
+	h.apply(partition, h.send(partition, at, []byte(event)), at, []index.Row{outcome})
 }
 
 // duplicate sends an earlier message again, as a producer's retry does, at times to another partition.
 func (h *history) duplicate() {
 	if len(h.sent) > 0 {
 		d := h.sent[len(h.sent)-1-h.rng.IntN(min(len(h.sent), 8))]
-		d.partition = (d.partition + h.rng.IntN(4)/3) % modelPartitions
+		d.partition = (d.partition + h.rng.IntN(4)/3) % h.Partitions
 		h.deliver(d)
 	}
 }
@@ -276,8 +323,11 @@ func (h *history) rollback() {
 	reply, err := h.stack.client.Search(h.t.Context(), h.Name, client.Query{Vector: h.vector(), K: index.MaxK, Exact: true, Snapshot: version})
 	must.OK(h.t, err)
 	hits, want := reply.Results[0].Hits, h.snapshots[version]
-	if len(hits) != len(want) || slices.ContainsFunc(hits, func(hit client.Hit) bool { return want[hit.ID].ID == "" }) {
-		h.t.Errorf("version %d alone has %d rows, which are not the %d that it was built from", version, len(hits), len(want))
+	if n := len(withVectors(maps.Values(want))); len(hits) != n || slices.ContainsFunc(hits, func(hit client.Hit) bool { return want[hit.ID].Vector == nil }) {
+		h.t.Errorf("version %d alone has %d vectors, which are not the %d that it was built from", version, len(hits), n)
+	}
+	if n := must.Get(h.stack.client.Count(h.t.Context(), h.Name, client.Selection{Snapshot: version})).Count; n != len(want) {
+		h.t.Errorf("version %d alone has %d rows, and was built from %d", version, n, len(want))
 	}
 	h.checkExport(version, want)
 }
@@ -316,8 +366,9 @@ func (h *history) check() {
 
 func (h *history) compare(v *view) {
 	v.t.Helper()
-	if rows := v.status().Rows; rows != len(h.live) {
-		v.t.Fatalf("status has %d rows, want %d", rows, len(h.live))
+	// With several partitions, a patch that was too late for one reader may have come in time for another.
+	if n := int(v.wantCounts().UnappliedPatches); n > h.patches || h.Partitions == 1 && n != h.unapplied {
+		v.t.Errorf("status has %d unapplied patches, and the model %d of %d", n, h.unapplied, h.patches)
 	}
 	ids := slices.SortedFunc(maps.Keys(h.winners), func(a, b string) int { return cmp.Or(len(a)-len(b), cmp.Compare(a, b)) })
 	v.wantRows(append(ids, "never written")...)

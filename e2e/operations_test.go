@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/table"
@@ -16,7 +15,7 @@ import (
 	"github.com/cairn-search/cairn/internal/testkit/oracle"
 )
 
-// This file has the model test's roads into a collection, and its reads and deletes by filter.
+// This file has the model test's roads into a collection, and its reads by filter.
 
 func (h *history) generator() fieldmodel.Generator {
 	return fieldmodel.Generator{Rand: h.rng, Rows: h.ids}
@@ -27,7 +26,7 @@ type kafkaMessage struct {
 	rows       []index.Row
 }
 
-// byAnyRoad writes rows as Arrow, as JSON Lines, or as a change event or a tombstone each.
+// byAnyRoad writes rows as Arrow, as JSON Lines, or with a message each: a change event or a tombstone, if it can be.
 func (h *history) byAnyRoad(rows []index.Row) (messages []kafkaMessage) {
 	road := h.rng.IntN(3)
 	if road == 0 {
@@ -35,21 +34,42 @@ func (h *history) byAnyRoad(rows []index.Row) (messages []kafkaMessage) {
 	}
 	var lines []string
 	for _, r := range rows {
-		object := map[string]any{"id": r.ID, "_deleted": r.Kind == index.Delete, "embedding": r.Vector}
-		maps.Copy(object, r.Fields)
-		lines = append(lines, string(table.AppendJSON(nil, object)))
+		lines = append(lines, string(table.AppendJSON(nil, object(r))))
 	}
 	if road == 1 || len(rows) > hotIDs {
 		return []kafkaMessage{{nil, []byte(strings.Join(lines, "\n")), rows}}
 	}
 	for i, r := range rows {
 		m := kafkaMessage{key: fmt.Appendf(nil, `{"id": %s}`, r.ID), rows: rows[i : i+1]}
-		if r.Kind == index.Put {
+		switch {
+		case r.NoVector: // in an update, null could stand for an unchanged vector
+			m.value = fmt.Appendf(nil, `{"before": null, "after": %s, "op": "c"}`, lines[i])
+		case r.Kind == index.Put:
 			m.value = fmt.Appendf(nil, `{"before": null, "after": %s, "op": "u"}`, lines[i])
+		case r.Kind != index.Delete:
+			m.value = []byte(lines[i])
 		}
 		messages = append(messages, m)
 	}
 	return messages
+}
+
+// object returns a write as a producer of JSON would have it.
+func object(r index.Row) map[string]any {
+	members := map[string]any{"id": r.ID}
+	maps.Copy(members, r.Fields)
+	switch r.Kind {
+	case index.Patch:
+		members["_patch"] = true
+	case index.ConditionalDelete:
+		members["_deleted.before"] = r.Before
+	default:
+		members["_deleted"], members["embedding"] = r.Kind == index.Delete, nil
+	}
+	if r.Vector != nil {
+		members["embedding"] = r.Vector
+	}
+	return members
 }
 
 // filter returns a random filter, and the live rows that pass it.
@@ -81,11 +101,15 @@ func (h *history) compareOperations(v *view) {
 	if !slices.EqualFunc(listed, passing, func(got client.Record, want index.Row) bool { return h.isLive(v, got) && got.ID == want.ID }) {
 		v.t.Fatalf("%s: listed %d rows, which are not the %d that pass", about, len(listed), len(passing))
 	}
-	if len(h.live) == 0 {
+	ids := h.subject.ids()
+	if i := slices.IndexFunc(ids, func(id string) bool { return h.live[id].NoVector }); i >= 0 {
+		_, err := v.client.Search(ctx, h.Name, client.Query{Like: ids[i : i+1], After: h.written})
+		must.Be(v.t, err, client.ErrBadRequest, "vector")
+	}
+	if ids = slices.DeleteFunc(ids, func(id string) bool { return h.live[id].NoVector }); len(ids) == 0 {
 		return
 	}
 
-	ids := h.subject.ids()
 	like := slices.Compact([]string{ids[h.rng.IntN(len(ids))], ids[h.rng.IntN(len(ids))]})
 	mean := make([]float32, modelDim)
 	for _, id := range like {
@@ -93,7 +117,7 @@ func (h *history) compareOperations(v *view) {
 			mean[i] += x / float32(len(like))
 		}
 	}
-	passing = slices.DeleteFunc(passing, func(r index.Row) bool { return slices.Contains(like, r.ID) })
+	passing = slices.DeleteFunc(passing, func(r index.Row) bool { return r.NoVector || slices.Contains(like, r.ID) })
 	all := oracle.Nearest(h.Metric, passing, mean, len(passing))
 	wantHits := func(q client.Query, want []index.Hit) {
 		v.t.Helper()
@@ -118,33 +142,6 @@ func (h *history) compareOperations(v *view) {
 func (h *history) isLive(v *view, got client.Record) bool {
 	want, live := h.live[got.ID]
 	return live && slices.Equal(got.Vector, want.Vector) && fieldsJSON(v.t, got.Fields) == fieldsJSON(v.t, want.Fields)
-}
-
-// deleteByFilter gives the client no receipt, though the last write has only just been acknowledged.
-func (h *history) deleteByFilter() {
-	h.resumeIngest()
-	h.unroutedWrite()
-	filter, passing := h.filter()
-	for len(passing) == 0 && len(h.live) > 0 || len(passing) > hotIDs {
-		filter, passing = h.filter()
-	}
-	n, receipt, err := h.stack.client.DeleteWhere(h.t.Context(), h.Name, map[string]any{"$and": []any{filter}, "id": map[string]bool{"$exists": true}})
-	must.OK(h.t, err)
-	// The model needs the deletes' places in the log, to order them among the other writes.
-	for partition, end := range receipt.Offsets {
-		for r := h.stack.kafka.NewReader(h.Topic, int(partition), h.written.Offsets[partition]); r.Offset() < end; {
-			for _, m := range must.Get(r.Fetch(h.t.Context(), 0)) {
-				rows, _, err := (arrowio.Topic{Schema: h.Schema}).Decode(nil, m.Value)
-				must.OK(h.t, err)
-				h.apply(m.Partition, m.Offset, m.Time, rows)
-			}
-		}
-	}
-	h.written.Merge(receipt)
-	if n != len(passing) || slices.ContainsFunc(passing, func(r index.Row) bool { return h.live[r.ID].ID != "" }) {
-		h.t.Fatalf("%v deleted %d rows, which are not the %d that pass", filter, n, len(passing))
-	}
-	h.check()
 }
 
 // listing is one that goes on through writes, builds and restarts.

@@ -103,6 +103,15 @@ func (s *stack) start(dir string) (err error) {
 	return nil
 }
 
+// newClient returns a client with a producer of its own.
+func (s *stack) newClient(t *testing.T, conn *nats.Conn) *client.Client {
+	t.Helper()
+	c, err := client.New(client.Config{Conn: conn, Kafka: stream.Config{Brokers: []string{string(s.Kafka.Brokers)}}, Timeout: must.Patience})
+	must.OK(t, err)
+	t.Cleanup(c.Close)
+	return c
+}
+
 func (s *stack) close() {
 	for ; len(s.closers) > 0; s.closers = s.closers[:len(s.closers)-1] {
 		s.closers[len(s.closers)-1]()

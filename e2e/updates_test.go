@@ -3,8 +3,11 @@ package e2e
 import (
 	"slices"
 	"strconv"
+	"sync"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/index"
@@ -51,6 +54,50 @@ func TestPutDeletePutWithOneTimestamp(t *testing.T) {
 			})
 		})
 	}
+}
+
+// Each round has new values for every row, so a patch that undid the other writer's would show at the next check.
+func TestTwoWritersWhoPatchDifferentFieldsLoseNothing(t *testing.T) {
+	t.Parallel()
+	c := shared.create(t, index.Schema{Dim: 4}, 2, 2)
+	rows := numbered("", synth.New(4, 5).Take(20))
+	for i := range rows {
+		if rows[i].Fields = map[string]any{"kept": int64(i)}; i%4 == 0 {
+			rows[i].Vector, rows[i].NoVector = nil, true
+		}
+	}
+	c.put(rows...)
+	c.warm().status() // waits for ingest
+	writers := map[string]*client.Client{"left": c.stack.newClient(t, c.stack.nats), "right": c.stack.newClient(t, c.stack.nats)}
+	for round := range 3 {
+		var mu sync.Mutex
+		var group errgroup.Group
+		for field, writer := range writers {
+			group.Go(func() error {
+				for _, r := range rows {
+					patch := index.Row{Kind: index.Patch, ID: r.ID, Fields: map[string]any{field: int64(round)}}
+					receipt, err := writer.Patch(t.Context(), c.Name, []client.Row{patch})
+					if err != nil {
+						return err
+					}
+					mu.Lock()
+					c.written.Merge(receipt)
+					c.expect(patch)
+					mu.Unlock()
+				}
+				return nil
+			})
+		}
+		c.stack.build(t, c.Name) // of however many have arrived
+		must.OK(t, group.Wait())
+		c.warm().wantRows(c.ids()...)
+	}
+	c.inEveryState(func(v *view) {
+		v.wantRows(c.ids()...)
+		if n := must.Get(v.client.Count(t.Context(), c.Name, client.Selection{Filter: map[string]int{"left": 2, "right": 2}, After: c.written})).Count; n != len(rows) {
+			v.t.Errorf("%d of %d rows have the last patch of both writers", n, len(rows))
+		}
+	})
 }
 
 func TestMovedRowAppearsOnceAtItsNewPlace(t *testing.T) {

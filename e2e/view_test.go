@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"maps"
 	"math"
 	"regexp"
@@ -38,14 +39,27 @@ func (v *view) status() *client.Status {
 	v.t.Helper()
 	status, err := v.client.Status(v.t.Context(), v.c.Name, v.c.written)
 	must.OK(v.t, err)
-	if len(status.Problems) > 0 {
-		v.t.Errorf("status reports problems: %q", status.Problems)
+	for _, problem := range status.Problems {
+		var ids int
+		if _, err := fmt.Sscanf(problem, "writes came in more than one partition for %d id", &ids); err != nil || ids > len(v.c.unordered) {
+			v.t.Errorf("status reports a problem, where %d ids may be unordered: %s", len(v.c.unordered), problem)
+		}
+	}
+	return status
+}
+
+// wantCounts checks the numbers of rows in the status, and returns it.
+func (v *view) wantCounts() *client.Status {
+	v.t.Helper()
+	status, rows := v.status(), len(v.c.live)
+	if without := rows - len(withVectors(maps.Values(v.c.live))); status.Rows != rows || status.RowsWithoutVector != without {
+		v.t.Errorf("status has %d rows and %d without a vector, want %d and %d", status.Rows, status.RowsWithoutVector, rows, without)
 	}
 	return status
 }
 
 func (v *view) qualifying() []index.Row {
-	return slices.DeleteFunc(slices.Collect(maps.Values(v.c.live)), func(r index.Row) bool { return !v.passes(r) })
+	return slices.DeleteFunc(withVectors(maps.Values(v.c.live)), func(r index.Row) bool { return !v.passes(r) })
 }
 
 func (v *view) ask(q client.Query) []client.Result {
