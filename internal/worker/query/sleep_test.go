@@ -383,3 +383,12 @@ func TestDiscoveryFitsInAReply(t *testing.T) {
 	w.equal(info.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(info.Endpoints)))
 	w.equal(stats.Metadata["endpoints_omitted"], strconv.Itoa(endpoints-len(stats.Endpoints)))
 }
+
+func TestAnAlertOnDoubtsHoldsInSleep(t *testing.T) {
+	w := newWorld(t).create(2, 1)
+	w.put(index.Row{ID: "a", Kind: index.Delete, Doubts: index.Withheld})
+	p := w.start(drowsy)
+	w.equal(mentions(w.status(nil).Problems, "rejected"), true)
+	w.awaitSleep(p, 1)
+	w.equal([]float64{p.metric("problems"), p.metric("rows_in_doubt")}, []float64{1, 1})
+}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
 )
 
@@ -13,6 +14,7 @@ type health struct {
 	wanted   int64
 	refused  string
 	problems []string
+	doubts   index.DoubtCounts // in sleep, as they last were
 	asleep   bool
 	cutOff   bool      // the last read of the store failed
 	synced   time.Time // when the store was last read in full
@@ -27,6 +29,7 @@ type Report struct {
 	// Stale means that the collection may have been re-created without the worker knowing.
 	Stale  bool
 	asleep bool
+	doubts index.DoubtCounts
 }
 
 const (
@@ -54,7 +57,7 @@ func (r *Replica) Report() Report {
 		w.State, w.Snapshot, w.Offsets = protocol.Serving, r.position.Snapshot, r.position.Offsets
 	}
 	stale := h.cutOff || h.synced.Before(r.catalogNews) || unread > missedPolls*cfg.Poll
-	return Report{Worker: w, Audits: audits, Stale: stale, asleep: h.asleep}
+	return Report{Worker: w, Audits: audits, Stale: stale, asleep: h.asleep, doubts: h.doubts}
 }
 
 // answerRollCall says nothing for a worker that has none of the shards.

@@ -100,7 +100,12 @@ func (s *Set) Collect(out chan<- prometheus.Metric) {
 // collect reports whether the collection is asleep.
 func (r *Replica) collect(set func(*prometheus.Desc, float64)) (asleep bool) {
 	report := r.Report()
-	set(problemsGauge, float64(len(report.Problems)))
+	set(problemsGauge, float64(len(report.Problems)+len(protocol.DoubtProblems(r.Name, report.doubts))))
+	doubts := 0
+	for _, doubted := range report.doubts {
+		doubts += doubted.IDs
+	}
+	set(doubtsGauge, float64(doubts))
 	if report.State != protocol.Serving {
 		set(servingGauge, 0)
 		return false
@@ -116,22 +121,18 @@ func (r *Replica) collect(set func(*prometheus.Desc, float64)) (asleep bool) {
 }
 
 func (v *View) collect(set func(*prometheus.Desc, float64)) {
-	var rows, bare, tailRows, doubts int
+	var rows, bare, tailRows int
 	var age time.Duration
 	var size int64
 	for _, s := range v.Shards {
 		stats := s.Index.Stats()
 		rows, bare, tailRows = rows+stats.Rows, bare+stats.RowsWithoutVector, tailRows+stats.TailRows
-		for _, doubted := range stats.Doubts {
-			doubts += doubted.IDs
-		}
 		if s.Part != nil {
 			age, size = max(age, time.Since(s.Part.Created)), size+s.Part.Info.Bytes
 		}
 	}
 	set(rowsGauge, float64(rows))
 	set(bareGauge, float64(bare))
-	set(doubtsGauge, float64(doubts))
 	set(tailGauge, float64(tailRows))
 	set(bytesGauge, float64(size))
 	if size > 0 {

@@ -39,8 +39,14 @@ func (f *follower) publishHealth(cat *collection.Catalog) {
 	if len(f.shards) > 0 {
 		h.problems = append(h.problems, cat.RejectingProblems(f.shards[0].Positions())...)
 	}
+	for _, s := range f.shards {
+		h.doubts.Add(s.Index.Stats().Doubts)
+	}
 	f.replica.mu.Lock()
 	defer f.replica.mu.Unlock()
+	if len(f.shards) == 0 {
+		h.doubts = f.replica.health.doubts
+	}
 	f.replica.health = h
 	if h.loadErr != nil {
 		f.replica.tellWaiters()
