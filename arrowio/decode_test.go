@@ -79,6 +79,11 @@ func row(number int32, id string, fields values, vector ...float32) index.Row {
 	return index.Row{ID: id, Vector: vector, Fields: fields, Version: index.Version{Row: number}}
 }
 
+func withoutVector(r index.Row) index.Row {
+	r.Vector, r.NoVector = nil, true
+	return r
+}
+
 func wantDecode(t *testing.T, value []byte, schema index.Schema, want []index.Row, wantRejects ...Reject) {
 	t.Helper()
 	rows, rejects, err := (Topic{Schema: schema}).Decode(nil, value)
@@ -113,8 +118,8 @@ func TestDecodeKeepsEachIDWithItsVector(t *testing.T) {
 				whole := batchOf(col("id", int64Type, `[0, 1, 2, 3, 4, 5, 6]`),
 					col("vector", list, `[[9, 9], [1, 2], null, [3, 4], [5, null], [6, 7], [9, 9]]`))
 				wantDecode(t, stream(t, []arrow.Record{whole.NewSlice(1, 4), whole.NewSlice(4, 6)}), plane,
-					[]index.Row{row(0, "1", nil, 1, 2), row(2, "3", nil, 3, 4), row(4, "5", nil, 6, 7)},
-					Reject{1, "2", "vector is missing"}, Reject{3, "4", "element 1 is null"})
+					[]index.Row{row(0, "1", nil, 1, 2), withoutVector(row(1, "2", nil)), row(2, "3", nil, 3, 4), row(4, "5", nil, 6, 7)},
+					Reject{3, "4", "element 1 is null"})
 			})
 		}
 	}

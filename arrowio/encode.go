@@ -92,7 +92,9 @@ func (t Topic) encodeArrow(rows []index.Row, maxBytes int) (value []byte, n int,
 	size, element := 0, table.Float32
 	for _, row := range rows {
 		row, err := t.plain(row)
-		if err == nil {
+		if err == nil && row.Kind == index.Put && row.Vector == nil && !row.NoVector { // a null would say that it has none
+			err = errors.New("vector is missing")
+		} else if err == nil {
 			err = plan.add(&row)
 		}
 		if err != nil && len(taken) == 0 {

@@ -66,7 +66,7 @@ var messageCases = []messageCase{
 	{name: "a repeated member", value: `{"id": 1, "id": 2, "vector": [1, 2]}`, rejects: []string{`0  "id" has two values`}},
 	{name: "no vector", value: `{"id": 1, "emb": [1, 2]}`, rejects: []string{`0 1 vector is missing: the row has no value for "vector" (it has "emb"; ` + "`cairn create --vector-column`"}},
 	{name: "a registry's JSON", value: "\x00\x00\x00\x00\x01" + `{"id": 1, "vector": [1, 2]}`, rows: "1[1 2]"},
-	{name: "a registry's Avro", value: "\x00\x00\x00\x01\x02{\x06", err: "Avro or Protobuf, under a schema registry's prefix (schema 258)"},
+	{name: "a registry's Avro", value: "\x00\x00\x00\x01\x02{\x06", err: "schema 258: start ingest with --schema-registry"},
 
 	{name: "the key as the id", key: "é 7", value: `{"vector": [1, 2]}`, rows: "é 7[1 2]"},
 	{name: "the id before the key", key: "\xff", value: `{"id": 1, "vector": [1, 2]}`, rows: "1[1 2]"},
@@ -75,8 +75,8 @@ var messageCases = []messageCase{
 	{name: "a tombstone", key: `{"pk": 18446744073709551616}`, value: "null", rows: "18446744073709551616[] deleted"},
 	{name: "a key that only looks like JSON", key: `{6F9619FF}`, value: "null", rows: "{6F9619FF}[] deleted"},
 	{name: "a wrapped key", key: wrapped(`{"id": 1}`), value: "null", rows: "1[] deleted"},
-	{name: "a key of two columns", key: `{"a": 1, "b": 2}`, value: "null", rejects: []string{"0  the key has 2 members"}},
-	{name: "a binary key", key: "\x00\x00\x00\x07", value: "null", rejects: []string{"0  the key is binary"}},
+	{name: "a key of two columns", key: `{"a": 1, "b": 2}`, value: "null", rejects: []string{`0  the key holds "a,b"`}},
+	{name: "a binary key", key: "\x00\x00\x07", value: "null", rejects: []string{"is neither UTF-8 text, JSON nor an integer"}},
 	{name: "a tombstone with no key", value: "null", err: "empty"},
 	{name: "an empty value", key: "k", value: "", err: "null value"},
 
@@ -86,8 +86,8 @@ var messageCases = []messageCase{
 	{name: "a delete by its key", key: `{"id": 1}`, value: event("d", "null", "null"), rows: "1[] deleted"},
 	{name: "a wrapped row", value: wrapped(`{"id": 1, "vector": [1, 2]}`), rows: "1[1 2]"},
 	{name: "a rewritten delete", value: `{"id": 1, "vector": [1, 2], "__deleted": "true"}`, rows: "1[] deleted"},
-	{name: "a truncation", value: `{"source": {}, "op": "t"}`, rejects: []string{"0  the table was truncated"}},
-	{name: "a value left out", value: event("u", "null", `{"id": 1, "embedding": [1, 2], "body": "__debezium_unavailable_value"}`), rejects: []string{"0 1 the change event lacks the value of \"body\""}},
+	{name: "a truncation", value: `{"source": {}, "op": "t"}`, rows: "[] truncate"},
+	{name: "a value left out", value: event("u", "null", `{"id": 1, "embedding": [1, 2], "body": "__debezium_unavailable_value"}`), rows: "1[1 2] update body kept"},
 	{name: "a row with an event's names", value: `{"id": 1, "vector": [1, 2], "op": "d", "after": 3}`, rows: `1[1 2] after=3 op="d"`},
 
 	{name: "named members", topic: named, value: `{"id": 9, "sku": "a", "ml": {"e": [1, 2]}, "vector": 1}`, rows: "a[1 2] id_=9 vector_=1"},

@@ -8,7 +8,7 @@ type Options struct {
 	Format string
 	// IDColumn [--id-column] names the column of ids. "a,b" makes ids of two, and with "none" the rows are numbered.
 	IDColumn string
-	// VectorColumn [--vector-column] names the column of vectors, or a run of columns as FIRST..LAST.
+	// VectorColumn [--vector-column] names the column of vectors, or a run of columns as FIRST..LAST. For patches it may be "none".
 	VectorColumn string
 	// FirstID [--first-id] is the id of the first row in a file without ids.
 	FirstID int64

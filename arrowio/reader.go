@@ -114,7 +114,7 @@ func (r *Reader) open(name string, opts Options) (_ table.Source, err error) {
 	case "csv", "tsv":
 		return r.openCSV(format, opts, common)
 	}
-	if opts.IDColumn != "" && opts.IDColumn != table.NoID || opts.VectorColumn != "" || opts.Patches {
+	if opts.IDColumn != "" && opts.IDColumn != table.NoColumn || opts.VectorColumn != "" || opts.Patches {
 		return nil, fmt.Errorf("a .%s file holds only vectors, so --id-column and --vector-column do not apply, nor does --patch", format)
 	}
 	return arrays.Open(r.in, format)

@@ -182,8 +182,11 @@ func TestArrowFileColumns(t *testing.T) {
 		col("meta", arrow.StructOf(arrow.Field{Name: "lang", Type: stringType, Nullable: true}), `[{"lang": "en"}, null, null]`),
 		col("vector", stringType, `["north", null, null]`))
 	o := read(pipe(data), "", Options{})
-	wantRows(t, []index.Row{row(0, "7", values{"meta.lang": "en", "tokens": []any{int64(1)}, "vector_": "north"}, 1, 2)}, o.rows)
-	wantAll(t, "bad rows", o.bad, "row 2: id 1e+16 is a float too large", "row 3: vector is missing")
+	wantRows(t, []index.Row{
+		row(0, "7", values{"meta.lang": "en", "tokens": []any{int64(1)}, "vector_": "north"}, 1, 2),
+		withoutVector(row(0, "8", values{"tokens": []any{int64(3)}})),
+	}, o.rows)
+	wantAll(t, "bad rows", o.bad, "row 2: id 1e+16 is a float too large")
 	wantAll(t, "notes", o.notes, `ids come from column "Doc ID"`, `field "vector_"`)
 }
 
@@ -239,8 +242,11 @@ var exportFormats = []string{"parquet", "arrow", "jsonl"}
 func TestExportLoadsAsTheSameRows(t *testing.T) {
 	for _, format := range exportFormats {
 		t.Run(format, func(t *testing.T) {
-			for seed, n := range []int{0, 1, 1, 1, 2, 2, 40, 1100} {
+			for seed, n := range []int{0, 1, 1, 1, 2, 2, 40, 1100, 1, 1, 2, 40, 40, 1100} {
 				want := awkwardRows(uint64(seed), n)
+				for i := 0; seed >= 8 && i < n; i += 1 + seed%3 { // the first rows, or all
+					want[i] = withoutVector(want[i])
+				}
 				deletes := index.Rows{{ID: "gone", Kind: index.Delete}}
 				data := export(t, format, 3, index.Rows(want[:n/2]), deletes, index.Rows(want[n/2:]))
 				wantFile(t, data, "a."+format, Options{Dim: 3}, append([]index.Row(nil), want...))

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/cairn-search/cairn/index"
+	"github.com/cairn-search/cairn/internal/engine/fields"
 )
 
 // textCase is a file, and what must come of it.
@@ -32,13 +33,19 @@ func show(rows []index.Row) string {
 	var lines []string
 	for _, r := range rows {
 		line := fmt.Sprint(r.ID, r.Vector)
-		if r.Kind == index.Delete {
-			line += " deleted"
+		line += map[index.Kind]string{
+			index.Delete: " deleted", index.Patch: " patch", index.Update: " update", index.Truncate: " truncate",
+			index.ConditionalDelete: fmt.Sprint(" deleted before ", r.Before),
+		}[r.Kind]
+		if r.NoVector {
+			line += " no vector"
 		}
 		for _, name := range slices.Sorted(maps.Keys(r.Fields)) {
 			switch v := r.Fields[name].(type) {
 			case string, []string:
 				line += fmt.Sprintf(" %s=%q", name, v)
+			case fields.Kept:
+				line += fmt.Sprintf(" %s kept", name)
 			case float64:
 				line += fmt.Sprintf(" %s=%vf", name, v)
 			case time.Time:

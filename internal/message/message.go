@@ -3,8 +3,11 @@ package message
 
 import (
 	"bytes"
+	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/arrowipc"
@@ -65,11 +68,14 @@ var Causes = []Cause{Unreadable, BadRow, BadDelete, Withheld, NoChange}
 type Decoder struct {
 	topic Topic
 	json  jsonfile.Topic
+	// A tombstone has only its key, and some keys can be read in two ways. The last row shows which is meant.
+	connector string
+	longKeys  bool
 }
 
 // NewDecoder returns a decoder for any place in a partition.
 func NewDecoder(t Topic) *Decoder {
-	return &Decoder{t, jsonfile.Topic{
+	return &Decoder{topic: t, json: jsonfile.Topic{
 		IDName: t.IDColumn, VectorName: t.VectorColumn, Dim: t.Schema.Dim, Exclude: t.Exclude, NullVector: t.NullVector, Room: MaxDecoded,
 	}}
 }
@@ -82,8 +88,20 @@ func (d *Decoder) Decode(in Message) ([]index.Row, []Reject) {
 	if in.Header != nil {
 		m.Connector, m.Moved = string(in.Header("__debezium.context.connectorName")), in.Header("__debezium.oldkey") != nil
 	}
+	if isTombstone(in.Value.Bytes) {
+		m.Connector = cmp.Or(m.Connector, d.connector)
+	}
+	long := asLong(in.Key)
+	if long != nil && d.longKeys {
+		m.Key.Bytes = long
+	}
 	out := decoded{topic: &d.topic, message: m}
 	err := out.decode()
+	if len(out.rows) == 1 {
+		if d.connector, d.longKeys = m.Connector, long != nil && out.rows[0].ID == string(long); d.longKeys {
+			m.Key.Bytes = long
+		}
+	}
 	if err != nil {
 		out = decoded{topic: &d.topic, message: m}
 		out.refuse(Reject{Row: Whole, Reason: err.Error(), Cause: Unreadable}, d.topic.Keyed && len(in.Value.Bytes) > 0)
@@ -93,6 +111,18 @@ func (d *Decoder) Decode(in Message) ([]index.Row, []Reject) {
 		}
 	}
 	return out.rows, out.rejects
+}
+
+// isTombstone takes in what a JSON serializer makes of a null value.
+func isTombstone(value []byte) bool { return value == nil || string(value) == "null" }
+
+// asLong returns the digits of a key that may be a Java Long, although it starts as a schema registry's frame does.
+// The Long 20001331 has the same bytes as the JSON 123 under schema 1.
+func asLong(key Payload) []byte {
+	if len(key.Bytes) != 8 || key.Bytes[0] != 0 || key.Schema != nil {
+		return nil
+	}
+	return strconv.AppendUint(nil, binary.BigEndian.Uint64(key.Bytes), 10)
 }
 
 // decoded sorts a message's rows into good and bad.
@@ -152,7 +182,7 @@ func (d *decoded) decode() error {
 	switch value := m.Value.Bytes; {
 	case m.Value.Err != nil:
 		return m.Value.Err
-	case value == nil && m.Key.Bytes != nil:
+	case isTombstone(value) && m.Key.Bytes != nil:
 		id, err := m.KeyID()
 		d.add(jsonfile.Result{Row: index.Row{ID: id, Kind: index.Delete}, Err: err})
 		return nil

@@ -165,6 +165,8 @@ func Encode(rows []index.Row, idName string, element table.Number, slots []table
 		nullVectors: slices.ContainsFunc(rows, func(r index.Row) bool { return r.Vector == nil }),
 		deletes:     slices.ContainsFunc(rows, func(r index.Row) bool { return r.Kind == index.Delete }),
 	}
+	// With no vector column, a reader would take this field for it.
+	s.vectors = s.vectors || slices.ContainsFunc(slots, func(slot table.Slot) bool { return slot.Column == table.OtherVectorName })
 	// In a fixed-size list even a null takes room.
 	if s.nullVectors || slices.ContainsFunc(rows, func(r index.Row) bool { return len(r.Vector) != s.dim }) {
 		s.dim = 0

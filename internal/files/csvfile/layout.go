@@ -98,8 +98,7 @@ func holdsVector(cells []string, dim int) bool {
 // isKnownName reports whether a cell names a column that has a role.
 func (f *file) isKnownName(name string) bool {
 	first, _, _ := strings.Cut(f.opts.VectorColumn, "..")
-	return name != "" && len(name) < 100 && (table.IsIDName(name) || table.IsVectorName(name) || name == table.DeletedName ||
-		strings.EqualFold(name, f.opts.IDColumn) || strings.EqualFold(name, first))
+	return name != "" && len(name) < 100 && (f.opts.MayBeID(name) || table.IsVectorName(name) || table.MarksKind(name) || strings.EqualFold(name, first))
 }
 
 // findHeader returns the number of the record that names the columns, or -1. Of the records above the first vector,
@@ -227,9 +226,9 @@ func nameRoles(cols []table.Column, rows []record, opts table.Options) (table.Op
 	}
 	if !distinct {
 		return opts, fmt.Errorf("the file has no header, and its first column has repeats, so it may not be ids: "+
-			"say which with --id-column %s or --id-column %s", cols[0].Name, table.NoID)
+			"say which with --id-column %s or --id-column %s", cols[0].Name, table.NoColumn)
 	}
 	opts.IDColumn = cols[0].Name
-	opts.Note("the file has no header, so ids come from its first column (--id-column %s numbers the rows instead)", table.NoID)
+	opts.Note("the file has no header, so ids come from its first column (--id-column %s numbers the rows instead)", table.NoColumn)
 	return opts, nil
 }

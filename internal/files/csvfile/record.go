@@ -31,7 +31,9 @@ func (f *file) AppendID(dst []byte, col int) ([]byte, error) {
 
 func (f *file) AppendFloats(dst []float32, col int) ([]float32, error) {
 	cell := f.cell(col)
-	if len(f.Vector) == 1 && (f.opts.Dim > 1 || !isNumber(cell)) {
+	if strings.TrimSpace(cell) == "" {
+		return dst, table.ErrNull
+	} else if len(f.Vector) == 1 && (f.opts.Dim > 1 || !isNumber(cell)) {
 		return table.AppendVector(dst, []byte(cell))
 	}
 	if f.mark == withPoint {
@@ -44,8 +46,6 @@ func (f *file) AppendFloats(dst []float32, col int) ([]float32, error) {
 	switch {
 	case ok && (f.mark == withPoint && !strings.Contains(number, ",") || f.mark == withComma && !strings.Contains(number, ".")):
 		return append(dst, x), nil
-	case number == "":
-		return dst, table.ErrNull
 	case number == "...":
 		return dst, table.ErrShortened
 	}
@@ -61,7 +61,7 @@ func (f *file) Value(col int) (any, error) {
 		f.opts.Note("backslashes are read as they stand: if the file is from Postgres's COPY or MySQL, pass --quoting backslash")
 	}
 	want, typed := f.types[col]
-	if cell != "" && (want == word || !typed && f.Columns[col].Name != table.DeletedName) {
+	if cell != "" && (want == word || !typed && !table.MarksKind(f.Columns[col].Name)) {
 		return strings.Clone(cell), nil // so that the row does not keep its whole line
 	}
 	v, _ := f.parse(cell)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -214,6 +215,9 @@ func (f *file) Next() (index.Row, error) {
 		return row, table.BadRow{Err: err}
 	}
 	f.lastID = f.cell(max(f.ID, 0))
+	if f.Patches && slices.Contains(slices.Collect(maps.Values(row.Fields)), nil) {
+		f.opts.Note("in a patch, an empty cell removes its field from the row")
+	}
 	return row, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/files/table"
 	"github.com/cairn-search/cairn/internal/files/text"
 )
@@ -50,10 +51,8 @@ func (f *file) findTypes(sample []record) error {
 	fields := slices.DeleteFunc(slices.Clone(f.Fields), func(field table.Field) bool { return f.keepsText(f.Columns[field.Col].Name) })
 	stats := make([]columnStats, len(fields))
 	err := f.restart(f.delimiter)
-	for err == nil && len(fields) > 0 && len(f.Vector) > 0 {
-		err = f.advance()
-		// A row with no vector, such as one of units, will be refused, and has no say.
-		if err == nil && f.err == nil && strings.ContainsAny(f.cell(f.Vector[0]), "0123456789") {
+	for err == nil && len(fields) > 0 {
+		if err = f.advance(); err == nil && f.err == nil && f.hasFields() {
 			for i, field := range fields {
 				f.observe(&stats[i], &f.record, field.Col)
 			}
@@ -69,6 +68,14 @@ func (f *file) findTypes(sample []record) error {
 		f.types[field.Col] = f.typeOf(field.Name, &stats[i])
 	}
 	return f.restart(f.delimiter)
+}
+
+// hasFields is false for a delete, and for a row that will be refused for want of a vector or an id, such as one of units.
+func (f *file) hasFields() bool {
+	if len(f.Vector) > 0 && strings.ContainsAny(f.cell(f.Vector[0]), "0123456789") {
+		return true
+	}
+	return f.Kind(f) == index.Patch && f.cell(f.ID) != ""
 }
 
 // findMark returns the file's decimal mark. The vector's columns decide, or else the fields that are all numbers.

@@ -98,8 +98,12 @@ func mongoKeyID(text string) string {
 	return text
 }
 
-// structMember finds the members in what Connect's StringConverter makes of a struct: Struct{tenant=1,sku=A}.
-var structMember = regexp.MustCompile(`(?:^Struct\{|,)([\pL_][\pL\d_.$-]*)=`)
+var (
+	// structMember finds the members in what Connect's StringConverter makes of a struct: Struct{tenant=1,sku=A}.
+	structMember = regexp.MustCompile(`(?:^Struct\{|,)([\pL_][\pL\d_.$-]*)=`)
+	// javaObject is what it makes of a member that is bytes, another struct or a java.util.Date.
+	javaObject = regexp.MustCompile(`^(\[B@|java\.nio\.|Struct\{|\w{3} \w{3} \d\d \d\d:\d\d:\d\d \S+ \d+$)`)
+)
 
 func readKey(key Payload) ([]keyMember, error) {
 	text := key.Bytes
@@ -122,8 +126,8 @@ func readKey(key Payload) ([]keyMember, error) {
 		return nil, fmt.Errorf("the key %.40q is neither UTF-8 text, JSON nor an integer of 4 or 8 bytes", text)
 	case (first(text) == '{' || first(text) == '"') && jsontext.Value(text).IsValid(decoderOptions...), bytes.HasPrefix(text, []byte(`{"`)):
 		return readJSONKey(text, nil)
-	case bytes.HasPrefix(text, []byte("Struct{")) && bytes.HasSuffix(text, []byte("}")):
-		return readStructKey(string(text[:len(text)-1])), nil
+	case bytes.HasPrefix(text, []byte("Struct{")) && bytes.HasSuffix(text, []byte("}")) && bytes.Contains(text, []byte("=")):
+		return readStructKey(string(text))
 	}
 	return []keyMember{{id: string(text)}}, nil
 }
@@ -137,12 +141,16 @@ func isBinary(key []byte) bool {
 	return !utf8.Valid(key) || slices.ContainsFunc(key, func(c byte) bool { return c < ' ' && c != '\t' && c != '\n' && c != '\r' })
 }
 
-func readStructKey(text string) (members []keyMember) {
+func readStructKey(key string) (members []keyMember, _ error) {
+	text := key[:len(key)-1]
 	for _, at := range slices.Backward(structMember.FindAllStringSubmatchIndex(text, -1)) {
 		members, text = append(members, keyMember{text[at[2]:at[3]], text[at[1]:]}), text[:at[0]]
 	}
+	if text != "" || slices.ContainsFunc(members, func(m keyMember) bool { return javaObject.MatchString(m.id) }) {
+		return nil, fmt.Errorf("the key %.80q does not show an id: give Kafka Connect a key.converter other than StringConverter", key)
+	}
 	slices.Reverse(members)
-	return members
+	return members, nil
 }
 
 func readJSONKey(text []byte, schema *connect.Schema) (members []keyMember, _ error) {
@@ -169,10 +177,17 @@ func readJSONKey(text []byte, schema *connect.Schema) (members []keyMember, _ er
 	return members, nil
 }
 
-// Key returns the key that stands for an id.
+// Key returns the key that stands for an id: the first of its text, an object and a JSON string that has no other meaning.
 func Key(id, idName string) []byte {
-	if same, err := KeyID(Payload{Bytes: []byte(id)}, idName); err == nil && same == id {
-		return []byte(id)
+	means := func(key []byte) bool {
+		same, err := KeyID(Payload{Bytes: key}, idName)
+		return err == nil && same == id
 	}
-	return table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id})
+	key := []byte(id)
+	if means(key) {
+		return key
+	} else if key = table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id}); means(key) {
+		return key
+	}
+	return table.AppendJSON(nil, id)
 }

@@ -100,7 +100,8 @@ func (f *file) tableIn(parts []part) func(opener) (records, error) {
 	isNamed := func(p part) bool {
 		return table.IsVectorName(p.name) || p.name != "" && (p.name == f.opts.VectorColumn || p.name == f.opts.UsualVector)
 	}
-	isOneID := func(p part) bool { return table.IsIDName(p.name) && p.outer != '[' && p.outer != '{' }
+	isOneID := func(p part) bool { return f.opts.MayBeID(p.name) && p.outer != '[' && p.outer != '{' }
+	needsNoVector := func(p part) bool { return f.opts.Patches || table.MarksKind(p.name) || p.outer == 'n' && isNamed(p) }
 	marksRow := func(p part) bool { // a vector in a string, or an envelope
 		return p.outer == '"' && (isNamed(p) || p.name == "op") || p.name == "payload" && len(parts) == 2
 	}
@@ -119,6 +120,7 @@ func (f *file) tableIn(parts []part) func(opener) (records, error) {
 		f.opts.Note("an object of lists, one with a vector's name, is read as a row: if its keys are ids, save it as rows")
 		return nil
 	case slices.ContainsFunc(vectors, isNamed), slices.ContainsFunc(parts, marksRow),
+		slices.ContainsFunc(parts, isOneID) && slices.ContainsFunc(parts, needsNoVector),
 		slices.ContainsFunc(parts, isOneID) && len(wrappers) == 0 && !slices.ContainsFunc(matrices, func(p part) bool { return p.count > 1 }):
 		return nil
 	// Where the objects are rows, they all start alike. pandas' columns differ, or else one has a vector's name.

@@ -3,7 +3,6 @@ package jsonfile
 import (
 	"bytes"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -58,7 +57,7 @@ func (r *row) flatten(object tree, schema *connect.Schema, prefix string, depth 
 			return fmt.Errorf("key %.40q %w", member[0].key, err)
 		}
 		typ := schema.Member(name[len(prefix):])
-		if member.raw()[0] != '{' || typ.IsScalar() || isTagged(member) || isPlaceholder(member.raw()) || r.Excludes(name) {
+		if member.raw()[0] != '{' || typ.IsScalar() || isTagged(member) || isPlaceholder(member.raw()) {
 			r.addTyped(name, member.raw(), typ)
 			continue
 		}
@@ -142,9 +141,7 @@ func (r *row) AppendFloats(dst []float32, col int) ([]float32, error) {
 		return dst, err
 	}
 	v, err := table.AppendVector(dst, []byte(s))
-	if errors.Is(err, table.ErrNull) { // an empty string is not a null
-		return dst, table.ErrNotNumbers
-	} else if err != nil {
+	if err != nil {
 		if b, notBase64 := base64.StdEncoding.DecodeString(s); notBase64 == nil && len(b) > 0 && len(b)%4 == 0 {
 			return table.Float32.AppendFloats(dst, b), nil
 		}

@@ -50,6 +50,9 @@ func (f *file) Next() (row index.Row, err error) {
 	if f.joined != nil {
 		f.at.raw, f.joined = f.joined, nil
 	} else if f.at, err = f.next(); err != nil {
+		if name := f.opts.VectorColumn; f.opts.Patches && f.vectorName == "" && name != "" && name != table.NoColumn {
+			f.opts.Note("--vector-column: no row has %.64q, so no vector is changed", name)
+		}
 		return row, err
 	}
 	if err := f.read(); err != nil {
@@ -140,12 +143,15 @@ func (f *file) pick() error {
 				cols[col].Kind = table.Int
 			}
 		}
-		if set, _ := table.Truth(v); set && table.MarksDeletes(cols[col].Name) {
-			opts.VectorColumn, deletes = "", true
+		if set, _ := table.Truth(v); set && table.MarksDeletes(cols[col].Name) || cols[col].Name == table.BeforeName && v != nil {
+			deletes = true
 		}
 	}
-	if opts.Patches && !slices.ContainsFunc(cols, func(c table.Column) bool { return c.Name == opts.VectorColumn }) {
-		opts.VectorColumn = "" // a patch need not have it
+	isNamed := func(c table.Column) bool { return strings.EqualFold(c.Name, opts.VectorColumn) }
+	if deletes {
+		opts.VectorColumn = ""
+	} else if opts.VectorColumn != "" && !slices.ContainsFunc(cols, isNamed) && (opts.Patches || f.parser.row.find(table.PatchName) != nil) {
+		opts.VectorColumn = table.NoColumn // a later patch may have it
 	}
 	roles, err := table.Pick(cols, opts)
 	switch {
@@ -160,10 +166,8 @@ func (f *file) pick() error {
 	default:
 		f.vectorName = cols[roles.Vector[0]].Name
 	}
-	if roles.IDParts != nil {
-		f.idName = cmp.Or(opts.IDColumn, opts.UsualID)
-	} else if roles.ID >= 0 && f.idName == "" {
-		f.idName = cols[roles.ID].Name
+	if roles.ID >= 0 && f.idName == "" {
+		f.idName = roles.IDName(cols)
 	}
 	return nil
 }

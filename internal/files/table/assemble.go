@@ -44,19 +44,17 @@ type Assembler struct {
 // HasIDs reports whether the records carry ids.
 func (a *Assembler) HasIDs() bool { return a.ID >= 0 }
 
-// Row reads one record. Beside an error it returns the id, if that much could be read.
+// Row reads one record. Beside an error it returns the id and the kind, if that much could be read.
 func (a *Assembler) Row(rec Record) (row index.Row, err error) {
+	removed, markErr := a.mark(rec, &row)
 	if a.ID >= 0 {
-		if row.ID, err = a.id(rec); err != nil {
-			return row, err
-		}
+		row.ID, err = a.id(rec)
 	}
-	removed, err := a.mark(rec, &row)
-	if err != nil || !row.Kind.HasValues() {
+	if err = cmp.Or(err, markErr); err != nil || !row.Kind.HasValues() {
 		return row, err
 	}
 	row.Vector, err = a.vector(rec)
-	if errors.Is(err, ErrNull) && (row.Kind == index.Patch && len(a.Vector) <= 1 || a.NullVectors && len(a.Vector) == 1) {
+	if errors.Is(err, ErrNull) && (row.Kind == index.Patch || a.NullVectors && len(a.Vector) > 0) {
 		row.NoVector, err = row.Kind == index.Put, nil
 	}
 	if err != nil {
@@ -86,6 +84,13 @@ func (a *Assembler) Row(rec Record) (row index.Row, err error) {
 	return row, nil
 }
 
+// Kind returns what Row would make of a record, without reading its values.
+func (a *Assembler) Kind(rec Record) index.Kind {
+	var row index.Row
+	_, _ = a.mark(rec, &row) // Row reports the error
+	return row.Kind
+}
+
 // mark gives a row its kind. For a patch that lists the fields to remove, it returns those.
 func (a *Assembler) mark(rec Record, row *index.Row) (removed []string, _ error) {
 	if a.Patches {
@@ -100,18 +105,20 @@ func (a *Assembler) mark(rec Record, row *index.Row) (removed []string, _ error)
 		switch {
 		case err != nil && MarksKind(name):
 			return nil, fmt.Errorf("%s %w", name, err)
-		case name == BeforeName && isOffset && offset >= 0:
-			row.Kind, row.Before = index.ConditionalDelete, offset
-			return nil, nil
 		case name == BeforeName && v != nil:
-			return nil, fmt.Errorf("%s is %.40q, not an offset", name, fmt.Sprint(v))
+			if row.Kind, row.Before = index.ConditionalDelete, offset; !isOffset || offset < 0 {
+				return nil, fmt.Errorf("%s is %.40q, not an offset", name, fmt.Sprint(v))
+			}
+			return nil, nil
 		case name == PatchName && (isList || set):
 			if row.Kind != index.Delete {
 				row.Kind, removed = index.Patch, slices.Clip(list)
 			}
 		case set:
 			row.Kind = index.Delete
-		case !isBool && MarksKind(name): // the other such column is also a field, and may hold anything
+		case !isBool && name == PatchName:
+			return nil, fmt.Errorf("%s is %.40q, not true, false or a list of the fields to remove", name, fmt.Sprint(v))
+		case !isBool && name == DeletedName: // the other such column is also a field, and may hold anything
 			return nil, fmt.Errorf("%s is %.40q, not true or false", name, fmt.Sprint(v))
 		}
 	}
@@ -145,24 +152,35 @@ func (a *Assembler) Excludes(name string) bool {
 	return len(a.Exclude) > 0 && fields.Wanted(a.Exclude, name, nil)
 }
 
+var errNullVector = fmt.Errorf("vector %w", ErrNull)
+
+// vector gives ErrNull only if none of the vector's columns has a value.
 func (a *Assembler) vector(rec Record) (v []float32, err error) {
-	if len(a.Vector) == 0 {
-		return nil, fmt.Errorf("vector %w", ErrNull)
-	}
 	v = a.Arena.Free()
+	var nulls []int
 	for _, col := range a.Vector {
 		if a.Columns[col].Kind == Nested {
 			v, err = AppendByValue(v, rec, col)
 		} else {
 			v, err = rec.AppendFloats(v, col)
 		}
-		if err == nil {
-			continue
-		}
-		if len(a.Vector) > 1 {
+		switch {
+		case err == nil:
+		case errors.Is(err, ErrNull):
+			nulls = append(nulls, col)
+		case len(a.Vector) > 1:
 			return nil, fmt.Errorf("vector column %.64q %w", a.Columns[col].Name, err)
+		default:
+			return nil, fmt.Errorf("vector %w", err)
 		}
-		return nil, fmt.Errorf("vector %w", err)
+	}
+	switch {
+	case len(nulls) == len(a.Vector):
+		return nil, errNullVector
+	case nulls != nil:
+		return nil, fmt.Errorf("vector column %.64q is missing", a.Columns[nulls[0]].Name)
+	case len(v) == 0: // not nil, with which a patch would keep its row's vector
+		return []float32{}, nil
 	}
 	return a.Arena.Keep(v), nil
 }

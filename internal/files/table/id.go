@@ -37,6 +37,15 @@ func findParts(cols []Column, name string) (parts []int) {
 	return parts
 }
 
+// IDName returns the name by which Bind finds the same id.
+func (r Roles) IDName(cols []Column) string {
+	name := cols[r.ID].Name
+	for i := 1; i < len(r.IDParts); i++ {
+		name += "," + cols[r.IDParts[i]].Name
+	}
+	return name
+}
+
 // id reads a record's id.
 func (a *Assembler) id(rec Record) (_ string, err error) {
 	if a.IDParts == nil {

@@ -22,8 +22,9 @@ type Options struct {
 	Note                 func(format string, args ...any)
 }
 
-// NoID as the id column numbers the rows even if some column looks like an id.
-const NoID = "none"
+// NoColumn as the id column numbers the rows even if some column looks like an id. As the vector column, it leaves patches
+// with only fields.
+const NoColumn = "none"
 
 // The usual names, as plain gives them.
 var (
@@ -51,6 +52,12 @@ func IsIDName(name string) bool {
 	return plain(name) == IDName || slices.Contains(idNames, plain(name))
 }
 
+// MayBeID is IsIDName, for the names that the user and the collection give too.
+func (o Options) MayBeID(name string) bool {
+	given := IDParts(cmp.Or(o.IDColumn, o.UsualID))
+	return IsIDName(name) || name != "" && slices.ContainsFunc(given, func(part string) bool { return strings.EqualFold(part, name) })
+}
+
 // IsVectorName reports whether vectors usually go by this name.
 func IsVectorName(name string) bool { return slices.Contains(vectorNames, plain(name)) }
 
@@ -74,25 +81,23 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		r.Marks, r.Patches = p.where(func(c Column) bool { return MarksKind(c.Name) || MarksDeletes(c.Name) }), opts.Patches
 		p.take(p.where(func(c Column) bool { return MarksKind(c.Name) }))
 	}
-	if opts.VectorColumn != "" { // first, so that the id is not sought among these columns
+	p.patches = r.Patches || slices.ContainsFunc(r.Marks, func(col int) bool { return cols[col].Name == PatchName })
+	fieldsOnly := p.patches && p.isNone(opts.VectorColumn)
+	if opts.VectorColumn != "" && !fieldsOnly { // first, so that the id is not sought among these columns
 		if r.Vector, err = p.namedVector(); err != nil {
 			return r, err
 		}
 		p.take(r.Vector)
 	}
-	// An export of a collection with a composite key has its parts as fields, and starts with the ids that they make.
-	parts := findParts(cols, cmp.Or(opts.IDColumn, opts.UsualID))
-	exported := opts.IDColumn == "" && len(cols) > 1 && cols[0].Name == IDName && cols[0].Kind == Text && cols[1].Name == VectorName &&
-		(!slices.Contains(parts, 0) || p.where(func(c Column) bool { return c.Name == Unreserved(IDName) }) != nil)
-	if parts != nil && !exported {
-		r.ID, r.IDParts = parts[0], parts
-	} else if r.ID, err = p.id(); err != nil && !opts.VectorsOnly {
+	ids, err := p.idColumns()
+	if err != nil && !opts.VectorsOnly {
 		return r, err
-	} else if r.ID >= 0 {
-		p.taken[r.ID] = true
 	}
-	p.patches = r.Patches || slices.ContainsFunc(r.Marks, func(col int) bool { return cols[col].Name == PatchName })
-	if r.Vector == nil {
+	if r.ID = -1; len(ids) > 0 {
+		r.ID = ids[0]
+	}
+	p.take(ids)
+	if r.Vector == nil && !fieldsOnly {
 		r.Vector, err = p.vector()
 		if err != nil && (r.Marks == nil || !errors.Is(err, ErrNoVector)) {
 			return r, err
@@ -107,6 +112,12 @@ func Pick(cols []Column, opts Options) (r Roles, err error) {
 		return r, fmt.Errorf("there is a %s column but no id column: name it with --id-column", cols[r.Marks[0]].Name)
 	} else if r.ID < 0 && r.Patches {
 		return r, errors.New("a patch needs an id, and there is no id column: name it with --id-column")
+	}
+	if len(ids) > 1 {
+		r.IDParts = ids
+		for _, col := range ids { // they are fields too
+			p.taken[col] = false
+		}
 	}
 	p.noteNumbering(r.ID)
 	r.Fields = p.fields()
@@ -163,41 +174,73 @@ func (p *picker) named(flag, name string) (int, error) {
 
 func canBeID(c Column) bool { return c.Kind == Text || c.Kind == Null || c.Kind.Numeric() }
 
-func (p *picker) id() (int, error) {
-	var found []int
-	switch {
-	case p.IDColumn == NoID && p.where(func(c Column) bool { return c.Name == NoID }) == nil:
+func (p *picker) has(name string) bool {
+	return p.where(func(c Column) bool { return c.Name == name }) != nil
+}
+
+func (p *picker) isNone(name string) bool { return name == NoColumn && !p.has(name) }
+
+// idColumns returns the id's column, those of a composite key, or none.
+func (p *picker) idColumns() (found []int, err error) {
+	switch parts := findParts(p.cols, p.UsualID); {
+	case p.isNone(p.IDColumn):
 	case p.IDColumn != "":
-		col, err := p.named("--id-column", p.IDColumn)
-		if err != nil {
-			return -1, err
-		}
-		found = []int{col}
+		found, err = p.namedID()
+	case parts != nil && !p.isExport(parts):
+		found = parts
 	default:
-		found = p.first(
-			func(c Column) bool { return c.Name == p.UsualID && p.UsualID != "" },
-			func(c Column) bool { return c.Name == IDName },
-			func(c Column) bool { return plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
-			func(c Column) bool { return plain(c.Name) == IDName },
-			func(c Column) bool { return IsIDName(c.Name) && canBeID(c) },
-			func(c Column) bool { return c.Index && c.Kind == Text })
+		found, err = p.usualID()
 	}
+	for _, col := range found {
+		if c := p.cols[col]; !canBeID(c) {
+			return nil, fmt.Errorf("column %q holds %s, but ids are integers or strings: choose another with --id-column, "+
+				"or number the rows with --id-column %s", c.Name, c.Type, NoColumn)
+		}
+	}
+	return found, err
+}
+
+// isExport reports whether a file with the parts of a composite key starts as an export does, with the ids themselves.
+// There a part that is called "id" has another name.
+func (p *picker) isExport(parts []int) bool {
+	return len(p.cols) > 1 && p.cols[0].Name == IDName && p.cols[0].Kind == Text && p.cols[1].Name == VectorName &&
+		(!slices.Contains(parts, 0) || p.has(Unreserved(IDName)))
+}
+
+func (p *picker) namedID() (found []int, _ error) {
+	names := IDParts(p.IDColumn)
+	if p.has(p.IDColumn) {
+		names = []string{p.IDColumn}
+	}
+	for _, name := range names {
+		col, err := p.named("--id-column", name)
+		if err != nil {
+			return nil, err
+		}
+		found = append(found, col)
+	}
+	return found, nil
+}
+
+func (p *picker) usualID() ([]int, error) {
+	found := p.first(
+		func(c Column) bool { return c.Name == p.UsualID && p.UsualID != "" },
+		func(c Column) bool { return c.Name == IDName },
+		func(c Column) bool { return plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
+		func(c Column) bool { return plain(c.Name) == IDName },
+		func(c Column) bool { return IsIDName(c.Name) && canBeID(c) },
+		func(c Column) bool { return c.Index && c.Kind == Text })
 	switch {
 	case len(found) == 0:
-		return -1, nil
+		return nil, nil
 	case len(found) > 1:
-		return -1, fmt.Errorf("the id could be any of %s: choose with --id-column, or number the rows with --id-column %s",
-			p.names(found), NoID)
+		return nil, fmt.Errorf("the id could be any of %s: choose with --id-column, or number the rows with --id-column %s",
+			p.names(found), NoColumn)
 	}
-	c := p.cols[found[0]]
-	if !canBeID(c) {
-		return -1, fmt.Errorf("column %q holds %s, but ids are integers or strings: choose another with --id-column, "+
-			"or number the rows with --id-column %s", c.Name, c.Type, NoID)
+	if c := p.cols[found[0]]; c.Name != p.UsualID && plain(c.Name) != IDName && !p.VectorsOnly {
+		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoColumn)
 	}
-	if p.IDColumn == "" && c.Name != p.UsualID && plain(c.Name) != IDName && !p.VectorsOnly {
-		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoID)
-	}
-	return found[0], nil
+	return found, nil
 }
 
 // noteNumbering points out columns that the user may have meant as ids.

@@ -41,15 +41,34 @@ func (p *picker) namedVector() ([]int, error) {
 	return run, nil
 }
 
-func (p *picker) vector() ([]int, error) {
-	list := func(c Column) bool { return c.Kind == Numbers }
-	isUsual := func(c Column) bool { return c.Name == p.UsualVector && p.UsualVector != "" }
-	if p.patches { // where a guess would turn a field into the vector
-		found := p.first(isUsual, func(c Column) bool { return c.Name == VectorName }, func(c Column) bool { return c.Name == OtherVectorName })
-		return found[:min(1, len(found))], nil
+func (p *picker) isUsualVector(c Column) bool { return c.Name == p.UsualVector && p.UsualVector != "" }
+
+// patchVector goes by the names that a message may use. A patch need not have a vector, so what only looks like one may be a field.
+func (p *picker) patchVector() ([]int, error) {
+	found := p.first(p.isUsualVector,
+		func(c Column) bool { return strings.EqualFold(c.Name, VectorName) },
+		func(c Column) bool { return strings.EqualFold(c.Name, OtherVectorName) && p.UsualVector == "" })
+	if found != nil {
+		return found[:1], nil
 	}
+	var name string
+	if found = p.where(func(c Column) bool { return c.Kind == Numbers && (IsVectorName(c.Name) || hintsAtVector(c.Name)) }); found != nil {
+		name = strconv.Quote(p.cols[found[0]].Name)
+	} else if run, _ := p.numberedRun(); len(run) > 1 && len(run) == p.Dim {
+		name = p.runName(run)
+	} else {
+		return nil, nil
+	}
+	return nil, fmt.Errorf("in a patch, %s could be the vector or a field: pass --vector-column %[1]s, or --vector-column %s", name, NoColumn)
+}
+
+func (p *picker) vector() ([]int, error) {
+	if p.patches {
+		return p.patchVector()
+	}
+	list := func(c Column) bool { return c.Kind == Numbers }
 	found := p.first(
-		isUsual,
+		p.isUsualVector,
 		func(c Column) bool { return c.Name == VectorName && (list(c) || c.Kind == Null) },
 		func(c Column) bool { return list(c) && IsVectorName(c.Name) },
 		func(c Column) bool { return list(c) && hintsAtVector(c.Name) })

@@ -77,7 +77,7 @@ func appendPlain(dst []float32, text []byte) ([]float32, bool) {
 // unwrap strips brackets, and calls such as "array(…, dtype=float32)".
 func unwrap(text []byte) ([]byte, error) {
 	if len(text) == 0 {
-		return nil, ErrNull
+		return nil, ErrNotNumbers
 	}
 	if bytes.HasPrefix(text, []byte("array([")) || bytes.HasPrefix(text, []byte("tensor([")) {
 		open := bytes.IndexByte(text, '[')
