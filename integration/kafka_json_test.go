@@ -19,7 +19,7 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-// jsonTopic is a topic of one partition that other producers write, with a collection of 2 dimensions on it.
+// jsonTopic is a topic that other producers write, with a collection of 2 dimensions on it.
 type jsonTopic struct {
 	broker
 	*deployment
@@ -27,9 +27,16 @@ type jsonTopic struct {
 	client *client.Client
 }
 
+// newJSONTopic makes the topic, with one partition.
 func newJSONTopic(t *testing.T, name string) *jsonTopic {
-	j := &jsonTopic{broker: newBroker(t), deployment: &deployment{t: t, name: name, env: stack.Env(name)}, topic: "users." + name}
+	j := nameJSONTopic(t, name)
 	must.OK(t, j.kafka.CreateTopic(t.Context(), j.topic, stream.TopicOptions{Partitions: 1}))
+	return j
+}
+
+// nameJSONTopic leaves it to be made.
+func nameJSONTopic(t *testing.T, name string) *jsonTopic {
+	j := &jsonTopic{broker: newBroker(t), deployment: &deployment{t: t, name: name, env: stack.Env(name)}, topic: "users." + name}
 	j.client = must.Get(client.New(client.Config{NATS: stack.NATS.URL, Kafka: stream.Config{Brokers: []string{stack.Kafka.Addr}}, Timeout: teststack.Patience}))
 	t.Cleanup(j.client.Close)
 	return j

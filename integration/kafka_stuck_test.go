@@ -52,15 +52,6 @@ func TestKafkaClockAheadRevivesNoRow(t *testing.T) {
 	p.checkSettled()
 }
 
-func TestKafkaStatusNamesAStampAheadOfTheClock(t *testing.T) {
-	t.Parallel()
-	must.OK(t, newBroker(t).kafka.CreateTopic(t.Context(), "cairn.kafka-stamp", stream.TopicOptions{Partitions: 1}))
-	p := newKafkaPipe(t, "kafka-stamp", 1)
-	p.ingest()
-	p.writeAhead(0)
-	p.awaitStatus("ahead of the clock")
-}
-
 func TestKafkaOpenTransactionIsAStall(t *testing.T) {
 	t.Parallel()
 	p, metrics := newKafkaPipe(t, "kafka-open", 1), teststack.FreeAddr()
@@ -104,7 +95,7 @@ func TestKafkaDeniedRejectsHoldUpNoOtherCollection(t *testing.T) {
 	t.Parallel()
 	const prefix = "cairn.kafka-denied"
 	p := newKafkaPipe(t, "kafka-denied-not", 1)
-	teststack.Cairn(t, p.env, "create", "kafka-denied", "--dim", "64")
+	teststack.Cairn(t, p.env, "create", "kafka-denied", "--dim", "64", "--partitions", "4")
 	acl := func(resource kmsg.ACLResourceType, name string, permission kmsg.ACLPermissionType) kmsg.CreateACLsRequestCreation {
 		return kmsg.CreateACLsRequestCreation{
 			ResourceType: resource, ResourceName: name, ResourcePatternType: kmsg.ACLResourcePatternTypePrefixed,

@@ -118,7 +118,7 @@ func TestKilledWorkerKeepsEveryRowOnce(t *testing.T) {
 // TestRestoreFromCopy follows the backup and restore of docs/operations.md.
 func TestRestoreFromCopy(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, "restored", stack.Env("original"))
+	d := deploy(t, "restored", stack.Env("original"), "--partitions", "4")
 	ingest, query := d.start("ingest"), d.start("query")
 	d.load(0, 300)
 	d.cairn("build")

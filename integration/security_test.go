@@ -111,7 +111,7 @@ func TestTLSAndLeastPermissions(t *testing.T) {
 		checkNoDenial(t, r.Stdout+r.Stderr)
 		return r.Stdout
 	}
-	d := deploy(t, name, append(operator, b.kafkaUser("cairn create", name)), "--shards", "2")
+	d := deploy(t, name, append(operator, b.kafkaUser("cairn create", name)), "--shards", "2", "--partitions", "4")
 
 	var workers []monitored
 	for _, args := range [][]string{{"ingest"}, {"builder", "--every", "200ms"}, {"query", "--shard", "0"}, {"query", "--shard", "1"}} {

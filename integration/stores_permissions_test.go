@@ -93,7 +93,7 @@ func TestEachRoleWithJustItsS3Permissions(t *testing.T) {
 	}
 
 	operator := as("operator")
-	d := deploy(t, name, operator, "--shards", "2")
+	d := deploy(t, name, operator, "--shards", "2", "--partitions", "4")
 	var workers []monitored
 	for _, args := range [][]string{{"ingest"}, {"builder", "--every", "200ms", "--keep-versions", "2", "--grace", "1s"}, {"query"}} {
 		d.env = as(args[0])

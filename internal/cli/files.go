@@ -14,7 +14,7 @@ const standardStream = "-"
 // fileFlags settle what a file leaves ambiguous.
 type fileFlags struct {
 	Format       string `group:"Reading files" placeholder:"FORMAT" enum:",parquet,arrow,npy,fvecs,bvecs,ivecs,fbin,u8bin,i8bin,ibin,json,jsonl,csv,tsv" default:"" help:"parquet, arrow, npy, fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, json, jsonl, csv or tsv."`
-	VectorColumn string `group:"Reading files" placeholder:"NAME" help:"The column of vectors, or a run of columns as FIRST..LAST."`
+	VectorColumn string `group:"Reading files" placeholder:"NAME" help:"The column of vectors, a run of columns as FIRST..LAST, or none with --patch."`
 	Encoding     string `group:"Reading files" placeholder:"CHARSET" help:"Character set of a text file that is not UTF-8, such as windows-1252."`
 	Delimiter    string `group:"Reading files" placeholder:"CHAR" help:"What separates CSV cells: one character, or tab."`
 	Decimal      string `group:"Reading files" placeholder:"CHAR" help:"Decimal mark in CSV: a point or a comma."`

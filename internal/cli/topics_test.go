@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/sr"
 	"github.com/twmb/franz-go/pkg/sr/srfake"
@@ -117,6 +118,14 @@ func TestStatusNamesTheCureForEachDoubt(t *testing.T) {
 	}
 }
 
+// Only an ingest worker whose own clock is wrong stores such a stamp.
+func TestStatusNamesAStampAheadOfTheClock(t *testing.T) {
+	s, w := newStack(t), collectiontest.New(t, 2, 1)
+	must.OK(t, s.kafka.CreateTopic(t.Context(), w.Now().Topic, stream.TopicOptions{Partitions: 2}))
+	w.Append(1, time.Now().Add(time.Hour).UnixMilli(), collectiontest.Put("a", 1))
+	s.run(1, "status --check "+collectiontest.Name+" --store="+w.Dir, "partition 1 has a message stamped", "ahead of the clock")
+}
+
 func TestNullVectorSettlesWhatANullMeans(t *testing.T) {
 	s := newStack(t)
 	s.run(2, "create c --dim 1 --null-vector drop", "keep")
@@ -189,7 +198,7 @@ func TestDevAndRepairUseTheSchemaRegistry(t *testing.T) {
 			s.wantRows("c", `{"id":"a","vector":[2]}`, `{"id":"b","vector":[2]}`)
 
 			collectiontest.Damage(t, must.Get(filepath.Glob(filepath.Join(s.store, "data/c/*/segments/*/*.segment")))[0])
-			s.run(1, "repair c --schema-registry=", "cannot be repaired")
+			s.run(1, "repair c --schema-registry=", "no --schema-registry is set")
 			s.run(0, "repair c "+flag, "Kafka")
 			s.run(0, "verify c")
 			s.run(0, "export c -", `"id":"a"`, `"id":"b"`)

@@ -18,7 +18,7 @@ var doubtProblems = []struct {
 		"as after a change of key: give the table REPLICA IDENTITY FULL, or use Debezium's ReselectColumnsPostProcessor, and write those rows again"},
 	{index.UnsureNull, "a vector or an array was kept for %[1]s, and may have been removed, because the change events have null both for that and for a " +
 		"large value that did not change: give the table REPLICA IDENTITY FULL and write those rows again, or use Debezium's " +
-		"ReselectColumnsPostProcessor and create the collection with --null-vector clear"},
+		"ReselectColumnsPostProcessor and create the collection with --null-vector clear, which flattened events need with either cure"},
 	{index.Unordered, "writes came in more than one partition for %[1]s, so only clocks have ordered them: have every producer send an id to the " +
 		"partition that Cairn's clients do, or use a topic of one partition, and then write those ids again after a minute, or delete them"},
 }
