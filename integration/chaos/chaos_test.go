@@ -86,7 +86,12 @@ func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
 	}
 	r := newTrial(t, startCluster(t, release), seed, name, sleeperNames...)
 	for _, l := range r.loads() {
-		l.strict.Store(release != "") // until the upgrade is over
+		if release != "" { // until the upgrade is over
+			old := l.newUser(r.releasedPython.newClient())
+			old.deleteCopies = 1
+			l.released.Store(old)
+			l.strict.Store(true)
+		}
 	}
 	defer all.merge(r.tally)
 	defer r.watchCatalogs()()
@@ -110,6 +115,7 @@ func runSeed(t *testing.T, seed uint64, faults int, first bool, all *tally) {
 		r.pauseAlone()
 		r.awaitMerge()
 		r.awaitSleep()
+		r.awaitEveryDeed()
 	})
 	stopBursts()
 	if first {
@@ -152,7 +158,7 @@ func newTrial(t *testing.T, c *cluster, seed uint64, busy string, sleepers ...st
 	newLoad := func(name string, first int64) *load {
 		data, err := collection.Open(ctx, r.store, name)
 		r.must(err)
-		l := &load{name: name, data: data, first: first, model: newModel(), fail: func(err error) {
+		l := &load{name: name, data: data, first: first, model: newModel(), fields: newFieldModels(), lister: golang, fail: func(err error) {
 			if err != nil {
 				cancel(fmt.Errorf("%s %s: %w", clock(), name, err))
 			}
@@ -335,12 +341,14 @@ func (r *trial) checkLastSnapshot(l *load) {
 	teststack.Cairn(r, r.env, "verify", l.name)
 	var status struct {
 		Rows, Lag, Rejected int
+		RowsWithoutVector   int `json:"rows_without_vector"`
 		Snapshot            int64
 	}
 	text := teststack.Cairn(r, r.env, "status", l.name, "--json")
 	r.must(json.Unmarshal([]byte(text), &status))
-	if live := l.model.live(); status.Rows != live || status.Lag != 0 || status.Rejected != 0 {
-		r.Errorf("the model of %s has %d rows, and status says %s", l.name, live, text)
+	live, bare := l.model.count(anyRow), l.model.count(withoutVector)
+	if status.Rows != live || status.RowsWithoutVector != bare || status.Lag != 0 || status.Rejected != 0 {
+		r.Errorf("the model of %s has %d rows and %d without a vector, and status says %s", l.name, live, bare, text)
 	}
 	l.auditAll(r.ctx, client.Query{Snapshot: status.Snapshot, After: l.model.receipt()})
 	r.must(nil)

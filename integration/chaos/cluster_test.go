@@ -50,10 +50,12 @@ type cluster struct {
 	nats  *teststack.NATSCluster
 	s3    *teststack.S3
 
-	python  *python
-	env     []string
-	workers []*node
-	others  []*node
+	python *python
+	// releasedPython has the release's client, if there is an upgrade.
+	releasedPython *python
+	env            []string
+	workers        []*node
+	others         []*node
 	// retiring has the query workers of the release, until an upgrade has stopped them.
 	retiring []*node
 	cleanup  *cleanup
@@ -74,10 +76,14 @@ func startCluster(t *testing.T, release string) *cluster {
 		}
 	})
 	c.startServers(t)
-	c.python = startPython(t, c)
+	c.python = startPython(t, c, must.Get(teststack.Root()), "python.log")
+	if release != "" {
+		c.releasedPython = startPython(t, c, filepath.Dir(release), "python-old.log")
+	}
 	for _, name := range append([]string{name}, sleeperNames...) {
 		c.create(t, bin, name)
 	}
+	must.OK(t, c.kafka.Configure(topicOf(producersTime), "message.timestamp.type", "CreateTime"))
 	var started []*node
 	for _, replica := range []string{"a", "b"} {
 		ingest := c.newWorker(t, "ingest", replica, "--session-timeout", groupTimeout.String())

@@ -22,9 +22,24 @@ def put(client: cairn.Client, call: Json) -> Any:
     return client.put_table(pa.Table.from_pylist(call["rows"]))
 
 
+def patch(client: cairn.Client, call: Json) -> Any:
+    ids, fields, vectors = ([r[name] for r in call["rows"]] for name in ("id", "fields", "vector"))
+    return client.patch(ids, fields, vectors if any(vectors) else None)
+
+
+def delete(client: cairn.Client, call: Json) -> Any:
+    receipt = client.delete(filter=call["filter"])
+    assert isinstance(receipt, cairn.Deleted)
+    return {"rows": receipt.rows, "offsets": receipt}
+
+
 def get(client: cairn.Client, call: Json) -> Any:
     rows = client.get(call["ids"], after=call["after"], timeout=call["timeout"])
-    found = [{"id": r.id, "vector": r.vector.tolist(), "fields": r.fields} for r in rows if r]
+    found = [
+        {"id": r.id, "vector": None if r.vector is None else r.vector.tolist(), "fields": r.fields}
+        for r in rows
+        if r
+    ]
     # The client does not say what a get reflects, but it must be this much.
     return {"rows": found, "offsets": call["after"]}
 
@@ -45,7 +60,7 @@ def close(client: cairn.Client, call: Json) -> Any:
     client.close()
 
 
-METHODS = {method.__name__: method for method in (put, get, search, status, close)}
+METHODS = {method.__name__: method for method in (put, patch, delete, get, search, status, close)}
 
 
 def answer(call: Json) -> None:

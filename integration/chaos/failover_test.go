@@ -66,7 +66,7 @@ func (r *trial) callWithEveryClient(state string) {
 // callEach writes to every partition, deletes, and reads in each way.
 func (u *user) callEach(ctx context.Context, seed uint64) error {
 	writer, rows, ids := u.beginProbe()
-	u.send(ctx, append(rows, u.begin(ids[0], writer, nil)))
+	u.send(ctx, append(rows, u.begin(writer, deletion(ids[0]))))
 	after := u.model.receipt()
 	rng := rand.New(rand.NewPCG(seed, uint64(u.probes.Load())))
 	_, err := u.client.Status(ctx, u.name, after)

@@ -143,7 +143,7 @@ func (u *user) beginProbe() (writer int, rows []client.Row, ids []string) {
 	for n := int64(0); slices.Contains(ids, ""); n++ {
 		id := rowID(writer, n)
 		if p := partitionOf(id); ids[p] == "" {
-			ids[p], rows[p] = id, u.begin(id, writer, slices.Repeat([]float32{float32(n + 1)}, dim))
+			ids[p], rows[p] = id, u.begin(writer, client.Row{ID: id, Vector: slices.Repeat([]float32{float32(n + 1)}, dim)})
 		}
 	}
 	return writer, rows, ids

@@ -3,6 +3,7 @@
 package chaos
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -29,17 +30,20 @@ const (
 	readTimeout = 5 * time.Second
 )
 
-// Writer w owns the ids "w-N", and marks its rows with the field "writer".
+// Writer w owns the ids "w-N", and marks its rows with the field "writer". A row has the field "bare" while it has no vector.
 const (
-	steadyWriters = 4
-	pythonWriter  = steadyWriters - 1 // the others use the Go client
-	guestWriter   = steadyWriters     // has a few rows, which one fault or test at a time writes in its own way
-	writers       = steadyWriters + 1
+	steadyWriters  = 4
+	pythonWriter   = steadyWriters - 1 // the others use the Go client
+	guestWriter    = steadyWriters     // has a few rows, which one fault or test at a time writes in its own way
+	expiringWriter = steadyWriters + 1 // deletes by filter, while it renews some of the rows that pass
+	sharingWriter  = steadyWriters + 2 // puts its rows once, and two others patch them
+	writers        = steadyWriters + 3
 )
 
 // A caller is the Go client, or the Python one behind the same methods.
 type caller interface {
 	Put(ctx context.Context, collection string, rows []client.Row) (client.Receipt, error)
+	DeleteWhere(ctx context.Context, collection string, filter any) (int, client.Receipt, error)
 	Get(ctx context.Context, collection string, l client.Lookup) (*client.GetReply, error)
 	Search(ctx context.Context, collection string, q client.Query) (*client.SearchReply, error)
 	Status(ctx context.Context, collection string, after client.Receipt) (*client.Status, error)
@@ -51,15 +55,22 @@ type load struct {
 	data  *collection.Collection
 	first int64 // how many rows each steady writer starts with
 	model *model
-	fail  func(error)
-	ids   [writers]atomic.Int64 // how many each has used
+	// fields has a model for each of the sharedFields, in which a row exists once it has that field.
+	fields map[string]*model
+	fail   func(error)
+	ids    [writers]atomic.Int64 // how many each has used
 
 	golang, python *user
+	lister         *client.Client
+	// released has the release's own client, until every worker is upgraded. The release's ingest knows only puts of vectors
+	// and its own clients' deletes, which go to one partition.
+	released atomic.Pointer[user]
 	// While strict is set, calls have their client's default timeout, and none may fail.
 	strict      atomic.Bool
 	strictCalls atomic.Int64 // under way
 
-	sent, acked atomic.Int64 // rows and deletes
+	sent, acked atomic.Int64 // writes, as the log counts them
+	done        [len(deeds)]struct{ golang, python atomic.Int64 }
 	probes      atomic.Int64
 
 	mu        sync.Mutex
@@ -72,12 +83,21 @@ type user struct {
 	client caller
 	// partition says where client sends an id.
 	partition func(id string) int32
+	// deleteCopies is how many partitions it sends a delete to.
+	deleteCopies int
 
-	written                        atomic.Int64 // rows and deletes, acknowledged
 	checked, checkedAfter, refused atomic.Int64 // replies
 }
 
-func (l *load) newUser(c caller) *user { return &user{load: l, client: c, partition: partitionOf} }
+func (l *load) newUser(c caller) *user {
+	return &user{load: l, client: c, partition: partitionOf, deleteCopies: partitions}
+}
+
+// upgraded reports whether the workers know every kind of write.
+func (l *load) upgraded() bool { return l.released.Load() == nil }
+
+// eitherUser picks the Go or the Python client.
+func (l *load) eitherUser(rng *rand.Rand) *user { return pick(rng, []*user{l.golang, l.python}) }
 
 // beginCall reports whether a call that starts now is strict. The caller must call end after it.
 func (l *load) beginCall() (strict bool, end func()) {
@@ -125,6 +145,22 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 		}
 		every(150*time.Millisecond, uint64(w), func(rng *rand.Rand) { u.write(ctx, w, rng, vectors) })
 	}
+	vectors := synth.New(dim, seed+expiringWriter)
+	every(400*time.Millisecond, expiringWriter, func(rng *rand.Rand) {
+		if u := l.eitherUser(rng); l.upgraded() {
+			u.write(ctx, expiringWriter, rng, vectors)
+			u.expire(ctx, rng, vectors)
+		}
+	})
+	share := sync.OnceFunc(func() { l.golang.putShared(ctx, synth.New(dim, seed+sharingWriter)) })
+	for i, u := range []*user{l.golang, l.python} {
+		every(200*time.Millisecond, sharingWriter+uint64(i), func(rng *rand.Rand) {
+			if l.upgraded() {
+				share()
+				u.patchShared(ctx, sharedFields[i], rng.Int64N(sharedRows), rng.Int64N(hotSharedRows))
+			}
+		})
+	}
 	for i, fresh := range []bool{true, false} {
 		after := func() client.Receipt {
 			if fresh {
@@ -146,80 +182,6 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 	return func() {
 		cancel()
 		wg.Wait()
-	}
-}
-
-// write sends one batch of a writer's rows.
-func (u *user) write(ctx context.Context, writer int, rng *rand.Rand, vectors *synth.Source) {
-	var rows []client.Row
-	add := func(n int64, deleted bool) {
-		var vector []float32
-		if !deleted {
-			vector = vectors.Next()
-		}
-		rows = append(rows, u.begin(rowID(writer, n), writer, vector))
-	}
-	used, first := &u.ids[writer], u.first
-	if writer == guestWriter {
-		first = hotRows
-	}
-	for used.Load() < first {
-		add(used.Add(1)-1, false)
-	}
-	if used.Load() < mostRows {
-		add(used.Add(1)-1, false)
-	}
-	// Most writes to a cold row stay its last, so no later write hides their loss.
-	add(rng.Int64N(used.Load()), rng.IntN(3) == 0)
-	for range rng.IntN(6) {
-		add(rng.Int64N(hotRows), rng.IntN(3) == 0)
-	}
-	u.send(ctx, rows)
-}
-
-// begin tells the model of a write, which is a delete if it has no vector.
-func (u *user) begin(id string, writer int, vector []float32) client.Row {
-	u.displace(id)
-	w := u.model.begin(id, vector, u.partition(id))
-	if vector == nil {
-		return client.Row{ID: id, Kind: client.Delete}
-	}
-	return client.Row{ID: id, Vector: vector, Fields: map[string]any{"seq": w.seq, "writer": int64(writer)}}
-}
-
-// send puts rows again and again, until they are acknowledged or ctx ends.
-func (u *user) send(ctx context.Context, rows []client.Row) client.Receipt {
-	var ids []string
-	for _, row := range rows {
-		ids = append(ids, row.ID)
-	}
-	for ; ctx.Err() == nil; pause.For(ctx, 100*time.Millisecond) {
-		u.sent.Add(int64(len(rows)))
-		strict, end := u.beginCall()
-		receipt, err := u.client.Put(ctx, u.name, rows)
-		end()
-		if err == nil {
-			u.acked.Add(int64(len(rows)))
-			u.written.Add(int64(len(rows)))
-			u.fail(u.model.acknowledge(ids, receipt))
-			return receipt
-		}
-		if strict || errors.Is(err, client.ErrBadRequest) {
-			u.fail(fmt.Errorf("put by %T: %w", u.client, err))
-		}
-	}
-	return client.Receipt{}
-}
-
-// displace notes where a row is, as searches there are the likeliest to find an old copy.
-func (l *load) displace(id string) {
-	l.model.mu.Lock()
-	writes := l.model.history[id]
-	l.model.mu.Unlock()
-	if len(writes) > 0 && writes[len(writes)-1].vector != nil {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.displaced = append(l.displaced, writes[len(writes)-1].vector)
 	}
 }
 
@@ -253,12 +215,23 @@ func read[R any](ctx context.Context, u *user, call func(context.Context) (R, er
 	return call(ctx)
 }
 
-func (u *user) check(after client.Receipt, offsets client.Offsets, asked []string, rows []sighting) error {
+func (u *user) check(after client.Receipt, offsets client.Offsets, asked []string, finds func(*write) bool, rows []sighting) error {
 	u.checked.Add(1)
 	if after.Offsets != nil {
 		u.checkedAfter.Add(1)
 	}
-	return u.model.check(after.Offsets, offsets, asked, rows)
+	return u.model.check(after.Offsets, offsets, asked, finds, rows)
+}
+
+// checkRecords judges whole rows.
+func (u *user) checkRecords(after client.Receipt, offsets client.Offsets, asked []string, finds func(*write) bool, records []client.Record) error {
+	var rows []sighting
+	for _, r := range records {
+		rows = append(rows, sighting{r.ID, number(r.Fields["seq"]), func(v []float32) bool {
+			return slices.Equal(v, r.Vector) && (v == nil) == (r.Fields["bare"] == true) && r.Fields["writer"] != nil
+		}})
+	}
+	return cmp.Or(u.check(after, offsets, asked, finds, rows), u.checkShared(offsets, asked, records))
 }
 
 // get reads a writer's hot rows, its newest, and some others.
@@ -270,18 +243,17 @@ func (u *user) get(ctx context.Context, rng *rand.Rand, after client.Receipt) er
 		ids = append(ids, rowID(writer, rng.Int64N(hotRows)), rowID(writer, used-i), rowID(writer, rng.Int64N(used+1)))
 	}
 	slices.Sort(ids)
-	ids = slices.Compact(ids)
+	return u.lookUp(ctx, slices.Compact(ids), after)
+}
+
+func (u *user) lookUp(ctx context.Context, ids []string, after client.Receipt) error {
 	reply, err := read(ctx, u, func(ctx context.Context) (*client.GetReply, error) {
 		return u.client.Get(ctx, u.name, client.Lookup{IDs: ids, After: after})
 	})
 	if err != nil {
 		return fmt.Errorf("get: %w", err)
 	}
-	var rows []sighting
-	for _, r := range reply.Rows {
-		rows = append(rows, sighting{r.ID, seqOf(r.Fields), func(v []float32) bool { return slices.Equal(v, r.Vector) }})
-	}
-	return u.check(after, reply.Offsets, ids, rows)
+	return u.checkRecords(after, reply.Offsets, ids, anyRow, reply.Rows)
 }
 
 // search walks the graph to where a row was until lately.
@@ -295,14 +267,26 @@ func (u *user) search(ctx context.Context, rng *rand.Rand, after client.Receipt)
 	return u.find(ctx, q, nil)
 }
 
-// audit scans all of one writer's rows.
+// audit scans all of one writer's vectors, and lists the rows that a search does not tell enough about.
 func (u *user) audit(ctx context.Context, writer int, q client.Query) error {
 	q.Vector, q.K, q.Exact, q.Filter = make([]float32, dim), mostRows+1, true, map[string]any{"writer": writer}
 	ids := make([]string, u.ids[writer].Load())
 	for n := range ids {
 		ids[n] = rowID(writer, int64(n))
 	}
-	return u.find(ctx, q, ids)
+	if err := u.find(ctx, q, ids); err != nil {
+		return err
+	}
+	l := client.Listing{Filter: map[string]any{"writer": writer, "bare": true}, Limit: mostRows, ReturnVectors: true, After: q.After, Snapshot: q.Snapshot}
+	finds := withoutVector
+	if writer == sharingWriter {
+		l.Filter, finds = q.Filter, anyRow
+	}
+	page, err := read(ctx, u, func(ctx context.Context) (*client.RowsReply, error) { return u.lister.Page(ctx, u.name, l) })
+	if err != nil {
+		return fmt.Errorf("rows: %w", err)
+	}
+	return u.checkRecords(q.After, page.Offsets, ids, finds, page.Rows)
 }
 
 func (u *user) find(ctx context.Context, q client.Query, expected []string) error {
@@ -313,7 +297,7 @@ func (u *user) find(ctx context.Context, q client.Query, expected []string) erro
 	}
 	var rows []sighting
 	for _, hit := range reply.Results[0].Hits {
-		rows = append(rows, sighting{hit.ID, seqOf(hit.Fields), func(v []float32) bool {
+		rows = append(rows, sighting{hit.ID, number(hit.Fields["seq"]), func(v []float32) bool {
 			var want float64
 			for i := range v {
 				d := float64(v[i]) - float64(q.Vector[i])
@@ -322,13 +306,13 @@ func (u *user) find(ctx context.Context, q client.Query, expected []string) erro
 			return math.Abs(hit.Distance-want) <= 1e-4*want
 		}})
 	}
-	return u.check(q.After, reply.Offsets, expected, rows)
+	return u.check(q.After, reply.Offsets, expected, withVector, rows)
 }
 
-func seqOf(fields map[string]any) int64 {
-	number, _ := fields["seq"].(json.Number)
-	seq, _ := number.Int64()
-	return seq
+func number(field any) int64 {
+	text, _ := field.(json.Number)
+	n, _ := text.Int64()
+	return n
 }
 
 // awaitBuilt waits for the builders to publish, unasked, all that has been acknowledged.

@@ -13,14 +13,21 @@ import (
 
 const partitions = 3
 
-// A write is one put or delete of an id.
+// A write is one put, patch or delete of an id, with the row that it leaves.
 type write struct {
-	seq    int64     // unique, and stored in the row
-	vector []float32 // nil for a delete
+	seq    int64 // unique, and stored in the row
+	patch  bool
+	live   bool
+	vector []float32
 
 	partition int32
 	end       int64 // its receipt's offset there, or 0 until it is acknowledged
 }
+
+// These are the rows that each kind of read must find.
+func anyRow(w *write) bool        { return w.live }
+func withVector(w *write) bool    { return w.live && w.vector != nil }
+func withoutVector(w *write) bool { return w.live && w.vector == nil }
 
 // model records every write. Each id has one writer, which waits for an
 // acknowledgement before it goes on, so an id's history is in the order that must win.
@@ -35,14 +42,30 @@ func newModel() *model { return &model{history: map[string][]*write{}} }
 
 func partitionOf(id string) int32 { return int32(crc32.ChecksumIEEE([]byte(id)) % partitions) }
 
-// begin records a write that is about to be sent.
-func (m *model) begin(id string, vector []float32, partition int32) *write {
+// begin records a write that is about to be sent, and returns its number.
+func (m *model) begin(row client.Row, partition int32) int64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.seq++
-	w := &write{seq: m.seq, vector: vector, partition: partition}
-	m.history[id] = append(m.history[id], w)
-	return w
+	w := &write{seq: m.seq, patch: row.Kind == client.Patch, live: row.Kind == client.Put, vector: row.Vector, partition: partition}
+	if earlier := m.history[row.ID]; w.patch && len(earlier) > 0 {
+		old := earlier[len(earlier)-1]
+		if w.live = old.live; w.vector == nil {
+			w.vector = old.vector
+		}
+	}
+	m.history[row.ID] = append(m.history[row.ID], w)
+	return w.seq
+}
+
+// last returns an id's latest write, which is not live if it has had none.
+func (m *model) last(id string) write {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if writes := m.history[id]; len(writes) > 0 {
+		return *writes[len(writes)-1]
+	}
+	return write{}
 }
 
 // acknowledge records the receipt for all begun writes to these ids.
@@ -73,12 +96,12 @@ func (m *model) receipt() client.Receipt {
 	return r
 }
 
-// live counts the ids whose last write is a put.
-func (m *model) live() (n int) {
+// count counts the ids whose last write leaves such a row.
+func (m *model) count(such func(*write) bool) (n int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, writes := range m.history {
-		if writes[len(writes)-1].vector != nil {
+		if such(writes[len(writes)-1]) {
 			n++
 		}
 	}
@@ -86,11 +109,12 @@ func (m *model) live() (n int) {
 }
 
 var (
-	errLost     = errors.New("lost")
-	errRevived  = errors.New("revived")
-	errStale    = errors.New("stale")
-	errDoubled  = errors.New("doubled")
-	errInvented = errors.New("invented")
+	errLost      = errors.New("lost")
+	errLostPatch = errors.New("patch lost")
+	errRevived   = errors.New("revived")
+	errStale     = errors.New("stale")
+	errDoubled   = errors.New("doubled")
+	errInvented  = errors.New("invented")
 )
 
 // A sighting is a row in a reply.
@@ -102,8 +126,8 @@ type sighting struct {
 
 // check judges a reply that claims to reflect offsets. Each row must be the last
 // write before them or a later one, and each of the ids in asked that is not
-// among the rows must be deleted by such a write, or not yet written.
-func (m *model) check(after, offsets client.Offsets, asked []string, rows []sighting) error {
+// among the rows must be left by such a write with no row that the read finds, or not yet written.
+func (m *model) check(after, offsets client.Offsets, asked []string, finds func(*write) bool, rows []sighting) error {
 	if !offsets.Covers(after) {
 		return fmt.Errorf("%w: asked for %v and got %v", errStale, after, offsets)
 	}
@@ -119,10 +143,12 @@ func (m *model) check(after, offsets client.Offsets, asked []string, rows []sigh
 		i := slices.IndexFunc(writes, func(w *write) bool { return w.seq == row.seq })
 		var fault error
 		switch {
-		case i < 0 || writes[i].vector == nil || !row.matches(writes[i].vector):
-			fault = errInvented
-		case i < floor && writes[floor].vector == nil:
+		case i >= 0 && !writes[max(i, floor)].live:
 			fault = errRevived
+		case i < 0 || !finds(writes[i]) || !row.matches(writes[i].vector):
+			fault = errInvented
+		case i < floor && writes[floor].patch:
+			fault = errLostPatch
 		case i < floor:
 			fault = errStale
 		default:
@@ -132,7 +158,7 @@ func (m *model) check(after, offsets client.Offsets, asked []string, rows []sigh
 	}
 	for _, id := range asked {
 		floor := m.floor(id, offsets)
-		if !seen[id] && floor >= 0 && !slices.ContainsFunc(m.history[id][floor:], func(w *write) bool { return w.vector == nil }) {
+		if !seen[id] && floor >= 0 && !slices.ContainsFunc(m.history[id][floor:], func(w *write) bool { return !finds(w) }) {
 			return fmt.Errorf("%w: at %v; %s", errLost, offsets, m.describe(id))
 		}
 	}
@@ -153,7 +179,7 @@ func (m *model) describe(id string) string {
 	text := id + " has the last writes"
 	writes := m.history[id]
 	for _, w := range writes[max(0, len(writes)-8):] {
-		text += fmt.Sprintf(" {%d delete=%t in partition %d before offset %d}", w.seq, w.vector == nil, w.partition, w.end)
+		text += fmt.Sprintf(" {%d patch=%t live=%t vector=%t in partition %d before offset %d}", w.seq, w.patch, w.live, w.vector != nil, w.partition, w.end)
 	}
 	return text
 }
@@ -161,34 +187,48 @@ func (m *model) describe(id string) string {
 func TestModelNamesEachViolation(t *testing.T) {
 	m := newModel()
 	at := func(offset int64) client.Offsets { return client.Offsets{partitionOf("a"): offset} }
-	for i, vector := range [][]float32{{1}, {2}, nil, {4}} {
-		m.begin("a", vector, partitionOf("a"))
+	for i, w := range []client.Row{
+		1: {Vector: []float32{1}}, 2: {Vector: []float32{2}}, 3: {Kind: client.Delete}, 4: {Kind: client.Patch, Vector: []float32{4}},
+		5: {NoVector: true}, 6: {Kind: client.Patch, Vector: []float32{6}}, 7: {Kind: client.Patch}, 8: {Vector: []float32{8}},
+	}[1:] {
+		w.ID = "a"
+		if m.begin(w, partitionOf("a")) == 8 {
+			break // it is in flight
+		}
 		if err := m.acknowledge([]string{"a"}, client.Receipt{Offsets: at(int64(i + 1))}); err != nil {
 			t.Fatal(err)
 		}
 	}
-	m.begin("a", []float32{5}, partitionOf("a")) // in flight
-	row := func(seq int64, value float32) sighting {
-		return sighting{"a", seq, func(v []float32) bool { return v[0] == value }}
+	row := func(seq int64, vector ...float32) []sighting {
+		return []sighting{{"a", seq, func(v []float32) bool { return slices.Equal(v, vector) }}}
 	}
 	for i, c := range []struct {
 		after, offset int64
+		finds         func(*write) bool
 		rows          []sighting
 		want          error
 	}{
-		{0, 0, nil, nil},
-		{2, 2, []sighting{row(2, 2)}, nil},
-		{2, 2, nil, nil}, // ahead of what it claims
-		{4, 4, []sighting{row(5, 5)}, nil},
-		{4, 4, nil, errLost},
-		{2, 1, []sighting{row(1, 1)}, errStale},
-		{0, 2, []sighting{row(1, 1)}, errStale},
-		{3, 3, []sighting{row(2, 2)}, errRevived},
-		{4, 4, []sighting{row(4, 4), row(4, 4)}, errDoubled},
-		{4, 4, []sighting{row(4, 2)}, errInvented},
-		{4, 4, []sighting{row(9, 9)}, errInvented},
+		{0, 0, anyRow, nil, nil},
+		{2, 2, anyRow, row(2, 2), nil},
+		{2, 2, anyRow, nil, nil}, // ahead of what it claims
+		{7, 7, anyRow, row(8, 8), nil},
+		{7, 7, anyRow, row(7, 6), nil},
+		{5, 5, anyRow, row(5), nil},
+		{5, 5, withVector, nil, nil},
+		{5, 5, anyRow, nil, errLost},
+		{6, 6, withVector, nil, errLost},
+		{6, 6, withoutVector, row(5), errLostPatch},
+		{7, 7, anyRow, row(6, 6), errLostPatch},
+		{2, 1, anyRow, row(1, 1), errStale},
+		{0, 2, anyRow, row(1, 1), errStale},
+		{3, 3, anyRow, row(2, 2), errRevived},
+		{3, 3, anyRow, row(4, 4), errRevived},
+		{7, 7, anyRow, slices.Repeat(row(7, 6), 2), errDoubled},
+		{7, 7, anyRow, row(7), errInvented},
+		{5, 5, withVector, row(5), errInvented},
+		{7, 7, anyRow, row(9, 9), errInvented},
 	} {
-		if err := m.check(at(c.after), at(c.offset), []string{"a"}, c.rows); !errors.Is(err, c.want) {
+		if err := m.check(at(c.after), at(c.offset), []string{"a"}, c.finds, c.rows); !errors.Is(err, c.want) {
 			t.Errorf("case %d: got %v, want %v", i, err, c.want)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/cairn-search/cairn/client"
 	"github.com/cairn-search/cairn/internal/pause"
+	"github.com/cairn-search/cairn/internal/synth"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
 	"github.com/cairn-search/cairn/stream"
@@ -26,18 +27,31 @@ type plant struct {
 }
 
 // A planting is a trial of a new collection, in which one id was written twice and another written and deleted.
+// A third has no vector, and the shared rows are there.
 type planting struct {
 	*trial
-	overwritten, latest, deleted client.Row
+	overwritten, latest, deleted, bare client.Row
 }
 
 var plants = []plant{
 	{"lost write", errLost, func(p *planting) {
 		// A row is left out of a batch that is acknowledged.
 		u := p.load.newUser(dropper{p.load.golang.client})
-		u.send(p.ctx, []client.Row{p.row(u, 2), p.row(u, 0)})
+		u.send(p.ctx, []client.Row{p.row(u, 3), p.row(u, 0)})
 	}},
-	{"lost row", errLost, func(p *planting) { p.smuggle(client.Row{ID: p.latest.ID, Kind: client.Delete}) }},
+	{"lost row", errLost, func(p *planting) { p.smuggle(deletion(p.latest.ID)) }},
+	{"lost row without a vector", errLost, func(p *planting) { p.smuggle(deletion(p.bare.ID)) }},
+	{"lost patch", errLostPatch, func(p *planting) {
+		u := p.load.newUser(dropper{p.load.golang.client})
+		u.send(p.ctx, []client.Row{u.begin(guestWriter, client.Row{Kind: client.Patch, ID: p.latest.ID}), u.begin(guestWriter, client.Row{Kind: client.Patch, ID: p.bare.ID})})
+	}},
+	{"patch undone by the other writer", errLostPatch, func(p *planting) {
+		// The field goes back to what it was, as it would if a patch read the row and wrote all of it again.
+		u, field := p.load.golang, sharedFields[0]
+		old := u.patchShared(p.ctx, field, 0)
+		u.patchShared(p.ctx, field, 0)
+		p.smuggle(old[0])
+	}},
 	{"write doubled in the log", errDoubled, func(p *planting) { p.smuggle(p.latest) }},
 	{"row doubled in a reply", errDoubled, func(p *planting) { p.load.golang.client = doubler{p.load.golang.client} }},
 	// These two are retries that land late.
@@ -84,7 +98,9 @@ func (r *trial) plantFaults() {
 			u := p.load.golang
 			p.overwritten, p.deleted = p.row(u, 0), p.row(u, 1)
 			p.latest = p.row(u, 0)
-			u.send(p.ctx, []client.Row{p.overwritten, p.deleted, p.latest, u.begin(p.deleted.ID, guestWriter, nil)})
+			p.bare = u.begin(guestWriter, client.Row{ID: rowID(guestWriter, p.load.ids[guestWriter].Add(1)-1), NoVector: true})
+			u.send(p.ctx, []client.Row{p.overwritten, p.deleted, p.latest, p.bare, u.begin(guestWriter, deletion(p.deleted.ID))})
+			u.putShared(p.ctx, synth.New(dim, r.seed))
 			p.must(p.probe(p.ctx))
 			p.must(p.verdict())
 
@@ -105,7 +121,7 @@ func (p *planting) verdict() error {
 func (p *planting) row(u *user, n int64) client.Row {
 	used := &p.load.ids[guestWriter]
 	used.Store(max(used.Load(), n+1))
-	return u.begin(rowID(guestWriter, n), guestWriter, slices.Repeat([]float32{float32(p.load.model.seq + 1)}, dim))
+	return u.begin(guestWriter, client.Row{ID: rowID(guestWriter, n), Vector: slices.Repeat([]float32{float32(p.load.model.seq + 1)}, dim)})
 }
 
 // smuggle writes a row that the model does not hear of. Later reads wait for it.

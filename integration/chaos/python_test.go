@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"github.com/cairn-search/cairn/client"
-	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/protocol"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/testkit/teststack"
@@ -39,10 +38,11 @@ type answer struct {
 	Error  *client.Error
 }
 
-func startPython(t *testing.T, c *cluster) *python {
-	env := append(slices.Clone(c.env), "PYTHONPATH="+filepath.Join(must.Get(teststack.Root()), "client", "python", "src"))
+// startPython runs the client of the checkout at root.
+func startPython(t *testing.T, c *cluster, root, logName string) *python {
+	env := append(slices.Clone(c.env), "PYTHONPATH="+filepath.Join(root, "client", "python", "src"))
 	cmd := teststack.Command(t.Context(), env, must.Get(teststack.Tool("python")), "driver.py")
-	log := must.Get(os.Create(filepath.Join(c.dir, "python.log")))
+	log := must.Get(os.Create(filepath.Join(c.dir, logName)))
 	defer log.Close()
 	cmd.Stderr = log
 	p := &python{input: must.Get(cmd.StdinPipe()), ended: make(chan struct{})}
@@ -95,20 +95,36 @@ func (c *pythonClient) call(ctx context.Context, method, collection string, call
 				return ctx.Err()
 			}
 		case <-c.ended:
-			return errors.New("Python has ended; see python.log")
+			return errors.New("Python has ended; see its log")
 		case <-hung:
 			return fmt.Errorf("Python's %s has not returned in %v", method, teststack.Patience)
 		}
 	}
 }
 
+// Put takes only patches, or none.
 func (c *pythonClient) Put(ctx context.Context, collection string, rows []client.Row) (receipt client.Receipt, _ error) {
-	var table []map[string]any
+	method, list := "put", []map[string]any{}
 	for _, r := range rows {
-		table = append(table, map[string]any{"id": r.ID, "vector": widen(r.Vector), "_deleted": r.Kind == index.Delete, "seq": r.Fields["seq"], "writer": r.Fields["writer"]})
+		row := map[string]any{"id": r.ID, "vector": widen(r.Vector)}
+		if r.Kind == client.Patch {
+			method, row["fields"] = "patch", r.Fields
+		} else {
+			row["_deleted"], row["seq"], row["writer"], row["bare"] = r.Kind == client.Delete, r.Fields["seq"], r.Fields["writer"], r.Fields["bare"]
+		}
+		list = append(list, row)
 	}
-	err := c.call(ctx, "put", collection, map[string]any{"rows": table}, &receipt.Offsets)
+	err := c.call(ctx, method, collection, map[string]any{"rows": list}, &receipt.Offsets)
 	return receipt, err
+}
+
+func (c *pythonClient) DeleteWhere(ctx context.Context, collection string, filter any) (int, client.Receipt, error) {
+	var deleted struct {
+		Rows    int
+		Offsets client.Offsets
+	}
+	err := c.call(ctx, "delete", collection, map[string]any{"filter": filter}, &deleted)
+	return deleted.Rows, client.Receipt{Offsets: deleted.Offsets}, err
 }
 
 // widen gives Python the exact values. JSON would have only the digits that tell one float32 from the next.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/cairn-search/cairn/internal/testkit/teststack"
 )
 
 // A tally has the faults that have healed, by the name of their kind.
@@ -69,6 +71,51 @@ func (t *tally) table() string {
 	return text
 }
 
+// A deed is a kind of write that the report counts.
+type deed int
+
+const (
+	putVector deed = iota
+	putBare
+	patchFields
+	patchVector
+	patchShared
+	deleteByID
+	deleteByFilter
+	renewListed
+)
+
+var deeds = [...]string{
+	putVector: "puts with a vector", putBare: "puts without one", patchFields: "patches of fields", patchVector: "patches with a vector",
+	patchShared: "patches of rows that two writers share", deleteByID: "deletes by id", deleteByFilter: "conditional deletes, by filter",
+	renewListed: "renewals of rows that a delete by filter had listed",
+}
+
+func (u *user) did(d deed, n int) {
+	if _, python := u.client.(*pythonClient); python {
+		u.done[d].python.Add(int64(n))
+	} else {
+		u.done[d].golang.Add(int64(n))
+	}
+}
+
+func (r *trial) done(d deed) (golang, python int64) {
+	return r.load.done[d].golang.Load(), r.load.done[d].python.Load()
+}
+
+// awaitEveryDeed requires that each client has had every kind of write acknowledged.
+func (r *trial) awaitEveryDeed() {
+	r.Helper()
+	r.must(teststack.Eventually(func() error {
+		for d, what := range deeds {
+			if golang, python := r.done(deed(d)); r.ctx.Err() == nil && min(golang, python) == 0 {
+				return fmt.Errorf("Go made %d and Python %d %s, so the run proves less than it should", golang, python, what)
+			}
+		}
+		return nil
+	}))
+}
+
 func (r *trial) report() {
 	text := fmt.Sprintf("seed %d\n%s", r.seed, r.table())
 	line := func(n any, what string) { text += fmt.Sprintf("%8d %s\n", n, what) }
@@ -81,8 +128,11 @@ func (r *trial) report() {
 	line(built.Merges, "  merges of deltas")
 	line(r.upgraded, "workers upgraded under load")
 	golang, python := r.load.golang, r.load.python
-	line(r.load.acked.Load(), "writes and deletes acknowledged")
-	line(python.written.Load(), "  of them to Python")
+	line(r.load.acked.Load(), "writes acknowledged, with a delete once for each partition")
+	for d, what := range deeds {
+		golang, python := r.done(deed(d))
+		line(golang+python, fmt.Sprintf("  %s, %d of them from Python", what, python))
+	}
 	line(r.load.sent.Load()-r.load.acked.Load(), "sent without an acknowledgement, and then again")
 	line(golang.checked.Load()+python.checked.Load(), "replies checked")
 	line(golang.checkedAfter.Load()+python.checkedAfter.Load(), "  of them asked with after")
@@ -90,7 +140,7 @@ func (r *trial) report() {
 	line(golang.refused.Load()+python.refused.Load(), "reads timed out or refused")
 	line(r.announcements.lost.Load(), "announcements lost")
 	for _, l := range r.sleepers {
-		line(l.acked.Load(), "writes and deletes acknowledged in bursts to "+l.name)
+		line(l.acked.Load(), "writes acknowledged in bursts to "+l.name)
 		line(l.golang.checked.Load(), "  replies checked")
 	}
 	for _, role := range anyWorker {

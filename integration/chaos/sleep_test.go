@@ -20,6 +20,8 @@ import (
 const (
 	// unannounced is a collection that workers learn about by polling alone.
 	unannounced = "unannounced"
+	// producersTime is a collection whose topic keeps the producers' timestamps. The others have the brokers'.
+	producersTime = "producers-time"
 
 	// leastRest is enough for every worker to fall asleep: a build, and then a quiet spell.
 	leastRest = 4 * sleepAfter
@@ -27,7 +29,7 @@ const (
 	gaugeEvery = sleepAfter / 3
 )
 
-var sleeperNames = []string{"sleeper-a", "sleeper-b", unannounced}
+var sleeperNames = []string{"sleeper", producersTime, unannounced}
 
 // startBursts uses the sleepers and watches them sleep, until the returned function is called. That lets the
 // writes under way finish.

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
-	"slices"
 	"testing"
 
 	"github.com/cairn-search/cairn/client"
@@ -36,22 +35,33 @@ func buildRelease(t *testing.T, commit string) string {
 // Query workers of two releases share the clients' requests, but need not ask each other for shards. So a whole
 // new set starts before the old one stops. While either set is incomplete, its workers may answer "unavailable",
 // and the clients must try again. Ingest and the builders go last, since only new query workers are sure to
-// read what new ones write.
+// read what new ones write. They all stop before one starts, as a new format requires. Only then are there
+// new kinds of write, and deletes by new clients.
 func (r *trial) upgrade() {
 	for _, n := range r.nodes("query") {
 		r.startUpgraded(n)
+		r.callWithEveryClient(n.name + " upgraded")
 	}
 	r.must(r.awaitReplicas())
 	for _, n := range r.retiring {
 		r.stopReleased(n)
+		r.callWithEveryClient("the released " + n.name + " stopped")
 	}
 	r.retiring = nil
 	r.settle()
-	for _, n := range slices.Concat(r.nodes("ingest"), r.nodes("builder")) {
+	for _, n := range r.nodes(writing...) {
 		r.stopReleased(n)
-		r.startUpgraded(n)
-		r.settle()
 	}
+	for _, n := range r.nodes(writing...) {
+		r.startUpgraded(n)
+	}
+	r.callWithEveryClient("every worker upgraded")
+	r.settle()
+	for _, l := range r.loads() {
+		l.released.Store(nil)
+	}
+	r.callWithEveryClient("every client upgraded")
+	r.settle()
 	for _, l := range r.loads() {
 		r.must(l.relax())
 	}
@@ -69,7 +79,6 @@ func (r *trial) stopReleased(n *node) {
 	if err := n.Stop(); err != nil {
 		r.Fatalf("the released %s on SIGTERM: %v\n%s", n.name, err, n.Tail())
 	}
-	r.callWithEveryClient("the released " + n.name + " stopped")
 }
 
 func (r *trial) startUpgraded(n *node) {
@@ -77,7 +86,6 @@ func (r *trial) startUpgraded(n *node) {
 	r.must(n.spawn(teststack.Program(r, n.role)))
 	r.must(n.awaitReady())
 	r.upgraded++
-	r.callWithEveryClient(n.name + " upgraded")
 }
 
 // unavailable is a client whose reads and writes fail in a way that faults would excuse.
