@@ -15,7 +15,7 @@ import (
 // The names of the logical types that other formats' are mapped to.
 const (
 	Decimal         = connectData + "Decimal"
-	VariableDecimal = "io.debezium.data.VariableScaleDecimal"
+	VariableDecimal = debeziumData + "VariableScaleDecimal"
 	Date            = debeziumTime + "Date"
 	Time            = debeziumTime + "Time"
 	MicroTime       = debeziumTime + "MicroTime"
@@ -23,7 +23,7 @@ const (
 	MicroTimestamp  = debeziumTime + "MicroTimestamp"
 	NanoTimestamp   = debeziumTime + "NanoTimestamp"
 
-	connectData, debeziumTime = "org.apache.kafka.connect.data.", "io.debezium.time."
+	connectData, debeziumData, debeziumTime = "org.apache.kafka.connect.data.", "io.debezium.data.", "io.debezium.time."
 )
 
 // conversions turn a value as JSON has it into the one that it stands for. Each returns nil for a value of another shape.
@@ -103,7 +103,7 @@ func (s *Schema) isFloat() bool { return s.Type == "float" || s.Type == "double"
 
 func (s *Schema) convertText(text string, parseJSON func([]byte) (any, error)) any {
 	switch {
-	case s.Name == "io.debezium.data.Json":
+	case s.Name == debeziumData+"Json":
 		if v, err := parseJSON([]byte(text)); err == nil {
 			return v
 		}
@@ -151,7 +151,7 @@ func (s *Schema) decimal(v any) (digits []byte, scale int, ok bool) {
 		return nil, 0, false
 	}
 	text, ok := v.(string)
-	if !ok || err != nil || len(text) > maxDecimalText || max(scale, -scale) > maxScale {
+	if !ok || err != nil || len(text) > maxDecimalText || scale < -maxScale || scale > maxScale {
 		return nil, 0, false
 	}
 	digits, err = base64.StdEncoding.DecodeString(text)

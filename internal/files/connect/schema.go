@@ -4,6 +4,7 @@ package connect
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json"
@@ -78,9 +79,9 @@ func (s *Schema) LacksPlaceholder() bool {
 	case s == nil:
 		return false
 	case s.Items == nil:
-		return s.Type == "struct" && strings.HasPrefix(s.Name, "io.debezium.data.") && !s.IsScalar() && s.Name != "io.debezium.data.geometry.Point"
+		return slices.Contains([]string{"Bits", "SparseDoubleVector", "geometry.Geometry", "geometry.Geography"}, strings.TrimPrefix(s.Name, debeziumData))
 	case s.Items.Type == "string":
-		return strings.HasPrefix(s.Items.Name, debeziumTime)
+		return strings.HasPrefix(s.Items.Name, debeziumTime) || s.Items.Name == debeziumData+"Enum"
 	case s.Items.Type == "bytes":
 		return s.Items.Name == Decimal
 	}

@@ -16,6 +16,8 @@ func (m *Message) assemble(t tree, alone bool) (result Result) {
 	vectorNames := []string{table.VectorName, table.OtherVectorName}
 	if m.VectorName != "" {
 		vectorNames = []string{m.VectorName}
+	} else if slices.Contains(m.Exclude, table.OtherVectorName) {
+		vectorNames = vectorNames[:1]
 	}
 	if first(t.raw()) != '{' {
 		return Result{Err: fmt.Errorf("%.40q is not a JSON object", t.raw())}
@@ -29,7 +31,7 @@ func (m *Message) assemble(t tree, alone bool) (result Result) {
 	if c.op != "" && alone && m.Key.Bytes != nil {
 		var keyErr error
 		if keyID, keyErr = m.KeyID(); errors.Is(keyErr, errWiderKey) {
-			return Result{Err: keyErr}
+			err = keyErr
 		}
 	}
 	if result.Err = err; err == nil {
@@ -48,7 +50,7 @@ func (m *Message) row(c *change, vectorNames []string, alone bool) (index.Row, e
 		return index.Row{}, err
 	}
 	found := slices.IndexFunc(vectorNames, func(name string) bool { return !isNull(r.find(name)) })
-	if found < 0 {
+	if found < 0 || c.op != "" || m.Connector != "" { // a table's vector is always in the same column
 		found = slices.IndexFunc(vectorNames, func(name string) bool { return r.find(name) != nil })
 	}
 	idName, vectorName := cmp.Or(m.idName(), table.IDName), vectorNames[max(found, 0)]
@@ -92,11 +94,12 @@ func (m *Message) row(c *change, vectorNames []string, alone bool) (index.Row, e
 //
 // Unless a table has REPLICA IDENTITY FULL, PostgreSQL does not log a large value that an update leaves alone. Debezium
 // sends a placeholder for most types, but null for vectors and some arrays, just as it does for one that was removed.
+// A flattened event shows neither its op nor the table's identity, so any of them may be such an update.
 func (m *Message) keepUnchanged(c *change, row *index.Row) {
 	r := &m.parser.row
 	leftOut := r.leftOut()
-	changed := c.op == opUpdate || c.op == opCreate && m.Moved
-	partial := leftOut >= 0 || changed && !m.wholeRows && (m.Connector == "" || m.Connector == "postgresql")
+	changed := (c.op == opUpdate || m.Moved) && !m.wholeRows && (m.Connector == "" || m.Connector == postgres)
+	partial := leftOut >= 0 || changed || c.op == "" && m.Connector == postgres
 	unsure := partial && m.NullVector != ClearVector
 	keeps := leftOut >= 0
 	for _, f := range r.Fields {
@@ -113,7 +116,7 @@ func (m *Message) keepUnchanged(c *change, row *index.Row) {
 	}
 	if keeps {
 		row.Kind = index.Update
-		if partial || m.Moved {
+		if leftOut >= 0 || changed {
 			row.Doubts |= index.Incomplete
 		}
 	}

@@ -47,7 +47,7 @@ type change struct {
 	connector string
 }
 
-const mongoDB = "mongodb"
+const mongoDB, postgres = "mongodb", "postgresql"
 
 // ErrNoChange marks the error for an event that is about no row.
 var ErrNoChange = errors.New("only c, r, u, d and t change rows")
