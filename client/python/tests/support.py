@@ -1,6 +1,7 @@
 """Running programs, and waiting for them."""
 
 import functools
+import json
 import os
 import socket
 import subprocess
@@ -9,8 +10,12 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pytest
+from confluent_kafka import Consumer, Message, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
 
 import cairn
 from cairn import _kafka, _messages, _tables
@@ -46,6 +51,42 @@ def collection(*flags: str, name: str = "") -> Iterator[str]:
         yield name
     finally:
         run("cairn", "drop", name, "--yes")
+
+
+def brokers() -> dict[str, Any]:
+    if "STACK_CA" not in os.environ:
+        pytest.fail("this test needs the stack: see conftest.py")
+    return {"bootstrap.servers": os.environ["CAIRN_KAFKA"]}
+
+
+def foreign_topic(partitions: int = 1, **config: str) -> str:
+    """Make a topic as another team would."""
+    admin = AdminClient(brokers())
+    topic = NewTopic(f"theirs-{uuid.uuid4().hex[:8]}", partitions, config=config)
+    admin.create_topics([topic])[topic.topic].result()
+    return str(topic.topic)
+
+
+def produce(topic: str, rows: list[dict[str, Any]], **options: Any) -> None:
+    """Write a JSON message for each row, under its id."""
+    producer, errors = Producer(brokers() | {"enable.idempotence": True}), []
+    for row in rows:
+        value, key = json.dumps(row), row["id"]
+        producer.produce(topic, value, key, on_delivery=lambda e, _: errors.append(e), **options)
+    assert producer.flush(120) == 0
+    assert not any(errors)
+
+
+def consumed(topic: str, ends: dict[int, int]) -> list[Message]:
+    """Return a topic's messages, partition after partition."""
+    consumer = Consumer(brokers() | {"group.id": "none", "enable.auto.commit": False})
+    try:
+        consumer.assign([TopicPartition(topic, partition, 0) for partition in ends])
+        messages = consumer.consume(sum(ends.values()), 120)
+    finally:
+        consumer.close()
+    assert len(messages) == sum(ends.values())
+    return sorted(messages, key=lambda message: (message.partition(), message.offset()))
 
 
 @contextmanager

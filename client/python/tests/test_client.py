@@ -10,11 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import polars as pl
 import pytest
-from confluent_kafka.admin import AdminClient
-from confluent_kafka.cimpl import NewTopic
 
 import cairn
-from support import collection, eventually, free_port, refused, run
+from support import collection, eventually, foreign_topic, free_port, refused, run
 
 ONES = [1.0] * 4
 
@@ -91,10 +89,8 @@ def test_splits_what_is_too_large() -> None:
 
 
 def test_a_topic_with_a_low_limit() -> None:
-    admin = AdminClient({"bootstrap.servers": os.environ["CAIRN_KAFKA"]})
-    topic = NewTopic(f"small-{os.getpid()}", 1, config={"max.message.bytes": "20000"})
-    admin.create_topics([topic])[topic.topic].result()
-    flags = ("--dim", "4", "--topic", topic.topic, "--writable")
+    topic = foreign_topic(**{"max.message.bytes": "20000"})
+    flags = ("--dim", "4", "--topic", topic, "--writable")
     with collection(*flags) as name, cairn.Client(name, timeout=120) as client:
         order = np.arange(5000)
         client.put(order % 10, np.ones((5000, 4)), {"order": order})

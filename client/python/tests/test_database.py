@@ -42,6 +42,7 @@ def test_create_list_open_and_drop(fresh):
         again = db.create(fresh, dim=3)
         again.put("b", [1, 2, 3])
         assert [row.id for row in again.rows()] == ["b"]
+        assert (again.status().partitions, again.status().read_only) == (1, False)
         db.drop(fresh)
 
 

@@ -13,10 +13,12 @@ EXAMPLES = ROOT / "examples"
 
 
 def test_bare_producer() -> None:
-    with collection("--dim", "2", name="points"), cairn.Client("points") as client:
-        assert run(sys.executable, EXAMPLES / "bare_producer.py") == "written\n"
+    flags = ("--dim", "2", "--partitions", "3")
+    with collection(*flags, name="points"), cairn.Client("points") as client:
+        assert run(sys.executable, EXAMPLES / "bare_producer.py") == "written\n" * 3
         eventually(lambda: client.status().rows == 3)
         assert client.search([1, 0], k=1, fields=["tag"]) == [cairn.Hit("2", 0, {"tag": "b"})]
+        assert [row.partition for row in client.rows()] == [None] * 3
 
 
 def test_semantic_search_on_a_real_model(tmp_path: Path) -> None:

@@ -21,7 +21,7 @@ def db():
 
 
 def emptied(db, dim, metric):
-    client = db.create(f"langchain-{dim}-{metric}", dim, metric, partitions=1, if_not_exists=True)
+    client = db.create(f"langchain-{dim}-{metric}", dim, metric, if_not_exists=True)
     client.delete(all=True)
     return client
 
@@ -123,6 +123,26 @@ def test_metadata_comes_back_as_it_was(db):
     assert found.metadata == {"at": "2024-01-02T00:00:00Z", "none": None}
     with refused("bad_request", "row 0: .*bytes"):
         store.add_texts(["east"], [{"raw": b"1", "none": None}])
+
+
+def test_metadata_follows_patches(db):
+    store = compass(db)
+    metadata = {"year": 2020, "gone": 1, "none": None, "later": None, "a.b": 1, "o": {"x": None}}
+    store.add_texts(["east"], [metadata | {"parts": [{"n": 1, "m": 2}]}], ids=["x"])
+    change = {"year": 2021, "gone": None, "later": {"n": 1}, "o": {"y": 2}}
+    store.client.patch("x", {"metadata": change})
+    (found,) = store.similarity_search("east", filter={"parts": {"$elemMatch": {"n": 1, "m": 2}}})
+    assert found.metadata == {
+        "year": 2021,
+        "none": None,
+        "later": {"n": 1},
+        "a.b": 1,
+        "o": {"x": None, "y": 2},
+        "parts": [{"n": 1, "m": 2}],
+    }
+    store.client.put("x", None, {"text": "not embedded yet"})
+    assert store.get_by_ids(["x"]) == [Document("not embedded yet", id="x")]
+    assert len(store.max_marginal_relevance_search("east", k=9)) == 4
 
 
 def test_rows_from_elsewhere(db):

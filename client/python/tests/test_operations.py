@@ -2,8 +2,6 @@
 
 import asyncio
 import datetime as dt
-import json
-import os
 import random
 from pathlib import Path
 from typing import Any
@@ -14,10 +12,9 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from confluent_kafka import Producer
 
 import cairn
-from support import collection, refused, run
+from support import collection, produce, refused, run
 
 ROWS = 120
 NOON = dt.datetime(2024, 5, 1, 12, tzinfo=dt.UTC)
@@ -77,7 +74,8 @@ def test_every_road_stores_the_same(flags: list[str], tmp_path: Path) -> None:
             table = table.drop_columns(name).append_column(name, table[name].cast(kind))
         return table
 
-    with collection("--dim", "2", *flags) as name, cairn.Client(name, timeout=120) as client:
+    flags = ["--dim", "2", "--partitions", "3", *flags]
+    with collection(*flags) as name, cairn.Client(name, timeout=120) as client:
         columns = {field: [row[field] for row in fields] for field in fields[0]}
         client.put([f"put-{i}" for i in range(ROWS)], vectors, columns | {"road": "put"})
         client.put_table(narrow("arrow"))
@@ -85,10 +83,7 @@ def test_every_road_stores_the_same(flags: list[str], tmp_path: Path) -> None:
         client.put_table(pd.DataFrame(rows("pandas")))
         pq.write_table(narrow("file"), tmp_path / "rows.parquet")
         run("cairn", "load", name, tmp_path / "rows.parquet")
-        producer = Producer({"bootstrap.servers": os.environ["CAIRN_KAFKA"]})
-        for row in rows("json"):
-            producer.produce(f"cairn.{name}", json.dumps(row), row["id"])
-        assert producer.flush(120) == 0
+        produce(f"cairn.{name}", rows("json"))
 
         after, want = client.latest(), [as_stored(row) for row in fields]
         for road in ("put", "arrow", "polars", "pandas", "file", "json"):
@@ -118,6 +113,18 @@ def test_values_that_no_one_type_holds(client: cairn.Client) -> None:
     ]
     assert client.count({"meta.source": "wiki"}) == 6
     assert client.status().fields == ["meta.source", "x", "x.a", "x.a.b"]
+
+
+def test_conditions_on_one_member_of_a_list(client: cairn.Client) -> None:
+    def stock(*pairs: tuple[str, str]) -> dict[str, Any]:
+        return {"stock": [{"colour": colour, "size": size} for colour, size in pairs]}
+
+    client.put([1, 2], np.ones((2, 4)), [stock(("red", "S"), ("blue", "L")), stock(("red", "L"))])
+    assert client.count({"stock.colour": "red", "stock.size": "L"}) == 2
+    both = {"stock": {"$elemMatch": {"colour": "red", "size": "L"}}}
+    assert client.search(np.ones(4), filter=both).ids == ["2"]
+    assert client.delete(filter=both).rows == 1
+    assert [(row.id, row.vector) for row in client.rows()] == [("1", None)]
 
 
 def test_searches_and_pages(client: cairn.Client) -> None:

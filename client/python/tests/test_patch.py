@@ -20,7 +20,7 @@ ONES, TWOS = [1.0] * 4, [2.0] * 4
 
 
 def merged(old: Any, patch: dict[str, Any]) -> dict[str, Any]:
-    """JSON Merge Patch, but a dict that sets nothing makes no object, since rows hold none empty."""
+    """JSON Merge Patch, except that a row holds no empty object."""
     new = dict(old) if isinstance(old, dict) else {}
     for name, value in patch.items():
         if not isinstance(value, dict):
@@ -104,6 +104,9 @@ def test_columns_and_frames_remove_their_nulls(client: cairn.Client) -> None:
         "1": (ONES, {"year": 2, "meta.c": 1, "tags": ["x"]}),
         "2": (TWOS, {"price": 2.5}),
     }
+    # This is also one of the usual names of a vector.
+    client.patch(2, pa.table({"embedding": [ONES]}))
+    assert stored(client)["2"] == (TWOS, {"price": 2.5, "embedding": ONES})
     assert client.patch([], []) == {}
 
 

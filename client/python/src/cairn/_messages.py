@@ -78,7 +78,7 @@ def _is_misread(id: str) -> bool:
     if id.startswith(("\0", '{"')) or (is_binary and len(id.encode()) in (4, 8)):
         return True
     if not id.lstrip(" \t\r\n").startswith(("{", '"')):
-        return id.startswith("Struct{") and id.endswith("}")
+        return id.startswith("Struct{") and id.endswith("}") and "=" in id
     try:
         json.loads(id, parse_constant=_not_json)
     except ValueError:
@@ -88,9 +88,11 @@ def _is_misread(id: str) -> bool:
 
 def key_of(id: str, id_column: str) -> bytes:
     """Return the key that stands for an id. Compaction needs every client to give the same."""
-    if _is_misread(id):
-        id = json.dumps({id_column or "id": id}, ensure_ascii=False, separators=(",", ":"))
-    return id.encode()
+    if not _is_misread(id):
+        return id.encode()
+    # Under "id", this would pass for a MongoDB key, which holds Extended JSON.
+    key = id if not id_column and id.startswith('{"$') else {id_column or "id": id}
+    return json.dumps(key, ensure_ascii=False, separators=(",", ":")).encode()
 
 
 def records(rows: Any, status: Status, limit: int) -> Iterator[tuple[bytes | None, bytes | None]]:

@@ -1,6 +1,7 @@
 """Checks rows as ingest would, and gives their columns the types that a message carries."""
 
 import json
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 from ._arguments import id_texts
 from ._arrow import is_a, is_list, list_lengths, plain, python
 from ._errors import RowError, bad_request
-from ._tables import BEFORE, JSON, PATCH, json_column, vector_column
+from ._tables import BEFORE, JSON, json_column, vector_column
 from ._types import Status
 
 MAX_ID_BYTES = 512
@@ -32,7 +33,7 @@ class _Block:
         while any(is_a.is_struct(kind) for kind in table.schema.types):
             table = table.flatten()  # a member becomes the field "outer.inner"
         self.json = {field.name for field in table.schema if field.metadata == JSON}
-        if twice := [name for name in table.column_names if table.column_names.count(name) > 1]:
+        if twice := [name for name, count in Counter(table.column_names).items() if count > 1]:
             raise bad_request(f"two columns would be called {twice[0]!r}: drop or rename one")
         self.columns = {
             name: plain(column.combine_chunks())
@@ -52,10 +53,9 @@ class _Block:
             out["_deleted"] = deleted.cast(pa.bool_()).fill_null(False)
             self.live = ~np.asarray(out["_deleted"])
         if self.live.any():
-            if "vector" in self.columns:
-                out["vector"] = self.vectors(self.columns.pop("vector"), status)
-            elif PATCH not in self.columns:
+            if "vector" not in self.columns:
                 self.refuse(self.live, "vector is missing: a row without one needs a null there")
+            out["vector"] = self.vectors(self.columns.pop("vector"), status)
             out |= self.fields(status)
         schema = pa.schema(
             pa.field(name, column.type, metadata=JSON if name in self.json else None)
@@ -78,7 +78,7 @@ class _Block:
     def vectors(self, lists: Any, status: Status) -> Any:
         present = np.asarray(lists.is_valid()) & self.live
         if not present.any():
-            return pa.nulls(len(lists), pa.list_(pa.float32()))
+            return pa.nulls(len(lists))
         element = lists.type.value_type if is_list(lists.type) else pa.null()
         if not (is_a.is_floating(element) or is_a.is_integer(element)):
             raise bad_request(f"vectors must be lists of numbers, not {lists.type}")

@@ -159,7 +159,7 @@ def patches(ids: Ids, fields: Fields | None, vectors: Any) -> Any:
     """
     texts = _ordered(ids)
     rows = _arguments.field_rows(fields, texts)
-    column = None if vectors is None else _vectors(vectors, len(texts))
+    column = pa.nulls(len(texts)) if vectors is None else _vectors(vectors, len(texts))
     table = _assembled(texts, column, fields if rows is None else rows, _arguments.is_one(ids))
     removed: list[list[str]] = [[] for _ in texts]
     for field, values in zip(table.schema, table.columns, strict=True):
@@ -182,15 +182,17 @@ def _missing(name: str, value: Any) -> Iterator[str]:
 
 
 def _assembled(texts: list[str], vectors: Any, fields: Fields | None, one_row: bool) -> Any:
-    table = pa.table({"id": _id_column(texts)} | ({} if vectors is None else {"vector": vectors}))
+    schema = [pa.field("id", pa.string()), pa.field("vector", vectors.type)]
+    columns = [_id_column(texts), vectors]
     for field, column in _fields(fields, texts, one_row) if texts else ():
         if len(column) != len(texts):
             raise bad_request(
                 f"field {field.name!r} has {len(column)} values for {len(texts)} ids: "
                 f"{_arguments.FIELD_FORMS}"
             )
-        table = table.append_column(field.with_name(_name(field.name)), column)
-    return table
+        schema.append(field.with_name(_name(field.name)))
+        columns.append(column)
+    return pa.Table.from_arrays(columns, schema=pa.schema(schema))
 
 
 def _is_pandas(frame: Any) -> bool:
@@ -221,15 +223,16 @@ def _pick(role: str, given: str, collections: str, names: list[Any]) -> str:
     return usual[0] if len(usual) == 1 else given
 
 
-def _key_parts(given: str, collections: str, names: list[Any]) -> list[str]:
+def _key_parts(given: str, collections: str, frame: Any, names: list[Any]) -> list[str]:
     """Return the columns of the composite key that the ids are to be made from, if any."""
     key = collections if given == "id" else given
     parts = key.split(",")
-    # An export has the parts as fields, and starts with the ids that they make.
-    exported = names[:2] == ["id", "vector"] and ("id" not in parts or "id_" in names)
-    if len(parts) == 1 or key in names or (given == "id" and exported):
+    if len(parts) == 1 or key in names or not set(parts) <= set(names):
         return []
-    return parts if set(parts) <= set(names) else []
+    # An export has the parts as fields, and starts with the ids themselves, as text.
+    if given == "id" and names[:2] == ["id", "vector"] and ("id" not in parts or "id_" in names):
+        return [] if all(isinstance(id, str) for id in np.asarray(frame["id"][:1])) else parts
+    return parts
 
 
 def _with_composite_ids(table: Any, parts: list[str]) -> Any:
@@ -251,7 +254,7 @@ def from_frame(frame: Any, id_column: str, vector_column: str, status: Status) -
     names = [*frame.columns, *frame.index.names] if _is_pandas(frame) else frame.column_names
     if PATCH in names:
         raise bad_request(f"{PATCH!r} cannot be the name of a field: to change rows, call patch")
-    parts = _key_parts(id_column, status.id_column, names)
+    parts = _key_parts(id_column, status.id_column, frame, names)
     key = parts or [_pick("id", id_column, status.id_column, names)]
     vector_column = _pick("vector", vector_column, status.vector_column, names)
     if _is_pandas(frame) and (levels := set(key) & set(frame.index.names) - set(frame.columns)):

@@ -179,11 +179,10 @@ class CairnVectorStore(VectorStore):
     def _document(self, row: Hit | Row) -> Document:
         fields = dict(row.fields)
         text = str(fields.pop(self._text_field, ""))
-        if VERBATIM in fields:
-            return Document(text, id=row.id, metadata=json.loads(fields[VERBATIM]))
+        verbatim = json.loads(fields.pop(VERBATIM, "{}"))
         own = (item for item in fields.items() if item[0].startswith(self._prefix))
         flat = {name.removeprefix(self._prefix): value for name, value in own}
-        return Document(text, id=row.id, metadata=_nested(flat))
+        return Document(text, id=row.id, metadata=_nested(flat, _still_true(verbatim, flat)))
 
 
 def _prefixed(filter: Any, prefix: str) -> Any:
@@ -215,12 +214,36 @@ def _as_stored(value: Any) -> Any:
     return plain.get(_values.DATE_KEY, plain) if isinstance(plain, dict) else plain
 
 
-def _nested(flat: dict[str, Any]) -> dict[str, Any]:
-    nested: dict[str, Any] = {}
+def _without_nulls(value: Any) -> Any:
+    """Return a value as a field gives it back: a list keeps its nulls, and an object does not."""
+    if isinstance(value, dict):
+        return {k: _without_nulls(v) for k, v in value.items() if not _values.is_missing(v)}
+    if isinstance(value, list):
+        return [_without_nulls(member) for member in value]
+    return None if _values.is_missing(value) else value
+
+
+def _still_true(verbatim: dict[str, Any], flat: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return the metadata that no patch has changed since, and take its fields out of `flat`."""
+    kept = {}
+    for key, value in verbatim.items():
+        name = prefix + key
+        if isinstance(value, dict) and value:
+            if members := _still_true(value, flat, f"{name}."):
+                kept[key] = members
+        elif flat.get(name) == (None if value == {} else _without_nulls(value)):
+            kept[key] = value
+            flat.pop(name, None)
+    return kept
+
+
+def _nested(flat: dict[str, Any], nested: dict[str, Any]) -> dict[str, Any]:
+    """Add fields to an object, each at the place that its dotted name gives."""
     for name, value in sorted(flat.items()):
         level, (head, dot, rest) = nested, name.partition(".")
         # Rows from elsewhere may have both "a" and "a.b", and then the second keeps its dot.
-        while dot and isinstance(level.setdefault(head, {}), dict):
+        while dot and isinstance(level.get(head), dict | None):
+            level[head] = level.get(head) or {}
             level, name = level[head], rest
             head, dot, rest = name.partition(".")
         level[name] = value
