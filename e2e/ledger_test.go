@@ -50,7 +50,8 @@ func (h *history) applyRow(r index.Row, w winner) {
 			h.applyTruncations(id)
 		}
 	case index.Patch:
-		if h.patches++; !live || elsewhere {
+		h.patches++
+		if !live || elsewhere {
 			h.unapplied++
 			return
 		}
@@ -65,7 +66,8 @@ func (h *history) applyRow(r index.Row, w winner) {
 			return
 		}
 		h.winners[r.ID] = w
-		if h.expect(r); r.Kind == index.Delete {
+		h.expect(r)
+		if r.Kind == index.Delete {
 			h.remove(r.ID)
 		}
 		h.applyTruncations(r.ID)
