@@ -129,6 +129,11 @@ func TestEncodeStopsAtFieldsItCannotWrite(t *testing.T) {
 	}
 }
 
+func TestEncodeDoesNotTakeAForgottenVectorForNone(t *testing.T) {
+	_, _, _, err := (Topic{}).Encode([]index.Row{{ID: "a"}}, 1<<20)
+	wantError(t, err, "vector is missing")
+}
+
 func benchmarkRows(whole, fields bool) []index.Row {
 	rng := rand.New(rand.NewPCG(1, 1))
 	rows := make([]index.Row, 1000)

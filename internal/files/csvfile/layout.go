@@ -188,6 +188,7 @@ func (f *file) describe(col int, cells []string) table.Column {
 	c := table.Column{Name: cmp.Or(name, "column"+strconv.Itoa(col+1)), Kind: table.Text}
 	c.Index = name == "Unnamed: 0" || strings.HasPrefix(name, "Unnamed: 0.") || name == "" && f.header.cells != nil && countsFrom(cells, 0)
 	cells = slices.DeleteFunc(cells, func(cell string) bool { return isMissing(cell) || cell == "[]" })
+	c.Index = c.Index || f.opts.Patches && name == "" && len(cells) == 0 // a spare delimiter is no field to remove
 	vectors, numbers := count(cells, func(cell string) bool { return isVector(cell, f.opts.Dim) }), count(cells, isNumber)
 	switch {
 	case f.keepsText(c.Name), len(cells) == 0 && !c.Index: // later rows may fill an empty one

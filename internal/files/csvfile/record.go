@@ -65,6 +65,9 @@ func (f *file) Value(col int) (any, error) {
 		return strings.Clone(cell), nil // so that the row does not keep its whole line
 	}
 	v, _ := f.parse(cell)
+	if v == nil && f.Patches && strings.HasPrefix(cell, "#") {
+		return nil, fmt.Errorf("is the spreadsheet error %s: to remove the field, empty the cell", cell)
+	}
 	const exact = 1e15 // a float64 holds any smaller integer
 	if n, ok := v.(int64); ok && want == float && -exact < n && n < exact {
 		return float64(n), nil

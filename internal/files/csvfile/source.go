@@ -161,8 +161,10 @@ func (f *file) giveRoles(rows []record) (err error) {
 	if f.Roles, err = table.Pick(f.Columns, opts); err != nil {
 		return err
 	}
-	if f.ID >= 0 && count(column(rows, f.ID), func(id string) bool { return isNumber(id) && strings.HasSuffix(id, ".0") }) == len(rows) {
-		f.opts.Note("ids such as %q keep their \".0\": for integer ids, save the column as integers", rows[0].cell(f.ID))
+	for _, col := range append([]int{f.ID}, f.IDParts...) {
+		if col >= 0 && count(column(rows, col), func(id string) bool { return isNumber(id) && strings.HasSuffix(id, ".0") }) == len(rows) {
+			f.opts.Note("ids such as %q keep their \".0\": for integer ids, save the column as integers", rows[0].cell(col))
+		}
 	}
 	return nil
 }
@@ -216,7 +218,7 @@ func (f *file) Next() (index.Row, error) {
 	}
 	f.lastID = f.cell(max(f.ID, 0))
 	if f.Patches && slices.Contains(slices.Collect(maps.Values(row.Fields)), nil) {
-		f.opts.Note("in a patch, an empty cell removes its field from the row")
+		f.opts.Note("in a patch, a cell with no value removes its field from the row")
 	}
 	return row, nil
 }

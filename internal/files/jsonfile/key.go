@@ -48,6 +48,9 @@ const routedMember = "__dbz__physicalTableIdentifier"
 // mongoID is MongoDB's id column. Debezium's keys call it "id".
 const mongoID = "_id"
 
+// extendedJSON starts a value of one of MongoDB's own types, such as {"$oid": "…"}.
+const extendedJSON = `{"$`
+
 // errWiderKey marks the error for a key that has more columns than the id, so that several rows may share that.
 var errWiderKey = errors.New("several rows may share an id")
 
@@ -62,7 +65,7 @@ func KeyID(key Payload, idName string) (string, error) {
 	members = slices.DeleteFunc(members, func(m keyMember) bool { return m.name == routedMember && !slices.Contains(wanted, m.name) })
 	if len(members) == 1 {
 		switch m := members[0]; {
-		case m.name == table.IDName && (idName == mongoID || idName == "" && strings.HasPrefix(m.id, `{"$`)):
+		case m.name == table.IDName && (idName == mongoID || idName == "" && strings.HasPrefix(m.id, extendedJSON)):
 			return mongoKeyID(m.id), nil
 		case m.name == "" || m.name == idName || idName == "":
 			return m.id, nil
@@ -177,17 +180,12 @@ func readJSONKey(text []byte, schema *connect.Schema) (members []keyMember, _ er
 	return members, nil
 }
 
-// Key returns the key that stands for an id: the first of its text, an object and a JSON string that has no other meaning.
+// Key returns the key that stands for an id. Compaction needs every client to give the same.
 func Key(id, idName string) []byte {
-	means := func(key []byte) bool {
-		same, err := KeyID(Payload{Bytes: key}, idName)
-		return err == nil && same == id
+	if same, err := KeyID(Payload{Bytes: []byte(id)}, idName); err == nil && same == id {
+		return []byte(id)
+	} else if idName == "" && strings.HasPrefix(id, extendedJSON) { // an object would be taken for MongoDB's key
+		return table.AppendJSON(nil, id)
 	}
-	key := []byte(id)
-	if means(key) {
-		return key
-	} else if key = table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id}); means(key) {
-		return key
-	}
-	return table.AppendJSON(nil, id)
+	return table.AppendJSON(nil, map[string]any{cmp.Or(idName, table.IDName): id})
 }

@@ -182,11 +182,11 @@ func (p *picker) isNone(name string) bool { return name == NoColumn && !p.has(na
 
 // idColumns returns the id's column, those of a composite key, or none.
 func (p *picker) idColumns() (found []int, err error) {
-	switch parts := findParts(p.cols, p.UsualID); {
+	switch parts, _ := p.namedID(p.UsualID); { // a file need not have the collection's columns
 	case p.isNone(p.IDColumn):
 	case p.IDColumn != "":
-		found, err = p.namedID()
-	case parts != nil && !p.isExport(parts):
+		found, err = p.namedID(p.IDColumn)
+	case len(parts) > 1 && !p.isExport(parts):
 		found = parts
 	default:
 		found, err = p.usualID()
@@ -207,10 +207,10 @@ func (p *picker) isExport(parts []int) bool {
 		(!slices.Contains(parts, 0) || p.has(Unreserved(IDName)))
 }
 
-func (p *picker) namedID() (found []int, _ error) {
-	names := IDParts(p.IDColumn)
-	if p.has(p.IDColumn) {
-		names = []string{p.IDColumn}
+func (p *picker) namedID(key string) (found []int, _ error) {
+	names := IDParts(key)
+	if p.has(key) {
+		names = []string{key}
 	}
 	for _, name := range names {
 		col, err := p.named("--id-column", name)
@@ -228,6 +228,7 @@ func (p *picker) usualID() ([]int, error) {
 		func(c Column) bool { return c.Name == IDName },
 		func(c Column) bool { return plain(c.Name) == IDName && !strings.HasPrefix(c.Name, "_") },
 		func(c Column) bool { return plain(c.Name) == IDName },
+		func(c Column) bool { return strings.EqualFold(c.Name, p.UsualID) && p.UsualID != "" },
 		func(c Column) bool { return IsIDName(c.Name) && canBeID(c) },
 		func(c Column) bool { return c.Index && c.Kind == Text })
 	switch {
@@ -237,7 +238,7 @@ func (p *picker) usualID() ([]int, error) {
 		return nil, fmt.Errorf("the id could be any of %s: choose with --id-column, or number the rows with --id-column %s",
 			p.names(found), NoColumn)
 	}
-	if c := p.cols[found[0]]; c.Name != p.UsualID && plain(c.Name) != IDName && !p.VectorsOnly {
+	if c := p.cols[found[0]]; !strings.EqualFold(c.Name, p.UsualID) && plain(c.Name) != IDName && !p.VectorsOnly {
 		p.Note("ids come from column %q, and rows that share an id replace each other (--id-column chooses another, or %s)", c.Name, NoColumn)
 	}
 	return found, nil
