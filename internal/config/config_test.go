@@ -37,6 +37,7 @@ func TestSettingsPrintWithoutSecrets(t *testing.T) {
 		config.NATS{URL: "nats://ann:" + secret + "@a:1,tls://" + secret + "@b:2", Token: secret, Password: secret},
 		config.NATS{URL: "ann:p@" + secret + "@a:1"},
 		config.Kafka{Password: secret},
+		config.Registry{URL: "https://ann:" + secret + "@a", Password: secret, Token: secret},
 		config.Store{Endpoint: "https://key:" + secret + "@s3.test"},
 	}
 	var out bytes.Buffer
@@ -67,6 +68,7 @@ func TestRedact(t *testing.T) {
 func TestBadSettingsNameTheFlagAndNotTheSecret(t *testing.T) {
 	nats := func(n config.NATS) error { _, err := n.Options(); return err }
 	kafka := func(k config.Kafka) error { _, err := k.Open(discard); return err }
+	registry := func(r config.Registry) error { _, err := r.Open(); return err }
 	_, noStore := config.Store{}.Open()
 	for _, c := range []struct {
 		flag string
@@ -85,6 +87,14 @@ func TestBadSettingsNameTheFlagAndNotTheSecret(t *testing.T) {
 		{"--kafka-sasl", kafka(config.Kafka{Brokers: "host", SASL: "kerberos", User: "ann", Password: secret})},
 		{"--kafka-password", kafka(config.Kafka{Brokers: "host", SASL: "plain", User: "ann"})},
 		{"no PEM", kafka(config.Kafka{Brokers: "host", TLS: config.TLS{CA: "config_test.go"}})},
+		{"--schema-registry", registry(config.Registry{URL: "host:8081"})},
+		{"--schema-registry", registry(config.Registry{URL: "https://ann:12/" + secret + "@host"})},
+		{"--schema-registry", registry(config.Registry{URL: "https://ann:12," + secret + "@host"})},
+		{"--schema-registry", registry(config.Registry{URL: "https://host?key=" + secret})},
+		{"TLS", registry(config.Registry{URL: "http://host", TLS: config.TLS{TLS: true}})},
+		{"--schema-registry-user", registry(config.Registry{URL: "https://host", Password: secret})},
+		{"--schema-registry-token", registry(config.Registry{URL: "https://ann:" + secret + "@host", Token: secret})},
+		{"--schema-registry-key", registry(config.Registry{URL: "https://host", TLS: config.TLS{Cert: "cert.pem", Key: secret}})},
 		{"CAIRN_STORE", noStore},
 	} {
 		if c.err == nil || !strings.Contains(c.err.Error(), c.flag) || strings.Contains(c.err.Error(), secret) {

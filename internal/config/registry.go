@@ -14,24 +14,26 @@ type Registry struct {
 	User     string  `name:"schema-registry-user" group:"Schema registry" placeholder:"NAME" help:"User name, or API key."`
 	Password Secret  `name:"schema-registry-password" group:"Schema registry" placeholder:"PASSWORD" help:"The user's password."`
 	Token    Secret  `name:"schema-registry-token" group:"Schema registry" placeholder:"TOKEN" help:"Bearer token."`
+
+	SkipUnknown bool `name:"skip-unknown-schemas" group:"Schema registry" help:"Reject messages whose schema the registry lacks, and do not wait for it. Their rows are lost."`
 }
 
-// Open returns the registry, or nil if none is set. It contacts nothing.
+// Open returns the registry, which knows no schema if none is set. It contacts nothing.
 func (r Registry) Open() (*registry.Registry, error) {
 	if r.URL == "" {
-		return nil, nil
+		return registry.New(registry.Config{SkipUnknown: r.SkipUnknown})
 	}
 	secure, err := r.TLS.config("schema-registry")
 	if err != nil {
 		return nil, err
 	}
-	cfg := registry.Config{User: r.User, Password: string(r.Password), Token: string(r.Token), TLS: secure}
+	cfg := registry.Config{User: r.User, Password: string(r.Password), Token: string(r.Token), TLS: secure, SkipUnknown: r.SkipUnknown}
 	for server := range strings.SplitSeq(string(r.URL), ",") {
 		u, err := url.Parse(strings.TrimSpace(server))
-		if err != nil || u.Hostname() == "" || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") || u.Scheme != "https" && (u.Scheme != "http" || secure != nil) {
-			return nil, Usagef("--schema-registry: %q is not a URL like https://host:8081, or one with http and no TLS settings", r.URL)
+		if err != nil || u.Hostname() == "" || strings.Contains(u.Path, "@") || u.RawQuery+u.Fragment != "" || u.Scheme != "https" && (u.Scheme != "http" || secure != nil) {
+			return nil, Usagef("--schema-registry takes URLs like https://host:8081, or with http if there are no TLS settings")
 		}
-		if password, given := u.User.Password(); given && cfg.User == "" {
+		if password, _ := u.User.Password(); u.User != nil && cfg.User == "" {
 			cfg.User, cfg.Password = u.User.Username(), password
 		}
 		u.User = nil // or errors would repeat it

@@ -2,17 +2,18 @@ package registry
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
-	"maps"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/go-json-experiment/json"
 	"github.com/twmb/avro"
 
 	"github.com/cairn-search/cairn/internal/files/connect"
-	"github.com/cairn-search/cairn/internal/files/table"
 )
 
 // avroLogicalTypes are read as their plain numbers and bytes, and then converted as the same types of Connect's are.
@@ -25,30 +26,87 @@ var avroLogicalTypes = map[string]string{
 var avroTypes = map[string]string{"int": "int32", "long": "int64", "record": "struct", "enum": "string", "fixed": "bytes"}
 
 func compileAvro(text string, references []reference) (format, error) {
-	var opts []avro.SchemaOpt
-	for name := range avroLogicalTypes {
-		opts = append(opts, avro.CustomType{LogicalType: name})
+	parse := func(opts ...avro.SchemaOpt) (parsed *avro.Schema, err error) {
+		var cache avro.SchemaCache
+		for _, r := range append(references, reference{text: text}) {
+			// Connect takes namespaces from topics' names, hyphens and all.
+			if parsed, err = cache.Parse(withoutDefaults(r.text), append(opts, avro.WithLaxNames(nil))...); err != nil {
+				return nil, err
+			}
+		}
+		return parsed, nil
 	}
-	var cache avro.SchemaCache
-	var parsed *avro.Schema
-	for _, r := range append(references, reference{text: text}) {
-		var err error
-		if parsed, err = cache.Parse(r.text, opts...); err != nil {
+	var plain []avro.SchemaOpt
+	for name := range avroLogicalTypes {
+		plain = append(plain, avro.CustomType{LogicalType: name})
+	}
+	parsed, err := parse(plain...)
+	if err != nil {
+		return nil, err
+	}
+	root, converter := parsed.Root().ExpandReferences(), avroConverter{named: map[string]*connect.Schema{}, logicalTypes: avroLogicalTypes}
+	if contains(root, func(n *avro.SchemaNode) bool { return n.Type == "array" && takesNoBytes(n.Items) }) {
+		return nil, errors.New("it has an array of items that take no bytes, so a small message could fill the memory")
+	}
+	// JSON does not say which of a union's branches a value came from. So the library, which knows, converts the values.
+	if contains(root, func(n *avro.SchemaNode) bool { return len(notNull(n)) > 1 }) {
+		converter.logicalTypes = nil
+		if parsed, err = parse(); err != nil {
 			return nil, err
 		}
 	}
-	schema := avroNames{}.convert(parsed.Root())
-	target := goType(parsed.Root().ExpandReferences(), typedDepth)
+	schema, target := converter.convert(parsed.Root()), goType(root, typedDepth)
 	return func(_ []int, payload []byte) ([]byte, *connect.Schema, error) {
+		if len(payload) > maxPayload {
+			return nil, nil, errPayload
+		}
 		v := reflect.New(target).Interface()
 		if rest, err := parsed.Decode(payload, v); err != nil {
 			return nil, nil, err
 		} else if len(rest) > 0 {
 			return nil, nil, fmt.Errorf("%d bytes follow the end", len(rest))
 		}
-		text, err := toJSON(v)
+		text, err := toJSON(v, len(payload))
 		return text, schema, err
 	}, nil
+}
+
+// withoutDefaults drops what a writer's schema has no use for. Registries hold defaults that do not fit their types.
+func withoutDefaults(text string) string {
+	var drop func(v any)
+	drop = func(v any) {
+		switch v := v.(type) {
+		case map[string]any:
+			delete(v, "default")
+			for _, member := range v {
+				drop(member)
+			}
+		case []any:
+			for _, item := range v {
+				drop(item)
+			}
+		}
+	}
+	var schema any
+	if json.Unmarshal([]byte(text), &schema) != nil {
+		return text // for the library to explain
+	}
+	drop(schema)
+	plain, _ := json.Marshal(schema) // it has just been read
+	return string(plain)
+}
+
+// contains reports whether n or a type inside it matches.
+func contains(n *avro.SchemaNode, matches func(*avro.SchemaNode) bool) bool {
+	return n != nil && (matches(n) || contains(n.Items, matches) || contains(n.Values, matches) ||
+		slices.ContainsFunc(n.Branches, func(branch avro.SchemaNode) bool { return contains(&branch, matches) }) ||
+		slices.ContainsFunc(n.Fields, func(f avro.SchemaField) bool { return contains(&f.Type, matches) }))
+}
+
+func takesNoBytes(n *avro.SchemaNode) bool {
+	return !contains(n, func(n *avro.SchemaNode) bool {
+		return n.Type != "null" && n.Type != "record" && (n.Type != "fixed" || n.Size > 0)
+	})
 }
 
 // typedDepth reaches a vector in an object, in the row of a change event.
@@ -62,7 +120,7 @@ func goType(n *avro.SchemaNode, depth int) reflect.Type {
 		return reflect.TypeFor[[]float32]()
 	case n.Type == "array" && n.Items.Type == "double":
 		return reflect.TypeFor[[]float64]()
-	case n.Type == "record" && depth > 0:
+	case n.Type == "record" && depth > 0 && !slices.ContainsFunc(n.Fields, func(f avro.SchemaField) bool { return !fitsTag(f.Name) }):
 		var members []reflect.StructField
 		for i, f := range n.Fields {
 			tag := reflect.StructTag(fmt.Sprintf("avro:%q json:%[1]q", f.Name))
@@ -77,64 +135,57 @@ func goType(n *avro.SchemaNode, depth int) reflect.Type {
 	return reflect.TypeFor[any]()
 }
 
+var fitsTag = regexp.MustCompile(`^[A-Za-z_]\w*$`).MatchString
+
 func notNull(union *avro.SchemaNode) []avro.SchemaNode {
 	return slices.DeleteFunc(slices.Clone(union.Branches), func(n avro.SchemaNode) bool { return n.Type == "null" })
 }
 
-// avroNames has the named types so far, by their full names.
-type avroNames map[string]*connect.Schema
+// avroConverter puts an Avro schema in Connect's terms.
+type avroConverter struct {
+	named        map[string]*connect.Schema // the types so far, by their full names
+	logicalTypes map[string]string          // those that the library leaves plain
+}
 
-func (named avroNames) convert(n *avro.SchemaNode) *connect.Schema {
+func (c avroConverter) convert(n *avro.SchemaNode) *connect.Schema {
 	if n == nil {
 		return nil
-	} else if earlier := named[n.Type]; earlier != nil {
+	} else if earlier := c.named[n.Type]; earlier != nil {
 		return earlier
 	} else if n.Branches != nil {
-		return named.convertUnion(n)
+		return c.convertUnion(n)
 	}
 	s := &connect.Schema{Type: cmp.Or(avroTypes[n.Type], n.Type), Default: n.Props["connect.default"], Members: map[string]*connect.Schema{}}
 	if n.Name != "" {
 		// A later use may leave out the namespace, if that is its own.
-		s.Name = strings.TrimPrefix(n.Namespace+"."+n.Name[strings.LastIndex(n.Name, ".")+1:], ".")
-		named[s.Name], named[n.Name] = s, s
+		short := n.Name[strings.LastIndex(n.Name, ".")+1:]
+		s.Name = strings.TrimPrefix(n.Namespace+"."+short, ".")
+		c.named[s.Name], c.named[short] = s, s
 	}
-	if name, ok := n.Props["connect.name"].(string); ok {
-		s.Name = name
+	if avroLogicalTypes[n.LogicalType] != "" && n.OkLogicalType() {
+		s.Name, s.Parameters = c.logicalTypes[n.LogicalType], map[string]string{"scale": strconv.Itoa(n.Scale)}
+	} else if name, ok := n.Props["connect.name"].(string); ok {
+		parameters, _ := n.Props["connect.parameters"].(map[string]any)
+		scale, _ := parameters["scale"].(string)
+		s.Name, s.Parameters = name, map[string]string{"scale": scale}
 	}
-	if name := avroLogicalTypes[n.LogicalType]; name != "" && n.OkLogicalType() {
-		s.Name, s.Parameters = name, map[string]string{"scale": strconv.Itoa(n.Scale)}
-	}
-	s.Items, s.Values = named.convert(n.Items), named.convert(n.Values)
+	s.Items, s.Values = c.convert(n.Items), c.convert(n.Values)
 	s.Pack()
 	for _, f := range n.Fields {
-		s.Members[f.Name] = named.convert(&f.Type)
+		s.Members[f.Name] = c.convert(&f.Type)
 	}
 	return s
 }
 
-// convertUnion returns the schema of one branch. That is the first with a logical type whose values cannot be taken for
-// another branch's, since JSON does not say which a value came from.
-func (named avroNames) convertUnion(n *avro.SchemaNode) (chosen *connect.Schema) {
-	shapes := map[string]string{"int32": "number", "int64": "number", "float": "number", "double": "number", "bytes": "string", "map": "struct"}
-	byShape := map[string][]*connect.Schema{}
-	for _, branch := range notNull(n) {
-		s := named.convert(&branch)
-		shape := cmp.Or(shapes[s.Type], s.Type)
-		byShape[shape] = append(byShape[shape], s)
-	}
-	for _, shape := range slices.Sorted(maps.Keys(byShape)) {
-		if same := byShape[shape]; len(same) == 1 && (chosen == nil || chosen.Name == "") {
-			chosen = same[0]
+// convertUnion returns a schema that says nothing, unless there is only one branch beside null.
+func (c avroConverter) convertUnion(n *avro.SchemaNode) *connect.Schema {
+	var s connect.Schema
+	branches := notNull(n)
+	for _, branch := range branches { // any of which may define a name
+		if converted := c.convert(&branch); len(branches) == 1 {
+			s = *converted // which shares its members, also those that a recursive type has yet to get
 		}
 	}
-	if chosen == nil {
-		return nil
-	}
-	optional := *chosen // which shares its members, also those that a recursive type has yet to get
-	optional.Optional = true
-	if len(byShape) > 1 { // and so a string is not packed floats, or a NaN
-		optional.Packed = table.Number{}
-		optional.Type = ""
-	}
-	return &optional
+	s.Optional = true
+	return &s
 }

@@ -6,41 +6,49 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"time"
 
 	"github.com/twmb/franz-go/pkg/sr"
 )
 
-// fetch asks for a schema and those that it refers to, and compiles them.
+// maxReferences bounds the schemas that one may draw on.
+const maxReferences = 1000
+
+// fetch asks for a schema and those that it refers to, and compiles them. It fails if the registry gives no answer about them.
 func (r *Registry) fetch(ctx context.Context, schema ref, withSubjects bool) (_ *entry, err error) {
-	e := new(entry)
 	var found sr.SubjectSchema
+	var uses []sr.SubjectVersion
 	if schema.guid != "" {
 		found, err = r.client.SchemaByGUID(ctx, schema.guid)
 	} else if found.Schema, err = r.client.SchemaByID(ctx, schema.id); err == nil && withSubjects {
-		e.subjects, err = r.client.SubjectsByID(sr.WithParams(ctx, sr.ShowDeleted), schema.id)
+		uses, err = r.client.SchemaVersionsByID(sr.WithParams(ctx, sr.ShowDeleted), schema.id)
+	}
+	e := new(entry)
+	if withSubjects {
+		e.subjects = make([]string, len(uses))
+		for i, use := range uses {
+			e.subjects[i] = use.Subject
+		}
 	}
 	var references []reference
 	if err == nil {
 		references, err = r.references(ctx, found.References, nil, map[string]bool{})
 	}
-	if withSubjects && e.subjects == nil {
-		e.subjects = []string{}
-	}
-	switch {
+	switch text := found.Schema.Schema; {
 	case isMissing(err):
-		e.err, e.firstAsked, e.lastAsked = fmt.Errorf("the schema registry says: %w", err), time.Now(), time.Now()
+		e.err = describe(err)
 	case errors.Is(err, errReferences):
 		e.err = err
 	case err != nil:
 		return nil, describe(err)
+	case text == "":
+		return nil, errors.New("what answers at --schema-registry is not a schema registry")
 	case found.Type == sr.TypeProtobuf:
-		e.format, e.err = compileProtobuf(found.Schema.Schema, references)
-		e.hasIndexes = e.err == nil
+		e.format, e.err = compileProtobuf(text, references)
+		e.hasIndexes = true
 	case found.Type == sr.TypeJSON:
-		e.format, e.err = compileJSONSchema(found.Schema.Schema, references)
+		e.format, e.err = compileJSONSchema(text, references)
 	default:
-		e.format, e.err = compileAvro(found.Schema.Schema, references)
+		e.format, e.err = compileAvro(text, references)
 	}
 	return e, nil
 }
@@ -52,10 +60,18 @@ func isMissing(err error) bool {
 }
 
 func describe(err error) error {
-	if refusal, ok := errors.AsType[*sr.ResponseError](err); ok {
-		return fmt.Errorf("the schema registry answers %d %s: %.200s", refusal.StatusCode, http.StatusText(refusal.StatusCode), refusal.Message)
+	refusal, ok := errors.AsType[*sr.ResponseError](err)
+	if !ok {
+		return fmt.Errorf("cannot reach the schema registry: %w", err)
 	}
-	return fmt.Errorf("cannot reach the schema registry: %w", err)
+	answer := fmt.Sprintf("the schema registry answers %d %s to %s", refusal.StatusCode, http.StatusText(refusal.StatusCode), refusal.URL)
+	if refusal.StatusCode == http.StatusUnauthorized || refusal.StatusCode == http.StatusForbidden {
+		// Its own words could repeat the login.
+		return errors.New(answer + ": check --schema-registry-user and --schema-registry-password, or --schema-registry-token")
+	} else if refusal.ErrorCode != 0 {
+		return fmt.Errorf("%s: %.200s", answer, refusal.Message)
+	}
+	return errors.New(answer)
 }
 
 // reference is a schema that another imports under a name.

@@ -19,30 +19,12 @@ import (
 	"github.com/cairn-search/cairn/internal/files/connect"
 )
 
-// builtIn are the files that a registry takes for granted, beside Protobuf's own.
-var builtIn = map[string]string{
-	"confluent/meta.proto": `package confluent; import "google/protobuf/descriptor.proto";
-		message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
-		extend google.protobuf.FileOptions { Meta file_meta = 1088; }
-		extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
-		extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
-		extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
-		extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }`,
-	"confluent/type/decimal.proto": `package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }`,
-	"google/type/date.proto":       `package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }`,
-	"google/type/timeofday.proto":  `package google.type; message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }`,
-	"google/type/decimal.proto":    `package google.type; message Decimal { string value = 1; }`,
-	"google/type/money.proto":      `package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }`,
-	"google/type/latlng.proto":     `package google.type; message LatLng { double latitude = 1; double longitude = 2; }`,
-}
-
 func compileProtobuf(text string, references []reference) (format, error) {
 	const root = "(the schema).proto"
 	sources := map[string]string{root: text}
 	for name, body := range builtIn {
 		sources[name] = `syntax = "proto3"; ` + body
 	}
-	sources["confluent/types/decimal.proto"] = sources["confluent/type/decimal.proto"] // as the Python client has it
 	for _, r := range references {
 		sources[r.name] = r.text
 	}
@@ -54,6 +36,9 @@ func compileProtobuf(text string, references []reference) (format, error) {
 	}
 	var schemas sync.Map // by message
 	return func(indexes []int, payload []byte) ([]byte, *connect.Schema, error) {
+		if len(payload) > maxPayload {
+			return nil, nil, errPayload
+		}
 		var d protoreflect.MessageDescriptor
 		messages := files[0].Messages()
 		for _, i := range indexes {
@@ -71,7 +56,7 @@ func compileProtobuf(text string, references []reference) (format, error) {
 		if !known {
 			schema, _ = schemas.LoadOrStore(d, protoNames{}.convert(d))
 		}
-		text, err := toJSON(messageValue(m))
+		text, err := toJSON(m, len(payload))
 		return text, schema.(*connect.Schema), err
 	}, nil
 }

@@ -15,8 +15,10 @@ import (
 func messageValue(m protoreflect.Message) any {
 	d := m.Descriptor()
 	if name := d.FullName(); name == "google.protobuf.Struct" || name == "google.protobuf.Value" || name == "google.protobuf.ListValue" {
-		text, _ := protojson.Marshal(m.Interface()) // one that JSON cannot hold is null
-		return jsontext.Value(text)
+		if text, err := protojson.Marshal(m.Interface()); err == nil {
+			return jsontext.Value(text)
+		}
+		return nil // as for a NaN, which JSON cannot hold
 	}
 	object := make(map[string]any, d.Fields().Len())
 	for i := range d.Fields().Len() {
@@ -78,7 +80,7 @@ func listOf[T any](v protoreflect.Value, convert func(protoreflect.Value) T) []T
 func singleValue(f protoreflect.FieldDescriptor, v protoreflect.Value) any {
 	switch value := v.Interface().(type) {
 	case protoreflect.Message:
-		return messageValue(value)
+		return value // which is converted as it is written, so that only one at a time has its defaults filled in
 	case protoreflect.EnumNumber:
 		if known := f.Enum().Values().ByNumber(value); known != nil {
 			return string(known.Name())

@@ -2,14 +2,11 @@ package repair_test
 
 import (
 	"context"
-	"errors"
-	"maps"
 	"os"
 	"testing"
 
 	"github.com/twmb/franz-go/pkg/kgo"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/admin/repair"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
@@ -191,25 +188,4 @@ func TestASegmentOfANewerFormatIsLeftAlone(t *testing.T) {
 	must.OK(t, os.WriteFile(path, data, 0o600))
 	_, err := r.run(t.Context(), r.World, r.Store, repair.Config{})
 	must.Be(t, err, index.ErrNewerFormat)
-}
-
-func TestADecoderThatFailsEndsTheRepairAndLosesNothing(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, 1, 1)
-	for i := range 3 {
-		r.write(0, ct.Put(i, 1))
-	}
-	r.stopIngest()
-	remove(t, r.Files(".segment")[1])
-	down, before := errors.New("the registry is down"), contents(r.World)
-	_, err := r.run(t.Context(), r.World, r.Store, repair.Config{
-		Decode: func(context.Context, arrowio.Topic, []byte, []byte) ([]index.Row, []arrowio.Reject, error) {
-			return nil, nil, down
-		},
-	})
-	must.Be(t, err, down)
-	if !maps.Equal(before, contents(r.World)) {
-		t.Error("the store was changed")
-	}
-	r.mend(repair.Config{}, "refill rebuild")
 }

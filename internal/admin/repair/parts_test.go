@@ -112,13 +112,14 @@ func TestARepairOfFormat1MovesItOn(t *testing.T) {
 			if row.Kind == index.Put {
 				row, _, _ = s.Index.Lookup(row.ID)
 			}
+			row.Doubts &^= index.Unordered // which Check leaves aside
 			r.Want[row.ID] = row
 		}
 		must.OK(t, s.Close())
 	}
 	ct.Damage(t, r.servingFile(0))
 	r.mend(repair.Config{Copies: []string{r.Cache.Dir}}, "restore reissue")
-	if r.Format() != 2 || len(r.Want) == 0 {
+	if r.Format() != ct.NewestFormat || len(r.Want) == 0 {
 		t.Errorf("format %d, with %d rows", r.Format(), len(r.Want))
 	}
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
+	"github.com/cairn-search/cairn/internal/registry"
 	"github.com/cairn-search/cairn/internal/testkit/must"
 	"github.com/cairn-search/cairn/internal/worker/builder"
 	"github.com/cairn-search/cairn/internal/worker/ingest"
@@ -44,6 +45,7 @@ type rig struct {
 	clock      int64         // the last message's timestamp
 	stamps     map[int]int64 // of each partition
 	sent       []*kgo.Record
+	schemas    *registry.Registry // of the next ingest worker
 	stopIngest func()
 }
 
@@ -66,7 +68,7 @@ func (r *rig) connect() {
 }
 
 func (r *rig) startIngest() {
-	cfg := ingest.Config{Kafka: r.kafka, Store: r.Store, SealAfter: time.Millisecond, Poll: 50 * time.Millisecond}
+	cfg := ingest.Config{Kafka: r.kafka, Store: r.Store, Registry: r.schemas, SealAfter: time.Millisecond, Poll: 50 * time.Millisecond}
 	r.stopIngest = ct.Start(r.T.Context(), r.T, ingest.Run, cfg)
 }
 

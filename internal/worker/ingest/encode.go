@@ -102,15 +102,25 @@ func (e *encoder) advance(m *stream.Message) {
 	e.pos.Ahead = max(highest-e.pos.Stamp, 0)
 }
 
-// add puts a message's rows and rejects in c, and moves past it. It fails only if the schema registry does, and then
-// nothing has changed.
-func (e *encoder) add(ctx context.Context, c *chunk, m *stream.Message) error {
+// decode fails only for want of a schema. A key's is not waited for if the message can do without its key.
+func (e *encoder) decode(ctx context.Context, m *stream.Message) (rows []index.Row, refused []message.Reject, _ error) {
 	opened, err := e.schemas.Open(ctx, m)
 	if err != nil {
-		return fmt.Errorf("the message at offset %d of partition %d needs %w", m.Offset, e.partition, err)
+		return nil, nil, err
 	}
 	opened.Value.Err = cmp.Or(m.Err, opened.Value.Err)
-	rows, refused := e.decoder.Decode(opened)
+	if rows, refused = e.decoder.Decode(opened); len(refused) > 0 {
+		err = e.schemas.Lacks(opened)
+	}
+	return rows, refused, err
+}
+
+// add puts a message's rows and rejects in c, and moves past it. After an error nothing has changed.
+func (e *encoder) add(ctx context.Context, c *chunk, m *stream.Message) error {
+	rows, refused, err := e.decode(ctx, m)
+	if err != nil {
+		return fmt.Errorf("the message at offset %d of topic %s partition %d needs %w", m.Offset, e.cat.Topic, e.partition, err)
+	}
 	e.advance(m)
 	if c.oldest.IsZero() {
 		c.oldest = m.Time

@@ -1,14 +1,10 @@
 package ingest
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"os"
-	"runtime"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -19,7 +15,6 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
-	"github.com/cairn-search/cairn/arrowio"
 	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/cli/embedded"
 	"github.com/cairn-search/cairn/internal/collection"
@@ -84,8 +79,11 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 
 	got := r.rejects()
 	for i, want := range []Reject{
-		{Offset: 1, Row: message.Whole}, {Offset: 2, Row: message.Whole}, {Offset: 3, Row: message.Whole},
-		{Offset: 4, Row: 1, ID: "1", Reason: "3 dimensions"}, {Offset: 4, Row: 2, ID: "2", Reason: "NaN"},
+		{Offset: 1, Row: message.Whole, Cause: message.Unreadable},
+		{Offset: 2, Row: message.Whole, Cause: message.Unreadable},
+		{Offset: 3, Row: message.Whole, Cause: message.Unreadable},
+		{Offset: 4, Row: 1, ID: "1", Reason: "3 dimensions", Cause: message.BadRow},
+		{Offset: 4, Row: 2, ID: "2", Reason: "NaN", Cause: message.BadRow},
 	} {
 		if len(got) != 5 || got[i].Reason == "" || !strings.Contains(got[i].Reason, want.Reason) {
 			t.Fatalf("rejects: %+v", got)
@@ -101,37 +99,6 @@ func TestBadInputIsRejectedAndTheStreamGoesOn(t *testing.T) {
 	must.Eventually(t, "the metrics agree", func() bool {
 		return ct.Metric(t, reg, "cairn_ingest_rejected_total") == 5 && ct.Metric(t, reg, "cairn_ingest_writes_total") == 11
 	})
-}
-
-func TestADecoderThatFailsForAWhileHoldsUpOnlyItsPartitionAndRejectsNothing(t *testing.T) {
-	t.Parallel()
-	// More partitions wait than there are cores, so the last would starve if they held any.
-	waiting := runtime.GOMAXPROCS(0) + 1
-	r := newRig(t, waiting+1, 1)
-	for p := range waiting {
-		r.send(p, 1, ct.Put(fmt.Sprint("before ", p), 1))
-		r.send(p, 1, ct.Put(fmt.Sprint("registered ", p), 1))
-		r.send(p, 1, ct.Delete(fmt.Sprint("before ", p)))
-	}
-	var up atomic.Bool
-	reg := prometheus.NewRegistry()
-	r.start(Config{Registerer: reg, Decode: func(_ context.Context, topic arrowio.Topic, key, value []byte) ([]index.Row, []arrowio.Reject, error) {
-		if bytes.Contains(value, []byte("registered")) && !up.Load() {
-			return nil, nil, fmt.Errorf("the schema %w", collection.ErrNotFound) // which would end a run, had the store said it
-		}
-		return topic.Decode(key, value)
-	}})
-	must.Eventually(t, "the failures are counted", func() bool { return ct.Metric(t, reg, "cairn_ingest_errors_total") >= float64(3*waiting) })
-	r.send(waiting, 1, ct.Put("elsewhere", 1))
-	must.Eventually(t, "each partition has stored its first message, and no more", func() bool {
-		ends := must.Get(r.Ends(t.Context()))
-		return !slices.ContainsFunc(ends, func(end collection.Position) bool { return end.Offset != 1 || end.Writes != 1 })
-	})
-	up.Store(true)
-	r.catchUp()
-	if rejects := r.rejects(); len(rejects) > 0 {
-		t.Errorf("rejects: %v", rejects)
-	}
 }
 
 func TestASegmentWaitsForItsRejects(t *testing.T) {

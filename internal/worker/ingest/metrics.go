@@ -35,7 +35,7 @@ func newMetrics(reg prometheus.Registerer) *metrics {
 		rejected:  counter("rejected_total", "Rows and unreadable messages sent to the rejects topic.", "reason"),
 		segments:  counter("segments_total", "Segments stored."),
 		bytes:     counter("bytes_total", "Bytes of rows stored."),
-		errors:    counter("errors_total", "Calls to the store or Kafka that failed and were tried again."),
+		errors:    counter("errors_total", "Calls to the store, Kafka or the schema registry that failed and were tried again."),
 		freshness: seconds("freshness_seconds", "Time from the timestamp of a segment's first message until it was stored."),
 		put:       seconds("put_seconds", "Time to store a segment, retries included."),
 		lag:       gauge("lag_messages", "Offsets that Kafka has and the store does not."),

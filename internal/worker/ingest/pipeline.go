@@ -44,14 +44,8 @@ func (p *partition) fetch(ctx context.Context, from collection.Position, out cha
 				return p.unlessSkipping(tombstones.check(ctx, offset, r, f.messages))
 			})
 		}
-		if err == nil {
-			err = p.retry(ctx, "cannot record that the partition has resumed", p.resume)
-		}
 		if err != nil {
 			return err
-		}
-		if r.Offset() == offset {
-			continue
 		}
 		offset, f.next, f.epoch = r.Offset(), r.Offset(), r.Epoch()+1
 		select {
@@ -62,8 +56,7 @@ func (p *partition) fetch(ctx context.Context, from collection.Position, out cha
 	}
 }
 
-// encode turns fetches into chunks, from a position on. While a message's schema cannot be had the partition waits, after
-// passing on those before it.
+// encode turns fetches into chunks, from a position on. It withdraws the partition's stop once that moves, or has nothing to read.
 func (p *partition) encode(ctx context.Context, from collection.Position, in <-chan fetched, out chan<- *chunk) {
 	e := newEncoder(p.c.Catalog(), p.number, from, p.Registry)
 	e.assignKeys, e.schemas.Wait = p.assignKeys, func(request func()) {
@@ -72,22 +65,37 @@ func (p *partition) encode(ctx context.Context, from collection.Position, in <-c
 		request()
 	}
 	for f := range in {
-		for e.pos.Offset < f.next && ctx.Err() == nil {
-			_ = p.retry(ctx, "cannot ask the schema registry", func(ctx context.Context) error { // which fails only when ctx has ended
-				p.takeCore()
-				c, err := e.next(ctx, &f)
-				<-p.cores
-				// This is the back-pressure: while the store is slow, the buffer stays taken.
-				if c != nil && p.share.acquire(ctx, c.weight) == nil {
-					out <- c // the receiver drains it to the end
-				}
-				if err != nil {
-					return errors.New(err.Error()) // whatever it wraps, it says nothing about the log or the topic
-				}
-				return nil
-			})
+		for more := true; more && ctx.Err() == nil; more = e.pos.Offset < f.next {
+			c := p.nextChunk(ctx, e, &f)
+			if ctx.Err() == nil {
+				_ = p.retry(ctx, "cannot record that the partition has resumed", p.resume) // what ends this ends the writer too
+			}
+			// This is the back-pressure: while the store is slow, the buffer stays taken.
+			if c != nil && p.share.acquire(ctx, c.weight) == nil {
+				out <- c // the receiver drains it to the end
+			}
 		}
 	}
+}
+
+// nextChunk encodes the first of f's messages, and waits for as long as its schema cannot be had. If that is more than a
+// moment, it records a stop, so that status says why. It returns nil if f is empty or ctx has ended.
+func (p *partition) nextChunk(ctx context.Context, e *encoder, f *fetched) (c *chunk) {
+	since := time.Now()
+	_ = p.retry(ctx, "cannot get a schema", func(ctx context.Context) (err error) { // which fails only when ctx has ended
+		p.takeCore()
+		c, err = e.next(ctx, f)
+		<-p.cores
+		if c != nil || err == nil {
+			return nil
+		}
+		if ctx.Err() == nil && time.Since(since) > stallPolls*p.Poll {
+			p.stop(ctx, collection.Stop{Partition: p.number, Offset: e.pos.Offset, Reason: "ingest waits, because " + err.Error()})
+			since = time.Now()
+		}
+		return errors.New(err.Error()) // whatever it wraps, it says nothing about the log or the topic
+	})
+	return c
 }
 
 // takeCore waits for a core. A collection's partitions queue one at a time, so that collections take

@@ -31,7 +31,7 @@ type Replay struct {
 const replayPatience = 30 * time.Second
 
 // Run passes use the messages from a position up to an offset, as a chain of segments that are not stored. It fails
-// if the schema registry does.
+// if a message's schema cannot be had.
 func (r Replay) Run(ctx context.Context, from collection.Position, to int64, use func(*segment.Segment) error) error {
 	cat := r.Collection.Catalog()
 	reader, tombstones := NewReader(r.Kafka, cat, r.Partition, from), newTombstoneWatch(r.Kafka, cat, r.Partition, from)

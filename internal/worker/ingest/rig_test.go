@@ -75,7 +75,7 @@ func (r *rig) another(name string, partitions int) *rig {
 	other.World, other.topic, other.stamps = &world, s.Topic, make(map[int]int64)
 	world.Want = make(map[string]index.Row)
 	var err error
-	world.Collection, err = collection.Create(r.T.Context(), r.Store, s, nil)
+	world.Collection, err = collection.Create(r.T.Context(), r.Store, s, nil, false)
 	must.OK(r.T, err)
 	must.OK(r.T, r.broker.CreateTopic(s.Topic, int32(partitions), nil))
 	other.producer = r.client()
@@ -111,7 +111,12 @@ func (r *rig) encode(rows ...index.Row) []byte {
 // sendValue produces a message and returns its place.
 func (r *rig) sendValue(partition int, timestamp int64, value []byte) index.Version {
 	r.T.Helper()
-	record := &kgo.Record{Topic: r.topic, Partition: int32(partition), Timestamp: time.UnixMilli(timestamp), Value: value}
+	return r.sendKeyed(partition, timestamp, nil, value)
+}
+
+func (r *rig) sendKeyed(partition int, timestamp int64, key, value []byte) index.Version {
+	r.T.Helper()
+	record := &kgo.Record{Topic: r.topic, Partition: int32(partition), Timestamp: time.UnixMilli(timestamp), Key: key, Value: value}
 	must.OK(r.T, r.producer.ProduceSync(r.T.Context(), record).FirstErr())
 	r.stamps[partition] = max(r.stamps[partition], timestamp)
 	return index.Version{Stamp: r.stamps[partition], Partition: int32(partition), Offset: record.Offset}

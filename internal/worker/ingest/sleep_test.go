@@ -12,6 +12,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
+	"github.com/cairn-search/cairn/index"
 	"github.com/cairn-search/cairn/internal/collection"
 	ct "github.com/cairn-search/cairn/internal/collection/collectiontest"
 	"github.com/cairn-search/cairn/internal/testkit/faultstore"
@@ -120,7 +121,7 @@ func TestWorkersStayInTheGroupWhileAnyPartitionIsBusy(t *testing.T) {
 	r.awaitSleeping(first, 1)
 	r.awaitSleeping(second, 1)
 	stopFirst()
-	r.send(0, time.Now().Add(time.Hour).UnixMilli(), ct.Put("a", 1))
+	r.send(0, time.Now().Add(index.ClockSlack/2).UnixMilli(), ct.Put("a", 1)) // later than the busy writes, and not yet in the future
 	r.send(1, 1, ct.Put("b", 1))
 	r.catchUp()
 }

@@ -187,6 +187,7 @@ func (p *partition) resume(ctx context.Context) error {
 	if err := p.c.MarkRunning(ctx, p.number); err != nil {
 		return err
 	}
+	p.stopReason = ""
 	p.log.Info("partition resumed")
 	protocol.AnnounceCatalog(p.NATS, p.Name)
 	return nil
