@@ -66,7 +66,7 @@ func TestPatchFiles(t *testing.T) {
 		{name: "vectors alone", text: string(npy("<f4", "False", "(2,)", []float32{1, 2})), opts: patching, err: "--patch"},
 		{name: "one object with a list of objects", text: `{"id": "a", "parts": [{"id": 1}]}`, opts: patching, rows: "a[] patch parts=[map[id:1]]"},
 		{name: "deletes among them", text: "id,n,_deleted\na,1,\nb,x,true\n", opts: patching, rows: "a[] patch n=1; b[] deleted"},
-		{name: "a title", text: "Prices\n\nsku,price\na,1.5\n", opts: Options{Patches: true, Columns: Columns{ID: "sku"}}, rows: "a[] patch price=1.5f", notes: []string{skipped}},
+		{name: "a title", text: "Values,\n\nsku,price\na,1.5\n", opts: Options{Patches: true, Columns: Columns{ID: "sku"}}, rows: "a[] patch price=1.5f", notes: []string{skipped}},
 		{name: "the collection's id in capitals", text: "SKU,n\na,1\n", opts: Options{Patches: true, Columns: Columns{ID: "sku"}}, rows: "a[] patch n=1"},
 		{name: "a spreadsheet's error", text: "id,n\na,#N/A\nb,NaN\nc,1\n", opts: patching, rows: "b[] patch n=<nil>; c[] patch n=1", bad: []string{"error #N/A"}, notes: []string{emptyCell}},
 		{name: "a comma at each line's end", text: "id,n,\na,1,\n", opts: patching, rows: "a[] patch n=1"},

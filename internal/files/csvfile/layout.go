@@ -108,8 +108,10 @@ func (f *file) findHeader(s sample) (int, error) {
 		return -1, nil
 	}
 	data := slices.IndexFunc(s.records, func(r record) bool { return len(r.cells) == s.width && holdsVector(r.cells, f.opts.Dim) })
-	if data < 0 {
-		return max(0, slices.IndexFunc(s.records, func(r record) bool { return slices.ContainsFunc(r.cells, f.isKnownName) })), nil
+	if data < 0 { // as in a file of deletes or patches
+		return max(0, slices.IndexFunc(s.records, func(r record) bool {
+			return r.used() >= min(2, s.width) && slices.ContainsFunc(r.cells, f.isKnownName)
+		})), nil
 	}
 	header, best := -1, s.width/2
 	for i, r := range s.records[:data] {
