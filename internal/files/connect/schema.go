@@ -48,7 +48,8 @@ func (s *Schema) index() {
 	s.Values.index()
 	s.Members = make(map[string]*Schema, len(s.Fields))
 	for _, member := range s.Fields {
-		if member.index(); member != nil {
+		if member != nil {
+			member.index()
 			s.Members[member.Field] = member
 		}
 	}

@@ -60,7 +60,7 @@ func (m *Message) row(c *change, vectorNames []string, alone bool) (index.Row, e
 	if r.ID < 0 || isNull(r.raws[r.ID]) {
 		id, err := m.idFromKey(idName, alone)
 		if err != nil {
-			return index.Row{}, err
+			return index.Row{Kind: r.Kind(r)}, err
 		}
 		r.ID, r.IDParts = len(r.Columns), nil
 		r.add(idName, table.AppendJSON(nil, id))

@@ -175,6 +175,7 @@ func TestChangeEventsThatAreRefused(t *testing.T) {
 		{postgresEvent("c", "null", `{"id": 1, "meaning": [1, 2]}`), "--vector-column", "1", index.Put, true},
 		{underKey(wider, postgresEvent("c", "null", `{"id": 1, "vector": [1, 2]}`)), "--id-column tenant,id", "", index.Put, true},
 		{underKey(wider, postgresEvent("d", wider, "null")), "--id-column tenant,id", "", index.Delete, true},
+		{bareMessage(`{"_deleted": true}`), "id is missing", "", index.Delete, false},
 		{postgresEvent("m", "null", "null"), ErrNoChange.Error(), "", index.Put, false},
 	} {
 		got := lastChange(t, Topic{}, c.message)
