@@ -35,7 +35,7 @@ func TestDoubtsComeAndGoWithWrites(t *testing.T) {
 	}{
 		"an update with a row before it": {writes: []index.Row{put, unchanged}, fields: object{"text": "old"}},
 		"an update without one":          {writes: []index.Row{update(index.Incomplete, object{"text": index.Unchanged, "n": 2})}, fields: object{"n": int64(2)}, doubts: index.Incomplete},
-		"and another":                    {writes: []index.Row{unchanged, update(index.Incomplete, object{"n": 3})}, fields: object{"n": int64(3)}, doubts: index.Incomplete},
+		"and another":                    {writes: []index.Row{unchanged, update(0, object{"n": 3})}, fields: object{"n": int64(3)}, doubts: index.Incomplete},
 		"and then a whole row":           {writes: []index.Row{unchanged, put}, fields: put.Fields},
 		"a null that may be a value":     {writes: []index.Row{put, update(0, object{"text": index.UnchangedOrNull})}, fields: object{"text": "old"}, doubts: index.UnsureNull},
 		"a null that was one before":     {writes: []index.Row{put, update(0, object{"none": index.UnchangedOrNull, "n": 2})}, fields: object{"n": int64(2)}},

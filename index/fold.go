@@ -107,8 +107,9 @@ func (x *Index) foldUpdate(o *outcome, old write, inherits bool) {
 		lacking, unsure = lacking || o.NoVector, unsure || !o.NoVector && possible&UnsureNull != 0
 	}
 	o.Kind, o.Doubts = Put, 0
-	if lacking {
-		o.Doubts = possible & before.Doubts & Incomplete
+	// An update that may be an insert cannot tell that it lacks a value, but does not mend a row that did.
+	if lacking && (inherits || possible&Incomplete != 0) {
+		o.Doubts = before.Doubts & Incomplete
 	}
 	if unsure {
 		o.Doubts |= UnsureNull
