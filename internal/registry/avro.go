@@ -145,22 +145,23 @@ func notNull(union *avro.SchemaNode) []avro.SchemaNode {
 type avroConverter struct {
 	named        map[string]*connect.Schema // the types so far, by their full names
 	logicalTypes map[string]string          // those that the library leaves plain
+	namespace    string                     // of the enclosing record, with a dot after it if there is one
 }
 
 func (c avroConverter) convert(n *avro.SchemaNode) *connect.Schema {
 	if n == nil {
 		return nil
-	} else if earlier := c.named[n.Type]; earlier != nil {
+	} else if earlier := cmp.Or(c.named[c.namespace+n.Type], c.named[n.Type]); earlier != nil {
 		return earlier
 	} else if n.Branches != nil {
 		return c.convertUnion(n)
 	}
 	s := &connect.Schema{Type: cmp.Or(avroTypes[n.Type], n.Type), Default: n.Props["connect.default"], Members: map[string]*connect.Schema{}}
-	if n.Name != "" {
-		// A later use may leave out the namespace, if that is its own.
-		short := n.Name[strings.LastIndex(n.Name, ".")+1:]
-		s.Name = strings.TrimPrefix(n.Namespace+"."+short, ".")
-		c.named[s.Name], c.named[short] = s, s
+	if n.Type == "record" || n.Type == "enum" || n.Type == "fixed" {
+		if s.Name = n.Name; n.Namespace != "" && !strings.Contains(n.Name, ".") {
+			s.Name = n.Namespace + "." + n.Name
+		}
+		c.named[s.Name], c.namespace = s, s.Name[:strings.LastIndex(s.Name, ".")+1]
 	}
 	if avroLogicalTypes[n.LogicalType] != "" && n.OkLogicalType() {
 		s.Name, s.Parameters = c.logicalTypes[n.LogicalType], map[string]string{"scale": strconv.Itoa(n.Scale)}

@@ -51,6 +51,11 @@ var samples = []sample{
 	inAvro(`"int", "default": null`, "\x02", `{"x":1}`),
 	inAvro(`{"type": "record", "name": "Node", "fields": [{"name": "day", "type": {"type": "int", "logicalType": "date"}}, {"name": "next", "type": ["null", "Node"]}]}`,
 		"\x02\x02\x02\x00", `{"x.day":`+secondDay+`,"x.next.day":`+secondDay+`}`),
+	inAvro(`{"type": "record", "name": "a.Pair", "fields": [
+		{"name": "p", "type": {"type": "record", "name": "T", "fields": [{"name": "n", "type": {"type": "int", "logicalType": "date"}}]}},
+		{"name": "q", "type": {"type": "record", "name": "b.T", "fields": [{"name": "n", "type": "int"}]}},
+		{"name": "r", "type": "T"}, {"name": "s", "type": "b.T"}]}`,
+		"\x02\x02\x02\x02", `{"x.p.n":`+secondDay+`,"x.q.n":1,"x.r.n":`+secondDay+`,"x.s.n":1}`),
 	inAvro(`{"type": "map", "values": {"type": "array", "items": {"type": "int", "logicalType": "date"}}}`, "\x02\x02k\x02\x02\x00\x00", `{"x.k":[`+secondDay+`]}`),
 
 	inProtobuf(`import "confluent/meta.proto";`, `int32 x = 3 [(confluent.field_meta) = {params: [{key: "connect.name", value: "io.debezium.time.Date"}]}];`,

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/bufbuild/protocompile"
+	"github.com/bufbuild/protocompile/walk"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
@@ -72,9 +73,17 @@ func findProto(name string, sources map[string]string) (protocompile.SearchResul
 		return protocompile.SearchResult{Source: strings.NewReader(text)}, nil
 	}
 	file := new(descriptorpb.FileDescriptorProto)
-	err = proto.Unmarshal(encoded, file)
+	if err := proto.Unmarshal(encoded, file); err != nil {
+		return protocompile.SearchResult{}, err
+	}
 	file.Name = &name
-	return protocompile.SearchResult{Proto: file}, err
+	// The compiler needs each field to have a name for JSON, which generated code leaves out.
+	return protocompile.SearchResult{Proto: file}, walk.DescriptorProtos(file, func(_ protoreflect.FullName, d proto.Message) error {
+		if f, ok := d.(*descriptorpb.FieldDescriptorProto); ok && f.JsonName == nil && f.Extendee == nil {
+			f.JsonName = f.Name
+		}
+		return nil
+	})
 }
 
 // protoNames has the messages so far.
