@@ -114,7 +114,8 @@ func TestDebezium(t *testing.T) {
 
 		check("the snapshot")
 		for s := range h.steps(*steps) {
-			if play(s); n%8 == 1 {
+			play(s)
+			if n%8 == 1 {
 				p.build()
 			}
 		}

@@ -59,7 +59,8 @@ func (h *history) update(key string, c column) step {
 }
 
 func (h *history) setNull(key string, c column) step {
-	if delete(h.gaps[key], c.name); c.large == asNull {
+	delete(h.gaps[key], c.name)
+	if c.large == asNull {
 		h.gaps[key][c.name] = kept
 	}
 	return step{"null " + c.name + " of " + key, fmt.Sprintf("UPDATE @ SET %s = NULL WHERE sku = '%s';", c.name, key)}
@@ -107,6 +108,7 @@ func (h *history) fill() (all step) {
 
 // steps yields each kind of change once, whatever the seed, and then n random transactions.
 func (h *history) steps(n int) func(yield func(step) bool) {
+	// The vector of late is its only large value, so no placeholder shows that its events are partial.
 	whole, late, moved := uuid(h.Rand), uuid(h.Rand), uuid(h.Rand)
 	price, meaning := columnNamed("price"), columnNamed(vectorColumn)
 	makers := []func() step{
@@ -114,7 +116,7 @@ func (h *history) steps(n int) func(yield func(step) bool) {
 		func() step { return h.update(whole, price) },
 		func() step { return h.setNull(whole, columnNamed("colour")) },
 		func() step { return h.setNull(whole, meaning) },
-		func() step { return h.insert(late, func(c column) bool { return c.name == vectorColumn }) },
+		func() step { return h.insert(late, func(c column) bool { return c.large != never }) },
 		func() step { return h.update(late, meaning) },
 		func() step { return h.move(late, moved) },
 		func() step { return h.update(moved, price) },
