@@ -50,7 +50,7 @@ func compileProtobuf(text string, references []reference) (format, error) {
 			messages = d.Messages()
 		}
 		m := dynamicpb.NewMessage(d)
-		if err := (proto.UnmarshalOptions{RecursionLimit: 2 * fields.MaxNesting}).Unmarshal(payload, m); err != nil {
+		if err := unmarshal(payload, m); err != nil {
 			return nil, nil, err
 		}
 		schema, known := schemas.Load(d)
@@ -60,6 +60,16 @@ func compileProtobuf(text string, references []reference) (format, error) {
 		text, err := toJSON(m, len(payload))
 		return text, schema.(*connect.Schema), err
 	}, nil
+}
+
+// unmarshal outlasts the library's panic at a map entry whose key comes again with another wire type.
+func unmarshal(payload []byte, m proto.Message) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("it is malformed: %v", cause)
+		}
+	}()
+	return proto.UnmarshalOptions{RecursionLimit: 2 * fields.MaxNesting}.Unmarshal(payload, m)
 }
 
 // findProto takes a schema as source, or as base64 of its descriptor, which is how some clients register it.

@@ -86,6 +86,7 @@ func TestAMessageThatMayBeSoundIsNotRejectedUnlessThatIsAskedFor(t *testing.T) {
 
 		r.want("", r.register("rows-value", sr.TypeAvro, avroRow(`"long"`))+avroStart, "rejected: it cannot be read by schema 5…")
 		r.want("", r.register("my.Row", sr.TypeAvro, avroRow(`"null"`))+avroStart+"?", "rejected: …1 bytes follow the end")
+		r.want("", r.register("rows-value", sr.TypeProtobuf, protoRow("", "map<string, int32> x = 3;"))+protoStart+"\x1a\x05\x0a\x01k\x08\x05", "rejected: …malformed…")
 		r.want("", "\x00stray bytes", "rejected: …")
 
 		r.Registry = must.Get(registry.New(registry.Config{SkipUnknown: skip}))
