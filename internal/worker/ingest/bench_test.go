@@ -40,9 +40,11 @@ func encodeAll(b *testing.B, w *ct.World, schemas *registry.Registry, messages [
 		e := newEncoder(w.Catalog(), 0, collection.Position{}, schemas)
 		e.assignKeys = p.assignKeys
 		for f := (fetched{messages: messages, next: int64(len(messages))}); len(f.messages) > 0; {
-			if c := must.Get(e.next(b.Context(), &f)); len(c.rejects) > 0 {
+			c := must.Get(e.next(b.Context(), &f))
+			if len(c.rejects) > 0 {
 				b.Fatalf("rejected: %s", c.rejects[0])
 			}
+			c.recycle()
 		}
 		rows += e.pos.Writes
 	}

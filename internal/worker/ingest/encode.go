@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/cairn-search/cairn/index"
@@ -61,7 +62,7 @@ func newEncoder(cat *collection.Catalog, partition int, from collection.Position
 // next encodes the first of f's messages, and takes them out. After an error the chunk has those before the one
 // whose schema could not be had, and is nil if there were none.
 func (e *encoder) next(ctx context.Context, f *fetched) (_ *chunk, err error) {
-	from, c := e.pos.Offset, &chunk{batch: e.cat.NewBatch(sizeHint(f.messages))}
+	from, c := e.pos.Offset, &chunk{batch: e.newBatch(sizeHint(f.messages))}
 	for ; len(f.messages) > 0 && c.size < chunkBytes; f.messages = f.messages[1:] {
 		if err = e.add(ctx, c, &f.messages[0]); err != nil {
 			break
@@ -76,6 +77,31 @@ func (e *encoder) next(ctx context.Context, f *fetched) (_ *chunk, err error) {
 	e.pos.Skipped, e.pos.Epoch, f.skipped = e.pos.Skipped+f.skipped, f.epoch, 0
 	c.end, c.weight = e.pos, max(c.size, int64(c.batch.Capacity()))
 	return c, err
+}
+
+// spareBatches has those of full chunks that have been stored. Fresh memory for each would be a fifth of the cost of Arrow.
+var spareBatches sync.Pool
+
+func (e *encoder) newBatch(size int) *segment.Batch {
+	if size < chunkBytes/2 {
+		return e.cat.NewBatch(size)
+	}
+	spare, _ := spareBatches.Get().(*segment.Batch)
+	if spare == nil || len(spare.Records) != e.cat.Shards {
+		return e.cat.NewBatch(size)
+	}
+	for shard, records := range spare.Records {
+		spare.Records[shard] = records[:0]
+	}
+	return &segment.Batch{Records: spare.Records}
+}
+
+// recycle gives up the chunk's batch.
+func (c *chunk) recycle() {
+	if room := c.batch.Capacity(); room >= chunkBytes && room <= 2*chunkBytes {
+		spareBatches.Put(c.batch)
+	}
+	c.batch = nil
 }
 
 // sizeHint guesses the size of the chunk that starts with these messages.

@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"maps"
+	"strings"
 	"testing"
 	"time"
 
@@ -75,6 +76,21 @@ func TestABadUpdateWithholdsItsRowUntilThatIsWrittenAgain(t *testing.T) {
 	r.catchUp()
 	if withheld() != 0 {
 		t.Error("the row is still in doubt")
+	}
+}
+
+func TestFullChunksKeepTheirRowsThoughTheirMemoryIsReused(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 2, 2)
+	r.start(Config{})
+	for i := range 12 {
+		rows := ct.Puts(4*i, 4*i+4, 0)
+		for _, row := range rows {
+			row.Fields["text"] = strings.Repeat(string(rune('a'+i)), 240_000-i)
+		}
+		if r.send(i%2, 1, rows...); i%4 == 3 {
+			r.catchUp()
+		}
 	}
 }
 

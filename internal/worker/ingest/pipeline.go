@@ -170,6 +170,7 @@ func (p *partition) seal(ctx context.Context, w *collection.Writer, run []*chunk
 	var size int
 	for _, c := range run {
 		defer p.share.release(c.weight)
+		defer c.recycle()
 		batches, rejects, size = append(batches, c.batch), append(rejects, c.rejects...), size+c.batch.Size()
 		p.rejected.extend(c.rejected)
 	}
