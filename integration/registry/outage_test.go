@@ -64,7 +64,8 @@ func TestIngestWaitsForItsRegistryAndStatusSaysWhy(t *testing.T) {
 		t.Helper()
 		must.OK(t, teststack.Eventually(func() error {
 			r := teststack.Run(t, d, teststack.Program(t, "cairn"), "status", name, "--check")
-			if printed.WriteString(r.Stdout + r.Stderr); r.Code != code || !strings.Contains(r.Stdout, text) {
+			printed.WriteString(r.Stdout + r.Stderr)
+			if r.Code != code || !strings.Contains(r.Stdout, text) {
 				return fmt.Errorf("status gave %+v, want %q", r, text)
 			}
 			return nil

@@ -88,7 +88,8 @@ func TestFullChunksKeepTheirRowsThoughTheirMemoryIsReused(t *testing.T) {
 		for _, row := range rows {
 			row.Fields["text"] = strings.Repeat(string(rune('a'+i)), 240_000-i)
 		}
-		if r.send(i%2, 1, rows...); i%4 == 3 {
+		r.send(i%2, 1, rows...)
+		if i%4 == 3 {
 			r.catchUp()
 		}
 	}
