@@ -74,10 +74,10 @@ type Ingester struct {
 }
 
 // Ingest starts an ingest worker, and does not wait for it.
-func (r *Rig) Ingest(name string) *Ingester {
+func (r *Rig) Ingest(name string, args ...string) *Ingester {
 	segments := Must(r.NATS.SubscribeSync(protocol.Subject(name, protocol.OpSegment)))
 	Check(r.NATS.Flush())
-	return &Ingester{r.Spawn("ingest", "--collection", name), segments}
+	return &Ingester{r.Spawn("ingest", append(args, "--collection", name)...), segments}
 }
 
 // AwaitStored waits until the worker has announced segments up to end, for as long as it makes progress.

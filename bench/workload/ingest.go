@@ -12,6 +12,9 @@ import (
 	"github.com/apache/arrow/go/v17/arrow/array"
 	"github.com/apache/arrow/go/v17/arrow/ipc"
 	"github.com/apache/arrow/go/v17/arrow/memory"
+	"github.com/twmb/avro"
+	"github.com/twmb/franz-go/pkg/sr"
+	"github.com/twmb/franz-go/pkg/sr/srfake"
 
 	"github.com/cairn-search/cairn/bench/rig"
 	"github.com/cairn-search/cairn/client"
@@ -27,10 +30,16 @@ func init() {
 
 type ingest struct {
 	onSet
-	JSON bool `help:"Write each row as a JSON message, and not in Arrow batches."`
+	JSON bool `xor:"format" help:"Write each row as a JSON message, and not in Arrow batches."`
+	Avro bool `xor:"format" help:"Write each row as an Avro message, under a schema registry."`
+
+	schemas *srfake.Registry
 }
 
 func (w *ingest) run(ctx context.Context, out benchkit.Report) {
+	w.schemas = srfake.New()
+	defer w.schemas.Close()
+	w.schemas.SeedSchema("Row", 1, 1, sr.Schema{Schema: avroSchema})
 	w.withRig(ctx, out, realServers(), func() {
 		out.Line("MODEL\tUNTIL\tROWS/S\tA PLAIN COPY'S\tRATIO")
 		for _, until := range []string{"stored", "searchable"} {
@@ -62,7 +71,7 @@ func (w *ingest) timeIngest(name string, end client.Offsets) time.Duration {
 		defer query.Kill()
 	}
 	start := time.Now()
-	worker := w.Ingest(name)
+	worker := w.Ingest(name, "--schema-registry", w.schemas.URL())
 	worker.AwaitStored(w.Ctx, end)
 	if searchable {
 		status := rig.Must(w.Client.Status(w.Ctx, name, client.Receipt{Offsets: end}))
@@ -80,6 +89,8 @@ func (w *ingest) put(name string, rows []client.Row) client.Receipt {
 	encode := arrowMessage
 	if w.JSON {
 		encode = jsonMessages
+	} else if w.Avro {
+		encode = avroMessages
 	}
 	byPartition := map[int][]client.Row{}
 	for _, row := range rows {
@@ -97,6 +108,18 @@ func jsonMessages(rows []client.Row) (records []stream.Record) {
 	for _, row := range rows {
 		value := rig.Must(json.Marshal(map[string]any{"id": row.ID, "vector": row.Vector}))
 		records = append(records, stream.Record{Value: value})
+	}
+	return records
+}
+
+const avroSchema = `{"type": "record", "name": "Row", "fields": [
+	{"name": "id", "type": "string"}, {"name": "vector", "type": {"type": "array", "items": "float"}}]}`
+
+func avroMessages(rows []client.Row) (records []stream.Record) {
+	schema := avro.MustParse(avroSchema)
+	for _, row := range rows {
+		frame := []byte{0, 0, 0, 0, 1}
+		records = append(records, stream.Record{Value: rig.Must(schema.AppendEncode(frame, map[string]any{"id": row.ID, "vector": row.Vector}))})
 	}
 	return records
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/twmb/avro"
 
 	"github.com/cairn-search/cairn/internal/files/connect"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 // avroLogicalTypes are read as their plain numbers and bytes, and then converted as the same types of Connect's are.
@@ -56,18 +57,17 @@ func compileAvro(text string, references []reference) (format, error) {
 		}
 	}
 	schema, target := converter.convert(parsed.Root()), goType(root, typedDepth)
-	return func(_ []int, payload []byte) ([]byte, *connect.Schema, error) {
+	return func(_ []int, payload []byte) (message.Payload, error) {
 		if len(payload) > maxPayload {
-			return nil, nil, errPayload
+			return message.Payload{}, errPayload
 		}
 		v := reflect.New(target).Interface()
 		if rest, err := parsed.Decode(payload, v); err != nil {
-			return nil, nil, err
+			return message.Payload{}, err
 		} else if len(rest) > 0 {
-			return nil, nil, fmt.Errorf("%d bytes follow the end", len(rest))
+			return message.Payload{}, fmt.Errorf("%d bytes follow the end", len(rest))
 		}
-		text, err := toJSON(v, len(payload))
-		return text, schema, err
+		return toJSON(v, schema)
 	}, nil
 }
 

@@ -62,6 +62,9 @@ var samples = []sample{
 		"\x18\x01", `{"x":`+secondDay+`}`),
 	inProtobuf(`import "confluent/types/decimal.proto";`, `confluent.type.Decimal x = 3;`, "\x1a\x06\x0a\x02\x03\x1f\x18\x02", `{"x":7.99}`),
 	inProtobuf("", `enum E { A = 0; } E x = 3;`, "\x18\x07\x20\x01", `{"x":7}`), // and a field that the schema lacks
+	inProtobuf("", `repeated double x = 3;`, "\x19\x00\x00\x00\x00\x00\x00\xf0\x3f", `{"x":[1.0]}`),
+	inProtobuf("", `repeated Row x = 3;`, "\x1a\x05\x15\xcd\xcc\xcc\x3d", `{"x":[{"id":"","vector":[0.1],"x":[]}]}`),
+	inProtobuf("", `map<string, Row> x = 3;`, "\x1a\x0a\x0a\x01k\x12\x05\x15\xcd\xcc\xcc\x3d", `{"x.k.id":"","x.k.vector":[0.1]}`),
 	inProtobuf("", `Row x = 3;`, "\x1a\x03\x0a\x01b", `{"x.id":"b"}`),
 	{sr.TypeProtobuf, `syntax = "proto2"; message Row { required string id = 1; repeated float vector = 2 [packed = true]; optional int32 x = 3; }`, protoStart, `{}`},
 	{sr.TypeProtobuf, `edition = "2023"; message Row { string id = 1; repeated float vector = 2; int32 x = 3; }`, protoStart + "\x18\x00", `{"x":0}`},
@@ -79,6 +82,14 @@ func TestValuesHaveTheirTypes(t *testing.T) {
 	for _, s := range samples {
 		r.want("", r.register("rows-value", s.typ, s.schema)+s.payload, "a [1 2] "+s.fields)
 	}
+}
+
+func TestAListOfFloatsIsNotAnID(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	const floats, list = `{"type": "array", "items": "float"}`, "\x04\x00\x00\x80\x3f\x00\x00\x00\x40\x00"
+	r.want(r.register("rows-key", sr.TypeAvro, floats)+list, "", "rejected: …not an id")
+	r.want("", r.register("rows-value", sr.TypeAvro, strings.Replace(avroRow(`"null"`), `"string"`, floats, 1))+list+list, "rejected: …neither an integer nor a string")
 }
 
 func TestASmallMessageCannotFillTheMemory(t *testing.T) {

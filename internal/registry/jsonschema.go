@@ -11,6 +11,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/files/connect"
 	"github.com/cairn-search/cairn/internal/files/jsonfile"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 // jsonSchema is what matters here of a JSON Schema. Connect's converter puts the name of a logical type in the title.
@@ -56,11 +57,11 @@ func compileJSONSchema(text string, references []reference) (format, error) {
 		}
 	}
 	schema := cmp.Or(named["#"].convert(named), new(connect.Schema))
-	return func(_ []int, payload []byte) ([]byte, *connect.Schema, error) {
+	return func(_ []int, payload []byte) (message.Payload, error) {
 		if !seemsJSON(payload) {
-			return nil, nil, errors.New("that is a JSON Schema, and it is not JSON")
+			return message.Payload{}, errors.New("that is a JSON Schema, and it is not JSON")
 		}
-		return payload, schema, nil
+		return message.Payload{Bytes: payload, Schema: schema}, nil
 	}, nil
 }
 

@@ -18,6 +18,7 @@ import (
 
 	"github.com/cairn-search/cairn/internal/engine/fields"
 	"github.com/cairn-search/cairn/internal/files/connect"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 func compileProtobuf(text string, references []reference) (format, error) {
@@ -36,29 +37,28 @@ func compileProtobuf(text string, references []reference) (format, error) {
 		return nil, err
 	}
 	var schemas sync.Map // by message
-	return func(indexes []int, payload []byte) ([]byte, *connect.Schema, error) {
+	return func(indexes []int, payload []byte) (message.Payload, error) {
 		if len(payload) > maxPayload {
-			return nil, nil, errPayload
+			return message.Payload{}, errPayload
 		}
 		var d protoreflect.MessageDescriptor
 		messages := files[0].Messages()
 		for _, i := range indexes {
 			if i < 0 || i >= messages.Len() {
-				return nil, nil, fmt.Errorf("the schema has no message %v", indexes)
+				return message.Payload{}, fmt.Errorf("the schema has no message %v", indexes)
 			}
 			d = messages.Get(i)
 			messages = d.Messages()
 		}
 		m := dynamicpb.NewMessage(d)
 		if err := unmarshal(payload, m); err != nil {
-			return nil, nil, err
+			return message.Payload{}, err
 		}
 		schema, known := schemas.Load(d)
 		if !known {
 			schema, _ = schemas.LoadOrStore(d, protoNames{}.convert(d))
 		}
-		text, err := toJSON(m, len(payload))
-		return text, schema.(*connect.Schema), err
+		return toJSON(m, schema.(*connect.Schema))
 	}, nil
 }
 

@@ -81,6 +81,8 @@ func (r Reader) open(ctx context.Context, data, header []byte, part part) (messa
 	switch {
 	case mayBeLong && (!r.mayUse(e, keys) || e.err == nil && opened.Err != nil):
 		return message.Payload{Bytes: strconv.AppendInt(nil, int64(binary.BigEndian.Uint64(data)), 10), Schema: &connect.Schema{Type: "int64"}}, nil
+	case opened.Err == nil && part == keys && opened.Lists != nil:
+		opened.Err = errors.New("it holds a list, which is not an id")
 	case opened.Err == nil:
 		return opened, nil
 	case e.err != nil && schema.id <= maxLikelyID:
@@ -109,9 +111,10 @@ func (e *entry) read(payload, header []byte) (opened message.Payload) {
 	if err != nil {
 		err = errors.New("it does not say which of the schema's messages it is")
 	}
-	if opened.Err = cmp.Or(e.err, err); opened.Err == nil {
-		opened.Bytes, opened.Schema, opened.Err = e.format(indexes, payload)
+	if err = cmp.Or(e.err, err); err == nil {
+		opened, err = e.format(indexes, payload)
 	}
+	opened.Err = err
 	return opened
 }
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/sr"
 
-	"github.com/cairn-search/cairn/internal/files/connect"
+	"github.com/cairn-search/cairn/internal/message"
 )
 
 // Config says how to reach a registry that speaks Confluent's protocol.
@@ -62,7 +62,7 @@ type entry struct {
 }
 
 // format reads the payloads of one schema. Only Protobuf has indexes, which choose one of the schema's messages.
-type format func(indexes []int, payload []byte) ([]byte, *connect.Schema, error)
+type format func(indexes []int, payload []byte) (message.Payload, error)
 
 // New returns a client. It contacts nothing.
 func New(cfg Config) (_ *Registry, err error) {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/base64"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -111,13 +110,6 @@ func (s *Schema) convertText(text string, parseJSON func([]byte) (any, error)) a
 		if x, err := strconv.ParseFloat(text, 64); err == nil {
 			return x
 		}
-	case s.Packed.Valid():
-		packed, _ := base64.StdEncoding.DecodeString(text) // it was encoded here
-		list := []any{}
-		for number := range slices.Chunk(packed, s.Packed.Size) {
-			list = append(list, s.Packed.Value(number))
-		}
-		return list
 	}
 	return text
 }

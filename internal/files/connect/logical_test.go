@@ -33,8 +33,6 @@ func decimal(scale string) *Schema {
 }
 
 func TestConvert(t *testing.T) {
-	floats := &Schema{Type: "array", Items: &Schema{Type: "float"}}
-	floats.Pack()
 	first, last := at("0000-01-01T00:00:00Z"), at("9999-12-31T23:59:59.999999Z")
 	for _, c := range []struct {
 		schema   *Schema
@@ -80,7 +78,6 @@ func TestConvert(t *testing.T) {
 		{named(debeziumData + "Json"), `{`, `{`},
 		{&Schema{Type: "double"}, int64(3), 3.0},
 		{&Schema{Type: "double"}, "-Infinity", math.Inf(-1)},
-		{floats, "ZmaWQAAAgL8=", []any{4.7, -1.0}},
 
 		{&Schema{Items: decimal("1")}, []string{"AQ==", "Ag=="}, []any{0.1, 0.2}},
 		{&Schema{Items: named(Time)}, []any{int64(0)}, []string{"00:00:00"}},

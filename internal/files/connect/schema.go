@@ -26,7 +26,7 @@ type Schema struct {
 	Values *Schema   `json:"values"`
 	// Members has the Fields by name. A schema that is not from Parse has only these, and may contain itself.
 	Members map[string]*Schema `json:"-"`
-	// Packed is set in an array of floats that may come as base64 of their bytes, which is far quicker to read.
+	// Packed is set in an array of floats that may come as their bytes, beside the JSON, which is far quicker.
 	Packed table.Number `json:"-"`
 }
 

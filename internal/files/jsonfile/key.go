@@ -24,6 +24,8 @@ const maxKey = 64 << 10
 type Payload struct {
 	Bytes  []byte // nil for null
 	Schema *connect.Schema
+	// Lists are floats that were not worth printing. A column whose Schema is Packed may name one by its index, as a string.
+	Lists [][]byte
 	// Err says why the schema registry's format could not be read.
 	Err error
 }

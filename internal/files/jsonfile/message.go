@@ -89,6 +89,7 @@ func (m *Message) Read() ([]Result, error) {
 	p := parsers.Get().(*parser)
 	defer p.release()
 	m.parser, p.row.Exclude, p.row.NullVectors = p, m.Exclude, true
+	p.row.lists = m.Value.Lists
 	p.row.Arena = table.Arena{} // no two messages' rows share a block
 	p.row.Arena.Expect(1, min(m.Dim, len(value)))
 	var err error

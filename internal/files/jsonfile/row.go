@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/cairn-search/cairn/index"
@@ -17,9 +18,9 @@ import (
 // The members of a nested object are named "outer.inner".
 type row struct {
 	table.Assembler
-	raws   [][]byte // the text of each column's value
-	types  []*connect.Schema
-	packed []byte // scratch space
+	raws  [][]byte // the text of each column's value
+	types []*connect.Schema
+	lists [][]byte // as in a Payload
 }
 
 func (r *row) clear() { r.Columns, r.raws, r.types = r.Columns[:0], r.raws[:0], r.types[:0] }
@@ -105,7 +106,24 @@ func (r *row) Value(col int) (any, error) {
 	return r.types[col].Convert(v, Value), err
 }
 
+// list returns a column's floats, if they have come beside the text.
+func (r *row) list(col int) (_ []byte, ok bool) {
+	if typ, raw := r.types[col], r.raws[col]; typ != nil && typ.Packed.Valid() && raw[0] == '"' {
+		if i, err := strconv.Atoi(string(raw[1 : len(raw)-1])); err == nil && i >= 0 && i < len(r.lists) {
+			return r.lists[i], true
+		}
+	}
+	return nil, false
+}
+
 func (r *row) plainValue(col int) (any, error) {
+	if packed, ok := r.list(col); ok {
+		list, typ := []any{}, r.types[col].Packed
+		for number := range slices.Chunk(packed, typ.Size) {
+			list = append(list, typ.Value(number))
+		}
+		return list, nil
+	}
 	if raw := r.raws[col]; raw[0] != '[' && raw[0] != '{' && len(raw) <= MaxValueText {
 		return scalar(raw)
 	}
@@ -127,14 +145,13 @@ func (r *row) AppendID(dst []byte, col int) ([]byte, error) {
 // AppendFloats reads numbers, or a string: a printed vector, or base64 of float32 as in a search request.
 func (r *row) AppendFloats(dst []float32, col int) ([]float32, error) {
 	raw := r.raws[col]
-	switch typ := r.types[col]; {
+	switch packed, isPacked := r.list(col); {
+	case isPacked:
+		return r.types[col].Packed.AppendFloats(dst, packed), nil
 	case isNull(raw) || isPlaceholder(raw):
 		return dst, table.ErrNull
 	case raw[0] != '"':
 		return table.AppendVector(dst, raw)
-	case typ != nil && typ.Packed.Valid():
-		r.packed, _ = base64.StdEncoding.AppendDecode(r.packed[:0], raw[1:len(raw)-1]) // it was encoded here
-		return typ.Packed.AppendFloats(dst, r.packed), nil
 	}
 	s, err := unescape(raw[1 : len(raw)-1])
 	if err != nil {
