@@ -72,10 +72,7 @@ func TestIngestWaitsForItsRegistryAndStatusSaysWhy(t *testing.T) {
 		}))
 	}
 
-	ingest := teststack.Worker(t, d, "ingest", "--poll", "50ms")
-	awaitStatus(1, "no --schema-registry is set")
-	must.OK(t, ingest.Stop())
-	ingest = teststack.Worker(t, withRegistry, "ingest", "--poll", "50ms")
+	ingest := teststack.Worker(t, withRegistry, "ingest", "--poll", "50ms")
 	awaitStatus(1, "cannot reach the schema registry")
 	var refusing atomic.Bool
 	refusing.Store(true)

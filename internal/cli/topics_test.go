@@ -198,7 +198,7 @@ func TestDevAndRepairUseTheSchemaRegistry(t *testing.T) {
 			s.wantRows("c", `{"id":"a","vector":[2]}`, `{"id":"b","vector":[2]}`)
 
 			collectiontest.Damage(t, must.Get(filepath.Glob(filepath.Join(s.store, "data/c/*/segments/*/*.segment")))[0])
-			s.run(1, "repair c --schema-registry=", "no --schema-registry is set")
+			s.run(1, "repair c --schema-registry=", "give the same here")
 			s.run(0, "repair c "+flag, "Kafka")
 			s.run(0, "verify c")
 			s.run(0, "export c -", `"id":"a"`, `"id":"b"`)

@@ -14,20 +14,18 @@ type Registry struct {
 	User     string  `name:"schema-registry-user" group:"Schema registry" placeholder:"NAME" help:"User name, or API key."`
 	Password Secret  `name:"schema-registry-password" group:"Schema registry" placeholder:"PASSWORD" help:"The user's password."`
 	Token    Secret  `name:"schema-registry-token" group:"Schema registry" placeholder:"TOKEN" help:"Bearer token."`
-
-	SkipUnknown bool `name:"skip-unknown-schemas" group:"Schema registry" help:"Reject messages whose schema the registry lacks, and do not wait for it. Their rows are lost."`
 }
 
 // Open returns the registry, which knows no schema if none is set. It contacts nothing.
 func (r Registry) Open() (*registry.Registry, error) {
 	if r.URL == "" {
-		return registry.New(registry.Config{SkipUnknown: r.SkipUnknown})
+		return registry.New(registry.Config{})
 	}
 	secure, err := r.TLS.config("schema-registry")
 	if err != nil {
 		return nil, err
 	}
-	cfg := registry.Config{User: r.User, Password: string(r.Password), Token: string(r.Token), TLS: secure, SkipUnknown: r.SkipUnknown}
+	cfg := registry.Config{User: r.User, Password: string(r.Password), Token: string(r.Token), TLS: secure}
 	for server := range strings.SplitSeq(string(r.URL), ",") {
 		u, err := url.Parse(strings.TrimSpace(server))
 		if err != nil || u.Hostname() == "" || strings.Contains(u.Path, "@") || u.RawQuery+u.Fragment != "" || u.Scheme != "https" && (u.Scheme != "http" || secure != nil) {

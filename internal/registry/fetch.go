@@ -35,7 +35,7 @@ func (r *Registry) fetch(ctx context.Context, schema ref, withSubjects bool) (_ 
 	}
 	switch text := found.Schema.Schema; {
 	case isMissing(err):
-		e.err = describe(err)
+		e.err = errUnknown
 	case errors.Is(err, errReferences):
 		e.err = err
 	case err != nil:
@@ -52,6 +52,8 @@ func (r *Registry) fetch(ctx context.Context, schema ref, withSubjects bool) (_ 
 	}
 	return e, nil
 }
+
+var errUnknown = errors.New("the schema registry does not have it, or one that it refers to: check --schema-registry")
 
 // isMissing goes by the registry's own codes. A plain 404 is as likely from a proxy, or a wrong URL.
 func isMissing(err error) bool {

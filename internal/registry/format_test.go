@@ -106,7 +106,7 @@ func TestASmallMessageCannotFillTheMemory(t *testing.T) {
 		avro(`{"type": "map", "values": "int"}`) + count(1<<40):                     "rejected: it cannot be read…",
 		avro(`"string"`) + count(1<<40):                                             "rejected: it cannot be read…",
 		avro(`"bytes"`) + count(5<<20) + strings.Repeat("b", 5<<20):                 "rejected: …limit of 4 MiB",
-		avro(`{"type": "array", "items": {"type": "array", "items": "null"}}`):      "waits: …take no bytes…",
+		avro(`{"type": "array", "items": {"type": "array", "items": "null"}}`):      "rejected: …take no bytes…",
 		avro(`["null", "Row"]`) + strings.Repeat("\x02\x00\x00", 100_000) + "\x00":  "rejected: it cannot be read…",
 		proto(`bytes x = 3;`) + "\x1a\x80\x80\xc0\x02" + strings.Repeat("b", 5<<20): "rejected: …limit of 4 MiB",
 		proto("")[:5] + count(1<<40):                                                "rejected: …which of the schema's messages…",

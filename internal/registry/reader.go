@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/sr"
 
@@ -19,8 +20,8 @@ import (
 	"github.com/cairn-search/cairn/stream"
 )
 
-// Registries count their ids up from 1, or from 100,001. So an unknown one above this is stray bytes that start with a zero.
-const maxLikelyID = 1 << 22
+// replicaLag is how long a server of a registry may take to learn of a schema that another has registered.
+const replicaLag = 5 * time.Second
 
 // Reader opens the messages of one topic.
 type Reader struct {
@@ -34,31 +35,27 @@ type Reader struct {
 // its Err. The error is for a registry that does not answer, and says nothing about the message.
 func (r Reader) Open(ctx context.Context, m *stream.Message) (opened message.Message, err error) {
 	opened.Header = m.Header
-	if opened.Key, err = r.open(ctx, m.Key, m.Header("__key_schema_id"), keys); err == nil {
-		opened.Value, err = r.open(ctx, m.Value, m.Header("__value_schema_id"), values)
+	if opened.Key, err = r.open(ctx, m.Key, m.Header("__key_schema_id"), true); err == nil {
+		opened.Value, err = r.open(ctx, m.Value, m.Header("__value_schema_id"), false)
 	}
 	return opened, err
 }
 
-// unknownSchema is the Err of a payload that may be sound: the registry may be the wrong one, or lag, or not be set.
-type unknownSchema struct{ error }
-
-// Lacks returns an error if an opened message is not to be rejected yet, because its schema may still turn up.
-func (r Reader) Lacks(opened message.Message) error {
-	for _, err := range []error{opened.Value.Err, opened.Key.Err} {
-		if errors.As(err, new(unknownSchema)) && (r.Registry == nil || !r.Registry.skipUnknown) {
-			return fmt.Errorf("%w; set --schema-registry to the registry that its producer uses, or reject such messages with --skip-unknown-schemas", err)
-		}
+// Lacks returns the error of an opened message that may be sound, but has a schema that is not to be had.
+func Lacks(opened message.Message) error {
+	if err := errors.Join(opened.Value.Err, opened.Key.Err); errors.Is(err, errUnknown) || errors.Is(err, noRegistry.err) {
+		return err
 	}
 	return nil
 }
 
-// part is how the names of the subjects for a topic's keys or values end.
-type part string
+// MayLag reports whether a message is so new that the registry may still learn of its schema. Waiting any longer would
+// let one stray message stop a partition.
+func (r Reader) MayLag(written time.Time) bool {
+	return r.Registry.isSet() && time.Since(written).Abs() < replicaLag
+}
 
-const keys, values part = "-key", "-value"
-
-func (r Reader) open(ctx context.Context, data, header []byte, part part) (message.Payload, error) {
+func (r Reader) open(ctx context.Context, data, header []byte, isKey bool) (message.Payload, error) {
 	var schema ref
 	var err error
 	payload := data
@@ -69,7 +66,7 @@ func (r Reader) open(ctx context.Context, data, header []byte, part part) (messa
 		return message.Payload{Bytes: data, Err: fmt.Errorf("the header with its schema's id is malformed: %w", err)}, nil
 	}
 	// Java's Long has the zero of a frame too, and after it what may be any schema's id.
-	mayBeLong := part == keys && header == nil && len(data) == 8
+	mayBeLong := isKey && header == nil && len(data) == 8
 	if data == nil || schema == (ref{}) || !r.Registry.isSet() && (mayBeLong || seemsJSON(payload)) {
 		return message.Payload{Bytes: data}, nil
 	}
@@ -79,22 +76,12 @@ func (r Reader) open(ctx context.Context, data, header []byte, part part) (messa
 	}
 	opened := e.read(payload, header)
 	switch {
-	case mayBeLong && (!r.mayUse(e, keys) || e.err == nil && opened.Err != nil):
+	case mayBeLong && (!r.mayBeKey(e) || e.err == nil && opened.Err != nil):
 		return message.Payload{Bytes: strconv.AppendInt(nil, int64(binary.BigEndian.Uint64(data)), 10), Schema: &connect.Schema{Type: "int64"}}, nil
-	case opened.Err == nil && part == keys && opened.Lists != nil:
+	case opened.Err == nil && isKey && opened.Lists != nil:
 		opened.Err = errors.New("it holds a list, which is not an id")
 	case opened.Err == nil:
 		return opened, nil
-	case e.err != nil && schema.id <= maxLikelyID:
-		return message.Payload{Bytes: data, Err: unknownSchema{fmt.Errorf("schema %v: %w", schema, e.err)}}, nil
-	case e.err == nil && schema.guid == "":
-		// Another registry than the producer's has the same ids, for other schemas.
-		if e, err = r.Registry.lookUp(ctx, schema, true, r.Wait); err != nil {
-			return message.Payload{}, fmt.Errorf("schema %v: %w", schema, err)
-		} else if len(e.subjects) > 0 && !r.mayUse(e, part) {
-			err = fmt.Errorf("schema %v: the schema registry has it for %.200q, and it does not fit the message", schema, e.subjects[0])
-			return message.Payload{Bytes: data, Err: unknownSchema{err}}, nil
-		}
 	}
 	return message.Payload{Bytes: data, Err: fmt.Errorf("it cannot be read by schema %v: %w", schema, opened.Err)}, nil
 }
@@ -118,11 +105,11 @@ func (e *entry) read(payload, header []byte) (opened message.Payload) {
 	return opened
 }
 
-// mayUse is false if each of a schema's subjects is named after something other than this part of this topic. The topic
+// mayBeKey is false if each of a schema's subjects is named after something other than this topic's keys. The topic
 // may be a mirror's copy, such as east.products, and the subject in a context, such as :.shop:products-key.
-func (r Reader) mayUse(e *entry, part part) bool {
+func (r Reader) mayBeKey(e *entry) bool {
 	return slices.ContainsFunc(e.subjects, func(subject string) bool {
-		topic, ofPart := strings.CutSuffix(subject[strings.LastIndex(subject, ":")+1:], string(part))
-		return ofPart && strings.HasSuffix("."+r.Topic, "."+topic) || !strings.HasSuffix(subject, string(keys)) && !strings.HasSuffix(subject, string(values))
+		topic, ofKeys := strings.CutSuffix(subject[strings.LastIndex(subject, ":")+1:], "-key")
+		return ofKeys && strings.HasSuffix("."+r.Topic, "."+topic) || !ofKeys && !strings.HasSuffix(subject, "-value")
 	})
 }

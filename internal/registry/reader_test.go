@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/sr"
 
@@ -40,7 +41,6 @@ func TestNoAnswerButTheSchemaLetsAMessageBeJudged(t *testing.T) {
 		{200, `{"status": "ok"}`, "is not a schema registry"},
 	} {
 		r := newRig(t)
-		r.Registry = must.Get(registry.New(registry.Config{URLs: []string{r.fake.URL()}, SkipUnknown: true}))
 		value := r.register("rows-value", sr.TypeAvro, avroRow(`"null"`)) + avroStart
 		r.fake.Intercept(func(w http.ResponseWriter, _ *http.Request) bool {
 			w.WriteHeader(c.status)
@@ -71,27 +71,27 @@ func TestASchemaIsAskedForOnceAndOfAnyServer(t *testing.T) {
 	}
 }
 
-func TestAMessageThatMayBeSoundIsNotRejectedUnlessThatIsAskedFor(t *testing.T) {
+func TestOnlyANewMessageWaitsForAnUnknownSchema(t *testing.T) {
 	t.Parallel()
-	for verdict, skip := range map[string]bool{"waits": false, "rejected": true} {
+	for verdict, age := range map[string]time.Duration{"waits": 0, "rejected": time.Hour} {
 		r := newRig(t)
-		r.Registry = must.Get(registry.New(registry.Config{URLs: []string{r.fake.URL()}, SkipUnknown: skip}))
-		r.want("", frame(100_001)+avroStart, verdict+": schema 100001: …404…")
-		r.want("", frame(99)+`{"id": "a", "vector": [1, 2]}`, verdict+": schema 99: …404…")
-		r.want(frame(99)+"\x02a", "", verdict+": …schema 99: …404…")
-		r.want("", r.register("other-value", sr.TypeAvro, `"long"`)+avroStart, verdict+`: schema 1: …for "other-value", and it does not fit…`)
-		r.want("", r.register("other-value", sr.TypeJSON, `{}`)+avroStart, verdict+`: schema 2: …does not fit…`)
-		r.want("", r.register("rows-value", sr.TypeAvro, avroRow(`"Nameless"`))+avroStart, verdict+": schema 3: …Nameless…")
-		r.want("", r.register("rows-value", sr.TypeProtobuf, protoRow(`import "gone.proto";`, ""))+protoStart, verdict+": schema 4: …gone.proto…")
+		r.age = age
+		r.want("", frame(100_001)+avroStart, verdict+": …schema 100001: …does not have it…")
+		r.want("", frame(99)+`{"id": "a", "vector": [1, 2]}`, verdict+": …schema 99: …does not have it…")
+		r.want(frame(99)+"\x02a", "", verdict+": …schema 99: …does not have it…")
+		r.want("", r.register("other-value", sr.TypeAvro, `"long"`)+avroStart, "rejected: …schema 1: …")
+		r.want("", r.register("other-value", sr.TypeJSON, `{}`)+avroStart, "rejected: …schema 2: …")
+		r.want("", r.register("rows-value", sr.TypeAvro, avroRow(`"Nameless"`))+avroStart, "rejected: …schema 3: …Nameless…")
+		r.want("", r.register("rows-value", sr.TypeProtobuf, protoRow(`import "gone.proto";`, ""))+protoStart, "rejected: …schema 4: …gone.proto…")
 
 		r.want("", r.register("rows-value", sr.TypeAvro, avroRow(`"long"`))+avroStart, "rejected: it cannot be read by schema 5…")
 		r.want("", r.register("my.Row", sr.TypeAvro, avroRow(`"null"`))+avroStart+"?", "rejected: …1 bytes follow the end")
 		r.want("", r.register("rows-value", sr.TypeProtobuf, protoRow("", "map<string, int32> x = 3;"))+protoStart+"\x1a\x05\x0a\x01k\x08\x05", "rejected: …malformed…")
-		r.want("", "\x00stray bytes", "rejected: …")
+		r.want("", "\x00stray bytes", verdict+": …")
 
-		r.Registry = must.Get(registry.New(registry.Config{SkipUnknown: skip}))
-		r.want("", frame(1)+avroStart, verdict+": schema 1: …no --schema-registry is set…")
-		r.want(frame(1)+"\x02a", "", verdict+": …no --schema-registry is set…")
+		r.Registry = must.Get(registry.New(registry.Config{}))
+		r.want("", frame(1)+avroStart, "rejected: …schema 1: …no --schema-registry is set…")
+		r.want(frame(1)+"\x02a", "", "rejected: …no --schema-registry is set…")
 		r.want(frame(1)+"\x02b", `{"id": "a", "vector": [1, 2]}`, "a [1 2] {}")
 		r.want(frame(1)+`"a key"`, frame(2)+`{"vector": [1, 2]}`, "a key [1 2] {}")
 		r.want("", "\x00\x00\x80\x3f\x00\x00\x80\x3f\x00\x00\x80\x3f", "rejected: …") // bare floats

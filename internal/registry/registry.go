@@ -23,8 +23,6 @@ type Config struct {
 	User, Password string
 	Token          string
 	TLS            *tls.Config
-	// SkipUnknown gives up on the messages whose schema is not to be had. It does not cover a registry that fails to answer.
-	SkipUnknown bool
 }
 
 const (
@@ -37,8 +35,7 @@ const (
 
 // Registry is a client with a cache. It is safe for concurrent use, and a nil one knows no schema.
 type Registry struct {
-	client      *sr.Client
-	skipUnknown bool
+	client *sr.Client
 
 	mu      sync.Mutex
 	schemas map[ref]*entry
@@ -66,7 +63,7 @@ type format func(indexes []int, payload []byte) (message.Payload, error)
 
 // New returns a client. It contacts nothing.
 func New(cfg Config) (_ *Registry, err error) {
-	r := &Registry{skipUnknown: cfg.SkipUnknown, schemas: map[ref]*entry{}}
+	r := &Registry{schemas: map[ref]*entry{}}
 	if len(cfg.URLs) == 0 {
 		return r, nil
 	}

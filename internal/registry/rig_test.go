@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/twmb/franz-go/pkg/sr"
 	"github.com/twmb/franz-go/pkg/sr/srfake"
@@ -21,7 +22,8 @@ type rig struct {
 	registry.Reader
 	t    testing.TB
 	fake *srfake.Registry
-	last int // the last id given out
+	last int           // the last id given out
+	age  time.Duration // of each message
 }
 
 func newRig(t testing.TB) *rig {
@@ -59,8 +61,8 @@ func (r *rig) outcome(key, value string) string {
 		return "waits: " + err.Error()
 	}
 	rows, rejects := message.NewDecoder(message.Topic{Schema: index.Schema{Dim: 2}}).Decode(opened)
-	switch lacks := r.Lacks(opened); {
-	case len(rejects) > 0 && lacks != nil:
+	switch lacks := registry.Lacks(opened); {
+	case len(rejects) > 0 && lacks != nil && r.MayLag(time.Now().Add(-r.age)):
 		return "waits: " + lacks.Error()
 	case len(rejects) > 0:
 		return "rejected: " + rejects[0].Reason

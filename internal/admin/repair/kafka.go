@@ -67,8 +67,12 @@ func checkEnd(partition int, replayed, recorded collection.Position) error {
 	describe := func(p collection.Position) string {
 		return fmt.Sprintf("%d writes, %d rejects and the stamp %d", p.Writes, p.Rejected, p.Timestamp())
 	}
-	return notInKafkaf("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s",
-		recorded.Offset, partition, describe(replayed), describe(recorded))
+	advice := ""
+	if replayed.Rejected > recorded.Rejected {
+		advice = "; if ingest has a --schema-registry, give the same here"
+	}
+	return notInKafkaf("Kafka's messages before offset %d of partition %d are not those that were stored: they come to %s, and the log to %s%s",
+		recorded.Offset, partition, describe(replayed), describe(recorded), advice)
 }
 
 // replayTrimmed reads from Kafka all that clean-up has taken from the log, and gives it to a shard, which may be nil.

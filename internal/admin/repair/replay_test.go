@@ -1,9 +1,11 @@
 package repair_test
 
 import (
+	"fmt"
 	"maps"
 	"net/http"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -40,12 +42,13 @@ func TestARepairWithoutItsSchemasEndsAndLosesNothing(t *testing.T) {
 		w.WriteHeader(http.StatusServiceUnavailable)
 		return true
 	})
-	for cause, schemas := range map[string]*registry.Registry{"503": connect(), "no --schema-registry is set": nil} {
-		_, err := r.run(t.Context(), r.World, r.Store, repair.Config{Registry: schemas})
-		must.Say(t, err, cause)
-		if !maps.Equal(before, contents(r.World)) {
-			t.Error("the store was changed")
-		}
+	_, err := r.run(t.Context(), r.World, r.Store, repair.Config{Registry: connect()})
+	must.Say(t, err, "503")
+	if report := must.Get(r.run(t.Context(), r.World, r.Store, repair.Config{})); !strings.Contains(fmt.Sprint(report.Missing), "--schema-registry") {
+		t.Errorf("without a registry: %+v", report)
+	}
+	if !maps.Equal(before, contents(r.World)) {
+		t.Error("the store was changed")
 	}
 	fake.ClearInterceptors()
 	r.mend(repair.Config{Registry: connect()}, "refill rebuild")

@@ -74,7 +74,7 @@ func BenchmarkFormats(b *testing.B) {
 	for i := range rows {
 		rows[i].Fields = map[string]any{"x": float64(i) / 4}
 	}
-	fake, schemas := newRegistry(b, false)
+	fake, schemas := newRegistry(b)
 	fake.SeedSchema("rows", 1, 1, sr.Schema{Schema: rowSchema})
 	batch, n := inArrow(b, rows)
 	var inJSON, inAvro []stream.Message

@@ -48,6 +48,8 @@ type encoder struct {
 	schemas    registry.Reader
 	assignKeys func([]index.Row)
 	lastStamp  int64 // as in Replay
+	// needsSchemas makes an unknown schema an error, and not a reject.
+	needsSchemas bool
 }
 
 func newEncoder(cat *collection.Catalog, partition int, from collection.Position, schemas *registry.Registry) *encoder {
@@ -135,8 +137,8 @@ func (e *encoder) decode(ctx context.Context, m *stream.Message) (rows []index.R
 		return nil, nil, err
 	}
 	opened.Value.Err = cmp.Or(m.Err, opened.Value.Err)
-	if rows, refused = e.decoder.Decode(opened); len(refused) > 0 {
-		err = e.schemas.Lacks(opened)
+	if rows, refused = e.decoder.Decode(opened); len(refused) > 0 && (e.needsSchemas || e.schemas.MayLag(m.Time)) {
+		err = registry.Lacks(opened)
 	}
 	return rows, refused, err
 }

@@ -58,7 +58,7 @@ type Config struct {
 	Store       objectstore.Store     `kong:"-"`
 	Kafka       *stream.Client        `kong:"-"`
 	NATS        *nats.Conn            `kong:"-"` // carries announcements, without which news waits for the next poll
-	Registry    *registry.Registry    `kong:"-"` // without one, a partition stops at Avro or Protobuf
+	Registry    *registry.Registry    `kong:"-"` // without one, Avro and Protobuf are rejected
 	Logger      *slog.Logger          `kong:"-"`
 	Registerer  prometheus.Registerer `kong:"-"`
 	Ready       func(bool)            `kong:"-"` // is told after each poll whether the store and Kafka can be reached

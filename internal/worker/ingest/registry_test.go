@@ -36,10 +36,10 @@ func (r *rig) sendAvro(partition int, row index.Row) {
 	r.Expect(r.sendValue(partition, 1, avroRow(row)), []index.Row{row})
 }
 
-func newRegistry(t testing.TB, skipUnknown bool) (*srfake.Registry, *registry.Registry) {
+func newRegistry(t testing.TB) (*srfake.Registry, *registry.Registry) {
 	fake := srfake.New()
 	t.Cleanup(fake.Close)
-	return fake, must.Get(registry.New(registry.Config{URLs: []string{fake.URL()}, SkipUnknown: skipUnknown}))
+	return fake, must.Get(registry.New(registry.Config{URLs: []string{fake.URL()}}))
 }
 
 const quickPoll = 20 * time.Millisecond
@@ -63,7 +63,7 @@ func TestARegistryOutageHoldsUpOnlyItsPartitionsAndRejectsNothing(t *testing.T) 
 		r.sendAvro(p, ct.Put(fmt.Sprint("registered ", p), 1))
 		r.send(p, 1, ct.Delete(fmt.Sprint("before ", p)))
 	}
-	fake, schemas := newRegistry(t, true) // which is not for outages
+	fake, schemas := newRegistry(t)
 	fake.SeedSchema(r.topic+"-value", 1, 1, sr.Schema{Schema: rowSchema})
 	answer := make(chan struct{})
 	fake.Intercept(func(w http.ResponseWriter, req *http.Request) bool {
@@ -98,49 +98,25 @@ func TestARegistryOutageHoldsUpOnlyItsPartitionsAndRejectsNothing(t *testing.T) 
 	}
 }
 
-func TestAWorkerWithoutTheRightRegistryLosesNothing(t *testing.T) {
+func TestAMessageOfAnUnknownSchemaIsRejected(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, 1, 1)
-	r.sendAvro(0, ct.Put("a", 1))
-	stop := r.start(Config{Poll: quickPoll})
-	if reason := stopped(r, 0); !strings.Contains(reason, "no --schema-registry is set") {
-		t.Errorf("reason: %s", reason)
-	}
-	stop()
-
-	fake, schemas := newRegistry(t, false)
-	r.start(Config{Registry: schemas, Poll: quickPoll})
-	must.Eventually(t, "the stop has its new reason", func() bool {
-		stop, ok := r.Now().Stopped(0)
-		if !ok {
-			t.Fatal("the stop was withdrawn, though nothing can be read")
+	_, empty := newRegistry(t)
+	for cause, schemas := range map[string]*registry.Registry{"no --schema-registry is set": nil, "does not have it": empty} {
+		r := newRig(t, 1, 1)
+		r.sendValue(0, 1, avroRow(ct.Put("stray", 1)))
+		r.send(0, 1, ct.Put("after", 1))
+		r.start(Config{Registry: schemas})
+		r.catchUp()
+		if got := r.rejects(); len(got) != 1 || got[0].Cause != message.Unreadable || !strings.Contains(got[0].Reason, cause) {
+			t.Errorf("rejects: %v", got)
 		}
-		return strings.Contains(stop.Reason, "404") && strings.Contains(stop.Reason, "--skip-unknown-schemas")
-	})
-	fake.SeedSchema(r.topic+"-value", 1, 1, sr.Schema{Schema: rowSchema})
-	r.wantNoLoss()
-}
-
-func TestAMessageOfAnUnknownSchemaCanBeSkipped(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, 1, 1)
-	r.sendValue(0, 1, avroRow(ct.Put("lost", 1)))
-	r.send(0, 1, ct.Put("after", 1))
-	stop := r.start(Config{Poll: quickPoll})
-	stopped(r, 0)
-	stop()
-	_, schemas := newRegistry(t, true)
-	r.start(Config{Registry: schemas})
-	r.catchUp()
-	if got := r.rejects(); len(got) != 1 || got[0].Cause != message.Unreadable || !strings.Contains(got[0].Reason, "schema 1") || len(r.Now().Stops) > 0 {
-		t.Errorf("rejects %v, stops %v", got, r.Now().Stops)
 	}
 }
 
 func TestBadBytesAndUnusedKeysDoNotStopAPartition(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 1, 1)
-	fake, schemas := newRegistry(t, false)
+	fake, schemas := newRegistry(t)
 	fake.SeedSchema(r.topic+"-value", 1, 1, sr.Schema{Schema: rowSchema})
 	r.sendValue(0, 1, avroRow(ct.Put("cut off", 1))[:20])
 	r.sendValue(0, 1, []byte("\x00stray bytes"))

@@ -23,7 +23,8 @@ type Replay struct {
 	Registry   *registry.Registry
 	// LastStamp, if it is known, is one that the log had at the end of the replay or later. No message gets a higher one.
 	LastStamp int64
-	// Rejects has refused input sent to the rejects topic, for offsets that ingest may not have got to.
+	// Rejects has refused input sent to the rejects topic, for offsets that ingest may not have got to. No count
+	// could show that such a replay lacked a schema which ingest had, so it then fails.
 	Rejects bool
 }
 
@@ -31,12 +32,12 @@ type Replay struct {
 const replayPatience = 30 * time.Second
 
 // Run passes use the messages from a position up to an offset, as a chain of segments that are not stored. It fails
-// if a message's schema cannot be had.
+// if the schema registry does.
 func (r Replay) Run(ctx context.Context, from collection.Position, to int64, use func(*segment.Segment) error) error {
 	cat := r.Collection.Catalog()
 	reader, tombstones := NewReader(r.Kafka, cat, r.Partition, from), newTombstoneWatch(r.Kafka, cat, r.Partition, from)
 	e := newEncoder(cat, r.Partition, from, r.Registry)
-	e.lastStamp = r.LastStamp
+	e.lastStamp, e.needsSchemas = r.LastStamp, r.Rejects
 	for f := (fetched{next: from.Offset}); e.pos.Offset < to; {
 		first := e.pos.Offset
 		if first == f.next {
