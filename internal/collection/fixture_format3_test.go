@@ -52,7 +52,8 @@ func TestFormat3Fixture(t *testing.T) {
 	if *writeFixture != "" {
 		w := ct.New(t, 1, 2)
 		for i, m := range log {
-			if w.Append(m.partition, m.stamp, m.rows...); i < len(log)-1 {
+			w.Append(m.partition, m.stamp, m.rows...)
+			if i < len(log)-1 {
 				publish(w)
 			}
 		}

@@ -53,11 +53,11 @@ func (s *Stored) Identify(e Entry) (string, Version, State) {
 }
 
 // entry returns what has a number in a file, given the rows and deletions of the files before.
-func (f *File) entry(at uint32, rows, deletes int) Entry {
-	if int(at) < f.Rows {
+func (d *File) entry(at uint32, rows, deletes int) Entry {
+	if int(at) < d.Rows {
 		return Entry{Number: uint32(rows) + at}
 	}
-	return Entry{Number: uint32(deletes-f.Rows) + at, Deleted: true}
+	return Entry{Number: uint32(deletes-d.Rows) + at, Deleted: true}
 }
 
 // Has reports whether no later file has replaced an entry.
