@@ -146,10 +146,9 @@ func (l *load) start(ctx context.Context, seed uint64) (stop func()) {
 		every(150*time.Millisecond, uint64(w), func(rng *rand.Rand) { u.write(ctx, w, rng, vectors) })
 	}
 	vectors := synth.New(dim, seed+expiringWriter)
-	every(400*time.Millisecond, expiringWriter, func(rng *rand.Rand) {
-		if u := l.eitherUser(rng); l.upgraded() {
-			u.write(ctx, expiringWriter, rng, vectors)
-			u.expire(ctx, rng, vectors)
+	every(50*time.Millisecond, expiringWriter, func(rng *rand.Rand) {
+		if l.upgraded() {
+			l.eitherUser(rng).expire(ctx, rng, vectors)
 		}
 	})
 	share := sync.OnceFunc(func() { l.golang.putShared(ctx, synth.New(dim, seed+sharingWriter)) })

@@ -36,7 +36,7 @@ func (u *user) write(ctx context.Context, writer int, rng *rand.Rand, vectors *s
 		rows = append(rows, u.begin(writer, row))
 	}
 	used, first := &u.ids[writer], u.first
-	if writer >= steadyWriters {
+	if writer == guestWriter {
 		first = hotRows
 	}
 	for used.Load() < first {
@@ -63,19 +63,16 @@ func (u *user) newRow(id string, rng *rand.Rand, vectors *synth.Source) client.R
 	return client.Row{ID: id, Vector: vectors.Next()}
 }
 
-// someIDs picks hot ids and cold ones, each at most once, and at times the one that is still to be used.
-func (l *load) someIDs(writer int, rng *rand.Rand) (ids []string) {
+// patch changes hot rows and cold ones, live or not, and at times the id that is still to be used. A batch has an id only
+// once, so it comes to the same if it is sent again.
+func (u *user) patch(ctx context.Context, writer int, rng *rand.Rand, vectors *synth.Source) {
+	var ids []string
 	for range 3 {
-		ids = append(ids, rowID(writer, rng.Int64N(hotRows)), rowID(writer, rng.Int64N(l.ids[writer].Load()+1)))
+		ids = append(ids, rowID(writer, rng.Int64N(hotRows)), rowID(writer, rng.Int64N(u.ids[writer].Load()+1)))
 	}
 	slices.Sort(ids)
-	return slices.Compact(ids)
-}
-
-// patch changes rows, live or not. A batch has an id only once, so it comes to the same if it is sent again.
-func (u *user) patch(ctx context.Context, writer int, rng *rand.Rand, vectors *synth.Source) {
 	var rows []client.Row
-	for _, id := range u.someIDs(writer, rng) {
+	for _, id := range slices.Compact(ids) {
 		row := client.Row{Kind: client.Patch, ID: id}
 		if rng.IntN(3) == 0 {
 			row.Vector = vectors.Next()
@@ -173,13 +170,23 @@ func (u *user) insist(ctx context.Context, most int, call func() (int, client.Re
 	return 0, client.Receipt{}, false
 }
 
-// expire deletes some rows by a filter, and meanwhile puts half of them again. However the two calls interleave, those must stay.
+// expire puts some rows, deletes them by a filter, and meanwhile puts half of them again. However the last two calls
+// interleave, that half must stay. The ids are new for as long as there are any, so that no later write hides a loss.
 func (u *user) expire(ctx context.Context, rng *rand.Rand, vectors *synth.Source) {
-	ids := slices.DeleteFunc(u.someIDs(expiringWriter, rng), func(id string) bool { return !u.model.last(id).live })
-	if len(ids) < 2 {
-		return
+	const batch = 10
+	used := &u.ids[expiringWriter]
+	from := used.Load()
+	if from+batch <= mostRows {
+		used.Add(batch)
+	} else {
+		from = rng.Int64N(from - batch)
 	}
-	rng.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+	var rows []client.Row
+	for n := range int64(batch) {
+		rows = append(rows, u.begin(expiringWriter, u.newRow(rowID(expiringWriter, from+n), rng, vectors)))
+	}
+	u.send(ctx, rows)
+	ids := idsOf(rows)
 	filter, gone := u.beginExpiry(expiringWriter, ids), ids[:len(ids)/2]
 	var renewals []client.Row
 	for _, id := range ids[len(gone):] {
