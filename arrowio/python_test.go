@@ -53,7 +53,7 @@ func TestFilesFromPython(t *testing.T) {
 		{name: "range.parquet", rows: "0[2]; 1[3]", notes: []string{"--id-column __index_level_0__"}},
 		{name: "range.parquet", opts: byIndex, rows: "1[2]; 2[3]"},
 		{name: "tokens.parquet", rows: "1[3]", bad: []string{"row 1: vector is a list of 2 lists"}},
-		{name: "gaps.parquet", rows: "1[]; 4[2]", bad: []string{"row 1: vector is missing", "row 3: vector element 0 is", "row 4: vector element 1 is null"}},
+		{name: "gaps.parquet", rows: "0[] no vector; 1[]; 4[2]", bad: []string{"row 3: vector element 0 is", "row 4: vector element 1 is null"}},
 		{name: "old-lz4.parquet", err: "deprecated LZ4"},
 		{name: "split.json", err: `orient="records"`},
 		{name: "encrypted.parquet", err: "encrypted Parquet"},

@@ -91,15 +91,17 @@ func TestModule(t *testing.T) {
 	shell(t, append(env, "GOBIN="+bin), bin, `go install -ldflags=-w "$MODULE/cmd/...@$COMMIT"`)
 	runMainJob(t, "installed", bin)
 
-	// The documented Go examples, run from another module. The collection gets a name that no other test has.
+	// The documented Go examples, run from another module. The collections get names that no other test has.
 	servers := stack.Env("imported")
-	teststack.Cairn(t, servers, "create", "imported", "--dim", "2")
+	for _, name := range []string{"imported", "imported-stock"} {
+		teststack.Cairn(t, servers, "create", name, "--dim", "2")
+	}
 	teststack.Worker(t, servers, "ingest")
 	teststack.Worker(t, servers, "query", "--cache-dir", t.TempDir())
 	out := shell(t, slices.Concat(env, servers, []string{"ROOT=" + root}), t.TempDir(), `
 		for package in build client; do
 			mkdir $package
-			sed 's/"products"/"imported"/' "$ROOT/$package/example_test.go" >$package/example_test.go
+			sed 's/"products"/"imported"/; s/"stock"/"imported-stock"/' "$ROOT/$package/example_test.go" >$package/example_test.go
 		done
 		go mod init example.com/importer
 		go get "$MODULE@$COMMIT"
