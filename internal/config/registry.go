@@ -16,10 +16,10 @@ type Registry struct {
 	Token    Secret  `name:"schema-registry-token" group:"Schema registry" placeholder:"TOKEN" help:"Bearer token."`
 }
 
-// Open returns the registry, which knows no schema if none is set. It contacts nothing.
+// Open returns the registry, or nil if none is set. It contacts nothing.
 func (r Registry) Open() (*registry.Registry, error) {
 	if r.URL == "" {
-		return registry.New(registry.Config{})
+		return nil, nil
 	}
 	secure, err := r.TLS.config("schema-registry")
 	if err != nil {

@@ -52,7 +52,7 @@ func Lacks(opened message.Message) error {
 // MayLag reports whether a message is so new that the registry may still learn of its schema. Waiting any longer would
 // let one stray message stop a partition.
 func (r Reader) MayLag(written time.Time) bool {
-	return r.Registry.isSet() && time.Since(written).Abs() < replicaLag
+	return r.Registry != nil && time.Since(written).Abs() < replicaLag
 }
 
 func (r Reader) open(ctx context.Context, data, header []byte, isKey bool) (message.Payload, error) {
@@ -67,7 +67,7 @@ func (r Reader) open(ctx context.Context, data, header []byte, isKey bool) (mess
 	}
 	// Java's Long has the zero of a frame too, and after it what may be any schema's id.
 	mayBeLong := isKey && header == nil && len(data) == 8
-	if data == nil || schema == (ref{}) || !r.Registry.isSet() && (mayBeLong || seemsJSON(payload)) {
+	if data == nil || schema == (ref{}) || r.Registry == nil && (mayBeLong || seemsJSON(payload)) {
 		return message.Payload{Bytes: data}, nil
 	}
 	e, err := r.Registry.lookUp(ctx, schema, mayBeLong, r.Wait)

@@ -89,7 +89,7 @@ func TestOnlyANewMessageWaitsForAnUnknownSchema(t *testing.T) {
 		r.want("", r.register("rows-value", sr.TypeProtobuf, protoRow("", "map<string, int32> x = 3;"))+protoStart+"\x1a\x05\x0a\x01k\x08\x05", "rejected: …malformed…")
 		r.want("", "\x00stray bytes", verdict+": …")
 
-		r.Registry = must.Get(registry.New(registry.Config{}))
+		r.Registry = nil
 		r.want("", frame(1)+avroStart, "rejected: …schema 1: …no --schema-registry is set…")
 		r.want(frame(1)+"\x02a", "", "rejected: …no --schema-registry is set…")
 		r.want(frame(1)+"\x02b", `{"id": "a", "vector": [1, 2]}`, "a [1 2] {}")

@@ -19,7 +19,7 @@ import (
 
 // Config says how to reach a registry that speaks Confluent's protocol.
 type Config struct {
-	URLs           []string // none if there is no registry
+	URLs           []string
 	User, Password string
 	Token          string
 	TLS            *tls.Config
@@ -64,9 +64,6 @@ type format func(indexes []int, payload []byte) (message.Payload, error)
 // New returns a client. It contacts nothing.
 func New(cfg Config) (_ *Registry, err error) {
 	r := &Registry{schemas: map[ref]*entry{}}
-	if len(cfg.URLs) == 0 {
-		return r, nil
-	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.TLSClientConfig = cfg.TLS
 	opts := []sr.ClientOpt{sr.URLs(cfg.URLs...), sr.UserAgent("cairn"), sr.HTTPClient(&http.Client{Transport: transport, Timeout: requestTimeout})}
@@ -81,11 +78,9 @@ func New(cfg Config) (_ *Registry, err error) {
 
 var noRegistry = &entry{err: errors.New("it is for Avro or Protobuf, and no --schema-registry is set")}
 
-func (r *Registry) isSet() bool { return r != nil && r.client != nil }
-
 // lookUp returns what is known of a schema, and asks the registry if it must. It gives the request to wait, if that is set.
 func (r *Registry) lookUp(ctx context.Context, schema ref, withSubjects bool, wait func(func())) (*entry, error) {
-	if !r.isSet() {
+	if r == nil {
 		return noRegistry, nil
 	}
 	r.mu.Lock()
