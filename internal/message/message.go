@@ -176,7 +176,7 @@ func (d *decoded) refuse(r Reject, replaces bool) {
 func (d *decoded) decode() error {
 	m := d.message
 	schema, payload := jsonfile.Frame(m.Value.Bytes)
-	if jsonfile.StartsMessage(payload) && bytes.ContainsAny(payload[len(payload)-1:], "}] \r\n") && m.Value.Err == nil {
+	if jsonfile.SpansMessage(payload) && m.Value.Err == nil {
 		m.Value.Bytes = payload
 	}
 	switch value := m.Value.Bytes; {

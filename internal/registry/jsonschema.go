@@ -1,7 +1,6 @@
 package registry
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"slices"
@@ -67,7 +66,7 @@ func compileJSONSchema(text string, references []reference) (format, error) {
 
 // seemsJSON looks only at the ends of an object or an array, which is parsed later.
 func seemsJSON(b []byte) bool {
-	return jsonfile.StartsMessage(b) && bytes.ContainsAny(b[len(b)-1:], "}] \r\n") || jsontext.Value(b).IsValid()
+	return jsonfile.SpansMessage(b) || jsontext.Value(b).IsValid()
 }
 
 var connectTypes = map[string]string{"float32": "float", "float64": "double", "int32": "int32", "int64": "int64", "bytes": "bytes"}

@@ -56,7 +56,7 @@ type Writer struct {
 	sketcher *sketch.Writer // nil unless the model suits sketches
 }
 
-// NewWriter returns a writer with no rows. The model may be nil, and is for rows without a vector, whose dim is 0.
+// NewWriter returns a writer with no rows. The model may be nil. For rows without a vector, dim is 0.
 // Unless searched is set, the rows are only stored.
 func NewWriter(dim int, model *snapshot.Model, budget *spill.Budget, searched bool) *Writer {
 	if !searched {

@@ -70,10 +70,10 @@ var intervalPattern = regexp.MustCompile(`^P(\S+)Y(\S+)M(\S+)DT(\S+)H(\S+)M(\S+)
 // isoInterval returns the seconds in an interval as Debezium writes it, with every part.
 func isoInterval(text string) any {
 	parts, seconds := intervalPattern.FindStringSubmatch(text), 0.0
+	if parts == nil {
+		return nil
+	}
 	for i, unit := range []float64{12 * MonthSeconds, MonthSeconds, DaySeconds, 60 * 60, 60, 1} {
-		if parts == nil {
-			return nil
-		}
 		n, err := strconv.ParseFloat(parts[i+1], 64)
 		if err != nil {
 			return nil

@@ -79,8 +79,11 @@ func (m *Message) row(c *change, vectorNames []string, alone bool) (index.Row, e
 	if found < 0 && errors.Is(err, table.ErrNull) {
 		err = fmt.Errorf("%w: the row has no value for %q%s", err, vectorName, m.among("--vector-column"))
 	}
-	if c.op == opUpdate || c.op == opDelete && c.showsOldRow(idName) {
+	switch c.op {
+	case opUpdate:
 		m.wholeRows = c.showsOldRow(idName)
+	case opDelete: // one that shows no old row proves nothing
+		m.wholeRows = m.wholeRows || c.showsOldRow(idName)
 	}
 	if err == nil && row.Kind == index.Put {
 		m.keepUnchanged(c, &row)

@@ -80,6 +80,11 @@ func StartsMessage(value []byte) bool {
 	return c == '{' || c == '['
 }
 
+// SpansMessage reports whether a frame's payload both starts and ends as a message of JSON does. Avro may start so by chance.
+func SpansMessage(payload []byte) bool {
+	return StartsMessage(payload) && bytes.ContainsAny(payload[len(payload)-1:], "}] \r\n")
+}
+
 // Read returns the rows of an object, an array of objects or JSON Lines. An error means that the message as a whole is unreadable.
 func (m *Message) Read() ([]Result, error) {
 	value := m.Value.Bytes

@@ -30,9 +30,11 @@ func findParts(cols []Column, name string) (parts []int) {
 		return nil
 	}
 	for _, part := range IDParts(name) {
-		if parts = append(parts, named(part)); named(part) < 0 {
+		col := named(part)
+		if col < 0 {
 			return nil
 		}
+		parts = append(parts, col)
 	}
 	return parts
 }
